@@ -10,6 +10,7 @@ use crate::lake::Lake;
 use crate::model::{Error, Progress, Result, Stop};
 use crate::output::Target;
 use crate::server::{Endpoint, redact};
+use crate::store::Store;
 
 pub enum Outcome {
     /// With a line that sums it up, if the report does not.
@@ -24,12 +25,14 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
         Command::Export(args) => return export(&args, &control(args.output.parallelism.jobs())),
         Command::Changes(args) => return changes(&args, &control(args.output.parallelism.jobs())),
         Command::Verify(args) => return verify::run(&args, &control(args.parallelism.jobs())),
-        Command::Status { lake, report } => show(report.json, &jobs::status(&open(&lake)?), reports::status)?,
+        Command::Status { lake, report } => {
+            show(report.json, &jobs::status(&open(&lake, stop)?), reports::status)?
+        }
         Command::Log { lake, transactions: true, report } => {
-            reports::print_transactions(&open(&lake)?, report.json)?
+            reports::print_transactions(&open(&lake, stop)?, report.json)?
         }
         Command::Log { lake, report, .. } => {
-            show(report.json, &jobs::commits(&open(&lake)?), |commits| reports::commits(commits))?
+            show(report.json, &jobs::commits(&open(&lake, stop)?), |commits| reports::commits(commits))?
         }
         Command::Check { server, subscription, report } => {
             let found = jobs::check(&server.endpoint()?, &subscription.choices(), stop)?;
@@ -39,10 +42,10 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
             }
         }
         Command::Detach { server, lake, slot, dry_run, report } => {
-            lake.as_deref().map(not_a_server).transpose()?;
+            let lake = lake.map(|lake| store(&lake, stop)).transpose()?;
             show(
                 report.json,
-                &jobs::detach(&server.endpoint()?, lake.as_deref(), slot.as_ref(), dry_run, stop)?,
+                &jobs::detach(&server.endpoint()?, lake.as_ref(), slot.as_ref(), dry_run, stop)?,
                 reports::detach,
             )?;
         }
@@ -56,17 +59,17 @@ pub fn show<T: serde::Serialize>(json: bool, report: &T, text: impl Fn(&T) -> St
 }
 
 /// A connection string in a lake's place would end up, password and all, in a message or a folder's name.
-pub fn not_a_server(lake: &Path) -> Result<()> {
+pub fn store(lake: &Path, stop: &Stop) -> Result<Store> {
     let text = lake.to_string_lossy();
     match Endpoint::recognizes(&text) || redact(&text) != text {
         true => Err(Error::usage(format!("a lake is wanted where {} stands", redact(&text)))
             .hint("A lake is the folder that `pg_arrow sync SOURCE LAKE` writes; a server is postgres://… or 'host=… dbname=…'.")),
-        false => Ok(()),
+        false => Store::at(lake, stop),
     }
 }
 
-fn open(lake: &Path) -> Result<Lake> {
-    not_a_server(lake).and_then(|()| Lake::open(lake))
+fn open(lake: &Path, stop: &Stop) -> Result<Lake> {
+    Lake::open(&store(lake, stop)?)
 }
 
 fn warn_of_rescues(count: u64, what: &str) {
@@ -80,10 +83,9 @@ fn warn_of_rescues(count: u64, what: &str) {
 fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
     let started = Instant::now();
     let endpoint = args.server.endpoint()?;
-    not_a_server(&args.lake)?;
     let request = SyncRequest {
         endpoint,
-        lake: args.lake.clone(),
+        lake: store(&args.lake, &control.stop)?,
         choices: args.subscription.choices(),
         max_file_bytes: args.max_file_size,
         batch_rows: args.batch_rows.map(|rows| rows.get() as u64),
@@ -120,7 +122,7 @@ fn export(args: &Export, control: &Control) -> Result<Outcome> {
         };
         (jobs::export_server(&request, &target, control)?, String::new())
     } else {
-        let lake = open(Path::new(&args.source))?;
+        let lake = open(Path::new(&args.source), &control.stop)?;
         if args.query.is_some() {
             return Err(Error::usage("--query needs a server").hint(
                 "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
@@ -143,7 +145,7 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         before: args.before,
         net: args.net,
     };
-    let exported = jobs::changes(&open(Path::new(&args.source))?, &request, &target, control)?;
+    let exported = jobs::changes(&open(Path::new(&args.source), &control.stop)?, &request, &target, control)?;
     let from = exported.manifest.base_lsn.map(|from| format!(" after {from}")).unwrap_or_default();
     written(
         &args.output,

@@ -7,7 +7,7 @@ use clap::Args;
 use indicatif::HumanCount;
 
 use super::args::{Parallelism, Password, Report, Tables, endpoint};
-use super::commands::{Outcome, not_a_server, show};
+use super::commands::{Outcome, show, store};
 use super::reports::count;
 use crate::jobs::{self, Control, Example, Likeness, RowFault, TableComparison, VerifyReport, VerifyRequest};
 use crate::model::{Error, Result, Selection, sql};
@@ -40,7 +40,7 @@ pub fn run(args: &Verify, control: &Control) -> Result<Outcome> {
         Some(lake) => (Some(endpoint(&args.source, &args.password)?), lake.clone()),
         None => (None, PathBuf::from(&args.source)),
     };
-    not_a_server(&lake)?;
+    let lake = store(&lake, &control.stop)?;
     if source.is_none() && selection != Selection::default() {
         return Err(Error::usage("-t and -T choose the tables to compare, and there is no SOURCE")
             .hint("Give SOURCE before the lake, or leave them out to check all the files."));

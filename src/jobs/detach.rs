@@ -1,7 +1,5 @@
 //! `detach`: removes a lake's slot and publications from the source.
 
-use std::path::Path;
-
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -10,6 +8,7 @@ use crate::lake::{Intake, Lake, Origin, Writer};
 use crate::model::{Context, Error, Result, Stop};
 use crate::server::publication::{drop_statement, own_names, run_briefly};
 use crate::server::{self, Connection, Endpoint, Evaluator, Publication, SlotName, System};
+use crate::store::Store;
 
 #[derive(Default, Serialize, JsonSchema)]
 pub struct DetachReport {
@@ -21,12 +20,12 @@ pub struct DetachReport {
 
 pub fn detach(
     endpoint: &Endpoint,
-    path: Option<&Path>,
+    store: Option<&Store>,
     slot: Option<&SlotName>,
     dry_run: bool,
     stop: &Stop,
 ) -> Result<DetachReport> {
-    let lake = path.map(Lake::open).transpose()?;
+    let lake = store.map(Lake::open).transpose()?;
     let mut connection = server::session(endpoint, stop)?;
     let origin = lake.as_ref().map(|lake| &lake.state.origin);
     if let Some(lake) = &lake {
@@ -48,10 +47,10 @@ pub fn detach(
         return Ok(DetachReport { dry_run, ..DetachReport::default() });
     }
     let report = remove(&mut connection, &slot, origin, dry_run, stop)?;
-    match path.filter(|_| !dry_run) {
-        Some(path) => {
+    match store.filter(|_| !dry_run) {
+        Some(store) => {
             // A sync may have committed while we waited for the slot.
-            let lake = Lake::open(path)?;
+            let lake = Lake::open(store)?;
             let (reached, origin) =
                 (lake.state.reached(), Origin { detached: true, ..lake.state.origin.clone() });
             Writer::open(
@@ -61,7 +60,7 @@ pub fn detach(
             )?
             .commit(reached, &[])?;
         }
-        None if path.is_none() && report.slots.is_empty() && report.publications.is_empty() => {
+        None if store.is_none() && report.slots.is_empty() && report.publications.is_empty() => {
             return Err(Error::refused(format!(
                 "{endpoint} has no slot {slot}, and no publication of that name is ours"
             ))

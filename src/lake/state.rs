@@ -1,7 +1,5 @@
 //! The entries of a lake's log, and the state that they add up to.
 
-use std::path::Path;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -161,17 +159,8 @@ pub struct Lake {
 
 impl Lake {
     /// `None` if there is no lake yet, and nothing else in the way of one.
-    pub fn find(path: &Path) -> Result<Option<Self>> {
-        if path.to_string_lossy().contains("://") {
-            return Err(Error::usage("a lake is a local folder, and this one is a URL")
-                .hint("Give a folder; object stores are not supported. A server is written postgres://…"));
-        }
-        let store = Store::new(path);
-        if path.exists() && !path.is_dir() {
-            return Err(Error::refused(format!("{store} is a file, not a lake"))
-                .hint("A lake is the folder that sync writes."));
-        }
-        let log = CommitLog::new(&store, PRIVATE);
+    pub fn find(store: &Store) -> Result<Option<Self>> {
+        let log = CommitLog::new(store, PRIVATE);
         let checkpoint = log.checkpoint::<State>()?;
         let latest = log.latest()?;
         if latest == 0 && checkpoint.is_none() {
@@ -188,16 +177,16 @@ impl Lake {
             };
         }
         let state = checkpoint.map_or_else(|| Self::origin_state(&log), Ok)?;
-        let mut lake = Self { store, state, log, last_steps: Vec::new() };
+        let mut lake = Self { store: store.clone(), state, log, last_steps: Vec::new() };
         for version in lake.state.version() + 1..=latest {
             lake.last_steps = lake.state.apply(lake.log.entry(version)?)?;
         }
         Ok(Some(lake))
     }
 
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::find(path)?.ok_or_else(|| {
-            Error::refused(format!("there is no lake at {}", path.display()))
+    pub fn open(store: &Store) -> Result<Self> {
+        Self::find(store)?.ok_or_else(|| {
+            Error::refused(format!("there is no lake at {store}"))
                 .hint("Create one with: pg_arrow sync SOURCE LAKE\nA server is written as postgres://… or as host=… dbname=…")
         })
     }

@@ -2,6 +2,7 @@
 
 mod commit_log;
 mod eager_file;
+mod location;
 mod objects;
 
 pub use commit_log::CommitLog;

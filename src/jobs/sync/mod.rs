@@ -19,7 +19,6 @@ mod spool;
 mod verdict;
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
 use std::time::Duration;
 
 pub(super) use prepare::same_database;
@@ -29,11 +28,12 @@ use serde::Serialize;
 use super::Control;
 use crate::model::{ColumnPattern, Error, Lsn, Pattern, Result, Selection};
 use crate::server::{self, Connection, Endpoint, KeylessRule, SlotName, Subscription, Transport};
+use crate::store::Store;
 use crate::types::{CastRule, ColumnRules};
 
 pub struct SyncRequest {
     pub endpoint: Endpoint,
-    pub lake: PathBuf,
+    pub lake: Store,
     pub choices: SubscriptionChoices,
     pub max_file_bytes: Option<u64>,
     /// Commit at the first transaction boundary after this many changes.
@@ -131,6 +131,6 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
         .and_then(|start| engine::run(request, control, &mut session.connection, &mut writer, start));
     match result {
         Ok(report) => writer.close().map(|()| report),
-        Err(error) => Err(prepare::clean_up(request, session, writer, error)),
+        Err(error) => Err(prepare::clean_up(session, writer, error)),
     }
 }

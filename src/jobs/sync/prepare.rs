@@ -141,7 +141,7 @@ fn begin(
     };
     let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection))?;
     writer.commit(None, &[])?;
-    let place = request.lake.canonicalize()?;
+    let place = request.lake.path("")?.canonicalize()?;
     if place
         .to_string_lossy()
         .contains(|character: char| !character.is_ascii_graphic() || "\"#%<>?[]^`{|}".contains(character))
@@ -299,11 +299,11 @@ fn check_choices(lake: &Lake, subscription: &Subscription, connection: &mut Conn
 }
 
 /// A lake that holds nothing is not worth a slot. Whatever stays behind is announced.
-pub(super) fn clean_up(request: &SyncRequest, session: Session, writer: Writer, error: Error) -> Error {
+pub(super) fn clean_up(session: Session, writer: Writer, error: Error) -> Error {
     let (slot, first_run) = (writer.origin.subscription.slot.clone(), !writer.lake.holds_anything());
     let Session { mut connection, replication, .. } = session;
     drop(replication);
-    let lake = writer.abandon(&request.lake);
+    let lake = writer.abandon();
     if !first_run || error.kind() == ErrorKind::Fenced {
         return error;
     }

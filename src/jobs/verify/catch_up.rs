@@ -1,12 +1,12 @@
 //! Brings a lake up to a position: by a sync, or by way of the one that is running.
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crate::jobs::{Control, SubscriptionChoices, SyncRequest, sync};
 use crate::lake::Lake;
 use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::server::{Connection, Transport};
+use crate::store::Store;
 
 const POLL: Duration = Duration::from_millis(50);
 /// Even with nothing to do, a sync commits more often than this. Our snapshot must not be held for ever.
@@ -15,7 +15,6 @@ const STALLED: Duration = Duration::from_secs(600);
 /// `position` must be on the server's disk.
 pub fn catch_up(
     mut lake: Lake,
-    path: &Path,
     position: Lsn,
     connection: &mut Connection,
     control: &Control,
@@ -34,10 +33,10 @@ pub fn catch_up(
             }
             control.stop.sleep(POLL)?;
         } else {
-            outcome = sync(&plain_sync(connection, path), control).map(drop);
+            outcome = sync(&plain_sync(connection, &lake.store), control).map(drop);
         }
         if lake.is_outdated()? {
-            (lake, last_news) = (Lake::open(path)?, Instant::now());
+            (lake, last_news) = (Lake::open(&lake.store)?, Instant::now());
         }
         match outcome {
             // Another sync came first after all.
@@ -63,10 +62,10 @@ pub fn catch_up(
 }
 
 /// Everything as the lake remembers it.
-fn plain_sync(connection: &Connection, path: &Path) -> SyncRequest {
+fn plain_sync(connection: &Connection, store: &Store) -> SyncRequest {
     SyncRequest {
         endpoint: connection.endpoint().clone(),
-        lake: path.to_owned(),
+        lake: store.clone(),
         choices: SubscriptionChoices::default(),
         max_file_bytes: None,
         batch_rows: None,

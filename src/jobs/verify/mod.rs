@@ -13,8 +13,6 @@ mod marks;
 mod pin;
 mod plan;
 
-use std::path::PathBuf;
-
 pub use examples::{Example, RowFault};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -23,11 +21,12 @@ use super::Control;
 use crate::lake::{self, Audit, Unpublished};
 use crate::model::{Lsn, Result, Selection, TableName};
 use crate::server::Endpoint;
+use crate::store::Store;
 
 pub struct VerifyRequest {
     /// Without it, only the lake's own files are checked.
     pub source: Option<Endpoint>,
-    pub lake: PathBuf,
+    pub lake: Store,
     pub selection: Selection,
 }
 

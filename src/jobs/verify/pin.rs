@@ -34,13 +34,13 @@ pub fn compare(
         let system = System::identify(&mut exporter)?;
         same_database(&lake, &system)?;
         if system.flushed.since(lake.state.position()) > SHORT_BACKLOG {
-            lake = catch_up(lake, &request.lake, system.flushed, &mut watcher, control)?;
+            lake = catch_up(lake, system.flushed, &mut watcher, control)?;
         }
         let created = SlotName::random("pg_arrow_verify")?.create(&mut exporter, true, &mut watcher)?;
         let mut snapshot = Snapshot::adopt(watcher.endpoint().connect(stop)?, &created.snapshot)?;
         drop(exporter);
         // No table is locked yet: a migration would wait for us, and the sync for the migration.
-        lake = catch_up(lake, &request.lake, created.position, &mut watcher, control)?;
+        lake = catch_up(lake, created.position, &mut watcher, control)?;
 
         let survey = Survey::read(&mut snapshot.connection, &lake.state.origin.subscription)?;
         let plan = Plan::new(&lake, &survey, &request.selection, created.position)?;

@@ -8,7 +8,6 @@ mod log;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::path::Path;
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
@@ -80,17 +79,17 @@ impl Auditor {
 
 /// Writes nothing, and can run beside a sync.
 pub fn audit(
-    path: &Path,
+    store: &Store,
     unpublished: Unpublished,
     threads: usize,
     stop: &Stop,
     progress: &Progress,
 ) -> Result<Audit> {
-    if !path.join(PRIVATE).is_dir() {
+    if store.list(PRIVATE)?.is_empty() {
         // It says best what is there instead of a lake.
-        Lake::open(path)?;
+        Lake::open(store)?;
     }
-    let store = Store::new(path);
+    let store = store.clone();
     let log = CommitLog::new(&store, PRIVATE);
     let auditor = Auditor { store, log, unpublished, stop: stop.clone(), found: Mutex::default() };
     let replay = auditor.replay()?;

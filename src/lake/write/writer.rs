@@ -1,6 +1,5 @@
 //! Commits drafts to the log, and then shows them to Delta.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -30,9 +29,9 @@ pub struct Writer {
 
 impl Writer {
     /// For a lake that has no entry yet, or none that counts.
-    pub fn create(path: &Path, existing: Option<Lake>, origin: Origin, intake: Intake) -> Result<Self> {
+    pub fn create(store: &Store, existing: Option<Lake>, origin: Origin, intake: Intake) -> Result<Self> {
         let lake = existing.unwrap_or_else(|| {
-            let store = Store::new(path);
+            let store = store.clone();
             Lake {
                 log: CommitLog::new(&store, PRIVATE),
                 store,
@@ -156,8 +155,8 @@ impl Writer {
 
     /// Removes what this run wrote and did not commit. The log is read again, since a commit that reported
     /// a failure may have got there all the same.
-    pub fn abandon(self, path: &Path) -> Result<Option<Lake>> {
-        let lake = Lake::find(path)?;
+    pub fn abandon(self) -> Result<Option<Lake>> {
+        let lake = Lake::find(&self.lake.store)?;
         lake.iter().try_for_each(|lake| sweep(lake, |run| run == self.run.id))?;
         Ok(lake)
     }
