@@ -3,6 +3,7 @@
 #   postgresql-NN/   an installation, or a link to the machine's own
 #   pgbouncer        a link
 #   postgis/         a folder like this one, whose only PostgreSQL has PostGIS
+#   seaweedfs/       an S3 server
 #   venv/            Python packages
 #   debian/, lib     Debian's packages, unpacked, and a link to their libraries
 
@@ -201,6 +202,18 @@ need_pgbouncer() {
         debian_unpack pgbouncer
     fi
     link_pgbouncer || die "found no PgBouncer, and could not install it" "Install it and put it on the PATH."
+}
+
+need_seaweedfs() {
+    if [ -x "$TOOLS/seaweedfs/bin/weed" ] && [ ! -e "$TOOLS/seaweedfs.partial" ]; then return; fi
+    if has micromamba; then
+        conda_install "$TOOLS/seaweedfs" seaweedfs=4.18
+        return
+    fi
+    if ! has weed && has brew; then brew install seaweedfs; fi
+    has weed || die "found no SeaweedFS, and could not install it" "Put its program weed on the PATH, or install micromamba."
+    mkdir -p "$TOOLS/seaweedfs/bin"
+    ln -sfn "$(command -v weed)" "$TOOLS/seaweedfs/bin/weed"
 }
 
 find_python() {

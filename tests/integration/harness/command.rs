@@ -35,6 +35,11 @@ impl PgArrow {
         self
     }
 
+    pub fn envs(mut self, variables: &[(&str, String)]) -> Self {
+        self.0.envs(variables.iter().cloned());
+        self
+    }
+
     /// Makes `folder` both the home and the working directory.
     pub fn home(mut self, folder: &Folder) -> Self {
         self.0.env("HOME", folder.path()).current_dir(folder.path());

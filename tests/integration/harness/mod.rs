@@ -16,6 +16,7 @@ mod proxy;
 mod psql;
 mod reader;
 mod scratch;
+mod seaweed;
 mod server;
 mod tools;
 
@@ -31,5 +32,6 @@ pub use proxy::{Fault, Proxy};
 pub use psql::Session;
 pub use reader::{Data, Reader, duckdb, duckdb_value, python};
 pub use scratch::Folder;
+pub use seaweed::Seaweed;
 pub use server::{Server, ServerBuilder};
 pub use tools::{on_every_version, on_versions_from, program, version, versions};
