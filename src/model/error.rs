@@ -17,8 +17,10 @@ pub enum ErrorKind {
     Refused,
     /// Bytes from a socket or a disk do not follow their format.
     Malformed,
-    /// Reading or writing a file failed.
+    /// Reading or writing a file or an object failed, as when its store is out of reach. It may work later.
     Io,
+    /// A disk or a quota is full.
+    Full,
     /// Whoever was reading our output has gone.
     OutputClosed,
     /// Another writer has taken the lake over.
@@ -100,8 +102,13 @@ impl Error {
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
-        let closed = error.kind() == std::io::ErrorKind::BrokenPipe;
-        Self::new(if closed { ErrorKind::OutputClosed } else { ErrorKind::Io }, error)
+        use std::io::ErrorKind::{BrokenPipe, FileTooLarge, QuotaExceeded, StorageFull};
+        match error.kind() {
+            BrokenPipe => Self::new(ErrorKind::OutputClosed, error),
+            StorageFull | QuotaExceeded | FileTooLarge => Self::new(ErrorKind::Full, error)
+                .hint("Make room there, and run the command again. Nothing is lost."),
+            _ => Self::new(ErrorKind::Io, error),
+        }
     }
 }
 

@@ -63,7 +63,8 @@ impl CommitLog {
 
     /// The number of the last entry; entries count from 1.
     pub fn latest(&self) -> Result<u64> {
-        Ok(self.versions(&self.entries)?.pop().unwrap_or(0))
+        let latest = self.versions(&self.entries)?.pop();
+        Ok(latest.inspect(|_| self.store.anchor(&self.entries)).unwrap_or(0))
     }
 
     pub fn entry<T: DeserializeOwned>(&self, version: u64) -> Result<T> {
@@ -74,7 +75,8 @@ impl CommitLog {
 
     /// Commits the entry, unless another writer has taken its number.
     pub fn append(&self, version: u64, entry: &impl Serialize) -> Result<bool> {
-        self.store.put_if_absent(&key(&self.entries, version), &seal(version, entry)?)
+        let placed = self.store.put_if_absent(&key(&self.entries, version), &seal(version, entry)?);
+        placed.inspect(|_| self.store.anchor(&self.entries))
     }
 
     /// The newest checkpoint that can be read. Checkpoints only save time, so a damaged one is passed over.

@@ -4,6 +4,7 @@ mod commit_log;
 mod eager_file;
 mod location;
 mod objects;
+mod overlay;
 
 pub use commit_log::CommitLog;
 #[cfg(test)]

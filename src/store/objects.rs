@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, ErrorKind as Io, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Component, Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parquet::file::reader::{ChunkReader, Length};
@@ -13,12 +13,16 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::EagerFile;
+use super::overlay::Overlay;
 use crate::model::{Context, Error, Result};
 
 /// Keys are relative paths with `/` between their components.
 #[derive(Clone, Debug)]
 pub struct Store {
     root: Arc<Path>,
+    /// A folder whose absence means that the store is out of reach, not empty.
+    anchor: Arc<OnceLock<PathBuf>>,
+    overlay: Option<Overlay>,
 }
 
 /// An object, and what it takes to tell that it is still the same.
@@ -32,7 +36,44 @@ pub struct Stored {
 
 impl Store {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.into() }
+        Self { root: root.into(), anchor: Arc::default(), overlay: None }
+    }
+
+    /// A view in which `create` writes to memory, and `open` and `remove` look there first. It removes nothing else.
+    #[expect(dead_code)]
+    pub fn overlay(&self) -> Self {
+        Self { overlay: Some(Overlay::default()), ..self.clone() }
+    }
+
+    /// `None` unless the store is a folder on this host.
+    #[expect(dead_code)]
+    pub fn local_root(&self) -> Option<&Path> {
+        Some(&self.root)
+    }
+
+    /// Notes a folder that exists. If it goes, as with an unmounted disk, nothing is written in its place.
+    pub fn anchor(&self, folder: &str) {
+        self.anchor.get_or_init(|| self.root.join(folder));
+    }
+
+    fn check_anchor(&self) -> io::Result<()> {
+        match self.anchor.get() {
+            Some(anchor) if !anchor.is_dir() => {
+                Err(io::Error::other(format!("{} has gone", anchor.display())))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn absent_is_none<T>(&self, result: io::Result<T>) -> io::Result<Option<T>> {
+        match result {
+            Err(error) if error.kind() == Io::NotFound => self.check_anchor().map(|()| None),
+            other => other.map(Some),
+        }
+    }
+
+    fn make_folder(&self, folder: &Path) -> io::Result<()> {
+        if folder.is_dir() { Ok(()) } else { self.check_anchor().and_then(|()| make_folder(folder)) }
     }
 
     /// Keys come from files on disk too, so one that leaves the root is refused.
@@ -48,7 +89,7 @@ impl Store {
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
-        absent_is_none(fs::read(self.path(key)?)).context(self.failed("read", key))
+        self.absent_is_none(fs::read(self.path(key)?)).context(self.failed("read", key))
     }
 
     pub fn exists(&self, key: &str) -> Result<bool> {
@@ -57,14 +98,18 @@ impl Store {
 
     /// Opens an object that the log names, so its absence is damage.
     pub fn open(&self, key: &str) -> Result<Object> {
-        let Some(file) = absent_is_none(File::open(self.path(key)?)).context(self.failed("read", key))?
+        if let Some(bytes) = self.overlay.as_ref().and_then(|overlay| overlay.get(key)) {
+            return Ok(Object { length: bytes.len() as u64, body: Body::Memory(bytes) });
+        }
+        let Some(file) =
+            self.absent_is_none(File::open(self.path(key)?)).context(self.failed("read", key))?
         else {
             return Err(Error::malformed(format!("{} is missing", self.root.join(key).display())).hint(
                 "The lake's log names it. Restore it from a backup, and keep other tools' vacuum away from the lake.",
             ));
         };
         let length = file.metadata().context(self.failed("read", key))?.len();
-        Ok(Object { file: Arc::new(file), length })
+        Ok(Object { body: Body::File(Arc::new(file)), length })
     }
 
     /// Opens an object after checking its size, and with `thorough`, every byte.
@@ -87,7 +132,7 @@ impl Store {
         let read = |entries: fs::ReadDir| -> io::Result<Vec<String>> {
             entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
         };
-        let names = absent_is_none(fs::read_dir(self.path(folder)?).and_then(read));
+        let names = self.absent_is_none(fs::read_dir(self.path(folder)?).and_then(read));
         let mut names = names.context(self.failed("list", folder))?.unwrap_or_default();
         names.sort_unstable();
         Ok(names)
@@ -111,15 +156,14 @@ impl Store {
     /// Streams a new object under a key that nobody else uses and nothing names yet.
     pub fn create(&self, key: &str) -> Result<ObjectWriter> {
         let path = self.path(key)?;
-        let file = make_folder(parent(&path)).and_then(|()| File::create_new(&path));
-        let file = file.context(self.failed("write", key))?;
-        Ok(ObjectWriter {
-            key: key.to_owned(),
-            path,
-            file: EagerFile::new(file, true),
-            bytes: 0,
-            crc: crc32fast::Hasher::new(),
-        })
+        let place = match &self.overlay {
+            Some(overlay) => Place::Memory(overlay.clone(), Vec::new()),
+            None => {
+                let file = self.make_folder(parent(&path)).and_then(|()| File::create_new(&path));
+                Place::File(EagerFile::new(file.context(self.failed("write", key))?, true))
+            }
+        };
+        Ok(ObjectWriter { key: key.to_owned(), path, place, bytes: 0, crc: crc32fast::Hasher::new() })
     }
 
     /// Creates the object in one step unless the key is taken, and says whether it did.
@@ -142,7 +186,7 @@ impl Store {
         place: impl FnOnce(tempfile::NamedTempFile, &Path) -> Result<File, tempfile::PersistError>,
     ) -> io::Result<()> {
         let path = self.path(key).map_err(io::Error::other)?;
-        make_folder(parent(&path))?;
+        self.make_folder(parent(&path))?;
         let mut staged =
             tempfile::Builder::new().prefix(STAGED).make_in(parent(&path), |at| File::create_new(at))?;
         let _ = staged.as_file().try_lock();
@@ -159,7 +203,11 @@ impl Store {
     }
 
     pub fn remove(&self, key: &str) -> Result<()> {
-        absent_is_none(fs::remove_file(self.path(key)?)).map(drop).context(self.failed("remove", key))
+        if let Some(overlay) = &self.overlay {
+            overlay.remove(key);
+            return Ok(());
+        }
+        self.absent_is_none(fs::remove_file(self.path(key)?)).map(drop).context(self.failed("remove", key))
     }
 
     /// Removes a folder if it is empty.
@@ -168,7 +216,7 @@ impl Store {
     }
 
     pub fn remove_folder(&self, key: &str) -> Result<()> {
-        absent_is_none(fs::remove_dir_all(self.path(key)?)).map(drop).context(self.failed("remove", key))
+        self.absent_is_none(fs::remove_dir_all(self.path(key)?)).map(drop).context(self.failed("remove", key))
     }
 }
 
@@ -177,13 +225,6 @@ const STAGED: &str = ".pg_arrow-staged-";
 impl fmt::Display for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.root.display().fmt(f)
-    }
-}
-
-fn absent_is_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == Io::NotFound => Ok(None),
-        other => other.map(Some),
     }
 }
 
@@ -206,23 +247,37 @@ fn make_folder(folder: &Path) -> io::Result<()> {
 pub struct ObjectWriter {
     key: String,
     path: PathBuf,
-    file: EagerFile,
+    place: Place,
     bytes: u64,
     crc: crc32fast::Hasher,
+}
+
+enum Place {
+    File(EagerFile),
+    Memory(Overlay, Vec<u8>),
 }
 
 impl ObjectWriter {
     /// Makes the object durable.
     pub fn finish(&mut self) -> Result<Stored> {
-        let synced = self.file.sync().and_then(|()| File::open(parent(&self.path))?.sync_all());
-        synced.context(|| format!("cannot write {}", self.path.display()))?;
+        match &mut self.place {
+            Place::File(file) => file
+                .sync()
+                .and_then(|()| File::open(parent(&self.path))?.sync_all())
+                .context(|| format!("cannot write {}", self.path.display()))?,
+            Place::Memory(overlay, bytes) => overlay.insert(&self.key, std::mem::take(bytes).into()),
+        }
         Ok(Stored { path: self.key.clone(), bytes: self.bytes, crc32: self.crc.clone().finalize() })
     }
 }
 
 impl Write for ObjectWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let written = self.file.write(bytes).map_err(|error| {
+        let written = match &mut self.place {
+            Place::File(file) => file.write(bytes),
+            Place::Memory(_, held) => held.write(bytes),
+        };
+        let written = written.map_err(|error| {
             io::Error::new(error.kind(), format!("cannot write {}: {error}", self.path.display()))
         })?;
         self.crc.update(&bytes[..written]);
@@ -238,14 +293,20 @@ impl Write for ObjectWriter {
 /// An open object, which any number of threads can read at once.
 #[derive(Clone)]
 pub struct Object {
-    file: Arc<File>,
+    body: Body,
     length: u64,
+}
+
+#[derive(Clone)]
+enum Body {
+    File(Arc<File>),
+    Memory(Bytes),
 }
 
 impl Object {
     fn crc32(&self) -> io::Result<u32> {
         let (mut crc, mut buffer) = (crc32fast::Hasher::new(), vec![0; 128 << 10]);
-        let mut cursor = ObjectCursor { file: Arc::clone(&self.file), at: 0 };
+        let mut cursor = ObjectCursor { body: self.body.clone(), at: 0 };
         loop {
             match cursor.read(&mut buffer)? {
                 0 => return Ok(crc.finalize()),
@@ -259,7 +320,7 @@ impl Object {
             return Err(io::Error::new(Io::UnexpectedEof, "the file is shorter than it should be"));
         }
         let mut bytes = vec![0; length];
-        self.file.read_exact_at(&mut bytes, start)?;
+        ObjectCursor { body: self.body.clone(), at: start }.read_exact(&mut bytes)?;
         Ok(bytes)
     }
 }
@@ -274,7 +335,7 @@ impl ChunkReader for Object {
     type T = BufReader<ObjectCursor>;
 
     fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
-        Ok(BufReader::with_capacity(1024, ObjectCursor { file: Arc::clone(&self.file), at: start }))
+        Ok(BufReader::with_capacity(1024, ObjectCursor { body: self.body.clone(), at: start }))
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
@@ -283,13 +344,16 @@ impl ChunkReader for Object {
 }
 
 pub struct ObjectCursor {
-    file: Arc<File>,
+    body: Body,
     at: u64,
 }
 
 impl Read for ObjectCursor {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.file.read_at(buffer, self.at)?;
+        let read = match &self.body {
+            Body::File(file) => file.read_at(buffer, self.at)?,
+            Body::Memory(bytes) => bytes.get(self.at as usize..).unwrap_or_default().read(buffer)?,
+        };
         self.at += read as u64;
         Ok(read)
     }
