@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 
 use crate::jobs::SubscriptionChoices;
+use crate::lake::FormatChoices;
 use crate::model::{ColumnPattern, Error, Pattern, Point, Result, Selection};
 use crate::output::{Format, Target};
 use crate::server::{Endpoint, KeylessRule, SlotName, Transport, redact};
@@ -113,6 +114,8 @@ pub struct Sync {
     /// The size at which a data file is closed [default: 256MB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub max_file_size: Option<u64>,
+    #[command(flatten)]
+    pub formats: FormatChoices,
     /// How changes are read from the server
     #[arg(long, value_enum, default_value_t)]
     pub transport: Transport,

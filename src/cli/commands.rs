@@ -88,6 +88,7 @@ fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
         lake: store(&args.lake, &control.stop)?,
         choices: args.subscription.choices(),
         max_file_bytes: args.max_file_size,
+        formats: args.formats.clone(),
         batch_rows: args.batch_rows.map(|rows| rows.get() as u64),
         resync: args.resync.clone(),
         strict: args.strict,

@@ -52,8 +52,12 @@ pub struct TableStatus {
     /// Its live data files, and their size.
     pub files: usize,
     pub bytes: u64,
-    /// The version of its Delta log.
+    /// The version of its Delta log that shows it at this position.
     pub delta_version: Option<u64>,
+    /// The Iceberg snapshot that does, which is also the number of the metadata file.
+    pub iceberg_snapshot_id: Option<u64>,
+    /// That file, below the lake's root.
+    pub iceberg_metadata: Option<String>,
     /// Only its inserts are taken.
     pub append_only: bool,
     /// The stretches in which it can be read.
@@ -79,13 +83,15 @@ pub fn status(lake: &Lake) -> StatusReport {
         .tables
         .iter()
         .enumerate()
-        .map(|(at, table)| {
-            table_status(table, state.position(), state.delta_version(at), state.shown_files(at))
+        .map(|(at, table)| TableStatus {
+            iceberg_snapshot_id: state.iceberg_version(at),
+            iceberg_metadata: state.iceberg_metadata(at),
+            ..table_status(table, state.position(), state.delta_version(at), state.shown_files(at))
         })
         .collect();
     tables.sort_by(|a, b| a.name.cmp(&b.name));
     let slot = &state.origin.subscription.slot;
-    let mut warnings = Vec::new();
+    let mut warnings = Vec::from_iter(state.origin.formats.warning(&lake.store));
     if state.origin.detached {
         warnings.push("the lake is detached from its source, and gets no more changes".to_owned());
     } else if range.is_none() {
@@ -133,6 +139,8 @@ fn table_status(
         files: shown.len(),
         bytes: shown.iter().map(|(file, _)| file.object.bytes).sum(),
         delta_version,
+        iceberg_snapshot_id: None,
+        iceberg_metadata: None,
         append_only: header.source.as_ref().is_some_and(|source| source.append),
         history: header.spans.clone(),
         renamed_columns: names.filter(|(name, stored)| name != stored).collect(),

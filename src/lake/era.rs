@@ -1,29 +1,61 @@
 //! The columns of a table over a stretch of its history, and the batches that they make.
 
+use std::ops::RangeFrom;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray};
 use arrow_buffer::{Buffer, OffsetBuffer};
-use arrow_schema::{DataType, Schema, SchemaRef};
+use arrow_schema::{DataType, Field, FieldRef, Schema, SchemaRef};
+use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Lsn, Op, Result, Stamp, UniqueNames, change};
-use crate::output::Layout;
 use crate::types::Column;
+
+/// The ids before it are those of the change columns.
+const FIRST_ID: u32 = 7;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Era {
     pub since: Lsn,
     pub columns: Vec<Column>,
-    /// For each column, a number that it keeps from era to era, whatever its name.
+    /// For each column, a number that it keeps from era to era, whatever its name. It is the column's field id in
+    /// Parquet and Iceberg, and the fields nested in the column take the numbers that follow it.
     pub ids: Vec<u32>,
 }
 
 impl Era {
-    /// Columns that belong to no table yet.
-    pub fn unnumbered(columns: Vec<Column>) -> Self {
-        Self { since: Lsn::default(), ids: (1..).take(columns.len()).collect(), columns }
+    /// The era after `eras`. `inherited` says which column of the last one a new column continues.
+    pub fn after(
+        eras: &[Era],
+        columns: Vec<Column>,
+        since: Lsn,
+        inherited: impl Fn(&Era, usize) -> Option<usize>,
+    ) -> Self {
+        let mut unused = eras.iter().map(Era::last_id).max().map_or(FIRST_ID, |last| last + 1);
+        let id = |(at, column): (usize, &Column)| {
+            eras.last().and_then(|old| Some(old.ids[inherited(old, at)?])).unwrap_or_else(|| {
+                let next = unused + 1 + nested_fields(&column.pg_type.data_type());
+                std::mem::replace(&mut unused, next)
+            })
+        };
+        Self { since, ids: columns.iter().enumerate().map(id).collect(), columns }
+    }
+
+    /// The era after `eras` for a new base, where a column continues the one that had its name and a type that fits.
+    pub fn of_base(eras: &[Era], columns: &[Column], since: Lsn) -> Self {
+        Self::after(eras, columns.to_vec(), since, |old, at| {
+            old.columns
+                .iter()
+                .position(|column| column.name == columns[at].name && widens(column, &columns[at]))
+        })
+    }
+
+    /// The highest id of any field.
+    pub fn last_id(&self) -> u32 {
+        let last = |(id, column): (&u32, &Column)| id + nested_fields(&column.pg_type.data_type());
+        self.ids.iter().zip(&self.columns).map(last).fold(FIRST_ID - 1, u32::max)
     }
 
     /// The names in files, which differ from ours and from each other by more than case.
@@ -42,8 +74,11 @@ impl Era {
         Arc::new(Schema::new(own.chain(change::fields()).collect::<Vec<_>>()))
     }
 
-    pub fn layout(&self) -> Layout {
-        Layout { columns: self.columns.clone(), schema: self.schema() }
+    /// The schema as files have it, with an id on every field. Batches do without, since ids are part of a type.
+    pub fn numbered_schema(&self) -> SchemaRef {
+        let (plain, ids) = (self.schema(), self.ids.iter().copied().chain(1..FIRST_ID));
+        let fields = plain.fields().iter().zip(ids).map(|(field, id)| numbered(field, &mut (id..)));
+        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
     }
 
     /// Where one of the change columns stands in the schema.
@@ -54,6 +89,27 @@ impl Era {
     pub fn position(&self, id: u32) -> Option<usize> {
         self.ids.iter().position(|&known| known == id)
     }
+}
+
+fn nested_fields(data_type: &DataType) -> u32 {
+    match data_type {
+        DataType::List(element) => 1 + nested_fields(element.data_type()),
+        DataType::Struct(fields) => fields.iter().map(|field| 1 + nested_fields(field.data_type())).sum(),
+        _ => 0,
+    }
+}
+
+fn numbered(field: &Field, ids: &mut RangeFrom<u32>) -> FieldRef {
+    let mut metadata = field.metadata().clone();
+    metadata.insert(PARQUET_FIELD_ID_META_KEY.to_owned(), ids.next().unwrap_or_default().to_string());
+    let data_type = match field.data_type() {
+        DataType::List(element) => DataType::List(numbered(element, ids)),
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| numbered(field, ids)).collect())
+        }
+        other => other.clone(),
+    };
+    Arc::new(Field::new(field.name(), data_type, field.is_nullable()).with_metadata(metadata))
 }
 
 /// Whether every value of `from` is also a value of `to`, and means the same there.

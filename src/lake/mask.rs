@@ -1,7 +1,9 @@
 //! The dead rows of a file, stored as a Delta deletion vector.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
+use rayon::prelude::*;
 use roaring::RoaringBitmap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -79,7 +81,37 @@ pub fn read(store: &Store, table: &Table, file: &DataFile) -> Result<RoaringBitm
     let key = key(&table.header.folder, mask.file);
     let frame = store.open(&key)?.range(u64::from(mask.offset) + 4, mask.bytes as usize + 4);
     let frame = frame.context(|| format!("cannot read {key} in {store}"))?;
-    let (data, crc) = frame.split_at(mask.bytes as usize);
+    decode(store, &key, &frame)
+}
+
+/// Reads masks by the numbers of their data files, with one request for those that lie close together.
+pub fn read_many(
+    store: &Store,
+    folder: &str,
+    mut masks: Vec<(u32, &Mask)>,
+) -> Result<BTreeMap<u32, RoaringBitmap>> {
+    let (start, end) = (
+        |mask: &Mask| u64::from(mask.offset) + 4,
+        |mask: &Mask| u64::from(mask.offset) + u64::from(mask.bytes) + 8,
+    );
+    masks.sort_by_key(|(_, mask)| (mask.file, mask.offset));
+    let read = |run: &[(u32, &Mask)]| {
+        let (key, from) = (key(folder, run[0].1.file), start(run[0].1));
+        let length = run.iter().map(|(_, mask)| end(mask) - from).max().unwrap_or_default();
+        let bytes = store
+            .open(&key)?
+            .range(from, length as usize)
+            .context(|| format!("cannot read {key} in {store}"))?;
+        let frame = |mask| &bytes[(start(mask) - from) as usize..(end(mask) - from) as usize];
+        run.iter().map(|&(number, mask)| Ok((number, decode(store, &key, frame(mask))?))).collect()
+    };
+    let runs = masks.par_chunk_by(|(_, a), (_, b)| a.file == b.file && start(b) < end(a) + (256 << 10));
+    Ok(runs.map(read).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
+}
+
+/// From a frame's data and checksum.
+fn decode(store: &Store, key: &str, frame: &[u8]) -> Result<RoaringBitmap> {
+    let (data, crc) = frame.split_at(frame.len() - 4);
     let bitmap = data.strip_prefix(&PREAMBLE).filter(|_| crc == crc32fast::hash(data).to_be_bytes());
     bitmap.and_then(|bitmap| RoaringBitmap::deserialize_from(bitmap).ok()).ok_or_else(|| {
         Error::malformed(format!("{key} in {store} is damaged: its checksum does not match"))

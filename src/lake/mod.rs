@@ -2,21 +2,24 @@
 //!
 //! `state` is what the log adds up to, made of a `table` each and its `era`s of columns. `write` turns changes
 //! into the next entry, `read` gives rows and changes at any position that `history` can resolve, and `delta`
-//! shows each table to Delta readers. `data_file`, `mask`, `links` and `transactions` each know one kind of file,
-//! and `audit` checks them all.
+//! and `iceberg` show each table to readers of those `formats`, with `stats` for each file. `data_file`, `mask`,
+//! `links` and `transactions` each know one kind of file, and `audit` checks them all.
 
 mod audit;
 mod data_file;
 mod delta;
 mod era;
+mod formats;
 mod gather;
 mod history;
+mod iceberg;
 mod keys;
 mod links;
 mod mask;
 mod numbers;
 mod read;
 mod state;
+mod stats;
 mod table;
 mod transactions;
 mod wanted;
@@ -24,6 +27,7 @@ mod write;
 
 pub use audit::{Audit, Unpublished, audit};
 pub use era::{Era, widens};
+pub use formats::{FormatChoices, Formats};
 pub use read::{ChangeReader, RowReader};
 pub use state::{Commit, Entry, Lake, Origin};
 pub use table::{DataFile, FileKind, Halt, Header, Span, Table};

@@ -4,9 +4,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::delta::{Shown, Step};
+use super::mask::uuid_text;
 use super::table::Fate;
 use super::transactions::TransactionFile;
-use super::{DataFile, Header, PRIVATE, Table};
+use super::{DataFile, Formats, Header, PRIVATE, Table};
 use crate::model::{Error, Lsn, Result, Time};
 use crate::server::{Moment, Subscription};
 use crate::store::{CommitLog, Store};
@@ -52,6 +53,7 @@ pub struct Origin {
     pub database_oid: u32,
     pub subscription: Subscription,
     pub max_file_bytes: u64,
+    pub formats: Formats,
     /// Where the slot was created, which is where history starts.
     pub start: Option<Moment>,
     /// The slot has been dropped on purpose.
@@ -112,7 +114,25 @@ impl State {
     }
 
     pub fn delta_version(&self, table: usize) -> Option<u64> {
-        self.shown.get(table)?.versions.checked_sub(1)
+        self.shown.get(table)?.versions.checked_sub(1).filter(|_| self.origin.formats.delta)
+    }
+
+    /// The number of its metadata file, which is the id of its snapshot too.
+    pub fn iceberg_version(&self, table: usize) -> Option<u64> {
+        let (versions, formats) = (self.shown.get(table)?.versions, &self.origin.formats);
+        (formats.iceberg && versions > 0).then_some(versions + formats.moves)
+    }
+
+    /// The key of that metadata file.
+    pub fn iceberg_metadata(&self, table: usize) -> Option<String> {
+        let version = self.iceberg_version(table)?;
+        Some(super::iceberg::metadata_key(&self.tables[table].header.folder, version))
+    }
+
+    /// What both formats know the table by.
+    pub(super) fn table_uuid(&self, table: usize) -> String {
+        let lake = u64::from_str_radix(&self.origin.id, 16).unwrap_or_default();
+        uuid_text((u128::from(lake) << 64 | table as u128).to_be_bytes())
     }
 
     /// Returns the Delta commits that follow from the entry.
@@ -120,7 +140,7 @@ impl State {
         let (before, version) = (self.position(), self.version() + 1);
         let misfit =
             || Error::malformed(format!("entry {version} of the lake's log does not fit those before it"));
-        self.commits.push(entry.commit);
+        self.commits.push(entry.commit.clone());
         if let Some(origin) = entry.origin {
             self.origin = origin;
         }
@@ -142,7 +162,7 @@ impl State {
             // A table that is behind keeps showing its last right state.
             let right = |end: Lsn| end > before && table.header.is_retired();
             if table.header.spans.last().is_some_and(|span| span.to.is_none_or(right)) {
-                steps.extend(self.shown[update.table].advance(update.table, table));
+                steps.extend(self.shown[update.table].advance(update.table, table, version, &entry.commit));
             }
         }
         Ok(steps)

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Era;
 use super::mask::Mask;
+use super::stats::ColumnStats;
 use crate::model::{Error, Lsn, Result, TableName};
 use crate::server::SourceTable;
 use crate::store::Stored;
@@ -87,8 +88,7 @@ pub struct DataFile {
     pub last: Lsn,
     /// For each row, the address of the version that it replaces. Null if none replaces any.
     pub links: Option<Stored>,
-    /// Delta's `minValues`, `maxValues` and `nullCount`.
-    pub stats: serde_json::Map<String, serde_json::Value>,
+    pub stats: Vec<ColumnStats>,
     #[serde(flatten)]
     pub fate: Fate,
 }

@@ -38,9 +38,10 @@ pub struct EncodedGroup {
 }
 
 impl RowGroup {
-    /// Chooses each column's encoding from `first`, which must then be written too.
-    pub fn new(first: &RecordBatch, modern: bool) -> Result<Self> {
-        let schema = first.schema();
+    /// Chooses each column's encoding from `first`, which must then be written too. `schema` is the file's, and may
+    /// have more metadata than the batches'.
+    pub fn new(schema: &SchemaRef, first: &RecordBatch, modern: bool) -> Result<Self> {
+        let schema = Arc::clone(schema);
         let parquet = parquet_schema(&schema)?;
         let mut properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(ZstdLevel::try_new(1)?))

@@ -214,7 +214,7 @@ impl<D: Destination> Part<'_, D> {
             let encoded = if format == Format::Parquet {
                 let group = match &mut self.group {
                     Some(group) => group,
-                    empty => empty.insert(RowGroup::new(&slice, self.sink.style.modern)?),
+                    empty => empty.insert(RowGroup::new(&self.sink.schema, &slice, self.sink.style.modern)?),
                 };
                 group.write(&slice, self.sink.parts == 1)?;
                 group.bytes()

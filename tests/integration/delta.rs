@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-const COUNTER: &str =
+pub const COUNTER: &str =
     "CREATE TABLE t (id int PRIMARY KEY, n int NOT NULL); INSERT INTO t SELECT generate_series(1, 5), 0";
 
 fn delta_log(lake: &Lake) -> Vec<String> {
@@ -14,14 +14,14 @@ fn delta_log(lake: &Lake) -> Vec<String> {
 }
 
 /// Makes `count` lake commits, each of which masks a row of the one before.
-fn commit_often(db: &Db, lake: &Lake, count: u32) {
+pub fn commit_often(db: &Db, lake: &Lake, count: u32) {
     let step = |n| format!("UPDATE t SET n = n + 1 WHERE id IN (1, 2 + {n} % 3);");
     db.run(&(0..count).map(step).collect::<String>());
     lake.sync_with(&["--batch-rows", "1"]);
 }
 
 #[test]
-fn statistics_never_make_a_reader_skip_a_matching_row() {
+fn statistics_never_make_a_reader_of_either_format_skip_a_matching_row() {
     let (db, lake) = synced(
         "CREATE TABLE t (id bigint PRIMARY KEY, s text, at timestamp, zoned timestamptz, day date,
                          price numeric(10, 2), wide numeric(30, 10), x float8, ok bool)",
@@ -63,19 +63,26 @@ fn statistics_never_make_a_reader_skip_a_matching_row() {
         "x < 0",
         "NOT ok",
     ];
-    let (table, mut wrong) = (lake.delta("t"), Vec::new());
+    let mut wrong = Vec::new();
     let selects = conditions
         .iter()
         .zip(0..)
         .map(|(condition, n)| format!("SELECT {n} AS n, id FROM t WHERE {condition}"));
     let query = selects.collect::<Vec<_>>().join(" UNION ALL ");
     let expected = db.query(&query);
-    for &reader in table.readers() {
+    let tables = [lake.delta("t"), lake.iceberg("t")];
+    for (table, &reader) in
+        tables.iter().flat_map(|table| table.readers().iter().map(move |reader| (table, reader)))
+    {
         let found = table.query(reader, &query);
         let differing =
             expected.iter().chain(&found).filter(|row| expected.contains(row) != found.contains(row));
         wrong.extend(differing.map(|row| {
-            format!("{reader:?}, row {}: {:.60}", row[1], conditions[row[0].parse::<usize>().unwrap()])
+            format!(
+                "{table:?} in {reader:?}, row {}: {:.60}",
+                row[1],
+                conditions[row[0].parse::<usize>().unwrap()]
+            )
         }));
     }
     assert!(wrong.is_empty(), "{wrong:#?}");
@@ -182,11 +189,13 @@ fn names_that_differ_by_case_or_are_no_paths_stay_apart_and_readable() {
     for table in status["tables"].as_array().unwrap() {
         let (name, path) = (table["name"].as_str().unwrap(), table["path"].as_str().unwrap());
         assert!(!path.starts_with("_pg_arrow/") && !path.split('/').any(|part| part == ".."), "{path}");
-        let (delta, expected) = (Data::delta(&lake.join(path)), db.query(&format!("TABLE {name}")));
-        for &reader in delta.readers() {
-            let found: Vec<_> =
-                delta.query(reader, "SELECT * FROM t").into_iter().map(|row| row[..3].to_vec()).collect();
-            assert_eq!(found, expected, "{name} in {reader:?}");
+        let (folder, expected) = (lake.join(path), db.query(&format!("TABLE {name}")));
+        for data in [Data::delta(&folder), Data::iceberg(&format!("{folder}/_iceberg"))] {
+            for &reader in data.readers() {
+                let found: Vec<_> =
+                    data.query(reader, "SELECT * FROM t").into_iter().map(|row| row[..3].to_vec()).collect();
+                assert_eq!(found, expected, "{data:?} in {reader:?}");
+            }
         }
         folders.push(path.to_lowercase());
     }

@@ -18,6 +18,7 @@ mod formats;
 mod generated_columns;
 mod harness_itself;
 mod history;
+mod iceberg;
 mod migrations;
 mod postgis;
 mod reports;

@@ -157,7 +157,9 @@ fn values_forged_in_the_lake_are_found_though_every_checksum_fits() {
             ("_rescued", Arc::new(texts)),
         ],
     );
-    std::fs::remove_dir_all(lake.join("public/t/_delta_log")).unwrap();
+    for derived in ["public/t/_delta_log", "public/t/_iceberg"] {
+        std::fs::remove_dir_all(lake.join(derived)).unwrap();
+    }
     lake.sync();
     lake.command("verify", &[]).run().succeeds();
     verify(&db, &lake, &[]).exits_with(3).prints(&[

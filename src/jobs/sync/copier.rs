@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
 use crate::jobs::Control;
-use crate::lake::{BaseFiles, NewFile, Run};
+use crate::lake::{BaseFiles, Era, NewFile, Run};
 use crate::model::{ErrorKind, Lsn, Result, TableName};
 use crate::server::{
     self, Connection, Created, Endpoint, Locked, Scan, SlotName, Snapshot, SourceTable, Subscription, Survey,
@@ -23,6 +23,8 @@ pub struct Order {
     pub table: usize,
     pub name: TableName,
     pub folder: String,
+    /// The table's eras so far, from which its fields' ids follow.
+    pub eras: Vec<Era>,
     /// The table starts afresh.
     pub whole: bool,
     /// Those whose changes are being kept for it. Any other that the snapshot shows is for a later order.
@@ -191,8 +193,7 @@ impl Job {
             BaseFiles::new(
                 &self.run,
                 &unit.order.folder,
-                &unit.source.columns(),
-                position,
+                &Era::of_base(&unit.order.eras, &unit.source.columns(), position),
                 scans.len(),
                 self.max_file_bytes,
                 stop,

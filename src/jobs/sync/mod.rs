@@ -26,6 +26,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::Control;
+use crate::lake::FormatChoices;
 use crate::model::{ColumnPattern, Error, Lsn, Pattern, Result, Selection};
 use crate::server::{self, Connection, Endpoint, KeylessRule, SlotName, Subscription, Transport};
 use crate::store::Store;
@@ -36,6 +37,7 @@ pub struct SyncRequest {
     pub lake: Store,
     pub choices: SubscriptionChoices,
     pub max_file_bytes: Option<u64>,
+    pub formats: FormatChoices,
     /// Commit at the first transaction boundary after this many changes.
     pub batch_rows: Option<u64>,
     /// The tables that get a new base.

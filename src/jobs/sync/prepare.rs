@@ -59,6 +59,7 @@ pub(super) fn open(request: &SyncRequest, stop: &Stop) -> Result<(Session, Write
                 database: system.database,
                 subscription: request.choices.over(&remembered.subscription, &mut connection)?,
                 max_file_bytes: request.max_file_bytes.unwrap_or(remembered.max_file_bytes),
+                formats: request.formats.over(Some(&remembered.formats))?,
                 ..remembered.clone()
             };
             check_choices(&lake, &origin.subscription, &mut connection)?;
@@ -136,6 +137,7 @@ fn begin(
             .max_file_bytes
             .or(earlier.map(|earlier| earlier.max_file_bytes))
             .unwrap_or(DEFAULT_FILE_BYTES),
+        formats: request.formats.over(earlier.map(|earlier| &earlier.formats))?,
         start: None,
         detached: false,
     };

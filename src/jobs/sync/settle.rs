@@ -189,6 +189,7 @@ impl Engine<'_> {
                     table,
                     name: header.name.clone(),
                     folder: header.folder.clone(),
+                    eras: header.eras.clone(),
                     whole,
                     leaves,
                 });

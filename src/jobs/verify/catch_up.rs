@@ -68,6 +68,7 @@ fn plain_sync(connection: &Connection, store: &Store) -> SyncRequest {
         lake: store.clone(),
         choices: SubscriptionChoices::default(),
         max_file_bytes: None,
+        formats: Default::default(),
         batch_rows: None,
         resync: Vec::new(),
         strict: false,

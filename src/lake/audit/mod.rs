@@ -1,7 +1,7 @@
 //! Checks a lake against itself, and goes on past whatever is damaged.
 //!
 //! `log` replays the entries, and has each one's masks and Delta commits checked on the way. `files` then checks
-//! everything that the entries name, and that each table's masks follow from its changes.
+//! everything that the entries name, and that each table's masks follow from its changes. Iceberg comes last.
 
 mod files;
 mod log;
@@ -14,7 +14,7 @@ use rayon::prelude::*;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{Lake, PRIVATE};
+use super::{Lake, PRIVATE, iceberg};
 use crate::model::{Error, ErrorKind, Progress, Result, Stop};
 use crate::store::{CommitLog, Store};
 
@@ -35,7 +35,7 @@ pub struct Damage {
     pub problem: String,
 }
 
-/// What to make of a last commit that Delta does not show yet, as after a writer was killed.
+/// What to make of a last commit that Delta or Iceberg does not show yet, as after a writer was killed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Unpublished {
     Report,
@@ -72,7 +72,7 @@ impl Auditor {
         }
     }
 
-    fn is_damaged(&self, key: &str) -> bool {
+    pub fn is_damaged(&self, key: &str) -> bool {
         self.found.lock().contains_key(key)
     }
 }
@@ -93,6 +93,10 @@ pub fn audit(
     let log = CommitLog::new(&store, PRIVATE);
     let auditor = Auditor { store, log, unpublished, stop: stop.clone(), found: Mutex::default() };
     let replay = auditor.replay()?;
+    // Only the last entry says whether the Delta logs are kept.
+    if replay.state.as_ref().is_some_and(|state| !state.origin.formats.delta) {
+        auditor.found.lock().retain(|key, _| !key.contains("/_delta_log/"));
+    }
     let phase = progress.begin("checking files", replay.objects.iter().map(|(object, _)| object.bytes).sum());
     rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(Error::refused)?.install(|| {
         replay.objects.par_iter().try_for_each(|(object, rows)| {
@@ -102,7 +106,8 @@ pub fn audit(
         })?;
         let Some(state) = &replay.state else { return Ok(()) };
         state.commits.par_iter().try_for_each(|commit| auditor.check_transactions(commit))?;
-        state.tables.par_iter().try_for_each(|table| auditor.check_table(table))
+        state.tables.par_iter().try_for_each(|table| auditor.check_table(table))?;
+        iceberg::audit(&auditor, state)
     })?;
     let damage = auditor.found.into_inner().into_iter().map(|(path, problem)| Damage { path, problem });
     Ok(Audit { version: replay.version, files: replay.objects.len(), damage: damage.collect() })

@@ -3,7 +3,8 @@
 use arrow_schema::{DataType, Fields};
 use serde_json::{Value, json};
 
-use crate::lake::mask::{uuid_bytes, uuid_text};
+use super::stats::stats;
+use crate::lake::mask::uuid_bytes;
 use crate::lake::state::State;
 use crate::lake::table::Fate;
 use crate::lake::{DataFile, Table};
@@ -46,11 +47,10 @@ impl<'a> Actions<'a> {
             .any(|column| has_local_time(&column.pg_type.data_type()));
         let features: Vec<_> =
             ["deletionVectors"].into_iter().chain(local_time.then_some("timestampNtz")).collect();
-        let lake = u64::from_str_radix(&self.state.origin.id, 16).unwrap_or_default();
         Ok([
             json!({"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": features, "writerFeatures": features}}),
             json!({"metaData": {
-                "id": uuid_text((u128::from(lake) << 64 | self.index as u128).to_be_bytes()),
+                "id": self.state.table_uuid(self.index),
                 "name": header.name.table,
                 "format": {"provider": "parquet", "options": {}},
                 "schemaString": schema,
@@ -63,12 +63,9 @@ impl<'a> Actions<'a> {
 
     pub fn add(&self, number: u32, data_change: bool) -> Result<Value> {
         let file = self.table.file(number)?;
-        let mut stats = file.stats.clone();
-        stats.insert("numRecords".into(), file.rows.into());
-        stats.insert("tightBounds".into(), (file.fate.dead == 0).into());
         let mut add = self.file(file, &file.fate, data_change);
         add["modificationTime"] = self.milliseconds.into();
-        add["stats"] = Value::Object(stats).to_string().into();
+        add["stats"] = stats(&self.table.header.era(file.era)?.schema(), file).to_string().into();
         Ok(json!({"add": add}))
     }
 

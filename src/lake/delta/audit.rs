@@ -30,7 +30,7 @@ impl<'a> DeltaAudit<'a> {
     /// `state` has just taken the entry that `step` follows from.
     pub fn check(&mut self, state: &State, step: &Step, is_last: bool) -> Result<()> {
         let (auditor, key) = (self.auditor, commit_key(state, step.table, step.version));
-        if is_last && auditor.unpublished == Unpublished::Report {
+        if is_last && auditor.unpublished == Unpublished::Report && state.origin.formats.delta {
             let until = *self.patience.get_or_insert_with(|| Instant::now() + PUBLISHING);
             while matches!(auditor.store.exists(&key), Ok(false)) && Instant::now() < until {
                 std::thread::sleep(Duration::from_millis(20));

@@ -12,4 +12,3 @@ mod stats;
 
 pub use audit::DeltaAudit;
 pub use shown::{Shown, Step};
-pub use stats::file_stats;

@@ -76,22 +76,21 @@ fn is_ours(store: &Store, state: &State, commit: &str) -> Result<bool> {
 
 impl Lake {
     /// Writes the Delta commits that follow from the last entry.
-    pub(in crate::lake) fn publish(&mut self) -> Result<()> {
-        let steps = std::mem::take(&mut self.last_steps);
-        steps.par_iter().try_for_each(|step| write_step(&self.store, &self.state, step))
+    pub(in crate::lake) fn publish(&self) -> Result<()> {
+        self.last_steps.par_iter().try_for_each(|step| write_step(&self.store, &self.state, step))
     }
 
     /// Brings every Delta log up to the lake's position.
-    pub(in crate::lake) fn repair(&mut self) -> Result<()> {
-        let mut lacking = Vec::new();
+    pub(in crate::lake) fn repair(&self) -> Result<()> {
+        let (mut lacking, mut unwritten) = (Vec::new(), Vec::new());
         for (table, shown) in self.state.shown.iter().enumerate() {
             let has = |version| self.store.exists(&commit_key(&self.state, table, version));
-            let pending = self.last_steps.iter().position(|step| step.table == table);
+            let pending = self.last_steps.iter().find(|step| step.table == table);
             let before = shown.versions - u64::from(pending.is_some());
             if before > 0 && !(has(0)? && has(before - 1)?) {
                 lacking.push(table);
-            } else if let Some(step) = pending.filter(|_| has(before).unwrap_or(false)) {
-                self.last_steps.swap_remove(step);
+            } else if let Some(step) = pending.filter(|_| !has(before).unwrap_or(false)) {
+                unwritten.push(step);
             }
         }
         if !lacking.is_empty() {
@@ -104,6 +103,6 @@ impl Lake {
                     .try_for_each(|step| write_step(&self.store, &state, step))?;
             }
         }
-        self.publish()
+        unwritten.into_par_iter().try_for_each(|step| write_step(&self.store, &self.state, step))
     }
 }

@@ -1,17 +1,22 @@
-//! What a table's Delta log shows, and how a lake commit changes it.
+//! What a table's Delta log shows, and so Iceberg too, and how a lake commit changes it.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::lake::Table;
 use crate::lake::table::Fate;
+use crate::lake::{Commit, Table};
+use crate::model::Lsn;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Shown {
     /// How many Delta commits there are.
     pub versions: u64,
     pub era: usize,
+    /// The lake commit that the last one was made for: its version, its position, and its time in microseconds.
+    pub commit: u64,
+    pub position: Lsn,
+    pub written: i64,
     /// The live files by number, as they were last added.
     pub files: BTreeMap<u32, Fate>,
 }
@@ -28,7 +33,7 @@ pub struct Step {
 
 impl Shown {
     /// Catches up with the table. `None` if Delta has nothing to be told.
-    pub fn advance(&mut self, index: usize, table: &Table) -> Option<Step> {
+    pub fn advance(&mut self, index: usize, table: &Table, version: u64, commit: &Commit) -> Option<Step> {
         let live = table.numbered().filter(|(_, file)| file.is_live());
         let before = std::mem::replace(
             &mut self.files,
@@ -51,7 +56,10 @@ impl Shown {
                 .collect(),
         };
         let changed = step.new_schema || !step.added.is_empty() || !step.removed.is_empty();
-        self.versions += u64::from(changed);
+        if changed {
+            (self.versions, self.commit) = (self.versions + 1, version);
+            (self.position, self.written) = (commit.reached.unwrap_or_default().lsn, commit.written.0);
+        }
         changed.then_some(step)
     }
 }

@@ -215,7 +215,7 @@ impl Draft {
 
     pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
         let (era, &Placement { kind, leaf, first, last, .. }) = (self.table.header.current_era(), placement);
-        self.table.files.extend(files.into_iter().map(|NewFile { object, rows, rescued, stats }| {
+        self.table.files.extend(files.into_iter().map(|NewFile { object, rows, rescued, stats, .. }| {
             let key = placement.key.clone();
             DataFile {
                 object,

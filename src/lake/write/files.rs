@@ -8,20 +8,22 @@ use arrow_schema::SchemaRef;
 use parquet::file::metadata::ParquetMetaData;
 
 use super::Run;
-use crate::lake::delta::file_stats;
 use crate::lake::era::change_batch;
+use crate::lake::stats::{ColumnStats, file_stats};
 use crate::lake::{Era, FileKind};
 use crate::model::{Lsn, Op, Result, Stamp, Stop};
-use crate::output::{Destination, Part, Sink, Style};
+use crate::output::{Destination, Layout, Part, Sink, Style};
 use crate::store::{ObjectWriter, Stored};
-use crate::types::{Column, Rows};
+use crate::types::Rows;
 
 /// A durable data file that no table has taken in yet.
 pub struct NewFile {
     pub(super) object: Stored,
     pub(super) rows: u32,
     pub(super) rescued: u32,
-    pub(super) stats: serde_json::Map<String, serde_json::Value>,
+    pub(super) stats: Vec<ColumnStats>,
+    /// The field ids of its columns.
+    pub(super) ids: Vec<u32>,
 }
 
 impl NewFile {
@@ -33,7 +35,7 @@ impl NewFile {
 pub(super) struct Folder {
     run: Arc<Run>,
     folder: String,
-    schema: SchemaRef,
+    era: Era,
     files: Vec<NewFile>,
 }
 
@@ -45,7 +47,7 @@ impl Destination for Folder {
     }
 
     fn close(&mut self, writer: &mut ObjectWriter, rows: u64, footer: Option<ParquetMetaData>) -> Result<()> {
-        let stats = footer.as_ref().map(|footer| file_stats(&self.schema, footer)).unwrap_or_default();
+        let stats = footer.as_ref().map(|footer| file_stats(&self.era, footer)).unwrap_or_default();
         let groups = footer.iter().flat_map(|footer| footer.row_groups());
         let plain: u64 =
             groups.filter_map(|group| group.columns().last()?.statistics()?.null_count_opt()).sum();
@@ -54,6 +56,7 @@ impl Destination for Folder {
             rows: rows as u32,
             rescued: (rows - plain) as u32,
             stats,
+            ids: self.era.ids.clone(),
         });
         Ok(())
     }
@@ -75,18 +78,13 @@ pub(super) struct FileSpec<'a> {
 
 impl FileSpec<'_> {
     fn sink(&self, parts: usize, stop: &Stop) -> Sink<Folder> {
-        let layout = self.era.layout();
+        let layout = Layout { columns: self.era.columns.clone(), schema: self.era.numbered_schema() };
         let folder = format!(
             "{}/{}",
             self.table_folder,
             if self.kind == FileKind::Changes { "changes" } else { "base" }
         );
-        let folder = Folder {
-            run: Arc::clone(self.run),
-            folder,
-            schema: Arc::clone(&layout.schema),
-            files: Vec::new(),
-        };
+        let folder = Folder { run: Arc::clone(self.run), folder, era: self.era.clone(), files: Vec::new() };
         Sink::new(layout, Style { max_file_bytes: self.max_bytes, ..Style::LAKE }, folder, parts, stop)
     }
 
@@ -105,6 +103,7 @@ impl FileSpec<'_> {
 /// The base of one leaf, written in parts by any number of threads.
 pub struct BaseFiles {
     sink: Sink<Folder>,
+    schema: SchemaRef,
     position: Lsn,
     rescued: AtomicU64,
 }
@@ -115,19 +114,17 @@ pub struct BasePart<'a> {
 }
 
 impl BaseFiles {
+    /// `era` is one for a base, and so starts at the base's position.
     pub fn new(
         run: &Arc<Run>,
         table_folder: &str,
-        columns: &[Column],
-        position: Lsn,
+        era: &Era,
         parts: usize,
         max_bytes: u64,
         stop: &Stop,
     ) -> Self {
-        let era = Era::unnumbered(columns.to_vec());
-        let spec =
-            FileSpec { run, table_folder, era: &era, kind: FileKind::Base, max_bytes: Some(max_bytes) };
-        Self { sink: spec.sink(parts, stop), position, rescued: 0.into() }
+        let spec = FileSpec { run, table_folder, era, kind: FileKind::Base, max_bytes: Some(max_bytes) };
+        Self { sink: spec.sink(parts, stop), schema: era.schema(), position: era.since, rescued: 0.into() }
     }
 
     pub fn part(&self, index: usize) -> BasePart<'_> {
@@ -139,7 +136,7 @@ impl BasePart<'_> {
     pub fn write(&mut self, rows: Rows) -> Result<()> {
         self.base.rescued.fetch_add(rows.rescued_values, Relaxed);
         let stamp = Stamp { lsn: self.base.position, seq: 0, commit: None };
-        self.part.write(&change_batch(self.base.sink.schema(), rows.columns, Arc::new(rows.rescued), |_| {
+        self.part.write(&change_batch(&self.base.schema, rows.columns, Arc::new(rows.rescued), |_| {
             (Op::Read, stamp)
         })?)
     }

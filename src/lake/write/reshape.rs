@@ -11,22 +11,18 @@ use roaring::RoaringBitmap;
 use super::draft::Placement;
 use super::{Draft, NewFile};
 use crate::lake::data_file::Projection;
-use crate::lake::era::{change_batch, widens};
+use crate::lake::era::change_batch;
 use crate::lake::table::Address;
 use crate::lake::{Era, FileKind, rescued};
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result, Stamp};
 use crate::server::SourceTable;
-use crate::types::{Column, Rows, RowsBuilder};
+use crate::types::{Rows, RowsBuilder};
 
 impl Draft {
     /// Starts the table afresh at `position`, to await a base of each leaf of `source`.
     pub fn restart(&mut self, source: SourceTable, position: Lsn) -> Result<()> {
-        let same_name = |old: &Era, at: usize| {
-            let new = &source.attributes[at].column;
-            old.columns.iter().position(|column| column.name == new.name && widens(column, new))
-        };
-        self.begin_era(source.columns(), position, same_name);
+        self.begin_era(Era::of_base(&self.table.header.eras, &source.columns(), position));
         if self.table.files.iter().any(|file| file.fate.retired.is_none() && file.leaf != 0) {
             self.truncate(Stamp { lsn: position, seq: -1, commit: None })?;
         }
@@ -37,24 +33,20 @@ impl Draft {
         Ok(())
     }
 
-    /// `inherited` says which column of the current era a new column continues.
-    fn begin_era(
-        &mut self,
-        columns: Vec<Column>,
-        since: Lsn,
-        inherited: impl Fn(&Era, usize) -> Option<usize>,
-    ) {
+    fn begin_era(&mut self, era: Era) {
         let eras = &mut self.table.header.eras;
-        let mut unused = eras.iter().flat_map(|era| &era.ids).max().map_or(1, |last| last + 1)..;
-        let id =
-            |at| eras.last().and_then(|old| Some(old.ids[inherited(old, at)?])).or_else(|| unused.next());
-        let ids: Vec<u32> = (0..columns.len()).filter_map(id).collect();
-        if eras.last().is_none_or(|old| old.columns != columns || old.ids != ids) {
-            eras.push(Era { since, columns, ids });
+        if eras.last().is_none_or(|old| old.columns != era.columns || old.ids != era.ids) {
+            eras.push(era);
         }
     }
 
+    /// The copier has numbered the fields by the eras that there were when it began. If that has come to be
+    /// wrong, the files are discarded and the leaf still awaits its base.
     pub fn add_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
+        let ids = &self.era()?.ids;
+        if files.iter().any(|file| file.ids != *ids) {
+            return files.into_iter().try_for_each(|file| file.discard(&self.run));
+        }
         let key = self.ids(&self.key_of(leaf))?;
         self.add(files, &Placement { kind: FileKind::Base, leaf, key, first: (position, 0), last: position });
         let header = &mut self.table.header;
@@ -181,9 +173,9 @@ impl Draft {
     ) -> Result<()> {
         self.flush(0)?;
         let (old_era, old_source) = (self.era()?.clone(), self.table.header.source.replace(source.clone()));
-        self.begin_era(source.columns(), position, |_, at| {
+        self.begin_era(Era::after(&self.table.header.eras, source.columns(), position, |_, at| {
             old_source.as_ref()?.position(source.attributes[at].number)
-        });
+        }));
         let era = self.era()?.clone();
         let (old_schema, schema) = (old_era.schema(), era.schema());
         let still_readable = |(id, old): (&u32, &arrow_schema::FieldRef)| {

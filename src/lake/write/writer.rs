@@ -1,4 +1,4 @@
-//! Commits drafts to the log, and then shows them to Delta.
+//! Commits drafts to the log, and then shows them to Delta and Iceberg.
 
 use std::sync::Arc;
 
@@ -6,6 +6,7 @@ use rayon::prelude::*;
 
 use super::sweep::sweep;
 use super::{Draft, Intake, Run};
+use crate::lake::iceberg::Publisher;
 use crate::lake::state::State;
 use crate::lake::{Commit, Entry, FileKind, Header, Lake, Origin, PRIVATE, Table, transactions};
 use crate::model::{Error, ErrorKind, Result, TableName, Time, Transaction, UniqueNames, url_component};
@@ -21,6 +22,7 @@ pub struct Writer {
     /// One for each of the lake's tables, in the same order.
     pub drafts: Vec<Draft>,
     pub run: Arc<Run>,
+    iceberg: Publisher,
     /// Its first commit has fenced every earlier writer.
     has_committed: bool,
     /// How many of the run's files are in the log.
@@ -42,8 +44,16 @@ impl Writer {
         Self::open(lake, origin, intake)
     }
 
-    pub fn open(mut lake: Lake, origin: Origin, intake: Intake) -> Result<Self> {
-        lake.repair()?;
+    pub fn open(lake: Lake, mut origin: Origin, intake: Intake) -> Result<Self> {
+        let (before, mut iceberg) = (&lake.state.origin.formats, Publisher::default());
+        origin.formats.settle(before, &lake.store, lake.state.version() + 1)?;
+        if origin.formats.delta {
+            lake.repair()?;
+        }
+        // Under other settings it is caught up by the commit that records them.
+        if origin.formats == *before {
+            iceberg.publish(&lake)?;
+        }
         let run = Arc::new(Run::new(
             &lake.store,
             lake.state.commits.last().map_or(0, |commit| commit.epoch) + 1,
@@ -55,7 +65,7 @@ impl Writer {
             .iter()
             .map(|table| Draft::new(table.clone(), true, &run, origin.max_file_bytes))
             .collect();
-        Ok(Self { lake, origin, drafts, run, has_committed: false, files_committed: 0 })
+        Ok(Self { lake, origin, drafts, run, iceberg, has_committed: false, files_committed: 0 })
     }
 
     /// Adds a table that awaits its base, and returns its place.
@@ -131,8 +141,11 @@ impl Writer {
             .hint("This one has stopped, and nothing is lost. Run one sync at a time on a lake."));
         }
         self.lake.last_steps = self.lake.state.apply(entry)?;
-        self.lake.publish()?;
-        // After Delta, so that what lies before a checkpoint is never in need of repair.
+        if self.origin.formats.delta {
+            self.lake.publish()?;
+        }
+        self.iceberg.publish(&self.lake)?;
+        // After both, so that what lies before a checkpoint is never in need of repair.
         if version.is_multiple_of(CHECKPOINT_EVERY) {
             self.lake.log.write_checkpoint(version, &self.lake.state)?;
         }

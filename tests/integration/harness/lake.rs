@@ -96,6 +96,11 @@ impl Lake {
         Data::delta(&self.table(table))
     }
 
+    /// A table's latest Iceberg version.
+    pub fn iceberg(&self, table: &str) -> Data {
+        Data::iceberg(&format!("{}/_iceberg", self.table(table)))
+    }
+
     /// The Parquet files that hold rows, dead or alive.
     pub fn data_files(&self) -> Vec<String> {
         let holds_rows = |file: &String| file.contains("/base/") || file.contains("/changes/");

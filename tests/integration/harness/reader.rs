@@ -16,6 +16,7 @@ pub enum Reader {
     DeltaRs,
     Polars,
     PyArrow,
+    PyIceberg,
 }
 
 /// Something for readers to open.
@@ -29,6 +30,11 @@ pub struct Data {
 impl Data {
     pub fn delta(folder: &str) -> Self {
         Self { format: "delta", path: folder.into(), version: None }
+    }
+
+    /// An `_iceberg` folder, or one metadata file. Its versions are the ids of snapshots.
+    pub fn iceberg(path: &str) -> Self {
+        Self { format: "iceberg", path: path.into(), version: None }
     }
 
     /// A `.parquet` file or a glob of them; anything else is taken for an Arrow IPC file or stream.
@@ -53,6 +59,7 @@ impl Data {
     pub fn readers(&self) -> &'static [Reader] {
         match self.format {
             "delta" => &[Reader::DuckDb, Reader::DeltaRs, Reader::Polars],
+            "iceberg" => &[Reader::DuckDb, Reader::Polars, Reader::PyIceberg],
             "parquet" => &[Reader::DuckDb, Reader::Polars, Reader::PyArrow],
             "arrow" => &[Reader::Polars, Reader::PyArrow],
             _ => &[Reader::DuckDb],
@@ -60,14 +67,15 @@ impl Data {
     }
 
     /// Runs SQL, in which this is the table `t`, in the reader's own engine, and so through its own file
-    /// skipping. pyarrow has no SQL, so DuckDB queries what it read. Values are as DuckDB prints them.
+    /// skipping. pyarrow and PyIceberg have no SQL, so DuckDB queries what they read.
+    /// Values are as DuckDB prints them.
     #[track_caller]
     pub fn query(&self, reader: Reader, sql: &str) -> Vec<Vec<String>> {
         rows(ask("query", json!({ "data": self, "reader": reader, "sql": sql })))
     }
 }
 
-/// Runs statements in a fresh DuckDB that has the delta and postgres extensions. Gives the last one's
+/// Runs statements in a fresh DuckDB that has the delta, iceberg and postgres extensions. Gives the last one's
 /// rows, with `NULL` for NULL.
 #[track_caller]
 pub fn duckdb(sql: &str) -> Vec<Vec<String>> {
@@ -79,8 +87,8 @@ pub fn duckdb_value(sql: &str) -> String {
     psql::only_value(duckdb(sql))
 }
 
-/// Runs Python and gives the value of its last expression. `pa`, `pq`, `pl` and `deltalake` are imported,
-/// and `args` is the list given.
+/// Runs Python and gives the value of its last expression. `pa`, `pq`, `pl`, `deltalake` and PyIceberg's
+/// `StaticTable` are imported, and `args` is the list given.
 #[track_caller]
 pub fn python(code: &str, args: &[&str]) -> Value {
     ask("python", json!({ "code": code, "args": args }))

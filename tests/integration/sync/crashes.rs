@@ -35,7 +35,16 @@ fn assert_no_orphans(lake: &Lake) {
         ["_pg_arrow/log/", "_pg_arrow/checkpoints/", "/_delta_log/"].iter().any(|log| file.contains(log))
             && [".json", ".checkpoint.parquet", "/_last_checkpoint"].iter().any(|end| file.ends_with(end))
     };
-    let (logs, files): (Vec<_>, Vec<_>) = lake.files().into_iter().partition(is_log);
+    let (iceberg, files): (Vec<_>, Vec<_>) =
+        lake.files().into_iter().partition(|file| file.contains("/_iceberg/"));
+    let text: String = iceberg.iter().map(|file| lake.read(file)).collect();
+    let names: BTreeSet<_> =
+        text.split("/metadata/").filter_map(|rest| Some(rest.split_once('.')?.0)).collect();
+    for name in iceberg.iter().filter_map(|file| file.rsplit('/').next()?.split('.').next()) {
+        assert!(name.starts_with('v') || names.contains(name), "{name:?} among {iceberg:?}");
+    }
+
+    let (logs, files): (Vec<_>, Vec<_>) = files.into_iter().partition(is_log);
     let text: String = logs.iter().filter(|log| log.ends_with(".json")).map(|log| lake.read(log)).collect();
     let (vectors, files): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| file.ends_with(".bin"));
     let orphans: Vec<_> =
@@ -78,6 +87,7 @@ fn assert_each_transfer_once(bank: &Bank, lake: &Lake) {
         assert_eq!(found[0][1], bank.db.value(&later), "{table}");
     }
     assert_no_orphans(lake);
+    lake.command("verify", &[]).run().succeeds();
 }
 
 #[test]
@@ -123,6 +133,7 @@ fn later_runs_killed_at_any_moment_lose_and_double_nothing() {
     assert_each_transfer_once(&bank, &lake);
     assert_same_rows(&bank.db, &lake, "accounts");
     assert_same_rows(&bank.db, &lake, "ledger");
+    lake.iceberg("accounts").assert_rows(&bank.db.table("accounts"));
     assert_eq!(bank.db.slots().len(), 1);
 }
 

@@ -53,16 +53,28 @@ fn blamed(lake: &Folder, damage: impl FnOnce(&Folder)) -> Vec<String> {
 fn any_file_that_is_lost_cut_extended_or_changed_is_named() {
     let (_db, lake) = small_lake();
     lake.command("verify", &[]).run().succeeds().prints(&["the lake is whole"]);
-    for kind in
-        ["/log/", "/links/", "/transactions/", "/base/", "/changes/", "/deletion_vector_", "/_delta_log/"]
-    {
+    for kind in [
+        "/log/",
+        "/links/",
+        "/transactions/",
+        "/base/",
+        "/changes/",
+        "/deletion_vector_",
+        "/_delta_log/",
+        "/deletes-",
+        "/manifest-",
+        "/snap-",
+    ] {
         assert!(!all(&lake, kind).is_empty(), "no {kind}");
     }
     let changes: [fn(&mut Vec<u8>); 4] = [
         |bytes| bytes.truncate(bytes.len() / 2),
         |bytes| bytes.push(b'x'),
         |bytes| bytes[0] ^= 1,
-        |bytes| *bytes.iter_mut().nth_back(12).unwrap() ^= 1,
+        |bytes| {
+            let at = bytes.len().saturating_sub(13);
+            bytes[at] ^= 1
+        },
     ];
     for file in &lake.files() {
         assert_eq!(blamed(&lake, |copy| fs::remove_file(copy.join(file)).unwrap()), [file.as_str()], "lost");

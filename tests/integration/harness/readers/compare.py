@@ -27,6 +27,15 @@ def plain(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
+def without_null_lists(value: object, kind: pa.DataType) -> object:
+    """What PyIceberg makes of a value: it rebuilds each list of structs, and forgets which were NULL."""
+    if is_list(kind) and pa.types.is_struct(kind.value_type):
+        return [without_null_lists(item, kind.value_type) for item in value or []]
+    if isinstance(value, dict):
+        return {child.name: without_null_lists(value[child.name], child.type) for child in kind}
+    return value
+
+
 def rescued_cell(text: str, stand_in: object, kind: pa.DataType) -> str:
     # The mapping does not say how much of a list or struct survives a part that cannot be held.
     return f"{text!r} rescued" + ("" if pa.types.is_nested(kind) else f" behind {stand_in!r}")
@@ -55,23 +64,24 @@ class Expected:
     columns: list[list[str]]
     catalog: dict[str, Any]
     rows: list[list[str | None]]
-    parsed: dict[tuple[int, pa.DataType], list[str]] = field(default_factory=dict)
+    parsed: dict[tuple[int, pa.DataType, bool], list[str]] = field(default_factory=dict)
 
-    def cells(self, index: int, kind: pa.DataType) -> list[str]:
+    def cells(self, index: int, kind: pa.DataType, null_lists: bool) -> list[str]:
         parse = Mapping(**self.catalog).parser(self.columns[index][1], kind)
 
         def cell(text: str | None) -> str:
             try:
-                return repr(None if text is None else parse(text))
+                value = None if text is None else parse(text)
+                return repr(value if null_lists else without_null_lists(value, kind))
             except Unheld as unheld:
                 return rescued_cell(text, unheld.stand_in, kind)
 
-        key = (index, plain(kind))
+        key = (index, plain(kind), null_lists)
         if key not in self.parsed:
             self.parsed[key] = [cell(row[index]) for row in self.rows]
         return self.parsed[key]
 
-    def difference(self, table: pa.Table) -> str | None:
+    def difference(self, table: pa.Table, null_lists: bool) -> str | None:
         found_names = table.column_names
         names = [f"{n}_" if n in OUR_COLUMNS and f"{n}_" in found_names else n for n, _ in self.columns]
         if [name for name in found_names if name in names or name not in OUR_COLUMNS] != names:
@@ -80,7 +90,7 @@ class Expected:
         expected_columns = []
         for index, name in enumerate(names):
             try:
-                expected_columns.append(self.cells(index, table[name].type))
+                expected_columns.append(self.cells(index, table[name].type, null_lists))
             except WrongType as wrong:
                 return f"column {name}: {wrong}"
 

@@ -146,6 +146,8 @@ SCALARS: dict[str, tuple[Callable[[pa.DataType], bool], Parser]] = {
 class Mapping:
     money_scale: int
     types: dict[str, dict[str, Any]]
+    # Iceberg has no integer of 16 bits.
+    has_int16: bool = True
 
     def parser(self, name: str, kind: pa.DataType) -> Parser:
         """Parses values of the type that `format_type` calls `name`, if `kind` is right for it."""
@@ -183,6 +185,8 @@ class Mapping:
                 require(kind == pa.decimal128(precision, scale))
                 return lambda text: decimal(text, scale)
         bare = re.sub(r"^interval [a-z ]+$", "interval", re.sub(r"\(\d+\)", "", name))
+        if bare == "smallint" and not self.has_int16:
+            bare = "integer"
         is_right, parse = SCALARS.get(bare, (is_text, str))
         require(is_right(kind))
         return parse

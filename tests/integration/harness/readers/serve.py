@@ -1,4 +1,4 @@
-"""Answers the tests' requests, one JSON line each, with DuckDB, delta-rs, Polars and pyarrow."""
+"""Answers the tests' requests, one JSON line each, with DuckDB, delta-rs, Polars, pyarrow and PyIceberg."""
 
 import ast
 import glob
@@ -18,6 +18,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 from compare import Expected
+from pyiceberg.table import StaticTable
 
 TextRows = list[tuple[str | None, ...]]
 
@@ -41,8 +42,8 @@ def connect(*extensions: str) -> duckdb.DuckDBPyConnection:
 
 def connect_for(sql: str) -> duckdb.DuckDBPyConnection:
     # Loading an extension checks its signature, which takes longer than most queries.
-    needed = {"delta": "delta", "postgres": "postgres_scanner"}
-    return connect(*(name for word, name in needed.items() if word in sql.lower()))
+    needed = {"delta": ["delta"], "iceberg": ["avro", "iceberg"], "postgres": ["postgres_scanner"]}
+    return connect(*(name for word, names in needed.items() if word in sql.lower() for name in names))
 
 
 def as_text(relation: duckdb.DuckDBPyRelation | None) -> TextRows:
@@ -58,9 +59,11 @@ def is_stream(path: str) -> bool:
 
 def read_duckdb(data: Data, sql: str | None) -> pa.Table:
     path = "'" + data["path"].replace("'", "''") + "'"
-    version = "" if data["version"] is None else f", version = {data['version']}"
+    option = "snapshot_from_id" if data["format"] == "iceberg" else "version"
+    version = "" if data["version"] is None else f", {option} = {data['version']}"
     source = {
         "delta": f"FROM delta_scan({path}{version})",
+        "iceberg": f"FROM iceberg_scan({path}{version})",
         "parquet": f"FROM read_parquet({path}, hive_partitioning = false)",
         "sql": data["path"],
     }[data["format"]]
@@ -78,6 +81,8 @@ def read_polars(data: Data, sql: str | None) -> pa.Table:
     path = data["path"]
     if data["format"] == "delta":
         frame = pl.scan_delta(path, version=data["version"])
+    elif data["format"] == "iceberg":
+        frame = pl.scan_iceberg(path, snapshot_id=data["version"])
     elif data["format"] == "parquet":
         frame = pl.scan_parquet(path)
     else:
@@ -96,7 +101,23 @@ def read_pyarrow(data: Data, sql: str | None) -> pa.Table:
     return connect().from_arrow(table).query("t", sql).to_arrow_table() if sql else table
 
 
-READERS = {"DuckDb": read_duckdb, "DeltaRs": read_delta_rs, "Polars": read_polars, "PyArrow": read_pyarrow}
+def read_pyiceberg(data: Data, sql: str | None) -> pa.Table:
+    table = StaticTable.from_metadata(data["path"]).scan(snapshot_id=data["version"]).to_arrow()
+    if not sql:
+        return table
+    # Copied, or DuckDB would leave the filter to pyarrow, for which NaN is not greater than every number.
+    connection = connect()
+    connection.from_arrow(table).create("t")
+    return connection.sql(sql).to_arrow_table()
+
+
+READERS = {
+    "DuckDb": read_duckdb,
+    "DeltaRs": read_delta_rs,
+    "Polars": read_polars,
+    "PyArrow": read_pyarrow,
+    "PyIceberg": read_pyiceberg,
+}
 
 
 def run_duckdb(sql: str) -> TextRows:
@@ -111,13 +132,16 @@ def run_query(data: Data, reader: str, sql: str) -> TextRows:
 
 def run_compare(data: Data, readers: list[str], expected: dict[str, Any]) -> list[str]:
     rows = Expected(**expected)
-    reports = ((reader, rows.difference(READERS[reader](data, None))) for reader in readers)
+    rows.catalog["has_int16"] = data["format"] != "iceberg"
+    reports = (
+        (reader, rows.difference(READERS[reader](data, None), reader != "PyIceberg")) for reader in readers
+    )
     return [f"{reader}: {report}" for reader, report in reports if report]
 
 
 def run_python(code: str, args: list[str]) -> object:
     *statements, last = ast.parse(textwrap.dedent(code)).body
-    names = {"pa": pa, "pq": pq, "pl": pl, "deltalake": deltalake, "args": args}
+    names = {"pa": pa, "pq": pq, "pl": pl, "deltalake": deltalake, "StaticTable": StaticTable, "args": args}
     exec(compile(ast.Module(statements, []), "<test>", "exec"), names)
     if isinstance(last, ast.Expr):
         return eval(compile(ast.Expression(last.value), "<test>", "eval"), names)
@@ -129,6 +153,7 @@ def main() -> None:
     # Whatever a library prints must not be taken for an answer.
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
+    os.environ["POLARS_ICEBERG_PLANNER"] = "pyiceberg"
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     for line in sys.stdin:
         name, arguments = json.loads(line)

@@ -1,0 +1,116 @@
+//! Which table formats a lake is shown in.
+
+use std::str::FromStr;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Error, Result};
+use crate::store::Store;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Formats {
+    pub delta: bool,
+    pub iceberg: bool,
+    /// Where the lake is. Iceberg's paths are absolute, and start with this.
+    pub location: String,
+    /// How often that has changed. Each time, every table gets a new Iceberg version.
+    pub moves: u64,
+    /// The commit that last changed any of this.
+    pub since: u64,
+}
+
+impl Default for Formats {
+    fn default() -> Self {
+        Self { delta: true, iceberg: true, location: String::new(), moves: 0, since: 0 }
+    }
+}
+
+impl Formats {
+    /// Readies them for commit `version` of the lake in `store`, which has had `before` so far.
+    pub(super) fn settle(&mut self, before: &Self, store: &Store, version: u64) -> Result<()> {
+        self.location = location(store)?;
+        self.moves =
+            before.moves + u64::from(!before.location.is_empty() && before.location != self.location);
+        self.since = before.since;
+        if self != before {
+            self.since = version;
+        }
+        Ok(())
+    }
+
+    /// For a lake that has been moved or copied since its last commit.
+    pub fn warning(&self, store: &Store) -> Option<String> {
+        (self.iceberg && location(store).is_ok_and(|here| here != self.location)).then(|| {
+            format!(
+                "the lake was at {}, and until the next sync its Iceberg tables lead there",
+                self.location
+            )
+        })
+    }
+}
+
+/// A folder is named by its path, since readers disagree on what to decode in a `file:` URL.
+fn location(store: &Store) -> Result<String> {
+    let root = std::path::absolute(store.to_string())?;
+    // A new lake's folder may not exist yet.
+    let resolved = root
+        .ancestors()
+        .find_map(|known| Some(known.canonicalize().ok()?.join(root.strip_prefix(known).ok()?)));
+    Ok(resolved.unwrap_or(root).to_string_lossy().trim_end_matches('/').to_owned())
+}
+
+/// What `--formats` names.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FormatList {
+    delta: bool,
+    iceberg: bool,
+}
+
+impl FromStr for FormatList {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut list = Self::default();
+        for name in text.split(',').map(str::trim) {
+            match name.to_ascii_lowercase().as_str() {
+                "delta" => list.delta = true,
+                "iceberg" => list.iceberg = true,
+                "none" => {}
+                _ => {
+                    return Err(Error::usage("the formats are delta and iceberg")
+                        .hint("Write one, both with a comma, or none."));
+                }
+            }
+        }
+        Ok(list)
+    }
+}
+
+/// What the user has said. For the rest, a lake goes by what it remembers.
+#[derive(Clone, Default, clap::Args)]
+pub struct FormatChoices {
+    /// The table formats to keep: delta, iceberg, both, or none [default: delta,iceberg]
+    #[arg(long, value_name = "LIST")]
+    formats: Vec<FormatList>,
+}
+
+impl FormatChoices {
+    pub fn over(&self, remembered: Option<&Formats>) -> Result<Formats> {
+        let mut formats = remembered.cloned().unwrap_or_default();
+        if !self.formats.is_empty() {
+            formats.delta = self.formats.iter().any(|list| list.delta);
+            formats.iceberg = self.formats.iter().any(|list| list.iceberg);
+        }
+        for (folder, dropped) in remembered.iter().flat_map(|was| {
+            [("_delta_log", was.delta && !formats.delta), ("_iceberg", was.iceberg && !formats.iceberg)]
+        }) {
+            if dropped {
+                tracing::warn!(
+                    "each table's {folder} is no longer kept, and goes on showing today's rows until you delete it"
+                );
+            }
+        }
+        Ok(formats)
+    }
+}

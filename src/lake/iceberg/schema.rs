@@ -1,0 +1,81 @@
+//! An era's columns and a file's statistics, in Iceberg's types.
+
+use arrow_schema::{DataType, Field, Fields, Schema};
+use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
+use serde_json::{Value, json};
+
+use super::manifest::Metrics;
+use crate::lake::stats::Bound;
+use crate::lake::{DataFile, Header};
+use crate::model::Result;
+
+/// A schema's id is its era's place.
+pub fn schema(header: &Header, era: usize) -> Result<Value> {
+    let fields = fields(header.era(era)?.numbered_schema().fields());
+    Ok(json!({"type": "struct", "schema-id": era, "fields": fields}))
+}
+
+fn id(field: &Field) -> u64 {
+    field.metadata().get(PARQUET_FIELD_ID_META_KEY).and_then(|id| id.parse().ok()).unwrap_or_default()
+}
+
+/// Nothing is required, because a masked delete holds NULL outside its key.
+fn fields(fields: &Fields) -> Value {
+    let field = |field: &Field| json!({"id": id(field), "name": field.name(), "required": false, "type": iceberg_type(field.data_type())});
+    fields.iter().map(|one| field(one)).collect()
+}
+
+fn iceberg_type(data_type: &DataType) -> Value {
+    match data_type {
+        DataType::List(element) => {
+            json!({"type": "list", "element-id": id(element), "element": iceberg_type(element.data_type()), "element-required": false})
+        }
+        DataType::Struct(inner) => json!({"type": "struct", "fields": fields(inner)}),
+        DataType::Decimal128(precision, scale) => format!("decimal({precision}, {scale})").into(),
+        DataType::Boolean => "boolean".into(),
+        DataType::Int16 | DataType::Int32 => "int".into(),
+        DataType::Int64 => "long".into(),
+        DataType::Float32 => "float".into(),
+        DataType::Float64 => "double".into(),
+        DataType::Binary => "binary".into(),
+        DataType::Date32 => "date".into(),
+        DataType::Timestamp(_, Some(_)) => "timestamptz".into(),
+        DataType::Timestamp(_, None) => "timestamp".into(),
+        _ => "string".into(),
+    }
+}
+
+/// `schema` is the file's, with its field ids.
+pub fn metrics(schema: &Schema, file: &DataFile) -> Metrics {
+    let mut metrics = Metrics::default();
+    for (stats, field) in
+        file.stats.iter().filter_map(|stats| Some((stats, schema.fields().get(stats.column)?)))
+    {
+        metrics.nulls.push((id(field), stats.nulls));
+        if let Some([Some(lower), Some(upper)]) = stats
+            .bounds
+            .as_ref()
+            .map(|bounds| bounds.each_ref().map(|bound| binary(bound, field.data_type())))
+        {
+            metrics.bounds.push((id(field), [lower, upper]));
+        }
+    }
+    metrics
+}
+
+/// The specification's "binary single-value serialization".
+fn binary(bound: &Bound, data_type: &DataType) -> Option<Vec<u8>> {
+    Some(match (bound, data_type) {
+        (&Bound::Number(number), DataType::Int16 | DataType::Int32 | DataType::Date32) => {
+            i32::try_from(number).ok()?.to_le_bytes().into()
+        }
+        (Bound::Number(number), _) => number.to_le_bytes().into(),
+        (Bound::Text(units), DataType::Decimal128(..)) => {
+            let units: i128 = units.parse().ok()?;
+            // In as few bytes as keep the sign.
+            let repeated = if units < 0 { units.leading_ones() } else { units.leading_zeros() };
+            units.to_be_bytes()[(repeated as usize - 1) / 8..].into()
+        }
+        (Bound::Text(text), _) => text.as_bytes().into(),
+    })
+}
