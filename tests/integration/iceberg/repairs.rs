@@ -1,6 +1,8 @@
 //! The next run puts Iceberg right: after a crash, damage, a move, or a time without it.
 
 use std::fs;
+use std::io::Write;
+use std::process::Command;
 
 use serde_json::Value;
 
@@ -119,4 +121,30 @@ fn formats_are_remembered_and_one_that_is_switched_on_catches_up() {
     assert_iceberg_rows(&db, &lake, "t");
     assert_eq!(pyiceberg(&lake, "[s.snapshot_id for s in t.snapshots()]"), Value::from([1, 2, 3, 6]));
     lake.command("verify", &[]).run().succeeds();
+}
+
+#[test]
+fn a_fenced_writer_that_wakes_up_late_spoils_nothing() {
+    let (db, lake) = synced(COUNTER);
+    // A pipe in the place of the last version holds the writer between its commit and Iceberg's.
+    let last = format!("{METADATA}/v1.metadata.json");
+    let (path, text) = (lake.join(&last), lake.read(&last));
+    fs::remove_file(&path).unwrap();
+    assert!(Command::new("mkfifo").arg(&path).status().unwrap().success());
+    db.run("DELETE FROM t WHERE id = 5");
+    let sleeper = lake.spawn_sync(&[]);
+    let mut pipe = fs::File::options().write(true).open(&path).unwrap();
+    fs::remove_file(&path).unwrap();
+    lake.write(&last, &text);
+    db.run("SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()");
+
+    commit_often(&db, &lake, 2);
+    let (whole, hint) = (contents(&lake), lake.join(&format!("{METADATA}/version-hint.text")));
+    let written = || fs::metadata(&hint).unwrap().modified().unwrap();
+    let before = written();
+    pipe.write_all(text.as_bytes()).unwrap();
+    drop(pipe);
+    assert!(!sleeper.wait().panicked());
+    assert!(written() > before && contents(&lake) == whole);
+    assert_iceberg_rows(&db, &lake, "t");
 }
