@@ -4,7 +4,7 @@ COPY . .
 RUN cargo install --locked --path . --root /usr/local
 
 FROM debian:bookworm-slim
-# sslrootcert=system reads the first; a new volume on /lake takes the owner of the folder.
+# Object stores and sslrootcert=system read the first; a new volume on /lake takes the owner of the folder.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates \
     && rm -rf /var/lib/apt/lists/* \

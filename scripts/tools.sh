@@ -4,6 +4,7 @@
 #   pgbouncer        a link
 #   postgis/         a folder like this one, whose only PostgreSQL has PostGIS
 #   seaweedfs/       an S3 server
+#   azurite/         an emulator of Azure Blob Storage, and a link to the Node.js that runs it
 #   venv/            Python packages
 #   debian/, lib     Debian's packages, unpacked, and a link to their libraries
 
@@ -214,6 +215,21 @@ need_seaweedfs() {
     has weed || die "found no SeaweedFS, and could not install it" "Put its program weed on the PATH, or install micromamba."
     mkdir -p "$TOOLS/seaweedfs/bin"
     ln -sfn "$(command -v weed)" "$TOOLS/seaweedfs/bin/weed"
+}
+
+need_azurite() {
+    local home=$TOOLS/azurite path=$TOOLS/nodejs/bin:$PATH
+    if [ -x "$home/node" ]; then return; fi
+    if ! has npm; then
+        has micromamba || die "found no npm, with which Azurite is installed" "Install Node.js, or micromamba."
+        conda_install "$TOOLS/nodejs" nodejs=22
+    fi
+    say "Installing Azurite from npm into $home"
+    mkdir -p "$home"
+    PATH=$path quietly npm install --prefix "$home" --ignore-scripts --no-audit --no-fund azurite@3.35.0 ||
+        die "npm could not install Azurite" "Its output is above."
+    # It comes last, so a run that was cut short is done again.
+    ln -sfn "$(PATH=$path node --print process.execPath)" "$home/node"
 }
 
 find_python() {

@@ -9,7 +9,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::jobs::SubscriptionChoices;
 use crate::lake::FormatChoices;
-use crate::model::{ColumnPattern, Error, Pattern, Point, Result, Selection};
+use crate::model::{ColumnPattern, Error, Pattern, Point, Result, Selection, Stop};
 use crate::output::{Format, Target};
 use crate::server::{Endpoint, KeylessRule, SlotName, Transport, redact};
 use crate::types::{CastRule, ColumnRules, Styling};
@@ -92,7 +92,7 @@ pub enum Command {
 pub struct Sync {
     #[command(flatten)]
     pub server: Server,
-    /// A folder: new, empty, or a lake of this database
+    /// A folder, or one in s3://, gs:// or az://: new, empty, or a lake of this database
     pub lake: PathBuf,
     #[command(flatten)]
     pub subscription: Subscription,
@@ -236,7 +236,7 @@ enum Types {
 
 #[derive(Args)]
 pub struct Output {
-    /// A folder, one file (.parquet, .arrow, .csv, .jsonl), or - for standard output
+    /// A folder, one file (.parquet, .arrow, .csv, .jsonl), either in s3://, gs:// or az://, or - for standard output
     out: PathBuf,
     /// [default: by OUT's extension; parquet in a folder; arrow on standard output]
     #[arg(long, value_enum)]
@@ -319,9 +319,14 @@ impl Output {
         }
     }
 
-    pub fn target(&self) -> Result<Target> {
-        let target =
-            Target::new(&self.out, self.format, self.batch_rows.map(NonZeroUsize::get), self.max_file_size)?;
+    pub fn target(&self, stop: &Stop) -> Result<Target> {
+        let target = Target::new(
+            &self.out,
+            self.format,
+            self.batch_rows.map(NonZeroUsize::get),
+            self.max_file_size,
+            stop,
+        )?;
         if target.is_terminal() && !target.style.format.is_text() {
             return Err(Error::usage("standard output is a terminal, and this format is binary")
                 .hint("Add --format csv, or pipe it somewhere."));

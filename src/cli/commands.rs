@@ -105,7 +105,8 @@ fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
 }
 
 fn export(args: &Export, control: &Control) -> Result<Outcome> {
-    let (started, target, selection) = (Instant::now(), args.output.target()?, args.tables.selection());
+    let (started, target, selection) =
+        (Instant::now(), args.output.target(&control.stop)?, args.tables.selection());
     let styling = args.output.styling(&target);
     let (exported, range) = if Endpoint::recognizes(&args.source) {
         if args.at.is_some() {
@@ -137,7 +138,7 @@ fn export(args: &Export, control: &Control) -> Result<Outcome> {
 }
 
 fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
-    let (started, target) = (Instant::now(), args.output.target()?);
+    let (started, target) = (Instant::now(), args.output.target(&control.stop)?);
     let request = ChangesRequest {
         selection: args.tables.selection(),
         from: args.from,

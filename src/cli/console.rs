@@ -126,7 +126,10 @@ struct Messages {
 
 impl tracing::Subscriber for Messages {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && *metadata.level() <= if self.quiet { Level::WARN } else { Level::INFO }
+        // The libraries' own news is not for our users.
+        metadata.is_event()
+            && metadata.target().starts_with(env!("CARGO_CRATE_NAME"))
+            && *metadata.level() <= if self.quiet { Level::WARN } else { Level::INFO }
     }
 
     fn event(&self, event: &Event<'_>) {

@@ -11,11 +11,12 @@ use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
+    RowSelectionPolicy,
 };
 use parquet::file::metadata::PageIndexPolicy;
 use roaring::RoaringBitmap;
 
-use super::{DataFile, Era, Table, rescued};
+use super::{DataFile, Era, Table, fetch, rescued};
 use crate::model::change::after;
 use crate::model::{Context, Error, Result};
 use crate::output::BATCH_ROWS;
@@ -26,9 +27,10 @@ const FOOTERS_KEPT: usize = 1024;
 /// Opens data files, and remembers their footers.
 pub struct Shelf {
     pub store: Store,
-    /// Check every byte of a file before the first read.
+    /// Check every byte of a local file before the first read.
     thorough: bool,
-    footers: Mutex<HashMap<String, ArrowReaderMetadata>>,
+    /// A bucket's object is kept too, since opening it is a request.
+    footers: Mutex<HashMap<String, (ArrowReaderMetadata, Option<Object>)>>,
 }
 
 /// Some columns of an era's schema, in the order wanted.
@@ -67,13 +69,14 @@ pub struct OpenFile<'a> {
 
 impl Shelf {
     pub fn new(store: &Store, thorough: bool) -> Self {
-        Self { store: store.clone(), thorough, footers: Mutex::default() }
+        Self { store: store.clone(), thorough: thorough && !store.is_remote(), footers: Mutex::default() }
     }
 
     pub fn open<'a>(&self, table: &'a Table, file: &'a DataFile) -> Result<OpenFile<'a>> {
         let place = format!("cannot read {} in {}", file.object.path, self.store);
-        let known = self.footers.lock().get(&file.object.path).cloned();
-        let object = self.store.open_stored(&file.object, self.thorough && known.is_none())?;
+        let (known, object) = self.footers.lock().get(&file.object.path).cloned().unzip();
+        let open = || self.store.open_stored(&file.object, self.thorough && known.is_none());
+        let object = object.flatten().map_or_else(open, Ok)?;
         let footer = match known {
             Some(footer) => footer,
             None => {
@@ -83,7 +86,10 @@ impl Shelf {
                 if footers.len() >= FOOTERS_KEPT {
                     footers.clear();
                 }
-                footers.insert(file.object.path.clone(), footer.clone());
+                footers.insert(
+                    file.object.path.clone(),
+                    (footer.clone(), object.is_remote().then(|| object.clone())),
+                );
                 footer
             }
         };
@@ -135,18 +141,28 @@ impl<'a> OpenFile<'a> {
         let mut roots: Vec<usize> = sources.iter().flatten().copied().collect();
         roots.sort_unstable();
         roots.dedup();
-        let mut builder =
-            ParquetRecordBatchReaderBuilder::new_with_metadata(self.object.clone(), self.footer.clone())
-                .with_projection(ProjectionMask::roots(self.footer.parquet_schema(), roots.iter().copied()))
-                .with_row_groups(vec![group])
-                .with_batch_size(BATCH_ROWS);
+        let columns = ProjectionMask::roots(self.footer.parquet_schema(), roots.iter().copied());
         let range = self.groups[group].clone();
-        if let Some(rows) = rows.filter(|rows| !rows.contains_range(range.clone())) {
+        let selection = rows.filter(|rows| !rows.contains_range(range.clone())).map(|rows| {
             let one = |row: u32| (row - range.start) as usize..(row - range.start) as usize + 1;
-            builder = builder.with_row_selection(RowSelection::from_consecutive_ranges(
-                rows.range(range.clone()).map(one),
-                range.len(),
-            ));
+            RowSelection::from_consecutive_ranges(rows.range(range.clone()).map(one), range.len())
+        });
+        let needed = match self.object.is_remote() {
+            true => fetch::needed(self.footer.metadata(), group, &columns, selection.as_ref()),
+            false => fetch::Needed::default(),
+        };
+        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
+            self.object.holding(needed.ranges)?,
+            self.footer.clone(),
+        )
+        .with_projection(columns)
+        .with_row_groups(vec![group])
+        .with_batch_size(BATCH_ROWS);
+        if needed.has_gaps {
+            builder = builder.with_row_selection_policy(RowSelectionPolicy::Selectors);
+        }
+        if let Some(selection) = selection {
+            builder = builder.with_row_selection(selection);
         }
         let renamed = (self.era != projection.era).then(|| renames(self.era, projection.era));
         let convert = move |read: RecordBatch| {

@@ -39,6 +39,11 @@ pub fn key(folder: &str, file: (u32, u32, u64)) -> String {
     format!("{folder}/deletion_vector_{}.bin", uuid_text(uuid_bytes(file)))
 }
 
+/// What the names of one writer's mask files start with.
+pub fn name_start(epoch: u32, nonce: u32) -> String {
+    format!("deletion_vector_{epoch:08x}-{:04x}-{:04x}-", nonce >> 16, nonce & 0xFFFF)
+}
+
 /// The writer and the commit that a mask file was written for.
 pub fn parse_name(name: &str) -> Option<(u32, u32, u64)> {
     let hex = name.strip_prefix("deletion_vector_")?.strip_suffix(".bin")?.replace('-', "");
@@ -122,6 +127,7 @@ fn decode(store: &Store, key: &str, frame: &[u8]) -> Result<RoaringBitmap> {
 /// Checks the bytes around a mask, which only other readers go by.
 pub fn check_framing(store: &Store, key: &str, mask: &Mask) -> Result<()> {
     let object = store.open(key)?;
+    let object = object.holding(vec![0..1, mask.offset.into()..u64::from(mask.offset) + 4])?;
     let has = |at, bytes: &[u8]| object.range(at, bytes.len()).is_ok_and(|found| found == bytes);
     match has(0, &[1]) && has(mask.offset.into(), &mask.bytes.to_be_bytes()) {
         true => Ok(()),

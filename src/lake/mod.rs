@@ -8,7 +8,9 @@
 mod audit;
 mod data_file;
 mod delta;
+mod due;
 mod era;
+mod fetch;
 mod formats;
 mod gather;
 mod history;

@@ -198,9 +198,9 @@ impl Lake {
         }
         let state = checkpoint.map_or_else(|| Self::origin_state(&log), Ok)?;
         let mut lake = Self { store: store.clone(), state, log, last_steps: Vec::new() };
-        for version in lake.state.version() + 1..=latest {
-            lake.last_steps = lake.state.apply(lake.log.entry(version)?)?;
-        }
+        lake.log.read(lake.state.version() + 1..=latest, |entry| {
+            lake.state.apply(entry).map(|steps| lake.last_steps = steps)
+        })?;
         Ok(Some(lake))
     }
 

@@ -103,6 +103,11 @@ impl Error {
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         use std::io::ErrorKind::{BrokenPipe, FileTooLarge, QuotaExceeded, StorageFull};
+        // One of ours that had to pass through `Read` or `Write`.
+        let error = match error.downcast::<Self>() {
+            Ok(own) => return own,
+            Err(error) => error,
+        };
         match error.kind() {
             BrokenPipe => Self::new(ErrorKind::OutputClosed, error),
             StorageFull | QuotaExceeded | FileTooLarge => Self::new(ErrorKind::Full, error)

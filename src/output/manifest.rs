@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Error, Lsn, Result};
 
-const NAME: &str = "_manifest.json";
+pub(super) const NAME: &str = "_manifest.json";
 /// The files that are ours while the folder has no manifest, for the run after one that was killed.
-const CLAIMED: &str = ".pg_arrow-replacing.json";
+pub(super) const CLAIMED: &str = ".pg_arrow-replacing.json";
 
 /// Written last: a folder that has it is complete.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -59,34 +59,46 @@ impl Manifest {
         Self { format: 1, base_lsn, target_lsn, rows: tables.iter().map(|table| table.rows).sum(), tables }
     }
 
+    pub(super) fn to_json(&self) -> io::Result<Vec<u8>> {
+        Ok([serde_json::to_vec_pretty(self)?, b"\n".to_vec()].concat())
+    }
+
     pub fn files(&self) -> impl Iterator<Item = &OutputFile> {
         self.tables.iter().flat_map(|table| &table.files)
     }
 }
 
-/// Refuses a lake, and a folder that another program describes.
 pub(super) fn check_folder(folder: &Path) -> Result<()> {
-    let why = match fs::read(folder.join(NAME)) {
-        _ if folder.join("_pg_arrow").is_dir() || folder.iter().any(|part| part == "_pg_arrow") => {
-            "it is a lake, which only sync writes".into()
-        }
-        Ok(bytes) if serde_json::from_slice::<Manifest>(&bytes).is_err() => {
+    let is_lake = folder.join("_pg_arrow").is_dir() || folder.iter().any(|part| part == "_pg_arrow");
+    check(&folder.display(), is_lake, fs::read(folder.join(NAME)).ok())
+}
+
+/// Refuses a lake, and a folder that another program describes.
+pub(super) fn check(folder: &dyn std::fmt::Display, is_lake: bool, manifest: Option<Vec<u8>>) -> Result<()> {
+    let why = match manifest {
+        _ if is_lake => "it is a lake, which only sync writes".into(),
+        Some(bytes) if serde_json::from_slice::<Manifest>(&bytes).is_err() => {
             format!("its {NAME} is not one of pg_arrow's")
         }
         _ => return Ok(()),
     };
-    Err(Error::refused(format!("cannot write into {}: {why}", folder.display()))
-        .hint("Choose another folder."))
+    Err(Error::refused(format!("cannot write into {folder}: {why}")).hint("Choose another folder."))
+}
+
+/// The names that are ours in a folder: those of a run that was killed, of the previous output, and of the new.
+pub(super) fn claim(claimed: &[u8], previous: &[u8], manifest: &Manifest) -> HashSet<String> {
+    let mut ours: HashSet<String> = serde_json::from_slice(claimed).unwrap_or_default();
+    let previous = serde_json::from_slice::<Manifest>(previous).ok();
+    ours.extend(previous.iter().chain([manifest]).flat_map(Manifest::files).map(|file| file.path.clone()));
+    // The old manifest is only a file that anyone may have edited.
+    ours.retain(|name| Path::new(name).file_name().is_some_and(|file| file == name.as_str()));
+    ours
 }
 
 /// Moves the staged files into `folder`, and removes those of the previous output that they do not replace.
 pub(super) fn replace(folder: &Path, staging: &Path, manifest: &Manifest) -> io::Result<()> {
     let read = |name: &str| fs::read(folder.join(name)).unwrap_or_default();
-    let mut ours: HashSet<String> = serde_json::from_slice(&read(CLAIMED)).unwrap_or_default();
-    if let Ok(previous) = serde_json::from_slice::<Manifest>(&read(NAME)) {
-        ours.extend(previous.files().map(|file| file.path.clone()));
-    }
-    ours.extend(manifest.files().map(|file| file.path.clone()));
+    let mut ours = claim(&read(CLAIMED), &read(NAME), manifest);
     let place = |name: &str, bytes: Vec<u8>| {
         let mut file = File::create(staging.join(name))?;
         file.write_all(&bytes).and_then(|()| file.sync_all())?;
@@ -103,10 +115,8 @@ pub(super) fn replace(folder: &Path, staging: &Path, manifest: &Manifest) -> io:
         fs::rename(staging.join(&file.path), folder.join(&file.path))?;
         ours.remove(&file.path);
     }
-    // The old manifest is only a file that anyone may have edited.
-    let plain = |name: &&String| Path::new(name).file_name().is_some_and(|file| file == name.as_str());
-    ours.iter().filter(plain).try_for_each(|name| remove(name))?;
+    ours.iter().try_for_each(|name| remove(name))?;
     File::open(folder)?.sync_all()?;
-    place(NAME, [serde_json::to_vec_pretty(manifest)?, b"\n".to_vec()].concat())?;
+    place(NAME, manifest.to_json()?)?;
     remove(CLAIMED)
 }

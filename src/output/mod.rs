@@ -1,8 +1,10 @@
 //! Writes batches in the output formats.
 //!
 //! A `sink` takes a table's rows from many threads and has them encoded by `format`, which leaves the work to
-//! `parquet`, `csv` and `jsonl`. Its files come from a `target`, which ends a folder with a `manifest`.
+//! `parquet`, `csv` and `jsonl`. Its files come from a `target`, local or in a `bucket`, which ends a folder with a
+//! `manifest`.
 
+mod bucket;
 mod csv;
 mod format;
 mod jsonl;

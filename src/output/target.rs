@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use parquet::file::metadata::ParquetMetaData;
 use tempfile::TempDir;
 
+use super::bucket::{BucketPlace, Uploads};
 use super::manifest::{self, Manifest, OutputFile};
 use super::{Destination, Format, Style};
-use crate::model::{Context, Error, Result, TableName, UniqueNames, path_component};
-use crate::store::EagerFile;
+use crate::model::{Context, Error, Result, Stop, TableName, UniqueNames, path_component};
+use crate::store::{EagerFile, ObjectWriter};
 
 const STAGING: &str = ".pg_arrow-staging-";
 
@@ -21,6 +22,13 @@ enum Place {
     Device(PathBuf),
     File(PathBuf),
     Folder(PathBuf),
+    Bucket(BucketPlace),
+}
+
+impl Place {
+    fn is_folder(&self) -> bool {
+        matches!(self, Self::Folder(_) | Self::Bucket(BucketPlace { file: None, .. }))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -35,6 +43,7 @@ impl Target {
         format: Option<Format>,
         batch_rows: Option<usize>,
         max_file_bytes: Option<u64>,
+        stop: &Stop,
     ) -> Result<Self> {
         let shown = out.display();
         let extension = out.extension().and_then(|extension| extension.to_str()).unwrap_or_default();
@@ -43,10 +52,9 @@ impl Target {
             || (matches!(extension.len(), 2..=4) && extension.bytes().all(|byte| byte.is_ascii_lowercase()));
         let place = match fs::metadata(out) {
             _ if out == Path::new("-") => Place::Stdout,
-            _ if shown.to_string().contains("://") => {
-                return Err(Error::usage("OUT is a URL, and must be a local file, a folder or -")
-                    .hint("SOURCE comes first."));
-            }
+            _ if shown.to_string().contains("://") => Place::Bucket(
+                BucketPlace::new(&shown.to_string(), like_a_file, stop).context(|| "cannot use OUT")?,
+            ),
             Ok(found) if found.is_dir() => Place::Folder(out.into()),
             Ok(found) if !found.is_file() => Place::Device(out.into()),
             // Through a link, the file that it leads to is replaced.
@@ -58,21 +66,23 @@ impl Target {
             manifest::check_folder(folder)?;
         }
         let format = match (&place, format, implied) {
-            (Place::File(_), Some(format), Some(implied)) if format.extension() != implied.extension() => {
+            (Place::File(_) | Place::Bucket(_), Some(format), Some(implied))
+                if !place.is_folder() && format.extension() != implied.extension() =>
+            {
                 return Err(Error::usage(format!("--format does not agree with the name {shown}"))
                     .hint(format!("End the name in .{}, or leave --format out.", format.extension())));
             }
             (_, Some(format), _) => format,
-            (Place::Folder(_), ..) => Format::Parquet,
+            (Place::Folder(_) | Place::Bucket(BucketPlace { file: None, .. }), ..) => Format::Parquet,
             (_, _, Some(implied)) => implied,
             (Place::Stdout | Place::Device(_), ..) => Format::Arrow,
-            (Place::File(_), ..) => {
+            (Place::File(_) | Place::Bucket(_), ..) => {
                 return Err(Error::usage(format!("the name {shown} does not tell a format")).hint(
                     "End it in .parquet, .arrow, .csv or .jsonl, pass --format, or end it in / for a folder.",
                 ));
             }
         };
-        if max_file_bytes.is_some() && !matches!(place, Place::Folder(_)) {
+        if max_file_bytes.is_some() && !place.is_folder() {
             return Err(Error::usage(format!("--max-file-size makes several files, and {shown} is one"))
                 .hint("Give a folder as OUT."));
         }
@@ -86,7 +96,7 @@ impl Target {
 
     /// Only a folder holds several tables.
     pub fn check_room(&self, tables: &[&TableName]) -> Result<()> {
-        if tables.len() <= 1 || matches!(self.place, Place::Folder(_)) {
+        if tables.len() <= 1 || self.place.is_folder() {
             return Ok(());
         }
         let some: Vec<String> = tables.iter().take(4).map(ToString::to_string).collect();
@@ -101,14 +111,19 @@ impl Target {
 
     pub fn stage(&self) -> Result<Staging> {
         let folder = match &self.place {
-            Place::Stdout | Place::Device(_) => None,
+            Place::Stdout | Place::Device(_) | Place::Bucket(_) => None,
             Place::File(path) => {
                 Some(path.parent().filter(|up| !up.as_os_str().is_empty()).unwrap_or(Path::new(".")))
             }
             Place::Folder(path) => Some(path.as_path()),
         };
         let folder = folder.map(staging_folder).transpose().context(|| format!("cannot write {self}"))?;
-        Ok(Staging { target: self.clone(), folder, names: UniqueNames::default() })
+        Ok(Staging {
+            target: self.clone(),
+            folder,
+            uploads: Uploads::default(),
+            names: UniqueNames::default(),
+        })
     }
 }
 
@@ -117,6 +132,7 @@ impl std::fmt::Display for Target {
         match &self.place {
             Place::Stdout => f.write_str("standard output"),
             Place::Device(path) | Place::File(path) | Place::Folder(path) => path.display().fmt(f),
+            Place::Bucket(place) => place.fmt(f),
         }
     }
 }
@@ -145,6 +161,7 @@ fn staging_folder(beside: &Path) -> io::Result<(TempDir, File)> {
 pub struct Staging {
     target: Target,
     folder: Option<(TempDir, File)>,
+    uploads: Uploads,
     names: UniqueNames,
 }
 
@@ -157,6 +174,7 @@ impl Staging {
         Files {
             target: self.target.clone(),
             folder,
+            uploads: self.uploads.clone(),
             stem: self.names.claim(&stem),
             written: Vec::new(),
             started: false,
@@ -164,6 +182,9 @@ impl Staging {
     }
 
     pub fn publish(self, manifest: &Manifest) -> Result<()> {
+        if let Place::Bucket(place) = &self.target.place {
+            return place.publish(&self.uploads, manifest);
+        }
         let Some((staging, _lock)) = &self.folder else { return Ok(()) };
         let moved = match (&self.target.place, manifest.files().next()) {
             (Place::Folder(folder), _) => manifest::replace(folder, staging.path(), manifest),
@@ -181,6 +202,7 @@ impl Staging {
 pub struct Files {
     target: Target,
     folder: Option<PathBuf>,
+    uploads: Uploads,
     stem: String,
     pub written: Vec<OutputFile>,
     /// Whether any byte has been written.
@@ -198,17 +220,28 @@ impl Files {
 }
 
 pub struct FileWriter {
-    file: BufWriter<EagerFile>,
+    body: Body,
     bytes: u64,
+}
+
+enum Body {
+    File(BufWriter<EagerFile>),
+    Upload(ObjectWriter),
+    Closed,
 }
 
 impl Write for FileWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.write(bytes).inspect(|&written| self.bytes += written as u64)
+        let written = match &mut self.body {
+            Body::File(file) => file.write(bytes),
+            Body::Upload(upload) => upload.write(bytes),
+            Body::Closed => Ok(0),
+        };
+        written.inspect(|&written| self.bytes += written as u64)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.file.flush()
+        if let Body::File(file) = &mut self.body { file.flush() } else { Ok(()) }
     }
 }
 
@@ -218,6 +251,9 @@ impl Destination for Files {
     fn create(&mut self) -> Result<FileWriter> {
         self.started = true;
         let file = match (&self.folder, &self.target.place) {
+            (_, Place::Bucket(place)) => {
+                return Ok(FileWriter { body: Body::Upload(place.create(&self.name())?), bytes: 0 });
+            }
             (Some(folder), _) => File::create(folder.join(self.name())),
             (None, Place::Device(path)) => File::options().write(true).open(path),
             // Not through `Stdout`, which looks for line ends in everything.
@@ -225,14 +261,24 @@ impl Destination for Files {
         };
         let file = file.context(|| format!("cannot write {}", self.target))?;
         Ok(FileWriter {
-            file: BufWriter::with_capacity(256 << 10, EagerFile::new(file, self.folder.is_some())),
+            body: Body::File(BufWriter::with_capacity(
+                256 << 10,
+                EagerFile::new(file, self.folder.is_some()),
+            )),
             bytes: 0,
         })
     }
 
     fn close(&mut self, writer: &mut FileWriter, rows: u64, _: Option<ParquetMetaData>) -> Result<()> {
         writer.flush()?;
-        writer.file.get_mut().sync()?;
+        match std::mem::replace(&mut writer.body, Body::Closed) {
+            Body::File(mut file) => file.get_mut().sync()?,
+            Body::Upload(mut upload) => {
+                upload.send_all()?;
+                self.uploads.lock().insert(self.name(), upload);
+            }
+            Body::Closed => {}
+        }
         self.written.push(OutputFile { path: self.name(), rows, bytes: writer.bytes });
         Ok(())
     }

@@ -1,15 +1,20 @@
 //! Numbered, checksummed entries, each committed by one create-if-absent, and checkpoints of their sum.
 
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::Store;
-use crate::model::{Error, Result};
+use crate::model::{Error, ErrorKind, Result};
 
 /// The version of everything that is stored below `_pg_arrow`.
 pub const FORMAT: u32 = 1;
+const READ_AT_ONCE: usize = 32;
 
 /// A log entry or a checkpoint as it is stored.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -28,6 +33,8 @@ pub struct CommitLog {
     store: Store,
     entries: String,
     checkpoints: String,
+    /// An entry that has been there, so that a listing can start at it.
+    seen: Arc<AtomicU64>,
 }
 
 impl CommitLog {
@@ -36,13 +43,12 @@ impl CommitLog {
             store: store.clone(),
             entries: format!("{folder}/log"),
             checkpoints: format!("{folder}/checkpoints"),
+            seen: Arc::default(),
         }
     }
 
     fn versions(&self, folder: &str) -> Result<Vec<u64>> {
-        let number =
-            |name: &String| name.strip_suffix(".json").filter(|digits| digits.len() == 20)?.parse().ok();
-        Ok(self.store.list(folder)?.iter().filter_map(number).collect())
+        Ok(self.store.list(folder)?.iter().filter_map(|name| number(name)).collect())
     }
 
     pub fn entries(&self) -> Result<Vec<u64>> {
@@ -63,8 +69,38 @@ impl CommitLog {
 
     /// The number of the last entry; entries count from 1.
     pub fn latest(&self) -> Result<u64> {
-        let latest = self.versions(&self.entries)?.pop();
-        Ok(latest.inspect(|_| self.store.anchor(&self.entries)).unwrap_or(0))
+        let before = self.seen.load(Relaxed).checked_sub(1).map(|version| format!("{version:020}.json"));
+        let names = self.store.list_after(&self.entries, before.as_deref())?;
+        let mut latest = names.iter().rev().find_map(|name| number(name));
+        if latest.is_none() && before.is_some() {
+            latest = self.versions(&self.entries)?.pop();
+        }
+        Ok(latest.inspect(|&version| self.saw(version)).unwrap_or(0))
+    }
+
+    fn saw(&self, version: u64) {
+        self.seen.store(version, Relaxed);
+        self.store.anchor(&self.entries);
+    }
+
+    /// Hands over the entries in order. Several are fetched at a time.
+    pub fn read<T: DeserializeOwned>(
+        &self,
+        versions: RangeInclusive<u64>,
+        mut each: impl FnMut(T) -> Result<()>,
+    ) -> Result<()> {
+        for first in versions.clone().step_by(READ_AT_ONCE) {
+            let keys: Vec<_> =
+                (first..=*versions.end()).take(READ_AT_ONCE).map(|version| self.entry_key(version)).collect();
+            for ((version, key), bytes) in (first..).zip(&keys).zip(self.store.get_many(&keys)?) {
+                each(self.unseal(
+                    key,
+                    version,
+                    &bytes.ok_or_else(|| self.damaged(key, "it is missing"))?,
+                )?)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn entry<T: DeserializeOwned>(&self, version: u64) -> Result<T> {
@@ -75,8 +111,12 @@ impl CommitLog {
 
     /// Commits the entry, unless another writer has taken its number.
     pub fn append(&self, version: u64, entry: &impl Serialize) -> Result<bool> {
+        // A bucket has no folder whose absence would fail the write.
+        if self.store.is_remote() && version > 1 && !self.store.exists(&self.entry_key(version - 1))? {
+            return Err(Error::new(ErrorKind::Io, format!("the log of {} has gone", self.store)));
+        }
         let placed = self.store.put_if_absent(&key(&self.entries, version), &seal(version, entry)?);
-        placed.inspect(|_| self.store.anchor(&self.entries))
+        placed.inspect(|_| self.saw(version))
     }
 
     /// The newest checkpoint that can be read. Checkpoints only save time, so a damaged one is passed over.
@@ -84,7 +124,10 @@ impl CommitLog {
         for version in self.versions(&self.checkpoints)?.into_iter().rev() {
             let key = key(&self.checkpoints, version);
             match self.store.get(&key)?.map(|bytes| self.unseal(&key, version, &bytes)) {
-                Some(Ok(checkpoint)) => return Ok(Some(checkpoint)),
+                Some(Ok(checkpoint)) => {
+                    self.seen.store(version, Relaxed);
+                    return Ok(Some(checkpoint));
+                }
                 Some(Err(error)) => tracing::warn!("{}; reading the log without it", error.message()),
                 None => {}
             }
@@ -129,6 +172,10 @@ impl CommitLog {
         Error::malformed(format!("{key} in {} is damaged: {why}", self.store))
             .hint("Restore that file from a backup, or sync into a new lake.")
     }
+}
+
+fn number(name: &str) -> Option<u64> {
+    name.strip_suffix(".json").filter(|digits| digits.len() == 20)?.parse().ok()
 }
 
 fn key(folder: &str, version: u64) -> String {

@@ -3,13 +3,15 @@
 use std::path::Path;
 
 use super::Store;
+use super::remote::Bucket;
 use crate::model::{Error, Result, Stop};
 
 impl Store {
-    pub fn at(location: &Path, _stop: &Stop) -> Result<Self> {
-        if location.to_string_lossy().contains("://") {
-            return Err(Error::usage("a lake is a local folder, and this one is a URL")
-                .hint("Give a folder; object stores are not supported. A server is written postgres://…"));
+    /// Requests to a bucket end soon after `stop` is requested.
+    pub fn at(location: &Path, stop: &Stop) -> Result<Self> {
+        let text = location.to_string_lossy();
+        if text.contains("://") {
+            return Bucket::new(&text, stop).map(Self::in_bucket);
         }
         if location.exists() && !location.is_dir() {
             return Err(Error::refused(format!("{} is a file, not a lake", location.display()))

@@ -1,13 +1,21 @@
 //! Durable storage: immutable objects, and the log whose entries make them count.
+//!
+//! A store of `objects` is a local `folder` or a `remote` bucket, as its `location` says.
 
 mod commit_log;
 mod eager_file;
+mod folder;
 mod location;
+mod object;
+mod object_writer;
 mod objects;
 mod overlay;
+mod remote;
 
 pub use commit_log::CommitLog;
 #[cfg(test)]
 pub use commit_log::Sealed;
 pub use eager_file::EagerFile;
-pub use objects::{Object, ObjectWriter, Store, Stored};
+pub use object::Object;
+pub use object_writer::ObjectWriter;
+pub use objects::{Store, Stored};

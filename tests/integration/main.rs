@@ -24,6 +24,7 @@ mod postgis;
 mod reports;
 mod samples;
 mod settings;
+mod stores;
 mod sync;
 mod types;
 mod verify;

@@ -143,7 +143,10 @@ fn begin(
     };
     let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection))?;
     writer.commit(None, &[])?;
-    let place = request.lake.path("")?.canonicalize()?;
+    let place = request
+        .lake
+        .local_root()
+        .map_or_else(|| Ok(request.lake.to_string().into()), |root| root.canonicalize())?;
     if place
         .to_string_lossy()
         .contains(|character: char| !character.is_ascii_graphic() || "\"#%<>?[]^`{|}".contains(character))

@@ -29,7 +29,7 @@ impl Auditor {
             }
         }
         for (key, length) in lengths {
-            if self.store.open(&key).is_ok_and(|object| object.range(length, 1).is_ok()) {
+            if self.store.open(&key).is_ok_and(|object| object.length() > length) {
                 self.blame(&key, "is longer than its masks");
             }
         }

@@ -60,10 +60,11 @@ impl Auditor {
             .or_insert_with(|| format!("{key} in {} {problem}", self.store));
     }
 
-    /// Notes a failure to read `key`. A newer format, or a signal, is no damage and stays an error.
+    /// Notes a failure to read `key`. A newer format, a signal or a bucket out of reach is no damage, and stays an error.
     pub fn attempt<T>(&self, key: &str, read: Result<T>) -> Result<Option<T>> {
         self.stop.check()?;
         match read {
+            Err(error) if error.kind() == ErrorKind::Io && self.store.is_remote() => Err(error),
             Err(error) if matches!(error.kind(), ErrorKind::Malformed | ErrorKind::Io) => {
                 self.found.lock().entry(key.to_owned()).or_insert_with(|| error.message().to_owned());
                 Ok(None)
@@ -100,7 +101,7 @@ pub fn audit(
     let phase = progress.begin("checking files", replay.objects.iter().map(|(object, _)| object.bytes).sum());
     rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(Error::refused)?.install(|| {
         replay.objects.par_iter().try_for_each(|(object, rows)| {
-            auditor.attempt(&object.path, auditor.store.open_stored(object, true))?;
+            auditor.attempt(&object.path, auditor.store.check(object))?;
             phase.advance(object.bytes, *rows);
             Ok::<_, Error>(())
         })?;

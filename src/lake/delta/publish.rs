@@ -1,5 +1,7 @@
 //! Writes the Delta logs, and makes up for what a dead run or a careless hand left out of them.
 
+use std::collections::BTreeSet;
+
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
@@ -75,34 +77,42 @@ fn is_ours(store: &Store, state: &State, commit: &str) -> Result<bool> {
 }
 
 impl Lake {
-    /// Writes the Delta commits that follow from the last entry.
-    pub(in crate::lake) fn publish(&self) -> Result<()> {
-        self.last_steps.par_iter().try_for_each(|step| write_step(&self.store, &self.state, step))
+    /// Writes the Delta commits that follow from the last entry. A log that has not been `checked` is, first.
+    pub(in crate::lake) fn publish(&self, checked: &mut BTreeSet<usize>) -> Result<()> {
+        let is_sure = |step: &&Step| checked.contains(&step.table) || step.version == 0;
+        let (sure, unsure): (Vec<_>, Vec<_>) = self.last_steps.iter().partition(is_sure);
+        sure.into_par_iter().try_for_each(|step| write_step(&self.store, &self.state, step))?;
+        self.repair(&unsure.iter().map(|step| step.table).collect())?;
+        checked.extend(self.last_steps.iter().map(|step| step.table));
+        Ok(())
     }
 
-    /// Brings every Delta log up to the lake's position.
-    pub(in crate::lake) fn repair(&self) -> Result<()> {
-        let (mut lacking, mut unwritten) = (Vec::new(), Vec::new());
-        for (table, shown) in self.state.shown.iter().enumerate() {
+    /// Brings these tables' Delta logs up to the lake's position.
+    pub(in crate::lake) fn repair(&self, tables: &BTreeSet<usize>) -> Result<()> {
+        let mend = |&table: &usize| {
             let has = |version| self.store.exists(&commit_key(&self.state, table, version));
             let pending = self.last_steps.iter().find(|step| step.table == table);
-            let before = shown.versions - u64::from(pending.is_some());
+            let before = self.state.shown[table].versions - u64::from(pending.is_some());
             if before > 0 && !(has(0)? && has(before - 1)?) {
-                lacking.push(table);
-            } else if let Some(step) = pending.filter(|_| !has(before).unwrap_or(false)) {
-                unwritten.push(step);
+                return Ok(Some(table));
             }
-        }
+            match pending {
+                Some(step) if !has(before)? => write_step(&self.store, &self.state, step).map(|()| None),
+                _ => Ok(None),
+            }
+        };
+        let lacking: Vec<usize> =
+            tables.par_iter().map(mend).filter_map(Result::transpose).collect::<Result<_>>()?;
         if !lacking.is_empty() {
             let mut state = Self::origin_state(&self.log)?;
-            for version in 1..=self.state.version() {
-                let steps = state.apply(self.log.entry(version)?)?;
+            self.log.read(1..=self.state.version(), |entry| {
+                let steps = state.apply(entry)?;
                 steps
                     .iter()
                     .filter(|step| lacking.contains(&step.table))
-                    .try_for_each(|step| write_step(&self.store, &state, step))?;
-            }
+                    .try_for_each(|step| write_step(&self.store, &state, step))
+            })?;
         }
-        unwritten.into_par_iter().try_for_each(|step| write_step(&self.store, &self.state, step))
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! Writes each table's next Iceberg version, and makes up for what a dead run or a careless hand left out.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rayon::prelude::*;
@@ -43,13 +44,13 @@ impl<'a> Target<'a> {
 }
 
 impl Publisher {
-    /// Brings every table up to the lake's last commit.
-    pub fn publish(&mut self, lake: &Lake) -> Result<()> {
+    /// Brings these tables up to the lake's last commit.
+    pub fn publish(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
         let state = &lake.state;
         self.tables.resize_with(state.tables.len(), Published::default);
         let publish = |(index, published): (usize, &mut Published)| {
             let due = Target::new(&lake.store, state, index)
-                .filter(|target| published.version != Some(target.version));
+                .filter(|target| tables.contains(&index) && published.version != Some(target.version));
             let Some(target) = due else { return Ok(None) };
             let step = lake.last_steps.iter().find(|step| step.table == index);
             let hinted = published.advance(target, &state.table_uuid(index), step)?;

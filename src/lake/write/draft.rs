@@ -331,7 +331,7 @@ impl Draft {
         let (numbers, bitmaps): (Vec<u32>, Vec<_>) =
             masks.iter().filter(|(number, _)| unwritten(&self.table.files[**number as usize - 1])).unzip();
         if !bitmaps.is_empty() {
-            self.run.announce()?;
+            self.run.announce(&self.table.header.folder)?;
             let written = mask::write(
                 &self.run.store,
                 &self.table.header.folder,

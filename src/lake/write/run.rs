@@ -1,14 +1,18 @@
 //! One writer's stay in a lake, and the names of what it writes.
 
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::lake::PRIVATE;
 use crate::lake::data_file::Shelf;
 use crate::model::{Context, Error, Result};
 use crate::server::Evaluator;
 use crate::store::Store;
+
+/// No folder of a lake has it in its name.
+const MARK_SLASH: &str = "!";
 
 /// How a run takes rows in.
 pub struct Intake {
@@ -25,8 +29,8 @@ pub struct Run {
     pub(in crate::lake) shelf: Shelf,
     pub(super) id: RunId,
     files: AtomicU64,
-    /// Whether its folder exists. The folder tells the next run that there may be something to sweep.
-    announced: Mutex<bool>,
+    /// The marks in its folder, which tell the next run that there may be something to sweep.
+    marks: Mutex<HashSet<String>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +52,11 @@ impl RunId {
     }
 }
 
+/// The folder that a mark in a bucket stands for.
+pub(super) fn marked_folder(mark: &str) -> String {
+    mark.replace(MARK_SLASH, "/")
+}
+
 impl std::fmt::Display for RunId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{:06}-{:08x}", self.epoch, self.nonce)
@@ -63,15 +72,19 @@ impl Run {
             shelf: Shelf::new(store, false),
             id,
             files: 0.into(),
-            announced: false.into(),
+            marks: Mutex::default(),
         })
     }
 
-    pub(super) fn announce(&self) -> Result<()> {
-        let mut announced = self.announced.lock();
-        if !*announced {
-            self.store.create(&format!("{}/running", self.id.folder()))?.finish()?;
-            *announced = true;
+    /// Comes before any write to `folder`. A bucket gets a mark for each folder, since listing it all takes long.
+    pub(super) fn announce(&self, folder: &str) -> Result<()> {
+        let mark = if self.store.is_remote() { folder.replace('/', MARK_SLASH) } else { "running".into() };
+        let write = || self.store.create(&format!("{}/{mark}", self.id.folder()))?.finish();
+        let mut marks = self.marks.lock();
+        if !marks.contains(&mark) {
+            // Only in a bucket can two threads write the same one.
+            if self.store.is_remote() { MutexGuard::unlocked(&mut marks, write) } else { write() }?;
+            marks.insert(mark);
         }
         Ok(())
     }
@@ -82,11 +95,11 @@ impl Run {
     }
 
     pub(super) fn is_announced(&self) -> bool {
-        *self.announced.lock()
+        !self.marks.lock().is_empty()
     }
 
     pub(super) fn key(&self, folder: &str) -> Result<String> {
-        self.announce()?;
+        self.announce(folder)?;
         Ok(format!("{folder}/{}-{:06}.parquet", self.id, self.files.fetch_add(1, Relaxed)))
     }
 
@@ -96,7 +109,9 @@ impl Run {
 
     /// A file without a name, on the lake's file system, for what does not fit in memory.
     pub fn scratch(&self) -> Result<std::fs::File> {
-        tempfile::tempfile_in(self.store.path(PRIVATE)?)
-            .context(|| format!("cannot write a temporary file in {}", self.store))
+        tempfile::tempfile_in(
+            self.store.local_root().map_or_else(std::env::temp_dir, |root| root.join(PRIVATE)),
+        )
+        .context(|| format!("cannot write a temporary file in {}", self.store))
     }
 }

@@ -2,9 +2,12 @@
 
 use std::collections::HashSet;
 
-use super::run::RunId;
+use rayon::prelude::*;
+
+use super::run::{RunId, marked_folder};
 use crate::lake::{Lake, PRIVATE, mask};
 use crate::model::Result;
+use crate::store::Store;
 
 /// Only a file that bears the name of one of the `dead` runs is ever touched.
 pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
@@ -36,14 +39,35 @@ pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
                 && RunId::parse(file_name(key)).is_some_and(|run| runs.contains(&run))
         }
     };
-    for key in lake.store.walk("")?.iter().filter(|key| is_orphan(key) || lake.store.is_stale_put(key)) {
-        lake.store.remove(key)?;
-        // Even an empty folder would keep a new lake from taking the place of one that is erased.
-        if !lake.holds_anything() {
+    let mut keys = suspects(&lake.store, &runs)?;
+    keys.retain(|key| is_orphan(key) || lake.store.is_stale_put(key));
+    lake.store.remove_many(&keys)?;
+    // Even an empty folder would keep a new lake from taking the place of one that is erased.
+    if !lake.holds_anything() {
+        for key in &keys {
             key.rmatch_indices('/').for_each(|(end, _)| lake.store.prune(&key[..end]));
         }
     }
     runs.iter().try_for_each(|run| lake.store.remove_folder(&run.folder()))
+}
+
+/// The keys among which those of the runs are.
+fn suspects(store: &Store, runs: &[RunId]) -> Result<Vec<String>> {
+    if !store.is_remote() {
+        return store.walk("", "");
+    }
+    let mut places = Vec::new();
+    for run in runs {
+        for folder in store.list(&run.folder())?.iter().map(|mark| marked_folder(mark)) {
+            places.extend(
+                [format!("{run}-"), mask::name_start(run.epoch, run.nonce)]
+                    .map(|start| (folder.clone(), start)),
+            );
+        }
+    }
+    let found =
+        || places.par_iter().map(|(folder, start)| store.walk(folder, start)).collect::<Result<Vec<_>>>();
+    Ok(store.spread(found)?.concat())
 }
 
 fn file_name(key: &str) -> &str {

@@ -1,5 +1,6 @@
 //! Commits drafts to the log, and then shows them to Delta and Iceberg.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -23,10 +24,14 @@ pub struct Writer {
     pub drafts: Vec<Draft>,
     pub run: Arc<Run>,
     iceberg: Publisher,
+    /// The tables whose Delta logs are known to be whole.
+    checked: BTreeSet<usize>,
     /// Its first commit has fenced every earlier writer.
     has_committed: bool,
     /// How many of the run's files are in the log.
     files_committed: u64,
+    /// An entry that was sent to a bucket without an answer. It may arrive at any time, until its number is taken.
+    in_doubt: Option<u64>,
 }
 
 impl Writer {
@@ -45,14 +50,19 @@ impl Writer {
     }
 
     pub fn open(lake: Lake, mut origin: Origin, intake: Intake) -> Result<Self> {
+        lake.store.check_put_if_absent(&format!("{PRIVATE}/probe"))?;
         let (before, mut iceberg) = (&lake.state.origin.formats, Publisher::default());
         origin.formats.settle(before, &lake.store, lake.state.version() + 1)?;
+        let checked = match origin.formats == *before {
+            true => lake.due_tables_at_start(),
+            false => (0..lake.state.tables.len()).collect(),
+        };
         if origin.formats.delta {
-            lake.repair()?;
+            lake.store.spread(|| lake.repair(&checked))?;
         }
         // Under other settings it is caught up by the commit that records them.
         if origin.formats == *before {
-            iceberg.publish(&lake)?;
+            lake.store.spread(|| iceberg.publish(&lake, &checked))?;
         }
         let run = Arc::new(Run::new(
             &lake.store,
@@ -65,7 +75,17 @@ impl Writer {
             .iter()
             .map(|table| Draft::new(table.clone(), true, &run, origin.max_file_bytes))
             .collect();
-        Ok(Self { lake, origin, drafts, run, iceberg, has_committed: false, files_committed: 0 })
+        Ok(Self {
+            lake,
+            origin,
+            drafts,
+            run,
+            iceberg,
+            has_committed: false,
+            files_committed: 0,
+            checked,
+            in_doubt: None,
+        })
     }
 
     /// Adds a table that awaits its base, and returns its place.
@@ -99,7 +119,7 @@ impl Writer {
 
     /// Writes the changes of every leaf that holds `least` bytes or more.
     pub fn flush(&mut self, least: usize) -> Result<()> {
-        self.drafts.par_iter_mut().try_for_each(|draft| draft.flush(least))
+        self.lake.store.spread(|| self.drafts.par_iter_mut().try_for_each(|draft| draft.flush(least)))
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -110,7 +130,8 @@ impl Writer {
     pub fn commit(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<&Commit> {
         let version = self.lake.state.version() + 1;
         let sealed = self.drafts.par_iter_mut().enumerate().map(|(index, draft)| draft.seal(index, version));
-        let tables: Vec<_> = sealed.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
+        let tables: Vec<_> =
+            self.lake.store.spread(|| sealed.collect::<Result<Vec<_>>>())?.into_iter().flatten().collect();
         let rows = |kind| {
             tables
                 .iter()
@@ -133,7 +154,12 @@ impl Writer {
             tables.iter().flat_map(|table| &table.added).map(|file| 1 + u64::from(file.links.is_some()));
         self.files_committed += files.sum::<u64>() + u64::from(commit.transactions.is_some());
         let entry = Entry { commit, origin, tables };
-        if !self.lake.log.append(version, &entry)? {
+        let appended = self.lake.log.append(version, &entry);
+        let unanswered = |error: &Error| matches!(error.kind(), ErrorKind::Io | ErrorKind::Interrupted);
+        if self.lake.store.is_remote() && appended.as_ref().is_err_and(unanswered) {
+            self.in_doubt = Some(version);
+        }
+        if !appended? {
             return Err(Error::new(
                 ErrorKind::Fenced,
                 format!("another pg_arrow has taken over {}", self.lake.store),
@@ -142,9 +168,9 @@ impl Writer {
         }
         self.lake.last_steps = self.lake.state.apply(entry)?;
         if self.origin.formats.delta {
-            self.lake.publish()?;
+            self.lake.store.spread(|| self.lake.publish(&mut self.checked))?;
         }
-        self.iceberg.publish(&self.lake)?;
+        self.lake.store.spread(|| self.iceberg.publish(&self.lake, &self.lake.due_tables()))?;
         // After both, so that what lies before a checkpoint is never in need of repair.
         if version.is_multiple_of(CHECKPOINT_EVERY) {
             self.lake.log.write_checkpoint(version, &self.lake.state)?;
@@ -170,6 +196,10 @@ impl Writer {
     /// a failure may have got there all the same.
     pub fn abandon(self) -> Result<Option<Lake>> {
         let lake = Lake::find(&self.lake.store)?;
+        if self.in_doubt > Some(lake.as_ref().map_or(0, |lake| lake.state.version())) {
+            // Its files must stay. The next run takes the number first, and then sweeps.
+            return Err(Error::new(ErrorKind::Io, format!("a commit may yet reach {}", self.lake.store)));
+        }
         lake.iter().try_for_each(|lake| sweep(lake, |run| run == self.run.id))?;
         Ok(lake)
     }

@@ -18,6 +18,8 @@ pub fn pg_arrow(args: &[&str]) -> PgArrow {
     command.args(args).env("HOME", EMPTY_HOME.path()).current_dir(EMPTY_HOME.path());
     // Without this, a run that names no server would try the machine's own.
     command.env("PGHOST", EMPTY_HOME.path());
+    // And one that has no credentials for S3 would ask the network for some.
+    command.env("AWS_EC2_METADATA_DISABLED", "true");
     PgArrow(command)
 }
 

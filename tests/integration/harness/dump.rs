@@ -50,8 +50,17 @@ impl Dump {
     /// What `pg_arrow export` gives.
     #[track_caller]
     pub fn export(source: &str, args: &[&str]) -> Self {
+        Self::export_in(&[], source, args)
+    }
+
+    #[track_caller]
+    pub fn export_in(environment: &[(&str, String)], source: &str, args: &[&str]) -> Self {
         let out = Folder::new();
-        pg_arrow(&["export", source, out.path(), "--format", "csv"]).args(args).run().succeeds();
+        pg_arrow(&["export", source, out.path(), "--format", "csv"])
+            .args(args)
+            .envs(environment)
+            .run()
+            .succeeds();
         let table = |file: &String| Some((file.strip_suffix(".csv")?.into(), sorted_lines(&out.read(file))));
         Self(out.files().iter().filter_map(table).collect())
     }

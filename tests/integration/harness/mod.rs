@@ -3,12 +3,16 @@
 //! A [`Db`] is a fresh database on a throwaway [`Server`]. [`pg_arrow`] runs the command, and a [`Lake`] is
 //! a folder for it to fill. [`assert_same_rows`] and its kin hold the result against PostgreSQL through
 //! independent [`Reader`]s. [`PgBouncer`] and [`Proxy`] go between the command and a server.
+//! A [`Bucket`] is a place in [`Seaweed`] or [`Azurite`], behind an [`HttpProxy`].
 
+mod azurite;
 mod bank;
+mod bucket;
 mod command;
 mod compare;
 mod db;
 mod dump;
+mod http_proxy;
 mod lake;
 mod pgbouncer;
 mod process;
@@ -20,11 +24,14 @@ mod seaweed;
 mod server;
 mod tools;
 
+pub use azurite::Azurite;
 pub use bank::Bank;
+pub use bucket::Bucket;
 pub use command::{PgArrow, pg_arrow};
 pub use compare::{Rows, assert_delta_rows, assert_file_rows, assert_same_rows, differences};
 pub use db::Db;
 pub use dump::{Dump, assert_same_tables};
+pub use http_proxy::{HttpProxy, Request, Treatment};
 pub use lake::{Lake, synced};
 pub use pgbouncer::PgBouncer;
 pub use process::{Output, Process, wait_until};

@@ -33,6 +33,8 @@ pub struct Seaweed {
 impl Seaweed {
     pub const ACCESS_KEY: &str = "test-access-key";
     pub const SECRET_KEY: &str = "test-secret-key";
+    /// It takes requests without a signature.
+    pub(super) const OPEN_BUCKET: &str = "open";
     pub const REGION: &str = "us-east-1";
 
     /// One server for all tests, which keep apart by their buckets.
@@ -48,7 +50,9 @@ impl Seaweed {
             "credentials": [{ "accessKey": Self::ACCESS_KEY, "secretKey": Self::SECRET_KEY }],
             "actions": ["Admin", "Read", "Write", "List", "Tagging"],
         });
-        folder.write("s3.json", json!({ "identities": [identity] }).to_string());
+        let open = ["Read", "Write", "List"].map(|action| format!("{action}:{}", Self::OPEN_BUCKET));
+        let anyone = json!({ "name": "anonymous", "actions": open });
+        folder.write("s3.json", json!({ "identities": [identity, anyone] }).to_string());
         let mut weed = tools::clean(&tools::folder().join("seaweedfs/bin/weed"));
         weed.current_dir(folder.path())
             .env("TMPDIR", folder.path())
@@ -61,7 +65,9 @@ impl Seaweed {
         let listens = |port: &u16| TcpStream::connect(("127.0.0.1", *port)).is_ok();
         process.wait_until("it listened", |_| ports.iter().all(listens));
         let [s3_port, catalog_port, filer_port, ..] = ports;
-        Self { _process: process, _folder: folder, s3_port, catalog_port, filer_port }
+        let server = Self { _process: process, _folder: folder, s3_port, catalog_port, filer_port };
+        server.filer("POST", &format!("/buckets/{}/", Self::OPEN_BUCKET));
+        server
     }
 
     pub fn endpoint(&self) -> String {

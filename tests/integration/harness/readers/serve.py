@@ -46,6 +46,29 @@ def connect_for(sql: str) -> duckdb.DuckDBPyConnection:
     return connect(*(name for word, names in needed.items() if word in sql.lower() for name in names))
 
 
+def reach_s3(connection: duckdb.DuckDBPyConnection) -> None:
+    """Delta-rs and Polars take the same variables by themselves."""
+    package = importlib.resources.files("duckdb_extension_httpfs")
+    connection.load_extension(f"{package}/extensions/v{duckdb.__version__}/httpfs.duckdb_extension")
+    names = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_REGION", "AWS_ENDPOINT_URL"]
+    key, secret, region, endpoint = (os.environ[name].removeprefix("http://") for name in names)
+    connection.execute(
+        f"CREATE SECRET (TYPE s3, KEY_ID '{key}', SECRET '{secret}', REGION '{region}',"
+        f" ENDPOINT '{endpoint}', URL_STYLE 'path', USE_SSL false)"
+    )
+
+
+def iceberg_options(path: str) -> dict[str, str]:
+    """PyIceberg ignores these variables, and without an endpoint and a region it asks Amazon."""
+    names = {
+        "s3.endpoint": "AWS_ENDPOINT_URL",
+        "s3.region": "AWS_REGION",
+        "s3.access-key-id": "AWS_ACCESS_KEY_ID",
+        "s3.secret-access-key": "AWS_SECRET_ACCESS_KEY",
+    }
+    return {key: os.environ[name] for key, name in names.items() if path.startswith("s3://")}
+
+
 def as_text(relation: duckdb.DuckDBPyRelation | None) -> TextRows:
     if relation is None:
         return []
@@ -68,6 +91,8 @@ def read_duckdb(data: Data, sql: str | None) -> pa.Table:
         "sql": data["path"],
     }[data["format"]]
     with connect_for(source) as connection:
+        if "s3://" in source:
+            reach_s3(connection)
         relation = connection.sql(source)
         return (relation.query("t", sql) if sql else relation).to_arrow_table()
 
@@ -82,7 +107,9 @@ def read_polars(data: Data, sql: str | None) -> pa.Table:
     if data["format"] == "delta":
         frame = pl.scan_delta(path, version=data["version"])
     elif data["format"] == "iceberg":
-        frame = pl.scan_iceberg(path, snapshot_id=data["version"])
+        frame = pl.scan_iceberg(
+            path, snapshot_id=data["version"], storage_options=iceberg_options(path) or None
+        )
     elif data["format"] == "parquet":
         frame = pl.scan_parquet(path)
     else:
@@ -102,7 +129,8 @@ def read_pyarrow(data: Data, sql: str | None) -> pa.Table:
 
 
 def read_pyiceberg(data: Data, sql: str | None) -> pa.Table:
-    table = StaticTable.from_metadata(data["path"]).scan(snapshot_id=data["version"]).to_arrow()
+    found = StaticTable.from_metadata(data["path"], iceberg_options(data["path"]))
+    table = found.scan(snapshot_id=data["version"]).to_arrow()
     if not sql:
         return table
     # Copied, or DuckDB would leave the filter to pyarrow, for which NaN is not greater than every number.

@@ -1,0 +1,203 @@
+//! The objects below one prefix of a bucket.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::list::PaginatedListOptions;
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectStoreExt, PutMode};
+
+use super::Client;
+use super::address::Address;
+use super::http::{Failure, causes};
+use super::requests::{Requests, absent_is_none, attempt_failed};
+use crate::model::{Context, Error, ErrorKind, Result, Stop};
+
+/// How many requests one call has under way.
+const AT_ONCE: usize = 16;
+
+pub struct Bucket {
+    address: Address,
+    pub(super) requests: Requests,
+    /// A folder that has held objects. If it is found empty, it has been taken away.
+    pub anchor: OnceLock<String>,
+}
+
+impl Bucket {
+    /// Makes no request yet.
+    pub fn new(url: &str, stop: &Stop) -> Result<Self> {
+        let address = Address::parse(url)?;
+        Ok(Self { requests: Requests::new(&address, stop)?, address, anchor: OnceLock::new() })
+    }
+
+    pub fn url(&self) -> &str {
+        &self.address.url
+    }
+
+    pub(super) fn path(&self, key: &str) -> Result<Path> {
+        let path =
+            Path::parse(format!("{}{key}", self.address.prefix)).ok().filter(|_| !key.starts_with('/'));
+        path.ok_or_else(|| Error::malformed(format!("the path {key:?} leads out of {}", self.url())))
+    }
+
+    pub(super) async fn ask<T, F>(
+        &self,
+        verb: &str,
+        key: &str,
+        request: impl Fn(Arc<dyn Client>, Path) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = object_store::Result<T>>,
+    {
+        let path = self.path(key)?;
+        let done = self.requests.repeat(|client| request(client, path.clone())).await;
+        done.context(|| format!("cannot {verb} {}/{key}", self.url()))
+    }
+
+    /// Some of an object, or all of it, and its whole size.
+    async fn read(&self, key: &str, range: Option<Range<u64>>) -> Result<Option<(Bytes, u64)>> {
+        let options = &GetOptions { range: range.map(Into::into), ..GetOptions::default() };
+        let read = |client: Arc<dyn Client>, path| async move {
+            match absent_is_none(client.get_opts(&path, options.clone()).await) {
+                Ok(Some(found)) => {
+                    let size = found.meta.size;
+                    Ok(Some((found.bytes().await?, size)))
+                }
+                // The object ends before the range starts.
+                Err(error) if status(&error) == Some(416) => {
+                    Ok(Some((Bytes::new(), client.head(&path).await?.size)))
+                }
+                other => other.map(|_| None),
+            }
+        };
+        self.ask("read", key, read).await
+    }
+
+    pub fn get_many(&self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
+        let reads = stream::iter(keys).map(|key| self.read(key, None)).buffered(AT_ONCE);
+        self.requests.wait(reads.map_ok(|found| found.map(|(bytes, _)| bytes.into())).try_collect())
+    }
+
+    pub(super) fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Vec<Option<(Bytes, u64)>>> {
+        let reads = stream::iter(ranges).map(|range| self.read(key, Some(range.clone())));
+        self.requests.wait(reads.buffered(AT_ONCE).try_collect())
+    }
+
+    pub fn exists(&self, key: &str) -> Result<bool> {
+        let head = |client: Arc<dyn Client>, path| async move { absent_is_none(client.head(&path).await) };
+        Ok(self.requests.wait(self.ask("read", key, head))?.is_some())
+    }
+
+    /// The keys that start with `start`, and sort after `after`. Unless `deep`, a folder stands for all in it.
+    pub fn list(&self, start: &str, after: Option<&str>, deep: bool) -> Result<Vec<String>> {
+        let root = self.address.prefix.as_str();
+        let (prefix, mut keys) = (format!("{root}{start}"), Vec::new());
+        let mut options = PaginatedListOptions {
+            offset: after.map(|after| format!("{root}{after}")),
+            delimiter: (!deep).then(|| "/".into()),
+            ..PaginatedListOptions::default()
+        };
+        loop {
+            let (prefix, asked) = (Some(prefix.as_str()).filter(|prefix| !prefix.is_empty()), &options);
+            let list = |client: Arc<dyn Client>, _| async move {
+                client.list_paginated(prefix, asked.clone()).await
+            };
+            let page = self.requests.wait(self.ask("list", start, list))?;
+            let paths =
+                page.result.objects.iter().map(|object| &object.location).chain(&page.result.common_prefixes);
+            // A console marks a folder with an empty object of its name, and not every store heeds the offset.
+            let wanted = |key: &&str| key.starts_with(start) && !key.is_empty() && Some(*key) > after;
+            keys.extend(
+                paths.filter_map(|path| path.as_ref().strip_prefix(root)).filter(wanted).map(String::from),
+            );
+            options.page_token = page.page_token.filter(|token| !token.is_empty());
+            if options.page_token.is_none() {
+                break;
+            }
+        }
+        if keys.is_empty()
+            && after.is_none()
+            && self.anchor.get().is_some_and(|anchor| start.strip_suffix('/') == Some(anchor))
+        {
+            return Err(Error::new(ErrorKind::Io, format!("{}/{start} has gone", self.url())));
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        Ok(keys)
+    }
+
+    pub fn put(&self, key: &str, bytes: Bytes) -> Result<()> {
+        let bytes = &bytes;
+        let put =
+            |client: Arc<dyn Client>, path| async move { client.put(&path, bytes.clone().into()).await };
+        self.requests.wait(self.ask("write", key, put)).map(drop)
+    }
+
+    /// An object that has these very bytes is ours: an earlier attempt made it, and the reply was lost.
+    pub fn put_if_absent(&self, key: &str, bytes: Bytes) -> Result<bool> {
+        let (bytes, tried) = (&bytes, &AtomicBool::new(false));
+        let put = |client: Arc<dyn Client>, path| async move {
+            let is_ours = || async {
+                let Some(found) = absent_is_none(client.get(&path).await)? else { return Ok(None) };
+                found.bytes().await.map(|found| Some(found == bytes))
+            };
+            // Looking comes first, since a store may refuse a large write by hanging up.
+            if tried.swap(true, Relaxed)
+                && let Some(ours) = is_ours().await?
+            {
+                return Ok(ours);
+            }
+            if create(&*client, &path, bytes.clone()).await? {
+                return Ok(true);
+            }
+            // S3 turns a write away while another is under way, and that one may fail.
+            is_ours()
+                .await?
+                .ok_or_else(|| attempt_failed(Error::new(ErrorKind::Io, "another write to it is under way")))
+        };
+        self.requests.wait(self.ask("write", key, put))
+    }
+
+    /// Refuses a store that would let two writers both commit. The object stays, which saves the next run a request.
+    pub fn check_create_if_absent(&self, key: &str) -> Result<()> {
+        let probe = |client: Arc<dyn Client>, path| async move {
+            let create = || create(&*client, &path, Bytes::from_static(b"Tests create-if-absent.\n"));
+            match async { Ok(create().await? && create().await?) }.await {
+                Err(error) if status(&error) == Some(501) => Ok(true),
+                ignored => ignored,
+            }
+        };
+        if !self.requests.wait(self.ask("write", key, probe))? {
+            return Ok(());
+        }
+        let _ = self.remove(&[key.to_owned()]);
+        Err(Error::refused(format!("{} cannot hold a lake: its store ignores create-if-absent", self.url()))
+            .hint("Two writers could then overwrite each other's commits, and rows would be lost.")
+            .hint("Use a store, or a version of it, that honours If-None-Match: * on a PUT."))
+    }
+
+    pub fn remove(&self, keys: &[String]) -> Result<()> {
+        keys.chunks(256).try_for_each(|keys| {
+            let paths = &keys.iter().map(|key| self.path(key)).collect::<Result<Vec<_>>>()?;
+            let remove = |client: Arc<dyn Client>, _| async move {
+                let removed = client.delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
+                removed.map(absent_is_none).try_collect::<Vec<_>>().await
+            };
+            self.requests.wait(self.ask("remove", &keys[0], remove)).map(drop)
+        })
+    }
+}
+
+async fn create(client: &dyn Client, path: &Path, bytes: Bytes) -> object_store::Result<bool> {
+    match client.put_opts(path, bytes.into(), PutMode::Create.into()).await {
+        Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
+        other => other.map(|_| true),
+    }
+}
+
+fn status(error: &object_store::Error) -> Option<u16> {
+    causes(error).find_map(|cause| cause.downcast_ref::<Failure>())?.status
+}

@@ -1,0 +1,41 @@
+//! S3, Google Cloud Storage and Azure Blob Storage, through blocking calls.
+//!
+//! An `address` names a `bucket`, whose client `aws`, `google` or `azure` sets up from the environment. Each
+//! exchange goes through `http`, which names its failures, and `requests` tries again where that can help.
+//! Large objects are read by `ranges` and written by `upload`.
+
+mod address;
+mod aws;
+mod aws_profile;
+mod azure;
+mod bucket;
+mod google;
+mod http;
+mod ranges;
+mod requests;
+mod upload;
+
+pub use bucket::Bucket;
+pub use ranges::Ranges;
+pub use upload::Upload;
+
+use object_store::ObjectStore;
+use object_store::list::PaginatedListStore;
+use object_store::multipart::MultipartStore;
+
+trait Client: ObjectStore + MultipartStore + PaginatedListStore {}
+
+impl<T: ObjectStore + MultipartStore + PaginatedListStore> Client for T {}
+
+/// An empty variable counts as one that is not set.
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// The variables with this prefix that are settings of the client.
+fn settings<Key: std::str::FromStr>(prefix: &str) -> impl Iterator<Item = (Key, String)> {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    names
+        .filter(move |name| name.starts_with(prefix))
+        .filter_map(|name| Some((name.to_ascii_lowercase().parse().ok()?, variable(&name)?)))
+}
