@@ -1,6 +1,6 @@
 //! SeaweedFS: a real S3 server, with an Iceberg REST catalog.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::sync::LazyLock;
 
@@ -98,9 +98,14 @@ impl Seaweed {
         let request =
             format!("{method} {path} HTTP/1.0\r\nAccept: application/json\r\nContent-Length: 0\r\n\r\n");
         socket.write_all(request.as_bytes()).unwrap();
-        let mut reply = Vec::new();
-        socket.read_to_end(&mut reply).unwrap();
-        assert!(reply.starts_with(b"HTTP/1.0 2"), "{method} {path}: {}", String::from_utf8_lossy(&reply));
-        reply.split_off(reply.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4)
+        let mut reply = BufReader::new(socket);
+        let head: Vec<_> =
+            (&mut reply).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+        assert!(head[0].starts_with("HTTP/1.0 2"), "{method} {path}: {head:?}");
+        // After a large file it is slow to hang up.
+        let length = head.iter().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok());
+        let mut body = Vec::new();
+        reply.take(length.unwrap_or(u64::MAX)).read_to_end(&mut body).unwrap();
+        body
     }
 }
