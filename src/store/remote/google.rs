@@ -20,7 +20,17 @@ pub fn connect(address: &Address) -> Result<Arc<dyn Client>> {
     }
     let builder = settings("GOOGLE_").fold(builder, |builder, (key, value)| builder.with_config(key, value));
     builder.get_config_value(&Key::BaseUrl).iter().try_for_each(|url| http::check_endpoint(url))?;
+    variable("GOOGLE_BEARER_TOKEN")
+        .iter()
+        .try_for_each(|token| http::check_word("GOOGLE_BEARER_TOKEN", token))?;
     let builder = builder.with_bucket_name(&address.bucket).with_retry(http::no_retries());
     let client = builder.with_http_connector(http::Connector).build();
-    Ok(Arc::new(client.map_err(|error| Error::refused(error).hint(CREDENTIALS))?))
+    // Of a key that was put in quotes twice, the parser's message would repeat it all.
+    let refusal = |error: object_store::Error| match error.to_string() {
+        text if text.contains("Unable to decode") => {
+            Error::refused("the credentials are not the JSON of a service account or a user")
+        }
+        text => Error::refused(text),
+    };
+    Ok(Arc::new(client.map_err(|error| refusal(error).hint(CREDENTIALS))?))
 }

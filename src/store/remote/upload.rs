@@ -35,8 +35,9 @@ pub struct Upload {
     part: Part,
     id: Option<String>,
     sent: Vec<PartId>,
+    sent_bytes: u64,
     /// The parts after those, in order.
-    sending: Vec<JoinHandle<Result<PartId>>>,
+    sending: Vec<JoinHandle<Result<(PartId, usize)>>>,
 }
 
 #[derive(Default)]
@@ -77,7 +78,16 @@ impl Part {
 impl Upload {
     pub fn new(bucket: &Arc<Bucket>, key: &str) -> Self {
         let (bucket, key) = (Arc::clone(bucket), key.to_owned());
-        Self { bucket, key, bytes: 0, part: Part::default(), id: None, sent: Vec::new(), sending: Vec::new() }
+        Self {
+            bucket,
+            key,
+            bytes: 0,
+            part: Part::default(),
+            id: None,
+            sent: Vec::new(),
+            sent_bytes: 0,
+            sending: Vec::new(),
+        }
     }
 
     /// S3 takes 10,000 parts, so they grow after the first 32 GiB. Until then they are equal, as R2 demands.
@@ -115,7 +125,7 @@ impl Upload {
             let send = |client: Arc<dyn Client>, path| async move {
                 client.put_part(&path, id, index, bytes.clone().into()).await
             };
-            bucket.ask("write", &key, send).await
+            Ok((bucket.ask("write", &key, send).await?, bytes.len()))
         }));
         Ok(())
     }
@@ -124,7 +134,9 @@ impl Upload {
         let part = self.sending.remove(0);
         let abort = part.abort_handle();
         let sent = self.bucket.requests.wait(async { part.await.map_err(Error::refused)? });
-        self.sent.push(sent.inspect_err(|_| abort.abort())?);
+        let (part, bytes) = sent.inspect_err(|_| abort.abort())?;
+        self.sent.push(part);
+        self.sent_bytes += bytes as u64;
         Ok(())
     }
 
@@ -145,6 +157,14 @@ impl Upload {
             return self.bucket.put(&self.key, bytes);
         };
         self.send_all()?;
+        // A store would join whatever parts it is given, were a caller to go on after an error.
+        if self.sent_bytes != self.bytes {
+            return Err(Error::refused(format!(
+                "a part of {}/{} was not written",
+                self.bucket.url(),
+                self.key
+            )));
+        }
         let (parts, bytes, tried) = (&self.sent, self.bytes, &AtomicBool::new(false));
         let complete = |client: Arc<dyn Client>, path| async move {
             let again = tried.swap(true, Relaxed);

@@ -85,3 +85,11 @@ fn a_mistake_is_named_at_once_and_no_secret_is_shown() {
         assert!(!failed.stderr.contains("hush") && bucket.proxy.take().len() <= 1, "{failed:?}");
     }
 }
+
+#[test]
+fn a_google_key_that_cannot_be_read_is_not_shown() {
+    let bucket = Bucket::google();
+    let failed =
+        bucket.command(&["status", &bucket.lake()]).env("GOOGLE_SERVICE_ACCOUNT_KEY", "\"hush\"").run();
+    assert!(!failed.fails_with(&["not the JSON of a service account"]).stderr.contains("hush"));
+}
