@@ -72,14 +72,39 @@ impl Request {
     }
 
     fn send(&self, port: u16) -> io::Result<Vec<u8>> {
-        let (mut store, mut reply) = (TcpStream::connect(("127.0.0.1", port))?, Vec::new());
+        let mut store = TcpStream::connect(("127.0.0.1", port))?;
         let (method, target, headers) = (&self.method, &self.target, self.headers.join("\r\n"));
         let head = format!("{method} {target} HTTP/1.1\r\n{headers}\r\nconnection: close\r\n\r\n");
         // A store that turns a request down may hang up before it has read it all.
         let _ = store.write_all(&[head.as_bytes(), &self.body].concat());
-        let _ = store.read_to_end(&mut reply);
-        Ok(reply)
+        let (head, body) = read_reply(store, method)?;
+        Ok([head.join("\r\n").as_bytes(), b"\r\n\r\n", &body].concat())
     }
+}
+
+/// The lines of its head, and its body in one piece. SeaweedFS can be slow to hang up, so that is not waited for.
+pub(super) fn read_reply(socket: TcpStream, method: &str) -> io::Result<(Vec<String>, Vec<u8>)> {
+    let (mut socket, mut body) = (BufReader::new(socket), Vec::new());
+    let lines = (&mut socket).lines().take_while(|line| !matches!(line.as_deref(), Ok("")));
+    let mut head = lines.collect::<io::Result<Vec<_>>>()?;
+    let length =
+        head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
+    let chunked = head.iter().position(|line| line.eq_ignore_ascii_case("transfer-encoding: chunked"));
+    match chunked {
+        _ if method == "HEAD" => {}
+        None => _ = socket.take(length.unwrap_or(0)).read_to_end(&mut body)?,
+        Some(at) => {
+            let mut line = String::new();
+            while socket.read_line(&mut line)? > 0 && line.trim() != "0" {
+                // The empty line is the end of the chunk before.
+                let size = u64::from_str_radix(line.trim(), 16).unwrap_or(0);
+                (&mut socket).take(size).read_to_end(&mut body)?;
+                line.clear();
+            }
+            head[at] = format!("content-length: {}", body.len());
+        }
+    }
+    Ok((head, body))
 }
 
 impl HttpProxy {

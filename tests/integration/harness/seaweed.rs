@@ -1,11 +1,12 @@
 //! SeaweedFS: a real S3 server, with an Iceberg REST catalog.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 use std::sync::LazyLock;
 
 use serde_json::json;
 
+use super::http_proxy::read_reply;
 use super::process::Process;
 use super::scratch::{Folder, free_port, unique_number};
 use super::tools;
@@ -95,17 +96,12 @@ impl Seaweed {
     #[track_caller]
     pub(super) fn filer(&self, method: &str, path: &str) -> Vec<u8> {
         let mut socket = TcpStream::connect(("127.0.0.1", self.filer_port)).unwrap();
-        let request =
-            format!("{method} {path} HTTP/1.0\r\nAccept: application/json\r\nContent-Length: 0\r\n\r\n");
+        let request = format!(
+            "{method} {path} HTTP/1.1\r\nHost: filer\r\nAccept: application/json\r\nContent-Length: 0\r\n\r\n"
+        );
         socket.write_all(request.as_bytes()).unwrap();
-        let mut reply = BufReader::new(socket);
-        let head: Vec<_> =
-            (&mut reply).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-        assert!(head[0].starts_with("HTTP/1.0 2"), "{method} {path}: {head:?}");
-        // After a large file it is slow to hang up.
-        let length = head.iter().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok());
-        let mut body = Vec::new();
-        reply.take(length.unwrap_or(u64::MAX)).read_to_end(&mut body).unwrap();
+        let (head, body) = read_reply(socket, method).unwrap();
+        assert!(head[0].starts_with("HTTP/1.1 2"), "{method} {path}: {head:?}");
         body
     }
 }
