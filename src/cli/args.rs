@@ -34,7 +34,7 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Copy a database into a lake, and on later runs add what has changed
-    Sync(Sync),
+    Sync(Box<Sync>),
     /// Write tables as files, from a server or from a lake at any point
     #[command(after_help = POINTS)]
     Export(Export),

@@ -5,6 +5,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::iceberg::{CatalogChoices, CatalogSettings};
 use crate::model::{Error, Result};
 use crate::store::Store;
 
@@ -12,6 +13,7 @@ use crate::store::Store;
 pub struct Formats {
     pub delta: bool,
     pub iceberg: bool,
+    pub catalog: Option<CatalogSettings>,
     /// Where the lake is. Iceberg's paths are absolute, and start with this.
     pub location: String,
     /// How often that has changed. Each time, every table gets a new Iceberg version.
@@ -22,7 +24,7 @@ pub struct Formats {
 
 impl Default for Formats {
     fn default() -> Self {
-        Self { delta: true, iceberg: true, location: String::new(), moves: 0, since: 0 }
+        Self { delta: true, iceberg: true, catalog: None, location: String::new(), moves: 0, since: 0 }
     }
 }
 
@@ -94,6 +96,8 @@ pub struct FormatChoices {
     /// The table formats to keep: delta, iceberg, both, or none [default: delta,iceberg]
     #[arg(long, value_name = "LIST")]
     formats: Vec<FormatList>,
+    #[command(flatten)]
+    catalog: CatalogChoices,
 }
 
 impl FormatChoices {
@@ -102,6 +106,11 @@ impl FormatChoices {
         if !self.formats.is_empty() {
             formats.delta = self.formats.iter().any(|list| list.delta);
             formats.iceberg = self.formats.iter().any(|list| list.iceberg);
+        }
+        formats.catalog = self.catalog.over(formats.catalog)?;
+        if formats.catalog.is_some() && !formats.iceberg {
+            return Err(Error::usage("a catalog needs the Iceberg format")
+                .hint("Add iceberg to --formats, or give --catalog none."));
         }
         for (folder, dropped) in remembered.iter().flat_map(|was| {
             [("_delta_log", was.delta && !formats.delta), ("_iceberg", was.iceberg && !formats.iceberg)]

@@ -19,3 +19,4 @@ pub use eager_file::EagerFile;
 pub use object::Object;
 pub use object_writer::ObjectWriter;
 pub use objects::{Store, Stored};
+pub use remote::{Identity, Signer, Web, is_plain_url};

@@ -1,5 +1,6 @@
 //! Iceberg readers find the source's rows: of every type, through statistics, migrations and older snapshots.
 
+mod catalog;
 mod costs;
 mod repairs;
 

@@ -97,7 +97,7 @@ impl TableAudit<'_> {
         let (auditor, Target { folder, table, .. }) = (self.auditor, self.target);
         let key = folder.metadata_key(version);
         let read = folder.read(&key, |bytes| {
-            let Metadata { location, snapshots } = Metadata::parse(&bytes)?;
+            let Metadata { location, snapshots, .. } = Metadata::parse(&bytes)?;
             let lake = location.strip_suffix(&format!("/{}/_iceberg", folder.table)).unwrap_or_default();
             let fits =
                 |own: &Snapshot| own.snapshot_id == version && listed.is_none_or(|listed| listed == *own);

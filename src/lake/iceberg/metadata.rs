@@ -66,8 +66,11 @@ impl Snapshot {
 
 /// What is read back from a metadata file.
 #[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub struct Metadata {
     pub location: String,
+    pub last_column_id: u64,
+    pub schemas: Vec<Value>,
     /// Oldest first.
     pub snapshots: Vec<Snapshot>,
 }

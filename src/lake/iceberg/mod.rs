@@ -2,7 +2,8 @@
 //!
 //! After a lake commit, `publish` brings each table's `folder` from the snapshot that it has to the one that is
 //! due. The next `snapshot` keeps most of the last one's `manifest`s, which are `avro` files, and says what has
-//! died in `deletes`. `metadata` lists it, with the table's `schema`. An `audit` reads it all back.
+//! died in `deletes`. `metadata` lists it, with the table's `schema`. A `catalog` may then be told of it.
+//! An `audit` reads it all back.
 //!
 //! Nothing here is overwritten but the version hint. Manifests and delete files are named for their content, so
 //! whoever repeats a dead run's work writes the same files, and two writers never spoil each other's. The
@@ -10,6 +11,7 @@
 
 mod audit;
 mod avro;
+mod catalog;
 mod deletes;
 mod folder;
 mod manifest;
@@ -19,5 +21,6 @@ mod schema;
 mod snapshot;
 
 pub(super) use audit::audit;
+pub use catalog::{CatalogChoices, CatalogSettings};
 pub use folder::metadata_key;
 pub use publish::Publisher;

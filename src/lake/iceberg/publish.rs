@@ -5,20 +5,21 @@ use std::time::Duration;
 
 use rayon::prelude::*;
 
+use super::catalog::Catalog;
 use super::folder::Folder;
 use super::manifest::{Manifest, encode_list, read_list};
 use super::metadata::{self, Metadata, SNAPSHOTS_KEPT, Snapshot};
 use super::snapshot::Target;
-use crate::lake::Lake;
 use crate::lake::delta::Step;
 use crate::lake::state::State;
+use crate::lake::{Lake, Origin};
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::Store;
 
 /// A writer's knowledge of the lake's Iceberg tables.
-#[derive(Default)]
 pub struct Publisher {
     tables: Vec<Published>,
+    catalog: Option<Catalog>,
 }
 
 #[derive(Default)]
@@ -44,6 +45,15 @@ impl<'a> Target<'a> {
 }
 
 impl Publisher {
+    /// `origin` is what the writer's commits will say.
+    pub fn new(store: &Store, origin: &Origin) -> Result<Self> {
+        let settings = origin.formats.catalog.as_ref().filter(|_| !origin.detached);
+        Ok(Self {
+            tables: Vec::new(),
+            catalog: settings.map(|settings| Catalog::start(settings, store)).transpose()?,
+        })
+    }
+
     /// Brings these tables up to the lake's last commit.
     pub fn publish(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
         let state = &lake.state;
@@ -62,7 +72,12 @@ impl Publisher {
         if !hinted.is_empty() && lake.store.exists(&lake.log.entry_key(state.version() + 1))? {
             hinted.into_par_iter().try_for_each(hint_at_newest)?;
         }
-        Ok(())
+        self.catalog.iter_mut().try_for_each(|catalog| catalog.announce(lake, tables))
+    }
+
+    /// Waits for the catalog, unless it is down.
+    pub fn finish(&mut self, lake: &Lake) -> Result<()> {
+        self.catalog.take().map_or(Ok(()), |catalog| catalog.finish(lake))
     }
 }
 

@@ -6,13 +6,19 @@ use serde_json::{Value, json};
 
 use super::manifest::Metrics;
 use crate::lake::stats::Bound;
-use crate::lake::{DataFile, Header};
-use crate::model::Result;
+use crate::lake::{DataFile, Era, Header};
+use crate::model::{Lsn, Result};
 
 /// A schema's id is its era's place.
 pub fn schema(header: &Header, era: usize) -> Result<Value> {
     let fields = fields(header.era(era)?.numbered_schema().fields());
     Ok(json!({"type": "struct", "schema-id": era, "fields": fields}))
+}
+
+/// That of a table with no columns of its own.
+pub fn change_columns() -> Value {
+    let fields = fields(Era::of_base(&[], &[], Lsn::default()).numbered_schema().fields());
+    json!({"type": "struct", "schema-id": 0, "fields": fields})
 }
 
 fn id(field: &Field) -> u64 {

@@ -51,7 +51,7 @@ impl Writer {
 
     pub fn open(lake: Lake, mut origin: Origin, intake: Intake) -> Result<Self> {
         lake.store.check_put_if_absent(&format!("{PRIVATE}/probe"))?;
-        let (before, mut iceberg) = (&lake.state.origin.formats, Publisher::default());
+        let (before, mut iceberg) = (&lake.state.origin.formats, Publisher::new(&lake.store, &origin)?);
         origin.formats.settle(before, &lake.store, lake.state.version() + 1)?;
         let checked = match origin.formats == *before {
             true => lake.due_tables_at_start(),
@@ -182,7 +182,8 @@ impl Writer {
     }
 
     /// For a run none of whose commits has failed.
-    pub fn close(self) -> Result<()> {
+    pub fn close(mut self) -> Result<()> {
+        self.iceberg.finish(&self.lake)?;
         match self.run.is_announced() {
             true if self.run.keys() == self.files_committed => {
                 self.lake.store.remove_folder(&self.run.id.folder())

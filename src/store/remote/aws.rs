@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use object_store::Certificate;
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 
 use super::address::Address;
 use super::aws_profile::{Helper, Profile};
@@ -14,6 +14,12 @@ pub const CREDENTIALS: &str = "Credentials come from AWS_ACCESS_KEY_ID and AWS_S
 
 /// `region` is where the store itself has said that the bucket is.
 pub fn connect(address: &Address, region: Option<&str>) -> Result<Arc<dyn Client>> {
+    let builder = region.into_iter().fold(builder()?, |builder, region| builder.with_region(region));
+    Ok(Arc::new(build(builder, &address.bucket)?))
+}
+
+/// With the settings of the environment and the profile.
+pub fn builder() -> Result<AmazonS3Builder> {
     let profile = Profile::load()?;
     let mut options = http::options();
     if let Some(path) = variable("AWS_CA_BUNDLE").or_else(|| profile.get("ca_bundle")) {
@@ -70,12 +76,15 @@ pub fn connect(address: &Address, region: Option<&str>) -> Result<Arc<dyn Client
     for key in [Key::AccessKeyId, Key::Token, Key::Region] {
         builder.get_config_value(&key).iter().try_for_each(|value| http::check_word(key.as_ref(), value))?;
     }
-    if let Some(region) = region {
-        builder = builder.with_region(region);
-    }
-    let builder = builder.with_bucket_name(&address.bucket).with_retry(http::no_retries());
-    let client = builder.with_http_connector(http::Connector).build();
-    Ok(Arc::new(client.map_err(|error| Error::refused(error).hint(CREDENTIALS))?))
+    Ok(builder)
+}
+
+pub fn build(builder: AmazonS3Builder, bucket: &str) -> Result<AmazonS3> {
+    let builder = builder.with_bucket_name(bucket).with_retry(http::no_retries());
+    builder
+        .with_http_connector(http::Connector)
+        .build()
+        .map_err(|error| Error::refused(error).hint(CREDENTIALS))
 }
 
 fn is_true(name: &str) -> bool {

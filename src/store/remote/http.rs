@@ -69,6 +69,15 @@ pub struct Connector;
 
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
+        Exchange::new(options).map(HttpClient::new)
+    }
+}
+
+#[derive(Debug)]
+pub struct Exchange(HttpClient);
+
+impl Exchange {
+    pub fn new(options: &ClientOptions) -> object_store::Result<Self> {
         #[expect(
             deprecated,
             reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
@@ -78,12 +87,9 @@ impl HttpConnector for Connector {
         // A bare container has no certificates, and needs none for plain HTTP.
         let client =
             connect(options).or_else(|_| connect(&options.clone().with_no_system_certificates(true)));
-        Ok(HttpClient::new(Exchange(client?)))
+        client.map(Self)
     }
 }
-
-#[derive(Debug)]
-struct Exchange(HttpClient);
 
 #[async_trait]
 impl HttpService for Exchange {
@@ -122,7 +128,7 @@ impl HttpService for Exchange {
 
 impl Exchange {
     /// No reply is larger than a range that was asked for, so each is read whole.
-    async fn exchange(&self, request: HttpRequest) -> Result<(http::Response<()>, Vec<u8>), String> {
+    pub async fn exchange(&self, request: HttpRequest) -> Result<(http::Response<()>, Vec<u8>), String> {
         let why = |error: HttpError| causes(&error).last().map(ToString::to_string).unwrap_or_default();
         let patience = SILENCE + Duration::from_secs((request.body().content_length() / SLOWEST) as u64);
         let reply = timeout(patience, self.0.execute(request)).await.map_err(|_| "timed out")?;

@@ -2,7 +2,7 @@
 //!
 //! An `address` names a `bucket`, whose client `aws`, `google` or `azure` sets up from the environment. Each
 //! exchange goes through `http`, which names its failures, and `requests` tries again where that can help.
-//! Large objects are read by `ranges` and written by `upload`.
+//! Large objects are read by `ranges` and written by `upload`. `web` lends the client to other services.
 
 mod address;
 mod aws;
@@ -14,10 +14,12 @@ mod http;
 mod ranges;
 mod requests;
 mod upload;
+mod web;
 
 pub use bucket::Bucket;
 pub use ranges::Ranges;
 pub use upload::Upload;
+pub use web::{Identity, Signer, Web, is_plain_url};
 
 use object_store::ObjectStore;
 use object_store::list::PaginatedListStore;

@@ -43,7 +43,7 @@ fn connect(address: &Address, region: Option<&str>) -> Result<Arc<dyn Client>> {
 }
 
 /// It drives the sockets, and sends the parts of uploads. Other requests run on their callers' threads.
-fn runtime() -> Result<&'static Runtime> {
+pub fn runtime() -> Result<&'static Runtime> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
     let start = || tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
     RUNTIME.get_or_init(start).as_ref().map_err(Error::refused)

@@ -37,7 +37,7 @@ pub use pgbouncer::PgBouncer;
 pub use process::{Output, Process, wait_until};
 pub use proxy::{Fault, Proxy};
 pub use psql::Session;
-pub use reader::{Data, Reader, duckdb, duckdb_value, python};
+pub use reader::{Data, Reader, duckdb, duckdb_value, python, python_program};
 pub use scratch::Folder;
 pub use seaweed::Seaweed;
 pub use server::{Server, ServerBuilder};

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{psql, tools};
+use super::{Folder, Process, psql, tools};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub enum Reader {
@@ -92,6 +92,13 @@ pub fn duckdb_value(sql: &str) -> String {
 #[track_caller]
 pub fn python(code: &str, args: &[&str]) -> Value {
     ask("python", json!({ "code": code, "args": args }))
+}
+
+/// Starts a script of `tests/integration` with the readers' packages, in `folder`.
+pub fn python_program(script: &str, folder: &Folder) -> Process {
+    let script = format!("{}/tests/integration/{script}", env!("CARGO_MANIFEST_DIR"));
+    let mut python = tools::clean(&tools::folder().join("venv/bin/python"));
+    Process::spawn(python.args(["-B", &script]).current_dir(folder.path()))
 }
 
 fn rows(answer: Value) -> Vec<Vec<String>> {

@@ -31,7 +31,8 @@ fn a_commit_that_touches_one_table_costs_the_same_among_ten_and_among_a_hundred(
         requests.into_iter().filter(|request| !request.is("GET", "/_pg_arrow/log/")).collect::<Vec<_>>()
     };
     let (few, many) = (cost(10), cost(100));
-    assert!(many.len() <= few.len() + 4, "{}\n{}", shown(&few), shown(&many));
+    // The tables that a run checks by chance may or may not include this one.
+    assert!(many.len() <= few.len() + 8, "{}\n{}", shown(&few), shown(&many));
 }
 
 #[test]

@@ -1,0 +1,92 @@
+//! Which catalog a lake's tables are kept in, and under which names. None of it is secret.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Error, Result};
+use crate::store::is_plain_url;
+
+const SCHEMA: &str = "{schema}";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct CatalogSettings {
+    /// What comes before `/v1/` in its requests.
+    pub url: String,
+    pub warehouse: Option<String>,
+    /// What comes after `/v1/`, unless the catalog says so itself.
+    pub prefix: Option<String>,
+    /// Dots part its levels, and `{schema}` stands for the table's schema.
+    pub namespace: String,
+    /// The AWS service that requests are signed for.
+    pub sigv4: Option<String>,
+}
+
+impl CatalogSettings {
+    pub(super) fn namespace_of(&self, schema: &str) -> Vec<String> {
+        self.namespace.split('.').map(|level| level.replace(SCHEMA, schema)).collect()
+    }
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub struct CatalogChoices {
+    /// Also keep each table in this Iceberg REST catalog, or in none. Credentials come from PG_ARROW_CATALOG_TOKEN,
+    /// or from PG_ARROW_CATALOG_CLIENT_ID and PG_ARROW_CATALOG_CLIENT_SECRET
+    #[arg(long, value_name = "URL")]
+    catalog: Option<String>,
+    /// The warehouse to ask the catalog for
+    #[arg(long, value_name = "NAME")]
+    catalog_warehouse: Option<String>,
+    /// The prefix of the catalog's paths, if it does not give one
+    #[arg(long, value_name = "PREFIX")]
+    catalog_prefix: Option<String>,
+    /// The tables' namespace in the catalog [default: {schema}]
+    #[arg(long, value_name = "NAME")]
+    catalog_namespace: Option<String>,
+    /// Sign requests to the catalog with AWS credentials, for this service, such as glue
+    #[arg(long, value_name = "SERVICE")]
+    catalog_sigv4: Option<String>,
+}
+
+impl CatalogChoices {
+    /// `--catalog` replaces all that is remembered, so that no setting goes to a catalog that it was not meant for.
+    pub fn over(&self, remembered: Option<CatalogSettings>) -> Result<Option<CatalogSettings>> {
+        let details =
+            [&self.catalog_warehouse, &self.catalog_prefix, &self.catalog_namespace, &self.catalog_sigv4];
+        let url = match self.catalog.as_deref() {
+            Some("none") => return Ok(None),
+            Some(url) => url,
+            None if details.iter().all(|detail| detail.is_none()) => return Ok(remembered),
+            None => {
+                return Err(Error::usage("the options that start with --catalog- go with --catalog")
+                    .hint("Give them all together."));
+            }
+        };
+        // It is not repeated, since what is wrong with it may be a password.
+        if !is_plain_url(url) {
+            return Err(Error::usage(
+                "--catalog takes a URL such as https://HOST/PATH, with no user, password or query",
+            )
+            .hint(super::credentials::SOURCES));
+        }
+        let namespace = self.catalog_namespace.as_deref().unwrap_or(SCHEMA);
+        if namespace.split('.').any(str::is_empty) {
+            return Err(Error::usage(format!("the namespace {namespace:?} has an empty level"))
+                .hint("Write a name such as shop, shop_{schema} or shop.{schema}."));
+        }
+        let is_service = |name: &String| {
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+        };
+        if !self.catalog_sigv4.iter().all(is_service) {
+            return Err(Error::usage(
+                "--catalog-sigv4 takes the name of an AWS service, such as glue or execute-api",
+            ));
+        }
+        Ok(Some(CatalogSettings {
+            url: url.trim_end_matches('/').to_owned(),
+            warehouse: self.catalog_warehouse.clone(),
+            prefix: self.catalog_prefix.clone(),
+            namespace: namespace.to_owned(),
+            sigv4: self.catalog_sigv4.clone(),
+        }))
+    }
+}

@@ -1,0 +1,275 @@
+//! `--catalog`: against SeaweedFS's catalog, and against a mock for the other credentials and for faults.
+
+use serde_json::{Value, json};
+
+use crate::delta::{COUNTER, commit_often};
+use crate::harness::*;
+
+const TOKEN: &str = "PG_ARROW_CATALOG_TOKEN";
+
+/// What PyIceberg finds in a table's metadata as a catalog gives it.
+#[track_caller]
+fn assert_listed_rows(metadata: &Value, snapshot: Option<u64>, expected: &Rows) {
+    let folder = Folder::new();
+    let table = Data::iceberg(&folder.write("listed.metadata.json", metadata.to_string()));
+    snapshot.into_iter().fold(table, Data::at_version).assert_rows(expected);
+}
+
+fn snapshots(metadata: &Value) -> Vec<u64> {
+    metadata["snapshots"].as_array().unwrap().iter().map(|one| one["snapshot-id"].as_u64().unwrap()).collect()
+}
+
+#[track_caller]
+fn is_calm(output: Output) -> Output {
+    assert!(!output.stderr.contains("warning"), "{output:?}");
+    output.succeeds()
+}
+
+/// See `catalog.py`.
+struct Mock {
+    process: Process,
+    folder: Folder,
+    url: String,
+}
+
+impl Mock {
+    fn start() -> Self {
+        let folder = Folder::new();
+        folder.write("fault", "");
+        let mut process = python_program("iceberg/catalog.py", &folder);
+        process.wait_until("it listened", |process| process.stdout().contains('\n'));
+        Self { url: format!("http://127.0.0.1:{}/api", process.stdout().trim()), process, folder }
+    }
+
+    fn options(&self) -> [&str; 4] {
+        ["--catalog", &self.url, "--catalog-warehouse", "main store"]
+    }
+
+    fn fault(&self, fault: &str) {
+        std::fs::rename(self.folder.write("next", fault), self.folder.join("fault")).unwrap();
+    }
+
+    /// Python in which `t` is the table in PyIceberg's client.
+    #[track_caller]
+    fn with_table(&self, name: &str, code: &str) -> Value {
+        let load = "from pyiceberg.catalog.rest import RestCatalog
+t = RestCatalog('mock', uri=args[0], warehouse='main store', token='hush-static').load_table(args[1])";
+        python(&format!("{load}\n{code}"), &[&self.url, name])
+    }
+
+    #[track_caller]
+    fn metadata(&self, name: &str) -> Value {
+        self.with_table(name, "t.metadata.model_dump_json()").as_str().unwrap().parse().unwrap()
+    }
+}
+
+fn sync(db: &Db, lake: &Lake) -> PgArrow {
+    pg_arrow(&["sync", &db.url(), lake.path()])
+}
+
+/// AWS's Signature Version 4 for the service s3tables, stated a second time.
+const SIGV4: &str = r#"
+import hashlib, hmac, http.client, json, time
+key, secret, region, method, path, body, extra = args
+digest = hashlib.sha256(body.encode()).hexdigest()
+def authorization(headers):
+    now, names = headers["x-amz-date"], sorted(headers)
+    lines = [method, path, "", *(f"{name}:{headers[name]}" for name in names), "", ";".join(names), digest]
+    request = hashlib.sha256("\n".join(lines).encode()).hexdigest()
+    scope, signature = f"{now[:8]}/{region}/s3tables/aws4_request", f"AWS4{secret}".encode()
+    for part in [*scope.split("/"), f"AWS4-HMAC-SHA256\n{now}\n{scope}\n{request}"]:
+        signature = hmac.digest(signature, part.encode(), "sha256")
+    return f"AWS4-HMAC-SHA256 Credential={key}/{scope}, SignedHeaders={';'.join(names)}, Signature={signature.hex()}"
+"#;
+
+#[track_caller]
+fn with_sigv4(code: &str, request: [&str; 4]) -> Value {
+    let credentials = [Seaweed::ACCESS_KEY, Seaweed::SECRET_KEY, Seaweed::REGION];
+    python(&format!("{SIGV4}{code}"), &[&credentials[..], &request].concat())
+}
+
+/// A request to SeaweedFS.
+#[track_caller]
+fn signed(port: u16, method: &str, path: &str, body: &str) -> Value {
+    let code = r#"
+headers = {"host": extra, "x-amz-content-sha256": digest, "x-amz-date": time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())}
+server = http.client.HTTPConnection(extra)
+server.request(method, path, body, {**headers, "authorization": authorization(headers)})
+reply = server.getresponse()
+text = reply.read()
+assert reply.status < 300, text
+json.loads(text or "null")"#;
+    with_sigv4(code, [method, path, body, &format!("127.0.0.1:{port}")])
+}
+
+/// SeaweedFS's catalog lets a wrong signature through, so it is no judge of ours.
+#[track_caller]
+fn assert_signed(request: &Request) {
+    let found = request.header("authorization").unwrap();
+    let names = found.split(['=', ',']).nth(3).unwrap().split(';');
+    let headers: Value = names.map(|name| (name, request.header(name))).collect();
+    assert!(headers["host"].is_string(), "{found}");
+    let (body, headers) = (String::from_utf8_lossy(&request.body), headers.to_string());
+    assert_eq!(
+        with_sigv4("authorization(json.loads(extra))", [&request.method, &request.target, &body, &headers]),
+        found
+    );
+}
+
+#[test]
+fn seaweedfs_gets_every_table_through_signed_requests_and_is_asked_only_about_those_that_change() {
+    let (server, bucket) = (Seaweed::shared(), Bucket::s3());
+    let db = Db::new(COUNTER)
+        .with("SELECT format('CREATE TABLE u%s (id int PRIMARY KEY)', generate_series(1, 20)) \\gexec");
+    signed(server.s3_port, "PUT", "/buckets", &json!({"name": "tables"}).to_string());
+    let catalog = HttpProxy::start(server.catalog_port);
+    let options = ["--catalog", &catalog.url(), "--catalog-prefix", "tables", "--catalog-sigv4", "s3tables"];
+    let path = |table: &str| format!("/v1/tables/namespaces/public/tables/{table}");
+    let listed = |table| signed(server.catalog_port, "GET", &path(table), "");
+    let rows = |snapshot: Option<u64>, expected: &Rows| {
+        let location = listed("t")["metadata-location"].as_str().unwrap().to_owned();
+        let table = bucket.data(Data::iceberg, location.strip_prefix(&bucket.join("")).unwrap());
+        snapshot.into_iter().fold(table, Data::at_version).assert_rows(expected);
+    };
+    let first = db.table("t");
+    is_calm(bucket.syncing(&db).args(&options).run());
+
+    // What a run could not commit is made up for, though the next one has nothing to do with those tables.
+    catalog.treat(|_| Treatment::Drop);
+    db.run("ALTER TABLE t ADD c interval, ALTER n TYPE text; DELETE FROM t WHERE id = 5; INSERT INTO u1 VALUES (1)");
+    bucket.sync(&db).says(&["warning", "no answer"]);
+    bucket.sync(&db).says(&["warning"]);
+    catalog.heal();
+    catalog.take();
+    is_calm(bucket.sync(&db));
+    let requests = catalog.take();
+    assert!(
+        requests.len() <= 13 && requests.iter().filter(|request| request.method == "POST").count() == 2,
+        "{requests:?}"
+    );
+    rows(None, &db.table("t"));
+    rows(Some(1), &first);
+    assert_eq!(
+        [snapshots(&listed("u1")["metadata"]), snapshots(&listed("u20")["metadata"])],
+        [vec![1, 2], vec![1]]
+    );
+
+    requests.iter().for_each(assert_signed);
+    bucket.command(&["verify", &bucket.lake()]).run().succeeds();
+
+    // A lake in a folder, which this catalog takes for no location.
+    let (local, own) = (Lake::new(&db), ["-t", "t", "--catalog-namespace", "local"]);
+    let run = || sync(&db, &local).args(&options).args(&own).envs(&bucket.environment);
+    is_calm(run().run());
+    db.run("SELECT 'UPDATE t SET n = ' || i || ' WHERE id = 1' FROM generate_series(1, 66) i \\gexec");
+    is_calm(run().args(&["--batch-rows", "1"]).run());
+    let listed = signed(server.catalog_port, "GET", "/v1/tables/namespaces/local/tables/t", "");
+    assert_eq!(snapshots(&listed["metadata"]).len(), 64);
+    assert_listed_rows(&listed["metadata"], None, &db.table("t"));
+}
+
+#[test]
+fn tables_follow_the_lake_through_migrations_with_a_token_from_the_environment() {
+    let (mock, db) = (Mock::start(), Db::new(COUNTER).with(r#"CREATE TABLE "a/b" (id int PRIMARY KEY)"#));
+    let (lake, first) = (Lake::new(&db), db.table("t"));
+    let run = |args: &[&str]| is_calm(sync(&db, &lake).env(TOKEN, "hush-static").args(args).run());
+    run(&[&mock.options()[..], &["--catalog-namespace", "shop.pg_{schema}"]].concat());
+    assert_eq!(snapshots(&mock.metadata("shop.pg_public.a~2Fb")), [1]);
+    db.run("ALTER TABLE t ADD c numeric(9, 2)[], ALTER n TYPE text; DELETE FROM t WHERE id = 5");
+    run(&[]);
+    let listed = mock.metadata("shop.pg_public.t");
+    assert_listed_rows(&listed, None, &db.table("t"));
+    assert_listed_rows(&listed, Some(1), &first);
+
+    // Old snapshots go, but for one that somebody has tagged.
+    mock.with_table("shop.pg_public.t", "t.manage_snapshots().create_tag(1, 'first').commit()");
+    db.run("SELECT 'UPDATE t SET n = ' || i || ' WHERE id = 1' FROM generate_series(1, 70) i \\gexec");
+    run(&["--batch-rows", "1"]);
+    let (listed, last) = (
+        mock.metadata("shop.pg_public.t"),
+        lake.status()["tables"][1]["iceberg_snapshot_id"].as_u64().unwrap(),
+    );
+    assert_eq!(snapshots(&listed), [1].into_iter().chain(last - 63..=last).collect::<Vec<_>>());
+    assert_eq!(listed["schemas"].as_array().unwrap().len(), 3);
+    assert_listed_rows(&listed, None, &db.table("t"));
+    assert!(lake.files().iter().all(|file| !lake.read(file).contains("hush")));
+
+    let requests = mock.process.stdout();
+    db.run("DELETE FROM t");
+    run(&["--catalog", "none"]);
+    assert_eq!(mock.process.stdout(), requests);
+}
+
+#[test]
+fn oauth2_tokens_are_renewed_and_wrong_credentials_are_named_but_not_shown() {
+    let (mock, db) = (Mock::start(), Db::new(COUNTER));
+    let lake = Lake::new(&db);
+    let client = |secret: &str| {
+        vec![
+            ("PG_ARROW_CATALOG_CLIENT_ID", "app".to_owned()),
+            ("PG_ARROW_CATALOG_CLIENT_SECRET", secret.to_owned()),
+        ]
+    };
+    for (environment, words) in [
+        (vec![], ["401", TOKEN]),
+        (vec![(TOKEN, "hush-wrong".to_owned())], ["401", "is not valid"]),
+        (vec![(TOKEN, "hush\nwrong".to_owned())], ["token", "header"]),
+        (client("hush-wrong"), ["401", "invalid_client"]),
+        (client(""), ["half", "CLIENT_SECRET"]),
+    ] {
+        let output = sync(&db, &lake).args(&mock.options()).envs(&environment).run().succeeds();
+        assert!(!output.says(&["warning", &mock.url]).says(&words).stderr.contains("hush"));
+    }
+    is_calm(sync(&db, &lake).envs(&client("hush&=+")).run());
+    assert_eq!(mock.process.stdout().matches("/oauth/tokens 200").count(), 2);
+    assert_listed_rows(&mock.metadata("public.t"), None, &db.table("t"));
+
+    for wrong in [
+        &["--catalog", "http://app:hush@127.0.0.1/api"][..],
+        &["--catalog", "http://127.0.0.1/api?token=hush"],
+        &["--catalog", "hush"],
+        &["--catalog-warehouse", "alone"],
+        &["--formats", "delta"],
+    ] {
+        assert!(!lake.try_sync(wrong).exits_with(2).says(&["--catalog"]).stderr.contains("hush"));
+    }
+}
+
+#[test]
+fn a_catalog_that_fails_holds_nothing_up_and_is_caught_up_later() {
+    let (mock, (db, lake)) = (Mock::start(), synced(COUNTER));
+    let with_token = || sync(&db, &lake).env(TOKEN, "hush-static").args(&mock.options());
+    for (fault, words) in [("down", "503: come back later"), ("babbling", "not JSON")] {
+        mock.fault(fault);
+        with_token().run().succeeds().says(&["warning", &mock.url, words]);
+    }
+    // Every reply to a write is lost, but the write is found the next time.
+    mock.fault("forgetful");
+    commit_often(&db, &lake, 2);
+    is_calm(with_token().run());
+    mock.fault("");
+    assert_eq!(snapshots(&mock.metadata("public.t")), [1, 2, 3]);
+
+    mock.fault("silent");
+    let mut follower = with_token().args(&["--follow", "--interval", "50ms"]).spawn();
+    for (id, version) in [(1, 4), (2, 5)] {
+        db.run(&format!("DELETE FROM t WHERE id = {id}"));
+        follower.wait_until("it committed", |_| lake.status()["tables"][0]["iceberg_snapshot_id"] == version);
+    }
+    mock.fault("down");
+    follower.wait_until("it warned", |follower| follower.stderr().contains("warning"));
+    mock.fault("");
+    follower.wait_until("it caught up", |follower| follower.stderr().contains("has caught up"));
+    assert_eq!(follower.stop("TERM").succeeds().stderr.matches("warning").count(), 1);
+    assert_listed_rows(&mock.metadata("public.t"), None, &db.table("t"));
+
+    // Another lake's table of the same name is left alone.
+    let (other, before) = (Lake::new(&db), mock.metadata("public.t"));
+    sync(&db, &other)
+        .env(TOKEN, "hush-static")
+        .args(&mock.options())
+        .run()
+        .succeeds()
+        .says(&["public.t", "another table"]);
+    assert_eq!(mock.metadata("public.t"), before);
+}
