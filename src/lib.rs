@@ -1,9 +1,10 @@
 //! Keeps PostgreSQL's tables as Arrow and Parquet, exact at every transaction.
 //!
-//! Each layer uses only those before it: `model`, `types`, `store`, `output`, `server`, `lake`, `jobs`, `cli`.
+//! Each layer uses only those before it: `model`, `types`, `store`, `journal`, `output`, `server`, `lake`, `jobs`, `cli`.
 
 mod cli;
 mod jobs;
+mod journal;
 mod lake;
 mod model;
 mod output;

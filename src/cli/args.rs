@@ -1,5 +1,6 @@
 //! The command line's grammar.
 
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -7,8 +8,10 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::jobs::SubscriptionChoices;
-use crate::lake::FormatChoices;
+use super::console::LogFormat;
+use crate::jobs::{MaxLag, OnGap, SubscriptionChoices};
+use crate::journal::Fsync;
+use crate::lake::{Confirm, FormatChoices};
 use crate::model::{ColumnPattern, Error, Pattern, Point, Result, Selection, Stop};
 use crate::output::{Format, Target};
 use crate::server::{Endpoint, KeylessRule, SlotName, Transport, redact};
@@ -21,7 +24,7 @@ const POINTS: &str = "A POINT is an LSN (16/B374D848, or the number in _lsn), xi
 #[derive(Parser)]
 #[command(name = "pg_arrow", version, max_term_width = 110)]
 #[command(
-    after_help = "Exit status: 0 success, 1 failure, 2 wrong usage, 3 check or verify found something."
+    after_help = "Exit status: 0 success, 1 failure, 2 wrong usage, 3 check, verify or status --max-lag found something."
 )]
 pub struct Cli {
     #[command(subcommand)]
@@ -29,6 +32,9 @@ pub struct Cli {
     /// Print no progress and no summary, only warnings and errors
     #[arg(short, long, global = true, display_order = 900)]
     pub quiet: bool,
+    /// How messages on standard error are written
+    #[arg(long, value_enum, default_value_t, global = true, display_order = 901)]
+    pub log_format: LogFormat,
 }
 
 #[derive(Subcommand)]
@@ -42,11 +48,7 @@ pub enum Command {
     #[command(after_help = POINTS)]
     Changes(Changes),
     /// Show a lake's position, lag, tables, history and warnings
-    Status {
-        lake: PathBuf,
-        #[command(flatten)]
-        report: Report,
-    },
+    Status(Status),
     /// List a lake's commits
     Log {
         lake: PathBuf,
@@ -105,7 +107,7 @@ pub struct Sync {
     /// Keep applying changes until stopped
     #[arg(short, long)]
     pub follow: bool,
-    /// The time between commits while following
+    /// While following, the longest that a change waits for a lake commit to begin
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration)]
     pub interval: Duration,
     /// Also commit at the first transaction boundary after this many changes
@@ -119,10 +121,54 @@ pub struct Sync {
     /// How changes are read from the server
     #[arg(long, value_enum, default_value_t)]
     pub transport: Transport,
+    /// What to do when the source cannot give the changes that follow the lake's position
+    #[arg(long, value_enum, default_value_t)]
+    pub on_gap: OnGap,
+    /// After an upgrade or another gap, go on without copying if the lake equals the source
+    #[arg(long)]
+    pub reattach: bool,
+    #[command(flatten)]
+    pub state: StateDir,
+    /// What the slot is confirmed for while following
+    #[arg(long, value_enum, default_value_t)]
+    pub confirm: Confirm,
+    /// When the journal is synced to disk
+    #[arg(long, value_enum, default_value_t)]
+    pub fsync: Fsync,
+    /// The size of the journal at which reading waits for the lake
+    #[arg(long, value_name = "SIZE", default_value = "1GB", value_parser = size)]
+    pub journal_limit: u64,
+    /// Serve Prometheus metrics at /metrics and a health check at /health, such as on 127.0.0.1:9187
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub listen: Option<SocketAddr>,
     #[command(flatten)]
     pub parallelism: Parallelism,
     #[command(flatten)]
     pub report: Report,
+}
+
+#[derive(Args)]
+pub struct Status {
+    pub lake: PathBuf,
+    /// Exit with 3 if the lake or a table is further behind: a time such as 5m, or WAL such as 1GB
+    #[arg(long, value_name = "DURATION|SIZE", value_parser = max_lag)]
+    pub max_lag: Option<MaxLag>,
+    /// Ask this server about the slot, instead of going by what the sync last saw
+    #[arg(long, value_name = "SERVER")]
+    pub source: Option<String>,
+    #[command(flatten)]
+    pub password: Password,
+    #[command(flatten)]
+    pub state: StateDir,
+    #[command(flatten)]
+    pub report: Report,
+}
+
+#[derive(Args)]
+pub struct StateDir {
+    /// The local folder of the journal, which a lake remembers [default: in a local lake, else the user's cache folder]
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -142,6 +188,8 @@ pub struct Export {
     /// From a server: take the rows that row security lets this role see, instead of failing
     #[arg(long)]
     pub enable_row_security: bool,
+    #[command(flatten)]
+    pub state: StateDir,
     #[command(flatten)]
     pub password: Password,
 }
@@ -166,6 +214,11 @@ pub struct Changes {
     /// Give one row for each key, ready for a MERGE
     #[arg(long)]
     pub net: bool,
+    /// Keep writing one table's changes to a pipe as they happen, ahead of the lake's commits
+    #[arg(short, long, conflicts_with = "net")]
+    pub follow: bool,
+    #[command(flatten)]
+    pub state: StateDir,
 }
 
 #[derive(Args)]
@@ -364,6 +417,34 @@ fn duration(text: &str) -> Result<Duration> {
     parsed
         .filter(|duration| (Duration::from_millis(1)..=day).contains(duration))
         .ok_or_else(|| Error::usage("write a time from 1ms to 24h, such as 200ms, 5s or 1m"))
+}
+
+fn max_lag(text: &str) -> Result<MaxLag> {
+    let time = || {
+        let span = text.parse::<jiff::Span>().ok()?.to_duration(jiff::SpanRelativeTo::days_are_24_hours());
+        Duration::try_from(span.ok()?).ok()
+    };
+    let limit = if text.ends_with(['b', 'B']) {
+        size(text).ok().map(MaxLag::Bytes)
+    } else {
+        time().map(MaxLag::Time)
+    };
+    limit.ok_or_else(|| Error::usage("write a time such as 30s, 5m or 2d, or a size such as 500MB"))
+}
+
+/// A port alone is on loopback, and `:PORT` on every interface.
+fn address(text: &str) -> Result<SocketAddr> {
+    let host = if text.starts_with(':') {
+        "0.0.0.0"
+    } else if text.contains(':') {
+        ""
+    } else {
+        "127.0.0.1:"
+    };
+    let found = format!("{host}{text}").to_socket_addrs().ok().and_then(|mut found| found.next());
+    found.ok_or_else(|| {
+        Error::usage("write an address and a port, such as 127.0.0.1:9187, or :9187 for every interface")
+    })
 }
 
 /// MB is a million bytes and MiB is 1,048,576, so that a file stays under a limit however that is meant.

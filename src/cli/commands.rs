@@ -3,10 +3,11 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::args::{Changes, Command, Export, Output, Sync};
+use super::args::{Changes, Command, Export, Output, Status, Sync, endpoint};
 use super::{demo, reports, verify};
-use crate::jobs::{self, ChangesRequest, Control, Exported, ServerExport, SyncRequest};
-use crate::lake::Lake;
+use crate::jobs::{self, ChangesRequest, Control, Exported, JournalSettings, ServerExport, SyncRequest};
+use crate::journal::Fsync;
+use crate::lake::{Confirm, Lake};
 use crate::model::{Error, Progress, Result, Stop};
 use crate::output::Target;
 use crate::server::{Endpoint, redact};
@@ -25,9 +26,7 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
         Command::Export(args) => return export(&args, &control(args.output.parallelism.jobs())),
         Command::Changes(args) => return changes(&args, &control(args.output.parallelism.jobs())),
         Command::Verify(args) => return verify::run(&args, &control(args.parallelism.jobs())),
-        Command::Status { lake, report } => {
-            show(report.json, &jobs::status(&open(&lake, stop)?), reports::status)?
-        }
+        Command::Status(args) => return status(&args, stop),
         Command::Log { lake, transactions: true, report } => {
             reports::print_transactions(&open(&lake, stop)?, report.json)?
         }
@@ -80,6 +79,28 @@ fn warn_of_rescues(count: u64, what: &str) {
     }
 }
 
+fn status(args: &Status, stop: &Stop) -> Result<Outcome> {
+    let source = args.source.as_ref().map(|source| endpoint(source, &args.password)).transpose()?;
+    let report =
+        jobs::status(&open(&args.lake, stop)?, args.state.state_dir.as_deref(), source.as_ref(), stop)?;
+    show(args.report.json, &report, reports::status)?;
+    let excess =
+        args.max_lag.and_then(|limit| report.exceeds(limit)).inspect(|excess| tracing::warn!("{excess}"));
+    Ok(if excess.is_some() { Outcome::FoundSomething } else { Outcome::Done(None) })
+}
+
+/// Ending at any moment loses nothing, so a follower that a signal has not ended in time is not waited for.
+fn end_soon_after(stop: Stop) {
+    std::thread::spawn(move || {
+        while stop.sleep(Duration::from_secs(3600)).is_ok() {}
+        std::thread::sleep(Duration::from_millis(4500));
+        tracing::warn!(
+            "stopping before the last commit is done; nothing is lost, and the next run goes on from the slot"
+        );
+        std::process::exit(0);
+    });
+}
+
 fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
     let started = Instant::now();
     let endpoint = args.server.endpoint()?;
@@ -95,7 +116,18 @@ fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
         follow: args.follow,
         interval: args.interval,
         transport: args.transport,
+        state_dir: args.state.state_dir.clone(),
+        journal: JournalSettings { fsync: args.fsync, confirm: args.confirm, limit: args.journal_limit },
+        on_gap: args.on_gap,
+        reattach: args.reattach,
+        listen: args.listen,
     };
+    if args.follow {
+        end_soon_after(control.stop.clone());
+        if (args.confirm, args.fsync) == (Confirm::Journal, Fsync::Off) {
+            tracing::warn!("with --confirm journal and --fsync off, a power loss makes a gap");
+        }
+    }
     let report = jobs::sync(&request, control)?;
     warn_of_rescues(report.rescued_values, "value");
     if args.report.json {
@@ -124,11 +156,14 @@ fn export(args: &Export, control: &Control) -> Result<Outcome> {
         };
         (jobs::export_server(&request, &target, control)?, String::new())
     } else {
-        let lake = open(Path::new(&args.source), &control.stop)?;
+        let mut lake = open(Path::new(&args.source), &control.stop)?;
         if args.query.is_some() {
             return Err(Error::usage("--query needs a server").hint(
                 "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
             ));
+        }
+        if args.at.is_none_or(|point| lake.resolve(point).is_err()) {
+            lake = jobs::with_journal(lake, args.state.state_dir.as_deref(), &selection, &control.stop)?;
         }
         let exported = jobs::export_lake(&lake, &selection, args.at, &styling, &target, control)?;
         let range = format!(" at {}", exported.manifest.target_lsn);
@@ -147,7 +182,16 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         before: args.before,
         net: args.net,
     };
-    let exported = jobs::changes(&open(Path::new(&args.source), &control.stop)?, &request, &target, control)?;
+    let (mut lake, state_dir) =
+        (open(Path::new(&args.source), &control.stop)?, args.state.state_dir.as_deref());
+    let exported = if args.follow {
+        jobs::follow_changes(lake, state_dir, &request, &target, &control.stop)?
+    } else {
+        if [args.from, args.to].into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
+            lake = jobs::with_journal(lake, state_dir, &request.selection, &control.stop)?;
+        }
+        jobs::changes(&lake, &request, &target, control)?
+    };
     let from = exported.manifest.base_lsn.map(|from| format!(" after {from}")).unwrap_or_default();
     written(
         &args.output,

@@ -8,12 +8,41 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanCount, HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
+use serde_json::{Map, Value, json};
+use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, span};
 
-use crate::model::{Phase, Progress};
+use crate::model::{Phase, Progress, Time};
 
 const REDRAW: Duration = Duration::from_millis(200);
 const PLAIN_EVERY: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    /// For people
+    #[default]
+    Text,
+    /// One object on each line, with time, level and message
+    Json,
+}
+
+impl LogFormat {
+    /// Text leaves the `fields` out, since the message says the same.
+    pub fn line(self, level: Level, message: &str, fields: Map<String, Value>) -> String {
+        let name = match level {
+            Level::ERROR => "error",
+            Level::WARN => "warning",
+            _ => "info",
+        };
+        if self == Self::Text {
+            return if level <= Level::WARN { format!("{name}: {message}") } else { message.to_owned() };
+        }
+        let own =
+            [("time", json!(Time::now())), ("level", name.into()), ("message", printable(message).into())];
+        Value::Object(own.into_iter().map(|(key, value)| (key.to_owned(), value)).chain(fields).collect())
+            .to_string()
+    }
+}
 
 /// Shows progress until it is dropped.
 pub struct Console {
@@ -21,14 +50,14 @@ pub struct Console {
 }
 
 impl Console {
-    pub fn start(progress: &Progress, quiet: bool) -> Self {
+    pub fn start(progress: &Progress, quiet: bool, format: LogFormat) -> Self {
         let bar = ProgressBar::hidden();
         // It fails only if a program that embeds us has a subscriber of its own.
-        let _ = tracing::subscriber::set_global_default(Messages { bar: bar.clone(), quiet });
+        let _ = tracing::subscriber::set_global_default(Messages { bar: bar.clone(), quiet, format });
         let (alive, ended) = mpsc::channel();
         let mut display = Display {
             bar,
-            terminal: std::io::stderr().is_terminal(),
+            terminal: std::io::stderr().is_terminal() && format == LogFormat::Text,
             shown: Weak::new(),
             since: Instant::now(),
             lines: 0,
@@ -113,7 +142,7 @@ impl Display {
             self.bar.set_message(text);
         } else if elapsed >= PLAIN_EVERY * (self.lines + 1) {
             self.lines += 1;
-            say(&format!("{}: {text}", phase.label));
+            tracing::info!("{}: {text}", phase.label);
         }
     }
 }
@@ -122,6 +151,26 @@ impl Display {
 struct Messages {
     bar: ProgressBar,
     quiet: bool,
+    format: LogFormat,
+}
+
+#[derive(Default)]
+struct Fields {
+    message: String,
+    others: Map<String, Value>,
+}
+
+impl Visit for Fields {
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.others.insert(field.name().into(), value.into());
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn std::fmt::Debug) {
+        match field.name() {
+            "message" => self.message = format!("{value:?}"),
+            other => drop(self.others.insert(other.into(), format!("{value:?}").into())),
+        }
+    }
 }
 
 impl tracing::Subscriber for Messages {
@@ -133,10 +182,9 @@ impl tracing::Subscriber for Messages {
     }
 
     fn event(&self, event: &Event<'_>) {
-        let mut line = String::from(if *event.metadata().level() <= Level::WARN { "warning: " } else { "" });
-        event.record(&mut |_: &tracing::field::Field, value: &dyn std::fmt::Debug| {
-            line += &format!("{value:?}")
-        });
+        let mut fields = Fields::default();
+        event.record(&mut fields);
+        let line = self.format.line(*event.metadata().level(), &fields.message, fields.others);
         self.bar.suspend(|| say(&line));
     }
 

@@ -16,9 +16,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use tracing::Level;
 
 use self::commands::Outcome;
+use self::console::LogFormat;
 use crate::model::{Error, ErrorKind, Progress, Result, Stop};
 use crate::server::redact;
 
@@ -26,7 +28,7 @@ use crate::server::redact;
 pub fn main() -> ExitCode {
     let arguments = match with_config(std::env::args_os().collect()) {
         Ok(arguments) => arguments,
-        Err(error) => return failure(&error),
+        Err(error) => return failure(&error, LogFormat::Text),
     };
     let cli = match args::Cli::try_parse_from(arguments) {
         Ok(cli) => cli,
@@ -40,23 +42,25 @@ pub fn main() -> ExitCode {
         let _ = signal_hook::flag::register_conditional_default(signal, stop.flag());
         let _ = signal_hook::flag::register(signal, stop.flag());
     }
-    let console = console::Console::start(&progress, cli.quiet);
+    // A limit on the size of files is then an error like a full disk, not the end of the process.
+    let _ = signal_hook::flag::register(SIGXFSZ, Stop::default().flag());
+    let console = console::Console::start(&progress, cli.quiet, cli.log_format);
     let outcome = commands::run(cli.command, &stop, &progress);
     drop(console);
     match outcome {
         Ok(Outcome::Done(summary)) => {
-            summary.iter().filter(|_| !cli.quiet).for_each(|line| console::say(line));
+            summary.iter().for_each(|line| tracing::info!("{line}"));
             ExitCode::SUCCESS
         }
         Ok(Outcome::FoundSomething) => ExitCode::from(3),
-        Err(error) => failure(&error),
+        Err(error) => failure(&error, cli.log_format),
     }
 }
 
-fn failure(error: &Error) -> ExitCode {
+fn failure(error: &Error, format: LogFormat) -> ExitCode {
     // After `| head` the reader has what it wanted, and only the exit status says that the output is not complete.
     if error.kind() != ErrorKind::OutputClosed {
-        console::say(&format!("error: {error}"));
+        console::say(&format.line(Level::ERROR, &error.to_string(), Default::default()));
     }
     ExitCode::from(if error.kind() == ErrorKind::Usage { 2 } else { 1 })
 }

@@ -7,7 +7,9 @@ use indicatif::{DecimalBytes, HumanCount, HumanDuration};
 use serde::Serialize;
 
 use super::console::printable;
-use crate::jobs::{self, CheckReport, CommitReport, DetachReport, StatusReport, SyncReport, TableState};
+use crate::jobs::{
+    self, Activity, CheckReport, CommitReport, DetachReport, StatusReport, SyncReport, TableState,
+};
 use crate::lake::Lake;
 use crate::model::Result;
 use crate::output::Manifest;
@@ -83,9 +85,46 @@ pub fn status(report: &StatusReport) -> String {
         (report.position, report.time, report.lag_seconds, report.history_from)
     {
         text += &format!("position  {position} (commit {})\n", report.version);
-        text +=
-            &format!("lag       {} (complete up to {time})\n", HumanDuration(Duration::from_secs_f64(lag)));
-        text += &format!("history   from {} ({})\n\n", from.lsn, from.time);
+        let bytes =
+            report.lag_bytes.map(|bytes| format!(", {} of WAL", DecimalBytes(bytes))).unwrap_or_default();
+        text += &format!(
+            "lag       {}{bytes} (complete up to {time})\n",
+            HumanDuration(Duration::from_secs_f64(lag))
+        );
+        if let Some(held) = report.wal_held_bytes {
+            let room = report
+                .wal_room_bytes
+                .map_or("no limit".into(), |room| format!("room for {} more", DecimalBytes(room)));
+            text += &format!("WAL held  {}, with {room}\n", DecimalBytes(held));
+        }
+        text += &match &report.sync {
+            Some(sync) if sync.state == Activity::Stopped => {
+                format!("sync      not running, last seen {}\n", sync.seen)
+            }
+            Some(sync) => format!(
+                "sync      {}, with a journal of {}\n",
+                sync.state.name().replace('_', " "),
+                DecimalBytes(sync.journal_bytes)
+            ),
+            None => String::new(),
+        };
+        let rows = [
+            (report.rows_copied, "copied"),
+            (report.changes, "changed"),
+            (report.rescued_rows, "with rescued values"),
+        ];
+        text += &format!(
+            "rows      {}\n",
+            rows.map(|(rows, what)| format!("{} {what}", HumanCount(rows))).join(", ")
+        );
+        text += &format!("history   from {} ({})\n", from.lsn, from.time);
+        text.extend(report.gaps.iter().map(|gap| {
+            format!(
+                "gap       from {} to {} ({}): {}\n",
+                gap.after.lsn, gap.until.lsn, gap.until.time, gap.reason
+            )
+        }));
+        text.push('\n');
     }
     let rows = report.tables.iter().map(|table| {
         let state = match (table.state, table.position) {
@@ -125,9 +164,10 @@ pub fn commits(commits: &[CommitReport]) -> String {
         [commit.version.to_string(), commit.position.to_string(), commit.time.to_string()]
             .into_iter()
             .chain(counts)
+            .chain([commit.gap.as_ref().map(|reason| format!("after a gap: {reason}")).unwrap_or_default()])
             .collect()
     });
-    table(&["commit", "position", "time", "transactions", "changes", "rows copied"], &[0, 3, 4, 5], rows)
+    table(&["commit", "position", "time", "transactions", "changes", "rows copied", ""], &[0, 3, 4, 5], rows)
 }
 
 /// There can be millions, so they are printed as they are read.

@@ -11,9 +11,9 @@ use super::export::{rescued_rows, with_positions};
 use super::lake_tables::{Purpose, readable_tables, require_columns};
 use super::parallel::run_in_order;
 use super::{Control, Exported};
-use crate::lake::{ChangeReader, Lake};
+use crate::lake::{ChangeReader, Era, Lake};
 use crate::model::change::{self, BEFORE, RESCUED, after};
-use crate::model::{Context, Error, Point, Result, Selection};
+use crate::model::{Context, Error, Lsn, Point, Result, Selection, TableName};
 use crate::output::{Layout, Manifest, OutputTable, Sink, Target};
 use crate::types::{Restyle, Styling};
 
@@ -40,22 +40,22 @@ pub fn changes(
         }
         to = from;
     }
+    for gap in lake.state.origin.gaps.iter().filter(|gap| from < Some(gap.until.lsn) && gap.after.lsn < to) {
+        tracing::warn!(
+            "the changes between {} and {} are missing, and only their result is given: {}",
+            gap.after.lsn,
+            gap.until.lsn,
+            gap.reason
+        );
+    }
     target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
     require_columns(lake, &request.styling.rules)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {
         let reader = ChangeReader::new(lake, table, from, to, request.before)?;
-        let restyle = Restyle::new(&request.styling, &table.header.name, &reader.era().columns)?;
-        let own = restyle.fields(&reader.era().stored_names());
-        let before = request.before.then(|| Arc::new(Field::new_struct(BEFORE, own.clone(), true)));
-        let schema = Schema::new(
-            own.into_iter().map(Arc::new).chain(change::fields()).chain(before).collect::<Vec<_>>(),
-        );
-        let layout = Layout {
-            columns: restyle.columns.clone(),
-            schema: with_positions(&schema, from.unwrap_or_default(), to),
-        };
+        let (restyle, layout) =
+            shape(request, &table.header.name, reader.era(), (from.unwrap_or_default(), to))?;
         outputs.push((
             reader,
             Sink::new(layout, target.style, staging.files(&table.header.name), 1, &stop),
@@ -86,8 +86,29 @@ pub fn changes(
     Ok(Exported { manifest, rescued_rows: rescued.into_inner() })
 }
 
+/// How the changes of one era are written.
+pub(super) fn shape(
+    request: &ChangesRequest,
+    name: &TableName,
+    era: &Era,
+    (from, to): (Lsn, Lsn),
+) -> Result<(Restyle, Layout)> {
+    let restyle = Restyle::new(&request.styling, name, &era.columns)?;
+    let own = restyle.fields(&era.stored_names());
+    let before = request.before.then(|| Arc::new(Field::new_struct(BEFORE, own.clone(), true)));
+    let schema =
+        Schema::new(own.into_iter().map(Arc::new).chain(change::fields()).chain(before).collect::<Vec<_>>());
+    let layout = Layout { columns: restyle.columns.clone(), schema: with_positions(&schema, from, to) };
+    Ok((restyle, layout))
+}
+
 /// `own` is the number of the table's columns in `batch`.
-fn restyled(restyle: &Restyle, schema: &SchemaRef, own: usize, batch: &RecordBatch) -> Result<RecordBatch> {
+pub(super) fn restyled(
+    restyle: &Restyle,
+    schema: &SchemaRef,
+    own: usize,
+    batch: &RecordBatch,
+) -> Result<RecordBatch> {
     let mut ours = batch.columns()[own..].to_vec();
     let mut columns = restyle.apply(&batch.columns()[..own], &mut ours[after::RESCUED], "")?;
     if let [.., rescued, before] = &mut ours[..]

@@ -7,7 +7,7 @@ use super::sync::same_database;
 use crate::lake::{Intake, Lake, Origin, Writer};
 use crate::model::{Context, Error, Result, Stop};
 use crate::server::publication::{drop_statement, own_names, run_briefly};
-use crate::server::{self, Connection, Endpoint, Evaluator, Publication, SlotName, System};
+use crate::server::{self, Connection, Endpoint, Publication, SlotName, System};
 use crate::store::Store;
 
 #[derive(Default, Serialize, JsonSchema)]
@@ -53,12 +53,7 @@ pub fn detach(
             let lake = Lake::open(store)?;
             let (reached, origin) =
                 (lake.state.reached(), Origin { detached: true, ..lake.state.origin.clone() });
-            Writer::open(
-                lake,
-                origin,
-                Intake { strict: false, unchecked_text: false, evaluator: Evaluator::new(endpoint) },
-            )?
-            .commit(reached, &[])?;
+            Writer::open(lake, origin, Intake::default())?.commit(reached, &[])?;
         }
         None if store.is_none() && report.slots.is_empty() && report.publications.is_empty() => {
             return Err(Error::refused(format!(

@@ -1,7 +1,11 @@
 //! Chooses the tables of a lake to read, and a position at which all of them are known.
 
-use crate::lake::{Header, Lake, Table};
-use crate::model::{Error, Lsn, Namespace, Point, Result, Selection, Wanted};
+use std::collections::HashSet;
+use std::path::Path;
+
+use super::apply::Tail;
+use crate::lake::{Depth, Header, Lake, Table};
+use crate::model::{Error, Lsn, Namespace, Point, Result, Selection, Stop, Wanted};
 use crate::types::ColumnRules;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,6 +32,34 @@ pub fn selected_tables<'a>(lake: &'a Lake, selection: &Selection) -> Result<Vec<
         .collect();
     selected.sort_by_key(|(table, _)| &table.header.name);
     Ok(selected)
+}
+
+/// The lake with what only its journal has so far. Only the selected tables can then be read.
+pub fn with_journal(
+    lake: Lake,
+    state_dir: Option<&Path>,
+    selection: &Selection,
+    stop: &Stop,
+) -> Result<Lake> {
+    if lake.state.origin.journal.is_none() {
+        return Ok(lake);
+    }
+    let unselected: HashSet<_> = {
+        let selected: HashSet<_> =
+            selected_tables(&lake, selection)?.into_iter().map(|(table, _)| &table.header.name).collect();
+        lake.state
+            .tables
+            .iter()
+            .map(|table| &table.header.name)
+            .filter(|name| !selected.contains(name))
+            .cloned()
+            .collect()
+    };
+    let depth = move |table: &Table| {
+        if unselected.contains(&table.header.name) { Depth::Count } else { Depth::Whole }
+    };
+    let mut tail = Tail::new(lake, state_dir, depth, stop);
+    tail.advance().map(|()| tail.into_lake())
 }
 
 pub fn readable_tables<'a>(
@@ -129,7 +161,7 @@ fn unknown(header: &Header, position: Lsn, end: Lsn) -> Error {
         Some(halt) if spans.is_empty() => error.hint(format!("The lake has no rows of it, as {}. Run sync, or leave it out with -T.", halt.reason)),
         _ => error
             .hint(format!("It can be read from {recent}."))
-            .hint("Outside that it was not in the lake, or a migration changed it at a moment that the server does not tell.")
+            .hint("Outside that it was not in the lake, there was a gap, or a migration changed it at a moment that the server does not tell.")
             .hint("Choose another point; `pg_arrow log --transactions` gives the time of each."),
     }
 }

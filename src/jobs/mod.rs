@@ -1,10 +1,13 @@
 //! What the commands do: each job joins a source to an output, and returns a report.
 
+mod apply;
 mod changes;
 mod check;
 mod detach;
 mod export;
+mod follow_changes;
 mod lake_tables;
+mod monitor;
 mod parallel;
 mod status;
 mod sync;
@@ -14,8 +17,11 @@ pub use changes::{ChangesRequest, changes};
 pub use check::{CheckReport, check};
 pub use detach::{DetachReport, detach};
 pub use export::{Exported, ServerExport, export_lake, export_server};
-pub use status::{CommitReport, StatusReport, TableState, commits, status, transactions};
-pub use sync::{SubscriptionChoices, SyncReport, SyncRequest, sync};
+pub use follow_changes::follow_changes;
+pub use lake_tables::with_journal;
+pub use monitor::Activity;
+pub use status::{CommitReport, MaxLag, StatusReport, TableState, commits, status, transactions};
+pub use sync::{JournalSettings, OnGap, SubscriptionChoices, SyncReport, SyncRequest, sync};
 pub use verify::{Example, Likeness, RowFault, TableComparison, VerifyReport, VerifyRequest, verify};
 
 use crate::model::{Progress, Stop};

@@ -1,13 +1,20 @@
-//! `status` and `log`: what a lake holds, from the lake alone.
+//! `status` and `log`: what a lake holds, and how its sync is doing.
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::lake::{DataFile, Lake, Span, Table};
-use crate::model::{Lsn, Result, Time, Transaction};
-use crate::server::Moment;
+use super::monitor::{Activity, Vitals};
+use super::sync::same_database;
+use crate::lake::{DataFile, Gap, Lake, Span, StateDir, Table};
+use crate::model::{Lsn, Result, Stop, Time, Transaction};
+use crate::server::{self, Endpoint, Moment, System};
+
+/// A follower writes its vitals every second.
+const STALE_SECONDS: f64 = 10.0;
 
 #[derive(Serialize, JsonSchema)]
 pub struct StatusReport {
@@ -23,10 +30,48 @@ pub struct StatusReport {
     pub time: Option<Time>,
     /// How long ago that is.
     pub lag_seconds: Option<f64>,
+    /// The WAL that the server has written since. This and the next two are null until it has been asked.
+    pub lag_bytes: Option<u64>,
+    /// The WAL that the server keeps for the slot.
+    pub wal_held_bytes: Option<u64>,
+    /// How much more it may keep under `max_slot_wal_keep_size`; null without that limit.
+    pub wal_room_bytes: Option<u64>,
+    /// The follower that has this state folder, or had it last.
+    pub sync: Option<SyncStatus>,
+    /// The changes in all its commits.
+    pub changes: u64,
+    pub rows_copied: u64,
+    /// How many stored rows, dead ones too, have a `_rescued` value.
+    pub rescued_rows: u64,
     /// Where the kept history starts.
     pub history_from: Option<Moment>,
+    /// The stretches whose changes could not be had.
+    pub gaps: Vec<Gap>,
     pub tables: Vec<TableStatus>,
     pub warnings: Vec<String>,
+    #[serde(skip)]
+    asked: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct SyncStatus {
+    /// `stopped` also if it has not been heard of for ten seconds.
+    pub state: Activity,
+    /// When it was last heard of. The figures about the server are of that time, unless `--source` is given.
+    pub seen: Time,
+    /// What it is waiting out, or has failed with.
+    pub trouble: Option<String>,
+    /// Where the journal ends.
+    pub journal_position: Option<Lsn>,
+    pub journal_bytes: u64,
+    pub reconnects: u64,
+}
+
+/// A limit for [`StatusReport::exceeds`].
+#[derive(Clone, Copy)]
+pub enum MaxLag {
+    Time(Duration),
+    Bytes(u64),
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, JsonSchema)]
@@ -48,6 +93,8 @@ pub struct TableStatus {
     pub state: TableState,
     /// The last position at which it can be read.
     pub position: Option<Lsn>,
+    /// For one that is behind: the time since it was last complete, or joined the lake.
+    pub lag_seconds: Option<f64>,
     pub rows: u64,
     /// Its live data files, and their size.
     pub files: usize,
@@ -75,10 +122,33 @@ pub struct CommitReport {
     pub transactions: u64,
     pub changes: u64,
     pub rows_copied: u64,
+    /// Why the changes since the commit before could not be had, if they could not.
+    pub gap: Option<String>,
 }
 
-pub fn status(lake: &Lake) -> StatusReport {
+/// With a `source`, the figures about the slot are the server's own, of now.
+pub fn status(
+    lake: &Lake,
+    state_dir: Option<&Path>,
+    source: Option<&Endpoint>,
+    stop: &Stop,
+) -> Result<StatusReport> {
     let (state, range) = (&lake.state, lake.range().ok());
+    // A follower may have committed since the lake was read.
+    let is_current =
+        |vitals: &Vitals| vitals.version <= state.version() || lake.is_outdated().unwrap_or(false);
+    let written = Vitals::read(&StateDir::of(&lake.store, &state.origin, state_dir).path).filter(is_current);
+    let mut vitals = written.clone().unwrap_or_default();
+    let end = range.map(|(_, end)| end);
+    vitals.complete = vitals
+        .complete
+        .filter(|complete| end.is_some_and(|end| end.lsn <= complete.lsn && end.time <= complete.time))
+        .or(end);
+    if let Some(source) = source {
+        let mut replication = server::replication_session(source, stop)?;
+        same_database(lake, &System::identify(&mut replication)?)?;
+        vitals.slot = Some(state.origin.subscription.slot.load(&mut replication)?);
+    }
     let mut tables: Vec<_> = state
         .tables
         .iter()
@@ -89,6 +159,18 @@ pub fn status(lake: &Lake) -> StatusReport {
             ..table_status(table, state.position(), state.delta_version(at), state.shown_files(at))
         })
         .collect();
+    for (table, status) in
+        state.tables.iter().zip(&mut tables).filter(|(_, status)| status.state == TableState::Behind)
+    {
+        let known = status.position.unwrap_or(table.header.joined);
+        let since = state
+            .commits
+            .iter()
+            .rev()
+            .filter_map(|commit| commit.reached)
+            .find(|reached| reached.lsn <= known);
+        status.lag_seconds = since.or(state.origin.start).map(|since| since.time.seconds_ago());
+    }
     tables.sort_by(|a, b| a.name.cmp(&b.name));
     let slot = &state.origin.subscription.slot;
     let mut warnings = Vec::from_iter(state.origin.formats.warning(&lake.store));
@@ -97,22 +179,77 @@ pub fn status(lake: &Lake) -> StatusReport {
     } else if range.is_none() {
         warnings.push(format!("the first sync has not finished; the slot {slot} may exist and hold WAL"));
     }
+    if vitals.slot.is_some_and(|slot| slot.wal_held_bytes.is_none()) && !state.origin.detached {
+        warnings.push(format!("the slot {slot} is missing or lost"));
+    }
+    if vitals.journal_full {
+        warnings.push("the journal is full, so the server keeps its WAL".to_owned());
+    }
+    warnings.extend(vitals.trouble.as_ref().map(|trouble| format!("the sync says: {trouble}")));
     for header in state.tables.iter().map(|table| &table.header) {
         let state = if header.is_retired() { "retired" } else { "behind" };
         warnings
             .extend(header.halt.as_ref().map(|halt| format!("{} is {state}: {}", header.name, halt.reason)));
     }
-    StatusReport {
+    let sync = written.map(|vitals| SyncStatus {
+        state: if vitals.written.seconds_ago() < STALE_SECONDS { vitals.activity } else { Activity::Stopped },
+        seen: vitals.written,
+        trouble: vitals.trouble,
+        journal_position: vitals.journal_position,
+        journal_bytes: vitals.journal_bytes,
+        reconnects: vitals.counts.reconnects,
+    });
+    Ok(StatusReport {
         source: state.origin.server.clone(),
         slot: slot.to_string(),
         publications: state.origin.subscription.publications(),
         version: state.version(),
         position: range.map(|(_, end)| end.lsn),
-        time: state.reached().map(|reached| reached.time),
-        lag_seconds: range.map(|(_, end)| (Time::now().0 - end.time.0).max(0) as f64 / 1e6),
+        time: vitals.complete.map(|complete| complete.time),
+        lag_seconds: vitals.complete.map(|complete| complete.time.seconds_ago()),
+        lag_bytes: vitals.lag_bytes(),
+        wal_held_bytes: vitals.slot.and_then(|slot| slot.wal_held_bytes),
+        wal_room_bytes: vitals.slot.and_then(|slot| slot.wal_room_bytes),
+        sync,
+        changes: state.commits.iter().map(|commit| commit.changes).sum(),
+        rows_copied: state.commits.iter().map(|commit| commit.rows_copied).sum(),
+        rescued_rows: state
+            .tables
+            .iter()
+            .flat_map(|table| &table.files)
+            .map(|file| u64::from(file.rescued))
+            .sum(),
         history_from: range.map(|(start, _)| start),
+        gaps: state.origin.gaps.clone(),
         tables,
         warnings,
+        asked: source.is_some(),
+    })
+}
+
+impl StatusReport {
+    /// Says how the lag passes the limit, if it does. One that is not known does.
+    pub fn exceeds(&self, limit: MaxLag) -> Option<String> {
+        let is_stopped = self.sync.as_ref().is_none_or(|sync| sync.state == Activity::Stopped);
+        match (limit, self.lag_seconds, self.lag_bytes) {
+            (MaxLag::Time(most), Some(lag), _) => {
+                let tables =
+                    self.tables.iter().filter_map(|table| Some((table.name.as_str(), table.lag_seconds?)));
+                let (name, lag) = [("the lake", lag)]
+                    .into_iter()
+                    .chain(tables)
+                    .find(|(_, lag)| *lag > most.as_secs_f64())?;
+                Some(format!("{name} is {lag:.1} s behind, which is more than {most:?}"))
+            }
+            (MaxLag::Bytes(most), _, Some(lag)) if lag > most => {
+                Some(format!("the lake is {lag} bytes of WAL behind, which is more than {most}"))
+            }
+            (MaxLag::Bytes(_), _, Some(_)) if self.asked || !is_stopped => None,
+            (MaxLag::Bytes(_), Some(_), _) => {
+                Some("no sync is running here, so the lag in bytes is not known; give --source".into())
+            }
+            _ => Some("the first sync has not finished".into()),
+        }
     }
 }
 
@@ -135,6 +272,7 @@ fn table_status(
             if halt.retired { TableState::Retired } else { TableState::Behind }
         }),
         position: header.last_known(position),
+        lag_seconds: None,
         rows: shown.iter().map(|&(_, rows)| u64::from(rows)).sum(),
         files: shown.len(),
         bytes: shown.iter().map(|(file, _)| file.object.bytes).sum(),
@@ -152,6 +290,7 @@ pub fn commits(lake: &Lake) -> Vec<CommitReport> {
     let numbered = (1..)
         .zip(&lake.state.commits)
         .filter_map(|(version, commit)| Some((version, commit, commit.reached?)));
+    let mut gaps: Vec<_> = lake.state.origin.gaps.iter().rev().collect();
     let report = |(version, commit, reached): (u64, &crate::lake::Commit, Moment)| CommitReport {
         version,
         position: reached.lsn,
@@ -159,6 +298,7 @@ pub fn commits(lake: &Lake) -> Vec<CommitReport> {
         transactions: commit.transactions.as_ref().map_or(0, |file| file.count),
         changes: commit.changes,
         rows_copied: commit.rows_copied,
+        gap: gaps.pop_if(|gap| gap.until.lsn <= reached.lsn).map(|gap| gap.reason.clone()),
     };
     numbered.map(report).collect()
 }

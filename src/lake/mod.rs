@@ -21,6 +21,7 @@ mod mask;
 mod numbers;
 mod read;
 mod state;
+mod state_dir;
 mod stats;
 mod table;
 mod transactions;
@@ -31,9 +32,10 @@ pub use audit::{Audit, Unpublished, audit};
 pub use era::{Era, widens};
 pub use formats::{FormatChoices, Formats};
 pub use read::{ChangeReader, RowReader};
-pub use state::{Commit, Entry, Lake, Origin};
+pub use state::{Commit, Confirm, Entry, Gap, Lake, Origin};
+pub use state_dir::StateDir;
 pub use table::{DataFile, FileKind, Halt, Header, Span, Table};
-pub use write::{BaseFiles, Draft, Intake, NewFile, Run, Shape, Writer};
+pub use write::{BaseFiles, Depth, Draft, Intake, NewFile, Run, Shape, Writer};
 
 use crate::types::rescued;
 

@@ -49,6 +49,10 @@ pub struct Origin {
     pub server: String,
     pub system_id: String,
     pub timeline: u32,
+    /// The server's version, as `server_version_num`.
+    pub server_version: u32,
+    /// The server was a standby.
+    pub standby: bool,
     pub database: String,
     pub database_oid: u32,
     pub subscription: Subscription,
@@ -58,6 +62,32 @@ pub struct Origin {
     pub start: Option<Moment>,
     /// The slot has been dropped on purpose.
     pub detached: bool,
+    /// `--state-dir`, as an absolute path.
+    pub state_dir: Option<String>,
+    /// Set while a follower may have shown readers, or confirmed, more than the log has.
+    pub journal: Option<Confirm>,
+    /// The stretches whose changes could not be had, oldest first.
+    pub gaps: Vec<Gap>,
+}
+
+/// What must have a transaction before the server is told that it may forget it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Confirm {
+    /// What is in the lake, so that losing the journal loses nothing
+    #[default]
+    Lake,
+    /// What is in the journal, so that an outage of the lake makes the server keep no WAL
+    Journal,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Gap {
+    /// The last moment before it.
+    pub after: Moment,
+    /// Where the slot was created anew.
+    pub until: Moment,
+    pub reason: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -169,6 +199,7 @@ impl State {
     }
 }
 
+#[derive(Clone)]
 pub struct Lake {
     pub store: Store,
     pub state: State,
@@ -209,6 +240,15 @@ impl Lake {
             Error::refused(format!("there is no lake at {store}"))
                 .hint("Create one with: pg_arrow sync SOURCE LAKE\nA server is written as postgres://… or as host=… dbname=…")
         })
+    }
+
+    /// Takes in the entries that have been committed since it was read, and says whether there were any.
+    pub fn refresh(&mut self) -> Result<bool> {
+        let before = self.state.version();
+        while self.store.exists(&self.log.entry_key(self.state.version() + 1))? {
+            self.last_steps = self.state.apply(self.log.entry(self.state.version() + 1)?)?;
+        }
+        Ok(self.state.version() > before)
     }
 
     /// Whether the log has changed since it was read.

@@ -193,6 +193,13 @@ impl Header {
         self.unknown_until = self.unknown_until.max(until);
     }
 
+    /// Has the whole table await a base, or for one that is retired, nothing.
+    pub fn halt(&mut self, halt: Halt) {
+        self.based.clear();
+        self.was_unique = self.source.as_ref().map_or(self.was_unique, |source| source.unique);
+        (self.source, self.halt) = (None, Some(halt));
+    }
+
     /// The leaves that await a base.
     pub fn unbased(&self) -> impl Iterator<Item = u32> {
         self.source

@@ -20,8 +20,12 @@ impl ColumnPattern {
     }
 
     pub fn matches(&self, table: &TableName, column: &str) -> bool {
-        self.table.matches(table)
-            && self.column.matches(&TableName { schema: String::new(), table: column.to_owned() })
+        self.table.matches(table) && self.names(column)
+    }
+
+    /// Whether it matches a column of this name in some table.
+    pub fn names(&self, column: &str) -> bool {
+        self.column.matches(&TableName { schema: String::new(), table: column.to_owned() })
     }
 }
 

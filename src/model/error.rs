@@ -23,17 +23,19 @@ pub enum ErrorKind {
     Full,
     /// Whoever was reading our output has gone.
     OutputClosed,
+    /// The source cannot give the changes that follow the lake's position.
+    Gap,
     /// Another writer has taken the lake over.
     Fenced,
     /// A signal, or the failure of a sibling task, stopped the work.
     Interrupted,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{}{}", .0.message, .0.hints.iter().flat_map(|hint| hint.lines()).flat_map(|line| ["\n  ", line]).collect::<String>())]
 pub struct Error(Box<Details>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Details {
     kind: ErrorKind,
     message: String,
@@ -74,6 +76,11 @@ impl Error {
         if self.0.kind != ErrorKind::Interrupted {
             self.0.message = format!("{doing}: {}", self.0.message);
         }
+        self
+    }
+
+    pub fn with_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
         self
     }
 

@@ -14,16 +14,22 @@ pub struct Stop {
     parent: Option<Arc<Stop>>,
     /// How long after it was first noticed the parent's request counts.
     delay: Option<(Duration, Arc<OnceLock<Instant>>)>,
+    deadline: Option<Instant>,
 }
 
 impl Stop {
     pub fn child(&self) -> Self {
-        Self { flag: Arc::default(), parent: Some(Arc::new(self.clone())), delay: None }
+        Self { parent: Some(Arc::new(self.clone())), ..Self::default() }
     }
 
     /// A child that leaves some time for finishing.
     pub fn delayed(&self, delay: Duration) -> Self {
         Self { delay: Some((delay, Arc::default())), ..self.child() }
+    }
+
+    /// A child that also stops by itself.
+    pub fn within(&self, limit: Duration) -> Self {
+        Self { deadline: Some(Instant::now() + limit), ..self.child() }
     }
 
     /// The flag itself, for a signal handler to raise.
@@ -42,6 +48,7 @@ impl Stop {
                 .is_none_or(|(delay, since)| since.get_or_init(Instant::now).elapsed() >= *delay)
         };
         self.flag.load(Ordering::Relaxed)
+            || self.deadline.is_some_and(|deadline| deadline <= Instant::now())
             || self.parent.as_ref().is_some_and(|parent| parent.requested() && due())
     }
 

@@ -27,6 +27,11 @@ impl Time {
             .map_err(|_| Error::malformed("its time is out of range"))
     }
 
+    /// 0 for a time that is yet to come, as on a clock that runs ahead.
+    pub fn seconds_ago(self) -> f64 {
+        Self::now().0.saturating_sub(self.0).max(0) as f64 / 1e6
+    }
+
     pub fn to_postgres(self) -> i64 {
         self.0 - POSTGRES_EPOCH
     }

@@ -149,6 +149,14 @@ impl<W: Write + Send> OpenFile<W> {
         }
     }
 
+    pub fn flush(&mut self) -> Result<()> {
+        match self {
+            Self::Stream(stream) => Ok(stream.flush()?),
+            Self::Text(writer) => Ok(writer.flush()?),
+            Self::Parquet(_) | Self::Arrow(_) => Ok(()),
+        }
+    }
+
     /// Ends the file. Parquet also gives its footer.
     pub fn finish(&mut self) -> Result<(&mut W, Option<ParquetMetaData>)> {
         Ok(match self {

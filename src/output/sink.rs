@@ -244,6 +244,14 @@ impl<D: Destination> Part<'_, D> {
         self.sink.submit(self.index, piece, std::mem::take(&mut self.rows))
     }
 
+    /// For a stream: passes on all that has been written, and at least the header, without ending it.
+    pub fn send(mut self) -> Result<()> {
+        self.flush()?;
+        let files = &mut *self.sink.files.lock();
+        let file = self.sink.take_open(files)?;
+        files.open.insert(file).flush()
+    }
+
     /// Says whether that has completed the sink.
     pub fn finish(mut self) -> Result<bool> {
         self.flush()?;

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Attribute, Connection, Endpoint, Scan, SourceTable, session};
-use crate::model::{Error, Result, Stop, sql};
+use crate::model::{Error, ErrorKind, Result, Stop, sql};
 use crate::types::{Cells, Rows, rescued};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -20,8 +20,10 @@ pub struct Generated {
 }
 
 /// Connects when it is first needed.
+#[derive(Default)]
 pub struct Evaluator {
-    endpoint: Endpoint,
+    /// A reader of the journal has no server.
+    server: Option<(Endpoint, Stop)>,
     connection: Mutex<Option<Connection>>,
 }
 
@@ -38,8 +40,8 @@ impl SourceTable {
 }
 
 impl Evaluator {
-    pub fn new(endpoint: &Endpoint) -> Self {
-        Self { endpoint: endpoint.clone(), connection: Mutex::new(None) }
+    pub fn new(endpoint: &Endpoint, stop: &Stop) -> Self {
+        Self { server: Some((endpoint.clone(), stop.clone())), connection: Mutex::new(None) }
     }
 
     /// The `wanted` columns for some `rows` of a batch, which starts with the table's columns. Their expressions
@@ -52,6 +54,8 @@ impl Evaluator {
         (batch, texts): (&RecordBatch, &ArrayRef),
         rows: &[usize],
     ) -> Result<Vec<Rows>> {
+        let absent = || Error::new(ErrorKind::Server, "only the server can compute its generated columns");
+        let (endpoint, stop) = self.server.as_ref().ok_or_else(absent)?;
         let generated = || {
             wanted
                 .iter()
@@ -92,7 +96,7 @@ impl Evaluator {
         );
         let columns: Arc<[_]> = generated().map(|(attribute, _)| attribute.column.clone()).collect();
         let mut guard = self.connection.lock();
-        let connection = guard.take().map_or_else(|| session(&self.endpoint, &Stop::default()), Ok)?;
+        let connection = guard.take().map_or_else(|| session(endpoint, stop), Ok)?;
         let mut values = Vec::new();
         Scan::computed(&format!("the generated columns of {}", source.name), columns, select).read(
             guard.insert(connection),

@@ -3,6 +3,7 @@
 //! Everything runs over a `connection`. To read tables, `catalog` and `attributes` describe them, `snapshot` pins
 //! them, and `scan` and `workers` copy them. To read changes, `survey` says which tables can be streamed,
 //! `publication` and `slot` set that up, and `feed` delivers the messages that `pgoutput` parses.
+//! A follower takes the server's `pulse`, and runs know of each other by their `presence`.
 
 mod attributes;
 mod catalog;
@@ -11,7 +12,9 @@ mod feed;
 mod generated;
 mod obstacles;
 pub mod pgoutput;
+mod presence;
 pub mod publication;
+mod pulse;
 mod scan;
 mod setup;
 mod slot;
@@ -26,10 +29,11 @@ mod workers;
 pub use attributes::{Attribute, read_attributes};
 pub use catalog::{Catalog, Chosen, Kind, Relation};
 pub use connection::{Connection, CopyBoth, Endpoint, Notice, Row, redact};
-pub use feed::{Event, Feed, FeedSettings, Transport};
+pub use feed::{Feed, FeedOrders, FeedSettings, Transport};
 pub use generated::{Evaluator, Generated};
 pub use obstacles::Finding;
 pub use publication::Publication;
+pub use pulse::{CatalogDigest, Pulse, SlotLoad};
 pub use scan::{Extent, Scan};
 pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{Created, Slot, SlotName};
@@ -37,5 +41,5 @@ pub use snapshot::{Locked, Snapshot};
 pub use source_table::{Leaf, SourceTable};
 pub use subscription::{Keyless, KeylessRule, Subscription};
 pub use survey::{Candidate, Survey};
-pub use system::{Moment, System, Unseen, barrier, has_decoding_fixes, now, would_wait_for_us};
+pub use system::{Moment, System, Unseen, barrier, has_decoding_fixes, is_standby, now, would_wait_for_us};
 pub use type_catalog::{TypeUse, VALUE_SETTINGS, resolve_types};

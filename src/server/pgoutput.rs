@@ -5,6 +5,8 @@ use crate::model::{Cursor, Error, Lsn, Result, Time};
 /// The way out, for any message that cannot be understood.
 pub const AFTER_MALFORMED: &str = "Nothing of its transaction was stored. Run again; if it persists, look for a proxy that alters the stream.";
 
+const WITHHELD: u8 = b'-';
+
 #[derive(Debug, PartialEq)]
 pub enum Message<'a> {
     Begin {
@@ -76,6 +78,8 @@ pub enum Cell<'a> {
     Null,
     /// A large value that the update did not touch, and that the server left out.
     Unchanged,
+    /// Never from the server: a value that was kept out of the journal, since its column may be excluded.
+    Withheld,
     Text(&'a [u8]),
     Binary(&'a [u8]),
 }
@@ -206,6 +210,7 @@ fn tuple<'a>(body: &mut Cursor<'a>, markers: &[u8], cells: &mut Vec<Cell<'a>>) -
         cells.push(match body.u8()? {
             b'n' => Cell::Null,
             b'u' => Cell::Unchanged,
+            WITHHELD => Cell::Withheld,
             kind @ (b'b' | b't') => {
                 let length = body.u32()?;
                 let value = body.bytes(length as usize)?;
@@ -224,6 +229,40 @@ pub fn changed_relation(message: &[u8]) -> Option<u32> {
         [b'I' | b'U' | b'D', a, b, c, d, ..] => Some(u32::from_be_bytes([*a, *b, *c, *d])),
         _ => None,
     }
+}
+
+/// Appends an insert, update or delete to `out`, without the values of the columns that are flagged.
+pub fn withhold(message: &[u8], flagged: &[bool], out: &mut Vec<u8>) -> Result<()> {
+    let mut body = Cursor::new(message);
+    out.extend_from_slice(body.bytes(5)?);
+    while !body.rest().is_empty() {
+        let (marker, count) = (body.u8()?, body.u16()?);
+        out.push(marker);
+        out.extend(count.to_be_bytes());
+        for column in 0..usize::from(count) {
+            let start = body.rest();
+            if matches!(body.u8()?, b'b' | b't') {
+                body.value()?;
+            }
+            match flagged.get(column) {
+                Some(false) => out.extend_from_slice(&start[..start.len() - body.rest().len()]),
+                _ => out.push(WITHHELD),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Where the transaction ends, if this is its Commit.
+#[inline]
+pub fn commit_end(message: &[u8]) -> Result<Option<Lsn>> {
+    if message.first() != Some(&b'C') {
+        return Ok(None);
+    }
+    Ok(match parse(message, false, &mut Vec::new())? {
+        Message::Commit { end, .. } => Some(end),
+        _ => None,
+    })
 }
 
 /// Keeps the allocation of `cells` for messages with another lifetime.

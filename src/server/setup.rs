@@ -42,6 +42,7 @@ fn session_settings(connection: &mut Connection) -> Result<()> {
         ("tcp_keepalives_interval", "10"),
     ];
     connection.execute(&statements(connection, "SESSION", &more))?;
+    connection.wear_tag()?;
     // Ends a long statement of a run that was killed. Not every platform has it.
     match connection.execute("SET client_connection_check_interval = '200ms'") {
         Err(error) if error.sqlstate() == Some("22023") => Ok(()),

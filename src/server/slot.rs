@@ -13,8 +13,6 @@ use crate::model::{Context, Error, Lsn, Result, Stop, sql};
 
 /// How long the session of a run that has just died may take to let go.
 const RELEASE: Duration = Duration::from_secs(5);
-/// Spells "pgar", and keeps us apart from the application's own advisory locks.
-const LOCKS: u32 = 1_885_823_346;
 
 /// A name that is safe in SQL as it stands, and leaves room for the suffix of a publication.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -61,6 +59,8 @@ pub struct Slot {
     pub user: Option<u32>,
     /// The server keeps its WAL from here on.
     pub restart: Lsn,
+    /// It is a standby's copy of the primary's slot, and cannot be read before a promotion.
+    pub mirrored: bool,
 }
 
 /// A slot that has just been created, and the snapshot at its starting point.
@@ -81,9 +81,11 @@ impl SlotName {
             160_000.. => "conflicting",
             _ => "false",
         };
+        let mirrored =
+            if connection.server_version() >= 170_000 { "synced AND pg_is_in_recovery()" } else { "false" };
         let rows = connection.query(&format!(
             "SELECT coalesce(plugin = 'pgoutput' AND database = current_database(), false), database, confirmed_flush_lsn,
-                    coalesce(wal_status = 'lost' OR {invalid}, false), active_pid, restart_lsn
+                    coalesce(wal_status = 'lost' OR {invalid}, false), active_pid, restart_lsn, {mirrored}
              FROM pg_replication_slots WHERE slot_name = '{self}'"
         ))?;
         let slot = |row: &super::Row| {
@@ -94,36 +96,26 @@ impl SlotName {
                 lost: row.flag(3)?,
                 user: row.optional(4)?,
                 restart: row.optional(5)?.unwrap_or_default(),
+                mirrored: row.flag(6)?,
             })
         };
         rows.first().map(slot).transpose()
     }
 
-    fn lock_key(&self) -> u32 {
-        crc32fast::hash(self.0.as_bytes())
-    }
-
-    /// Whether some session has claimed the slot.
-    pub fn is_claimed(&self, connection: &mut Connection) -> Result<bool> {
-        let held = connection.query(&format!(
-            "SELECT FROM pg_locks WHERE locktype = 'advisory' AND classid = '{LOCKS}' AND objid = '{}' AND objsubid = 2",
-            self.lock_key()
-        ))?;
-        Ok(!held.is_empty())
-    }
-
     /// Makes this session the only one of ours that works with the slot, and waits for the slot to be free.
     pub fn claim(&self, connection: &mut Connection, stop: &Stop) -> Result<Option<Slot>> {
-        let lock = format!("SELECT pg_try_advisory_lock({LOCKS}, ({})::int4)", self.lock_key().cast_signed());
-        let (started, mut locked) = (Instant::now(), false);
+        let (mut started, mut locked) = (Instant::now(), false);
         loop {
-            locked = locked || connection.query_one(&lock)?.flag(0)?;
+            locked = locked || self.try_claim(connection)?;
             let slot = self.inspect(connection)?;
-            let user = slot.as_ref().and_then(|slot| slot.user);
+            let user = slot.as_ref().filter(|slot| !slot.mirrored).and_then(|slot| slot.user);
             if locked && user.is_none() {
                 return Ok(slot);
             }
-            if started.elapsed() > RELEASE {
+            if started.elapsed() > RELEASE && !locked && self.oust_sleeper(connection)? {
+                tracing::warn!("taking the slot {self} over from a pg_arrow that has stopped answering");
+                started = Instant::now();
+            } else if started.elapsed() > RELEASE {
                 let who = if locked { "another program" } else { "another pg_arrow" };
                 let process = user.map(|pid| format!(" (server process {pid})")).unwrap_or_default();
                 let error = Error::refused(format!("the slot {self} is in use by {who}{process}"))
@@ -143,6 +135,8 @@ impl SlotName {
     ) -> Result<Created> {
         let pid: u32 = replication.query_one("SELECT pg_backend_pid()")?.get(0)?;
         let kind = if temporary { "TEMPORARY LOGICAL" } else { "LOGICAL" };
+        let fails_over = !temporary && can_fail_over(replication)?;
+        let options = if fails_over { "(SNAPSHOT 'export', FAILOVER)" } else { "EXPORT_SNAPSHOT" };
         let (done, waiting) = mpsc::channel::<()>();
         let created = std::thread::scope(|scope| {
             scope.spawn(move || {
@@ -155,11 +149,24 @@ impl SlotName {
                 }
             });
             let _done = done;
-            replication
-                .query_one(&format!("CREATE_REPLICATION_SLOT \"{self}\" {kind} pgoutput EXPORT_SNAPSHOT"))
+            replication.query_one(&format!("CREATE_REPLICATION_SLOT \"{self}\" {kind} pgoutput {options}"))
         });
         let row = created.context(|| format!("cannot create the slot {self}"))?;
         Ok(Created { position: row.get(1)?, snapshot: row.get(2)? })
+    }
+
+    /// Creates it as a lasting copy of a temporary slot.
+    pub fn copy_from(&self, other: &Self, connection: &mut Connection) -> Result<()> {
+        let failed = || format!("cannot create the slot {self}");
+        connection
+            .execute(&format!("SELECT pg_copy_logical_replication_slot('{other}', '{self}', false)"))
+            .context(failed)?;
+        if can_fail_over(connection)? {
+            let mut replication =
+                super::replication_session(connection.endpoint(), &Stop::default().within(4 * RELEASE))?;
+            replication.execute(&format!("ALTER_REPLICATION_SLOT \"{self}\" (FAILOVER)")).context(failed)?;
+        }
+        Ok(())
     }
 
     pub fn drop(&self, connection: &mut Connection) -> Result<()> {
@@ -169,6 +176,11 @@ impl SlotName {
         );
         when_free(|| connection.execute(&statement)).context(|| format!("cannot drop the slot {self}"))
     }
+}
+
+/// Whether standbys can keep a copy of a slot, with which one of them can take over.
+fn can_fail_over(connection: &mut Connection) -> Result<bool> {
+    Ok(connection.server_version() >= 170_000 && !super::is_standby(connection)?)
 }
 
 /// Tries again while a session that is on its way out still has the slot.

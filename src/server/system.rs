@@ -5,7 +5,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Connection;
+use super::{Connection, Row};
 use crate::model::{Error, Lsn, Result, Stop, Time};
 
 #[derive(Clone, Debug)]
@@ -15,6 +15,9 @@ pub struct System {
     pub flushed: Lsn,
     pub database: String,
     pub database_oid: u32,
+    pub standby: bool,
+    /// As `server_version_num`.
+    pub version: u32,
 }
 
 impl System {
@@ -27,23 +30,28 @@ impl System {
             flushed: row.get(2)?,
             database: row.get(3)?,
             database_oid: oid.get(0)?,
+            standby: is_standby(replication)?,
+            version: replication.server_version(),
         })
     }
 
-    /// Whether this server's history passes through `position` on `timeline`.
-    pub fn descends_from(&self, replication: &mut Connection, timeline: u32, position: Lsn) -> Result<bool> {
+    /// How far this server's history runs along `timeline`; `None` if it never did.
+    pub fn shares(&self, replication: &mut Connection, timeline: u32) -> Result<Option<Lsn>> {
         if timeline >= self.timeline {
-            return Ok(timeline == self.timeline && position <= self.flushed);
+            return Ok((timeline == self.timeline).then_some(self.flushed));
         }
         let history: String =
             replication.query_one(&format!("TIMELINE_HISTORY {}", self.timeline))?.get(1)?;
         // Each line has a timeline, and the position at which the next one forked from it.
-        let fork = history.lines().find_map(|line| {
+        Ok(history.lines().find_map(|line| {
             let mut words = line.split_whitespace();
             (words.next()?.parse() == Ok(timeline)).then(|| words.next()?.parse::<Lsn>().ok())?
-        });
-        Ok(fork.is_some_and(|fork| position <= fork))
+        }))
     }
+}
+
+pub fn is_standby(connection: &mut Connection) -> Result<bool> {
+    connection.query_one("SELECT pg_is_in_recovery()")?.flag(0)
 }
 
 /// Every transaction that had committed by `time`, on the server's clock, ends at or before `lsn`.
@@ -57,13 +65,20 @@ pub struct Moment {
 pub(super) const FLUSHED: &str =
     "CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END";
 
+pub(super) fn now_columns() -> String {
+    format!(
+        "(extract(epoch FROM statement_timestamp()) * 1000000)::int8,
+         CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_insert_lsn() END,
+         {FLUSHED}, current_setting('wal_block_size')"
+    )
+}
+
 /// Now, with a position that may not be on disk yet, and the position that is.
 pub fn now(connection: &mut Connection) -> Result<(Moment, Lsn)> {
-    let row = connection.query_one(&format!(
-        "SELECT (extract(epoch FROM statement_timestamp()) * 1000000)::int8,
-                CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_insert_lsn() END,
-                {FLUSHED}, current_setting('wal_block_size')"
-    ))?;
+    read_now(&connection.query_one(&format!("SELECT {}", now_columns()))?)
+}
+
+pub(super) fn read_now(row: &Row) -> Result<(Moment, Lsn)> {
     let (mut lsn, flushed): (Lsn, Lsn) = (row.get(1)?, row.get(2)?);
     // At the start of a page, the next record would go after its header, where no record ends.
     let header = lsn.0 % row.get::<u64>(3)?.max(1);
@@ -116,11 +131,13 @@ pub fn has_decoding_fixes(connection: &Connection) -> bool {
         .all(|&(major, minor)| major != version / 10_000 || version % 10_000 >= minor)
 }
 
+pub(super) const WOULD_WAIT: &str =
+    "(SELECT strpos(names, '*') > 0 OR (names <> '' AND strpos(names, lower(current_setting('application_name'))) > 0)
+      FROM lower(current_setting('synchronous_standby_names')) AS names)";
+
 /// Whether the server would take a stream of ours for a synchronous standby, and make commits wait for the lake.
 pub fn would_wait_for_us(connection: &mut Connection) -> Result<bool> {
-    let statement = "SELECT strpos(names, '*') > 0 OR (names <> '' AND strpos(names, lower(current_setting('application_name'))) > 0)
-                     FROM lower(current_setting('synchronous_standby_names')) AS names";
-    connection.query_one(statement)?.flag(0)
+    connection.query_one(&format!("SELECT {WOULD_WAIT}"))?.flag(0)
 }
 
 /// The transactions that a snapshot cannot see.
@@ -132,10 +149,13 @@ pub struct Unseen {
 
 impl Unseen {
     pub fn read(connection: &mut Connection) -> Result<Self> {
-        let rows = connection.query(
-            "SELECT pg_snapshot_xmax(pg_current_snapshot()) UNION ALL SELECT pg_snapshot_xip(pg_current_snapshot())",
-        )?;
-        let mut running = rows.iter().map(|row| row.get(0)).collect::<Result<Vec<u64>>>()?;
+        Self::parse(&connection.query_one("SELECT pg_current_snapshot()")?.get::<String>(0)?)
+    }
+
+    /// From `xmin:xmax:xip,xip`.
+    pub(super) fn parse(snapshot: &str) -> Result<Self> {
+        let xids = snapshot.split([':', ',']).skip(1).filter(|xid| !xid.is_empty()).map(str::parse);
+        let mut running = xids.collect::<Result<Vec<u64>, _>>().map_err(Error::malformed)?;
         running.sort_unstable();
         let from = running.pop().ok_or_else(|| Error::malformed("the server gave no snapshot"))?;
         Ok(Self { from, running })

@@ -55,7 +55,6 @@ impl Store {
     }
 
     /// A view in which `create` writes to memory, and `open` and `remove` look there first. It removes nothing else.
-    #[expect(dead_code)]
     pub fn overlay(&self) -> Self {
         Self { overlay: Some(Overlay::default()), ..self.clone() }
     }

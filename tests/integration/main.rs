@@ -23,6 +23,7 @@ mod migrations;
 mod postgis;
 mod reports;
 mod samples;
+mod service;
 mod settings;
 mod stores;
 mod sync;

@@ -4,17 +4,20 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::apply::Applier;
+use super::SyncRequest;
+use super::calm::Weather;
 use super::copier::{Copied, Copier, FirstSnapshot};
 use super::migrate::Awaited;
-use super::prepare::Start;
-use super::spool::records;
-use super::{SyncReport, SyncRequest};
+use super::prepare::Opened;
+use super::supply::Supply;
 use crate::jobs::Control;
+use crate::jobs::apply::Applier;
+use crate::jobs::monitor::Monitor;
+use crate::journal::{Frame, records};
 use crate::lake::Writer;
 use crate::model::{Error, ErrorKind, Lsn, Phase, Result, Stop};
 use crate::server::pgoutput::AFTER_MALFORMED;
-use crate::server::{self, Connection, Event, Feed, FeedSettings, Moment, System, Unseen};
+use crate::server::{self, Connection, Moment, System, Unseen};
 
 /// While catching up, nobody waits for fresh rows, and fewer commits make fewer files.
 const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
@@ -22,7 +25,10 @@ const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
 const MOST_TRANSACTIONS: usize = 1_000_000;
 /// With nothing to store, a commit still lets the slot move on, and extends the history.
 const IDLE_INTERVAL: Duration = Duration::from_secs(60);
-const IDLE_WAL: u64 = 16 << 20;
+/// More WAL than an idle server writes by itself. It is let go sooner, but ever less often while it keeps coming.
+const NEIGHBOURS_WAL: u64 = 8 << 10;
+/// A follower commits when it has read this much of the journal, or a quarter of its limit.
+const CHECKPOINT_BYTES: u64 = 256 << 20;
 /// A run that is to end takes no more snapshots than this for tables that keep changing.
 const MOST_COPIES: u32 = 6;
 
@@ -43,18 +49,29 @@ pub(super) struct Engine<'a> {
     pub needs_text: bool,
     /// The position of the last commit, or where the slot was created.
     pub committed: Lsn,
-    feed: Option<(Feed, bool)>,
-    confirmed: Lsn,
-    on_standby: bool,
+    /// Readers of the journal may have been given changes up to here.
+    pub shown: Lsn,
+    pub supply: Supply,
+    pub weather: Weather,
+    pub monitor: &'a Monitor,
+    /// Ends whatever hangs after a signal.
+    pub stop: &'a Stop,
     /// The run does not end before here.
-    goal: Lsn,
+    pub goal: Lsn,
     /// Moments that the stream has yet to pass, and the last one that it has.
-    ahead: VecDeque<Moment>,
+    pub ahead: VecDeque<Moment>,
     passed: Moment,
-    last_check: Instant,
+    pub last_check: Instant,
     last_commit: Instant,
+    /// How much of the journal had been read by then.
+    committed_bytes: u64,
+    idle_pause: Duration,
+    /// The position that a `verify` waits for, and when that was looked up.
+    wanted: (Option<Lsn>, Instant),
     phase: Option<Arc<Phase>>,
-    report: SyncReport,
+    /// The lake held something when the session began.
+    resumed: bool,
+    pub commits: u64,
 }
 
 #[derive(Default)]
@@ -70,94 +87,122 @@ pub(super) struct Copies {
     /// The tables whose copy has failed. The others are copied without them.
     pub shunned: HashSet<usize>,
     pub not_before: Option<Instant>,
+    /// The last check would have ordered a copy.
+    pub postponed: bool,
 }
 
+pub(super) struct Setting<'a> {
+    pub request: &'a SyncRequest,
+    pub control: &'a Control,
+    pub monitor: &'a Monitor,
+    pub stop: &'a Stop,
+}
+
+/// Returns the selected tables that cannot be synced. A follower returns after a signal.
 pub(super) fn run(
-    request: &SyncRequest,
-    control: &Control,
-    connection: &mut Connection,
-    writer: &mut Writer,
-    start: Start,
-) -> Result<SyncReport> {
+    Setting { request, control, monitor, stop }: Setting<'_>,
+    opened: &mut Opened,
+    (from, first): (Moment, Option<FirstSnapshot>),
+    supply: Supply,
+) -> Result<Vec<String>> {
+    let Opened { session, writer, state_dir, .. } = opened;
+    let (connection, now) = (&mut session.connection, Instant::now());
+    // A follower first takes in what had committed before the signal.
+    let patience = control.stop.delayed(Duration::from_secs(if request.follow { 2 } else { 0 }));
+    let recent_xid = Unseen::read(connection)?.from;
     let mut engine = Engine {
-        applier: Applier::new(
-            start.from.lsn,
-            Unseen::read(connection)?.from,
-            writer.origin.max_file_bytes,
-            &control.stop,
-        ),
-        report: SyncReport {
-            base_lsn: writer.lake.state.reached().map(|reached| reached.lsn),
-            ..SyncReport::default()
-        },
-        copies: Copies { first: start.snapshot, ..Copies::default() },
+        applier: Applier::new(from.lsn, recent_xid, writer.origin.max_file_bytes, &state_dir.path, &patience),
+        copies: Copies { first, ..Copies::default() },
         awaited: BTreeMap::new(),
         warned: HashSet::new(),
         left_out: Vec::new(),
         needs_text: false,
-        committed: start.from.lsn,
-        feed: None,
-        on_standby: false,
-        confirmed: start.confirmed,
-        goal: start.from.lsn,
+        committed: from.lsn,
+        shown: from.lsn,
+        supply,
+        weather: Weather::default(),
+        goal: from.lsn,
         ahead: VecDeque::new(),
-        passed: start.from,
-        last_check: Instant::now(),
-        last_commit: Instant::now(),
+        passed: from,
+        last_check: now,
+        last_commit: now,
+        committed_bytes: 0,
+        idle_pause: Duration::from_secs(1),
+        wanted: (None, now),
         phase: None,
+        resumed: writer.lake.state.reached().is_some(),
+        commits: 0,
         request,
         control,
+        monitor,
+        stop,
         connection,
         writer,
     };
     let ended = engine.run();
     engine.copies.copier = None;
-    let closed = engine.feed.take().map_or(Ok(()), |(mut feed, _)| feed.close());
-    match ended {
+    let complete = engine.check_complete();
+    let Engine { supply, left_out, writer, .. } = engine;
+    match ended.and(supply.close()) {
         // An error about one of the lake's files has its own way out.
         Err(error) if error.kind() == ErrorKind::Malformed && !error.has_hint() => {
-            let slot = &engine.writer.origin.subscription.slot;
-            return Err(error.context(format!("cannot go on with the slot {slot}")).hint(AFTER_MALFORMED));
+            let slot = &writer.origin.subscription.slot;
+            Err(error.context(format!("cannot go on with the slot {slot}")).hint(AFTER_MALFORMED))
         }
-        // A signal is how following ends.
-        Err(error)
-            if error.kind() == ErrorKind::Interrupted
-                && request.follow
-                && engine.writer.lake.holds_anything() =>
-        {
-            closed?
-        }
-        other => other.and(closed).and_then(|()| engine.check_complete())?,
+        other => other.and(if request.follow { Ok(()) } else { complete }).map(|()| left_out),
     }
-    Ok(engine.into_report())
 }
 
 impl Engine<'_> {
     fn run(&mut self) -> Result<()> {
         // From here on a signal ends the run between two steps, after a last commit, unless a step hangs.
-        self.connection.set_stop(&self.control.stop.delayed(Duration::from_secs(3)));
-        self.on_standby = self.connection.query_one("SELECT pg_is_in_recovery()")?.flag(0)?;
+        self.connection.set_stop(self.stop);
         self.extend_goal(Lsn::default())?;
+        self.declare_journal()?;
         let backlog = self.goal.since(self.applier.position);
         self.phase = self.copies.first.is_none().then(|| self.control.progress.begin("catching up", backlog));
         self.resync()?;
         self.check_catalog()?;
-        loop {
-            self.keep_feed()?;
-            if self.pump()? {
+        while !self.control.stop.requested() {
+            self.clear_up()?;
+            if self.weather.is_calm() {
+                self.pump_calm()?;
+            } else if self.pump()? {
                 return Ok(());
             }
-            if self.control.stop.requested() {
-                self.poll_copier()?;
-                self.settle(true)?;
-                return Err(Error::interrupted());
+        }
+        if self.request.follow {
+            return self.finish_following();
+        }
+        self.poll_copier()?;
+        self.settle(true).and(Err(Error::interrupted()))
+    }
+
+    /// The lake must say that there is a journal before anything is shown or confirmed from it.
+    fn declare_journal(&mut self) -> Result<()> {
+        // A follower that did not end well may have shown anything up to now.
+        if self.writer.origin.journal.is_some() {
+            self.shown = self.goal;
+        }
+        if self.request.follow {
+            self.writer.origin.journal = Some(self.request.journal.confirm);
+            let (old, new) = (&self.writer.lake.state.origin, &self.writer.origin);
+            if self.resumed && (old.journal, &old.state_dir) != (new.journal, &new.state_dir) {
+                self.commit()?;
+            } else if self.resumed {
+                self.supply.confirm(self.committed);
             }
         }
+        Ok(())
     }
 
     /// Makes the run go on to the present, which lies past `after`, and returns that position.
     pub fn extend_goal(&mut self, after: Lsn) -> Result<Lsn> {
-        let moment = server::barrier(self.connection, after, &self.control.stop)?;
+        let moment = server::barrier(
+            self.connection,
+            after,
+            if self.request.follow { self.stop } else { &self.control.stop },
+        )?;
         self.ahead.push_back(moment);
         self.goal = self.goal.max(moment.lsn);
         Ok(moment.lsn)
@@ -165,100 +210,94 @@ impl Engine<'_> {
 
     /// The application's commits must never come to wait for the lake.
     pub fn stay_asynchronous(&mut self) -> Result<()> {
-        if let Some((feed, _)) = &self.feed {
-            feed.allow_reports(!server::would_wait_for_us(self.connection)?);
-        }
+        self.supply.orders.allow_reports(!server::would_wait_for_us(self.connection)?);
         Ok(())
     }
 
-    fn keep_feed(&mut self) -> Result<()> {
-        if let Some((mut feed, _)) = self.feed.take_if(|(_, binary)| *binary && self.needs_text) {
-            feed.close()?;
-            self.applier.abort();
-        }
-        if self.feed.is_none() {
-            let (endpoint, subscription) =
-                (self.connection.endpoint().clone(), self.writer.origin.subscription.clone());
-            let settings = FeedSettings {
-                endpoint,
-                subscription,
-                binary: !self.needs_text,
-                transport: self.request.transport,
-            };
-            let feed = Feed::start(settings, self.applier.position, self.confirmed)?;
-            feed.allow_reports(!server::would_wait_for_us(self.connection)?);
-            if self.request.follow {
-                feed.follow();
-            }
-            self.feed = Some((feed, !self.needs_text));
-        }
-        self.feed.iter().for_each(|(feed, _)| feed.read_to(self.goal));
-        Ok(())
-    }
-
-    /// Takes the feed's next event, commits whenever that is due, and says whether the run is complete.
-    fn pump(&mut self) -> Result<bool> {
+    /// Applies a frame, and commits within it whenever a batch is full.
+    pub fn take(&mut self, frame: &Frame) -> Result<()> {
         let (start, changes) = (self.applier.position, self.applier.changes);
-        let idle = !self.request.follow && start >= self.goal;
-        let wait = Duration::from_millis(if self.copies.copier.is_some() {
-            10
-        } else if idle {
-            0
-        } else {
-            50
-        });
-        match self.feed.as_mut().map(|(feed, _)| feed.next(wait)).transpose()?.flatten() {
-            Some(Event::Messages(block)) => {
-                for message in records(&block) {
-                    if self.applier.accept(self.writer, message?)? && self.is_batch_full() {
-                        self.settle(false)?;
-                        // The rest is in the wrong form, and will come again.
-                        if self.needs_text && self.feed.as_ref().is_some_and(|(_, binary)| *binary) {
-                            break;
-                        }
-                    }
+        for message in records(frame.messages()) {
+            if self.applier.accept(self.writer, message?)? && self.is_batch_full() {
+                if self.weather.is_calm() {
+                    self.commit_calm(false)?
+                } else {
+                    self.settle(false).map(drop)?
                 }
             }
-            Some(Event::Reached(position)) => self.applier.reach(position),
-            Some(Event::Restarted) => self.applier.abort(),
-            None => {}
         }
+        self.applier.pass(frame)?;
         if let Some(phase) = self.phase.take() {
             phase.advance(self.applier.position.since(start), self.applier.changes.saturating_sub(changes));
             self.phase = (phase.done() < phase.total).then_some(phase);
         }
+        Ok(())
+    }
+
+    /// Takes the next frame, commits whenever that is due, and says whether the run is complete.
+    pub fn pump(&mut self) -> Result<bool> {
+        let idle = !self.request.follow && self.applier.position >= self.goal;
+        let wait = match self.copies.copier {
+            Some(_) => 10,
+            None if idle => 0,
+            None => 50,
+        };
+        self.supply.orders.read_to(self.goal);
+        if let Some(frame) = self.supply.next(self.applier.position, Duration::from_millis(wait))? {
+            self.take(&frame)?;
+        }
+        self.phase.take_if(|phase| phase.total == 0);
         let copy_ended = self.poll_copier()?;
-        let caught_up = self.applier.position >= self.goal;
-        let ending = !self.request.follow && caught_up && self.copies.copier.is_none();
-        let interval = if self.phase.is_some() {
-            CATCH_UP_INTERVAL.max(self.request.interval)
-        } else {
-            self.request.interval
+        let caught_up = self.applier.position >= self.goal && self.copies.copier.is_none();
+        let ending = !self.request.follow && caught_up;
+        let interval = match self.phase {
+            Some(_) if !self.request.follow => CATCH_UP_INTERVAL.max(self.request.interval),
+            _ => self.request.interval,
         };
         let released = self.awaited.values().any(|awaited| awaited.until <= self.applier.position);
-        let first_fruits = self.request.follow
-            && caught_up
-            && self.copies.copier.is_none()
-            && (self.report.commits == 0 || !self.copies.results.is_empty());
-        let wanted = self.is_commit_wanted();
+        let first_fruits =
+            self.request.follow && caught_up && (self.commits == 0 || !self.copies.results.is_empty());
+        let pressed = self.is_pressed();
         if ending
             || released
-            || first_fruits
-            || wanted
+            || (first_fruits && self.awaited.is_empty())
+            || pressed
+            || (self.copies.postponed && self.request.follow && self.may_copy())
+            || self.weather.may_clear(self.applier.position)
             || (self.last_check.elapsed() >= interval && !copy_ended)
         {
             self.mark_time()?;
-            return Ok(self.settle(ending || first_fruits || wanted)?
-                && ending
-                && self.copies.copier.is_none());
+            let settled = self.settle(ending || first_fruits || pressed)?;
+            return Ok(settled && ending && self.copies.copier.is_none());
         }
         Ok(false)
     }
 
-    /// A `verify` waits for a position that the stream has passed.
-    fn is_commit_wanted(&self) -> bool {
-        let passed = |wanted| self.committed < wanted && wanted <= self.applier.position;
-        self.request.follow && self.awaited.is_empty() && self.writer.lake.wanted().is_some_and(passed)
+    /// The position that a `verify` waits for.
+    pub fn wanted(&mut self) -> Option<Lsn> {
+        let is_local = self.writer.lake.store.local_root().is_some();
+        if self.wanted.1.elapsed() >= Duration::from_millis(if is_local { 100 } else { 3000 }) {
+            self.wanted = (self.writer.lake.wanted(), Instant::now());
+        }
+        self.wanted.0.filter(|&wanted| wanted > self.committed)
+    }
+
+    /// Whether a follower must commit before its time: for a `verify`, or to make room in the journal.
+    pub fn is_pressed(&mut self) -> bool {
+        let Some(live) = self.supply.live().cloned() else { return false };
+        let position = self.applier.position;
+        let mut state = live.state.lock();
+        let is_last = position >= state.end;
+        state.hungry = is_last
+            && (!self.awaited.is_empty()
+                || self.copies.results.iter().any(|result| result.position > position));
+        let is_full = state.full && is_last && position > self.committed;
+        drop(state);
+        let is_large =
+            self.supply.bytes() - self.committed_bytes >= CHECKPOINT_BYTES.min(live.settings.limit / 4);
+        self.awaited.is_empty()
+            && position > self.committed
+            && (is_full || is_large || self.wanted().is_some_and(|wanted| wanted <= position))
     }
 
     fn is_batch_full(&self) -> bool {
@@ -277,8 +316,17 @@ impl Engine<'_> {
         Ok(())
     }
 
+    /// Where the stream stands, and the time up to which that is complete.
+    pub fn reached(&mut self) -> Moment {
+        let lsn = self.applier.position;
+        while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= lsn) {
+            self.passed.time = self.passed.time.max(moment.time);
+        }
+        Moment { lsn, time: self.passed.time }
+    }
+
     /// Says whether the copier has just ended.
-    fn poll_copier(&mut self) -> Result<bool> {
+    pub fn poll_copier(&mut self) -> Result<bool> {
         let Some(outcome) =
             self.copies.copier.as_mut().and_then(|copier| copier.poll(&mut self.copies.results))
         else {
@@ -288,7 +336,11 @@ impl Engine<'_> {
         match outcome {
             Ok(()) => {}
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(true),
-            Err(error) if self.request.follow && self.report.base_lsn.is_some() => {
+            Err(error) if self.request.follow && error.kind() == ErrorKind::Connection => return Err(error),
+            Err(error) if matches!(error.kind(), ErrorKind::Full | ErrorKind::Io) && self.request.follow => {
+                return Err(error);
+            }
+            Err(error) if self.request.follow && self.resumed => {
                 tracing::warn!("{}; trying again in a minute", error.message());
                 self.copies.not_before = Some(Instant::now() + Duration::from_secs(60));
                 self.copies.shunned.extend(culprit);
@@ -316,55 +368,64 @@ impl Engine<'_> {
 
     /// Checks the catalog, and commits unless a migration is awaited, or with `insist` off, nothing is worth it.
     /// Says whether everything up to the stream's position is in the lake.
-    fn settle(&mut self, insist: bool) -> Result<bool> {
+    pub fn settle(&mut self, insist: bool) -> Result<bool> {
         self.check_catalog()?;
         self.last_check = Instant::now();
-        if !self.awaited.is_empty() {
-            return Ok(false);
-        }
-        let position = self.applier.position;
-        while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= position) {
-            self.passed.time = self.passed.time.max(moment.time);
-        }
-        let has_rows = self.writer.lake.state.reached().is_some()
-            || self.writer.drafts.iter().any(|draft| !draft.table.header.based.is_empty());
-        let news = (self.writer.is_dirty() && has_rows) || !self.applier.transactions.is_empty();
-        let idle_for = IDLE_INTERVAL * if position > self.committed { 1 } else { 5 };
-        if !(insist
-            || news
-            || position.since(self.committed) >= IDLE_WAL
-            || self.last_commit.elapsed() >= idle_for)
-        {
+        if !self.awaited.is_empty() || !(insist || self.is_worth_a_commit()) {
             return Ok(false);
         }
         // A standby can change its timeline under a running stream.
-        if self.on_standby {
-            let mut replication = server::replication_session(self.connection.endpoint(), &Stop::default())?;
+        if self.writer.origin.standby {
+            let mut replication = server::replication_session(self.connection.endpoint(), self.stop)?;
             self.writer.origin.timeline = System::identify(&mut replication)?.timeline;
         }
-        let commit = self
-            .writer
-            .commit(Some(Moment { lsn: position, time: self.passed.time }), &self.applier.transactions)?;
-        self.report.commits += 1;
-        self.report.transactions += self.applier.transactions.len() as u64;
-        self.report.changes += commit.changes;
-        self.report.rows_copied += commit.rows_copied;
+        if !self.request.follow && self.applier.position >= self.shown {
+            self.writer.origin.journal = None;
+        }
+        self.commit()?;
+        match self.copies.failure.take_if(|_| self.request.follow) {
+            Some(failure) => Err(failure),
+            None => Ok(true),
+        }
+    }
+
+    pub fn has_news(&self) -> bool {
+        let has_rows = || self.writer.drafts.iter().any(|draft| !draft.table.header.based.is_empty());
+        !self.applier.transactions.is_empty()
+            || (self.writer.is_dirty() && (self.writer.lake.state.reached().is_some() || has_rows()))
+    }
+
+    pub fn is_worth_a_commit(&self) -> bool {
+        self.has_news() || self.is_idle_commit_due()
+    }
+
+    pub fn is_idle_commit_due(&self) -> bool {
+        self.last_commit.elapsed()
+            >= match self.applier.position.since(self.committed) {
+                0 => 5 * IDLE_INTERVAL,
+                NEIGHBOURS_WAL.. if self.writer.lake.state.reached().is_some() => self.idle_pause,
+                _ => IDLE_INTERVAL,
+            }
+    }
+
+    /// The drafts must be flushed, and known to fit the catalog.
+    pub fn commit(&mut self) -> Result<()> {
+        let reached = self.reached();
+        let is_neighbours = !self.has_news() && reached.lsn.since(self.committed) >= NEIGHBOURS_WAL;
+        self.idle_pause =
+            if is_neighbours { IDLE_INTERVAL.min(2 * self.idle_pause) } else { Duration::from_secs(1) };
+        let commit = self.writer.commit(Some(reached), &self.applier.transactions)?;
         if self.request.follow && commit.changes + commit.rows_copied > 0 {
-            tracing::info!(
-                "committed {position} (changes: {}, rows copied: {})",
-                commit.changes,
-                commit.rows_copied
-            );
+            let (position, changes, rows_copied) = (reached.lsn, commit.changes, commit.rows_copied);
+            tracing::info!(%position, changes, rows_copied, "committed {position} (changes: {changes}, rows copied: {rows_copied})");
         }
-        self.feed.iter().for_each(|(feed, _)| feed.confirm(position));
-        (self.committed, self.last_commit) = (position, Instant::now());
+        self.supply.confirm(reached.lsn);
+        self.monitor.count_commit(self.writer);
+        (self.committed, self.last_commit, self.committed_bytes) =
+            (reached.lsn, Instant::now(), self.supply.bytes());
+        self.commits += 1;
         self.applier.committed();
-        if self.request.follow
-            && let Some(failure) = self.copies.failure.take()
-        {
-            return Err(failure);
-        }
-        Ok(true)
+        Ok(())
     }
 
     fn check_complete(&mut self) -> Result<()> {
@@ -382,17 +443,5 @@ impl Engine<'_> {
             ));
         }
         Ok(())
-    }
-
-    fn into_report(self) -> SyncReport {
-        let tables = self.writer.lake.state.tables.iter().filter(|table| table.header.halt.is_none()).count();
-        let rescued_values = self.writer.drafts.iter().map(|draft| draft.rescued).sum();
-        SyncReport {
-            position: self.committed,
-            tables,
-            rescued_values,
-            left_out: self.left_out,
-            ..self.report
-        }
     }
 }

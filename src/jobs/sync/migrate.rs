@@ -108,6 +108,11 @@ impl Engine<'_> {
             return self.start_over(table, "it was rewritten, and may have been unlogged for a while");
         }
         migration.emptied.extend(unexplained);
+        // Their deletes would lie before what a consumer has already been given, who would never see them.
+        if !migration.emptied.is_empty() && self.shown > committed {
+            return self
+                .start_over(table, "a partition has gone, and readers of the journal may be past that");
+        }
         self.empty_leaves(table, &migration.emptied)?;
 
         let seen = self.applier.seen.entry(table).or_default();
@@ -196,9 +201,7 @@ impl Engine<'_> {
     fn halt(&mut self, table: usize, last_right: Lsn, halt: Halt) {
         let header = &mut self.writer.drafts[table].table.header;
         header.forget(last_right, self.applier.position);
-        header.based.clear();
-        header.was_unique = header.source.as_ref().map_or(header.was_unique, |source| source.unique);
-        (header.source, header.halt) = (None, Some(halt));
+        header.halt(halt);
         self.awaited.remove(&table);
         self.copies.tables.remove(&table);
         self.applier.seen.remove(&table);

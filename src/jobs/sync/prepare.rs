@@ -1,81 +1,192 @@
 //! Before a sync: checks that the lake and the source belong together, or sets both up. After one that failed:
 //! takes back what is of no use.
 
-use std::time::{Duration, Instant};
-
+use super::choices::check_choices;
+use super::continuity::{Continuity, same_database, stranger};
 use super::copier::FirstSnapshot;
-use super::recheck::same_history;
-use super::{SyncRequest, publish};
-use crate::jobs::{check, detach};
-use crate::lake::{Intake, Lake, Origin, Writer};
-use crate::model::{Error, ErrorKind, Lsn, Result, Stop, TableName, Wanted};
+use super::{OnGap, SyncRequest, mend, publish};
+use crate::jobs::apply::Replay;
+use crate::jobs::{Control, check, detach};
+use crate::journal::Recovered;
+use crate::lake::{Commit, Intake, Lake, Origin, StateDir, Writer};
+use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::server::publication::create_own;
-use crate::server::{
-    self, Connection, Evaluator, FeedSettings, Moment, Slot, Subscription, Survey, System, Transport,
-};
+use crate::server::{self, Connection, Endpoint, Evaluator, Moment, Slot, Subscription, System};
 
 const DEFAULT_FILE_BYTES: u64 = 256 << 20;
-/// How long a first run keeps trying for the locks that publishing takes.
-const PUBLISH_PATIENCE: Duration = Duration::from_secs(10);
 
+/// Connections to the lake's database, and the claim on its slot.
 pub(super) struct Session {
-    /// Holds the claim on the slot.
+    /// Holds the claim.
     pub connection: Connection,
-    replication: Option<Connection>,
-    confirmed: Lsn,
+    pub replication: Option<Connection>,
+    pub system: System,
+    pub slot: Option<Slot>,
 }
 
-pub(super) struct Start {
-    pub from: Moment,
-    pub confirmed: Lsn,
-    pub snapshot: Option<FirstSnapshot>,
+/// A session, and the lake that it feeds.
+pub(super) struct Opened {
+    pub session: Session,
+    pub writer: Writer,
+    pub state_dir: StateDir,
+    pub journal: Recovered,
+    /// A gap that is to be mended.
+    pub gap: Option<String>,
 }
 
-/// Changes nothing in the source, but for clearing away an earlier first run that died.
-pub(super) fn open(request: &SyncRequest, stop: &Stop) -> Result<(Session, Writer)> {
-    let lake = Lake::find(&request.lake)?;
-    let mut replication = match server::replication_session(&request.endpoint, stop) {
-        Ok(replication) => replication,
-        Err(error) => return Err(diagnose(request, lake.is_some(), error, stop)),
-    };
-    let system = System::identify(&mut replication)?;
-    let mut connection = server::session(replication.endpoint(), stop)?;
-    let (mut lake, mut slot) = (lake, None);
-    if let Some(seen) = &lake {
-        same_database(seen, &system)?;
-        slot = seen.state.origin.subscription.slot.claim(&mut connection, stop)?;
+/// How a session is to begin.
+pub(super) struct Opening<'a> {
+    pub request: &'a SyncRequest,
+    pub endpoint: &'a Endpoint,
+    /// The writers, by epoch and nonce, whose commit may be the lake's last. Any will do if there are none.
+    pub heirs_of: &'a [(u32, u32)],
+    /// A gap that an earlier session has run into.
+    pub gap: Option<String>,
+    pub stop: &'a Stop,
+    /// For what must go on a little after a signal.
+    pub patience: &'a Stop,
+}
+
+impl Session {
+    pub fn connect(endpoint: &Endpoint, origin: Option<&Origin>, stop: &Stop) -> Result<Self> {
+        let endpoint = match origin.is_some_and(|origin| !origin.standby) {
+            true => endpoint.preferring_primary(),
+            false => endpoint.clone(),
+        };
+        let mut replication = server::replication_session(&endpoint, stop)?;
+        replication.end_siblings()?;
+        let system = System::identify(&mut replication)?;
+        let connection = server::session(replication.endpoint(), stop)?;
+        Ok(Self { connection, replication: Some(replication), system, slot: None })
+    }
+
+    /// Finds where the journal ends, and why the slot cannot go on from there if it cannot.
+    pub fn examine(
+        &mut self,
+        lake: &Lake,
+        state_dir: &StateDir,
+        request: &SyncRequest,
+        stop: &Stop,
+    ) -> Result<(Recovered, Option<String>)> {
+        let journal = state_dir.journal.recover(lake.state.position(), stop)?;
+        let continuity = Continuity {
+            lake,
+            state_dir,
+            journal: &journal,
+            slot: self.slot.as_ref(),
+            transport: request.transport,
+        };
+        let gap = self
+            .replication
+            .as_mut()
+            .map(|replication| continuity.gap(replication, stop))
+            .transpose()?
+            .flatten();
+        if let Some(damage) = journal.damage.as_ref().filter(|_| gap.is_none()) {
+            tracing::warn!("{damage}; the slot still has those changes, so nothing is lost");
+        }
+        Ok((journal, gap))
+    }
+
+    pub fn describe(&self, origin: &mut Origin) {
+        let System { id, timeline, database, database_oid, standby, version, .. } = self.system.clone();
+        (origin.system_id, origin.database, origin.database_oid) = (id, database, database_oid);
+        (origin.timeline, origin.standby, origin.server_version) = (timeline, standby, version);
+        origin.server = self.connection.endpoint().to_string();
+    }
+
+    pub fn confirmed(&self) -> Lsn {
+        self.slot.as_ref().map(|slot| slot.confirmed).unwrap_or_default()
+    }
+}
+
+impl Opening<'_> {
+    /// Changes nothing in the source, but for clearing away an earlier first run that died.
+    pub fn open(self) -> Result<Opened> {
+        let Self { request, stop, .. } = self;
+        let mut lake = Lake::find(&request.lake)?;
+        lake.iter().try_for_each(|lake| self.check_heir(lake))?;
+        let endpoint = match lake.is_none() && request.choices.publication.is_none() {
+            true => self.endpoint.preferring_primary(),
+            false => self.endpoint.clone(),
+        };
+        let mut session =
+            match Session::connect(&endpoint, lake.as_ref().map(|lake| &lake.state.origin), stop) {
+                Ok(session) => session,
+                Err(error) if request.follow && lake.is_some() && error.kind() == ErrorKind::Connection => {
+                    return Err(error);
+                }
+                Err(error) => return Err(diagnose(request, lake.is_some(), error, stop)),
+            };
+        if let Some(lake) = &lake {
+            let origin = &lake.state.origin;
+            let may_replace = (request.reattach || request.on_gap == OnGap::Resync) && origin.start.is_some();
+            if !(may_replace && origin.database == session.system.database) {
+                same_database(lake, &session.system)?;
+            }
+            session.slot = origin.subscription.slot.claim(&mut session.connection, stop)?;
+        }
         // The run that we may have waited for may have committed.
-        if seen.is_outdated()? {
+        if lake.as_ref().map(Lake::is_outdated).transpose()? == Some(true) {
             lake = Lake::find(&request.lake)?;
+            lake.iter().try_for_each(|lake| self.check_heir(lake))?;
+        }
+        match lake {
+            Some(lake) if lake.state.origin.start.is_some() => self.resume(session, lake),
+            unstarted => {
+                let writer = begin(&self, unstarted, session.system.clone(), &mut session.connection)?;
+                let state_dir = StateDir::of(&request.lake, &writer.origin, None);
+                Ok(Opened { session, writer, state_dir, journal: Recovered::default(), gap: None })
+            }
         }
     }
-    let writer = match lake {
-        Some(lake) if lake.state.origin.start.is_some() => {
-            continuity(&lake, slot.as_ref(), &mut replication, request.transport, stop)?;
-            let remembered = &lake.state.origin;
-            let origin = Origin {
-                server: connection.endpoint().to_string(),
-                timeline: system.timeline,
-                database: system.database,
-                subscription: request.choices.over(&remembered.subscription, &mut connection)?,
-                max_file_bytes: request.max_file_bytes.unwrap_or(remembered.max_file_bytes),
-                formats: request.formats.over(Some(&remembered.formats))?,
-                ..remembered.clone()
-            };
-            check_choices(&lake, &origin.subscription, &mut connection)?;
-            Writer::open(lake, origin, intake(request, &connection))?
+
+    /// A writer that has been fenced stays so, even if its successor has ended.
+    fn check_heir(&self, lake: &Lake) -> Result<()> {
+        let is_ours =
+            |last: &Commit| self.heirs_of.is_empty() || self.heirs_of.contains(&(last.epoch, last.nonce));
+        if lake.state.commits.last().is_none_or(is_ours) { Ok(()) } else { Err(lake.taken_over()) }
+    }
+
+    fn resume(self, mut session: Session, lake: Lake) -> Result<Opened> {
+        let Self { request, stop, .. } = self;
+        let remembered = &lake.state.origin;
+        let state_dir = StateDir::of(&lake.store, remembered, request.state_dir.as_deref());
+        state_dir.create()?;
+        let (journal, gap) = session.examine(&lake, &state_dir, request, stop)?;
+        let gap = gap.or(self.gap);
+        if let Some(reason) = &gap {
+            mend::permit(&lake, &session, &journal, &state_dir, reason, request)?;
         }
-        unstarted => begin(request, unstarted, system, &mut connection, stop)?,
-    };
-    let confirmed = slot.map(|slot| slot.confirmed).unwrap_or_default();
-    Ok((Session { connection, replication: Some(replication), confirmed }, writer))
+        let subscription = request.choices.over(&remembered.subscription, &mut session.connection)?;
+        if stranger(&lake, &session.system).is_none() {
+            check_choices(&lake, &subscription, &mut session.connection)?;
+        }
+        let origin = Origin {
+            subscription,
+            max_file_bytes: request.max_file_bytes.unwrap_or(remembered.max_file_bytes),
+            state_dir: state_dir_text(request)?.or(remembered.state_dir.clone()),
+            formats: request.formats.over(Some(&remembered.formats))?,
+            ..remembered.clone()
+        };
+        let writer = Writer::open(lake, origin, intake(request, &session.connection, self.patience))?;
+        Ok(Opened { session, writer, state_dir, journal, gap })
+    }
 }
 
-fn intake(request: &SyncRequest, connection: &Connection) -> Intake {
+fn state_dir_text(request: &SyncRequest) -> Result<Option<String>> {
+    let text = |path: &std::path::PathBuf| {
+        let absolute = std::path::absolute(path)?.into_os_string().into_string();
+        absolute.map_err(|_| Error::usage("the name of --state-dir is not UTF-8").hint("Choose another."))
+    };
+    request.state_dir.as_ref().map(text).transpose()
+}
+
+fn intake(request: &SyncRequest, connection: &Connection, stop: &Stop) -> Intake {
     Intake {
         strict: request.strict,
         unchecked_text: connection.has_unchecked_text(),
-        evaluator: Evaluator::new(connection.endpoint()),
+        evaluator: Evaluator::new(connection.endpoint(), stop),
     }
 }
 
@@ -98,11 +209,10 @@ fn diagnose(request: &SyncRequest, has_lake: bool, error: Error, stop: &Stop) ->
 
 /// Records what is about to be made in the source, so that whatever happens next, the lake knows of it.
 fn begin(
-    request: &SyncRequest,
+    &Opening { request, stop, patience, .. }: &Opening<'_>,
     unstarted: Option<Lake>,
     system: System,
     connection: &mut Connection,
-    stop: &Stop,
 ) -> Result<Writer> {
     let earlier = unstarted.as_ref().map(|lake| &lake.state.origin);
     let subscription = match earlier {
@@ -140,8 +250,14 @@ fn begin(
         formats: request.formats.over(earlier.map(|earlier| &earlier.formats))?,
         start: None,
         detached: false,
+        server_version: system.version,
+        standby: system.standby,
+        state_dir: state_dir_text(request)?.or(earlier.and_then(|earlier| earlier.state_dir.clone())),
+        journal: None,
+        gaps: Vec::new(),
     };
-    let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection))?;
+    StateDir::of(&request.lake, &origin, None).create()?;
+    let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection, patience))?;
     writer.commit(None, &[])?;
     let place = request
         .lake
@@ -159,152 +275,58 @@ fn begin(
     Ok(writer)
 }
 
-/// For a new lake, publishes the tables and creates the slot.
-pub(super) fn start(session: &mut Session, writer: &mut Writer, stop: &Stop) -> Result<Start> {
-    let replication = session.replication.take();
-    let Some(mut replication) = replication.filter(|_| writer.origin.start.is_none()) else {
-        let from = writer.lake.state.reached().unwrap_or_default();
-        return Ok(Start { from, confirmed: session.confirmed, snapshot: None });
-    };
-    let (connection, subscription) = (&mut session.connection, &writer.origin.subscription);
-    if subscription.publication.is_none() {
-        create_own(connection, &subscription.slot, &writer.origin.id)?;
-    }
-    let started = Instant::now();
-    loop {
-        match publish::settled_survey(connection, subscription, |_| false)?.1.pop() {
-            None => break,
-            Some(error) if error.sqlstate() != Some("55P03") || started.elapsed() > PUBLISH_PATIENCE => {
-                return Err(error);
-            }
-            Some(_) => stop.sleep(Duration::from_secs(1))?,
+impl Opened {
+    /// Commits what the journal has up to its last mark, since readers may have seen that.
+    pub fn recover(&mut self, stop: &Stop) -> Result<Option<&Commit>> {
+        let (writer, state_dir) = (&mut self.writer, &self.state_dir);
+        let Some(mark) = self.journal.mark.filter(|mark| mark.version <= writer.lake.state.version()) else {
+            return Ok(None);
+        };
+        let Some(mut replay) = Replay::new(writer, &state_dir.journal, &state_dir.path, stop)? else {
+            return Ok(None);
+        };
+        if !replay.advance(writer, mark)? {
+            return writer.drafts.iter_mut().try_for_each(|draft| draft.roll_back()).map(|()| None);
         }
+        writer.origin.timeline = self.journal.timeline.unwrap_or(writer.origin.timeline);
+        let time = mark.time.max(writer.lake.state.reached().unwrap_or_default().time);
+        writer.commit(Some(Moment { lsn: mark.position, time }), &replay.applier.transactions).map(Some)
     }
-    tracing::info!(
-        "creating the slot {}, which holds WAL on the server until the next sync or `pg_arrow detach`",
-        subscription.slot
-    );
-    let created = subscription.slot.create(&mut replication, false, connection)?;
-    let from = Moment { lsn: created.position, time: server::now(connection)?.0.time };
-    writer.origin.start = Some(from);
-    Ok(Start { from, confirmed: from.lsn, snapshot: Some(FirstSnapshot { exporter: replication, created }) })
-}
 
-pub fn same_database(lake: &Lake, system: &System) -> Result<()> {
-    let origin = &lake.state.origin;
-    let why = match () {
-        () if origin.system_id != system.id => {
-            format!("another server (system {}, and this is {})", origin.system_id, system.id)
+    /// Makes the slot where there is none that will do, and says where the lake stands.
+    pub fn start(
+        &mut self,
+        request: &SyncRequest,
+        control: &Control,
+    ) -> Result<(Moment, Option<FirstSnapshot>)> {
+        let replication = self.session.replication.take();
+        if let Some(reason) = self.gap.take() {
+            mend::mend(self, reason, request, control)?;
         }
-        () if origin.database_oid != system.database_oid && origin.database == system.database => {
-            format!("an earlier database named {}", origin.database)
+        let Self { session, writer, journal, .. } = self;
+        session.describe(&mut writer.origin);
+        let Some(mut replication) = replication.filter(|_| writer.origin.start.is_none()) else {
+            return Ok((writer.lake.state.reached().unwrap_or_default(), None));
+        };
+        let (connection, subscription) = (&mut session.connection, &writer.origin.subscription);
+        if subscription.publication.is_none() {
+            create_own(connection, &subscription.slot, &writer.origin.id)?;
         }
-        () if origin.database_oid != system.database_oid => {
-            format!("another database ({}, and this is {})", origin.database, system.database)
-        }
-        () => return Ok(()),
-    };
-    Err(Error::refused(format!("{} is the lake of {why}", lake.store))
-        .hint(format!("It was last synced from {}. Give that SOURCE, or use a new folder.", origin.server)))
-}
-
-/// Whether the slot can give exactly what comes after the lake's position.
-fn continuity(
-    lake: &Lake,
-    slot: Option<&Slot>,
-    replication: &mut Connection,
-    transport: Transport,
-    stop: &Stop,
-) -> Result<()> {
-    let (origin, position) = (&lake.state.origin, lake.state.position());
-    let name = &origin.subscription.slot;
-    // Again, since a run that we waited for may have gone past the first answer.
-    let system = System::identify(replication)?;
-    let settings = FeedSettings {
-        endpoint: replication.endpoint().clone(),
-        subscription: origin.subscription.clone(),
-        binary: false,
-        transport,
-    };
-    let gap = match slot {
-        _ if origin.detached => "it has been detached from its source".to_owned(),
-        _ if !system.descends_from(replication, origin.timeline, position)? => {
-            format!(
-                "the server (at {}, timeline {}) never had its position: it has been restored, or promoted while behind",
-                system.flushed, system.timeline
-            )
-        }
-        None => format!("its slot {name} is missing"),
-        Some(slot) if !slot.fits => format!("its slot {name} has been replaced by another kind of slot"),
-        Some(slot) if slot.lost => format!(
-            "its slot {name} is lost: the server has removed WAL that it needed (see max_slot_wal_keep_size)"
-        ),
-        // The server would start at the slot's position, and not say so.
-        Some(slot) if slot.confirmed > position => {
-            format!(
-                "its slot {name} is ahead of it, at {}: the lake is an older copy, or something else has read the slot",
-                slot.confirmed
-            )
-        }
-        Some(slot) if slot.confirmed < position && !same_history(lake, settings, slot.confirmed, stop)? => {
-            format!(
-                "the server has other transactions after {} than the lake: it has been restored",
-                slot.confirmed
-            )
-        }
-        Some(_) => return Ok(()),
-    };
-    Err(Error::refused(format!("{} cannot be continued: {gap}", lake.store))
-        .hint(format!("The changes after its position, {position}, cannot be had. It stays whole and readable up to there."))
-        .hint(if origin.detached { "Sync into a new folder." } else { "Sync into a new folder. Unless a newer copy of this lake uses the slot, first run: pg_arrow detach SOURCE LAKE" }))
-}
-
-/// A table that is asked for by name for the first time must be fit to sync, as in a first run.
-fn check_choices(lake: &Lake, subscription: &Subscription, connection: &mut Connection) -> Result<()> {
-    let (remembered, old_rules) =
-        (&lake.state.origin.subscription.selection, &lake.state.origin.subscription.columns);
-    if subscription.selection == *remembered && subscription.columns == *old_rules {
-        return Ok(());
+        publish::patiently(connection, subscription, &control.stop)?;
+        tracing::info!(
+            "creating the slot {}, which holds WAL on the server until the next sync or `pg_arrow detach`",
+            subscription.slot
+        );
+        let created = subscription.slot.create(&mut replication, false, connection)?;
+        let from = Moment { lsn: created.position, time: server::now(connection)?.0.time };
+        session.slot = subscription.slot.inspect(connection)?;
+        (writer.origin.start, journal.end) = (Some(from), from.lsn);
+        Ok((from, Some(FirstSnapshot { exporter: replication, created })))
     }
-    let survey = server::read_only(connection, |connection| Survey::read(connection, subscription))?;
-    let new: Vec<_> = subscription
-        .selection
-        .include
-        .iter()
-        .filter(|pattern| !remembered.include.contains(pattern))
-        .cloned()
-        .collect();
-    survey.catalog.namespace(&subscription.search_path).require(&new, &connection.endpoint().to_string())?;
-    let mut new_rules = subscription.columns.clone();
-    new_rules.exclude.retain(|pattern| !old_rules.exclude.contains(pattern));
-    new_rules.casts.retain(|rule| !old_rules.casts.contains(rule));
-    survey.require_columns(&new_rules)?;
-    for lifted in old_rules.exclude.iter().filter(|pattern| !subscription.columns.exclude.contains(pattern)) {
-        tracing::warn!("{lifted} is no longer excluded: --exclude-column replaces the lake's whole list");
-    }
-    if let Some(finding) = survey
-        .candidates
-        .iter()
-        .filter(|candidate| candidate.misruled)
-        .find_map(|candidate| candidate.unfit.as_ref())
-    {
-        return Err(finding.error("sync"));
-    }
-    let held = |name: &TableName| {
-        lake.state.tables.iter().any(|table| table.header.name == *name && !table.header.is_retired())
-    };
-    let named = survey
-        .candidates
-        .iter()
-        .filter(|candidate| candidate.wanted == Wanted::ByName && !held(&candidate.source.name));
-    named
-        .filter_map(|candidate| candidate.unfit.as_ref().or(candidate.forbidden.as_ref()))
-        .next()
-        .map_or(Ok(()), |finding| Err(finding.error("sync")))
 }
 
 /// A lake that holds nothing is not worth a slot. Whatever stays behind is announced.
-pub(super) fn clean_up(session: Session, writer: Writer, error: Error) -> Error {
+pub(super) fn clean_up(session: Session, writer: &Writer, error: Error) -> Error {
     let (slot, first_run) = (writer.origin.subscription.slot.clone(), !writer.lake.holds_anything());
     let Session { mut connection, replication, .. } = session;
     drop(replication);
@@ -314,12 +336,13 @@ pub(super) fn clean_up(session: Session, writer: Writer, error: Error) -> Error 
     }
     let removed = lake.and_then(|lake| {
         let Some(lake) = lake.filter(|lake| !lake.holds_anything()) else { return Ok(false) };
-        let stop = Stop::default();
+        let stop = Stop::default().within(std::time::Duration::from_secs(60));
         connection.set_stop(&stop);
         if connection.execute("ROLLBACK").is_err() {
             connection = server::session(connection.endpoint(), &stop)?;
         }
         detach::remove(&mut connection, &slot, Some(&lake.state.origin), false, &stop)?;
+        StateDir::of(&lake.store, &lake.state.origin, None).journal.clear()?;
         lake.erase().map(|()| true)
     });
     match removed {

@@ -1,10 +1,14 @@
 //! Makes our publications list exactly the tables that can be streamed without harm.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
-use crate::model::{Error, ErrorKind, Result, TableName};
+use crate::model::{Error, ErrorKind, Result, Stop, TableName};
 use crate::server::publication::{alter_statement, run_briefly};
 use crate::server::{self, Candidate, Connection, Subscription, Survey};
+
+/// How long a new slot keeps trying for the locks that publishing takes.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 struct Reconciled {
@@ -19,12 +23,13 @@ pub fn is_taken(candidate: &Candidate, held: impl Fn(&TableName) -> bool) -> boo
     candidate.unfit.is_none() && (candidate.forbidden.is_none() || held(&candidate.source.name))
 }
 
-fn reconcile(
-    connection: &mut Connection,
+/// The statements that would put the publications right, each with what to say if it fails.
+fn steps(
+    connection: &Connection,
     survey: &Survey,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
-) -> Result<Reconciled> {
+) -> Vec<(String, String)> {
     let taken: Vec<_> = survey.candidates.iter().filter(|candidate| is_taken(candidate, &held)).collect();
     let ours: Vec<_> =
         survey.publications.iter().flatten().filter(|_| subscription.publication.is_none()).collect();
@@ -70,9 +75,22 @@ fn reconcile(
             steps.push((format!("cannot publish {}", candidate.source.name), statements));
         }
     }
+    steps.retain(|(_, statement)| !statement.is_empty());
+    steps
+}
 
+pub fn is_settled(
+    connection: &Connection,
+    survey: &Survey,
+    subscription: &Subscription,
+    held: impl Fn(&TableName) -> bool,
+) -> bool {
+    intact(survey, subscription).is_ok() && steps(connection, survey, subscription, held).is_empty()
+}
+
+fn reconcile(connection: &mut Connection, steps: Vec<(String, String)>) -> Result<Reconciled> {
     let mut outcome = Reconciled::default();
-    for (doing, statement) in steps.into_iter().filter(|(_, statement)| !statement.is_empty()) {
+    for (doing, statement) in steps {
         match run_briefly(connection, &statement) {
             Ok(()) => {
                 if statement.starts_with("ALTER TABLE") {
@@ -105,12 +123,27 @@ pub fn settled_survey(
     for _ in 0..3 {
         let found = survey(connection)?;
         intact(&found, subscription)?;
-        let Reconciled { changed, failures } = reconcile(connection, &found, subscription, &held)?;
+        let steps = steps(connection, &found, subscription, &held);
+        let Reconciled { changed, failures } = reconcile(connection, steps)?;
         if !changed {
             return Ok((found, failures));
         }
     }
     Ok((survey(connection)?, Vec::new()))
+}
+
+/// Publishes every table, as must be done before a slot is made.
+pub fn patiently(connection: &mut Connection, subscription: &Subscription, stop: &Stop) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        match settled_survey(connection, subscription, |_| false)?.1.pop() {
+            None => return Ok(()),
+            Some(error) if error.sqlstate() != Some("55P03") || started.elapsed() > PATIENCE => {
+                return Err(error);
+            }
+            Some(_) => stop.sleep(Duration::from_secs(1))?,
+        }
+    }
 }
 
 /// Without its publications a slot gives an error or, worse, nothing.
@@ -119,9 +152,10 @@ fn intact(survey: &Survey, subscription: &Subscription) -> Result<()> {
         subscription.publications().iter().zip(&survey.publications).enumerate()
     {
         let Some(publication) = publication else {
-            return Err(Error::refused(format!("the lake's publication {name} has been dropped or renamed"))
-                .hint("The changes since then cannot be had. The lake stays whole and readable up to its position.")
-                .hint("Run `pg_arrow detach SOURCE LAKE`, and sync into a new folder."));
+            return Err(Error::new(
+                ErrorKind::Gap,
+                format!("its publication {name} has been dropped or renamed"),
+            ));
         };
         if let Some(finding) = crate::jobs::check::omission(publication, subscription).filter(|_| which == 0)
         {

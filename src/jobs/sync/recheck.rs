@@ -1,4 +1,4 @@
-//! Makes sure that a slot which is behind the lake still tells the history that the lake has.
+//! Makes sure that a slot which is behind the lake still tells the history that the lake and its journal have.
 //!
 //! A slot falls behind when a run dies before it confirms, or when the server crashes. It also does when the
 //! server is restored from a disk snapshot, which keeps its identity and timeline, and then writes other
@@ -7,73 +7,116 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use super::spool::records;
+use crate::journal::{Frame, JournalCursor, JournalFolder, records};
 use crate::lake::Lake;
-use crate::model::{Lsn, Result, Stop, Transaction};
+use crate::model::{Lsn, Result, Time};
 use crate::server::pgoutput::{self, Message};
-use crate::server::{Event, Feed, FeedSettings};
+use crate::server::{Feed, FeedSettings};
 
-/// Whether the transactions between `confirmed` and the lake's position are those that the lake lists.
-pub(super) fn same_history(lake: &Lake, settings: FeedSettings, confirmed: Lsn, stop: &Stop) -> Result<bool> {
-    let position = lake.state.position();
-    let mut listed: VecDeque<Transaction> = VecDeque::new();
-    for commit in lake
-        .state
-        .commits
-        .iter()
-        .filter(|commit| commit.reached.is_some_and(|reached| reached.lsn > confirmed))
-    {
-        listed.extend(
-            commit
-                .read_transactions(&lake.store)?
-                .into_iter()
-                .filter(|transaction| transaction.lsn > confirmed),
-        );
-    }
-    // From which position each leaf's changes have been taken, and whether only its inserts.
-    let mut taken = HashMap::new();
-    for header in lake.state.tables.iter().map(|table| &table.header) {
-        let append = header.source.as_ref().is_some_and(|source| source.append);
-        taken.extend(header.based.iter().map(|(&leaf, &since)| (leaf, (since, append))));
-    }
+/// A transaction's end, id and time.
+type Identity = (Lsn, u32, Time);
 
-    let mut feed = Feed::start(settings, confirmed, confirmed)?;
-    feed.read_to(position);
-    // `earliest` is the oldest base among the leaves that the open transaction has changed.
-    let (mut seen, mut open, mut earliest) = (confirmed, None, Lsn(u64::MAX));
-    loop {
-        stop.check()?;
-        let block = match feed.next(Duration::from_millis(50))? {
-            Some(Event::Messages(block)) => block,
-            Some(Event::Reached(reached)) if reached >= position && open.is_none() => {
-                return Ok(listed.is_empty());
-            }
-            _ => continue,
-        };
-        for message in records(&block) {
+/// Sums up the transactions in a run of frames.
+#[derive(Default)]
+struct Skimmer {
+    /// From which position each leaf's changes have been taken, and whether only its inserts.
+    taken: HashMap<u32, (Lsn, bool)>,
+    open: Option<Skimmed>,
+}
+
+struct Skimmed {
+    identity: Identity,
+    has_changes: bool,
+    /// The oldest base among the leaves that it has changed.
+    earliest: Lsn,
+}
+
+impl Skimmer {
+    fn skim(&mut self, frame: &Frame, mut whole: impl FnMut(Skimmed)) -> Result<()> {
+        self.open.take_if(|_| *frame == Frame::Void);
+        for message in records(frame.messages()) {
             let message = message?;
             if let Some(leaf) = pgoutput::changed_relation(message) {
-                let since = taken.get(&leaf).filter(|(_, append)| !append || message.starts_with(b"I"));
-                earliest = since.map_or(earliest, |&(since, _)| earliest.min(since));
+                self.touch(leaf, message.starts_with(b"I"));
                 continue;
             }
             match pgoutput::parse(message, false, &mut Vec::new())? {
-                Message::Begin { commit_start, .. } if commit_start >= position => {
-                    return Ok(listed.is_empty());
+                Message::Begin { xid, .. } => {
+                    let identity = (Lsn::default(), xid, Time::default());
+                    self.open = Some(Skimmed { identity, has_changes: false, earliest: Lsn(u64::MAX) });
                 }
-                Message::Begin { xid, .. } => (open, earliest) = (Some(xid), Lsn(u64::MAX)),
+                Message::Truncate(leaves) => leaves.into_iter().for_each(|leaf| self.touch(leaf, false)),
                 Message::Commit { end, time, .. } => {
-                    let xid = open.take();
-                    let known = listed.pop_front_if(|next| {
-                        (next.lsn, Some(next.xid as u32), next.time) == (end, xid, time)
-                    });
-                    if known.is_none() && end > seen && earliest < end {
-                        return Ok(false);
+                    if let Some(open) = self.open.take() {
+                        whole(Skimmed { identity: (end, open.identity.1, time), ..open });
                     }
-                    seen = seen.max(end);
                 }
                 _ => {}
             }
         }
+        Ok(())
     }
+
+    fn touch(&mut self, leaf: u32, insert: bool) {
+        if let Some(open) = &mut self.open {
+            let since = self.taken.get(&leaf).filter(|(_, append)| !append || insert);
+            open.earliest = since.map_or(open.earliest, |&(since, _)| open.earliest.min(since));
+            open.has_changes = true;
+        }
+    }
+}
+
+/// Those that are stored and end after `confirmed`.
+fn listed(lake: &Lake, journal: &JournalFolder, confirmed: Lsn) -> Result<VecDeque<Identity>> {
+    let mut listed = VecDeque::new();
+    let is_later =
+        |commit: &&crate::lake::Commit| commit.reached.is_some_and(|reached| reached.lsn > confirmed);
+    for commit in lake.state.commits.iter().filter(is_later) {
+        let transactions =
+            commit.read_transactions(&lake.store)?.into_iter().filter(|one| one.lsn > confirmed);
+        listed.extend(transactions.map(|one| (one.lsn, one.xid as u32, one.time)));
+    }
+    let mut seen = lake.state.position().max(confirmed);
+    let (mut cursor, mut skimmer, mut pending) =
+        (JournalCursor::open(journal, seen)?, Skimmer::default(), Vec::new());
+    while let Some(frame) = cursor.as_mut().map(JournalCursor::next).transpose()?.flatten() {
+        skimmer.skim(&frame, |whole| pending.extend(whole.has_changes.then_some(whole.identity)))?;
+        if let Frame::Commit(_, position) = frame {
+            listed.extend(pending.drain(..).filter(|identity| identity.0 > seen));
+            seen = seen.max(position);
+        }
+    }
+    Ok(listed)
+}
+
+/// Whether the transactions between the slot's position and the end of the journal are those that are stored.
+pub(super) fn same_history(
+    lake: &Lake,
+    journal: &JournalFolder,
+    settings: FeedSettings,
+    (confirmed, end): (Lsn, Lsn),
+) -> Result<bool> {
+    let (mut listed, mut skimmer) = (listed(lake, journal, confirmed)?, Skimmer::default());
+    listed.retain(|identity| identity.0 <= end);
+    for header in lake.state.tables.iter().map(|table| &table.header) {
+        let append = header.source.as_ref().is_some_and(|source| source.append);
+        skimmer.taken.extend(header.based.iter().map(|(&leaf, &since)| (leaf, (since, append))));
+    }
+    let stop = settings.stop.clone();
+    let mut feed = Feed::start(settings, confirmed, confirmed)?;
+    feed.orders.read_to(end);
+    let (mut seen, mut same) = (confirmed, true);
+    while same && seen < end {
+        stop.check()?;
+        let Some(frame) = feed.next(Duration::from_millis(50))? else { continue };
+        skimmer.skim(&frame, |Skimmed { identity, earliest, .. }| {
+            let known = listed.pop_front_if(|next| *next == identity).is_some();
+            same &= known || identity.0 <= seen || identity.0 > end || earliest >= identity.0;
+            seen = seen.max(identity.0);
+        })?;
+        if let (Frame::Commit(_, reached), None) = (frame, &skimmer.open) {
+            seen = seen.max(reached);
+        }
+    }
+    Ok(same && listed.is_empty())
 }

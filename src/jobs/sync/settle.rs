@@ -1,13 +1,16 @@
 //! The check before each commit: takes in finished bases, compares the catalog with the lake, and orders copies.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::copier::{Copied, Copier, Job, Order, Piece};
+use super::copier::{Copied, Copier, FirstSnapshot, Job, Order, Piece};
 use super::engine::Engine;
-use super::publish::{is_taken, settled_survey};
+use super::live::Policy;
+use super::publish::{self, is_taken, settled_survey};
+use crate::jobs::apply::heaps;
 use crate::model::{Namespace, Result, TableName};
-use crate::server::{SourceTable, Survey, Unseen};
+use crate::server::{self, CatalogDigest, SourceTable, Survey, Unseen};
 
 impl Engine<'_> {
     /// Afterwards the drafts are flushed, and can be committed unless a migration is awaited.
@@ -15,6 +18,7 @@ impl Engine<'_> {
         self.writer.flush(0)?;
         self.splice()?;
         self.wait_until_visible()?;
+        let digest = self.request.follow.then(|| CatalogDigest::read(self.connection)).transpose()?;
         let mut places: HashMap<TableName, usize> = self
             .writer
             .drafts
@@ -56,12 +60,14 @@ impl Engine<'_> {
             readings.resize(places.len(), None);
             readings[table] = Some(source);
         }
+        let sources = self.writer.drafts.iter().map(|draft| draft.table.header.source.as_ref());
+        let is_same = sources.eq(readings.iter().copied());
         let newcomers = self.newcomers(&readings);
         for (table, reading) in readings.iter().enumerate() {
             self.follow_catalog(table, *reading, &survey)?;
         }
         self.writer.flush(0)?;
-        self.check_heaps(&readings);
+        self.applier.check_heaps(&mut self.writer.drafts, &heaps(readings.iter().copied()));
         for table in 0..readings.len() {
             if !self.awaited.contains_key(&table) {
                 self.writer.drafts[table].check_labels();
@@ -70,29 +76,53 @@ impl Engine<'_> {
                 self.start_over(table, &doubt)?;
             }
         }
-        self.order_copies(&survey, &readings)?;
+        let job = self.order_copies(&survey, &readings);
         for (relation, first) in newcomers {
             self.account_for_stray(&relation, first, &readings)?;
         }
-        self.assign_leaves(&survey, &readings)
+        // Before the copy, whose tables' changes must be kept from its snapshot on.
+        self.assign_leaves(&survey, &readings)?;
+        if let Some((job, first)) = job {
+            self.copies.copier = Some(Copier::start(job, first)?);
+        }
+        let is_quiet = failures.is_empty()
+            && self.awaited.is_empty()
+            && self.copies.copier.is_none()
+            && self.copies.results.is_empty()
+            && self.applier.parked.is_empty()
+            && self
+                .writer
+                .drafts
+                .iter()
+                .all(|draft| draft.table.header.halt.as_ref().is_none_or(|halt| halt.retired));
+        self.weather.note(digest.filter(|_| is_quiet), is_same);
+        Ok(())
     }
 
-    /// By way of a root, a partition that came and went between two checks would leave its rows behind.
-    fn check_heaps(&mut self, readings: &[Option<&SourceTable>]) {
-        let mut roots = HashMap::new();
-        for (table, reading) in readings.iter().enumerate() {
-            let leaves = reading.iter().flat_map(|source| &source.leaves);
-            roots.extend(leaves.filter(|(_, leaf)| leaf.file == 0).map(|(&oid, leaf)| (oid, (table, leaf))));
-        }
-        self.applier.successions.retain(|(root, heap), lsn| {
-            let Some(&(table, leaf)) = roots.get(root) else { return false };
-            let draft = &mut self.writer.drafts[table];
-            let Some(base) = draft.table.header.based.get(root) else { return true };
-            if *lsn > *base && !leaf.heaps.contains(heap) {
-                draft.doubt = Some("a partition has come and gone".into());
-            }
-            false
-        });
+    /// Gives the catalog's digest if a check would find nothing to do or to say.
+    pub(super) fn is_catalog_unchanged(&mut self) -> Result<Option<CatalogDigest>> {
+        let (digest, subscription) =
+            (CatalogDigest::read(self.connection)?, &self.writer.origin.subscription);
+        // Some of the catalog's functions trip over what has just been dropped.
+        let Ok(survey) =
+            server::read_only(self.connection, |connection| Survey::read(connection, subscription))
+        else {
+            return Ok(None);
+        };
+        let sources = self.writer.drafts.iter().filter_map(|draft| draft.table.header.source.as_ref());
+        let ours: HashMap<&TableName, &SourceTable> = sources.map(|source| (&source.name, source)).collect();
+        let (taken, left_out): (Vec<_>, Vec<_>) = survey
+            .candidates
+            .iter()
+            .partition(|candidate| is_taken(candidate, |name| ours.contains_key(name)));
+        let same = taken.len() == ours.len()
+            && taken.iter().all(|candidate| ours.get(&candidate.source.name) == Some(&&candidate.source))
+            && left_out
+                .iter()
+                .map(|candidate| candidate.source.name.to_string())
+                .eq(self.left_out.iter().cloned())
+            && publish::is_settled(self.connection, &survey, subscription, |name| ours.contains_key(name));
+        Ok(same.then_some(digest))
     }
 
     /// For `--resync`.
@@ -129,8 +159,7 @@ impl Engine<'_> {
             if started.elapsed() > Duration::from_secs(2) {
                 self.warn_once(format!("waiting for transaction {} to become visible: it may be waiting for a synchronous standby", hidden.xid));
             }
-            self.control
-                .stop
+            (if self.request.follow { self.stop } else { &self.control.stop })
                 .sleep(started.elapsed().clamp(Duration::from_millis(5), Duration::from_millis(200)))?;
         }
     }
@@ -170,10 +199,15 @@ impl Engine<'_> {
         Ok(())
     }
 
-    fn order_copies(&mut self, survey: &Survey, readings: &[Option<&SourceTable>]) -> Result<()> {
+    fn order_copies(
+        &mut self,
+        survey: &Survey,
+        readings: &[Option<&SourceTable>],
+    ) -> Option<(Job, Option<FirstSnapshot>)> {
+        self.copies.postponed = false;
         // A table that awaits its migration still takes the changes of partitions that have gone to another.
         if !self.awaited.is_empty() {
-            return Ok(());
+            return None;
         }
         let mut orders = Vec::new();
         for (table, (draft, reading)) in self.writer.drafts.iter_mut().zip(readings).enumerate() {
@@ -202,11 +236,13 @@ impl Engine<'_> {
         // The slot's own snapshot is of use only at the very start.
         let first = self.copies.first.take();
         if orders.is_empty() || !self.may_copy() {
-            return Ok(());
+            self.copies.postponed = !orders.is_empty();
+            return None;
         }
         self.copies.tables = orders.iter().map(|order| order.table).collect();
         self.copies.jobs += 1;
-        self.copies.not_before = self.request.follow.then(|| Instant::now() + self.request.interval);
+        self.copies.not_before =
+            self.request.follow.then(|| Instant::now() + self.request.interval.min(Duration::from_secs(5)));
         let job = Job {
             endpoint: self.connection.endpoint().clone(),
             subscription: self.writer.origin.subscription.clone(),
@@ -216,8 +252,7 @@ impl Engine<'_> {
             orders,
             culprit: Default::default(),
         };
-        self.copies.copier = Some(Copier::start(job, first)?);
-        Ok(())
+        Some((job, first))
     }
 
     /// Tells the applier whose each relation is, and drops the parked changes that nothing will ask for.
@@ -261,6 +296,14 @@ impl Engine<'_> {
             .collect::<Vec<_>>();
         for (_, stray) in strays {
             self.account_for_stray(&stray.relation, stray.first, readings)?;
+        }
+        if let Some(live) = self.supply.live() {
+            let ignored = owners.iter().filter(|(_, owner)| owner.is_none()).map(|(&oid, _)| oid).collect();
+            let tables: Vec<_> = readings.iter().flatten().copied().collect();
+            let rules = &self.writer.origin.subscription.columns;
+            live.set_policy(Arc::new(Policy::new(rules, &tables, ignored, self.needs_text)));
+        } else if self.needs_text {
+            self.supply.orders.turn_to_text();
         }
         self.applier.reroute(owners);
         Ok(())

@@ -75,5 +75,10 @@ fn plain_sync(connection: &Connection, store: &Store) -> SyncRequest {
         follow: false,
         interval: Duration::from_secs(5),
         transport: Transport::default(),
+        state_dir: None,
+        journal: Default::default(),
+        on_gap: Default::default(),
+        reattach: false,
+        listen: None,
     }
 }

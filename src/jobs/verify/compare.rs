@@ -46,7 +46,21 @@ struct Sum {
     weight: u64,
 }
 
-pub fn run(
+/// The plan's tables must be locked. Gives those that it has settled too, all in the order of their names.
+pub fn all(
+    lake: &Lake,
+    mut snapshot: Snapshot,
+    plan: Plan<'_>,
+    control: &Control,
+) -> Result<Vec<TableComparison>> {
+    let mut tables = run(lake, &mut snapshot, &plan, control)?;
+    snapshot.end()?;
+    tables.extend(plan.settled);
+    tables.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(tables)
+}
+
+fn run(
     lake: &Lake,
     snapshot: &mut Snapshot,
     plan: &Plan<'_>,

@@ -3,7 +3,9 @@
 //! `pin` takes a snapshot at an exact position and has the lake `catch_up` with it, and `plan` pairs the tables.
 //! `compare` then reads both sides as `lines` of text, the source's as PostgreSQL prints them, evens out
 //! `casts`, and sums their hashes. Where the sums differ, `marks` finds the rows, and `examples` shows some.
+//! A lake that cannot catch up, as after an upgrade, is compared `across` the gap.
 
+mod across;
 mod casts;
 mod catch_up;
 mod compare;
@@ -13,6 +15,7 @@ mod marks;
 mod pin;
 mod plan;
 
+pub(super) use across::{Across, compare_across};
 pub use examples::{Example, RowFault};
 use schemars::JsonSchema;
 use serde::Serialize;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::catch_up::catch_up;
 use super::plan::Plan;
-use super::{Likeness, TableComparison, VerifyRequest, compare};
+use super::{Likeness, TableComparison, VerifyRequest, compare, compare_across};
 use crate::jobs::Control;
 use crate::jobs::lake_tables::selected_tables;
 use crate::jobs::sync::same_database;
@@ -32,6 +32,16 @@ pub fn compare(
         attempt += 1;
         let mut exporter = server::replication_session(watcher.endpoint(), stop)?;
         let system = System::identify(&mut exporter)?;
+        let origin = &lake.state.origin;
+        if system.version / 10_000 > origin.server_version / 10_000 && system.database == origin.database {
+            tracing::info!(
+                "the server has been upgraded, so the lake is compared as it stands; `sync --reattach` goes on from there"
+            );
+            drop(exporter);
+            let (_, _, tables) =
+                compare_across(&lake, &origin.subscription, &request.selection, &mut watcher, control)?;
+            return Ok((lake.state.position(), tables));
+        }
         same_database(&lake, &system)?;
         if system.flushed.since(lake.state.position()) > SHORT_BACKLOG {
             lake = catch_up(lake, system.flushed, &mut watcher, control)?;
@@ -52,13 +62,7 @@ pub fn compare(
             continue;
         }
         match snapshot.lock(&plan.extents)? {
-            Locked::Yes => {
-                let mut tables = compare::run(&lake, &mut snapshot, &plan, control)?;
-                snapshot.end()?;
-                tables.extend(plan.settled);
-                tables.sort_by(|a, b| a.name.cmp(&b.name));
-                return Ok((created.position, tables));
-            }
+            Locked::Yes => return Ok((created.position, compare::all(&lake, snapshot, plan, control)?)),
             not_yet => {
                 snapshot.end()?;
                 positions -= 1;

@@ -22,7 +22,7 @@ pub struct Shown {
 }
 
 /// One Delta commit.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Step {
     pub table: usize,
     pub version: u64,

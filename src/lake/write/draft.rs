@@ -21,8 +21,19 @@ use crate::model::change::after;
 use crate::model::{Context, Error, ErrorKind, Lsn, Op, Result, Stamp};
 use crate::server::pgoutput::Change;
 
+/// How much of its work a draft does. Less than all is for a reader of the journal.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Depth {
+    Whole,
+    /// Its changes are complete, but versions are looked up only for the values that the server left out.
+    Changes,
+    /// It only counts the rows that changes make.
+    Count,
+}
+
 pub struct Draft {
     pub table: Table,
+    pub depth: Depth,
     /// Why the changes since the last commit cannot be trusted. Further ones are ignored.
     pub doubt: Option<String>,
     /// How many values have been rescued in this run.
@@ -63,6 +74,7 @@ impl Draft {
         let (pending, masks) = Default::default();
         Self {
             table,
+            depth: Depth::Whole,
             doubt: None,
             rescued: 0,
             run: Arc::clone(run),
@@ -87,6 +99,9 @@ impl Draft {
         change: &Change<'_>,
         stamp: Stamp,
     ) -> Result<(u8, usize)> {
+        if self.depth == Depth::Count {
+            return Ok((1 + u8::from(shape.is_rekeyed(change)), 0));
+        }
         let fits = |pending: &&mut Pending| {
             Arc::ptr_eq(&pending.key, &shape.key)
                 || (pending.key == shape.key && pending.keyless == shape.keyless)
@@ -141,7 +156,7 @@ impl Draft {
             return Ok(());
         };
         if pending.incomplete {
-            self.doubt = Some("the server left out a large value of a row that the lake did not have".into());
+            self.doubt = Some("a change came without a value that the lake did not have".into());
             return Ok(());
         }
         let era = self.era()?.clone();
@@ -157,8 +172,17 @@ impl Draft {
         let (number, rescued) = (self.table.files.len() as u32 + 1, Arc::new(rows.rescued) as ArrayRef);
         self.strangers.extend(strangers(&era, &rows.columns));
         let ops: Vec<Op> = pending.stamps.iter().map(|&(op, _)| op).collect();
-        let batch =
-            Batch { leaf, number, key: &pending.key, columns: &rows.columns, rescued: &rescued, ops: &ops };
+        let only =
+            (self.depth == Depth::Changes).then(|| pending.unchanged.iter().map(|cell| cell.via).collect());
+        let batch = Batch {
+            leaf,
+            number,
+            key: &pending.key,
+            columns: &rows.columns,
+            rescued: &rescued,
+            ops: &ops,
+            only,
+        };
         let Some(links) = self.look_up(&era, &batch)? else {
             self.doubt = Some("the source changed a row that the lake did not have".into());
             return Ok(());

@@ -77,6 +77,8 @@ pub(super) struct Batch<'a> {
     pub columns: &'a [ArrayRef],
     pub rescued: &'a ArrayRef,
     pub ops: &'a [Op],
+    /// Files are searched only for these rows.
+    pub only: Option<roaring::RoaringBitmap>,
 }
 
 impl Draft {
@@ -99,11 +101,11 @@ impl Draft {
             let hash = hash(row);
             match op.replaces().then(|| live.pop(row, hash)) {
                 Some(Some(earlier)) => links[row as usize] = Address { file: batch.number, row: earlier },
-                Some(None) => {
+                Some(None) if batch.only.as_ref().is_none_or(|only| only.contains(row)) => {
                     wanted.push(row, hash);
                     sought.push(row);
                 }
-                None => {}
+                _ => {}
             }
             if op.is_row() {
                 live.push(row, hash);

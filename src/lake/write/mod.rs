@@ -18,7 +18,7 @@ mod sieve;
 mod sweep;
 mod writer;
 
-pub use draft::Draft;
+pub use draft::{Depth, Draft};
 pub use files::{BaseFiles, NewFile};
 pub use pending::Shape;
 pub use run::{Intake, Run};

@@ -31,6 +31,16 @@ impl Shape {
     pub fn named_by(&self) -> &[usize] {
         if self.keyless { &[] } else { &self.key }
     }
+
+    /// Whether it is an update of the key, which makes a `D` and an `I`.
+    #[inline]
+    pub(super) fn is_rekeyed(&self, change: &Change<'_>) -> bool {
+        change.old.zip(change.new).is_some_and(|(old, new)| {
+            self.key_cells
+                .iter()
+                .any(|&at| new.get(at) != Some(&Cell::Unchanged) && new.get(at) != old.get(at))
+        })
+    }
 }
 
 /// A value that the server left out. It is in the version that the change in row `via` replaces.
@@ -73,11 +83,8 @@ impl Pending {
             return Err(Error::malformed("a change has another number of columns than its table"));
         }
         let row = self.stamps.len() as u32;
-        let rekeyed = |old: &[Cell<'_>], new: &[Cell<'_>]| {
-            shape.key_cells.iter().any(|&at| new[at] != Cell::Unchanged && new[at] != old[at])
-        };
         match (change.old, change.new) {
-            (Some(old), Some(new)) if rekeyed(old, new) => {
+            (Some(old), Some(new)) if shape.is_rekeyed(change) => {
                 self.row(shape, (Op::Delete, stamp), old, None, None)?;
                 self.row(
                     shape,
@@ -116,6 +123,10 @@ impl Pending {
                 Cell::Binary(bytes) => self.rows.push_binary(column, bytes)?,
                 Cell::Text(bytes) => self.rows.push_text(column, bytes)?,
                 Cell::Null => self.rows.push_null(column),
+                Cell::Withheld => {
+                    self.rows.push_null(column);
+                    self.incomplete = true;
+                }
                 Cell::Unchanged => {
                     self.rows.push_null(column);
                     match via.filter(|_| !shape.key.contains(&column)) {

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::lake::PRIVATE;
 use crate::lake::data_file::Shelf;
-use crate::model::{Context, Error, Result};
+use crate::model::{Error, Result};
 use crate::server::Evaluator;
 use crate::store::Store;
 
@@ -15,6 +15,7 @@ use crate::store::Store;
 const MARK_SLASH: &str = "!";
 
 /// How a run takes rows in.
+#[derive(Default)]
 pub struct Intake {
     /// A value that must be rescued is an error.
     pub strict: bool,
@@ -105,13 +106,5 @@ impl Run {
 
     pub(in crate::lake) fn private_key(&self, kind: &str) -> Result<String> {
         self.key(&format!("{PRIVATE}/{kind}"))
-    }
-
-    /// A file without a name, on the lake's file system, for what does not fit in memory.
-    pub fn scratch(&self) -> Result<std::fs::File> {
-        tempfile::tempfile_in(
-            self.store.local_root().map_or_else(std::env::temp_dir, |root| root.join(PRIVATE)),
-        )
-        .context(|| format!("cannot write a temporary file in {}", self.store))
     }
 }

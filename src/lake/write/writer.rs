@@ -64,6 +64,16 @@ impl Writer {
         if origin.formats == *before {
             lake.store.spread(|| iceberg.publish(&lake, &checked))?;
         }
+        Self::over(lake, origin, intake, iceberg)
+    }
+
+    /// For a reader: what it writes stays in memory, and it can only `pretend` to commit.
+    pub fn in_memory(lake: &Lake) -> Result<Self> {
+        let copy = Lake { store: lake.store.overlay(), ..lake.clone() };
+        Self::over(copy, lake.state.origin.clone(), Intake::default(), Publisher::default())
+    }
+
+    fn over(lake: Lake, origin: Origin, intake: Intake, iceberg: Publisher) -> Result<Self> {
         let run = Arc::new(Run::new(
             &lake.store,
             lake.state.commits.last().map_or(0, |commit| commit.epoch) + 1,
@@ -126,8 +136,12 @@ impl Writer {
         self.origin != self.lake.state.origin || self.drafts.iter().any(Draft::is_dirty)
     }
 
-    /// Everything must have been flushed. When this returns, `reached` is durable and may be confirmed.
-    pub fn commit(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<&Commit> {
+    /// The epoch and nonce that its commits bear.
+    pub fn id(&self) -> (u32, u32) {
+        (self.run.id.epoch, self.run.id.nonce)
+    }
+
+    fn seal(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<Entry> {
         let version = self.lake.state.version() + 1;
         let sealed = self.drafts.par_iter_mut().enumerate().map(|(index, draft)| draft.seal(index, version));
         let tables: Vec<_> =
@@ -153,18 +167,25 @@ impl Writer {
         let files =
             tables.iter().flat_map(|table| &table.added).map(|file| 1 + u64::from(file.links.is_some()));
         self.files_committed += files.sum::<u64>() + u64::from(commit.transactions.is_some());
-        let entry = Entry { commit, origin, tables };
+        Ok(Entry { commit, origin, tables })
+    }
+
+    /// Makes `lake` show what a commit would.
+    pub fn pretend(&mut self, reached: Moment, transactions: &[Transaction]) -> Result<()> {
+        let entry = self.seal(Some(reached), transactions)?;
+        self.lake.state.apply(entry).map(drop)
+    }
+
+    /// Everything must have been flushed. When this returns, `reached` is durable and may be confirmed.
+    pub fn commit(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<&Commit> {
+        let (version, entry) = (self.lake.state.version() + 1, self.seal(reached, transactions)?);
         let appended = self.lake.log.append(version, &entry);
         let unanswered = |error: &Error| matches!(error.kind(), ErrorKind::Io | ErrorKind::Interrupted);
         if self.lake.store.is_remote() && appended.as_ref().is_err_and(unanswered) {
             self.in_doubt = Some(version);
         }
         if !appended? {
-            return Err(Error::new(
-                ErrorKind::Fenced,
-                format!("another pg_arrow has taken over {}", self.lake.store),
-            )
-            .hint("This one has stopped, and nothing is lost. Run one sync at a time on a lake."));
+            return Err(self.lake.taken_over());
         }
         self.lake.last_steps = self.lake.state.apply(entry)?;
         if self.origin.formats.delta {
@@ -182,7 +203,7 @@ impl Writer {
     }
 
     /// For a run none of whose commits has failed.
-    pub fn close(mut self) -> Result<()> {
+    pub fn close(&mut self) -> Result<()> {
         self.iceberg.finish(&self.lake)?;
         match self.run.is_announced() {
             true if self.run.keys() == self.files_committed => {
@@ -195,7 +216,7 @@ impl Writer {
 
     /// Removes what this run wrote and did not commit. The log is read again, since a commit that reported
     /// a failure may have got there all the same.
-    pub fn abandon(self) -> Result<Option<Lake>> {
+    pub fn abandon(&self) -> Result<Option<Lake>> {
         let lake = Lake::find(&self.lake.store)?;
         if self.in_doubt > Some(lake.as_ref().map_or(0, |lake| lake.state.version())) {
             // Its files must stay. The next run takes the number first, and then sweeps.
@@ -210,6 +231,21 @@ impl Lake {
     /// Whether it has, or has had, any row or any stretch of history.
     pub fn holds_anything(&self) -> bool {
         self.state.tables.iter().any(|table| !table.files.is_empty() || !table.header.spans.is_empty())
+    }
+
+    pub fn taken_over(&self) -> Error {
+        Error::new(ErrorKind::Fenced, format!("another pg_arrow has taken over {}", self.store)).hint(
+            "This one is fenced and has stopped, and nothing is lost. Run one sync at a time on a lake.",
+        )
+    }
+
+    /// Whether an outage is over.
+    pub fn is_writable(&self) -> bool {
+        let key = format!("{PRIVATE}/probe");
+        let probe = || {
+            self.log.latest().and_then(|_| self.store.put(&key, b"")).and_then(|()| self.store.remove(&key))
+        };
+        probe().err().is_none_or(|error| error.kind() != ErrorKind::Io)
     }
 
     /// Removes a lake that holds nothing.

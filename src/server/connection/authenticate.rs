@@ -45,14 +45,21 @@ enum Step {
 pub struct Authentication<'a> {
     settings: &'a Settings,
     host: &'a Host,
+    knocking: bool,
     step: Step,
     /// Where the password came from, once one is used.
     pub origin: Option<String>,
 }
 
 impl<'a> Authentication<'a> {
-    pub fn new(settings: &'a Settings, host: &'a Host) -> Self {
-        Self { settings, host, step: Step::Start, origin: None }
+    pub fn new(endpoint: &'a super::Endpoint) -> Self {
+        Self {
+            settings: endpoint.settings(),
+            host: endpoint.host(),
+            knocking: endpoint.knocking,
+            step: Step::Start,
+            origin: None,
+        }
     }
 
     pub fn is_done(&self) -> bool {
@@ -140,6 +147,9 @@ impl<'a> Authentication<'a> {
     }
 
     fn password(&mut self, wire: &Wire, deadline: &mut Deadline) -> Result<Vec<u8>> {
+        if self.knocking {
+            return Err(Error::refused("the server asks for a password"));
+        }
         let Settings { passwords, database, user, .. } = self.settings;
         let started = Instant::now();
         let password = passwords.find(self.host, database, user, &wire.stop)?;

@@ -20,6 +20,11 @@ pub struct Endpoint {
     settings: Arc<Settings>,
     /// Never empty.
     hosts: Vec<Host>,
+    target: Target,
+    /// What the sessions of one run are known by on the server.
+    pub(in crate::server) tag: Option<u32>,
+    /// No password is looked for.
+    pub(super) knocking: bool,
 }
 
 impl Endpoint {
@@ -44,7 +49,13 @@ impl Endpoint {
         defaults::complete(&mut keywords, variable, home)?;
         let values = Values(&keywords);
         let settings = Arc::new(Settings::new(&values, password_command, home)?);
-        Ok(Self { settings, hosts: settings::hosts(&values)? })
+        Ok(Self {
+            target: settings.target,
+            settings,
+            hosts: settings::hosts(&values)?,
+            tag: None,
+            knocking: false,
+        })
     }
 
     pub fn connect(&self, stop: &Stop) -> Result<Connection> {
@@ -54,6 +65,18 @@ impl Endpoint {
     /// A connection that takes the commands of logical replication as well as SQL.
     pub fn connect_replication(&self, stop: &Stop) -> Result<Connection> {
         self.search(true, stop)
+    }
+
+    /// Passes over standbys, if there are several hosts and the connection string has no preference.
+    pub fn preferring_primary(&self) -> Self {
+        let undecided = self.target == Target::Any && self.hosts.len() > 1;
+        Self { target: if undecided { Target::Primary } else { self.target }, ..self.clone() }
+    }
+
+    /// Asks as `pg_isready` does, without a password. A session that is open is not told of a smart shutdown.
+    pub fn is_shutting_down(&self, stop: &Stop) -> bool {
+        let knock = Self { knocking: true, target: Target::Any, ..self.clone() };
+        knock.connect(stop).is_err_and(|error| error.sqlstate() == Some("57P03"))
     }
 
     pub(super) fn settings(&self) -> &Settings {
@@ -66,11 +89,11 @@ impl Endpoint {
     }
 
     fn only(&self, host: Host) -> Self {
-        Self { settings: Arc::clone(&self.settings), hosts: vec![host] }
+        Self { hosts: vec![host], ..self.clone() }
     }
 
     fn search(&self, replication: bool, stop: &Stop) -> Result<Connection> {
-        let targets = match self.settings.target {
+        let targets = match self.target {
             Target::PreferStandby if self.hosts.len() == 1 && self.host().address.is_some() => {
                 vec![Target::Any]
             }

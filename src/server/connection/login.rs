@@ -189,8 +189,7 @@ impl<'a> Attempt<'a> {
 
     /// Follows the server from its first answer to ReadyForQuery.
     fn converse(&mut self, connection: &mut Connection, replication: bool) -> Result<()> {
-        let settings = self.endpoint.settings();
-        let mut authentication = Authentication::new(settings, self.endpoint.host());
+        let mut authentication = Authentication::new(self.endpoint);
         let mut heard = false;
         while !self.deadline.passed() {
             let frame = match connection.next(self.deadline) {

@@ -89,6 +89,12 @@ impl Connection {
         self.rows(sql, Deadline::NEVER).map(Option::unwrap_or_default)
     }
 
+    /// For a quick statement, where no answer means that the connection has gone silent.
+    pub fn query_within(&mut self, sql: &str, limit: Duration) -> Result<Vec<Row>> {
+        let silent = || Error::new(ErrorKind::Connection, format!("it has been silent for {limit:?}"));
+        self.rows(sql, Deadline::after(limit))?.ok_or_else(|| self.lose(silent()))
+    }
+
     pub fn query_one(&mut self, sql: &str) -> Result<Row> {
         let [row] = self.query(sql)?.try_into().map_err(|rows: Vec<Row>| {
             Error::malformed(format!("the server answered with {} rows where one was expected", rows.len()))

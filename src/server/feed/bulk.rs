@@ -3,7 +3,7 @@
 use super::reader::{Reader, refuse_skipping, verbatim};
 use super::stream;
 use crate::model::{Context, Cursor, Error, Lsn, Result, Stop, sql};
-use crate::server::pgoutput::{self, Message};
+use crate::server::pgoutput::commit_end;
 use crate::server::scan::skip_header;
 use crate::server::slot::when_free;
 use crate::server::system::{FLUSHED, has_decoding_fixes};
@@ -16,7 +16,7 @@ const CHUNK_MESSAGES: u64 = 1 << 20;
 const CHUNK_WAL: u64 = 2 << 30;
 /// A whole span of WAL with fewer messages holds a huge transaction, or other people's work. The protocol
 /// then costs no more, and reads nothing twice.
-const SPARSE: u64 = 20_000;
+pub(super) const SPARSE: u64 = 20_000;
 
 #[derive(Default)]
 pub(super) struct Bulk {
@@ -45,6 +45,11 @@ impl Bulk {
     pub fn chunk(&mut self, reader: &mut Reader, goal: Lsn) -> Result<bool> {
         let slot = reader.settings.subscription.slot.clone();
         if self.ahead.is_none() && goal.since(reader.confirmed) > SMALL_BACKLOG {
+            // A copy would not wait for those standbys, and the lake could get ahead of the next primary.
+            let guarded = "SELECT coalesce(current_setting('synchronized_standby_slots', true), '') <> ''";
+            if self.connection(reader, &reader.closing)?.query_one(guarded)?.flag(0)? {
+                return Ok(false);
+            }
             let copy = SlotName::random("pg_arrow_ahead")?;
             let statement = format!("SELECT pg_copy_logical_replication_slot('{slot}', '{copy}', true)");
             self.connection(reader, &reader.closing)?.execute(&statement)?;
@@ -81,7 +86,7 @@ impl Bulk {
         let slot = reader.settings.subscription.slot.clone();
         let done_ahead = self.ahead.take_if(|_| durable >= reader.read);
         // The end of a run must not cut this short.
-        let connection = self.connection(reader, &Stop::default())?;
+        let connection = self.connection(reader, &reader.settings.stop)?;
         if let Some(copy) = done_ahead {
             copy.drop(connection)?;
         }
@@ -109,7 +114,7 @@ impl Bulk {
 }
 
 fn arguments(reader: &Reader) -> String {
-    reader.options().iter().map(|(name, value)| format!(", '{name}', {}", sql::literal(value))).collect()
+    reader.options(false).iter().map(|(name, value)| format!(", '{name}', {}", sql::literal(value))).collect()
 }
 
 /// Returns how many messages came, and where the last transaction among them ends.
@@ -127,13 +132,9 @@ fn copy_messages(connection: &mut Connection, statement: &str, reader: &mut Read
         };
         let message =
             message.ok_or_else(|| Error::malformed("the server sent a malformed row of changes"))?;
-        if message.first() == Some(&b'C')
-            && let Message::Commit { end, .. } = pgoutput::parse(message, false, &mut Vec::new())?
-        {
-            last_commit = end;
-        }
+        last_commit = commit_end(message)?.unwrap_or(last_commit);
         count += 1;
-        if reader.push(message) {
+        if reader.push(&[message]) {
             while !reader.offer()? {}
         }
         Ok(())

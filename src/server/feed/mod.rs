@@ -1,12 +1,15 @@
 //! Reads a slot on a thread of its own, and confirms what has become durable.
 //!
 //! `bulk` catches up through SQL, `stream` follows through the replication protocol, and `reader` chooses
-//! between them. Both hand over the same blocks of pgoutput messages.
+//! between them. Both hand over the same frames of pgoutput messages: `assemble` makes a transaction that came
+//! while it was still open look like any other.
 
+mod assemble;
 mod bulk;
 mod reader;
 mod stream;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::JoinHandle;
@@ -15,6 +18,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::{Endpoint, Subscription};
+use crate::journal::Frame;
 use crate::model::{Error, Lsn, Result, Stop};
 
 /// A block is handed over when it has this much.
@@ -31,21 +35,16 @@ pub enum Transport {
     Replication,
 }
 
-pub enum Event {
-    /// Messages, each behind its 32-bit length. Transactions that were delivered before can come again.
-    Messages(Vec<u8>),
-    /// Between transactions, all that commits up to here has been delivered. Inside one it means nothing.
-    Reached(Lsn),
-    /// The open transaction, if any, is void, and will be delivered again.
-    Restarted,
-}
-
 #[derive(Clone)]
 pub struct FeedSettings {
     pub endpoint: Endpoint,
     pub subscription: Subscription,
     pub binary: bool,
     pub transport: Transport,
+    /// The folder in which open transactions wait.
+    pub scratch: PathBuf,
+    /// Cuts short even the last confirmation.
+    pub stop: Stop,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -55,25 +54,60 @@ struct Orders {
     durable: Lsn,
     /// The stream may report what it has flushed.
     may_report: bool,
+    text: bool,
     queued_bytes: usize,
+    /// A backlog is being read through SQL.
+    in_bulk: bool,
 }
 
+/// What any thread can tell a feed.
 #[derive(Default)]
-struct Shared {
+pub struct FeedOrders {
     orders: Mutex<Orders>,
     changed: Condvar,
 }
 
-impl Shared {
+impl FeedOrders {
     fn change(&self, change: impl FnOnce(&mut Orders)) {
         change(&mut self.orders.lock());
         self.changed.notify_all();
     }
+
+    /// `goal` must be a position that the server has flushed.
+    pub fn read_to(&self, goal: Lsn) {
+        if self.orders.lock().goal < goal {
+            self.change(|orders| orders.goal = orders.goal.max(goal));
+        }
+    }
+
+    /// Only a stream that reports a flush position can be a synchronous standby. Without this leave, the stream
+    /// is closed now and then, and the slot is moved through SQL.
+    pub fn allow_reports(&self, allowed: bool) {
+        self.change(|orders| orders.may_report = allowed);
+    }
+
+    pub fn follow(&self) {
+        self.change(|orders| orders.follow = true);
+    }
+
+    /// What has been read already stays binary.
+    pub fn turn_to_text(&self) {
+        self.change(|orders| orders.text = true);
+    }
+
+    /// Lets the server recycle WAL up to a position that the lake or the journal has made durable.
+    pub fn confirm(&self, durable: Lsn) {
+        self.change(|orders| orders.durable = orders.durable.max(durable));
+    }
+
+    pub fn is_in_bulk(&self) -> bool {
+        self.orders.lock().in_bulk
+    }
 }
 
 pub struct Feed {
-    shared: Arc<Shared>,
-    events: Receiver<Event>,
+    pub orders: Arc<FeedOrders>,
+    frames: Receiver<Frame>,
     closing: Stop,
     thread: Option<JoinHandle<Result<()>>>,
 }
@@ -81,41 +115,23 @@ pub struct Feed {
 impl Feed {
     /// Delivers what commits after `from`, once told how far to read. `confirmed` is where the slot stands.
     pub fn start(settings: FeedSettings, from: Lsn, confirmed: Lsn) -> Result<Self> {
-        let (shared, closing) = (Arc::<Shared>::default(), Stop::default());
-        let (sender, events) = mpsc::channel();
+        let (orders, closing) = (Arc::<FeedOrders>::default(), Stop::default());
+        let (sender, frames) = mpsc::channel();
         let reader =
-            reader::Reader::new(settings, from, confirmed, Arc::clone(&shared), sender, closing.clone());
+            reader::Reader::new(settings, from, confirmed, Arc::clone(&orders), sender, closing.clone());
         let thread = std::thread::Builder::new().name("feed".into()).spawn(move || reader.run())?;
-        Ok(Self { shared, events, closing, thread: Some(thread) })
+        Ok(Self { orders, frames, closing, thread: Some(thread) })
     }
 
-    /// `goal` must be a position that the server has flushed.
-    pub fn read_to(&self, goal: Lsn) {
-        self.shared.change(|orders| orders.goal = orders.goal.max(goal));
-    }
-
-    /// Only a stream that reports a flush position can be a synchronous standby. Without this leave, the stream
-    /// is closed now and then, and the slot is moved through SQL.
-    pub fn allow_reports(&self, allowed: bool) {
-        self.shared.change(|orders| orders.may_report = allowed);
-    }
-
-    pub fn follow(&self) {
-        self.shared.change(|orders| orders.follow = true);
-    }
-
-    /// Lets the server recycle WAL up to a position that is in the lake's log.
-    pub fn confirm(&self, durable: Lsn) {
-        self.shared.change(|orders| orders.durable = durable);
-    }
-
-    pub fn next(&mut self, wait: Duration) -> Result<Option<Event>> {
-        match self.events.recv_timeout(wait) {
-            Ok(event) => {
-                if let Event::Messages(block) = &event {
-                    self.shared.change(|orders| orders.queued_bytes -= block.capacity());
+    /// Messages come as `Part`s, cut anywhere, and transactions that were delivered before can come again.
+    /// A `Commit` has only a position, which inside a transaction means nothing.
+    pub fn next(&mut self, wait: Duration) -> Result<Option<Frame>> {
+        match self.frames.recv_timeout(wait) {
+            Ok(frame) => {
+                if let Frame::Part(block) = &frame {
+                    self.orders.change(|orders| orders.queued_bytes -= block.capacity());
                 }
-                Ok(Some(event))
+                Ok(Some(frame))
             }
             Err(RecvTimeoutError::Timeout) => Ok(None),
             Err(RecvTimeoutError::Disconnected) => self.close().and(Err(Error::interrupted())),
@@ -125,7 +141,7 @@ impl Feed {
     /// Stops reading, and returns once the slot has been confirmed and released.
     pub fn close(&mut self) -> Result<()> {
         self.closing.request();
-        self.shared.change(|_| {});
+        self.orders.change(|_| {});
         let joined = self.thread.take().map(JoinHandle::join);
         joined.map_or(Ok(()), |joined| joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     }

@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::bulk::{Bulk, SMALL_BACKLOG};
-use super::{BLOCK_BYTES, Event, FeedSettings, Orders, QUEUED_BYTES, Shared, Transport};
+use super::{BLOCK_BYTES, FeedOrders, FeedSettings, Orders, QUEUED_BYTES, Transport};
+use crate::journal::{Frame, push_record};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, sql};
 use crate::server::{Connection, Notice, pgoutput};
+
+/// How long a follower keeps to the protocol after SQL has not paid.
+const BULK_PAUSE: Duration = Duration::from_secs(300);
 
 pub(super) struct Reader {
     pub settings: FeedSettings,
@@ -15,8 +19,10 @@ pub(super) struct Reader {
     pub read: Lsn,
     pub confirmed: Lsn,
     pub closing: Stop,
-    shared: Arc<Shared>,
-    events: Sender<Event>,
+    /// From when on a follower that falls behind may go back to SQL.
+    pub bulk_from: Option<Instant>,
+    shared: Arc<FeedOrders>,
+    frames: Sender<Frame>,
     block: Vec<u8>,
 }
 
@@ -25,17 +31,19 @@ impl Reader {
         settings: FeedSettings,
         read: Lsn,
         confirmed: Lsn,
-        shared: Arc<Shared>,
-        events: Sender<Event>,
+        shared: Arc<FeedOrders>,
+        frames: Sender<Frame>,
         closing: Stop,
     ) -> Self {
-        Self { settings, read, confirmed, closing, shared, events, block: Vec::new() }
+        let bulk_from = (settings.transport == Transport::Auto).then(Instant::now);
+        Self { settings, read, confirmed, closing, bulk_from, shared, frames, block: Vec::new() }
     }
 
     pub fn run(mut self) -> Result<()> {
         let mut bulk = Bulk::default();
         let mut by_sql = self.settings.transport == Transport::Auto;
         while let Some(orders) = self.wait_for_work() {
+            self.settings.binary &= !orders.text;
             let step = if orders.durable > self.confirmed && (by_sql || !orders.follow || !orders.may_report)
             {
                 bulk.confirm(&mut self, orders.durable)
@@ -43,7 +51,8 @@ impl Reader {
                 self.catch_up(&mut bulk, orders).map(|pays| by_sql = pays)
             } else {
                 bulk = Bulk::default();
-                super::stream::run(&mut self)
+                self.announce(false);
+                super::stream::run(&mut self).map(|backlog| by_sql = backlog)
             };
             let Err(error) = step else { continue };
             bulk = Bulk::default();
@@ -52,7 +61,9 @@ impl Reader {
                 // An array of a type that has no binary form, perhaps in a table that we do not even take.
                 Some("42883") if self.settings.binary => self.settings.binary = false,
                 // No free slot to read ahead with, or a limit on temporary files, disk, memory, time or rights.
-                Some("53400" | "53100" | "53200" | "54000" | "57014" | "42501") if by_sql => by_sql = false,
+                Some("53400" | "53100" | "53200" | "54000" | "57014" | "42501") if by_sql => {
+                    (by_sql, self.bulk_from) = (false, None)
+                }
                 _ => return Err(self.explain(error)),
             }
             tracing::debug!("reading the slot another way: {}", error.message());
@@ -68,7 +79,19 @@ impl Reader {
         if orders.follow && goal.since(self.read) < SMALL_BACKLOG {
             return Ok(false);
         }
-        bulk.chunk(self, goal)
+        self.announce(orders.follow);
+        let pays = bulk.chunk(self, goal)?;
+        if !pays {
+            self.bulk_from = Some(Instant::now() + BULK_PAUSE);
+        }
+        Ok(pays)
+    }
+
+    fn announce(&self, in_bulk: bool) {
+        if std::mem::replace(&mut self.shared.orders.lock().in_bulk, in_bulk) != in_bulk {
+            let way = if in_bulk { "catching up in bulk" } else { "following the stream" };
+            tracing::info!("{way} from {}", self.read);
+        }
     }
 
     fn wait_for_work(&self) -> Option<Orders> {
@@ -86,25 +109,25 @@ impl Reader {
         *self.shared.orders.lock()
     }
 
-    /// pgoutput's options, as names and values.
-    pub fn options(&self) -> [(&'static str, String); 3] {
+    /// pgoutput's options, as names and values. With `streaming`, large transactions come while they are open.
+    pub fn options(&self, streaming: bool) -> [(&'static str, String); 4] {
         let names: Vec<_> =
             self.settings.subscription.publications().iter().map(|name| sql::identifier(name)).collect();
         [
-            ("proto_version", "1".into()),
+            ("proto_version", "2".into()),
+            ("streaming", streaming.to_string()),
             ("publication_names", names.join(",")),
             ("binary", self.settings.binary.to_string()),
         ]
     }
 
-    /// Says whether the block is now full.
+    /// The parts make one message. Says whether the block is now full.
     #[inline]
-    pub fn push(&mut self, message: &[u8]) -> bool {
+    pub fn push(&mut self, parts: &[&[u8]]) -> bool {
         if self.block.is_empty() {
             self.block.reserve(BLOCK_BYTES + (8 << 10));
         }
-        self.block.extend_from_slice(&(message.len() as u32).to_be_bytes());
-        self.block.extend_from_slice(message);
+        push_record(&mut self.block, parts);
         self.block.len() >= BLOCK_BYTES
     }
 
@@ -127,36 +150,35 @@ impl Reader {
         };
         orders.queued_bytes += block.capacity();
         drop(orders);
-        self.send(Event::Messages(block));
+        self.send(Frame::Part(block));
         Ok(true)
     }
 
     /// The block must have been handed over.
     pub fn reach(&mut self, position: Lsn) {
         self.read = self.read.max(position);
-        self.send(Event::Reached(position));
+        self.send(Frame::Commit(Vec::new(), position));
     }
 
     /// Voids the open transaction, and what has not been handed over.
     pub fn restart(&mut self) {
         self.block.clear();
-        self.send(Event::Restarted);
+        self.send(Frame::Void);
     }
 
-    fn send(&self, event: Event) {
+    fn send(&self, frame: Frame) {
         // The receiver outlives this thread.
-        let _ = self.events.send(event);
+        let _ = self.frames.send(frame);
     }
 
     fn explain(&self, error: Error) -> Error {
         let slot = &self.settings.subscription.slot;
         let error = error.context(format!("cannot read the slot {slot}"));
         match error.sqlstate() {
-            Some("42704" | "55000") => error.hint(format!(
-                "Its changes cannot be had any more. The lake is whole up to its position. To start again, run \
-                 `pg_arrow detach SOURCE --slot {slot}` and sync into a new folder."
-            )),
-            _ if error.kind() == ErrorKind::Connection => error.hint("Nothing is lost: run the command again."),
+            Some("42704" | "55000") => error.with_kind(ErrorKind::Gap),
+            _ if error.kind() == ErrorKind::Connection => {
+                error.hint("Nothing is lost: run the command again.")
+            }
             _ if error.kind() == ErrorKind::Malformed => error.hint(pgoutput::AFTER_MALFORMED),
             _ => error,
         }

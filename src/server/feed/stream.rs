@@ -2,16 +2,20 @@
 
 use std::time::{Duration, Instant};
 
+use super::assemble::{Assembler, Sorted, Streamed};
+use super::bulk::{SMALL_BACKLOG, SPARSE};
 use super::reader::{Reader, refuse_skipping, verbatim};
 use crate::model::{Context, Cursor, Error, ErrorKind, Lsn, Result, Stop, Time};
+use crate::server::pgoutput::commit_end;
 use crate::server::slot::when_free;
-use crate::server::{CopyBoth, replication_session};
+use crate::server::{CopyBoth, replication_session, session};
 
 /// Well within any `wal_sender_timeout` that people set. Each status also asks how far the server has read.
 const STATUS_EVERY: Duration = Duration::from_millis(250);
-/// A server that has not answered any status for this long is taken for gone.
-const SILENCE: Duration = Duration::from_secs(120);
-
+/// After this long without an answer to any status, another connection asks whether the sender is only busy.
+const SILENCE: Duration = Duration::from_secs(5);
+/// A follower that is this far behind goes back to SQL.
+const BACKLOG: u64 = 4 * SMALL_BACKLOG;
 /// How long a stream that may not report runs, before it is closed so that the slot can be moved.
 const UNREPORTED: Duration = Duration::from_secs(5);
 
@@ -19,13 +23,18 @@ struct Stream {
     copy: CopyBoth,
     received: Lsn,
     reported: Instant,
+    assembler: Assembler,
+    /// Where the last transaction in the reader's block ends.
+    committed: Lsn,
+    /// How many messages have come since the stream was last near the server.
+    belated: u64,
 }
 
 impl Stream {
     fn start(reader: &Reader, from: Lsn, stop: &Stop) -> Result<Self> {
         // The replication grammar has no escapes but the doubled quote.
         let options = reader
-            .options()
+            .options(true)
             .map(|(name, value)| format!("{name} '{}'", value.replace('\'', "''")))
             .join(", ");
         let slot = &reader.settings.subscription.slot;
@@ -33,7 +42,8 @@ impl Stream {
         let copy = when_free(|| {
             verbatim(replication_session(&reader.settings.endpoint, stop)?)?.copy_both(&command)
         })?;
-        Ok(Self { copy, received: from, reported: Instant::now() })
+        let assembler = Assembler::new(reader.settings.scratch.clone());
+        Ok(Self { copy, received: from, reported: Instant::now(), assembler, committed: from, belated: 0 })
     }
 
     /// A `flushed` of zero confirms nothing.
@@ -54,43 +64,92 @@ impl Stream {
         while !reader.offer()? {
             self.report_if_due(reader)?;
         }
+        reader.read = reader.read.max(self.committed);
         self.report_if_due(reader)
     }
 
-    fn pump(&mut self, reader: &mut Reader) -> Result<()> {
-        let (mut silent, started) = (Duration::ZERO, Instant::now());
+    #[inline]
+    fn push(&mut self, reader: &mut Reader, parts: &[&[u8]]) -> Result<()> {
+        if reader.push(parts) { self.hand_over(reader) } else { Ok(()) }
+    }
+
+    fn push_streamed(
+        &mut self,
+        reader: &mut Reader,
+        mut streamed: Streamed,
+        xid: u32,
+        [begin, commit]: [Vec<u8>; 2],
+    ) -> Result<()> {
+        let closing = reader.closing.clone();
+        if streamed.has_subtransactions() {
+            streamed.find_unreported_aborts(&mut session(&reader.settings.endpoint, &closing)?)?;
+        }
+        self.push(reader, &[&begin])?;
+        streamed.drain(xid, &closing, |parts| self.push(reader, parts))?;
+        self.committed = commit_end(&commit)?.unwrap_or(self.committed);
+        self.push(reader, &[&commit])
+    }
+
+    /// Whether the stream is to end, and if so, whether for a backlog. Open transactions would have to come again.
+    fn reason_to_end(&mut self, reader: &Reader, started: Instant) -> Option<bool> {
+        let orders = reader.orders();
+        if orders.goal.since(reader.read) < BACKLOG {
+            self.belated = 0;
+        }
+        match () {
+            () if orders.text && reader.settings.binary => Some(false),
+            () if !self.assembler.is_empty() => None,
+            () if self.belated >= SPARSE && reader.bulk_from.is_some_and(|from| from <= Instant::now()) => {
+                Some(true)
+            }
+            () if !orders.may_report
+                && orders.durable > reader.confirmed
+                && started.elapsed() > UNREPORTED =>
+            {
+                Some(false)
+            }
+            () => None,
+        }
+    }
+
+    fn pump(&mut self, reader: &mut Reader) -> Result<bool> {
+        let (mut silent, mut suspect, started) = (Duration::ZERO, false, Instant::now());
         loop {
             if !self.copy.buffered() {
                 self.hand_over(reader)?;
+                if let Some(backlog) = self.reason_to_end(reader, started) {
+                    return Ok(backlog);
+                }
             }
             let Some(payload) = self.copy.receive(STATUS_EVERY)? else {
                 silent += STATUS_EVERY;
+                if suspect {
+                    return Err(Error::new(ErrorKind::Connection, "the stream has gone silent"));
+                }
                 if silent > SILENCE {
-                    return Err(Error::new(
-                        ErrorKind::Connection,
-                        format!("the server has been silent for {SILENCE:?}"),
-                    ));
+                    (silent, suspect) = (Duration::ZERO, !is_sender_busy(reader));
                 }
                 continue;
             };
-            silent = Duration::ZERO;
+            (silent, suspect) = (Duration::ZERO, false);
             match parse(payload).context(|| "the server sent a malformed replication message")? {
-                Frame::Data(message) => {
-                    if reader.push(message) {
-                        self.hand_over(reader)?;
+                Payload::Data(message) => match self.assembler.sort(message)? {
+                    Sorted::Ordinary => {
+                        self.belated += 1;
+                        self.committed = commit_end(message)?.unwrap_or(self.committed);
+                        if reader.push(&[message]) {
+                            self.hand_over(reader)?;
+                        }
                     }
-                }
-                Frame::Keepalive { sent, urgent } => {
+                    Sorted::Kept => {}
+                    Sorted::Committed(streamed, xid, ends) => {
+                        self.push_streamed(reader, *streamed, xid, ends)?
+                    }
+                },
+                Payload::Keepalive { sent, urgent } => {
                     self.received = self.received.max(sent);
                     self.hand_over(reader)?;
                     reader.reach(sent);
-                    let orders = reader.orders();
-                    if !orders.may_report
-                        && orders.durable > reader.confirmed
-                        && started.elapsed() > UNREPORTED
-                    {
-                        return Ok(());
-                    }
                     // A server that is shutting down waits until we have flushed all, or say that we never flush.
                     if urgent {
                         self.report(Lsn::default(), false)?;
@@ -101,19 +160,32 @@ impl Stream {
     }
 }
 
-enum Frame<'a> {
+/// A sender that decodes a huge transaction says nothing meanwhile. One that waits, or is gone, would have answered.
+fn is_sender_busy(reader: &Reader) -> bool {
+    let statement = format!(
+        "SELECT FROM pg_replication_slots JOIN pg_stat_activity ON pid = active_pid
+         WHERE slot_name = '{}' AND coalesce(wait_event, '') NOT LIKE 'WalSender%'",
+        reader.settings.subscription.slot
+    );
+    let asked = session(&reader.settings.endpoint, &reader.closing.within(SILENCE))
+        .and_then(|mut connection| connection.query(&statement));
+    // A server that has no connection to spare is at least there.
+    asked.map_or_else(|error| error.sqlstate() == Some("53300"), |rows| !rows.is_empty())
+}
+
+enum Payload<'a> {
     Data(&'a [u8]),
     Keepalive { sent: Lsn, urgent: bool },
 }
 
 #[inline]
-fn parse(payload: &[u8]) -> Result<Frame<'_>> {
+fn parse(payload: &[u8]) -> Result<Payload<'_>> {
     let mut body = Cursor::new(payload);
     match body.u8()? {
-        b'w' => body.bytes(24).map(|_| Frame::Data(body.rest())),
+        b'w' => body.bytes(24).map(|_| Payload::Data(body.rest())),
         b'k' => {
             let (sent, _time, urgent) = (body.lsn()?, body.i64()?, body.u8()? == 1);
-            body.end().map(|()| Frame::Keepalive { sent, urgent })
+            body.end().map(|()| Payload::Keepalive { sent, urgent })
         }
         _ => Err(Error::malformed("it is neither data nor a keepalive")),
     }
@@ -121,11 +193,12 @@ fn parse(payload: &[u8]) -> Result<Frame<'_>> {
 
 fn reportable(reader: &Reader) -> Lsn {
     let orders = reader.orders();
-    if orders.may_report { orders.durable } else { Lsn::default() }
+    // Some servers would move the slot back for a position behind it.
+    if orders.may_report { orders.durable.max(reader.confirmed) } else { Lsn::default() }
 }
 
-/// Streams until the feed is closed, or the slot must be moved another way.
-pub(super) fn run(reader: &mut Reader) -> Result<()> {
+/// Streams until the feed is closed, or the slot must be read or moved another way. Says whether that is for a backlog.
+pub(super) fn run(reader: &mut Reader) -> Result<bool> {
     let mut stream = Stream::start(reader, reader.read, &reader.closing.clone())?;
     let ended = stream.pump(reader);
     if ended.is_ok() || reader.closing.requested() {
@@ -142,7 +215,7 @@ pub(super) fn run(reader: &mut Reader) -> Result<()> {
 
 /// Confirms at once, without waiting for the server to read the WAL up to there.
 pub(super) fn confirm(reader: &Reader, durable: Lsn) -> Result<()> {
-    let mut stream = Stream::start(reader, durable, &Stop::default())?;
+    let mut stream = Stream::start(reader, durable, &reader.settings.stop)?;
     stream.report(durable, false)?;
     stream.copy.finish()
 }

@@ -30,6 +30,9 @@ struct State {
     tamper: Mutex<Tamper>,
     clients: Mutex<Vec<TcpStream>>,
     closed: AtomicBool,
+    /// The ports of the clients whose connections carry nothing any more, and of those that stream.
+    muted: Mutex<Vec<u16>>,
+    streaming: Mutex<Vec<u16>>,
 }
 
 impl Proxy {
@@ -38,7 +41,10 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (port, server) = (listener.local_addr().unwrap().port(), db.server().port());
         let tamper: Mutex<Tamper> = Mutex::new(Box::new(|_| Fault::None));
-        let state = Arc::new(State { tamper, clients: Mutex::default(), closed: AtomicBool::new(false) });
+        let state = {
+            let (clients, closed, muted, streaming) = Default::default();
+            Arc::new(State { tamper, clients, closed, muted, streaming })
+        };
         let shared = Arc::clone(&state);
         thread::spawn(move || {
             for client in listener.incoming().flatten().take_while(|_| !shared.closed.load(Ordering::SeqCst))
@@ -91,6 +97,13 @@ impl Proxy {
         self.tamper(|_| Fault::None);
     }
 
+    /// The connections that are open now, or only those that stream, carry nothing more, not even their end.
+    pub fn mute(&self, only_streams: bool) {
+        let ports = |client: &TcpStream| client.peer_addr().ok().map(|address| address.port());
+        let all: Vec<u16> = self.state.clients.lock().iter().filter_map(ports).collect();
+        self.state.muted.lock().extend(if only_streams { self.state.streaming.lock().clone() } else { all });
+    }
+
     /// Closes the connections that are open now.
     pub fn disconnect(&self) {
         for client in self.state.clients.lock().drain(..) {
@@ -108,15 +121,24 @@ impl Drop for Proxy {
     }
 }
 
-fn relay(mut client: &TcpStream, port: u16, state: &State) -> io::Result<()> {
+fn relay(mut client: &TcpStream, port: u16, state: &Arc<State>) -> io::Result<()> {
     state.clients.lock().push(client.try_clone()?);
     let server = TcpStream::connect(("127.0.0.1", port))?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let (mut from, mut to) = (client.try_clone()?, server.try_clone()?);
+    let (peer, shared) = (client.peer_addr()?.port(), Arc::clone(state));
+    let is_muted = move |state: &State| state.muted.lock().contains(&peer);
     thread::spawn(move || {
-        let _ = io::copy(&mut from, &mut to);
-        let _ = to.shutdown(Shutdown::Both);
+        let mut bytes = [0; 8192];
+        while let Ok(count @ 1..) = from.read(&mut bytes) {
+            if !is_muted(&shared) && to.write_all(&bytes[..count]).is_err() {
+                break;
+            }
+        }
+        if !is_muted(&shared) {
+            let _ = to.shutdown(Shutdown::Both);
+        }
     });
     let mut server = BufReader::new(server);
     loop {
@@ -125,6 +147,12 @@ fn relay(mut client: &TcpStream, port: u16, state: &State) -> io::Result<()> {
         let length = u32::from_be_bytes(message[1..].try_into().unwrap());
         message.resize(1 + length as usize, 0);
         server.read_exact(&mut message[5..])?;
+        if message[0] == b'W' {
+            state.streaming.lock().push(peer);
+        }
+        if is_muted(state) {
+            continue;
+        }
         let fault = state.tamper.lock()(&mut message);
         match fault {
             Fault::None => client.write_all(&message)?,

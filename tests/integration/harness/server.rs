@@ -234,6 +234,38 @@ impl Server {
         wait_until("the standby caught up", || self.admin().value(&replayed) == "t");
     }
 
+    /// Stops this server, and gives one of `version` that pg_upgrade has made from it.
+    pub fn upgrade(&self, version: u32) -> Self {
+        self.stop();
+        let (installation, folder) = (Installation::plain(version), Folder::new());
+        give_to_server_account(folder.path().as_ref());
+        let mut initdb = as_server_account(installation.program("initdb"));
+        initdb
+            .args(INITDB.split(' '))
+            .args((self.version() < 18 && version >= 18).then_some("--no-data-checksums"));
+        Process::spawn(initdb.arg(folder.join("data"))).wait().succeeds();
+        let new =
+            Self(Arc::new(Cluster { postmaster: Mutex::new(None), folder, installation, port: free_port() }));
+        let place = format!("port = {}\nunix_socket_directories = '{}'\n", new.port(), new.socket_folder());
+        new.write("postgresql.conf", format!("{SETTINGS}{place}"));
+        let old_programs =
+            PathBuf::from(self.0.installation.program("postgres").get_program()).with_file_name("");
+        let mut upgrade = as_server_account(new.0.installation.program("pg_upgrade"));
+        upgrade
+            .current_dir(new.socket_folder())
+            .args(["--username=postgres", "--old-bindir"])
+            .arg(old_programs);
+        upgrade.args(["--old-datadir", &self.data_folder(), "--new-datadir", &new.data_folder()]);
+        Process::spawn(upgrade.args((version >= 15).then_some("--no-sync"))).wait().succeeds();
+        new.start();
+        new
+    }
+
+    /// A smart shutdown, which waits for every ordinary session to end.
+    pub fn stop_smartly(&self) {
+        self.end("TERM");
+    }
+
     pub fn promote(&self) {
         assert_eq!(self.admin().value("SELECT pg_promote()"), "t");
     }

@@ -2,17 +2,23 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::lake::Run;
 use crate::model::{Context, Cursor, Result, Stop};
 
 /// Spools can share a file, since there may be one for each of thousands of partitions. Its space is freed
 /// when the last of them is empty, and no kill can leave its bytes behind, excluded columns among them.
-#[derive(Default)]
 pub struct Scratch {
+    folder: PathBuf,
     file: std::sync::Weak<File>,
     end: u64,
+}
+
+impl Scratch {
+    pub fn new(folder: &Path) -> Self {
+        Self { folder: folder.to_owned(), file: std::sync::Weak::new(), end: 0 }
+    }
 }
 
 pub struct Spool {
@@ -28,26 +34,23 @@ impl Spool {
         Self { memory_bytes, tail: Vec::new(), spilled: Vec::new() }
     }
 
-    /// The parts make one record.
     #[inline]
-    pub fn push(&mut self, run: &Run, scratch: &mut Scratch, parts: &[&[u8]]) -> Result<()> {
-        self.tail
-            .extend_from_slice(&(parts.iter().map(|part| part.len()).sum::<usize>() as u32).to_be_bytes());
-        parts.iter().for_each(|part| self.tail.extend_from_slice(part));
-        if self.tail.len() >= self.memory_bytes { self.spill(run, scratch) } else { Ok(()) }
+    pub fn push(&mut self, scratch: &mut Scratch, parts: &[&[u8]]) -> Result<()> {
+        push_record(&mut self.tail, parts);
+        if self.tail.len() >= self.memory_bytes { self.spill(scratch) } else { Ok(()) }
     }
 
-    fn spill(&mut self, run: &Run, scratch: &mut Scratch) -> Result<()> {
+    fn spill(&mut self, scratch: &mut Scratch) -> Result<()> {
+        let failed = || format!("cannot write a temporary file in {}", scratch.folder.display());
         let file = match scratch.file.upgrade() {
             Some(file) => file,
             None => {
-                let file = Arc::new(run.scratch()?);
-                *scratch = Scratch { file: Arc::downgrade(&file), end: 0 };
+                let file = Arc::new(tempfile::tempfile_in(&scratch.folder).context(failed)?);
+                (scratch.file, scratch.end) = (Arc::downgrade(&file), 0);
                 file
             }
         };
-        file.write_all_at(&self.tail, scratch.end)
-            .context(|| format!("cannot write a temporary file in {}", run.store))?;
+        file.write_all_at(&self.tail, scratch.end).context(failed)?;
         self.spilled.push((file, scratch.end, self.tail.len()));
         scratch.end += self.tail.len() as u64;
         self.tail.clear();
@@ -75,6 +78,13 @@ impl Spool {
         self.tail.clear();
         self.spilled.clear();
     }
+}
+
+/// The parts make one record.
+#[inline]
+pub fn push_record(block: &mut Vec<u8>, parts: &[&[u8]]) {
+    block.extend_from_slice(&(parts.iter().map(|part| part.len()).sum::<usize>() as u32).to_be_bytes());
+    parts.iter().for_each(|part| block.extend_from_slice(part));
 }
 
 /// The records of a block in which each stands behind its 32-bit length.

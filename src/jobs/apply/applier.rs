@@ -2,44 +2,43 @@
 //!
 //! A change's `_lsn` is known only from the Commit that ends its transaction, so the transaction is spooled first.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
+use super::park::Parked;
 use super::route;
-use super::spool::{Scratch, Spool};
+use crate::journal::{Frame, Scratch, Spool, records};
 use crate::lake::{Draft, Shape, Writer};
 use crate::model::change::widen_xid;
-use crate::model::{Cursor, Error, Lsn, Result, Stamp, Stop, Time, Transaction};
+use crate::model::{Error, Lsn, Result, Stamp, Stop, Transaction};
 use crate::server::SourceTable;
 use crate::server::pgoutput::{self, Cell, Change, Message, Relation};
 
 const TRANSACTION_MEMORY: usize = 8 << 20;
-const PARKED_MEMORY: usize = 64 << 10;
 /// What the changes of all tables together may take in memory before the largest are written.
 const PENDING_BYTES: usize = 64 << 20;
 /// The `_seq` values set aside for emptying a partition whose rows cannot be counted yet.
 const ROOM_FOR_DELETES: i64 = 1 << 40;
 
 enum Route {
-    Apply { table: usize, shape: Shape },
+    /// `opaque` says that some column can be read only from text.
+    Apply {
+        table: usize,
+        shape: Shape,
+        opaque: bool,
+    },
     Park,
     Ignore,
 }
 
-struct Sender {
-    relation: Relation,
+pub(super) struct Sender {
+    pub relation: Relation,
     /// Its Relation message.
-    message: Vec<u8>,
+    pub message: Vec<u8>,
     /// Worked out when the next change comes.
     route: Option<Arc<Route>>,
-}
-
-pub struct Parked {
-    spool: Spool,
-    pub first: Lsn,
-    /// The columns that it had when it was first parked.
-    pub relation: Relation,
 }
 
 /// What the stream has shown of one table since the last commit.
@@ -65,22 +64,22 @@ pub struct Applier {
     pub successions: HashMap<(u32, u32), Lsn>,
     /// The table that each leaf belongs to; `None` for relations that exist and are not ours.
     owners: HashMap<u32, Option<usize>>,
-    senders: HashMap<u32, Sender>,
+    pub(super) senders: HashMap<u32, Sender>,
     /// Where the open transaction's commit record starts, its xid, and the Relations that it has announced.
     open: Option<(Lsn, u32, Vec<Relation>)>,
     spool: Spool,
     scratch: Scratch,
     /// Shared by all that is parked.
-    parking: Scratch,
+    pub(super) parking: Scratch,
     cells: Vec<Cell<'static>>,
-    recent_xid: u64,
+    pub(super) recent_xid: u64,
     pending_bytes: usize,
     most_pending: usize,
-    stop: Stop,
+    pub(super) stop: Stop,
 }
 
 impl Applier {
-    pub fn new(position: Lsn, recent_xid: u64, max_file_bytes: u64, stop: &Stop) -> Self {
+    pub fn new(position: Lsn, recent_xid: u64, max_file_bytes: u64, scratch: &Path, stop: &Stop) -> Self {
         let (transactions, parked, seen, truncated, owners, senders, cells) = Default::default();
         Self {
             position,
@@ -94,8 +93,8 @@ impl Applier {
             senders,
             open: None,
             spool: Spool::new(TRANSACTION_MEMORY),
-            scratch: Scratch::default(),
-            parking: Scratch::default(),
+            scratch: Scratch::new(scratch),
+            parking: Scratch::new(scratch),
             cells,
             recent_xid,
             pending_bytes: 0,
@@ -115,16 +114,52 @@ impl Applier {
         (self.transactions, self.changes, self.seen, self.truncated) = Default::default();
     }
 
-    pub fn reach(&mut self, position: Lsn) {
-        if self.open.is_none() {
-            self.position = self.position.max(position);
+    /// To be called once the frame's messages have been accepted.
+    pub fn pass(&mut self, frame: &Frame) -> Result<()> {
+        match frame {
+            Frame::Relations(messages) => {
+                for message in records(messages) {
+                    let message = message?;
+                    if let Message::Relation(relation) = pgoutput::parse(message, false, &mut Vec::new())? {
+                        self.announce(relation, message)?;
+                    }
+                }
+            }
+            Frame::Commit(_, position) if self.open.is_none() => self.position = self.position.max(*position),
+            Frame::Void => {
+                self.open = None;
+                self.spool.clear();
+            }
+            _ => {}
         }
+        Ok(())
     }
 
-    /// Forgets the open transaction, which will come again.
-    pub fn abort(&mut self) {
-        self.open = None;
-        self.spool.clear();
+    /// By way of a root, a partition that came and went between two checks would leave its rows behind.
+    /// `heaps` gives the table of such a root, and the partitions that it is known to have.
+    pub fn check_heaps(&mut self, drafts: &mut [Draft], heaps: &HashMap<u32, (usize, Vec<u32>)>) {
+        self.successions.retain(|(root, heap), lsn| {
+            let Some((table, known)) = heaps.get(root) else { return false };
+            let draft = &mut drafts[*table];
+            let Some(base) = draft.table.header.based.get(root) else { return true };
+            if *lsn > *base && !known.contains(heap) {
+                draft.doubt = Some("a partition has come and gone".into());
+            }
+            false
+        });
+    }
+
+    /// Flushes the drafts, and says whether the stream bears out that the catalog is still the lake's.
+    pub fn is_clean(&mut self, writer: &mut Writer) -> Result<bool> {
+        writer.flush(0)?;
+        if !self.successions.is_empty() {
+            let heaps = heaps(writer.drafts.iter().map(|draft| draft.table.header.source.as_ref()));
+            self.check_heaps(&mut writer.drafts, &heaps);
+        }
+        writer.drafts.iter_mut().for_each(Draft::check_labels);
+        Ok(self.parked.is_empty()
+            && self.seen.values().all(|seen| !seen.mismatch)
+            && writer.drafts.iter().all(|draft| draft.doubt.is_none()))
     }
 
     /// Takes one message, and says whether it has completed a transaction.
@@ -132,7 +167,7 @@ impl Applier {
     pub fn accept(&mut self, writer: &mut Writer, message: &[u8]) -> Result<bool> {
         let out_of_order = || pgoutput::malformed(message, Error::malformed("it is out of order"));
         if pgoutput::changed_relation(message).is_some() && self.open.is_some() {
-            return self.spool.push(&writer.run, &mut self.scratch, &[message]).map(|()| false);
+            return self.spool.push(&mut self.scratch, &[message]).map(|()| false);
         }
         match (pgoutput::parse(message, false, &mut Vec::new())?, &mut self.open) {
             (Message::Begin { commit_start, xid }, open @ None) => {
@@ -140,9 +175,9 @@ impl Applier {
             }
             (Message::Relation(relation), Some((.., announced))) => {
                 announced.push(relation);
-                self.spool.push(&writer.run, &mut self.scratch, &[message])?;
+                self.spool.push(&mut self.scratch, &[message])?;
             }
-            (Message::Truncate(_), Some(_)) => self.spool.push(&writer.run, &mut self.scratch, &[message])?,
+            (Message::Truncate(_), Some(_)) => self.spool.push(&mut self.scratch, &[message])?,
             (Message::Aside, _) => {}
             (Message::Commit { start, end, time }, open) => {
                 let (_, xid, announced) =
@@ -179,7 +214,7 @@ impl Applier {
             match pgoutput::parse(message, false, &mut cells)? {
                 Message::Change(change) => stamp.seq += self.change(writer, &change, message, stamp)?,
                 Message::Truncate(leaves) => stamp.seq += self.truncate(writer, &leaves, stamp)?,
-                Message::Relation(relation) => self.announce(writer, relation, message)?,
+                Message::Relation(relation) => self.announce(relation, message)?,
                 _ => {}
             }
             changes += u64::from(stamp.seq > before);
@@ -195,10 +230,8 @@ impl Applier {
         Ok(())
     }
 
-    fn announce(&mut self, writer: &Writer, relation: Relation, message: &[u8]) -> Result<()> {
-        if let Some(parked) = self.parked.get_mut(&relation.oid) {
-            parked.spool.push(&writer.run, &mut self.parking, &[&[0; STAMP_BYTES], message])?;
-        }
+    fn announce(&mut self, relation: Relation, message: &[u8]) -> Result<()> {
+        self.park_relation(relation.oid, message)?;
         self.senders.insert(relation.oid, Sender { relation, message: message.to_vec(), route: None });
         Ok(())
     }
@@ -217,7 +250,7 @@ impl Applier {
         match route::shape(relation, source, source).filter(|_| route::is_exact(relation, source)) {
             Some(shape) => {
                 seen.leaned_on_key |= shape.full && !shape.keyless;
-                Route::Apply { table, shape }
+                Route::Apply { table, shape, opaque: source.needs_text() }
             }
             None => {
                 seen.mismatch = true;
@@ -251,16 +284,22 @@ impl Applier {
         stamp: Stamp,
     ) -> Result<i64> {
         match &*self.route_of(writer, change.relation)? {
-            Route::Apply { table, shape } => self.push(writer, *table, shape, change, stamp),
+            Route::Apply { table, shape, opaque: true }
+                if !is_readable(change, shape, &writer.drafts[*table]) =>
+            {
+                writer.drafts[*table].doubt = Some("a value of its new type came in binary".into());
+                Ok(1)
+            }
+            Route::Apply { table, shape, .. } => self.push(writer, *table, shape, change, stamp),
             Route::Park => self
-                .park(writer, change.relation, message, stamp)
+                .park(change.relation, message, stamp)
                 .map(|()| 1 + i64::from(change.old.is_some() && change.new.is_some())),
             Route::Ignore => Ok(0),
         }
     }
 
     #[inline]
-    fn push(
+    pub(super) fn push(
         &mut self,
         writer: &mut Writer,
         table: usize,
@@ -292,21 +331,6 @@ impl Applier {
         self.seen.entry(table).or_default().last_applied = Some(stamp.lsn);
     }
 
-    fn park(&mut self, writer: &Writer, leaf: u32, message: &[u8], stamp: Stamp) -> Result<()> {
-        let Some(sender) = self.senders.get(&leaf) else { return Ok(()) };
-        let is_first = !self.parked.contains_key(&leaf);
-        let fresh = || Parked {
-            spool: Spool::new(PARKED_MEMORY),
-            first: stamp.lsn,
-            relation: sender.relation.clone(),
-        };
-        let spool = &mut self.parked.entry(leaf).or_insert_with(fresh).spool;
-        if is_first {
-            spool.push(&writer.run, &mut self.parking, &[&[0; STAMP_BYTES], &sender.message])?;
-        }
-        spool.push(&writer.run, &mut self.parking, &[encode(stamp).as_flattened(), message])
-    }
-
     /// One `T` stands for a whole table. Of some partitions only, each row gets a `D`.
     fn truncate(&mut self, writer: &mut Writer, leaves: &[u32], stamp: Stamp) -> Result<i64> {
         self.truncated.extend(leaves);
@@ -324,7 +348,7 @@ impl Applier {
         let (mut next, mut done) = (stamp, HashSet::new());
         for (leaf, route) in &routes {
             match &**route {
-                Route::Apply { table, shape }
+                Route::Apply { table, shape, .. }
                     if !done.contains(table) && !is_append(&writer.drafts[*table]) =>
                 {
                     let draft = &mut writer.drafts[*table];
@@ -342,7 +366,7 @@ impl Applier {
                     self.applied(*table, stamp);
                 }
                 Route::Park => {
-                    self.park(writer, *leaf, &[b'T', 0, 0, 0, 0, 0], next)?;
+                    self.park(*leaf, &[b'T', 0, 0, 0, 0, 0], next)?;
                     next.seq += if self.is_plain(writer, *leaf) { 1 } else { ROOM_FOR_DELETES };
                 }
                 _ => {}
@@ -356,46 +380,6 @@ impl Applier {
             self.owners.get(&leaf).and_then(|&table| writer.drafts[table?].table.header.source.as_ref());
         source.is_some_and(|source| source.oid == leaf)
     }
-
-    /// Applies what was parked for a leaf that now has a base, in a table that has gone from `old` to its present
-    /// columns. Returns the position from which the leaf was seen with those only. What does not fit raises doubt.
-    pub fn replay(
-        &mut self,
-        writer: &mut Writer,
-        table: usize,
-        leaf: u32,
-        old: &SourceTable,
-    ) -> Result<Option<Lsn>> {
-        let header = &writer.drafts[table].table.header;
-        let Some((new, &base)) = header.source.clone().zip(header.based.get(&leaf)) else { return Ok(None) };
-        let Some(mut parked) = self.parked.remove(&leaf) else { return Ok(None) };
-        let (mut shape, mut exact, mut proven) = (None, false, None);
-        parked.spool.drain(&self.stop.clone(), |record| {
-            let (mut record, mut cells) = (Cursor::new(record), Vec::new());
-            let stamp = decode(&mut record)?;
-            let message = pgoutput::parse(record.rest(), false, &mut cells)?;
-            let draft = &mut writer.drafts[table];
-            match (message, &shape) {
-                (Message::Relation(relation), _) => {
-                    (shape, exact) = (route::shape(&relation, old, &new), route::is_exact(&relation, &new))
-                }
-                _ if stamp.lsn <= base || draft.doubt.is_some() => {}
-                (Message::Change(change), Some(shape)) if is_readable(&change, shape, &new) => {
-                    proven = exact.then(|| proven.unwrap_or(stamp.lsn));
-                    self.seen.entry(table).or_default().leaned_on_key |= shape.full && !shape.keyless;
-                    self.push(writer, table, shape, &change, stamp)?;
-                }
-                (Message::Truncate(_), _) if new.append => {}
-                (Message::Truncate(_), _) if leaf == new.oid => draft.truncate(stamp)?,
-                (Message::Truncate(_), Some(shape)) => {
-                    draft.empty_leaf(leaf, shape.named_by(), stamp)?;
-                }
-                _ => draft.doubt = Some("its columns changed in a way that the stream does not tell".into()),
-            }
-            Ok(())
-        })?;
-        Ok(proven)
-    }
 }
 
 fn is_append(draft: &Draft) -> bool {
@@ -403,7 +387,8 @@ fn is_append(draft: &Draft) -> bool {
 }
 
 /// The stream turns to text for a type with no binary decoder only once the catalog has shown it.
-fn is_readable(change: &Change<'_>, shape: &Shape, source: &SourceTable) -> bool {
+pub(super) fn is_readable(change: &Change<'_>, shape: &Shape, draft: &Draft) -> bool {
+    let Some(source) = &draft.table.header.source else { return false };
     let unreadable = |(cell, target): (&Cell<'_>, &Option<usize>)| {
         matches!(cell, Cell::Binary(_))
             && target.is_some_and(|column| !source.attributes[column].column.pg_type.has_binary_decoder())
@@ -411,17 +396,10 @@ fn is_readable(change: &Change<'_>, shape: &Shape, source: &SourceTable) -> bool
     ![change.old, change.new].iter().flatten().any(|cells| cells.iter().zip(&shape.targets).any(unreadable))
 }
 
-const STAMP_BYTES: usize = 32;
-
-fn encode(stamp: Stamp) -> [[u8; 8]; 4] {
-    let (xid, time) = stamp.commit.unwrap_or_default();
-    [stamp.lsn.column(), stamp.seq, xid.cast_signed(), time.0].map(i64::to_be_bytes)
-}
-
-fn decode(record: &mut Cursor<'_>) -> Result<Stamp> {
-    Ok(Stamp {
-        lsn: record.lsn()?,
-        seq: record.i64()?,
-        commit: Some((record.i64()?.cast_unsigned(), Time(record.i64()?))),
-    })
+/// For [`Applier::check_heaps`], from a reading of each table.
+pub fn heaps<'a>(readings: impl Iterator<Item = Option<&'a SourceTable>>) -> HashMap<u32, (usize, Vec<u32>)> {
+    let leaves = readings.enumerate().filter_map(|(table, source)| Some((table, source?)));
+    let leaves = leaves.flat_map(|(table, source)| source.leaves.iter().map(move |leaf| (table, leaf)));
+    let roots = leaves.filter(|(_, (_, leaf))| leaf.file == 0);
+    roots.map(|(table, (&oid, leaf))| (oid, (table, leaf.heaps.clone()))).collect()
 }

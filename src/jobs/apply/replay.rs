@@ -1,0 +1,49 @@
+//! Applies the journal to a lake's drafts, up to a mark.
+//!
+//! A mark says that the catalog was the lake's up to there, so this needs no server.
+
+use std::path::Path;
+
+use super::Applier;
+use crate::journal::{JournalCursor, JournalFolder, Mark, records};
+use crate::lake::Writer;
+use crate::model::{Result, Stop};
+
+pub struct Replay {
+    pub applier: Applier,
+    pub cursor: JournalCursor,
+    stop: Stop,
+}
+
+impl Replay {
+    /// `None` if the journal does not have what follows the lake's position.
+    pub fn new(
+        writer: &Writer,
+        journal: &JournalFolder,
+        scratch: &Path,
+        stop: &Stop,
+    ) -> Result<Option<Self>> {
+        let state = &writer.lake.state;
+        let Some(cursor) = JournalCursor::open(journal, state.position())? else { return Ok(None) };
+        let mut applier = Applier::new(state.position(), 0, state.origin.max_file_bytes, scratch, stop);
+        let based = state.tables.iter().map(|table| table.header.based.keys());
+        let owners =
+            based.enumerate().flat_map(|(table, leaves)| leaves.map(move |&leaf| (leaf, Some(table))));
+        applier.reroute(owners.collect());
+        Ok(Some(Self { applier, cursor, stop: stop.clone() }))
+    }
+
+    /// Says whether the drafts can be committed at the mark. If not, they are of no more use.
+    pub fn advance(&mut self, writer: &mut Writer, mark: Mark) -> Result<bool> {
+        self.applier.recent_xid = mark.xid;
+        while self.applier.position < mark.position {
+            self.stop.check()?;
+            let Some(frame) = self.cursor.next()? else { return Ok(false) };
+            for message in records(frame.messages()) {
+                self.applier.accept(writer, message?)?;
+            }
+            self.applier.pass(&frame)?;
+        }
+        Ok(self.applier.position == mark.position && self.applier.is_clean(writer)?)
+    }
+}

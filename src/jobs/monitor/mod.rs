@@ -1,0 +1,127 @@
+//! What a running sync tells about itself: its `vitals` in a file for `status`, and as `metrics` over `http`.
+
+mod http;
+mod metrics;
+mod vitals;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+pub use vitals::{Activity, Counts, Vitals};
+
+use crate::lake::{Lake, StateDir, Writer};
+use crate::model::Result;
+
+#[derive(Clone, Default)]
+pub struct Monitor(Arc<Mutex<Shared>>);
+
+#[derive(Default)]
+struct Shared {
+    vitals: Vitals,
+    follow: bool,
+    /// Where they are written, once this run is the lake's.
+    folder: Option<PathBuf>,
+    /// Each table's name, its rows, and whether it is behind. Kept only for a listener.
+    tables: Option<Vec<(String, u64, bool)>>,
+}
+
+/// Dropping it ends them.
+pub struct Threads {
+    _listener: Option<http::Listener>,
+    writer: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Monitor {
+    /// Only a follower's vitals are written.
+    pub fn start(listen: Option<SocketAddr>, follow: bool) -> Result<(Self, Threads)> {
+        let monitor = Self::default();
+        *monitor.0.lock() = Shared { follow, tables: listen.map(|_| Vec::new()), ..Shared::default() };
+        let (served, written, (alive, ended)) = (monitor.clone(), monitor.clone(), mpsc::channel());
+        let answer = move |path: &str| metrics::answer(path, &served.0.lock());
+        let listener = listen.map(|address| http::Listener::start(address, answer)).transpose()?;
+        let write = move || {
+            while ended.recv_timeout(Duration::from_secs(1)) == Err(mpsc::RecvTimeoutError::Timeout) {
+                written.write();
+            }
+        };
+        let writer =
+            follow.then(|| std::thread::Builder::new().name("vitals".into()).spawn(write)).transpose()?;
+        Ok((monitor, Threads { _listener: listener, writer: writer.map(|thread| (alive, thread)) }))
+    }
+
+    pub fn note(&self, change: impl FnOnce(&mut Vitals)) {
+        change(&mut self.0.lock().vitals);
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.0.lock().vitals.counts
+    }
+
+    pub fn know(&self, lake: &Lake, state_dir: Option<&StateDir>) {
+        let (shared, state) = (&mut *self.0.lock(), &lake.state);
+        match state_dir {
+            Some(state_dir) if shared.follow => shared.folder = Some(state_dir.path.clone()),
+            Some(state_dir) => Vitals::remove(&state_dir.path),
+            None => {}
+        }
+        shared.vitals.version = state.version();
+        let newer = |reached: &crate::server::Moment| {
+            shared.vitals.complete.is_none_or(|known| known.lsn < reached.lsn || known.time < reached.time)
+        };
+        shared.vitals.complete = state.reached().filter(newer).or(shared.vitals.complete);
+        if let Some(tables) = &mut shared.tables {
+            let taken = state
+                .tables
+                .iter()
+                .map(|table| &table.header)
+                .enumerate()
+                .filter(|(_, header)| !header.is_retired());
+            let rows = |at| state.shown_files(at).iter().map(|&(_, rows)| u64::from(rows)).sum();
+            *tables = taken
+                .map(|(at, header)| (header.name.to_string(), rows(at), header.halt.is_some()))
+                .collect();
+        }
+    }
+
+    /// To be called after each commit.
+    pub fn count_commit(&self, writer: &mut Writer) {
+        let rescued: u64 = writer.drafts.iter_mut().map(|draft| std::mem::take(&mut draft.rescued)).sum();
+        self.know(&writer.lake, None);
+        let Some(commit) = writer.lake.state.commits.last() else { return };
+        let counts = &mut self.0.lock().vitals.counts;
+        counts.commits += 1;
+        counts.transactions += commit.transactions.as_ref().map_or(0, |file| file.count);
+        counts.changes += commit.changes;
+        counts.rows_copied += commit.rows_copied;
+        counts.rescued_values += rescued;
+    }
+
+    /// Writes the last vitals, with why the run has failed if it has.
+    pub fn stop(&self, failure: Option<&str>) {
+        self.note(|vitals| {
+            (vitals.activity, vitals.trouble) = (Activity::Stopped, failure.map(str::to_owned))
+        });
+        self.write();
+        self.0.lock().folder = None;
+    }
+
+    fn write(&self) {
+        let shared = self.0.lock();
+        let (folder, vitals) = (shared.folder.clone(), shared.vitals.clone());
+        drop(shared);
+        folder.iter().for_each(|folder| vitals.write(folder));
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        if let Some((alive, thread)) = self.writer.take() {
+            drop(alive);
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,343 @@
+//! Runs one session after another, and waits out what passes: a server that is away, a lake that is out of reach.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::engine::{self, Setting};
+use super::live::{Policy, Recording};
+use super::prepare::{self, Opened, Opening, Session};
+use super::supply::Supply;
+use super::{OnGap, SyncReport, SyncRequest, mend};
+use crate::jobs::Control;
+use crate::jobs::monitor::{Activity, Monitor};
+use crate::journal::{Journal, Recovered};
+use crate::lake::{Lake, Origin, StateDir};
+use crate::model::{Error, ErrorKind, Result, Stop};
+use crate::server::{Endpoint, Feed, FeedSettings};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// After a signal, whatever still hangs is cut short.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+struct Service<'a> {
+    request: &'a SyncRequest,
+    control: &'a Control,
+    endpoint: Endpoint,
+    monitor: Monitor,
+    /// The lake as the last session left it.
+    known: Option<Lake>,
+    /// The writers whose commit may be its last.
+    writers: Vec<(u32, u32)>,
+    policy: Option<Arc<Policy>>,
+    /// A session that goes on filling the journal while the lake is out of reach.
+    bridge: Option<(Recording, Session)>,
+    gap: Option<String>,
+    pause: Duration,
+    /// The last trouble that was told, and when.
+    told: Option<(String, Instant)>,
+    report: SyncReport,
+}
+
+pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
+    let (monitor, _threads) = Monitor::start(request.listen, request.follow)?;
+    let (known, writers, policy, bridge, gap, told, report) = Default::default();
+    let (endpoint, pause) = (request.endpoint.tagged()?, FIRST_PAUSE);
+    let mut service = Service {
+        request,
+        control,
+        endpoint,
+        monitor,
+        known,
+        writers,
+        policy,
+        bridge,
+        gap,
+        pause,
+        told,
+        report,
+    };
+    let ended = service.run();
+    service.bridge = None;
+    let holds_anything = service.known.as_ref().is_some_and(Lake::holds_anything);
+    match ended {
+        // A signal is how following ends.
+        Err(error) if error.kind() == ErrorKind::Interrupted && request.follow && holds_anything => {}
+        Err(error) => {
+            service.monitor.stop(Some(error.message()).filter(|_| error.kind() != ErrorKind::Fenced));
+            return Err(error);
+        }
+        Ok(()) => {}
+    }
+    service.monitor.stop(None);
+    let (mut report, counts) = (service.report, service.monitor.counts());
+    if let Some(Lake { state, .. }) = &service.known {
+        report.position = state.position();
+        report.tables = state.tables.iter().filter(|table| table.header.halt.is_none()).count();
+    }
+    (report.commits, report.transactions, report.changes) =
+        (counts.commits, counts.transactions, counts.changes);
+    (report.rows_copied, report.rescued_values) = (counts.rows_copied, counts.rescued_values);
+    Ok(report)
+}
+
+impl Service<'_> {
+    fn run(&mut self) -> Result<()> {
+        if self.request.follow {
+            self.known = Lake::find(&self.request.lake)?.filter(Lake::holds_anything);
+            self.known.iter().for_each(|lake| self.monitor.know(lake, None));
+        }
+        loop {
+            let started = Instant::now();
+            let Err(error) = self.session() else { return Ok(()) };
+            if started.elapsed() > 2 * LONGEST_PAUSE {
+                self.pause = FIRST_PAUSE;
+            }
+            match (error.kind(), &self.known) {
+                (ErrorKind::Gap, Some(_)) if self.will_mend() => self.gap = Some(error.message().to_owned()),
+                (ErrorKind::Gap, Some(lake)) => {
+                    return Err(mend::refusal(lake, error.message()).hint(mend::WAYS_OUT));
+                }
+                (ErrorKind::Io, _) if self.passes(&error) => self.outlast(&error)?,
+                _ if self.passes(&error) => {
+                    self.monitor.note(|vitals| vitals.counts.reconnects += 1);
+                    self.rest(Activity::Reconnecting, &error)?;
+                }
+                _ => return Err(error),
+            }
+        }
+    }
+
+    /// A run that is to end mends one gap at most.
+    fn will_mend(&self) -> bool {
+        self.request.on_gap == OnGap::Resync && (self.request.follow || self.gap.is_none())
+    }
+
+    /// Whether a follower waits and tries again.
+    fn passes(&self, error: &Error) -> bool {
+        let has_worked = !self.writers.is_empty();
+        let passes = match (error.kind(), error.sqlstate().unwrap_or_default()) {
+            (ErrorKind::Connection, _) => true,
+            (ErrorKind::Io, _) => has_worked,
+            // Too many connections, a server on its way up or down, a cancelled statement, a conflict.
+            (_, "53300" | "57P01" | "57P02" | "57P03" | "57014" | "40001" | "40P01" | "25006") => true,
+            // A password that is being rotated, or a session of our own that has yet to go.
+            (_, "28000" | "28P01" | "55006") => has_worked,
+            _ => false,
+        };
+        passes && self.request.follow && self.known.is_some() && !self.control.stop.requested()
+    }
+
+    /// Says what the trouble is, unless it just has, and waits a little longer each time.
+    fn rest(&mut self, activity: Activity, error: &Error) -> Result<()> {
+        let message = error.message();
+        self.monitor.note(|vitals| (vitals.activity, vitals.trouble) = (activity, Some(message.to_owned())));
+        if !self
+            .told
+            .as_ref()
+            .is_some_and(|(told, at)| told == message && at.elapsed() < Duration::from_secs(60))
+        {
+            let next = if activity == Activity::Reconnecting {
+                "reconnecting"
+            } else {
+                "waiting for the lake, and filling the journal meanwhile"
+            };
+            tracing::warn!("{message}; {next}");
+            self.told = Some((message.to_owned(), Instant::now()));
+        }
+        // Followers that lost one server together should not all come back together.
+        let jitter = 0.75 + f64::from(getrandom::u32().unwrap_or_default()) / f64::from(u32::MAX) / 4.0;
+        self.control.stop.sleep(self.pause.mul_f64(jitter))?;
+        self.pause = LONGEST_PAUSE.min(2 * self.pause);
+        Ok(())
+    }
+
+    fn session(&mut self) -> Result<()> {
+        let (request, control) = (self.request, self.control);
+        let (gap, patience) = (self.gap.clone(), control.stop.delayed(PATIENCE));
+        let opening = Opening {
+            request,
+            endpoint: &self.endpoint,
+            heirs_of: &self.writers,
+            gap,
+            stop: &control.stop,
+            patience: &patience,
+        };
+        let mut opened = opening.open()?;
+        let last = opened.writer.lake.state.commits.last().map(|commit| (commit.epoch, commit.nonce));
+        if self.writers.is_empty() {
+            self.report.base_lsn = opened.writer.lake.state.reached().map(|reached| reached.lsn);
+        }
+        self.writers = last.into_iter().chain([opened.writer.id()]).collect();
+        self.monitor.know(&opened.writer.lake, Some(&opened.state_dir));
+
+        let mut recording = None;
+        let ended = self.work(&mut opened, &mut recording, &patience);
+        let Opened { session, writer, state_dir, .. } = opened;
+        self.policy = recording
+            .as_ref()
+            .and_then(|recording| recording.live.state.lock().policy.clone())
+            .or(self.policy.take());
+        let first_run = !writer.lake.holds_anything();
+        let ended = match ended {
+            Ok(()) if first_run && request.follow => Err(Error::interrupted()),
+            other => other,
+        };
+        let Err(error) = ended else {
+            recording.iter_mut().for_each(Recording::end);
+            match (&recording, writer.lake.state.origin.journal) {
+                (Some(recording), None) => recording.live.journal.discard()?,
+                (None, None) => state_dir.journal.clear()?,
+                (_, Some(_)) => {}
+            }
+            writer.close()?;
+            self.known = Some(writer.lake);
+            return Ok(());
+        };
+        let writer = &writer;
+        self.known = Some(writer.lake.clone());
+        if error.kind() == ErrorKind::Io && self.passes(&error) {
+            self.bridge = recording.map(|recording| (recording, session));
+            return Err(error);
+        }
+        drop(recording);
+        if self.passes(&error) || (error.kind() == ErrorKind::Gap && self.will_mend()) {
+            let _ = writer.abandon();
+            return Err(error);
+        }
+        Err(prepare::clean_up(session, writer, error))
+    }
+
+    /// A recording that fails requests `stop`, since the engine may be waiting for the same server.
+    fn work(&mut self, opened: &mut Opened, recording: &mut Option<Recording>, stop: &Stop) -> Result<()> {
+        let (request, control) = (self.request, self.control);
+        if opened.recover(&control.stop)?.is_some() {
+            self.monitor.count_commit(&mut opened.writer);
+        }
+        let start = opened.start(request, control)?;
+        self.gap.take_if(|_| request.follow);
+        let Opened { session, writer, state_dir, journal, .. } = &*opened;
+        let supply = if request.follow {
+            let version = writer.lake.state.version();
+            let started = self.record(session, &writer.origin, (state_dir, journal), version, stop)?;
+            Supply::from_live(&recording.insert(started).live)
+        } else {
+            let settings = self.feed_settings(session, &writer.origin, state_dir, stop);
+            Supply::from_feed(
+                Feed::start(settings, journal.end, session.confirmed())?,
+                &state_dir.journal,
+                journal.end,
+            )
+        };
+        if self.told.take().is_some() {
+            tracing::info!("going on from {}", journal.end);
+        }
+        self.monitor.note(|vitals| (vitals.activity, vitals.trouble) = (Activity::Following, None));
+        let setting = Setting { request, control, monitor: &self.monitor, stop };
+        let ended = engine::run(setting, opened, start, supply);
+        let failure = recording.as_ref().and_then(|recording| recording.live.failure());
+        self.report.left_out = match (ended, failure) {
+            (Err(error), Some(failure)) if error.kind() == ErrorKind::Interrupted => return Err(failure),
+            (ended, _) => ended?,
+        };
+        Ok(())
+    }
+
+    fn feed_settings(
+        &self,
+        session: &Session,
+        origin: &Origin,
+        state_dir: &StateDir,
+        stop: &Stop,
+    ) -> FeedSettings {
+        FeedSettings {
+            endpoint: session.connection.endpoint().clone(),
+            subscription: origin.subscription.clone(),
+            binary: true,
+            transport: self.request.transport,
+            scratch: state_dir.path.clone(),
+            stop: stop.clone(),
+        }
+    }
+
+    fn record(
+        &self,
+        session: &Session,
+        origin: &Origin,
+        (state_dir, recovered): (&StateDir, &Recovered),
+        version: u64,
+        stop: &Stop,
+    ) -> Result<Recording> {
+        let settings = self.request.journal;
+        let journal =
+            Journal::resume(&state_dir.journal, recovered, version, session.system.timeline, settings.fsync)?;
+        let feed = self.feed_settings(session, origin, state_dir, stop);
+        Recording::start(
+            journal,
+            (recovered.end, session.confirmed()),
+            feed,
+            settings,
+            self.request.interval,
+            &self.monitor,
+        )
+    }
+
+    /// Returns when the lake is back. Until then the journal takes what comes.
+    fn outlast(&mut self, outage: &Error) -> Result<()> {
+        let mut was_full = false;
+        loop {
+            let failure = match &self.bridge {
+                Some((recording, _)) => recording.live.failure(),
+                None => self.rejoin().err(),
+            };
+            if let Some(failure) = failure {
+                self.bridge = None;
+                // What a gap means is decided with the lake at hand.
+                if failure.kind() != ErrorKind::Gap && !self.passes(&failure) {
+                    return Err(failure);
+                }
+            }
+            let is_full = self.bridge.as_ref().is_some_and(|(recording, _)| {
+                let mut state = recording.live.state.lock();
+                state.hungry = false;
+                state.full
+            });
+            if !std::mem::replace(&mut was_full, is_full) && is_full {
+                tracing::warn!(
+                    "the journal is full (--journal-limit), so the server keeps its WAL until the lake is back"
+                );
+            }
+            self.rest(Activity::LakeUnreachable, outage)?;
+            if self.known.as_ref().is_none_or(Lake::is_writable) {
+                self.bridge = None;
+                return Ok(());
+            }
+        }
+    }
+
+    /// Begins a session that fills the journal without the lake.
+    fn rejoin(&mut self) -> Result<()> {
+        let (Some(lake), Some(policy)) = (&self.known, &self.policy) else { return Ok(()) };
+        let (origin, stop) = (&lake.state.origin, &self.control.stop);
+        let state_dir = StateDir::of(&lake.store, origin, None);
+        if origin.journal != Some(self.request.journal.confirm) || !state_dir.journal.path().exists() {
+            return Ok(());
+        }
+        let mut session = Session::connect(&self.endpoint, Some(origin), stop)?;
+        session.slot = origin.subscription.slot.claim(&mut session.connection, stop)?;
+        let (recovered, gap) = session.examine(lake, &state_dir, self.request, stop)?;
+        gap.map_or(Ok(()), |gap| Err(Error::new(ErrorKind::Gap, gap)))?;
+        session.replication = None;
+        let recording = self.record(
+            &session,
+            origin,
+            (&state_dir, &recovered),
+            lake.state.version(),
+            &stop.delayed(PATIENCE),
+        )?;
+        recording.live.checkpoint(lake.state.position());
+        recording.live.set_policy(Arc::clone(policy));
+        self.bridge = Some((recording, session));
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! Reads the journal in order, from segment to segment, while it is being written.
+
+use super::frame::Chain;
+use super::segment::{Name, Segment};
+use super::{Frame, JournalFolder};
+use crate::model::{Context, Lsn, Result};
+
+/// It may give transactions that lie before the position asked for, or that it has given already.
+pub struct JournalCursor {
+    folder: JournalFolder,
+    pub(super) segment: Segment,
+    pub(super) chain: Chain,
+    /// Nothing up to here is still to come.
+    pub reached: Lsn,
+    /// How much it has read.
+    pub bytes: u64,
+}
+
+impl JournalCursor {
+    /// `None` if the journal does not have what follows `position`.
+    pub fn open(folder: &JournalFolder, position: Lsn) -> Result<Option<Self>> {
+        Ok(folder.covering(&folder.names()?, position)?.map(|segment| Self {
+            folder: folder.clone(),
+            chain: segment.first(),
+            segment,
+            reached: position,
+            bytes: 0,
+        }))
+    }
+
+    /// `None` at the end, for now.
+    pub fn next(&mut self) -> Result<Option<Frame>> {
+        if let Some(frame) = self.read()? {
+            return Ok(Some(frame));
+        }
+        let Some(next) = self.folder.covering(&self.later()?, self.reached)? else { return Ok(None) };
+        // The writer may have added to this segment before it began that one.
+        if let Some(frame) = self.read()? {
+            return Ok(Some(frame));
+        }
+        (self.chain, self.segment) = (next.first(), next);
+        Ok(Some(Frame::Void))
+    }
+
+    /// Whether its segment has been removed.
+    pub fn is_orphaned(&self) -> bool {
+        !self.folder.file(self.segment.name).exists()
+    }
+
+    pub(super) fn later(&self) -> Result<Vec<Name>> {
+        let mut names = self.folder.names()?;
+        names.retain(|&name| name > self.segment.name);
+        Ok(names)
+    }
+
+    fn read(&mut self) -> Result<Option<Frame>> {
+        let before = self.chain.offset;
+        let frame = self.chain.read(&self.segment.file).context(|| format!("cannot read {}", self.folder))?;
+        self.bytes += self.chain.offset - before;
+        if let Some(Frame::Commit(_, position)) = frame {
+            self.reached = self.reached.max(position);
+        }
+        Ok(frame)
+    }
+}

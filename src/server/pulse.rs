@@ -1,0 +1,113 @@
+//! Questions that are cheap enough to ask many times a second: has the catalog changed, and how is the slot?
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::system::{FLUSHED, WOULD_WAIT, now_columns, read_now};
+use super::{Connection, Moment, SlotName, Unseen};
+use crate::model::{Error, Lsn, Result};
+
+const SILENCE: Duration = Duration::from_secs(30);
+
+/// Changes with every version of a catalog row that a survey reads. It can also change for no such reason.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CatalogDigest(String);
+
+/// All of it is seen in one snapshot.
+pub struct Pulse {
+    pub now: Moment,
+    pub flushed: Lsn,
+    pub unseen: Unseen,
+    pub catalog: Option<CatalogDigest>,
+    pub would_wait_for_us: bool,
+    pub standby: bool,
+}
+
+/// What a slot costs the server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct SlotLoad {
+    /// Where the server's WAL ends.
+    pub server_position: Lsn,
+    /// The WAL that the server keeps for the slot; null if the slot is missing or lost.
+    pub wal_held_bytes: Option<u64>,
+    /// How much more it may keep under `max_slot_wal_keep_size`; null without that limit.
+    pub wal_room_bytes: Option<u64>,
+}
+
+/// Temporary tables are left out, since some applications make them all the time.
+fn digest_column(version: u32) -> String {
+    let lasting = |oid: &str| {
+        format!(
+            "{oid} >= 16384 AND {oid} NOT IN (SELECT oid FROM pg_class WHERE oid >= 16384 AND relpersistence = 't')"
+        )
+    };
+    let mut catalogs = vec![
+        "pg_class WHERE oid >= 16384 AND relpersistence <> 't'".to_owned(),
+        format!("pg_attribute WHERE attnum > 0 AND {}", lasting("attrelid")),
+        format!("pg_index WHERE {}", lasting("indrelid")),
+        format!("pg_attrdef WHERE {}", lasting("adrelid")),
+        "pg_type WHERE oid >= 16384 AND typrelid = 0 AND typelem = 0".to_owned(),
+    ];
+    let whole = ["pg_namespace", "pg_inherits", "pg_enum", "pg_publication", "pg_publication_rel"];
+    catalogs.extend(
+        whole.into_iter().chain((version >= 150_000).then_some("pg_publication_namespace")).map(Into::into),
+    );
+    let digest = |rows: &String| format!("(SELECT hash_array_extended(array_agg(xmin), 0) FROM {rows})");
+    format!("ARRAY[{}]", catalogs.iter().map(digest).collect::<Vec<_>>().join(", "))
+}
+
+impl CatalogDigest {
+    pub fn read(connection: &mut Connection) -> Result<Self> {
+        connection
+            .query_one(&format!("SELECT {}", digest_column(connection.server_version())))?
+            .get(0)
+            .map(Self)
+    }
+}
+
+impl Pulse {
+    /// From now on the session must `take` one every second, or another run may take its slot.
+    pub fn prepare(connection: &mut Connection, slot: &SlotName) -> Result<()> {
+        connection.execute(&format!(
+            "PREPARE pulse AS SELECT {}, pg_current_snapshot(), CASE WHEN $1 THEN {} END, {WOULD_WAIT}, pg_is_in_recovery();
+             SET plan_cache_mode = force_generic_plan",
+            now_columns(),
+            digest_column(connection.server_version())
+        ))?;
+        slot.promise_heartbeat(connection)
+    }
+
+    /// Without `catalog`, its digest is `None`.
+    pub fn take(connection: &mut Connection, catalog: bool) -> Result<Self> {
+        let rows = connection.query_within(&format!("EXECUTE pulse({catalog})"), SILENCE)?;
+        let row = rows.first().ok_or_else(|| Error::malformed("the server gave no row"))?;
+        let (now, flushed) = read_now(row)?;
+        Ok(Self {
+            now,
+            flushed,
+            unseen: Unseen::parse(&row.get::<String>(4)?)?,
+            catalog: row.optional(5)?.map(CatalogDigest),
+            would_wait_for_us: row.flag(6)?,
+            standby: row.flag(7)?,
+        })
+    }
+}
+
+impl SlotName {
+    pub fn load(&self, connection: &mut Connection) -> Result<SlotLoad> {
+        let statement = format!(
+            "SELECT flushed, CASE WHEN restart_lsn IS NOT NULL THEN greatest(flushed - restart_lsn, 0) END,
+                    CASE WHEN safe_wal_size IS NOT NULL THEN greatest(safe_wal_size, 0) END
+             FROM (SELECT {FLUSHED}) AS wal (flushed) LEFT JOIN pg_replication_slots ON slot_name = '{self}'"
+        );
+        let rows = connection.query_within(&statement, SILENCE)?;
+        let row = rows.first().ok_or_else(|| Error::malformed("the server gave no row"))?;
+        Ok(SlotLoad {
+            server_position: row.get(0)?,
+            wal_held_bytes: row.optional(1)?,
+            wal_room_bytes: row.optional(2)?,
+        })
+    }
+}
