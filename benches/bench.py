@@ -10,10 +10,14 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import cases
 import duck
-from cases import CASES, Bench, Result
+import following
+from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
+
+CASES = cases.CASES | following.CASES
 
 
 def parse_options() -> argparse.Namespace:
@@ -22,6 +26,7 @@ def parse_options() -> argparse.Namespace:
     add("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
     add("--rows", type=int, default=5_000_000, help="orders in the table (default: %(default)s)")
     add("--repeats", type=int, default=3, help="turns of each program (default: %(default)s)")
+    add("--minutes", type=int, default=30, help="the length of the case memory (default: %(default)s)")
     add(
         "--workloads",
         type=Path,
@@ -41,8 +46,8 @@ def parse_options() -> argparse.Namespace:
     options = parser.parse_args()
     if unknown := [case for case in options.cases if case not in CASES]:
         parser.error(f"there is no case {unknown[0]}; choose from {', '.join(CASES)}")
-    if options.rows < 1 or options.repeats < 1:
-        parser.error("--rows and --repeats must be at least 1")
+    if min(options.rows, options.repeats, options.minutes) < 1:
+        parser.error("--rows, --repeats and --minutes must be at least 1")
     if not (options.workloads / "orders.sql").is_file():
         parser.error(f"{options.workloads} has no orders.sql; name the workloads' folder with --workloads")
     if not (options.binary and options.binary.is_file() and options.postgresql):
@@ -62,7 +67,13 @@ def run_cases(options: argparse.Namespace, scratch: Path) -> Iterator[Result]:
         folder.chmod(0o755)
         with serve(options.postgresql.resolve(), folder / "server") as db:
             bench = Bench(
-                options.binary.resolve(), options.workloads, options.rows, options.repeats, db, folder
+                options.binary.resolve(),
+                options.workloads,
+                options.rows,
+                options.repeats,
+                options.minutes,
+                db,
+                folder,
             )
             yield CASES[name](bench)
         shutil.rmtree(folder)

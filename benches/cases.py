@@ -21,6 +21,7 @@ class Bench:
     workloads: Path
     rows: int
     repeats: int
+    minutes: int
     db: Database
     folder: Path
 

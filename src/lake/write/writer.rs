@@ -64,16 +64,16 @@ impl Writer {
         if origin.formats == *before {
             lake.store.spread(|| iceberg.publish(&lake, &checked))?;
         }
-        Self::over(lake, origin, intake, iceberg)
+        Ok(Self { iceberg, checked, ..Self::over(lake, origin, intake)? })
     }
 
     /// For a reader: what it writes stays in memory, and it can only `pretend` to commit.
     pub fn in_memory(lake: &Lake) -> Result<Self> {
         let copy = Lake { store: lake.store.overlay(), ..lake.clone() };
-        Self::over(copy, lake.state.origin.clone(), Intake::default(), Publisher::default())
+        Self::over(copy, lake.state.origin.clone(), Intake::default())
     }
 
-    fn over(lake: Lake, origin: Origin, intake: Intake, iceberg: Publisher) -> Result<Self> {
+    fn over(lake: Lake, origin: Origin, intake: Intake) -> Result<Self> {
         let run = Arc::new(Run::new(
             &lake.store,
             lake.state.commits.last().map_or(0, |commit| commit.epoch) + 1,
@@ -90,10 +90,10 @@ impl Writer {
             origin,
             drafts,
             run,
-            iceberg,
+            iceberg: Publisher::default(),
             has_committed: false,
             files_committed: 0,
-            checked,
+            checked: Default::default(),
             in_doubt: None,
         })
     }

@@ -22,18 +22,17 @@ fn a_failover_slot_carries_it_to_the_new_primary() {
             .setting("hot_standby_feedback", "on")
             .start();
         let conninfo = format!("host=127.0.0.1 port={} user=postgres dbname=postgres", db.server().port());
-        standby.admin().run(&format!("ALTER SYSTEM SET primary_conninfo = '{conninfo}'"));
+        standby.admin().run(&format!(
+            "ALTER SYSTEM SET primary_conninfo = '{conninfo}'; ALTER SYSTEM SET sync_replication_slots = on"
+        ));
         standby.restart();
         db.run("ALTER SYSTEM SET synchronized_standby_slots = 'standby'; SELECT pg_reload_conf()");
         let lake = both(&db, &standby, db.server());
         let mut follower = lake.spawn_sync(&["--follow", QUICK]);
         await_commit(&mut follower, &db, &lake);
-        // Its copy is temporary, and so ends with the session, until the primary's slot has caught up with it.
-        let mut session = standby.admin().session();
+        // The copy is temporary until the primary's slot has caught up with it.
         wait_until("the standby had the slot", || {
             db.run("UPDATE t SET n = n + 1; SELECT pg_log_standby_snapshot()");
-            standby.catch_up_with(db.server());
-            session.query("SELECT pg_sync_replication_slots()");
             standby.admin().value("SELECT count(*) FROM pg_replication_slots WHERE synced AND NOT temporary")
                 == "1"
         });
