@@ -89,15 +89,13 @@ fn status(args: &Status, stop: &Stop) -> Result<Outcome> {
     Ok(if excess.is_some() { Outcome::FoundSomething } else { Outcome::Done(None) })
 }
 
-/// Ending at any moment loses nothing, so a follower that a signal has not ended in time is not waited for.
-fn end_soon_after(stop: Stop) {
+/// Ending at any moment loses nothing, so following that a signal has not ended in time is not waited for.
+fn end_soon_after(stop: Stop, status: i32, last_words: &'static str) {
     std::thread::spawn(move || {
         while stop.sleep(Duration::from_secs(3600)).is_ok() {}
-        std::thread::sleep(Duration::from_millis(4500));
-        tracing::warn!(
-            "stopping before the last commit is done; nothing is lost, and the next run goes on from the slot"
-        );
-        std::process::exit(0);
+        std::thread::sleep(Duration::from_millis(4400));
+        tracing::warn!("{last_words}");
+        std::process::exit(status);
     });
 }
 
@@ -123,7 +121,11 @@ fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
         listen: args.listen,
     };
     if args.follow {
-        end_soon_after(control.stop.clone());
+        end_soon_after(
+            control.stop.clone(),
+            0,
+            "stopping before the last commit is done; the next run goes on from there",
+        );
         if (args.confirm, args.fsync) == (Confirm::Journal, Fsync::Off) {
             tracing::warn!("with --confirm journal and --fsync off, a power loss makes a gap");
         }
@@ -185,6 +187,11 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
     let (mut lake, state_dir) =
         (open(Path::new(&args.source), &control.stop)?, args.state.state_dir.as_deref());
     let exported = if args.follow {
+        end_soon_after(
+            control.stop.clone(),
+            1,
+            "stopping, perhaps inside a transaction: nobody reads the output",
+        );
         jobs::follow_changes(lake, state_dir, &request, &target, &control.stop)?
     } else {
         if [args.from, args.to].into_iter().flatten().any(|point| lake.resolve(point).is_err()) {

@@ -37,9 +37,10 @@ pub fn main() -> ExitCode {
     // The changes of a table are read from a file of each of its partitions at once.
     let _ = rlimit::increase_nofile_limit(1 << 16);
     let (stop, progress) = (Stop::default(), Progress::default());
+    // The first Ctrl-C asks, and the second does not wait. SIGTERM can come twice unmeant, as from `timeout`.
+    // Without handlers a signal kills, which is safe too.
+    let _ = signal_hook::flag::register_conditional_default(SIGINT, stop.flag());
     for signal in [SIGINT, SIGTERM] {
-        // The first signal asks; the second does not wait. Without handlers a signal kills, which is safe too.
-        let _ = signal_hook::flag::register_conditional_default(signal, stop.flag());
         let _ = signal_hook::flag::register(signal, stop.flag());
     }
     // A limit on the size of files is then an error like a full disk, not the end of the process.

@@ -40,14 +40,7 @@ pub fn changes(
         }
         to = from;
     }
-    for gap in lake.state.origin.gaps.iter().filter(|gap| from < Some(gap.until.lsn) && gap.after.lsn < to) {
-        tracing::warn!(
-            "the changes between {} and {} are missing, and only their result is given: {}",
-            gap.after.lsn,
-            gap.until.lsn,
-            gap.reason
-        );
-    }
+    warn_of_gaps(lake, from, to);
     target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
     require_columns(lake, &request.styling.rules)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
@@ -84,6 +77,17 @@ pub fn changes(
     let manifest = Manifest::new(from, to, written.collect());
     staging.publish(&manifest)?;
     Ok(Exported { manifest, rescued_rows: rescued.into_inner() })
+}
+
+pub(super) fn warn_of_gaps(lake: &Lake, from: Option<Lsn>, to: Lsn) {
+    for gap in lake.state.origin.gaps.iter().filter(|gap| from < Some(gap.until.lsn) && gap.until.lsn <= to) {
+        tracing::warn!(
+            "the changes between {} and {} are missing, and at most their result is given: {}",
+            gap.after.lsn,
+            gap.until.lsn,
+            gap.reason
+        );
+    }
 }
 
 /// How the changes of one era are written.

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::apply::Tail;
-use super::changes::{restyled, shape};
+use super::changes::{restyled, shape, warn_of_gaps};
 use super::export::rescued_rows;
 use super::lake_tables::{require_columns, selected_tables};
 use super::{ChangesRequest, Exported};
@@ -33,7 +33,7 @@ pub fn follow_changes(
     stop: &Stop,
 ) -> Result<Exported> {
     if !target.style.pipe || target.style.format == Format::Parquet {
-        return Err(Error::usage(format!("--follow writes a stream, and {target} is not one that can be read as it grows"))
+        return Err(Error::usage("--follow writes a stream, which neither a file nor Parquet is")
             .hint("Give - or a named pipe as OUT, with --format arrow, jsonl or csv. For files, run `changes --from` now and then."));
     }
     let name = only_table(&lake, request, target)?;
@@ -132,6 +132,7 @@ impl Follower<'_> {
 
     fn write(&mut self, lake: &Lake, table: &Table, to: Lsn) -> Result<()> {
         let (name, target, from) = (&table.header.name, self.target, self.position.unwrap_or_default());
+        warn_of_gaps(lake, self.position, to);
         let reader = ChangeReader::new(lake, table, self.position, to, self.request.before)?;
         let (restyle, layout) = shape(self.request, name, reader.era(), (from, from))?;
         if self.sink.as_ref().is_some_and(|sink| sink.schema().fields() != layout.schema.fields()) {

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::monitor::{Activity, Vitals};
 use super::sync::same_database;
-use crate::lake::{DataFile, Gap, Lake, Span, StateDir, Table};
+use crate::lake::{Confirm, DataFile, Gap, Lake, Span, StateDir, Table};
 use crate::model::{Lsn, Result, Stop, Time, Transaction};
 use crate::server::{self, Endpoint, Moment, System};
 
@@ -181,6 +181,15 @@ pub fn status(
     }
     if vitals.slot.is_some_and(|slot| slot.wal_held_bytes.is_none()) && !state.origin.detached {
         warnings.push(format!("the slot {slot} is missing or lost"));
+    }
+    if state.origin.journal == Some(Confirm::Journal)
+        && (vitals.activity == Activity::Stopped
+            || written.is_some() && vitals.written.seconds_ago() > STALE_SECONDS)
+    {
+        warnings.push(
+            "the journal may have changes that neither the lake nor the server has; a sync commits them"
+                .to_owned(),
+        );
     }
     if vitals.journal_full {
         warnings.push("the journal is full, so the server keeps its WAL".to_owned());

@@ -42,6 +42,17 @@ impl JournalCursor {
         Ok(Some(Frame::Void))
     }
 
+    /// To be asked at the end: whether that lies within what had been synced.
+    pub fn damage(&self) -> Result<Option<String>> {
+        // The length comes first, since the writer may be adding to both.
+        let (synced, mut chain) = (self.segment.synced()?, self.chain);
+        let (file, offset) = (self.folder.file(self.segment.name), chain.offset);
+        let is_damaged = offset < synced && chain.read(&self.segment.file)?.is_none();
+        Ok(is_damaged.then(|| {
+            format!("{} is damaged at byte {offset}, of {synced} that were on disk", file.display())
+        }))
+    }
+
     /// Whether its segment has been removed.
     pub fn is_orphaned(&self) -> bool {
         !self.folder.file(self.segment.name).exists()

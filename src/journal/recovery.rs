@@ -44,14 +44,11 @@ impl JournalFolder {
                 _ => {}
             }
         }
-        let (last, offset, synced) = (cursor.segment.name, cursor.chain.offset, cursor.segment.synced()?);
-        found.damage = if offset < synced {
-            let file = self.file(last);
-            Some(format!("{} is damaged at byte {offset}, of {synced} that were on disk", file.display()))
-        } else {
-            self.damage_among(&cursor.later()?, found.end)?
+        found.damage = match cursor.damage()? {
+            None => self.damage_among(&cursor.later()?, found.end)?,
+            damage => damage,
         };
-        Ok(Recovered { segments: Some((first, last)), ..found })
+        Ok(Recovered { segments: Some((first, cursor.segment.name)), ..found })
     }
 
     /// Segments are synced in order, so one that has been shows that none before it can be merely unfinished.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -113,11 +114,13 @@ impl Journal {
             return Err(failure.clone());
         }
         change(&mut tail).map_err(|cause| {
+            let is_gone = cause.kind() == io::ErrorKind::NotFound;
             let error = match Error::from(cause) {
+                // That is no doubt about a disk, and a new start finds out what has been lost.
+                gone if is_gone => gone,
                 full if full.kind() == ErrorKind::Full => full,
-                other => Error::refused(other.message()).hint(
-                    "Mend its disk, or give another --state-dir, and run the command again. The lake is whole.",
-                ),
+                other => Error::refused(other.message())
+                    .hint("Mend its disk, or give another --state-dir, and run the command again."),
             };
             tail.failure.insert(error.context(format_args!("cannot write {}", self.folder))).clone()
         })
@@ -171,7 +174,10 @@ impl Journal {
             segments.iter().try_for_each(|(segment, length)| segment.note_synced(*length))
         };
         let synced = if self.fsync == Fsync::Off { Ok(()) } else { sync() };
-        self.change(|_| synced.map(|()| end))
+        self.change(|tail| match synced.and_then(|()| tail.segment.file.metadata())?.nlink() {
+            0 => Err(io::Error::new(io::ErrorKind::NotFound, "it has been deleted")),
+            _ => Ok(end),
+        })
     }
 
     /// Removes the segments that have nothing past `position`.

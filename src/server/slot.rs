@@ -120,7 +120,7 @@ impl SlotName {
                 let process = user.map(|pid| format!(" (server process {pid})")).unwrap_or_default();
                 let error = Error::refused(format!("the slot {self} is in use by {who}{process}"))
                     .hint("Only one sync can feed a lake. Wait for the other to end, or stop it.");
-                return Err(if locked { error } else { error.with_sqlstate("55006") });
+                return Err(error.with_sqlstate(if locked { "55P03" } else { "55006" }));
             }
             stop.sleep(Duration::from_millis(25))?;
         }

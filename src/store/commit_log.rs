@@ -111,9 +111,12 @@ impl CommitLog {
 
     /// Commits the entry, unless another writer has taken its number.
     pub fn append(&self, version: u64, entry: &impl Serialize) -> Result<bool> {
-        // A bucket has no folder whose absence would fail the write.
-        if self.store.is_remote() && version > 1 && !self.store.exists(&self.entry_key(version - 1))? {
-            return Err(Error::new(ErrorKind::Io, format!("the log of {} has gone", self.store)));
+        // The lake may have been removed, or replaced by an older copy.
+        if version > 1 && !self.store.exists(&self.entry_key(version - 1))? {
+            return Err(Error::new(
+                ErrorKind::Io,
+                format!("the log of {} has gone, or is an older one", self.store),
+            ));
         }
         let placed = self.store.put_if_absent(&key(&self.entries, version), &seal(version, entry)?);
         placed.inspect(|_| self.saw(version))

@@ -27,6 +27,7 @@ pub struct Tail {
     /// The version of the lake with which the journal could not be applied.
     stuck: Option<u64>,
     looked: Option<Instant>,
+    told: String,
     stop: Stop,
 }
 
@@ -47,9 +48,9 @@ impl Tail {
         depth: impl Fn(&Table) -> Depth + 'static,
         stop: &Stop,
     ) -> Self {
-        let (hold, scout, mark, ahead, stuck, looked) = Default::default();
+        let (hold, scout, mark, ahead, stuck, looked, told) = Default::default();
         let (given, depth) = (state_dir.map(Box::from), Box::new(depth));
-        Self { lake, given, depth, hold, scout, mark, ahead, stuck, looked, stop: stop.clone() }
+        Self { lake, given, depth, hold, scout, mark, ahead, stuck, looked, told, stop: stop.clone() }
     }
 
     /// With all that the last `advance` has found.
@@ -65,7 +66,8 @@ impl Tail {
 
     pub fn advance(&mut self) -> Result<()> {
         let every = Duration::from_millis(if self.lake.store.local_root().is_some() { 50 } else { 1000 });
-        if self.looked.is_none_or(|looked| looked.elapsed() >= every) {
+        let is_looking = self.looked.is_none_or(|looked| looked.elapsed() >= every);
+        if is_looking {
             self.look_around()?;
         }
         while let Some(frame) = self.scout.as_mut().map(JournalCursor::next).transpose()?.flatten() {
@@ -73,6 +75,9 @@ impl Tail {
             if let Frame::Mark(mark) = frame {
                 self.mark = mark;
             }
+        }
+        if is_looking {
+            self.tell_trouble()?;
         }
         if self.mark.position <= self.lake().state.position() {
             return Ok(());
@@ -98,6 +103,25 @@ impl Tail {
             self.ahead = None;
             // An older start may only have lost its segments.
             self.stuck = is_fresh.then_some(version);
+        }
+        Ok(())
+    }
+
+    /// Says once why it has only the lake's commits to go by, where a journal is expected.
+    fn tell_trouble(&mut self) -> Result<()> {
+        let journal = self.state_dir().journal;
+        let trouble = match &self.scout {
+            _ if self.lake.state.origin.journal.is_none() => None,
+            Some(scout) => scout.damage()?,
+            // On another host there is none.
+            None if self.given.is_some() && !journal.path().exists() => {
+                Some(format!("{journal} is not there"))
+            }
+            None => None,
+        };
+        if let Some(trouble) = trouble.filter(|trouble| *trouble != self.told) {
+            tracing::warn!("{trouble}; later changes come with the lake's next commit");
+            self.told = trouble;
         }
         Ok(())
     }

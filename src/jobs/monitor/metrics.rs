@@ -1,9 +1,13 @@
 //! The pages that `--listen` serves: Prometheus's text format, and a health check.
 
 use std::fmt::{Display, Write};
+use std::time::Duration;
 
 use super::http::Answer;
 use super::{Activity, Shared};
+
+/// Even with nothing to do, a follower commits more often than this.
+const STALLED: Duration = Duration::from_secs(360);
 
 pub(super) fn answer(path: &str, shared: &Shared) -> Answer {
     let vitals = &shared.vitals;
@@ -11,6 +15,11 @@ pub(super) fn answer(path: &str, shared: &Shared) -> Answer {
         "/metrics" => Answer { status: "200 OK", body: page(shared) },
         "/health" | "/healthz" => {
             let is_well = matches!(vitals.activity, Activity::Following | Activity::CatchingUp);
+            let stood = shared.progress.map(|(_, since)| since.elapsed()).unwrap_or_default();
+            if is_well && stood > if vitals.journal_full { STALLED / 10 } else { STALLED + shared.interval } {
+                let body = format!("stalled: the lake has not moved for {} s\n", stood.as_secs());
+                return Answer { status: "503 Service Unavailable", body };
+            }
             let trouble = vitals.trouble.as_ref().map(|trouble| format!(": {trouble}")).unwrap_or_default();
             let status = if is_well { "200 OK" } else { "503 Service Unavailable" };
             Answer { status, body: format!("{}{trouble}\n", vitals.activity.name()) }

@@ -8,13 +8,14 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 pub use vitals::{Activity, Counts, Vitals};
 
 use crate::lake::{Lake, StateDir, Writer};
 use crate::model::Result;
+use crate::server::Moment;
 
 #[derive(Clone, Default)]
 pub struct Monitor(Arc<Mutex<Shared>>);
@@ -23,6 +24,9 @@ pub struct Monitor(Arc<Mutex<Shared>>);
 struct Shared {
     vitals: Vitals,
     follow: bool,
+    interval: Duration,
+    /// How far the lake was complete when that last changed, and when that was.
+    progress: Option<(Option<Moment>, Instant)>,
     /// Where they are written, once this run is the lake's.
     folder: Option<PathBuf>,
     /// Each table's name, its rows, and whether it is behind. Kept only for a listener.
@@ -36,10 +40,16 @@ pub struct Threads {
 }
 
 impl Monitor {
-    /// Only a follower's vitals are written.
-    pub fn start(listen: Option<SocketAddr>, follow: bool) -> Result<(Self, Threads)> {
+    /// Only a follower, which has an `interval`, has its vitals written.
+    pub fn start(listen: Option<SocketAddr>, interval: Option<Duration>) -> Result<(Self, Threads)> {
+        let follow = interval.is_some();
         let monitor = Self::default();
-        *monitor.0.lock() = Shared { follow, tables: listen.map(|_| Vec::new()), ..Shared::default() };
+        *monitor.0.lock() = Shared {
+            follow,
+            interval: interval.unwrap_or_default(),
+            tables: listen.map(|_| Vec::new()),
+            ..Shared::default()
+        };
         let (served, written, (alive, ended)) = (monitor.clone(), monitor.clone(), mpsc::channel());
         let answer = move |path: &str| metrics::answer(path, &served.0.lock());
         let listener = listen.map(|address| http::Listener::start(address, answer)).transpose()?;
@@ -69,7 +79,7 @@ impl Monitor {
             None => {}
         }
         shared.vitals.version = state.version();
-        let newer = |reached: &crate::server::Moment| {
+        let newer = |reached: &Moment| {
             shared.vitals.complete.is_none_or(|known| known.lsn < reached.lsn || known.time < reached.time)
         };
         shared.vitals.complete = state.reached().filter(newer).or(shared.vitals.complete);
@@ -110,7 +120,10 @@ impl Monitor {
     }
 
     fn write(&self) {
-        let shared = self.0.lock();
+        let mut shared = self.0.lock();
+        let complete = shared.vitals.complete;
+        shared.progress =
+            shared.progress.filter(|(known, _)| *known == complete).or(Some((complete, Instant::now())));
         let (folder, vitals) = (shared.folder.clone(), shared.vitals.clone());
         drop(shared);
         folder.iter().for_each(|folder| vitals.write(folder));

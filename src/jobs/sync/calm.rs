@@ -15,6 +15,7 @@ use crate::server::{CatalogDigest, Moment};
 
 /// The digest leaves out what no row depends on, such as rights, so the catalog is surveyed now and then anyway.
 const SURVEY_EVERY: Duration = Duration::from_secs(60);
+const LEAST_REST: Duration = Duration::from_millis(100);
 /// How long a follower goes on after a signal, to take in what had committed before it.
 const LAST_CALL: Duration = Duration::from_millis(1500);
 
@@ -117,7 +118,8 @@ impl Engine<'_> {
         if at_mark && !poked && end > mark.position && (is_full || self.wanted().is_some()) {
             live.poke();
         }
-        if self.is_pressed() {
+        if self.is_pressed() || (at_mark && self.applier.transactions.is_empty() && self.is_idle_commit_due())
+        {
             return self.commit_calm(true);
         }
         match self.weather.due {
@@ -173,10 +175,12 @@ impl Engine<'_> {
 
     /// Most changes of the catalog are to something that the lake does not take.
     fn reconsider(&mut self, live: &Arc<Live>) -> Result<()> {
-        let started = Instant::now();
+        let (started, passed) = (Instant::now(), live.state.lock().passed);
         let unchanged = self.is_catalog_unchanged()?;
-        self.weather.surveyed = Some((Instant::now(), 10 * started.elapsed()));
+        self.weather.surveyed = Some((Instant::now(), (10 * started.elapsed()).max(LEAST_REST)));
         if let Some((digest, version)) = unchanged.zip(self.weather.calm) {
+            // The digest may have changed again by the next pulse, and so for ever.
+            live.mark(&mut live.state.lock(), passed, version)?;
             live.becalm(digest, version);
             return Ok(());
         }

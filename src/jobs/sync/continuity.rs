@@ -42,6 +42,8 @@ pub(super) struct Continuity<'a> {
     pub journal: &'a Recovered,
     pub slot: Option<&'a Slot>,
     pub transport: Transport,
+    /// Without the lake's files, only the journal can be compared with the slot.
+    pub is_lake_at_hand: bool,
 }
 
 impl Continuity<'_> {
@@ -64,12 +66,14 @@ impl Continuity<'_> {
             _ => {}
         }
         if let Some(stranger) = stranger(self.lake, &system) {
-            return Ok(Some(format!("it is the lake of {stranger}")));
+            return Ok(Some(format!("it was synced from {stranger}")));
         }
-        let shared = system.shares(replication, self.journal.timeline.unwrap_or(origin.timeline))?;
+        let shared = system.shares(replication, self.journal.timeline.unwrap_or(0).max(origin.timeline))?;
         // A promotion may have cut off only WAL that changed none of our tables, which the recheck will show.
-        let rechecked =
-            |shared: Lsn| system.flushed >= end && self.slot.is_some_and(|slot| slot.confirmed <= shared);
+        // A standby changes its timeline under a running stream, and has had all that its own slot gave.
+        let rechecked = |shared: Lsn| {
+            system.flushed >= end && self.slot.is_some_and(|slot| slot.confirmed <= shared || origin.standby)
+        };
         Ok(Some(match self.slot {
             _ if origin.detached => "it has been detached from its source".to_owned(),
             _ if !shared.is_some_and(|shared| end <= shared || rechecked(shared)) => format!(
@@ -116,8 +120,14 @@ impl Continuity<'_> {
             scratch: self.state_dir.path.clone(),
             stop: stop.clone(),
         };
-        let (from, end) = (slot.confirmed, self.journal.end);
-        let same = from == end || same_history(self.lake, &self.state_dir.journal, settings, (from, end))?;
+        let from = if self.is_lake_at_hand {
+            slot.confirmed
+        } else {
+            slot.confirmed.max(self.lake.state.position())
+        };
+        let positions = [slot.confirmed, from, self.journal.end];
+        let same = from == self.journal.end
+            || same_history(self.lake, &self.state_dir.journal, settings, positions)?;
         Ok((!same).then(|| format!("the server has other transactions after {from} than the lake: it has been restored, or promoted while behind")))
     }
 }

@@ -15,9 +15,9 @@ use crate::jobs::apply::Applier;
 use crate::jobs::monitor::Monitor;
 use crate::journal::{Frame, records};
 use crate::lake::Writer;
-use crate::model::{Error, ErrorKind, Lsn, Phase, Result, Stop};
+use crate::model::{Error, ErrorKind, Lsn, Pattern, Phase, Result, Stop};
 use crate::server::pgoutput::AFTER_MALFORMED;
-use crate::server::{self, Connection, Moment, System, Unseen};
+use crate::server::{self, Connection, Moment, Unseen};
 
 /// While catching up, nobody waits for fresh rows, and fewer commits make fewer files.
 const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
@@ -95,12 +95,13 @@ pub(super) struct Setting<'a> {
     pub request: &'a SyncRequest,
     pub control: &'a Control,
     pub monitor: &'a Monitor,
+    pub resync: &'a [Pattern],
     pub stop: &'a Stop,
 }
 
 /// Returns the selected tables that cannot be synced. A follower returns after a signal.
 pub(super) fn run(
-    Setting { request, control, monitor, stop }: Setting<'_>,
+    Setting { request, control, monitor, resync, stop }: Setting<'_>,
     opened: &mut Opened,
     (from, first): (Moment, Option<FirstSnapshot>),
     supply: Supply,
@@ -139,7 +140,7 @@ pub(super) fn run(
         connection,
         writer,
     };
-    let ended = engine.run();
+    let ended = engine.run(resync);
     engine.copies.copier = None;
     let complete = engine.check_complete();
     let Engine { supply, left_out, writer, .. } = engine;
@@ -154,14 +155,14 @@ pub(super) fn run(
 }
 
 impl Engine<'_> {
-    fn run(&mut self) -> Result<()> {
+    fn run(&mut self, resync: &[Pattern]) -> Result<()> {
         // From here on a signal ends the run between two steps, after a last commit, unless a step hangs.
         self.connection.set_stop(self.stop);
         self.extend_goal(Lsn::default())?;
+        self.resync(resync)?;
         self.declare_journal()?;
         let backlog = self.goal.since(self.applier.position);
         self.phase = self.copies.first.is_none().then(|| self.control.progress.begin("catching up", backlog));
-        self.resync()?;
         self.check_catalog()?;
         while !self.control.stop.requested() {
             self.clear_up()?;
@@ -262,6 +263,7 @@ impl Engine<'_> {
             || released
             || (first_fruits && self.awaited.is_empty())
             || pressed
+            || (self.request.follow && self.last_check.elapsed() >= IDLE_INTERVAL && !self.has_news())
             || (self.copies.postponed && self.request.follow && self.may_copy())
             || self.weather.may_clear(self.applier.position)
             || (self.last_check.elapsed() >= interval && !copy_ended)
@@ -373,11 +375,6 @@ impl Engine<'_> {
         self.last_check = Instant::now();
         if !self.awaited.is_empty() || !(insist || self.is_worth_a_commit()) {
             return Ok(false);
-        }
-        // A standby can change its timeline under a running stream.
-        if self.writer.origin.standby {
-            let mut replication = server::replication_session(self.connection.endpoint(), self.stop)?;
-            self.writer.origin.timeline = System::identify(&mut replication)?.timeline;
         }
         if !self.request.follow && self.applier.position >= self.shown {
             self.writer.origin.journal = None;

@@ -2,7 +2,7 @@
 
 use super::continuity::stranger;
 use super::prepare::{Opened, Session};
-use super::{OnGap, SyncRequest, publish};
+use super::{OnGap, publish};
 use crate::jobs::Control;
 use crate::jobs::verify::{Across, Likeness, compare_across};
 use crate::journal::Recovered;
@@ -10,6 +10,13 @@ use crate::lake::{Draft, Gap, Halt, Lake, Origin, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, sql};
 use crate::server::publication::{create_own, drop_statement, own_names, run_briefly};
 use crate::server::{self, Connection, Moment, Publication, SourceTable, Survey};
+
+/// What the user allows.
+#[derive(Clone, Copy)]
+pub(super) struct Remedies {
+    pub reattach: bool,
+    pub on_gap: OnGap,
+}
 
 /// What is said of a gap that is left as it is.
 pub(super) fn refusal(lake: &Lake, reason: &str) -> Error {
@@ -30,7 +37,7 @@ pub(super) fn permit(
     journal: &Recovered,
     state_dir: &StateDir,
     reason: &str,
-    request: &SyncRequest,
+    remedies: Remedies,
 ) -> Result<()> {
     let (origin, error) = (&lake.state.origin, refusal(lake, reason));
     let shown = journal.mark.map_or(lake.state.position(), |mark| mark.position);
@@ -48,24 +55,19 @@ pub(super) fn permit(
         () if origin.detached && session.slot.is_some() => {
             error.hint("Its slot's name has been given to another slot since. Sync into a new folder.")
         }
-        () if request.reattach || (request.on_gap == OnGap::Resync && !origin.detached) => return Ok(()),
+        () if remedies.reattach || (remedies.on_gap == OnGap::Resync && !origin.detached) => return Ok(()),
         () if origin.detached => error.hint("Sync into a new folder, or give --reattach, with --on-gap resync if tables have changed."),
         () => error.hint(WAYS_OUT),
     })
 }
 
 /// The old slot goes only once it is sure that the lake will go on.
-pub(super) fn mend(
-    opened: &mut Opened,
-    reason: String,
-    request: &SyncRequest,
-    control: &Control,
-) -> Result<()> {
+pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, control: &Control) -> Result<()> {
     let Opened { session, writer, state_dir, journal, .. } = opened;
     let connection = &mut session.connection;
     let made = republish(connection, &writer.origin)?;
     let is_stranger = stranger(&writer.lake, &session.system).is_some();
-    let found = find_equal(connection, writer, is_stranger, request, control);
+    let found = find_equal(connection, writer, is_stranger, remedies, control);
     let (across, equal) = found.map_err(|error| {
         let _ = run_briefly(connection, &made.iter().map(|name| drop_statement(name)).collect::<String>());
         // It must not pass for a gap that mending would help.
@@ -92,7 +94,7 @@ pub(super) fn mend(
             }
             None => {
                 draft.table.header.halt(Halt {
-                    reason: format!("there was a gap, as {reason}"),
+                    reason: format!("there was a gap: {reason}"),
                     retired: false,
                     unfit: false,
                 });
@@ -100,11 +102,14 @@ pub(super) fn mend(
             }
         }
     }
-    tracing::warn!(
-        "there is a gap from {} to {}, as {reason}; {kept} table(s) equal the source's and go on, and {copied} will be copied again",
-        after.lsn,
-        until.lsn
-    );
+    let outcome = match (kept, copied) {
+        (0, _) => "the tables will be copied again".to_owned(),
+        (_, 0) => "every table equals the source's, and goes on as it is".to_owned(),
+        _ => {
+            format!("{copied} of {} tables differ from the source's, and will be copied again", kept + copied)
+        }
+    };
+    tracing::warn!("there is a gap from {} to {}: {reason}; {outcome}", after.lsn, until.lsn);
     session.slot = slot.inspect(connection)?;
     session.describe(&mut writer.origin);
     writer.origin.gaps.push(Gap { after, until, reason });
@@ -148,7 +153,7 @@ fn find_equal(
     connection: &mut Connection,
     writer: &mut Writer,
     is_stranger: bool,
-    request: &SyncRequest,
+    remedies: Remedies,
     control: &Control,
 ) -> Result<(Across, Vec<Option<SourceTable>>)> {
     if is_stranger {
@@ -156,7 +161,7 @@ fn find_equal(
     }
     let subscription = &writer.origin.subscription;
     publish::patiently(connection, subscription, &control.stop)?;
-    if !request.reattach {
+    if !remedies.reattach {
         return Ok((Across::slot_only(connection, &control.stop)?, vec![None; writer.drafts.len()]));
     }
     let (across, survey, tables) =
@@ -184,7 +189,7 @@ fn find_equal(
         None
     };
     let equal = writer.drafts.iter().map(&mut judge).collect();
-    if unequal.is_empty() || request.on_gap == OnGap::Resync {
+    if unequal.is_empty() || remedies.on_gap == OnGap::Resync {
         return Ok((across, equal));
     }
     let error = Error::refused(format!(

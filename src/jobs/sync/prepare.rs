@@ -4,14 +4,15 @@
 use super::choices::check_choices;
 use super::continuity::{Continuity, same_database, stranger};
 use super::copier::FirstSnapshot;
-use super::{OnGap, SyncRequest, mend, publish};
+use super::mend::{self, Remedies};
+use super::{OnGap, SyncRequest, publish};
 use crate::jobs::apply::Replay;
 use crate::jobs::{Control, check, detach};
 use crate::journal::Recovered;
 use crate::lake::{Commit, Intake, Lake, Origin, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::server::publication::create_own;
-use crate::server::{self, Connection, Endpoint, Evaluator, Moment, Slot, Subscription, System};
+use crate::server::{self, Connection, Endpoint, Evaluator, Moment, Slot, Subscription, System, Transport};
 
 const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 
@@ -40,6 +41,8 @@ pub(super) struct Opening<'a> {
     pub endpoint: &'a Endpoint,
     /// The writers, by epoch and nonce, whose commit may be the lake's last. Any will do if there are none.
     pub heirs_of: &'a [(u32, u32)],
+    /// `--reattach`, which holds only until a session has got under way.
+    pub reattach: bool,
     /// A gap that an earlier session has run into.
     pub gap: Option<String>,
     pub stop: &'a Stop,
@@ -65,7 +68,7 @@ impl Session {
         &mut self,
         lake: &Lake,
         state_dir: &StateDir,
-        request: &SyncRequest,
+        (transport, is_lake_at_hand): (Transport, bool),
         stop: &Stop,
     ) -> Result<(Recovered, Option<String>)> {
         let journal = state_dir.journal.recover(lake.state.position(), stop)?;
@@ -74,7 +77,8 @@ impl Session {
             state_dir,
             journal: &journal,
             slot: self.slot.as_ref(),
-            transport: request.transport,
+            transport,
+            is_lake_at_hand,
         };
         let gap = self
             .replication
@@ -104,7 +108,8 @@ impl Opening<'_> {
     /// Changes nothing in the source, but for clearing away an earlier first run that died.
     pub fn open(self) -> Result<Opened> {
         let Self { request, stop, .. } = self;
-        let mut lake = Lake::find(&request.lake)?;
+        let mut lake =
+            if self.reattach { Some(Lake::open(&request.lake)?) } else { Lake::find(&request.lake)? };
         lake.iter().try_for_each(|lake| self.check_heir(lake))?;
         let endpoint = match lake.is_none() && request.choices.publication.is_none() {
             true => self.endpoint.preferring_primary(),
@@ -120,7 +125,7 @@ impl Opening<'_> {
             };
         if let Some(lake) = &lake {
             let origin = &lake.state.origin;
-            let may_replace = (request.reattach || request.on_gap == OnGap::Resync) && origin.start.is_some();
+            let may_replace = (self.reattach || request.on_gap == OnGap::Resync) && origin.start.is_some();
             if !(may_replace && origin.database == session.system.database) {
                 same_database(lake, &session.system)?;
             }
@@ -153,10 +158,17 @@ impl Opening<'_> {
         let remembered = &lake.state.origin;
         let state_dir = StateDir::of(&lake.store, remembered, request.state_dir.as_deref());
         state_dir.create()?;
-        let (journal, gap) = session.examine(&lake, &state_dir, request, stop)?;
+        let (journal, gap) = session.examine(&lake, &state_dir, (request.transport, true), stop)?;
         let gap = gap.or(self.gap);
         if let Some(reason) = &gap {
-            mend::permit(&lake, &session, &journal, &state_dir, reason, request)?;
+            mend::permit(
+                &lake,
+                &session,
+                &journal,
+                &state_dir,
+                reason,
+                Remedies { reattach: self.reattach, on_gap: request.on_gap },
+            )?;
         }
         let subscription = request.choices.over(&remembered.subscription, &mut session.connection)?;
         if stranger(&lake, &session.system).is_none() {
@@ -256,7 +268,21 @@ fn begin(
         journal: None,
         gaps: Vec::new(),
     };
-    StateDir::of(&request.lake, &origin, None).create()?;
+    let state_dir = StateDir::of(&request.lake, &origin, None);
+    for (folder, slot) in state_dir.predecessors(&request.lake) {
+        if slot.inspect(connection)?.is_some() {
+            return Err(Error::refused(format!(
+                "the lake at {} is not there, though its slot {slot} is",
+                request.lake
+            ))
+            .hint(format!(
+                "Its state is in {}. If a disk is missing, mount it, and run the command again.",
+                folder.display()
+            ))
+            .hint(format!("To begin a new lake there, first run: pg_arrow detach SOURCE --slot {slot}")));
+        }
+    }
+    state_dir.create()?;
     let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection, patience))?;
     writer.commit(None, &[])?;
     let place = request
@@ -288,7 +314,7 @@ impl Opened {
         if !replay.advance(writer, mark)? {
             return writer.drafts.iter_mut().try_for_each(|draft| draft.roll_back()).map(|()| None);
         }
-        writer.origin.timeline = self.journal.timeline.unwrap_or(writer.origin.timeline);
+        writer.origin.timeline = self.journal.timeline.unwrap_or(0).max(writer.origin.timeline);
         let time = mark.time.max(writer.lake.state.reached().unwrap_or_default().time);
         writer.commit(Some(Moment { lsn: mark.position, time }), &replay.applier.transactions).map(Some)
     }
@@ -296,12 +322,12 @@ impl Opened {
     /// Makes the slot where there is none that will do, and says where the lake stands.
     pub fn start(
         &mut self,
-        request: &SyncRequest,
+        remedies: Remedies,
         control: &Control,
     ) -> Result<(Moment, Option<FirstSnapshot>)> {
         let replication = self.session.replication.take();
         if let Some(reason) = self.gap.take() {
-            mend::mend(self, reason, request, control)?;
+            mend::mend(self, reason, remedies, control)?;
         }
         let Self { session, writer, journal, .. } = self;
         session.describe(&mut writer.origin);

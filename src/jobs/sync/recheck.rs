@@ -19,8 +19,8 @@ type Identity = (Lsn, u32, Time);
 /// Sums up the transactions in a run of frames.
 #[derive(Default)]
 struct Skimmer {
-    /// From which position each leaf's changes have been taken, and whether only its inserts.
-    taken: HashMap<u32, (Lsn, bool)>,
+    /// From which position each leaf's changes have been taken, and the tags of those that always make a row.
+    taken: HashMap<u32, (Lsn, &'static [u8])>,
     open: Option<Skimmed>,
 }
 
@@ -37,7 +37,7 @@ impl Skimmer {
         for message in records(frame.messages()) {
             let message = message?;
             if let Some(leaf) = pgoutput::changed_relation(message) {
-                self.touch(leaf, message.starts_with(b"I"));
+                self.touch(leaf, message[0]);
                 continue;
             }
             match pgoutput::parse(message, false, &mut Vec::new())? {
@@ -45,7 +45,7 @@ impl Skimmer {
                     let identity = (Lsn::default(), xid, Time::default());
                     self.open = Some(Skimmed { identity, has_changes: false, earliest: Lsn(u64::MAX) });
                 }
-                Message::Truncate(leaves) => leaves.into_iter().for_each(|leaf| self.touch(leaf, false)),
+                Message::Truncate(leaves) => leaves.into_iter().for_each(|leaf| self.touch(leaf, b'T')),
                 Message::Commit { end, time, .. } => {
                     if let Some(open) = self.open.take() {
                         whole(Skimmed { identity: (end, open.identity.1, time), ..open });
@@ -57,9 +57,9 @@ impl Skimmer {
         Ok(())
     }
 
-    fn touch(&mut self, leaf: u32, insert: bool) {
+    fn touch(&mut self, leaf: u32, tag: u8) {
         if let Some(open) = &mut self.open {
-            let since = self.taken.get(&leaf).filter(|(_, append)| !append || insert);
+            let since = self.taken.get(&leaf).filter(|(_, tags)| tags.contains(&tag));
             open.earliest = since.map_or(open.earliest, |&(since, _)| open.earliest.min(since));
             open.has_changes = true;
         }
@@ -89,23 +89,28 @@ fn listed(lake: &Lake, journal: &JournalFolder, confirmed: Lsn) -> Result<VecDeq
     Ok(listed)
 }
 
-/// Whether the transactions between the slot's position and the end of the journal are those that are stored.
+/// Whether the transactions after `from` and up to `end` are those that are stored. The slot is at `confirmed`.
 pub(super) fn same_history(
     lake: &Lake,
     journal: &JournalFolder,
     settings: FeedSettings,
-    (confirmed, end): (Lsn, Lsn),
+    [confirmed, from, end]: [Lsn; 3],
 ) -> Result<bool> {
-    let (mut listed, mut skimmer) = (listed(lake, journal, confirmed)?, Skimmer::default());
+    let (mut listed, mut skimmer) = (listed(lake, journal, from)?, Skimmer::default());
     listed.retain(|identity| identity.0 <= end);
     for header in lake.state.tables.iter().map(|table| &table.header) {
-        let append = header.source.as_ref().is_some_and(|source| source.append);
-        skimmer.taken.extend(header.based.iter().map(|(&leaf, &since)| (leaf, (since, append))));
+        let tags: &[u8] = match &header.source {
+            Some(source) if source.append => b"I",
+            Some(source) if source.leaves.contains_key(&source.oid) => b"IUDT",
+            // Truncating an empty partition makes none.
+            _ => b"IUD",
+        };
+        skimmer.taken.extend(header.based.iter().map(|(&leaf, &since)| (leaf, (since, tags))));
     }
     let stop = settings.stop.clone();
-    let mut feed = Feed::start(settings, confirmed, confirmed)?;
+    let mut feed = Feed::start(settings, from, confirmed)?;
     feed.orders.read_to(end);
-    let (mut seen, mut same) = (confirmed, true);
+    let (mut seen, mut same) = (from, true);
     while same && seen < end {
         stop.check()?;
         let Some(frame) = feed.next(Duration::from_millis(50))? else { continue };

@@ -5,18 +5,20 @@ use std::time::{Duration, Instant};
 
 use super::engine::{self, Setting};
 use super::live::{Policy, Recording};
+use super::mend::{self, Remedies};
 use super::prepare::{self, Opened, Opening, Session};
 use super::supply::Supply;
-use super::{OnGap, SyncReport, SyncRequest, mend};
+use super::{OnGap, SyncReport, SyncRequest};
 use crate::jobs::Control;
 use crate::jobs::monitor::{Activity, Monitor};
 use crate::journal::{Journal, Recovered};
-use crate::lake::{Lake, Origin, StateDir};
-use crate::model::{Error, ErrorKind, Result, Stop};
-use crate::server::{Endpoint, Feed, FeedSettings};
+use crate::lake::{Confirm, Lake, Origin, StateDir};
+use crate::model::{Error, ErrorKind, Pattern, Result, Stop};
+use crate::server::{CatalogDigest, Endpoint, Feed, FeedSettings};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const MEND_EVERY: Duration = Duration::from_secs(600);
 /// After a signal, whatever still hangs is cut short.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -29,10 +31,17 @@ struct Service<'a> {
     known: Option<Lake>,
     /// The writers whose commit may be its last.
     writers: Vec<(u32, u32)>,
+    /// What the last session's recording went by.
     policy: Option<Arc<Policy>>,
+    calm: Option<(CatalogDigest, u64)>,
+    /// What is to be done once, and has not been yet.
+    reattach: bool,
+    resync: &'a [Pattern],
     /// A session that goes on filling the journal while the lake is out of reach.
     bridge: Option<(Recording, Session)>,
     gap: Option<String>,
+    /// When a session last ran into one.
+    mended: Option<Instant>,
     pause: Duration,
     /// The last trouble that was told, and when.
     told: Option<(String, Instant)>,
@@ -40,9 +49,10 @@ struct Service<'a> {
 }
 
 pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
-    let (monitor, _threads) = Monitor::start(request.listen, request.follow)?;
-    let (known, writers, policy, bridge, gap, told, report) = Default::default();
-    let (endpoint, pause) = (request.endpoint.tagged()?, FIRST_PAUSE);
+    let (monitor, _threads) = Monitor::start(request.listen, request.follow.then_some(request.interval))?;
+    let (known, writers, policy, calm, bridge, gap, mended, told, report) = Default::default();
+    let (endpoint, pause, reattach, resync) =
+        (request.endpoint.tagged()?, FIRST_PAUSE, request.reattach, &request.resync[..]);
     let mut service = Service {
         request,
         control,
@@ -51,14 +61,30 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
         known,
         writers,
         policy,
+        calm,
+        reattach,
+        resync,
         bridge,
         gap,
+        mended,
         pause,
         told,
         report,
     };
     let ended = service.run();
     service.bridge = None;
+    if let Some(lake) = service
+        .known
+        .as_ref()
+        .filter(|lake| request.follow && lake.state.origin.journal == Some(Confirm::Journal))
+    {
+        let journal = StateDir::of(&lake.store, &lake.state.origin, None).journal;
+        if !service.writers.is_empty()
+            && ended.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::Fenced)
+        {
+            tracing::warn!("keep {journal}: it may have changes that neither the lake nor the server has");
+        }
+    }
     let holds_anything = service.known.as_ref().is_some_and(Lake::holds_anything);
     match ended {
         // A signal is how following ends.
@@ -90,11 +116,13 @@ impl Service<'_> {
         loop {
             let started = Instant::now();
             let Err(error) = self.session() else { return Ok(()) };
-            if started.elapsed() > 2 * LONGEST_PAUSE {
+            if self.told.is_none() && started.elapsed() > Duration::from_secs(1) {
                 self.pause = FIRST_PAUSE;
             }
             match (error.kind(), &self.known) {
-                (ErrorKind::Gap, Some(_)) if self.will_mend() => self.gap = Some(error.message().to_owned()),
+                (ErrorKind::Gap, Some(_)) if self.will_mend() => {
+                    (self.gap, self.mended) = (Some(error.message().to_owned()), Some(Instant::now()))
+                }
                 (ErrorKind::Gap, Some(lake)) => {
                     return Err(mend::refusal(lake, error.message()).hint(mend::WAYS_OUT));
                 }
@@ -108,9 +136,10 @@ impl Service<'_> {
         }
     }
 
-    /// A run that is to end mends one gap at most.
+    /// What comes back at once is not mended by copying, which would only load the server.
     fn will_mend(&self) -> bool {
-        self.request.on_gap == OnGap::Resync && (self.request.follow || self.gap.is_none())
+        let is_rested = |at: Instant| self.request.follow && at.elapsed() > MEND_EVERY;
+        self.request.on_gap == OnGap::Resync && self.mended.is_none_or(is_rested)
     }
 
     /// Whether a follower waits and tries again.
@@ -121,8 +150,8 @@ impl Service<'_> {
             (ErrorKind::Io, _) => has_worked,
             // Too many connections, a server on its way up or down, a cancelled statement, a conflict.
             (_, "53300" | "57P01" | "57P02" | "57P03" | "57014" | "40001" | "40P01" | "25006") => true,
-            // A password that is being rotated, or a session of our own that has yet to go.
-            (_, "28000" | "28P01" | "55006") => has_worked,
+            // A password that is being rotated, a session of our own that has yet to go, a slot to look at again.
+            (_, "28000" | "28P01" | "55006" | "55P03" | "55000") => has_worked,
             _ => false,
         };
         passes && self.request.follow && self.known.is_some() && !self.control.stop.requested()
@@ -137,11 +166,8 @@ impl Service<'_> {
             .as_ref()
             .is_some_and(|(told, at)| told == message && at.elapsed() < Duration::from_secs(60))
         {
-            let next = if activity == Activity::Reconnecting {
-                "reconnecting"
-            } else {
-                "waiting for the lake, and filling the journal meanwhile"
-            };
+            let next =
+                if activity == Activity::Reconnecting { "reconnecting" } else { "waiting for the lake" };
             tracing::warn!("{message}; {next}");
             self.told = Some((message.to_owned(), Instant::now()));
         }
@@ -159,6 +185,7 @@ impl Service<'_> {
             request,
             endpoint: &self.endpoint,
             heirs_of: &self.writers,
+            reattach: self.reattach,
             gap,
             stop: &control.stop,
             patience: &patience,
@@ -174,10 +201,13 @@ impl Service<'_> {
         let mut recording = None;
         let ended = self.work(&mut opened, &mut recording, &patience);
         let Opened { session, writer, state_dir, .. } = opened;
-        self.policy = recording
+        if let Some(state) = recording
             .as_ref()
-            .and_then(|recording| recording.live.state.lock().policy.clone())
-            .or(self.policy.take());
+            .map(|recording| recording.live.state.lock())
+            .filter(|state| state.policy.is_some())
+        {
+            (self.policy, self.calm) = (state.policy.clone(), state.calm.clone());
+        }
         let first_run = !writer.lake.holds_anything();
         let ended = match ended {
             Ok(()) if first_run && request.follow => Err(Error::interrupted()),
@@ -214,9 +244,11 @@ impl Service<'_> {
         if opened.recover(&control.stop)?.is_some() {
             self.monitor.count_commit(&mut opened.writer);
         }
-        let start = opened.start(request, control)?;
-        self.gap.take_if(|_| request.follow);
+        let start = opened.start(Remedies { reattach: self.reattach, on_gap: request.on_gap }, control)?;
+        self.reattach = false;
+        self.gap = None;
         let Opened { session, writer, state_dir, journal, .. } = &*opened;
+        state_dir.sign(&writer.lake.store, &writer.origin);
         let supply = if request.follow {
             let version = writer.lake.state.version();
             let started = self.record(session, &writer.origin, (state_dir, journal), version, stop)?;
@@ -229,12 +261,17 @@ impl Service<'_> {
                 journal.end,
             )
         };
-        if self.told.take().is_some() {
-            tracing::info!("going on from {}", journal.end);
+        if request.follow {
+            let again = if self.told.take().is_some() { "all is well again; " } else { "" };
+            tracing::info!("{again}following from {}", journal.end);
         }
         self.monitor.note(|vitals| (vitals.activity, vitals.trouble) = (Activity::Following, None));
-        let setting = Setting { request, control, monitor: &self.monitor, stop };
+        let setting = Setting { request, control, monitor: &self.monitor, resync: self.resync, stop };
+        let commits = self.monitor.counts().commits;
         let ended = engine::run(setting, opened, start, supply);
+        if self.monitor.counts().commits > commits {
+            self.resync = &[];
+        }
         let failure = recording.as_ref().and_then(|recording| recording.live.failure());
         self.report.left_out = match (ended, failure) {
             (Err(error), Some(failure)) if error.kind() == ErrorKind::Interrupted => return Err(failure),
@@ -269,6 +306,11 @@ impl Service<'_> {
         stop: &Stop,
     ) -> Result<Recording> {
         let settings = self.request.journal;
+        if settings.confirm == Confirm::Journal && state_dir.is_inside_lake() && self.policy.is_none() {
+            tracing::warn!(
+                "the journal is inside the lake, and so of no help when that is out of reach; see --state-dir"
+            );
+        }
         let journal =
             Journal::resume(&state_dir.journal, recovered, version, session.system.timeline, settings.fsync)?;
         let feed = self.feed_settings(session, origin, state_dir, stop);
@@ -284,7 +326,7 @@ impl Service<'_> {
 
     /// Returns when the lake is back. Until then the journal takes what comes.
     fn outlast(&mut self, outage: &Error) -> Result<()> {
-        let mut was_full = false;
+        let mut told = String::new();
         loop {
             let failure = match &self.bridge {
                 Some((recording, _)) => recording.live.failure(),
@@ -296,17 +338,11 @@ impl Service<'_> {
                 if failure.kind() != ErrorKind::Gap && !self.passes(&failure) {
                     return Err(failure);
                 }
+                if std::mem::replace(&mut told, failure.message().to_owned()) != told {
+                    tracing::warn!("the journal cannot be filled for now: {told}");
+                }
             }
-            let is_full = self.bridge.as_ref().is_some_and(|(recording, _)| {
-                let mut state = recording.live.state.lock();
-                state.hungry = false;
-                state.full
-            });
-            if !std::mem::replace(&mut was_full, is_full) && is_full {
-                tracing::warn!(
-                    "the journal is full (--journal-limit), so the server keeps its WAL until the lake is back"
-                );
-            }
+            self.bridge.iter().for_each(|(recording, _)| recording.live.state.lock().hungry = false);
             self.rest(Activity::LakeUnreachable, outage)?;
             if self.known.as_ref().is_none_or(Lake::is_writable) {
                 self.bridge = None;
@@ -325,7 +361,7 @@ impl Service<'_> {
         }
         let mut session = Session::connect(&self.endpoint, Some(origin), stop)?;
         session.slot = origin.subscription.slot.claim(&mut session.connection, stop)?;
-        let (recovered, gap) = session.examine(lake, &state_dir, self.request, stop)?;
+        let (recovered, gap) = session.examine(lake, &state_dir, (self.request.transport, false), stop)?;
         gap.map_or(Ok(()), |gap| Err(Error::new(ErrorKind::Gap, gap)))?;
         session.replication = None;
         let recording = self.record(
@@ -337,6 +373,7 @@ impl Service<'_> {
         )?;
         recording.live.checkpoint(lake.state.position());
         recording.live.set_policy(Arc::clone(policy));
+        self.calm.clone().into_iter().for_each(|(digest, version)| recording.live.becalm(digest, version));
         self.bridge = Some((recording, session));
         Ok(())
     }

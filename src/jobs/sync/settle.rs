@@ -9,7 +9,7 @@ use super::engine::Engine;
 use super::live::Policy;
 use super::publish::{self, is_taken, settled_survey};
 use crate::jobs::apply::heaps;
-use crate::model::{Namespace, Result, TableName};
+use crate::model::{Namespace, Pattern, Result, TableName};
 use crate::server::{self, CatalogDigest, SourceTable, Survey, Unseen};
 
 impl Engine<'_> {
@@ -126,14 +126,14 @@ impl Engine<'_> {
     }
 
     /// For `--resync`.
-    pub(super) fn resync(&mut self) -> Result<()> {
+    pub(super) fn resync(&mut self, patterns: &[Pattern]) -> Result<()> {
         let names = self.writer.drafts.iter().map(|draft| &draft.table.header.name);
         let namespace = Namespace::new(names, &self.writer.origin.subscription.search_path).lenient();
         if self.copies.first.is_none() {
-            namespace.require(&self.request.resync, &self.writer.lake.store.to_string())?;
+            namespace.require(patterns, &self.writer.lake.store.to_string())?;
         }
         let mut tables: Vec<usize> =
-            self.request.resync.iter().flat_map(|pattern| namespace.matching(pattern)).collect();
+            patterns.iter().flat_map(|pattern| namespace.matching(pattern)).collect();
         tables.retain(|&table| !self.writer.drafts[table].table.header.is_retired());
         tables.into_iter().try_for_each(|table| self.start_over(table, "--resync asks for it"))
     }

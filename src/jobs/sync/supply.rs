@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::live::Live;
 use crate::journal::{Frame, JournalCursor, JournalFolder};
-use crate::model::{Error, Lsn, Result};
+use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::server::{Feed, FeedOrders};
 
 pub(super) struct Supply {
@@ -68,8 +68,7 @@ impl Supply {
             self.cursor = JournalCursor::open(&self.journal, position)?;
         }
         self.cursor.as_mut().map(JournalCursor::next).transpose()?.flatten().ok_or_else(|| {
-            Error::refused(format!("{} has been damaged or removed after {position}", self.journal))
-                .hint("Run the command again: it reads from the slot what the journal has lost.")
+            Error::new(ErrorKind::Io, format!("{} has gone, or is damaged after {position}", self.journal))
         })
     }
 

@@ -1,5 +1,7 @@
 //! Reads a slot in chunks through SQL, which costs the server a quarter of what the replication protocol does.
 
+use std::time::{Duration, Instant};
+
 use super::reader::{Reader, refuse_skipping, verbatim};
 use super::stream;
 use crate::model::{Context, Cursor, Error, Lsn, Result, Stop, sql};
@@ -17,6 +19,8 @@ const CHUNK_WAL: u64 = 2 << 30;
 /// A whole span of WAL with fewer messages holds a huge transaction, or other people's work. The protocol
 /// then costs no more, and reads nothing twice.
 pub(super) const SPARSE: u64 = 20_000;
+
+const STALLED: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Bulk {
@@ -135,7 +139,13 @@ fn copy_messages(connection: &mut Connection, statement: &str, reader: &mut Read
         last_commit = commit_end(message)?.unwrap_or(last_commit);
         count += 1;
         if reader.push(&[message]) {
-            while !reader.offer()? {}
+            let started = Instant::now();
+            while !reader.offer()? {
+                // The statement holds a snapshot and a temporary file on the server, and a stream does not.
+                if started.elapsed() > STALLED && reader.orders().follow {
+                    return Err(Error::refused("the journal is full").with_sqlstate("57014"));
+                }
+            }
         }
         Ok(())
     })?;

@@ -173,9 +173,10 @@ impl Reader {
 
     fn explain(&self, error: Error) -> Error {
         let slot = &self.settings.subscription.slot;
-        let error = error.context(format!("cannot read the slot {slot}"));
+        let error = error.context(format!("the slot {slot} cannot be read"));
         match error.sqlstate() {
-            Some("42704" | "55000") => error.with_kind(ErrorKind::Gap),
+            Some("42704") => error.with_kind(ErrorKind::Gap),
+            Some("55000") => error.hint("Run the command again, which says whether that is a gap."),
             _ if error.kind() == ErrorKind::Connection => {
                 error.hint("Nothing is lost: run the command again.")
             }
@@ -194,9 +195,13 @@ pub(super) fn verbatim(mut connection: Connection) -> Result<Connection> {
 }
 
 /// From 18 on, a publication that did not exist at some point gets a warning, and its changes are skipped.
+/// The wait for a standby has the same code.
 pub(super) fn refuse_skipping(notices: Vec<Notice>) -> Result<()> {
-    match notices.into_iter().find(|notice| notice.sqlstate == "55000") {
-        Some(notice) => Err(Error::refused(notice.message).with_sqlstate(notice.sqlstate)),
-        None => Ok(()),
+    for notice in notices.into_iter().filter(|notice| notice.sqlstate == "55000") {
+        if !notice.message.contains("synchronized_standby_slots") {
+            return Err(Error::new(ErrorKind::Gap, notice.message));
+        }
+        tracing::warn!("the server holds changes back until a standby has them: {}", notice.message);
     }
+    Ok(())
 }

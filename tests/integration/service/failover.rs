@@ -36,7 +36,12 @@ fn a_failover_slot_carries_it_to_the_new_primary() {
             standby.admin().value("SELECT count(*) FROM pg_replication_slots WHERE synced AND NOT temporary")
                 == "1"
         });
+        standby.stop();
         db.run("UPDATE t SET n = n + 1");
+        follower.wait_until("it said why it waits", |follower| {
+            follower.stderr().contains("until a standby has them")
+        });
+        standby.start();
         standby.catch_up_with(db.server());
         db.server().crash();
         follower.wait_until("it had tried both", |follower| follower.stderr().contains("cannot connect"));
@@ -98,4 +103,28 @@ fn a_failover_without_the_slot_is_a_gap_once_the_standby_is_promoted() {
     stopping.wait().fails_with(&["gap", "slot", "missing"]);
     await_commit(&mut mending, &promoted, &lakes[1]);
     assert_eq!(lakes[1].status()["gaps"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_standby_that_follows_a_promotion_further_up_is_no_gap() {
+    on_versions_from(18, |_| {
+        let db = Db::private(&format!("{ONE_TABLE}; CREATE PUBLICATION p FOR TABLE t"));
+        let middle = Server::builder().standby_of(db.server()).setting("hot_standby_feedback", "on").start();
+        let last = middle.standby();
+        let lake = Lake::new(&db.on(&last));
+        let mut follower = lake.spawn_sync(&["--follow", QUICK, "--publication=p"]);
+        follower.wait_until("it had copied", |_| {
+            db.run("SELECT pg_log_standby_snapshot()");
+            try_status(&lake).is_some_and(|status| status["tables"][0]["state"] == "current")
+        });
+        db.server().stop();
+        middle.promote();
+        let promoted = db.on(&middle).with("UPDATE t SET n = 1");
+        db.on(&last).wait_for(&slot_is_past(&promoted.value("SELECT pg_current_wal_flush_lsn()")));
+        follower.stop("KILL");
+        promoted.run("UPDATE t SET n = 2");
+        last.catch_up_with(&middle);
+        lake.sync();
+        assert_same_tables(&promoted, &lake);
+    });
 }

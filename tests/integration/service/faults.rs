@@ -143,3 +143,46 @@ fn no_kind_of_shutdown_is_held_up_even_with_a_full_journal() {
     drop(outage);
     follower.stop("TERM").succeeds();
 }
+
+#[test]
+fn a_catalog_that_never_rests_holds_up_neither_readers_nor_the_slot() {
+    let db = Db::private(&format!("{ONE_TABLE}; CREATE UNLOGGED TABLE scrap (n int)"));
+    let lake = Lake::new(&db);
+    let mut follower = follow(&db, &lake, &[NEVER, "-t", "t"]);
+    let _churn =
+        db.spawn("DO $$ BEGIN LOOP TRUNCATE scrap; COMMIT; PERFORM pg_sleep(0.002); END LOOP; END $$");
+    db.wait_for(&slot_is_past(&db.value("SELECT pg_current_wal_flush_lsn() + 20000")));
+    let mut consumer = consume(&lake, &[]);
+    db.run("UPDATE t SET n = 1");
+    await_merged(&mut consumer, &db, "t", "n");
+    assert!(follower.is_running());
+}
+
+#[test]
+fn a_resync_is_not_repeated_when_it_reconnects() {
+    let (db, lake) = synced(ONE_TABLE);
+    let mut follower = lake.spawn_sync(&["--follow", QUICK, "--resync=t"]);
+    follower.wait_until("it had copied", |_| lake.status()["rows_copied"] == 4);
+    db.wait_for(STREAMING);
+    db.run("SELECT pg_terminate_backend(active_pid, 5000) FROM pg_replication_slots WHERE database = current_database(); UPDATE t SET n = 1");
+    await_commit(&mut follower, &db, &lake);
+    assert_eq!(lake.status()["rows_copied"], 4);
+}
+
+#[test]
+fn a_slot_that_falls_back_behind_a_truncation_without_rows_is_no_gap() {
+    let (db, lake) = synced(
+        "CREATE TABLE t (id int PRIMARY KEY) PARTITION BY LIST (id);
+         CREATE TABLE one PARTITION OF t FOR VALUES IN (1); CREATE TABLE two PARTITION OF t FOR VALUES IN (2)",
+    );
+    let (slot, saved) = (db.slots().remove(0), db.name());
+    db.run(&format!(
+        "SELECT pg_copy_logical_replication_slot('{slot}', '{saved}'); TRUNCATE two; INSERT INTO t VALUES (1)"
+    ));
+    lake.sync();
+    db.run(&format!(
+        "SELECT pg_drop_replication_slot('{slot}'), pg_copy_logical_replication_slot('{saved}', '{slot}')"
+    ));
+    lake.sync();
+    assert_same_tables(&db, &lake);
+}

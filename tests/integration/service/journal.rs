@@ -41,6 +41,7 @@ fn a_plain_sync_takes_over_what_only_the_journal_has() {
 fn by_default_a_damaged_or_lost_journal_loses_nothing() {
     let (db, lake, state) = killed_with_backlog("lake");
     damage(&state);
+    lake.command("export", &["-"]).run().succeeds().says(&["damaged"]);
     lake.sync().says(&["damaged", "nothing is lost"]);
     assert_same_tables(&db, &lake);
     assert_eq!(lake.transactions().len(), 3);
@@ -79,7 +80,6 @@ fn the_slot_is_confirmed_through_an_outage_of_the_lake_and_a_crash_of_the_server
         db.run("UPDATE t SET n = n + 1");
         db.wait_for(&slot_is_past(&db.value("SELECT pg_current_wal_flush_lsn()")));
         if round == 0 {
-            db.run("CHECKPOINT");
             db.server().crash();
             db.server().start();
         }
@@ -151,4 +151,45 @@ fn a_full_disk_or_a_failed_sync_stops_it_cleanly() {
     }
     assert_eq!(disk.victims().len(), 1, "a failed sync was tried again");
     lake.command("verify", &[]).run().succeeds();
+}
+
+#[test]
+fn nothing_is_confirmed_from_a_journal_that_has_been_deleted() {
+    let ((db, lake), state) = (synced(ONE_TABLE), Folder::new());
+    let mut follower = follow(&db, &lake, &[NEVER, "--state-dir", state.path()]);
+    db.run("UPDATE t SET n = 1");
+    await_rows(&mut follower, &db, &lake);
+    segments(&state).iter().for_each(|segment| fs::remove_file(segment).unwrap());
+    follower.wait_until("it had noticed", |follower| follower.stderr().contains("deleted"));
+    db.run("UPDATE t SET n = 2");
+    await_rows(&mut follower, &db, &lake);
+    lake.command("export", &["-", "--state-dir", Folder::new().path()])
+        .run()
+        .succeeds()
+        .says(&["is not there"]);
+}
+
+#[test]
+fn a_lake_that_is_missing_or_an_older_copy_is_not_written_over() {
+    let ((db, lake), state, older) = (synced(ONE_TABLE), Folder::new(), Folder::new());
+    Process::spawn(std::process::Command::new("cp").args(["-a", lake.path(), &older.join("lake")]))
+        .wait()
+        .succeeds();
+    let args = ["--follow", QUICK, "--state-dir", state.path()];
+    let mut follower = lake.spawn_sync(&args);
+    db.run("UPDATE t SET n = 1");
+    await_commit(&mut follower, &db, &lake);
+    follower.signal("STOP");
+    let outage = Outage::of(&lake);
+    fs::rename(older.join("lake"), lake.path()).unwrap();
+    db.run("UPDATE t SET n = 2");
+    follower.stop("CONT").exits_with(1);
+    lake.command("verify", &[]).run().succeeds();
+    fs::remove_dir_all(lake.path()).unwrap();
+    lake.try_sync(&args).fails_with(&["is not there", "mount", "detach"]);
+    lake.try_sync(&["--reattach"]).fails_with(&["no lake"]);
+    drop(outage);
+    lake.sync();
+    assert_same_tables(&db, &lake);
+    assert_eq!(db.slots().len(), 1);
 }

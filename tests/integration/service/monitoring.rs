@@ -88,9 +88,9 @@ fn max_lag_passes_an_idle_follower_and_fails_a_lake_that_nobody_syncs() {
     let within = |limit: &str, more: &[&str]| {
         lake.command("status", &["--max-lag", limit]).args(more).run().code == Some(0)
     };
-    let (version, since) = (lake.status()["version"].clone(), std::time::Instant::now());
+    let since = std::time::Instant::now();
     wait_until("an idle follower was found in time", || since.elapsed().as_secs() > 4 && within("3s", &[]));
-    assert_eq!(lake.status()["version"], version);
+    assert!(lake.commits().last().unwrap()["time"].as_str() < lake.status()["time"].as_str());
     follower.stop("TERM").succeeds();
     db.run("SELECT pg_logical_emit_message(true, 'padding', repeat('x', 2000000))");
     wait_until("it was found behind", || !within("1s", &[]));

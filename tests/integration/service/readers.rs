@@ -7,7 +7,6 @@ fn an_export_has_what_no_commit_has_yet_and_at_any_transaction() {
     on_every_version(|_| {
         let (db, lake) = synced(ONE_TABLE);
         let mut follower = follow(&db, &lake, &[NEVER]);
-        let version = lake.status()["version"].clone();
         let first = db.commit("UPDATE t SET n = 1 WHERE id = 1; INSERT INTO t VALUES (3, 3)");
         let between = db.dump();
         db.run("DELETE FROM t WHERE id = 2; UPDATE t SET id = 4 WHERE id = 3");
@@ -16,7 +15,7 @@ fn an_export_has_what_no_commit_has_yet_and_at_any_transaction() {
         // Nor does it need the writer to be alive.
         follower.stop("KILL");
         assert_same_tables(&db, &lake);
-        assert_eq!(lake.status()["version"], version);
+        assert!(lake.transactions().is_empty());
     });
 }
 
@@ -27,8 +26,7 @@ fn consumers_get_exactly_the_changes_that_the_lake_will_have() {
          INSERT INTO docs VALUES (1, 0, incompressible(9000)), (2, 0, 'short')",
     );
     let follower = follow(&db, &lake, &[NEVER]);
-    let (version, kinds) =
-        (lake.status()["version"].clone(), [&["-t", "docs"][..], &["-t", "docs", "--before"]]);
+    let kinds = [&["-t", "docs"][..], &["-t", "docs", "--before"]];
     let mut consumers = kinds.map(|args| consume(&lake, args));
     for step in [
         "INSERT INTO other VALUES (1); UPDATE other SET id = 2; UPDATE docs SET n = 1",
@@ -41,7 +39,7 @@ fn consumers_get_exactly_the_changes_that_the_lake_will_have() {
         consumers.iter_mut().for_each(|consumer| await_merged(consumer, &db, "docs", "n"));
     }
     await_merged(&mut consumers[0], &db, "docs", "body");
-    assert_eq!((lake.status()["version"].clone(), db.slots().len()), (version, 1));
+    assert_eq!((lake.transactions().len(), db.slots().len()), (0, 1));
     follower.stop("TERM").succeeds();
     for (consumer, args) in consumers.into_iter().zip(kinds) {
         let stored = lake.command("changes", &["-", "--format=jsonl"]).args(args).run().succeeds();

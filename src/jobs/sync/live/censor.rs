@@ -106,7 +106,9 @@ impl Known {
             self.columns.get(at).zip(names.get(at)).is_some_and(|((known, _), name)| known == name)
         };
         let last_hidden = (0..self.columns.len()).rfind(|&at| is_hidden(at));
-        match only_drops {
+        // Without an excluded column, it may be that one under the name of another that was dropped.
+        let hidden = self.columns.iter().filter(|(_, excluded)| *excluded).count();
+        match only_drops.filter(|flags| flags.iter().filter(|&&flag| flag).count() == hidden) {
             Some(flags) => flags,
             None if (0..self.columns.len()).all(|at| !is_hidden(at) || in_place(at)) => {
                 (0..names.len()).map(is_hidden).collect()
@@ -138,7 +140,7 @@ mod tests {
             ("id a secret b", "secret"),
             ("id a secret b new", "secret"),
             ("id secret b", "secret"),
-            ("id a b", ""),
+            ("id a b", "b"),
             ("id other secret b", "secret"),
             ("id a renamed b", "renamed"),
             ("id renamed b", "renamed b"),

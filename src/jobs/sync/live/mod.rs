@@ -19,7 +19,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::JournalSettings;
 use crate::jobs::monitor::Monitor;
-use crate::journal::{Fsync, Journal, Mark};
+use crate::journal::{Frame, Fsync, Journal, Mark};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::server::{CatalogDigest, Feed, FeedOrders, FeedSettings, Moment};
 
@@ -47,8 +47,10 @@ pub struct State {
     unseen: VecDeque<(Lsn, u32)>,
     /// The latest moment that lies within the journal.
     pub passed: Moment,
+    /// A recent transaction id, with its epoch.
+    xid: u64,
     /// While the catalog has this digest, it is what the lake has said since that version.
-    calm: Option<(CatalogDigest, u64)>,
+    pub calm: Option<(CatalogDigest, u64)>,
     /// It has been seen with another.
     pub stirred: bool,
     pub mark: Mark,
@@ -144,9 +146,8 @@ impl Live {
     fn fail(&self, error: Error) {
         let failure = &mut self.state.lock().failure;
         if failure.as_ref().is_none_or(|first| {
-            first.kind() == ErrorKind::Connection
-                && error.sqlstate().is_none()
-                && error.kind() != first.kind()
+            matches!(first.kind(), ErrorKind::Connection | ErrorKind::Io)
+                && matches!(error.kind(), ErrorKind::Refused | ErrorKind::Full)
         }) {
             *failure = Some(error);
         }
@@ -179,6 +180,18 @@ impl Live {
         let mut state = self.state.lock();
         (state.calm, state.stirred, state.poked) = (Some((digest, version)), false, true);
         self.for_watch.notify_all();
+    }
+
+    /// Marks the journal for a lake that has said since `version` what the catalog said at that moment or later.
+    pub fn mark(&self, state: &mut State, at: Moment, version: u64) -> Result<()> {
+        let mark = Mark { position: at.lsn, time: at.time, version, xid: state.xid };
+        if mark.position > state.mark.position {
+            self.journal.append(&Frame::Mark(mark))?;
+        }
+        if mark.position >= state.mark.position {
+            state.mark = mark;
+        }
+        Ok(())
     }
 
     /// Ends the marking, and returns the position of the last mark.

@@ -212,7 +212,13 @@ impl Recorder<'_> {
         }
         self.rotate(true)?;
         live.state.lock().full = true;
+        let mut since = Some(Instant::now());
         while is_full(self.end) && !live.ending.requested() {
+            if since.take_if(|since| since.elapsed() > Duration::from_secs(3)).is_some() {
+                tracing::warn!(
+                    "the journal is full (--journal-limit), so the server keeps its WAL until the lake has committed"
+                );
+            }
             std::thread::sleep(Duration::from_millis(20));
         }
         live.state.lock().full = false;

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use super::Live;
 use crate::jobs::monitor::Activity;
-use crate::journal::{Frame, Mark};
 use crate::model::change::widen_xid;
 use crate::model::{Error, ErrorKind, Result};
 use crate::server::{self, Connection, FeedSettings, Moment, Pulse};
@@ -125,18 +124,11 @@ impl Watch<'_> {
         while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= state.passed.lsn) {
             state.passed.time = state.passed.time.max(moment.time);
         }
+        state.xid = pulse.unseen.from;
         match (&state.calm, pulse.catalog) {
-            (Some((calm, version)), Some(catalog)) if *calm == catalog => {
-                let mark = Mark {
-                    position: state.passed.lsn,
-                    time: state.passed.time,
-                    version: *version,
-                    xid: pulse.unseen.from,
-                };
-                if mark.position > state.mark.position {
-                    live.journal.append(&Frame::Mark(mark))?;
-                }
-                state.mark = mark;
+            (&Some((ref calm, version)), Some(catalog)) if *calm == catalog => {
+                let passed = state.passed;
+                live.mark(state, passed, version)?;
             }
             (Some(_), Some(_)) => state.stirred = true,
             _ => {}
