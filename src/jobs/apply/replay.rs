@@ -29,7 +29,8 @@ impl Replay {
         let based = state.tables.iter().map(|table| table.header.based.keys());
         let owners =
             based.enumerate().flat_map(|(table, leaves)| leaves.map(move |&leaf| (leaf, Some(table))));
-        applier.reroute(owners.collect());
+        let former = state.tables.iter().flat_map(|table| &table.files).map(|file| (file.leaf, None));
+        applier.reroute(former.chain(owners).collect());
         Ok(Some(Self { applier, cursor, stop: stop.clone() }))
     }
 

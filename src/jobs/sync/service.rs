@@ -200,7 +200,7 @@ impl Service<'_> {
 
         let mut recording = None;
         let ended = self.work(&mut opened, &mut recording, &patience);
-        let Opened { session, writer, state_dir, .. } = opened;
+        let Opened { session, mut writer, state_dir, .. } = opened;
         if let Some(state) = recording
             .as_ref()
             .map(|recording| recording.live.state.lock())

@@ -1,6 +1,6 @@
 //! The check before each commit: takes in finished bases, compares the catalog with the lake, and orders copies.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -298,7 +298,12 @@ impl Engine<'_> {
             self.account_for_stray(&stray.relation, stray.first, readings)?;
         }
         if let Some(live) = self.supply.live() {
-            let ignored = owners.iter().filter(|(_, owner)| owner.is_none()).map(|(&oid, _)| oid).collect();
+            // A run that dies before its next commit must find in the journal all that the last one takes.
+            let mut ignored: HashSet<u32> =
+                owners.iter().filter(|(_, owner)| owner.is_none()).map(|(&oid, _)| oid).collect();
+            for leaf in self.writer.lake.state.tables.iter().flat_map(|table| table.header.based.keys()) {
+                ignored.remove(leaf);
+            }
             let tables: Vec<_> = readings.iter().flatten().copied().collect();
             let rules = &self.writer.origin.subscription.columns;
             live.set_policy(Arc::new(Policy::new(rules, &tables, ignored, self.needs_text)));

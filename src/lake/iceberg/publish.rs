@@ -17,6 +17,7 @@ use crate::model::{Error, ErrorKind, Result};
 use crate::store::Store;
 
 /// A writer's knowledge of the lake's Iceberg tables.
+#[derive(Default)]
 pub struct Publisher {
     tables: Vec<Published>,
     catalog: Option<Catalog>,

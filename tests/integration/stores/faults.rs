@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use super::{LARGE, SHOP, TRADE, assert_verifies, synced};
-use crate::harness::{Bucket, Db, Request, Treatment, wait_until};
+use crate::harness::{Bucket, Db, Folder, Request, Treatment, wait_until};
 
 const IMPATIENT: (&str, &str) = ("AWS_MAX_ATTEMPTS", "2");
 
@@ -174,4 +174,23 @@ fn a_follower_stops_cleanly_and_writes_no_log_in_place_of_one_that_has_gone() {
     });
     db.run(TRADE);
     sync.wait_until("it noticed", |sync| sync.stderr().contains("has gone"));
+}
+
+#[test]
+fn a_follower_confirms_from_its_journal_while_the_store_is_down() {
+    let (db, bucket, state) = (Db::new(SHOP), Bucket::s3(), Folder::new());
+    bucket.sync(&db);
+    let args = ["--follow", "--interval=50ms", "--confirm=journal", "--state-dir", state.path()];
+    let mut follower = bucket.syncing(&db).args(&args).env(IMPATIENT.0, IMPATIENT.1).spawn();
+    db.run(TRADE);
+    follower.wait_until("it had committed", |follower| follower.stderr().contains("committed"));
+    bucket.proxy.treat(|_| Treatment::Refuse(503, "ServiceUnavailable"));
+    db.run("CREATE TABLE meanwhile AS SELECT 1 AS id; ALTER TABLE meanwhile ADD PRIMARY KEY (id)");
+    follower.wait_until("it had noticed", |follower| follower.stderr().contains("waiting for the lake"));
+    let end = db.value("SELECT pg_logical_emit_message(true, 'test', '')");
+    db.wait_for(&format!("SELECT confirmed_flush_lsn > '{end}' FROM pg_replication_slots WHERE database = current_database() AND NOT temporary"));
+    bucket.proxy.heal();
+    follower.wait_until("it had copied", |follower| follower.stderr().contains("rows copied: 1"));
+    follower.stop("TERM").succeeds();
+    assert_verifies(&db, &bucket);
 }
