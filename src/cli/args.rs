@@ -1,6 +1,6 @@
 //! The command line's grammar.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -9,6 +9,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 
 use super::console::LogFormat;
+use super::values::{address, duration, max_lag, size};
 use crate::jobs::{MaxLag, OnGap, SubscriptionChoices};
 use crate::journal::Fsync;
 use crate::lake::{Confirm, FormatChoices};
@@ -69,6 +70,18 @@ pub enum Command {
     },
     /// Compare every value of a lake with the source, or check a lake's files
     Verify(super::verify::Verify),
+    /// Merge a lake's small and partly dead files now; a sync does so by itself, by degrees
+    Compact {
+        lake: PathBuf,
+        #[command(flatten)]
+        tables: Tables,
+        #[command(flatten)]
+        state: StateDir,
+        #[command(flatten)]
+        parallelism: Parallelism,
+        #[command(flatten)]
+        report: Report,
+    },
     /// Remove a lake's slot and publications from the server; the data stays
     Detach {
         #[command(flatten)]
@@ -408,57 +421,4 @@ fn or_none<T: FromStr<Err = Error>>(text: &str) -> Result<Listed<T>> {
 
 fn given<T: Clone>(list: &[Listed<T>]) -> Option<Vec<T>> {
     (!list.is_empty()).then(|| list.iter().flatten().cloned().collect())
-}
-
-fn duration(text: &str) -> Result<Duration> {
-    let parsed =
-        text.parse::<jiff::SignedDuration>().ok().and_then(|duration| Duration::try_from(duration).ok());
-    let day = Duration::from_secs(86_400);
-    parsed
-        .filter(|duration| (Duration::from_millis(1)..=day).contains(duration))
-        .ok_or_else(|| Error::usage("write a time from 1ms to 24h, such as 200ms, 5s or 1m"))
-}
-
-fn max_lag(text: &str) -> Result<MaxLag> {
-    let time = || {
-        let span = text.parse::<jiff::Span>().ok()?.to_duration(jiff::SpanRelativeTo::days_are_24_hours());
-        Duration::try_from(span.ok()?).ok()
-    };
-    let limit = if text.ends_with(['b', 'B']) {
-        size(text).ok().map(MaxLag::Bytes)
-    } else {
-        time().map(MaxLag::Time)
-    };
-    limit.ok_or_else(|| Error::usage("write a time such as 30s, 5m or 2d, or a size such as 500MB"))
-}
-
-/// A port alone is on loopback, and `:PORT` on every interface.
-fn address(text: &str) -> Result<SocketAddr> {
-    let host = if text.starts_with(':') {
-        "0.0.0.0"
-    } else if text.contains(':') {
-        ""
-    } else {
-        "127.0.0.1:"
-    };
-    let found = format!("{host}{text}").to_socket_addrs().ok().and_then(|mut found| found.next());
-    found.ok_or_else(|| {
-        Error::usage("write an address and a port, such as 127.0.0.1:9187, or :9187 for every interface")
-    })
-}
-
-/// MB is a million bytes and MiB is 1,048,576, so that a file stays under a limit however that is meant.
-fn size(text: &str) -> Result<u64> {
-    let (number, unit) =
-        text.split_at(text.find(|character: char| character.is_ascii_alphabetic()).unwrap_or(text.len()));
-    let unit = unit.to_ascii_lowercase();
-    let unit = unit.strip_suffix('b').unwrap_or(&unit);
-    let (base, prefix) = unit.strip_suffix('i').map_or((1000f64, unit), |prefix| (1024.0, prefix));
-    let power = ["", "k", "m", "g", "t"].iter().position(|&known| known == prefix);
-    let bytes =
-        number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * base.powi(power as i32));
-    bytes
-        .filter(|&bytes| bytes >= 1000.0)
-        .map(|bytes| bytes as u64)
-        .ok_or_else(|| Error::usage("write a size of 1kB or more, such as 100MB or 1GiB"))
 }

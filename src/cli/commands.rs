@@ -31,7 +31,7 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
             reports::print_transactions(&open(&lake, stop)?, report.json)?
         }
         Command::Log { lake, report, .. } => {
-            show(report.json, &jobs::commits(&open(&lake, stop)?), |commits| reports::commits(commits))?
+            show(report.json, &jobs::commits(&open(&lake, stop)?)?, |commits| reports::commits(commits))?
         }
         Command::Check { server, subscription, report } => {
             let found = jobs::check(&server.endpoint()?, &subscription.choices(), stop)?;
@@ -39,6 +39,11 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
             if !(found.errors.is_empty() && found.warnings.is_empty()) {
                 return Ok(Outcome::FoundSomething);
             }
+        }
+        Command::Compact { lake, tables, state, parallelism, report } => {
+            let (state_dir, control) = (state.state_dir.as_deref(), control(parallelism.jobs()));
+            let done = jobs::compact(&store(&lake, stop)?, state_dir, &tables.selection(), &control)?;
+            show(report.json, &done, reports::compact)?;
         }
         Command::Detach { server, lake, slot, dry_run, report } => {
             let lake = lake.map(|lake| store(&lake, stop)).transpose()?;

@@ -9,6 +9,7 @@ mod demo;
 mod reports;
 #[cfg(test)]
 mod schemas;
+mod values;
 mod verify;
 
 use std::ffi::OsString;

@@ -8,7 +8,8 @@ use serde::Serialize;
 
 use super::console::printable;
 use crate::jobs::{
-    self, Activity, CheckReport, CommitReport, DetachReport, StatusReport, SyncReport, TableState,
+    self, Activity, CheckReport, CommitReport, CompactReport, DetachReport, StatusReport, SyncReport,
+    TableState,
 };
 use crate::lake::Lake;
 use crate::model::Result;
@@ -155,6 +156,17 @@ pub fn status(report: &StatusReport) -> String {
     }
     text.extend(report.warnings.iter().map(|warning| format!("warning: {warning}\n")));
     text
+}
+
+pub fn compact(report: &CompactReport) -> String {
+    let size = |files: usize, bytes| format!("{} ({})", count(files as u64, "file"), DecimalBytes(bytes));
+    let (before, after) =
+        (size(report.files_before, report.bytes_before), size(report.files_after, report.bytes_after));
+    if before == after {
+        format!("nothing to merge in {before}")
+    } else {
+        format!("merged {before} into {after}")
+    }
 }
 
 pub fn commits(commits: &[CommitReport]) -> String {

@@ -9,7 +9,9 @@ use serde_json::{Map, Value, json};
 
 use super::args::Cli;
 use super::config::{PER_TABLE, PER_TABLE_KEYS, options};
-use crate::jobs::{CheckReport, CommitReport, DetachReport, StatusReport, SyncReport, VerifyReport};
+use crate::jobs::{
+    CheckReport, CommitReport, CompactReport, DetachReport, StatusReport, SyncReport, VerifyReport,
+};
 use crate::lake::Entry;
 use crate::model::Transaction;
 use crate::output::Manifest;
@@ -61,6 +63,7 @@ fn the_published_schemas_are_those_of_the_code() {
     let schemas = [
         ("check", schema::<CheckReport>()),
         ("config", settings()),
+        ("compact", schema::<CompactReport>()),
         ("detach", schema::<DetachReport>()),
         ("log", schema::<Vec<CommitReport>>()),
         ("log-entry", schema::<Sealed<Entry>>()),

@@ -43,6 +43,7 @@ pub fn changes(
     warn_of_gaps(lake, from, to);
     target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
     require_columns(lake, &request.styling.rules)?;
+    let tables = lake.recall(&tables, from.unwrap_or_default(), to)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {

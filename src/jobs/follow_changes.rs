@@ -117,8 +117,9 @@ impl Follower<'_> {
             None => None,
         };
         let to = end.map_or(known, |end| end.min(known));
-        if self.position <= Some(to) {
-            self.write(lake, table, to)?;
+        if self.position < Some(to) || (self.position == Some(to) && self.sink.is_none()) {
+            let recalled = lake.recall(&[table], self.position.unwrap_or_default(), to)?;
+            recalled.iter().try_for_each(|table| self.write(lake, table, to))?;
         }
         match &header.halt {
             _ if end.is_some_and(|end| end <= known) => Ok(true),

@@ -78,12 +78,7 @@ pub fn readable_tables<'a>(
     let mut tables = Vec::new();
     for (table, wanted) in selected {
         let header = &table.header;
-        let first = table
-            .files
-            .iter()
-            .map(|file| file.first.0)
-            .chain(header.spans.first().map(|span| span.from))
-            .min();
+        let first = table.past.first.into_iter().chain(header.spans.first().map(|span| span.from)).min();
         // A first base that is under way may turn out to lie anywhere after the table joined.
         let awaited = purpose == Purpose::Changes && header.spans.is_empty() && !header.is_retired();
         let unborn =

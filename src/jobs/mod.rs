@@ -3,6 +3,7 @@
 mod apply;
 mod changes;
 mod check;
+mod compact;
 mod detach;
 mod export;
 mod follow_changes;
@@ -15,6 +16,7 @@ mod verify;
 
 pub use changes::{ChangesRequest, changes};
 pub use check::{CheckReport, check};
+pub use compact::{CompactReport, compact};
 pub use detach::{DetachReport, detach};
 pub use export::{Exported, ServerExport, export_lake, export_server};
 pub use follow_changes::follow_changes;

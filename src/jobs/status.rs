@@ -41,7 +41,7 @@ pub struct StatusReport {
     /// The changes in all its commits.
     pub changes: u64,
     pub rows_copied: u64,
-    /// How many stored rows, dead ones too, have a `_rescued` value.
+    /// How many of all those have had a `_rescued` value.
     pub rescued_rows: u64,
     /// Where the kept history starts.
     pub history_from: Option<Moment>,
@@ -163,12 +163,7 @@ pub fn status(
         state.tables.iter().zip(&mut tables).filter(|(_, status)| status.state == TableState::Behind)
     {
         let known = status.position.unwrap_or(table.header.joined);
-        let since = state
-            .commits
-            .iter()
-            .rev()
-            .filter_map(|commit| commit.reached)
-            .find(|reached| reached.lsn <= known);
+        let since = lake.commit_reaching(known)?.and_then(|(_, commit)| commit.reached);
         status.lag_seconds = since.or(state.origin.start).map(|since| since.time.seconds_ago());
     }
     tables.sort_by(|a, b| a.name.cmp(&b.name));
@@ -220,14 +215,9 @@ pub fn status(
         wal_held_bytes: vitals.slot.and_then(|slot| slot.wal_held_bytes),
         wal_room_bytes: vitals.slot.and_then(|slot| slot.wal_room_bytes),
         sync,
-        changes: state.commits.iter().map(|commit| commit.changes).sum(),
-        rows_copied: state.commits.iter().map(|commit| commit.rows_copied).sum(),
-        rescued_rows: state
-            .tables
-            .iter()
-            .flat_map(|table| &table.files)
-            .map(|file| u64::from(file.rescued))
-            .sum(),
+        changes: state.totals().changes,
+        rows_copied: state.totals().rows_copied,
+        rescued_rows: state.totals().rescued_rows,
         history_from: range.map(|(start, _)| start),
         gaps: state.origin.gaps.clone(),
         tables,
@@ -295,27 +285,26 @@ fn table_status(
 }
 
 /// Oldest first. A commit that only records settings has no position, and is not listed.
-pub fn commits(lake: &Lake) -> Vec<CommitReport> {
-    let numbered = (1..)
-        .zip(&lake.state.commits)
-        .filter_map(|(version, commit)| Some((version, commit, commit.reached?)));
-    let mut gaps: Vec<_> = lake.state.origin.gaps.iter().rev().collect();
-    let report = |(version, commit, reached): (u64, &crate::lake::Commit, Moment)| CommitReport {
-        version,
-        position: reached.lsn,
-        time: reached.time,
-        transactions: commit.transactions.as_ref().map_or(0, |file| file.count),
-        changes: commit.changes,
-        rows_copied: commit.rows_copied,
-        gap: gaps.pop_if(|gap| gap.until.lsn <= reached.lsn).map(|gap| gap.reason.clone()),
-    };
-    numbered.map(report).collect()
+pub fn commits(lake: &Lake) -> Result<Vec<CommitReport>> {
+    let (mut gaps, mut reports): (Vec<_>, _) = (lake.state.origin.gaps.iter().rev().collect(), Vec::new());
+    lake.commits(1..=lake.state.version(), |version, commit| {
+        reports.extend(commit.reached.map(|reached| CommitReport {
+            version,
+            position: reached.lsn,
+            time: reached.time,
+            transactions: commit.transactions.as_ref().map_or(0, |file| file.count),
+            changes: commit.changes,
+            rows_copied: commit.rows_copied,
+            gap: gaps.pop_if(|gap| gap.until.lsn <= reached.lsn).map(|gap| gap.reason.clone()),
+        }));
+        Ok(())
+    })?;
+    Ok(reports)
 }
 
 /// Oldest first, read one commit at a time.
 pub fn transactions(lake: &Lake, mut each: impl FnMut(&Transaction) -> Result<()>) -> Result<()> {
-    lake.state
-        .commits
-        .iter()
-        .try_for_each(|commit| commit.read_transactions(&lake.store)?.iter().try_for_each(&mut each))
+    lake.commits(1..=lake.state.version(), |_, commit| {
+        commit.read_transactions(&lake.store)?.iter().try_for_each(&mut each)
+    })
 }

@@ -58,9 +58,15 @@ impl Spool {
         Ok(())
     }
 
-    /// Lends out every record, and leaves the spool empty. `stop` is heeded only when that takes long.
+    /// Lends out every record, and leaves the spool empty.
     #[inline]
-    pub fn drain(&mut self, stop: &Stop, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub fn drain(&mut self, stop: &Stop, each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.read(stop, each).map(|()| self.clear())
+    }
+
+    /// `stop` is heeded only when it takes long.
+    #[inline]
+    pub fn read(&self, stop: &Stop, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut block = Vec::new();
         for (file, start, bytes) in &self.spilled {
             stop.check()?;
@@ -68,9 +74,7 @@ impl Spool {
             file.read_exact_at(&mut block, *start).context(|| "cannot read a temporary file")?;
             records(&block).try_for_each(|record| each(record?))?;
         }
-        records(&self.tail).try_for_each(|record| each(record?))?;
-        self.clear();
-        Ok(())
+        records(&self.tail).try_for_each(|record| each(record?))
     }
 
     #[inline]

@@ -72,6 +72,10 @@ impl Shelf {
         Self { store: store.clone(), thorough: thorough && !store.is_remote(), footers: Mutex::default() }
     }
 
+    pub fn forget(&self, file: &DataFile) {
+        self.footers.lock().remove(&file.object.path);
+    }
+
     pub fn open<'a>(&self, table: &'a Table, file: &'a DataFile) -> Result<OpenFile<'a>> {
         let place = format!("cannot read {} in {}", file.object.path, self.store);
         let (known, object) = self.footers.lock().get(&file.object.path).cloned().unzip();

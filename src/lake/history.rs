@@ -1,6 +1,6 @@
 //! Turns a point that a user names into a position of the lake.
 
-use super::{Commit, Lake};
+use super::Lake;
 use crate::model::change::widen_xid;
 use crate::model::{Error, Lsn, Point, Result, Time};
 use crate::server::Moment;
@@ -26,8 +26,7 @@ impl Lake {
             Error::refused(format!("{} has no rows yet: its first sync has not finished", self.store))
                 .hint("Wait for it, or run it again.")
         })?;
-        let stamps = self.state.commits.iter().filter_map(|commit| commit.transactions.as_ref());
-        end.time = stamps.map(|file| file.latest).fold(end.time, Time::max);
+        end.time = self.state.totals().time;
         Ok((start, end))
     }
 
@@ -56,22 +55,18 @@ impl Lake {
         })
     }
 
-    /// Each commit that has a position, with the position before it.
-    fn stretches(&self, start: Lsn) -> impl Iterator<Item = (Lsn, Moment, &Commit)> {
-        let positioned = self.state.commits.iter().filter_map(|commit| Some((commit.reached?, commit)));
-        positioned.scan(start, |before, (reached, commit)| {
-            Some((std::mem::replace(before, reached.lsn), reached, commit))
-        })
+    /// The position before a commit.
+    fn before(&self, version: u64, start: Lsn) -> Result<Lsn> {
+        let previous = (version > 1).then(|| self.commit(version - 1)).transpose()?;
+        Ok(previous.and_then(|previous| previous.reached).map_or(start, |reached| reached.lsn))
     }
 
     /// A lake commit's own time counts like a later commit's, so that no transaction which arrives afterwards,
     /// however it is stamped, can change an answer that has been given.
     fn resolve_time(&self, time: Time, start: Lsn) -> Result<Option<Resolved>> {
-        let latest = |commit: &Commit| commit.transactions.as_ref().map(|file| file.latest);
-        let covers = |(_, reached, commit): &(Lsn, Moment, &Commit)| {
-            reached.time >= time || latest(commit) >= Some(time)
-        };
-        let Some((before, reached, commit)) = self.stretches(start).find(covers) else { return Ok(None) };
+        let covering = self.first_commit(|commit| commit.reached.is_some() && commit.totals.time >= time)?;
+        let Some((version, commit)) = covering else { return Ok(None) };
+        let (before, reached) = (self.before(version, start)?, commit.reached.unwrap_or_default());
         let transactions = commit.read_transactions(&self.store)?;
         let count = transactions.iter().take_while(|transaction| transaction.time <= time).count();
         Ok(Some(match (transactions[..count].last(), transactions.get(count)) {
@@ -86,20 +81,29 @@ impl Lake {
 
     /// The position before the transaction, and its own. An id without its epoch means the latest such.
     fn find_transaction(&self, xid: u64, start: Lsn) -> Result<Option<(Lsn, Lsn)>> {
-        let stretches: Vec<_> = self.stretches(start).collect();
-        for (before, _, commit) in stretches.into_iter().rev() {
-            let Some((least, most)) = commit.transactions.as_ref().map(|file| file.xids) else { continue };
-            let xid = u32::try_from(xid).map_or(xid, |short| widen_xid(short, most));
-            if (least..=most).contains(&xid) {
-                let transactions = commit.read_transactions(&self.store)?;
-                if let Some(at) = transactions.iter().position(|transaction| transaction.xid == xid) {
-                    return Ok(Some((
-                        transactions[..at].last().map_or(before, |last| last.lsn),
-                        transactions[at].lsn,
-                    )));
+        let most = self.state.totals().xid;
+        let xid = u32::try_from(xid).map_or(xid, |short| widen_xid(short, most));
+        let Some((first, _)) = self.first_commit(|commit| commit.totals.xid >= xid)? else { return Ok(None) };
+        // A transaction commits soon after later ones have, unless it is long. After a gap an id can come again.
+        let (mut found, last, is_unique) = (None, self.state.version(), self.state.origin.gaps.is_empty());
+        for next in (first..=last).step_by(64) {
+            self.commits(next..=last.min(next + 63), |version, commit| {
+                if commit.transactions.as_ref().is_some_and(|file| (file.xids.0..=file.xids.1).contains(&xid))
+                {
+                    let transactions = commit.read_transactions(&self.store)?;
+                    if let Some(at) = transactions.iter().position(|transaction| transaction.xid == xid) {
+                        let before = transactions[..at]
+                            .last()
+                            .map_or_else(|| self.before(version, start), |last| Ok(last.lsn))?;
+                        found = Some((before, transactions[at].lsn));
+                    }
                 }
+                Ok(())
+            })?;
+            if found.is_some() && is_unique {
+                break;
             }
         }
-        Ok(None)
+        Ok(found)
     }
 }

@@ -3,7 +3,8 @@
 //! `state` is what the log adds up to, made of a `table` each and its `era`s of columns. `write` turns changes
 //! into the next entry, `read` gives rows and changes at any position that `history` can resolve, and `delta`
 //! and `iceberg` show each table to readers of those `formats`, with `stats` for each file. `data_file`, `mask`,
-//! `links` and `transactions` each know one kind of file, and `audit` checks them all.
+//! `links` and `transactions` each know one kind of file, and `audit` checks them all. The state keeps no history:
+//! `recall` reads that back.
 
 mod audit;
 mod data_file;
@@ -20,6 +21,7 @@ mod links;
 mod mask;
 mod numbers;
 mod read;
+mod recall;
 mod state;
 mod state_dir;
 mod stats;
@@ -32,10 +34,10 @@ pub use audit::{Audit, Unpublished, audit};
 pub use era::{Era, widens};
 pub use formats::{FormatChoices, Formats};
 pub use read::{ChangeReader, RowReader};
-pub use state::{Commit, Confirm, Entry, Gap, Lake, Origin};
+pub use state::{Commit, Confirm, Entry, Gap, Lake, Origin, Totals};
 pub use state_dir::StateDir;
 pub use table::{DataFile, FileKind, Halt, Header, Span, Table};
-pub use write::{BaseFiles, Depth, Draft, Intake, NewFile, Run, Shape, Writer};
+pub use write::{BaseFiles, Depth, Draft, Intake, Merge, Merged, NewFile, Run, Shape, Writer};
 
 use crate::types::rescued;
 

@@ -38,6 +38,24 @@ pub struct Commit {
     pub rows_copied: u64,
     /// How many rows of change files it adds.
     pub changes: u64,
+    pub totals: Totals,
+    /// It only rearranges files, and fences no sync for good.
+    pub upkeep: bool,
+    /// How many files its writer had begun, and the numbers of those that no commit names so far.
+    pub begun: (u64, Vec<u64>),
+}
+
+/// Of a commit and all before it. They never fall, so the log can be searched by halves.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct Totals {
+    /// The latest of their own times and their transactions'.
+    pub time: Time,
+    /// The greatest transaction id.
+    pub xid: u64,
+    pub rows_copied: u64,
+    pub changes: u64,
+    /// How many copied and changed rows have had a `_rescued` value.
+    pub rescued_rows: u64,
 }
 
 /// Where a lake's rows come from, and the settings that it remembers.
@@ -105,8 +123,14 @@ pub struct TableUpdate {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct State {
     pub origin: Origin,
-    /// Every commit; the first has version 1.
-    pub commits: Vec<Commit>,
+    /// The first commit has version 1.
+    version: u64,
+    pub last: Option<Commit>,
+    /// The position before the last commit. From there on the tables have all the files that a reader needs.
+    pub(super) before: Lsn,
+    pub(super) created: Time,
+    /// The epoch and nonce of the last commit that was not upkeep.
+    pub writer: (u32, u32),
     pub tables: Vec<Table>,
     /// What each table's Delta log shows.
     pub(super) shown: Vec<Shown>,
@@ -114,15 +138,20 @@ pub struct State {
 
 impl State {
     pub(super) fn new(origin: Origin) -> Self {
-        Self { origin, commits: Vec::new(), tables: Vec::new(), shown: Vec::new() }
+        let (version, last, before, created, writer, tables, shown) = Default::default();
+        Self { origin, version, last, before, created, writer, tables, shown }
     }
 
     pub fn version(&self) -> u64 {
-        self.commits.len() as u64
+        self.version
     }
 
     pub fn reached(&self) -> Option<Moment> {
-        self.commits.last()?.reached
+        self.last.as_ref()?.reached
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.last.as_ref().map(|last| last.totals).unwrap_or_default()
     }
 
     pub fn position(&self) -> Lsn {
@@ -133,7 +162,7 @@ impl State {
     /// that have been copied so far.
     pub fn shown_files(&self, table: usize) -> Vec<(&DataFile, u32)> {
         if self.shown[table].versions == 0 {
-            let live = self.tables[table].files.iter().filter(|file| file.is_live());
+            let live = self.tables[table].files.values().filter(|file| file.is_live());
             return live.map(|file| (file, file.rows - file.fate.dead)).collect();
         }
         let files = self.shown[table]
@@ -165,12 +194,29 @@ impl State {
         uuid_text((u128::from(lake) << 64 | table as u128).to_be_bytes())
     }
 
+    /// Lets go of the files that only history needs, so that the state does not grow with it.
+    pub(super) fn forget(&mut self, mut each: impl FnMut(usize, u32, DataFile)) {
+        for (index, (table, shown)) in self.tables.iter_mut().zip(&self.shown).enumerate() {
+            let dead = table
+                .files
+                .extract_if(.., |number, file| !file.is_live() && !shown.files.contains_key(number));
+            dead.for_each(|(number, file)| each(index, number, file));
+        }
+    }
+
     /// Returns the Delta commits that follow from the entry.
     pub(super) fn apply(&mut self, entry: Entry) -> Result<Vec<Step>> {
         let (before, version) = (self.position(), self.version() + 1);
         let misfit =
             || Error::malformed(format!("entry {version} of the lake's log does not fit those before it"));
-        self.commits.push(entry.commit.clone());
+        self.forget(|_, _, _| {});
+        (self.version, self.before, self.last) = (version, before, Some(entry.commit.clone()));
+        if version == 1 {
+            self.created = entry.commit.written;
+        }
+        if !entry.commit.upkeep {
+            self.writer = (entry.commit.epoch, entry.commit.nonce);
+        }
         if let Some(origin) = entry.origin {
             self.origin = origin;
         }
@@ -179,15 +225,15 @@ impl State {
             match (update.header, self.tables.get_mut(update.table)) {
                 (Some(header), Some(table)) => table.header = header,
                 (Some(header), None) => {
-                    self.tables.push(Table { header, files: Vec::new() });
+                    self.tables.push(Table::new(header));
                     self.shown.push(Shown::default());
                 }
                 (None, _) => {}
             }
             let table = self.tables.get_mut(update.table).ok_or_else(misfit)?;
-            table.files.extend(update.added);
+            update.added.into_iter().for_each(|file| _ = table.push(file));
             for (number, fate) in update.fates {
-                table.files.get_mut((number as usize).wrapping_sub(1)).ok_or_else(misfit)?.fate = fate;
+                table.files.get_mut(&number).ok_or_else(misfit)?.fate = fate;
             }
             // A table that is behind keeps showing its last right state.
             let right = |end: Lsn| end > before && table.header.is_retired();
@@ -206,13 +252,15 @@ pub struct Lake {
     pub(super) log: CommitLog,
     /// The Delta commits of the last entry, which its writer may not have lived to write.
     pub(super) last_steps: Vec<Step>,
+    /// The last entries, if they are only in the memory of a reader of the journal.
+    pub(super) pretended: Vec<Entry>,
 }
 
 impl Lake {
     /// `None` if there is no lake yet, and nothing else in the way of one.
     pub fn find(store: &Store) -> Result<Option<Self>> {
         let log = CommitLog::new(store, PRIVATE);
-        let checkpoint = log.checkpoint::<State>()?;
+        let checkpoint = log.checkpoint::<State>(u64::MAX)?;
         let latest = log.latest()?;
         if latest == 0 && checkpoint.is_none() {
             let harmless =
@@ -228,7 +276,8 @@ impl Lake {
             };
         }
         let state = checkpoint.map_or_else(|| Self::origin_state(&log), Ok)?;
-        let mut lake = Self { store: store.clone(), state, log, last_steps: Vec::new() };
+        let mut lake =
+            Self { store: store.clone(), state, log, last_steps: Vec::new(), pretended: Vec::new() };
         lake.log.read(lake.state.version() + 1..=latest, |entry| {
             lake.state.apply(entry).map(|steps| lake.last_steps = steps)
         })?;

@@ -1,6 +1,6 @@
 //! What the log says about one table: its columns, its files, and when it is known.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -15,8 +15,21 @@ use crate::store::Stored;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Table {
     pub header: Header,
-    /// A file's number is its place here, plus one.
-    pub files: Vec<DataFile>,
+    /// By number. Of those that are dead it has only the last commit's, unless it has been recalled.
+    pub files: BTreeMap<u32, DataFile>,
+    pub past: Past,
+}
+
+/// What is remembered of all the files that a table has had.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Past {
+    /// Their numbers count from 1.
+    pub count: u32,
+    /// The earliest position from which a row counts.
+    pub first: Option<Lsn>,
+    pub leaves: BTreeSet<u32>,
+    /// The ids of the columns that have named a row.
+    pub keys: BTreeSet<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -64,7 +77,7 @@ pub enum FileKind {
     Base,
     /// Changes, in order.
     Changes,
-    /// Live rows of older files, carried into a new era. They are not changes again.
+    /// Live rows of older files, carried into a new era or a larger file. They are not changes again.
     Carried,
 }
 
@@ -100,6 +113,8 @@ pub struct Fate {
     pub dead: u32,
     /// Which ones, unless that is none or all.
     pub mask: Option<Mask>,
+    /// The size of all the masks that have been written for it.
+    pub spent: u64,
     /// From this position on none of its rows counts, whatever the mask says.
     pub retired: Option<Lsn>,
 }
@@ -123,12 +138,27 @@ impl DataFile {
 }
 
 impl Table {
+    pub fn new(header: Header) -> Self {
+        Self { header, files: BTreeMap::new(), past: Past::default() }
+    }
+
     pub fn numbered(&self) -> impl DoubleEndedIterator<Item = (u32, &DataFile)> {
-        self.files.iter().enumerate().map(|(at, file)| (at as u32 + 1, file))
+        self.files.iter().map(|(&number, file)| (number, file))
+    }
+
+    /// Returns its number.
+    pub(super) fn push(&mut self, file: DataFile) -> u32 {
+        let past = &mut self.past;
+        past.count += 1;
+        past.first = Some(past.first.map_or(file.first.0, |first| first.min(file.first.0)));
+        past.leaves.insert(file.leaf);
+        past.keys.extend(&file.key);
+        self.files.insert(past.count, file);
+        past.count
     }
 
     pub fn file(&self, number: u32) -> Result<&DataFile> {
-        let file = self.files.get((number as usize).wrapping_sub(1));
+        let file = self.files.get(&number);
         file.ok_or_else(|| {
             Error::malformed(format!(
                 "the lake names file {number} of {}, which it does not have",
@@ -168,6 +198,14 @@ impl Header {
 
     pub fn era_at(&self, position: Lsn) -> usize {
         self.eras.iter().rposition(|era| era.since <= position).unwrap_or(0)
+    }
+
+    /// The columns that name a row of the leaf, by the catalog; none if only the whole row does.
+    pub fn key_of(&self, leaf: u32) -> Vec<usize> {
+        let key = |source: &SourceTable| {
+            source.leaves.get(&leaf)?.key.iter().map(|&number| source.position(number)).collect()
+        };
+        self.source.as_ref().and_then(key).unwrap_or_default()
     }
 
     pub fn is_retired(&self) -> bool {

@@ -122,13 +122,14 @@ impl CommitLog {
         placed.inspect(|_| self.saw(version))
     }
 
-    /// The newest checkpoint that can be read. Checkpoints only save time, so a damaged one is passed over.
-    pub fn checkpoint<T: DeserializeOwned>(&self) -> Result<Option<T>> {
-        for version in self.versions(&self.checkpoints)?.into_iter().rev() {
+    /// The newest checkpoint up to `most` that can be read. Checkpoints only save time, so a damaged one is passed over.
+    pub fn checkpoint<T: DeserializeOwned>(&self, most: u64) -> Result<Option<T>> {
+        for version in self.versions(&self.checkpoints)?.into_iter().rev().filter(|&version| version <= most)
+        {
             let key = key(&self.checkpoints, version);
             match self.store.get(&key)?.map(|bytes| self.unseal(&key, version, &bytes)) {
                 Some(Ok(checkpoint)) => {
-                    self.seen.store(version, Relaxed);
+                    self.seen.fetch_max(version, Relaxed);
                     return Ok(Some(checkpoint));
                 }
                 Some(Err(error)) => tracing::warn!("{}; reading the log without it", error.message()),
@@ -144,10 +145,11 @@ impl CommitLog {
     }
 
     pub fn write_checkpoint(&self, version: u64, checkpoint: &impl Serialize) -> Result<()> {
-        self.store.put(&key(&self.checkpoints, version), &seal(version, checkpoint)?)?;
-        // The one before stays, for a reader that has just listed it.
-        let older = self.versions(&self.checkpoints)?.into_iter().rev().skip(2);
-        older.into_iter().try_for_each(|version| self.store.remove(&key(&self.checkpoints, version)))
+        self.store.put(&key(&self.checkpoints, version), &seal(version, checkpoint)?)
+    }
+
+    pub fn remove_checkpoint(&self, version: u64) -> Result<()> {
+        self.store.remove(&key(&self.checkpoints, version))
     }
 
     fn unseal<T: DeserializeOwned>(&self, key: &str, version: u64, bytes: &[u8]) -> Result<T> {

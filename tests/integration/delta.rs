@@ -128,17 +128,18 @@ fn a_long_log_is_opened_from_the_lakes_own_checkpoint() {
     let (db, lake) = synced(COUNTER);
     let (xid, early) = (db.commit("DELETE FROM t WHERE id = 5"), db.dump());
     commit_often(&db, &lake, 105);
-    let checkpoint =
-        lake.files().into_iter().find(|file| file.starts_with("_pg_arrow/checkpoints/")).unwrap();
     let entry = "_pg_arrow/log/00000000000000000050.json";
     let saved = lake.read(entry);
     lake.write(entry, "not needed");
     commit_often(&db, &lake, 2);
     assert_same_rows(&db, &lake, "t");
-    lake.dump_at(&format!("xid:{xid}")).assert_is(&early);
-    assert_eq!(lake.transactions().len(), 108);
+    lake.command("log", &[]).run().fails_with(&[entry, "damaged"]);
 
     lake.write(entry, saved);
+    lake.dump_at(&format!("xid:{xid}")).assert_is(&early);
+    assert_eq!(lake.transactions().len(), 108);
+    let checkpoint =
+        lake.files().into_iter().rfind(|file| file.starts_with("_pg_arrow/checkpoints/")).unwrap();
     lake.write(&checkpoint, "damaged");
     lake.command("status", &[]).run().succeeds().says(&["warning", &checkpoint]);
     assert_same_tables(&db, &lake);

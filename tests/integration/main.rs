@@ -8,6 +8,7 @@ mod bad_input;
 mod casts;
 mod changes;
 mod check;
+mod compaction;
 mod connect;
 mod delta;
 mod demo;

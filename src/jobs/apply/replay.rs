@@ -29,7 +29,7 @@ impl Replay {
         let based = state.tables.iter().map(|table| table.header.based.keys());
         let owners =
             based.enumerate().flat_map(|(table, leaves)| leaves.map(move |&leaf| (leaf, Some(table))));
-        let former = state.tables.iter().flat_map(|table| &table.files).map(|file| (file.leaf, None));
+        let former = state.tables.iter().flat_map(|table| &table.past.leaves).map(|&leaf| (leaf, None));
         applier.reroute(former.chain(owners).collect());
         Ok(Some(Self { applier, cursor, stop: stop.clone() }))
     }

@@ -101,7 +101,7 @@ impl Monitor {
     pub fn count_commit(&self, writer: &mut Writer) {
         let rescued: u64 = writer.drafts.iter_mut().map(|draft| std::mem::take(&mut draft.rescued)).sum();
         self.know(&writer.lake, None);
-        let Some(commit) = writer.lake.state.commits.last() else { return };
+        let Some(commit) = &writer.lake.state.last else { return };
         let counts = &mut self.0.lock().vitals.counts;
         counts.commits += 1;
         counts.transactions += commit.transactions.as_ref().map_or(0, |file| file.count);

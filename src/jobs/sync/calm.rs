@@ -192,7 +192,10 @@ impl Engine<'_> {
     pub(super) fn finish_following(&mut self) -> Result<()> {
         let (Some(live), started) = (self.supply.live().cloned(), Instant::now()) else { return Ok(()) };
         self.monitor.note(|vitals| vitals.activity = Activity::Stopped);
-        let goal = self.extend_goal(Lsn::default())?;
+        let goal = match self.extend_goal(Lsn::default()) {
+            Err(error) if self.weather.is_calm() => return self.end_calm(&live).and(Err(error)),
+            other => other?,
+        };
         self.shown = self.shown.max(live.unsettle());
         while self.applier.position < goal && started.elapsed() < LAST_CALL {
             // The last mark is committed by itself only if the catalog has changed since.

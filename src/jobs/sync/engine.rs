@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 
 use super::SyncRequest;
 use super::calm::Weather;
+use super::commit::IDLE_INTERVAL;
 use super::copier::{Copied, Copier, FirstSnapshot};
 use super::migrate::Awaited;
 use super::prepare::Opened;
 use super::supply::Supply;
+use super::upkeep::Upkeep;
 use crate::jobs::Control;
 use crate::jobs::apply::Applier;
 use crate::jobs::monitor::Monitor;
@@ -21,14 +23,6 @@ use crate::server::{self, Connection, Moment, Unseen};
 
 /// While catching up, nobody waits for fresh rows, and fewer commits make fewer files.
 const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
-/// The transactions of one commit are listed in memory.
-const MOST_TRANSACTIONS: usize = 1_000_000;
-/// With nothing to store, a commit still lets the slot move on, and extends the history.
-const IDLE_INTERVAL: Duration = Duration::from_secs(60);
-/// More WAL than an idle server writes by itself. It is let go sooner, but ever less often while it keeps coming.
-const NEIGHBOURS_WAL: u64 = 8 << 10;
-/// A follower commits when it has read this much of the journal, or a quarter of its limit.
-const CHECKPOINT_BYTES: u64 = 256 << 20;
 /// A run that is to end takes no more snapshots than this for tables that keep changing.
 const MOST_COPIES: u32 = 6;
 
@@ -53,6 +47,7 @@ pub(super) struct Engine<'a> {
     pub shown: Lsn,
     pub supply: Supply,
     pub weather: Weather,
+    pub upkeep: Upkeep,
     pub monitor: &'a Monitor,
     /// Ends whatever hangs after a signal.
     pub stop: &'a Stop,
@@ -60,14 +55,14 @@ pub(super) struct Engine<'a> {
     pub goal: Lsn,
     /// Moments that the stream has yet to pass, and the last one that it has.
     pub ahead: VecDeque<Moment>,
-    passed: Moment,
+    pub passed: Moment,
     pub last_check: Instant,
-    last_commit: Instant,
+    pub last_commit: Instant,
     /// How much of the journal had been read by then.
-    committed_bytes: u64,
-    idle_pause: Duration,
+    pub committed_bytes: u64,
+    pub idle_pause: Duration,
     /// The position that a `verify` waits for, and when that was looked up.
-    wanted: (Option<Lsn>, Instant),
+    pub wanted: (Option<Lsn>, Instant),
     phase: Option<Arc<Phase>>,
     /// The lake held something when the session began.
     resumed: bool,
@@ -122,6 +117,7 @@ pub(super) fn run(
         shown: from.lsn,
         supply,
         weather: Weather::default(),
+        upkeep: Upkeep::new(state_dir.path.clone(), &control.stop),
         goal: from.lsn,
         ahead: VecDeque::new(),
         passed: from,
@@ -228,6 +224,10 @@ impl Engine<'_> {
             }
         }
         self.applier.pass(frame)?;
+        // A run that finds nothing new leaves the files alone.
+        if self.applier.changes > 0 && !self.upkeep.has_started {
+            self.upkeep.start(self.writer)?;
+        }
         if let Some(phase) = self.phase.take() {
             phase.advance(self.applier.position.since(start), self.applier.changes.saturating_sub(changes));
             self.phase = (phase.done() < phase.total).then_some(phase);
@@ -275,39 +275,6 @@ impl Engine<'_> {
         Ok(false)
     }
 
-    /// The position that a `verify` waits for.
-    pub fn wanted(&mut self) -> Option<Lsn> {
-        let is_local = self.writer.lake.store.local_root().is_some();
-        if self.wanted.1.elapsed() >= Duration::from_millis(if is_local { 100 } else { 3000 }) {
-            self.wanted = (self.writer.lake.wanted(), Instant::now());
-        }
-        self.wanted.0.filter(|&wanted| wanted > self.committed)
-    }
-
-    /// Whether a follower must commit before its time: for a `verify`, or to make room in the journal.
-    pub fn is_pressed(&mut self) -> bool {
-        let Some(live) = self.supply.live().cloned() else { return false };
-        let position = self.applier.position;
-        let mut state = live.state.lock();
-        let is_last = position >= state.end;
-        state.hungry = is_last
-            && (!self.awaited.is_empty()
-                || self.copies.results.iter().any(|result| result.position > position));
-        let is_full = state.full && is_last && position > self.committed;
-        drop(state);
-        let is_large =
-            self.supply.bytes() - self.committed_bytes >= CHECKPOINT_BYTES.min(live.settings.limit / 4);
-        self.awaited.is_empty()
-            && position > self.committed
-            && (is_full || is_large || self.wanted().is_some_and(|wanted| wanted <= position))
-    }
-
-    fn is_batch_full(&self) -> bool {
-        let full = self.request.batch_rows.is_some_and(|most| self.applier.changes >= most)
-            || self.applier.transactions.len() >= MOST_TRANSACTIONS;
-        full && self.awaited.is_empty()
-    }
-
     /// Notes the time, and while a copy runs, keeps the slot draining.
     fn mark_time(&mut self) -> Result<()> {
         if self.request.follow {
@@ -316,15 +283,6 @@ impl Engine<'_> {
             self.extend_goal(Lsn::default())?;
         }
         Ok(())
-    }
-
-    /// Where the stream stands, and the time up to which that is complete.
-    pub fn reached(&mut self) -> Moment {
-        let lsn = self.applier.position;
-        while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= lsn) {
-            self.passed.time = self.passed.time.max(moment.time);
-        }
-        Moment { lsn, time: self.passed.time }
     }
 
     /// Says whether the copier has just ended.
@@ -366,63 +324,6 @@ impl Engine<'_> {
             && patient
             && not_before.is_none_or(|time| time <= Instant::now())
             && !self.control.stop.requested()
-    }
-
-    /// Checks the catalog, and commits unless a migration is awaited, or with `insist` off, nothing is worth it.
-    /// Says whether everything up to the stream's position is in the lake.
-    pub fn settle(&mut self, insist: bool) -> Result<bool> {
-        self.check_catalog()?;
-        self.last_check = Instant::now();
-        if !self.awaited.is_empty() || !(insist || self.is_worth_a_commit()) {
-            return Ok(false);
-        }
-        if !self.request.follow && self.applier.position >= self.shown {
-            self.writer.origin.journal = None;
-        }
-        self.commit()?;
-        match self.copies.failure.take_if(|_| self.request.follow) {
-            Some(failure) => Err(failure),
-            None => Ok(true),
-        }
-    }
-
-    pub fn has_news(&self) -> bool {
-        let has_rows = || self.writer.drafts.iter().any(|draft| !draft.table.header.based.is_empty());
-        !self.applier.transactions.is_empty()
-            || (self.writer.is_dirty() && (self.writer.lake.state.reached().is_some() || has_rows()))
-    }
-
-    pub fn is_worth_a_commit(&self) -> bool {
-        self.has_news() || self.is_idle_commit_due()
-    }
-
-    pub fn is_idle_commit_due(&self) -> bool {
-        self.last_commit.elapsed()
-            >= match self.applier.position.since(self.committed) {
-                0 => 5 * IDLE_INTERVAL,
-                NEIGHBOURS_WAL.. if self.writer.lake.state.reached().is_some() => self.idle_pause,
-                _ => IDLE_INTERVAL,
-            }
-    }
-
-    /// The drafts must be flushed, and known to fit the catalog.
-    pub fn commit(&mut self) -> Result<()> {
-        let reached = self.reached();
-        let is_neighbours = !self.has_news() && reached.lsn.since(self.committed) >= NEIGHBOURS_WAL;
-        self.idle_pause =
-            if is_neighbours { IDLE_INTERVAL.min(2 * self.idle_pause) } else { Duration::from_secs(1) };
-        let commit = self.writer.commit(Some(reached), &self.applier.transactions)?;
-        if self.request.follow && commit.changes + commit.rows_copied > 0 {
-            let (position, changes, rows_copied) = (reached.lsn, commit.changes, commit.rows_copied);
-            tracing::info!(%position, changes, rows_copied, "committed {position} (changes: {changes}, rows copied: {rows_copied})");
-        }
-        self.supply.confirm(reached.lsn);
-        self.monitor.count_commit(self.writer);
-        (self.committed, self.last_commit, self.committed_bytes) =
-            (reached.lsn, Instant::now(), self.supply.bytes());
-        self.commits += 1;
-        self.applier.committed();
-        Ok(())
     }
 
     fn check_complete(&mut self) -> Result<()> {

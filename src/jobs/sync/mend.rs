@@ -1,7 +1,8 @@
 //! Takes a lake across a gap, on a new slot: by copying its tables again, or by showing that they need not be.
 
 use super::continuity::stranger;
-use super::prepare::{Opened, Session};
+use super::prepare::Opened;
+use super::session::Session;
 use super::{OnGap, publish};
 use crate::jobs::Control;
 use crate::jobs::verify::{Across, Likeness, compare_across};

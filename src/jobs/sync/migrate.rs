@@ -127,7 +127,7 @@ impl Engine<'_> {
         let mut proven = position;
         if migration.columns_change {
             let reloads = !migration.defaults.is_empty() || misleads_consumers(&draft.table, &old, new);
-            let last_file = draft.table.files.iter().map(|file| file.last).fold(last_base, Lsn::max);
+            let last_file = draft.table.files.values().map(|file| file.last).fold(last_base, Lsn::max);
             let at = last_old.max(Lsn(last_base.0 + 3));
             // A new partition's changes can lie before the others' last. They would be lost behind a `T`.
             if (reloads && last_file > at) || at > position {
@@ -172,7 +172,7 @@ impl Engine<'_> {
             let seq = earlier.map(|file| file.first.1 + i64::from(file.rows)).fold(1, i64::max);
             let draft = &mut self.writer.drafts[table];
             draft.roll_back_leaf(leaf);
-            draft.empty_leaf(leaf, &draft.key_of(leaf), Stamp { lsn, seq, commit: None })?;
+            draft.empty_leaf(leaf, &draft.table.header.key_of(leaf), Stamp { lsn, seq, commit: None })?;
             draft.table.header.based.remove(&leaf);
             draft.table.header.forget(self.committed, self.applier.position);
             self.applier.parked.remove(&leaf);
@@ -221,7 +221,7 @@ impl Engine<'_> {
             && !self.applier.parked.values().any(|parked| {
                 draft.table.header.source.as_ref().is_some_and(|source| resembles(&parked.relation, source))
             });
-        let last_change = draft.staged().iter().map(|file| file.last).max().filter(|_| dropped && whole);
+        let last_change = draft.staged().map(|file| file.last).max().filter(|_| dropped && whole);
         if last_change.is_none() {
             draft.roll_back()?;
         }
@@ -295,7 +295,7 @@ impl Engine<'_> {
     fn was_leaf(&self, oid: u32) -> bool {
         self.writer.lake.state.tables.iter().any(|table| {
             table.header.source.as_ref().is_some_and(|source| source.leaves.contains_key(&oid))
-                || table.files.iter().any(|file| file.leaf == oid)
+                || table.past.leaves.contains(&oid)
         })
     }
 }
@@ -325,8 +325,7 @@ fn misleads_consumers(table: &Table, old: &SourceTable, new: &SourceTable) -> bo
     let ids = header.eras.last().into_iter().flat_map(|era| &era.ids);
     let mut dropped = old.attributes.iter().zip(ids).filter(|(was, _)| new.attribute(was.number).is_none());
     let lost_key = dropped.any(|(was, id)| {
-        old.leaves.values().any(|leaf| leaf.key.contains(&was.number))
-            || table.files.iter().any(|file| file.key.contains(id))
+        old.leaves.values().any(|leaf| leaf.key.contains(&was.number)) || table.past.keys.contains(id)
     });
     let was_used =
         |name: &str| header.eras.iter().flat_map(|era| &era.columns).any(|column| column.name == name);

@@ -1,26 +1,31 @@
 //! `sync`: keeps a lake equal to a database.
 //!
-//! The `service` runs one session with the server after another. `prepare` begins each: it applies the user's
-//! `choices`, and sets a new lake up, or checks its `continuity`, with a `recheck` if need be, and can `mend` a gap.
-//! The `engine` then applies what its `supply` gives: the slot itself, or for a follower the journal that `live`
-//! keeps. Before a commit, `settle` has the catalog read, our publication put right (`publish`), and a `verdict`
-//! passed on each table, which `migrate` carries out. The `copier` takes bases meanwhile. While the catalog stays
-//! `calm`, a follower needs none of that.
+//! The `service` runs one `session` with the server after another, and waits out an `outage` of the lake. `prepare`
+//! begins each: it applies the user's `choices`, and makes a `first_run`, or checks the lake's `continuity`, with a
+//! `recheck` if need be, and can `mend` a gap. The `engine` then applies what its `supply` gives: the slot itself, or
+//! for a follower the journal that `live` keeps. Before a `commit`, `settle` has the catalog read, our publication put
+//! right (`publish`), and a `verdict` passed on each table, which `migrate` carries out. While the catalog stays
+//! `calm`, a follower needs none of that. Meanwhile the `copier` takes bases, and `upkeep` merges files.
 
 mod calm;
 mod choices;
+mod commit;
 mod continuity;
 mod copier;
 mod engine;
+mod first_run;
 mod live;
 mod mend;
 mod migrate;
+mod outage;
 mod prepare;
 mod publish;
 mod recheck;
 mod service;
+mod session;
 mod settle;
 mod supply;
+mod upkeep;
 mod verdict;
 
 use std::net::SocketAddr;

@@ -1,29 +1,19 @@
-//! Before a sync: checks that the lake and the source belong together, or sets both up. After one that failed:
-//! takes back what is of no use.
+//! Before a session's work: checks that the lake and the source belong together, and brings both to one position.
 
 use super::choices::check_choices;
-use super::continuity::{Continuity, same_database, stranger};
+use super::continuity::{same_database, stranger};
 use super::copier::FirstSnapshot;
+use super::first_run::begin;
 use super::mend::{self, Remedies};
+use super::session::Session;
 use super::{OnGap, SyncRequest, publish};
 use crate::jobs::apply::Replay;
-use crate::jobs::{Control, check, detach};
+use crate::jobs::{Control, check};
 use crate::journal::Recovered;
 use crate::lake::{Commit, Intake, Lake, Origin, StateDir, Writer};
-use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
+use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::server::publication::create_own;
-use crate::server::{self, Connection, Endpoint, Evaluator, Moment, Slot, Subscription, System, Transport};
-
-const DEFAULT_FILE_BYTES: u64 = 256 << 20;
-
-/// Connections to the lake's database, and the claim on its slot.
-pub(super) struct Session {
-    /// Holds the claim.
-    pub connection: Connection,
-    pub replication: Option<Connection>,
-    pub system: System,
-    pub slot: Option<Slot>,
-}
+use crate::server::{self, Connection, Endpoint, Evaluator, Moment};
 
 /// A session, and the lake that it feeds.
 pub(super) struct Opened {
@@ -48,60 +38,6 @@ pub(super) struct Opening<'a> {
     pub stop: &'a Stop,
     /// For what must go on a little after a signal.
     pub patience: &'a Stop,
-}
-
-impl Session {
-    pub fn connect(endpoint: &Endpoint, origin: Option<&Origin>, stop: &Stop) -> Result<Self> {
-        let endpoint = match origin.is_some_and(|origin| !origin.standby) {
-            true => endpoint.preferring_primary(),
-            false => endpoint.clone(),
-        };
-        let mut replication = server::replication_session(&endpoint, stop)?;
-        replication.end_siblings()?;
-        let system = System::identify(&mut replication)?;
-        let connection = server::session(replication.endpoint(), stop)?;
-        Ok(Self { connection, replication: Some(replication), system, slot: None })
-    }
-
-    /// Finds where the journal ends, and why the slot cannot go on from there if it cannot.
-    pub fn examine(
-        &mut self,
-        lake: &Lake,
-        state_dir: &StateDir,
-        (transport, is_lake_at_hand): (Transport, bool),
-        stop: &Stop,
-    ) -> Result<(Recovered, Option<String>)> {
-        let journal = state_dir.journal.recover(lake.state.position(), stop)?;
-        let continuity = Continuity {
-            lake,
-            state_dir,
-            journal: &journal,
-            slot: self.slot.as_ref(),
-            transport,
-            is_lake_at_hand,
-        };
-        let gap = self
-            .replication
-            .as_mut()
-            .map(|replication| continuity.gap(replication, stop))
-            .transpose()?
-            .flatten();
-        if let Some(damage) = journal.damage.as_ref().filter(|_| gap.is_none()) {
-            tracing::warn!("{damage}; the slot still has those changes, so nothing is lost");
-        }
-        Ok((journal, gap))
-    }
-
-    pub fn describe(&self, origin: &mut Origin) {
-        let System { id, timeline, database, database_oid, standby, version, .. } = self.system.clone();
-        (origin.system_id, origin.database, origin.database_oid) = (id, database, database_oid);
-        (origin.timeline, origin.standby, origin.server_version) = (timeline, standby, version);
-        origin.server = self.connection.endpoint().to_string();
-    }
-
-    pub fn confirmed(&self) -> Lsn {
-        self.slot.as_ref().map(|slot| slot.confirmed).unwrap_or_default()
-    }
 }
 
 impl Opening<'_> {
@@ -148,9 +84,8 @@ impl Opening<'_> {
 
     /// A writer that has been fenced stays so, even if its successor has ended.
     fn check_heir(&self, lake: &Lake) -> Result<()> {
-        let is_ours =
-            |last: &Commit| self.heirs_of.is_empty() || self.heirs_of.contains(&(last.epoch, last.nonce));
-        if lake.state.commits.last().is_none_or(is_ours) { Ok(()) } else { Err(lake.taken_over()) }
+        let is_ours = self.heirs_of.is_empty() || self.heirs_of.contains(&lake.state.writer);
+        if is_ours { Ok(()) } else { Err(lake.taken_over()) }
     }
 
     fn resume(self, mut session: Session, lake: Lake) -> Result<Opened> {
@@ -186,7 +121,7 @@ impl Opening<'_> {
     }
 }
 
-fn state_dir_text(request: &SyncRequest) -> Result<Option<String>> {
+pub(super) fn state_dir_text(request: &SyncRequest) -> Result<Option<String>> {
     let text = |path: &std::path::PathBuf| {
         let absolute = std::path::absolute(path)?.into_os_string().into_string();
         absolute.map_err(|_| Error::usage("the name of --state-dir is not UTF-8").hint("Choose another."))
@@ -194,7 +129,7 @@ fn state_dir_text(request: &SyncRequest) -> Result<Option<String>> {
     request.state_dir.as_ref().map(text).transpose()
 }
 
-fn intake(request: &SyncRequest, connection: &Connection, stop: &Stop) -> Intake {
+pub(super) fn intake(request: &SyncRequest, connection: &Connection, stop: &Stop) -> Intake {
     Intake {
         strict: request.strict,
         unchecked_text: connection.has_unchecked_text(),
@@ -202,108 +137,9 @@ fn intake(request: &SyncRequest, connection: &Connection, stop: &Stop) -> Intake
     }
 }
 
-/// An ordinary connection tells better why a replication connection fails.
-fn diagnose(request: &SyncRequest, has_lake: bool, error: Error, stop: &Stop) -> Error {
-    if error.kind() == ErrorKind::Interrupted || (error.sqlstate()).is_some_and(|code| code == "28P01") {
-        return error;
-    }
-    let examined = request.endpoint.connect(stop).and_then(|mut connection| {
-        let mut subscription = request.choices.fresh(&mut connection)?;
-        if has_lake {
-            subscription.slot = server::SlotName::random("pg_arrow")?;
-        }
-        let mut report = check::examine(&mut connection, &subscription, Some(error))?;
-        report.errors.truncate(if has_lake { 1 } else { usize::MAX });
-        report.into_result()
-    });
-    examined.err().unwrap_or_else(|| Error::refused("a replication connection failed"))
-}
-
-/// Records what is about to be made in the source, so that whatever happens next, the lake knows of it.
-fn begin(
-    &Opening { request, stop, patience, .. }: &Opening<'_>,
-    unstarted: Option<Lake>,
-    system: System,
-    connection: &mut Connection,
-) -> Result<Writer> {
-    let earlier = unstarted.as_ref().map(|lake| &lake.state.origin);
-    let subscription = match earlier {
-        Some(earlier) => {
-            if !earlier.detached {
-                detach::remove(connection, &earlier.subscription.slot, Some(earlier), false, stop)?;
-            }
-            let (choices, old) = (&request.choices, earlier.subscription.clone());
-            let (slot, publication) =
-                (choices.slot.clone().unwrap_or(old.slot), choices.publication.clone().or(old.publication));
-            choices.over(&Subscription { slot, publication, ..old }, connection)?
-        }
-        None => request.choices.fresh(connection)?,
-    };
-    check::examine(connection, &subscription, None)?.into_result()?;
-    if subscription.slot.claim(connection, stop)?.is_some() {
-        return Err(Error::refused(format!(
-            "the slot {} has just been created by someone else",
-            subscription.slot
-        ))
-        .hint("Choose another --slot."));
-    }
-    let origin = Origin {
-        id: format!("{:016x}", getrandom::u64().map_err(Error::refused)?),
-        server: connection.endpoint().to_string(),
-        system_id: system.id,
-        timeline: system.timeline,
-        database: system.database,
-        database_oid: system.database_oid,
-        subscription,
-        max_file_bytes: request
-            .max_file_bytes
-            .or(earlier.map(|earlier| earlier.max_file_bytes))
-            .unwrap_or(DEFAULT_FILE_BYTES),
-        formats: request.formats.over(earlier.map(|earlier| &earlier.formats))?,
-        start: None,
-        detached: false,
-        server_version: system.version,
-        standby: system.standby,
-        state_dir: state_dir_text(request)?.or(earlier.and_then(|earlier| earlier.state_dir.clone())),
-        journal: None,
-        gaps: Vec::new(),
-    };
-    let state_dir = StateDir::of(&request.lake, &origin, None);
-    for (folder, slot) in state_dir.predecessors(&request.lake) {
-        if slot.inspect(connection)?.is_some() {
-            return Err(Error::refused(format!(
-                "the lake at {} is not there, though its slot {slot} is",
-                request.lake
-            ))
-            .hint(format!(
-                "Its state is in {}. If a disk is missing, mount it, and run the command again.",
-                folder.display()
-            ))
-            .hint(format!("To begin a new lake there, first run: pg_arrow detach SOURCE --slot {slot}")));
-        }
-    }
-    state_dir.create()?;
-    let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection, patience))?;
-    writer.commit(None, &[])?;
-    let place = request
-        .lake
-        .local_root()
-        .map_or_else(|| Ok(request.lake.to_string().into()), |root| root.canonicalize())?;
-    if place
-        .to_string_lossy()
-        .contains(|character: char| !character.is_ascii_graphic() || "\"#%<>?[]^`{|}".contains(character))
-    {
-        tracing::warn!(
-            "Polars returns deleted rows from a Delta table whose path needs escaping in a URL, as {} does; other readers are right",
-            place.display()
-        );
-    }
-    Ok(writer)
-}
-
 impl Opened {
     /// Commits what the journal has up to its last mark, since readers may have seen that.
-    pub fn recover(&mut self, stop: &Stop) -> Result<Option<&Commit>> {
+    pub fn recover(&mut self, stop: &Stop) -> Result<Option<Commit>> {
         let (writer, state_dir) = (&mut self.writer, &self.state_dir);
         let Some(mark) = self.journal.mark.filter(|mark| mark.version <= writer.lake.state.version()) else {
             return Ok(None);
@@ -351,28 +187,19 @@ impl Opened {
     }
 }
 
-/// A lake that holds nothing is not worth a slot. Whatever stays behind is announced.
-pub(super) fn clean_up(session: Session, writer: &Writer, error: Error) -> Error {
-    let (slot, first_run) = (writer.origin.subscription.slot.clone(), !writer.lake.holds_anything());
-    let Session { mut connection, replication, .. } = session;
-    drop(replication);
-    let lake = writer.abandon();
-    if !first_run || error.kind() == ErrorKind::Fenced {
+/// An ordinary connection tells better why a replication connection fails.
+fn diagnose(request: &SyncRequest, has_lake: bool, error: Error, stop: &Stop) -> Error {
+    if error.kind() == ErrorKind::Interrupted || (error.sqlstate()).is_some_and(|code| code == "28P01") {
         return error;
     }
-    let removed = lake.and_then(|lake| {
-        let Some(lake) = lake.filter(|lake| !lake.holds_anything()) else { return Ok(false) };
-        let stop = Stop::default().within(std::time::Duration::from_secs(60));
-        connection.set_stop(&stop);
-        if connection.execute("ROLLBACK").is_err() {
-            connection = server::session(connection.endpoint(), &stop)?;
+    let examined = request.endpoint.connect(stop).and_then(|mut connection| {
+        let mut subscription = request.choices.fresh(&mut connection)?;
+        if has_lake {
+            subscription.slot = server::SlotName::random("pg_arrow")?;
         }
-        detach::remove(&mut connection, &slot, Some(&lake.state.origin), false, &stop)?;
-        StateDir::of(&lake.store, &lake.state.origin, None).journal.clear()?;
-        lake.erase().map(|()| true)
+        let mut report = check::examine(&mut connection, &subscription, Some(error))?;
+        report.errors.truncate(if has_lake { 1 } else { usize::MAX });
+        report.into_result()
     });
-    match removed {
-        Ok(true) => error.hint("Nothing was copied, and no slot or publication is left on the server."),
-        _ => error.hint(format!("The slot {slot} may be left, holding WAL. Run the sync again, or: pg_arrow detach SOURCE --slot {slot}")),
-    }
+    examined.err().unwrap_or_else(|| Error::refused("a replication connection failed"))
 }

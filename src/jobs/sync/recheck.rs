@@ -69,12 +69,13 @@ impl Skimmer {
 /// Those that are stored and end after `confirmed`.
 fn listed(lake: &Lake, journal: &JournalFolder, confirmed: Lsn) -> Result<VecDeque<Identity>> {
     let mut listed = VecDeque::new();
-    let is_later =
-        |commit: &&crate::lake::Commit| commit.reached.is_some_and(|reached| reached.lsn > confirmed);
-    for commit in lake.state.commits.iter().filter(is_later) {
-        let transactions =
-            commit.read_transactions(&lake.store)?.into_iter().filter(|one| one.lsn > confirmed);
-        listed.extend(transactions.map(|one| (one.lsn, one.xid as u32, one.time)));
+    if let Some((first, _)) = lake.commit_reaching(Lsn(confirmed.0 + 1))? {
+        lake.commits(first..=lake.state.version(), |_, commit| {
+            let transactions =
+                commit.read_transactions(&lake.store)?.into_iter().filter(|one| one.lsn > confirmed);
+            listed.extend(transactions.map(|one| (one.lsn, one.xid as u32, one.time)));
+            Ok(())
+        })?;
     }
     let mut seen = lake.state.position().max(confirmed);
     let (mut cursor, mut skimmer, mut pending) =

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use super::engine::{self, Setting};
 use super::live::{Policy, Recording};
 use super::mend::{self, Remedies};
-use super::prepare::{self, Opened, Opening, Session};
+use super::prepare::{Opened, Opening};
+use super::session::Session;
 use super::supply::Supply;
-use super::{OnGap, SyncReport, SyncRequest};
+use super::{OnGap, SyncReport, SyncRequest, first_run};
 use crate::jobs::Control;
 use crate::jobs::monitor::{Activity, Monitor};
 use crate::journal::{Journal, Recovered};
@@ -20,25 +21,25 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const MEND_EVERY: Duration = Duration::from_secs(600);
 /// After a signal, whatever still hangs is cut short.
-const PATIENCE: Duration = Duration::from_secs(3);
+pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
-struct Service<'a> {
-    request: &'a SyncRequest,
-    control: &'a Control,
-    endpoint: Endpoint,
+pub(super) struct Service<'a> {
+    pub request: &'a SyncRequest,
+    pub control: &'a Control,
+    pub endpoint: Endpoint,
     monitor: Monitor,
     /// The lake as the last session left it.
-    known: Option<Lake>,
+    pub known: Option<Lake>,
     /// The writers whose commit may be its last.
     writers: Vec<(u32, u32)>,
     /// What the last session's recording went by.
-    policy: Option<Arc<Policy>>,
-    calm: Option<(CatalogDigest, u64)>,
+    pub policy: Option<Arc<Policy>>,
+    pub calm: Option<(CatalogDigest, u64)>,
     /// What is to be done once, and has not been yet.
     reattach: bool,
     resync: &'a [Pattern],
     /// A session that goes on filling the journal while the lake is out of reach.
-    bridge: Option<(Recording, Session)>,
+    pub bridge: Option<(Recording, Session)>,
     gap: Option<String>,
     /// When a session last ran into one.
     mended: Option<Instant>,
@@ -89,6 +90,9 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
     match ended {
         // A signal is how following ends.
         Err(error) if error.kind() == ErrorKind::Interrupted && request.follow && holds_anything => {}
+        Err(error) if control.stop.requested() && holds_anything && service.would_pass(&error) => {
+            tracing::warn!("{}; the next run goes on from the last commit", error.message())
+        }
         Err(error) => {
             service.monitor.stop(Some(error.message()).filter(|_| error.kind() != ErrorKind::Fenced));
             return Err(error);
@@ -126,6 +130,7 @@ impl Service<'_> {
                 (ErrorKind::Gap, Some(lake)) => {
                     return Err(mend::refusal(lake, error.message()).hint(mend::WAYS_OUT));
                 }
+                (ErrorKind::Fenced, Some(lake)) if self.has_only_lost_a_race(lake) => {}
                 (ErrorKind::Io, _) if self.passes(&error) => self.outlast(&error)?,
                 _ if self.passes(&error) => {
                     self.monitor.note(|vitals| vitals.counts.reconnects += 1);
@@ -136,6 +141,14 @@ impl Service<'_> {
         }
     }
 
+    /// Upkeep takes the number of a commit but not the lake, as does a commit of our own that arrives late.
+    fn has_only_lost_a_race(&self, known: &Lake) -> bool {
+        let is_upkeep = |lake: Lake| {
+            lake.state.version() > known.state.version() && self.writers.contains(&lake.state.writer)
+        };
+        Lake::open(&self.request.lake).is_ok_and(is_upkeep)
+    }
+
     /// What comes back at once is not mended by copying, which would only load the server.
     fn will_mend(&self) -> bool {
         let is_rested = |at: Instant| self.request.follow && at.elapsed() > MEND_EVERY;
@@ -143,7 +156,11 @@ impl Service<'_> {
     }
 
     /// Whether a follower waits and tries again.
-    fn passes(&self, error: &Error) -> bool {
+    pub(super) fn passes(&self, error: &Error) -> bool {
+        self.would_pass(error) && !self.control.stop.requested()
+    }
+
+    fn would_pass(&self, error: &Error) -> bool {
         let has_worked = !self.writers.is_empty();
         let passes = match (error.kind(), error.sqlstate().unwrap_or_default()) {
             (ErrorKind::Connection, _) => true,
@@ -154,11 +171,11 @@ impl Service<'_> {
             (_, "28000" | "28P01" | "55006" | "55P03" | "55000") => has_worked,
             _ => false,
         };
-        passes && self.request.follow && self.known.is_some() && !self.control.stop.requested()
+        passes && self.request.follow && self.known.is_some()
     }
 
     /// Says what the trouble is, unless it just has, and waits a little longer each time.
-    fn rest(&mut self, activity: Activity, error: &Error) -> Result<()> {
+    pub(super) fn rest(&mut self, activity: Activity, error: &Error) -> Result<()> {
         let message = error.message();
         self.monitor.note(|vitals| (vitals.activity, vitals.trouble) = (activity, Some(message.to_owned())));
         if !self
@@ -191,11 +208,11 @@ impl Service<'_> {
             patience: &patience,
         };
         let mut opened = opening.open()?;
-        let last = opened.writer.lake.state.commits.last().map(|commit| (commit.epoch, commit.nonce));
         if self.writers.is_empty() {
             self.report.base_lsn = opened.writer.lake.state.reached().map(|reached| reached.lsn);
         }
-        self.writers = last.into_iter().chain([opened.writer.id()]).collect();
+        self.writers.drain(..self.writers.len().saturating_sub(16));
+        self.writers.extend([opened.writer.lake.state.writer, opened.writer.id()]);
         self.monitor.know(&opened.writer.lake, Some(&opened.state_dir));
 
         let mut recording = None;
@@ -224,18 +241,23 @@ impl Service<'_> {
             self.known = Some(writer.lake);
             return Ok(());
         };
-        let writer = &writer;
         self.known = Some(writer.lake.clone());
         if error.kind() == ErrorKind::Io && self.passes(&error) {
             self.bridge = recording.map(|recording| (recording, session));
             return Err(error);
         }
         drop(recording);
+        // What was garbled on its way would fail the next run too, and the slot still has it.
+        let is_spare =
+            request.journal.confirm == Confirm::Lake && session.confirmed() <= writer.lake.state.position();
+        if error.kind() == ErrorKind::Malformed && is_spare {
+            state_dir.journal.clear()?;
+        }
         if self.passes(&error) || (error.kind() == ErrorKind::Gap && self.will_mend()) {
             let _ = writer.abandon();
             return Err(error);
         }
-        Err(prepare::clean_up(session, writer, error))
+        Err(first_run::clean_up(session, &writer, error))
     }
 
     /// A recording that fails requests `stop`, since the engine may be waiting for the same server.
@@ -297,7 +319,7 @@ impl Service<'_> {
         }
     }
 
-    fn record(
+    pub(super) fn record(
         &self,
         session: &Session,
         origin: &Origin,
@@ -322,59 +344,5 @@ impl Service<'_> {
             self.request.interval,
             &self.monitor,
         )
-    }
-
-    /// Returns when the lake is back. Until then the journal takes what comes.
-    fn outlast(&mut self, outage: &Error) -> Result<()> {
-        let mut told = String::new();
-        loop {
-            let failure = match &self.bridge {
-                Some((recording, _)) => recording.live.failure(),
-                None => self.rejoin().err(),
-            };
-            if let Some(failure) = failure {
-                self.bridge = None;
-                // What a gap means is decided with the lake at hand.
-                if failure.kind() != ErrorKind::Gap && !self.passes(&failure) {
-                    return Err(failure);
-                }
-                if std::mem::replace(&mut told, failure.message().to_owned()) != told {
-                    tracing::warn!("the journal cannot be filled for now: {told}");
-                }
-            }
-            self.bridge.iter().for_each(|(recording, _)| recording.live.state.lock().hungry = false);
-            self.rest(Activity::LakeUnreachable, outage)?;
-            if self.known.as_ref().is_none_or(Lake::is_writable) {
-                self.bridge = None;
-                return Ok(());
-            }
-        }
-    }
-
-    /// Begins a session that fills the journal without the lake.
-    fn rejoin(&mut self) -> Result<()> {
-        let (Some(lake), Some(policy)) = (&self.known, &self.policy) else { return Ok(()) };
-        let (origin, stop) = (&lake.state.origin, &self.control.stop);
-        let state_dir = StateDir::of(&lake.store, origin, None);
-        if origin.journal != Some(self.request.journal.confirm) || !state_dir.journal.path().exists() {
-            return Ok(());
-        }
-        let mut session = Session::connect(&self.endpoint, Some(origin), stop)?;
-        session.slot = origin.subscription.slot.claim(&mut session.connection, stop)?;
-        let (recovered, gap) = session.examine(lake, &state_dir, (self.request.transport, false), stop)?;
-        gap.map_or(Ok(()), |gap| Err(Error::new(ErrorKind::Gap, gap)))?;
-        session.replication = None;
-        let recording = self.record(
-            &session,
-            origin,
-            (&state_dir, &recovered),
-            lake.state.version(),
-            &stop.delayed(PATIENCE),
-        )?;
-        recording.live.checkpoint(lake.state.position());
-        recording.live.set_policy(Arc::clone(policy));
-        self.calm.clone().into_iter().for_each(|(digest, version)| recording.live.becalm(digest, version));
-        self.bridge = Some((recording, session));
-        Ok(())
     }
 }

@@ -270,7 +270,7 @@ impl Engine<'_> {
             owners.remove(leaf);
         }
         owners.extend(
-            self.writer.drafts.iter().flat_map(|draft| &draft.table.files).map(|file| (file.leaf, None)),
+            self.writer.drafts.iter().flat_map(|draft| &draft.table.past.leaves).map(|&leaf| (leaf, None)),
         );
         let wants_changes =
             |table: &usize| self.copies.tables.contains(table) || self.awaited.contains_key(table);

@@ -93,7 +93,7 @@ impl<'a> Sides<'a> {
         let mut planned = snapshot.plan(&plan.extents)?.into_iter();
         for (at, pair) in plan.pairs.iter().enumerate() {
             scans.extend(planned.by_ref().take(pair.extents).flatten().map(|scan| (at, scan)));
-            let reader = RowReader::new(lake, pair.table, plan.position)?;
+            let reader = RowReader::new(lake, &pair.table, plan.position)?;
             lake_parts.extend((0..reader.parts()).map(|part| (at, part)));
             readers.push(reader);
         }

@@ -1,5 +1,6 @@
 //! Pairs the lake's tables with the source's, and settles those whose rows cannot be compared.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::Arc;
 
@@ -19,7 +20,7 @@ pub struct Plan<'a> {
 }
 
 pub struct Pair<'a> {
-    pub table: &'a Table,
+    pub table: Cow<'a, Table>,
     pub source: &'a SourceTable,
     /// The source's, so that `money` is printed as this session prints it.
     pub columns: Arc<[Column]>,
@@ -37,6 +38,7 @@ impl<'a> Plan<'a> {
             return Err(Error::refused(format!("{} has no selected table", lake.store))
                 .hint("`pg_arrow status` lists its tables."));
         }
+        let mut paired = Vec::new();
         for (table, wanted) in selected {
             let header = &table.header;
             let source = survey.candidate(&header.name).map(|candidate| &candidate.source);
@@ -44,6 +46,7 @@ impl<'a> Plan<'a> {
                 (Some(source), _) if header.is_known(position, position) => {
                     let Some(reason) = unlike_columns(header, source, position)? else {
                         plan.pair(table, source, survey);
+                        paired.push(table);
                         continue;
                     };
                     (Likeness::Different, reason)
@@ -65,6 +68,10 @@ impl<'a> Plan<'a> {
             };
             plan.settled.push(TableComparison::new(&header.name, result, Some(reason)));
         }
+        plan.pairs
+            .iter_mut()
+            .zip(lake.recall(&paired, position, position)?)
+            .for_each(|(pair, table)| pair.table = table);
         plan.note_absent(lake, survey, selection);
         Ok(plan)
     }
@@ -75,7 +82,13 @@ impl<'a> Plan<'a> {
         // The key only pairs rows up for the report, so one that is not unique across partitions will do.
         let key = source.leaves.values().map(|leaf| &leaf.key).find(|key| !key.is_empty());
         let key = key.into_iter().flatten().filter_map(|&number| source.position(number)).collect();
-        self.pairs.push(Pair { table, source, columns, key, extents: self.extents.len() - before });
+        self.pairs.push(Pair {
+            table: Cow::Borrowed(table),
+            source,
+            columns,
+            key,
+            extents: self.extents.len() - before,
+        });
     }
 
     /// The tables that the lake's selection matches, and that it has never held.

@@ -1,6 +1,6 @@
 //! Holds what is in the files to what the log and the other files say of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use arrow_array::cast::AsArray;
 use roaring::RoaringBitmap;
@@ -16,7 +16,7 @@ impl Auditor {
     /// Checks the mask file that commit `version` wrote for the table. Older Delta versions still use it.
     pub(super) fn check_new_masks(&self, table: &Table, version: u64) -> Result<()> {
         let mut lengths: BTreeMap<String, u64> = BTreeMap::new();
-        for file in &table.files {
+        for file in table.files.values() {
             let Some(mask) = file.fate.mask.as_ref().filter(|mask| mask.file.2 == version) else { continue };
             let key = mask::key(&table.header.folder, mask.file);
             let length = lengths.entry(key.clone()).or_default();
@@ -48,8 +48,8 @@ impl Auditor {
         Ok(())
     }
 
-    /// A row is dead exactly if it is a delete, or one later change links to it.
-    pub(super) fn check_table(&self, table: &Table) -> Result<()> {
+    /// A row is dead exactly if it is a delete, one later change links to it, or it was `born` so.
+    pub(super) fn check_table(&self, table: &Table, born: &HashMap<String, DataFile>) -> Result<()> {
         let (shelf, replaced) = (Shelf::new(&self.store, false), self.replaced(table)?);
         for (number, file) in table.numbered().filter(|(_, file)| !self.is_damaged(&file.object.path)) {
             let Some(deletes) = self.attempt(&file.object.path, deletes(&shelf, table, file))? else {
@@ -65,7 +65,11 @@ impl Auditor {
                 None => file.object.path.clone(),
             };
             let Some(masked) = self.attempt(&key, mask::read(&self.store, table, file))? else { continue };
-            let dead = deletes | &replaced[number as usize - 1];
+            let stillborn =
+                born.get(&file.object.path).map(|file| mask::read(&self.store, table, file)).transpose();
+            // Its mask has been blamed if it cannot be read.
+            let Ok(stillborn) = stillborn else { continue };
+            let dead = deletes | stillborn.unwrap_or_default() | &replaced[number as usize - 1];
             if masked != dead {
                 let (path, shown, hidden) =
                     (&file.object.path, dead.difference_len(&masked), masked.difference_len(&dead));
@@ -80,7 +84,7 @@ impl Auditor {
 
     /// For each file, the rows that are linked to; `None` if some links are damaged.
     fn replaced(&self, table: &Table) -> Result<Option<Vec<RoaringBitmap>>> {
-        let (mut replaced, mut whole) = (vec![RoaringBitmap::new(); table.files.len()], true);
+        let (mut replaced, mut whole) = (vec![RoaringBitmap::new(); table.past.count as usize], true);
         for (number, file) in table.numbered() {
             let Some(key) = file.links.as_ref().map(|links| &links.path) else { continue };
             let links = self.attempt(key, links::read(&self.store, file))?.unwrap_or_default();

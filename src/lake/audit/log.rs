@@ -1,18 +1,28 @@
 //! Replays the whole log, and holds its checkpoints to the result.
 
+use std::collections::{BTreeMap, HashMap};
+
 use super::Auditor;
 use crate::lake::delta::DeltaAudit;
 use crate::lake::state::State;
-use crate::lake::{DataFile, Entry};
+use crate::lake::{Commit, DataFile, Entry, FileKind};
 use crate::model::Result;
 use crate::store::Stored;
 
+#[derive(Default)]
 pub(super) struct Replay {
     pub version: u64,
     /// What the readable entries name, each with its number of table rows.
     pub objects: Vec<(Stored, u64)>,
     /// `None` if an entry is lost, and no checkpoint makes up for it.
     pub state: Option<State>,
+    pub commits: Vec<Commit>,
+    /// By table, the files that the state has let go of.
+    pub dead: BTreeMap<usize, BTreeMap<u32, DataFile>>,
+    /// By their paths, the carried files that were masked from the start, as they were then.
+    pub born: HashMap<String, DataFile>,
+    /// No entry is lost.
+    pub whole: bool,
 }
 
 impl Auditor {
@@ -22,7 +32,7 @@ impl Auditor {
         let mut versions = [&checkpoints[..], &entries, &[1]].concat();
         versions.sort_unstable();
         versions.dedup();
-        let mut replay = Replay { version: 0, objects: Vec::new(), state: None };
+        let mut replay = Replay { whole: true, ..Replay::default() };
         let mut delta = DeltaAudit::new(self);
         for &version in versions.iter().filter(|&&version| version > 0) {
             if version > replay.version + 1 {
@@ -38,6 +48,7 @@ impl Auditor {
                 }
                 None => replay.state = None,
             }
+            replay.whole &= replay.state.is_some();
             if checkpoints.binary_search(&version).is_ok() {
                 self.check_checkpoint(&mut replay)?;
             }
@@ -59,6 +70,13 @@ impl Auditor {
             replay.objects.extend(links.clone().map(|links| (links, 0)));
         }
         replay.objects.extend(entry.commit.transactions.as_ref().map(|file| (file.object.clone(), 0)));
+        replay.commits.push(entry.commit.clone());
+        let born = entry
+            .tables
+            .iter()
+            .flat_map(|table| &table.added)
+            .filter(|file| file.kind == FileKind::Carried && file.fate.dead > 0);
+        replay.born.extend(born.map(|file| (file.object.path.clone(), file.clone())));
         if replay.version == 1 {
             replay.state = entry.origin.clone().map(State::new);
             if replay.state.is_none() {
@@ -68,6 +86,7 @@ impl Auditor {
         let Some(state) = &mut replay.state else { return Ok(()) };
         let (before, tables) = (state.position(), entry.tables.iter().map(|update| update.table));
         let tables: Vec<usize> = tables.collect();
+        state.forget(|table, number, file| _ = replay.dead.entry(table).or_default().insert(number, file));
         let Some(steps) = self.attempt(&key, state.apply(entry))? else {
             replay.state = None;
             return Ok(());

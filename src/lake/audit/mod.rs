@@ -106,8 +106,12 @@ pub fn audit(
             Ok::<_, Error>(())
         })?;
         let Some(state) = &replay.state else { return Ok(()) };
-        state.commits.par_iter().try_for_each(|commit| auditor.check_transactions(commit))?;
-        state.tables.par_iter().try_for_each(|table| auditor.check_table(table))?;
+        replay.commits.par_iter().try_for_each(|commit| auditor.check_transactions(commit))?;
+        state.tables.par_iter().enumerate().filter(|_| replay.whole).try_for_each(|(at, table)| {
+            let mut table = table.clone();
+            table.files.extend(replay.dead.get(&at).cloned().unwrap_or_default());
+            auditor.check_table(&table, &replay.born)
+        })?;
         iceberg::audit(&auditor, state)
     })?;
     let damage = auditor.found.into_inner().into_iter().map(|(path, problem)| Damage { path, problem });

@@ -20,7 +20,7 @@ pub struct Actions<'a> {
 
 impl<'a> Actions<'a> {
     pub fn new(state: &'a State, index: usize) -> Self {
-        let milliseconds = state.commits.last().map_or(0, |commit| commit.written.0 / 1000);
+        let milliseconds = state.last.as_ref().map_or(0, |commit| commit.written.0 / 1000);
         Self { state, index, table: &state.tables[index], milliseconds }
     }
 
@@ -56,7 +56,7 @@ impl<'a> Actions<'a> {
                 "schemaString": schema,
                 "partitionColumns": [],
                 "configuration": {"delta.enableDeletionVectors": "true"},
-                "createdTime": self.state.commits.first().map(|commit| commit.written.0 / 1000),
+                "createdTime": self.state.created.0 / 1000,
             }}),
         ])
     }

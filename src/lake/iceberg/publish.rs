@@ -55,6 +55,11 @@ impl Publisher {
         })
     }
 
+    /// For a writer that goes on from another's commit.
+    pub fn forget(&mut self) {
+        self.tables.clear();
+    }
+
     /// Brings these tables up to the lake's last commit.
     pub fn publish(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
         let state = &lake.state;

@@ -15,7 +15,7 @@ use super::pending::Pending;
 use super::{NewFile, Run, Shape};
 use crate::lake::era::change_batch;
 use crate::lake::state::TableUpdate;
-use crate::lake::table::{Address, Fate};
+use crate::lake::table::{Address, Fate, Past};
 use crate::lake::{DataFile, Era, FileKind, Header, Table, links, mask, rescued};
 use crate::model::change::after;
 use crate::model::{Context, Error, ErrorKind, Lsn, Op, Result, Stamp};
@@ -50,8 +50,8 @@ pub struct Draft {
 #[derive(Default)]
 struct Committed {
     header: Option<Header>,
-    files: usize,
-    /// Of those files, the ones that have been touched since.
+    past: Past,
+    /// Of its files, the ones that have been touched since.
     fates: BTreeMap<u32, Fate>,
 }
 
@@ -65,10 +65,11 @@ pub(super) struct Placement {
 }
 
 impl Draft {
-    pub(super) fn new(table: Table, is_committed: bool, run: &Arc<Run>, max_file_bytes: u64) -> Self {
+    pub(super) fn new(mut table: Table, is_committed: bool, run: &Arc<Run>, max_file_bytes: u64) -> Self {
+        table.files.retain(|_, file| file.is_live());
         let committed = Committed {
             header: is_committed.then(|| table.header.clone()),
-            files: table.files.len(),
+            past: table.past.clone(),
             fates: BTreeMap::new(),
         };
         let (pending, masks) = Default::default();
@@ -169,7 +170,7 @@ impl Draft {
             other => other.context(|| format!("cannot apply a change of {}", self.table.header.name))?,
         };
         self.rescued += rows.rescued_values;
-        let (number, rescued) = (self.table.files.len() as u32 + 1, Arc::new(rows.rescued) as ArrayRef);
+        let (number, rescued) = (self.table.past.count + 1, Arc::new(rows.rescued) as ArrayRef);
         self.strangers.extend(strangers(&era, &rows.columns));
         let ops: Vec<Op> = pending.stamps.iter().map(|&(op, _)| op).collect();
         let only =
@@ -239,9 +240,9 @@ impl Draft {
 
     pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
         let (era, &Placement { kind, leaf, first, last, .. }) = (self.table.header.current_era(), placement);
-        self.table.files.extend(files.into_iter().map(|NewFile { object, rows, rescued, stats, .. }| {
-            let key = placement.key.clone();
-            DataFile {
+        for NewFile { object, rows, rescued, stats, .. } in files {
+            let (key, fate) = (placement.key.clone(), Fate::default());
+            self.table.push(DataFile {
                 object,
                 kind,
                 leaf,
@@ -253,9 +254,9 @@ impl Draft {
                 last,
                 links: None,
                 stats,
-                fate: Fate::default(),
-            }
-        }));
+                fate,
+            });
+        }
     }
 
     /// `files` is the one file of these changes.
@@ -267,8 +268,8 @@ impl Draft {
         dead: RoaringBitmap,
     ) -> Result<()> {
         self.add(files, placement);
-        let number = self.table.files.len() as u32;
-        self.table.files[number as usize - 1].links = links::write(&self.run, links)?;
+        let (number, links) = (self.table.past.count, links::write(&self.run, links)?);
+        self.table.files.entry(number).and_modify(|file| file.links = links);
         self.masks.insert(number, dead);
         self.count_dead(number);
         Ok(())
@@ -286,27 +287,27 @@ impl Draft {
 
     pub(super) fn count_dead(&mut self, number: u32) {
         let dead = self.masks.get(&number).map_or(0, |mask| mask.len() as u32);
-        if dead != self.table.files[number as usize - 1].fate.dead {
-            let fate = self.fate(number);
-            (fate.dead, fate.mask) = (dead, None);
+        if self.table.files.get(&number).is_some_and(|file| file.fate.dead != dead) {
+            self.doom(number, |fate| (fate.dead, fate.mask) = (dead, None));
         }
     }
 
-    pub(super) fn fate(&mut self, number: u32) -> &mut Fate {
-        let fate = &mut self.table.files[number as usize - 1].fate;
-        if number as usize <= self.committed.files {
-            self.committed.fates.entry(number).or_insert_with(|| fate.clone());
+    /// Changes a file's fate, in a way that can be taken back.
+    pub(super) fn doom(&mut self, number: u32, change: impl FnOnce(&mut Fate)) {
+        let Some(file) = self.table.files.get_mut(&number) else { return };
+        if number <= self.committed.past.count {
+            self.committed.fates.entry(number).or_insert_with(|| file.fate.clone());
         }
-        fate
+        change(&mut file.fate);
     }
 
     /// The files that have been written since the last commit.
-    pub fn staged(&self) -> &[DataFile] {
-        &self.table.files[self.committed.files..]
+    pub fn staged(&self) -> impl Iterator<Item = &DataFile> {
+        self.table.files.range(self.committed.past.count + 1..).map(|(_, file)| file)
     }
 
     pub fn is_dirty(&self) -> bool {
-        !self.staged().is_empty()
+        self.staged().next().is_some()
             || !self.committed.fates.is_empty()
             || self.committed.header.as_ref() != Some(&self.table.header)
     }
@@ -320,12 +321,13 @@ impl Draft {
             .clone()
             .unwrap_or_else(|| Header::new(header.name.clone(), header.folder.clone(), header.joined));
         for (number, fate) in std::mem::take(&mut self.committed.fates) {
-            self.table.files[number as usize - 1].fate = fate;
+            self.table.files.entry(number).and_modify(|file| file.fate = fate);
         }
         (self.doubt, self.strangers, self.pending, self.masks) = Default::default();
-        let staged = self.table.files.split_off(self.committed.files);
+        self.table.past = self.committed.past.clone();
+        let staged = self.table.files.split_off(&(self.table.past.count + 1));
         staged
-            .iter()
+            .values()
             .flat_map(|file| file.links.iter().chain([&file.object]))
             .try_for_each(|object| self.run.store.remove(&object.path))
     }
@@ -333,10 +335,10 @@ impl Draft {
     /// Goes back to the last commit for one leaf. Its staged files keep their numbers, and never count.
     pub fn roll_back_leaf(&mut self, leaf: u32) {
         self.pending.remove(&leaf);
-        for (number, file) in (1..).zip(&mut self.table.files).filter(|(_, file)| file.leaf == leaf) {
-            if number as usize > self.committed.files {
+        for (&number, file) in self.table.files.iter_mut().filter(|(_, file)| file.leaf == leaf) {
+            if number > self.committed.past.count {
                 (file.kind, file.links) = (FileKind::Carried, None);
-                file.fate = Fate { dead: file.rows, mask: None, retired: Some(Lsn::default()) };
+                file.fate = Fate { dead: file.rows, retired: Some(Lsn::default()), ..Fate::default() };
             } else if let Some(fate) = self.committed.fates.remove(&number) {
                 file.fate = fate;
             }
@@ -353,7 +355,7 @@ impl Draft {
         let unwritten =
             |file: &DataFile| file.fate.mask.is_none() && (1..file.rows).contains(&file.fate.dead);
         let (numbers, bitmaps): (Vec<u32>, Vec<_>) =
-            masks.iter().filter(|(number, _)| unwritten(&self.table.files[**number as usize - 1])).unzip();
+            masks.iter().filter(|(number, _)| self.table.files.get(number).is_some_and(unwritten)).unzip();
         if !bitmaps.is_empty() {
             self.run.announce(&self.table.header.folder)?;
             let written = mask::write(
@@ -363,24 +365,28 @@ impl Draft {
                 &bitmaps,
             )?;
             for (number, mask) in numbers.into_iter().zip(written) {
-                self.fate(number).mask = Some(mask);
+                self.doom(number, |fate| {
+                    (fate.spent, fate.mask) = (fate.spent + u64::from(mask.bytes), Some(mask))
+                });
             }
         }
+        let added = self.staged().cloned().collect();
         let now = Committed {
             header: Some(self.table.header.clone()),
-            files: self.table.files.len(),
+            past: self.table.past.clone(),
             fates: BTreeMap::new(),
         };
         let before = std::mem::replace(&mut self.committed, now);
-        Ok(Some(TableUpdate {
-            table: index,
-            header: self.committed.header.clone().filter(|header| before.header.as_ref() != Some(header)),
-            added: self.table.files[before.files..].to_vec(),
-            fates: before
-                .fates
-                .into_keys()
-                .map(|number| (number, self.table.files[number as usize - 1].fate.clone()))
-                .collect(),
-        }))
+        let fates = before
+            .fates
+            .into_keys()
+            .filter_map(|number| Some((number, self.table.files.get(&number)?.fate.clone())));
+        let header = self.committed.header.clone().filter(|header| before.header.as_ref() != Some(header));
+        let update = TableUpdate { table: index, header, added, fates: fates.collect() };
+        self.table
+            .files
+            .extract_if(.., |_, file| !file.is_live())
+            .for_each(|(_, file)| self.run.shelf.forget(&file));
+        Ok(Some(update))
     }
 }

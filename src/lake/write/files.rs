@@ -17,6 +17,7 @@ use crate::store::{ObjectWriter, Stored};
 use crate::types::Rows;
 
 /// A durable data file that no table has taken in yet.
+#[derive(Clone)]
 pub struct NewFile {
     pub(super) object: Stored,
     pub(super) rows: u32,

@@ -13,7 +13,7 @@ use super::{Draft, NewFile};
 use crate::lake::data_file::Projection;
 use crate::lake::era::change_batch;
 use crate::lake::table::Address;
-use crate::lake::{Era, FileKind, rescued};
+use crate::lake::{DataFile, Era, FileKind, rescued};
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result, Stamp};
 use crate::server::SourceTable;
@@ -23,7 +23,8 @@ impl Draft {
     /// Starts the table afresh at `position`, to await a base of each leaf of `source`.
     pub fn restart(&mut self, source: SourceTable, position: Lsn) -> Result<()> {
         self.begin_era(Era::of_base(&self.table.header.eras, &source.columns(), position));
-        if self.table.files.iter().any(|file| file.fate.retired.is_none() && file.leaf != 0) {
+        // Even if the lake has no rows, a consumer of the journal may have been given some.
+        if !self.table.header.spans.is_empty() || self.table.files.values().any(DataFile::is_live) {
             self.truncate(Stamp { lsn: position, seq: -1, commit: None })?;
         }
         let header = &mut self.table.header;
@@ -47,7 +48,7 @@ impl Draft {
         if files.iter().any(|file| file.ids != *ids) {
             return files.into_iter().try_for_each(|file| file.discard(&self.run));
         }
-        let key = self.ids(&self.key_of(leaf))?;
+        let key = self.ids(&self.table.header.key_of(leaf))?;
         self.add(files, &Placement { kind: FileKind::Base, leaf, key, first: (position, 0), last: position });
         let header = &mut self.table.header;
         header.based.insert(leaf, position);
@@ -55,15 +56,7 @@ impl Draft {
         Ok(())
     }
 
-    /// The columns that name a row of the leaf, by the catalog; none if only the whole row does.
-    pub fn key_of(&self, leaf: u32) -> Vec<usize> {
-        let key = |source: &SourceTable| {
-            source.leaves.get(&leaf)?.key.iter().map(|&number| source.position(number)).collect()
-        };
-        self.table.header.source.as_ref().and_then(key).unwrap_or_default()
-    }
-
-    fn ids(&self, columns: &[usize]) -> Result<Vec<u32>> {
+    pub(super) fn ids(&self, columns: &[usize]) -> Result<Vec<u32>> {
         self.era().map(|era| columns.iter().map(|&column| era.ids[column]).collect())
     }
 
@@ -88,11 +81,10 @@ impl Draft {
     }
 
     fn retire(&mut self, position: Lsn) {
-        for number in 1..=self.table.files.len() as u32 {
-            let file = &self.table.files[number as usize - 1];
-            if file.fate.retired.is_none() && file.leaf != 0 {
-                self.fate(number).retired = Some(position);
-            }
+        let standing =
+            self.table.numbered().filter(|(_, file)| file.fate.retired.is_none() && file.leaf != 0);
+        for number in standing.map(|(number, _)| number).collect::<Vec<_>>() {
+            self.doom(number, |fate| fate.retired = Some(position));
         }
     }
 
@@ -194,7 +186,7 @@ impl Draft {
         }
         let projection = Projection::all(&era);
         let leaves: BTreeSet<u32> =
-            self.table.files.iter().filter(|file| file.is_live()).map(|file| file.leaf).collect();
+            self.table.files.values().filter(|file| file.is_live()).map(|file| file.leaf).collect();
         let mut rewritten = Vec::new();
         for leaf in leaves {
             let live = self.live_rows(leaf)?;
@@ -213,7 +205,7 @@ impl Draft {
             _ => self.retire(position),
         }
         for (leaf, files) in rewritten {
-            let key = self.ids(&self.key_of(leaf))?;
+            let key = self.ids(&self.table.header.key_of(leaf))?;
             self.add(files, &Placement { kind, leaf, key, first: (position, 0), last: position });
         }
         Ok(())

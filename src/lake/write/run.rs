@@ -1,7 +1,6 @@
 //! One writer's stay in a lake, and the names of what it writes.
 
-use std::collections::HashSet;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::collections::{BTreeSet, HashSet};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -29,7 +28,8 @@ pub struct Run {
     pub store: Store,
     pub(in crate::lake) shelf: Shelf,
     pub(super) id: RunId,
-    files: AtomicU64,
+    /// How many files it has begun, and the numbers of those that it has not committed.
+    begun: Mutex<(u64, BTreeSet<u64>)>,
     /// The marks in its folder, which tell the next run that there may be something to sweep.
     marks: Mutex<HashSet<String>>,
 }
@@ -72,7 +72,7 @@ impl Run {
             store: store.clone(),
             shelf: Shelf::new(store, false),
             id,
-            files: 0.into(),
+            begun: Mutex::default(),
             marks: Mutex::default(),
         })
     }
@@ -90,9 +90,15 @@ impl Run {
         Ok(())
     }
 
-    /// How many keys it has handed out.
-    pub(super) fn keys(&self) -> u64 {
-        self.files.load(Relaxed)
+    /// Takes note of the files that a commit is about to name, and gives what it says of the others.
+    pub(super) fn settle<'a>(&self, keys: impl Iterator<Item = &'a str>) -> (u64, Vec<u64>) {
+        let (count, loose) = &mut *self.begun.lock();
+        keys.filter_map(file_number).for_each(|number| _ = loose.remove(&number));
+        (*count, loose.iter().copied().collect())
+    }
+
+    pub(super) fn loosen(&self, key: &str) {
+        self.begun.lock().1.extend(file_number(key));
     }
 
     pub(super) fn is_announced(&self) -> bool {
@@ -101,10 +107,18 @@ impl Run {
 
     pub(super) fn key(&self, folder: &str) -> Result<String> {
         self.announce(folder)?;
-        Ok(format!("{folder}/{}-{:06}.parquet", self.id, self.files.fetch_add(1, Relaxed)))
+        let (count, loose) = &mut *self.begun.lock();
+        loose.insert(*count);
+        *count += 1;
+        Ok(format!("{folder}/{}-{:06}.parquet", self.id, *count - 1))
     }
 
     pub(in crate::lake) fn private_key(&self, kind: &str) -> Result<String> {
         self.key(&format!("{PRIVATE}/{kind}"))
     }
+}
+
+/// The place of a file among those that its run has begun.
+pub(super) fn file_number(key: &str) -> Option<u64> {
+    key.strip_suffix(".parquet")?.rsplit('-').next()?.parse().ok()
 }

@@ -1,10 +1,8 @@
 //! Removes what writers that can no longer commit have left behind.
 
-use std::collections::HashSet;
-
 use rayon::prelude::*;
 
-use super::run::{RunId, marked_folder};
+use super::run::{RunId, file_number, marked_folder};
 use crate::lake::{Lake, PRIVATE, mask};
 use crate::model::Result;
 use crate::store::Store;
@@ -17,27 +15,25 @@ pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
     if runs.is_empty() {
         return Ok(());
     }
-    let files = lake
-        .state
-        .tables
-        .iter()
-        .flat_map(|table| &table.files)
-        .flat_map(|file| file.links.iter().chain([&file.object]));
-    let lists =
-        lake.state.commits.iter().filter_map(|commit| commit.transactions.as_ref()).map(|file| &file.object);
-    // By name alone: a file system may give a folder's name back in another case or normal form.
-    let named: HashSet<&str> = files.chain(lists).map(|object| file_name(&object.path)).collect();
+    // A run's last commit says which of its files count. By name alone: a file system may give a folder's
+    // name back in another case or normal form.
+    let mut lasts = Vec::new();
+    for &run in &runs {
+        let next = lake
+            .first_commit(|commit| commit.epoch > run.epoch)?
+            .map_or(lake.state.version() + 1, |next| next.0);
+        let last = (next > 1).then(|| lake.commit(next - 1)).transpose()?;
+        let own = last.filter(|last| (last.epoch, last.nonce) == (run.epoch, run.nonce));
+        lasts.push((run, own.map(|last| (next - 1, last.begun)).unwrap_or_default()));
+    }
+    let last_of = |wanted: RunId| lasts.iter().find(|(run, _)| *run == wanted).map(|(_, last)| last);
     let is_orphan = |key: &str| match mask::parse_name(file_name(key)) {
         Some((epoch, nonce, version)) => {
-            let commit = lake.state.commits.get((version as usize).wrapping_sub(1));
-            runs.contains(&RunId { epoch, nonce })
-                && commit.is_none_or(|commit| (commit.epoch, commit.nonce) != (epoch, nonce))
+            last_of(RunId { epoch, nonce }).is_some_and(|(last, _)| version > *last)
         }
-        None => {
-            key.ends_with(".parquet")
-                && !named.contains(file_name(key))
-                && RunId::parse(file_name(key)).is_some_and(|run| runs.contains(&run))
-        }
+        None => RunId::parse(file_name(key)).and_then(last_of).zip(file_number(key)).is_some_and(
+            |((_, (count, loose)), number)| number >= *count || loose.binary_search(&number).is_ok(),
+        ),
     };
     let mut keys = suspects(&lake.store, &runs)?;
     keys.retain(|key| is_orphan(key) || lake.store.is_stale_put(key));

@@ -9,12 +9,18 @@ use super::sweep::sweep;
 use super::{Draft, Intake, Run};
 use crate::lake::iceberg::Publisher;
 use crate::lake::state::State;
-use crate::lake::{Commit, Entry, FileKind, Header, Lake, Origin, PRIVATE, Table, transactions};
+use crate::lake::{
+    Commit, Entry, FileKind, Header, Lake, Origin, PRIVATE, Table, Totals, mask, transactions,
+};
 use crate::model::{Error, ErrorKind, Result, TableName, Time, Transaction, UniqueNames, url_component};
 use crate::server::Moment;
 use crate::store::{CommitLog, Store};
 
+/// These stay, so that any part of history is read from near by.
 const CHECKPOINT_EVERY: u64 = 100;
+const SMALL_CHECKPOINT_EVERY: u64 = 10;
+/// In files.
+const SMALL_STATE: usize = 500;
 
 pub struct Writer {
     pub lake: Lake,
@@ -28,8 +34,10 @@ pub struct Writer {
     checked: BTreeSet<usize>,
     /// Its first commit has fenced every earlier writer.
     has_committed: bool,
-    /// How many of the run's files are in the log.
-    files_committed: u64,
+    /// Its commits only rearrange files.
+    pub upkeep: bool,
+    /// The entry whose number another writer has taken.
+    refused: Option<Entry>,
     /// An entry that was sent to a bucket without an answer. It may arrive at any time, until its number is taken.
     in_doubt: Option<u64>,
 }
@@ -44,6 +52,7 @@ impl Writer {
                 store,
                 state: State::new(origin.clone()),
                 last_steps: Vec::new(),
+                pretended: Vec::new(),
             }
         });
         Self::open(lake, origin, intake)
@@ -76,7 +85,7 @@ impl Writer {
     fn over(lake: Lake, origin: Origin, intake: Intake) -> Result<Self> {
         let run = Arc::new(Run::new(
             &lake.store,
-            lake.state.commits.last().map_or(0, |commit| commit.epoch) + 1,
+            lake.state.last.as_ref().map_or(0, |commit| commit.epoch) + 1,
             intake,
         )?);
         let drafts = lake
@@ -92,7 +101,8 @@ impl Writer {
             run,
             iceberg: Publisher::default(),
             has_committed: false,
-            files_committed: 0,
+            upkeep: false,
+            refused: None,
             checked: Default::default(),
             in_doubt: None,
         })
@@ -119,10 +129,7 @@ impl Writer {
                 .chain(["_delta_log"]),
         );
         let folder = format!("{schema}/{}", tables.claim(&url_component(&name.table)));
-        let table = Table {
-            header: Header::new(name.clone(), folder, self.lake.state.position()),
-            files: Vec::new(),
-        };
+        let table = Table::new(Header::new(name.clone(), folder, self.lake.state.position()));
         self.drafts.push(Draft::new(table, false, &self.run, self.origin.max_file_bytes));
         self.drafts.len() - 1
     }
@@ -146,38 +153,50 @@ impl Writer {
         let sealed = self.drafts.par_iter_mut().enumerate().map(|(index, draft)| draft.seal(index, version));
         let tables: Vec<_> =
             self.lake.store.spread(|| sealed.collect::<Result<Vec<_>>>())?.into_iter().flatten().collect();
-        let rows = |kind| {
-            tables
-                .iter()
-                .flat_map(|table| &table.added)
-                .filter(|file| file.kind == kind)
-                .map(|file| u64::from(file.rows))
-                .sum()
-        };
+        let added = || tables.iter().flat_map(|table| &table.added);
+        let rows = |kind| added().filter(|file| file.kind == kind).map(|file| u64::from(file.rows)).sum();
+        let (rows_copied, changes) = (rows(FileKind::Base), rows(FileKind::Changes));
+        let rescued: u64 =
+            added().filter(|file| file.kind != FileKind::Carried).map(|file| u64::from(file.rescued)).sum();
+        let (list, before) = (transactions::write(&self.run, transactions)?, self.lake.state.totals());
+        let objects = added().flat_map(|file| file.links.iter().chain([&file.object]));
         let commit = Commit {
             epoch: self.run.id.epoch,
             nonce: self.run.id.nonce,
             written: Time::now(),
             reached,
-            transactions: transactions::write(&self.run, transactions)?,
-            rows_copied: rows(FileKind::Base),
-            changes: rows(FileKind::Changes),
+            totals: Totals {
+                time: list
+                    .iter()
+                    .map(|list| list.latest)
+                    .chain(reached.map(|reached| reached.time))
+                    .fold(before.time, Time::max),
+                xid: list.iter().map(|list| list.xids.1).fold(before.xid, u64::max),
+                rows_copied: before.rows_copied + rows_copied,
+                changes: before.changes + changes,
+                rescued_rows: before.rescued_rows + rescued,
+            },
+            upkeep: self.upkeep,
+            begun: self.run.settle(
+                objects.chain(list.iter().map(|list| &list.object)).map(|object| object.path.as_str()),
+            ),
+            transactions: list,
+            rows_copied,
+            changes,
         };
         let origin = (version == 1 || self.origin != self.lake.state.origin).then(|| self.origin.clone());
-        let files =
-            tables.iter().flat_map(|table| &table.added).map(|file| 1 + u64::from(file.links.is_some()));
-        self.files_committed += files.sum::<u64>() + u64::from(commit.transactions.is_some());
         Ok(Entry { commit, origin, tables })
     }
 
     /// Makes `lake` show what a commit would.
     pub fn pretend(&mut self, reached: Moment, transactions: &[Transaction]) -> Result<()> {
         let entry = self.seal(Some(reached), transactions)?;
+        self.lake.pretended.push(entry.clone());
         self.lake.state.apply(entry).map(drop)
     }
 
     /// Everything must have been flushed. When this returns, `reached` is durable and may be confirmed.
-    pub fn commit(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<&Commit> {
+    pub fn commit(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<Commit> {
         let (version, entry) = (self.lake.state.version() + 1, self.seal(reached, transactions)?);
         let appended = self.lake.log.append(version, &entry);
         let unanswered = |error: &Error| matches!(error.kind(), ErrorKind::Io | ErrorKind::Interrupted);
@@ -185,6 +204,7 @@ impl Writer {
             self.in_doubt = Some(version);
         }
         if !appended? {
+            self.refused = Some(entry);
             return Err(self.lake.taken_over());
         }
         self.lake.last_steps = self.lake.state.apply(entry)?;
@@ -193,20 +213,61 @@ impl Writer {
         }
         self.lake.store.spread(|| self.iceberg.publish(&self.lake, &self.lake.due_tables()))?;
         // After both, so that what lies before a checkpoint is never in need of repair.
-        if version.is_multiple_of(CHECKPOINT_EVERY) {
-            self.lake.log.write_checkpoint(version, &self.lake.state)?;
-        }
+        self.write_checkpoint(version)?;
         if !std::mem::replace(&mut self.has_committed, true) {
             sweep(&self.lake, |run| run != self.run.id && run.epoch <= self.run.id.epoch)?;
         }
-        Ok(&self.lake.state.commits[version as usize - 1])
+        self.lake.commit(version)
+    }
+
+    /// A small state gets more checkpoints, of which only the last two stay.
+    fn write_checkpoint(&self, version: u64) -> Result<()> {
+        let Lake { log, state, .. } = &self.lake;
+        let is_small =
+            || state.tables.iter().map(|table| 3 + table.files.len()).sum::<usize>() <= SMALL_STATE;
+        if version.is_multiple_of(CHECKPOINT_EVERY)
+            || (version.is_multiple_of(SMALL_CHECKPOINT_EVERY) && is_small())
+        {
+            log.write_checkpoint(version, state)?;
+        }
+        let older = version.saturating_sub(2 * SMALL_CHECKPOINT_EVERY);
+        match older.is_multiple_of(SMALL_CHECKPOINT_EVERY) && !older.is_multiple_of(CHECKPOINT_EVERY) {
+            true => log.remove_checkpoint(older),
+            false => Ok(()),
+        }
+    }
+
+    /// After a commit that has lost its race: its masks go, and its files are loose again.
+    pub fn take_back(&mut self) -> Result<()> {
+        let mask = (self.run.id.epoch, self.run.id.nonce, self.lake.state.version() + 1);
+        for update in self.refused.take().into_iter().flat_map(|entry| entry.tables) {
+            update.added.iter().for_each(|file| self.run.loosen(&file.object.path));
+            self.lake.store.remove(&mask::key(&self.drafts[update.table].table.header.folder, mask))?;
+        }
+        Ok(())
+    }
+
+    /// Starts again from the lake's newest commit, unless a writer that began after this one has made it.
+    /// The files that no draft has taken stay good.
+    pub fn rebase(&mut self) -> Result<bool> {
+        if self.lake.refresh()? {
+            // Its writer may not live to publish the last commit, which ours builds on.
+            let (lake, due) = (&self.lake, self.lake.last_steps.iter().map(|step| step.table).collect());
+            self.iceberg.forget();
+            self.checked.clear();
+            lake.state.origin.formats.delta.then(|| lake.repair(&due)).transpose()?;
+        }
+        self.origin = self.lake.state.origin.clone();
+        let draft = |table: &Table| Draft::new(table.clone(), true, &self.run, self.origin.max_file_bytes);
+        self.drafts = self.lake.state.tables.iter().map(draft).collect();
+        Ok(self.lake.state.last.as_ref().is_none_or(|last| last.epoch < self.run.id.epoch))
     }
 
     /// For a run none of whose commits has failed.
     pub fn close(&mut self) -> Result<()> {
         self.iceberg.finish(&self.lake)?;
         match self.run.is_announced() {
-            true if self.run.keys() == self.files_committed => {
+            true if self.run.settle(std::iter::empty()).1.is_empty() => {
                 self.lake.store.remove_folder(&self.run.id.folder())
             }
             true => sweep(&self.lake, |run| run == self.run.id),
@@ -230,7 +291,7 @@ impl Writer {
 impl Lake {
     /// Whether it has, or has had, any row or any stretch of history.
     pub fn holds_anything(&self) -> bool {
-        self.state.tables.iter().any(|table| !table.files.is_empty() || !table.header.spans.is_empty())
+        self.state.tables.iter().any(|table| table.past.count > 0 || !table.header.spans.is_empty())
     }
 
     pub fn taken_over(&self) -> Error {

@@ -108,7 +108,8 @@ fn a_failover_without_the_slot_is_a_gap_once_the_standby_is_promoted() {
 #[test]
 fn a_standby_that_follows_a_promotion_further_up_is_no_gap() {
     on_versions_from(18, |_| {
-        let db = Db::private(&format!("{ONE_TABLE}; CREATE PUBLICATION p FOR TABLE t"));
+        let db = Server::builder().setting("full_page_writes", "on").start().db();
+        db.run(&format!("{ONE_TABLE}; CREATE PUBLICATION p FOR TABLE t"));
         let middle = Server::builder().standby_of(db.server()).setting("hot_standby_feedback", "on").start();
         let last = middle.standby();
         let lake = Lake::new(&db.on(&last));

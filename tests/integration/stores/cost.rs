@@ -57,14 +57,9 @@ fn opening_a_lake_reads_only_what_follows_its_checkpoint() {
     bucket.syncing(&db).args(&["--batch-rows", "1", "--formats", "delta"]).run().succeeds();
     let mut commits = 0;
     let requests = requests_of(&bucket, || {
-        commits = bucket
-            .command(&["log", &bucket.lake(), "--json"])
-            .run()
-            .succeeds()
-            .json()
-            .as_array()
-            .unwrap()
-            .len();
+        commits = bucket.command(&["status", &bucket.lake(), "--json"]).run().succeeds().json()["version"]
+            .as_u64()
+            .unwrap() as usize;
     });
     assert!(commits > 105 && requests.len() <= 4 + commits - 100, "{commits}{}", shown(&requests));
     let listing = requests.iter().find(|request| request.is("GET", "%2Flog%2F")).unwrap();

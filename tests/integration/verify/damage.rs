@@ -163,7 +163,7 @@ fn checkpoints_must_equal_the_entries_that_they_stand_for() {
     let (ours, deltas) = (last(&lake, "/checkpoints/"), all(&lake, ".checkpoint.parquet"));
     let (older, newest) = (&deltas[0], deltas.last().unwrap());
     let found = blamed(&lake, |copy| {
-        forge::sealed(copy, &ours, |state| state["tables"][0]["files"][0]["dead"] = 0.into());
+        forge::sealed(copy, &ours, |state| state["tables"][0]["past"]["count"] = 0.into());
         fs::rename(copy.join(newest), copy.join(older)).unwrap();
     });
     assert_eq!(found, [ours.as_str(), older, newest]);

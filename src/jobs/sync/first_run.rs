@@ -1,0 +1,118 @@
+//! Sets a new lake up, and takes back what is of no use if its first run fails.
+
+use super::prepare::{Opening, intake, state_dir_text};
+use super::session::Session;
+use crate::jobs::{check, detach};
+use crate::lake::{Lake, Origin, StateDir, Writer};
+use crate::model::{Error, ErrorKind, Result, Stop};
+use crate::server::{self, Connection, Subscription, System};
+
+const DEFAULT_FILE_BYTES: u64 = 256 << 20;
+
+/// Records what is about to be made in the source, so that whatever happens next, the lake knows of it.
+pub(super) fn begin(
+    &Opening { request, stop, patience, .. }: &Opening<'_>,
+    unstarted: Option<Lake>,
+    system: System,
+    connection: &mut Connection,
+) -> Result<Writer> {
+    let earlier = unstarted.as_ref().map(|lake| &lake.state.origin);
+    let subscription = match earlier {
+        Some(earlier) => {
+            if !earlier.detached {
+                detach::remove(connection, &earlier.subscription.slot, Some(earlier), false, stop)?;
+            }
+            let (choices, old) = (&request.choices, earlier.subscription.clone());
+            let (slot, publication) =
+                (choices.slot.clone().unwrap_or(old.slot), choices.publication.clone().or(old.publication));
+            choices.over(&Subscription { slot, publication, ..old }, connection)?
+        }
+        None => request.choices.fresh(connection)?,
+    };
+    check::examine(connection, &subscription, None)?.into_result()?;
+    if subscription.slot.claim(connection, stop)?.is_some() {
+        return Err(Error::refused(format!(
+            "the slot {} has just been created by someone else",
+            subscription.slot
+        ))
+        .hint("Choose another --slot."));
+    }
+    let origin = Origin {
+        id: format!("{:016x}", getrandom::u64().map_err(Error::refused)?),
+        server: connection.endpoint().to_string(),
+        system_id: system.id,
+        timeline: system.timeline,
+        database: system.database,
+        database_oid: system.database_oid,
+        subscription,
+        max_file_bytes: request
+            .max_file_bytes
+            .or(earlier.map(|earlier| earlier.max_file_bytes))
+            .unwrap_or(DEFAULT_FILE_BYTES),
+        formats: request.formats.over(earlier.map(|earlier| &earlier.formats))?,
+        start: None,
+        detached: false,
+        server_version: system.version,
+        standby: system.standby,
+        state_dir: state_dir_text(request)?.or(earlier.and_then(|earlier| earlier.state_dir.clone())),
+        journal: None,
+        gaps: Vec::new(),
+    };
+    let state_dir = StateDir::of(&request.lake, &origin, None);
+    for (folder, slot) in state_dir.predecessors(&request.lake) {
+        if slot.inspect(connection)?.is_some() {
+            return Err(Error::refused(format!(
+                "the lake at {} is not there, though its slot {slot} is",
+                request.lake
+            ))
+            .hint(format!(
+                "Its state is in {}. If a disk is missing, mount it, and run the command again.",
+                folder.display()
+            ))
+            .hint(format!("To begin a new lake there, first run: pg_arrow detach SOURCE --slot {slot}")));
+        }
+    }
+    state_dir.create()?;
+    let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection, patience))?;
+    writer.commit(None, &[])?;
+    let place = request
+        .lake
+        .local_root()
+        .map_or_else(|| Ok(request.lake.to_string().into()), |root| root.canonicalize())?;
+    if place
+        .to_string_lossy()
+        .contains(|character: char| !character.is_ascii_graphic() || "\"#%<>?[]^`{|}".contains(character))
+    {
+        tracing::warn!(
+            "Polars returns deleted rows from a Delta table whose path needs escaping in a URL, as {} does; other readers are right",
+            place.display()
+        );
+    }
+    Ok(writer)
+}
+
+/// A lake that holds nothing is not worth a slot. Whatever stays behind is announced.
+pub(super) fn clean_up(session: Session, writer: &Writer, error: Error) -> Error {
+    let (slot, first_run) = (writer.origin.subscription.slot.clone(), !writer.lake.holds_anything());
+    let Session { mut connection, replication, .. } = session;
+    drop(replication);
+    let lake = writer.abandon();
+    if !first_run || error.kind() == ErrorKind::Fenced {
+        return error;
+    }
+    let removed = lake.and_then(|lake| {
+        let Some(lake) = lake.filter(|lake| !lake.holds_anything()) else { return Ok(false) };
+        let stop = Stop::default().within(std::time::Duration::from_secs(60));
+        connection.set_stop(&stop);
+        if connection.execute("ROLLBACK").is_err() {
+            connection = server::session(connection.endpoint(), &stop)?;
+        }
+        detach::remove(&mut connection, &slot, Some(&lake.state.origin), false, &stop)?;
+        StateDir::of(&lake.store, &lake.state.origin, None).journal.clear()?;
+        lake.erase().map(|()| true)
+    });
+    match removed {
+        Ok(true) => error.hint("Nothing was copied, and no slot or publication is left on the server."),
+        _ => error.hint(format!("The slot {slot} may be left, holding WAL. Run the sync again, or: pg_arrow detach SOURCE --slot {slot}")),
+    }
+}
