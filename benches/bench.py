@@ -80,8 +80,9 @@ def run_cases(options: argparse.Namespace, scratch: Path) -> Iterator[Result]:
 
 
 def report(options: argparse.Namespace, results: list[Result]) -> Iterator[str]:
-    yield "| work | program | seconds | fastest to slowest | CPU seconds | peak MB |"
-    yield "|---|---|--:|--:|--:|--:|"
+    if any(result.runs for result in results):
+        yield "| work | program | seconds | fastest to slowest | CPU seconds | peak MB |"
+        yield "|---|---|--:|--:|--:|--:|"
     for result in results:
         for runs in result.runs:
             walls = [cost.wall for cost in runs.costs]

@@ -97,8 +97,10 @@ fn status(args: &Status, stop: &Stop) -> Result<Outcome> {
 /// Ending at any moment loses nothing, so following that a signal has not ended in time is not waited for.
 fn end_soon_after(stop: Stop, status: i32, last_words: &'static str) {
     std::thread::spawn(move || {
-        while stop.sleep(Duration::from_secs(3600)).is_ok() {}
-        std::thread::sleep(Duration::from_millis(4400));
+        while !stop.requested() {
+            std::thread::sleep(Duration::from_millis(400));
+        }
+        std::thread::sleep(Duration::from_millis(4200));
         tracing::warn!("{last_words}");
         std::process::exit(status);
     });

@@ -121,7 +121,7 @@ impl Wire {
         loop {
             self.stop.check()?;
             self.make_room()?;
-            if self.gathers && self.last_read < GATHER_BYTES {
+            if self.gathers && (1..GATHER_BYTES).contains(&self.last_read) {
                 std::thread::sleep(GATHER);
             }
             self.last_read = self.transport.read(&mut self.buffer[self.end..], deadline.tick())?;

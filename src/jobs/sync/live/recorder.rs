@@ -63,7 +63,7 @@ pub(super) fn run(live: &Live, mut feed: Feed) -> Result<()> {
 impl Recorder<'_> {
     fn record(&mut self, feed: &mut Feed) -> Result<()> {
         while !self.live.ending.requested() {
-            match feed.next(Duration::from_millis(100))? {
+            match feed.next(Duration::from_millis(200))? {
                 Some(Frame::Part(messages)) => self.take(&messages)?,
                 Some(Frame::Commit(_, position)) if self.open.is_none() && position > self.end => {
                     self.commit(0, position)?
