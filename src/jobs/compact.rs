@@ -41,6 +41,12 @@ pub fn compact(
         // The folder that the lake remembers may be on another host.
         let scratch = Some(state_dir.path).filter(|path| path.is_dir()).unwrap_or_else(std::env::temp_dir);
         let mut writer = Writer::open(lake, origin, Intake::default())?;
+        if writer.origin != writer.lake.state.origin {
+            return Err(Error::refused(format!("{store} has been moved or copied since its last commit"))
+                .hint(
+                    "Run sync on it once, which tells Iceberg readers of the new place; then compact it.",
+                ));
+        }
         writer.upkeep = true;
         match merge(&writer, selection, &scratch, control)
             .and_then(|merged| commit(&mut writer, merged, control))

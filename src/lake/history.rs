@@ -1,7 +1,6 @@
 //! Turns a point that a user names into a position of the lake.
 
 use super::Lake;
-use crate::model::change::widen_xid;
 use crate::model::{Error, Lsn, Point, Result, Time};
 use crate::server::Moment;
 
@@ -82,7 +81,13 @@ impl Lake {
     /// The position before the transaction, and its own. An id without its epoch means the latest such.
     fn find_transaction(&self, xid: u64, start: Lsn) -> Result<Option<(Lsn, Lsn)>> {
         let most = self.state.totals().xid;
-        let xid = u32::try_from(xid).map_or(xid, |short| widen_xid(short, most));
+        let Ok(short) = u32::try_from(xid) else { return self.find_whole_xid(xid, start) };
+        let latest = most.checked_sub(u64::from((most as u32).wrapping_sub(short)));
+        let mut epochs = std::iter::successors(latest, |xid| xid.checked_sub(1 << 32));
+        epochs.find_map(|xid| self.find_whole_xid(xid, start).transpose()).transpose()
+    }
+
+    fn find_whole_xid(&self, xid: u64, start: Lsn) -> Result<Option<(Lsn, Lsn)>> {
         let Some((first, _)) = self.first_commit(|commit| commit.totals.xid >= xid)? else { return Ok(None) };
         // A transaction commits soon after later ones have, unless it is long. After a gap an id can come again.
         let (mut found, last, is_unique) = (None, self.state.version(), self.state.origin.gaps.is_empty());

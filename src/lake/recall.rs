@@ -92,14 +92,16 @@ impl Lake {
             .map(|table| (place(table), Table { files: BTreeMap::new(), ..Table::clone(table) }))
             .collect();
         // A copy is committed when it is done, which can be long after the position that it has the table at.
+        let is_through = |table: &Table, state: &State| table.header.last_known(state.position()) >= Some(to);
         let awaited: Vec<usize> =
-            tables.iter().filter(|table| table.header.is_known(to, to)).map(|table| place(table)).collect();
+            tables.iter().filter(|table| is_through(table, &self.state)).map(|table| place(table)).collect();
         let is_enough = |state: &State| {
-            let is_known =
-                |&at: &usize| state.tables.get(at).is_some_and(|table| table.header.is_known(to, to));
+            let is_known = |&at: &usize| state.tables.get(at).is_some_and(|table| is_through(table, state));
             state.version() >= first && state.position() >= to && awaited.iter().all(is_known)
         };
-        let mut state = self.log.checkpoint(first)?.map_or_else(|| Self::origin_state(&self.log), Ok)?;
+        let logged = self.state.version() - self.pretended.len() as u64;
+        let mut state =
+            self.log.checkpoint(first.min(logged))?.map_or_else(|| Self::origin_state(&self.log), Ok)?;
         while !is_enough(&state) && state.version() < self.state.version() {
             let next = state.version() + 1..=self.state.version().min(state.version() + STRIDE);
             self.read(next, Entry::clone, |entry| {

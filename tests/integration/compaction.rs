@@ -174,3 +174,33 @@ fn a_compaction_killed_at_any_step_changes_nothing_and_leaves_nothing() {
         .count();
     assert_eq!(checked["files"], stored);
 }
+
+#[test]
+fn net_changes_without_a_key_cancel_across_a_merge() {
+    let (db, lake) =
+        synced("CREATE TABLE t (n int); ALTER TABLE t REPLICA IDENTITY FULL; INSERT INTO t VALUES (1)");
+    let from = lake.position();
+    db.run("INSERT INTO t VALUES (2), (2), (3), (4)");
+    lake.sync();
+    lake.command("compact", &[]).run().succeeds().prints(&["into 1 file"]);
+    db.run("DELETE FROM t WHERE n IN (1, 2); UPDATE t SET n = n WHERE n = 3; UPDATE t SET n = 5 WHERE n = 4");
+    lake.sync();
+    let change =
+        |line: &str| serde_json::from_str::<Value>(line).map(|row| format!("{} {}", row["_op"], row["n"]));
+    let net: Vec<_> =
+        feed(&lake, &["--net", "--from", &from]).lines().map(|line| change(line).unwrap()).collect();
+    assert_eq!(net, [r#""D" 1"#, r#""I" 3"#, r#""I" 5"#]);
+}
+
+#[test]
+fn a_copy_of_a_lake_is_not_compacted_under_the_name_of_the_original() {
+    let (db, lake) = synced("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
+    db.run("INSERT INTO t VALUES (2)");
+    lake.sync();
+    let moved = format!("{}-moved", lake.path());
+    std::fs::rename(lake.path(), &moved).unwrap();
+    pg_arrow(&["compact", &moved]).run().fails_with(&["moved or copied", "sync"]);
+    pg_arrow(&["sync", &db.url(), &moved]).run().succeeds();
+    pg_arrow(&["compact", &moved]).run().succeeds().prints(&["into 1 file"]);
+    Data::iceberg(&format!("{moved}/public/t/_iceberg")).assert_rows(&db.rows("TABLE t"));
+}

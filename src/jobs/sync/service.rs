@@ -130,7 +130,7 @@ impl Service<'_> {
                 (ErrorKind::Gap, Some(lake)) => {
                     return Err(mend::refusal(lake, error.message()).hint(mend::WAYS_OUT));
                 }
-                (ErrorKind::Fenced, Some(lake)) if self.has_only_lost_a_race(lake) => {}
+                _ if self.has_only_lost_a_race(&error) => {}
                 (ErrorKind::Io, _) if self.passes(&error) => self.outlast(&error)?,
                 _ if self.passes(&error) => {
                     self.monitor.note(|vitals| vitals.counts.reconnects += 1);
@@ -142,7 +142,10 @@ impl Service<'_> {
     }
 
     /// Upkeep takes the number of a commit but not the lake, as does a commit of our own that arrives late.
-    fn has_only_lost_a_race(&self, known: &Lake) -> bool {
+    /// Its sweep takes the files that we have not committed, which then seem to be missing.
+    fn has_only_lost_a_race(&self, error: &Error) -> bool {
+        let fits = matches!(error.kind(), ErrorKind::Fenced | ErrorKind::Malformed);
+        let Some(known) = self.known.as_ref().filter(|_| fits) else { return false };
         let is_upkeep = |lake: Lake| {
             lake.state.version() > known.state.version() && self.writers.contains(&lake.state.writer)
         };
@@ -247,6 +250,10 @@ impl Service<'_> {
             return Err(error);
         }
         drop(recording);
+        if self.has_only_lost_a_race(&error) {
+            let _ = writer.abandon();
+            return Err(error);
+        }
         // What was garbled on its way would fail the next run too, and the slot still has it.
         let is_spare =
             request.journal.confirm == Confirm::Lake && session.confirmed() <= writer.lake.state.position();

@@ -4,12 +4,14 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use crate::lake::{Merge, Merged, Writer};
 use crate::model::{ErrorKind, Lsn, Result, Stop};
 
 /// Larger merges have a thread of their own, so that small files do not pile up behind one.
 const LARGE_BYTES: u64 = 16 << 20;
+const RETRY_AFTER: Duration = Duration::from_secs(600);
 
 pub(super) struct Upkeep {
     scratch: PathBuf,
@@ -17,6 +19,8 @@ pub(super) struct Upkeep {
     lanes: [Option<Lane>; 2],
     /// The tables and numbers of the files that are being merged, or could not be.
     busy: HashSet<(usize, u32)>,
+    /// When a merge last failed.
+    failed: Option<Instant>,
     pub has_started: bool,
 }
 
@@ -27,11 +31,16 @@ struct Lane {
 
 impl Upkeep {
     pub fn new(scratch: PathBuf, stop: &Stop) -> Self {
-        Self { scratch, stop: stop.child(), lanes: [None, None], busy: HashSet::new(), has_started: false }
+        let (lanes, busy, failed, has_started) = Default::default();
+        Self { scratch, stop: stop.child(), lanes, busy, failed, has_started }
     }
 
     pub fn start(&mut self, writer: &Writer) -> Result<()> {
         self.has_started = true;
+        let is_idle = self.lanes.iter().all(Option::is_none);
+        if self.failed.take_if(|at| is_idle && at.elapsed() > RETRY_AFTER).is_some() {
+            self.busy.clear();
+        }
         let due = writer.merges(false, |table, number| self.busy.contains(&(table, number)));
         let (large, small): (Vec<Merge>, Vec<Merge>) =
             due.into_iter().partition(|merge| merge.bytes() >= LARGE_BYTES);
@@ -73,12 +82,10 @@ impl Upkeep {
                 let merged = match result {
                     Ok(merged) => merged,
                     Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                    Err(error) if matches!(error.kind(), ErrorKind::Io | ErrorKind::Full) => {
-                        return Err(error);
-                    }
-                    // Its files stay busy, and so are not tried again.
+                    // Changes come first, and a lake that is out of reach shows in the commit itself.
                     Err(error) => {
-                        tracing::warn!("some files cannot be merged: {error}");
+                        tracing::warn!("some files cannot be merged for now: {error}");
+                        self.failed = Some(Instant::now());
                         continue;
                     }
                 };

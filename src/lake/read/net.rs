@@ -1,20 +1,20 @@
 //! Boils a range of changes down to the last one of each key, restated against the start of the range.
 
 use std::collections::BTreeMap;
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::{RecordBatch, StringArray};
 use hashbrown::hash_table::Entry;
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 use roaring::RoaringBitmap;
 
 use super::merge::{Merge, Merged};
 use crate::lake::data_file::{Projection, Shelf};
-use crate::lake::keys::KeyCoder;
+use crate::lake::keys::{KeyCoder, Keys};
 use crate::lake::table::Address;
-use crate::lake::{Era, FileKind, Table};
+use crate::lake::{DataFile, Era, FileKind, Table};
 use crate::model::change::after;
 use crate::model::{Error, Op, Result};
 
@@ -63,9 +63,14 @@ impl Net {
         }
         for ((_, key), files) in worlds {
             let ours = [after::RESCUED, after::OP, after::LSN, after::SEQ].map(|after| era.ours(after));
-            let projection = Projection::new(era, key.iter().copied().chain(ours))?;
+            // A link to a row that has been carried into another file does not say where that came from.
+            let first = files.keys().map(start).min().unwrap_or_default().0;
+            let is_carried = |file: &DataFile| file.kind == FileKind::Carried && file.first.0 >= first;
+            let by_value = key.is_empty() && table.files.values().any(is_carried);
+            let columns = if by_value { (0..era.columns.len()).collect() } else { key.clone() };
+            let projection = Projection::new(era, columns.iter().copied().chain(ours))?;
             let merge = Merge { shelf, table, projection: &projection, files: &files, with_links: true };
-            if key.is_empty() { net.cancel_pairs(&merge)? } else { net.follow_keys(&merge, &key)? }
+            if key.is_empty() { net.cancel_pairs(&merge, &columns)? } else { net.follow_keys(&merge, &key)? }
         }
         net.originals.sort_unstable();
         Ok(net)
@@ -108,17 +113,30 @@ impl Net {
     }
 
     /// Without a key, all that can go is a row that came and went within the range.
-    fn cancel_pairs(&mut self, merge: &Merge<'_>) -> Result<()> {
-        let mut originals = BTreeMap::new();
+    /// Where its link does not find it, one with the same values in the `whole` row will do.
+    fn cancel_pairs(&mut self, merge: &Merge<'_>, whole: &[usize]) -> Result<()> {
+        let (coder, hashers) =
+            (KeyCoder::new(merge.projection.era, whole)?, [RandomState::new(), RandomState::new()]);
+        let (mut originals, mut twins) = (BTreeMap::new(), HashMap::<[u64; 2], Vec<Address>>::new());
         merge.run(|Merged { batch, addresses, links }| {
-            for (op, (&address, &link)) in ops(&batch, 1).zip(addresses.iter().zip(&links)) {
-                let within = self.kept.get_mut(&link.file).is_some_and(|rows| rows.remove(link.row));
-                let original = if within {
-                    originals.remove(&link)
+            let encode = || coder.encode(&batch.columns()[..whole.len()], batch.column(whole.len()));
+            let values = (!whole.is_empty()).then(encode).transpose()?;
+            for (row, op) in ops(&batch, whole.len() + 1).enumerate() {
+                let (op, address, link) = (op?, addresses[row], links[row]);
+                let digest =
+                    |values: &Keys| hashers.each_ref().map(|hasher| hasher.hash_one(values.get(row)));
+                let mut twins = values.as_ref().map(|values| twins.entry(digest(values)).or_default());
+                let others = std::iter::from_fn(|| twins.as_mut().filter(|_| op.replaces())?.pop());
+                let within = std::iter::once(link).chain(others).find(|earlier| {
+                    self.kept.get_mut(&earlier.file).is_some_and(|rows| rows.remove(earlier.row))
+                });
+                twins.into_iter().for_each(|twins| twins.extend(op.is_row().then_some(address)));
+                let original = if let Some(earlier) = within {
+                    originals.remove(&earlier)
                 } else {
                     Some(link).filter(|&link| link != Address::NONE)
                 };
-                if op?.is_row() || original.is_some() {
+                if op.is_row() || original.is_some() {
                     self.kept.entry(address.file).or_default().insert(address.row);
                     originals.extend(original.map(|original| (address, original)));
                 }

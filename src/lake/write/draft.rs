@@ -329,7 +329,7 @@ impl Draft {
         staged
             .values()
             .flat_map(|file| file.links.iter().chain([&file.object]))
-            .try_for_each(|object| self.run.store.remove(&object.path))
+            .try_for_each(|object| self.run.discard(&object.path))
     }
 
     /// Goes back to the last commit for one leaf. Its staged files keep their numbers, and never count.

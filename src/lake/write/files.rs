@@ -29,7 +29,7 @@ pub struct NewFile {
 
 impl NewFile {
     pub fn discard(self, run: &Run) -> Result<()> {
-        run.store.remove(&self.object.path)
+        run.discard(&self.object.path)
     }
 }
 
@@ -37,6 +37,7 @@ pub(super) struct Folder {
     run: Arc<Run>,
     folder: String,
     era: Era,
+    begun: Vec<String>,
     files: Vec<NewFile>,
 }
 
@@ -44,7 +45,9 @@ impl Destination for Folder {
     type Writer = ObjectWriter;
 
     fn create(&mut self) -> Result<ObjectWriter> {
-        self.run.store.create(&self.run.key(&self.folder)?)
+        let key = self.run.key(&self.folder)?;
+        self.begun.push(key.clone());
+        self.run.store.create(&key)
     }
 
     fn close(&mut self, writer: &mut ObjectWriter, rows: u64, footer: Option<ParquetMetaData>) -> Result<()> {
@@ -85,7 +88,8 @@ impl FileSpec<'_> {
             self.table_folder,
             if self.kind == FileKind::Changes { "changes" } else { "base" }
         );
-        let folder = Folder { run: Arc::clone(self.run), folder, era: self.era.clone(), files: Vec::new() };
+        let (begun, files) = Default::default();
+        let folder = Folder { run: Arc::clone(self.run), folder, era: self.era.clone(), begun, files };
         Sink::new(layout, Style { max_file_bytes: self.max_bytes, ..Style::LAKE }, folder, parts, stop)
     }
 
@@ -95,9 +99,13 @@ impl FileSpec<'_> {
     ) -> Result<Vec<NewFile>> {
         let sink = self.sink(1, &Stop::default());
         let mut part = sink.part(0);
-        rows(&mut |batch| part.write(batch))?;
-        part.finish()?;
-        Ok(sink.into_destination().files)
+        let written = rows(&mut |batch| part.write(batch)).and_then(move |()| part.finish());
+        let Folder { files, begun, .. } = sink.into_destination();
+        if written.is_err() {
+            // They may be what has filled the disk. A sweep gets any that stay.
+            let _ = begun.iter().try_for_each(|key| self.run.discard(key));
+        }
+        written.map(|_| files)
     }
 }
 

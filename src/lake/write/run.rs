@@ -80,7 +80,7 @@ impl Run {
     /// Comes before any write to `folder`. A bucket gets a mark for each folder, since listing it all takes long.
     pub(super) fn announce(&self, folder: &str) -> Result<()> {
         let mark = if self.store.is_remote() { folder.replace('/', MARK_SLASH) } else { "running".into() };
-        let write = || self.store.create(&format!("{}/{mark}", self.id.folder()))?.finish();
+        let write = || self.write_mark(&mark);
         let mut marks = self.marks.lock();
         if !marks.contains(&mark) {
             // Only in a bucket can two threads write the same one.
@@ -99,6 +99,24 @@ impl Run {
 
     pub(super) fn loosen(&self, key: &str) {
         self.begun.lock().1.extend(file_number(key));
+    }
+
+    /// Removes a file that no commit names.
+    pub(super) fn discard(&self, key: &str) -> Result<()> {
+        self.store.remove(key)?;
+        file_number(key).inspect(|number| _ = self.begun.lock().1.remove(number));
+        Ok(())
+    }
+
+    /// Another writer's sweep may have taken the marks of this one while it went on writing.
+    pub(super) fn announce_again(&self) -> Result<()> {
+        let standing = self.store.list(&self.id.folder())?;
+        let mut marks = self.marks.lock().clone().into_iter().filter(|mark| !standing.contains(mark));
+        marks.try_for_each(|mark| self.write_mark(&mark))
+    }
+
+    fn write_mark(&self, mark: &str) -> Result<()> {
+        self.store.create(&format!("{}/{mark}", self.id.folder()))?.finish().map(drop)
     }
 
     pub(super) fn is_announced(&self) -> bool {

@@ -256,6 +256,7 @@ impl Writer {
             self.iceberg.forget();
             self.checked.clear();
             lake.state.origin.formats.delta.then(|| lake.repair(&due)).transpose()?;
+            self.iceberg.publish(lake, &due)?;
         }
         self.origin = self.lake.state.origin.clone();
         let draft = |table: &Table| Draft::new(table.clone(), true, &self.run, self.origin.max_file_bytes);
@@ -283,7 +284,10 @@ impl Writer {
             // Its files must stay. The next run takes the number first, and then sweeps.
             return Err(Error::new(ErrorKind::Io, format!("a commit may yet reach {}", self.lake.store)));
         }
-        lake.iter().try_for_each(|lake| sweep(lake, |run| run == self.run.id))?;
+        if let Some(lake) = &lake {
+            self.run.announce_again()?;
+            sweep(lake, |run| run == self.run.id)?;
+        }
         Ok(lake)
     }
 }

@@ -59,7 +59,8 @@ fn small_commits_leave_a_large_mask_alone_and_merge_their_own_files() {
 fn a_file_that_goes_leaves_large_manifests_of_other_files_alone() {
     let (db, lake) = synced("CREATE TABLE t (id int PRIMARY KEY)");
     db.run("SELECT 'INSERT INTO t VALUES (' || i || ')' FROM generate_series(1, 260) i \\gexec");
-    lake.sync_with(&["--batch-rows", "1"]);
+    // With so small a size no files are merged.
+    lake.sync_with(&["--batch-rows", "1", "--max-file-size=1kB"]);
     let manifests = || pyiceberg(&lake, "[m.manifest_path for m in t.current_snapshot().manifests(t.io)]");
     let before = manifests().as_array().unwrap().clone();
     db.run("DELETE FROM t WHERE id = 200");
