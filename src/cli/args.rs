@@ -96,6 +96,10 @@ pub enum Command {
         #[command(flatten)]
         report: Report,
     },
+    #[command(flatten)]
+    Archive(super::archive::Command),
+    #[command(flatten)]
+    Physical(super::physical::Command),
     /// Try it on a throwaway PostgreSQL with a live workload
     Demo {
         /// Where the lake is left

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::args::{Changes, Command, Export, Output, Status, Sync, endpoint};
-use super::{demo, reports, verify};
+use super::{archive, demo, physical, reports, verify};
 use crate::jobs::{self, ChangesRequest, Control, Exported, JournalSettings, ServerExport, SyncRequest};
 use crate::journal::Fsync;
 use crate::lake::{Confirm, Lake};
@@ -21,11 +21,16 @@ pub enum Outcome {
 
 pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     let control = |jobs| Control { jobs, stop: stop.clone(), progress: progress.clone() };
+    if let Some(outcome) = archive::inspect(&command, stop, progress)? {
+        return Ok(outcome);
+    }
     match command {
         Command::Sync(args) => return sync(&args, &control(args.parallelism.jobs())),
         Command::Export(args) => return export(&args, &control(args.output.parallelism.jobs())),
         Command::Changes(args) => return changes(&args, &control(args.output.parallelism.jobs())),
         Command::Verify(args) => return verify::run(&args, &control(args.parallelism.jobs())),
+        Command::Archive(command) => return archive::run(command, stop, progress),
+        Command::Physical(command) => return physical::run(command, stop, progress),
         Command::Status(args) => return status(&args, stop),
         Command::Log { lake, transactions: true, report } => {
             reports::print_transactions(&open(&lake, stop)?, report.json)?

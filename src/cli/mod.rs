@@ -1,11 +1,13 @@
 //! The `pg_arrow` command: `args` are parsed, `commands` run a job, `reports` word its result, and the `console`
 //! shows progress meanwhile.
 
+mod archive;
 mod args;
 mod commands;
 mod config;
 mod console;
 mod demo;
+mod physical;
 mod reports;
 #[cfg(test)]
 mod schemas;

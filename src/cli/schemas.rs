@@ -17,7 +17,7 @@ use crate::model::Transaction;
 use crate::output::Manifest;
 use crate::store::Sealed;
 
-fn schema<T: JsonSchema>() -> Value {
+pub fn schema<T: JsonSchema>() -> Value {
     SchemaSettings::draft2020_12().for_serialize().into_generator().into_root_schema_for::<T>().to_value()
 }
 
@@ -73,6 +73,7 @@ fn the_published_schemas_are_those_of_the_code() {
         ("sync", schema::<SyncReport>()),
         ("verify", schema::<VerifyReport>()),
     ];
+    let schemas = [schemas.into(), super::archive::schemas(), super::physical::schemas()].concat();
     for (name, schema) in &schemas {
         let (path, text) = (folder.join(format!("{name}.schema.json")), format!("{schema:#}\n"));
         if std::env::var_os("UPDATE_SCHEMAS").is_some() {

@@ -18,9 +18,9 @@ use crate::model::{Error, Result, Selection, sql};
 )]
 pub struct Verify {
     /// The server to compare with; or a lake alone, to check only its files
-    source: String,
+    pub source: String,
     /// A lake of that server, which is synced first
-    lake: Option<PathBuf>,
+    pub lake: Option<PathBuf>,
     /// Read options from this TOML file; the command line comes first
     #[arg(long, value_name = "FILE", requires = "lake")]
     config: Option<PathBuf>,
@@ -31,7 +31,7 @@ pub struct Verify {
     #[command(flatten)]
     password: Password,
     #[command(flatten)]
-    report: Report,
+    pub report: Report,
 }
 
 pub fn run(args: &Verify, control: &Control) -> Result<Outcome> {

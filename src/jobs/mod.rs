@@ -1,6 +1,7 @@
 //! What the commands do: each job joins a source to an output, and returns a report.
 
 mod apply;
+pub mod archive;
 mod changes;
 mod check;
 mod compact;
@@ -10,6 +11,7 @@ mod follow_changes;
 mod lake_tables;
 mod monitor;
 mod parallel;
+pub mod physical;
 mod status;
 mod sync;
 mod verify;

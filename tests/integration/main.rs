@@ -4,6 +4,7 @@
 
 pub mod harness;
 
+mod archive;
 mod bad_input;
 mod casts;
 mod changes;
@@ -23,6 +24,7 @@ mod iceberg;
 mod migrations;
 mod postgis;
 mod reports;
+mod restore;
 mod samples;
 mod service;
 mod settings;
@@ -30,3 +32,4 @@ mod stores;
 mod sync;
 mod types;
 mod verify;
+mod wal;

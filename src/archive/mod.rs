@@ -1,0 +1,1 @@
+//! The archive: base backups and ranges of WAL, under a commit log.

@@ -1,0 +1,18 @@
+//! The commands of `jobs::physical`.
+
+use clap::Subcommand;
+
+use super::commands::Outcome;
+use crate::model::{Progress, Result, Stop};
+
+#[derive(Subcommand)]
+pub enum Command {}
+
+pub fn run(command: Command, _stop: &Stop, _progress: &Progress) -> Result<Outcome> {
+    match command {}
+}
+
+#[cfg(test)]
+pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
+    Vec::new()
+}

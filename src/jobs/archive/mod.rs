@@ -1,0 +1,1 @@
+//! The jobs that write and look after an archive.

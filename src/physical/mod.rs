@@ -1,0 +1,1 @@
+//! PostgreSQL's own files: WAL, and the data directory.

@@ -1,0 +1,1 @@
+//! `archive`, and what looks after one.
