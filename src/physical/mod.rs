@@ -1,1 +1,15 @@
-//! PostgreSQL's own files: WAL, and the data directory.
+//! PostgreSQL's own files, of each supported `version`: the `wal`, a timeline's `history`, and the `control` file.
+//!
+//! They are read as a little-endian machine with 8-byte alignment writes them.
+
+mod control;
+mod fields;
+mod history;
+mod pglz;
+mod version;
+mod wal;
+
+pub use control::{Checkpoint, ControlFile, Parameters, WalLevel};
+pub use history::History;
+pub use version::Version;
+pub use wal::*;

@@ -1,0 +1,79 @@
+//! The line of timelines that leads to one, as its history file gives it.
+
+use crate::model::{Error, Lsn, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct History {
+    timeline: u32,
+    /// Oldest first, each with the position at which it was left.
+    ancestors: Vec<(u32, Lsn)>,
+}
+
+impl History {
+    pub fn first() -> Self {
+        Self::unknown(1)
+    }
+
+    /// A timeline whose ancestors are not known.
+    pub fn unknown(timeline: u32) -> Self {
+        Self { timeline, ancestors: Vec::new() }
+    }
+
+    pub fn parse(timeline: u32, text: &[u8]) -> Result<Self> {
+        let mut ancestors: Vec<(u32, Lsn)> = Vec::new();
+        for (number, line) in String::from_utf8_lossy(text).lines().enumerate() {
+            let mut words = line.split_whitespace();
+            let Some(first) = words.next().filter(|word| !word.starts_with('#')) else { continue };
+            let entry = first.parse::<u32>().ok().zip(words.next().and_then(|word| word.parse::<Lsn>().ok()));
+            let entry = entry.filter(|&(parent, _)| {
+                parent < timeline && ancestors.last().is_none_or(|&(earlier, _)| earlier < parent)
+            });
+            let (parent, left) = entry.ok_or_else(|| {
+                let name = Self::file_name(timeline);
+                Error::malformed(format!("line {} of {name} is not a timeline and a position", number + 1))
+            })?;
+            // A recovery that stops short of the timeline that it was aimed at forks before that one began.
+            ancestors.iter_mut().for_each(|(_, end)| *end = left.min(*end));
+            ancestors.push((parent, left));
+        }
+        Ok(Self { timeline, ancestors })
+    }
+
+    pub fn file_name(timeline: u32) -> String {
+        format!("{timeline:08X}.history")
+    }
+
+    pub fn timeline(&self) -> u32 {
+        self.timeline
+    }
+
+    /// The timeline that wrote the byte at `lsn`.
+    pub fn timeline_at(&self, lsn: Lsn) -> u32 {
+        self.ancestors.iter().find(|&&(_, end)| lsn < end).map_or(self.timeline, |&(timeline, _)| timeline)
+    }
+
+    /// Where an ancestor was left.
+    pub fn end_of(&self, timeline: u32) -> Option<Lsn> {
+        self.ancestors.iter().find(|&&(ancestor, _)| ancestor == timeline).map(|&(_, end)| end)
+    }
+
+    /// Oldest first, with this one.
+    pub fn timelines(&self) -> impl DoubleEndedIterator<Item = u32> {
+        self.ancestors.iter().map(|&(timeline, _)| timeline).chain([self.timeline])
+    }
+
+    /// The history of a new timeline that leaves this line at `lsn`.
+    pub fn fork(&self, timeline: u32, lsn: Lsn) -> Self {
+        let parent = self.timeline_at(Lsn(lsn.0.saturating_sub(1)));
+        let older = self.ancestors.iter().copied().take_while(|&(ancestor, _)| ancestor < parent);
+        Self { timeline, ancestors: older.chain([(parent, lsn)]).collect() }
+    }
+
+    /// The text of its file.
+    pub fn text(&self) -> String {
+        self.ancestors
+            .iter()
+            .map(|(timeline, end)| format!("{timeline}\t{end}\tno recovery target specified\n"))
+            .collect()
+    }
+}

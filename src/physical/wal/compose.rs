@@ -1,0 +1,66 @@
+//! Makes records, and lays them out on pages.
+
+use super::body::XLR_BLOCK_ID_DATA_SHORT;
+use super::page::PageHeader;
+use super::record::{CRC, Checksum, HEADER};
+use super::{Kind, Record, WalFormat};
+use crate::model::{Lsn, Time};
+use crate::physical::WalLevel;
+
+/// Bytes to put at a position, all within one page.
+pub type Patch = (Lsn, Vec<u8>);
+
+/// The record with which a server that is promoted opens its new timeline, to follow the record from `previous`
+/// to `at`.
+pub fn end_of_recovery(
+    format: &WalFormat,
+    (previous, at): (Lsn, Lsn),
+    (parent, timeline): (u32, u32),
+    wal_level: WalLevel,
+) -> Vec<Patch> {
+    let time = Time::now().to_postgres();
+    let mut main = [&time.to_le_bytes()[..], &timeline.to_le_bytes(), &parent.to_le_bytes()].concat();
+    if format.version.major() >= 17 {
+        main.extend((wal_level as u64).to_le_bytes());
+    }
+    let rest = [&[XLR_BLOCK_ID_DATA_SHORT, main.len() as u8], &main[..]].concat();
+    lay_out(format, at, &seal(Kind::END_OF_RECOVERY, 0, previous, &rest), Some(timeline))
+}
+
+/// Turns a record into one that does nothing, and is as long, so that no other record moves.
+pub fn blank(format: &WalFormat, record: &Record<'_>) -> Vec<Patch> {
+    lay_out(format, record.lsn, &seal(Kind::NOOP, record.xid, record.previous, record.rest), None)
+}
+
+/// A whole record, without its padding.
+pub(super) fn seal(kind: Kind, xid: u32, previous: Lsn, rest: &[u8]) -> Vec<u8> {
+    let mut header = [0; HEADER];
+    header[..4].copy_from_slice(&((HEADER + rest.len()) as u32).to_le_bytes());
+    header[4..8].copy_from_slice(&xid.to_le_bytes());
+    header[8..16].copy_from_slice(&previous.0.to_le_bytes());
+    (header[16], header[17]) = (kind.code, kind.rmgr);
+    let crc = Checksum::new().of(&header, rest);
+    header[CRC..].copy_from_slice(&crc.to_le_bytes());
+    [&header, rest].concat()
+}
+
+/// With a timeline the record is new, and gets its padding and the headers of the pages that it opens.
+pub(super) fn lay_out(format: &WalFormat, mut at: Lsn, record: &[u8], timeline: Option<u32>) -> Vec<Patch> {
+    let (mut patches, mut rest) = (Vec::new(), record);
+    while !rest.is_empty() {
+        if format.page_start(at) == at {
+            let remaining = if rest.len() < record.len() { rest.len() as u32 } else { 0 };
+            patches
+                .extend(timeline.map(|timeline| (at, PageHeader::compose(format, at, timeline, remaining))));
+            at.0 += PageHeader::length(format, at) as u64;
+        }
+        let (piece, later) = rest.split_at(rest.len().min(format.page_end(at).since(at) as usize));
+        let mut piece = piece.to_vec();
+        if timeline.is_some() {
+            piece.resize(piece.len().next_multiple_of(8), 0);
+        }
+        patches.push((at, piece));
+        (at, rest) = (format.page_end(at), later);
+    }
+    patches
+}

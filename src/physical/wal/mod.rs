@@ -1,0 +1,32 @@
+//! The write-ahead log.
+//!
+//! The `decoder` takes bytes in the `format` of a cluster, checks each `page`, and gives out each `record`, whose
+//! `body` has blocks, each perhaps with an `image`. An `event` is what a record means for the cluster as a whole.
+//! A `scan` feeds the decoder from a source, such as a `folder` of segments, where it takes a look at the `tail` to
+//! tell the end from damage. `compose` makes the few records that a restore needs.
+
+mod body;
+mod compose;
+mod decoder;
+mod event;
+mod folder;
+mod format;
+mod image;
+mod names;
+mod page;
+mod record;
+mod scan;
+mod tail;
+#[cfg(test)]
+mod tests;
+
+pub use body::{Block, Body};
+pub use compose::{Patch, blank, end_of_recovery};
+pub use decoder::Decoder;
+pub use event::{Ending, Event};
+pub use folder::WalFolder;
+pub use format::WalFormat;
+pub use image::Compression;
+pub use names::Kind;
+pub use record::Record;
+pub use scan::{Scanned, WalSource, scan};

@@ -1,0 +1,74 @@
+//! Reads the records of a source, from a position to its end.
+
+use std::ops::ControlFlow;
+
+use super::decoder::{Flaw, Halt};
+use super::{Decoder, Record, WalFormat};
+use crate::model::{Lsn, Result, Stop};
+
+/// The bytes of one line of history, with its timelines joined where each was left.
+pub trait WalSource {
+    fn format(&self) -> WalFormat;
+
+    /// Some bytes that start at `at`, or none if the source has nothing there.
+    fn read(&mut self, at: Lsn) -> Result<&[u8]>;
+
+    /// Fails unless the log truly ends where a scan could not go on. A source that holds only what a server has
+    /// sent has no flaw anywhere.
+    fn confirm_end(&mut self, scanned: &Scanned) -> Result<()> {
+        scanned.flaw.clone().map_or(Ok(()), |flaw| Err(flaw.into()))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Scanned {
+    /// Where the last whole record ends.
+    pub end: Lsn,
+    /// And where it starts.
+    pub last_record: Option<Lsn>,
+    /// A record that is not whole follows.
+    pub is_torn: bool,
+    /// The first byte that was not taken.
+    pub(super) position: Lsn,
+    pub(super) flaw: Option<Flaw>,
+}
+
+/// `start` is where a record starts or ends, or where a page starts. A record at which `each` breaks is the last.
+pub fn scan(
+    source: &mut dyn WalSource,
+    start: Lsn,
+    stop: &Stop,
+    mut each: impl FnMut(&Record<'_>) -> Result<ControlFlow<()>>,
+) -> Result<Scanned> {
+    let decoder = Decoder::new(source.format(), start);
+    let (scanned, was_asked) = run(source, decoder, stop, &mut each)?;
+    if !was_asked {
+        source.confirm_end(&scanned)?;
+    }
+    Ok(scanned)
+}
+
+/// Goes as far as it can, and also says whether it was `each` that stopped it.
+pub(super) fn run(
+    source: &mut dyn WalSource,
+    mut decoder: Decoder,
+    stop: &Stop,
+    each: &mut impl FnMut(&Record<'_>) -> Result<ControlFlow<()>>,
+) -> Result<(Scanned, bool)> {
+    let (flaw, was_asked) = loop {
+        stop.check()?;
+        let bytes = source.read(decoder.position())?;
+        let taken = decoder.take(bytes, each);
+        decoder.skip_padding();
+        match taken {
+            Ok(()) if bytes.is_empty() => break (None, false),
+            Ok(()) => {}
+            Err(Halt::Asked) => break (None, true),
+            Err(Halt::Flaw(flaw)) => break (Some(*flaw), false),
+            Err(Halt::Failed(error)) => return Err(error),
+        }
+    };
+    let is_torn = flaw.as_ref().map_or(decoder.is_inside_record(), |flaw| flaw.is_torn);
+    let (end, last_record, position) = (decoder.boundary(), decoder.last_record(), decoder.position());
+    Ok((Scanned { end, last_record, is_torn, position, flaw }, was_asked))
+}

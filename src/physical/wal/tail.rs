@@ -1,0 +1,88 @@
+//! Tells the true end of the log in segment files from a hole or damage.
+//!
+//! A segment is made at its full size and used again, so the log just stops making sense at its end. What sets
+//! damage apart is that the log goes on behind it.
+
+use std::ops::ControlFlow;
+
+use super::page::{self, PageHeader};
+use super::record::{Checksum, claimed_length};
+use super::{Decoder, Record, Scanned, WalFolder, WalSource, scan};
+use crate::model::{Error, Lsn, Result, Stop};
+
+pub fn confirm_end(folder: &mut WalFolder, scanned: &Scanned) -> Result<()> {
+    folder.refresh()?;
+    let sequel = match later_record(folder, scanned)? {
+        None => later_page(folder, scanned)?,
+        found => found,
+    };
+    let promised = folder.passes().filter(|&passed| passed >= scanned.end);
+    let at = scanned.flaw.as_ref().map_or(scanned.position, |flaw| flaw.at);
+    let is_cut_short = scanned.flaw.is_none()
+        && folder.path(at).is_ok_and(|path| path.extension().is_none_or(|suffix| suffix != "partial"));
+    if (sequel.is_none() && promised.is_none() && !is_cut_short) || has_grown(folder, scanned)? {
+        return Ok(());
+    }
+    let error = match (folder.path(at), scanned.flaw.clone()) {
+        (Err(path), _) => Error::malformed(format!("{} is missing, with the WAL from {at}", path.display())),
+        (Ok(path), Some(flaw)) => Error::from(flaw).context(path.display()),
+        (Ok(path), None) => Error::malformed(format!("{} is cut short, at {at}", path.display())),
+    };
+    let error = error.hint(format!("The records before it are whole, up to {}.", scanned.end));
+    Err(match (sequel, promised) {
+        (Some(sequel), _) => {
+            error.hint(format!("This is not the end of the log, which goes on at {sequel}."))
+        }
+        (_, Some(passed)) => {
+            error.hint(format!("This is not the end of the log: pg_control has it pass {passed}."))
+        }
+        _ => error,
+    })
+}
+
+/// Whether a running server has written on since the scan, which then did find the end of its moment.
+fn has_grown(folder: &mut WalFolder, scanned: &Scanned) -> Result<bool> {
+    folder.refresh()?;
+    let decoder = Decoder::new(folder.format(), scanned.end);
+    let decoder = scanned.last_record.into_iter().fold(decoder, Decoder::following);
+    let (again, found) = scan::run(folder, decoder, &Stop::default(), &mut |_| Ok(ControlFlow::Break(())))?;
+    Ok(found || again.position > scanned.position)
+}
+
+/// A page past the scan that bears its own address: any in that segment, or the first of a later one.
+fn later_page(folder: &mut WalFolder, scanned: &Scanned) -> Result<Option<Lsn>> {
+    let (format, from) = (folder.format(), scanned.position);
+    let page_size = u64::from(format.page_size);
+    // The scan's own page counts if it was its header that was refused.
+    let refused = scanned.flaw.as_ref().map(|flaw| flaw.at).filter(|&at| format.page_start(at) == at);
+    let first = refused.map_or(from.0.next_multiple_of(page_size), |page| page.0);
+    let pages = (first..format.segment_end(from).0).step_by(page_size as usize).map(Lsn);
+    for page in pages.chain(folder.segments_after(from)) {
+        if PageHeader::parse(folder.read_at_most(page, page::LONG)?)
+            .is_ok_and(|header| header.address == page)
+        {
+            return Ok(Some(page));
+        }
+    }
+    Ok(None)
+}
+
+/// A sound record behind a flaw, on the page where the last good record ends or on that where the flaw showed.
+fn later_record(folder: &mut WalFolder, scanned: &Scanned) -> Result<Option<Lsn>> {
+    let (format, mut checksum) = (folder.format(), Checksum::new());
+    let Some(flaw) = &scanned.flaw else { return Ok(None) };
+    for from in [scanned.end, format.page_start(flaw.seen).max(scanned.end)] {
+        let bytes = folder.read_at_most(from, format.page_end(from).since(from) as usize)?;
+        let found = (0..bytes.len()).step_by(8).find_map(|offset| {
+            let (lsn, bytes) = (Lsn(from.0 + offset as u64), &bytes[offset..]);
+            let record = Record::new(format.version, lsn, lsn, bytes.get(..claimed_length(bytes)?)?)?;
+            // What a recycled segment held before points further back.
+            let is_new = (scanned.last_record.unwrap_or(scanned.end)..lsn).contains(&record.previous);
+            (is_new && checksum.of(record.header, record.rest) == record.crc).then_some(lsn)
+        });
+        if found.is_some() {
+            return Ok(found);
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,1 @@
+//! The reader against logs that are made up, cut up and spoilt.
