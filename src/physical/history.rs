@@ -69,6 +69,12 @@ impl History {
         Self { timeline, ancestors: older.chain([(parent, lsn)]).collect() }
     }
 
+    /// The history of a timeline on this line.
+    pub fn of_ancestor(&self, timeline: u32) -> Self {
+        let older = self.ancestors.iter().copied().take_while(|&(ancestor, _)| ancestor < timeline);
+        Self { timeline, ancestors: older.collect() }
+    }
+
     /// The text of its file.
     pub fn text(&self) -> String {
         self.ancestors

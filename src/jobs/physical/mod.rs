@@ -1,1 +1,9 @@
-//! The jobs that read physical files.
+//! The jobs on PostgreSQL's own files: `wal` reads a stretch of the log, for a `listing` or for its `stats`.
+
+mod listing;
+mod stats;
+mod wal;
+
+pub use listing::{BlockReport, EventReport, RecordReport, list_wal};
+pub use stats::{WalStats, WalSums, sum_wal};
+pub use wal::{WalExtent, WalRequest};

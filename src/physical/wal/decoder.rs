@@ -186,8 +186,10 @@ impl Decoder {
                 let taken = piece.len().min((end - lsn.0) as usize);
                 self.position.0 += taken as u64;
                 // Padding that is cut short still counts as a byte to skip.
-                self.skipping =
-                    if self.position.0 == end { 0 } else { self.skipping.saturating_sub(taken).max(1) };
+                self.skipping = self.skipping.saturating_sub(taken).max(1);
+                if self.position.0 == end {
+                    (self.skipping, self.boundary) = (0, self.position);
+                }
                 piece = &piece[taken..];
             } else if self.part.is_empty()
                 && let Some(length) = claimed_length(piece)

@@ -66,6 +66,12 @@ impl Record<'_> {
         self.read_event(&mut Fields::new(self.body()?.main)).context(|| self.is_damaged())
     }
 
+    /// Whether the transaction wrote it, or was prepared and is ended by it.
+    pub fn concerns(&self, xid: u32) -> bool {
+        let ends = |event| matches!(event, Ok(Some(Event::Commit(it) | Event::Abort(it))) if it.xid == xid);
+        self.xid == xid || (self.rmgr == TRANSACTION && self.xid == 0 && ends(self.event()))
+    }
+
     fn read_event(&self, fields: &mut Fields<'_>) -> Result<Option<Event>> {
         Ok(Some(match (self.rmgr, self.kind().code) {
             (TRANSACTION, 0x00 | 0x30) => Event::Commit(self.read_ending(fields)?),

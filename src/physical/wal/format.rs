@@ -1,5 +1,6 @@
 //! How one cluster's WAL is cut into segments and pages.
 
+use super::page::PageHeader;
 use crate::model::{Error, Lsn, Result};
 use crate::physical::Version;
 
@@ -43,6 +44,12 @@ impl WalFormat {
     #[inline]
     pub fn page_end(&self, lsn: Lsn) -> Lsn {
         Lsn(self.page_start(lsn).0.saturating_add(self.page_size.into()))
+    }
+
+    /// Where a record starts that follows one which ends at `end`.
+    pub fn next_record(&self, end: Lsn) -> Lsn {
+        let header = if self.page_start(end) == end { PageHeader::length(self, end) } else { 0 };
+        Lsn(end.0.saturating_add(header as u64))
     }
 
     pub fn segment_name(&self, timeline: u32, lsn: Lsn) -> String {

@@ -29,4 +29,4 @@ pub use format::WalFormat;
 pub use image::Compression;
 pub use names::Kind;
 pub use record::Record;
-pub use scan::{Scanned, WalSource, scan};
+pub use scan::{Scanned, WalSource, entry_before, scan};

@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::decoder::{Flaw, Halt};
+use super::page::PageHeader;
 use super::{Decoder, Record, WalFormat};
 use crate::model::{Lsn, Result, Stop};
 
@@ -46,6 +47,16 @@ pub fn scan(
         source.confirm_end(&scanned)?;
     }
     Ok(scanned)
+}
+
+/// Where to start a scan that is to reach `lsn`: at its page, or at its segment if that page has not been written,
+/// as in the padding after a switch.
+pub fn entry_before(source: &mut dyn WalSource, lsn: Lsn) -> Result<Lsn> {
+    let format = source.format();
+    let page = format.page_start(lsn);
+    let is_written = PageHeader::parse(source.read(page)?).is_ok_and(|header| header.address == page);
+    // The log may end just there, which only the page before can show.
+    Ok(if is_written { page } else { format.segment_start(Lsn(page.0.saturating_sub(1))) })
 }
 
 /// Goes as far as it can, and also says whether it was `each` that stopped it.

@@ -200,6 +200,11 @@ impl Server {
         command
     }
 
+    /// One of PostgreSQL's programs that work on the data directory, run as its owner.
+    pub fn tool(&self, name: &str) -> Command {
+        as_server_account(self.0.installation.program(name))
+    }
+
     /// Starts the server again after `stop` or `crash`, on the same port.
     pub fn start(&self) {
         let mut command = as_server_account(self.0.installation.program("postgres"));

@@ -1,0 +1,163 @@
+//! `pg_arrow wal`: its arguments, and its reports as text.
+
+use std::io::{self, BufWriter, Write};
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use clap::Args;
+use indicatif::HumanCount;
+
+use crate::cli::args::Report;
+use crate::cli::commands::{Outcome, show, store};
+use crate::cli::reports::{count, table};
+use crate::jobs::physical::{
+    BlockReport, EventReport, RecordReport, WalExtent, WalRequest, WalStats, WalSums, list_wal, sum_wal,
+};
+use crate::model::{Error, Lsn, Point, Result, Stop};
+
+#[derive(Args)]
+pub struct Wal {
+    /// A segment, a folder of segments, a data directory or an archive
+    path: PathBuf,
+    /// Sum the records by type, and list none
+    #[arg(long)]
+    stats: bool,
+    /// Only records that start at or after this position
+    #[arg(long, value_name = "LSN", value_parser = position)]
+    from: Option<Lsn>,
+    /// Only records that end at or before this position
+    #[arg(long, value_name = "LSN", value_parser = position)]
+    to: Option<Lsn>,
+    /// Only the records of this transaction
+    #[arg(long, value_name = "N")]
+    xid: Option<u64>,
+    /// Stop after so many records
+    #[arg(short = 'n', long, value_name = "N")]
+    limit: Option<NonZeroU64>,
+    /// Follow the history of this timeline [default: the newest]
+    #[arg(long, value_name = "N")]
+    timeline: Option<u32>,
+    /// Also write each page image, uncompressed, as a file in this folder
+    #[arg(long, value_name = "FOLDER", conflicts_with = "stats")]
+    save_images: Option<PathBuf>,
+    #[command(flatten)]
+    report: Report,
+}
+
+fn position(text: &str) -> Result<Lsn> {
+    match text.parse() {
+        Ok(Point::Lsn(lsn)) => Ok(lsn),
+        _ => Err(Error::usage("write a position such as 16/B374D848")),
+    }
+}
+
+pub fn run(args: &Wal, stop: &Stop) -> Result<Outcome> {
+    store(&args.path, stop)?;
+    let request = WalRequest {
+        path: args.path.clone(),
+        timeline: args.timeline,
+        from: args.from,
+        to: args.to,
+        xid: args.xid.map(|xid| xid as u32),
+        limit: args.limit.map(NonZeroU64::get),
+    };
+    if args.stats {
+        let stats = sum_wal(&request, stop)?;
+        show(args.report.json, &stats, stats_text)?;
+        return Ok(Outcome::Done(Some(summary(&stats.extent))));
+    }
+    let (mut out, mut is_open) = (BufWriter::with_capacity(64 << 10, io::stdout().lock()), false);
+    let listed = list_wal(&request, args.save_images.as_deref(), stop, |record| {
+        if !args.report.json {
+            return Ok(write_record(&mut out, record)?);
+        }
+        out.write_all(if std::mem::replace(&mut is_open, true) { b",\n" } else { b"[\n" })?;
+        Ok(serde_json::to_writer(&mut out, record).map_err(io::Error::from)?)
+    });
+    // What came before any damage is still of use, so the array is closed.
+    let closing = match args.report.json {
+        true if is_open => "\n]\n",
+        true if listed.is_ok() => "[]\n",
+        _ => "",
+    };
+    let closed = out.write_all(closing.as_bytes()).and_then(|()| out.flush());
+    let extent = listed?;
+    closed?;
+    Ok(Outcome::Done(Some(summary(&extent))))
+}
+
+fn summary(extent: &WalExtent) -> String {
+    let range = extent.start.zip(extent.end).map(|(start, end)| format!(" from {start} to {end}"));
+    let torn = if extent.torn { ", before a record that is not whole" } else { "" };
+    let ending = extent.end_of_log.map(|end| format!("; the log ends at {end}{torn}"));
+    format!(
+        "{} of PostgreSQL {}, timeline {}{}{}",
+        count(extent.records, "record"),
+        extent.version,
+        extent.timeline,
+        range.map(|range| format!(",{range}")).unwrap_or_default(),
+        ending.unwrap_or_default()
+    )
+}
+
+fn stats_text(stats: &WalStats) -> String {
+    let bytes = |sums: &WalSums| sums.record_bytes + sums.image_bytes;
+    let row = |name: String, sums: &WalSums| {
+        let numbers = [sums.count, sums.record_bytes, sums.image_bytes, bytes(sums)];
+        let share = format!("{:.1}%", 100.0 * bytes(sums) as f64 / bytes(&stats.total).max(1) as f64);
+        [name].into_iter().chain(numbers.map(|number| HumanCount(number).to_string())).chain([share]).collect()
+    };
+    let types = stats.types.iter().map(|one| row(format!("{}/{}", one.manager, one.name), &one.sums));
+    table(
+        &["type", "records", "record bytes", "image bytes", "all bytes", "share"],
+        &[1, 2, 3, 4, 5],
+        types.chain([row("total".into(), &stats.total)]),
+    )
+}
+
+fn write_record(out: &mut impl Write, record: &RecordReport<'_>) -> io::Result<()> {
+    let RecordReport { lsn, bytes, xid, manager, name, .. } = record;
+    write!(out, "{lsn:<11} {bytes:>6} B  xid {xid:<7} {manager}/{name}")?;
+    record.event.iter().try_for_each(|event| write_event(out, event, *xid))?;
+    record.blocks.iter().try_for_each(|block| write_block(out, block))?;
+    writeln!(out)
+}
+
+fn write_block(out: &mut impl Write, block: &BlockReport) -> io::Result<()> {
+    let fork = if block.fork == "main" { "block" } else { block.fork };
+    write!(out, "  {} {fork} {}", block.relation, block.block)?;
+    match &block.image {
+        Some(image) => write!(out, " ({} image of {} B)", image.compression.unwrap_or("plain"), image.bytes),
+        None => Ok(()),
+    }
+}
+
+/// Names are escaped, since they come from the database and must not drive the terminal.
+fn write_event(out: &mut impl Write, event: &EventReport, own_xid: u32) -> io::Result<()> {
+    match event {
+        EventReport::Commit(ending) | EventReport::Abort(ending) => {
+            write!(out, "  {}", ending.time)?;
+            if ending.xid != own_xid {
+                write!(out, "  of xid {}", ending.xid)?;
+            }
+            if !ending.subtransactions.is_empty() {
+                write!(out, "  with {}", count(ending.subtransactions.len() as u64, "subtransaction"))?;
+            }
+            if !ending.dropped.is_empty() {
+                write!(out, "  drops {}", ending.dropped.join(" "))?;
+            }
+            Ok(())
+        }
+        EventReport::Prepare { time, .. } => write!(out, "  {time}"),
+        EventReport::Checkpoint { redo, timeline, next_xid, time, .. } => {
+            write!(out, "  {time}  redo {redo}  timeline {timeline}  next xid {next_xid}")
+        }
+        EventReport::Parameters { wal_level } => write!(out, "  wal_level {wal_level}"),
+        EventReport::BackupEnd { start } => write!(out, "  started at {start}"),
+        EventReport::EndOfRecovery { timeline, previous_timeline, time } => {
+            write!(out, "  {time}  timeline {previous_timeline} to {timeline}")
+        }
+        EventReport::RestorePoint { name, time } => write!(out, "  {time}  {name:?}"),
+        EventReport::CreateTablespace { oid, path } => write!(out, "  {oid} at {path:?}"),
+    }
+}
