@@ -4,14 +4,17 @@
 //! them, and `scan` and `workers` copy them. To read changes, `survey` says which tables can be streamed,
 //! `publication` and `slot` set that up, and `feed` delivers the messages that `pgoutput` parses.
 //! A follower takes the server's `pulse`, and runs know of each other by their `presence`.
+//! A `physical` connection gives a `base_backup` or a `wal_stream`.
 
 mod attributes;
+mod base_backup;
 mod catalog;
 mod connection;
 mod feed;
 mod generated;
 mod obstacles;
 pub mod pgoutput;
+mod physical;
 mod presence;
 pub mod publication;
 mod pulse;
@@ -24,14 +27,17 @@ mod subscription;
 mod survey;
 mod system;
 mod type_catalog;
+mod wal_stream;
 mod workers;
 
 pub use attributes::{Attribute, read_attributes};
+pub use base_backup::{BackupPart, BaseBackup, Checkpoint, Tablespace};
 pub use catalog::{Catalog, Chosen, Kind, Relation};
 pub use connection::{Connection, CopyBoth, Endpoint, Notice, Row, redact};
 pub use feed::{Feed, FeedOrders, FeedSettings, Transport};
 pub use generated::{Evaluator, Generated};
 pub use obstacles::Finding;
+pub use physical::{Identity, Sender, is_in_use};
 pub use publication::Publication;
 pub use pulse::{CatalogDigest, Pulse, SlotLoad};
 pub use scan::{Extent, Scan};
@@ -43,3 +49,4 @@ pub use subscription::{Keyless, KeylessRule, Subscription};
 pub use survey::{Candidate, Survey};
 pub use system::{Moment, System, Unseen, barrier, has_decoding_fixes, is_standby, now, would_wait_for_us};
 pub use type_catalog::{TypeUse, VALUE_SETTINGS, resolve_types};
+pub use wal_stream::{Sent, WalStream};

@@ -21,6 +21,12 @@ impl CopyBoth {
         Self(connection)
     }
 
+    /// Hands each message on as it comes, for a stream on which the server's commits may wait.
+    pub fn promptly(mut self) -> Self {
+        self.0.wire.gather(false);
+        self
+    }
+
     /// One CopyData payload, or `None` if none came within `wait`.
     #[inline]
     pub fn receive(&mut self, wait: Duration) -> Result<Option<&[u8]>> {

@@ -25,6 +25,8 @@ pub struct Endpoint {
     pub(in crate::server) tag: Option<u32>,
     /// No password is looked for.
     pub(super) knocking: bool,
+    /// Replication is physical, under this application name.
+    pub(super) physical: Option<Arc<str>>,
 }
 
 impl Endpoint {
@@ -55,16 +57,27 @@ impl Endpoint {
             hosts: settings::hosts(&values)?,
             tag: None,
             knocking: false,
+            physical: None,
         })
     }
 
     pub fn connect(&self, stop: &Stop) -> Result<Connection> {
-        self.search(false, stop)
+        Self { physical: None, ..self.clone() }.search(false, stop)
     }
 
     /// A connection that takes the commands of logical replication as well as SQL.
     pub fn connect_replication(&self, stop: &Stop) -> Result<Connection> {
-        self.search(true, stop)
+        Self { physical: None, ..self.clone() }.search(true, stop)
+    }
+
+    /// A connection that takes the commands of physical replication. It has no database, and so no SQL.
+    pub fn connect_physical(&self, application_name: &str, stop: &Stop) -> Result<Connection> {
+        let physical = Self { physical: Some(application_name.into()), ..self.clone() };
+        physical.search(true, stop)
+    }
+
+    pub fn application_name(&self) -> &str {
+        &self.settings.application_name
     }
 
     /// Passes over standbys, if there are several hosts and the connection string has no preference.
@@ -138,12 +151,19 @@ impl Endpoint {
         if target == Target::Any {
             return Ok(connection);
         }
-        // The server reports both by itself, but a pooler does not pass them on.
-        let sql = "SELECT pg_catalog.pg_is_in_recovery(), \
-                   pg_catalog.current_setting('transaction_read_only')::pg_catalog.bool";
-        let row =
-            connection.rows(sql, self.deadline())?.and_then(|mut rows| rows.pop()).ok_or_else(no_answer)?;
-        let problem = match (target, row.flag(0)?, row.flag(1)?) {
+        let (standby, read_only) = if self.physical.is_some() {
+            let [standby, read_only] = ["in_hot_standby", "default_transaction_read_only"]
+                .map(|name| connection.parameter(name) == Some("on"));
+            (standby, standby || read_only)
+        } else {
+            // The server reports both by itself, but a pooler does not pass them on.
+            let sql = "SELECT pg_catalog.pg_is_in_recovery(), \
+                       pg_catalog.current_setting('transaction_read_only')::pg_catalog.bool";
+            let row = connection.rows(sql, self.deadline())?.and_then(|mut rows| rows.pop());
+            let row = row.ok_or_else(no_answer)?;
+            (row.flag(0)?, row.flag(1)?)
+        };
+        let problem = match (target, standby, read_only) {
             (Target::Primary, true, _) => "a standby",
             (Target::Standby, false, _) => "not a standby",
             (Target::ReadWrite, _, true) => "read-only",

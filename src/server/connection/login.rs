@@ -96,16 +96,17 @@ impl<'a> Attempt<'a> {
     fn run(&mut self, try_tls: bool, replication: bool) -> Result<Connection> {
         let settings = self.endpoint.settings();
         let mut wire = Wire::new(self.open(try_tls)?, LARGEST_LOGIN_MESSAGE, self.stop);
+        let physical = self.endpoint.physical.as_deref();
         // Nothing else goes in unasked: PgBouncer refuses parameters that it does not know.
         let parameters = [
             ("user", settings.user.as_str()),
             ("database", &settings.database),
-            ("application_name", &settings.application_name),
+            ("application_name", physical.unwrap_or(&settings.application_name)),
             ("client_encoding", "UTF8"),
         ];
         let options = settings.options.as_deref().map(|options| ("options", options));
-        let parameters =
-            parameters.into_iter().chain(options).chain(replication.then_some(("replication", "database")));
+        let mode = ("replication", if physical.is_some() { "true" } else { "database" });
+        let parameters = parameters.into_iter().chain(options).chain(replication.then_some(mode));
         wire.send(self.deadline, |out| frontend::startup_message(parameters, out))?;
         let mut connection = Connection::new(wire, self.endpoint.clone());
         self.converse(&mut connection, replication)?;
@@ -241,6 +242,9 @@ fn refusal(report: Report, password_origin: Option<String>, replication: bool) -
         }
         (code, _) if code == "3D000" || message.starts_with("no such database") => {
             "Name the database in the connection string; psql --list shows those there are."
+        }
+        ("28000", _) if message.contains("pg_hba.conf entry for replication") => {
+            "Add a line to the server's pg_hba.conf whose database is `replication`, which `all` does not cover, and reload it."
         }
         ("28000", _) if message.contains("pg_hba.conf") => {
             "Allow this host, user and database in the server's pg_hba.conf and reload it, or check sslmode."

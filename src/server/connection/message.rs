@@ -14,10 +14,18 @@ pub struct Row(Vec<Option<String>>);
 
 impl Row {
     pub(super) fn parse(body: &[u8]) -> Result<Self> {
-        let mut body = Cursor::new(body);
-        let text = |bytes: &[u8]| {
+        Self::parse_with(body, |bytes| {
             String::from_utf8(bytes.to_vec()).map_err(|_| Error::malformed("a value is not valid UTF-8"))
-        };
+        })
+    }
+
+    /// Physical replication sends paths and files in no particular encoding.
+    pub(super) fn parse_loosely(body: &[u8]) -> Result<Self> {
+        Self::parse_with(body, |bytes| Ok(String::from_utf8_lossy(bytes).into_owned()))
+    }
+
+    fn parse_with(body: &[u8], text: fn(&[u8]) -> Result<String>) -> Result<Self> {
+        let mut body = Cursor::new(body);
         let values = (0..body.u16()?).map(|_| body.value()?.map(text).transpose()).collect::<Result<_>>()?;
         body.end()?;
         Ok(Self(values))

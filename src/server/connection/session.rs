@@ -156,14 +156,15 @@ impl Connection {
     pub(super) fn rows(&mut self, sql: &str, deadline: Deadline) -> Result<Option<Vec<Row>>> {
         self.begin(|out| frontend::query(sql, out))?;
         let mut rows = Vec::new();
+        let parse = if self.endpoint.physical.is_some() { Row::parse_loosely } else { Row::parse };
         let in_time = self.answers(deadline, |tag, body| match tag {
-            b'D' => message::read(tag, body, Row::parse).map(|row| rows.push(row)),
+            b'D' => message::read(tag, body, parse).map(|row| rows.push(row)),
             _ => no_copy(tag),
         })?;
         Ok(in_time.then_some(rows))
     }
 
-    fn begin(&mut self, encode: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
+    pub(super) fn begin(&mut self, encode: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
         self.wire.stop.check()?;
         if self.state != State::Ready {
             let message = format!("the connection to {} was lost earlier", self.endpoint);

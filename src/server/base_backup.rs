@@ -1,0 +1,118 @@
+//! `BASE_BACKUP`: a tar stream for each tablespace, and then the manifest.
+//!
+//! PostgreSQL 14 sends each in a `COPY` of its own. Later versions send one `COPY` of tagged messages.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Sender;
+use super::connection::{Replies, Reply};
+use crate::model::{Cursor, Error, Lsn, Result};
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Checkpoint {
+    /// At once
+    #[default]
+    Fast,
+    /// At the pace of the server's own checkpoints, which can take minutes
+    Spread,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Tablespace {
+    pub oid: u32,
+    /// Its folder on the source.
+    pub location: String,
+}
+
+/// A backup whose checkpoint is done.
+pub struct BaseBackup {
+    replies: Replies,
+    tagged: bool,
+    /// Where replay begins, and on which timeline.
+    pub start: Lsn,
+    pub timeline: u32,
+    /// In the order in which they come. `None` is the data directory.
+    tablespaces: Vec<Option<Tablespace>>,
+    /// The server's estimate for all of them.
+    pub bytes: u64,
+}
+
+pub enum BackupPart<'a> {
+    /// The data that follows is the tar stream of this tablespace, or of the data directory.
+    Tar(Option<&'a Tablespace>),
+    /// The data that follows is the manifest.
+    Manifest,
+    Data(&'a [u8]),
+}
+
+fn out_of_order() -> Error {
+    Error::malformed("the server's answer to BASE_BACKUP is not in the expected order")
+}
+
+impl Sender {
+    /// The server checks page checksums on the way, where the cluster has them.
+    pub fn base_backup(self, checkpoint: Checkpoint) -> Result<BaseBackup> {
+        let (tagged, fast) = (self.0.server_version() >= 150_000, checkpoint == Checkpoint::Fast);
+        // It need not wait for the server's own archive_command, since the WAL comes through our slot.
+        let command = match tagged {
+            true => format!(
+                "BASE_BACKUP (LABEL 'pg_arrow', PROGRESS, CHECKPOINT '{}', WAIT false, MANIFEST 'yes', MANIFEST_CHECKSUMS 'CRC32C')",
+                if fast { "fast" } else { "spread" }
+            ),
+            false => format!(
+                "BASE_BACKUP LABEL 'pg_arrow' PROGRESS {} NOWAIT MANIFEST 'yes' MANIFEST_CHECKSUMS 'CRC32C'",
+                if fast { "FAST" } else { "" }
+            ),
+        };
+        let mut replies = self.0.replies(&command)?;
+        let Reply::Row(first) = replies.next()? else { return Err(out_of_order()) };
+        let Reply::Complete = replies.next()? else { return Err(out_of_order()) };
+        let (mut tablespaces, mut bytes) = (Vec::new(), 0u64);
+        while let Reply::Row(row) = replies.next()? {
+            let named = row.optional(0)?.zip(row.optional(1)?);
+            tablespaces.push(named.map(|(oid, location)| Tablespace { oid, location }));
+            bytes = bytes.saturating_add(row.optional::<u64>(2)?.unwrap_or(0).saturating_mul(1024));
+        }
+        Ok(BaseBackup { replies, tagged, start: first.get(0)?, timeline: first.get(1)?, tablespaces, bytes })
+    }
+}
+
+impl BaseBackup {
+    /// Returns the position, and its timeline, up to which WAL must be replayed onto the files.
+    pub fn receive(mut self, mut each: impl FnMut(BackupPart<'_>) -> Result<()>) -> Result<(Lsn, u32)> {
+        let received = self.pass_on(&mut each);
+        // These name the pages whose checksums fail, and the files that are left out.
+        let warnings = self.replies.take_notices().into_iter().filter(|notice| notice.severity == "WARNING");
+        warnings.for_each(|notice| tracing::warn!("the server says: {}", notice.message));
+        received
+    }
+
+    fn pass_on(&mut self, each: &mut impl FnMut(BackupPart<'_>) -> Result<()>) -> Result<(Lsn, u32)> {
+        let tars = self.tablespaces.iter().map(|tablespace| BackupPart::Tar(tablespace.as_ref()));
+        let (mut heads, mut end) = (tars.chain([BackupPart::Manifest]), None);
+        loop {
+            match self.replies.next()? {
+                Reply::CopyStart if !self.tagged => each(heads.next().ok_or_else(out_of_order)?)?,
+                Reply::Data(bytes) if !self.tagged => each(BackupPart::Data(bytes))?,
+                Reply::Data(message) => {
+                    let mut body = Cursor::new(message);
+                    match body.u8()? {
+                        b'd' => each(BackupPart::Data(body.rest()))?,
+                        b'p' => {}
+                        tag => match (tag, heads.next()) {
+                            (b'n', Some(head @ BackupPart::Tar(_))) | (b'm', Some(head @ BackupPart::Manifest)) => {
+                                each(head)?
+                            }
+                            _ => return Err(out_of_order()),
+                        },
+                    }
+                }
+                Reply::Row(row) => end = Some((row.get(0)?, row.get(1)?)),
+                Reply::CopyStart | Reply::CopyEnd | Reply::Complete => {}
+                // A failed page checksum is reported only after the last row.
+                Reply::Ready => return end.filter(|_| heads.next().is_none()).ok_or_else(out_of_order),
+            }
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! `START_REPLICATION` on a physical slot: raw WAL comes, and positions go back.
+
+use std::time::{Duration, Instant};
+
+use super::{CopyBoth, Sender, SlotName};
+use crate::model::{Context, Cursor, Error, Lsn, Result, Time};
+
+pub struct WalStream {
+    copy: CopyBoth,
+    confirmed: Lsn,
+    reported: Instant,
+}
+
+/// One message of the server's.
+pub struct Sent<'a> {
+    /// Where `wal` starts.
+    pub start: Lsn,
+    /// Empty in a keepalive.
+    pub wal: &'a [u8],
+    /// The server has at least this much.
+    pub end: Lsn,
+    /// On the server's clock.
+    pub time: Time,
+    /// It waits for a report, as it does before it shuts down.
+    pub asks: bool,
+}
+
+impl Sender {
+    pub fn stream(self, slot: &SlotName, timeline: u32, from: Lsn) -> Result<WalStream> {
+        let command = format!("START_REPLICATION SLOT \"{slot}\" PHYSICAL {from} TIMELINE {timeline}");
+        let copy = self.0.copy_both(&command)?.promptly();
+        Ok(WalStream { copy, confirmed: Lsn(0), reported: Instant::now() })
+    }
+}
+
+fn parse(message: &[u8]) -> Result<Sent<'_>> {
+    let mut body = Cursor::new(message);
+    let (tag, start) = (body.u8()?, body.lsn()?);
+    let end = if tag == b'w' { body.lsn()? } else { start };
+    let time = Time::from_postgres(body.i64()?)?;
+    match tag {
+        b'w' => Ok(Sent { start, wal: body.rest(), end, time, asks: false }),
+        b'k' => Ok(Sent { start, wal: &[], end, time, asks: body.u8()? != 0 }),
+        _ => Err(Error::malformed(format!("its kind is '{}'", tag.escape_ascii()))),
+    }
+}
+
+impl WalStream {
+    pub fn receive(&mut self, wait: Duration) -> Result<Option<Sent<'_>>> {
+        self.copy.receive(wait)?.map(parse).transpose().context(|| "the server sent a malformed WAL message")
+    }
+
+    /// Lets the server recycle WAL up to here, and end the commits that wait for it.
+    pub fn confirm(&mut self, durable: Lsn) -> Result<()> {
+        self.confirmed = durable;
+        self.report(false)
+    }
+
+    /// Repeats the confirmed position for all three, since a commit may wait for any of them.
+    pub fn report(&mut self, ask: bool) -> Result<()> {
+        let (position, now) = (self.confirmed.0.to_be_bytes(), Time::now().to_postgres().to_be_bytes());
+        self.reported = Instant::now();
+        self.copy.send(&[&b"r"[..], &position, &position, &position, &now, &[u8::from(ask)]].concat())
+    }
+
+    pub fn since_report(&self) -> Duration {
+        self.reported.elapsed()
+    }
+
+    /// On success the server has taken the last confirmation, and has released the slot.
+    pub fn finish(self) -> Result<()> {
+        self.copy.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_that_is_cut_short_or_of_another_kind_is_an_error() {
+        let keepalive = [&b"k"[..], &7u64.to_be_bytes(), &[0; 8], &[1]].concat();
+        assert!(parse(&keepalive).is_ok_and(|sent| sent.asks && sent.end == Lsn(7)));
+        assert!((0..keepalive.len()).all(|length| parse(&keepalive[..length]).is_err()));
+        assert!(parse(&[b"x", &keepalive[1..]].concat()).is_err());
+    }
+}
