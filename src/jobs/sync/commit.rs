@@ -114,7 +114,7 @@ impl Engine<'_> {
             (reached.lsn, Instant::now(), self.supply.bytes());
         self.commits += 1;
         self.applier.committed();
-        if self.upkeep.has_started && !is_last && !self.control.stop.requested() {
+        if (self.upkeep.has_started || commit.changes > 0) && !is_last && !self.control.stop.requested() {
             self.upkeep.start(self.writer)?;
         }
         Ok(())

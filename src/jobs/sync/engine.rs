@@ -1,6 +1,6 @@
 //! The loop of a sync: read the slot, and commit when it is time.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -35,6 +35,8 @@ pub(super) struct Engine<'a> {
     /// The tables whose migration waits for the stream. Nothing is committed while there is one.
     pub awaited: BTreeMap<usize, Awaited>,
     pub copies: Copies,
+    /// By oid, the position from which a new table's changes are known to be its own, and no partition's.
+    pub alone: HashMap<u32, Lsn>,
     /// What has been said once need not be said at every check.
     pub warned: HashSet<String>,
     /// The selected tables that cannot be synced.
@@ -110,6 +112,7 @@ pub(super) fn run(
         applier: Applier::new(from.lsn, recent_xid, writer.origin.max_file_bytes, &state_dir.path, &patience),
         copies: Copies { first, ..Copies::default() },
         awaited: BTreeMap::new(),
+        alone: HashMap::new(),
         warned: HashSet::new(),
         left_out: Vec::new(),
         needs_text: false,

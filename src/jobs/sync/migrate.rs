@@ -251,7 +251,8 @@ impl Engine<'_> {
     ) -> Result<()> {
         let is_partition =
             |source: &&SourceTable| source.oid != stray.oid && source.leaves.contains_key(&stray.oid);
-        if self.was_leaf(stray.oid) || readings.iter().flatten().any(is_partition) {
+        let was_alone = self.alone.get(&stray.oid).is_some_and(|&since| since < first);
+        if was_alone || self.was_leaf(stray.oid) || readings.iter().flatten().any(is_partition) {
             return Ok(());
         }
         for (table, reading) in readings.iter().enumerate() {

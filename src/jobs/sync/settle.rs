@@ -29,7 +29,8 @@ impl Engine<'_> {
         let drafts = &self.writer.drafts;
         let held =
             |name: &TableName| places.get(name).is_some_and(|&at| !drafts[at].table.header.is_retired());
-        let (survey, failures) = settled_survey(self.connection, &self.writer.origin.subscription, held)?;
+        let (survey, failures) =
+            settled_survey(self.connection, &self.writer.origin.subscription, held, &mut self.alone)?;
         let (taken, left_out): (Vec<_>, Vec<_>) =
             survey.candidates.iter().partition(|candidate| is_taken(candidate, held));
         self.left_out = left_out.iter().map(|candidate| candidate.source.name.to_string()).collect();

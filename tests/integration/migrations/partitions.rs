@@ -1,7 +1,7 @@
 //! Partitions come and go at awkward moments, and no row is lost.
 
 use super::selection::{rows_copied, states, wait_for};
-use crate::harness::{Db, Lake, Process, assert_delta_rows, assert_same_rows, synced};
+use crate::harness::{Db, Dump, Lake, Process, assert_delta_rows, assert_same_rows, synced};
 
 const PARTED: &str = "
     CREATE TABLE parted (id int, k int, n int, PRIMARY KEY (id, k)) PARTITION BY LIST (k);
@@ -98,4 +98,22 @@ fn history_is_refused_while_it_lacks_a_partition_that_came_and_was_detached() {
     lake.command("export", &["-", "--format=csv", "--at", &meanwhile])
         .run()
         .fails_with(&["public.parted is not known"]);
+}
+
+#[test]
+fn a_new_table_that_looks_like_a_partition_leaves_no_gap_in_the_history_of_another() {
+    let db = Db::private(PARTED);
+    let lake = Lake::new(&db);
+    lake.sync();
+    db.run("CREATE TABLE alike (LIKE parted INCLUDING ALL)");
+    let mut blocker = db.session();
+    blocker.run("BEGIN; SELECT pg_current_xact_id()");
+    let sync = lake.spawn_sync(&[]);
+    db.wait_for("SELECT count(*) > 0 FROM pg_stat_activity WHERE backend_type = 'walsender' AND wait_event = 'transactionid'");
+    db.run("INSERT INTO alike VALUES (1, 1, 1)");
+    let (xid, then) = (db.commit("INSERT INTO parted VALUES (2, 1, 2)"), db.dump());
+    blocker.run("COMMIT");
+    sync.wait().succeeds();
+    Dump::export(lake.path(), &["-t", "parted", "--at", &format!("xid:{xid}")])
+        .assert_is(&then.only(&["public.parted"]));
 }
