@@ -1,4 +1,6 @@
 //! Numbered, checksummed entries, each committed by one create-if-absent, and checkpoints of their sum.
+//!
+//! A horizon is a checkpoint that must stay, since what comes before its own entry may be removed.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -15,6 +17,8 @@ use crate::model::{Error, ErrorKind, Result};
 /// The version of everything that is stored below `_pg_arrow`.
 pub const FORMAT: u32 = 1;
 const READ_AT_ONCE: usize = 32;
+/// In a folder, the log ends where so many entries in a row are absent. Fewer are a hole, which is damage.
+const LOOK_AHEAD: u64 = 128;
 
 /// A log entry or a checkpoint as it is stored.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -33,6 +37,7 @@ pub struct CommitLog {
     store: Store,
     entries: String,
     checkpoints: String,
+    horizons: String,
     /// An entry that has been there, so that a listing can start at it.
     seen: Arc<AtomicU64>,
 }
@@ -43,6 +48,7 @@ impl CommitLog {
             store: store.clone(),
             entries: format!("{folder}/log"),
             checkpoints: format!("{folder}/checkpoints"),
+            horizons: format!("{folder}/horizons"),
             seen: Arc::default(),
         }
     }
@@ -59,6 +65,14 @@ impl CommitLog {
         self.versions(&self.checkpoints)
     }
 
+    pub fn horizons(&self) -> Result<Vec<u64>> {
+        self.versions(&self.horizons)
+    }
+
+    pub fn horizon_key(&self, version: u64) -> String {
+        key(&self.horizons, version)
+    }
+
     pub fn entry_key(&self, version: u64) -> String {
         key(&self.entries, version)
     }
@@ -69,6 +83,17 @@ impl CommitLog {
 
     /// The number of the last entry; entries count from 1.
     pub fn latest(&self) -> Result<u64> {
+        // A folder can only be listed whole, which takes as long as the history is.
+        let mut latest = self.seen.load(Relaxed);
+        if !self.store.is_remote() && self.store.exists(&self.entry_key(latest))? {
+            let mut next = latest + 1;
+            while next <= latest + LOOK_AHEAD {
+                latest = if self.store.exists(&self.entry_key(next))? { next } else { latest };
+                next += 1;
+            }
+            self.saw(latest);
+            return Ok(latest);
+        }
         let before = self.seen.load(Relaxed).checked_sub(1).map(|version| format!("{version:020}.json"));
         let names = self.store.list_after(&self.entries, before.as_deref())?;
         let mut latest = names.iter().rev().find_map(|name| number(name));
@@ -146,6 +171,31 @@ impl CommitLog {
 
     pub fn write_checkpoint(&self, version: u64, checkpoint: &impl Serialize) -> Result<()> {
         self.store.put(&key(&self.checkpoints, version), &seal(version, checkpoint)?)
+    }
+
+    pub fn horizon_at<T: DeserializeOwned>(&self, version: u64) -> Result<T> {
+        let key = self.horizon_key(version);
+        let bytes = self.store.get(&key)?.ok_or_else(|| self.damaged(&key, "it is missing"))?;
+        self.seen.fetch_max(version, Relaxed);
+        self.unseal(&key, version, &bytes)
+    }
+
+    pub fn write_horizon(&self, version: u64, sum: &impl Serialize) -> Result<()> {
+        self.store.put_if_absent(&self.horizon_key(version), &seal(version, sum)?).map(drop)
+    }
+
+    /// The entries, checkpoints and horizons that a horizon makes needless, with their sizes, in the order in
+    /// which they are to be removed.
+    pub fn before_horizon(&self, horizon: u64) -> Result<Vec<(String, u64)>> {
+        let mut needless = Vec::new();
+        for (folder, end) in
+            [(&self.checkpoints, horizon + 1), (&self.horizons, horizon), (&self.entries, horizon)]
+        {
+            let is_before =
+                |key: &str| key.get(folder.len() + 1..).and_then(number).is_some_and(|version| version < end);
+            needless.extend(self.store.walk_sized(folder, "")?.into_iter().filter(|(key, _)| is_before(key)));
+        }
+        Ok(needless)
     }
 
     pub fn remove_checkpoint(&self, version: u64) -> Result<()> {

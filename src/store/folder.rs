@@ -73,14 +73,14 @@ impl Folder {
     }
 
     /// Links are not followed.
-    pub fn walk(&self, folder: &str) -> Result<Vec<String>> {
+    pub fn walk(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         let mut keys = Vec::new();
         for name in self.list(folder)? {
             let key = if folder.is_empty() { name } else { format!("{folder}/{name}") };
             match fs::symlink_metadata(self.path(&key)?) {
                 // `lost+found` is not ours to enter.
                 Ok(found) if found.is_dir() => keys.extend(self.walk(&key).unwrap_or_default()),
-                Ok(_) => keys.push(key),
+                Ok(found) => keys.push((key, found.len())),
                 Err(_) => {}
             }
         }

@@ -10,6 +10,7 @@ mod object;
 mod object_writer;
 mod objects;
 mod overlay;
+mod pin;
 mod remote;
 
 pub use commit_log::CommitLog;
@@ -19,4 +20,5 @@ pub use eager_file::EagerFile;
 pub use object::Object;
 pub use object_writer::ObjectWriter;
 pub use objects::{Store, Stored};
+pub use pin::Pin;
 pub use remote::{Identity, Signer, Web, is_plain_url};

@@ -167,17 +167,22 @@ impl Store {
                 let start = inside(key);
                 let keys =
                     bucket.list(&start, after.map(|name| format!("{start}{name}")).as_deref(), false)?;
-                Ok(keys.iter().map(|key| key[start.len()..].to_owned()).collect())
+                Ok(keys.iter().map(|(key, _)| key[start.len()..].to_owned()).collect())
             }
         }
     }
 
     /// The keys of all objects below a folder whose paths from there begin with `start`.
     pub fn walk(&self, key: &str, start: &str) -> Result<Vec<String>> {
+        Ok(self.walk_sized(key, start)?.into_iter().map(|(key, _)| key).collect())
+    }
+
+    /// The same, each with its size.
+    pub fn walk_sized(&self, key: &str, start: &str) -> Result<Vec<(String, u64)>> {
         let start = inside(key) + start;
         match &self.home {
             Home::Folder(folder) => {
-                Ok(folder.walk(key)?.into_iter().filter(|key| key.starts_with(&start)).collect())
+                Ok(folder.walk(key)?.into_iter().filter(|(key, _)| key.starts_with(&start)).collect())
             }
             Home::Bucket(bucket) => bucket.list(&start, None, true),
         }

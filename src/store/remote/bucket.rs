@@ -91,8 +91,9 @@ impl Bucket {
         Ok(self.requests.wait(self.ask("read", key, head))?.is_some())
     }
 
-    /// The keys that start with `start`, and sort after `after`. Unless `deep`, a folder stands for all in it.
-    pub fn list(&self, start: &str, after: Option<&str>, deep: bool) -> Result<Vec<String>> {
+    /// The keys that start with `start` and sort after `after`, with their sizes. Unless `deep`, a folder stands
+    /// for all in it.
+    pub fn list(&self, start: &str, after: Option<&str>, deep: bool) -> Result<Vec<(String, u64)>> {
         let root = self.address.prefix.as_str();
         let (prefix, mut keys) = (format!("{root}{start}"), Vec::new());
         let mut options = PaginatedListOptions {
@@ -106,13 +107,13 @@ impl Bucket {
                 client.list_paginated(prefix, asked.clone()).await
             };
             let page = self.requests.wait(self.ask("list", start, list))?;
-            let paths =
-                page.result.objects.iter().map(|object| &object.location).chain(&page.result.common_prefixes);
+            let objects = page.result.objects.iter().map(|object| (&object.location, object.size));
+            let paths = objects.chain(page.result.common_prefixes.iter().map(|folder| (folder, 0)));
             // A console marks a folder with an empty object of its name, and not every store heeds the offset.
             let wanted = |key: &&str| key.starts_with(start) && !key.is_empty() && Some(*key) > after;
-            keys.extend(
-                paths.filter_map(|path| path.as_ref().strip_prefix(root)).filter(wanted).map(String::from),
-            );
+            keys.extend(paths.filter_map(|(path, bytes)| {
+                Some((path.as_ref().strip_prefix(root).filter(wanted)?.to_owned(), bytes))
+            }));
             options.page_token = page.page_token.filter(|token| !token.is_empty());
             if options.page_token.is_none() {
                 break;
@@ -125,7 +126,7 @@ impl Bucket {
             return Err(Error::new(ErrorKind::Io, format!("{}/{start} has gone", self.url())));
         }
         keys.sort_unstable();
-        keys.dedup();
+        keys.dedup_by(|a, b| a.0 == b.0);
         Ok(keys)
     }
 
