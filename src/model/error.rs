@@ -71,6 +71,11 @@ impl Error {
         self
     }
 
+    pub fn without_hints(mut self) -> Self {
+        self.0.hints.clear();
+        self
+    }
+
     /// Names the thing that was being done, in front of the cause.
     pub fn context(mut self, doing: impl Display) -> Self {
         if self.0.kind != ErrorKind::Interrupted {

@@ -101,9 +101,8 @@ impl BaseBackup {
                         b'd' => each(BackupPart::Data(body.rest()))?,
                         b'p' => {}
                         tag => match (tag, heads.next()) {
-                            (b'n', Some(head @ BackupPart::Tar(_))) | (b'm', Some(head @ BackupPart::Manifest)) => {
-                                each(head)?
-                            }
+                            (b'n', Some(head @ BackupPart::Tar(_)))
+                            | (b'm', Some(head @ BackupPart::Manifest)) => each(head)?,
                             _ => return Err(out_of_order()),
                         },
                     }

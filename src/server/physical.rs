@@ -70,7 +70,11 @@ impl Sender {
 
     /// The text of a timeline's history file. The first timeline has none.
     pub fn history(&mut self, timeline: u32) -> Result<String> {
-        if timeline == 1 { Ok(String::new()) } else { self.ask(&format!("TIMELINE_HISTORY {timeline}"))?.get(1) }
+        if timeline == 1 {
+            Ok(String::new())
+        } else {
+            self.ask(&format!("TIMELINE_HISTORY {timeline}"))?.get(1)
+        }
     }
 
     /// Whether commits may wait for a standby of this name.
@@ -139,7 +143,9 @@ impl SlotName {
                 return Ok(false);
             }
         }
-        Ok(!connection.query(&format!("SELECT pg_terminate_backend(pid) {stream} AND pid = {pid}"))?.is_empty())
+        Ok(!connection
+            .query(&format!("SELECT pg_terminate_backend(pid) {stream} AND pid = {pid}"))?
+            .is_empty())
     }
 }
 
@@ -147,7 +153,8 @@ impl Endpoint {
     /// Gives the WAL writer its time to flush commits that did not wait for it. It takes a login to a database.
     pub fn await_asynchronous_commits(&self, stop: &Stop) -> Result<()> {
         let mut connection = super::session(self, stop)?;
-        let delay = connection.query_one("SELECT setting FROM pg_settings WHERE name = 'wal_writer_delay'")?;
+        let delay =
+            connection.query_one("SELECT setting FROM pg_settings WHERE name = 'wal_writer_delay'")?;
         // It promises three rounds. What is left after them is no commit, and may stay for long.
         let (limit, since) = (Duration::from_millis(delay.get(0)?) * 4, Instant::now());
         let (now, mut flushed) = super::now(&mut connection)?;

@@ -1,0 +1,97 @@
+//! Opens an archive, and keeps what it has from being removed meanwhile.
+
+use super::state::State;
+use super::{Base, BaseReader, Generation, PINS, PRIVATE, WalReader, with_advice};
+use crate::model::{Error, Result};
+use crate::store::{CommitLog, Pin, Store};
+
+/// A reader's pin keeps the objects of the state whose number it has. At 0 it also keeps the log.
+pub(super) const READER: &str = "reader";
+/// A writer's keeps the log from that entry on, so that a number that it is about to take cannot become free again.
+pub(super) const WRITER: &str = "writer";
+/// For a reader that may not write a pin, and so can have the log trimmed under it.
+const ATTEMPTS: usize = 10;
+
+/// An archive as of one entry of its log.
+pub struct Archive {
+    pub store: Store,
+    pub state: State,
+    pub(super) log: CommitLog,
+    pub(super) pin: Option<Pin>,
+    /// The entry before which the log is not needed.
+    pub(super) horizon: u64,
+}
+
+impl Archive {
+    pub fn is_at(store: &Store) -> Result<bool> {
+        let own = |name: &String| ["log", "horizons"].contains(&name.as_str());
+        Ok(store.list(PRIVATE)?.iter().any(own))
+    }
+
+    /// Until it is dropped, neither a merge nor `expire` removes anything that it names.
+    pub fn open(store: &Store) -> Result<Self> {
+        let absent = || {
+            Error::refused(format!("there is no archive at {store}"))
+                .hint("Create one with: pg_arrow archive SOURCE ARCHIVE")
+        };
+        if !Self::is_at(store)? {
+            return Err(absent());
+        }
+        let archive = Self::open_as(store, READER)?;
+        archive.pin.iter().for_each(Pin::renew);
+        if archive.state.version == 0 { Err(absent()) } else { Ok(archive) }
+    }
+
+    pub(super) fn open_as(store: &Store, role: &str) -> Result<Self> {
+        let (log, pin) = (CommitLog::new(store, PRIVATE), Pin::take(store, PINS, role, 0));
+        let (state, horizon) = load(store, &log)?;
+        pin.iter().for_each(|pin| pin.move_to(state.version));
+        Ok(Self { store: store.clone(), state, log, pin, horizon })
+    }
+
+    /// Oldest first. Only the last can lack a base.
+    pub fn generations(&self) -> &[Generation] {
+        &self.state.generations
+    }
+
+    pub fn wal<'a>(&'a self, generation: &'a Generation) -> Result<WalReader<'a>> {
+        WalReader::new(&self.store, generation)
+    }
+
+    pub fn base(&self, base: &Base) -> Result<BaseReader> {
+        BaseReader::open(&self.store, base).map_err(with_advice)
+    }
+}
+
+/// The newest state, and the horizon that it was built on.
+pub(super) fn load(store: &Store, log: &CommitLog) -> Result<(State, u64)> {
+    let newest = || Ok::<_, Error>(log.horizons()?.pop().unwrap_or(0));
+    let (mut horizon, mut attempts) = (newest()?, 1);
+    loop {
+        let loaded = load_from(log, horizon);
+        // Entries go in order, so none after this one has been missed.
+        if loaded.is_ok() && store.exists(&log.entry_key(horizon.max(1)))? {
+            return loaded.map(|state| (state, horizon));
+        }
+        let now = newest()?;
+        if now == horizon || attempts == ATTEMPTS {
+            return loaded.map(|state| (state, horizon)).map_err(with_log_advice);
+        }
+        (horizon, attempts) = (now, attempts + 1);
+    }
+}
+
+fn load_from(log: &CommitLog, horizon: u64) -> Result<State> {
+    let mut state = if horizon == 0 { State::default() } else { log.horizon_at(horizon)? };
+    log.read(horizon + 1..=log.latest()?, |actions| state.apply(actions))?;
+    Ok(state)
+}
+
+fn with_log_advice(error: Error) -> Error {
+    match error.kind() {
+        crate::model::ErrorKind::Malformed => error.without_hints().hint(
+            "Put it back from a copy. Failing that, move it and the later entries away: the archive then ends before it.",
+        ),
+        _ => error,
+    }
+}
