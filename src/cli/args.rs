@@ -18,7 +18,7 @@ use crate::output::{Format, Target};
 use crate::server::{Endpoint, KeylessRule, SlotName, Transport, redact};
 use crate::types::{CastRule, ColumnRules, Styling};
 
-const POINTS: &str = "A POINT is an LSN (16/B374D848, or the number in _lsn), xid:N, before-xid:N, or a time \
+pub const POINTS: &str = "A POINT is an LSN (16/B374D848, or the number in _lsn), xid:N, before-xid:N, or a time \
     ('2026-03-01 12:00:00+01', 2026-03-01, '2h ago'; UTC unless it has a zone).";
 
 /// Keeps PostgreSQL's tables as Arrow and Parquet, exact at every transaction.

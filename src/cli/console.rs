@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanCount, HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
+use indicatif::{DecimalBytes, HumanCount, HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Map, Value, json};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, span};
@@ -125,11 +125,11 @@ impl Display {
             }
         }
         let (elapsed, done) = (self.since.elapsed(), phase.done());
-        let mut text = format!(
-            "{} rows, {} rows/s",
-            HumanCount(phase.rows()),
-            HumanCount((phase.rows() as f64 / elapsed.as_secs_f64()) as u64)
-        );
+        let rate = |amount: u64| (amount as f64 / elapsed.as_secs_f64()) as u64;
+        let mut text = match phase.in_bytes {
+            true => format!("{}, {}/s", DecimalBytes(done), DecimalBytes(rate(done))),
+            false => format!("{} rows, {} rows/s", HumanCount(phase.rows()), HumanCount(rate(phase.rows()))),
+        };
         if done * 100 > phase.total {
             let left = Duration::try_from_secs_f64(
                 elapsed.as_secs_f64() * (phase.total - done) as f64 / done as f64,

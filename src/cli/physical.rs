@@ -1,20 +1,26 @@
 //! The commands of `jobs::physical`.
 
+mod restore;
 mod wal;
 
 use clap::Subcommand;
 
+use super::args::POINTS;
 use super::commands::Outcome;
 use crate::model::{Progress, Result, Stop};
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Write a data directory from an archive, as of any point
+    #[command(after_help = POINTS)]
+    Restore(restore::Restore),
     /// List and check WAL records, or sum them by type
     Wal(wal::Wal),
 }
 
-pub fn run(command: Command, stop: &Stop, _progress: &Progress) -> Result<Outcome> {
+pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     match command {
+        Command::Restore(args) => restore::run(&args, stop, progress),
         Command::Wal(args) => wal::run(&args, stop),
     }
 }
@@ -22,7 +28,11 @@ pub fn run(command: Command, stop: &Stop, _progress: &Progress) -> Result<Outcom
 #[cfg(test)]
 pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
     use super::schemas::schema;
-    use crate::jobs::physical::{RecordReport, WalStats};
+    use crate::jobs::physical::{RecordReport, RestoreReport, WalStats};
 
-    vec![("wal", schema::<Vec<RecordReport<'_>>>()), ("wal-stats", schema::<WalStats>())]
+    vec![
+        ("restore", schema::<RestoreReport>()),
+        ("wal", schema::<Vec<RecordReport<'_>>>()),
+        ("wal-stats", schema::<WalStats>()),
+    ]
 }

@@ -13,13 +13,23 @@ pub struct Phase {
     pub label: String,
     /// The work in all, in the phase's own unit; 0 if it is not known.
     pub total: u64,
+    /// That unit is the byte, and there are no rows.
+    pub in_bytes: bool,
     done: AtomicU64,
     rows: AtomicU64,
 }
 
 impl Progress {
     pub fn begin(&self, label: impl Into<String>, total: u64) -> Arc<Phase> {
-        let phase = Arc::new(Phase { label: label.into(), total, done: 0.into(), rows: 0.into() });
+        self.add(label.into(), total, false)
+    }
+
+    pub fn begin_bytes(&self, label: impl Into<String>, total: u64) -> Arc<Phase> {
+        self.add(label.into(), total, true)
+    }
+
+    fn add(&self, label: String, total: u64, in_bytes: bool) -> Arc<Phase> {
+        let phase = Arc::new(Phase { label, total, in_bytes, done: 0.into(), rows: 0.into() });
         let mut phases = self.0.lock();
         phases.retain(|phase| phase.strong_count() > 0);
         phases.push(Arc::downgrade(&phase));

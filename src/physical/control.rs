@@ -73,6 +73,16 @@ pub struct Parameters {
 }
 
 impl Parameters {
+    /// The later `wal_level`, and the higher of each limit.
+    pub fn raised_to(self, later: &Self) -> Self {
+        Self {
+            wal_level: later.wal_level,
+            max_connections: self.max_connections.max(later.max_connections),
+            max_prepared_transactions: self.max_prepared_transactions.max(later.max_prepared_transactions),
+            max_locks_per_transaction: self.max_locks_per_transaction.max(later.max_locks_per_transaction),
+        }
+    }
+
     /// `xl_parameter_change`
     pub(super) fn read(fields: &mut Fields<'_>) -> Result<Self> {
         let limits = Self::read_limits(fields, WalLevel::Minimal)?;

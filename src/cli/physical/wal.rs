@@ -37,6 +37,9 @@ pub struct Wal {
     /// Follow the history of this timeline [default: the newest]
     #[arg(long, value_name = "N")]
     timeline: Option<u32>,
+    /// Read this generation of an archive [default: the newest]
+    #[arg(long, value_name = "N")]
+    generation: Option<u32>,
     /// Also write each page image, uncompressed, as a file in this folder
     #[arg(long, value_name = "FOLDER", conflicts_with = "stats")]
     save_images: Option<PathBuf>,
@@ -52,10 +55,11 @@ fn position(text: &str) -> Result<Lsn> {
 }
 
 pub fn run(args: &Wal, stop: &Stop) -> Result<Outcome> {
-    store(&args.path, stop)?;
     let request = WalRequest {
         path: args.path.clone(),
+        store: store(&args.path, stop)?,
         timeline: args.timeline,
+        generation: args.generation,
         from: args.from,
         to: args.to,
         xid: args.xid.map(|xid| xid as u32),
@@ -105,7 +109,11 @@ fn stats_text(stats: &WalStats) -> String {
     let row = |name: String, sums: &WalSums| {
         let numbers = [sums.count, sums.record_bytes, sums.image_bytes, bytes(sums)];
         let share = format!("{:.1}%", 100.0 * bytes(sums) as f64 / bytes(&stats.total).max(1) as f64);
-        [name].into_iter().chain(numbers.map(|number| HumanCount(number).to_string())).chain([share]).collect()
+        [name]
+            .into_iter()
+            .chain(numbers.map(|number| HumanCount(number).to_string()))
+            .chain([share])
+            .collect()
     };
     let types = stats.types.iter().map(|one| row(format!("{}/{}", one.manager, one.name), &one.sums));
     table(

@@ -6,12 +6,18 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use crate::archive::Archive;
 use crate::model::{Error, Lsn, Result, Stop};
 use crate::physical::{Record, Version, WalFolder, WalSource, entry_before, scan};
+use crate::store::Store;
 
 pub struct WalRequest {
     pub path: PathBuf,
+    /// The same place.
+    pub store: Store,
     pub timeline: Option<u32>,
+    /// Of an archive.
+    pub generation: Option<u32>,
     /// Records that start at or after this.
     pub from: Option<Lsn>,
     /// Records that end at or before this.
@@ -47,9 +53,36 @@ impl WalRequest {
         if let Some((from, to)) = self.from.zip(self.to).filter(|(from, to)| from > to) {
             return Err(Error::usage(format!("--from {from} is after --to {to}")));
         }
+        if self.store.is_remote() || (self.path.is_dir() && Archive::is_at(&self.store)?) {
+            return self.read_archive(stop, each);
+        }
+        if self.generation.is_some() {
+            return Err(Error::usage(format!("--generation needs an archive, which {} is not", self.store)));
+        }
         let mut folder = WalFolder::open(&self.path, self.timeline)?;
         let (start, timeline) = (folder.start(), folder.history().timeline());
         self.read_source(&mut folder, (start, timeline), stop, each)
+    }
+
+    fn read_archive(&self, stop: &Stop, each: impl FnMut(&Record<'_>) -> Result<()>) -> Result<WalExtent> {
+        let archive = Archive::open(&self.store)?;
+        let all = archive.generations().iter();
+        let chosen = all.clone().rfind(|generation| {
+            self.generation.is_none_or(|number| number == generation.number)
+                && self.timeline.is_none_or(|timeline| timeline == generation.line.timeline)
+        });
+        let Some(generation) = chosen else {
+            let error = Error::refused(format!("{} has no such generation", self.store));
+            return Err(all.fold(error, |error, it| {
+                error.hint(format!("Generation {} ends on timeline {}.", it.number, it.line.timeline))
+            }));
+        };
+        self.read_source(
+            &mut archive.wal(generation)?,
+            (generation.start, generation.line.timeline),
+            stop,
+            each,
+        )
     }
 
     fn read_source(
@@ -78,9 +111,8 @@ impl WalRequest {
         })?;
         let furthest = self.to.or(self.from).filter(|_| !is_done);
         match furthest {
-            Some(_) if scanned.end == entry && entry > oldest => {
-                Err(outside(from).hint(format!("Its WAL starts at {oldest}; without --from you see where it ends.")))
-            }
+            Some(_) if scanned.end == entry && entry > oldest => Err(outside(from)
+                .hint(format!("Its WAL starts at {oldest}; without --from you see where it ends."))),
             Some(lsn) if lsn > format.next_record(scanned.end) => {
                 Err(outside(lsn).hint(format!("Its WAL reaches from {oldest} to {}.", scanned.end)))
             }

@@ -21,7 +21,7 @@ mod tail;
 mod tests;
 
 pub use body::{Block, Body};
-pub use compose::{Patch, blank, end_of_recovery};
+pub use compose::{blank, end_of_recovery};
 pub use decoder::Decoder;
 pub use event::{Ending, Event};
 pub use folder::WalFolder;

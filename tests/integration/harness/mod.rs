@@ -20,6 +20,7 @@ mod process;
 mod proxy;
 mod psql;
 mod reader;
+mod restore;
 mod scratch;
 mod seaweed;
 mod server;

@@ -147,6 +147,15 @@ impl Server {
         ServerBuilder::default()
     }
 
+    /// One that has an empty data directory, to be filled before `start`.
+    pub fn vacant() -> Self {
+        let (installation, folder) = (Installation::plain(tools::version()), Folder::new());
+        fs::create_dir(folder.join("data")).unwrap();
+        [folder.path(), &folder.join("data")].iter().for_each(|path| give_to_server_account(path.as_ref()));
+        let postmaster = Mutex::new(None);
+        Self(Arc::new(Cluster { postmaster, folder, installation, port: free_port() }))
+    }
+
     pub fn standby(&self) -> Self {
         Self::builder().standby_of(self).start()
     }
@@ -208,6 +217,8 @@ impl Server {
     /// Starts the server again after `stop` or `crash`, on the same port.
     pub fn start(&self) {
         let mut command = as_server_account(self.0.installation.program("postgres"));
+        // A restored server has the original's port in its settings.
+        command.args(["-p", &self.port().to_string(), "-k", self.socket_folder()]);
         let mut postmaster = Process::spawn_postmaster(command.args(["-D", &self.data_folder()]));
         postmaster.wait_until("it accepted connections", |postmaster| {
             // The lock file's first line is the process id, and its last the state.

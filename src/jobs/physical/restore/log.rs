@@ -11,7 +11,9 @@ use std::path::PathBuf;
 
 use super::site::Site;
 use crate::model::{Context, Error, Lsn, Phase, Result, Stop, Time};
-use crate::physical::{Event, History, Parameters, WalFormat, WalSource, blank, end_of_recovery, scan};
+use crate::physical::{
+    Event, History, Parameters, WalFormat, WalLevel, WalSource, blank, end_of_recovery, scan,
+};
 
 /// What the WAL of a restore holds.
 #[derive(Default)]
@@ -20,7 +22,7 @@ pub struct Replayed {
     pub last_commit: Option<(u32, Time)>,
     pub parameters: Vec<Parameters>,
     /// Those that it makes, each with the place that it had.
-    pub tablespaces: BTreeMap<u32, Vec<u8>>,
+    pub tablespaces: BTreeMap<u32, String>,
 }
 
 pub struct Segments<'a> {
@@ -45,19 +47,34 @@ impl<'a> Segments<'a> {
     }
 
     /// Checks each record on the way. The range ends where a record does.
-    pub fn copy(&mut self, source: &mut dyn WalSource, range: Range<Lsn>, phase: &Phase, stop: &Stop) -> Result<Replayed> {
+    pub fn copy(
+        &mut self,
+        source: &mut dyn WalSource,
+        range: Range<Lsn>,
+        phase: &Phase,
+        stop: &Stop,
+    ) -> Result<Replayed> {
         let (format, mut replayed, mut patches) = (self.format, Replayed::default(), Vec::new());
         let mut copying = Copying { source, segments: self, end: range.end, phase };
         let scanned = scan(&mut copying, format.segment_start(range.start), stop, |record| {
             match record.event()?.filter(|_| record.lsn >= range.start) {
                 Some(Event::Commit(commit)) => replayed.last_commit = Some((commit.xid, commit.time)),
+                Some(Event::Parameters(Parameters { wal_level: WalLevel::Minimal, .. })) => {
+                    return Err(Error::refused(format!(
+                        "wal_level is minimal from {}, so the WAL lacks rows",
+                        record.lsn
+                    ))
+                    .hint(format!("Restore with --at {}, or to a point after a later base.", record.lsn)));
+                }
                 Some(Event::Parameters(parameters)) => replayed.parameters.push(parameters),
                 // Replaying this would write to the original's folder.
                 Some(Event::CreateTablespace { oid, path }) => {
                     patches.extend(blank(&format, record));
-                    if replayed.tablespaces.insert(oid, path).is_some() {
-                        return Err(Error::refused(format!("two tablespaces have the OID {oid}"))
-                            .hint(format!("Restore to a point before {}, or after a later base.", record.lsn)));
+                    if replayed.tablespaces.insert(oid, String::from_utf8_lossy(&path).into_owned()).is_some()
+                    {
+                        return Err(Error::refused(format!("two tablespaces have the OID {oid}")).hint(
+                            format!("Restore to a point before {}, or after a later base.", record.lsn),
+                        ));
                     }
                 }
                 _ => {}
@@ -75,7 +92,9 @@ impl<'a> Segments<'a> {
     pub fn fork(mut self, replayed: &Replayed, end: Lsn, parameters: &Parameters) -> Result<Lsn> {
         let timelines = (self.history.timeline_at(Lsn(end.0 - 1)), self.history.timeline());
         let mut reached = end;
-        for (at, bytes) in end_of_recovery(&self.format, (replayed.last_record, end), timelines, parameters.wal_level) {
+        for (at, bytes) in
+            end_of_recovery(&self.format, (replayed.last_record, end), timelines, parameters.wal_level)
+        {
             self.write(at, &bytes)?;
             reached = Lsn(at.0 + bytes.len() as u64);
         }

@@ -48,18 +48,22 @@ struct Editor<'a> {
 pub fn detach(site: &Site, limits: &Parameters) -> Result<Vec<String>> {
     let root = site.root();
     if !root.join(MAIN).exists() {
-        tracing::warn!("the original keeps {MAIN} outside its data directory, so this server has default settings");
+        tracing::warn!(
+            "the original keeps {MAIN} outside its data directory, so this server has default settings"
+        );
         site.write(MAIN, b"# The original's settings were not in its data directory.\n")?;
     }
     if !root.join(AUTO).exists() {
         site.write(AUTO, b"")?;
     }
-    let mut editor = Editor { root, visited: BTreeSet::new(), kept: BTreeMap::new(), disabled: BTreeSet::new() };
+    let mut editor =
+        Editor { root, visited: BTreeSet::new(), kept: BTreeMap::new(), disabled: BTreeSet::new() };
     [MAIN, AUTO].iter().try_for_each(|name| editor.edit(&root.join(name), 0))?;
     editor.provide_logins(site)?;
     let added = editor.additions(limits);
     let path = root.join(AUTO);
-    fs::write(&path, [read(&path)?, added.into_bytes()].concat()).context(|| site.cannot_write(AUTO.as_ref()))?;
+    fs::write(&path, [read(&path)?, added.into_bytes()].concat())
+        .context(|| site.cannot_write(AUTO.as_ref()))?;
     Ok(editor.disabled.into_iter().collect())
 }
 
@@ -122,21 +126,23 @@ impl Editor<'_> {
     }
 
     fn provide_logins(&self, site: &Site) -> Result<()> {
-        let named = |setting: &str, default| self.kept.get(setting).map_or(default, String::as_str).to_owned();
+        let named =
+            |setting: &str, default| self.kept.get(setting).map_or(default, String::as_str).to_owned();
         let place = |name: &str| self.inside(self.root, name).filter(|path| !path.exists());
         // One that the original did not use may let everyone in.
         if self.disabled.contains("hba_file") && !self.kept.contains_key("hba_file") && place(HBA).is_none() {
             let path = self.root.join(HBA);
-            fs::rename(&path, path.with_extension("conf.unused")).context(|| site.cannot_write(HBA.as_ref()))?;
+            fs::rename(&path, path.with_extension("conf.unused"))
+                .context(|| site.cannot_write(HBA.as_ref()))?;
         }
-        let files = [
-            (named("hba_file", HBA), "local all all peer\n"),
-            (named("ident_file", "pg_ident.conf"), ""),
-        ];
+        let files =
+            [(named("hba_file", HBA), "local all all peer\n"), (named("ident_file", "pg_ident.conf"), "")];
         for (name, text) in files {
             let Some(path) = place(&name) else { continue };
             if !text.is_empty() {
-                tracing::warn!("the original keeps {HBA} outside its data directory, so only peer logins are allowed");
+                tracing::warn!(
+                    "the original keeps {HBA} outside its data directory, so only peer logins are allowed"
+                );
             }
             site.write(path.strip_prefix(self.root).unwrap_or(&path), text.as_bytes())?;
         }
@@ -158,9 +164,17 @@ impl Editor<'_> {
                 text += &format!("{name} = {needed}\n");
             }
         }
-        let is_on = |value: &String| ["on", "1"].contains(&&*value.to_lowercase()) || value.starts_with(['t', 'T', 'y', 'Y']);
-        let files = [("ssl_cert_file", "server.crt"), ("ssl_key_file", "server.key"), ("ssl_ca_file", ""), ("ssl_crl_file", "")];
-        let mut files = files.iter().map(|&(name, default)| self.kept.get(name).map_or(default, String::as_str));
+        let is_on = |value: &String| {
+            ["on", "1"].contains(&&*value.to_lowercase()) || value.starts_with(['t', 'T', 'y', 'Y'])
+        };
+        let files = [
+            ("ssl_cert_file", "server.crt"),
+            ("ssl_key_file", "server.key"),
+            ("ssl_ca_file", ""),
+            ("ssl_crl_file", ""),
+        ];
+        let mut files =
+            files.iter().map(|&(name, default)| self.kept.get(name).map_or(default, String::as_str));
         if self.kept.get("ssl").is_some_and(is_on)
             && let Some(missing) = files.find(|file| !self.root.join(file).exists())
         {
@@ -176,7 +190,10 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let length = fs::File::open(path).and_then(|file| file.take(LONGEST + 1).read_to_end(&mut bytes));
     if length.context(|| format!("cannot read {}", path.display()))? as u64 > LONGEST {
-        return Err(Error::refused(format!("{} is over 16 MiB, the limit for a settings file", path.display())));
+        return Err(Error::refused(format!(
+            "{} is over 16 MiB, the limit for a settings file",
+            path.display()
+        )));
     }
     Ok(bytes)
 }

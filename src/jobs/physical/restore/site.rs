@@ -58,7 +58,8 @@ impl Site {
 
     /// The place of what a server knows by this path in its data directory.
     fn place(&self, path: &Path) -> Result<PathBuf> {
-        let is_inside = path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
+        let is_inside =
+            path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
         if !is_inside {
             return Err(Error::malformed(format!("the path {path:?} leads out of the data directory")));
         }
@@ -93,7 +94,8 @@ impl Site {
 
     /// The control file comes last, so that no server starts on a restore that was cut short.
     pub fn finish(mut self, control: &[u8], is_durable: bool, stop: &Stop) -> Result<()> {
-        let (whole, draft) = (self.root().join(ControlFile::PATH), format!("{}.restoring", ControlFile::PATH));
+        let (whole, draft) =
+            (self.root().join(ControlFile::PATH), format!("{}.restoring", ControlFile::PATH));
         self.write(&draft, control)?;
         let owner = fs::metadata(self.root()).context(|| format!("cannot read {}", self.root().display()))?;
         let mut all = Vec::new();
@@ -150,7 +152,11 @@ impl Claim {
     fn give_back(&self) -> io::Result<()> {
         for entry in fs::read_dir(&self.folder)? {
             let entry = entry?;
-            if entry.file_type()?.is_dir() { fs::remove_dir_all(entry.path())? } else { fs::remove_file(entry.path())? }
+            if entry.file_type()?.is_dir() {
+                fs::remove_dir_all(entry.path())?
+            } else {
+                fs::remove_file(entry.path())?
+            }
         }
         if self.is_new { fs::remove_dir(&self.folder) } else { Ok(()) }
     }
@@ -169,8 +175,24 @@ pub fn check_empty(folder: &Path) -> Result<bool> {
     };
     match first.context(|| format!("cannot restore into {}", folder.display()))? {
         None => Ok(true),
-        Some(entry) => Err(Error::refused(format!("{} is not empty: it has {:?}", folder.display(), entry.file_name()))
-            .hint("A restore overwrites nothing. Name a folder that is new or empty.")),
+        Some(entry) => {
+            Err(Error::refused(format!("{} is not empty: it has {:?}", folder.display(), entry.file_name()))
+                .hint("A restore overwrites nothing. Name a folder that is new or empty."))
+        }
+    }
+}
+
+/// An archive's upkeep removes what its log does not name.
+pub fn check_apart(folder: &Path, archive: &Path) -> Result<()> {
+    let whole =
+        std::path::absolute(folder).context(|| format!("cannot restore into {}", folder.display()))?;
+    let there = whole.ancestors().find_map(|part| fs::canonicalize(part).ok());
+    match there.zip(fs::canonicalize(archive).ok()) {
+        Some((there, archive)) if there.starts_with(&archive) => {
+            Err(Error::usage(format!("{} is inside the archive", folder.display()))
+                .hint("Name a folder elsewhere."))
+        }
+        _ => Ok(()),
     }
 }
 

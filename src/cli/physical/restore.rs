@@ -1,0 +1,85 @@
+//! `pg_arrow restore`: its arguments, and its summary.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use indicatif::DecimalBytes;
+
+use crate::cli::args::{Parallelism, Report};
+use crate::cli::commands::{Outcome, store};
+use crate::cli::reports::print_json;
+use crate::jobs::Control;
+use crate::jobs::physical::{Mapping, RestoreReport, RestoreRequest, restore};
+use crate::model::{Error, Point, Progress, Result, Stop};
+
+#[derive(Args)]
+pub struct Restore {
+    /// A folder, or one in s3://, gs:// or az://, that `pg_arrow archive` has written
+    archive: PathBuf,
+    /// The data directory to write: a folder that is new or empty
+    datadir: PathBuf,
+    /// Hold the transactions up to this point [default: all]
+    #[arg(long, value_name = "POINT")]
+    at: Option<Point>,
+    /// Look for the point in this generation [default: the newest that has it]
+    #[arg(long, value_name = "N")]
+    generation: Option<u32>,
+    /// Put the tablespace with the folder or OID OLD in the folder NEW [default: inside DATADIR]
+    #[arg(long, value_name = "OLD=NEW")]
+    tablespace_mapping: Vec<Mapping>,
+    /// Do not wait until the files are on disk
+    #[arg(long)]
+    no_sync: bool,
+    #[command(flatten)]
+    parallelism: Parallelism,
+    #[command(flatten)]
+    report: Report,
+}
+
+pub fn run(args: &Restore, stop: &Stop, progress: &Progress) -> Result<Outcome> {
+    let started = Instant::now();
+    let text = args.datadir.to_string_lossy();
+    if text.is_empty() || text.contains("://") || crate::server::Endpoint::recognizes(&text) {
+        return Err(Error::usage("DATADIR must be a folder on this machine"));
+    }
+    let request = RestoreRequest {
+        archive: store(&args.archive, stop)?,
+        folder: args.datadir.clone(),
+        at: args.at,
+        generation: args.generation,
+        mappings: args.tablespace_mapping.clone(),
+        is_durable: !args.no_sync,
+    };
+    let control = Control { jobs: args.parallelism.jobs(), stop: stop.clone(), progress: progress.clone() };
+    let report = restore(&request, &control)?;
+    if args.report.json {
+        print_json(&report)?;
+    }
+    Ok(Outcome::Done(Some(summary(&report, started.elapsed()))))
+}
+
+fn summary(report: &RestoreReport, took: Duration) -> String {
+    let RestoreReport { folder, version, generation, position, timeline, .. } = report;
+    let mut lines = vec![format!(
+        "restored generation {generation} up to {position} into {folder} in {:.2} s: a base of {}, and {} of WAL",
+        took.as_secs_f64(),
+        DecimalBytes(report.base_bytes),
+        DecimalBytes(report.wal_bytes)
+    )];
+    lines.extend(
+        report
+            .last_commit
+            .iter()
+            .map(|last| format!("The last commit is xid {} at {}.", last.xid, last.time)),
+    );
+    lines
+        .extend(report.tablespaces.iter().map(|one| format!("Tablespace {} is in {}.", one.oid, one.folder)));
+    if !report.settings_turned_off.is_empty() {
+        lines.push(format!("Turned off: {}.", report.settings_turned_off.join(", ")));
+    }
+    let is_plain = folder.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    let quoted = if is_plain { folder.clone() } else { format!("'{}'", folder.replace('\'', r"'\''")) };
+    lines.push(format!("PostgreSQL {version} starts it on timeline {timeline}: pg_ctl start -D {quoted}"));
+    lines.join("\n  ")
+}

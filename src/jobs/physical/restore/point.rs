@@ -1,0 +1,176 @@
+//! Turns a point that a user names into the place where the restored WAL ends.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use crate::archive::{Archive, Generation};
+use crate::model::{Error, Lsn, Point, Result, Stop, Time};
+use crate::physical::{Ending, Event, Record, scan};
+
+/// The generation that has the point, the newest if several do, and the end of a record in it that some base reaches.
+pub fn resolve<'a>(
+    archive: &'a Archive,
+    number: Option<u32>,
+    point: Option<Point>,
+    stop: &Stop,
+) -> Result<(&'a Generation, Lsn)> {
+    let with_base = || archive.generations().iter().filter(|generation| !generation.bases.is_empty());
+    for generation in with_base().rev().filter(|generation| number.is_none_or(|it| it == generation.number)) {
+        let search = Search { archive, generation, stop };
+        let found = match point {
+            None => Some(generation.end),
+            Some(Point::Lsn(lsn)) => search.position(lsn)?,
+            Some(Point::Time(time)) => search.time(time)?,
+            Some(Point::Xid(xid)) => search.commit(xid)?.map(|commit| commit.end),
+            Some(Point::BeforeXid(xid)) => match search.commit(xid)? {
+                Some(commit) => search.settle(commit.start, |other, _| other != commit.xid)?,
+                None => None,
+            },
+        };
+        if let Some(end) = found.filter(|&end| end >= generation.bases[0].end) {
+            return Ok((generation, end));
+        }
+    }
+    let place = number.map(|number| format!("generation {number} of ")).unwrap_or_default();
+    let mut error = match point {
+        _ if with_base().next().is_none() => Error::refused(format!("{} has no base yet", archive.store))
+            .hint("Wait for `pg_arrow archive`, or run it again."),
+        Some(point) => Error::refused(format!("{point} is outside the history of {place}{}", archive.store)),
+        None => Error::refused(format!("there is nothing to restore in {place}{}", archive.store)),
+    };
+    for Generation { number, bases, end, time, .. } in with_base() {
+        let (from, since) = (bases[0].end, bases[0].time);
+        error = error.hint(format!("Generation {number} reaches from {from} ({since}) to {end} ({time})."));
+    }
+    Err(match point {
+        Some(Point::Xid(_) | Point::BeforeXid(_)) => {
+            error.hint("Only transactions that committed within that are known; `pg_arrow wal ARCHIVE` lists them.")
+        }
+        Some(_) => error.hint("Choose a point within that, or leave the option out. `pg_arrow archive` extends it to the present."),
+        None => error,
+    })
+}
+
+struct Search<'a> {
+    archive: &'a Archive,
+    /// It has a base.
+    generation: &'a Generation,
+    stop: &'a Stop,
+}
+
+struct Commit {
+    xid: u32,
+    start: Lsn,
+    end: Lsn,
+}
+
+impl Search<'_> {
+    /// Reads on from `start` until `each` breaks.
+    fn find<T>(
+        &self,
+        start: Lsn,
+        mut each: impl FnMut(&Record<'_>) -> Result<ControlFlow<T>>,
+    ) -> Result<Option<T>> {
+        let mut found = None;
+        scan(&mut self.archive.wal(self.generation)?, start, self.stop, |record| {
+            Ok(each(record)?.map_break(|value| found = Some(value)))
+        })?;
+        Ok(found)
+    }
+
+    fn position(&self, lsn: Lsn) -> Result<Option<Lsn>> {
+        let Generation { ranges, bases, end, .. } = self.generation;
+        if lsn < bases[0].end || lsn > self.generation.format()?.next_record(*end) {
+            return Ok(None);
+        }
+        let mut reached = ranges.iter().find(|range| lsn < range.end).map_or(*end, |range| range.start);
+        if reached < lsn {
+            self.find(reached, |record| {
+                reached = if record.end <= lsn { record.end } else { reached };
+                Ok(if record.end < lsn { Continue(()) } else { Break(()) })
+            })?;
+        }
+        Ok(Some(reached))
+    }
+
+    /// Everything before the first commit that is stamped later.
+    fn time(&self, time: Time) -> Result<Option<Lsn>> {
+        let Generation { ranges, bases, end, .. } = self.generation;
+        if time < bases[0].time {
+            return Ok(None);
+        }
+        let later = match ranges.iter().find(|range| range.latest_commit > Some(time)) {
+            Some(range) => self.find(range.start, |record| match record.event()? {
+                Some(Event::Commit(commit)) if commit.time > time => Ok(Break(record.lsn)),
+                _ => Ok(Continue(())),
+            })?,
+            None => None,
+        };
+        match later.or((time <= self.generation.time).then_some(*end)) {
+            Some(limit) => self.settle(limit, |_, when| when <= time),
+            None => Ok(None),
+        }
+    }
+
+    /// Goes back from `limit` to the last commit, or to the last step of a prepared transaction that `counts`.
+    /// What follows that is unfinished, and not all of it would be undone: DROP DATABASE acts before it commits.
+    fn settle(&self, limit: Lsn, counts: impl Fn(u32, Time) -> bool) -> Result<Option<Lsn>> {
+        let Generation { ranges, bases, .. } = self.generation;
+        let Some(base) = bases.iter().rfind(|base| base.end <= limit) else { return Ok(None) };
+        let committing = ranges.iter().rfind(|range| range.end < limit && range.latest_commit.is_some());
+        let mut settled = base.end;
+        self.find(committing.map_or(base.end, |range| range.start.max(base.end)), |record| {
+            match record.event()? {
+                _ if record.end > limit => {}
+                Some(Event::Commit(_)) => settled = record.end,
+                Some(
+                    Event::Prepare { xid, time } | Event::Abort(Ending { xid, time, prepared: true, .. }),
+                ) if counts(xid, time) => settled = record.end,
+                _ => {}
+            }
+            Ok(if record.end < limit { Continue(()) } else { Break(()) })
+        })?;
+        Ok(Some(settled))
+    }
+
+    /// An id without its epoch means the latest such.
+    fn commit(&self, xid: u64) -> Result<Option<Commit>> {
+        let Ok(short) = u32::try_from(xid) else { return self.commit_of_whole(xid) };
+        let epochs = self.generation.bases.iter().map(|base| base.next_xid);
+        let (oldest, newest) = (epochs.clone().min().unwrap_or(0), epochs.max().unwrap_or(0));
+        let candidates = (widen(short, oldest) >> 32..=widen(short, newest) >> 32).rev();
+        candidates.filter_map(|epoch| self.commit_of_whole(epoch << 32 | xid).transpose()).next().transpose()
+    }
+
+    /// The id may be that of a subtransaction, as a row's `xmin` can.
+    fn commit_of_whole(&self, xid: u64) -> Result<Option<Commit>> {
+        let Generation { bases, start, .. } = self.generation;
+        let before = bases.iter().rfind(|base| base.next_xid <= xid);
+        let mut near = before.unwrap_or(&bases[0]).next_xid;
+        self.find(before.map_or(*start, |base| base.start), |record| {
+            let is_it = |ending: &Ending| {
+                widen(xid as u32, near) == xid
+                    && (ending.xid == xid as u32 || ending.subxids.contains(&(xid as u32)))
+            };
+            match record.event()? {
+                Some(Event::Commit(commit)) if is_it(&commit) => {
+                    return Ok(Break(Commit { xid: commit.xid, start: record.lsn, end: record.end }));
+                }
+                Some(Event::Abort(abort)) if is_it(&abort) => {
+                    return Err(Error::refused(format!(
+                        "transaction {xid} was rolled back, at {}",
+                        record.lsn
+                    ))
+                    .hint("Name one that committed, or give that position."));
+                }
+                Some(Event::Checkpoint(checkpoint)) => near = checkpoint.next_xid,
+                _ => {}
+            }
+            Ok(Continue(()))
+        })
+    }
+}
+
+/// The whole id that is nearest to another.
+fn widen(short: u32, near: u64) -> u64 {
+    near.checked_add_signed(short.wrapping_sub(near as u32).cast_signed().into()).unwrap_or(short.into())
+}
