@@ -57,7 +57,7 @@ fn position(text: &str) -> Result<Lsn> {
 pub fn run(args: &Wal, stop: &Stop) -> Result<Outcome> {
     let request = WalRequest {
         path: args.path.clone(),
-        store: store(&args.path, stop)?,
+        store: (!args.path.is_file()).then(|| store(&args.path, stop)).transpose()?,
         timeline: args.timeline,
         generation: args.generation,
         from: args.from,

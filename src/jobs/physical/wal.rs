@@ -13,8 +13,8 @@ use crate::store::Store;
 
 pub struct WalRequest {
     pub path: PathBuf,
-    /// The same place.
-    pub store: Store,
+    /// The same place, unless that is a file.
+    pub store: Option<Store>,
     pub timeline: Option<u32>,
     /// Of an archive.
     pub generation: Option<u32>,
@@ -53,26 +53,36 @@ impl WalRequest {
         if let Some((from, to)) = self.from.zip(self.to).filter(|(from, to)| from > to) {
             return Err(Error::usage(format!("--from {from} is after --to {to}")));
         }
-        if self.store.is_remote() || (self.path.is_dir() && Archive::is_at(&self.store)?) {
-            return self.read_archive(stop, each);
+        if let Some(store) = &self.store
+            && (store.is_remote() || Archive::is_at(store)?)
+        {
+            return self.read_archive(store, stop, each);
         }
         if self.generation.is_some() {
-            return Err(Error::usage(format!("--generation needs an archive, which {} is not", self.store)));
+            return Err(Error::usage(format!(
+                "--generation needs an archive, which {} is not",
+                self.path.display()
+            )));
         }
         let mut folder = WalFolder::open(&self.path, self.timeline)?;
         let (start, timeline) = (folder.start(), folder.history().timeline());
         self.read_source(&mut folder, (start, timeline), stop, each)
     }
 
-    fn read_archive(&self, stop: &Stop, each: impl FnMut(&Record<'_>) -> Result<()>) -> Result<WalExtent> {
-        let archive = Archive::open(&self.store)?;
+    fn read_archive(
+        &self,
+        store: &Store,
+        stop: &Stop,
+        each: impl FnMut(&Record<'_>) -> Result<()>,
+    ) -> Result<WalExtent> {
+        let archive = Archive::open(store)?;
         let all = archive.generations().iter();
         let chosen = all.clone().rfind(|generation| {
             self.generation.is_none_or(|number| number == generation.number)
                 && self.timeline.is_none_or(|timeline| timeline == generation.line.timeline)
         });
         let Some(generation) = chosen else {
-            let error = Error::refused(format!("{} has no such generation", self.store));
+            let error = Error::refused(format!("{store} has no such generation"));
             return Err(all.fold(error, |error, it| {
                 error.hint(format!("Generation {} ends on timeline {}.", it.number, it.line.timeline))
             }));

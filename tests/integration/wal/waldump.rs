@@ -63,7 +63,9 @@ fn pieces(record: &Value) -> Vec<String> {
             pieces.extend((xid == 0).then(|| format!("{}: ", event["xid"])));
             pieces.push(text(&event["time"]).replace('T', " ").replace('Z', " UTC"));
             let dropped = event["dropped"].as_array().unwrap().iter();
-            pieces.extend(dropped.map(|file| text(file).replace("1663/", " base/")));
+            pieces.extend(
+                dropped.map(|file| text(file).replace("1663/", " base/").replace("1664/0", " global")),
+            );
             pieces.extend(event["subtransactions"].as_array().unwrap().iter().map(|xid| format!(" {xid}")));
         }
         Some("checkpoint") => {
