@@ -1,8 +1,10 @@
 //! Opens an archive, and keeps what it has from being removed meanwhile.
 
-use super::state::State;
+use std::time::{Duration, Instant};
+
+use super::state::{Action, State};
 use super::{Base, BaseReader, Generation, PINS, PRIVATE, WalReader, with_advice};
-use crate::model::{Error, Result};
+use crate::model::{Error, ErrorKind, Result};
 use crate::store::{CommitLog, Pin, Store};
 
 /// A reader's pin keeps the objects of the state whose number it has. At 0 it also keeps the log.
@@ -11,6 +13,8 @@ pub(super) const READER: &str = "reader";
 pub(super) const WRITER: &str = "writer";
 /// For a reader that may not write a pin, and so can have the log trimmed under it.
 const ATTEMPTS: usize = 10;
+/// A bucket is asked no more often whether the log is still there, since commits may be waiting.
+const LOOK_EVERY: Duration = Duration::from_secs(10);
 
 /// An archive as of one entry of its log.
 pub struct Archive {
@@ -20,6 +24,8 @@ pub struct Archive {
     pub(super) pin: Option<Pin>,
     /// The entry before which the log is not needed.
     pub(super) horizon: u64,
+    /// When the log was last seen to be there.
+    seen: Instant,
 }
 
 impl Archive {
@@ -46,7 +52,7 @@ impl Archive {
         let (log, pin) = (CommitLog::new(store, PRIVATE), Pin::take(store, PINS, role, 0));
         let (state, horizon) = load(store, &log)?;
         pin.iter().for_each(|pin| pin.move_to(state.version));
-        Ok(Self { store: store.clone(), state, log, pin, horizon })
+        Ok(Self { store: store.clone(), state, log, pin, horizon, seen: Instant::now() })
     }
 
     /// Oldest first. Only the last can lack a base.
@@ -60,6 +66,42 @@ impl Archive {
 
     pub fn base(&self, base: &Base) -> Result<BaseReader> {
         BaseReader::open(&self.store, base).map_err(with_advice)
+    }
+
+    /// Whether an archiver is at work. In a bucket, one that was killed counts until its lease has run out.
+    pub fn has_writer(&self) -> Result<bool> {
+        Ok(Pin::standing(&self.store, PINS)?.iter().any(|pin| pin.role == WRITER))
+    }
+
+    /// Commits the next entry. If its number is taken, it says so and takes in what is new.
+    pub(super) fn append(&mut self, actions: &[Action], holds_log: bool) -> Result<bool> {
+        self.state.check(actions)?;
+        let version = self.state.version + 1;
+        if !self.log.append_unchecked(version, &actions)? {
+            (self.state, self.horizon) = self.newer()?;
+            self.pin.iter().for_each(|pin| pin.move_to(self.state.version));
+            return Ok(false);
+        }
+        // A number is also free once it has been trimmed away. Only a look after the write is proof against a pause.
+        let is_sure = holds_log && self.store.is_remote() && self.pin.as_ref().is_some_and(Pin::has_stood);
+        if version > 1 && !(is_sure && self.seen.elapsed() < LOOK_EVERY) {
+            if !self.store.exists(&self.log.entry_key(version - 1))? {
+                let message = format!("the log of {} has gone, or is not the one that was read", self.store);
+                return Err(Error::new(ErrorKind::Io, message));
+            }
+            self.seen = Instant::now();
+        }
+        self.state.apply(actions.to_vec())?;
+        self.pin.iter().for_each(|pin| pin.move_to(version));
+        Ok(true)
+    }
+
+    fn newer(&self) -> Result<(State, u64)> {
+        let mut state = self.state.clone();
+        match self.log.read(state.version + 1..=self.log.latest()?, |actions| state.apply(actions)) {
+            Ok(()) if state.version > self.state.version => Ok((state, self.horizon)),
+            _ => load(&self.store, &self.log),
+        }
     }
 }
 
@@ -89,7 +131,7 @@ fn load_from(log: &CommitLog, horizon: u64) -> Result<State> {
 
 fn with_log_advice(error: Error) -> Error {
     match error.kind() {
-        crate::model::ErrorKind::Malformed => error.without_hints().hint(
+        ErrorKind::Malformed => error.without_hints().hint(
             "Put it back from a copy. Failing that, move it and the later entries away: the archive then ends before it.",
         ),
         _ => error,

@@ -14,6 +14,8 @@ use crate::server::SlotName;
 pub struct Settings {
     /// The server that was last read.
     pub source: String,
+    /// Its system identifier. A slot of this name there is the archive's.
+    pub system: String,
     pub slot: SlotName,
     /// What the archiver keeps. Null is everything.
     pub keep: Option<Keep>,
@@ -76,6 +78,12 @@ impl State {
     /// The generation that is being added to.
     pub fn current(&self) -> Option<&Generation> {
         self.generations.last()
+    }
+
+    /// Whether it has been written from that cluster, so that a slot of its name there is its own.
+    pub fn knows(&self, system: &str) -> bool {
+        let earlier = self.generations.iter().map(|generation| &generation.cluster.system);
+        earlier.chain(self.settings.iter().map(|settings| &settings.system)).any(|known| known == system)
     }
 
     /// Fails unless the actions continue the WAL. It is asked before an entry is written, too.

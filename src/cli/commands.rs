@@ -100,7 +100,7 @@ fn status(args: &Status, stop: &Stop) -> Result<Outcome> {
 }
 
 /// Ending at any moment loses nothing, so following that a signal has not ended in time is not waited for.
-fn end_soon_after(stop: Stop, status: i32, last_words: &'static str) {
+pub fn end_soon_after(stop: Stop, status: i32, last_words: &'static str) {
     std::thread::spawn(move || {
         while !stop.requested() {
             std::thread::sleep(Duration::from_millis(400));

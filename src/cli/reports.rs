@@ -29,7 +29,7 @@ pub fn count(number: u64, noun: &str) -> String {
 }
 
 /// Columns of numbers are set to the right.
-fn table(head: &[&str], numeric: &[usize], rows: impl Iterator<Item = Vec<String>>) -> String {
+pub fn table(head: &[&str], numeric: &[usize], rows: impl Iterator<Item = Vec<String>>) -> String {
     let rows: Vec<Vec<String>> =
         [head.iter().map(|&name| name.to_owned()).collect()].into_iter().chain(rows).collect();
     let widths: Vec<usize> =

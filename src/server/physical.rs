@@ -91,7 +91,6 @@ impl Sender {
         }
     }
 
-    /// Whether the slot exists. Another session's hold on it is an error that `is_in_use` knows.
     pub fn has_slot(&mut self, slot: &SlotName) -> Result<bool> {
         if self.0.server_version() >= 150_000 {
             return Ok(self.read_slot(slot)?.optional::<String>(0)?.is_some());

@@ -143,6 +143,11 @@ impl CommitLog {
                 format!("the log of {} has gone, or is an older one", self.store),
             ));
         }
+        self.append_unchecked(version, entry)
+    }
+
+    /// The same in one request, for a caller that sees to it itself that the entry before is there.
+    pub fn append_unchecked(&self, version: u64, entry: &impl Serialize) -> Result<bool> {
         let placed = self.store.put_if_absent(&key(&self.entries, version), &seal(version, entry)?);
         placed.inspect(|_| self.saw(version))
     }

@@ -1,0 +1,122 @@
+//! The writer's upkeep: merges small ranges, trims the log, and removes what nobody needs.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::expiry::{orphans, remove, trim_log, unneeded};
+use super::{Action, BASES, Range, Writer, wal};
+use crate::model::{ErrorKind, Result, Stop};
+
+/// Upkeep is due after so many entries, or so much WAL in them.
+const ENTRIES: u64 = 128;
+const INLINE_BYTES: u64 = 8 << 20;
+/// A range that is stored in less is small.
+const SMALL_BYTES: u64 = 1 << 20;
+/// The most WAL that is merged into one range.
+const MERGED_BYTES: u64 = 32 << 20;
+
+/// The runs of ranges that are worth merging. An object joins in only if it grows by half, so that WAL is rewritten
+/// a few times at most.
+fn groups(ranges: &[Range]) -> Vec<&[Range]> {
+    let is_small = |range: &Range| range.object().is_none_or(|stored| stored.bytes < SMALL_BYTES);
+    let mut groups = Vec::new();
+    for mut run in ranges.chunk_by(|one, next| is_small(one) && is_small(next)) {
+        let mut after: u64 = run.iter().map(Range::stored_bytes).sum();
+        while let [first, rest @ ..] = run {
+            after -= first.stored_bytes();
+            if first.object().is_none_or(|stored| stored.bytes <= 2 * after) {
+                break;
+            }
+            run = rest;
+        }
+        while let [first, ..] = run {
+            let fitting = run.iter().take_while(|range| range.end.since(first.start) <= MERGED_BYTES).count();
+            let group;
+            (group, run) = run.split_at(fitting.max(1));
+            groups.extend((group.len() > 1 || first.object().is_none()).then_some(group));
+        }
+    }
+    groups
+}
+
+impl Writer {
+    pub fn is_untidy(&self) -> bool {
+        let state = self.state();
+        let recent = state.current().into_iter().flat_map(|current| current.ranges.iter().rev().take(ENTRIES as usize));
+        let inline: u64 = recent.filter(|range| range.object().is_none()).map(Range::stored_bytes).sum();
+        state.version >= self.tidied.load(Relaxed) + ENTRIES || inline >= INLINE_BYTES
+    }
+
+    pub fn tidy(&self, stop: &Stop) -> Result<()> {
+        let state = self.state().clone();
+        self.tidied.store(state.version, Relaxed);
+        let mut unmerged = Ok(());
+        for generation in &state.generations {
+            for group in groups(&generation.ranges) {
+                stop.check()?;
+                match self.merged(group) {
+                    Ok(range) => self.commit(&[Action::Merge { generation: generation.number, range }])?,
+                    // It may have expired meanwhile. If it is damaged, the rest must still be kept in order.
+                    Err(error) if error.kind() == ErrorKind::Malformed => {
+                        let is_kept = self.state().generations.iter().any(|now| {
+                            now.number == generation.number && now.start <= group[0].start
+                        });
+                        unmerged = if is_kept { Err(error) } else { unmerged };
+                        for inline in group.chunk_by(|one, next| one.object().or(next.object()).is_none()) {
+                            if is_kept && inline[0].object().is_none() {
+                                let range = self.merged(inline)?;
+                                self.commit(&[Action::Merge { generation: generation.number, range }])?;
+                            }
+                        }
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        self.sweep()?;
+        self.move_horizon()?;
+        unmerged
+    }
+
+    fn merged(&self, group: &[Range]) -> Result<Range> {
+        let mut bytes = Vec::with_capacity(group.iter().map(Range::length).sum::<u64>().min(MERGED_BYTES) as usize);
+        for range in group {
+            bytes.append(&mut wal::unpack(&self.store, range)?);
+        }
+        self.pack_within(0, group[0].start, &bytes, group.iter().filter_map(|range| range.latest_commit).max())
+    }
+
+    /// A horizon has every range, so the more there are the less often one is written.
+    fn move_horizon(&self) -> Result<()> {
+        let archive = self.archive.lock();
+        let ranges: usize = archive.generations().iter().map(|generation| generation.ranges.len()).sum();
+        if archive.state.version < archive.horizon + ENTRIES.max(ranges as u64 / 8) {
+            return Ok(());
+        }
+        let (state, log) = (archive.state.clone(), archive.log.clone());
+        drop(archive);
+        log.write_horizon(state.version, &state)?;
+        self.archive.lock().horizon = state.version;
+        trim_log(&self.store, &log, state.version).map(drop)
+    }
+
+    /// Removes the retired objects that no reader needs.
+    pub fn sweep(&self) -> Result<()> {
+        let retired = self.state().retired.clone();
+        if retired.is_empty() {
+            return Ok(());
+        }
+        let (version, keys) = unneeded(&self.store, &retired, u64::MAX)?;
+        remove(&self.store, &keys)?;
+        if keys.is_empty() { Ok(()) } else { self.commit(&[Action::Swept(version)]) }
+    }
+
+    /// Removes the bases that earlier writers did not finish, since those are large.
+    pub fn sweep_bases(&self) -> Result<()> {
+        let found = self.store.walk(BASES, "")?;
+        let orphans = {
+            let state = self.state();
+            orphans(&state, found.iter(), state.epoch)
+        };
+        remove(&self.store, &orphans)
+    }
+}

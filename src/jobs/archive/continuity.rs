@@ -1,0 +1,120 @@
+//! Proves that a server's WAL continues the archive's. Where it cannot, the error is a gap, and says why.
+
+use std::time::Duration;
+
+use super::session::Source;
+use super::tap::Tap;
+use crate::archive::{Archive, Generation, Line};
+use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
+use crate::physical::{History, WalSource};
+use crate::server::SlotName;
+
+/// So much of the archive's end is read again and compared, and at least its last record.
+const OVERLAP: u64 = 32 << 10;
+
+pub(super) struct Resumed {
+    pub tap: Tap,
+    /// What the tap has already given of the WAL that is new.
+    pub surplus: Vec<u8>,
+    /// The generation to go on with, if the server's history leaves the archive's before its end.
+    pub fork: Option<Generation>,
+}
+
+pub(super) fn doubt(why: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Gap, why)
+}
+
+/// The first position that two histories give to different timelines.
+fn parting(one: &History, other: &History) -> Option<Lsn> {
+    let ends = [one, other].into_iter().flat_map(|history| history.timelines().filter_map(|line| history.end_of(line)));
+    ends.chain([Lsn(0)]).filter(|&at| one.timeline_at(at) != other.timeline_at(at)).min()
+}
+
+pub(super) fn resume(source: &mut Source, archive: &Archive, last: &Generation, slot: &SlotName, stop: &Stop) -> Result<Resumed> {
+    let (ours, theirs) = (&last.cluster, &source.cluster);
+    if ours != theirs {
+        return Err(doubt(format!(
+            "the server is another cluster: PostgreSQL {} with the system identifier {}, not {} with {}",
+            theirs.version, theirs.system, ours.version, ours.system
+        )));
+    }
+    let (history, identity) = (last.history()?, source.identity.clone());
+    let parted = parting(&history, &source.history).filter(|&at| at < last.end);
+    let end = parted.unwrap_or(last.end);
+    let may_catch_up = identity.flushed <= end && history.end_of(identity.timeline).is_some();
+    if identity.standby && (identity.flushed < end || may_catch_up) {
+        let message = format!("the standby is at {}, behind the archive, which ends at {}", identity.flushed, last.end);
+        return Err(Error::new(ErrorKind::Connection, message).hint("Try again once it has caught up."));
+    }
+    if identity.flushed < end {
+        return Err(doubt(format!(
+            "the server's WAL ends at {}, before the archive's at {end}, as after it was restored",
+            identity.flushed
+        )));
+    }
+    let fork = parted.map(|at| {
+        let timeline = source.history.timeline_at(at);
+        let reason = format!("the server's timeline {timeline} leaves the archived WAL at {at}, before its end at {}", last.end);
+        last.fork(at, Line::of(&source.history, at), reason)
+    });
+    if let Some(Generation { reason: Some(reason), .. }) = fork.as_ref().filter(|fork| fork.bases.is_empty()) {
+        return Err(doubt(reason));
+    }
+    let has_slot = source.sender.has_slot(slot)? && !source.sender.has_lost(slot)?;
+    if !has_slot {
+        source.sender.drop_slot(slot)?;
+        source.sender.create_slot(slot)?;
+    }
+    let last_record = last.last_record.filter(|_| parted.is_none());
+    let from = Lsn(end.0.saturating_sub(OVERLAP)).min(last_record.unwrap_or(end)).max(last.start);
+    let compare = |from| {
+        let mut tap = Tap::open(source.sender.endpoint(), slot, &source.history, from, stop)?;
+        match compare(&mut tap, archive, last, end) {
+            Ok(surplus) => Ok((tap, surplus)),
+            Err(error) => {
+                // The slot is needed again at once.
+                let _ = tap.finish();
+                Err(error)
+            }
+        }
+    };
+    // A slot keeps only the segment that it stands in. If that leaves nothing to compare, the slot is the witness,
+    // and the next record must name the archive's last.
+    let kept = last.format()?.segment_start(end);
+    let compared = match compare(from) {
+        Err(error) if error.sqlstate() == Some("58P01") && from < kept && (has_slot || kept < end) => compare(kept),
+        other => other,
+    };
+    let (tap, surplus) = match compared {
+        Err(error) if error.kind() == ErrorKind::Gap && !has_slot => {
+            return Err(error.context(format!("the slot {slot} was lost")));
+        }
+        other => other?,
+    };
+    if !has_slot {
+        tracing::warn!("the slot {slot} was missing or lost, and is made again; the server still had all the WAL");
+    }
+    Ok(Resumed { tap, surplus, fork })
+}
+
+/// Holds the tap to the archive up to `end`, and gives what came after that.
+fn compare(tap: &mut Tap, archive: &Archive, generation: &Generation, end: Lsn) -> Result<Vec<u8>> {
+    let (mut archived, mut surplus) = (archive.wal(generation)?, Vec::new());
+    while tap.position < end {
+        let Some(sent) = tap.receive(Duration::from_millis(100))? else { continue };
+        let (mut at, (mut old, new)) = (sent.start, sent.wal.split_at(sent.wal.len().min(end.since(sent.start) as usize)));
+        while !old.is_empty() {
+            let ours = archived.read(at).map_err(|error| match error.kind() {
+                ErrorKind::Malformed => doubt(error.message()),
+                _ => error,
+            })?;
+            let length = ours.len().min(old.len());
+            if length == 0 || ours[..length] != old[..length] {
+                return Err(doubt(format!("the server's WAL before {end} is not the archive's, as after it was restored")));
+            }
+            (at.0, old) = (at.0 + length as u64, &old[length..]);
+        }
+        surplus = new.to_vec();
+    }
+    Ok(surplus)
+}
