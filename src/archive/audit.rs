@@ -51,7 +51,8 @@ pub fn audit(store: &Store, stop: &Stop, progress: &Progress) -> Result<Audit> {
     let (mut audit, mut findings) = (Audit::default(), Findings::default());
     if let Some(archive) = findings.note(PRIVATE, Archive::open(store))? {
         let size = |generation: &Generation| {
-            generation.end.since(generation.start) + generation.bases.iter().map(|base| base.bytes).sum::<u64>()
+            generation.end.since(generation.start)
+                + generation.bases.iter().map(|base| base.bytes).sum::<u64>()
         };
         let phase = progress.begin("checking the archive", archive.generations().iter().map(size).sum());
         audit.version = archive.state.version;
@@ -71,7 +72,8 @@ pub fn audit(store: &Store, stop: &Stop, progress: &Progress) -> Result<Audit> {
 
 fn check_base(archive: &Archive, base: &Base, findings: &mut Findings, stop: &Stop) -> Result<()> {
     let objects: Vec<_> = base.objects().collect();
-    let checked: Vec<_> = objects.par_iter().map(|stored| stop.check().and_then(|()| archive.store.check(stored))).collect();
+    let checked: Vec<_> =
+        objects.par_iter().map(|stored| stop.check().and_then(|()| archive.store.check(stored))).collect();
     let mut is_whole = true;
     for (stored, result) in objects.iter().zip(checked) {
         is_whole &= findings.note(&stored.path, result)?.is_some();
@@ -83,7 +85,13 @@ fn check_base(archive: &Archive, base: &Base, findings: &mut Findings, stop: &St
 }
 
 /// Gives the number of records.
-fn check_wal(archive: &Archive, generation: &Generation, findings: &mut Findings, stop: &Stop, phase: &Phase) -> Result<u64> {
+fn check_wal(
+    archive: &Archive,
+    generation: &Generation,
+    findings: &mut Findings,
+    stop: &Stop,
+    phase: &Phase,
+) -> Result<u64> {
     let (format, mut reader) = (generation.format()?, archive.wal(generation)?);
     let (mut decoder, mut records, mut redos) = (Decoder::new(format, generation.start), 0, Vec::new());
     let mut is_whole = true;
@@ -110,9 +118,11 @@ fn check_wal(archive: &Archive, generation: &Generation, findings: &mut Findings
         phase.advance(range.length(), 0);
     }
     for base in generation.bases.iter().filter(|_| is_whole) {
-        let covers = |from: Lsn, to: Lsn| generation.start <= format.segment_start(from) && to <= decoder.boundary();
+        let covers =
+            |from: Lsn, to: Lsn| generation.start <= format.segment_start(from) && to <= decoder.boundary();
         if !covers(base.start, base.end) || !redos.contains(&base.start) {
-            let message = format!("the WAL lacks the checkpoint of the base {}, or its end at {}", base.id, base.end);
+            let message =
+                format!("the WAL lacks the checkpoint of the base {}, or its end at {}", base.id, base.end);
             findings.note(&base.index.path, Err::<(), _>(Error::malformed(message)))?;
         }
     }

@@ -55,7 +55,10 @@ pub(super) fn unneeded(store: &Store, retired: &[(u64, String)], most: u64) -> R
     let readers = Pin::standing(store, PINS)?.into_iter().filter(|pin| pin.role == READER);
     let most = readers.map(|pin| pin.value).fold(most, u64::min);
     let free = retired.iter().filter(|(version, _)| *version <= most);
-    Ok((free.clone().map(|(version, _)| *version).max().unwrap_or(0), free.map(|(_, key)| key.clone()).collect()))
+    Ok((
+        free.clone().map(|(version, _)| *version).max().unwrap_or(0),
+        free.map(|(_, key)| key.clone()).collect(),
+    ))
 }
 
 pub(super) fn remove(store: &Store, keys: &[String]) -> Result<()> {

@@ -56,10 +56,13 @@ impl Tar {
     }
 
     fn end_frame(&mut self, under_way: usize) -> Result<()> {
-        let (frame, (done, packed)) = (std::mem::replace(&mut self.frame, Vec::with_capacity(FRAME_BYTES)), mpsc::channel());
+        let (frame, (done, packed)) =
+            (std::mem::replace(&mut self.frame, Vec::with_capacity(FRAME_BYTES)), mpsc::channel());
         rayon::spawn_fifo(move || {
             let packed = zstd::bulk::compress(&frame, ZSTD_LEVEL);
-            let _ = done.send(packed.map(|packed| (crc32fast::hash(&packed), packed)).map(|(crc, packed)| (packed, crc)));
+            let _ = done.send(
+                packed.map(|packed| (crc32fast::hash(&packed), packed)).map(|(crc, packed)| (packed, crc)),
+            );
         });
         self.under_way.push_back(packed);
         for packed in self.under_way.drain(..self.under_way.len().saturating_sub(under_way)) {
@@ -74,7 +77,18 @@ impl Tar {
 impl<'a> Intake<'a> {
     pub fn new(writer: &'a Writer) -> Self {
         let (tar, tars, frames, members, tablespaces, control, manifest, is_finished) = Default::default();
-        Self { writer, id: writer.new_name(), tar, tars, frames, members, tablespaces, control, manifest, is_finished }
+        Self {
+            writer,
+            id: writer.new_name(),
+            tar,
+            tars,
+            frames,
+            members,
+            tablespaces,
+            control,
+            manifest,
+            is_finished,
+        }
     }
 
     fn key(&self, name: &str) -> String {
@@ -91,9 +105,10 @@ impl<'a> Intake<'a> {
             (BackupPart::Manifest, _) => self.end_tar(),
             (BackupPart::Tar(tablespace), _) => {
                 self.end_tar()?;
-                let (name, prefix) = tablespace.map_or(("base".into(), PathBuf::new()), |Tablespace { oid, .. }| {
-                    (oid.to_string(), format!("pg_tblspc/{oid}").into())
-                });
+                let (name, prefix) = tablespace
+                    .map_or(("base".into(), PathBuf::new()), |Tablespace { oid, .. }| {
+                        (oid.to_string(), format!("pg_tblspc/{oid}").into())
+                    });
                 self.tablespaces.extend(tablespace.cloned());
                 self.tar = Some(Tar {
                     splitter: Splitter::new(self.tars.len(), prefix),
@@ -126,7 +141,10 @@ impl<'a> Intake<'a> {
         manifest::check(&self.manifest, &self.members)?;
         let control = ControlFile::parse(&self.control).context(|| ControlFile::PATH)?;
         if control.system.to_string() != system {
-            return Err(Error::refused(format!("it is of the system {}, and the WAL of {system}", control.system)));
+            return Err(Error::refused(format!(
+                "it is of the system {}, and the WAL of {system}",
+                control.system
+            )));
         }
         let members: Vec<Member> = self.members.drain(..).map(|(member, _)| member).collect();
         let bytes = members.iter().map(|member| member.size).sum();

@@ -46,11 +46,13 @@ pub(super) fn check(text: &[u8], members: &[(Member, u32)]) -> Result<()> {
     let files = members.iter().filter(|(member, _)| !member.is_folder);
     let mut files: HashMap<_, _> =
         files.map(|(member, crc)| (member.path.as_os_str().as_bytes(), (member.size, *crc))).collect();
-    let wrong = |path: &[u8], what: &str| Error::malformed(format!("{} {what}", String::from_utf8_lossy(path)));
+    let wrong =
+        |path: &[u8], what: &str| Error::malformed(format!("{} {what}", String::from_utf8_lossy(path)));
     for listed in &manifest.files {
         let encoded = listed.encoded.and_then(unhex);
         let path = encoded.as_deref().unwrap_or(listed.path.as_bytes());
-        let (size, crc) = files.remove(path).ok_or_else(|| wrong(path, "is in its manifest, but did not come"))?;
+        let (size, crc) =
+            files.remove(path).ok_or_else(|| wrong(path, "is in its manifest, but did not come"))?;
         if size != listed.size || unhex(listed.checksum).as_deref() != Some(&crc.to_le_bytes()) {
             return Err(wrong(path, "came with another size or checksum than its manifest has"));
         }

@@ -39,7 +39,9 @@ impl Request {
 
     pub fn waiting(store: &Store, wish: Wish) -> Result<Vec<Self>> {
         let names = store.list(&wish.folder())?.into_iter().filter(|name| name.ends_with(".json"));
-        Ok(names.map(|name| Self { store: store.clone(), key: format!("{}/{name}", wish.folder()) }).collect())
+        Ok(names
+            .map(|name| Self { store: store.clone(), key: format!("{}/{name}", wish.folder()) })
+            .collect())
     }
 
     pub fn is_waiting(&self) -> Result<bool> {

@@ -81,17 +81,23 @@ impl Splitter {
             return Err(wrong("is damaged"));
         }
         let (name, size) = header.path().ok().zip(header.size().ok()).ok_or_else(|| wrong("is damaged"))?;
-        let path = self.prefix.join(name.components().filter(|part| *part != Component::CurDir).collect::<PathBuf>());
+        let path = self
+            .prefix
+            .join(name.components().filter(|part| *part != Component::CurDir).collect::<PathBuf>());
         let kind = header.entry_type();
         if kind.is_symlink() && size == 0 && path.starts_with("pg_tblspc") {
             return Ok(());
         }
         if !is_inside(&path) || !(kind.is_file() || (kind.is_dir() && size == 0)) {
-            return Err(wrong(&format!("is for {}, which is no file or folder of a data directory", path.display())));
+            return Err(wrong(&format!(
+                "is for {}, which is no file or folder of a data directory",
+                path.display()
+            )));
         }
         self.is_control = path.as_os_str() == ControlFile::PATH && size <= ControlFile::LENGTH;
         self.left = (size, size.wrapping_neg() % BLOCK as u64);
-        self.members.push((Member { path, is_folder: kind.is_dir(), size, tar: self.tar, offset: self.position }, 0));
+        self.members
+            .push((Member { path, is_folder: kind.is_dir(), size, tar: self.tar, offset: self.position }, 0));
         Ok(())
     }
 
@@ -124,7 +130,10 @@ mod tests {
             stream(b"./a/b").chunks(step).for_each(|piece| splitter.feed(piece).unwrap());
             let [(member, crc)] = &splitter.members[..] else { panic!() };
             // The check value of CRC-32C.
-            assert_eq!((member.path.to_str(), member.offset, *crc), (Some("pg_tblspc/7/a/b"), 512, 0xE306_9283));
+            assert_eq!(
+                (member.path.to_str(), member.offset, *crc),
+                (Some("pg_tblspc/7/a/b"), 512, 0xE306_9283)
+            );
             assert!(splitter.has_ended && splitter.check_whole().is_ok());
         }
     }

@@ -41,7 +41,10 @@ fn groups(ranges: &[Range]) -> Vec<&[Range]> {
 impl Writer {
     pub fn is_untidy(&self) -> bool {
         let state = self.state();
-        let recent = state.current().into_iter().flat_map(|current| current.ranges.iter().rev().take(ENTRIES as usize));
+        let recent = state
+            .current()
+            .into_iter()
+            .flat_map(|current| current.ranges.iter().rev().take(ENTRIES as usize));
         let inline: u64 = recent.filter(|range| range.object().is_none()).map(Range::stored_bytes).sum();
         state.version >= self.tidied.load(Relaxed) + ENTRIES || inline >= INLINE_BYTES
     }
@@ -57,9 +60,11 @@ impl Writer {
                     Ok(range) => self.commit(&[Action::Merge { generation: generation.number, range }])?,
                     // It may have expired meanwhile. If it is damaged, the rest must still be kept in order.
                     Err(error) if error.kind() == ErrorKind::Malformed => {
-                        let is_kept = self.state().generations.iter().any(|now| {
-                            now.number == generation.number && now.start <= group[0].start
-                        });
+                        let is_kept = self
+                            .state()
+                            .generations
+                            .iter()
+                            .any(|now| now.number == generation.number && now.start <= group[0].start);
                         unmerged = if is_kept { Err(error) } else { unmerged };
                         for inline in group.chunk_by(|one, next| one.object().or(next.object()).is_none()) {
                             if is_kept && inline[0].object().is_none() {
@@ -78,11 +83,17 @@ impl Writer {
     }
 
     fn merged(&self, group: &[Range]) -> Result<Range> {
-        let mut bytes = Vec::with_capacity(group.iter().map(Range::length).sum::<u64>().min(MERGED_BYTES) as usize);
+        let mut bytes =
+            Vec::with_capacity(group.iter().map(Range::length).sum::<u64>().min(MERGED_BYTES) as usize);
         for range in group {
             bytes.append(&mut wal::unpack(&self.store, range)?);
         }
-        self.pack_within(0, group[0].start, &bytes, group.iter().filter_map(|range| range.latest_commit).max())
+        self.pack_within(
+            0,
+            group[0].start,
+            &bytes,
+            group.iter().filter_map(|range| range.latest_commit).max(),
+        )
     }
 
     /// A horizon has every range, so the more there are the less often one is written.

@@ -20,6 +20,7 @@ const INLINE_BYTES: usize = 256 << 10;
 pub struct Writer {
     pub store: Store,
     pub(super) archive: Mutex<Archive>,
+    id: String,
     epoch: u64,
     names: AtomicU64,
     /// The entry after which it last merged ranges.
@@ -30,12 +31,14 @@ impl Archive {
     /// Refuses a place that has anything but an archive, or the beginnings of one.
     pub fn check_place(store: &Store) -> Result<()> {
         let names = store.list("")?;
-        let Some(other) = names.iter().find(|name| ![PRIVATE, "lost+found"].contains(&name.as_str())) else {
+        let is_harmless = |name: &str| name.starts_with('.') || [PRIVATE, "lost+found"].contains(&name);
+        let Some(other) = names.iter().find(|name| !is_harmless(name)) else {
             return Ok(());
         };
         if names.iter().any(|name| name == "_pg_arrow") {
-            return Err(Error::refused(format!("{store} is a lake, not an archive"))
-                .hint(format!("An archive needs a place of its own, which can be {store}/_pg_arrow/archive.")));
+            return Err(Error::refused(format!("{store} is a lake, not an archive")).hint(format!(
+                "An archive needs a place of its own, which can be {store}/_pg_arrow/archive."
+            )));
         }
         if Self::is_at(store)? {
             return Ok(());
@@ -55,12 +58,17 @@ impl Archive {
         }
         let archive = Self::open_as(store, WRITER)?;
         let denied = || Error::new(ErrorKind::Io, format!("cannot write in {store}/{}", super::PINS));
-        if archive.pin.is_some() { Ok(archive) } else { Err(denied().hint("Check its permissions, and the room there.")) }
+        if archive.pin.is_some() {
+            Ok(archive)
+        } else {
+            Err(denied().hint("Check its permissions, and the room there."))
+        }
     }
 
     /// Fences all earlier writers. `None` if one of them has added something since the archive was opened.
     pub fn claim(mut self, writer: &str, settings: Settings) -> Result<Option<Writer>> {
-        let extent = |state: &State| (state.writer.clone(), state.current().map(|last| (last.number, last.end)));
+        let extent =
+            |state: &State| (state.writer.clone(), state.current().map(|last| (last.number, last.end)));
         let (before, claim) = (extent(&self.state), [Action::Claim { writer: writer.into(), settings }]);
         while !self.append(&claim, false)? {
             if extent(&self.state) != before {
@@ -70,11 +78,13 @@ impl Archive {
         if let Some(root) = self.store.local_root() {
             let made = [BASES, WAL].map(|name| DirBuilder::new().mode(0o700).create(root.join(name)).is_ok());
             if made.contains(&true) {
-                File::open(root).and_then(|root| root.sync_all()).context(|| format!("cannot write {}", self.store))?;
+                File::open(root)
+                    .and_then(|root| root.sync_all())
+                    .context(|| format!("cannot write {}", self.store))?;
             }
         }
         let (store, epoch, tidied) = (self.store.clone(), self.state.epoch, self.horizon.into());
-        Ok(Some(Writer { store, archive: self.into(), epoch, names: 0.into(), tidied }))
+        Ok(Some(Writer { store, archive: self.into(), id: writer.into(), epoch, names: 0.into(), tidied }))
     }
 
     pub fn fenced(&self) -> Error {
@@ -98,13 +108,12 @@ impl Writer {
     /// After an error the entry may yet appear.
     pub fn commit(&self, actions: &[Action]) -> Result<()> {
         let mut archive = self.archive.lock();
-        let writer = archive.state.writer.clone();
         while archive.state.epoch == self.epoch {
             if archive.append(actions, true)? {
                 return Ok(());
             }
         }
-        if archive.state.writer != writer {
+        if archive.state.writer != self.id {
             return Err(archive.fenced());
         }
         Err(Error::new(ErrorKind::Io, format!("this run's claim on {} has lapsed", self.store)))
@@ -119,7 +128,13 @@ impl Writer {
         self.pack_within(INLINE_BYTES, start, wal, latest_commit)
     }
 
-    pub(super) fn pack_within(&self, inline: usize, start: Lsn, wal: &[u8], latest_commit: Option<Time>) -> Result<Range> {
+    pub(super) fn pack_within(
+        &self,
+        inline: usize,
+        start: Lsn,
+        wal: &[u8],
+        latest_commit: Option<Time>,
+    ) -> Result<Range> {
         let (packed, end) = (zstd::bulk::compress(wal, ZSTD_LEVEL)?, Lsn(start.0 + wal.len() as u64));
         let content = match packed.len() <= inline {
             true => Content::Inline(z85::encode(&packed).into()),

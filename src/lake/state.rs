@@ -267,6 +267,10 @@ impl Lake {
                 |name: &&String| name.starts_with('.') || [PRIVATE, "lost+found"].contains(&name.as_str());
             return match store.list("")?.iter().find(|name| !harmless(name)) {
                 None => Ok(None),
+                Some(name) if name == "_pg_arrow_archive" => {
+                    Err(Error::refused(format!("{store} is an archive, not a lake"))
+                        .hint("It takes archive, restore, wal, status, log, verify, expire and detach."))
+                }
                 Some(name) => Err(Error::refused(format!(
                     "{store} is not a lake: it holds {name}, and no log in {PRIVATE}"
                 ))

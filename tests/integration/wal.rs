@@ -47,8 +47,10 @@ fn records_and_their_sums_are_those_of_pg_waldump() {
         let server = server().setting("track_commit_timestamp", "on").start();
         let (db, from) = (server.admin(), flushed(&server));
         let strategy = if version >= 15 { "STRATEGY file_copy" } else { "" };
-        db.run("CREATE FUNCTION incompressible(int) RETURNS text LANGUAGE sql
-                AS 'SELECT string_agg(md5(i::text), '''') FROM generate_series(1, $1 / 32) i'");
+        db.run(
+            "CREATE FUNCTION incompressible(int) RETURNS text LANGUAGE sql
+                AS 'SELECT string_agg(md5(i::text), '''') FROM generate_series(1, $1 / 32) i'",
+        );
         db.run(&WORKLOAD.replace(":strategy", strategy));
         server.stop();
         let ours = records(&server.data_folder(), &["--from", &from]);
@@ -96,9 +98,13 @@ fn page_images_are_the_pages_under_each_compression() {
 fn segments_of_another_size_are_read_in_a_folder_or_alone() {
     let server = server().start();
     server.stop();
-    Process::spawn(server.tool("pg_resetwal").args(["--wal-segsize=4", &server.data_folder()])).wait().succeeds();
+    Process::spawn(server.tool("pg_resetwal").args(["--wal-segsize=4", &server.data_folder()]))
+        .wait()
+        .succeeds();
     server.start();
-    server.admin().run("SELECT pg_logical_emit_message(true, '', repeat('x', 500000)) FROM generate_series(1, 10)");
+    server
+        .admin()
+        .run("SELECT pg_logical_emit_message(true, '', repeat('x', 500000)) FROM generate_series(1, 10)");
     server.stop();
     let folder = format!("{}/pg_wal", server.data_folder());
     let ours = records(&folder, &[]);

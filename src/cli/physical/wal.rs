@@ -105,7 +105,11 @@ fn stats_text(stats: &WalStats) -> String {
     let row = |name: String, sums: &WalSums| {
         let numbers = [sums.count, sums.record_bytes, sums.image_bytes, bytes(sums)];
         let share = format!("{:.1}%", 100.0 * bytes(sums) as f64 / bytes(&stats.total).max(1) as f64);
-        [name].into_iter().chain(numbers.map(|number| HumanCount(number).to_string())).chain([share]).collect()
+        [name]
+            .into_iter()
+            .chain(numbers.map(|number| HumanCount(number).to_string()))
+            .chain([share])
+            .collect()
     };
     let types = stats.types.iter().map(|one| row(format!("{}/{}", one.manager, one.name), &one.sums));
     table(

@@ -31,10 +31,15 @@ pub(super) fn keep(shared: &Shared<'_>, first: Option<BaseBackup>, failed: &Mute
             let backup = sender.and_then(|sender| sender.base_backup(shared.request.checkpoint));
             match backup.context(|| "cannot take a base").and_then(|backup| take(shared, backup)) {
                 Ok(()) => pause = FIRST_PAUSE,
-                Err(error) if matches!(error.kind(), ErrorKind::Fenced | ErrorKind::Interrupted) => return Err(error),
+                Err(error) if matches!(error.kind(), ErrorKind::Fenced | ErrorKind::Interrupted) => {
+                    return Err(error);
+                }
                 Err(error) if !shared.request.follow => *failed.lock() = Err(error),
                 Err(error) => {
-                    tracing::warn!("{}; the WAL is still archived, and a base is tried again in {pause:?}", error.message());
+                    tracing::warn!(
+                        "{}; the WAL is still archived, and a base is tried again in {pause:?}",
+                        error.message()
+                    );
                     (rests_until, pause) = (Instant::now() + pause, LONGEST_PAUSE.min(4 * pause));
                 }
             }
@@ -67,7 +72,8 @@ fn is_due(shared: &Shared<'_>, generation: &Generation) -> bool {
 
 fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
     let (started, start) = (Instant::now(), (backup.start, backup.timeline));
-    let (phase, mut intake) = (shared.progress.begin("taking a base", backup.bytes), Intake::new(&shared.writer));
+    let (phase, mut intake) =
+        (shared.progress.begin("taking a base", backup.bytes), Intake::new(&shared.writer));
     let received = backup.receive(|part| {
         if let BackupPart::Data(bytes) = part {
             phase.advance(bytes.len() as u64, 0);
@@ -77,7 +83,10 @@ fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
     let ended = Instant::now();
     let finished = received.and_then(|(end, _)| {
         if shared.history.timeline_at(start.0) != start.1 || start.0 < shared.current(|last| last.start)? {
-            return Err(Error::refused(format!("it starts at {} on timeline {}, outside the archived WAL", start.0, start.1)));
+            return Err(Error::refused(format!(
+                "it starts at {} on timeline {}, outside the archived WAL",
+                start.0, start.1
+            )));
         }
         intake.finish(&shared.settings.system, start, end)
     });
@@ -95,6 +104,9 @@ fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
     shared.writer.commit(&[Action::Time(checkpoint), Action::Base(base.into())])?;
     shared.wants_base.store(false, Relaxed);
     shared.bases.fetch_add(1, Relaxed);
-    tracing::info!("took a base of {bytes} in {:.2} s; it can be restored from {end} on", started.elapsed().as_secs_f64());
+    tracing::info!(
+        "took a base of {bytes} in {:.2} s; it can be restored from {end} on",
+        started.elapsed().as_secs_f64()
+    );
     Ok(())
 }

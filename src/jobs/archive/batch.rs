@@ -46,17 +46,26 @@ impl Batch {
                 }
                 Some(Event::Prepare { .. }) => self.is_awaited = true,
                 Some(Event::Abort(abort)) => self.is_awaited |= abort.prepared,
-                Some(Event::Parameters(now)) if now.wal_level == WalLevel::Minimal && record.lsn >= first_base => {
+                Some(Event::Parameters(now))
+                    if now.wal_level == WalLevel::Minimal && record.lsn >= first_base =>
+                {
                     let lsn = record.lsn;
-                    return Err(doubt(format!("the server ran with wal_level = minimal from {lsn}, so its WAL lacks changes")));
+                    return Err(doubt(format!(
+                        "the server ran with wal_level = minimal from {lsn}, so its WAL lacks changes"
+                    )));
                 }
                 _ => {}
             }
             before = Some((record.lsn, record.end));
             Ok(())
         });
-        let last = if fed.is_ok() { self.decoder.last_record().map(|lsn| (lsn, self.decoder.boundary())) } else { before };
-        self.last = last.filter(|&(_, end)| end > self.start && end.since(self.start) <= self.bytes.len() as u64);
+        let last = if fed.is_ok() {
+            self.decoder.last_record().map(|lsn| (lsn, self.decoder.boundary()))
+        } else {
+            before
+        };
+        self.last =
+            last.filter(|&(_, end)| end > self.start && end.since(self.start) <= self.bytes.len() as u64);
         if self.last.is_some() {
             self.since.get_or_insert_with(Instant::now);
         }
@@ -71,7 +80,8 @@ impl Batch {
     pub fn cut(&mut self) -> Option<Cut> {
         let (last_record, end) = self.last.take()?;
         let rest = self.bytes.split_off(end.since(self.start) as usize);
-        let (start, wal) = (std::mem::replace(&mut self.start, end), std::mem::replace(&mut self.bytes, rest));
+        let (start, wal) =
+            (std::mem::replace(&mut self.start, end), std::mem::replace(&mut self.bytes, rest));
         self.since = None;
         Some(Cut { start, wal, last_record, latest_commit: self.latest_commit.take() })
     }

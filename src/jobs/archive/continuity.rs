@@ -26,11 +26,19 @@ pub(super) fn doubt(why: impl std::fmt::Display) -> Error {
 
 /// The first position that two histories give to different timelines.
 fn parting(one: &History, other: &History) -> Option<Lsn> {
-    let ends = [one, other].into_iter().flat_map(|history| history.timelines().filter_map(|line| history.end_of(line)));
+    let ends = [one, other]
+        .into_iter()
+        .flat_map(|history| history.timelines().filter_map(|line| history.end_of(line)));
     ends.chain([Lsn(0)]).filter(|&at| one.timeline_at(at) != other.timeline_at(at)).min()
 }
 
-pub(super) fn resume(source: &mut Source, archive: &Archive, last: &Generation, slot: &SlotName, stop: &Stop) -> Result<Resumed> {
+pub(super) fn resume(
+    source: &mut Source,
+    archive: &Archive,
+    last: &Generation,
+    slot: &SlotName,
+    stop: &Stop,
+) -> Result<Resumed> {
     let (ours, theirs) = (&last.cluster, &source.cluster);
     if ours != theirs {
         return Err(doubt(format!(
@@ -43,7 +51,8 @@ pub(super) fn resume(source: &mut Source, archive: &Archive, last: &Generation, 
     let end = parted.unwrap_or(last.end);
     let may_catch_up = identity.flushed <= end && history.end_of(identity.timeline).is_some();
     if identity.standby && (identity.flushed < end || may_catch_up) {
-        let message = format!("the standby is at {}, behind the archive, which ends at {}", identity.flushed, last.end);
+        let message =
+            format!("the standby is at {}, behind the archive, which ends at {}", identity.flushed, last.end);
         return Err(Error::new(ErrorKind::Connection, message).hint("Try again once it has caught up."));
     }
     if identity.flushed < end {
@@ -54,10 +63,14 @@ pub(super) fn resume(source: &mut Source, archive: &Archive, last: &Generation, 
     }
     let fork = parted.map(|at| {
         let timeline = source.history.timeline_at(at);
-        let reason = format!("the server's timeline {timeline} leaves the archived WAL at {at}, before its end at {}", last.end);
+        let reason = format!(
+            "the server's timeline {timeline} leaves the archived WAL at {at}, before its end at {}",
+            last.end
+        );
         last.fork(at, Line::of(&source.history, at), reason)
     });
-    if let Some(Generation { reason: Some(reason), .. }) = fork.as_ref().filter(|fork| fork.bases.is_empty()) {
+    if let Some(Generation { reason: Some(reason), .. }) = fork.as_ref().filter(|fork| fork.bases.is_empty())
+    {
         return Err(doubt(reason));
     }
     let has_slot = source.sender.has_slot(slot)? && !source.sender.has_lost(slot)?;
@@ -82,7 +95,9 @@ pub(super) fn resume(source: &mut Source, archive: &Archive, last: &Generation, 
     // and the next record must name the archive's last.
     let kept = last.format()?.segment_start(end);
     let compared = match compare(from) {
-        Err(error) if error.sqlstate() == Some("58P01") && from < kept && (has_slot || kept < end) => compare(kept),
+        Err(error) if error.sqlstate() == Some("58P01") && from < kept && (has_slot || kept < end) => {
+            compare(kept)
+        }
         other => other,
     };
     let (tap, surplus) = match compared {
@@ -92,7 +107,9 @@ pub(super) fn resume(source: &mut Source, archive: &Archive, last: &Generation, 
         other => other?,
     };
     if !has_slot {
-        tracing::warn!("the slot {slot} was missing or lost, and is made again; the server still had all the WAL");
+        tracing::warn!(
+            "the slot {slot} was missing or lost, and is made again; the server still had all the WAL"
+        );
     }
     Ok(Resumed { tap, surplus, fork })
 }
@@ -102,7 +119,8 @@ fn compare(tap: &mut Tap, archive: &Archive, generation: &Generation, end: Lsn) 
     let (mut archived, mut surplus) = (archive.wal(generation)?, Vec::new());
     while tap.position < end {
         let Some(sent) = tap.receive(Duration::from_millis(100))? else { continue };
-        let (mut at, (mut old, new)) = (sent.start, sent.wal.split_at(sent.wal.len().min(end.since(sent.start) as usize)));
+        let (mut at, (mut old, new)) =
+            (sent.start, sent.wal.split_at(sent.wal.len().min(end.since(sent.start) as usize)));
         while !old.is_empty() {
             let ours = archived.read(at).map_err(|error| match error.kind() {
                 ErrorKind::Malformed => doubt(error.message()),
@@ -110,7 +128,9 @@ fn compare(tap: &mut Tap, archive: &Archive, generation: &Generation, end: Lsn) 
             })?;
             let length = ours.len().min(old.len());
             if length == 0 || ours[..length] != old[..length] {
-                return Err(doubt(format!("the server's WAL before {end} is not the archive's, as after it was restored")));
+                return Err(doubt(format!(
+                    "the server's WAL before {end} is not the archive's, as after it was restored"
+                )));
             }
             (at.0, old) = (at.0 + length as u64, &old[length..]);
         }

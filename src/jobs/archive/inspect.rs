@@ -99,33 +99,48 @@ pub struct ArchivedTransaction {
 /// The first and the last point that can be restored.
 pub(super) fn extent(generation: &Generation) -> Option<(Moment, Moment)> {
     let first = generation.bases.first()?;
-    let (from, to) = (Moment { lsn: first.end, time: first.time }, Moment { lsn: generation.end, time: generation.time });
+    let (from, to) =
+        (Moment { lsn: first.end, time: first.time }, Moment { lsn: generation.end, time: generation.time });
     // The archive learns only after a moment that nothing else had committed by the end of a base.
     Some((Moment { time: from.time.min(to.time), ..from }, to))
 }
 
 fn base_status(base: &Base) -> BaseStatus {
     let Base { start, end, time, bytes, .. } = *base;
-    BaseStatus { id: base.id.clone(), start, end, time, bytes, stored_bytes: base.objects().map(|stored| stored.bytes).sum() }
+    BaseStatus {
+        id: base.id.clone(),
+        start,
+        end,
+        time,
+        bytes,
+        stored_bytes: base.objects().map(|stored| stored.bytes).sum(),
+    }
 }
 
 /// With a `source`, it asks the server how far it is.
 pub fn status(archive: &Archive, source: Option<&Endpoint>, stop: &Stop) -> Result<ArchiveStatus> {
     let state = &archive.state;
-    let settings = state.settings.as_ref().ok_or_else(|| Error::malformed("the archive's log names no source"))?;
-    let (reached, mut warnings) = (state.generations.iter().rev().find_map(extent).map(|(_, to)| to), Vec::new());
+    let settings =
+        state.settings.as_ref().ok_or_else(|| Error::malformed("the archive's log names no source"))?;
+    let (reached, mut warnings) =
+        (state.generations.iter().rev().find_map(extent).map(|(_, to)| to), Vec::new());
     if state.current().is_none_or(|last| last.bases.is_empty()) {
-        warnings.push("a base has yet to be finished, so the server's present state cannot be restored".to_owned());
+        warnings.push(
+            "a base has yet to be finished, so the server's present state cannot be restored".to_owned(),
+        );
     }
     let mut lag_bytes = None;
     if let Some(endpoint) = source {
         let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
         let (identity, slot) = (sender.identify()?, &settings.slot);
         if identity.system.to_string() != settings.system {
-            return Err(Error::refused(format!("{endpoint} is not the cluster that was last archived")).hint("Check --source."));
+            return Err(Error::refused(format!("{endpoint} is not the cluster that was last archived"))
+                .hint("Check --source."));
         }
         if !sender.has_slot(slot)? || sender.has_lost(slot)? {
-            warnings.push(format!("the slot {slot} is missing or lost, so the server may drop WAL that is not archived"));
+            warnings.push(format!(
+                "the slot {slot} is missing or lost, so the server may drop WAL that is not archived"
+            ));
         }
         lag_bytes = reached.map(|reached| identity.flushed.since(reached.lsn));
     }
@@ -164,9 +179,8 @@ impl ArchiveStatus {
             (_, None, _) => Some("the first base has not been finished".into()),
             (MaxLag::Time(most), Some(lag), _) => (lag > most.as_secs_f64())
                 .then(|| format!("the archive is {lag:.1} s behind, which is more than {most:?}")),
-            (MaxLag::Bytes(most), _, Some(lag)) => {
-                (lag > most).then(|| format!("the archive is {lag} bytes of WAL behind, which is more than {most}"))
-            }
+            (MaxLag::Bytes(most), _, Some(lag)) => (lag > most)
+                .then(|| format!("the archive is {lag} bytes of WAL behind, which is more than {most}")),
             (MaxLag::Bytes(_), _, None) => Some("the lag in bytes is not known; give --source".into()),
         }
     }
@@ -189,7 +203,11 @@ pub fn log(archive: &Archive) -> Vec<LogLine> {
 }
 
 /// Every commit after each generation's first base, in all databases.
-pub fn transactions(archive: &Archive, stop: &Stop, mut each: impl FnMut(&ArchivedTransaction) -> Result<()>) -> Result<()> {
+pub fn transactions(
+    archive: &Archive,
+    stop: &Stop,
+    mut each: impl FnMut(&ArchivedTransaction) -> Result<()>,
+) -> Result<()> {
     for generation in archive.generations() {
         let Some(base) = generation.bases.first() else { continue };
         let mut near = base.next_xid;

@@ -38,21 +38,34 @@ pub fn expire(store: &Store, keep: Option<Keep>, dry_run: bool, stop: &Stop) -> 
     Ok(ArchiveExpiry { dry_run, history_from, bases, files: objects, orphans, bytes, held_files: held })
 }
 
-pub fn detach(endpoint: &Endpoint, store: &Store, given: Option<&SlotName>, dry_run: bool, stop: &Stop) -> Result<DetachReport> {
+pub fn detach(
+    endpoint: &Endpoint,
+    store: &Store,
+    given: Option<&SlotName>,
+    dry_run: bool,
+    stop: &Stop,
+) -> Result<DetachReport> {
     let (state, mut sender) = (Archive::open(store)?.state, Sender::connect(endpoint, OTHER_NAME, stop)?);
     let system = sender.identify()?.system.to_string();
-    let Some(slot) = state.settings.as_ref().map(|settings| &settings.slot).filter(|_| state.knows(&system)) else {
+    let Some(slot) = state.settings.as_ref().map(|settings| &settings.slot).filter(|_| state.knows(&system))
+    else {
         return Err(Error::refused(format!("{store} is not an archive of {endpoint}")).hint("Check SOURCE."));
     };
     if let Some(given) = given.filter(|&given| given != slot) {
-        return Err(Error::usage(format!("the archive's slot is {slot}, not {given}")).hint("Leave --slot out."));
+        return Err(
+            Error::usage(format!("the archive's slot is {slot}, not {given}")).hint("Leave --slot out.")
+        );
     }
     let found = if dry_run { sender.has_slot(slot) } else { sender.drop_slot(slot) };
     let found = found.map_err(|error| match crate::server::is_in_use(&error) {
         true => error.hint("Stop the archiver first."),
         false => error,
     })?;
-    Ok(DetachReport { dry_run, slots: found.then(|| slot.to_string()).into_iter().collect(), publications: Vec::new() })
+    Ok(DetachReport {
+        dry_run,
+        slots: found.then(|| slot.to_string()).into_iter().collect(),
+        publications: Vec::new(),
+    })
 }
 
 /// Has the running writer take a base, and waits for it. Says whether there was one to ask.
@@ -72,6 +85,8 @@ pub(super) fn ask_for_base(store: &Store, stop: &Stop) -> Result<bool> {
     }
     match newest(&Archive::open(store)?) {
         Some(id) if Some(&id) != before.as_ref() => Ok(true),
-        _ => Err(Error::refused("the running archiver has not taken a base").hint("Its own messages say why.")),
+        _ => {
+            Err(Error::refused("the running archiver has not taken a base").hint("Its own messages say why."))
+        }
     }
 }

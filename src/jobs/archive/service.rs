@@ -77,11 +77,15 @@ impl Service<'_> {
                 return if is_in_use(&error) { self.yield_to_other(error) } else { Err(error) };
             }
             let message = error.message();
-            if !told.as_ref().is_some_and(|(told, at)| told == message && at.elapsed() < Duration::from_secs(60)) {
+            if !told
+                .as_ref()
+                .is_some_and(|(told, at)| told == message && at.elapsed() < Duration::from_secs(60))
+            {
                 tracing::warn!("{message}; trying again");
                 told = Some((message.to_owned(), Instant::now()));
             }
-            pause = if started.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
+            pause =
+                if started.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
             self.stop.sleep(pause)?;
         }
     }
@@ -110,7 +114,10 @@ impl Service<'_> {
     }
 
     fn yield_to_other(&mut self, error: Error) -> Result<()> {
-        if self.request.new_base && !self.request.follow && retire::ask_for_base(&self.request.store, self.stop)? {
+        if self.request.new_base
+            && !self.request.follow
+            && retire::ask_for_base(&self.request.store, self.stop)?
+        {
             self.report.bases += 1;
             self.note(&Archive::open(&self.request.store)?.state);
             return Ok(());
@@ -122,15 +129,17 @@ impl Service<'_> {
 
     /// WAL without a base is of no use, so a run that fails before it has one leaves nothing that holds it.
     fn release_useless_slot(&self) {
-        let Some((endpoint, slot)) = self.slot.as_ref().filter(|_| self.has_claimed && !self.has_base) else { return };
+        let Some((endpoint, slot)) = self.slot.as_ref().filter(|_| self.has_claimed && !self.has_base) else {
+            return;
+        };
         // A commit that seemed to fail may have counted, and another run may have taken over.
         let is_needed = |archive: Archive| {
-            archive.state.writer != self.id || archive.state.current().is_some_and(|last| {
-                !last.bases.is_empty() && self.doubt.is_none()
-            })
+            archive.state.writer != self.id
+                || archive.state.current().is_some_and(|last| !last.bases.is_empty() && self.doubt.is_none())
         };
         if !Archive::open(&self.request.store).is_ok_and(is_needed) {
-            let sender = Sender::connect(endpoint, OTHER_NAME, &Stop::default().within(Duration::from_secs(3)));
+            let sender =
+                Sender::connect(endpoint, OTHER_NAME, &Stop::default().within(Duration::from_secs(3)));
             if let Err(error) = sender.and_then(|mut sender| sender.drop_slot(slot)) {
                 tracing::warn!("the slot {slot} may be left, and hold WAL: {}", error.message());
             }
@@ -184,7 +193,8 @@ impl Service<'_> {
         let contested = || Error::refused("its log has grown meanwhile").with_sqlstate("55006");
         let writer = archive.claim(&self.id, settings.clone())?.ok_or_else(contested)?;
         self.has_claimed = true;
-        let (identity, history, synchronous) = (source.identity.clone(), source.history.clone(), source.synchronous);
+        let (identity, history, synchronous) =
+            (source.identity.clone(), source.history.clone(), source.synchronous);
         let (tap, surplus, first) = match resumed {
             Ok(Resumed { tap, surplus, fork }) => {
                 drop(source);
@@ -237,4 +247,3 @@ impl Service<'_> {
         }
     }
 }
-

@@ -71,19 +71,26 @@ impl Source {
         let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
         let identity = sender.identify()?;
         let Identity { system, version, segment_size, page_size, timeline, .. } = identity;
-        let cluster = Cluster { system: system.to_string(), version: version / 10_000, segment_size, page_size };
+        let cluster =
+            Cluster { system: system.to_string(), version: version / 10_000, segment_size, page_size };
         cluster.format()?;
         let history = History::parse(timeline, sender.history(timeline)?.as_bytes())?;
         Ok(Self { synchronous: sender.may_wait_for(STREAM_NAME)?, sender, identity, cluster, history })
     }
 
     /// Starts a generation with the checkpoint of its first base.
-    pub fn begin(self, writer: &Writer, reason: Option<String>, checkpoint: Checkpoint) -> Result<BaseBackup> {
+    pub fn begin(
+        self,
+        writer: &Writer,
+        reason: Option<String>,
+        checkpoint: Checkpoint,
+    ) -> Result<BaseBackup> {
         // No WAL flows until then.
         let checkpoint = if self.synchronous { Checkpoint::Fast } else { checkpoint };
         let backup = self.sender.base_backup(checkpoint).context(|| "cannot take a base")?;
         let start = self.cluster.format()?.segment_start(backup.start);
-        let number = writer.state().current().map_or(1, |last| last.number + u32::from(!last.bases.is_empty()));
+        let number =
+            writer.state().current().map_or(1, |last| last.number + u32::from(!last.bases.is_empty()));
         let generation = Generation {
             number,
             reason,
@@ -102,7 +109,11 @@ impl Source {
 
 impl Shared<'_> {
     pub fn current<T>(&self, look: impl FnOnce(&Generation) -> T) -> Result<T> {
-        self.writer.state().current().map(look).ok_or_else(|| Error::malformed("the archive has no generation"))
+        self.writer
+            .state()
+            .current()
+            .map(look)
+            .ok_or_else(|| Error::malformed("the archive has no generation"))
     }
 
     /// `surplus` is the WAL that the tap has given past the archive's end.

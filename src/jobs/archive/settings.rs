@@ -11,14 +11,20 @@ pub(super) fn settings(request: &ArchiveRequest, state: &State, source: &mut Sou
     let (old, system) = (state.settings.as_ref(), source.cluster.system.clone());
     let slot = match (old.map(|old| &old.slot), &request.slot) {
         (Some(own), Some(given)) if own != given => {
-            return Err(Error::usage(format!("the archive's slot is {own}, not {given}")).hint("Leave --slot out."));
+            return Err(
+                Error::usage(format!("the archive's slot is {own}, not {given}")).hint("Leave --slot out.")
+            );
         }
         (Some(slot), _) | (_, Some(slot)) => slot.clone(),
         (None, None) => SlotName::random(STREAM_NAME)?,
     };
     if !state.knows(&system) && source.sender.has_slot(&slot)? {
-        return Err(Error::refused(format!("the server has a slot {slot} already, which is not this archive's"))
-            .hint("Moving it on could take WAL from a standby or another archive. Choose another name, or drop it."));
+        return Err(Error::refused(format!(
+            "the server has a slot {slot} already, which is not this archive's"
+        ))
+        .hint(
+            "Moving it on could take WAL from a standby or another archive. Choose another name, or drop it.",
+        ));
     }
     Ok(Settings {
         source: source.sender.endpoint().to_string(),

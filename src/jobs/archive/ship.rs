@@ -42,8 +42,14 @@ pub(super) struct Shipper<'scope, 'env> {
 }
 
 impl<'scope, 'env> Shipper<'scope, 'env> {
-    pub fn new(scope: &'scope Scope<'scope, 'env>, shared: &'env Shared<'env>, tap: Tap, first_base: Lsn) -> Result<Self> {
-        let (batch, end, timeline) = shared.current(|last| (Batch::after(last), last.end, last.line.timeline))?;
+    pub fn new(
+        scope: &'scope Scope<'scope, 'env>,
+        shared: &'env Shared<'env>,
+        tap: Tap,
+        first_base: Lsn,
+    ) -> Result<Self> {
+        let (batch, end, timeline) =
+            shared.current(|last| (Batch::after(last), last.end, last.line.timeline))?;
         Ok(Self {
             scope,
             shared,
@@ -69,7 +75,9 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
         // What has come is sound, and the server may never send it again.
         let kept = match error.kind() {
             _ if self.has_lost_wal => Ok(()),
-            ErrorKind::Gap | ErrorKind::Connection | ErrorKind::Server | ErrorKind::Interrupted => self.commit_all(),
+            ErrorKind::Gap | ErrorKind::Connection | ErrorKind::Server | ErrorKind::Interrupted => {
+                self.commit_all()
+            }
             _ => Ok(()),
         };
         let _ = self.tap.finish();
@@ -80,7 +88,8 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
         let shared = self.shared;
         loop {
             let is_due = self.is_due();
-            let wait = if is_due { Duration::ZERO } else { shared.request.interval.min(Duration::from_millis(20)) };
+            let wait =
+                if is_due { Duration::ZERO } else { shared.request.interval.min(Duration::from_millis(20)) };
             match self.tap.receive(wait)? {
                 Some(sent) => {
                     let (time, asks) = (sent.time, sent.asks);
@@ -110,11 +119,14 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
     fn is_due(&self) -> bool {
         let shared = self.shared;
         let has_wal = self.batch.since.is_some() || !self.uploads.is_empty();
-        let is_awaited = (self.batch.is_awaited && shared.synchronous.load(Relaxed)) || shared.base_waits.load(Relaxed);
+        let is_awaited =
+            (self.batch.is_awaited && shared.synchronous.load(Relaxed)) || shared.base_waits.load(Relaxed);
         match has_wal {
             true if is_awaited && self.tap.position >= self.known => true,
             true => self.batch.since.unwrap_or(self.committed).elapsed() >= shared.request.interval,
-            false => self.complete.is_some() && self.committed.elapsed() >= HEARTBEAT.max(shared.request.interval),
+            false => {
+                self.complete.is_some() && self.committed.elapsed() >= HEARTBEAT.max(shared.request.interval)
+            }
         }
     }
 
@@ -132,7 +144,8 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
     fn upload(&mut self) -> Result<()> {
         let shared = self.shared;
         if let Some(cut) = self.batch.cut() {
-            self.uploads.push_back(std::thread::Builder::new().spawn_scoped(self.scope, move || pack(shared, &cut))?);
+            self.uploads
+                .push_back(std::thread::Builder::new().spawn_scoped(self.scope, move || pack(shared, &cut))?);
         }
         self.has_lost_wal = true;
         let done = self.uploads.iter().take_while(|upload| upload.is_finished()).count();

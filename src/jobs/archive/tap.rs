@@ -28,23 +28,43 @@ pub(super) struct Tap {
 /// The server has removed the WAL, or has given up the slot that was to keep it.
 fn as_gap(error: Error) -> Error {
     match error.sqlstate() {
-        Some("58P01") => error.without_hints().context("the server no longer has the WAL that follows").with_kind(ErrorKind::Gap),
+        Some("58P01") => error
+            .without_hints()
+            .context("the server no longer has the WAL that follows")
+            .with_kind(ErrorKind::Gap),
         _ => error,
     }
 }
 
 impl Tap {
     /// From here on the slot is ours alone.
-    pub fn open(endpoint: &Endpoint, slot: &SlotName, history: &History, from: Lsn, stop: &Stop) -> Result<Self> {
+    pub fn open(
+        endpoint: &Endpoint,
+        slot: &SlotName,
+        history: &History,
+        from: Lsn,
+        stop: &Stop,
+    ) -> Result<Self> {
         let (endpoint, slot, history, stop) = (endpoint.clone(), slot.clone(), history.clone(), stop.clone());
-        let mut tap =
-            Self { endpoint, slot, history, stream: None, position: from, confirmed: Lsn(0), silence: Duration::ZERO, stop };
+        let mut tap = Self {
+            endpoint,
+            slot,
+            history,
+            stream: None,
+            position: from,
+            confirmed: Lsn(0),
+            silence: Duration::ZERO,
+            stop,
+        };
         tap.start().map(|()| tap)
     }
 
     fn start(&mut self) -> Result<()> {
         self.stream.take().map_or(Ok(()), |(stream, _)| stream.finish())?;
-        let (sender, timeline) = (Sender::connect(&self.endpoint, STREAM_NAME, &self.stop)?, self.history.timeline_at(self.position));
+        let (sender, timeline) = (
+            Sender::connect(&self.endpoint, STREAM_NAME, &self.stop)?,
+            self.history.timeline_at(self.position),
+        );
         let mut stream = sender.stream(&self.slot, timeline, self.position).map_err(as_gap)?;
         stream.confirm(self.confirmed)?;
         stream.report(true)?;
@@ -64,11 +84,17 @@ impl Tap {
         let Some(mut sent) = stream.receive(wait).map_err(as_gap)? else {
             // A process that was paused has not been waiting.
             self.silence += since.elapsed().min(wait);
-            let silent = || Error::new(ErrorKind::Connection, format!("{} has been silent for {SILENCE:?}", self.endpoint));
+            let silent = || {
+                Error::new(
+                    ErrorKind::Connection,
+                    format!("{} has been silent for {SILENCE:?}", self.endpoint),
+                )
+            };
             return if self.silence > SILENCE { Err(silent()) } else { Ok(None) };
         };
         if !sent.wal.is_empty() && sent.start != self.position {
-            let message = format!("the server sent WAL from {}, where {} was next", sent.start, self.position);
+            let message =
+                format!("the server sent WAL from {}, where {} was next", sent.start, self.position);
             return Err(Error::new(ErrorKind::Connection, message));
         }
         let left = end.map_or(u64::MAX, |end| end.since(self.position));

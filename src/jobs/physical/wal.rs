@@ -78,9 +78,8 @@ impl WalRequest {
         })?;
         let furthest = self.to.or(self.from).filter(|_| !is_done);
         match furthest {
-            Some(_) if scanned.end == entry && entry > oldest => {
-                Err(outside(from).hint(format!("Its WAL starts at {oldest}; without --from you see where it ends.")))
-            }
+            Some(_) if scanned.end == entry && entry > oldest => Err(outside(from)
+                .hint(format!("Its WAL starts at {oldest}; without --from you see where it ends."))),
             Some(lsn) if lsn > format.next_record(scanned.end) => {
                 Err(outside(lsn).hint(format!("Its WAL reaches from {oldest} to {}.", scanned.end)))
             }

@@ -59,7 +59,8 @@ impl Log {
 
     fn decode(&self, rng: &mut Rng, skipped: usize) -> (Vec<(Lsn, Vec<u8>)>, Result<Lsn>) {
         let mut decoder = Decoder::new(self.format, Lsn(self.start.0 + skipped as u64));
-        let (mut rest, mut found, most) = (&self.bytes[skipped..], Vec::new(), [9, 300, 9000][rng.usize(..3)]);
+        let (mut rest, mut found, most) =
+            (&self.bytes[skipped..], Vec::new(), [9, 300, 9000][rng.usize(..3)]);
         while !rest.is_empty() {
             let piece = rest.split_off(..rng.usize(..most).min(rest.len())).unwrap();
             let keep = |record: &Record<'_>| {
@@ -134,7 +135,9 @@ fn no_record_with_a_right_checksum_makes_a_parser_panic() {
             let bytes = seal(kind, 0, Lsn(0), &rest);
             let record = Record::new(format.version, Lsn(8), Lsn(8), &bytes).unwrap();
             let _ = (record.event(), record.kind().manager(), record.kind().name(format.version));
-            let Ok(body) = record.body().inspect_err(|error| assert!(is_spoiled, "{error}")) else { continue };
+            let Ok(body) = record.body().inspect_err(|error| assert!(is_spoiled, "{error}")) else {
+                continue;
+            };
             let images = body.blocks().filter_map(|block| block.image).inspect(|image| drop(image.page()));
             assert_eq!(images.map(|image| image.stored.len()).sum::<usize>(), body.image_bytes);
             assert!(is_spoiled || body.blocks().count() == blocks);

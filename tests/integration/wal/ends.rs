@@ -14,7 +14,8 @@ const SEGMENT: u64 = 1 << 20;
 
 pub fn segments(folder: &str) -> Vec<String> {
     let names = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
-    let mut paths: Vec<_> = names.filter(|name| name.len() == 24).map(|name| format!("{folder}/{name}")).collect();
+    let mut paths: Vec<_> =
+        names.filter(|name| name.len() == 24).map(|name| format!("{folder}/{name}")).collect();
     paths.sort();
     paths
 }
@@ -29,7 +30,8 @@ fn stats(path: &str) -> Output {
 
 /// Runs `body` while the byte at `lsn` has some bits flipped.
 fn with_flip<T>(server: &Server, lsn: u64, bits: u8, body: impl FnOnce() -> T) -> T {
-    let (file, mut byte) = (File::options().read(true).write(true).open(segment_of(server, lsn)).unwrap(), [0]);
+    let (file, mut byte) =
+        (File::options().read(true).write(true).open(segment_of(server, lsn)).unwrap(), [0]);
     file.read_exact_at(&mut byte, lsn % SEGMENT).unwrap();
     file.write_all_at(&[byte[0] ^ bits], lsn % SEGMENT).unwrap();
     let result = body();
@@ -149,7 +151,8 @@ fn what_is_not_wal_is_refused_by_name() {
     stats(folder.path()).fails_with(&[folder.path(), "has no WAL"]);
     stats(&folder.write("notes", "text ".repeat(99))).fails_with(&["notes", "does not start as a segment"]);
     stats(&folder.write("short", "x")).fails_with(&["short", "not a segment"]);
-    stats(&folder.write("old", [&[0x06, 0xD1, 2, 0][..], &[0; 60]].concat())).fails_with(&["D106", "14 to 18"]);
+    stats(&folder.write("old", [&[0x06, 0xD1, 2, 0][..], &[0; 60]].concat()))
+        .fails_with(&["D106", "14 to 18"]);
     folder.write(&format!("{name}.gz"), "");
     stats(folder.path()).fails_with(&[name, "Decompress"]);
     let refused = stats("postgres://me:secret@127.0.0.1/db").exits_with(2);

@@ -9,8 +9,10 @@ use crate::harness::*;
 
 /// Where a record ends, with all before it on disk.
 pub fn flushed(server: &Server) -> String {
-    server.admin().value("DO $$ BEGIN PERFORM pg_logical_emit_message(true, '', ''); END $$;
-                          SELECT pg_current_wal_flush_lsn()")
+    server.admin().value(
+        "DO $$ BEGIN PERFORM pg_logical_emit_message(true, '', ''); END $$;
+                          SELECT pg_current_wal_flush_lsn()",
+    )
 }
 
 pub fn number(lsn: &str) -> u64 {
@@ -74,9 +76,15 @@ fn pieces(record: &Value) -> Vec<String> {
         _ => {}
     }
     pieces.extend(blocks.iter().map(|block| {
-        let fork = if block["fork"] == "main" { String::new() } else { format!(" fork {}", text(&block["fork"])) };
+        let fork =
+            if block["fork"] == "main" { String::new() } else { format!(" fork {}", text(&block["fork"])) };
         let image = if block["image"].is_null() { "" } else { " FPW" };
-        format!("blkref #{}: rel {}{fork} blk {}{image}", block["id"], text(&block["relation"]), block["block"])
+        format!(
+            "blkref #{}: rel {}{fork} blk {}{image}",
+            block["id"],
+            text(&block["relation"]),
+            block["block"]
+        )
     }));
     pieces
 }
@@ -86,7 +94,8 @@ pub fn assert_same_records(ours: &[Value], printed: &str) {
     for (record, line) in ours.iter().zip(printed.lines()) {
         let mut rest = line;
         for piece in pieces(record) {
-            rest = rest.split_once(&piece).unwrap_or_else(|| panic!("no {piece:?} in\n{line:.900}\n{record}")).1;
+            rest =
+                rest.split_once(&piece).unwrap_or_else(|| panic!("no {piece:?} in\n{line:.900}\n{record}")).1;
         }
         assert_eq!(line.matches("blkref #").count(), record["blocks"].as_array().unwrap().len(), "{line}");
     }
@@ -108,6 +117,9 @@ pub fn assert_same_sums(server: &Server, from: &str, to: &str) -> usize {
     let types = stats["types"].as_array().unwrap().iter();
     let ours = types.map(|one| (format!("{}/{}", text(&one["manager"]), text(&one["type"])), sums(one)));
     assert_eq!(ours.collect::<BTreeMap<_, _>>(), expected);
-    assert_eq!(sums(&stats["total"]), [0, 1, 2].map(|at| expected.values().map(|sums| sums[at]).sum::<u64>()));
+    assert_eq!(
+        sums(&stats["total"]),
+        [0, 1, 2].map(|at| expected.values().map(|sums| sums[at]).sum::<u64>())
+    );
     expected.len()
 }
