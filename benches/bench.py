@@ -13,11 +13,12 @@ from pathlib import Path
 import cases
 import duck
 import following
+import wal
 from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-CASES = cases.CASES | following.CASES
+CASES = cases.CASES | following.CASES | wal.CASES
 
 
 def parse_options() -> argparse.Namespace:

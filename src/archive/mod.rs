@@ -20,7 +20,7 @@ mod wal;
 mod writer;
 
 pub use audit::{Audit, audit};
-pub use base::BaseReader;
+pub use base::{BaseReader, Member};
 pub use expiry::{Removed, expire};
 pub use generation::{Base, Cluster, Generation, Line, Range};
 pub use intake::Intake;

@@ -137,6 +137,25 @@ fn a_restored_server_can_be_archived_and_restored_in_turn() {
 }
 
 #[test]
+fn a_base_from_a_standby_starts_as_a_server_of_its_own_on_either_side_of_a_promotion() {
+    let db = Db::private(
+        "CREATE TABLE t (id int); ALTER SYSTEM SET full_page_writes = on; SELECT pg_reload_conf()",
+    );
+    let standby = db.server().standby();
+    let source = Source::of(db.on(&standby));
+    let (xid, rows) = (db.commit("INSERT INTO t VALUES (1)"), db.dump());
+    db.run("INSERT INTO t VALUES (2)");
+    standby.catch_up_with(db.server());
+    standby.promote();
+    source.db.run("INSERT INTO t VALUES (3)");
+    source.archive(&[]);
+    source.assert_at(&format!("xid:{xid}"), &rows);
+    let restored = source.boot(&[]);
+    restored.dump().assert_is(&source.db.dump());
+    assert_eq!(restored.value("SELECT left(pg_walfile_name(pg_current_wal_lsn()), 8)"), "00000003");
+}
+
+#[test]
 fn the_wal_of_an_archive_is_that_of_its_server() {
     let server = Server::builder().setting("wal_keep_size", "1GB").start();
     let source = Source::of(server.db());

@@ -82,11 +82,11 @@ fn of_base(error: Error) -> Failure {
 }
 
 pub fn restore(request: &RestoreRequest, control: &Control) -> Result<RestoreReport> {
+    let archive = Archive::open(&request.archive)?;
     for folder in request.mappings.iter().map(|mapping| &mapping.to).chain([&request.folder]) {
         site::check_empty(folder)?;
         request.archive.local_root().map_or(Ok(()), |archive| site::check_apart(folder, archive))?;
     }
-    let archive = Archive::open(&request.archive)?;
     let (generation, end) = point::resolve(&archive, request.generation, request.at, &control.stop)?;
     if let Some(newest) = archive.generations().last()
         && newest.number != generation.number
