@@ -10,10 +10,6 @@ pub struct History {
 }
 
 impl History {
-    pub fn first() -> Self {
-        Self::unknown(1)
-    }
-
     /// A timeline whose ancestors are not known.
     pub fn unknown(timeline: u32) -> Self {
         Self { timeline, ancestors: Vec::new() }

@@ -44,8 +44,7 @@ fn it_does_not_archive_wait_for_standbys_or_use_the_originals_files() {
 
     let restored = Server::vacant();
     let said = source.restore(&restored.data_folder(), &[]).run().succeeds();
-    said.says(&["outside.conf", "archive_command", "data_directory", "only peer logins"]);
-    restored.write("pg_hba.conf", "local all all trust");
+    said.says(&["outside.conf", "archive_command", "data_directory", "hba.conf, as the original does"]);
     restored.start();
     let db = source.db.on(&restored);
     db.run("SET synchronous_commit = on; INSERT INTO t VALUES (1); SELECT pg_switch_wal(); CHECKPOINT");
@@ -98,6 +97,26 @@ fn it_starts_when_the_originals_settings_were_not_in_its_data_directory() {
     restored.write("pg_hba.conf", "local all all trust");
     restored.start();
     assert_eq!(source.db.on(&restored).value("COMMIT PREPARED 'p'; SELECT id FROM t"), "1");
+}
+
+#[test]
+fn rules_for_logins_are_kept_only_if_they_are_known_to_be_the_originals() {
+    let db = Db::private("");
+    let hba = format!("{}/pg_hba.conf", db.server().data_folder());
+    db.run(&format!(
+        "ALTER SYSTEM SET hba_file = '{hba}'; ALTER SYSTEM SET unix_socket_directories = '/gone'"
+    ));
+    let (source, rules) = (Source::of(db), fs::read_to_string(&hba).unwrap());
+    let (near, far) = (Folder::new(), Folder::new());
+    source
+        .restore(near.path(), &[])
+        .run()
+        .succeeds()
+        .says(&["Turned off: hba_file, unix_socket_directories"]);
+    assert_eq!(near.read("pg_hba.conf"), rules);
+    fs::remove_file(&hba).unwrap();
+    source.restore(far.path(), &[]).run().succeeds().says(&["only peer logins"]);
+    assert_eq!([far.read("pg_hba.conf.unused"), far.read("pg_hba.conf")], [&rules, "local all all peer\n"]);
 }
 
 #[test]

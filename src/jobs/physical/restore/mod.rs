@@ -1,8 +1,10 @@
 //! Writes a data directory that holds the transactions up to a point.
 //!
 //! The `point` says where the WAL ends. On a `site`, the `log` is written first, since that proves its continuity and
-//! shows all `tablespaces`. Then comes the base to `unpack`, and last its `settings` are changed.
+//! shows all `tablespaces`. Then comes the base to `unpack`, and last its `settings` are changed, as
+//! `conf` reads them.
 
+mod conf;
 mod log;
 mod point;
 mod settings;

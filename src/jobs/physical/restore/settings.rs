@@ -2,17 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
 
+use super::conf::{parse, read, settings_files};
 use super::site::Site;
-use crate::model::{Context, Error, Result};
+use crate::model::{Context, Result};
 use crate::physical::Parameters;
 
 const MAIN: &str = "postgresql.conf";
 const AUTO: &str = "postgresql.auto.conf";
 const HBA: &str = "pg_hba.conf";
-const LONGEST: u64 = 16 << 20;
+const IDENT: &str = "pg_ident.conf";
 /// PostgreSQL's own limit.
 const DEEPEST: usize = 10;
 
@@ -33,8 +33,6 @@ const TIES: [&str; 14] = [
     "synchronized_standby_slots",
     "synchronous_standby_names",
 ];
-/// These do only if they lead out of the data directory.
-const PLACES: [&str; 4] = ["hba_file", "ident_file", "log_directory", "stats_temp_directory"];
 
 struct Editor<'a> {
     root: &'a Path,
@@ -42,6 +40,8 @@ struct Editor<'a> {
     /// What the lines that stay come to.
     kept: BTreeMap<String, String>,
     disabled: BTreeSet<String>,
+    /// The original's rules for logins are nowhere to be had.
+    lacks_hba: bool,
 }
 
 /// `limits` are the highest that the WAL was written under. Gives the names of the settings that were turned off.
@@ -56,8 +56,13 @@ pub fn detach(site: &Site, limits: &Parameters) -> Result<Vec<String>> {
     if !root.join(AUTO).exists() {
         site.write(AUTO, b"")?;
     }
-    let mut editor =
-        Editor { root, visited: BTreeSet::new(), kept: BTreeMap::new(), disabled: BTreeSet::new() };
+    let mut editor = Editor {
+        root,
+        visited: BTreeSet::new(),
+        kept: BTreeMap::new(),
+        disabled: BTreeSet::new(),
+        lacks_hba: false,
+    };
     [MAIN, AUTO].iter().try_for_each(|name| editor.edit(&root.join(name), 0))?;
     editor.provide_logins(site)?;
     let added = editor.additions(limits);
@@ -92,10 +97,32 @@ impl Editor<'_> {
     }
 
     fn stays(&mut self, file: &Path, depth: usize, name: &str, value: &str) -> Result<bool> {
-        if !["include", "include_if_exists", "include_dir"].contains(&name) {
-            let is_tie = TIES.contains(&name) || name.starts_with("recovery_target");
-            return Ok(!is_tie && (!PLACES.contains(&name) || self.inside(self.root, value).is_some()));
+        let is_inside = self.inside(self.root, value).is_some();
+        Ok(match name {
+            "include" | "include_if_exists" | "include_dir" => self.include(file, depth, name, value)?,
+            "hba_file" | "ident_file" => is_inside || self.needs_rules_at(name, Path::new(value)),
+            "log_directory" | "stats_temp_directory" => is_inside,
+            "unix_socket_directories" => {
+                let mut folders = value.split(',').map(|folder| folder.trim().trim_matches('"'));
+                folders.all(|folder| folder.starts_with('@') || self.root.join(folder).is_dir())
+            }
+            _ => !TIES.contains(&name) && !name.starts_with("recovery_target"),
+        })
+    }
+
+    /// The server only reads these, so a file elsewhere will do, unless the base has the same.
+    fn needs_rules_at(&mut self, name: &str, path: &Path) -> bool {
+        let own = self.root.join(if name == "hba_file" { HBA } else { IDENT });
+        let theirs = (path.is_absolute() && path.is_file()).then(|| read(path).ok()).flatten();
+        self.lacks_hba |= name == "hba_file" && theirs.is_none();
+        let is_needed = theirs.is_some() && theirs != read(&own).ok();
+        if is_needed {
+            tracing::warn!("the restored server reads {}, as the original does", path.display());
         }
+        is_needed
+    }
+
+    fn include(&mut self, file: &Path, depth: usize, name: &str, value: &str) -> Result<bool> {
         let included = self.inside(file.parent().unwrap_or(self.root), value);
         let files = match included {
             Some(folder) if name == "include_dir" && folder.is_dir() => {
@@ -111,10 +138,13 @@ impl Editor<'_> {
         files.iter().try_for_each(|file| self.edit(file, depth + 1)).map(|()| true)
     }
 
-    /// An absolute path is the original's, even if this restore has taken its place.
+    /// Where a path leads from `folder`, unless that is out of the data directory.
     fn inside(&self, folder: &Path, path: &str) -> Option<PathBuf> {
-        let mut place = folder.to_owned();
-        for part in Path::new(path).components() {
+        let (mut place, path) = match Path::new(path).strip_prefix(self.root) {
+            Ok(rest) => (self.root.to_owned(), rest),
+            Err(_) => (folder.to_owned(), Path::new(path)),
+        };
+        for part in path.components() {
             match part {
                 Component::Normal(name) => place.push(name),
                 Component::ParentDir if place != self.root => drop(place.pop()),
@@ -130,19 +160,17 @@ impl Editor<'_> {
             |setting: &str, default| self.kept.get(setting).map_or(default, String::as_str).to_owned();
         let place = |name: &str| self.inside(self.root, name).filter(|path| !path.exists());
         // One that the original did not use may let everyone in.
-        if self.disabled.contains("hba_file") && !self.kept.contains_key("hba_file") && place(HBA).is_none() {
+        if self.lacks_hba && !self.kept.contains_key("hba_file") && place(HBA).is_none() {
+            tracing::warn!("the base's {HBA} may not be the one in use, so it is renamed to {HBA}.unused");
             let path = self.root.join(HBA);
             fs::rename(&path, path.with_extension("conf.unused"))
                 .context(|| site.cannot_write(HBA.as_ref()))?;
         }
-        let files =
-            [(named("hba_file", HBA), "local all all peer\n"), (named("ident_file", "pg_ident.conf"), "")];
+        let files = [(named("hba_file", HBA), "local all all peer\n"), (named("ident_file", IDENT), "")];
         for (name, text) in files {
             let Some(path) = place(&name) else { continue };
             if !text.is_empty() {
-                tracing::warn!(
-                    "the original keeps {HBA} outside its data directory, so only peer logins are allowed"
-                );
+                tracing::warn!("the original's {HBA} is not at hand, so only peer logins are allowed");
             }
             site.write(path.strip_prefix(self.root).unwrap_or(&path), text.as_bytes())?;
         }
@@ -184,47 +212,4 @@ impl Editor<'_> {
         }
         text
     }
-}
-
-fn read(path: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let length = fs::File::open(path).and_then(|file| file.take(LONGEST + 1).read_to_end(&mut bytes));
-    if length.context(|| format!("cannot read {}", path.display()))? as u64 > LONGEST {
-        return Err(Error::refused(format!(
-            "{} is over 16 MiB, the limit for a settings file",
-            path.display()
-        )));
-    }
-    Ok(bytes)
-}
-
-/// In the order in which PostgreSQL reads them.
-fn settings_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut files = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    files.retain(|path| {
-        let name = path.file_name().unwrap_or_default().as_encoded_bytes();
-        name.ends_with(b".conf") && !name.starts_with(b".") && path.is_file()
-    });
-    files.sort();
-    Ok(files)
-}
-
-/// A setting's name in lower case, and its value.
-fn parse(line: &str) -> Option<(String, String)> {
-    let line = line.trim_start();
-    let (name, rest) = line.split_at(line.find(|c: char| !(c.is_alphanumeric() || "_.".contains(c)))?);
-    let rest = rest.trim_start().trim_start_matches('=').trim_start();
-    let value = match rest.strip_prefix('\'') {
-        None => rest.chars().take_while(|&c| !c.is_whitespace() && c != '#').collect(),
-        Some(quoted) => {
-            let mut characters = quoted.chars().peekable();
-            let next = || match characters.next()? {
-                '\\' => characters.next(),
-                '\'' => characters.next_if_eq(&'\''),
-                other => Some(other),
-            };
-            std::iter::from_fn(next).fuse().collect()
-        }
-    };
-    (!name.is_empty()).then(|| (name.to_ascii_lowercase(), value))
 }
