@@ -12,8 +12,8 @@ use super::console::LogFormat;
 use super::values::{address, duration, max_lag, size};
 use crate::jobs::{MaxLag, OnGap, SubscriptionChoices};
 use crate::journal::Fsync;
-use crate::lake::{Confirm, FormatChoices};
-use crate::model::{ColumnPattern, Error, Pattern, Point, Result, Selection, Stop};
+use crate::lake::{Confirm, Deletes, FormatChoices, PartitionRule};
+use crate::model::{ColumnPattern, Error, Keep, Pattern, Point, Result, Selection, Stop};
 use crate::output::{Format, Target};
 use crate::server::{Endpoint, KeylessRule, SlotName, Transport, redact};
 use crate::types::{CastRule, ColumnRules, Styling};
@@ -82,6 +82,8 @@ pub enum Command {
         #[command(flatten)]
         report: Report,
     },
+    /// Remove the history that is past --keep, with the bytes of deleted rows, and what dead runs have left
+    Expire(super::expire::Expire),
     /// Remove a lake's slot and publications from the server; the data stays
     Detach {
         #[command(flatten)]
@@ -131,6 +133,15 @@ pub struct Sync {
     pub max_file_size: Option<u64>,
     #[command(flatten)]
     pub formats: FormatChoices,
+    /// Give each day, month, year or value its own files, as in orders='day(created_at)' or orders=region
+    #[arg(long, value_name = "TABLE=BY", value_parser = or_none::<PartitionRule>)]
+    partition_by: Vec<Listed<PartitionRule>>,
+    /// How deleted and replaced rows leave the current table [default: mask]
+    #[arg(long, value_enum)]
+    pub deletes: Option<Deletes>,
+    /// How long history is kept, such as 30d, 12h or forever [default: 7d]
+    #[arg(long, value_name = "DURATION")]
+    pub keep: Option<Keep>,
     /// How changes are read from the server
     #[arg(long, value_enum, default_value_t)]
     pub transport: Transport,
@@ -215,7 +226,7 @@ pub struct Changes {
     pub output: Output,
     #[command(flatten)]
     pub tables: Tables,
-    /// Start after this point [default: with the rows of the first copy]
+    /// Start after this point [default: with the rows at the start of the history]
     #[arg(long, value_name = "POINT")]
     pub from: Option<Point>,
     /// End with this point [default: the lake's position]
@@ -339,6 +350,12 @@ pub struct Report {
     /// Print the report as JSON on standard output
     #[arg(long)]
     pub json: bool,
+}
+
+impl Sync {
+    pub fn partition_by(&self) -> Option<Vec<PartitionRule>> {
+        given(&self.partition_by)
+    }
 }
 
 impl Server {

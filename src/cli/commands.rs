@@ -4,14 +4,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::args::{Changes, Command, Export, Output, Status, Sync, endpoint};
-use super::{demo, reports, verify};
+use super::{demo, expire, reports, verify};
 use crate::jobs::{self, ChangesRequest, Control, Exported, JournalSettings, ServerExport, SyncRequest};
 use crate::journal::Fsync;
 use crate::lake::{Confirm, Lake};
 use crate::model::{Error, Progress, Result, Stop};
 use crate::output::Target;
 use crate::server::{Endpoint, redact};
-use crate::store::Store;
+use crate::store::{Pin, Store};
 
 pub enum Outcome {
     /// With a line that sums it up, if the report does not.
@@ -26,12 +26,13 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
         Command::Export(args) => return export(&args, &control(args.output.parallelism.jobs())),
         Command::Changes(args) => return changes(&args, &control(args.output.parallelism.jobs())),
         Command::Verify(args) => return verify::run(&args, &control(args.parallelism.jobs())),
+        Command::Expire(args) => return expire::run(&args, &control(args.parallelism.jobs())),
         Command::Status(args) => return status(&args, stop),
         Command::Log { lake, transactions: true, report } => {
-            reports::print_transactions(&open(&lake, stop)?, report.json)?
+            reports::print_transactions(&open(&lake, stop)?.0, report.json)?
         }
         Command::Log { lake, report, .. } => {
-            show(report.json, &jobs::commits(&open(&lake, stop)?)?, |commits| reports::commits(commits))?
+            show(report.json, &jobs::commits(&open(&lake, stop)?.0)?, |commits| reports::commits(commits))?
         }
         Command::Check { server, subscription, report } => {
             let found = jobs::check(&server.endpoint()?, &subscription.choices(), stop)?;
@@ -72,8 +73,8 @@ pub fn store(lake: &Path, stop: &Stop) -> Result<Store> {
     }
 }
 
-fn open(lake: &Path, stop: &Stop) -> Result<Lake> {
-    Lake::open(&store(lake, stop)?)
+fn open(lake: &Path, stop: &Stop) -> Result<(Lake, Option<Pin>)> {
+    Lake::open_pinned(&store(lake, stop)?)
 }
 
 fn warn_of_rescues(count: u64, what: &str) {
@@ -86,8 +87,8 @@ fn warn_of_rescues(count: u64, what: &str) {
 
 fn status(args: &Status, stop: &Stop) -> Result<Outcome> {
     let source = args.source.as_ref().map(|source| endpoint(source, &args.password)).transpose()?;
-    let report =
-        jobs::status(&open(&args.lake, stop)?, args.state.state_dir.as_deref(), source.as_ref(), stop)?;
+    let lake = Lake::open(&store(&args.lake, stop)?)?;
+    let report = jobs::status(&lake, args.state.state_dir.as_deref(), source.as_ref(), stop)?;
     show(args.report.json, &report, reports::status)?;
     let excess =
         args.max_lag.and_then(|limit| report.exceeds(limit)).inspect(|excess| tracing::warn!("{excess}"));
@@ -115,6 +116,9 @@ fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
         choices: args.subscription.choices(),
         max_file_bytes: args.max_file_size,
         formats: args.formats.clone(),
+        partition_by: args.partition_by(),
+        deletes: args.deletes,
+        keep: args.keep,
         batch_rows: args.batch_rows.map(|rows| rows.get() as u64),
         resync: args.resync.clone(),
         strict: args.strict,
@@ -165,7 +169,7 @@ fn export(args: &Export, control: &Control) -> Result<Outcome> {
         };
         (jobs::export_server(&request, &target, control)?, String::new())
     } else {
-        let mut lake = open(Path::new(&args.source), &control.stop)?;
+        let (mut lake, _pin) = open(Path::new(&args.source), &control.stop)?;
         if args.query.is_some() {
             return Err(Error::usage("--query needs a server").hint(
                 "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
@@ -191,7 +195,7 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         before: args.before,
         net: args.net,
     };
-    let (mut lake, state_dir) =
+    let ((mut lake, pin), state_dir) =
         (open(Path::new(&args.source), &control.stop)?, args.state.state_dir.as_deref());
     let exported = if args.follow {
         end_soon_after(
@@ -199,7 +203,7 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
             1,
             "stopping, perhaps inside a transaction: nobody reads the output",
         );
-        jobs::follow_changes(lake, state_dir, &request, &target, &control.stop)?
+        jobs::follow_changes((lake, pin), state_dir, &request, &target, &control.stop)?
     } else {
         if [args.from, args.to].into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
             lake = jobs::with_journal(lake, state_dir, &request.selection, &control.stop)?;

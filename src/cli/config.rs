@@ -12,7 +12,7 @@ use crate::model::{Context, Error, Result};
 const MOST_BYTES: u64 = 4 << 20;
 /// The section with one table of options for each pattern, and the options that it takes.
 pub const PER_TABLE: &str = "tables";
-pub const PER_TABLE_KEYS: [&str; 3] = ["cast", "exclude-column", "keyless"];
+pub const PER_TABLE_KEYS: [&str; 4] = ["cast", "exclude-column", "keyless", "partition-by"];
 
 /// The options that a file can set, each once, whichever commands have it.
 pub fn options(root: &Command) -> Vec<&Arg> {
@@ -42,7 +42,7 @@ pub fn arguments(path: &Path, root: &Command, command: &Command, given: &ArgMatc
         };
         let overruled = |arg: &&Arg| match key.as_str() {
             // These add up, so that one more exclusion does not let the file's secrets through.
-            "exclude-column" | "cast" | "keyless" => false,
+            "exclude-column" | "cast" | "keyless" | "partition-by" => false,
             "table" | "exclude-table" if typed("query") => true,
             _ => typed(arg.get_id().as_str()),
         };
@@ -138,7 +138,7 @@ fn table_settings(table: &str, options: Value) -> Result<Vec<(String, Value)>> {
     for (key, value) in options {
         let key = known_key(&key, &PER_TABLE_KEYS)
             .map_err(|error| error.hint("A name with a schema needs quotes: [tables.\"sales.orders\"]"))?;
-        let joint = if key == "keyless" { '=' } else { '.' };
+        let joint = if ["keyless", "partition-by"].contains(&key) { '=' } else { '.' };
         if value.as_array().is_none_or(|items| !items.is_empty()) {
             settings.extend(
                 items(key, value)?
@@ -154,7 +154,9 @@ fn table_settings(table: &str, options: Value) -> Result<Vec<(String, Value)>> {
 fn items(key: &str, value: Value) -> Result<Vec<String>> {
     match value {
         // An empty list must be said, or a lake would go by the one that it remembers.
-        Value::Array(items) if items.is_empty() && ["cast", "exclude-column"].contains(&key) => {
+        Value::Array(items)
+            if items.is_empty() && ["cast", "exclude-column", "partition-by"].contains(&key) =>
+        {
             Ok(vec!["none".into()])
         }
         Value::Array(items) if items.is_empty() && key == "exclude-table" => Ok(vec![String::new()]),

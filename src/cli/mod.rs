@@ -6,6 +6,7 @@ mod commands;
 mod config;
 mod console;
 mod demo;
+mod expire;
 mod reports;
 #[cfg(test)]
 mod schemas;

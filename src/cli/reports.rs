@@ -118,7 +118,13 @@ pub fn status(report: &StatusReport) -> String {
             "rows      {}\n",
             rows.map(|(rows, what)| format!("{} {what}", HumanCount(rows))).join(", ")
         );
-        text += &format!("history   from {} ({})\n", from.lsn, from.time);
+        text += &format!(
+            "history   from {} ({}), kept {}{}\n",
+            from.lsn,
+            from.time,
+            if report.keep == "forever" { "" } else { "for " },
+            report.keep
+        );
         text.extend(report.gaps.iter().map(|gap| {
             format!(
                 "gap       from {} to {} ({}): {}\n",
@@ -147,6 +153,9 @@ pub fn status(report: &StatusReport) -> String {
     });
     text += &table(&["table", "rows", "files", "size", "state", "path"], &[1, 2, 3], rows);
     for table in &report.tables {
+        text.extend(
+            table.partition_by.as_ref().map(|by| format!("note: {} is partitioned by {by}\n", table.name)),
+        );
         text.extend(
             table
                 .renamed_columns

@@ -10,7 +10,8 @@ use serde_json::{Map, Value, json};
 use super::args::Cli;
 use super::config::{PER_TABLE, PER_TABLE_KEYS, options};
 use crate::jobs::{
-    CheckReport, CommitReport, CompactReport, DetachReport, StatusReport, SyncReport, VerifyReport,
+    CheckReport, CommitReport, CompactReport, DetachReport, ExpireReport, StatusReport, SyncReport,
+    VerifyReport,
 };
 use crate::lake::Entry;
 use crate::model::Transaction;
@@ -65,6 +66,7 @@ fn the_published_schemas_are_those_of_the_code() {
         ("config", settings()),
         ("compact", schema::<CompactReport>()),
         ("detach", schema::<DetachReport>()),
+        ("expire", schema::<ExpireReport>()),
         ("log", schema::<Vec<CommitReport>>()),
         ("log-entry", schema::<Sealed<Entry>>()),
         ("log-transactions", schema::<Vec<Transaction>>()),

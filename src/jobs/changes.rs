@@ -32,7 +32,7 @@ pub fn changes(
     target: &Target,
     control: &Control,
 ) -> Result<Exported> {
-    let from = request.from.map(|point| lake.resolve(point)).transpose()?.map(|from| from.lsn);
+    let from = request.from.map(|point| lake.resolve_start(point)).transpose()?;
     let (tables, mut to) = readable_tables(lake, &request.selection, request.to, Purpose::Changes)?;
     if let Some(from) = from.filter(|&from| from > to) {
         if request.to.is_some() {
@@ -43,7 +43,7 @@ pub fn changes(
     warn_of_gaps(lake, from, to);
     target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
     require_columns(lake, &request.styling.rules)?;
-    let tables = lake.recall(&tables, from.unwrap_or_default(), to)?;
+    let tables = lake.recall_changes(&tables, from, to)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {

@@ -12,6 +12,7 @@ use crate::lake::{ChangeReader, Depth, Lake, Table};
 use crate::model::change::RESCUED;
 use crate::model::{Context, Error, ErrorKind, Lsn, Point, Result, Stop, TableName};
 use crate::output::{Files, Format, Manifest, OutputTable, Sink, Target};
+use crate::store::Pin;
 
 struct Follower<'a> {
     request: &'a ChangesRequest,
@@ -26,7 +27,7 @@ struct Follower<'a> {
 
 /// Ends at `--to`, or on a signal. The output never stops inside a transaction, unless that takes long.
 pub fn follow_changes(
-    lake: Lake,
+    (lake, pin): (Lake, Option<Pin>),
     state_dir: Option<&Path>,
     request: &ChangesRequest,
     target: &Target,
@@ -47,7 +48,7 @@ pub fn follow_changes(
     let files = target.stage()?.files(&name);
     let mut follower =
         Follower { request, target, files, sink: None, position: from, rescued_rows: 0, stop: &patience };
-    let followed = follower.follow(&mut tail, &name, stop);
+    let followed = follower.follow(&mut tail, pin.as_ref(), &name, stop);
     let closed = follower.close();
     match followed {
         Err(error) if error.kind() == ErrorKind::Interrupted && !patience.requested() => closed?,
@@ -80,12 +81,12 @@ fn start(lake: &Lake, from: Point) -> Result<Lsn> {
             );
             Ok(lsn)
         }
-        _ => lake.resolve(from).map(|resolved| resolved.lsn),
+        _ => lake.resolve_start(from),
     }
 }
 
 impl Follower<'_> {
-    fn follow(&mut self, tail: &mut Tail, name: &TableName, stop: &Stop) -> Result<()> {
+    fn follow(&mut self, tail: &mut Tail, pin: Option<&Pin>, name: &TableName, stop: &Stop) -> Result<()> {
         let (mut seen, mut last_news) = (None, Instant::now());
         loop {
             let lake = tail.lake();
@@ -96,6 +97,10 @@ impl Follower<'_> {
                     .step(lake, table.ok_or_else(|| Error::malformed(format!("the lake has lost {name}")))?)?
                 {
                     return Ok(());
+                }
+                // Of a table that is behind, not all changes have been written that the lake has.
+                if table.is_some_and(|table| table.header.halt.is_none()) {
+                    pin.inspect(|pin| pin.move_to(tail.oldest_version()));
                 }
                 last_news = Instant::now();
             }
@@ -118,7 +123,7 @@ impl Follower<'_> {
         };
         let to = end.map_or(known, |end| end.min(known));
         if self.position < Some(to) || (self.position == Some(to) && self.sink.is_none()) {
-            let recalled = lake.recall(&[table], self.position.unwrap_or_default(), to)?;
+            let recalled = lake.recall_changes(&[table], self.position, to)?;
             recalled.iter().try_for_each(|table| self.write(lake, table, to))?;
         }
         match &header.halt {

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::monitor::{Activity, Vitals};
 use super::sync::same_database;
-use crate::lake::{Confirm, DataFile, Gap, Lake, Span, StateDir, Table};
+use crate::lake::{Confirm, DataFile, Deletes, Gap, Lake, Span, StateDir, Table};
 use crate::model::{Lsn, Result, Stop, Time, Transaction};
 use crate::server::{self, Endpoint, Moment, System};
 
@@ -45,6 +45,9 @@ pub struct StatusReport {
     pub rescued_rows: u64,
     /// Where the kept history starts.
     pub history_from: Option<Moment>,
+    /// How long it is kept, as `--keep` takes it.
+    pub keep: String,
+    pub deletes: Deletes,
     /// The stretches whose changes could not be had.
     pub gaps: Vec<Gap>,
     pub tables: Vec<TableStatus>,
@@ -107,6 +110,8 @@ pub struct TableStatus {
     pub iceberg_metadata: Option<String>,
     /// Only its inserts are taken.
     pub append_only: bool,
+    /// What its files are partitioned by, such as `day(created_at)`.
+    pub partition_by: Option<String>,
     /// The stretches in which it can be read.
     pub history: Vec<Span>,
     /// The columns that have another name in the lake than in the source.
@@ -156,6 +161,7 @@ pub fn status(
         .map(|(at, table)| TableStatus {
             iceberg_snapshot_id: state.iceberg_version(at),
             iceberg_metadata: state.iceberg_metadata(at),
+            history: table.header.spans_from(lake.horizon.moment.lsn),
             ..table_status(table, state.position(), state.delta_version(at), state.shown_files(at))
         })
         .collect();
@@ -219,6 +225,8 @@ pub fn status(
         rows_copied: state.totals().rows_copied,
         rescued_rows: state.totals().rescued_rows,
         history_from: range.map(|(start, _)| start),
+        keep: state.origin.keep.to_string(),
+        deletes: state.origin.layout.deletes,
         gaps: state.origin.gaps.clone(),
         tables,
         warnings,
@@ -279,15 +287,20 @@ fn table_status(
         iceberg_snapshot_id: None,
         iceberg_metadata: None,
         append_only: header.source.as_ref().is_some_and(|source| source.append),
-        history: header.spans.clone(),
+        partition_by: header
+            .partitioning(header.arrangement.spec)
+            .zip(header.eras.last())
+            .map(|(by, era)| by.describe(era)),
+        history: Vec::new(),
         renamed_columns: names.filter(|(name, stored)| name != stored).collect(),
     }
 }
 
 /// Oldest first. A commit that only records settings has no position, and is not listed.
 pub fn commits(lake: &Lake) -> Result<Vec<CommitReport>> {
-    let (mut gaps, mut reports): (Vec<_>, _) = (lake.state.origin.gaps.iter().rev().collect(), Vec::new());
-    lake.commits(1..=lake.state.version(), |version, commit| {
+    let kept = lake.state.origin.gaps.iter().filter(|gap| gap.until.lsn > lake.horizon.moment.lsn);
+    let (mut gaps, mut reports): (Vec<_>, _) = (kept.rev().collect(), Vec::new());
+    lake.commits(lake.horizon.version.max(1)..=lake.state.version(), |version, commit| {
         reports.extend(commit.reached.map(|reached| CommitReport {
             version,
             position: reached.lsn,
@@ -304,7 +317,7 @@ pub fn commits(lake: &Lake) -> Result<Vec<CommitReport>> {
 
 /// Oldest first, read one commit at a time.
 pub fn transactions(lake: &Lake, mut each: impl FnMut(&Transaction) -> Result<()>) -> Result<()> {
-    lake.commits(1..=lake.state.version(), |_, commit| {
+    lake.commits(lake.horizon.version + 1..=lake.state.version(), |_, commit| {
         commit.read_transactions(&lake.store)?.iter().try_for_each(&mut each)
     })
 }

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions, new_null_array};
-use arrow_schema::SchemaRef;
+use arrow_array::{ArrayRef, Int64Array, RecordBatch, RecordBatchOptions, StringArray, new_null_array};
+use arrow_schema::{Field, SchemaRef};
 use parking_lot::Mutex;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
@@ -17,8 +17,8 @@ use parquet::file::metadata::PageIndexPolicy;
 use roaring::RoaringBitmap;
 
 use super::{DataFile, Era, Table, fetch, rescued};
-use crate::model::change::after;
-use crate::model::{Context, Error, Result};
+use crate::model::change::{self, after};
+use crate::model::{Context, Error, Lsn, Result};
 use crate::output::BATCH_ROWS;
 use crate::store::{Object, Store};
 
@@ -118,6 +118,7 @@ impl<'a> OpenFile<'a> {
     fn source(&self, era: &Era, column: usize) -> Option<usize> {
         match column.checked_sub(era.columns.len()) {
             Some(after::RESCUED) if self.file.rescued == 0 => None,
+            Some(after) if self.file.restated && after != after::RESCUED => None,
             Some(after) => Some(self.era.ours(after)),
             None => self.era.position(era.ids[column]),
         }
@@ -169,10 +170,11 @@ impl<'a> OpenFile<'a> {
             builder = builder.with_row_selection(selection);
         }
         let renamed = (self.era != projection.era).then(|| renames(self.era, projection.era));
+        let position = self.file.first.0;
         let convert = move |read: RecordBatch| {
             let column = |((source, field), &column): ((&Option<usize>, &arrow_schema::FieldRef), &usize)| {
                 let Some(at) = source.and_then(|source| roots.binary_search(&source).ok()) else {
-                    return Ok(new_null_array(field.data_type(), read.num_rows()));
+                    return Ok(absent(field, position, read.num_rows()));
                 };
                 match &renamed {
                     Some(names) if column == projection.era.ours(after::RESCUED) => {
@@ -209,6 +211,16 @@ impl<'a> OpenFile<'a> {
             }
         }
         Ok(())
+    }
+}
+
+/// A column that is not read: one that the file lacks, or a change column of rows that are restated at `position`.
+fn absent(field: &Field, position: Lsn, rows: usize) -> ArrayRef {
+    match field.name().as_str() {
+        change::OP => Arc::new(StringArray::from_iter_values(std::iter::repeat_n("R", rows))),
+        change::LSN => Arc::new(Int64Array::from_value(position.column(), rows)),
+        change::SEQ => Arc::new(Int64Array::from_value(0, rows)),
+        _ => new_null_array(field.data_type(), rows),
     }
 }
 

@@ -117,7 +117,7 @@ impl FormatChoices {
         }) {
             if dropped {
                 tracing::warn!(
-                    "each table's {folder} is no longer kept, and goes on showing today's rows until you delete it"
+                    "each table's {folder} is no longer kept, and shows today's rows until their files expire; delete it"
                 );
             }
         }

@@ -26,7 +26,7 @@ impl Lake {
                 .hint("Wait for it, or run it again.")
         })?;
         end.time = self.state.totals().time;
-        Ok((start, end))
+        Ok((if self.horizon.version > 0 { self.horizon.moment } else { start }, end))
     }
 
     pub fn resolve(&self, point: Point) -> Result<Resolved> {
@@ -43,14 +43,31 @@ impl Lake {
                 Resolved { lsn: starts.fold(previous, Lsn::max), latest: Lsn(lsn.0 - 1) }
             }),
         };
-        found.ok_or_else(|| {
-            let way_out = match point {
-                Point::Xid(_) | Point::BeforeXid(_) => "Only transactions that changed its tables are known; `pg_arrow log --transactions` lists them.",
-                _ => "Choose a point within that, or leave the option out. A sync extends it to the present.",
-            };
-            Error::refused(format!("{point} is outside the history of {}", self.store))
-                .hint(format!("It reaches from {} ({}) to {} ({}).", start.lsn, start.time, end.lsn, end.time))
-                .hint(way_out)
+        found.ok_or_else(|| self.outside(point))
+    }
+
+    /// For the start of changes, where a position that has expired will do for a table that has had none since.
+    pub fn resolve_start(&self, point: Point) -> Result<Lsn> {
+        let first = self.state.origin.start.unwrap_or_default().lsn;
+        match point {
+            Point::Lsn(lsn) if (first..self.horizon.moment.lsn).contains(&lsn) => Ok(lsn),
+            _ => self.resolve(point).map(|resolved| resolved.lsn),
+        }
+    }
+
+    pub(super) fn outside(&self, point: Point) -> Error {
+        let (start, end) = self.range().unwrap_or_default();
+        let mut error = Error::refused(format!("{point} is outside the history of {}", self.store))
+            .hint(format!("It reaches from {} ({}) to {} ({}).", start.lsn, start.time, end.lsn, end.time));
+        if self.horizon.version > 0 {
+            error = error.hint(format!(
+                "What came before has expired; the lake's --keep is {}.",
+                self.state.origin.keep
+            ));
+        }
+        error.hint(match point {
+            Point::Xid(_) | Point::BeforeXid(_) => "Only transactions that changed its tables are known; `pg_arrow log --transactions` lists them.",
+            _ => "Choose a point within that, or leave the option out. A sync extends it to the present.",
         })
     }
 
@@ -65,6 +82,9 @@ impl Lake {
     fn resolve_time(&self, time: Time, start: Lsn) -> Result<Option<Resolved>> {
         let covering = self.first_commit(|commit| commit.reached.is_some() && commit.totals.time >= time)?;
         let Some((version, commit)) = covering else { return Ok(None) };
+        if version == self.horizon.version {
+            return Ok(Some(start.into()));
+        }
         let (before, reached) = (self.before(version, start)?, commit.reached.unwrap_or_default());
         let transactions = commit.read_transactions(&self.store)?;
         let count = transactions.iter().take_while(|transaction| transaction.time <= time).count();
@@ -91,7 +111,7 @@ impl Lake {
         let Some((first, _)) = self.first_commit(|commit| commit.totals.xid >= xid)? else { return Ok(None) };
         // A transaction commits soon after later ones have, unless it is long. After a gap an id can come again.
         let (mut found, last, is_unique) = (None, self.state.version(), self.state.origin.gaps.is_empty());
-        for next in (first..=last).step_by(64) {
+        for next in (first.max(self.horizon.version + 1)..=last).step_by(64) {
             self.commits(next..=last.min(next + 63), |version, commit| {
                 if commit.transactions.as_ref().is_some_and(|file| (file.xids.0..=file.xids.1).contains(&xid))
                 {

@@ -1,25 +1,31 @@
 //! The lake: tables as Parquet files with masks, under one commit log.
 //!
-//! `state` is what the log adds up to, made of a `table` each and its `era`s of columns. `write` turns changes
+//! `open` reads the `state`, which is what the log adds up to, made of a `table` each and its `era`s of columns. `write` turns changes
 //! into the next entry, `read` gives rows and changes at any position that `history` can resolve, and `delta`
 //! and `iceberg` show each table to readers of those `formats`, with `stats` for each file. `data_file`, `mask`,
 //! `links` and `transactions` each know one kind of file, and `audit` checks them all. The state keeps no history:
-//! `recall` reads that back.
+//! `recall` reads that back as far as the `horizon`, which `expiry` moves on. The `layout` says how rows are spread
+//! over files, by `partition` for one.
 
 mod audit;
 mod data_file;
 mod delta;
 mod due;
 mod era;
+mod expiry;
 mod fetch;
 mod formats;
 mod gather;
 mod history;
+mod horizon;
 mod iceberg;
 mod keys;
+mod layout;
 mod links;
 mod mask;
 mod numbers;
+mod open;
+mod partition;
 mod read;
 mod recall;
 mod state;
@@ -32,9 +38,14 @@ mod write;
 
 pub use audit::{Audit, Unpublished, audit};
 pub use era::{Era, widens};
+pub use expiry::Expiry;
 pub use formats::{FormatChoices, Formats};
+pub use horizon::Horizon;
+pub use layout::{Deletes, LayoutRules};
+pub use open::Lake;
+pub use partition::PartitionRule;
 pub use read::{ChangeReader, RowReader};
-pub use state::{Commit, Confirm, Entry, Gap, Lake, Origin, Totals};
+pub use state::{Commit, Confirm, Entry, Gap, Origin, Totals};
 pub use state_dir::StateDir;
 pub use table::{DataFile, FileKind, Halt, Header, Span, Table};
 pub use write::{BaseFiles, Depth, Draft, Intake, Merge, Merged, NewFile, Run, Shape, Writer};

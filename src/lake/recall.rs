@@ -7,11 +7,20 @@ use std::ops::RangeInclusive;
 use serde::de::DeserializeOwned;
 
 use super::state::State;
-use super::{Commit, Entry, Lake, Table};
-use crate::model::{Error, Lsn, Result};
+use super::{Commit, DataFile, Entry, FileKind, Lake, Table};
+use crate::model::{Error, ErrorKind, Lsn, Point, Result};
 
 /// Entries are read so many at a time, until a recall has what it needs.
 const STRIDE: u64 = 16;
+
+/// What is to be read.
+#[derive(Clone, Copy, PartialEq)]
+enum Need {
+    Rows,
+    Changes,
+    /// Changes that start with a base.
+    Everything,
+}
 
 impl Lake {
     fn read<T: DeserializeOwned>(
@@ -55,15 +64,19 @@ impl Lake {
         found.ok_or_else(|| Error::malformed(format!("{} has no commit {version}", self.store)))
     }
 
-    /// The first commit that `is_past` something, as all later ones must be too.
+    /// The first kept commit that `is_past` something, as all later ones must be too.
     pub fn first_commit(&self, is_past: impl Fn(&Commit) -> bool) -> Result<Option<(u64, Commit)>> {
         let Some(last) = self.state.last.as_ref().filter(|last| is_past(last)) else { return Ok(None) };
         // What is sought is mostly recent, so the steps back start small.
-        let (mut short, mut found, mut step) = (0, (self.state.version(), last.clone()), 1);
-        while found.0 - short > 1 {
+        let (mut found, mut step) = ((self.state.version(), last.clone()), 1);
+        let mut short = self.horizon.version.saturating_sub(1);
+        while found.0 > short + 1 {
             let version = found.0 - step.min((found.0 - short) / 2);
-            match self.commit(version)? {
-                commit if is_past(&commit) => (found, step) = ((version, commit), 4 * step),
+            match self.commit(version) {
+                Ok(commit) if is_past(&commit) => (found, step) = ((version, commit), 4 * step),
+                Err(error) if error.kind() != ErrorKind::Malformed || version >= self.newest_horizon()? => {
+                    return Err(error);
+                }
                 _ => (short, step) = (version, found.0),
             }
             step = step.min(self.state.version());
@@ -76,17 +89,69 @@ impl Lake {
         self.first_commit(|commit| commit.reached.is_some_and(|reached| reached.lsn >= position))
     }
 
-    /// Gives some of its tables the files that it takes to read them from one position up to another.
-    /// The cost follows that stretch, and not how long ago it is.
-    pub fn recall<'a>(&self, tables: &[&'a Table], from: Lsn, to: Lsn) -> Result<Vec<Cow<'a, Table>>> {
-        let Some((first, _)) =
-            (from < self.state.before).then(|| self.commit_reaching(from)).transpose()?.flatten()
-        else {
+    /// Gives some of its tables the files that it takes to read their rows at a position.
+    pub fn recall_rows<'a>(&self, tables: &[&'a Table], position: Lsn) -> Result<Vec<Cow<'a, Table>>> {
+        self.recall(tables, (position, position), Need::Rows)
+    }
+
+    /// The same for their changes. With no `from`, the rows at the horizon stand in for what has expired.
+    pub fn recall_changes<'a>(
+        &self,
+        tables: &[&'a Table],
+        from: Option<Lsn>,
+        to: Lsn,
+    ) -> Result<Vec<Cow<'a, Table>>> {
+        self.recall(tables, (from.unwrap_or_default(), to), from.map_or(Need::Everything, |_| Need::Changes))
+    }
+
+    /// The cost follows the stretch, and not how long ago it is.
+    fn recall<'a>(
+        &self,
+        tables: &[&'a Table],
+        (from, to): (Lsn, Lsn),
+        need: Need,
+    ) -> Result<Vec<Cow<'a, Table>>> {
+        let is_past = from < self.state.before.max(self.horizon.moment.lsn);
+        let Some((first, _)) = is_past.then(|| self.commit_reaching(from)).transpose()?.flatten() else {
             return Ok(tables.iter().copied().map(Cow::Borrowed).collect());
         };
         let places: BTreeMap<_, _> =
             self.state.tables.iter().enumerate().map(|(at, table)| (&table.header.name, at)).collect();
         let place = |table: &Table| places.get(&table.header.name).copied().unwrap_or(usize::MAX);
+        let logged = self.state.version() - self.pretended.len() as u64;
+        self.log.beside_expiry(|horizons| {
+            let (state, is_horizon) = self.state_before(horizons, first.min(logged))?;
+            let cut_short = tables.iter().filter(|_| is_horizon && from < state.position());
+            let oldest: Vec<Table> =
+                cut_short.filter_map(|table| state.tables.get(place(table))).cloned().collect();
+            for Table { header, past, .. } in &oldest {
+                let (position, least) = match need {
+                    Need::Rows => (from, past.changed.max(past.carried)),
+                    Need::Changes => (from, past.changed),
+                    Need::Everything => (to, past.changed),
+                };
+                if position < least {
+                    return Err(self
+                        .outside(Point::Lsn(position))
+                        .context(format!("cannot read {}", header.name)));
+                }
+            }
+            let mut recalled = self.collect_files(state, tables, place, (first, to))?;
+            for old in oldest.iter().filter(|_| need == Need::Everything) {
+                recalled.entry(place(old)).and_modify(|table| restate(table, old));
+            }
+            Ok(tables.iter().filter_map(|table| recalled.remove(&place(table))).map(Cow::Owned).collect())
+        })
+    }
+
+    /// Takes the state on to position `to`, and keeps the files that die from commit `first` on.
+    fn collect_files(
+        &self,
+        mut state: State,
+        tables: &[&Table],
+        place: impl Fn(&Table) -> usize,
+        (first, to): (u64, Lsn),
+    ) -> Result<BTreeMap<usize, Table>> {
         let mut recalled: BTreeMap<usize, Table> = tables
             .iter()
             .map(|table| (place(table), Table { files: BTreeMap::new(), ..Table::clone(table) }))
@@ -99,9 +164,6 @@ impl Lake {
             let is_known = |&at: &usize| state.tables.get(at).is_some_and(|table| is_through(table, state));
             state.version() >= first && state.position() >= to && awaited.iter().all(is_known)
         };
-        let logged = self.state.version() - self.pretended.len() as u64;
-        let mut state =
-            self.log.checkpoint(first.min(logged))?.map_or_else(|| Self::origin_state(&self.log), Ok)?;
         while !is_enough(&state) && state.version() < self.state.version() {
             let next = state.version() + 1..=self.state.version().min(state.version() + STRIDE);
             self.read(next, Entry::clone, |entry| {
@@ -118,6 +180,25 @@ impl Lake {
         for (at, table) in state.tables.iter_mut().enumerate() {
             recalled.entry(at).and_modify(|recalled| recalled.files.append(&mut table.files));
         }
-        Ok(tables.iter().filter_map(|table| recalled.remove(&place(table))).map(Cow::Owned).collect())
+        Ok(recalled)
     }
+}
+
+/// Makes a base of the rows that the table had when it was `old`.
+fn restate(table: &mut Table, old: &Table) {
+    table.files = table.files.split_off(&(old.past.count + 1));
+    let later = table.files.values().filter(|file| file.kind != FileKind::Carried);
+    // The copy of one partition can lie before the last change of another.
+    let position = later.map(|file| Lsn(file.first.0.0.saturating_sub(1))).fold(old.past.changed, Lsn::min);
+    let base = |file: &DataFile| DataFile {
+        kind: FileKind::Base,
+        first: (position, 0),
+        last: position,
+        links: None,
+        restated: true,
+        ..file.clone()
+    };
+    table
+        .files
+        .extend(old.numbered().filter(|(_, file)| file.is_live()).map(|(number, file)| (number, base(file))));
 }

@@ -7,10 +7,9 @@ use super::delta::{Shown, Step};
 use super::mask::uuid_text;
 use super::table::Fate;
 use super::transactions::TransactionFile;
-use super::{DataFile, Formats, Header, PRIVATE, Table};
-use crate::model::{Error, Lsn, Result, Time};
+use super::{DataFile, Formats, Header, LayoutRules, Table};
+use crate::model::{Error, Keep, Lsn, Result, Time};
 use crate::server::{Moment, Subscription};
-use crate::store::{CommitLog, Store};
 
 /// One commit of a lake.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -76,7 +75,10 @@ pub struct Origin {
     pub subscription: Subscription,
     pub max_file_bytes: u64,
     pub formats: Formats,
-    /// Where the slot was created, which is where history starts.
+    pub layout: LayoutRules,
+    /// How long history is kept.
+    pub keep: Keep,
+    /// Where the slot was created, which is where history starts until some has expired.
     pub start: Option<Moment>,
     /// The slot has been dropped on purpose.
     pub detached: bool,
@@ -235,81 +237,10 @@ impl State {
             for (number, fate) in update.fates {
                 table.files.get_mut(&number).ok_or_else(misfit)?.fate = fate;
             }
-            // A table that is behind keeps showing its last right state.
-            let right = |end: Lsn| end > before && table.header.is_retired();
-            if table.header.spans.last().is_some_and(|span| span.to.is_none_or(right)) {
+            if table.header.is_shown(before) {
                 steps.extend(self.shown[update.table].advance(update.table, table, version, &entry.commit));
             }
         }
         Ok(steps)
-    }
-}
-
-#[derive(Clone)]
-pub struct Lake {
-    pub store: Store,
-    pub state: State,
-    pub(super) log: CommitLog,
-    /// The Delta commits of the last entry, which its writer may not have lived to write.
-    pub(super) last_steps: Vec<Step>,
-    /// The last entries, if they are only in the memory of a reader of the journal.
-    pub(super) pretended: Vec<Entry>,
-}
-
-impl Lake {
-    /// `None` if there is no lake yet, and nothing else in the way of one.
-    pub fn find(store: &Store) -> Result<Option<Self>> {
-        let log = CommitLog::new(store, PRIVATE);
-        let checkpoint = log.checkpoint::<State>(u64::MAX)?;
-        let latest = log.latest()?;
-        if latest == 0 && checkpoint.is_none() {
-            let harmless =
-                |name: &&String| name.starts_with('.') || [PRIVATE, "lost+found"].contains(&name.as_str());
-            return match store.list("")?.iter().find(|name| !harmless(name)) {
-                None => Ok(None),
-                Some(name) => Err(Error::refused(format!(
-                    "{store} is not a lake: it holds {name}, and no log in {PRIVATE}"
-                ))
-                .hint(
-                    "Give the top folder of a lake; for a new one, a folder that is empty or does not exist.",
-                )),
-            };
-        }
-        let state = checkpoint.map_or_else(|| Self::origin_state(&log), Ok)?;
-        let mut lake =
-            Self { store: store.clone(), state, log, last_steps: Vec::new(), pretended: Vec::new() };
-        lake.log.read(lake.state.version() + 1..=latest, |entry| {
-            lake.state.apply(entry).map(|steps| lake.last_steps = steps)
-        })?;
-        Ok(Some(lake))
-    }
-
-    pub fn open(store: &Store) -> Result<Self> {
-        Self::find(store)?.ok_or_else(|| {
-            Error::refused(format!("there is no lake at {store}"))
-                .hint("Create one with: pg_arrow sync SOURCE LAKE\nA server is written as postgres://… or as host=… dbname=…")
-        })
-    }
-
-    /// Takes in the entries that have been committed since it was read, and says whether there were any.
-    pub fn refresh(&mut self) -> Result<bool> {
-        let before = self.state.version();
-        while self.store.exists(&self.log.entry_key(self.state.version() + 1))? {
-            self.last_steps = self.state.apply(self.log.entry(self.state.version() + 1)?)?;
-        }
-        Ok(self.state.version() > before)
-    }
-
-    /// Whether the log has changed since it was read.
-    pub fn is_outdated(&self) -> Result<bool> {
-        Ok(self.log.latest()? != self.state.version())
-    }
-
-    /// The state before the first entry.
-    pub(super) fn origin_state(log: &CommitLog) -> Result<State> {
-        let origin = log.entry::<Entry>(1)?.origin;
-        origin
-            .map(State::new)
-            .ok_or_else(|| Error::malformed("the first entry of the lake's log names no source"))
     }
 }

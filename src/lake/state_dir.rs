@@ -40,6 +40,11 @@ impl StateDir {
         })
     }
 
+    /// For temporary files. The folder that a lake remembers may be on another host.
+    pub fn scratch(self) -> PathBuf {
+        Some(self.path).filter(|path| path.is_dir()).unwrap_or_else(std::env::temp_dir)
+    }
+
     pub fn is_inside_lake(&self) -> bool {
         self.mode.is_none()
     }

@@ -24,7 +24,7 @@ pub struct ColumnStats {
     pub bounds: Option<[Bound; 2]>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(untagged)]
 pub enum Bound {
     /// An integer, or the days or microseconds since 1970.

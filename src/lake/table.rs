@@ -6,7 +6,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Era;
+use super::layout::Arrangement;
 use super::mask::Mask;
+use super::partition::{Partition, Partitioning};
 use super::stats::ColumnStats;
 use crate::model::{Error, Lsn, Result, TableName};
 use crate::server::SourceTable;
@@ -27,6 +29,9 @@ pub struct Past {
     pub count: u32,
     /// The earliest position from which a row counts.
     pub first: Option<Lsn>,
+    /// The position of the last change or base, and the last one at which rows were carried into other files.
+    pub changed: Lsn,
+    pub carried: Lsn,
     pub leaves: BTreeSet<u32>,
     /// The ids of the columns that have named a row.
     pub keys: BTreeSet<u32>,
@@ -52,6 +57,9 @@ pub struct Header {
     pub unknown_until: Lsn,
     /// Why the table is not current.
     pub halt: Option<Halt>,
+    /// Every way in which it has been partitioned, oldest first.
+    pub partitionings: Vec<Partitioning>,
+    pub arrangement: Arrangement,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -102,6 +110,11 @@ pub struct DataFile {
     /// For each row, the address of the version that it replaces. Null if none replaces any.
     pub links: Option<Stored>,
     pub stats: Vec<ColumnStats>,
+    /// The partition that all its live rows are in, if that is known.
+    pub partition: Option<Partition>,
+    /// Its live rows are to be read as a base at `first`, in the place of history that has expired.
+    #[serde(skip)]
+    pub restated: bool,
     #[serde(flatten)]
     pub fate: Fate,
 }
@@ -151,6 +164,8 @@ impl Table {
         let past = &mut self.past;
         past.count += 1;
         past.first = Some(past.first.map_or(file.first.0, |first| first.min(file.first.0)));
+        let last = if file.kind == FileKind::Carried { &mut past.carried } else { &mut past.changed };
+        *last = file.last.max(*last);
         past.leaves.insert(file.leaf);
         past.keys.extend(&file.key);
         self.files.insert(past.count, file);
@@ -171,7 +186,7 @@ impl Table {
 impl Header {
     pub fn new(name: TableName, folder: String, joined: Lsn) -> Self {
         let halt = Some(Halt { reason: "it has not been copied yet".into(), retired: false, unfit: false });
-        let (eras, based, spans, unknown_until) = Default::default();
+        let (eras, based, spans, unknown_until, partitionings, arrangement) = Default::default();
         Self {
             name,
             folder,
@@ -183,6 +198,8 @@ impl Header {
             joined,
             unknown_until,
             halt,
+            partitionings,
+            arrangement,
         }
     }
 
@@ -212,6 +229,12 @@ impl Header {
         self.halt.as_ref().is_some_and(|halt| halt.retired)
     }
 
+    /// Whether Delta and Iceberg take it on, in the commit that follows the position `before`. A table that is
+    /// behind keeps showing its last right state.
+    pub fn is_shown(&self, before: Lsn) -> bool {
+        self.spans.last().is_some_and(|span| span.to.is_none_or(|end| end > before && self.is_retired()))
+    }
+
     /// Whether one stretch covers everything from `from` to `to`.
     pub fn is_known(&self, from: Lsn, to: Lsn) -> bool {
         self.spans.iter().any(|span| span.from <= from && span.to.is_none_or(|end| to <= end))
@@ -220,6 +243,16 @@ impl Header {
     /// The last position at which the table can be read, in a lake that stands at `position`.
     pub fn last_known(&self, position: Lsn) -> Option<Lsn> {
         self.spans.last().map(|span| span.to.unwrap_or(position))
+    }
+
+    /// What is left of its stretches in a history that starts at `horizon`. The last state always is.
+    pub fn spans_from(&self, horizon: Lsn) -> Vec<Span> {
+        let is_left = |&(at, span): &(usize, &Span)| at + 1 == self.spans.len() || span.to >= Some(horizon);
+        let cut = |(_, span): (usize, &Span)| Span {
+            from: span.from.max(span.to.map_or(horizon, |end| end.min(horizon))),
+            to: span.to,
+        };
+        self.spans.iter().enumerate().filter(is_left).map(cut).collect()
     }
 
     /// Marks what lies between `after` and `until` as not known.

@@ -244,6 +244,13 @@ impl<D: Destination> Part<'_, D> {
         self.sink.submit(self.index, piece, std::mem::take(&mut self.rows))
     }
 
+    /// For the only part of a sink: what follows goes into a new file.
+    pub fn end_file(&mut self) -> Result<()> {
+        self.flush()?;
+        let files = &mut *self.sink.files.lock();
+        if files.open.is_some() { self.sink.close(files) } else { Ok(()) }
+    }
+
     /// For a stream: passes on all that has been written, and at least the header, without ending it.
     pub fn send(mut self) -> Result<()> {
         self.flush()?;

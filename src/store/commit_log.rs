@@ -147,10 +147,9 @@ impl CommitLog {
         placed.inspect(|_| self.saw(version))
     }
 
-    /// The newest checkpoint up to `most` that can be read. Checkpoints only save time, so a damaged one is passed over.
-    pub fn checkpoint<T: DeserializeOwned>(&self, most: u64) -> Result<Option<T>> {
-        for version in self.versions(&self.checkpoints)?.into_iter().rev().filter(|&version| version <= most)
-        {
+    /// The newest checkpoint among these that can be read. Checkpoints only save time, so a damaged one is passed over.
+    pub fn checkpoint<T: DeserializeOwned>(&self, among: RangeInclusive<u64>) -> Result<Option<T>> {
+        for version in self.checkpoints()?.into_iter().rev().filter(|version| among.contains(version)) {
             let key = key(&self.checkpoints, version);
             match self.store.get(&key)?.map(|bytes| self.unseal(&key, version, &bytes)) {
                 Some(Ok(checkpoint)) => {
@@ -171,6 +170,22 @@ impl CommitLog {
 
     pub fn write_checkpoint(&self, version: u64, checkpoint: &impl Serialize) -> Result<()> {
         self.store.put(&key(&self.checkpoints, version), &seal(version, checkpoint)?)
+    }
+
+    /// Makes an attempt with the horizons that there are, and another whenever it may have failed because an
+    /// expiry has removed what it was reading.
+    pub fn beside_expiry<T>(&self, attempt: impl Fn(&[u64]) -> Result<T>) -> Result<T> {
+        let mut horizons = self.horizons()?;
+        loop {
+            match attempt(&horizons) {
+                Err(error) if error.kind() == ErrorKind::Malformed => {
+                    if std::mem::replace(&mut horizons, self.horizons()?) == horizons {
+                        return Err(error);
+                    }
+                }
+                other => return other,
+            }
+        }
     }
 
     pub fn horizon_at<T: DeserializeOwned>(&self, version: u64) -> Result<T> {

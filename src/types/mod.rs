@@ -29,6 +29,7 @@ mod tests;
 mod wire;
 
 pub use cells::Cells;
+pub use datetime::civil_from_days;
 pub use literal::enclose;
 pub use money::MoneyFormat;
 pub use pg_type::{Column, PgType};

@@ -59,6 +59,11 @@ impl Tail {
         ahead.filter(|ahead| ahead.state.position() > self.lake.state.position()).unwrap_or(&self.lake)
     }
 
+    /// The oldest commit whose files it still reads.
+    pub fn oldest_version(&self) -> u64 {
+        self.ahead.as_ref().map_or(self.lake.state.version(), |ahead| ahead.version)
+    }
+
     pub fn into_lake(self) -> Lake {
         let ahead = self.ahead.map(|ahead| ahead.writer.lake);
         ahead.filter(|ahead| ahead.state.position() > self.lake.state.position()).unwrap_or(self.lake)

@@ -22,7 +22,7 @@ pub fn export_lake(
     let (tables, position) = readable_tables(lake, selection, at, Purpose::Rows)?;
     target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
     require_columns(lake, &styling.rules)?;
-    let tables = lake.recall(&tables, position, position)?;
+    let tables = lake.recall_rows(&tables, position)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::lake::Lake;
+use super::SyncRequest;
+use crate::lake::{Lake, LayoutRules};
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName, Wanted};
 use crate::server::{self, Connection, KeylessRule, SlotName, Subscription, Survey};
 use crate::types::{CastRule, ColumnRules};
@@ -118,4 +119,47 @@ pub(super) fn check_choices(
         .filter_map(|candidate| candidate.unfit.as_ref().or(candidate.forbidden.as_ref()))
         .next()
         .map_or(Ok(()), |finding| Err(finding.error("sync")))
+}
+
+/// The layout that is asked for. A new rule must fit some table, since it is most often a typing error if it does not.
+pub(super) fn layout(
+    request: &SyncRequest,
+    remembered: &LayoutRules,
+    subscription: &Subscription,
+    connection: &mut Connection,
+) -> Result<LayoutRules> {
+    let rules = LayoutRules {
+        partition_by: request.partition_by.as_ref().unwrap_or(&remembered.partition_by).clone(),
+        deletes: request.deletes.unwrap_or(remembered.deletes),
+    };
+    let new: Vec<_> =
+        rules.partition_by.iter().filter(|rule| !remembered.partition_by.contains(rule)).collect();
+    if new.is_empty() {
+        return Ok(rules);
+    }
+    let survey = server::read_only(connection, |connection| Survey::read(connection, subscription))?;
+    for rule in new {
+        let refuse = |why: String| Error::refused(format!("cannot partition by {rule}: {why}"));
+        let sources = survey.candidates.iter().map(|candidate| &candidate.source);
+        let matching: Vec<_> = sources.filter(|source| rule.tables.matches(&source.name)).collect();
+        let Some(first) = matching.first() else {
+            return Err(refuse(format!("no selected table matches {}", rule.tables))
+                .hint("Check the spelling, and -t and -T."));
+        };
+        let columns = matching
+            .iter()
+            .flat_map(|source| source.columns().into_iter().map(|column| (&source.name, column)));
+        let named: Vec<_> = columns.filter(|(_, column)| column.name == rule.column).collect();
+        if named.is_empty() {
+            let names: Vec<_> = first.columns().into_iter().map(|column| column.name).collect();
+            return Err(refuse(format!("{} has no column {}", first.name, rule.column))
+                .hint(format!("It has {}. A name with capitals needs double quotes.", names.join(", "))));
+        }
+        for (table, column) in named.iter().filter(|(table, _)| rules.rule_for(table) == Some(rule)) {
+            if let Some(way_out) = rule.misfit(column) {
+                return Err(refuse(format!("in {table} that column is {}", column.type_name)).hint(way_out));
+            }
+        }
+    }
+    Ok(rules)
 }

@@ -117,6 +117,6 @@ impl Engine<'_> {
         if (self.upkeep.has_started || commit.changes > 0) && !is_last && !self.control.stop.requested() {
             self.upkeep.start(self.writer)?;
         }
-        Ok(())
+        if self.request.follow { self.expirer.tend(self.writer) } else { Ok(()) }
     }
 }

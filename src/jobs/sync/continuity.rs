@@ -120,11 +120,9 @@ impl Continuity<'_> {
             scratch: self.state_dir.path.clone(),
             stop: stop.clone(),
         };
-        let from = if self.is_lake_at_hand {
-            slot.confirmed
-        } else {
-            slot.confirmed.max(self.lake.state.position())
-        };
+        let listed =
+            if self.is_lake_at_hand { self.lake.horizon.moment.lsn } else { self.lake.state.position() };
+        let from = slot.confirmed.max(listed);
         let positions = [slot.confirmed, from, self.journal.end];
         let same = from == self.journal.end
             || same_history(self.lake, &self.state_dir.journal, settings, positions)?;

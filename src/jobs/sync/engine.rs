@@ -8,6 +8,7 @@ use super::SyncRequest;
 use super::calm::Weather;
 use super::commit::IDLE_INTERVAL;
 use super::copier::{Copied, Copier, FirstSnapshot};
+use super::expiry::Expirer;
 use super::migrate::Awaited;
 use super::prepare::Opened;
 use super::supply::Supply;
@@ -50,6 +51,7 @@ pub(super) struct Engine<'a> {
     pub supply: Supply,
     pub weather: Weather,
     pub upkeep: Upkeep,
+    pub expirer: Expirer,
     pub monitor: &'a Monitor,
     /// Ends whatever hangs after a signal.
     pub stop: &'a Stop,
@@ -121,6 +123,7 @@ pub(super) fn run(
         supply,
         weather: Weather::default(),
         upkeep: Upkeep::new(state_dir.path.clone(), &control.stop),
+        expirer: Expirer::new(&control.stop),
         goal: from.lsn,
         ahead: VecDeque::new(),
         passed: from,

@@ -1,5 +1,6 @@
 //! Sets a new lake up, and takes back what is of no use if its first run fails.
 
+use super::choices::layout;
 use super::prepare::{Opening, intake, state_dir_text};
 use super::session::Session;
 use crate::jobs::{check, detach};
@@ -30,6 +31,8 @@ pub(super) fn begin(
         None => request.choices.fresh(connection)?,
     };
     check::examine(connection, &subscription, None)?.into_result()?;
+    let remembered = earlier.map(|earlier| earlier.layout.clone()).unwrap_or_default();
+    let layout = layout(request, &remembered, &subscription, connection)?;
     if subscription.slot.claim(connection, stop)?.is_some() {
         return Err(Error::refused(format!(
             "the slot {} has just been created by someone else",
@@ -50,6 +53,8 @@ pub(super) fn begin(
             .or(earlier.map(|earlier| earlier.max_file_bytes))
             .unwrap_or(DEFAULT_FILE_BYTES),
         formats: request.formats.over(earlier.map(|earlier| &earlier.formats))?,
+        layout,
+        keep: request.keep.or(earlier.map(|earlier| earlier.keep)).unwrap_or_default(),
         start: None,
         detached: false,
         server_version: system.version,

@@ -5,7 +5,7 @@
 //! `recheck` if need be, and can `mend` a gap. The `engine` then applies what its `supply` gives: the slot itself, or
 //! for a follower the journal that `live` keeps. Before a `commit`, `settle` has the catalog read, our publication put
 //! right (`publish`), and a `verdict` passed on each table, which `migrate` carries out. While the catalog stays
-//! `calm`, a follower needs none of that. Meanwhile the `copier` takes bases, and `upkeep` merges files.
+//! `calm`, a follower needs none of that. Meanwhile the `copier` takes bases, `upkeep` merges files, and `expiry` removes old ones.
 
 mod calm;
 mod choices;
@@ -13,6 +13,7 @@ mod commit;
 mod continuity;
 mod copier;
 mod engine;
+mod expiry;
 mod first_run;
 mod live;
 mod mend;
@@ -39,8 +40,8 @@ use serde::Serialize;
 pub use service::sync;
 
 use crate::journal::Fsync;
-use crate::lake::{Confirm, FormatChoices};
-use crate::model::{Lsn, Pattern};
+use crate::lake::{Confirm, Deletes, FormatChoices, PartitionRule};
+use crate::model::{Keep, Lsn, Pattern};
 use crate::server::{Endpoint, Transport};
 use crate::store::Store;
 
@@ -50,6 +51,9 @@ pub struct SyncRequest {
     pub choices: SubscriptionChoices,
     pub max_file_bytes: Option<u64>,
     pub formats: FormatChoices,
+    pub partition_by: Option<Vec<PartitionRule>>,
+    pub deletes: Option<Deletes>,
+    pub keep: Option<Keep>,
     /// Commit at the first transaction boundary after this many changes.
     pub batch_rows: Option<u64>,
     /// The tables that get a new base.

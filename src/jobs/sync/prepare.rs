@@ -1,6 +1,6 @@
 //! Before a session's work: checks that the lake and the source belong together, and brings both to one position.
 
-use super::choices::check_choices;
+use super::choices::{check_choices, layout};
 use super::continuity::{same_database, stranger};
 use super::copier::FirstSnapshot;
 use super::first_run::begin;
@@ -110,6 +110,8 @@ impl Opening<'_> {
             check_choices(&lake, &subscription, &mut session.connection)?;
         }
         let origin = Origin {
+            layout: layout(request, &remembered.layout, &subscription, &mut session.connection)?,
+            keep: request.keep.unwrap_or(remembered.keep),
             subscription,
             max_file_bytes: request.max_file_bytes.unwrap_or(remembered.max_file_bytes),
             state_dir: state_dir_text(request)?.or(remembered.state_dir.clone()),
@@ -134,6 +136,7 @@ pub(super) fn intake(request: &SyncRequest, connection: &Connection, stop: &Stop
         strict: request.strict,
         unchecked_text: connection.has_unchecked_text(),
         evaluator: Evaluator::new(connection.endpoint(), stop),
+        stop: stop.clone(),
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::engine::{self, Setting};
+use super::expiry::expire_if_due;
 use super::live::{Policy, Recording};
 use super::mend::{self, Remedies};
 use super::prepare::{Opened, Opening};
@@ -239,6 +240,9 @@ impl Service<'_> {
                 (Some(recording), None) => recording.live.journal.discard()?,
                 (None, None) => state_dir.journal.clear()?,
                 (_, Some(_)) => {}
+            }
+            if !request.follow {
+                expire_if_due(&mut writer, &control.stop)?;
             }
             writer.close()?;
             self.known = Some(writer.lake);

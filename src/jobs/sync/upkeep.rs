@@ -27,6 +27,8 @@ pub(super) struct Upkeep {
 struct Lane {
     results: Receiver<Result<Merged>>,
     thread: JoinHandle<()>,
+    /// The commit whose files it reads.
+    version: u64,
 }
 
 impl Upkeep {
@@ -62,6 +64,7 @@ impl Upkeep {
             };
             *lane = Some(Lane {
                 results,
+                version: writer.lake.state.version(),
                 thread: std::thread::Builder::new().name("upkeep".into()).spawn(work)?,
             });
         }
@@ -96,6 +99,7 @@ impl Upkeep {
                 }
             }
         }
+        writer.merging = self.lanes.iter().flatten().map(|lane| lane.version).min();
         Ok(())
     }
 }

@@ -70,7 +70,7 @@ impl<'a> Plan<'a> {
         }
         plan.pairs
             .iter_mut()
-            .zip(lake.recall(&paired, position, position)?)
+            .zip(lake.recall_rows(&paired, position)?)
             .for_each(|(pair, table)| pair.table = table);
         plan.note_absent(lake, survey, selection);
         Ok(plan)

@@ -1,4 +1,4 @@
-//! Replays the whole log, and holds its checkpoints to the result.
+//! Replays the log from its horizon, and holds its checkpoints to the result.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -19,22 +19,39 @@ pub(super) struct Replay {
     pub commits: Vec<Commit>,
     /// By table, the files that the state has let go of.
     pub dead: BTreeMap<usize, BTreeMap<u32, DataFile>>,
-    /// By their paths, the carried files that were masked from the start, as they were then.
+    /// By their paths, the files that had dead rows at the horizon or were carried with some, as they were then.
     pub born: HashMap<String, DataFile>,
+    /// None while nothing has expired.
+    pub horizon: Option<State>,
     /// No entry is lost.
     pub whole: bool,
+}
+
+impl Replay {
+    fn note<'a>(&mut self, commit: &Commit, files: impl Iterator<Item = &'a DataFile>) {
+        for DataFile { object, links, rows, .. } in files {
+            self.objects.push((object.clone(), u64::from(*rows)));
+            self.objects.extend(links.clone().map(|links| (links, 0)));
+        }
+        self.objects.extend(commit.transactions.as_ref().map(|file| (file.object.clone(), 0)));
+        self.commits.push(commit.clone());
+    }
 }
 
 impl Auditor {
     pub(super) fn replay(&self) -> Result<Replay> {
         // In this order, a checkpoint that a running sync adds is never ahead of the entries.
+        let horizon = self.log.horizons()?.pop().unwrap_or(0);
         let (checkpoints, entries) = (self.log.checkpoints()?, self.log.entries()?);
         let mut versions = [&checkpoints[..], &entries, &[1]].concat();
         versions.sort_unstable();
         versions.dedup();
         let mut replay = Replay { whole: true, ..Replay::default() };
         let mut delta = DeltaAudit::new(self);
-        for &version in versions.iter().filter(|&&version| version > 0) {
+        if horizon > 0 {
+            self.start_at(horizon, &mut replay, &mut delta)?;
+        }
+        for &version in versions.iter().filter(|&&version| version > horizon) {
             if version > replay.version + 1 {
                 let more = version - replay.version - 2;
                 let others = if more > 0 { format!(", and so are the next {more}") } else { String::new() };
@@ -57,6 +74,18 @@ impl Auditor {
         Ok(replay)
     }
 
+    fn start_at(&self, version: u64, replay: &mut Replay, delta: &mut DeltaAudit<'_>) -> Result<()> {
+        self.attempt(&self.log.entry_key(version), self.log.entry::<Entry>(version))?;
+        replay.horizon = self.attempt(&self.log.horizon_key(version), self.log.horizon_at(version))?;
+        (replay.version, replay.state, replay.whole) =
+            (version, replay.horizon.clone(), replay.horizon.is_some());
+        let Some(state) = replay.state.clone() else { return Ok(()) };
+        let files = || state.tables.iter().flat_map(|table| table.files.values());
+        state.last.iter().for_each(|last| replay.note(last, files()));
+        replay.born.extend(files().map(|file| (file.object.path.clone(), file.clone())));
+        delta.start_at(&state)
+    }
+
     fn take(
         &self,
         replay: &mut Replay,
@@ -65,12 +94,7 @@ impl Auditor {
         is_last: bool,
     ) -> Result<()> {
         let key = self.log.entry_key(replay.version);
-        for DataFile { object, links, rows, .. } in entry.tables.iter().flat_map(|table| &table.added) {
-            replay.objects.push((object.clone(), u64::from(*rows)));
-            replay.objects.extend(links.clone().map(|links| (links, 0)));
-        }
-        replay.objects.extend(entry.commit.transactions.as_ref().map(|file| (file.object.clone(), 0)));
-        replay.commits.push(entry.commit.clone());
+        replay.note(&entry.commit, entry.tables.iter().flat_map(|table| &table.added));
         let born = entry
             .tables
             .iter()

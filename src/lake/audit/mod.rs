@@ -14,9 +14,10 @@ use rayon::prelude::*;
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use super::horizon::{READER, pins};
 use super::{Lake, PRIVATE, iceberg};
 use crate::model::{Error, ErrorKind, Progress, Result, Stop};
-use crate::store::{CommitLog, Store};
+use crate::store::{CommitLog, Pin, Store};
 
 #[derive(Serialize, JsonSchema)]
 pub struct Audit {
@@ -78,7 +79,7 @@ impl Auditor {
     }
 }
 
-/// Writes nothing, and can run beside a sync.
+/// Changes nothing, and can run beside a sync or an expiry.
 pub fn audit(
     store: &Store,
     unpublished: Unpublished,
@@ -90,7 +91,7 @@ pub fn audit(
         // It says best what is there instead of a lake.
         Lake::open(store)?;
     }
-    let store = store.clone();
+    let (store, _pin) = (store.clone(), Pin::take(store, &pins(), READER, 0));
     let log = CommitLog::new(&store, PRIVATE);
     let auditor = Auditor { store, log, unpublished, stop: stop.clone(), found: Mutex::default() };
     let replay = auditor.replay()?;
@@ -110,9 +111,16 @@ pub fn audit(
         state.tables.par_iter().enumerate().filter(|_| replay.whole).try_for_each(|(at, table)| {
             let mut table = table.clone();
             table.files.extend(replay.dead.get(&at).cloned().unwrap_or_default());
+            // What the links of the horizon's files say is in its masks.
+            let old = replay
+                .horizon
+                .as_ref()
+                .and_then(|horizon| horizon.tables.get(at))
+                .map_or(0, |old| old.past.count);
+            table.files.range_mut(..=old).for_each(|(_, file)| file.links = None);
             auditor.check_table(&table, &replay.born)
         })?;
-        iceberg::audit(&auditor, state)
+        iceberg::audit(&auditor, state, replay.horizon.as_ref())
     })?;
     let damage = auditor.found.into_inner().into_iter().map(|(path, problem)| Damage { path, problem });
     Ok(Audit { version: replay.version, files: replay.objects.len(), damage: damage.collect() })

@@ -3,25 +3,27 @@
 use arrow_schema::{DataType, Fields};
 use serde_json::{Value, json};
 
+use super::Shown;
 use super::stats::stats;
 use crate::lake::mask::uuid_bytes;
 use crate::lake::state::State;
 use crate::lake::table::Fate;
-use crate::lake::{DataFile, Table};
+use crate::lake::{DataFile, Deletes, Table};
 use crate::model::Result;
 
-/// The actions for one table, as of the state's last commit.
+/// The actions for one table, as the state shows it.
 pub struct Actions<'a> {
     state: &'a State,
     index: usize,
     table: &'a Table,
+    shown: &'a Shown,
     milliseconds: i64,
 }
 
 impl<'a> Actions<'a> {
     pub fn new(state: &'a State, index: usize) -> Self {
-        let milliseconds = state.last.as_ref().map_or(0, |commit| commit.written.0 / 1000);
-        Self { state, index, table: &state.tables[index], milliseconds }
+        let shown = &state.shown[index];
+        Self { state, index, table: &state.tables[index], shown, milliseconds: shown.written / 1000 }
     }
 
     pub fn commit_info(&self) -> Value {
@@ -30,32 +32,39 @@ impl<'a> Actions<'a> {
             "operation": "WRITE",
             "operationParameters": {},
             "engineInfo": concat!("pg_arrow/", env!("CARGO_PKG_VERSION")),
-            "pg_arrow.lsn": self.state.position(),
-            "pg_arrow.version": self.state.version(),
+            "pg_arrow.lsn": self.shown.position,
+            "pg_arrow.version": self.shown.commit,
         }})
     }
 
     /// The protocol and the metadata.
     pub fn definition(&self) -> Result<[Value; 2]> {
         let header = &self.table.header;
-        let schema = struct_type(header.era(self.state.shown[self.index].era)?.schema().fields()).to_string();
-        // A feature, once there, stays.
+        let schema = struct_type(header.era(self.shown.era)?.schema().fields()).to_string();
         let local_time = header
             .eras
             .iter()
+            .take(self.shown.era + 1)
             .flat_map(|era| &era.columns)
             .any(|column| has_local_time(&column.pg_type.data_type()));
-        let features: Vec<_> =
-            ["deletionVectors"].into_iter().chain(local_time.then_some("timestampNtz")).collect();
+        // Some readers refuse a table for the feature alone.
+        let masks = self.shown.arrangement.deletes == Deletes::Mask;
+        let features = [masks.then_some("deletionVectors"), local_time.then_some("timestampNtz")];
+        let protocol = match &features.into_iter().flatten().collect::<Vec<_>>()[..] {
+            [] => json!({"minReaderVersion": 1, "minWriterVersion": 2}),
+            some => {
+                json!({"minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": some, "writerFeatures": some})
+            }
+        };
         Ok([
-            json!({"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": features, "writerFeatures": features}}),
+            json!({"protocol": protocol}),
             json!({"metaData": {
                 "id": self.state.table_uuid(self.index),
                 "name": header.name.table,
                 "format": {"provider": "parquet", "options": {}},
                 "schemaString": schema,
                 "partitionColumns": [],
-                "configuration": {"delta.enableDeletionVectors": "true"},
+                "configuration": if masks { json!({"delta.enableDeletionVectors": "true"}) } else { json!({}) },
                 "createdTime": self.state.created.0 / 1000,
             }}),
         ])
@@ -63,7 +72,7 @@ impl<'a> Actions<'a> {
 
     pub fn add(&self, number: u32, data_change: bool) -> Result<Value> {
         let file = self.table.file(number)?;
-        let mut add = self.file(file, &file.fate, data_change);
+        let mut add = self.file(file, self.shown.files.get(&number).unwrap_or(&file.fate), data_change);
         add["modificationTime"] = self.milliseconds.into();
         add["stats"] = stats(&self.table.header.era(file.era)?.schema(), file).to_string().into();
         Ok(json!({"add": add}))

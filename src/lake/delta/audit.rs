@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 use super::actions::Actions;
-use super::publish::{checkpoint_actions, checkpoint_key, commit_actions, commit_key, key};
+use super::publish::{POINTER, checkpoint_actions, checkpoint_key, commit_actions, commit_key, key};
 use super::{Step, checkpoint};
 use crate::lake::audit::{Auditor, Unpublished};
 use crate::lake::state::State;
@@ -25,6 +25,25 @@ pub struct DeltaAudit<'a> {
 impl<'a> DeltaAudit<'a> {
     pub(in crate::lake) fn new(auditor: &'a Auditor) -> Self {
         Self { auditor, read: BTreeMap::new(), patience: None }
+    }
+
+    /// Each log starts with a checkpoint of what the horizon shows, unless it still has what came before.
+    pub fn start_at(&mut self, horizon: &State) -> Result<()> {
+        let auditor = self.auditor;
+        for (table, shown) in horizon.shown.iter().enumerate().filter(|(_, shown)| shown.versions > 0) {
+            let (actions, version) = (Actions::new(horizon, table), shown.versions - 1);
+            let files = shown.files.keys().map(|&number| Ok(identity(&actions.add(number, true)?["add"])));
+            self.read.insert(table, (shown.versions, files.collect::<Result<_>>()?));
+            let is_cut = version > 0 && !auditor.store.exists(&commit_key(horizon, table, version - 1))?;
+            let needed = [commit_key(horizon, table, version), checkpoint_key(horizon, table, version)];
+            for key in needed.iter().take(1 + usize::from(is_cut)) {
+                if !auditor.store.exists(key)? {
+                    auditor.blame(key, "is missing");
+                }
+            }
+            self.check_checkpoint(horizon, table)?;
+        }
+        Ok(())
     }
 
     /// `state` has just taken the entry that `step` follows from.
@@ -52,14 +71,19 @@ impl<'a> DeltaAudit<'a> {
             }
             _ => auditor.blame(&key, format!("does not show what the lake's commit {} did", state.version())),
         }
-        let key = checkpoint_key(state, step.table, step.version);
+        if step.has_checkpoint() { self.check_checkpoint(state, step.table) } else { Ok(()) }
+    }
+
+    /// That of the version which the state shows, if it is there.
+    fn check_checkpoint(&self, state: &State, table: usize) -> Result<()> {
+        let (auditor, key) = (self.auditor, checkpoint_key(state, table, state.shown[table].versions - 1));
         let compare = || match auditor.store.get(&key)? {
             Some(found) => Ok(checkpoint::decode(found)
                 .context(|| format!("cannot read {key} in {}", auditor.store))?
-                == checkpoint::decode(checkpoint::encode(&checkpoint_actions(state, step.table)?)?)?),
+                == checkpoint::decode(checkpoint::encode(&checkpoint_actions(state, table)?)?)?),
             None => Ok(true),
         };
-        if step.has_checkpoint() && auditor.attempt(&key, compare())? == Some(false) {
+        if auditor.attempt(&key, compare())? == Some(false) {
             auditor.blame(&key, "does not show the table's files and masks");
         }
         Ok(())
@@ -106,7 +130,7 @@ impl<'a> DeltaAudit<'a> {
     }
 
     fn check_pointer(&self, state: &State, table: usize) -> Result<()> {
-        let (auditor, key) = (self.auditor, key(state, table, "_last_checkpoint"));
+        let (auditor, key) = (self.auditor, key(state, table, POINTER));
         let Some(Some(bytes)) = auditor.attempt(&key, auditor.store.get(&key))? else { return Ok(()) };
         match serde_json::from_slice::<Value>(&bytes).ok().and_then(|pointer| pointer["version"].as_u64()) {
             Some(version) => {

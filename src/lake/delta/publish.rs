@@ -13,6 +13,7 @@ use crate::model::{Error, Result};
 use crate::store::Store;
 
 const CHECKPOINT_EVERY: u64 = 20;
+pub const POINTER: &str = "_last_checkpoint";
 
 pub fn key(state: &State, table: usize, name: &str) -> String {
     format!("{}/_delta_log/{name}", state.tables[table].header.folder)
@@ -60,13 +61,27 @@ fn write_step(store: &Store, state: &State, step: &Step) -> Result<()> {
         return Err(Error::refused(format!("{commit} in {store} was written by another program"))
             .hint("Only pg_arrow may write to a lake's tables. Delete that table's _delta_log, and the next sync writes it again."));
     }
-    if step.has_checkpoint() {
-        let all = checkpoint_actions(state, step.table)?;
-        store.put_if_absent(&checkpoint_key(state, step.table, step.version), &checkpoint::encode(&all)?)?;
-        let pointer = json!({"version": step.version, "size": all.len()});
-        store.put(&key(state, step.table, "_last_checkpoint"), pointer.to_string().as_bytes())?;
-    }
-    Ok(())
+    if step.has_checkpoint() { write_checkpoint(store, state, step.table, true) } else { Ok(()) }
+}
+
+/// Of the version that the state shows. `is_newest` sends readers to it.
+pub fn write_checkpoint(store: &Store, state: &State, table: usize, is_newest: bool) -> Result<()> {
+    let (all, version) = (checkpoint_actions(state, table)?, state.shown[table].versions - 1);
+    store.put_if_absent(&checkpoint_key(state, table, version), &checkpoint::encode(&all)?)?;
+    let pointer = json!({"version": version, "size": all.len()}).to_string();
+    if is_newest { store.put(&key(state, table, POINTER), pointer.as_bytes()) } else { Ok(()) }
+}
+
+/// Begins a log that has been lost with the version that a horizon shows.
+fn write_start(store: &Store, horizon: &State, table: usize) -> Result<()> {
+    let Some(version) = horizon.shown.get(table).and_then(|shown| shown.versions.checked_sub(1)) else {
+        return Ok(());
+    };
+    let added = horizon.shown[table].files.keys().copied().collect();
+    let step = Step { table, version, new_schema: true, removed: Vec::new(), added };
+    let lines: String = commit_actions(horizon, &step)?.iter().map(|action| format!("{action}\n")).collect();
+    store.put_if_absent(&commit_key(horizon, table, version), lines.as_bytes())?;
+    write_checkpoint(store, horizon, table, true)
 }
 
 fn is_ours(store: &Store, state: &State, commit: &str) -> Result<bool> {
@@ -93,7 +108,11 @@ impl Lake {
             let has = |version| self.store.exists(&commit_key(&self.state, table, version));
             let pending = self.last_steps.iter().find(|step| step.table == table);
             let before = self.state.shown[table].versions - u64::from(pending.is_some());
-            if before > 0 && !(has(0)? && has(before - 1)?) {
+            let has_start = || {
+                let has_checkpoint = || self.store.exists(&key(&self.state, table, POINTER));
+                Ok::<_, Error>(has(0)? || (has_checkpoint()? && self.newest_horizon()? > 0))
+            };
+            if before > 0 && !(has(before - 1)? && has_start()?) {
                 return Ok(Some(table));
             }
             match pending {
@@ -103,16 +122,21 @@ impl Lake {
         };
         let lacking: Vec<usize> =
             tables.par_iter().map(mend).filter_map(Result::transpose).collect::<Result<_>>()?;
-        if !lacking.is_empty() {
-            let mut state = Self::origin_state(&self.log)?;
-            self.log.read(1..=self.state.version(), |entry| {
+        if lacking.is_empty() {
+            return Ok(());
+        }
+        self.log.beside_expiry(|horizons| {
+            let mut state = horizons
+                .last()
+                .map_or_else(|| Self::origin_state(&self.log), |&last| self.log.horizon_at(last))?;
+            lacking.iter().try_for_each(|&table| write_start(&self.store, &state, table))?;
+            self.log.read(state.version() + 1..=self.state.version(), |entry| {
                 let steps = state.apply(entry)?;
                 steps
                     .iter()
                     .filter(|step| lacking.contains(&step.table))
                     .try_for_each(|step| write_step(&self.store, &state, step))
-            })?;
-        }
-        Ok(())
+            })
+        })
     }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::lake::layout::Arrangement;
 use crate::lake::table::Fate;
 use crate::lake::{Commit, Table};
 use crate::model::Lsn;
@@ -13,6 +14,7 @@ pub struct Shown {
     /// How many Delta commits there are.
     pub versions: u64,
     pub era: usize,
+    pub arrangement: Arrangement,
     /// The lake commit that the last one was made for: its version, its position, and its time in microseconds.
     pub commit: u64,
     pub position: Lsn,
@@ -39,11 +41,13 @@ impl Shown {
             &mut self.files,
             live.map(|(number, file)| (number, file.fate.clone())).collect(),
         );
-        let era = table.header.current_era();
+        let (era, arrangement) = (table.header.current_era(), table.header.arrangement);
+        let was =
+            (std::mem::replace(&mut self.era, era), std::mem::replace(&mut self.arrangement, arrangement));
         let step = Step {
             table: index,
             version: self.versions,
-            new_schema: std::mem::replace(&mut self.era, era) != era || self.versions == 0,
+            new_schema: was != (era, arrangement) || self.versions == 0,
             added: self
                 .files
                 .iter()

@@ -1,4 +1,4 @@
-//! Reads the Iceberg tables back: every version must be whole, and the current one must show the lake's rows.
+//! Reads the Iceberg tables back: every kept version must be whole, and the current one must show the lake's rows.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::{Duration, Instant};
@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use rayon::prelude::*;
 
 use super::deletes::{self, Positions};
+use super::expire::first_version;
 use super::folder::{Folder, HINT};
 use super::manifest::{Content, Manifest, read_list};
 use super::metadata::{self, Metadata, Snapshot};
@@ -19,14 +20,16 @@ use crate::model::{Error, Result};
 const PUBLISHING: Duration = Duration::from_secs(3);
 
 /// To be called once the masks have been checked.
-pub(in crate::lake) fn audit(auditor: &Auditor, state: &State) -> Result<()> {
+pub(in crate::lake) fn audit(auditor: &Auditor, state: &State, horizon: Option<&State>) -> Result<()> {
     if let Some(warning) = state.origin.formats.warning(&auditor.store) {
         tracing::warn!("{warning}");
     }
     let until = Instant::now() + PUBLISHING;
     (0..state.tables.len()).into_par_iter().try_for_each(|index| {
         let Some(target) = Target::new(&auditor.store, state, index) else { return Ok(()) };
-        TableAudit { auditor, state, target, uuid: state.table_uuid(index), seen: HashSet::new() }.run(until)
+        let first = horizon.map_or(0, |horizon| first_version(horizon, index));
+        TableAudit { auditor, state, target, uuid: state.table_uuid(index), seen: HashSet::new() }
+            .run(first, until)
     })
 }
 
@@ -40,7 +43,7 @@ struct TableAudit<'a> {
 }
 
 impl TableAudit<'_> {
-    fn run(mut self, until: Instant) -> Result<()> {
+    fn run(mut self, first: u64, until: Instant) -> Result<()> {
         let (auditor, Target { folder, version, shown, .. }) = (self.auditor, self.target);
         let (hint_key, must_be_there) = (folder.key(HINT), auditor.unpublished == Unpublished::Report);
         let is_last = self.state.version() == shown.commit.max(self.state.origin.formats.since);
@@ -59,7 +62,7 @@ impl TableAudit<'_> {
         versions.split_off(&(version + 1)).into_iter().try_for_each(|later| self.check_later(later))?;
         versions.extend(must_be_there.then_some(version));
         let mut listed = BTreeMap::new();
-        while let Some(version) = versions.pop_last() {
+        while let Some(version) = versions.pop_last().filter(|&version| version >= first) {
             let snapshots = self.check_version(version, listed.remove(&version))?;
             for older in snapshots.into_iter().filter(|older| older.snapshot_id < version) {
                 versions.insert(older.snapshot_id);
@@ -97,8 +100,8 @@ impl TableAudit<'_> {
         let (auditor, Target { folder, table, .. }) = (self.auditor, self.target);
         let key = folder.metadata_key(version);
         let read = folder.read(&key, |bytes| {
-            let Metadata { location, snapshots, .. } = Metadata::parse(&bytes)?;
-            let lake = location.strip_suffix(&format!("/{}/_iceberg", folder.table)).unwrap_or_default();
+            let metadata = Metadata::parse(&bytes)?;
+            let (lake, snapshots) = (metadata.lake(folder), metadata.snapshots.clone());
             let fits =
                 |own: &Snapshot| own.snapshot_id == version && listed.is_none_or(|listed| listed == *own);
             match snapshots.last().is_some_and(fits)
@@ -117,7 +120,14 @@ impl TableAudit<'_> {
                 self.check_files(folder, list, is_current)?.filter(|_| is_current)
         {
             let operation = own.summary.get("operation").map_or("", String::as_str);
-            if *own != Snapshot::new(self.target, snapshots.iter().nth_back(1), operation, &manifests) {
+            let mut expected =
+                Snapshot::new(self.target, snapshots.iter().nth_back(1), operation, &manifests);
+            // Its parent has expired.
+            if snapshots.len() == 1 && own.parent_snapshot_id.is_some() {
+                (expected.parent_snapshot_id, expected.timestamp_ms) =
+                    (own.parent_snapshot_id, own.timestamp_ms);
+            }
+            if *own != expected {
                 auditor.blame(&key, format!("does not show the lake's commit {}", self.target.shown.commit));
             }
             self.check_rows(list, &manifests, dead)?;
@@ -160,10 +170,11 @@ impl TableAudit<'_> {
 
     fn check_rows(&self, list: &str, manifests: &[Manifest], mut dead: Positions) -> Result<()> {
         let (auditor, target) = (self.auditor, self.target);
-        let (all, mut right) = (target.paths()?, true);
+        let (all, spec, mut right) = (target.paths()?, target.spec()?, true);
         let mut lacking = all.clone();
         for entry in entries(manifests, Content::Data) {
-            let expected = lacking.remove(&entry.path).map(|number| target.data_entry(number, entry.since));
+            let expected =
+                lacking.remove(&entry.path).map(|number| target.data_entry(number, entry.since, &spec));
             right &= expected.transpose()?.as_ref() == Some(entry);
         }
         if !right || !lacking.is_empty() {

@@ -79,6 +79,12 @@ impl<'a> Decoder<'a> {
         Err(Error::malformed("it has a number that is out of range"))
     }
 
+    /// Passes over any long, or a boolean.
+    pub fn skip(&mut self) -> Result<()> {
+        while self.take(1)?[0] >= 0x80 {}
+        Ok(())
+    }
+
     pub fn optional_number(&mut self) -> Result<u64> {
         self.number().and_then(|_branch| self.number())
     }
@@ -131,21 +137,30 @@ pub fn write(schema: &str, properties: &[(&str, &str)], count: usize, records: &
     file.0
 }
 
-/// Reads a file that `write` made with the same schema.
-pub fn read<'a, T>(
-    schema: &str,
-    bytes: &'a [u8],
-    mut record: impl FnMut(&mut Decoder<'a>) -> Result<T>,
-) -> Result<Vec<T>> {
-    let (mut file, mut is_ours) = (Decoder(bytes), false);
+/// The schema in a file's header.
+pub fn schema(bytes: &[u8]) -> Result<&str> {
+    read_header(&mut Decoder(bytes))
+}
+
+fn read_header<'a>(file: &mut Decoder<'a>) -> Result<&'a str> {
+    let mut schema = "";
     file.take(MAGIC.len())?;
     file.array(|file| {
-        is_ours |= (file.text()?, file.bytes()?) == ("avro.schema", schema.as_bytes());
+        if let ("avro.schema", text) = (file.text()?, file.text()?) {
+            schema = text;
+        }
         Ok(())
     })?;
+    Ok(schema)
+}
+
+/// Reads a file that `write` made.
+pub fn read<'a, T>(bytes: &'a [u8], mut record: impl FnMut(&mut Decoder<'a>) -> Result<T>) -> Result<Vec<T>> {
+    let mut file = Decoder(bytes);
+    read_header(&mut file)?;
     let (header, found) = (file.since(Decoder(bytes)), file.take(MARKER_BYTES)?);
     let block = file.0.strip_suffix(found).unwrap_or(file.0);
-    if !is_ours || found != marker(header, block) || (block.len() == file.0.len()) != block.is_empty() {
+    if found != marker(header, block) || (block.len() == file.0.len()) != block.is_empty() {
         return Err(Error::malformed("its checksum does not match"));
     }
     if block.is_empty() {
@@ -170,7 +185,7 @@ mod tests {
     #[test]
     fn a_file_that_is_cut_or_changed_anywhere_is_refused() {
         let file = write("\"long\"", &[("a", "b")], 2, &Encoder::default().long(7).long(300).0);
-        let numbers = |bytes: &[u8]| read("\"long\"", bytes, Decoder::number).ok();
+        let numbers = |bytes: &[u8]| read(bytes, Decoder::number).ok();
         assert_eq!(numbers(&file), Some(vec![7, 300]));
         for at in 0..file.len() {
             let mut changed = file.clone();

@@ -54,6 +54,28 @@ impl Folder<'_> {
         Unwritten { key: self.key(&format!("{kind}-{version}-{}.{extension}", hash(&bytes))), bytes }
     }
 
+    /// The version that a file was written for, if it has to the letter a name that we give.
+    pub fn version_of(&self, key: &str) -> Option<u64> {
+        let name = key.strip_prefix(&self.key(""))?;
+        let is_hash = |text: &str| text.len() == 16 && text.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let is_number = |text: &str| text.parse::<u64>().is_ok();
+        let (stem, extension) = name.split_once('.')?;
+        match (&stem.split('-').collect::<Vec<_>>()[..], extension) {
+            ([version], "metadata.json") => {
+                version.strip_prefix('v')?.parse().ok().filter(|&version| self.metadata_key(version) == key)
+            }
+            (["snap", version, commit, position], "avro") if is_number(commit) && is_number(position) => {
+                version.parse().ok()
+            }
+            (["manifest", version, hash], "avro") | (["deletes", version, hash], "parquet")
+                if is_hash(hash) =>
+            {
+                version.parse().ok()
+            }
+            _ => None,
+        }
+    }
+
     pub fn path(&self, key: &str) -> String {
         format!("{}/{key}", self.lake)
     }

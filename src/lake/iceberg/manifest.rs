@@ -6,10 +6,14 @@ use serde_json::{Value, json};
 
 use super::avro::{self, Decoder, Encoder};
 use super::folder::{Folder, Unwritten};
-use crate::model::Result;
+use super::spec::Spec;
+use crate::model::{Error, Result};
 
 /// The field of a position delete that names its data file.
 pub const PATH_FIELD: u64 = 2_147_483_546;
+
+/// The null branch of each optional field.
+const NO_METRICS: [u8; 10] = [0; 10];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Content {
@@ -37,6 +41,8 @@ pub struct Entry {
     /// The version that added it, which is that snapshot's id and sequence number too.
     pub since: u64,
     pub path: String,
+    /// Encoded.
+    pub partition: Vec<u8>,
     pub rows: u64,
     pub bytes: u64,
     /// For a delete file that concerns only one data file, that file's path.
@@ -66,7 +72,7 @@ impl Entry {
         record.null().null().null().null();
         let target = bounds.iter().find(|(id, [lower, upper])| *id == PATH_FIELD && lower == upper);
         let target = target.map(|(_, [path, _])| String::from_utf8_lossy(path).into_owned());
-        Self { since, path, rows, bytes, target, metrics: record.0 }
+        Self { since, path, partition: Vec::new(), rows, bytes, target, metrics: record.0 }
     }
 
     fn encode(&self, record: &mut Encoder, content: Content, status: Status, version: u64) {
@@ -77,14 +83,21 @@ impl Entry {
         });
         record.some().number(self.since).some().number(self.since);
         record.long(content as i64).bytes(self.path.as_bytes()).bytes(b"PARQUET");
-        record.number(self.rows).number(self.bytes).raw(&self.metrics);
+        // The bounds of a file that has left could show a deleted row long after it has expired.
+        let metrics = if status == Status::Deleted { &NO_METRICS[..] } else { &self.metrics };
+        record.raw(&self.partition).number(self.rows).number(self.bytes).raw(metrics);
     }
 
-    /// `None` for one that has been deleted.
-    fn decode(record: &mut Decoder<'_>) -> Result<Option<Self>> {
+    /// `None` for one that has been deleted. `partition_type` is that of the partition field, or null.
+    fn decode(record: &mut Decoder<'_>, partition_type: &Value) -> Result<Option<Self>> {
         let (status, _snapshot) = (record.number()?, record.optional_number()?);
         let (since, _file_sequence) = (record.optional_number()?, record.optional_number()?);
         let (_content, path, _format) = (record.number()?, record.text()?.to_owned(), record.text()?);
+        let start = *record;
+        if !partition_type.is_null() && record.number()? != 0 {
+            if partition_type == "string" { record.bytes().map(drop) } else { record.skip() }?;
+        }
+        let partition = record.since(start).to_vec();
         let (rows, bytes, start) = (record.number()?, record.number()?, *record);
         for _counts in 0..4 {
             record.optional_array(|pair| pair.number().and_then(|_| pair.number()).map(drop))?;
@@ -101,15 +114,23 @@ impl Entry {
         (0..4).try_for_each(|_null| record.number().map(drop))?;
         let ([lower, upper], metrics) = (paths, record.since(start).to_vec());
         let target = lower.filter(|lower| Some(lower) == upper.as_ref());
-        Ok((status != Status::Deleted as u64).then_some(Self { since, path, rows, bytes, target, metrics }))
+        Ok((status != Status::Deleted as u64).then_some(Self {
+            since,
+            path,
+            partition,
+            rows,
+            bytes,
+            target,
+            metrics,
+        }))
     }
 }
 
 impl Manifest {
-    /// `deleted` are those that leave the table with this version. `schema` is the table's.
+    /// `deleted` are those that leave the table with this version. `schema` and `spec` are the table's.
     pub fn new(
         folder: Folder<'_>,
-        schema: &Value,
+        (schema, spec): (&Value, &Spec),
         version: u64,
         content: Content,
         entries: Vec<Entry>,
@@ -125,8 +146,8 @@ impl Manifest {
         let properties = [
             ("schema", &*schema.to_string()),
             ("schema-id", &schema["schema-id"].to_string()),
-            ("partition-spec", "[]"),
-            ("partition-spec-id", "0"),
+            ("partition-spec", &json!(spec.fields).to_string()),
+            ("partition-spec-id", &spec.id.to_string()),
             ("format-version", "2"),
             ("content", if content == Content::Data { "data" } else { "deletes" }),
         ];
@@ -134,12 +155,16 @@ impl Manifest {
             "manifest",
             version,
             "avro",
-            avro::write(&ENTRY, &properties, all().count(), &records.0),
+            avro::write(&entry_schema(spec), &properties, all().count(), &records.0),
         );
 
         let (path, mut listed) = (folder.path(&file.key), Encoder::default());
         let oldest = entries.iter().map(|entry| entry.since).min().unwrap_or(version);
-        listed.bytes(path.as_bytes()).number(file.bytes.len() as u64).long(0).long(content as i64);
+        listed
+            .bytes(path.as_bytes())
+            .number(file.bytes.len() as u64)
+            .number(spec.id as u64)
+            .long(content as i64);
         listed.number(version).number(oldest).number(version);
         for measure in [|_: &Entry| 1, |entry: &Entry| entry.rows] {
             for wanted in [Status::Added, Status::Existing, Status::Deleted] {
@@ -148,14 +173,21 @@ impl Manifest {
                 );
             }
         }
-        // No partition fields to sum up.
-        listed.some().long(0);
+        // Partitions are not summed up, since manifests group files by their age.
+        if spec.fields.is_empty() {
+            listed.some().long(0)
+        } else {
+            listed.null()
+        };
         (Self { content, path, entries, listed: listed.0 }, file)
     }
 
     pub fn read_entries(&self, folder: Folder<'_>) -> Result<Vec<Entry>> {
-        let entries =
-            folder.read_named(folder.key_of(&self.path)?, |bytes| avro::read(&ENTRY, &bytes, Entry::decode));
+        let entries = folder.read_named(folder.key_of(&self.path)?, |bytes| {
+            let schema: Value = serde_json::from_str(avro::schema(&bytes)?).map_err(Error::malformed)?;
+            let partition = &schema["fields"][4]["type"]["fields"][3]["type"];
+            avro::read(&bytes, |record| Entry::decode(record, &partition["fields"][0]["type"][1]))
+        });
         Ok(entries?.into_iter().flatten().collect())
     }
 }
@@ -175,9 +207,10 @@ pub fn encode_list(manifests: &[Manifest], version: u64, parent: Option<u64>) ->
 /// The manifests come without their entries.
 pub fn read_list(folder: Folder<'_>, key: &str) -> Result<Vec<Manifest>> {
     folder.read(key, |bytes| {
-        avro::read(&LISTED, &bytes, |record| {
+        avro::read(&bytes, |record| {
             let (start, path) = (*record, record.text()?.to_owned());
-            let numbers = (0..14).map(|_| record.number()).collect::<Result<Vec<_>>>()?;
+            let numbers = (0..12).map(|_| record.number()).collect::<Result<Vec<_>>>()?;
+            record.optional_array(|_| Err(Error::malformed("it sums up partitions")))?;
             let content = if numbers[2] == 0 { Content::Data } else { Content::Deletes };
             Ok(Manifest { content, path, entries: Vec::new(), listed: record.since(start).to_vec() })
         })
@@ -206,12 +239,12 @@ fn map(key_id: u32, of: &str) -> Value {
     json!({"type": "array", "logicalType": "map", "items": record(&format!("k{key_id}_v{}", key_id + 1), &pair)})
 }
 
-static ENTRY: LazyLock<String> = LazyLock::new(|| {
+fn entry_schema(spec: &Spec) -> String {
     let file = [
         required(134, "content", "int"),
         required(100, "file_path", "string"),
         required(101, "file_format", "string"),
-        required(102, "partition", record("r102", &[])),
+        required(102, "partition", record("r102", &spec.avro_fields)),
         required(103, "record_count", "long"),
         required(104, "file_size_in_bytes", "long"),
         optional(108, "column_sizes", map(117, "long")),
@@ -233,7 +266,7 @@ static ENTRY: LazyLock<String> = LazyLock::new(|| {
         required(2, "data_file", record("r2", &file)),
     ];
     record("manifest_entry", &entry).to_string()
-});
+}
 
 static LISTED: LazyLock<String> = LazyLock::new(|| {
     let partition_field = [

@@ -69,7 +69,7 @@ impl Publisher {
                 .filter(|target| tables.contains(&index) && published.version != Some(target.version));
             let Some(target) = due else { return Ok(None) };
             let step = lake.last_steps.iter().find(|step| step.table == index);
-            let hinted = published.advance(target, &state.table_uuid(index), step)?;
+            let hinted = published.advance(target, &state.table_uuid(index), step, lake.horizon.version)?;
             Ok(hinted.then_some(target.folder))
         };
         let hinted: Vec<_> = self.tables.par_iter_mut().enumerate().map(publish).collect::<Result<_>>()?;
@@ -78,6 +78,11 @@ impl Publisher {
         if !hinted.is_empty() && lake.store.exists(&lake.log.entry_key(state.version() + 1))? {
             hinted.into_par_iter().try_for_each(hint_at_newest)?;
         }
+        self.announce(lake, tables)
+    }
+
+    /// Has the catalog, if there is one, brought up to date with these tables.
+    pub fn announce(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
         self.catalog.iter_mut().try_for_each(|catalog| catalog.announce(lake, tables))
     }
 
@@ -98,7 +103,7 @@ fn hint_at_newest(folder: Folder<'_>) -> Result<()> {
 
 impl Published {
     /// Says whether it has written the hint.
-    fn advance(&mut self, target: Target<'_>, uuid: &str, step: Option<&Step>) -> Result<bool> {
+    fn advance(&mut self, target: Target<'_>, uuid: &str, step: Option<&Step>, horizon: u64) -> Result<bool> {
         let Target { folder, version, .. } = target;
         let has = |version| folder.store.exists(&folder.metadata_key(version));
         let last = match self.version.take() {
@@ -112,11 +117,14 @@ impl Published {
                 hint => hint.filter(|&hint| hint < version),
             },
         };
-        // Another place has other paths.
-        let is_here = |head: &Head| head.snapshots.iter().all(|snapshot| is_in(folder, snapshot));
-        let head = self.head.take().map_or_else(|| Head::read(folder, last), Ok);
-        let advanced =
-            head.and_then(|head| Some(head).filter(is_here).unwrap_or_default().advance(target, uuid, step));
+        // Another place has other paths, and another partitioning other manifests.
+        let fits =
+            |snapshot: &Snapshot| is_in(folder, snapshot) && snapshot.spec() == target.shown.arrangement.spec;
+        let advanced = self.head.take().map_or_else(|| Head::read(folder, last), Ok).and_then(|head| {
+            let mut head = Some(head).filter(|head| head.snapshots.iter().all(fits)).unwrap_or_default();
+            head.snapshots.drain(..metadata::expired(head.snapshots.iter().map(Snapshot::commit), horizon));
+            head.advance(target, uuid, step)
+        });
         self.head = Some(match advanced {
             Err(error) if error.kind() == ErrorKind::Malformed && last.is_some() => {
                 tracing::warn!(
@@ -138,7 +146,7 @@ fn is_in(folder: Folder<'_>, snapshot: &Snapshot) -> bool {
     snapshot.manifest_list.starts_with(&folder.path(&folder.key("")))
 }
 
-fn read_manifests(folder: Folder<'_>, list: &str) -> Result<Vec<Manifest>> {
+pub(super) fn read_manifests(folder: Folder<'_>, list: &str) -> Result<Vec<Manifest>> {
     let mut manifests = read_list(folder, list)?;
     manifests
         .par_iter_mut()

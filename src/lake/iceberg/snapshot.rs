@@ -9,6 +9,7 @@ use super::deletes::{self, Merged, Positions};
 use super::folder::{Folder, Unwritten};
 use super::manifest::{Content, Entry, Manifest};
 use super::schema;
+use super::spec::Spec;
 use crate::lake::delta::{Shown, Step};
 use crate::lake::{Table, mask};
 use crate::model::Result;
@@ -49,16 +50,22 @@ impl Target<'_> {
         self.shown.files.keys().map(path).collect()
     }
 
-    pub fn data_entry(&self, number: u32, since: u64) -> Result<Entry> {
+    pub fn spec(&self) -> Result<Spec> {
+        Spec::new(&self.table.header, self.shown.arrangement.spec, self.shown.era)
+    }
+
+    pub fn data_entry(&self, number: u32, since: u64, spec: &Spec) -> Result<Entry> {
         let file = self.table.file(number)?;
         let metrics = schema::metrics(&self.table.header.era(file.era)?.numbered_schema(), file);
-        Ok(Entry::new(
+        let mut entry = Entry::new(
             since,
             self.folder.path(&file.object.path),
             file.rows.into(),
             file.object.bytes,
             &metrics,
-        ))
+        );
+        entry.partition = spec.partition(file);
+        Ok(entry)
     }
 
     /// The dead rows of the data files that `step` has added or masked, less those that were dead before it.
@@ -84,17 +91,39 @@ impl Target<'_> {
 
     /// `step` leads from the `last` snapshot to this one. If it is not known, all deletes are written anew.
     pub fn next(&self, last: &[Manifest], step: Option<&Step>, since_last: Duration) -> Result<Next> {
-        let paths = self.paths()?;
+        let (paths, spec) = (self.paths()?, self.spec()?);
         let live: HashSet<&str> = paths.keys().map(String::as_str).collect();
         let known: HashSet<&str> = entries(last, Content::Data).map(|entry| entry.path.as_str()).collect();
         let new = paths.iter().filter(|(path, _)| !known.contains(path.as_str()));
-        let data =
-            new.map(|(_, &number)| self.data_entry(number, self.version)).collect::<Result<Vec<_>>>()?;
+        let data = new
+            .map(|(_, &number)| self.data_entry(number, self.version, &spec))
+            .collect::<Result<Vec<_>>>()?;
 
         let keeps_deletes = step.is_some() && !live.is_disjoint(&known);
         let existing = entries(last, Content::Deletes).filter(|_| keeps_deletes);
-        let Merged { added, dropped } =
-            deletes::merge(self.folder, self.version, existing, &live, self.dead(step)?, since_last)?;
+        // A delete file holds for the data files of its own partition alone.
+        let mut partitions: BTreeMap<Vec<u8>, (Vec<&Entry>, Positions)> = BTreeMap::new();
+        let partition = |path: &str| self.table.file(paths[path]).map(|file| spec.partition(file));
+        for path in paths.keys() {
+            partitions.entry(partition(path)?).or_default();
+        }
+        for (path, rows) in self.dead(step)? {
+            partitions.entry(partition(&path)?).or_default().1.insert(path, rows);
+        }
+        let Merged { mut added, mut dropped } = Merged::default();
+        for entry in existing {
+            match partitions.get_mut(&entry.partition) {
+                Some((entries, _)) => entries.push(entry),
+                None => _ = dropped.insert(entry.path.as_str()),
+            }
+        }
+        for (partition, (existing, fresh)) in partitions {
+            let mut merged =
+                deletes::merge(self.folder, self.version, existing.into_iter(), &live, fresh, since_last)?;
+            merged.added.iter_mut().for_each(|(entry, _)| entry.partition.clone_from(&partition));
+            added.extend(merged.added);
+            dropped.extend(merged.dropped);
+        }
         let (deletes, files): (Vec<_>, _) = added.into_iter().unzip();
         let operation = match (data.is_empty(), deletes.is_empty() && known.is_subset(&live)) {
             (_, true) => "append",
@@ -103,8 +132,8 @@ impl Target<'_> {
         };
         let mut next = Next { kept: HashSet::new(), added: Vec::new(), files, operation };
         let schema = schema::schema(&self.table.header, self.shown.era)?;
-        self.arrange(&mut next, &schema, last, Content::Data, data, |path| live.contains(path));
-        self.arrange(&mut next, &schema, last, Content::Deletes, deletes, |path| {
+        self.arrange(&mut next, (&schema, &spec), last, Content::Data, data, |path| live.contains(path));
+        self.arrange(&mut next, (&schema, &spec), last, Content::Deletes, deletes, |path| {
             keeps_deletes && !dropped.contains(path)
         });
         Ok(next)
@@ -114,7 +143,7 @@ impl Target<'_> {
     fn arrange(
         &self,
         next: &mut Next,
-        schema: &Value,
+        schema: (&Value, &Spec),
         last: &[Manifest],
         content: Content,
         added: Vec<Entry>,

@@ -14,7 +14,7 @@ use super::rows_up_to;
 use crate::lake::data_file::{Projection, Shelf};
 use crate::lake::gather::gather;
 use crate::lake::table::Address;
-use crate::lake::{Era, FileKind, Lake, Table, rescued};
+use crate::lake::{Era, FileKind, Lake, Table, mask, rescued};
 use crate::model::change::{BEFORE, after};
 use crate::model::{Lsn, Result};
 
@@ -29,15 +29,17 @@ pub struct ChangeReader<'a> {
 }
 
 impl<'a> ChangeReader<'a> {
-    /// With no `from`, the changes start with the rows of the first base. `before` adds `_before`.
+    /// With no `from`, the changes start with the rows of a base. `before` adds `_before`.
     pub fn new(lake: &Lake, table: &'a Table, from: Option<Lsn>, to: Lsn, before: bool) -> Result<Self> {
         let (shelf, from) = (Shelf::new(&lake.store, true), from.unwrap_or_default());
         let mut files = BTreeMap::new();
         for (number, file) in table.numbered().filter(|(_, file)| file.kind != FileKind::Carried) {
             let mut rows = RoaringBitmap::new();
-            if rows.insert_range(rows_up_to(&shelf, table, file, from)?..rows_up_to(&shelf, table, file, to)?)
-                > 0
-            {
+            rows.insert_range(rows_up_to(&shelf, table, file, from)?..rows_up_to(&shelf, table, file, to)?);
+            if file.restated {
+                rows -= mask::read(&lake.store, table, file)?;
+            }
+            if !rows.is_empty() {
                 files.insert(number, rows);
             }
         }

@@ -240,7 +240,7 @@ impl Draft {
 
     pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
         let (era, &Placement { kind, leaf, first, last, .. }) = (self.table.header.current_era(), placement);
-        for NewFile { object, rows, rescued, stats, .. } in files {
+        for NewFile { object, rows, rescued, stats, partition, .. } in files {
             let (key, fate) = (placement.key.clone(), Fate::default());
             self.table.push(DataFile {
                 object,
@@ -254,6 +254,8 @@ impl Draft {
                 last,
                 links: None,
                 stats,
+                partition,
+                restated: false,
                 fate,
             });
         }
@@ -304,6 +306,10 @@ impl Draft {
     /// The files that have been written since the last commit.
     pub fn staged(&self) -> impl Iterator<Item = &DataFile> {
         self.table.files.range(self.committed.past.count + 1..).map(|(_, file)| file)
+    }
+
+    pub(super) fn staged_mut(&mut self, number: u32) -> Option<&mut DataFile> {
+        self.table.files.get_mut(&number).filter(|_| number > self.committed.past.count)
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -383,10 +389,10 @@ impl Draft {
             .filter_map(|number| Some((number, self.table.files.get(&number)?.fate.clone())));
         let header = self.committed.header.clone().filter(|header| before.header.as_ref() != Some(header));
         let update = TableUpdate { table: index, header, added, fates: fates.collect() };
-        self.table
-            .files
-            .extract_if(.., |_, file| !file.is_live())
-            .for_each(|(_, file)| self.run.shelf.forget(&file));
+        for (_, file) in self.table.files.extract_if(.., |_, file| !file.is_live()) {
+            self.run.shelf.forget(&file);
+            self.run.index.forget(&file);
+        }
         Ok(Some(update))
     }
 }

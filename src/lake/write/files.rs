@@ -9,6 +9,7 @@ use parquet::file::metadata::ParquetMetaData;
 
 use super::Run;
 use crate::lake::era::change_batch;
+use crate::lake::partition::Partition;
 use crate::lake::stats::{ColumnStats, file_stats};
 use crate::lake::{Era, FileKind};
 use crate::model::{Lsn, Op, Result, Stamp, Stop};
@@ -23,6 +24,7 @@ pub struct NewFile {
     pub(super) rows: u32,
     pub(super) rescued: u32,
     pub(super) stats: Vec<ColumnStats>,
+    pub(super) partition: Option<Partition>,
     /// The field ids of its columns.
     pub(super) ids: Vec<u32>,
 }
@@ -37,6 +39,8 @@ pub(super) struct Folder {
     run: Arc<Run>,
     folder: String,
     era: Era,
+    /// That of the file which is being written.
+    partition: Option<Partition>,
     begun: Vec<String>,
     files: Vec<NewFile>,
 }
@@ -60,6 +64,7 @@ impl Destination for Folder {
             rows: rows as u32,
             rescued: (rows - plain) as u32,
             stats,
+            partition: self.partition.clone(),
             ids: self.era.ids.clone(),
         });
         Ok(())
@@ -88,8 +93,9 @@ impl FileSpec<'_> {
             self.table_folder,
             if self.kind == FileKind::Changes { "changes" } else { "base" }
         );
-        let (begun, files) = Default::default();
-        let folder = Folder { run: Arc::clone(self.run), folder, era: self.era.clone(), begun, files };
+        let (partition, begun, files) = Default::default();
+        let folder =
+            Folder { run: Arc::clone(self.run), folder, era: self.era.clone(), partition, begun, files };
         Sink::new(layout, Style { max_file_bytes: self.max_bytes, ..Style::LAKE }, folder, parts, stop)
     }
 
@@ -97,9 +103,25 @@ impl FileSpec<'_> {
         &self,
         rows: impl FnOnce(&mut dyn FnMut(&RecordBatch) -> Result<()>) -> Result<()>,
     ) -> Result<Vec<NewFile>> {
+        self.write_partitions(|write| rows(&mut |batch| write(None, batch)))
+    }
+
+    /// A new file begins whenever the partition changes.
+    pub fn write_partitions(
+        &self,
+        rows: impl FnOnce(&mut dyn FnMut(Option<Partition>, &RecordBatch) -> Result<()>) -> Result<()>,
+    ) -> Result<Vec<NewFile>> {
         let sink = self.sink(1, &Stop::default());
-        let mut part = sink.part(0);
-        let written = rows(&mut |batch| part.write(batch)).and_then(move |()| part.finish());
+        let (mut part, mut current) = (sink.part(0), None);
+        let written = rows(&mut |partition, batch| {
+            if partition != current {
+                part.end_file()?;
+                sink.with_destination(|folder| folder.partition.clone_from(&partition));
+                current = partition;
+            }
+            part.write(batch)
+        });
+        let written = written.and_then(move |()| part.finish());
         let Folder { files, begun, .. } = sink.into_destination();
         if written.is_err() {
             // They may be what has filled the disk. A sweep gets any that stay.

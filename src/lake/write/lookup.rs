@@ -10,16 +10,21 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use rayon::prelude::*;
 
 use super::Draft;
+use super::key_index::{GroupIndex, LEAST_ROWS};
 use super::sieve::Sieve;
 use crate::lake::data_file::{OpenFile, Projection};
 use crate::lake::keys::{KeyCoder, Keys};
 use crate::lake::table::Address;
-use crate::lake::{Era, Table};
+use crate::lake::{DataFile, Era, FileKind, Table};
 use crate::model::{Op, Result};
 
 const END: u32 = u32::MAX;
 /// Files are searched newest first, about this many rows at a time, until nothing is left to find.
 const WAVE_ROWS: u32 = 1 << 20;
+/// A row group's index is asked if it has so many rows for each sought key.
+const WORTH_ASKING: usize = 16;
+/// It is made if the group has so many, for keys of text and for integers, which are far quicker to read.
+const WORTH_MAKING: [usize; 2] = [32, 2048];
 
 /// Rows of the batch, by key. Each key has a stack, because under REPLICA IDENTITY FULL rows can be equal.
 struct Stacks<'a> {
@@ -117,14 +122,29 @@ impl Draft {
         let probes = key_columns.first().map(|first| Probes::new(first, &sought)).transpose()?.flatten();
         let sieve = Sieve::new(&key_columns, keys.len(), &sought);
         let mut left = sought.len();
-        let mut files: Vec<u32> = self
-            .table
-            .numbered()
-            .filter(|(_, file)| file.leaf == batch.leaf && file.is_live())
-            .map(|(number, _)| number)
-            .collect();
-        while left > 0 && !files.is_empty() {
+        let live = self.table.numbered().filter(|(_, file)| file.leaf == batch.leaf && file.is_live());
+        let all: Vec<u32> = live.map(|(number, _)| number).collect();
+        let (mut files, mut trusts_index) = (all.clone(), true);
+        while left > 0 {
+            // Every row is somewhere, so an index that has missed one is damaged or outdated.
+            if files.is_empty() && std::mem::take(&mut trusts_index) {
+                files
+                    .extend(all.iter().filter(|&&number| {
+                        self.table.file(number).is_ok_and(|file| file.rows >= LEAST_ROWS)
+                    }));
+                files
+                    .iter()
+                    .flat_map(|&number| self.table.file(number))
+                    .for_each(|file| self.run.index.forget(file));
+            }
+            if files.is_empty() {
+                break;
+            }
             let wave = next_wave(&self.table, &mut files);
+            let is_missing = |&row: &u32| wanted.find(keys.get(row as usize)) == Some(row);
+            let is_few = trusts_index && left <= WAVE_ROWS as usize / WORTH_ASKING;
+            let missing: Option<Vec<u32>> =
+                is_few.then(|| sought.iter().copied().filter(is_missing).collect());
             let search = Search {
                 draft: self,
                 coder: &coder,
@@ -132,6 +152,7 @@ impl Draft {
                 wanted: &wanted,
                 sieve: &sieve,
                 probes: probes.as_ref(),
+                missing: missing.as_deref(),
             };
             let found = wave.par_iter().map(|&number| search.file(number)).collect::<Result<Vec<_>>>()?;
             for (&file, matches) in wave.iter().zip(found).filter(|(_, matches)| !matches.is_empty()) {
@@ -150,6 +171,59 @@ impl Draft {
         }
         Ok((left == 0).then_some(links))
     }
+
+    /// Indexes the large files among the newest `count`, if their keys are slow to read. That of a bucket waits
+    /// until it is needed, since the next run may be on another host.
+    pub(super) fn index_newest(&self, count: usize) -> Result<()> {
+        let newest = self.table.files.range(self.table.past.count + 1 - count as u32..).map(|(_, file)| file);
+        let is_due = |file: &&DataFile| file.kind != FileKind::Changes && file.rows >= LEAST_ROWS;
+        for file in newest.filter(is_due).filter(|_| !self.run.store.is_remote()) {
+            let (era, mut key) = (self.era()?, self.table.header.key_of(file.leaf));
+            key.sort_unstable();
+            let (coder, projection) = (KeyCoder::new(era, &key)?, Projection::with_rescued(era, key)?);
+            if !is_quick(&projection) {
+                let file = self.run.shelf.open(&self.table, file)?;
+                let make = |group: usize| match self.group_index(&file, &projection, group) {
+                    Some(index) if !self.run.intake.stop.requested() => {
+                        make_index(&index, &file, group, &projection, &coder)
+                    }
+                    _ => Ok(()),
+                };
+                (0..file.groups.len()).into_par_iter().try_for_each(make)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` for a group that is too small to have one.
+    fn group_index(&self, file: &OpenFile<'_>, key: &Projection<'_>, group: usize) -> Option<GroupIndex> {
+        let ids: Vec<u32> =
+            key.columns.iter().filter_map(|&column| key.era.ids.get(column)).copied().collect();
+        let rows = file.groups[group].len();
+        (rows >= LEAST_ROWS as usize).then(|| self.run.index.group(file.file, &ids, group, rows))
+    }
+}
+
+/// Whether a key's columns are all integers, dates or times.
+fn is_quick(key: &Projection<'_>) -> bool {
+    let columns = key.schema.fields().iter().take(key.columns.len() - 1);
+    columns.map(|field| field.data_type()).all(|of| of.is_integer() || of.is_temporal())
+}
+
+fn make_index(
+    index: &GroupIndex,
+    file: &OpenFile<'_>,
+    group: usize,
+    key: &Projection<'_>,
+    coder: &KeyCoder,
+) -> Result<()> {
+    let Some(mut builder) = index.begin() else { return Ok(()) };
+    for batch in file.read(group, key, None)? {
+        let (batch, rescued) = (batch?, key.columns.len() - 1);
+        builder.push(&coder.encode(&batch.columns()[..rescued], batch.column(rescued))?);
+    }
+    let _ = index.store(builder);
+    Ok(())
 }
 
 fn next_wave(table: &Table, files: &mut Vec<u32>) -> Vec<u32> {
@@ -168,15 +242,36 @@ struct Search<'a> {
     wanted: &'a Stacks<'a>,
     sieve: &'a Sieve,
     probes: Option<&'a Probes>,
+    /// A row of the batch for each key that is still wanted; none if no index is to be asked.
+    missing: Option<&'a [u32]>,
 }
 
 impl Search<'_> {
+    /// The matches in a row group, counted from its start, if an index gives them more quickly.
+    fn ask_index(&self, file: &OpenFile<'_>, group: usize) -> Result<Option<Vec<(u32, u32)>>> {
+        let Some((missing, index)) = self.missing.zip(self.draft.group_index(file, self.projection, group))
+        else {
+            return Ok(None);
+        };
+        let (rows_per_key, ask) =
+            (file.groups[group].len() / missing.len().max(1), || index.find(self.wanted.keys, missing));
+        let is_worth = self.draft.run.index.writes
+            && rows_per_key >= WORTH_MAKING[usize::from(is_quick(self.projection))];
+        match (rows_per_key >= WORTH_ASKING).then(ask).flatten() {
+            None if is_worth => make_index(&index, file, group, self.projection, self.coder).map(|()| ask()),
+            found => Ok(found),
+        }
+    }
+
     /// The rows of the file, dead ones too, that have a wanted key, each with a row of the batch that has it.
     fn file(&self, number: u32) -> Result<Vec<(u32, u32)>> {
         let file = self.draft.run.shelf.open(&self.draft.table, self.draft.table.file(number)?)?;
         let candidates = self.probes.and_then(|probes| probes.groups(&file, self.projection));
         let search = |group: usize| {
             let (mut matches, mut start) = (Vec::new(), file.groups[group].start);
+            if let Some(found) = self.ask_index(&file, group)? {
+                return Ok(found.into_iter().map(|(row, like)| (start + row, like)).collect());
+            }
             for batch in file.read(group, self.projection, None)? {
                 let batch = batch?;
                 let key = batch.num_columns() - 1;

@@ -4,9 +4,10 @@ use std::collections::{BTreeSet, HashSet};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::lake::PRIVATE;
+use super::key_index::KeyIndex;
 use crate::lake::data_file::Shelf;
-use crate::model::{Error, Result};
+use crate::lake::{PRIVATE, mask};
+use crate::model::{Error, Result, Stop};
 use crate::server::Evaluator;
 use crate::store::Store;
 
@@ -21,12 +22,15 @@ pub struct Intake {
     /// The database may hold text that is not UTF-8.
     pub unchecked_text: bool,
     pub evaluator: Evaluator,
+    /// Cuts short a commit that has files to rewrite.
+    pub stop: Stop,
 }
 
 pub struct Run {
     pub intake: Intake,
     pub store: Store,
     pub(in crate::lake) shelf: Shelf,
+    pub(super) index: KeyIndex,
     pub(super) id: RunId,
     /// How many files it has begun, and the numbers of those that it has not committed.
     begun: Mutex<(u64, BTreeSet<u64>)>,
@@ -35,13 +39,13 @@ pub struct Run {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct RunId {
+pub(in crate::lake) struct RunId {
     pub epoch: u32,
     pub nonce: u32,
 }
 
 impl RunId {
-    /// From the name of its folder, or of one of its files.
+    /// From the start of a name.
     pub fn parse(name: &str) -> Option<Self> {
         let mut parts = name.split('-');
         let (epoch, nonce) = (parts.next()?, parts.next().filter(|nonce| nonce.len() == 8)?);
@@ -50,6 +54,50 @@ impl RunId {
 
     pub fn folder(self) -> String {
         format!("{PRIVATE}/runs/{self}")
+    }
+}
+
+/// A file that has, to the letter, a name and a place that a run would give it.
+pub(in crate::lake) struct RunFile<'a> {
+    /// The table's folder, or the private one.
+    pub owner: &'a str,
+    pub run: RunId,
+    serial: Serial,
+}
+
+enum Serial {
+    /// Its place among the files that the run has begun.
+    Number(u64),
+    /// The commit that masks were written for.
+    Version(u64),
+}
+
+impl<'a> RunFile<'a> {
+    pub fn parse(key: &'a str) -> Option<Self> {
+        let (folder, name) = key.rsplit_once('/')?;
+        if let Some(file @ (epoch, nonce, version)) = mask::parse_name(name) {
+            let masks = Self { owner: folder, run: RunId { epoch, nonce }, serial: Serial::Version(version) };
+            return (mask::key(folder, file) == key && folder.matches('/').count() == 1).then_some(masks);
+        }
+        let ((owner, kind), run, number) =
+            (folder.rsplit_once('/')?, RunId::parse(name)?, file_number(name)?);
+        let is_in_place = match kind {
+            "base" | "changes" => owner.matches('/').count() == 1,
+            _ => owner == PRIVATE && ["links", "transactions"].contains(&kind),
+        };
+        (is_in_place && name == format!("{run}-{number:06}.parquet")).then_some(Self {
+            owner,
+            run,
+            serial: Serial::Number(number),
+        })
+    }
+
+    /// Whether its run had committed or discarded it by a commit, which has this version and says this of `begun` files.
+    pub fn is_within(&self, version: u64, (count, loose): &(u64, Vec<u64>)) -> bool {
+        match self.serial {
+            Serial::Number(number) => number < *count && loose.binary_search(&number).is_err(),
+            Serial::Version(own) => own <= version,
+        }
     }
 }
 
@@ -65,12 +113,13 @@ impl std::fmt::Display for RunId {
 }
 
 impl Run {
-    pub(super) fn new(store: &Store, epoch: u32, intake: Intake) -> Result<Self> {
+    pub(super) fn new(store: &Store, epoch: u32, intake: Intake, index: KeyIndex) -> Result<Self> {
         let id = RunId { epoch, nonce: getrandom::u32().map_err(Error::refused)? };
         Ok(Self {
             intake,
             store: store.clone(),
             shelf: Shelf::new(store, false),
+            index,
             id,
             begun: Mutex::default(),
             marks: Mutex::default(),
@@ -137,6 +186,6 @@ impl Run {
 }
 
 /// The place of a file among those that its run has begun.
-pub(super) fn file_number(key: &str) -> Option<u64> {
+fn file_number(key: &str) -> Option<u64> {
     key.strip_suffix(".parquet")?.rsplit('-').next()?.parse().ok()
 }

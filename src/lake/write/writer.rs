@@ -5,16 +5,19 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::key_index::KeyIndex;
 use super::sweep::sweep;
 use super::{Draft, Intake, Run};
+use crate::lake::horizon::{WRITER, pins};
 use crate::lake::iceberg::Publisher;
 use crate::lake::state::State;
 use crate::lake::{
-    Commit, Entry, FileKind, Header, Lake, Origin, PRIVATE, Table, Totals, mask, transactions,
+    Commit, Entry, FileKind, Header, Horizon, Lake, Origin, PRIVATE, StateDir, Table, Totals, mask,
+    transactions,
 };
 use crate::model::{Error, ErrorKind, Result, TableName, Time, Transaction, UniqueNames, url_component};
 use crate::server::Moment;
-use crate::store::{CommitLog, Store};
+use crate::store::{CommitLog, Pin, Store};
 
 /// These stay, so that any part of history is read from near by.
 const CHECKPOINT_EVERY: u64 = 100;
@@ -40,26 +43,23 @@ pub struct Writer {
     refused: Option<Entry>,
     /// An entry that was sent to a bucket without an answer. It may arrive at any time, until its number is taken.
     in_doubt: Option<u64>,
+    /// Besides its files, it keeps the entries after its own from expiring, whose numbers fence it.
+    pin: Option<Pin>,
+    /// The commit whose files the oldest running merge reads.
+    pub merging: Option<u64>,
 }
 
 impl Writer {
     /// For a lake that has no entry yet, or none that counts.
     pub fn create(store: &Store, existing: Option<Lake>, origin: Origin, intake: Intake) -> Result<Self> {
-        let lake = existing.unwrap_or_else(|| {
-            let store = store.clone();
-            Lake {
-                log: CommitLog::new(&store, PRIVATE),
-                store,
-                state: State::new(origin.clone()),
-                last_steps: Vec::new(),
-                pretended: Vec::new(),
-            }
-        });
+        let lake = existing
+            .unwrap_or_else(|| Lake::new(store, CommitLog::new(store, PRIVATE), State::new(origin.clone())));
         Self::open(lake, origin, intake)
     }
 
     pub fn open(lake: Lake, mut origin: Origin, intake: Intake) -> Result<Self> {
         lake.store.check_put_if_absent(&format!("{PRIVATE}/probe"))?;
+        let pin = (lake.state.version() > 0).then(|| lake.pin_writer()).transpose()?.flatten();
         let (before, mut iceberg) = (&lake.state.origin.formats, Publisher::new(&lake.store, &origin)?);
         origin.formats.settle(before, &lake.store, lake.state.version() + 1)?;
         let checked = match origin.formats == *before {
@@ -73,20 +73,22 @@ impl Writer {
         if origin.formats == *before {
             lake.store.spread(|| iceberg.publish(&lake, &checked))?;
         }
-        Ok(Self { iceberg, checked, ..Self::over(lake, origin, intake)? })
+        Ok(Self { iceberg, checked, pin, ..Self::over(lake, origin, intake, true)? })
     }
 
     /// For a reader: what it writes stays in memory, and it can only `pretend` to commit.
     pub fn in_memory(lake: &Lake) -> Result<Self> {
         let copy = Lake { store: lake.store.overlay(), ..lake.clone() };
-        Self::over(copy, lake.state.origin.clone(), Intake::default())
+        Self::over(copy, lake.state.origin.clone(), Intake::default(), false)
     }
 
-    fn over(lake: Lake, origin: Origin, intake: Intake) -> Result<Self> {
+    fn over(lake: Lake, origin: Origin, intake: Intake, writes: bool) -> Result<Self> {
+        let index = KeyIndex::new(&StateDir::of(&lake.store, &origin, None).path, writes);
         let run = Arc::new(Run::new(
             &lake.store,
             lake.state.last.as_ref().map_or(0, |commit| commit.epoch) + 1,
             intake,
+            index,
         )?);
         let drafts = lake
             .state
@@ -105,6 +107,8 @@ impl Writer {
             refused: None,
             checked: Default::default(),
             in_doubt: None,
+            pin: None,
+            merging: None,
         })
     }
 
@@ -197,7 +201,9 @@ impl Writer {
 
     /// Everything must have been flushed. When this returns, `reached` is durable and may be confirmed.
     pub fn commit(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<Commit> {
+        reached.iter().try_for_each(|reached| self.arrange(reached.lsn))?;
         let (version, entry) = (self.lake.state.version() + 1, self.seal(reached, transactions)?);
+        let added: Vec<_> = entry.tables.iter().map(|update| (update.table, update.added.len())).collect();
         let appended = self.lake.log.append(version, &entry);
         let unanswered = |error: &Error| matches!(error.kind(), ErrorKind::Io | ErrorKind::Interrupted);
         if self.lake.store.is_remote() && appended.as_ref().is_err_and(unanswered) {
@@ -206,6 +212,13 @@ impl Writer {
         if !appended? {
             self.refused = Some(entry);
             return Err(self.lake.taken_over());
+        }
+        if !self.pin.as_ref().is_some_and(Pin::has_stood) {
+            self.pin = Pin::take(&self.lake.store, &pins(), WRITER, version - 1);
+            // The number may have been free only because its entry had expired.
+            if self.lake.newest_horizon()? > version {
+                return Err(self.lake.taken_over());
+            }
         }
         self.lake.last_steps = self.lake.state.apply(entry)?;
         if self.origin.formats.delta {
@@ -216,8 +229,22 @@ impl Writer {
         self.write_checkpoint(version)?;
         if !std::mem::replace(&mut self.has_committed, true) {
             sweep(&self.lake, |run| run != self.run.id && run.epoch <= self.run.id.epoch)?;
+            self.run.index.retain(self.drafts.iter().flat_map(|draft| draft.table.files.values()));
         }
+        self.pin.iter().for_each(|pin| pin.move_to(self.merging.unwrap_or(version)));
+        added.into_iter().try_for_each(|(table, count)| self.drafts[table].index_newest(count))?;
         self.lake.commit(version)
+    }
+
+    /// Before an expiry: a bucket learns at once how far the pin has moved.
+    pub fn renew_pin(&self) {
+        self.pin.iter().for_each(Pin::renew);
+    }
+
+    /// After an expiry: Iceberg and its catalog stop listing the snapshots that have gone.
+    pub fn expired(&mut self, horizon: Horizon) -> Result<()> {
+        self.lake.horizon = horizon;
+        self.iceberg.announce(&self.lake, &(0..self.lake.state.tables.len()).collect())
     }
 
     /// A small state gets more checkpoints, of which only the last two stay.
@@ -258,7 +285,9 @@ impl Writer {
             lake.state.origin.formats.delta.then(|| lake.repair(&due)).transpose()?;
             self.iceberg.publish(lake, &due)?;
         }
-        self.origin = self.lake.state.origin.clone();
+        let (lake, origin) = (&self.lake, &mut self.origin);
+        origin.clone_from(&lake.state.origin);
+        origin.formats.settle(&lake.state.origin.formats, &lake.store, lake.state.version() + 1)?;
         let draft = |table: &Table| Draft::new(table.clone(), true, &self.run, self.origin.max_file_bytes);
         self.drafts = self.lake.state.tables.iter().map(draft).collect();
         Ok(self.lake.state.last.as_ref().is_none_or(|last| last.epoch < self.run.id.epoch))
@@ -296,6 +325,11 @@ impl Lake {
     /// Whether it has, or has had, any row or any stretch of history.
     pub fn holds_anything(&self) -> bool {
         self.state.tables.iter().any(|table| table.past.count > 0 || !table.header.spans.is_empty())
+    }
+
+    fn pin_writer(&self) -> Result<Option<Pin>> {
+        let pin = Pin::take(&self.store, &pins(), WRITER, self.state.version());
+        if self.newest_horizon()? > self.state.version() { Err(self.taken_over()) } else { Ok(pin) }
     }
 
     pub fn taken_over(&self) -> Error {

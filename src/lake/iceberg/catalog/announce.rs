@@ -11,8 +11,8 @@ use crate::store::Store;
 
 pub struct Catalog {
     worker: Worker,
-    /// The last version that the worker has been given, by the table's place.
-    announced: HashMap<usize, u64>,
+    /// The last version that the worker has been given, and the horizon then, by the table's place.
+    announced: HashMap<usize, (u64, u64)>,
     /// The lake's commit up to which an earlier run has seen the catalog get everything, once that has been read.
     caught_up: Option<u64>,
 }
@@ -37,12 +37,13 @@ impl Catalog {
         }
         let may_lack =
             |index: &usize| tables.contains(index) || Some(state.shown[*index].commit) > self.caught_up;
+        let horizon = lake.horizon.version;
         let news = |index: usize| {
-            let version = state
-                .iceberg_version(index)
-                .filter(|&version| self.announced.insert(index, version) != Some(version))?;
+            let version = state.iceberg_version(index).filter(|&version| {
+                self.announced.insert(index, (version, horizon)) != Some((version, horizon))
+            })?;
             let (lake, folder) = (formats.location.clone(), state.tables[index].header.folder.clone());
-            Some((index, Due { lake, folder, uuid: state.table_uuid(index), version }))
+            Some((index, Due { lake, folder, uuid: state.table_uuid(index), version, horizon }))
         };
         self.worker.send((0..state.tables.len()).filter(may_lack).filter_map(news).collect());
         Ok(())

@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 use super::CatalogSettings;
 use super::client::{Client, encode};
 use crate::lake::iceberg::folder::Folder;
-use crate::lake::iceberg::metadata::{Metadata, SNAPSHOTS_KEPT, Snapshot};
+use crate::lake::iceberg::metadata::{COMMIT, Metadata, SNAPSHOTS_KEPT, Snapshot, expired};
 use crate::lake::iceberg::schema::change_columns;
+use crate::lake::iceberg::spec::BEFORE_FIELDS;
 use crate::model::{Error, Result};
 use crate::store::Store;
 
@@ -29,6 +30,8 @@ pub struct Due {
     pub folder: String,
     pub uuid: String,
     pub version: u64,
+    /// The lake's oldest commit.
+    pub horizon: u64,
 }
 
 /// A table as the catalog has it.
@@ -41,6 +44,8 @@ pub struct Listed {
     last_column_id: u64,
     current_schema_id: u64,
     schemas: Vec<Value>,
+    default_spec_id: usize,
+    partition_specs: Vec<Value>,
     current_snapshot_id: Option<i64>,
     snapshots: Option<Vec<ListedSnapshot>>,
     #[serde(default)]
@@ -95,7 +100,11 @@ impl Due {
             return Err(Error::refused("another program has written to it")
                 .hint("Drop it from the catalog without purging its files, and it is registered again."));
         }
-        if listed.current() >= Some(self.version) {
+        let mut updates = match listed.current() < Some(self.version) {
+            true => listed.updates(Metadata::read(folder, self.version)?, self.horizon),
+            false => listed.removals(listed.history(), self.horizon),
+        };
+        if updates.is_empty() {
             return Ok(listed);
         }
         let requirements = json!([
@@ -103,7 +112,6 @@ impl Due {
             {"type": "assert-current-schema-id", "current-schema-id": listed.current_schema_id},
             {"type": "assert-ref-snapshot-id", "ref": "main", "snapshot-id": listed.current()},
         ]);
-        let mut updates = listed.updates(Metadata::read(folder, self.version)?);
         if listed.location != location && listed.location.ends_with(&format!("/_iceberg{LOCATION}")) {
             updates.push(json!({"action": "set-location", "location": location}));
         }
@@ -160,16 +168,25 @@ impl Listed {
         self.current_snapshot_id?.try_into().ok()
     }
 
+    /// The id and the lake commit of each snapshot, oldest first.
+    fn history(&self) -> Vec<(u64, Option<u64>)> {
+        let commit = |snapshot: &ListedSnapshot| snapshot.summary[COMMIT].as_str()?.parse().ok();
+        let mut history: Vec<_> = self
+            .snapshots()
+            .map(|snapshot| (snapshot.snapshot_id.cast_unsigned(), commit(snapshot)))
+            .collect();
+        history.sort_unstable();
+        history
+    }
+
     /// Adds the snapshots that are newer than any it has, with their schemas, and drops its oldest.
-    fn updates(&self, ours: Metadata) -> Vec<Value> {
+    fn updates(&self, ours: Metadata, horizon: u64) -> Vec<Value> {
         let mut schemas: Vec<(u64, String)> = self
             .schemas
             .iter()
             .map(|schema| (schema["schema-id"].as_u64().unwrap_or_default(), outline(schema)))
             .collect();
-        let mut ids: Vec<u64> =
-            self.snapshots().map(|snapshot| snapshot.snapshot_id.cast_unsigned()).collect();
-        ids.sort_unstable();
+        let mut ids = self.history();
         let (mut updates, mut time, mut schema_id) =
             (Vec::new(), self.last_updated_ms, self.current_schema_id);
         let main = ours.snapshots.last().map(|last| last.snapshot_id);
@@ -180,7 +197,7 @@ impl Listed {
                 .find(|schema| schema["schema-id"] == snapshot.schema_id)
                 .cloned()
                 .unwrap_or_default();
-            let is_new = ids.last().is_none_or(|&newest| newest < snapshot.snapshot_id);
+            let is_new = ids.last().is_none_or(|&(newest, _)| newest < snapshot.snapshot_id);
             if !schema.is_object() || !(is_new || Some(snapshot.snapshot_id) == main) {
                 continue;
             }
@@ -200,8 +217,8 @@ impl Listed {
             if is_new {
                 // It refuses a snapshot from well before its own last change.
                 time = snapshot.timestamp_ms.max(time.saturating_add(1));
-                let (parent_snapshot_id, schema_id) = (ids.last().copied(), schema_id as usize);
-                ids.push(snapshot.snapshot_id);
+                let (parent_snapshot_id, schema_id) = (ids.last().map(|last| last.0), schema_id as usize);
+                ids.push((snapshot.snapshot_id, snapshot.commit()));
                 let snapshot = Snapshot { parent_snapshot_id, timestamp_ms: time, schema_id, ..snapshot };
                 updates.push(json!({"action": "add-snapshot", "snapshot": snapshot}));
             }
@@ -209,16 +226,42 @@ impl Listed {
         if schema_id != self.current_schema_id {
             updates.push(json!({"action": "set-current-schema", "schema-id": schema_id}));
         }
+        updates.extend(ours.partition_specs.iter().flat_map(|spec| self.partition_by(spec)));
         updates.push(
             json!({"action": "set-snapshot-ref", "ref-name": "main", "type": "branch", "snapshot-id": main}),
         );
+        updates.extend(self.removals(ids, horizon));
+        updates
+    }
+
+    /// A catalog numbers partition specs in order, so one that it has missed is made up for by one that does nothing.
+    fn partition_by(&self, spec: &Value) -> Vec<Value> {
+        let id = |spec: &Value| spec["spec-id"].as_u64().unwrap_or_default() as usize;
+        let (wanted, newest) = (id(spec), self.partition_specs.iter().map(id).max().unwrap_or_default());
+        let void = |id: usize| {
+            let field = json!({"name": format!("_unused_{id}"), "transform": "void", "source-id": 2, "field-id": BEFORE_FIELDS + id});
+            json!({"spec-id": id, "fields": [field]})
+        };
+        let added = (newest + 1..=wanted).map(
+            |id| json!({"action": "add-spec", "spec": if id == wanted { spec.clone() } else { void(id) }}),
+        );
+        added
+            .chain(
+                (wanted != self.default_spec_id)
+                    .then(|| json!({"action": "set-default-spec", "spec-id": wanted})),
+            )
+            .collect()
+    }
+
+    /// Drops the snapshots of a `history` that have expired, or are too many.
+    fn removals(&self, mut history: Vec<(u64, Option<u64>)>, horizon: u64) -> Vec<Value> {
         let refs = self.refs.as_object().into_iter().flatten().filter(|(name, _)| *name != "main");
         let tagged: HashSet<u64> = refs.filter_map(|(_, tag)| tag["snapshot-id"].as_u64()).collect();
-        ids.truncate(ids.len().saturating_sub(SNAPSHOTS_KEPT));
+        let gone = expired(history.iter().map(|&(_, commit)| commit), horizon);
+        history.truncate(history.len().saturating_sub(SNAPSHOTS_KEPT).max(gone));
         // Some catalogs take only one in an update.
-        let expired = ids.iter().filter(|id| !tagged.contains(id));
-        updates.extend(expired.map(|id| json!({"action": "remove-snapshots", "snapshot-ids": [id]})));
-        updates
+        let ids = history.iter().map(|(id, _)| id).filter(|id| !tagged.contains(id));
+        ids.map(|id| json!({"action": "remove-snapshots", "snapshot-ids": [id]})).collect()
     }
 }
 

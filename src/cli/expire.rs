@@ -1,0 +1,56 @@
+//! The `expire` command.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use indicatif::DecimalBytes;
+
+use super::args::{Parallelism, Report, StateDir};
+use super::commands::{Outcome, show, store};
+use super::reports::count;
+use crate::jobs::{self, Control, ExpireReport};
+use crate::model::{Keep, Result};
+
+#[derive(Args)]
+pub struct Expire {
+    /// A lake
+    pub path: PathBuf,
+    /// How much history stays this time, such as 7d, 12h or 0s [default: what sync was given, or 7d]
+    #[arg(long, value_name = "DURATION")]
+    pub keep: Option<Keep>,
+    /// Only say what would be removed
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    state: StateDir,
+    #[command(flatten)]
+    pub parallelism: Parallelism,
+    #[command(flatten)]
+    pub report: Report,
+}
+
+pub fn run(args: &Expire, control: &Control) -> Result<Outcome> {
+    let (lake, state_dir) = (store(&args.path, &control.stop)?, args.state.state_dir.as_deref());
+    let report = jobs::expire(&lake, state_dir, args.keep, args.dry_run, control)?;
+    if report.held {
+        tracing::warn!(
+            "a running sync or reader still needs some of that history; a later expiry removes it"
+        );
+    }
+    show(args.report.json, &report, text).map(|()| Outcome::Done(None))
+}
+
+fn text(report: &ExpireReport) -> String {
+    let [rewrote, removed, starts] = if report.dry_run {
+        ["would rewrite", "would remove", "would start"]
+    } else {
+        ["rewrote", "removed", "starts"]
+    };
+    let mut text: String = report.paths.iter().map(|path| format!("{path}\n")).collect();
+    if report.files_rewritten > 0 {
+        text += &format!("{rewrote} {} without deleted rows\n", count(report.files_rewritten as u64, "file"));
+    }
+    let (files, bytes, from) =
+        (count(report.files_removed as u64, "file"), DecimalBytes(report.bytes_removed), report.history_from);
+    text + &format!("{removed} {files} ({bytes}); history {starts} at {} ({})", from.lsn, from.time)
+}

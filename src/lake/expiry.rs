@@ -1,0 +1,145 @@
+//! Moves a lake's horizon on, and removes what lies before it.
+//!
+//! What goes is told by its name: a file that was begun before the horizon's commit, and is not in the horizon's
+//! state, is needed by no later commit. So an expiry reads nothing newer, and finishes what a killed one has left.
+
+use std::collections::HashSet;
+
+use rayon::prelude::*;
+
+use super::horizon::{WRITER, pins};
+use super::state::State;
+use super::write::RunFile;
+use super::{Horizon, Lake, PRIVATE, delta, iceberg, mask};
+use crate::model::{Keep, Result, Stop};
+use crate::store::Pin;
+
+const REMOVED_AT_ONCE: usize = 1000;
+
+#[derive(Default)]
+pub struct Expiry {
+    pub horizon: Horizon,
+    /// Keys, with their sizes.
+    pub removed: Vec<(String, u64)>,
+    /// A running program still needs some of what was to go.
+    pub held: bool,
+}
+
+impl Lake {
+    /// The commit with which the history would start if it were kept so long.
+    pub fn expirable(&self, keep: Keep) -> Result<u64> {
+        let Some(since) = keep.since() else { return Ok(self.horizon.version) };
+        let first_kept = self.first_commit(|commit| commit.written > since)?;
+        Ok(first_kept.map_or(self.state.version(), |(version, _)| version - 1).max(self.horizon.version))
+    }
+
+    /// Whether the history is an eighth longer than it need be. Listing the whole lake is not worth less.
+    pub fn is_expiry_due(&self) -> bool {
+        let oldest = if self.horizon.version > 0 { self.horizon.written } else { self.state.created };
+        self.state
+            .origin
+            .keep
+            .duration()
+            .is_some_and(|keep| oldest.seconds_ago() > keep.as_secs_f64() * 1.125)
+    }
+
+    /// Whether an expiry up to that commit has anything to remove.
+    pub fn would_expire(&self, target: u64) -> Result<bool> {
+        let before = self.log.entry_key(self.horizon.version.saturating_sub(1));
+        Ok(target > self.horizon.version || self.store.exists(&before)?)
+    }
+
+    /// How many programs are writing to it.
+    pub fn writers(&self) -> Result<usize> {
+        Ok(Pin::standing(&self.store, &pins())?.iter().filter(|pin| pin.role == WRITER).count())
+    }
+
+    /// Makes the history start with commit `target`, or as near to it as the pins allow.
+    pub fn expire(&self, target: u64, dry_run: bool, stop: &Stop) -> Result<Expiry> {
+        let least_pin = || {
+            Pin::standing(&self.store, &pins())
+                .map(|pins| pins.iter().map(|pin| pin.value).min().unwrap_or(u64::MAX))
+        };
+        let allowed = target.min(least_pin()?);
+        let next = (allowed > self.horizon.version).then(|| self.state_at(allowed)).transpose()?;
+        let next = next.filter(|state| state.reached().is_some());
+        let mut expiry = Expiry { horizon: self.horizon, removed: Vec::new(), held: allowed < target };
+        if let Some((state, last)) = next.as_ref().and_then(|state| Some((state, state.last.as_ref()?))) {
+            expiry.horizon = Horizon::of(state.version(), last);
+            if !dry_run {
+                self.log.write_horizon(state.version(), state)?;
+            }
+        }
+        let (least, mut horizons) = (least_pin()?, self.log.horizons()?);
+        horizons.push(expiry.horizon.version);
+        let most = least.min(expiry.horizon.version);
+        let floor = horizons.into_iter().filter(|&version| version <= most).max().unwrap_or(0);
+        expiry.held |= floor < expiry.horizon.version;
+        let state = match next.filter(|state| state.version() == floor) {
+            Some(state) => state,
+            // Another expiry has come first, or a pin keeps all.
+            None if !self.store.exists(&self.log.horizon_key(floor))? => return Ok(expiry),
+            None => self.log.horizon_at(floor)?,
+        };
+        expiry.removed = self.store.spread(|| self.needless(&state, dry_run, stop))?;
+        for some in expiry.removed.chunks(REMOVED_AT_ONCE).filter(|_| !dry_run) {
+            stop.check()?;
+            self.store.remove_many(&some.iter().map(|(key, _)| key.clone()).collect::<Vec<_>>())?;
+        }
+        Ok(expiry)
+    }
+
+    /// In the order in which they are to go: nothing before what leads readers to it, and the log last. Unless
+    /// it is a dry run, Delta and Iceberg are readied to do without them.
+    fn needless(&self, horizon: &State, dry_run: bool, stop: &Stop) -> Result<Vec<(String, u64)>> {
+        let (needed, formats) = (needed(horizon), &self.state.origin.formats);
+        let is_needless = |key: &str| !needed.contains(key) && is_settled(horizon, key);
+        let of_table = |index: usize| {
+            stop.check()?;
+            let folder = &horizon.tables[index].header.folder;
+            let (listed, mut needless) = (self.store.walk_sized(folder, "")?, Vec::new());
+            if formats.delta {
+                needless.extend(delta::expire(&self.store, horizon, index, &listed, dry_run)?);
+            }
+            if formats.iceberg {
+                needless.extend(iceberg::expire(self, horizon, index, &listed, dry_run)?);
+            }
+            let is_own = |key: &str| RunFile::parse(key).is_some_and(|file| file.owner == folder);
+            needless.extend(listed.into_iter().filter(|(key, _)| is_own(key) && is_needless(key)));
+            Ok(needless)
+        };
+        let mut needless =
+            (0..horizon.tables.len()).into_par_iter().map(of_table).collect::<Result<Vec<_>>>()?.concat();
+        for kind in ["links", "transactions"] {
+            let is_own = |key: &str| RunFile::parse(key).is_some_and(|file| file.owner == PRIVATE);
+            let listed = self.store.walk_sized(&format!("{PRIVATE}/{kind}"), "")?;
+            needless.extend(listed.into_iter().filter(|(key, _)| is_own(key) && is_needless(key)));
+        }
+        needless.extend(self.log.before_horizon(horizon.version())?);
+        Ok(needless)
+    }
+}
+
+/// The keys that a state names.
+fn needed(state: &State) -> HashSet<String> {
+    let transactions = state.last.iter().flat_map(|last| &last.transactions);
+    let mut needed: HashSet<_> = transactions.map(|file| file.object.path.clone()).collect();
+    for (table, shown) in state.tables.iter().zip(&state.shown) {
+        let objects = table.files.values().flat_map(|file| file.links.iter().chain([&file.object]));
+        needed.extend(objects.map(|object| object.path.clone()));
+        let fates = table.files.values().map(|file| &file.fate).chain(shown.files.values());
+        needed
+            .extend(fates.filter_map(|fate| Some(mask::key(&table.header.folder, fate.mask.as_ref()?.file))));
+    }
+    needed
+}
+
+/// Whether a file of ours has been committed by the state's last commit, or else never can be.
+fn is_settled(state: &State, key: &str) -> bool {
+    RunFile::parse(key).zip(state.last.as_ref()).is_some_and(|(file, last)| {
+        match (file.run.epoch, file.run.nonce) == (last.epoch, last.nonce) {
+            true => file.is_within(state.version(), &last.begun),
+            false => file.run.epoch <= last.epoch,
+        }
+    })
+}

@@ -1,0 +1,86 @@
+//! Where a lake's kept history starts, and the pins by which running programs keep it from going.
+//!
+//! A pin names the oldest commit whose state its holder may read. A holder takes it and then looks for a new
+//! horizon, and an expiry writes its horizon and then looks for pins, so one of them always sees the other.
+
+use super::state::State;
+use super::{Commit, Lake, PRIVATE};
+use crate::model::{Result, Time};
+use crate::server::Moment;
+use crate::store::{Pin, Store};
+
+pub(super) const READER: &str = "reader";
+pub(super) const WRITER: &str = "writer";
+
+/// The oldest commit that is kept. All is zero while nothing has expired.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Horizon {
+    pub version: u64,
+    pub moment: Moment,
+    pub written: Time,
+}
+
+impl Horizon {
+    pub(super) fn of(version: u64, commit: &Commit) -> Self {
+        let moment = Moment { lsn: commit.reached.unwrap_or_default().lsn, time: commit.totals.time };
+        Self { version, moment, written: commit.written }
+    }
+}
+
+pub(super) fn pins() -> String {
+    format!("{PRIVATE}/pins")
+}
+
+impl Lake {
+    /// For a reader: none of the history goes while the pin stands. One that may not write gets none.
+    pub fn open_pinned(store: &Store) -> Result<(Self, Option<Pin>)> {
+        let lake = Self::open(store)?;
+        let pin = Pin::take(store, &pins(), READER, lake.horizon.version);
+        let has_moved = pin.is_some() && lake.newest_horizon()? != lake.horizon.version;
+        Ok((if has_moved { Self::open(store)? } else { lake }, pin))
+    }
+
+    pub(super) fn newest_horizon(&self) -> Result<u64> {
+        Ok(self.log.horizons()?.pop().unwrap_or(0))
+    }
+
+    pub(super) fn read_horizon(&self, version: u64) -> Result<Horizon> {
+        Ok(match &self.state.last {
+            _ if version == 0 => Horizon::default(),
+            Some(last) if version == self.state.version() => Horizon::of(version, last),
+            _ => Horizon::of(version, &self.log.entry(version)?),
+        })
+    }
+
+    /// The nearest stored state from which commit `most` is reached, or else the oldest that there is, and
+    /// whether it is a horizon's. That lacks the files which died in its own commit.
+    pub(super) fn state_before(&self, horizons: &[u64], most: u64) -> Result<(State, bool)> {
+        let standing = || horizons.iter().copied().filter(|&version| version >= self.horizon.version);
+        let mut horizon = standing().rfind(|&version| version < most).or(standing().next()).unwrap_or(0);
+        if horizon >= most && self.horizon.version == 0 && self.store.exists(&self.log.entry_key(1))? {
+            horizon = 0;
+        }
+        Ok(match self.log.checkpoint(horizon + 1..=most)? {
+            Some(checkpoint) => (checkpoint, false),
+            None if horizon == 0 => (Self::origin_state(&self.log)?, false),
+            None => (self.log.horizon_at(horizon)?, true),
+        })
+    }
+
+    /// The state after a commit, as a horizon has it; a later one if that has just expired.
+    pub(super) fn state_at(&self, version: u64) -> Result<State> {
+        let replay = |horizons: &[u64]| {
+            let (mut state, _) = self.state_before(horizons, version)?;
+            self.log.read(state.version() + 1..=version, |entry| state.apply(entry).map(drop))?;
+            Ok(state)
+        };
+        let mut state = if version == self.state.version() {
+            self.state.clone()
+        } else {
+            self.log.beside_expiry(replay)?
+        };
+        state.forget(|_, _, _| {});
+        state.before = state.position();
+        Ok(state)
+    }
+}

@@ -1,0 +1,65 @@
+//! How a lake's rows are spread over files: what the user asks for, and what that comes to for one table.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::partition::Partitioning;
+use super::{Header, PartitionRule};
+use crate::model::{Result, TableName};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct LayoutRules {
+    /// For each table, the last one that matches holds.
+    pub partition_by: Vec<PartitionRule>,
+    pub deletes: Deletes,
+}
+
+/// What becomes of a file in which rows have died.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Deletes {
+    /// Mask them, with deletion vectors and position deletes
+    #[default]
+    Mask,
+    /// Write the file again without them, for engines that read no masks
+    Rewrite,
+}
+
+/// What holds for all live files of a table, whenever it is shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Arrangement {
+    /// Which of its partitionings holds, counted from 1; 0 for none. It is the id of Iceberg's partition spec.
+    pub spec: usize,
+    pub deletes: Deletes,
+}
+
+impl LayoutRules {
+    pub fn rule_for(&self, table: &TableName) -> Option<&PartitionRule> {
+        self.partition_by.iter().rfind(|rule| rule.tables.matches(table))
+    }
+}
+
+impl Header {
+    pub fn partitioning(&self, spec: usize) -> Option<&Partitioning> {
+        self.partitionings.get(spec.checked_sub(1)?)
+    }
+
+    /// Takes on what the rules say, for its current columns.
+    pub(super) fn follow(&mut self, rules: &LayoutRules) -> Result<()> {
+        let (era, old) = (self.era(self.current_era())?, self.partitioning(self.arrangement.spec));
+        let rule = rules.rule_for(&self.name);
+        let new = rule.and_then(|rule| rule.apply(era, old, self.partitionings.len() + 1));
+        if let (Some(rule), Some(_), None) = (rule, old, &new) {
+            tracing::warn!(
+                "{} is no longer partitioned: it has no column that fits --partition-by {rule}",
+                self.name
+            );
+        }
+        if new.as_ref() != old {
+            self.arrangement.spec = new.as_ref().map_or(0, |_| self.partitionings.len() + 1);
+            self.partitionings.extend(new);
+        }
+        self.arrangement.deletes = rules.deletes;
+        Ok(())
+    }
+}

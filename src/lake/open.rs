@@ -1,0 +1,96 @@
+//! Reads a lake's state from its log.
+
+use super::delta::Step;
+use super::state::State;
+use super::{Entry, Horizon, PRIVATE};
+use crate::model::{Error, Result};
+use crate::store::{CommitLog, Store};
+
+#[derive(Clone)]
+pub struct Lake {
+    pub store: Store,
+    pub state: State,
+    /// An expiry may have moved it since. A pin keeps what that has let go.
+    pub horizon: Horizon,
+    pub(super) log: CommitLog,
+    /// The Delta commits of the last entry, which its writer may not have lived to write.
+    pub(super) last_steps: Vec<Step>,
+    /// The last entries, if they are only in the memory of a reader of the journal.
+    pub(super) pretended: Vec<Entry>,
+}
+
+impl Lake {
+    pub(super) fn new(store: &Store, log: CommitLog, state: State) -> Self {
+        let (horizon, last_steps, pretended) = Default::default();
+        Self { store: store.clone(), state, horizon, log, last_steps, pretended }
+    }
+
+    /// `None` if there is no lake yet, and nothing else in the way of one.
+    pub fn find(store: &Store) -> Result<Option<Self>> {
+        let log = CommitLog::new(store, PRIVATE);
+        log.beside_expiry(|horizons| Self::find_from(store, &log, horizons.last().copied().unwrap_or(0)))
+    }
+
+    fn find_from(store: &Store, log: &CommitLog, horizon: u64) -> Result<Option<Self>> {
+        let checkpoint = match log.checkpoint::<State>(horizon + 1..=u64::MAX)? {
+            None if horizon > 0 => Some(log.horizon_at(horizon)?),
+            other => other,
+        };
+        let latest = log.latest()?;
+        if latest == 0 && checkpoint.is_none() {
+            let harmless =
+                |name: &&String| name.starts_with('.') || [PRIVATE, "lost+found"].contains(&name.as_str());
+            return match store.list("")?.iter().find(|name| !harmless(name)) {
+                None => Ok(None),
+                Some(name) => Err(Error::refused(format!(
+                    "{store} is not a lake: it holds {name}, and no log in {PRIVATE}"
+                ))
+                .hint(
+                    "Give the top folder of a lake; for a new one, a folder that is empty or does not exist.",
+                )),
+            };
+        }
+        let mut lake = Self::new(store, log.clone(), checkpoint.map_or_else(|| Self::origin_state(log), Ok)?);
+        lake.horizon = lake.read_horizon(horizon)?;
+        lake.log.read(lake.state.version() + 1..=latest, |entry| {
+            lake.state.apply(entry).map(|steps| lake.last_steps = steps)
+        })?;
+        Ok(Some(lake))
+    }
+
+    pub fn open(store: &Store) -> Result<Self> {
+        Self::find(store)?.ok_or_else(|| {
+            Error::refused(format!("there is no lake at {store}"))
+                .hint("Create one with: pg_arrow sync SOURCE LAKE\nA server is written as postgres://… or as host=… dbname=…")
+        })
+    }
+
+    /// Takes in the entries that have been committed since it was read, and says whether there were any.
+    pub fn refresh(&mut self) -> Result<bool> {
+        let before = self.state.version();
+        while self.store.exists(&self.log.entry_key(self.state.version() + 1))? {
+            self.last_steps = self.state.apply(self.log.entry(self.state.version() + 1)?)?;
+        }
+        // Only a reader that could not take a pin is left behind so.
+        if self.state.version() == before
+            && !self.store.exists(&self.log.entry_key(before))?
+            && self.log.horizons()?.last() > Some(&before)
+        {
+            *self = Self::open(&self.store)?;
+        }
+        Ok(self.state.version() > before)
+    }
+
+    /// Whether the log has changed since it was read.
+    pub fn is_outdated(&self) -> Result<bool> {
+        Ok(self.log.latest()? != self.state.version())
+    }
+
+    /// The state before the first entry.
+    pub(super) fn origin_state(log: &CommitLog) -> Result<State> {
+        let origin = log.entry::<Entry>(1)?.origin;
+        origin
+            .map(State::new)
+            .ok_or_else(|| Error::malformed("the first entry of the lake's log names no source"))
+    }
+}

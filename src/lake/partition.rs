@@ -1,0 +1,207 @@
+//! `--partition-by`: the rule, what it comes to for a table's columns, and the partition of each row.
+
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::Int64Type;
+use arrow_array::{Array, ArrayRef};
+use arrow_schema::DataType;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Era;
+use super::stats::Bound;
+use crate::model::{Error, Pattern, Result, UniqueNames};
+use crate::types::{Column, civil_from_days};
+
+const DAY_MICROSECONDS: i64 = 86_400_000_000;
+
+/// Named as in Iceberg.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Transform {
+    Identity,
+    Day,
+    Month,
+    Year,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct PartitionRule {
+    #[schemars(with = "String")]
+    pub tables: Pattern,
+    transform: Transform,
+    pub column: String,
+}
+
+/// A rule, applied to one table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Partitioning {
+    pub transform: Transform,
+    /// The column's id, which it keeps when it is renamed, and the name by which the rule knows it.
+    pub column: u32,
+    asked: String,
+    /// The name of Iceberg's partition field.
+    pub field: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub struct Partition {
+    /// Which of the table's partitionings, counted from 1.
+    pub spec: usize,
+    /// The column's value, or the days, months or years since 1970. Null for NULL.
+    pub value: Option<Bound>,
+}
+
+impl Transform {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Identity => "identity",
+            Self::Day => "day",
+            Self::Month => "month",
+            Self::Year => "year",
+        }
+    }
+
+    fn describe(self, column: &str) -> String {
+        if self == Self::Identity { column.into() } else { format!("{}({column})", self.name()) }
+    }
+}
+
+impl FromStr for PartitionRule {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let bad = || Error::usage("write TABLE=COLUMN, or TABLE=day(COLUMN), month(COLUMN) or year(COLUMN)");
+        let unquoted = |&(at, _): &(usize, &str)| text[..at].matches('"').count().is_multiple_of(2);
+        let (at, _) = text.match_indices('=').find(unquoted).ok_or_else(bad)?;
+        let (tables, by) = (text[..at].trim(), text[at + 1..].trim());
+        let (transform, column) = match by.strip_suffix(')').and_then(|call| call.split_once('(')) {
+            Some((name, column)) => {
+                let mut known = [Transform::Day, Transform::Month, Transform::Year].into_iter();
+                (
+                    known.find(|known| name.trim().eq_ignore_ascii_case(known.name())).ok_or_else(bad)?,
+                    column.trim(),
+                )
+            }
+            None => (Transform::Identity, by),
+        };
+        let column = match column.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+            Some(quoted) => quoted.replace("\"\"", "\""),
+            None if column.contains(['"', '(', ')', ',']) => return Err(bad()),
+            None => column.to_ascii_lowercase(),
+        };
+        match tables.is_empty() || column.is_empty() {
+            true => Err(bad()),
+            false => Ok(Self { tables: tables.parse()?, transform, column }),
+        }
+    }
+}
+
+impl fmt::Display for PartitionRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}={}", self.tables, self.transform.describe(&self.column))
+    }
+}
+
+impl PartitionRule {
+    /// Says what the column would have to be, unless it will do.
+    pub fn misfit(&self, column: &Column) -> Option<&'static str> {
+        use DataType::{Boolean, Date32, Int16, Int32, Int64, Timestamp, Utf8};
+        match (self.transform, column.pg_type.data_type()) {
+            (Transform::Identity, Boolean | Int16 | Int32 | Int64 | Date32 | Utf8) => None,
+            (Transform::Identity, Timestamp(..)) => Some("Put a timestamp in day(), month() or year()."),
+            (Transform::Identity, _) => Some("The column must be an integer, a date, a boolean or text."),
+            (_, Date32 | Timestamp(..)) => None,
+            _ => Some("day(), month() and year() take a date or a timestamp."),
+        }
+    }
+
+    /// Gives `old` if that still holds, or else the table's partitioning number `spec`; none if no column fits.
+    pub(super) fn apply(&self, era: &Era, old: Option<&Partitioning>, spec: usize) -> Option<Partitioning> {
+        let old = old.filter(|old| old.transform == self.transform && old.asked == self.column);
+        let named = era.columns.iter().position(|column| column.name == self.column);
+        let at = named
+            .or_else(|| era.position(old?.column))
+            .filter(|&at| self.misfit(&era.columns[at]).is_none())?;
+        // Only a column's own value may bear its name.
+        let schema = era.schema();
+        let others = schema
+            .fields()
+            .iter()
+            .enumerate()
+            .filter(|&(other, _)| other != at || self.transform != Transform::Identity);
+        let claim =
+            |name: &str| UniqueNames::besides(others.clone().map(|(_, field)| field.name())).claim(name);
+        if let Some(old) = old.filter(|old| old.column == era.ids[at] && claim(&old.field) == old.field) {
+            return Some(old.clone());
+        }
+        // It must be a name in Avro, and a catalog takes none twice.
+        let mut field = schema.field(at).name().replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
+        if field.starts_with(|letter: char| letter.is_ascii_digit()) {
+            field.insert(0, '_');
+        }
+        field.extend((self.transform != Transform::Identity).then(|| format!("_{}", self.transform.name())));
+        field.extend((spec > 1).then(|| format!("_{spec}")));
+        Some(Partitioning {
+            transform: self.transform,
+            column: era.ids[at],
+            asked: self.column.clone(),
+            field: claim(&field),
+        })
+    }
+}
+
+impl Partitioning {
+    /// Its column's place.
+    pub fn place(&self, era: &Era) -> Result<usize> {
+        era.position(self.column).ok_or_else(|| {
+            Error::malformed(format!("the lake lacks the column {} that it partitions by", self.asked))
+        })
+    }
+
+    /// As a rule would have it today.
+    pub fn describe(&self, era: &Era) -> String {
+        self.transform.describe(era.position(self.column).map_or(&self.asked, |at| &era.columns[at].name))
+    }
+
+    /// The partition of each value of its column, as text or as a 64-bit number.
+    pub fn values(&self, column: &ArrayRef) -> Result<ArrayRef> {
+        if *column.data_type() == DataType::Utf8 {
+            return Ok(Arc::clone(column));
+        }
+        let per_day = if *column.data_type() == DataType::Date32 { 1 } else { DAY_MICROSECONDS };
+        let value = |number: i64| {
+            let date = || civil_from_days(number.div_euclid(per_day));
+            match self.transform {
+                Transform::Identity => number,
+                Transform::Day => number.div_euclid(per_day),
+                Transform::Month => (date().0 - 1970) * 12 + date().1 - 1,
+                Transform::Year => date().0 - 1970,
+            }
+        };
+        let numbers = arrow_cast::cast(column, &DataType::Int64)?;
+        Ok(Arc::new(numbers.as_primitive::<Int64Type>().unary::<_, Int64Type>(value)))
+    }
+}
+
+/// The stretches of equal ones among what [`Partitioning::values`] gives.
+pub fn runs(values: &ArrayRef) -> impl Iterator<Item = (Range<usize>, Option<Bound>)> {
+    let (texts, numbers) = (values.as_string_opt::<i32>(), values.as_primitive_opt::<Int64Type>());
+    let at = move |row: usize| {
+        values
+            .is_valid(row)
+            .then(|| (texts.map(|texts| texts.value(row)), numbers.map_or(0, |numbers| numbers.value(row))))
+    };
+    let mut start = 0;
+    std::iter::from_fn(move || {
+        let value = (start < values.len()).then(|| at(start))?;
+        let end = (start + 1..values.len()).find(|&row| at(row) != value).unwrap_or(values.len());
+        let bound =
+            value.map(|(text, number)| text.map_or(Bound::Number(number), |text| Bound::Text(text.into())));
+        Some((std::mem::replace(&mut start, end)..end, bound))
+    })
+}

@@ -1,0 +1,121 @@
+//! Before a commit shows a table, rewrites the live files that mix partitions, or have masks where none are wanted.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use roaring::RoaringBitmap;
+
+use super::tiers::plan;
+use super::{Draft, Writer};
+use crate::lake::data_file::Projection;
+use crate::lake::partition::{Partition, Partitioning, runs};
+use crate::lake::stats::Bound;
+use crate::lake::{DataFile, Deletes, StateDir};
+use crate::model::{Error, Lsn, Result};
+
+/// Each has a file at least, which the state and every reader's plan must list.
+const MOST_PARTITIONS: usize = 20_000;
+const MOST_VALUE_BYTES: usize = 1024;
+
+type Values = BTreeSet<Option<Bound>>;
+
+impl Writer {
+    /// Everything must have been flushed, and a commit at `position` must follow.
+    pub(super) fn arrange(&mut self, position: Lsn) -> Result<()> {
+        let (rules, state) = (&self.origin.layout, &self.lake.state);
+        let is_new = *rules != state.origin.layout;
+        for (index, draft) in self.drafts.iter_mut().enumerate() {
+            if (is_new || draft.is_dirty()) && draft.table.header.is_shown(state.position()) {
+                draft.table.header.follow(rules)?;
+                if draft.table.header.arrangement != Default::default() {
+                    let scratch = StateDir::of(&self.lake.store, &self.origin, None).scratch();
+                    draft.arrange(index, position, &scratch)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Draft {
+    fn arrange(&mut self, index: usize, position: Lsn, scratch: &Path) -> Result<()> {
+        let (header, past) = (self.table.header.clone(), &self.table.past);
+        // A table that has just been retired is last read at its own end.
+        let position = header.last_known(position).unwrap_or(position).max(past.changed).max(past.carried);
+        let spec = header.arrangement.spec;
+        header.partitioning(spec).iter().try_for_each(|partitioning| self.label(spec, partitioning))?;
+        let is_due = |file: &DataFile| {
+            (spec > 0 && partition_of(file, spec).is_none())
+                || (header.arrangement.deletes == Deletes::Rewrite && file.fate.dead > 0)
+        };
+        let due = self.table.numbered().filter(|(_, file)| file.is_live() && is_due(file));
+        for mut merge in plan(index, &self.table, due, &self.run, self.max_file_bytes, None) {
+            for number in merge.files() {
+                merge.dead.insert(number, self.mask(number)?.clone());
+            }
+            let merged = merge.run(scratch, &self.run.intake.stop)?;
+            self.substitute(&merged, position)?;
+        }
+        Ok(())
+    }
+
+    /// Gives its partition to each new file whose live rows are all in one.
+    fn label(&mut self, spec: usize, partitioning: &Partitioning) -> Result<()> {
+        let (mut all, mut unknown) = (Values::new(), Vec::new());
+        for (number, file) in self.table.numbered().filter(|(_, file)| file.is_live()) {
+            match partition_of(file, spec) {
+                Some(partition) => _ = all.insert(partition.value.clone()),
+                None => unknown.push(number),
+            }
+        }
+        for number in unknown {
+            let mut values = self.values(number, partitioning)?;
+            all.extend(values.iter().cloned());
+            self.check_count(&all, partitioning)?;
+            if let Some(file) = self.staged_mut(number).filter(|_| values.len() == 1) {
+                file.partition = values.pop_first().map(|value| Partition { spec, value });
+            }
+        }
+        Ok(())
+    }
+
+    /// The partitions of a file's live rows.
+    fn values(&mut self, number: u32, partitioning: &Partitioning) -> Result<Values> {
+        let (mut live, mut values) = (RoaringBitmap::new(), Values::new());
+        live.insert_range(0..self.table.file(number)?.rows);
+        live -= &*self.mask(number)?;
+        let era = self.era()?;
+        let file = self.run.shelf.open(&self.table, self.table.file(number)?)?;
+        file.read_all(&Projection::new(era, [partitioning.place(era)?])?, Some(&live), |batch| {
+            for (_, value) in runs(&partitioning.values(batch.column(0))?) {
+                if matches!(&value, Some(Bound::Text(text)) if text.len() > MOST_VALUE_BYTES) {
+                    return Err(self
+                        .refusal(partitioning, &format!("a value is longer than {MOST_VALUE_BYTES} bytes")));
+                }
+                values.insert(value);
+            }
+            self.check_count(&values, partitioning)
+        })?;
+        Ok(values)
+    }
+
+    fn check_count(&self, values: &Values, partitioning: &Partitioning) -> Result<()> {
+        match values.len() > MOST_PARTITIONS {
+            true => {
+                Err(self.refusal(partitioning, &format!("that makes more than {MOST_PARTITIONS} partitions")))
+            }
+            false => Ok(()),
+        }
+    }
+
+    fn refusal(&self, partitioning: &Partitioning, why: &str) -> Error {
+        let by = self.era().map(|era| partitioning.describe(era)).unwrap_or_default();
+        Error::refused(format!("cannot partition {} by {by}: {why}", self.table.header.name))
+            .hint("No change is lost. Give a coarser --partition-by, or --partition-by none.")
+    }
+}
+
+/// Its partition, unless that is not known or is of another partitioning.
+pub(super) fn partition_of(file: &DataFile, spec: usize) -> Option<&Partition> {
+    file.partition.as_ref().filter(|partition| partition.spec == spec)
+}

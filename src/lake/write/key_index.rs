@@ -1,0 +1,167 @@
+//! A local cache that finds rows by their keys, so that a few changes need not read a large table's key columns.
+//!
+//! Each row group has a file: a random hash key, where each bucket ends, and the buckets, with 96 bits of each key's
+//! hash and its row. A damaged or outdated file can only fail to find a key, and the caller then reads the columns.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use siphasher::sip128::SipHasher13;
+
+use crate::lake::DataFile;
+use crate::lake::keys::Keys;
+
+/// Fewer are read as quickly as they are looked up.
+pub(super) const LEAST_ROWS: u32 = 16 << 10;
+const BUCKET_ROWS: usize = 64;
+const KEY_BYTES: usize = 16;
+const ENTRY_BYTES: usize = 16;
+
+pub(super) struct KeyIndex {
+    folder: PathBuf,
+    pub writes: bool,
+}
+
+/// The index of one row group, by one key.
+pub(super) struct GroupIndex {
+    path: PathBuf,
+    rows: usize,
+}
+
+pub(super) struct Builder {
+    hasher: SipHasher13,
+    entries: Vec<Entry>,
+}
+
+/// The row is mixed into the check, so that a damaged one is not believed.
+#[derive(Clone, Copy, PartialEq)]
+struct Entry {
+    hash: u64,
+    row: u32,
+    check: u32,
+}
+
+impl Entry {
+    fn new((hash, more): (u64, u64), row: u32) -> Self {
+        Self { hash, row, check: more as u32 ^ row.wrapping_mul(0x9E37_79B9) }
+    }
+
+    fn from_bytes(bytes: [u8; ENTRY_BYTES]) -> Self {
+        let all = u128::from_le_bytes(bytes);
+        Self { hash: all as u64, row: (all >> 64) as u32, check: (all >> 96) as u32 }
+    }
+
+    fn to_bytes(self) -> [u8; ENTRY_BYTES] {
+        (u128::from(self.check) << 96 | u128::from(self.row) << 64 | u128::from(self.hash)).to_le_bytes()
+    }
+}
+
+fn name(file: &DataFile) -> String {
+    let name = file.object.path.rsplit('/').next().unwrap_or_default().replace('.', "-");
+    format!("{name}-{:08x}", file.object.crc32)
+}
+
+impl KeyIndex {
+    pub fn new(state_dir: &Path, writes: bool) -> Self {
+        Self { folder: state_dir.join("keys"), writes }
+    }
+
+    /// `ids` are those of the key's columns.
+    pub fn group(&self, file: &DataFile, ids: &[u32], group: usize, rows: usize) -> GroupIndex {
+        let key = crc32fast::hash(&ids.iter().flat_map(|id| id.to_le_bytes()).collect::<Vec<_>>());
+        GroupIndex { path: self.folder.join(name(file)).join(format!("{key:08x}-{group}")), rows }
+    }
+
+    pub fn forget(&self, file: &DataFile) {
+        if self.writes && file.rows >= LEAST_ROWS {
+            let _ = fs::remove_dir_all(self.folder.join(name(file)));
+        }
+    }
+
+    /// Forgets all other files.
+    pub fn retain<'a>(&self, live: impl Iterator<Item = &'a DataFile>) {
+        let Ok(folders) = fs::read_dir(&self.folder) else { return };
+        let live: HashSet<_> = live.map(name).collect();
+        let is_dead = |name: &str| name.contains("-parquet-") && !live.contains(name);
+        for folder in folders.flatten().filter(|folder| folder.file_name().to_str().is_some_and(is_dead)) {
+            let _ = fs::remove_dir_all(folder.path());
+        }
+    }
+}
+
+impl GroupIndex {
+    fn buckets(&self) -> usize {
+        self.rows / BUCKET_ROWS + 1
+    }
+
+    fn bucket(&self, hash: u64) -> usize {
+        ((u128::from(hash) * self.buckets() as u128) >> 64) as usize
+    }
+
+    /// The rows of the group that have the keys of `sought`, each with that. `None` if there is no index.
+    pub fn find(&self, keys: &Keys, sought: &[u32]) -> Option<Vec<(u32, u32)>> {
+        let (file, mut head) = (File::open(&self.path).ok()?, vec![0; KEY_BYTES + 4 * self.buckets()]);
+        file.read_exact_at(&mut head, 0).ok()?;
+        let (key, ends) = head.split_first_chunk()?;
+        let (hasher, ends) = (SipHasher13::new_with_key(key), ends.as_chunks().0);
+        let end = |bucket: usize| (u32::from_le_bytes(ends[bucket]) as usize).min(self.rows);
+        let (mut found, mut bytes) = (Vec::new(), Vec::new());
+        for &like in sought {
+            let hash = hasher.hash(keys.get(like as usize)).as_u64();
+            let bucket = self.bucket(hash.0);
+            let start = bucket.checked_sub(1).map_or(0, end);
+            bytes.resize(end(bucket).checked_sub(start)? * ENTRY_BYTES, 0);
+            file.read_exact_at(&mut bytes, (head.len() + start * ENTRY_BYTES) as u64).ok()?;
+            let entries = bytes.as_chunks().0.iter().copied().map(Entry::from_bytes);
+            let is_match =
+                |entry: &Entry| *entry == Entry::new(hash, entry.row) && (entry.row as usize) < self.rows;
+            found.extend(entries.filter(is_match).map(|entry| (entry.row, like)));
+        }
+        Some(found)
+    }
+
+    /// `None` if there is nowhere to keep it.
+    pub fn begin(&self) -> Option<Builder> {
+        let (folder, mut key) = (self.path.parent()?, [0; KEY_BYTES]);
+        [folder.parent()?, folder].iter().for_each(|folder| _ = fs::create_dir(folder));
+        getrandom::fill(&mut key).ok().filter(|()| folder.is_dir())?;
+        Some(Builder { hasher: SipHasher13::new_with_key(&key), entries: Vec::with_capacity(self.rows) })
+    }
+
+    /// It is not synced, and it does not matter if it fails.
+    pub fn store(&self, Builder { hasher, entries }: Builder) -> io::Result<()> {
+        let mut ends = vec![0; self.buckets()];
+        entries.iter().for_each(|entry| ends[self.bucket(entry.hash)] += 1);
+        let mut start = 0u32;
+        for end in &mut ends {
+            start += std::mem::replace(end, start);
+        }
+        let mut sorted = vec![[0; ENTRY_BYTES]; entries.len()];
+        for entry in entries {
+            let end = &mut ends[self.bucket(entry.hash)];
+            sorted[*end as usize] = entry.to_bytes();
+            *end += 1;
+        }
+        let staged = tempfile::NamedTempFile::new_in(self.path.parent().unwrap_or(&self.path))?;
+        let mut out = BufWriter::new(staged.as_file());
+        out.write_all(&hasher.key())?;
+        ends.iter().try_for_each(|end| out.write_all(&end.to_le_bytes()))?;
+        out.write_all(sorted.as_flattened())?;
+        out.flush()?;
+        drop(out);
+        staged.persist(&self.path).map(drop).map_err(|failed| failed.error)
+    }
+}
+
+impl Builder {
+    /// The keys of the group's next rows.
+    pub fn push(&mut self, keys: &Keys) {
+        for row in 0..keys.len() {
+            let hash = self.hasher.hash(keys.get(row)).as_u64();
+            self.entries.push(Entry::new(hash, self.entries.len() as u32));
+        }
+    }
+}

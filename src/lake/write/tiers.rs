@@ -1,0 +1,130 @@
+//! Picks the files that are to be merged.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::arrange::partition_of;
+use super::{Merge, Run, Writer};
+use crate::lake::{DataFile, Table};
+use crate::model::Result;
+
+/// So many files of about one size make one of the next, so a row is written a logarithmic number of times.
+const FAN_IN: usize = 8;
+/// Files with fewer rows are all of the lowest tier, and not worth rewriting for their dead rows alone.
+const FEW_ROWS: u32 = 4096;
+/// Bounds the runs of a sort, where rows compress to next to nothing.
+const MOST_ROWS: u64 = 16 << 20;
+
+type Files<'a> = Vec<(u32, &'a DataFile)>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Zeal {
+    /// Only what pays for itself.
+    ByTiers,
+    /// Whatever can be made better.
+    Thorough,
+}
+
+fn live_rows(file: &DataFile) -> u32 {
+    file.rows - file.fate.dead
+}
+
+fn live_bytes(file: &DataFile) -> u64 {
+    (u128::from(file.object.bytes) * u128::from(live_rows(file)) / u128::from(file.rows.max(1))) as u64
+}
+
+/// Each commit writes a mask whole. Once that has cost as much as the file, a new file is the cheaper way.
+fn is_wasteful(file: &DataFile) -> bool {
+    file.rows >= FEW_ROWS && (file.fate.dead >= live_rows(file) || file.fate.spent > file.object.bytes)
+}
+
+/// Cuts them into groups that come to about one file of the `target` size each.
+fn portions(mut files: Files<'_>, target: u64) -> Vec<Files<'_>> {
+    let mut groups = Vec::new();
+    while !files.is_empty() {
+        let sums = files.iter().scan((0, 0), |sum, (_, file)| {
+            *sum = (sum.0 + live_bytes(file), sum.1 + u64::from(live_rows(file)));
+            Some(*sum)
+        });
+        let fitting = sums.take_while(|&(bytes, rows)| bytes <= target && rows <= MOST_ROWS).count();
+        groups.push(files.drain(..fitting.max(1)).collect());
+    }
+    groups
+}
+
+/// Which of one partition's live files go together.
+fn groups(files: Files<'_>, target: u64, zeal: Zeal) -> Vec<Files<'_>> {
+    let (mut tiers, thorough) = (BTreeMap::<u32, Vec<_>>::new(), zeal == Zeal::Thorough);
+    let is_due = |file: &DataFile| is_wasteful(file) || (thorough && file.fate.dead > file.rows / 10);
+    for (number, file) in files.into_iter().filter(|(_, file)| is_due(file) || live_bytes(file) < target / 4)
+    {
+        let tier = if thorough {
+            0
+        } else {
+            (live_rows(file).max(FEW_ROWS / 8) / (FEW_ROWS / 8)).ilog(FAN_IN as u32)
+        };
+        tiers.entry(tier).or_default().push((number, file));
+    }
+    let mut groups = Vec::new();
+    for mut tier in tiers.into_values() {
+        if tier.len() < if thorough { 2 } else { FAN_IN } {
+            tier.retain(|(_, file)| is_due(file));
+        }
+        groups.extend(portions(tier, target));
+    }
+    groups.retain(|group| group.len() > 1 || group.iter().any(|(_, file)| is_due(file)));
+    groups
+}
+
+/// Merges for some live files of the table at `index`, by leaf and partition. With no `zeal` they take every one.
+pub(super) fn plan<'a>(
+    index: usize,
+    table: &Table,
+    files: impl Iterator<Item = (u32, &'a DataFile)>,
+    run: &Arc<Run>,
+    target: u64,
+    zeal: Option<Zeal>,
+) -> Vec<Merge> {
+    let (mut partitions, mut merges) = (BTreeMap::<_, Files<'_>>::new(), Vec::new());
+    for (number, file) in files {
+        let partition = partition_of(file, table.header.arrangement.spec);
+        partitions.entry((file.leaf, partition)).or_default().push((number, file));
+    }
+    for ((leaf, _), files) in partitions {
+        let groups = match zeal {
+            Some(zeal) => groups(files, target, zeal),
+            None => portions(files, target),
+        };
+        merges.extend(groups.into_iter().map(|group| {
+            let files = group.into_iter().map(|(number, file)| (number, file.clone())).collect();
+            Merge::new(index, Table { files, ..Table::new(table.header.clone()) }, leaf, run, target)
+        }));
+    }
+    merges
+}
+
+impl Writer {
+    fn plan_all(&self, zeal: Option<Zeal>, wanted: impl Fn(usize, u32) -> bool) -> Vec<Merge> {
+        let current =
+            self.lake.state.tables.iter().enumerate().filter(|(_, table)| table.header.halt.is_none());
+        let merges = |(index, table): (usize, &Table)| {
+            let files = table.numbered().filter(|&(number, file)| file.is_live() && wanted(index, number));
+            plan(index, table, files, &self.run, self.origin.max_file_bytes, zeal)
+        };
+        current.flat_map(merges).collect()
+    }
+
+    /// The merges that are due by the last commit, of files that are not `busy` in one already.
+    pub fn merges(&self, thorough: bool, busy: impl Fn(usize, u32) -> bool) -> Vec<Merge> {
+        self.plan_all(Some(if thorough { Zeal::Thorough } else { Zeal::ByTiers }), |table, number| {
+            !busy(table, number)
+        })
+    }
+
+    /// Those that rid the live files of the rows which were dead by commit `version`.
+    pub fn purges(&self, version: u64) -> Result<Vec<Merge>> {
+        let then = (version > 0).then(|| self.lake.state_at(version)).transpose()?;
+        let old = |table: usize, number: u32| then.as_ref()?.tables.get(table)?.files.get(&number);
+        Ok(self.plan_all(None, |table, number| old(table, number).is_some_and(|file| file.fate.dead > 0)))
+    }
+}
