@@ -13,11 +13,12 @@ from pathlib import Path
 import cases
 import duck
 import following
+import lakehouse
 from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-CASES = cases.CASES | following.CASES
+CASES = cases.CASES | following.CASES | lakehouse.CASES
 
 
 def parse_options() -> argparse.Namespace:
@@ -36,6 +37,7 @@ def parse_options() -> argparse.Namespace:
     )
     add("--binary", type=Path, metavar="FILE", help="the pg_arrow to measure (default: a release build)")
     add("--postgresql", type=Path, metavar="DIR", help="PostgreSQL's programs (default: 17, or the newest)")
+    add("--weed", type=Path, help=argparse.SUPPRESS)
     # Not /tmp, which is often in memory, where fsync costs nothing.
     add(
         "--scratch",
@@ -68,6 +70,7 @@ def run_cases(options: argparse.Namespace, scratch: Path) -> Iterator[Result]:
         with serve(options.postgresql.resolve(), folder / "server") as db:
             bench = Bench(
                 options.binary.resolve(),
+                options.weed,
                 options.workloads,
                 options.rows,
                 options.repeats,

@@ -18,6 +18,7 @@ class Bench:
     """What a case is given: an empty database and an empty folder among the rest."""
 
     binary: Path
+    weed: Path
     workloads: Path
     rows: int
     repeats: int

@@ -171,14 +171,14 @@ def verdict(read: Callable[[Question], Rows], questions: list[Question], place: 
     return f"differs in {', '.join(f'`{column}`' for column in wrong)}" if wrong else "right"
 
 
-def report(options: argparse.Namespace, scratch: Path) -> Iterator[str]:
+def report(options: argparse.Namespace, layout: list[str], scratch: Path) -> Iterator[str]:
     lake = scratch / "lake"
     with cluster.serve(options.postgresql.resolve(), scratch / "postgresql") as db:
 
         def sync(*statements: str) -> dict[str, Any]:
             for statement in statements:
                 db.sql(statement)
-            run([options.binary, "sync", db.url, lake, "--batch-rows", "1"])
+            run([options.binary, "sync", db.url, lake, "--batch-rows", "1", *layout])
             return dict(json.loads(run([options.binary, "status", lake, "--json"]))["tables"][0])
 
         older = [ask(db, then=sync(SETUP))]
@@ -200,13 +200,14 @@ def main() -> None:
     )
     parser.add_argument("--postgresql", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--trino", type=Path, required=True, help=argparse.SUPPRESS)
-    options = parser.parse_args()
+    parser.epilog = "Other options go to sync, such as --partition-by='t=month(day)' or --deletes=rewrite."
+    options, layout = parser.parse_known_args()
     for ending in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)
     try:
         with tempfile.TemporaryDirectory(prefix="pg_arrow-engines-") as scratch:
             os.chmod(scratch, 0o711)
-            print("\n".join(report(options, Path(scratch).resolve())))
+            print("\n".join(report(options, layout, Path(scratch).resolve())))
     except (Failure, OSError) as failure:
         sys.exit(f"error: {failure}")
     except KeyboardInterrupt:

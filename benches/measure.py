@@ -4,7 +4,7 @@ import os
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -63,7 +63,7 @@ def measure(command: Command, *, times_itself: bool = False) -> Cost:
     return Cost(float(wall), float(cpu), float(printed[-1]))
 
 
-def alternate(repeats: int, programs: dict[str, Callable[[], Cost]]) -> list[Runs]:
+def alternate(repeats: int, programs: Mapping[str, Callable[[], Cost]]) -> list[Runs]:
     """Runs the programs in turns, so that a drift in the machine's speed falls on all of them."""
     results = [Runs(name, []) for name in programs]
     for _ in range(repeats):

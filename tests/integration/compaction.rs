@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-const TABLES: &str = "
+pub const TABLES: &str = "
     CREATE TABLE t (id int PRIMARY KEY, n int, body text);
     INSERT INTO t SELECT id * 7919 % 1000, 0, incompressible(CASE id WHEN 1 THEN 9000 ELSE 9 END) FROM generate_series(1, 300) AS id;
     CREATE TABLE twins (n int); ALTER TABLE twins REPLICA IDENTITY FULL;
@@ -12,7 +12,7 @@ const TABLES: &str = "
     CREATE TABLE even PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
     CREATE TABLE odd PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 1)";
 
-fn step(round: u32) -> String {
+pub fn step(round: u32) -> String {
     format!(
         "INSERT INTO t VALUES (2000 - {round}, 0, 'new'); UPDATE t SET n = {round} WHERE id % 17 = {round} % 17 OR id = 919;
          DELETE FROM t WHERE id = {round} * 31; INSERT INTO twins VALUES ({round} % 3), ({round} % 3);
@@ -26,7 +26,7 @@ fn files(lake: &Lake, table: &str) -> u64 {
     tables.iter().find(|status| status["name"] == table).unwrap()["files"].as_u64().unwrap()
 }
 
-fn feed(lake: &Lake, args: &[&str]) -> String {
+pub fn feed(lake: &Lake, args: &[&str]) -> String {
     lake.command("changes", &["-", "--format=jsonl", "--before", "-t", "t"])
         .args(args)
         .run()
@@ -193,14 +193,15 @@ fn net_changes_without_a_key_cancel_across_a_merge() {
 }
 
 #[test]
-fn a_copy_of_a_lake_is_not_compacted_under_the_name_of_the_original() {
+fn a_moved_lake_is_compacted_and_expired_where_it_now_is() {
     let (db, lake) = synced("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     db.run("INSERT INTO t VALUES (2)");
     lake.sync();
-    let moved = format!("{}-moved", lake.path());
+    let elsewhere = Folder::new();
+    let moved = elsewhere.join("lake");
     std::fs::rename(lake.path(), &moved).unwrap();
-    pg_arrow(&["compact", &moved]).run().fails_with(&["moved or copied", "sync"]);
-    pg_arrow(&["sync", &db.url(), &moved]).run().succeeds();
     pg_arrow(&["compact", &moved]).run().succeeds().prints(&["into 1 file"]);
+    pg_arrow(&["expire", &moved, "--keep=0s"]).run().succeeds();
     Data::iceberg(&format!("{moved}/public/t/_iceberg")).assert_rows(&db.rows("TABLE t"));
+    pg_arrow(&["verify", &db.url(), &moved]).run().succeeds();
 }

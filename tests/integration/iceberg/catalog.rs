@@ -273,3 +273,48 @@ fn a_catalog_that_fails_holds_nothing_up_and_is_caught_up_later() {
         .says(&["public.t", "another table"]);
     assert_eq!(mock.metadata("public.t"), before);
 }
+
+#[test]
+fn a_catalog_follows_the_partitioning_even_if_it_has_missed_one_and_forgets_what_has_expired() {
+    let (mock, db) = (
+        Mock::start(),
+        Db::new("CREATE TABLE t (id int PRIMARY KEY, day date); INSERT INTO t VALUES (1, '2020-01-01')"),
+    );
+    let lake = Lake::new(&db);
+    let run = |id: u32, rule: &str| {
+        db.run(&format!(
+            "INSERT INTO t VALUES ({id}, '2020-0{id}-01'); UPDATE t SET day = day + 400 WHERE id = 1"
+        ));
+        sync(&db, &lake)
+            .args(&mock.options())
+            .args(&["--partition-by", rule])
+            .env(TOKEN, "hush-static")
+            .run()
+            .succeeds()
+    };
+    let assert_spec = |expected: &[&str]| {
+        assert_eq!(
+            mock.with_table("public.t", "[str(field.transform) for field in t.spec().fields]"),
+            json!(expected)
+        );
+        assert_listed_rows(&mock.metadata("public.t"), None, &db.table("t"));
+    };
+    is_calm(run(2, "t=day(day)"));
+    assert_spec(&["day"]);
+    mock.fault("down");
+    run(3, "t=month(day)");
+    mock.fault("");
+    is_calm(run(4, "t=year(day)"));
+    assert_spec(&["year"]);
+    is_calm(run(5, "none"));
+    assert_spec(&[]);
+    is_calm(lake.command("expire", &["--keep=0s"]).env(TOKEN, "hush-static").run());
+    assert_eq!(
+        json!(snapshots(&mock.metadata("public.t"))),
+        json!([lake.status()["tables"][0]["iceberg_snapshot_id"]])
+    );
+
+    let moved = Folder::new();
+    std::fs::rename(lake.path(), moved.join("lake")).unwrap();
+    pg_arrow(&["compact", &moved.join("lake")]).run().fails_with(&["moved or copied", "sync"]);
+}

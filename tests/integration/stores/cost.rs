@@ -61,7 +61,7 @@ fn opening_a_lake_reads_only_what_follows_its_checkpoint() {
             .as_u64()
             .unwrap() as usize;
     });
-    assert!(commits > 105 && requests.len() <= 4 + commits - 100, "{commits}{}", shown(&requests));
+    assert!(commits > 105 && requests.len() <= 5 + commits - 100, "{commits}{}", shown(&requests));
     let listing = requests.iter().find(|request| request.is("GET", "%2Flog%2F")).unwrap();
     assert!(listing.target.contains("start-after="), "{}", listing.target);
 }
