@@ -126,13 +126,10 @@ def commits(bench: Bench) -> Result:
 
     out = bench.folder / "export.parquet"
     listed = json.loads(run([bench.binary, "log", lake, "--transactions", "--json"]))
-    points: dict[str, list[str]] = {
-        f"at {at + 1}": [f"--at=xid:{listed[at]['xid']}"] for at in (0, 1295, 2596, 3897, COMMITS - 2)
-    }
-    exports = {
-        name: partial(measure, [bench.binary, "export", lake, out, *at])
-        for name, at in (points | {"the newest": []}).items()
-    }
+    points = {f"at {at + 1}": f"xid:{listed[at]['xid']}" for at in (0, 1295, 2596, 3897, COMMITS - 2)}
+    export: Command = [bench.binary, "export", lake, out]
+    exports = {name: partial(measure, [*export, "--at", point]) for name, point in points.items()}
+    exports["the newest"] = partial(measure, export)
     *older, newest = alternate(bench.repeats, exports)
     sources = {
         "the lake": f"delta_scan({duck.literal(lake / 'public/orders')})",
