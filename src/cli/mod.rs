@@ -7,6 +7,7 @@ mod commands;
 mod config;
 mod console;
 mod demo;
+mod expire;
 mod physical;
 mod reports;
 #[cfg(test)]
