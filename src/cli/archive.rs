@@ -124,6 +124,7 @@ fn archive_at(path: &Path, stop: &Stop) -> Result<Option<Store>> {
 pub fn inspect(command: &Any, stop: &Stop, progress: &Progress) -> Result<Option<Outcome>> {
     let path = match command {
         Any::Status(args) => &args.lake,
+        Any::Expire(args) => &args.path,
         Any::Verify(args) => args.lake.as_deref().unwrap_or(Path::new(&args.source)),
         Any::Log { lake, .. } | Any::Detach { lake: Some(lake), .. } => lake,
         _ => return Ok(None),
@@ -154,6 +155,9 @@ pub fn inspect(command: &Any, stop: &Stop, progress: &Progress) -> Result<Option
         }
         Any::Log { report, .. } => {
             show(report.json, &jobs::log(&Archive::open(&store)?), |lines| reports::log(lines))?
+        }
+        Any::Expire(args) => {
+            show(args.report.json, &jobs::expire(&store, args.keep, args.dry_run, stop)?, reports::expiry)?
         }
         Any::Detach { server, slot, dry_run, report, .. } => {
             let done = jobs::detach(&server.endpoint()?, &store, slot.as_ref(), *dry_run, stop)?;
