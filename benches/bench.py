@@ -10,15 +10,17 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import archiving
 import cases
 import duck
 import following
+import lakehouse
 import wal
 from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-CASES = cases.CASES | following.CASES | wal.CASES
+CASES = cases.CASES | following.CASES | lakehouse.CASES | wal.CASES | archiving.CASES
 
 
 def parse_options() -> argparse.Namespace:
@@ -37,6 +39,7 @@ def parse_options() -> argparse.Namespace:
     )
     add("--binary", type=Path, metavar="FILE", help="the pg_arrow to measure (default: a release build)")
     add("--postgresql", type=Path, metavar="DIR", help="PostgreSQL's programs (default: 17, or the newest)")
+    add("--weed", type=Path, help=argparse.SUPPRESS)
     # Not /tmp, which is often in memory, where fsync costs nothing.
     add(
         "--scratch",
@@ -69,6 +72,7 @@ def run_cases(options: argparse.Namespace, scratch: Path) -> Iterator[Result]:
         with serve(options.postgresql.resolve(), folder / "server") as db:
             bench = Bench(
                 options.binary.resolve(),
+                options.weed,
                 options.workloads,
                 options.rows,
                 options.repeats,

@@ -54,7 +54,8 @@ pub fn audit(store: &Store, stop: &Stop, progress: &Progress) -> Result<Audit> {
             generation.end.since(generation.start)
                 + generation.bases.iter().map(|base| base.bytes).sum::<u64>()
         };
-        let phase = progress.begin("checking the archive", archive.generations().iter().map(size).sum());
+        let phase =
+            progress.begin_bytes("checking the archive", archive.generations().iter().map(size).sum());
         audit.version = archive.state.version;
         for generation in archive.generations() {
             for base in &generation.bases {

@@ -73,7 +73,7 @@ fn is_due(shared: &Shared<'_>, generation: &Generation) -> bool {
 fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
     let (started, start) = (Instant::now(), (backup.start, backup.timeline));
     let (phase, mut intake) =
-        (shared.progress.begin("taking a base", backup.bytes), Intake::new(&shared.writer));
+        (shared.progress.begin_bytes("taking a base", backup.bytes), Intake::new(&shared.writer));
     let received = backup.receive(|part| {
         if let BackupPart::Data(bytes) = part {
             phase.advance(bytes.len() as u64, 0);

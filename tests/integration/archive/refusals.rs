@@ -1,0 +1,67 @@
+//! What `archive` turns down, and that it leaves nothing behind then.
+
+use super::*;
+
+#[test]
+fn a_place_a_slot_or_a_role_that_will_not_do_is_named() {
+    let db = Db::private(TABLE);
+    let (archive, lake) = (Archive::new(), Lake::new(&db));
+    db.run("SELECT pg_create_physical_replication_slot('theirs', true)");
+    archive.archiving(&db, &["--slot", "theirs"]).run().fails_with(&["theirs", "not this archive's"]);
+    let role = db.role("");
+    pg_arrow(&["archive", &db.url_as(role), &archive.place]).run().fails_with(&["REPLICATION"]);
+    archive.archiving(&db, &["--base-age", "0s"]).run().exits_with(2).says(&["--new-base"]);
+    let full = Archive::new();
+    full.folder.write("notes.txt", "mine");
+    full.archiving(&db, &[]).run().fails_with(&["not empty", "notes.txt"]);
+    assert_eq!((slots(&db), full.folder.files()), (vec!["theirs".into()], vec!["notes.txt".into()]));
+
+    // One that may only replicate will do.
+    db.run(&format!("ALTER ROLE {role} REPLICATION; REVOKE CONNECT ON DATABASE {role} FROM public"));
+    pg_arrow(&["archive", &db.url_as(role), &archive.place]).run().succeeds();
+    archive.archiving(&db, &["--slot", "other"]).run().exits_with(2).says(&["the archive's slot is"]);
+    pg_arrow(&["sync", &db.url(), &archive.place]).run().fails_with(&["is an archive, not a lake"]);
+    pg_arrow(&["verify", &db.url(), &archive.place]).run().exits_with(2).says(&["is an archive"]);
+
+    lake.sync();
+    pg_arrow(&["archive", &db.url(), lake.path()]).run().fails_with(&["is a lake", "_pg_arrow/archive"]);
+    let inside = format!("{}/_pg_arrow/archive", lake.path());
+    pg_arrow(&["archive", &db.url(), &inside]).run().succeeds();
+    lake.sync();
+    lake.command("expire", &["--keep", "0s"]).run().succeeds();
+    pg_arrow(&["verify", &inside]).run().succeeds();
+}
+
+#[test]
+fn a_base_or_a_record_that_is_damaged_on_its_way_is_not_kept() {
+    let db = Server::builder().file("marked", "a mark in a file").start().db().with(TABLE);
+    let (archive, proxy) = (Archive::new(), Proxy::start(&db));
+    let spoil = |mark: &'static [u8]| {
+        proxy.tamper(move |message| {
+            let starts = if message[0] == b'd' { 0..message.len().min(200) } else { 0..0 };
+            if let Some(at) = starts.into_iter().find(|&at| message[at..].starts_with(mark)) {
+                message[at] ^= 1;
+            }
+            Fault::None
+        })
+    };
+    let through_proxy = || pg_arrow(&["archive", &proxy.url(), &archive.place]).run();
+    spoil(b"a mark in a file");
+    through_proxy().fails_with(&["marked came with another size or checksum"]);
+    spoil(b"\"Files\"");
+    through_proxy().fails_with(&["its manifest is damaged"]);
+    assert_eq!((slots(&db), archive.files("bases/")), (vec![], vec![]));
+
+    archive.add(&db, &[]);
+    db.run("INSERT INTO t (body) VALUES ('a mark in a record')");
+    let mut is_spoiled = false;
+    proxy.tamper(move |message| {
+        let found = (!is_spoiled).then(|| message.windows(18).position(|text| text == b"a mark in a record"));
+        if let Some(at) = found.flatten() {
+            (message[at], is_spoiled) = (b'A', true);
+        }
+        Fault::None
+    });
+    through_proxy().succeeds().says(&["new generation", "wrong checksum"]);
+    archive.assert_has(&db);
+}
