@@ -14,11 +14,12 @@ import cases
 import duck
 import following
 import lakehouse
+import wal
 from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-CASES = cases.CASES | following.CASES | lakehouse.CASES
+CASES = cases.CASES | following.CASES | lakehouse.CASES | wal.CASES
 
 
 def parse_options() -> argparse.Namespace:

@@ -37,6 +37,9 @@ pub struct Wal {
     /// Follow the history of this timeline [default: the newest]
     #[arg(long, value_name = "N")]
     timeline: Option<u32>,
+    /// Read this generation of an archive [default: the newest]
+    #[arg(long, value_name = "N")]
+    generation: Option<u32>,
     /// Also write each page image, uncompressed, as a file in this folder
     #[arg(long, value_name = "FOLDER", conflicts_with = "stats")]
     save_images: Option<PathBuf>,
@@ -52,10 +55,11 @@ fn position(text: &str) -> Result<Lsn> {
 }
 
 pub fn run(args: &Wal, stop: &Stop) -> Result<Outcome> {
-    store(&args.path, stop)?;
     let request = WalRequest {
         path: args.path.clone(),
+        store: (!args.path.is_file()).then(|| store(&args.path, stop)).transpose()?,
         timeline: args.timeline,
+        generation: args.generation,
         from: args.from,
         to: args.to,
         xid: args.xid.map(|xid| xid as u32),
