@@ -44,7 +44,7 @@ pub struct Decoder {
     /// Nothing has been read yet, so the first page may start inside a record.
     is_adrift: bool,
     /// The greatest timeline on a page so far.
-    timeline: u32,
+    pub(super) timeline: u32,
     page_header: [u8; page::LONG],
     /// A record of which only a part has come, and where it starts.
     part: Vec<u8>,

@@ -31,6 +31,8 @@ pub struct Scanned {
     pub is_torn: bool,
     /// The first byte that was not taken.
     pub(super) position: Lsn,
+    /// The greatest on a page so far.
+    pub(super) timeline: u32,
     pub(super) flaw: Option<Flaw>,
 }
 
@@ -81,5 +83,5 @@ pub(super) fn run(
     };
     let is_torn = flaw.as_ref().map_or(decoder.is_inside_record(), |flaw| flaw.is_torn);
     let (end, last_record, position) = (decoder.boundary(), decoder.last_record(), decoder.position());
-    Ok((Scanned { end, last_record, is_torn, position, flaw }, was_asked))
+    Ok((Scanned { end, last_record, is_torn, position, timeline: decoder.timeline, flaw }, was_asked))
 }

@@ -43,7 +43,9 @@ pub fn confirm_end(folder: &mut WalFolder, scanned: &Scanned) -> Result<()> {
 /// Whether a running server has written on since the scan, which then did find the end of its moment.
 fn has_grown(folder: &mut WalFolder, scanned: &Scanned) -> Result<bool> {
     folder.refresh()?;
-    let decoder = Decoder::new(folder.format(), scanned.end);
+    // It must know all that the scan did, or it would get past the same flaw.
+    let mut decoder = Decoder::new(folder.format(), scanned.end);
+    decoder.timeline = scanned.timeline;
     let decoder = scanned.last_record.into_iter().fold(decoder, Decoder::following);
     let (again, found) = scan::run(folder, decoder, &Stop::default(), &mut |_| Ok(ControlFlow::Break(())))?;
     Ok(found || again.position > scanned.position)

@@ -115,6 +115,9 @@ fn a_missing_short_or_damaged_segment_is_named_with_its_position() {
     let damaged = with_flip(&server, position(record, "lsn") + 25, 1, || stats(&data));
     damaged.fails_with(&[record["lsn"].as_str().unwrap(), "wrong checksum", "goes on at"]);
 
+    // A page's timeline is in no checksum, and shows to be wrong only on the next page.
+    with_flip(&server, start + 8192 + 4, 2, || stats(&data)).fails_with(&[&path, "timeline 1, after 3"]);
+
     // Nothing follows the last segment, but the control file knows of its checkpoint.
     fs::remove_file(segment_of(&server, position(records.last().unwrap(), "lsn"))).unwrap();
     stats(&data).fails_with(&["is missing", "pg_control"]);
@@ -132,7 +135,9 @@ fn no_flipped_byte_shortens_the_log_in_silence() {
         // Damage to the very last record is what a crash leaves too.
         let among = [records.len() - 1, 6][rng.usize(..2)];
         let record = position(&records[records.len() - 2 - rng.usize(..among)], "lsn");
-        let lsn = [record, record / 8192 * 8192, record / SEGMENT * SEGMENT][rng.usize(..3)] + rng.u64(..26);
+        let headers = [(record, 26), (record / 8192 * 8192, 24), (record / SEGMENT * SEGMENT, 40)];
+        let (header, length) = headers[rng.usize(..3)];
+        let lsn = header + rng.u64(..length);
         let bits = rng.u8(1..);
         let output = with_flip(&server, lsn, bits, || stats(&folder));
         // Padding is in no checksum.
