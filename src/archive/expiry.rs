@@ -3,13 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use super::open::{READER, WRITER, load};
+use super::open::{READER, load};
 use super::writer::epoch_of;
 use super::{Action, Archive, BASES, Generation, PINS, PRIVATE, Request, State, WAL, Wish};
 use crate::model::{Result, Stop, Time};
 use crate::store::{CommitLog, Pin, Store};
 
-/// It keeps the log while it is being read, and nothing after.
+/// Its pin keeps the log as a writer's does.
 const UPKEEP: &str = "upkeep";
 
 #[derive(Default)]
@@ -70,7 +70,7 @@ pub(super) fn remove(store: &Store, keys: &[String]) -> Result<()> {
 
 /// Removes what comes before a horizon that has been written, as far as the pins allow. Gives its size.
 pub(super) fn trim_log(store: &Store, log: &CommitLog, horizon: u64) -> Result<u64> {
-    let pins = Pin::standing(store, PINS)?.into_iter().filter(|pin| pin.role == WRITER || pin.value == 0);
+    let pins = Pin::standing(store, PINS)?.into_iter().filter(|pin| pin.role != READER || pin.value == 0);
     let (keys, sizes): (Vec<_>, Vec<_>) =
         log.before_horizon(pins.map(|pin| pin.value).fold(horizon, u64::min))?.into_iter().unzip();
     store.remove_many(&keys).map(|()| sizes.iter().sum())
@@ -112,6 +112,7 @@ pub fn expire(store: &Store, since: Option<Time>, dry_run: bool, stop: &Stop) ->
         }
         // Entries have WAL in them too.
         archive.log.write_horizon(archive.state.version, &archive.state)?;
+        archive.pin.iter().for_each(|pin| pin.renew());
         removed.bytes += trim_log(store, &archive.log, archive.state.version)?;
     }
     Ok((removed, archive.state))
@@ -129,7 +130,6 @@ fn insist(archive: &mut Archive, plan: impl Fn(&State) -> Vec<Action>, stop: &St
             request = Some(Request::post(&archive.store, Wish::Expire, &actions)?);
         }
         stop.sleep(Duration::from_millis(200))?;
-        archive.pin.iter().for_each(|pin| pin.move_to(0));
         (archive.state, archive.horizon) = load(&archive.store, &archive.log)?;
         archive.pin.iter().for_each(|pin| pin.move_to(archive.state.version));
     }

@@ -1,5 +1,6 @@
 //! Opens an archive, and keeps what it has from being removed meanwhile.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::state::{Action, State};
@@ -21,7 +22,7 @@ pub struct Archive {
     pub store: Store,
     pub state: State,
     pub(super) log: CommitLog,
-    pub(super) pin: Option<Pin>,
+    pub(super) pin: Option<Arc<Pin>>,
     /// The entry before which the log is not needed.
     pub(super) horizon: u64,
     /// When the log was last seen to be there.
@@ -44,12 +45,12 @@ impl Archive {
             return Err(absent());
         }
         let archive = Self::open_as(store, READER)?;
-        archive.pin.iter().for_each(Pin::renew);
+        archive.pin.iter().for_each(|pin| pin.renew());
         if archive.state.version == 0 { Err(absent()) } else { Ok(archive) }
     }
 
     pub(super) fn open_as(store: &Store, role: &str) -> Result<Self> {
-        let (log, pin) = (CommitLog::new(store, PRIVATE), Pin::take(store, PINS, role, 0));
+        let (log, pin) = (CommitLog::new(store, PRIVATE), Pin::take(store, PINS, role, 0).map(Arc::new));
         let (state, horizon) = load(store, &log)?;
         pin.iter().for_each(|pin| pin.move_to(state.version));
         Ok(Self { store: store.clone(), state, log, pin, horizon, seen: Instant::now() })
@@ -83,7 +84,8 @@ impl Archive {
             return Ok(false);
         }
         // A number is also free once it has been trimmed away. Only a look after the write is proof against a pause.
-        let is_sure = holds_log && self.store.is_remote() && self.pin.as_ref().is_some_and(Pin::has_stood);
+        let is_sure =
+            holds_log && self.store.is_remote() && self.pin.as_ref().is_some_and(|pin| pin.has_stood());
         if version > 1 && !(is_sure && self.seen.elapsed() < LOOK_EVERY) {
             if !self.store.exists(&self.log.entry_key(version - 1))? {
                 let message = format!("the log of {} has gone, or is not the one that was read", self.store);

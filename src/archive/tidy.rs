@@ -52,34 +52,36 @@ impl Writer {
     pub fn tidy(&self, stop: &Stop) -> Result<()> {
         let state = self.state().clone();
         self.tidied.store(state.version, Relaxed);
-        let mut unmerged = Ok(());
+        let mut damage = None;
         for generation in &state.generations {
+            let number = generation.number;
+            let merge =
+                |group| self.commit(&[Action::Merge { generation: number, range: self.merged(group)? }]);
             for group in groups(&generation.ranges) {
                 stop.check()?;
-                match self.merged(group) {
-                    Ok(range) => self.commit(&[Action::Merge { generation: generation.number, range }])?,
-                    // It may have expired meanwhile. If it is damaged, the rest must still be kept in order.
-                    Err(error) if error.kind() == ErrorKind::Malformed => {
-                        let is_kept = self
-                            .state()
-                            .generations
-                            .iter()
-                            .any(|now| now.number == generation.number && now.start <= group[0].start);
-                        unmerged = if is_kept { Err(error) } else { unmerged };
-                        for inline in group.chunk_by(|one, next| one.object().or(next.object()).is_none()) {
-                            if is_kept && inline[0].object().is_none() {
-                                let range = self.merged(inline)?;
-                                self.commit(&[Action::Merge { generation: generation.number, range }])?;
-                            }
-                        }
+                let error = match merge(group) {
+                    Err(error) if error.kind() == ErrorKind::Malformed => error,
+                    other => {
+                        other?;
+                        continue;
                     }
-                    Err(error) => return Err(error),
+                };
+                // Unless it has expired meanwhile, an object is damaged. The log must be relieved all the same.
+                if self
+                    .state()
+                    .generations
+                    .iter()
+                    .any(|now| now.number == number && now.start <= group[0].start)
+                {
+                    let inline = group.split(|range| range.object().is_some());
+                    inline.filter(|run| !run.is_empty()).try_for_each(merge)?;
+                    damage = Some(error);
                 }
             }
         }
         self.sweep()?;
         self.move_horizon()?;
-        unmerged
+        damage.map_or(Ok(()), Err)
     }
 
     fn merged(&self, group: &[Range]) -> Result<Range> {
@@ -106,7 +108,11 @@ impl Writer {
         let (state, log) = (archive.state.clone(), archive.log.clone());
         drop(archive);
         log.write_horizon(state.version, &state)?;
-        self.archive.lock().horizon = state.version;
+        let mut archive = self.archive.lock();
+        archive.horizon = state.version;
+        let pin = archive.pin.clone();
+        drop(archive);
+        pin.iter().for_each(|pin| pin.renew());
         trim_log(&self.store, &log, state.version).map(drop)
     }
 

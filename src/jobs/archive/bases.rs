@@ -82,7 +82,8 @@ fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
     });
     let ended = Instant::now();
     let finished = received.and_then(|(end, _)| {
-        if shared.history.timeline_at(start.0) != start.1 || start.0 < shared.current(|last| last.start)? {
+        let (format, first) = shared.current(|last| (last.format(), last.start))?;
+        if shared.history.timeline_at(start.0) != start.1 || format?.segment_start(start.0) < first {
             return Err(Error::refused(format!(
                 "it starts at {} on timeline {}, outside the archived WAL",
                 start.0, start.1

@@ -95,24 +95,22 @@ fn a_healthy_writer_is_left_alone_and_a_paused_one_is_fenced() {
 
 #[test]
 fn a_writer_that_still_has_its_old_primary_confirms_nothing_once_it_is_fenced() {
-    let db = Db::private(TABLE).with("SELECT pg_switch_wal()");
+    let db = Db::private(TABLE);
     let standby = Server::builder().standby_of(db.server()).setting("wal_keep_size", "1GB").start();
     let archive = Archive::of(&db);
-    let mut first = archive.follow(&db, &["--interval", "20ms"]);
-    await_archived(&db);
-    first.signal("STOP");
+    let first = archive.follow(&db, &["--interval", "1h"]);
     standby.catch_up_with(db.server());
     standby.promote();
     let heir = db.on(&standby).with(SMALL);
     archive.add(&heir, &[]);
     archive.report("expire", &[]);
-    let before = db.lsn();
+    let (before, files) = (db.lsn(), archive.files("wal/"));
     db.run(LARGE);
-    first.stop("CONT").fails_with(&["another pg_arrow has taken over"]);
+    // On its way down it asks for all to be confirmed.
+    db.server().restart();
+    first.wait().fails_with(&["another pg_arrow has taken over"]);
     assert_eq!(db.value(&format!("SELECT restart_lsn <= '{before}' FROM pg_replication_slots")), "t");
-    // The heir's ranges all fit in their entries.
-    let orphans = archive.files("wal/").len();
-    assert_eq!((&archive.report("expire", &[])["orphans"], archive.files("wal/")), (&json!(orphans), vec![]));
+    assert_eq!((&archive.report("expire", &[])["orphans"], archive.files("wal/")), (&json!(1), files));
     archive.assert_has(&heir);
 }
 

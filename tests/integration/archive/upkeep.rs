@@ -58,7 +58,7 @@ fn expire_keeps_what_a_kept_point_or_a_running_reader_needs() {
     let mut printed = reader.stdout.take().unwrap();
     printed.read_exact(&mut [0; 100]).unwrap();
     let report = archive.report("expire", &["--keep", &format!("{}ms", time.elapsed().as_millis())]);
-    assert!(report["held_files"].as_u64() >= Some(4) && archive.files("bases/") == files, "{report}");
+    assert!(report["held_files"].as_u64() >= Some(3) && archive.files("bases/") == files, "{report}");
     assert_eq!(archive.bases(), [2]);
     assert!(std::io::read_to_string(printed).unwrap().contains(&early) && reader.wait().unwrap().success());
     assert_eq!(archive.report("expire", &[])["files"], report["held_files"]);
@@ -101,4 +101,19 @@ fn verify_names_each_object_that_is_missing_short_or_flipped() {
     std::fs::remove_file(archive.folder.join(objects.last().unwrap())).unwrap();
     archive.add(&db, &[]).says(&["new generation", "is missing"]);
     archive.boot(&db, &[]).dump().assert_is(&db.dump());
+}
+
+#[test]
+fn in_a_bucket_expire_removes_bases_and_entries() {
+    let (db, bucket) = (Db::private(TABLE), Bucket::s3());
+    let archive = Archive::in_bucket(&bucket);
+    archive.add(&db, &[]);
+    db.run(LARGE);
+    archive.add(&db, &["--new-base"]);
+    assert_eq!(archive.report("expire", &["--keep", "0s"])["bases"], 1);
+    let count = |part: &str| bucket.keys().iter().filter(|key| key.contains(part)).count();
+    assert_eq!(["/bases/", "/log/", "/pins/"].map(count), [3, 1, 0]);
+    db.run(SMALL);
+    archive.add(&db, &[]);
+    archive.assert_has(&db);
 }
