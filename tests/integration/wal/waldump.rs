@@ -33,7 +33,7 @@ pub fn waldump(server: &Server, args: &[&str]) -> String {
     command.env("TZ", "UTC").args(["--path", &server.data_folder()]).args(args);
     let output = Process::spawn(&mut command).wait();
     assert!(!output.stdout.is_empty(), "{output:?}");
-    output.stdout
+    output.stdout.split_inclusive('\n').filter(|line| !line.starts_with("first record is after")).collect()
 }
 
 fn text(value: &Value) -> String {
