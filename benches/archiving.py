@@ -44,11 +44,12 @@ def base(bench: Bench) -> Result:
 def standing_by(bench: Bench, command: Command) -> Iterator[None]:
     """Runs a receiver of WAL, for which commits then wait."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
-    with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as receiver:
+    log = bench.folder / "receiver.log"
+    with log.open("w") as messages, subprocess.Popen(command, env=environment, stderr=messages) as receiver:
         try:
             while bench.db.sql("SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'sync'") != "1":
                 if receiver.poll() is not None:
-                    raise Failure(f"{' '.join(map(str, command))} has ended")
+                    raise Failure(f"{' '.join(map(str, command))} has ended\n{log.read_text()}")
                 bench.db.sql("CHECKPOINT")
                 time.sleep(0.1)
             yield

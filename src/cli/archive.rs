@@ -117,7 +117,8 @@ pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
 /// Whatever is wrong with a path that is no archive is left to the lake's command to say.
 fn archive_at(path: &Path, stop: &Stop) -> Result<Option<Store>> {
     let Ok(store) = store(path, stop) else { return Ok(None) };
-    Ok(Archive::is_at(&store)?.then_some(store))
+    // A lake has a folder for each schema, whatever that is called.
+    Ok((Archive::is_at(&store)? && store.list("_pg_arrow/log")?.is_empty()).then_some(store))
 }
 
 /// Runs `status`, `log`, `verify`, `expire` or `detach` if its path is an archive.

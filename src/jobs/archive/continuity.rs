@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::session::Source;
-use super::tap::Tap;
+use super::tap::{Tap, is_removed};
 use crate::archive::{Archive, Generation, Line};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::physical::{History, WalSource};
@@ -94,10 +94,9 @@ pub(super) fn resume(
     // A slot keeps only the segment that it stands in. If that leaves nothing to compare, the slot is the witness,
     // and the next record must name the archive's last.
     let kept = last.format()?.segment_start(end);
+    let may_be_removed = |error: &Error| is_removed(error) || error.sqlstate() == Some("XX000");
     let compared = match compare(from) {
-        Err(error) if error.sqlstate() == Some("58P01") && from < kept && (has_slot || kept < end) => {
-            compare(kept)
-        }
+        Err(error) if may_be_removed(&error) && from < kept && (has_slot || kept < end) => compare(kept),
         other => other,
     };
     let (tap, surplus) = match compared {

@@ -25,14 +25,18 @@ pub(super) struct Tap {
     stop: Stop,
 }
 
-/// The server has removed the WAL, or has given up the slot that was to keep it.
+/// When a segment goes while it is being read, the server's code for that is whatever `errno` last had.
+pub(super) fn is_removed(error: &Error) -> bool {
+    error.sqlstate() == Some("58P01") || error.message().contains("has already been removed")
+}
+
 fn as_gap(error: Error) -> Error {
-    match error.sqlstate() {
-        Some("58P01") => error
+    match is_removed(&error) {
+        true => error
             .without_hints()
             .context("the server no longer has the WAL that follows")
             .with_kind(ErrorKind::Gap),
-        _ => error,
+        false => error,
     }
 }
 

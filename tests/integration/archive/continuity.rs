@@ -119,3 +119,17 @@ fn a_spell_of_minimal_wal_starts_a_generation_although_the_wal_is_all_there() {
     assert_eq!(archive.bases(), [1, 1]);
     archive.assert_has(&db);
 }
+
+#[test]
+fn the_segment_before_the_slots_is_not_needed() {
+    let db = Db::private(TABLE);
+    let archive = Archive::of(&db);
+    // The first base ends with its segment, and a checkpoint removes that.
+    let segments = "SELECT min(name) FROM pg_ls_waldir()";
+    let before = db.value(segments);
+    db.run(&format!("{SMALL}; CHECKPOINT; CHECKPOINT"));
+    assert!(db.value(segments) > before);
+    assert!(!archive.add(&db, &[]).stderr.contains("warning"));
+    assert_eq!(archive.bases(), [1]);
+    archive.assert_has(&db);
+}
