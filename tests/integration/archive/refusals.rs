@@ -65,3 +65,28 @@ fn a_base_or_a_record_that_is_damaged_on_its_way_is_not_kept() {
     through_proxy().succeeds().says(&["new generation", "wrong checksum"]);
     archive.assert_has(&db);
 }
+
+#[test]
+fn a_page_with_a_wrong_checksum_fails_the_base_but_not_the_wal() {
+    let server = Server::private();
+    let db = server.db().with(TABLE).with("CREATE TABLE rotten AS SELECT 1 AS n");
+    let file = format!("{}/{}", server.data_folder(), db.value("SELECT pg_relation_filepath('rotten')"));
+    server.stop();
+    if server.version() < 18 {
+        Process::spawn(server.tool("pg_checksums").args(["--enable", "--no-sync", &server.data_folder()]))
+            .wait()
+            .succeeds();
+    }
+    server.start();
+    let archive = Archive::of(&db);
+    let mut page = std::fs::read(&file).unwrap();
+    page[8190] ^= 1;
+    std::fs::write(&file, page).unwrap();
+    db.run(SMALL);
+    archive.archiving(&db, &["--new-base"]).run().fails_with(&["cannot take a base", "checksum", "block 0"]);
+    assert_eq!(archive.report("log", &["--transactions"]).as_array().unwrap().len(), 1);
+    let mut follower = archive.follow(&db, &["--new-base", "--interval", "20ms"]);
+    follower.wait_until("it warned", |follower| follower.stderr().contains("the WAL is still archived"));
+    await_archived(&db);
+    assert_eq!((archive.bases(), archive.files("bases/").len()), (vec![1], 3));
+}

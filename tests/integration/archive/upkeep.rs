@@ -117,3 +117,16 @@ fn in_a_bucket_expire_removes_bases_and_entries() {
     archive.add(&db, &[]);
     archive.assert_has(&db);
 }
+
+#[test]
+fn a_backlog_and_a_record_longer_than_a_range_are_committed_in_order() {
+    let db = Db::private(TABLE);
+    let archive = Archive::of(&db);
+    let message = |megabytes: u32| {
+        format!("SELECT pg_logical_emit_message(true, 'x', repeat('x', {megabytes} << 20)); {SMALL};")
+    };
+    db.run(&format!("{} {LARGE}; {} {}", message(3).repeat(5), message(20), message(3).repeat(4)));
+    archive.add(&db, &[]);
+    assert!(archive.status()["generations"][0]["ranges"].as_u64() > Some(4));
+    archive.assert_has(&db);
+}
