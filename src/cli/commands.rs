@@ -11,7 +11,7 @@ use crate::lake::{Confirm, Lake};
 use crate::model::{Error, Progress, Result, Stop};
 use crate::output::Target;
 use crate::server::{Endpoint, redact};
-use crate::store::{Pin, Store};
+use crate::store::Store;
 
 pub enum Outcome {
     /// With a line that sums it up, if the report does not.
@@ -34,10 +34,10 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
         Command::Expire(args) => return expire::run(&args, &control(args.parallelism.jobs())),
         Command::Status(args) => return status(&args, stop),
         Command::Log { lake, transactions: true, report } => {
-            reports::print_transactions(&open(&lake, stop)?.0, report.json)?
+            reports::print_transactions(&open(&lake, stop)?, report.json)?
         }
         Command::Log { lake, report, .. } => {
-            show(report.json, &jobs::commits(&open(&lake, stop)?.0)?, |commits| reports::commits(commits))?
+            show(report.json, &jobs::commits(&open(&lake, stop)?)?, |commits| reports::commits(commits))?
         }
         Command::Check { server, subscription, report } => {
             let found = jobs::check(&server.endpoint()?, &subscription.choices(), stop)?;
@@ -78,7 +78,7 @@ pub fn store(lake: &Path, stop: &Stop) -> Result<Store> {
     }
 }
 
-fn open(lake: &Path, stop: &Stop) -> Result<(Lake, Option<Pin>)> {
+fn open(lake: &Path, stop: &Stop) -> Result<Lake> {
     Lake::open_pinned(&store(lake, stop)?)
 }
 
@@ -174,7 +174,7 @@ fn export(args: &Export, control: &Control) -> Result<Outcome> {
         };
         (jobs::export_server(&request, &target, control)?, String::new())
     } else {
-        let (mut lake, _pin) = open(Path::new(&args.source), &control.stop)?;
+        let mut lake = open(Path::new(&args.source), &control.stop)?;
         if args.query.is_some() {
             return Err(Error::usage("--query needs a server").hint(
                 "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
@@ -200,7 +200,7 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         before: args.before,
         net: args.net,
     };
-    let ((mut lake, pin), state_dir) =
+    let (mut lake, state_dir) =
         (open(Path::new(&args.source), &control.stop)?, args.state.state_dir.as_deref());
     let exported = if args.follow {
         end_soon_after(
@@ -208,7 +208,7 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
             1,
             "stopping, perhaps inside a transaction: nobody reads the output",
         );
-        jobs::follow_changes((lake, pin), state_dir, &request, &target, &control.stop)?
+        jobs::follow_changes(lake, state_dir, &request, &target, &control.stop)?
     } else {
         if [args.from, args.to].into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
             lake = jobs::with_journal(lake, state_dir, &request.selection, &control.stop)?;

@@ -48,7 +48,11 @@ fn text(report: &ExpireReport) -> String {
     };
     let mut text: String = report.paths.iter().map(|path| format!("{path}\n")).collect();
     if report.files_rewritten > 0 {
-        text += &format!("{rewrote} {} without deleted rows\n", count(report.files_rewritten as u64, "file"));
+        text += &format!(
+            "{rewrote} {} without deleted rows{}\n",
+            count(report.files_rewritten as u64, "file"),
+            if report.dry_run { ", which can free more" } else { "" }
+        );
     }
     let (files, bytes, from) =
         (count(report.files_removed as u64, "file"), DecimalBytes(report.bytes_removed), report.history_from);

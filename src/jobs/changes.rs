@@ -41,9 +41,20 @@ pub fn changes(
         to = from;
     }
     warn_of_gaps(lake, from, to);
+    for header in tables.iter().map(|table| &table.header) {
+        let is_between =
+            |from: &Lsn| header.spans.windows(2).any(|pair| pair[0].to < Some(*from) && *from < pair[1].from);
+        if let Some(from) = from.filter(is_between) {
+            tracing::warn!(
+                "{} is not known at {from}, and what a migration did to it may be dated before that; only a position that `changes` has given is sure to miss nothing",
+                header.name
+            );
+        }
+    }
     target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
     require_columns(lake, &request.styling.rules)?;
     let tables = lake.recall_changes(&tables, from, to)?;
+    lake.keep_from_position(from.unwrap_or_default())?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {

@@ -85,10 +85,7 @@ fn plan(writer: &Writer, keep: Option<Keep>, other_writers: usize) -> Result<(Wo
     // A running writer's files only look like orphans. A dead one's go once a commit has fenced it.
     let orphans = if other_writers == 0 { lake.orphans()? } else { Vec::new() };
     // The horizon's own entry stays, and has the bounds of the files that it added.
-    let mut files = lake.state.tables.iter().flat_map(|table| table.files.values());
-    let names_dead =
-        target == lake.state.version() && target > lake.horizon.version && files.any(|file| !file.is_live());
-    let insist = other_writers == 0 && (names_dead || !orphans.is_empty());
+    let insist = (target == lake.state.version() && lake.has_added_dead_file()?) || !orphans.is_empty();
     let rewritten = merges.iter().map(|merge| merge.files().len()).sum();
     Ok((Work { merges, insist }, Plan { keep, target, rewritten, orphans }))
 }

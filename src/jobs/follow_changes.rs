@@ -12,7 +12,6 @@ use crate::lake::{ChangeReader, Depth, Lake, Table};
 use crate::model::change::RESCUED;
 use crate::model::{Context, Error, ErrorKind, Lsn, Point, Result, Stop, TableName};
 use crate::output::{Files, Format, Manifest, OutputTable, Sink, Target};
-use crate::store::Pin;
 
 struct Follower<'a> {
     request: &'a ChangesRequest,
@@ -27,7 +26,7 @@ struct Follower<'a> {
 
 /// Ends at `--to`, or on a signal. The output never stops inside a transaction, unless that takes long.
 pub fn follow_changes(
-    (lake, pin): (Lake, Option<Pin>),
+    lake: Lake,
     state_dir: Option<&Path>,
     request: &ChangesRequest,
     target: &Target,
@@ -48,7 +47,7 @@ pub fn follow_changes(
     let files = target.stage()?.files(&name);
     let mut follower =
         Follower { request, target, files, sink: None, position: from, rescued_rows: 0, stop: &patience };
-    let followed = follower.follow(&mut tail, pin.as_ref(), &name, stop);
+    let followed = follower.follow(&mut tail, &name, stop);
     let closed = follower.close();
     match followed {
         Err(error) if error.kind() == ErrorKind::Interrupted && !patience.requested() => closed?,
@@ -86,7 +85,7 @@ fn start(lake: &Lake, from: Point) -> Result<Lsn> {
 }
 
 impl Follower<'_> {
-    fn follow(&mut self, tail: &mut Tail, pin: Option<&Pin>, name: &TableName, stop: &Stop) -> Result<()> {
+    fn follow(&mut self, tail: &mut Tail, name: &TableName, stop: &Stop) -> Result<()> {
         let (mut seen, mut last_news) = (None, Instant::now());
         loop {
             let lake = tail.lake();
@@ -100,7 +99,7 @@ impl Follower<'_> {
                 }
                 // Of a table that is behind, not all changes have been written that the lake has.
                 if table.is_some_and(|table| table.header.halt.is_none()) {
-                    pin.inspect(|pin| pin.move_to(tail.oldest_version()));
+                    lake.keep_from(tail.oldest_version());
                 }
                 last_news = Instant::now();
             }

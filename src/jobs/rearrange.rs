@@ -49,8 +49,17 @@ pub(super) fn rearrange<T>(
             Ok(true) => return Ok((writer, rest)),
             Ok(false) => drop(writer.abandon()?),
             Err(error) => {
-                let _ = writer.abandon();
-                return Err(error);
+                // A new writer's sweep takes the files that this one has not committed.
+                let is_swept = |lake: Lake| {
+                    lake.state
+                        .last
+                        .is_some_and(|last| last.epoch >= writer.id().0 && last.nonce != writer.id().1)
+                };
+                if !(writer.abandon().is_ok_and(|lake| lake.is_some_and(is_swept))
+                    && matches!(error.kind(), ErrorKind::Malformed | ErrorKind::Io))
+                {
+                    return Err(error);
+                }
             }
         }
     }

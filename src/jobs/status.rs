@@ -197,6 +197,9 @@ pub fn status(
     }
     warnings.extend(vitals.trouble.as_ref().map(|trouble| format!("the sync says: {trouble}")));
     for header in state.tables.iter().map(|table| &table.header) {
+        warnings.extend(
+            header.outgrown.as_ref().map(|(_, why)| format!("{} is not partitioned: {why}", header.name)),
+        );
         let state = if header.is_retired() { "retired" } else { "behind" };
         warnings
             .extend(header.halt.as_ref().map(|halt| format!("{} is {state}: {}", header.name, halt.reason)));

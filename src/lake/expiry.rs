@@ -4,13 +4,14 @@
 //! state, is needed by no later commit. So an expiry reads nothing newer, and finishes what a killed one has left.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use rayon::prelude::*;
 
 use super::horizon::{WRITER, pins};
 use super::state::State;
 use super::write::RunFile;
-use super::{Horizon, Lake, PRIVATE, delta, iceberg, mask};
+use super::{Entry, Horizon, Lake, PRIVATE, delta, iceberg, mask};
 use crate::model::{Keep, Result, Stop};
 use crate::store::Pin;
 
@@ -33,20 +34,28 @@ impl Lake {
         Ok(first_kept.map_or(self.state.version(), |(version, _)| version - 1).max(self.horizon.version))
     }
 
+    /// How long ago its oldest commit was written.
+    pub fn age(&self) -> Duration {
+        Duration::from_secs_f64(
+            if self.horizon.version > 0 { self.horizon.written } else { self.state.created }.seconds_ago(),
+        )
+    }
+
     /// Whether the history is an eighth longer than it need be. Listing the whole lake is not worth less.
     pub fn is_expiry_due(&self) -> bool {
-        let oldest = if self.horizon.version > 0 { self.horizon.written } else { self.state.created };
-        self.state
-            .origin
-            .keep
-            .duration()
-            .is_some_and(|keep| oldest.seconds_ago() > keep.as_secs_f64() * 1.125)
+        self.state.origin.keep.duration().is_some_and(|keep| self.age() > keep + keep / 8)
     }
 
     /// Whether an expiry up to that commit has anything to remove.
     pub fn would_expire(&self, target: u64) -> Result<bool> {
         let before = self.log.entry_key(self.horizon.version.saturating_sub(1));
         Ok(target > self.horizon.version || self.store.exists(&before)?)
+    }
+
+    /// Whether the last commit has added a file that holds no row.
+    pub fn has_added_dead_file(&self) -> Result<bool> {
+        let entry: Entry = self.log.entry(self.state.version())?;
+        Ok(entry.tables.iter().flat_map(|update| &update.added).any(|file| !file.is_live()))
     }
 
     /// How many programs are writing to it.
@@ -61,9 +70,12 @@ impl Lake {
                 .map(|pins| pins.iter().map(|pin| pin.value).min().unwrap_or(u64::MAX))
         };
         let allowed = target.min(least_pin()?);
-        let next = (allowed > self.horizon.version).then(|| self.state_at(allowed)).transpose()?;
+        // Another expiry may have gone further.
+        let horizon =
+            self.log.beside_expiry(|horizons| self.read_horizon(horizons.last().copied().unwrap_or(0)))?;
+        let next = (allowed > horizon.version).then(|| self.state_at(allowed)).transpose()?;
         let next = next.filter(|state| state.reached().is_some());
-        let mut expiry = Expiry { horizon: self.horizon, removed: Vec::new(), held: allowed < target };
+        let mut expiry = Expiry { horizon, removed: Vec::new(), held: allowed.max(horizon.version) < target };
         if let Some((state, last)) = next.as_ref().and_then(|state| Some((state, state.last.as_ref()?))) {
             expiry.horizon = Horizon::of(state.version(), last);
             if !dry_run {

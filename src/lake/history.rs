@@ -60,10 +60,7 @@ impl Lake {
         let mut error = Error::refused(format!("{point} is outside the history of {}", self.store))
             .hint(format!("It reaches from {} ({}) to {} ({}).", start.lsn, start.time, end.lsn, end.time));
         if self.horizon.version > 0 {
-            error = error.hint(format!(
-                "What came before has expired; the lake's --keep is {}.",
-                self.state.origin.keep
-            ));
+            error = error.hint("What came before has expired; `sync --keep` says how long history is kept.");
         }
         error.hint(match point {
             Point::Xid(_) | Point::BeforeXid(_) => "Only transactions that changed its tables are known; `pg_arrow log --transactions` lists them.",

@@ -3,9 +3,11 @@
 //! A pin names the oldest commit whose state its holder may read. A holder takes it and then looks for a new
 //! horizon, and an expiry writes its horizon and then looks for pins, so one of them always sees the other.
 
+use std::sync::Arc;
+
 use super::state::State;
 use super::{Commit, Lake, PRIVATE};
-use crate::model::{Result, Time};
+use crate::model::{Lsn, Result, Time};
 use crate::server::Moment;
 use crate::store::{Pin, Store};
 
@@ -33,15 +35,41 @@ pub(super) fn pins() -> String {
 
 impl Lake {
     /// For a reader: none of the history goes while the pin stands. One that may not write gets none.
-    pub fn open_pinned(store: &Store) -> Result<(Self, Option<Pin>)> {
+    pub fn open_pinned(store: &Store) -> Result<Self> {
         let lake = Self::open(store)?;
-        let pin = Pin::take(store, &pins(), READER, lake.horizon.version);
+        let pin = Pin::take(store, &pins(), READER, lake.horizon.version).map(Arc::new);
         let has_moved = pin.is_some() && lake.newest_horizon()? != lake.horizon.version;
-        Ok((if has_moved { Self::open(store)? } else { lake }, pin))
+        Ok(Self { pin, ..if has_moved { Self::open(store)? } else { lake } })
+    }
+
+    /// Lets go of the history before a commit.
+    pub fn keep_from(&self, version: u64) {
+        self.pin.iter().for_each(|pin| pin.move_to(version.max(self.horizon.version)));
+    }
+
+    /// Lets go of all history but what it takes to read from a position on. Otherwise readers that overlap would
+    /// keep all of it for ever.
+    pub fn keep_from_position(&self, position: Lsn) -> Result<()> {
+        let logged = self.state.version() - self.pretended.len() as u64;
+        let first =
+            (position < self.state.position()).then(|| self.commit_reaching(position)).transpose()?.flatten();
+        self.keep_from(first.map_or(logged, |(first, _)| logged.min(first - 1)));
+        Ok(())
     }
 
     pub(super) fn newest_horizon(&self) -> Result<u64> {
         Ok(self.log.horizons()?.pop().unwrap_or(0))
+    }
+
+    /// For a writer, which needs nothing older.
+    pub(super) fn follow_horizon(&mut self) -> Result<()> {
+        self.horizon = self.log.beside_expiry(|horizons| match horizons.last() {
+            Some(&newest) if newest != self.horizon.version && newest <= self.state.version() => {
+                self.read_horizon(newest)
+            }
+            _ => Ok(self.horizon),
+        })?;
+        Ok(())
     }
 
     pub(super) fn read_horizon(&self, version: u64) -> Result<Horizon> {

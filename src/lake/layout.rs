@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::partition::Partitioning;
 use super::{Header, PartitionRule};
-use crate::model::{Result, TableName};
+use crate::model::TableName;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LayoutRules {
@@ -45,10 +45,12 @@ impl Header {
     }
 
     /// Takes on what the rules say, for its current columns.
-    pub(super) fn follow(&mut self, rules: &LayoutRules) -> Result<()> {
-        let (era, old) = (self.era(self.current_era())?, self.partitioning(self.arrangement.spec));
+    pub(super) fn follow(&mut self, rules: &LayoutRules) {
         let rule = rules.rule_for(&self.name);
-        let new = rule.and_then(|rule| rule.apply(era, old, self.partitionings.len() + 1));
+        self.outgrown.take_if(|(outgrown, _)| rule.is_none_or(|rule| rule.to_string() != *outgrown));
+        let (rule, old) =
+            (rule.filter(|_| self.outgrown.is_none()), self.partitioning(self.arrangement.spec));
+        let new = rule.and_then(|rule| rule.apply(&self.eras, old, self.partitionings.len() + 1));
         if let (Some(rule), Some(_), None) = (rule, old, &new) {
             tracing::warn!(
                 "{} is no longer partitioned: it has no column that fits --partition-by {rule}",
@@ -60,6 +62,5 @@ impl Header {
             self.partitionings.extend(new);
         }
         self.arrangement.deletes = rules.deletes;
-        Ok(())
     }
 }

@@ -1,10 +1,12 @@
 //! Reads a lake's state from its log.
 
+use std::sync::Arc;
+
 use super::delta::Step;
 use super::state::State;
 use super::{Entry, Horizon, PRIVATE};
 use crate::model::{Error, Result};
-use crate::store::{CommitLog, Store};
+use crate::store::{CommitLog, Pin, Store};
 
 #[derive(Clone)]
 pub struct Lake {
@@ -12,6 +14,8 @@ pub struct Lake {
     pub state: State,
     /// An expiry may have moved it since. A pin keeps what that has let go.
     pub horizon: Horizon,
+    /// A reader's.
+    pub(super) pin: Option<Arc<Pin>>,
     pub(super) log: CommitLog,
     /// The Delta commits of the last entry, which its writer may not have lived to write.
     pub(super) last_steps: Vec<Step>,
@@ -21,8 +25,8 @@ pub struct Lake {
 
 impl Lake {
     pub(super) fn new(store: &Store, log: CommitLog, state: State) -> Self {
-        let (horizon, last_steps, pretended) = Default::default();
-        Self { store: store.clone(), state, horizon, log, last_steps, pretended }
+        let (horizon, pin, last_steps, pretended) = Default::default();
+        Self { store: store.clone(), state, horizon, pin, log, last_steps, pretended }
     }
 
     /// `None` if there is no lake yet, and nothing else in the way of one.

@@ -121,12 +121,20 @@ impl PartitionRule {
     }
 
     /// Gives `old` if that still holds, or else the table's partitioning number `spec`; none if no column fits.
-    pub(super) fn apply(&self, era: &Era, old: Option<&Partitioning>, spec: usize) -> Option<Partitioning> {
+    pub(super) fn apply(
+        &self,
+        eras: &[Era],
+        old: Option<&Partitioning>,
+        spec: usize,
+    ) -> Option<Partitioning> {
         let old = old.filter(|old| old.transform == self.transform && old.asked == self.column);
-        let named = era.columns.iter().position(|column| column.name == self.column);
-        let at = named
-            .or_else(|| era.position(old?.column))
-            .filter(|&at| self.misfit(&era.columns[at]).is_none())?;
+        let era = eras.last()?;
+        let named = |name: &str| era.columns.iter().position(|column| column.name == name);
+        // A column keeps its id when it is renamed, and its name when its type changes.
+        let last_name =
+            || eras.iter().rev().find_map(|era| Some(&era.columns[era.position(old?.column)?].name));
+        let at = named(&self.column).or_else(|| era.position(old?.column)).or_else(|| named(last_name()?));
+        let at = at.filter(|&at| self.misfit(&era.columns[at]).is_none())?;
         // Only a column's own value may bear its name.
         let schema = era.schema();
         let others = schema

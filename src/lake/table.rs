@@ -60,6 +60,8 @@ pub struct Header {
     /// Every way in which it has been partitioned, oldest first.
     pub partitionings: Vec<Partitioning>,
     pub arrangement: Arrangement,
+    /// A rule that is not followed, since the table has passed a limit under it, and which.
+    pub outgrown: Option<(String, String)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -186,7 +188,7 @@ impl Table {
 impl Header {
     pub fn new(name: TableName, folder: String, joined: Lsn) -> Self {
         let halt = Some(Halt { reason: "it has not been copied yet".into(), retired: false, unfit: false });
-        let (eras, based, spans, unknown_until, partitionings, arrangement) = Default::default();
+        let (eras, based, spans, unknown_until, partitionings, arrangement, outgrown) = Default::default();
         Self {
             name,
             folder,
@@ -200,6 +202,7 @@ impl Header {
             halt,
             partitionings,
             arrangement,
+            outgrown,
         }
     }
 

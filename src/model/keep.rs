@@ -45,7 +45,7 @@ impl FromStr for Keep {
             "forever" => Ok(Self(None)),
             "0" => Ok(Self(Some(0))),
             _ => milliseconds().map(|length| Self(Some(length))).ok_or_else(|| {
-                Error::usage("write a time in weeks or less, such as 90d, 12h or 0s, or forever")
+                Error::usage("write a number with a unit from s to w, such as 90d, 12h or 0s, or forever")
             }),
         }
     }

@@ -89,7 +89,9 @@ impl Folder {
 
     pub fn create(&self, key: &str) -> Result<(File, PathBuf)> {
         let path = self.path(key)?;
-        let file = self.make_folder(parent(&path)).and_then(|()| File::create_new(&path));
+        let create = || self.make_folder(parent(&path)).and_then(|()| File::create_new(&path));
+        // Another writer's sweep can take the folder in between.
+        let file = create().or_else(|error| if error.kind() == Io::NotFound { create() } else { Err(error) });
         Ok((file.context(self.failed("write", key))?, path))
     }
 

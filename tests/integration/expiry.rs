@@ -99,9 +99,12 @@ fn a_deleted_row_leaves_no_byte_behind() {
         // No file that stays has a dead row here, but the last commit names one that has.
         "INSERT INTO t VALUES ('zz-secret', 'zz-secret'); DELETE FROM t WHERE name = 'zz-secret'",
     ];
-    for erasure in erasures {
+    lake.sync_with(&["--partition-by=t=note"]);
+    for (erasure, keep) in
+        [(erasures[0], "--keep=7d"), (erasures[1], "--keep=7d"), (erasures[1], "--keep=0s")]
+    {
         db.run(erasure);
-        lake.sync();
+        lake.sync_with(&[keep]);
         assert_ne!(traces(&lake, "zz-secret"), json!([]));
         expire(&lake, &["--keep=0s"]);
         assert_eq!(traces(&lake, "zz-secret"), json!([]));

@@ -92,6 +92,9 @@ fn the_partitioning_can_change_follows_a_renamed_column_and_ends_with_a_dropped_
     db.run("ALTER TABLE t RENAME big TO large; UPDATE t SET large = 9 WHERE id = 5");
     lake.sync();
     assert_partitioned(&db, &lake, "large");
+    db.run("ALTER TABLE t ALTER large TYPE text");
+    lake.sync();
+    assert_partitioned(&db, &lake, "large");
     db.run("ALTER TABLE t DROP large");
     lake.sync().says(&["public.t is no longer partitioned"]);
     assert_eq!(lake.status()["tables"][0]["partition_by"], Value::Null);
@@ -101,7 +104,7 @@ fn the_partitioning_can_change_follows_a_renamed_column_and_ends_with_a_dropped_
 }
 
 #[test]
-fn a_rule_that_cannot_hold_is_refused_and_nothing_is_lost() {
+fn a_rule_that_cannot_hold_is_refused_and_one_that_is_outgrown_stops_nothing() {
     let db = Db::new(EVENTS);
     let lake = Lake::new(&db);
     for (rule, words) in [
@@ -121,13 +124,14 @@ fn a_rule_that_cannot_hold_is_refused_and_nothing_is_lost() {
     let settings = Folder::new();
     lake.sync_with(&["--config", &settings.write("lake.toml", "[tables.t]\npartition_by = 'big'")]);
     db.run("INSERT INTO t (id, big) SELECT n, n FROM generate_series(1000, 21000) n");
-    lake.try_sync(&[]).fails_with(&[
-        "cannot partition public.t by big",
-        "20000 partitions",
-        "--partition-by none",
-    ]);
-    lake.try_sync(&["--partition-by=t=body"]).fails_with(&["longer than 1024 bytes"]);
-    lake.sync_with(&["--partition-by=none"]);
+    lake.sync().says(&["public.t is no longer partitioned: by big", "20000 partitions"]);
+    db.run("DELETE FROM t WHERE id >= 1000");
+    assert!(!lake.sync().stderr.contains("partitioned"));
+    lake.command("status", &[]).run().prints(&["warning: public.t is not partitioned"]);
+    lake.iceberg("t").assert_rows(&db.table("t"));
+    lake.sync_with(&["--partition-by=t=body"]).says(&["longer than 1024 bytes"]);
+    lake.sync_with(&["--partition-by=t=big"]);
+    assert_partitioned(&db, &lake, "big");
     assert_same_tables(&db, &lake);
 }
 

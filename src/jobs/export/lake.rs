@@ -23,6 +23,7 @@ pub fn export_lake(
     target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
     require_columns(lake, &styling.rules)?;
     let tables = lake.recall_rows(&tables, position)?;
+    lake.keep_from_position(position)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {

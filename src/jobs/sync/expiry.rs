@@ -1,5 +1,6 @@
 //! Expires the history that is past `--keep`: beside the stream, or at the end of a run.
 
+use std::sync::Once;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -63,7 +64,14 @@ fn expire(lake: &Lake, stop: &Stop) -> Option<Horizon> {
         lake.would_expire(target)?.then(|| lake.expire(target, false, stop)).transpose()
     };
     match attempt() {
-        Ok(expiry) => expiry.map(|expiry| expiry.horizon),
+        Ok(expiry) => {
+            static TOLD: Once = Once::new();
+            let keep = lake.state.origin.keep.duration().unwrap_or_default();
+            if expiry.as_ref().is_some_and(|expiry| expiry.held) && lake.age() > 2 * keep + PAUSES.1 {
+                TOLD.call_once(|| tracing::warn!("a running program keeps history that is long past --keep, such as a `changes --follow` that nobody reads"));
+            }
+            expiry.map(|expiry| expiry.horizon)
+        }
         Err(error) => {
             if error.kind() != ErrorKind::Interrupted {
                 tracing::warn!("old history cannot be removed for now: {error}");

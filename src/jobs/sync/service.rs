@@ -131,7 +131,9 @@ impl Service<'_> {
                 (ErrorKind::Gap, Some(lake)) => {
                     return Err(mend::refusal(lake, error.message()).hint(mend::WAYS_OUT));
                 }
-                _ if self.has_only_lost_a_race(&error) => {}
+                _ if self.has_only_lost_a_race(&error) => {
+                    tracing::info!("upkeep has committed first; going on from there")
+                }
                 (ErrorKind::Io, _) if self.passes(&error) => self.outlast(&error)?,
                 _ if self.passes(&error) => {
                     self.monitor.note(|vitals| vitals.counts.reconnects += 1);

@@ -24,7 +24,8 @@ pub fn compare(
     request: &VerifyRequest,
     control: &Control,
 ) -> Result<(Lsn, Vec<TableComparison>)> {
-    let (stop, (mut lake, _pin)) = (&control.stop, Lake::open_pinned(&request.lake)?);
+    let (stop, pinned) = (&control.stop, Lake::open_pinned(&request.lake)?);
+    let mut lake = pinned.clone();
     lake.range()?;
     let mut watcher = server::session(source, stop)?;
     let (mut attempt, mut positions, mut copies_due) = (0, 0, None);

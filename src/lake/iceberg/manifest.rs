@@ -12,8 +12,8 @@ use crate::model::{Error, Result};
 /// The field of a position delete that names its data file.
 pub const PATH_FIELD: u64 = 2_147_483_546;
 
-/// The null branch of each optional field.
-const NO_METRICS: [u8; 10] = [0; 10];
+/// The null branch of each optional field that follows a file's size.
+const NULLS: [u8; 10] = [0; 10];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Content {
@@ -83,9 +83,12 @@ impl Entry {
         });
         record.some().number(self.since).some().number(self.since);
         record.long(content as i64).bytes(self.path.as_bytes()).bytes(b"PARQUET");
-        // The bounds of a file that has left could show a deleted row long after it has expired.
-        let metrics = if status == Status::Deleted { &NO_METRICS[..] } else { &self.metrics };
-        record.raw(&self.partition).number(self.rows).number(self.bytes).raw(metrics);
+        // The partition and the bounds of a file that has left could show a deleted row long after it has expired.
+        let (partition, metrics) = match status {
+            Status::Deleted => (&NULLS[..self.partition.len().min(1)], &NULLS[..]),
+            _ => (&self.partition[..], &self.metrics[..]),
+        };
+        record.raw(partition).number(self.rows).number(self.bytes).raw(metrics);
     }
 
     /// `None` for one that has been deleted. `partition_type` is that of the partition field, or null.

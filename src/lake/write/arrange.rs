@@ -10,8 +10,8 @@ use super::{Draft, Writer};
 use crate::lake::data_file::Projection;
 use crate::lake::partition::{Partition, Partitioning, runs};
 use crate::lake::stats::Bound;
-use crate::lake::{DataFile, Deletes, StateDir};
-use crate::model::{Error, Lsn, Result};
+use crate::lake::{DataFile, Deletes, PartitionRule, StateDir};
+use crate::model::{Error, ErrorKind, Lsn, Result};
 
 /// Each has a file at least, which the state and every reader's plan must list.
 const MOST_PARTITIONS: usize = 20_000;
@@ -26,10 +26,10 @@ impl Writer {
         let is_new = *rules != state.origin.layout;
         for (index, draft) in self.drafts.iter_mut().enumerate() {
             if (is_new || draft.is_dirty()) && draft.table.header.is_shown(state.position()) {
-                draft.table.header.follow(rules)?;
+                draft.table.header.follow(rules);
                 if draft.table.header.arrangement != Default::default() {
                     let scratch = StateDir::of(&self.lake.store, &self.origin, None).scratch();
-                    draft.arrange(index, position, &scratch)?;
+                    draft.arrange(index, rules.rule_for(&draft.table.header.name), position, &scratch)?;
                 }
             }
         }
@@ -38,12 +38,26 @@ impl Writer {
 }
 
 impl Draft {
-    fn arrange(&mut self, index: usize, position: Lsn, scratch: &Path) -> Result<()> {
+    fn arrange(
+        &mut self,
+        index: usize,
+        rule: Option<&PartitionRule>,
+        position: Lsn,
+        scratch: &Path,
+    ) -> Result<()> {
         let (header, past) = (self.table.header.clone(), &self.table.past);
         // A table that has just been retired is last read at its own end.
         let position = header.last_known(position).unwrap_or(position).max(past.changed).max(past.carried);
-        let spec = header.arrangement.spec;
-        header.partitioning(spec).iter().try_for_each(|partitioning| self.label(spec, partitioning))?;
+        let mut spec = header.arrangement.spec;
+        // One row of the application's must not stop the stream.
+        match header.partitioning(spec).map(|partitioning| self.label(spec, partitioning)) {
+            Some(Err(error)) if error.kind() == ErrorKind::Usage => {
+                tracing::warn!("{} is no longer partitioned: {}", header.name, error.message());
+                (spec, self.table.header.arrangement.spec) = (0, 0);
+                self.table.header.outgrown = rule.map(|rule| (rule.to_string(), error.message().to_owned()));
+            }
+            other => drop(other.transpose()?),
+        }
         let is_due = |file: &DataFile| {
             (spec > 0 && partition_of(file, spec).is_none())
                 || (header.arrangement.deletes == Deletes::Rewrite && file.fate.dead > 0)
@@ -59,7 +73,7 @@ impl Draft {
         Ok(())
     }
 
-    /// Gives its partition to each new file whose live rows are all in one.
+    /// Gives its partition to each new file whose live rows are all in one. Past a limit, the rule is a wrong one.
     fn label(&mut self, spec: usize, partitioning: &Partitioning) -> Result<()> {
         let (mut all, mut unknown) = (Values::new(), Vec::new());
         for (number, file) in self.table.numbered().filter(|(_, file)| file.is_live()) {
@@ -102,7 +116,7 @@ impl Draft {
     fn check_count(&self, values: &Values, partitioning: &Partitioning) -> Result<()> {
         match values.len() > MOST_PARTITIONS {
             true => {
-                Err(self.refusal(partitioning, &format!("that makes more than {MOST_PARTITIONS} partitions")))
+                Err(self.refusal(partitioning, &format!("it has more than {MOST_PARTITIONS} partitions")))
             }
             false => Ok(()),
         }
@@ -110,8 +124,7 @@ impl Draft {
 
     fn refusal(&self, partitioning: &Partitioning, why: &str) -> Error {
         let by = self.era().map(|era| partitioning.describe(era)).unwrap_or_default();
-        Error::refused(format!("cannot partition {} by {by}: {why}", self.table.header.name))
-            .hint("No change is lost. Give a coarser --partition-by, or --partition-by none.")
+        Error::usage(format!("by {by}, {why}"))
     }
 }
 

@@ -221,6 +221,10 @@ impl Writer {
             }
         }
         self.lake.last_steps = self.lake.state.apply(entry)?;
+        // Iceberg is not to list again what an expiry has removed. In a bucket, a look is a request.
+        if !self.lake.store.is_remote() || version.is_multiple_of(SMALL_CHECKPOINT_EVERY) {
+            self.lake.follow_horizon()?;
+        }
         if self.origin.formats.delta {
             self.lake.store.spread(|| self.lake.publish(&mut self.checked))?;
         }
@@ -243,7 +247,7 @@ impl Writer {
 
     /// After an expiry: Iceberg and its catalog stop listing the snapshots that have gone.
     pub fn expired(&mut self, horizon: Horizon) -> Result<()> {
-        self.lake.horizon = horizon;
+        self.lake.horizon = std::cmp::max_by_key(self.lake.horizon, horizon, |horizon| horizon.version);
         self.iceberg.announce(&self.lake, &(0..self.lake.state.tables.len()).collect())
     }
 
