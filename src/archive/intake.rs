@@ -32,12 +32,15 @@ pub struct Intake<'a> {
     is_finished: bool,
 }
 
+/// A compressed frame, and its CRC-32.
+type Packed = (u32, Vec<u8>);
+
 struct Tar {
     splitter: Splitter,
     object: ObjectWriter,
     frame: Vec<u8>,
-    /// In order, each with its CRC-32.
-    under_way: VecDeque<Receiver<io::Result<(Vec<u8>, u32)>>>,
+    /// In order.
+    under_way: VecDeque<Receiver<io::Result<Packed>>>,
     written: Vec<(u64, u32)>,
 }
 
@@ -60,13 +63,11 @@ impl Tar {
             (std::mem::replace(&mut self.frame, Vec::with_capacity(FRAME_BYTES)), mpsc::channel());
         rayon::spawn_fifo(move || {
             let packed = zstd::bulk::compress(&frame, ZSTD_LEVEL);
-            let _ = done.send(
-                packed.map(|packed| (crc32fast::hash(&packed), packed)).map(|(crc, packed)| (packed, crc)),
-            );
+            let _ = done.send(packed.map(|packed| (crc32fast::hash(&packed), packed)));
         });
         self.under_way.push_back(packed);
         for packed in self.under_way.drain(..self.under_way.len().saturating_sub(under_way)) {
-            let (packed, crc) = packed.recv().map_err(io::Error::other)??;
+            let (crc, packed) = packed.recv().map_err(io::Error::other)??;
             self.object.write_all(&packed)?;
             self.written.push((self.written.last().map_or(0, |last| last.0) + packed.len() as u64, crc));
         }

@@ -20,10 +20,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 /// Only a generation's first base stops the WAL by failing. A run that does not follow gets its goal from here, and
 /// in `failed` the error that it is to end with.
 pub(super) fn keep(shared: &Shared<'_>, first: Option<BaseBackup>, failed: &Mutex<Result<()>>) -> Result<()> {
-    let has_first = first.is_some();
+    let mut looks = shared.request.follow || first.is_none();
     first.map_or(Ok(()), |backup| take(shared, backup))?;
     let (mut pause, mut rests_until) = (FIRST_PAUSE, Instant::now());
-    while shared.request.follow || !has_first {
+    while looks {
         let requests = Request::waiting(&shared.writer.store, Wish::Base)?;
         let is_due = shared.wants_base.load(Relaxed) || shared.current(|last| is_due(shared, last))?;
         if !requests.is_empty() || (is_due && rests_until <= Instant::now()) {
@@ -45,10 +45,10 @@ pub(super) fn keep(shared: &Shared<'_>, first: Option<BaseBackup>, failed: &Mute
             }
         }
         drop(requests);
-        if !shared.request.follow {
-            break;
+        looks = shared.request.follow;
+        if looks {
+            shared.stop.sleep(Request::period(&shared.writer.store))?;
         }
-        shared.stop.sleep(Request::period(&shared.writer.store))?;
     }
     let asked = Instant::now();
     // A role that may only replicate gets what has been flushed.
