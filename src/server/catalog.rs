@@ -101,8 +101,11 @@ pub struct Chosen<'a> {
 
 impl Catalog {
     pub fn read(connection: &mut Connection) -> Result<Self> {
-        let relations =
-            connection.query(RELATIONS)?.iter().map(Relation::from_row).collect::<Result<Vec<_>>>()?;
+        connection.query(RELATIONS)?.iter().map(Relation::from_row).collect::<Result<_>>().map(Self::new)
+    }
+
+    /// `relations` are in the order of their names.
+    pub fn new(relations: Vec<Relation>) -> Self {
         let positions = relations.iter().enumerate().map(|(at, relation)| (relation.oid, at)).collect();
         let mut children: HashMap<u32, Vec<usize>> = HashMap::new();
         for (at, relation) in relations.iter().enumerate() {
@@ -110,7 +113,7 @@ impl Catalog {
                 children.entry(parent).or_default().push(at);
             }
         }
-        Ok(Self { relations, positions, children })
+        Self { relations, positions, children }
     }
 
     pub fn relations(&self) -> &[Relation] {

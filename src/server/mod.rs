@@ -48,5 +48,5 @@ pub use source_table::{Leaf, SourceTable};
 pub use subscription::{Keyless, KeylessRule, Subscription};
 pub use survey::{Candidate, Survey};
 pub use system::{Moment, System, Unseen, barrier, has_decoding_fixes, is_standby, now, would_wait_for_us};
-pub use type_catalog::{TypeUse, VALUE_SETTINGS, resolve_types};
+pub use type_catalog::{Definition, Member, TypeCatalog, TypeUse, VALUE_SETTINGS, resolve_types};
 pub use wal_stream::{Sent, WalStream};

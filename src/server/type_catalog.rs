@@ -41,10 +41,10 @@ pub struct TypeUse {
 pub fn resolve_types(connection: &mut Connection, uses: &[TypeUse]) -> Result<Vec<(String, PgType)>> {
     let mut resolve = || {
         let names = read_names(connection, uses)?;
-        let catalog = Catalog::read(connection, uses)?;
+        let catalog = TypeCatalog::read(connection, uses)?;
         let resolved = uses.iter().map(|used| {
             let name = names.get(&(used.oid, used.typmod)).ok_or_else(|| dropped(used.oid))?;
-            Ok((name.clone(), catalog.resolve(*used, 0, &mut 0).unwrap_or(PgType::Other)))
+            Ok((name.clone(), catalog.pg_type(*used)))
         });
         resolved.collect::<Result<_>>()
     };
@@ -69,7 +69,7 @@ fn read_names(connection: &mut Connection, uses: &[TypeUse]) -> Result<HashMap<(
 /// What the catalog says of one type.
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Definition {
+pub enum Definition {
     /// Extensions' types have no fixed oid, so they are known by the C functions that print and send them.
     Base {
         output: String,
@@ -82,7 +82,7 @@ enum Definition {
         delimiter: char,
     },
     Composite {
-        attributes: Vec<Attribute>,
+        attributes: Vec<Member>,
         dropped: u16,
     },
     Range(u32),
@@ -90,10 +90,10 @@ enum Definition {
 }
 
 #[derive(Deserialize)]
-struct Attribute {
-    name: String,
-    type_name: String,
-    used: TypeUse,
+pub struct Member {
+    pub name: String,
+    pub type_name: String,
+    pub used: TypeUse,
 }
 
 const DEFINITIONS: &str = "
@@ -121,7 +121,7 @@ const DEFINITIONS: &str = "
     FROM pg_type t";
 
 impl Definition {
-    fn inner_types(&self) -> Vec<u32> {
+    pub fn inner_types(&self) -> Vec<u32> {
         match self {
             Self::Base { .. } | Self::Enum(_) => Vec::new(),
             Self::Domain(TypeUse { oid, .. })
@@ -137,13 +137,13 @@ impl Definition {
     }
 }
 
-struct Catalog {
-    definitions: HashMap<u32, Definition>,
-    money: Option<MoneyFormat>,
-    intervals_have_infinity: bool,
+pub struct TypeCatalog {
+    pub definitions: HashMap<u32, Definition>,
+    pub money: Option<MoneyFormat>,
+    pub intervals_have_infinity: bool,
 }
 
-impl Catalog {
+impl TypeCatalog {
     /// Takes one round trip for each level of nesting.
     fn read(connection: &mut Connection, uses: &[TypeUse]) -> Result<Self> {
         let mut definitions = HashMap::new();
@@ -165,6 +165,10 @@ impl Catalog {
         }
         let money = if definitions.contains_key(&MONEY) { read_money_format(connection)? } else { None };
         Ok(Self { definitions, money, intervals_have_infinity: connection.server_version() >= 170_000 })
+    }
+
+    pub fn pg_type(&self, used: TypeUse) -> PgType {
+        self.resolve(used, 0, &mut 0).unwrap_or(PgType::Other)
     }
 
     /// `None` past the limits. `parts` counts what the whole column's type has so far.
@@ -199,7 +203,7 @@ impl Catalog {
             // Parquet has no struct without fields.
             Definition::Composite { attributes, .. } if attributes.is_empty() => PgType::Other,
             Definition::Composite { attributes, dropped } => {
-                let fields = attributes.iter().map(|Attribute { name, type_name, used }| {
+                let fields = attributes.iter().map(|Member { name, type_name, used }| {
                     let pg_type = self.resolve(*used, nesting + 1, parts)?;
                     Some(Column { name: name.clone(), type_name: type_name.clone(), pg_type })
                 });

@@ -18,6 +18,7 @@ pub fn target(name: &str) -> Result<PgType> {
     };
     Ok(match name.as_str() {
         "text" | "string" | "utf8" => PgType::Text,
+        "bytes" => PgType::Bytea,
         "int16" | "smallint" => PgType::Int2,
         "int32" | "integer" | "int" => PgType::Int4,
         "int64" | "bigint" => PgType::Int8,
@@ -25,7 +26,7 @@ pub fn target(name: &str) -> Result<PgType> {
         "float64" | "double" | "doubleprecision" => PgType::Float8,
         _ => decimal().ok_or_else(|| {
             Error::usage(format!("there is no type {name} to cast to")).hint(
-                "Use text, int16, int32, int64, float32, float64, or decimal(P,S) with up to 38 digits.",
+                "Use text, bytes, int16, int32, int64, float32, float64, or decimal(P,S) with up to 38 digits.",
             )
         })?,
     })
@@ -37,6 +38,12 @@ impl Column {
         let from = self.pg_type.stored();
         if from.data_type() == to.data_type() {
             return Ok(self.clone());
+        }
+        if *to == PgType::Bytea {
+            return Err(Error::usage(format!(
+                "the column {} can be cast to bytes only where it is read from pages",
+                self.name
+            )));
         }
         if *to != PgType::Text && (!from.is_number() || matches!(from, PgType::Money(_))) {
             return Err(Error::usage(format!(

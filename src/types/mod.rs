@@ -3,12 +3,13 @@
 //! [`PgType`] says what a column holds. [`RowsBuilder`] decodes cells `from_binary` or `from_text` into
 //! `buffers`, and keeps the text of whatever did not fit, which `print` makes for a binary cell. [`Cells`] reads
 //! Arrow data back. `rules` and `restyle` apply the user's choice of columns and types, by way of `cast` and `native`.
-//! The other files each know one family of values, or one syntax, in both directions.
+//! `disk` reads values as they lie in pages. The other files each know one family of values, or one syntax, in both directions.
 
 mod buffers;
 mod cast;
 mod cells;
 mod datetime;
+pub mod disk;
 mod float;
 mod from_binary;
 mod from_text;
@@ -33,6 +34,7 @@ pub use datetime::civil_from_days;
 pub use literal::enclose;
 pub use money::MoneyFormat;
 pub use pg_type::{Column, PgType};
+pub use print::value as print_binary;
 pub use restyle::{Restyle, Styling};
 pub use rows::{Rows, RowsBuilder};
 pub use rules::{CastRule, ColumnRules};

@@ -20,14 +20,16 @@ const NEGATIVE_INFINITY: u16 = 0xF000;
 const MAX_DISPLAY_SCALE: u16 = 0x3FFF;
 
 /// The binary form: digits in base 10,000, the first of which counts 10,000 to the power of `weight`.
-struct Numeric<'a> {
+///
+/// They are big-endian, unless `STORED` in a page.
+struct Numeric<'a, const STORED: bool> {
     weight: i32,
     sign: u16,
     display_scale: u16,
     digits: &'a [[u8; 2]],
 }
 
-impl<'a> Numeric<'a> {
+impl<'a> Numeric<'a, false> {
     #[inline]
     fn read(bytes: &'a [u8]) -> Result<Self> {
         let mut cursor = Cursor::new(bytes);
@@ -36,23 +38,66 @@ impl<'a> Numeric<'a> {
             (cursor.u16()?.cast_signed().into(), cursor.u16()?, cursor.u16()?);
         let digits = cursor.bytes(count * 2)?.as_chunks().0;
         cursor.end()?;
-        if digits.iter().any(|&digit| u16::from_be_bytes(digit) > 9999) {
-            return Err(not_numeric());
+        Self { weight, sign, display_scale, digits }.checked()
+    }
+}
+
+impl<'a> Numeric<'a, true> {
+    #[inline]
+    fn stored(bytes: &'a [u8]) -> Result<Self> {
+        const SHORT: u16 = 0x8000;
+        let ([header, rest @ ..], []) = bytes.as_chunks() else { return Err(not_numeric()) };
+        let header = u16::from_le_bytes(*header);
+        let (weight, sign, display_scale, digits) = match (header & 0xC000, rest) {
+            (NAN, _) => (0, header & 0xF000, 0, &[][..]),
+            // One bit of sign, six of scale, and seven of weight with its own sign.
+            (SHORT, _) => {
+                ((header << 9).cast_signed() >> 9, header << 1 & NEGATIVE, header >> 7 & 0x3F, rest)
+            }
+            (sign, [weight, digits @ ..]) => {
+                (i16::from_le_bytes(*weight), sign, header & MAX_DISPLAY_SCALE, digits)
+            }
+            _ => return Err(not_numeric()),
+        };
+        Self { weight: weight.into(), sign, display_scale, digits }.checked()
+    }
+}
+
+impl<const STORED: bool> Numeric<'_, STORED> {
+    #[inline]
+    fn number(digit: [u8; 2]) -> u16 {
+        if STORED { u16::from_le_bytes(digit) } else { u16::from_be_bytes(digit) }
+    }
+
+    #[inline]
+    fn checked(self) -> Result<Self> {
+        if self.digits.iter().any(|&digit| Self::number(digit) > 9999) {
+            Err(not_numeric())
+        } else {
+            Ok(self)
         }
-        Ok(Self { weight, sign, display_scale, digits })
+    }
+
+    #[inline]
+    fn decimal(&self, precision: u8, scale: u8) -> Result<Option<i128>> {
+        match self.sign {
+            POSITIVE | NEGATIVE => Ok(decimal(self.magnitude(scale), self.sign == NEGATIVE, precision)),
+            NAN | INFINITY | NEGATIVE_INFINITY => Ok(None),
+            _ => Err(not_numeric()),
+        }
     }
 
     /// The digit that counts 10,000 to the power of `weight`.
     fn digit(&self, weight: i32) -> u64 {
         let digit = usize::try_from(self.weight - weight).ok().and_then(|index| self.digits.get(index));
-        digit.map_or(0, |&digit| u16::from_be_bytes(digit).into())
+        digit.map_or(0, |&digit| Self::number(digit).into())
     }
 
     /// The absolute value times ten to the power of `scale`, if that is a whole number of 128 bits.
     #[inline]
     fn magnitude(&self, scale: u8) -> Option<u128> {
         let Some((&last, leading)) = self.digits.split_last() else { return Some(0) };
-        let last = u16::from_be_bytes(last);
+        let last = Self::number(last);
         // The last digit may reach up to three places past the scale, which then hold zeros.
         let shift = 4 * (self.weight - leading.len() as i32) + i32::from(scale);
         let (last, room): (u16, u16) = match shift {
@@ -62,7 +107,7 @@ impl<'a> Numeric<'a> {
             -3 if last % 1000 == 0 => (last / 1000, 10),
             _ => return None,
         };
-        let mut leading = leading.iter().map(|&digit| u16::from_be_bytes(digit));
+        let mut leading = leading.iter().map(|&digit| Self::number(digit));
         let digits = if leading.len() < 4 {
             u128::from(
                 leading.fold(0, |sum, digit| sum * 10_000 + u64::from(digit)) * u64::from(room)
@@ -92,12 +137,22 @@ fn decimal(magnitude: Option<u128>, negative: bool, precision: u8) -> Option<i12
 /// `None` if the decimal cannot hold the value exactly.
 #[inline]
 pub fn from_binary(bytes: &[u8], precision: u8, scale: u8) -> Result<Option<i128>> {
-    let numeric = Numeric::read(bytes)?;
-    match numeric.sign {
-        POSITIVE | NEGATIVE => Ok(decimal(numeric.magnitude(scale), numeric.sign == NEGATIVE, precision)),
-        NAN | INFINITY | NEGATIVE_INFINITY => Ok(None),
-        _ => Err(not_numeric()),
-    }
+    Numeric::read(bytes)?.decimal(precision, scale)
+}
+
+/// As [`from_binary`], for the form in a page.
+#[inline]
+pub fn from_stored(bytes: &[u8], precision: u8, scale: u8) -> Result<Option<i128>> {
+    Numeric::stored(bytes)?.decimal(precision, scale)
+}
+
+/// Turns the form in a page into the binary one.
+pub fn send_stored(bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    let Numeric { weight, sign, display_scale, digits } = Numeric::stored(bytes)?;
+    let count = u16::try_from(digits.len()).map_err(|_| not_numeric())?;
+    out.extend([count, weight as u16, sign, display_scale].map(u16::to_be_bytes).as_flattened());
+    out.extend(digits.iter().flat_map(|&[low, high]| [high, low]));
+    Ok(())
 }
 
 /// `None` if the decimal cannot hold the value exactly.
@@ -122,7 +177,14 @@ pub fn from_text(text: &[u8], precision: u8, scale: u8) -> Result<Option<i128>> 
 }
 
 pub fn print_binary(bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
-    let numeric = Numeric::read(bytes)?;
+    print(&Numeric::read(bytes)?, out)
+}
+
+pub fn print_stored(bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    print(&Numeric::stored(bytes)?, out)
+}
+
+fn print<const STORED: bool>(numeric: &Numeric<'_, STORED>, out: &mut Vec<u8>) -> Result<()> {
     match numeric.sign {
         NAN => out.extend_from_slice(b"NaN"),
         INFINITY => out.extend_from_slice(b"Infinity"),

@@ -119,7 +119,7 @@ fn separate(index: u32, separator: &[u8], out: &mut Vec<u8>) {
     }
 }
 
-fn check_length(out: &[u8]) -> Result<()> {
+pub fn check_length(out: &[u8]) -> Result<()> {
     if out.len() <= MAX_TEXT_BYTES { Ok(()) } else { Err(Error::refused("its text is longer than 1 GiB")) }
 }
 

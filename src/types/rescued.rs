@@ -85,12 +85,13 @@ pub fn first(rescued: &dyn Array) -> Result<Option<(String, Value)>> {
 /// The option that makes room for any value of a column.
 pub fn cast_to_text(table: &TableName, column: &str) -> String {
     let column = column.strip_prefix("_before.").unwrap_or(column);
-    let option = format!("{table}.{}=text", crate::model::sql::readable(column));
-    if option.contains('"') {
-        format!("--cast '{}'", option.replace('\'', "'\\''"))
-    } else {
-        format!("--cast {option}")
-    }
+    format!("--cast {}", column_argument(table, column, "=text"))
+}
+
+/// Names a column as a shell must be given it.
+pub fn column_argument(table: &TableName, column: &str, suffix: &str) -> String {
+    let argument = format!("{table}.{}{suffix}", crate::model::sql::readable(column));
+    if argument.contains('"') { format!("'{}'", argument.replace('\'', "'\\''")) } else { argument }
 }
 
 /// For `--strict`.

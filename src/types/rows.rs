@@ -7,7 +7,7 @@ use arrow_array::{Array, ArrayRef, StringArray};
 use arrow_schema::DataType;
 
 use super::buffers::{Buffers, Fit, not_utf8};
-use super::{Column, from_binary, from_text, print};
+use super::{Column, disk, from_binary, from_text, print};
 use crate::model::{Cursor, Error, Result};
 
 pub struct Rows {
@@ -88,6 +88,14 @@ impl RowsBuilder {
             Ok(Fit::Exact) => Ok(()),
             outcome => self.rescue_binary(column, outcome, bytes),
         }
+    }
+
+    /// Takes an everyday value as it lies in a page. Unless it says so, the value must come in another form.
+    #[inline(always)]
+    pub fn push_stored(&mut self, column: usize, stored: &[u8], nesting: &mut disk::Nesting) -> Result<bool> {
+        let builder = &mut self.columns[column];
+        disk::push(&mut builder.buffers, &builder.column.pg_type, stored, nesting)
+            .map_err(|error| builder.blame(error))
     }
 
     pub fn push_text(&mut self, column: usize, bytes: &[u8]) -> Result<()> {

@@ -73,6 +73,10 @@ impl FromStr for CastRule {
 }
 
 impl CastRule {
+    fn is_by_name(&self) -> bool {
+        matches!(self.subject, Subject::Column(_))
+    }
+
     fn matches(&self, table: &TableName, column: &Column) -> bool {
         let wanted = match &self.subject {
             Subject::Column(pattern) => return pattern.matches(table, &column.name),
@@ -94,17 +98,26 @@ impl ColumnRules {
     }
 
     /// A rule that names the column comes before one for its type, and a later one before an earlier.
+    fn rule_for(&self, table: &TableName, column: &Column) -> Option<&CastRule> {
+        self.casts.iter().filter(|rule| rule.matches(table, column)).max_by_key(|rule| rule.is_by_name())
+    }
+
+    pub fn wants_bytes(&self, table: &TableName, column: &Column) -> bool {
+        self.rule_for(table, column).is_some_and(|rule| rule.to == PgType::Bytea)
+    }
+
     /// A lake finds rows by their key, so a column that `is_key` is never rounded.
     pub fn cast(&self, table: &TableName, column: &Column, is_key: bool) -> Result<Column> {
-        let by_name = |rule: &&CastRule| matches!(rule.subject, Subject::Column(_));
-        match self.casts.iter().filter(|rule| rule.matches(table, column)).max_by_key(by_name) {
-            Some(rule) if is_key && rule.to.rounds() && rule.to != column.pg_type => match by_name(&rule) {
-                true => Err(Error::usage(format!(
-                    "the column {} is part of its key, which cannot be rounded to a float",
-                    column.name
-                ))),
-                false => Ok(column.clone()),
-            },
+        match self.rule_for(table, column) {
+            Some(rule) if is_key && rule.to.rounds() && rule.to != column.pg_type => {
+                match rule.is_by_name() {
+                    true => Err(Error::usage(format!(
+                        "the column {} is part of its key, which cannot be rounded to a float",
+                        column.name
+                    ))),
+                    false => Ok(column.clone()),
+                }
+            }
             Some(rule) => column.cast(&rule.to),
             None => Ok(column.clone()),
         }

@@ -1,0 +1,101 @@
+//! Works out how a column's values are read, down to the base types inside them.
+
+use super::bootstrap::AttributeRow;
+use super::reader::{Attributes, damaged};
+use super::types::Types;
+use crate::model::{Error, Result};
+use crate::physical::rows::{Form, Slot};
+use crate::server::{Definition, TypeUse};
+use crate::types::PgType;
+use crate::types::disk::{self, Encoding, Printed};
+
+const MAX_NESTING: u32 = 100;
+const MAX_PARTS: u32 = 65_536;
+
+/// For one column.
+pub struct Forms<'a> {
+    types: &'a Types,
+    attributes: &'a Attributes,
+    encoding: Encoding,
+    parts: u32,
+}
+
+pub fn slot(row: &AttributeRow, form: Form) -> Result<Slot> {
+    let shape = row.shape.ok_or_else(|| damaged(format!("the column {} has no valid length", row.name)))?;
+    Ok(Slot { shape, missing: row.missing.clone().filter(|_| form != Form::Unread), form })
+}
+
+impl<'a> Forms<'a> {
+    pub fn of(
+        types: &'a Types,
+        attributes: &'a Attributes,
+        encoding: Encoding,
+        used: TypeUse,
+    ) -> Result<Form> {
+        Self { types, attributes, encoding, parts: 0 }.form(used, 0)
+    }
+
+    fn form(&mut self, mut used: TypeUse, nesting: u32) -> Result<Form> {
+        self.parts += 1;
+        if nesting > MAX_NESTING || self.parts > MAX_PARTS {
+            return Err(Error::refused(format!(
+                "its type nests more than {MAX_NESTING} levels deep, or has more than {MAX_PARTS} parts"
+            )));
+        }
+        let (types, definitions) = (self.types, &self.types.catalog.definitions);
+        for _ in 0..definitions.len() {
+            let Some(Definition::Domain(base)) = definitions.get(&used.oid) else { break };
+            used = *base;
+        }
+        let undefined = |oid| damaged(format!("the type with oid {oid} is not defined"));
+        let mut inner = |oid, typmod| -> Result<_> {
+            let shape = types.rows.get(&oid).and_then(|row| row.shape).ok_or_else(|| undefined(oid))?;
+            let form = self.form(TypeUse { oid, typmod, dimensions: 0 }, nesting + 1)?;
+            Ok(Box::new(Slot { shape, form, missing: None }))
+        };
+        Ok(match definitions.get(&used.oid) {
+            Some(Definition::Base { output, .. }) => self.base(output, used)?,
+            Some(Definition::Enum(_)) => {
+                self.encoding.require()?;
+                Form::Enum(types.labels.get(&used.oid).cloned().unwrap_or_default())
+            }
+            Some(Definition::Array { element, delimiter }) => {
+                Form::Array { element: inner(*element, used.typmod)?, delimiter: *delimiter }
+            }
+            Some(Definition::Range(bound)) => Form::Range(inner(*bound, -1)?),
+            Some(Definition::Multirange(bound)) => Form::Multirange(inner(*bound, -1)?),
+            Some(Definition::Composite { .. }) => {
+                let fields = types.rows.get(&used.oid).and_then(|row| self.attributes.get(&row.relation));
+                let field = |row: &AttributeRow| {
+                    slot(row, if row.dropped { Form::Unread } else { self.form(row.used, nesting + 1)? })
+                };
+                Form::Composite(fields.into_iter().flatten().map(field).collect::<Result<_>>()?)
+            }
+            Some(Definition::Domain(_)) | None => return Err(undefined(used.oid)),
+        })
+    }
+
+    fn base(&self, output: &str, used: TypeUse) -> Result<Form> {
+        let (form, has_text) =
+            match (self.types.catalog.pg_type(used), Printed::of(output), &self.types.locale) {
+                (PgType::Text, ..) if output == "nameout" => (Form::Name, true),
+                (PgType::Other, Some(printed), _) => (Form::Printed(printed), printed.has_text()),
+                (PgType::Other, _, Some(locale)) if output == "cash_out" => {
+                    return Err(Error::refused(format!(
+                        "only a server knows the scale of money where lc_monetary is {locale}"
+                    )));
+                }
+                (PgType::Other, ..) => {
+                    return Err(Error::refused(format!(
+                        "there is no decoder for the stored values of the type {}",
+                        self.types.name(used)
+                    )));
+                }
+                (pg_type, ..) => (Form::Base(pg_type.clone()), disk::has_text(&pg_type)),
+            };
+        if has_text {
+            self.encoding.require()?;
+        }
+        Ok(form)
+    }
+}

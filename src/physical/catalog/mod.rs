@@ -1,0 +1,18 @@
+//! Reads a database's catalog from its own pages.
+//!
+//! `bootstrap` knows the layouts of the three catalogs that it takes to find and describe the others, which the
+//! `reader` then reads by the names of their columns. From those come the `relations`, and the `types` with their
+//! `spelling` and their `forms`. A `DiskCatalog` has all of it, and makes the decoders of `tables`.
+
+mod bootstrap;
+mod forms;
+mod keywords;
+mod money;
+mod reader;
+mod relations;
+mod spelling;
+mod tables;
+mod types;
+
+pub use bootstrap::{ClassRow, Database, Heaps, databases};
+pub use tables::DiskCatalog;

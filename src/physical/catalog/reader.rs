@@ -1,0 +1,211 @@
+//! Reads any catalog by the names of its columns, as `pg_class` and `pg_attribute` describe it.
+
+use std::collections::HashMap;
+
+use super::bootstrap::{AttributeRow, Class, ClassRow, Database, GLOBAL_TABLESPACE, Heaps};
+use crate::model::{Context, Error, Result};
+use crate::physical::RelFileLocator;
+use crate::physical::fields::Fields;
+use crate::physical::rows::{Array, Cell, NoToast, Shape, Tuple, Unpacker};
+use crate::types::disk::Encoding;
+
+const PG_CLASS: u32 = 1259;
+const PG_ATTRIBUTE: u32 = 1249;
+pub const PG_CATALOG: u32 = 11;
+
+/// By relation, and in order. Dropped columns are among them.
+pub type Attributes = HashMap<u32, Vec<AttributeRow>>;
+
+pub struct Reader<'a> {
+    pub heaps: &'a dyn Heaps,
+    pub database: &'a Database,
+    pub classes: HashMap<u32, Class>,
+    pub attributes: Attributes,
+    /// Of the permanent relations.
+    pub files: HashMap<u32, RelFileLocator>,
+}
+
+/// One column of one row of a catalog.
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    datum: Option<(Shape, &'a [u8])>,
+    encoding: Encoding,
+}
+
+impl<'a> Value<'a> {
+    fn fields(self) -> Fields<'a> {
+        Fields::new(self.datum.map_or(&[], |(_, datum)| datum))
+    }
+
+    pub fn u8(self) -> Result<u8> {
+        self.fields().u8()
+    }
+
+    pub fn flag(self) -> Result<bool> {
+        Ok(self.u8()? != 0)
+    }
+
+    pub fn i16(self) -> Result<i16> {
+        self.fields().u16().map(u16::cast_signed)
+    }
+
+    pub fn i32(self) -> Result<i32> {
+        self.oid().map(u32::cast_signed)
+    }
+
+    pub fn oid(self) -> Result<u32> {
+        self.fields().u32()
+    }
+
+    pub fn name(self) -> String {
+        self.encoding.name_text(self.fields().rest())
+    }
+
+    pub fn name_bytes(self) -> Vec<u8> {
+        self.encoding.name_bytes(self.fields().rest())
+    }
+
+    pub fn is_out_of_line(self) -> bool {
+        matches!(self.datum, Some((shape, [1, ..])) if shape.is_varlena())
+    }
+
+    /// Empty for NULL.
+    pub fn payload(self) -> Result<Vec<u8>> {
+        let Some((shape, datum)) = self.datum else { return Ok(Vec::new()) };
+        Ok(Unpacker::default().payload(shape, datum, &NoToast)?.to_vec())
+    }
+
+    /// The datums of an array that are not NULL.
+    pub fn elements(self, shape: Option<Shape>) -> Result<Vec<Box<[u8]>>> {
+        let Some(shape) = shape.filter(|_| self.datum.is_some()) else { return Ok(Vec::new()) };
+        Array::new(&self.payload()?)?
+            .datums(shape)
+            .filter_map(Result::transpose)
+            .map(|datum| datum.map(Box::from))
+            .collect()
+    }
+}
+
+/// For each column of a catalog up to the last one that is wanted: its shape, and its place among those.
+struct Projection<const N: usize>(Vec<(Shape, Option<usize>)>, Encoding);
+
+impl<const N: usize> Projection<N> {
+    fn apply<'a>(&self, tuple: &'a [u8]) -> Result<[Value<'a>; N]> {
+        let (mut tuple, mut values) = (Tuple::new(tuple)?, [Value { datum: None, encoding: self.1 }; N]);
+        for &(shape, place) in &self.0 {
+            if let (Cell::Datum(datum), Some(place)) = (tuple.cell(shape)?, place) {
+                values[place].datum = Some((shape, datum));
+            }
+        }
+        Ok(values)
+    }
+}
+
+pub fn damaged(what: impl std::fmt::Display) -> Error {
+    Error::malformed(format!("the catalog is damaged: {what}"))
+}
+
+impl<'a> Reader<'a> {
+    pub fn open(heaps: &'a dyn Heaps, database: &'a Database) -> Result<Self> {
+        let (version, encoding) = (heaps.version(), database.encoding);
+        let local = |tablespace, file| RelFileLocator { tablespace, database: database.oid, file };
+        let mapped = |oid| heaps.mapped(Some(database), oid).map(|file| local(database.tablespace, file));
+
+        let mut classes = HashMap::new();
+        heaps.scan(mapped(PG_CLASS)?, &mut |tuple| {
+            let class = Class::parse(version, encoding, tuple).context(|| "cannot read a row of pg_class")?;
+            let twin = classes.insert(class.row.oid, class);
+            twin.map_or(Ok(()), |twin| Err(damaged(format!("pg_class has two rows for {}", twin.name))))
+        })?;
+        let mut files = HashMap::new();
+        for class in
+            classes.values().filter(|class| class.persistence == b'p' && b"ritSm".contains(&class.kind))
+        {
+            let ClassRow { oid, file, tablespace, .. } = class.row;
+            let file = if file == 0 { heaps.mapped((!class.shared).then_some(database), oid)? } else { file };
+            files.insert(
+                oid,
+                match tablespace {
+                    _ if class.shared => RelFileLocator { tablespace: GLOBAL_TABLESPACE, database: 0, file },
+                    0 => local(database.tablespace, file),
+                    _ => local(tablespace, file),
+                },
+            );
+        }
+
+        let (mut attributes, mut with_missing) = (Attributes::new(), Vec::new());
+        heaps.scan(mapped(PG_ATTRIBUTE)?, &mut |tuple| {
+            let row = AttributeRow::parse(version, encoding, tuple)
+                .context(|| "cannot read a row of pg_attribute")?;
+            if let Some(row) = row {
+                if row.has_missing && !row.dropped {
+                    with_missing.push((row.relation, row.number, tuple.to_vec()));
+                }
+                attributes.entry(row.relation).or_default().push(row);
+            }
+            Ok(())
+        })?;
+        attributes.values_mut().for_each(|rows| rows.sort_unstable_by_key(|row| row.number));
+        for class in classes.values() {
+            let numbers =
+                attributes.get(&class.row.oid).into_iter().flatten().map(|row| row.number.cast_unsigned());
+            if !numbers.eq(1..=class.columns) {
+                return Err(damaged(format!(
+                    "pg_attribute does not have the {} columns of {}",
+                    class.columns, class.name
+                )));
+            }
+        }
+
+        let mut reader = Self { heaps, database, classes, attributes, files };
+        let projection = reader.project(PG_ATTRIBUTE, ["attmissingval"])?;
+        for (relation, number, tuple) in with_missing {
+            let rows = reader.attributes.get_mut(&relation).into_iter().flatten();
+            for row in rows.filter(|row| row.number == number) {
+                let elements = projection.apply(&tuple).and_then(|[value]| value.elements(row.shape));
+                row.missing =
+                    elements.context(|| format!("cannot read the default of the column {}", row.name))?.pop();
+            }
+        }
+        Ok(reader)
+    }
+
+    fn project<const N: usize>(&self, catalog: u32, names: [&str; N]) -> Result<Projection<N>> {
+        let (mut columns, mut found) = (Vec::new(), 0);
+        for row in self.attributes.get(&catalog).into_iter().flatten() {
+            let (Some(shape), true) = (row.shape, found < N) else { break };
+            let place = names.iter().position(|name| *name == row.name);
+            found += usize::from(place.is_some());
+            columns.push((shape, place));
+        }
+        if found < N {
+            return Err(damaged(format!("it lacks one of the columns {}", names.join(", "))));
+        }
+        Ok(Projection(columns, self.database.encoding))
+    }
+
+    pub fn scan<const N: usize>(
+        &self,
+        catalog: &str,
+        columns: [&str; N],
+        mut each: impl FnMut([Value<'_>; N]) -> Result<()>,
+    ) -> Result<()> {
+        self.scan_versions(catalog, columns, |_, values| each(values))
+    }
+
+    /// Gives each row's `xmin` too.
+    pub fn scan_versions<const N: usize>(
+        &self,
+        catalog: &str,
+        columns: [&str; N],
+        mut each: impl FnMut(u32, [Value<'_>; N]) -> Result<()>,
+    ) -> Result<()> {
+        let class = self.classes.values().find(|class| class.schema == PG_CATALOG && class.name == catalog);
+        let (&oid, &file) = class
+            .and_then(|class| self.files.get_key_value(&class.row.oid))
+            .ok_or_else(|| damaged(format!("it has no {catalog}")))?;
+        let projection = self.project(oid, columns)?;
+        let mut row = |tuple: &[u8]| each(Fields::new(tuple).u32()?, projection.apply(tuple)?);
+        self.heaps.scan(file, &mut |tuple| row(tuple).context(|| format!("cannot read a row of {catalog}")))
+    }
+}

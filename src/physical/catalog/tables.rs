@@ -1,0 +1,152 @@
+//! One database's catalog at one point, and the decoders for its tables.
+
+use std::collections::{HashMap, HashSet};
+
+use super::bootstrap::{AttributeRow, Database, Heaps};
+use super::forms::{self, Forms};
+use super::reader::{Attributes, Reader, damaged};
+use super::relations;
+use super::spelling::Spelling;
+use super::types::Types;
+use crate::model::{Error, Result, TableName};
+use crate::physical::RelFileLocator;
+use crate::physical::rows::{Form, RowDecoder, Source};
+use crate::server::{Attribute, Catalog};
+use crate::types::disk::Encoding;
+use crate::types::rescued::column_argument;
+use crate::types::{Column, ColumnRules, PgType};
+
+pub struct DiskCatalog {
+    pub relations: Catalog,
+    files: HashMap<u32, RelFileLocator>,
+    attributes: Attributes,
+    types: Types,
+    keys: HashMap<u32, Vec<i16>>,
+    /// The tables with `REPLICA IDENTITY FULL`.
+    full: HashSet<u32>,
+    encoding: Encoding,
+}
+
+impl DiskCatalog {
+    /// Reads all that it will ever need. `lc_monetary` is what the cluster's settings files say.
+    pub fn read(heaps: &dyn Heaps, database: &Database, lc_monetary: Option<&str>) -> Result<Self> {
+        let reader = Reader::open(heaps, database)?;
+        let spelling = Spelling::read(&reader)?;
+        let relations = relations::read(&reader, &spelling.schemas)?;
+        Ok(Self {
+            types: Types::read(&reader, &relations, spelling, lc_monetary)?,
+            relations,
+            keys: relations::keys(&reader)?,
+            full: reader
+                .classes
+                .values()
+                .filter(|class| class.identity == b'f')
+                .map(|class| class.row.oid)
+                .collect(),
+            files: reader.files,
+            attributes: reader.attributes,
+            encoding: database.encoding,
+        })
+    }
+
+    /// The main file of any permanent relation that has one.
+    pub fn file(&self, oid: u32) -> Option<RelFileLocator> {
+        self.files.get(&oid).copied()
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = (u32, RelFileLocator)> {
+        self.files.iter().map(|(oid, file)| (*oid, *file))
+    }
+
+    /// The columns that have not been dropped, as a server gives them but for how they are generated.
+    pub fn attributes(&self, table: u32) -> Result<Vec<Attribute>> {
+        self.name(table)?;
+        let attribute = |row: &AttributeRow| Attribute {
+            number: row.number,
+            column: self.column(row),
+            type_oid: row.used.oid,
+            typmod: row.used.typmod,
+            generated: None,
+        };
+        Ok(self.rows(table).iter().filter(|row| !row.dropped).map(attribute).collect())
+    }
+
+    /// Reads the tuples of `leaf`, which is `table` or a partition of it, as the columns of `table` that `rules` keep.
+    pub fn decoder(&self, table: u32, leaf: u32, rules: &ColumnRules) -> Result<RowDecoder> {
+        let (name, stored) = (self.name(table)?, self.rows(leaf));
+        let by_name: HashMap<&str, usize> = stored
+            .iter()
+            .enumerate()
+            .filter(|(_, row)| !row.dropped)
+            .map(|(at, row)| (row.name.as_str(), at))
+            .collect();
+        let unread = |row| forms::slot(row, Form::Unread).map(|slot| Source { slot, place: None });
+        let mut sources = stored.iter().map(unread).collect::<Result<Vec<_>>>()?;
+        let mut columns = Vec::new();
+        for row in self.rows(table).iter().filter(|row| !row.dropped && !rules.excludes(name, &row.name)) {
+            let at = by_name.get(row.name.as_str()).copied();
+            let at = at
+                .filter(|&at| stored[at].used.oid == row.used.oid && sources[at].place.is_none())
+                .ok_or_else(|| damaged(format!("a partition of {name} lacks its column {}", row.name)))?;
+            let mut column = self.column(row);
+            let form = self.form(name, &stored[at], &mut column, rules)?;
+            sources[at] = Source { slot: forms::slot(&stored[at], form)?, place: Some(columns.len()) };
+            columns.push(column);
+        }
+        let place = |number: &i16| sources.get(usize::try_from(*number).ok()?.checked_sub(1)?)?.place;
+        let key =
+            self.keys.get(&leaf).and_then(|numbers| numbers.iter().map(place).collect::<Option<Vec<_>>>());
+        let mut key = key.unwrap_or_default();
+        key.sort_unstable();
+        key.dedup();
+        Ok(RowDecoder::new(columns, sources, key, self.full.contains(&leaf), self.encoding))
+    }
+
+    /// Makes `column` a `bytea` if the rules ask for its bytes.
+    fn form(
+        &self,
+        table: &TableName,
+        row: &AttributeRow,
+        column: &mut Column,
+        rules: &ColumnRules,
+    ) -> Result<Form> {
+        let doing = || format!("cannot read the column {} of {table} from its pages", row.name);
+        let argument = |suffix| column_argument(table, &row.name, suffix);
+        if row.is_virtual {
+            return Err(Error::refused("it is a virtual generated column, which only a server can compute")
+                .context(doing())
+                .hint(format!("Leave it out with --exclude-column {}.", argument(""))));
+        }
+        if rules.wants_bytes(table, column) {
+            column.pg_type = PgType::Bytea;
+            return Ok(Form::Base(PgType::Bytea));
+        }
+        Forms::of(&self.types, &self.attributes, self.encoding, row.used).map_err(|error| {
+            error.context(doing()).hint(format!(
+                "Take it as it is stored with --cast {}, or leave it out with --exclude-column {}.",
+                argument("=bytes"),
+                argument("")
+            ))
+        })
+    }
+
+    fn name(&self, table: u32) -> Result<&TableName> {
+        let relation = self
+            .relations
+            .get(table)
+            .ok_or_else(|| Error::refused(format!("there is no table with oid {table}")))?;
+        Ok(&relation.name)
+    }
+
+    fn rows(&self, relation: u32) -> &[AttributeRow] {
+        self.attributes.get(&relation).map_or(&[], Vec::as_slice)
+    }
+
+    fn column(&self, row: &AttributeRow) -> Column {
+        Column {
+            name: row.name.clone(),
+            type_name: self.types.name(row.used),
+            pg_type: self.types.catalog.pg_type(row.used),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Reads the types, and defines those that the user's tables have as a server would.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use super::money;
+use super::reader::{Attributes, Reader, damaged};
+use super::spelling::Spelling;
+use crate::model::Result;
+use crate::physical::rows::{Names, Shape};
+use crate::server::{Catalog, Definition, Member, TypeCatalog, TypeUse};
+
+const ARRAY_OUT: u32 = 751;
+const MONEY: u32 = 790;
+
+pub struct TypeRow {
+    pub name: String,
+    pub schema: u32,
+    pub shape: Option<Shape>,
+    /// If it is a true array.
+    pub element: Option<u32>,
+    /// If it is a composite, the relation that has its fields.
+    pub relation: u32,
+    kind: u8,
+    delimiter: u8,
+    output: u32,
+    send: u32,
+    base: TypeUse,
+}
+
+pub struct Types {
+    pub rows: HashMap<u32, TypeRow>,
+    /// Of the types that tables have, and those inside them.
+    pub catalog: TypeCatalog,
+    /// By enum.
+    pub labels: HashMap<u32, Names>,
+    /// `lc_monetary`, if `money` is among the types.
+    pub locale: Option<String>,
+    pub spelling: Spelling,
+}
+
+impl Types {
+    pub fn read(
+        reader: &Reader<'_>,
+        relations: &Catalog,
+        spelling: Spelling,
+        lc_monetary: Option<&str>,
+    ) -> Result<Self> {
+        let rows = read_rows(reader)?;
+        let mut labels: HashMap<u32, BTreeMap<_, _>> = HashMap::new();
+        reader.scan("pg_enum", ["oid", "enumtypid", "enumlabel"], |[oid, of, label]| {
+            labels.entry(of.oid()?).or_default().insert(oid.oid()?, label.name_bytes());
+            Ok(())
+        })?;
+        let mut bounds = HashMap::new();
+        reader.scan(
+            "pg_range",
+            ["rngtypid", "rngmultitypid", "rngsubtype"],
+            |[range, multirange, bound]| {
+                bounds.extend([(range.oid()?, bound.oid()?), (multirange.oid()?, bound.oid()?)]);
+                Ok(())
+            },
+        )?;
+        let functions = read_functions(reader, &rows)?;
+
+        let mut definitions = HashMap::new();
+        let columns =
+            relations.relations().iter().filter_map(|relation| reader.attributes.get(&relation.oid));
+        let mut wanted: Vec<u32> =
+            columns.flatten().filter(|row| !row.dropped).map(|row| row.used.oid).collect();
+        while let Some(oid) = wanted.pop() {
+            if definitions.contains_key(&oid) {
+                continue;
+            }
+            let lacking = || damaged(format!("the type with oid {oid} is not defined"));
+            let row = rows.get(&oid).ok_or_else(lacking)?;
+            let definition = match (row.kind, row.element) {
+                (b'd', _) => Definition::Domain(row.base),
+                (b'e', _) => {
+                    let labels = labels.entry(oid).or_default().values();
+                    Definition::Enum(
+                        labels.map(|label| String::from_utf8_lossy(label).into_owned()).collect(),
+                    )
+                }
+                (b'c', _) => composite(&reader.attributes, row.relation, &rows, &spelling),
+                (b'r', _) => Definition::Range(*bounds.get(&oid).ok_or_else(lacking)?),
+                (b'm', _) => Definition::Multirange(*bounds.get(&oid).ok_or_else(lacking)?),
+                (_, Some(element)) => Definition::Array {
+                    element,
+                    delimiter: rows.get(&element).ok_or_else(lacking)?.delimiter.into(),
+                },
+                _ => Definition::Base {
+                    output: functions.get(&row.output).cloned().unwrap_or_default(),
+                    send: functions.get(&row.send).cloned(),
+                },
+            };
+            wanted.extend(definition.inner_types());
+            definitions.insert(oid, definition);
+        }
+        let locale =
+            definitions.contains_key(&MONEY).then(|| money::locale(reader, lc_monetary)).transpose()?;
+        let catalog = TypeCatalog {
+            definitions,
+            money: locale.as_deref().and_then(money::format),
+            intervals_have_infinity: reader.heaps.version().major() >= 17,
+        };
+        let labels = labels.into_iter().map(|(oid, labels)| (oid, Arc::new(labels))).collect();
+        Ok(Self { rows, catalog, labels, locale, spelling })
+    }
+
+    pub fn name(&self, used: TypeUse) -> String {
+        self.spelling.type_name(&self.rows, used.oid, Some(used.typmod))
+    }
+}
+
+fn read_rows(reader: &Reader<'_>) -> Result<HashMap<u32, TypeRow>> {
+    let mut rows = HashMap::new();
+    let columns = [
+        "oid",
+        "typname",
+        "typnamespace",
+        "typlen",
+        "typalign",
+        "typtype",
+        "typdelim",
+        "typrelid",
+        "typelem",
+        "typoutput",
+        "typsend",
+        "typbasetype",
+        "typtypmod",
+        "typndims",
+    ];
+    reader.scan("pg_type", columns, |values| {
+        let [oid, name, schema, length, align, kind, delimiter, relation, element, rest @ ..] = values;
+        let [output, send, base, typmod, dimensions] = rest;
+        let row = TypeRow {
+            name: name.name(),
+            schema: schema.oid()?,
+            shape: Shape::new(length.i16()?, align.u8()?),
+            element: (output.oid()? == ARRAY_OUT && kind.u8()? != b'd').then_some(element.oid()?),
+            relation: relation.oid()?,
+            kind: kind.u8()?,
+            delimiter: delimiter.u8()?,
+            output: output.oid()?,
+            send: send.oid()?,
+            base: TypeUse { oid: base.oid()?, typmod: typmod.i32()?, dimensions: dimensions.i32()? },
+        };
+        rows.insert(oid.oid()?, row);
+        Ok(())
+    })?;
+    Ok(rows)
+}
+
+/// The names in C of the functions that print and send base types.
+fn read_functions(reader: &Reader<'_>, rows: &HashMap<u32, TypeRow>) -> Result<HashMap<u32, String>> {
+    let mut wanted: Vec<u32> =
+        rows.values().filter(|row| row.kind == b'b').flat_map(|row| [row.output, row.send]).collect();
+    wanted.sort_unstable();
+    wanted.dedup();
+    let mut functions = HashMap::new();
+    reader.scan("pg_proc", ["oid", "prosrc"], |[oid, source]| {
+        if wanted.binary_search(&oid.oid()?).is_ok() && !source.is_out_of_line() {
+            functions.insert(oid.oid()?, String::from_utf8_lossy(&source.payload()?).into_owned());
+        }
+        Ok(())
+    })?;
+    Ok(functions)
+}
+
+fn composite(
+    attributes: &Attributes,
+    relation: u32,
+    rows: &HashMap<u32, TypeRow>,
+    spelling: &Spelling,
+) -> Definition {
+    let (dropped, fields): (Vec<_>, Vec<_>) =
+        attributes.get(&relation).into_iter().flatten().partition(|field| field.dropped);
+    let members = fields.into_iter().map(|field| Member {
+        name: field.name.clone(),
+        type_name: spelling.type_name(rows, field.used.oid, Some(field.used.typmod)),
+        used: field.used,
+    });
+    Definition::Composite { attributes: members.collect(), dropped: dropped.len() as u16 }
+}

@@ -1,0 +1,137 @@
+//! Turns stored arrays, composites and ranges into what a server would send.
+//!
+//! Their offsets and alignments count a header of four bytes, which is not among the bytes here.
+
+use super::form::{Sender, Slot};
+use super::tuple::{Shape, Tuple, ends_early};
+use super::varlena::{NoToast, Unpacker};
+use crate::model::{Error, Result};
+use crate::physical::fields::Fields;
+use crate::types::disk::check_length;
+
+/// PostgreSQL's `MAXDIM`.
+const MAX_DIMENSIONS: usize = 6;
+
+pub struct Array<'a> {
+    /// The length of each dimension, and then the lower bound of each.
+    bounds: &'a [[u8; 4]],
+    count: usize,
+    /// Empty if none is NULL.
+    present: &'a [u8],
+    data: &'a [u8],
+}
+
+impl<'a> Array<'a> {
+    pub fn new(stored: &'a [u8]) -> Result<Self> {
+        let mut fields = Fields::new(stored);
+        let (dimensions, data_offset) = (fields.u32()? as usize, fields.u32()? as usize);
+        if dimensions > MAX_DIMENSIONS {
+            return Err(Error::malformed(format!("it has {dimensions} dimensions")));
+        }
+        let bounds = fields.skip(4)?.bytes(8 * dimensions)?.as_chunks().0;
+        let mut lengths = bounds[..dimensions].iter().map(|&length| u32::from_le_bytes(length) as usize);
+        let count =
+            lengths.try_fold(usize::from(dimensions > 0), usize::checked_mul).ok_or_else(ends_early)?;
+        let (present, data) = match data_offset {
+            0 => (&[][..], fields.rest()),
+            _ => (
+                fields.bytes(count.div_ceil(8))?,
+                stored.get(data_offset.wrapping_sub(4)..).ok_or_else(ends_early)?,
+            ),
+        };
+        Ok(Self { bounds, count, present, data })
+    }
+
+    /// `None` for NULL.
+    pub fn datums(&self, shape: Shape) -> impl Iterator<Item = Result<Option<&'a [u8]>>> {
+        let mut offset = 0;
+        (0..self.count).map(move |index| {
+            if self.present.get(index / 8).is_some_and(|bits| bits >> (index % 8) & 1 == 0) {
+                return Ok(None);
+            }
+            offset = shape.align(offset);
+            shape.take(self.data, &mut offset).map(Some)
+        })
+    }
+}
+
+/// Sends whatever `send` does, behind its length.
+#[inline]
+fn framed(to: &mut Sender<'_>, send: impl FnOnce(&mut Sender<'_>) -> Result<()>) -> Result<()> {
+    let at = to.out.len();
+    to.out.extend_from_slice(&[0; 4]);
+    send(to)?;
+    check_length(to.out)?;
+    let length = (to.out.len() - at - 4) as u32;
+    to.out[at..at + 4].copy_from_slice(&length.to_be_bytes());
+    Ok(())
+}
+
+fn value(slot: &Slot, datum: Option<&[u8]>, to: &mut Sender<'_>) -> Result<()> {
+    match datum {
+        // A field of a composite can be compressed by itself.
+        Some(datum) => {
+            framed(to, |to| slot.form.send(Unpacker::default().payload(slot.shape, datum, &NoToast)?, to))
+        }
+        None => {
+            to.out.extend_from_slice(&(-1_i32).to_be_bytes());
+            check_length(to.out)
+        }
+    }
+}
+
+pub fn array(element: &Slot, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+    let array = Array::new(stored)?;
+    let (lengths, lower_bounds) = array.bounds.split_at(array.bounds.len() / 2);
+    to.out.extend([lengths.len() as u32, 0, 0].map(u32::to_be_bytes).as_flattened());
+    for (length, lower) in lengths.iter().zip(lower_bounds) {
+        to.out.extend(length.iter().rev().chain(lower.iter().rev()));
+    }
+    array.datums(element.shape).try_for_each(|datum| value(element, datum?, to))
+}
+
+pub fn composite(slots: &[Slot], stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+    let mut tuple = Tuple::composite(stored)?.within(slots.len())?;
+    match slots.iter().filter(|slot| slot.is_read()).count() as u32 {
+        // Without fields it is text.
+        0 => to.out.extend_from_slice(b"()"),
+        count => to.out.extend_from_slice(&count.to_be_bytes()),
+    }
+    for slot in slots {
+        let datum = slot.datum(&mut tuple)?;
+        if slot.is_read() {
+            to.out.extend_from_slice(&[0; 4]);
+            value(slot, datum, to)?;
+        }
+    }
+    Ok(())
+}
+
+/// Its type, its bounds, and its flags.
+pub fn range(bound: &Slot, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+    let [_, _, _, _, data @ .., flags] = stored else { return Err(ends_early()) };
+    bounds(bound, *flags, data, &mut 0, to)
+}
+
+fn bounds(bound: &Slot, flags: u8, data: &[u8], offset: &mut usize, to: &mut Sender<'_>) -> Result<()> {
+    const EMPTY: u8 = 0x01;
+    const UNBOUNDED: [u8; 2] = [0x08, 0x10];
+    to.out.push(flags);
+    let mut present = UNBOUNDED.iter().filter(|&unbounded| flags & (EMPTY | unbounded) == 0);
+    present.try_for_each(|_| value(bound, Some(bound.shape.take(data, offset)?), to))
+}
+
+/// Its type, a count, where each range but the first lies, the flags of each, and the bounds of each.
+pub fn multirange(bound: &Slot, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+    let mut fields = Fields::new(stored);
+    let count = fields.skip(4)?.u32()?;
+    let flags = fields.skip(4 * count.saturating_sub(1) as usize)?.bytes(count as usize)?;
+    let data =
+        stored.get(bound.shape.align(4 + stored.len() - fields.rest().len()) - 4..).unwrap_or_default();
+    to.out.extend_from_slice(&count.to_be_bytes());
+    let mut offset = 0;
+    flags.iter().try_for_each(|&flags| {
+        offset = bound.shape.align(offset);
+        framed(to, |to| bounds(bound, flags, data, &mut offset, to))
+    })
+}

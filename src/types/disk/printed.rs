@@ -1,0 +1,139 @@
+//! Prints the types that a server gives only as text.
+
+use std::io::Write;
+
+use super::Encoding;
+use super::words::{array, damaged, items, u32_at};
+use crate::model::Result;
+use crate::types::float;
+use crate::types::numeric::print_integer;
+use crate::types::wire::fixed;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Printed {
+    Box,
+    Line,
+    Lseg,
+    Path,
+    Polygon,
+    Circle,
+    Cube,
+    Int2Vector,
+    OidVector,
+    Snapshot,
+    NodeTree,
+}
+
+impl Printed {
+    /// By the C function that prints the type.
+    pub fn of(output: &str) -> Option<Self> {
+        Some(match output {
+            "box_out" => Self::Box,
+            "line_out" => Self::Line,
+            "lseg_out" => Self::Lseg,
+            "path_out" => Self::Path,
+            "poly_out" => Self::Polygon,
+            "circle_out" => Self::Circle,
+            "cube_out" => Self::Cube,
+            "int2vectorout" => Self::Int2Vector,
+            "oidvectorout" => Self::OidVector,
+            "pg_snapshot_out" => Self::Snapshot,
+            "pg_node_tree_out" => Self::NodeTree,
+            _ => return None,
+        })
+    }
+
+    pub fn has_text(self) -> bool {
+        matches!(self, Self::NodeTree)
+    }
+
+    pub fn print(self, stored: &[u8], encoding: Encoding, out: &mut Vec<u8>) -> Result<()> {
+        let start = out.len();
+        match self {
+            Self::Box => fill("(_,_),(_,_)", stored, out)?,
+            Self::Line => fill("{_,_,_}", stored, out)?,
+            Self::Lseg => fill("[(_,_),(_,_)]", stored, out)?,
+            Self::Circle => fill("<(_,_),_>", stored, out)?,
+            Self::Path => points(stored, 12, if u32_at(stored, 4)? == 0 { *b"[]" } else { *b"()" }, out)?,
+            // Its bounding box comes first.
+            Self::Polygon => points(stored, 36, *b"()", out)?,
+            Self::Cube => cube(stored, out)?,
+            // They are arrays of one dimension.
+            Self::Int2Vector => {
+                list(items(stored, 20, u32_at(stored, 12)?)?, " ", out, |item, out| {
+                    print_integer(i16::from_le_bytes(item), out)
+                });
+            }
+            Self::OidVector => {
+                list(items(stored, 20, u32_at(stored, 12)?)?, " ", out, |item, out| {
+                    print_integer(u32::from_le_bytes(item), out)
+                });
+            }
+            Self::Snapshot => {
+                write!(
+                    out,
+                    "{}:{}:",
+                    u64::from_le_bytes(array(stored, 4)?),
+                    u64::from_le_bytes(array(stored, 12)?)
+                )?;
+                list(items(stored, 20, u32_at(stored, 0)?)?, ",", out, |item, out| {
+                    print_integer(u64::from_le_bytes(item), out)
+                });
+            }
+            Self::NodeTree => out.extend_from_slice(stored),
+        }
+        encoding.convert(out, start)
+    }
+}
+
+fn list<T: Copy>(items: &[T], separator: &str, out: &mut Vec<u8>, print: impl Fn(T, &mut Vec<u8>)) {
+    for (index, item) in items.iter().enumerate() {
+        if index > 0 {
+            out.extend_from_slice(separator.as_bytes());
+        }
+        print(*item, out);
+    }
+}
+
+fn number(stored: [u8; 8], out: &mut Vec<u8>) {
+    float::print(f64::from_le_bytes(stored), out);
+}
+
+/// Prints the value's floats in the place of each `_`.
+fn fill(pattern: &str, stored: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    let mut floats = stored.chunks(8);
+    for byte in pattern.bytes() {
+        match byte {
+            b'_' => number(fixed(floats.next().ok_or_else(damaged)?)?, out),
+            _ => out.push(byte),
+        }
+    }
+    Ok(())
+}
+
+fn points(stored: &[u8], first: usize, [opener, closer]: [u8; 2], out: &mut Vec<u8>) -> Result<()> {
+    out.push(opener);
+    for (index, point) in items::<16>(stored, first, u32_at(stored, 0)?)?.iter().enumerate() {
+        fill(if index == 0 { "(_,_)" } else { ",(_,_)" }, point, out)?;
+    }
+    out.push(closer);
+    Ok(())
+}
+
+/// Two corners, or one if a bit says so or both are the same.
+fn cube(stored: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    let header = u32_at(stored, 0)?;
+    let dimensions = header & 0x7FFF_FFFF;
+    let lower = items::<8>(stored, 4, dimensions)?;
+    let upper = if header >> 31 == 1 { lower } else { items(stored, 4 + 8 * dimensions, dimensions)? };
+    out.push(b'(');
+    list(lower, ", ", out, number);
+    if header >> 31 == 0
+        && lower.iter().zip(upper).any(|(a, b)| f64::from_le_bytes(*a) != f64::from_le_bytes(*b))
+    {
+        out.extend_from_slice(b"),(");
+        list(upper, ", ", out, number);
+    }
+    out.push(b')');
+    Ok(())
+}
