@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import archiving
 import cases
 import duck
 import following
@@ -19,7 +20,7 @@ from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-CASES = cases.CASES | following.CASES | lakehouse.CASES | wal.CASES
+CASES = cases.CASES | following.CASES | lakehouse.CASES | wal.CASES | archiving.CASES
 
 
 def parse_options() -> argparse.Namespace:

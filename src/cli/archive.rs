@@ -117,13 +117,15 @@ pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
 /// Whatever is wrong with a path that is no archive is left to the lake's command to say.
 fn archive_at(path: &Path, stop: &Stop) -> Result<Option<Store>> {
     let Ok(store) = store(path, stop) else { return Ok(None) };
-    Ok(Archive::is_at(&store)?.then_some(store))
+    // A lake has a folder for each schema, whatever that is called.
+    Ok((Archive::is_at(&store)? && store.list("_pg_arrow/log")?.is_empty()).then_some(store))
 }
 
 /// Runs `status`, `log`, `verify`, `expire` or `detach` if its path is an archive.
 pub fn inspect(command: &Any, stop: &Stop, progress: &Progress) -> Result<Option<Outcome>> {
     let path = match command {
         Any::Status(args) => &args.lake,
+        Any::Expire(args) => &args.path,
         Any::Verify(args) => args.lake.as_deref().unwrap_or(Path::new(&args.source)),
         Any::Log { lake, .. } | Any::Detach { lake: Some(lake), .. } => lake,
         _ => return Ok(None),
@@ -154,6 +156,9 @@ pub fn inspect(command: &Any, stop: &Stop, progress: &Progress) -> Result<Option
         }
         Any::Log { report, .. } => {
             show(report.json, &jobs::log(&Archive::open(&store)?), |lines| reports::log(lines))?
+        }
+        Any::Expire(args) => {
+            show(args.report.json, &jobs::expire(&store, args.keep, args.dry_run, stop)?, reports::expiry)?
         }
         Any::Detach { server, slot, dry_run, report, .. } => {
             let done = jobs::detach(&server.endpoint()?, &store, slot.as_ref(), *dry_run, stop)?;

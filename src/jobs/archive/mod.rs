@@ -18,7 +18,9 @@ mod upkeep;
 
 use std::time::Duration;
 
-pub use inspect::{ArchiveStatus, ArchivedTransaction, LogLine, log, status, transactions};
+#[cfg(test)]
+pub use inspect::ArchivedTransaction;
+pub use inspect::{ArchiveStatus, LogLine, log, status, transactions};
 pub use retire::{ArchiveExpiry, detach, expire};
 use schemars::JsonSchema;
 use serde::Serialize;

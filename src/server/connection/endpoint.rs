@@ -76,10 +76,6 @@ impl Endpoint {
         physical.search(true, stop)
     }
 
-    pub fn application_name(&self) -> &str {
-        &self.settings.application_name
-    }
-
     /// Passes over standbys, if there are several hosts and the connection string has no preference.
     pub fn preferring_primary(&self) -> Self {
         let undecided = self.target == Target::Any && self.hosts.len() > 1;
