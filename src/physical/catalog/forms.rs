@@ -76,9 +76,14 @@ impl<'a> Forms<'a> {
     }
 
     fn base(&self, output: &str, used: TypeUse) -> Result<Form> {
+        if let Some(names) = self.types.references.get(&used.oid).cloned() {
+            self.encoding.require()?;
+            return Ok(if output == "aclitemout" { Form::Grant(names) } else { Form::Reference(names) });
+        }
         let (form, has_text) =
             match (self.types.catalog.pg_type(used), Printed::of(output), &self.types.locale) {
                 (PgType::Text, ..) if output == "nameout" => (Form::Name, true),
+                (PgType::Jsonpath, ..) => (Form::Jsonpath(self.types.version), true),
                 (PgType::Other, Some(printed), _) => (Form::Printed(printed), printed.has_text()),
                 (PgType::Other, _, Some(locale)) if output == "cash_out" => {
                     return Err(Error::refused(format!(

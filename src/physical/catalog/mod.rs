@@ -2,13 +2,15 @@
 //!
 //! `bootstrap` knows the layouts of the three catalogs that it takes to find and describe the others, which the
 //! `reader` then reads by the names of their columns. From those come the `relations`, and the `types` with their
-//! `spelling` and their `forms`. A `DiskCatalog` has all of it, and makes the decoders of `tables`.
+//! `spelling`, their `forms`, and the names that `references` print. A `DiskCatalog` has all of it, and makes the
+//! decoders of `tables`.
 
 mod bootstrap;
 mod forms;
 mod keywords;
 mod money;
 mod reader;
+mod references;
 mod relations;
 mod spelling;
 mod tables;

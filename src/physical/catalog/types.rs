@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use super::money;
 use super::reader::{Attributes, Reader, damaged};
+use super::references::References;
 use super::spelling::Spelling;
 use crate::model::Result;
+use crate::physical::Version;
 use crate::physical::rows::{Names, Shape};
 use crate::server::{Catalog, Definition, Member, TypeCatalog, TypeUse};
 
@@ -34,6 +36,9 @@ pub struct Types {
     pub catalog: TypeCatalog,
     /// By enum.
     pub labels: HashMap<u32, Names>,
+    /// By each type whose values refer to something by its oid.
+    pub references: HashMap<u32, Names>,
+    pub version: Version,
     /// `lc_monetary`, if `money` is among the types.
     pub locale: Option<String>,
     pub spelling: Spelling,
@@ -63,7 +68,7 @@ impl Types {
         )?;
         let functions = read_functions(reader, &rows)?;
 
-        let mut definitions = HashMap::new();
+        let (mut definitions, mut references) = (HashMap::new(), HashMap::new());
         let columns =
             relations.relations().iter().filter_map(|relation| reader.attributes.get(&relation.oid));
         let mut wanted: Vec<u32> =
@@ -94,6 +99,10 @@ impl Types {
                     send: functions.get(&row.send).cloned(),
                 },
             };
+            if let Definition::Base { output, .. } = &definition {
+                let names = References { reader, spelling: &spelling, types: &rows }.names(output)?;
+                references.extend(names.map(|names| (oid, names)));
+            }
             wanted.extend(definition.inner_types());
             definitions.insert(oid, definition);
         }
@@ -105,7 +114,7 @@ impl Types {
             intervals_have_infinity: reader.heaps.version().major() >= 17,
         };
         let labels = labels.into_iter().map(|(oid, labels)| (oid, Arc::new(labels))).collect();
-        Ok(Self { rows, catalog, labels, locale, spelling })
+        Ok(Self { rows, catalog, labels, references, version: reader.heaps.version(), locale, spelling })
     }
 
     pub fn name(&self, used: TypeUse) -> String {

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use super::nested;
 use super::tuple::{Cell, Shape, Tuple};
 use crate::model::{Error, Result};
+use crate::physical::Version;
+use crate::physical::fields::Fields;
 use crate::types::disk::{self, Encoding, Nesting, Printed};
 use crate::types::{Column, PgType};
 
@@ -20,7 +22,12 @@ pub enum Form {
     Printed(Printed),
     /// Text that is padded with NULs.
     Name,
+    Jsonpath(Version),
     Enum(Names),
+    /// One of the `reg*` types.
+    Reference(Names),
+    /// An `aclitem`, with the names of the roles.
+    Grant(Names),
     Array {
         element: Box<Slot>,
         delimiter: char,
@@ -70,6 +77,7 @@ impl Form {
     pub fn sent_type(&self) -> PgType {
         match self {
             Self::Base(pg_type) => pg_type.clone(),
+            Self::Jsonpath(_) => PgType::Jsonpath,
             Self::Array { element, delimiter } => {
                 PgType::Array { element: Box::new(element.form.sent_type()), depth: 1, delimiter: *delimiter }
             }
@@ -98,13 +106,21 @@ impl Form {
                 to.encoding.append(stored.split(|&byte| byte == 0).next().unwrap_or_default(), to.out)
             }
             Self::Enum(labels) => {
-                let oid = oid(stored)?;
+                let oid = Fields::new(stored).u32()?;
                 let label = labels
                     .get(&oid)
                     .ok_or_else(|| Error::malformed(format!("its enum has no label with oid {oid}")))?;
                 to.out.extend_from_slice(label);
                 Ok(())
             }
+            Self::Jsonpath(version) => {
+                to.out.push(1);
+                let start = to.out.len();
+                disk::print_jsonpath(stored, version.major() >= 15, to.out)?;
+                to.encoding.convert(to.out, start)
+            }
+            Self::Reference(names) => reference(names, &mut Fields::new(stored), to.out),
+            Self::Grant(roles) => grant(roles, Fields::new(stored), to.out),
             Self::Array { element, .. } => nested::array(element, stored, to),
             Self::Composite(slots) => nested::composite(slots, stored, to),
             Self::Range(bound) => nested::range(bound, stored, to),
@@ -114,6 +130,27 @@ impl Form {
     }
 }
 
-fn oid(stored: &[u8]) -> Result<u32> {
-    crate::physical::fields::Fields::new(stored).u32()
+/// What no longer exists is printed as its number.
+fn reference(names: &Names, fields: &mut Fields<'_>, out: &mut Vec<u8>) -> Result<()> {
+    let oid = fields.u32()?;
+    match names.get(&oid) {
+        Some(name) => out.extend_from_slice(name),
+        None => out.extend_from_slice(oid.to_string().as_bytes()),
+    }
+    Ok(())
+}
+
+/// The grantee, the grantor, a bit for each right, and as many again for whether it may be passed on.
+fn grant(roles: &Names, mut fields: Fields<'_>, out: &mut Vec<u8>) -> Result<()> {
+    reference(roles, &mut fields, out)?;
+    out.push(b'=');
+    let grantor = fields.bytes(4)?;
+    let (rights, options) = fields.rest().split_at(fields.rest().len() / 2);
+    let (rights, options) = (Fields::new(rights).u16()?, Fields::new(options).u16()?);
+    for (bit, right) in b"arwdDxtXUCTcsAm".iter().enumerate() {
+        out.extend((rights >> bit & 1 == 1).then_some(right));
+        out.extend((options >> bit & 1 == 1).then_some(b'*'));
+    }
+    out.push(b'/');
+    reference(roles, &mut Fields::new(grantor), out)
 }

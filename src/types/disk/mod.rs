@@ -8,13 +8,17 @@ mod code_pages;
 mod encoding;
 mod everyday;
 mod jsonb;
+mod jsonpath;
 mod printed;
 mod send;
+mod tsquery;
 mod words;
+mod xml;
 
 pub use encoding::Encoding;
 pub(super) use everyday::push;
 pub use jsonb::Nesting;
+pub use jsonpath::print as print_jsonpath;
 pub use printed::Printed;
 pub use send::{has_text, send};
 

@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
-use super::Encoding;
 use super::words::{array, damaged, items, u32_at};
+use super::{Encoding, tsquery, xml};
 use crate::model::Result;
 use crate::types::float;
 use crate::types::numeric::print_integer;
@@ -22,6 +22,8 @@ pub enum Printed {
     OidVector,
     Snapshot,
     NodeTree,
+    Tsquery,
+    Xml,
 }
 
 impl Printed {
@@ -39,12 +41,14 @@ impl Printed {
             "oidvectorout" => Self::OidVector,
             "pg_snapshot_out" => Self::Snapshot,
             "pg_node_tree_out" => Self::NodeTree,
+            "tsqueryout" => Self::Tsquery,
+            "xml_out" => Self::Xml,
             _ => return None,
         })
     }
 
     pub fn has_text(self) -> bool {
-        matches!(self, Self::NodeTree)
+        matches!(self, Self::NodeTree | Self::Tsquery | Self::Xml)
     }
 
     pub fn print(self, stored: &[u8], encoding: Encoding, out: &mut Vec<u8>) -> Result<()> {
@@ -81,6 +85,8 @@ impl Printed {
                 });
             }
             Self::NodeTree => out.extend_from_slice(stored),
+            Self::Tsquery => tsquery::print(stored, out)?,
+            Self::Xml => xml::print(stored, out),
         }
         encoding.convert(out, start)
     }

@@ -9,7 +9,7 @@ use crate::types::{PgType, numeric};
 /// Whether a base type's values depend on the encoding.
 pub fn has_text(pg_type: &PgType) -> bool {
     use PgType::*;
-    matches!(pg_type, Text | Json | Jsonb | Jsonpath | Tsvector | Hstore | Ltree)
+    matches!(pg_type, Text | Json | Jsonb | Tsvector | Hstore | Ltree)
 }
 
 pub fn send(
