@@ -6,6 +6,8 @@
 mod decoder;
 mod form;
 mod nested;
+#[cfg(test)]
+mod tests;
 mod tuple;
 mod varlena;
 
