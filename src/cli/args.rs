@@ -10,6 +10,7 @@ use clap::{Args, Parser, Subcommand};
 
 use super::console::LogFormat;
 use super::values::{address, duration, max_lag, size};
+use crate::jobs::physical::FileChoices;
 use crate::jobs::{MaxLag, OnGap, SubscriptionChoices};
 use crate::journal::Fsync;
 use crate::lake::{Confirm, Deletes, FormatChoices, PartitionRule};
@@ -42,10 +43,10 @@ pub struct Cli {
 pub enum Command {
     /// Copy a database into a lake, and on later runs add what has changed
     Sync(Box<Sync>),
-    /// Write tables as files, from a server or from a lake at any point
+    /// Write tables as files: from a server, or at any point from a lake, an archive or a backup
     #[command(after_help = POINTS)]
     Export(Export),
-    /// Write the changes between two points of a lake
+    /// Write the changes between two points of a lake, an archive or a backup
     #[command(after_help = POINTS)]
     Changes(Changes),
     /// Show a lake's position, lag, tables, history and warnings
@@ -111,12 +112,23 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Sync {
+    /// A server (postgres://… or 'host=… dbname=…'), or an archive
+    pub source: String,
     #[command(flatten)]
-    pub server: Server,
+    pub password: Password,
     /// A folder, or one in s3://, gs:// or az://: new, empty, or a lake of this database
     pub lake: PathBuf,
     #[command(flatten)]
     pub subscription: Subscription,
+    /// From an archive: the database to read [default: the only one besides postgres]
+    #[arg(long, value_name = "NAME")]
+    pub database: Option<String>,
+    /// Take the first copy from a physical backup, or from this archive, instead of scanning the tables
+    #[arg(long, value_name = "physical|ARCHIVE")]
+    pub base: Option<PathBuf>,
+    /// Keep the backup of --base physical, in LAKE/_pg_arrow/archive
+    #[arg(long, requires = "base")]
+    pub keep_archive: bool,
     /// Copy the tables that match again
     #[arg(long, value_name = "PATTERN")]
     pub resync: Vec<Pattern>,
@@ -201,13 +213,13 @@ pub struct StateDir {
 
 #[derive(Args)]
 pub struct Export {
-    /// A server (postgres://… or 'host=… dbname=…') or a lake
+    /// A server (postgres://… or 'host=… dbname=…'), a lake, an archive, a base backup or a data directory
     pub source: String,
     #[command(flatten)]
     pub output: Output,
     #[command(flatten)]
     pub tables: Tables,
-    /// From a lake: the rows as they were at this point
+    /// The rows as they were at this point; not from a server
     #[arg(long, value_name = "POINT")]
     pub at: Option<Point>,
     /// From a server: the result of this SELECT instead of tables
@@ -220,11 +232,13 @@ pub struct Export {
     pub state: StateDir,
     #[command(flatten)]
     pub password: Password,
+    #[command(flatten)]
+    pub files: FileChoices,
 }
 
 #[derive(Args)]
 pub struct Changes {
-    /// A lake
+    /// A lake, an archive or a base backup
     pub source: String,
     #[command(flatten)]
     pub output: Output,
@@ -247,6 +261,8 @@ pub struct Changes {
     pub follow: bool,
     #[command(flatten)]
     pub state: StateDir,
+    #[command(flatten)]
+    pub files: FileChoices,
 }
 
 #[derive(Args)]

@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::args::{Changes, Command, Export, Output, Status, Sync, endpoint};
-use super::{archive, demo, expire, physical, reports, verify};
-use crate::jobs::{self, ChangesRequest, Control, Exported, JournalSettings, ServerExport, SyncRequest};
-use crate::journal::Fsync;
-use crate::lake::{Confirm, Lake};
+use super::args::{Changes, Command, Export, Output, Status, endpoint};
+use super::{archive, demo, expire, physical, reports, sync, verify};
+use crate::jobs::physical::{FileChoices, Source, changes_of_files};
+use crate::jobs::{self, ChangesRequest, Control, Exported, ServerExport};
+use crate::lake::Lake;
 use crate::model::{Error, Progress, Result, Stop};
 use crate::output::Target;
 use crate::server::{Endpoint, redact};
@@ -25,7 +25,7 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
         return Ok(outcome);
     }
     match command {
-        Command::Sync(args) => return sync(&args, &control(args.parallelism.jobs())),
+        Command::Sync(args) => return sync::run(&args, &control(args.parallelism.jobs())),
         Command::Export(args) => return export(&args, &control(args.output.parallelism.jobs())),
         Command::Changes(args) => return changes(&args, &control(args.output.parallelism.jobs())),
         Command::Verify(args) => return verify::run(&args, &control(args.parallelism.jobs())),
@@ -82,7 +82,22 @@ fn open(lake: &Path, stop: &Stop) -> Result<Lake> {
     Lake::open_pinned(&store(lake, stop)?)
 }
 
-fn warn_of_rescues(count: u64, what: &str) {
+/// A source that is no server.
+enum Stored {
+    Lake(Box<Lake>),
+    Files(Source),
+}
+
+fn open_source(source: &str, choices: &FileChoices, stop: &Stop) -> Result<Stored> {
+    let path = Path::new(source);
+    if let Some(source) = Source::find(path, || store(path, stop), choices, stop)? {
+        return Ok(Stored::Files(source));
+    }
+    let lake = open(path, stop)?;
+    choices.refuse("a lake").map(|()| Stored::Lake(lake.into()))
+}
+
+pub fn warn_of_rescues(count: u64, what: &str) {
     if count > 0 {
         tracing::warn!(
             "{count} rescued {what}(s): where a column cannot hold a value, _rescued has its text"
@@ -112,55 +127,17 @@ pub fn end_soon_after(stop: Stop, status: i32, last_words: &'static str) {
     });
 }
 
-fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
-    let started = Instant::now();
-    let endpoint = args.server.endpoint()?;
-    let request = SyncRequest {
-        endpoint,
-        lake: store(&args.lake, &control.stop)?,
-        choices: args.subscription.choices(),
-        max_file_bytes: args.max_file_size,
-        formats: args.formats.clone(),
-        partition_by: args.partition_by(),
-        deletes: args.deletes,
-        keep: args.keep,
-        batch_rows: args.batch_rows.map(|rows| rows.get() as u64),
-        resync: args.resync.clone(),
-        strict: args.strict,
-        follow: args.follow,
-        interval: args.interval,
-        transport: args.transport,
-        state_dir: args.state.state_dir.clone(),
-        journal: JournalSettings { fsync: args.fsync, confirm: args.confirm, limit: args.journal_limit },
-        on_gap: args.on_gap,
-        reattach: args.reattach,
-        listen: args.listen,
-    };
-    if args.follow {
-        end_soon_after(
-            control.stop.clone(),
-            0,
-            "stopping before the last commit is done; the next run goes on from there",
-        );
-        if (args.confirm, args.fsync) == (Confirm::Journal, Fsync::Off) {
-            tracing::warn!("with --confirm journal and --fsync off, a power loss makes a gap");
-        }
-    }
-    let report = jobs::sync(&request, control)?;
-    warn_of_rescues(report.rescued_values, "value");
-    if args.report.json {
-        reports::print_json(&report)?;
-    }
-    Ok(Outcome::Done(Some(reports::sync_summary(&report, started.elapsed()))))
-}
-
 fn export(args: &Export, control: &Control) -> Result<Outcome> {
     let (started, target, selection) =
         (Instant::now(), args.output.target(&control.stop)?, args.tables.selection());
     let styling = args.output.styling(&target);
     let (exported, range) = if Endpoint::recognizes(&args.source) {
+        args.files.refuse("a server")?;
         if args.at.is_some() {
-            return Err(Error::usage("--at needs a lake: a server has only its present rows").hint(
+            return Err(Error::usage(
+                "--at needs a lake, an archive or a backup: a server has only its present rows",
+            )
+            .hint(
                 "Keep a lake with `pg_arrow sync SOURCE LAKE`, then run: pg_arrow export LAKE OUT --at POINT",
             ));
         }
@@ -174,16 +151,27 @@ fn export(args: &Export, control: &Control) -> Result<Outcome> {
         };
         (jobs::export_server(&request, &target, control)?, String::new())
     } else {
-        let mut lake = open(Path::new(&args.source), &control.stop)?;
         if args.query.is_some() {
             return Err(Error::usage("--query needs a server").hint(
                 "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
             ));
         }
-        if args.at.is_none_or(|point| lake.resolve(point).is_err()) {
-            lake = jobs::with_journal(lake, args.state.state_dir.as_deref(), &selection, &control.stop)?;
-        }
-        let exported = jobs::export_lake(&lake, &selection, args.at, &styling, &target, control)?;
+        let exported = match open_source(&args.source, &args.files, &control.stop)? {
+            Stored::Files(source) => {
+                jobs::export_files((source, &args.files), &selection, args.at, &styling, &target, control)?
+            }
+            Stored::Lake(mut lake) => {
+                if args.at.is_none_or(|point| lake.resolve(point).is_err()) {
+                    *lake = jobs::with_journal(
+                        *lake,
+                        args.state.state_dir.as_deref(),
+                        &selection,
+                        &control.stop,
+                    )?;
+                }
+                jobs::export_lake(&lake, &selection, args.at, &styling, &target, control)?
+            }
+        };
         let range = format!(" at {}", exported.manifest.target_lsn);
         (exported, range)
     };
@@ -200,20 +188,30 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         before: args.before,
         net: args.net,
     };
-    let (mut lake, state_dir) =
-        (open(Path::new(&args.source), &control.stop)?, args.state.state_dir.as_deref());
-    let exported = if args.follow {
-        end_soon_after(
-            control.stop.clone(),
-            1,
-            "stopping, perhaps inside a transaction: nobody reads the output",
-        );
-        jobs::follow_changes(lake, state_dir, &request, &target, &control.stop)?
-    } else {
-        if [args.from, args.to].into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
-            lake = jobs::with_journal(lake, state_dir, &request.selection, &control.stop)?;
+    let state_dir = args.state.state_dir.as_deref();
+    let exported = match open_source(&args.source, &args.files, &control.stop)? {
+        Stored::Files(_) if args.follow || args.net => {
+            return Err(Error::usage(format!(
+                "{} needs a lake",
+                if args.net { "--net" } else { "--follow" }
+            ))
+            .hint("Keep one with `pg_arrow sync ARCHIVE LAKE`, and read the changes from that."));
         }
-        jobs::changes(&lake, &request, &target, control)?
+        Stored::Files(source) => changes_of_files(source, &args.files, &request, &target, control)?,
+        Stored::Lake(lake) if args.follow => {
+            end_soon_after(
+                control.stop.clone(),
+                1,
+                "stopping, perhaps inside a transaction: nobody reads the output",
+            );
+            jobs::follow_changes(*lake, state_dir, &request, &target, &control.stop)?
+        }
+        Stored::Lake(mut lake) => {
+            if [args.from, args.to].into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
+                *lake = jobs::with_journal(*lake, state_dir, &request.selection, &control.stop)?;
+            }
+            jobs::changes(&lake, &request, &target, control)?
+        }
     };
     let from = exported.manifest.base_lsn.map(|from| format!(" after {from}")).unwrap_or_default();
     written(

@@ -12,6 +12,7 @@ mod physical;
 mod reports;
 #[cfg(test)]
 mod schemas;
+mod sync;
 mod values;
 mod verify;
 

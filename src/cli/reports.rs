@@ -81,7 +81,8 @@ pub fn output_summary(
 }
 
 pub fn status(report: &StatusReport) -> String {
-    let mut text = format!("source    {}\nslot      {}\n", report.source, report.slot);
+    let mut text = format!("source    {}\n", report.source);
+    text.extend((!report.slot.is_empty()).then(|| format!("slot      {}\n", report.slot)));
     if let (Some(position), Some(time), Some(lag), Some(from)) =
         (report.position, report.time, report.lag_seconds, report.history_from)
     {

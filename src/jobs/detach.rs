@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::sync::same_database;
+use super::sync::{drop_base_slot, same_database};
 use crate::lake::{Intake, Lake, Origin, Writer};
 use crate::model::{Context, Error, Result, Stop};
 use crate::server::publication::{drop_statement, own_names, run_briefly};
@@ -98,6 +98,7 @@ pub(super) fn remove(
     report.slots.extend(found.map(|_| slot.to_string()));
     if !dry_run {
         slot.drop(connection)?;
+        origin.iter().try_for_each(|origin| drop_base_slot(connection, origin))?;
         let statements: String = report.publications.iter().map(|name| drop_statement(name)).collect();
         run_briefly(connection, &statements)
             .context(|| format!("the slot {slot} is gone, but its publications could not be dropped"))?;

@@ -23,12 +23,15 @@ pub use check::{CheckReport, check};
 pub use compact::{CompactReport, compact};
 pub use detach::{DetachReport, detach};
 pub use expire::{ExpireReport, expire};
-pub use export::{Exported, ServerExport, export_lake, export_server};
+pub use export::{Exported, ServerExport, export_files, export_lake, export_server};
 pub use follow_changes::follow_changes;
 pub use lake_tables::with_journal;
 pub use monitor::Activity;
 pub use status::{CommitReport, MaxLag, StatusReport, TableState, commits, status, transactions};
-pub use sync::{JournalSettings, OnGap, SubscriptionChoices, SyncReport, SyncRequest, sync};
+pub use sync::{
+    ArchiveSource, BaseSource, JournalSettings, OnGap, SubscriptionChoices, SyncReport, SyncRequest, sync,
+    sync_archive,
+};
 pub use verify::{Example, Likeness, RowFault, TableComparison, VerifyReport, VerifyRequest, verify};
 
 use crate::model::{Progress, Stop};

@@ -20,6 +20,7 @@ const STALE_SECONDS: f64 = 10.0;
 pub struct StatusReport {
     /// The server that was last read.
     pub source: String,
+    /// Empty for a lake that is fed from an archive, as the publications are.
     pub slot: String,
     pub publications: Vec<String>,
     /// The number of the last commit.
@@ -173,11 +174,11 @@ pub fn status(
         status.lag_seconds = since.or(state.origin.start).map(|since| since.time.seconds_ago());
     }
     tables.sort_by(|a, b| a.name.cmp(&b.name));
-    let slot = &state.origin.subscription.slot;
+    let (slot, has_slot) = (&state.origin.subscription.slot, state.origin.generation.is_none());
     let mut warnings = Vec::from_iter(state.origin.formats.warning(&lake.store));
     if state.origin.detached {
         warnings.push("the lake is detached from its source, and gets no more changes".to_owned());
-    } else if range.is_none() {
+    } else if range.is_none() && has_slot {
         warnings.push(format!("the first sync has not finished; the slot {slot} may exist and hold WAL"));
     }
     if vitals.slot.is_some_and(|slot| slot.wal_held_bytes.is_none()) && !state.origin.detached {
@@ -214,8 +215,8 @@ pub fn status(
     });
     Ok(StatusReport {
         source: state.origin.server.clone(),
-        slot: slot.to_string(),
-        publications: state.origin.subscription.publications(),
+        slot: if has_slot { slot.to_string() } else { String::new() },
+        publications: if has_slot { state.origin.subscription.publications() } else { Vec::new() },
         version: state.version(),
         position: range.map(|(_, end)| end.lsn),
         time: vitals.complete.map(|complete| complete.time),

@@ -37,14 +37,14 @@ mod wanted;
 mod write;
 
 pub use audit::{Audit, Unpublished, audit};
-pub use era::{Era, widens};
+pub use era::{Era, change_batch, widens};
 pub use expiry::Expiry;
 pub use formats::{FormatChoices, Formats};
 pub use horizon::Horizon;
 pub use layout::{Deletes, LayoutRules};
 pub use open::Lake;
 pub use partition::PartitionRule;
-pub use read::{ChangeReader, RowReader};
+pub use read::{ChangeReader, RowReader, with_before};
 pub use state::{Commit, Confirm, Entry, Gap, Origin, Totals};
 pub use state_dir::StateDir;
 pub use table::{DataFile, FileKind, Halt, Header, Span, Table};

@@ -64,6 +64,8 @@ pub struct Origin {
     pub id: String,
     /// The server's address when it was last read, without any password.
     pub server: String,
+    /// For a lake that is fed from an archive, whose place `server` then is: the generation that was last read.
+    pub generation: Option<u32>,
     pub system_id: String,
     pub timeline: u32,
     /// The server's version, as `server_version_num`.

@@ -233,7 +233,8 @@ impl<D: Destination> Part<'_, D> {
         Ok(())
     }
 
-    fn flush(&mut self) -> Result<()> {
+    /// Ends the row group or the batch.
+    pub fn flush(&mut self) -> Result<()> {
         let piece = match (self.group.take(), std::mem::take(&mut self.batches).as_slice()) {
             (Some(group), _) => Piece::Group(group.close()?),
             (None, []) => return Ok(()),

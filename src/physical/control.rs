@@ -42,6 +42,8 @@ pub struct Checkpoint {
     pub full_page_writes: bool,
     /// With its epoch.
     pub next_xid: u64,
+    /// The next multixact, and where its members will lie.
+    pub next_multi: (u32, u32),
     /// In whole seconds.
     pub time: Time,
     pub shutdown: bool,
@@ -57,7 +59,8 @@ impl Checkpoint {
             previous_timeline: fields.u32()?,
             full_page_writes: fields.u8()? != 0,
             next_xid: fields.skip(7)?.u64()?,
-            time: Time(fields.skip(32)?.u64()?.cast_signed().saturating_mul(1_000_000)),
+            next_multi: (fields.skip(4)?.u32()?, fields.u32()?),
+            time: Time(fields.skip(20)?.u64()?.cast_signed().saturating_mul(1_000_000)),
             shutdown,
         })
     }
@@ -102,7 +105,9 @@ impl Parameters {
 /// Offsets in `ControlFileData`.
 const MIN_RECOVERY_POINT: usize = 136;
 const WAL_LEVEL: usize = 172;
+const BLOCK_SIZE: usize = 216;
 const SEGMENT_SIZE: usize = 228;
+const CHECKSUM_VERSION: usize = 252;
 
 const DB_SHUTDOWNED: u32 = 1;
 
@@ -117,6 +122,10 @@ pub struct ControlFile {
     pub min_recovery_point: Lsn,
     pub parameters: Parameters,
     pub segment_size: u32,
+    pub block_size: u32,
+    /// How many blocks a file of a relation has at most.
+    pub file_blocks: u32,
+    pub has_checksums: bool,
     bytes: Vec<u8>,
     crc_offset: usize,
 }
@@ -153,6 +162,9 @@ impl ControlFile {
             min_recovery_point: Fields::new(bytes).skip(MIN_RECOVERY_POINT)?.lsn()?,
             parameters: Parameters::read_limits(settings.skip(4)?, wal_level)?,
             segment_size: Fields::new(bytes).skip(SEGMENT_SIZE)?.u32()?,
+            block_size: Fields::new(bytes).skip(BLOCK_SIZE)?.u32()?,
+            file_blocks: Fields::new(bytes).skip(BLOCK_SIZE + 4)?.u32()?,
+            has_checksums: Fields::new(bytes).skip(CHECKSUM_VERSION)?.u32()? != 0,
             bytes: bytes.to_vec(),
             crc_offset,
         })

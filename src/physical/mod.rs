@@ -1,18 +1,26 @@
 //! PostgreSQL's own files, of each supported `version`: the `wal`, a timeline's `history`, and the `control` file.
+//! The `files` of a backup or a data directory have the `heap`, onto which the WAL is replayed. The `catalog` there says
+//! how to read its `rows`, and a `capture` turns the replay into changes.
 //!
 //! They are read as a little-endian machine with 8-byte alignment writes them.
 
+mod capture;
 mod catalog;
 mod control;
 mod fields;
+mod files;
+mod heap;
 mod history;
 mod pglz;
 mod rows;
 mod version;
 mod wal;
 
+pub use capture::{Alteration, Capture, Consumer, Row};
 pub use catalog::{ClassRow, Database, DiskCatalog, Heaps, databases};
 pub use control::{Checkpoint, ControlFile, Parameters, WalLevel};
+pub use files::{Backup, Files, Reader};
+pub use heap::{Action, Applied, Cluster, DiskLeaf, DiskTable, Ground, Tables, Touch, View, Wish};
 pub use history::History;
 pub use rows::{RowDecoder, Scratch, Toast};
 pub use version::Version;

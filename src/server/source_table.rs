@@ -29,7 +29,7 @@ pub struct SourceTable {
     pub leaves: BTreeMap<u32, Leaf>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Leaf {
     pub name: TableName,
     /// Its `relfilenode`, which changes when it is truncated or rewritten.

@@ -25,6 +25,7 @@ mod iceberg;
 mod key_index;
 mod layout;
 mod migrations;
+mod offline;
 mod postgis;
 mod reports;
 mod restore;

@@ -18,7 +18,7 @@ use crate::server::pgoutput::{self, Cell, Change, Message, Relation};
 
 const TRANSACTION_MEMORY: usize = 8 << 20;
 /// What the changes of all tables together may take in memory before the largest are written.
-const PENDING_BYTES: usize = 64 << 20;
+pub const PENDING_BYTES: usize = 64 << 20;
 /// The `_seq` values set aside for emptying a partition whose rows cannot be counted yet.
 const ROOM_FOR_DELETES: i64 = 1 << 40;
 
@@ -315,13 +315,7 @@ impl Applier {
         self.applied(table, stamp);
         self.pending_bytes += bytes;
         if self.pending_bytes > self.most_pending {
-            let sizes =
-                |writer: &Writer| writer.drafts.iter().flat_map(Draft::pending_bytes).collect::<Vec<_>>();
-            let held = sizes(writer);
-            if held.iter().sum::<usize>() > self.most_pending / 2 {
-                writer.flush(held.iter().sum::<usize>() / (2 * held.len()))?;
-            }
-            self.pending_bytes = sizes(writer).iter().sum();
+            self.pending_bytes = writer.make_room(self.most_pending)?;
         }
         Ok(rows.into())
     }

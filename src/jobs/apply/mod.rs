@@ -9,6 +9,6 @@ mod replay;
 mod route;
 mod tail;
 
-pub use applier::{Applier, heaps};
+pub use applier::{Applier, PENDING_BYTES, heaps};
 pub use replay::Replay;
 pub use tail::Tail;

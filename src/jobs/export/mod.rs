@@ -1,8 +1,11 @@
-//! `export`: the rows of tables at one point, from a `server` or a `lake`.
+//! `export`: the rows of tables at one point, from a `lake`, or in one `attempt` or two from a `server` or its `files`.
 
+mod attempt;
+mod files;
 mod lake;
 mod server;
 
+pub use files::export_files;
 pub use lake::export_lake;
 pub use server::{ServerExport, export_server};
 

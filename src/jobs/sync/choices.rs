@@ -6,7 +6,7 @@ use super::SyncRequest;
 use crate::lake::{Lake, LayoutRules};
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName, Wanted};
 use crate::server::{self, Connection, KeylessRule, SlotName, Subscription, Survey};
-use crate::types::{CastRule, ColumnRules};
+use crate::types::{CastRule, Column, ColumnRules};
 
 /// What the user has said. For the rest, a lake goes by what it remembers.
 #[derive(Default)]
@@ -35,7 +35,7 @@ impl SubscriptionChoices {
     pub(super) fn over(
         &self,
         remembered: &Subscription,
-        connection: &mut Connection,
+        search_path: impl FnOnce() -> Result<Vec<String>>,
     ) -> Result<Subscription> {
         let fixed = |flag: &str, value: String| {
             Error::usage(format!("this lake was made with {value}, and {flag} cannot change"))
@@ -53,11 +53,8 @@ impl SubscriptionChoices {
             include: given(&self.selection.include, &remembered.selection.include),
             exclude: given(&self.selection.exclude, &remembered.selection.exclude),
         };
-        let search_path = if selection == remembered.selection {
-            remembered.search_path.clone()
-        } else {
-            server::search_path(connection)?
-        };
+        let search_path =
+            if selection == remembered.selection { remembered.search_path.clone() } else { search_path()? };
         let keyless = if self.keyless.is_empty() { &remembered.keyless } else { &self.keyless }.clone();
         let columns = self.column_rules(&remembered.columns);
         let none_lifted = remembered.columns.exclude.iter().all(|pattern| columns.exclude.contains(pattern));
@@ -121,12 +118,23 @@ pub(super) fn check_choices(
         .map_or(Ok(()), |finding| Err(finding.error("sync")))
 }
 
+/// Those of each selected table.
+type Columns = Vec<(TableName, Vec<Column>)>;
+
+pub(super) fn selected_columns(connection: &mut Connection, subscription: &Subscription) -> Result<Columns> {
+    let survey = server::read_only(connection, |connection| Survey::read(connection, subscription))?;
+    Ok(survey
+        .candidates
+        .iter()
+        .map(|candidate| (candidate.source.name.clone(), candidate.source.columns()))
+        .collect())
+}
+
 /// The layout that is asked for. A new rule must fit some table, since it is most often a typing error if it does not.
-pub(super) fn layout(
-    request: &SyncRequest,
+pub(super) fn layout<S>(
+    request: &SyncRequest<S>,
     remembered: &LayoutRules,
-    subscription: &Subscription,
-    connection: &mut Connection,
+    tables: impl FnOnce() -> Result<Columns>,
 ) -> Result<LayoutRules> {
     let rules = LayoutRules {
         partition_by: request.partition_by.as_ref().unwrap_or(&remembered.partition_by).clone(),
@@ -137,22 +145,19 @@ pub(super) fn layout(
     if new.is_empty() {
         return Ok(rules);
     }
-    let survey = server::read_only(connection, |connection| Survey::read(connection, subscription))?;
+    let tables = tables()?;
     for rule in new {
         let refuse = |why: String| Error::refused(format!("cannot partition by {rule}: {why}"));
-        let sources = survey.candidates.iter().map(|candidate| &candidate.source);
-        let matching: Vec<_> = sources.filter(|source| rule.tables.matches(&source.name)).collect();
-        let Some(first) = matching.first() else {
+        let matching = || tables.iter().filter(|(name, _)| rule.tables.matches(name));
+        let Some((first, its)) = matching().next() else {
             return Err(refuse(format!("no selected table matches {}", rule.tables))
                 .hint("Check the spelling, and -t and -T."));
         };
-        let columns = matching
-            .iter()
-            .flat_map(|source| source.columns().into_iter().map(|column| (&source.name, column)));
+        let columns = matching().flat_map(|(name, columns)| columns.iter().map(move |column| (name, column)));
         let named: Vec<_> = columns.filter(|(_, column)| column.name == rule.column).collect();
         if named.is_empty() {
-            let names: Vec<_> = first.columns().into_iter().map(|column| column.name).collect();
-            return Err(refuse(format!("{} has no column {}", first.name, rule.column))
+            let names: Vec<_> = its.iter().map(|column| column.name.as_str()).collect();
+            return Err(refuse(format!("{first} has no column {}", rule.column))
                 .hint(format!("It has {}. A name with capitals needs double quotes.", names.join(", "))));
         }
         for (table, column) in named.iter().filter(|(table, _)| rules.rule_for(table) == Some(rule)) {

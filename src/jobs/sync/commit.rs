@@ -7,7 +7,7 @@ use crate::model::{Lsn, Result};
 use crate::server::Moment;
 
 /// The transactions of one commit are listed in memory.
-const MOST_TRANSACTIONS: usize = 1_000_000;
+pub(super) const MOST_TRANSACTIONS: usize = 1_000_000;
 /// With nothing to store, a commit still lets the slot move on, and extends the history.
 pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(60);
 /// More WAL than an idle server writes by itself. It is let go sooner, but ever less often while it keeps coming.

@@ -2,7 +2,7 @@
 
 use super::recheck::same_history;
 use crate::journal::Recovered;
-use crate::lake::{Confirm, Lake, StateDir};
+use crate::lake::{Confirm, Lake, Origin, StateDir};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::server::{Connection, FeedSettings, Publication, Slot, System, Transport};
 
@@ -23,7 +23,19 @@ pub(super) fn stranger(lake: &Lake, system: &System) -> Option<String> {
     })
 }
 
+pub(super) fn has_slot(lake: &Lake) -> Result<()> {
+    let Origin { server, generation, .. } = &lake.state.origin;
+    generation.map_or(Ok(()), |_| {
+        Err(Error::refused(format!(
+            "{} is fed from the archive {server}, and has nothing on a server",
+            lake.store
+        ))
+        .hint("Give that archive as the source of a sync, and no source to verify."))
+    })
+}
+
 pub fn same_database(lake: &Lake, system: &System) -> Result<()> {
+    has_slot(lake)?;
     let (origin, Some(why)) = (&lake.state.origin, stranger(lake, system)) else { return Ok(()) };
     let error = Error::refused(format!("{} is the lake of {why}", lake.store))
         .hint(format!("It was last synced from {}. Give that SOURCE, or use a new folder.", origin.server));

@@ -5,6 +5,7 @@ use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
+use super::physical_base::PhysicalBase;
 use crate::jobs::Control;
 use crate::lake::{BaseFiles, Era, NewFile, Run};
 use crate::model::{ErrorKind, Lsn, Result, TableName};
@@ -31,12 +32,13 @@ pub struct Order {
     pub leaves: BTreeSet<u32>,
 }
 
-pub struct Job {
+pub(super) struct Job {
     pub endpoint: Endpoint,
     pub subscription: Subscription,
     pub run: Arc<Run>,
     pub max_file_bytes: u64,
     pub orders: Vec<Order>,
+    pub physical: Option<PhysicalBase>,
     pub control: Control,
     /// The table that could not be read.
     pub culprit: Arc<OnceLock<usize>>,
@@ -68,7 +70,7 @@ pub struct Copier {
 }
 
 impl Copier {
-    pub fn start(mut job: Job, first: Option<FirstSnapshot>) -> Result<Self> {
+    pub(super) fn start(mut job: Job, first: Option<FirstSnapshot>) -> Result<Self> {
         job.control.stop = job.control.stop.child();
         let culprit = Arc::clone(&job.culprit);
         let (control, (sender, results)) = (job.control.clone(), mpsc::channel());
@@ -132,6 +134,11 @@ impl Job {
             };
             let mut snapshot = Snapshot::adopt(connection, &created.snapshot)?;
             drop(exporter);
+            if let Some(physical) = &self.physical {
+                let survey = Survey::read(&mut snapshot.connection, &self.subscription)?;
+                snapshot.end()?;
+                return physical.copy(self, &survey, created.position, |copied| drop(results.send(copied)));
+            }
             match self.copy(&mut snapshot, created.position, results)? {
                 Locked::Yes => return snapshot.end().map(drop),
                 not_yet => {

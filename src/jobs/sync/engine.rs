@@ -23,7 +23,7 @@ use crate::server::pgoutput::AFTER_MALFORMED;
 use crate::server::{self, Connection, Moment, Unseen};
 
 /// While catching up, nobody waits for fresh rows, and fewer commits make fewer files.
-const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
+pub(super) const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
 /// A run that is to end takes no more snapshots than this for tables that keep changing.
 const MOST_COPIES: u32 = 6;
 

@@ -1,6 +1,6 @@
 //! Sets a new lake up, and takes back what is of no use if its first run fails.
 
-use super::choices::layout;
+use super::choices::{layout, selected_columns};
 use super::prepare::{Opening, intake, state_dir_text};
 use super::session::Session;
 use crate::jobs::{check, detach};
@@ -8,7 +8,7 @@ use crate::lake::{Lake, Origin, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::server::{self, Connection, Subscription, System};
 
-const DEFAULT_FILE_BYTES: u64 = 256 << 20;
+pub(super) const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 
 /// Records what is about to be made in the source, so that whatever happens next, the lake knows of it.
 pub(super) fn begin(
@@ -26,13 +26,13 @@ pub(super) fn begin(
             let (choices, old) = (&request.choices, earlier.subscription.clone());
             let (slot, publication) =
                 (choices.slot.clone().unwrap_or(old.slot), choices.publication.clone().or(old.publication));
-            choices.over(&Subscription { slot, publication, ..old }, connection)?
+            choices.over(&Subscription { slot, publication, ..old }, || server::search_path(connection))?
         }
         None => request.choices.fresh(connection)?,
     };
     check::examine(connection, &subscription, None)?.into_result()?;
     let remembered = earlier.map(|earlier| earlier.layout.clone()).unwrap_or_default();
-    let layout = layout(request, &remembered, &subscription, connection)?;
+    let layout = layout(request, &remembered, || selected_columns(connection, &subscription))?;
     if subscription.slot.claim(connection, stop)?.is_some() {
         return Err(Error::refused(format!(
             "the slot {} has just been created by someone else",
@@ -43,6 +43,7 @@ pub(super) fn begin(
     let origin = Origin {
         id: format!("{:016x}", getrandom::u64().map_err(Error::refused)?),
         server: connection.endpoint().to_string(),
+        generation: None,
         system_id: system.id,
         timeline: system.timeline,
         database: system.database,

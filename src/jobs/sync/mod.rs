@@ -6,7 +6,10 @@
 //! for a follower the journal that `live` keeps. Before a `commit`, `settle` has the catalog read, our publication put
 //! right (`publish`), and a `verdict` passed on each table, which `migrate` carries out. While the catalog stays
 //! `calm`, a follower needs none of that. Meanwhile the `copier` takes bases, `upkeep` merges files, and `expiry` removes old ones.
+//!
+//! A `physical_base` can take the place of the copier's scans, and a lake can be fed from an `archive` alone.
 
+mod archive;
 mod calm;
 mod choices;
 mod commit;
@@ -19,6 +22,7 @@ mod live;
 mod mend;
 mod migrate;
 mod outage;
+mod physical_base;
 mod prepare;
 mod publish;
 mod recheck;
@@ -33,8 +37,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use archive::{ArchiveSource, sync_archive};
 pub use choices::SubscriptionChoices;
 pub(super) use continuity::same_database;
+pub use physical_base::BaseSource;
+pub(super) use physical_base::drop_base_slot;
 use schemars::JsonSchema;
 use serde::Serialize;
 pub use service::sync;
@@ -45,8 +52,8 @@ use crate::model::{Keep, Lsn, Pattern};
 use crate::server::{Endpoint, Transport};
 use crate::store::Store;
 
-pub struct SyncRequest {
-    pub endpoint: Endpoint,
+pub struct SyncRequest<Source = Endpoint> {
+    pub source: Source,
     pub lake: Store,
     pub choices: SubscriptionChoices,
     pub max_file_bytes: Option<u64>,
@@ -58,6 +65,8 @@ pub struct SyncRequest {
     pub batch_rows: Option<u64>,
     /// The tables that get a new base.
     pub resync: Vec<Pattern>,
+    /// Where the first copy comes from, unless from `COPY`.
+    pub base: Option<BaseSource>,
     pub strict: bool,
     pub follow: bool,
     /// The time between commits while following or copying.

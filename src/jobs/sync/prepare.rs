@@ -1,7 +1,7 @@
 //! Before a session's work: checks that the lake and the source belong together, and brings both to one position.
 
-use super::choices::{check_choices, layout};
-use super::continuity::{same_database, stranger};
+use super::choices::{check_choices, layout, selected_columns};
+use super::continuity::{has_slot, same_database, stranger};
 use super::copier::FirstSnapshot;
 use super::first_run::begin;
 use super::mend::{self, Remedies};
@@ -46,7 +46,7 @@ impl Opening<'_> {
         let Self { request, stop, .. } = self;
         let mut lake =
             if self.reattach { Some(Lake::open(&request.lake)?) } else { Lake::find(&request.lake)? };
-        lake.iter().try_for_each(|lake| self.check_heir(lake))?;
+        lake.iter().try_for_each(|lake| self.check_heir(lake).and_then(|()| has_slot(lake)))?;
         let endpoint = match lake.is_none() && request.choices.publication.is_none() {
             true => self.endpoint.preferring_primary(),
             false => self.endpoint.clone(),
@@ -105,12 +105,16 @@ impl Opening<'_> {
                 Remedies { reattach: self.reattach, on_gap: request.on_gap },
             )?;
         }
-        let subscription = request.choices.over(&remembered.subscription, &mut session.connection)?;
+        let subscription = request
+            .choices
+            .over(&remembered.subscription, || server::search_path(&mut session.connection))?;
         if stranger(&lake, &session.system).is_none() {
             check_choices(&lake, &subscription, &mut session.connection)?;
         }
         let origin = Origin {
-            layout: layout(request, &remembered.layout, &subscription, &mut session.connection)?,
+            layout: layout(request, &remembered.layout, || {
+                selected_columns(&mut session.connection, &subscription)
+            })?,
             keep: request.keep.unwrap_or(remembered.keep),
             subscription,
             max_file_bytes: request.max_file_bytes.unwrap_or(remembered.max_file_bytes),
@@ -123,7 +127,7 @@ impl Opening<'_> {
     }
 }
 
-pub(super) fn state_dir_text(request: &SyncRequest) -> Result<Option<String>> {
+pub(super) fn state_dir_text<S>(request: &SyncRequest<S>) -> Result<Option<String>> {
     let text = |path: &std::path::PathBuf| {
         let absolute = std::path::absolute(path)?.into_os_string().into_string();
         absolute.map_err(|_| Error::usage("the name of --state-dir is not UTF-8").hint("Choose another."))
@@ -195,7 +199,7 @@ fn diagnose(request: &SyncRequest, has_lake: bool, error: Error, stop: &Stop) ->
     if error.kind() == ErrorKind::Interrupted || (error.sqlstate()).is_some_and(|code| code == "28P01") {
         return error;
     }
-    let examined = request.endpoint.connect(stop).and_then(|mut connection| {
+    let examined = request.source.connect(stop).and_then(|mut connection| {
         let mut subscription = request.choices.fresh(&mut connection)?;
         if has_lake {
             subscription.slot = server::SlotName::random("pg_arrow")?;

@@ -54,7 +54,7 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
     let (monitor, _threads) = Monitor::start(request.listen, request.follow.then_some(request.interval))?;
     let (known, writers, policy, calm, bridge, gap, mended, told, report) = Default::default();
     let (endpoint, pause, reattach, resync) =
-        (request.endpoint.tagged()?, FIRST_PAUSE, request.reattach, &request.resync[..]);
+        (request.source.tagged()?, FIRST_PAUSE, request.reattach, &request.resync[..]);
     let mut service = Service {
         request,
         control,

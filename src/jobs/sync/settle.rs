@@ -7,8 +7,10 @@ use std::time::{Duration, Instant};
 use super::copier::{Copied, Copier, FirstSnapshot, Job, Order, Piece};
 use super::engine::Engine;
 use super::live::Policy;
+use super::physical_base::{PhysicalBase, drop_base_slot};
 use super::publish::{self, is_taken, settled_survey};
 use crate::jobs::apply::heaps;
+use crate::lake::StateDir;
 use crate::model::{Namespace, Pattern, Result, TableName};
 use crate::server::{self, CatalogDigest, SourceTable, Survey, Unseen};
 
@@ -84,6 +86,7 @@ impl Engine<'_> {
         // Before the copy, whose tables' changes must be kept from its snapshot on.
         self.assign_leaves(&survey, &readings)?;
         if let Some((job, first)) = job {
+            drop_base_slot(self.connection, &self.writer.origin)?;
             self.copies.copier = Some(Copier::start(job, first)?);
         }
         let is_quiet = failures.is_empty()
@@ -241,6 +244,14 @@ impl Engine<'_> {
             return None;
         }
         self.copies.tables = orders.iter().map(|order| order.table).collect();
+        let (origin, source) = (self.writer.origin.clone(), self.request.base.clone());
+        let state_dir = StateDir::of(&self.writer.lake.store, &origin, None).path;
+        // Later copies are of single tables, for which a whole backup would be too much.
+        let is_first = self.copies.jobs == 0
+            && self.writer.lake.state.tables.iter().all(|table| table.header.spans.is_empty());
+        let physical = source
+            .filter(|_| is_first || !self.request.resync.is_empty() && self.copies.jobs == 0)
+            .map(|source| PhysicalBase { source, origin, state_dir });
         self.copies.jobs += 1;
         self.copies.not_before =
             self.request.follow.then(|| Instant::now() + self.request.interval.min(Duration::from_secs(5)));
@@ -251,6 +262,7 @@ impl Engine<'_> {
             max_file_bytes: self.writer.origin.max_file_bytes,
             control: self.control.clone(),
             orders,
+            physical,
             culprit: Default::default(),
         };
         Some((job, first))

@@ -64,7 +64,8 @@ pub fn catch_up(
 /// Everything as the lake remembers it.
 fn plain_sync(connection: &Connection, store: &Store) -> SyncRequest {
     SyncRequest {
-        endpoint: connection.endpoint().clone(),
+        base: None,
+        source: connection.endpoint().clone(),
         lake: store.clone(),
         choices: SubscriptionChoices::default(),
         max_file_bytes: None,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, StructArray};
 use arrow_buffer::NullBuffer;
-use arrow_schema::{DataType, Field, Fields, Schema, SchemaRef};
+use arrow_schema::{DataType, Field, Fields, Schema};
 use roaring::RoaringBitmap;
 
 use super::merge::{Merge, Merged};
@@ -62,20 +62,10 @@ impl<'a> ChangeReader<'a> {
         self.era
     }
 
-    fn schema(&self) -> SchemaRef {
-        let before =
-            self.before.then(|| Arc::new(Field::new(BEFORE, DataType::Struct(self.own_fields()), true)));
-        Arc::new(Schema::new(self.era.schema().fields().iter().cloned().chain(before).collect::<Fields>()))
-    }
-
-    fn own_fields(&self) -> Fields {
-        self.era.schema().fields()[..self.era.columns.len()].into()
-    }
-
     /// With `net`, each key has one row at most.
     pub fn read(&self, net: bool, mut each: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
         let net = net.then(|| Net::new(&self.shelf, self.table, self.era, &self.files)).transpose()?;
-        let (projection, schema) = (Projection::all(self.era), self.schema());
+        let projection = Projection::all(self.era);
         let files = net.as_ref().map_or(&self.files, |net| &net.kept);
         Merge {
             shelf: &self.shelf,
@@ -89,41 +79,49 @@ impl<'a> ChangeReader<'a> {
                 Some(net) => net.restate(self.era, merged)?,
                 None => merged,
             };
-            if self.before { self.add_before(&schema, &merged, &mut each) } else { each(merged.batch) }
+            if self.before { self.add_before(&merged, &mut each) } else { each(merged.batch) }
         })
     }
 
-    fn add_before(
-        &self,
-        schema: &SchemaRef,
-        merged: &Merged,
-        each: &mut impl FnMut(RecordBatch) -> Result<()>,
-    ) -> Result<()> {
-        let (count, at) = (self.era.columns.len(), self.era.ours(after::RESCUED));
+    fn add_before(&self, merged: &Merged, each: &mut impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
+        let count = self.era.columns.len();
         gather(
             &self.shelf,
             self.table,
             &Projection::with_rescued(self.era, 0..count)?,
             &merged.links,
             |rows, old| {
-                let mut columns = merged.batch.slice(rows.start, rows.len()).columns().to_vec();
-                if rescued::any(old.column(count)) {
-                    columns[at] = rescued::column(rows.len(), |row| {
-                        let before = rescued::texts(old.column(count), row)?
-                            .into_iter()
-                            .map(|(name, text)| (format!("{BEFORE}.{name}"), text));
-                        Ok(rescued::texts(&columns[at], row)?.into_iter().chain(before).collect())
-                    })?;
-                }
-                let present: NullBuffer =
-                    merged.links[rows].iter().map(|&link| link != Address::NONE).collect();
-                columns.push(Arc::new(StructArray::try_new(
-                    self.own_fields(),
+                let present = merged.links[rows.clone()].iter().map(|&link| link != Address::NONE).collect();
+                each(with_before(
+                    &merged.batch.slice(rows.start, rows.len()),
                     old.columns()[..count].to_vec(),
-                    Some(present),
-                )?) as ArrayRef);
-                each(RecordBatch::try_new(Arc::clone(schema), columns)?)
+                    old.column(count),
+                    present,
+                )?)
             },
         )
     }
+}
+
+/// Adds `_before` to a change batch, from the `old` versions that are `present`, and their rescued `texts`.
+pub fn with_before(
+    batch: &RecordBatch,
+    old: Vec<ArrayRef>,
+    texts: &ArrayRef,
+    present: NullBuffer,
+) -> Result<RecordBatch> {
+    let (mut columns, at) = (batch.columns().to_vec(), old.len() + after::RESCUED);
+    if rescued::any(texts) {
+        columns[at] = rescued::column(batch.num_rows(), |row| {
+            let before = rescued::texts(texts, row)?
+                .into_iter()
+                .map(|(name, text)| (format!("{BEFORE}.{name}"), text));
+            Ok(rescued::texts(&columns[at], row)?.into_iter().chain(before).collect())
+        })?;
+    }
+    let fields = batch.schema_ref().fields();
+    let own: Fields = fields[..old.len()].into();
+    let before = Arc::new(Field::new(BEFORE, DataType::Struct(own.clone()), true));
+    columns.push(Arc::new(StructArray::try_new(own, old, Some(present))?));
+    Ok(RecordBatch::try_new(Arc::new(Schema::new([&fields[..], &[before]].concat())), columns)?)
 }

@@ -6,7 +6,7 @@ mod merge;
 mod net;
 mod rows;
 
-pub use changes::ChangeReader;
+pub use changes::{ChangeReader, with_before};
 pub use rows::RowReader;
 
 use arrow_array::cast::AsArray;

@@ -20,6 +20,7 @@ use crate::lake::{DataFile, Era, FileKind, Header, Table, links, mask, rescued};
 use crate::model::change::after;
 use crate::model::{Context, Error, ErrorKind, Lsn, Op, Result, Stamp};
 use crate::server::pgoutput::Change;
+use crate::types::RowsBuilder;
 
 /// How much of its work a draft does. Less than all is for a reader of the journal.
 #[derive(Clone, Copy, PartialEq)]
@@ -111,7 +112,7 @@ impl Draft {
             Some(pending) => pending,
             None => {
                 self.flush_leaf(leaf)?;
-                let fresh = Pending::new(&self.era()?.columns, shape);
+                let fresh = Pending::new(&self.era()?.columns, &shape.key, shape.keyless);
                 self.pending.entry(leaf).or_insert(fresh)
             }
         };
@@ -120,6 +121,35 @@ impl Draft {
             Ok(rows) => Ok((rows, pending.bytes() - before)),
             Err(error) => self.undecodable(leaf, error).map(|()| (1, 0)),
         }
+    }
+
+    /// Takes a whole row, whose cells `fill` pushes. With no `key`, only all of it names it. Returns its bytes of memory.
+    #[inline]
+    pub fn push_row(
+        &mut self,
+        leaf: u32,
+        key: &[usize],
+        stamp: (Op, Stamp),
+        fill: impl FnOnce(&mut RowsBuilder) -> Result<()>,
+    ) -> Result<usize> {
+        let fits = |pending: &&mut Pending| {
+            pending.keyless == key.is_empty() && (pending.keyless || *pending.key == *key)
+        };
+        let pending = match self.pending.get_mut(&leaf).filter(fits) {
+            Some(pending) => pending,
+            None => {
+                self.flush_leaf(leaf)?;
+                let columns = &self.era()?.columns;
+                let named = if key.is_empty() { (0..columns.len()).collect() } else { key.into() };
+                let fresh = Pending::new(columns, &named, key.is_empty());
+                self.pending.entry(leaf).or_insert(fresh)
+            }
+        };
+        let before = pending.bytes();
+        fill(&mut pending.rows)?;
+        pending.rows.end_row();
+        pending.stamps.push(stamp);
+        Ok(pending.bytes() - before)
     }
 
     /// A composite type can have changed since the last check, and no message says so.

@@ -61,11 +61,11 @@ pub(super) struct Pending {
 }
 
 impl Pending {
-    pub fn new(columns: &[Column], shape: &Shape) -> Self {
+    pub fn new(columns: &[Column], key: &Arc<[usize]>, keyless: bool) -> Self {
         let rows = RowsBuilder::new(columns);
         Self {
-            key: Arc::clone(&shape.key),
-            keyless: shape.keyless,
+            key: Arc::clone(key),
+            keyless,
             rows,
             stamps: Vec::new(),
             unchanged: Vec::new(),

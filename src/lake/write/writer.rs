@@ -143,6 +143,16 @@ impl Writer {
         self.lake.store.spread(|| self.drafts.par_iter_mut().try_for_each(|draft| draft.flush(least)))
     }
 
+    /// Writes the changes of the largest leaves, if all hold more than half of `most` bytes, and says what is left.
+    pub fn make_room(&mut self, most: usize) -> Result<usize> {
+        let sizes = |writer: &Self| writer.drafts.iter().flat_map(Draft::pending_bytes).collect::<Vec<_>>();
+        let held = sizes(self);
+        if held.iter().sum::<usize>() > most / 2 {
+            self.flush(held.iter().sum::<usize>() / (2 * held.len()))?;
+        }
+        Ok(sizes(self).iter().sum())
+    }
+
     pub fn is_dirty(&self) -> bool {
         self.origin != self.lake.state.origin || self.drafts.iter().any(Draft::is_dirty)
     }

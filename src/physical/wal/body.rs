@@ -28,7 +28,7 @@ pub struct RelFileLocator {
 
 impl RelFileLocator {
     #[inline]
-    pub(super) fn read(fields: &mut Fields<'_>) -> Result<Self> {
+    pub(in crate::physical) fn read(fields: &mut Fields<'_>) -> Result<Self> {
         Ok(Self { tablespace: fields.u32()?, database: fields.u32()?, file: fields.u32()? })
     }
 }

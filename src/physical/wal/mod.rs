@@ -20,7 +20,7 @@ mod tail;
 #[cfg(test)]
 mod tests;
 
-pub use body::{Block, Body};
+pub use body::{Block, Body, Fork, RelFileLocator};
 pub use compose::{blank, end_of_recovery};
 pub use decoder::Decoder;
 pub use event::{Ending, Event};

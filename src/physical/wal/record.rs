@@ -42,6 +42,13 @@ impl<'a> Record<'a> {
         Some(Self { lsn, end, previous, xid: word(4), rmgr, info, crc: word(CRC), version, header, rest })
     }
 
+    /// One that has a kind and nothing else.
+    #[cfg(test)]
+    pub fn bare(version: Version, rmgr: u8, info: u8) -> Self {
+        let (lsn, header) = (Lsn::default(), &[0; HEADER]);
+        Self { lsn, end: lsn, previous: lsn, xid: 0, rmgr, info, crc: 0, version, header, rest: &[] }
+    }
+
     /// With its header, and without padding.
     #[inline]
     pub fn length(&self) -> usize {

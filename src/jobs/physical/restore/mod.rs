@@ -6,7 +6,7 @@
 
 mod conf;
 mod log;
-mod point;
+pub(super) mod point;
 mod settings;
 mod site;
 mod tablespaces;

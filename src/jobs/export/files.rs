@@ -1,0 +1,54 @@
+//! Exports tables from their pages, with the WAL replayed up to a point.
+
+use std::sync::Arc;
+
+use super::Exported;
+use super::attempt::{Subject, write_all};
+use crate::jobs::Control;
+use crate::jobs::parallel::run_in_order;
+use crate::jobs::physical::{FileChoices, Source};
+use crate::model::{Error, Point, Result, Selection};
+use crate::output::Target;
+use crate::physical::{DiskTable, View, Wish};
+use crate::types::{Restyle, Styling};
+
+pub fn export_files(
+    (mut source, choices): (Source, &FileChoices),
+    selection: &Selection,
+    at: Option<Point>,
+    styling: &Styling,
+    target: &Target,
+    control: &Control,
+) -> Result<Exported> {
+    let (database, rules) = (choices.database.clone(), styling.rules.clone());
+    let wish = Wish { database, selection: selection.clone(), rules, with_views: true, ..Wish::default() };
+    let until = source.resolve(at, &control.stop)?;
+    let (cluster, tables) = source.read(until, &wish, true, control)?;
+    let place =
+        format!("the database {} of {} at {}", tables.database.name, source.place(), cluster.position);
+    tables.check_names(&wish, &place).and_then(|()| tables.check_fitness())?;
+    if tables.tables.is_empty() {
+        return Err(Error::refused(format!("{place} has no table to export"))
+            .hint("Check --database, and -t and -T."));
+    }
+    target.check_room(&tables.tables.iter().map(|table| &table.name).collect::<Vec<_>>())?;
+    let (view, mut subjects) = (View::new(&cluster, &tables.catalog), Vec::new());
+    for DiskTable { name, leaves, attributes, .. } in tables.tables.iter().map(Arc::as_ref) {
+        let (columns, mut parts): (Vec<_>, _) =
+            (attributes.iter().map(|attribute| attribute.column.clone()).collect(), Vec::new());
+        for leaf in leaves {
+            parts.extend(
+                view.parts(leaf)?
+                    .into_iter()
+                    .map(|blocks| ((leaf, blocks.clone()), blocks.len() as u64 * 8192)),
+            );
+        }
+        subjects.push(Subject { name: name.clone(), restyle: Restyle::new(styling, name, &columns)?, parts });
+    }
+    write_all(&subjects, until.unwrap_or(cluster.position), (target, control), |parts, control, task| {
+        run_in_order(parts.len(), control.jobs, &control.stop, |at| {
+            let (leaf, blocks) = parts[at];
+            task(at, &mut |each| view.read(leaf, blocks.clone(), leaf.decoder.columns(), &control.stop, each))
+        })
+    })
+}

@@ -1,0 +1,284 @@
+//! Collects decoded rows into change batches, in the columns that each output has.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::mpsc::SyncSender;
+
+use arrow_array::{ArrayRef, RecordBatch, new_null_array};
+
+use super::Output;
+use crate::lake::{change_batch, widens, with_before};
+use crate::model::{Error, Lsn, Op, Result, Stamp, Stop, TableName};
+use crate::output::BATCH_ROWS;
+use crate::physical::{Alteration, Consumer, DiskTable, Row, Tables, View};
+use crate::server::Attribute;
+use crate::types::{Rows, RowsBuilder, rescued};
+
+/// Of all tables together.
+const PENDING_BYTES: usize = 16 << 20;
+
+pub(super) struct Batches<'a> {
+    outputs: &'a [Output],
+    places: HashMap<&'a TableName, usize>,
+    /// The table of the last row, and its output if it has one.
+    last: Option<(Arc<DiskTable>, Option<usize>)>,
+    pending: Vec<Option<Pending>>,
+    pending_bytes: usize,
+    /// Whether each has had other columns.
+    altered: Vec<bool>,
+    /// The names that tables have had so far.
+    known: HashSet<TableName>,
+    sender: SyncSender<Option<(usize, RecordBatch)>>,
+    with_before: bool,
+    /// The changes start with all rows, at this position.
+    base: Option<Lsn>,
+    stop: &'a Stop,
+}
+
+struct Pending {
+    table: Arc<DiskTable>,
+    rows: RowsBuilder,
+    stamps: Vec<(Op, Stamp)>,
+    before: Option<(RowsBuilder, Vec<bool>)>,
+}
+
+impl Pending {
+    fn bytes(&self) -> usize {
+        self.rows.bytes()
+            + self.before.as_ref().map_or(0, |(rows, _)| rows.bytes())
+            + self.stamps.len() * size_of::<(Op, Stamp)>()
+    }
+}
+
+impl<'a> Batches<'a> {
+    pub fn new(
+        outputs: &'a [Output],
+        sender: SyncSender<Option<(usize, RecordBatch)>>,
+        with_before: bool,
+        base: Option<Lsn>,
+        stop: &'a Stop,
+    ) -> Self {
+        let places = outputs.iter().enumerate().map(|(at, output)| (&output.table.name, at)).collect();
+        let (pending, altered) = outputs.iter().map(|_| (None, false)).unzip();
+        Self {
+            outputs,
+            places,
+            last: None,
+            pending,
+            pending_bytes: 0,
+            altered,
+            known: HashSet::new(),
+            sender,
+            with_before,
+            base,
+            stop,
+        }
+    }
+
+    /// Says of each output whether its table has had other columns.
+    pub fn finish(mut self) -> Result<Vec<bool>> {
+        (0..self.outputs.len()).try_for_each(|at| self.flush(at))?;
+        self.sender.send(None).map_err(|_| Error::interrupted())?;
+        Ok(self.altered)
+    }
+
+    #[inline]
+    fn place(&mut self, table: &Arc<DiskTable>) -> Result<Option<usize>> {
+        match &self.last {
+            Some((last, place)) if Arc::ptr_eq(last, table) => return Ok(*place),
+            _ => {}
+        }
+        let place = self.places.get(&table.name).copied();
+        let is_other = |old: &Pending| {
+            !Arc::ptr_eq(&old.table, table)
+                && (old.table.oid, &old.table.attributes) != (table.oid, &table.attributes)
+        };
+        place
+            .filter(|&at| self.pending[at].as_ref().is_some_and(is_other))
+            .into_iter()
+            .try_for_each(|at| self.flush(at))?;
+        self.last = Some((Arc::clone(table), place));
+        Ok(place)
+    }
+
+    #[inline]
+    fn push(
+        &mut self,
+        table: &Arc<DiskTable>,
+        stamp: (Op, Stamp),
+        mut row: Option<&mut Row<'_>>,
+    ) -> Result<()> {
+        let Some(at) = self.place(table)? else { return Ok(()) };
+        let pending = self.pending[at].get_or_insert_with(|| {
+            let rows = || RowsBuilder::new(&table.columns());
+            Pending {
+                table: Arc::clone(table),
+                rows: rows(),
+                stamps: Vec::new(),
+                before: self.with_before.then(|| (rows(), Vec::new())),
+            }
+        });
+        let (bytes, blank) = (pending.bytes(), |rows: &mut RowsBuilder| {
+            (0..table.attributes.len()).for_each(|column| rows.push_null(column))
+        });
+        match &mut row {
+            Some(row) => row.push(&mut pending.rows)?,
+            None => blank(&mut pending.rows),
+        }
+        pending.rows.end_row();
+        pending.stamps.push(stamp);
+        if let Some((rows, present)) = &mut pending.before {
+            present.push(row.map_or(Ok(false), |row| row.push_before(rows))?);
+            if present.last() == Some(&false) {
+                blank(rows);
+            }
+            rows.end_row();
+        }
+        self.pending_bytes += pending.bytes() - bytes;
+        match pending.stamps.len() >= BATCH_ROWS {
+            true => self.flush(at),
+            false if self.pending_bytes > PENDING_BYTES => {
+                (0..self.outputs.len()).try_for_each(|at| self.flush(at))
+            }
+            false => Ok(()),
+        }
+    }
+
+    fn flush(&mut self, at: usize) -> Result<()> {
+        let Some(mut pending) = self.pending[at].take() else { return Ok(()) };
+        self.pending_bytes -= pending.bytes();
+        let before = pending
+            .before
+            .map(|(mut rows, present)| rows.finish().map(|rows| (rows, present)))
+            .transpose()?;
+        self.send(at, &pending.table, pending.rows.finish()?, before, |row| pending.stamps[row])
+    }
+
+    fn send(
+        &self,
+        at: usize,
+        table: &DiskTable,
+        rows: Rows,
+        before: Option<(Rows, Vec<bool>)>,
+        stamp: impl Fn(usize) -> (Op, Stamp),
+    ) -> Result<()> {
+        let (Output { table: last, era, .. }, count) = (&self.outputs[at], rows.len);
+        let (columns, texts) = project(table, last, rows)?;
+        let mut batch = change_batch(&era.schema(), columns, texts, stamp)?;
+        if self.with_before {
+            let nulls = || {
+                batch.columns()[..era.columns.len()]
+                    .iter()
+                    .map(|column| new_null_array(column.data_type(), count))
+                    .collect()
+            };
+            let ((old, texts), present) = match before {
+                Some((rows, present)) => (project(table, last, rows)?, present),
+                None => ((nulls(), rescued::column(count, |_| Ok(Default::default()))?), vec![false; count]),
+            };
+            batch = with_before(&batch, old, &texts, present.into())?;
+        }
+        self.sender.send(Some((at, batch))).map_err(|_| Error::interrupted())
+    }
+
+    fn load(&mut self, table: &Arc<DiskTable>, position: Lsn, view: &View<'_>) -> Result<()> {
+        let Some(at) = self.place(table)? else { return Ok(()) };
+        self.flush(at)?;
+        let (columns, stamp) = (table.columns(), Stamp { lsn: position, seq: 0, commit: None });
+        for leaf in &table.leaves {
+            for blocks in view.parts(leaf)? {
+                view.read(leaf, blocks, &columns, self.stop, |rows| {
+                    self.send(at, table, rows, None, |_| (Op::Read, stamp))
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether a table of its name has been there before.
+    fn meet(&mut self, table: &DiskTable) -> bool {
+        let is_known = !self.known.insert(table.name.clone());
+        match self.places.get(&table.name) {
+            Some(&at) => self.altered[at] |= table.columns() != self.outputs[at].era.columns,
+            None if is_known => {}
+            None => tracing::warn!(
+                "leaving out {}, which came and went within the range; a range that ends or starts meanwhile has it",
+                table.name
+            ),
+        }
+        is_known
+    }
+}
+
+/// Gives rows the columns that the table has `last`, and their `_rescued`. A column that has become another is NULL,
+/// as in a lake, and a new base follows.
+fn project(table: &DiskTable, last: &DiskTable, rows: Rows) -> Result<(Vec<ArrayRef>, ArrayRef)> {
+    let (mut names, texts) = (Vec::new(), Arc::new(rows.rescued) as ArrayRef);
+    if table.attributes == last.attributes {
+        return Ok((rows.columns, texts));
+    }
+    let column = |now: &Attribute| {
+        let is_it = |was: &Attribute| {
+            if table.oid == last.oid { was.number == now.number } else { was.column.name == now.column.name }
+        };
+        let (data_type, was) = (
+            now.column.pg_type.data_type(),
+            table.attributes.iter().position(|was| is_it(was) && widens(&was.column, &now.column)),
+        );
+        let Some(was) = was else { return Ok(new_null_array(&data_type, rows.len)) };
+        names.push((table.attributes[was].column.name.clone(), now.column.name.clone()));
+        Ok(arrow_cast::cast(&rows.columns[was], &data_type)?)
+    };
+    let columns = last.attributes.iter().map(column).collect::<Result<_>>()?;
+    Ok((columns, rescued::rename(&texts, &names)?))
+}
+
+impl Consumer for Batches<'_> {
+    fn begin(&mut self, tables: &Tables, view: &View<'_>) -> Result<()> {
+        for table in &tables.tables {
+            self.meet(table);
+            self.base.into_iter().try_for_each(|position| self.load(table, position, view))?;
+        }
+        Ok(())
+    }
+
+    fn alter(
+        &mut self,
+        alteration: Alteration<'_>,
+        position: Lsn,
+        _: &Tables,
+        view: &View<'_>,
+    ) -> Result<()> {
+        let emptied = (Op::Truncate, Stamp { lsn: position, seq: -1, commit: None });
+        match alteration {
+            Alteration::Gone(_) => Ok(()),
+            Alteration::Adjusted(table) => {
+                self.meet(table);
+                Ok(())
+            }
+            Alteration::Created(table) => {
+                if self.meet(table) {
+                    self.push(table, emptied, None)
+                } else {
+                    Ok(())
+                }
+            }
+            Alteration::Reloaded(table) => {
+                self.meet(table);
+                self.push(table, emptied, None).and_then(|()| self.load(table, position, view))
+            }
+        }
+    }
+
+    fn truncate(&mut self, table: &Arc<DiskTable>, stamp: Stamp) -> Result<()> {
+        self.push(table, (Op::Truncate, stamp), None)
+    }
+
+    fn row(&mut self, mut row: Row<'_>) -> Result<()> {
+        self.push(row.table, (row.op, row.stamp), Some(&mut row))
+    }
+
+    fn commit(&mut self, _: Stamp, _: u64) -> Result<()> {
+        Ok(())
+    }
+}

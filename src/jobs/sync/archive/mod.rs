@@ -1,0 +1,253 @@
+//! `sync` from an archive: no slot, no publication, and nothing that the source does for it.
+//!
+//! Each session finds its `footing` in the archive, replays from a base up to the lake's position, and lets the `feeder`
+//! take what follows.
+
+mod feeder;
+mod footing;
+
+use std::time::{Duration, Instant};
+
+use self::feeder::Feeder;
+use self::footing::Footing;
+use super::choices::layout;
+use super::commit::IDLE_INTERVAL;
+use super::expiry::expire_if_due;
+use super::first_run::DEFAULT_FILE_BYTES;
+use super::prepare::state_dir_text;
+use super::{SyncReport, SyncRequest};
+use crate::archive::Archive;
+use crate::jobs::Control;
+use crate::jobs::physical::Source;
+use crate::lake::{Intake, Lake, Origin, StateDir, Writer};
+use crate::model::{Error, ErrorKind, Result};
+use crate::physical::{Capture, Tables, Wish};
+use crate::server::{Moment, Subscription};
+use crate::store::Store;
+
+const PAUSE: Duration = Duration::from_secs(5);
+
+pub struct ArchiveSource {
+    pub store: Store,
+    pub database: Option<String>,
+}
+
+type Request = SyncRequest<ArchiveSource>;
+
+struct Run<'a> {
+    request: &'a Request,
+    control: &'a Control,
+    report: SyncReport,
+    /// The writers whose commit may be the lake's last.
+    writers: Vec<(u32, u32)>,
+}
+
+pub fn sync_archive(request: &Request, control: &Control) -> Result<SyncReport> {
+    let mut run = Run { request, control, report: SyncReport::default(), writers: Vec::new() };
+    loop {
+        let before = run.report.position;
+        match run.session() {
+            Ok(true) => return Ok(run.report),
+            Ok(false) => {}
+            Err(error)
+                if error.kind() == ErrorKind::Interrupted && request.follow && run.report.tables > 0 =>
+            {
+                return Ok(run.report);
+            }
+            Err(error)
+                if error.kind() == ErrorKind::Fenced
+                    && Lake::open(&request.lake)
+                        .is_ok_and(|lake| run.writers.contains(&lake.state.writer)) => {}
+            Err(error) if error.kind() == ErrorKind::Io && request.follow && before != Default::default() => {
+                tracing::warn!("{}; trying again", error.message());
+                let _ = control.stop.sleep(PAUSE);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+impl Run<'_> {
+    /// Says whether the run is complete. If not, the archive has come to have a better footing.
+    fn session(&mut self) -> Result<bool> {
+        let (request, control) = (self.request, self.control);
+        control.stop.check()?;
+        let (lake, archive) = (Lake::find(&request.lake)?, Archive::open(&request.source.store)?);
+        if let Some(lake) = lake
+            .as_ref()
+            .filter(|lake| !self.writers.is_empty() && !self.writers.contains(&lake.state.writer))
+        {
+            return Err(lake.taken_over());
+        }
+        let footing = Footing::find(lake.as_ref(), &archive, request.on_gap)?;
+        let source = Source::Archive { archive: archive.into(), generation: Some(footing.generation) };
+        let remembered = lake.as_ref().map(|lake| &lake.state.origin);
+        let (subscription, mut wish) = self.wish(remembered, footing.gap.is_some())?;
+        let tables = source.read(Some(footing.from.lsn), &wish, false, control)?.1;
+        if let Some((lake, name)) = lake
+            .as_ref()
+            .zip(request.source.database.as_ref())
+            .filter(|(_, name)| **name != tables.database.name)
+        {
+            return Err(Error::usage(format!(
+                "{} is the lake of the database {}, not of {name}",
+                lake.store, tables.database.name
+            ))
+            .hint("Leave --database out, or use a new folder."));
+        }
+        if remembered.is_none_or(|origin| {
+            (&origin.subscription.selection, &origin.subscription.columns) != (&wish.selection, &wish.rules)
+        }) {
+            tables.check_names(&wish, &source.place())?;
+        }
+        wish.database_oid = Some(tables.database.oid);
+        let origin = self.origin(remembered, subscription, &footing, &tables)?;
+        let state_dir = StateDir::of(&request.lake, &origin, None);
+        state_dir.create()?;
+        let mut writer = Writer::create(
+            &request.lake,
+            lake,
+            origin,
+            Intake { strict: request.strict, stop: control.stop.clone(), ..Intake::default() },
+        )?;
+        if self.writers.is_empty() {
+            self.report.base_lsn = writer.lake.state.reached().map(|reached| reached.lsn);
+        }
+        self.writers = vec![writer.lake.state.writer, writer.id()];
+        // A folder with files and no log would not pass for a lake.
+        if writer.lake.state.version() == 0 {
+            writer.commit(None, &[])?;
+        }
+        let likely = tables.files().chain(tables.catalog_files.clone()).map(|file| file.file).collect();
+        let capture = Capture::new(&source.ground(Some(footing.from.lsn))?, wish, likely, footing.from.lsn);
+        let feeder = Feeder::new(&mut writer, request, control, &footing, state_dir.path, &mut self.report);
+        match follow(capture, feeder, &footing, request, control) {
+            Ok(is_complete) => {
+                expire_if_due(&mut writer, &control.stop).and_then(|()| writer.close()).map(|()| is_complete)
+            }
+            Err(error) => {
+                let _ = writer.abandon();
+                Err(error)
+            }
+        }
+    }
+
+    fn wish(&self, remembered: Option<&Origin>, after_gap: bool) -> Result<(Subscription, Wish)> {
+        let blank = || {
+            let (publication, selection, keyless, columns, excluded) = Default::default();
+            Ok::<_, Error>(Subscription {
+                slot: "none".parse()?,
+                search_path: Wish::search_path(),
+                publication,
+                selection,
+                keyless,
+                columns,
+                excluded,
+            })
+        };
+        let old = remembered.map_or_else(blank, |origin| Ok(origin.subscription.clone()))?;
+        let subscription = self.request.choices.over(&old, || Ok(Wish::search_path()))?;
+        let wish = Wish {
+            database: self
+                .request
+                .source
+                .database
+                .clone()
+                .or(remembered.map(|origin| origin.database.clone())),
+            database_oid: remembered
+                .filter(|origin| origin.start.is_some() && !after_gap)
+                .map(|origin| origin.database_oid),
+            selection: subscription.selection.clone(),
+            rules: subscription.columns.clone(),
+            excluded: subscription.excluded.clone(),
+            with_views: false,
+        };
+        Ok((subscription, wish))
+    }
+
+    fn origin(
+        &self,
+        old: Option<&Origin>,
+        subscription: Subscription,
+        footing: &Footing,
+        tables: &Tables,
+    ) -> Result<Origin> {
+        let (request, columns) = (self.request, || {
+            Ok(tables.tables.iter().map(|table| (table.name.clone(), table.columns())).collect())
+        });
+        let new_id = || getrandom::u64().map(|id| format!("{id:016x}")).map_err(Error::refused);
+        Ok(Origin {
+            id: old.map_or_else(new_id, |old| Ok(old.id.clone()))?,
+            server: request.source.store.to_string(),
+            generation: Some(footing.generation),
+            system_id: footing.system.clone(),
+            timeline: old.map_or(0, |old| old.timeline),
+            server_version: footing.version * 10_000,
+            standby: false,
+            database: tables.database.name.clone(),
+            database_oid: tables.database.oid,
+            subscription,
+            max_file_bytes: request
+                .max_file_bytes
+                .or(old.map(|old| old.max_file_bytes))
+                .unwrap_or(DEFAULT_FILE_BYTES),
+            formats: request.formats.over(old.map(|old| &old.formats))?,
+            layout: layout(request, &old.map(|old| old.layout.clone()).unwrap_or_default(), columns)?,
+            keep: request.keep.or(old.map(|old| old.keep)).unwrap_or_default(),
+            start: old.and_then(|old| old.start),
+            detached: false,
+            state_dir: state_dir_text(request)?.or(old.and_then(|old| old.state_dir.clone())),
+            journal: None,
+            gaps: old.map(|old| old.gaps.clone()).unwrap_or_default(),
+        })
+    }
+}
+
+/// Says whether the run is complete.
+fn follow(
+    mut capture: Capture,
+    mut feeder: Feeder<'_>,
+    footing: &Footing,
+    request: &Request,
+    control: &Control,
+) -> Result<bool> {
+    let mut committed = None::<Instant>;
+    loop {
+        let archive = Archive::open(&request.source.store)?;
+        let Some(generation) =
+            archive.generations().iter().find(|generation| generation.number == footing.generation)
+        else {
+            return Ok(false);
+        };
+        let phase = committed
+            .is_none()
+            .then(|| control.progress.begin_bytes("catching up", generation.end.since(capture.position())));
+        let phase = phase.unwrap_or_else(|| crate::model::Progress::default().begin("", 0));
+        feeder.history = generation.history()?;
+        capture.advance(
+            &mut archive.wal(generation)?,
+            generation.end,
+            (&control.stop, &phase),
+            &mut feeder,
+        )?;
+        drop(phase);
+        let is_last = archive
+            .generations()
+            .iter()
+            .rfind(|other| !other.bases.is_empty())
+            .is_some_and(|last| last.number == generation.number);
+        if feeder.has_news() || committed.is_none_or(|at| at.elapsed() >= IDLE_INTERVAL) {
+            feeder.commit_lake(Moment { lsn: generation.end, time: generation.time }, !request.follow)?;
+            committed = Some(Instant::now());
+        }
+        // A session keeps its base from expiring, and its temporary files grow with the WAL since.
+        if !request.follow
+            || !is_last
+            || generation.bases.last().is_some_and(|base| base.end > footing.newest_base)
+        {
+            return Ok(is_last && !request.follow);
+        }
+        drop(archive);
+        control.stop.sleep(request.interval)?;
+    }
+}

@@ -1,0 +1,276 @@
+//! Turns the WAL into the changes of whole transactions, in the order of their commits.
+//!
+//! A record has too little of a row, so each is replayed, and the old and the new version are taken from the pages.
+//! They are `held` until their transaction ends. If that has changed the catalog, a `plan` says what has become of
+//! each table. `emit` hands it all to a consumer.
+
+mod emit;
+mod held;
+mod plan;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+pub use emit::{Consumer, Row};
+pub use plan::Alteration;
+
+use self::held::Held;
+use self::plan::Plan;
+use super::{
+    Action, Applied, ClassRow, Cluster, Ending, Ground, Record, RelFileLocator, Tables, Touch, View,
+    WalSource, Wish,
+};
+use crate::model::{Lsn, Phase, Result, Stamp, Stop};
+
+pub struct Capture {
+    cluster: Cluster,
+    state: State,
+}
+
+struct State {
+    wish: Wish,
+    /// The numbers of the files that are tracked whatever the catalog says, since they are or will be needed.
+    kept: HashSet<u32>,
+    /// The consumer has had every transaction that ends by here.
+    given: Lsn,
+    /// The catalog as of there, once the replay has come so far, and what it says of files.
+    tables: Option<Arc<Tables>>,
+    roles: hashbrown::HashMap<RelFileLocator, Role>,
+    /// The plan for a transaction that leaves the catalog alone.
+    steady: Plan,
+    held: Held,
+    /// What has happened to files that the catalog does not have yet.
+    young: HashMap<RelFileLocator, Youth>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Rows,
+    Chunks,
+    Class,
+    Catalog,
+    Unwanted,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Youth {
+    has_inserts: bool,
+    has_copies: bool,
+    /// Where it was last truncated in place.
+    emptied: Lsn,
+}
+
+impl Capture {
+    /// Changes are given from `from` on, which the ground must reach. `likely` are files that will be needed.
+    /// The wish must have the database's oid.
+    pub fn new(ground: &Arc<Ground>, wish: Wish, likely: HashSet<u32>, from: Lsn) -> Self {
+        let (tables, roles, steady, held, young) = Default::default();
+        let state = State { wish, kept: likely, given: from, tables, roles, steady, held, young };
+        Self { cluster: state.cluster(ground), state }
+    }
+
+    /// Where the replay stands.
+    pub fn position(&self) -> Lsn {
+        self.cluster.position
+    }
+
+    /// Gives the transactions that end by `until`.
+    pub fn advance(
+        &mut self,
+        wal: &mut dyn WalSource,
+        until: Lsn,
+        watch: (&Stop, &Phase),
+        consumer: &mut dyn Consumer,
+    ) -> Result<()> {
+        loop {
+            let Self { cluster, state } = self;
+            let mut attempt = || {
+                if cluster.position < state.given || state.tables.is_none() {
+                    cluster.advance(wal, Some(state.given), watch, |cluster, record, applied| {
+                        state.take(cluster, record, applied, None)
+                    })?;
+                    state.begin(cluster, consumer)?;
+                }
+                cluster.advance(wal, Some(until), watch, |cluster, record, applied| {
+                    state.take(cluster, record, applied, Some((consumer, watch.0)))
+                })
+            };
+            let (outcome, lacking) = (attempt(), cluster.lacking());
+            if outcome.is_ok() || lacking.is_empty() {
+                return outcome.map(drop);
+            }
+            // A table has come to be wanted whose WAL has been passed over.
+            state.kept.extend(
+                lacking.into_iter().chain(
+                    state
+                        .tables
+                        .iter()
+                        .flat_map(|tables| tables.files().chain(tables.catalog_files.clone()))
+                        .map(|file| file.file),
+                ),
+            );
+            (state.held, state.young, state.roles) = Default::default();
+            *cluster = state.cluster(&cluster.ground);
+        }
+    }
+}
+
+impl State {
+    fn cluster(&self, ground: &Arc<Ground>) -> Cluster {
+        let mut cluster = Cluster::new(ground, self.kept.iter().copied());
+        cluster.watched = self.wish.database_oid;
+        cluster
+    }
+
+    fn begin(&mut self, cluster: &mut Cluster, consumer: &mut dyn Consumer) -> Result<()> {
+        if self.roles.is_empty() {
+            let tables = self.read_tables(cluster)?;
+            if self.tables.is_none() {
+                consumer.begin(&tables, &View::new(cluster, &tables.catalog))?;
+            }
+            self.adopt(cluster, tables);
+            // Until now it was not known which files are catalogs.
+            self.held.all().for_each(|transaction| transaction.has_altered = true);
+        }
+        Ok(())
+    }
+
+    fn read_tables(&self, cluster: &Cluster) -> Result<Arc<Tables>> {
+        let tables = cluster.tables(&self.wish)?;
+        cluster.require(tables.files()).map(|()| Arc::new(tables))
+    }
+
+    fn adopt(&mut self, cluster: &mut Cluster, tables: Arc<Tables>) {
+        self.roles = tables.catalog.files().map(|(_, file)| (file, Role::Unwanted)).collect();
+        self.roles.extend(
+            tables
+                .catalog_files
+                .iter()
+                .map(|&file| (file, Role::Catalog))
+                .chain([(tables.class_file, Role::Class)]),
+        );
+        for leaf in tables.tables.iter().flat_map(|table| &table.leaves) {
+            self.roles.extend(
+                leaf.toast.map(|toast| (toast, Role::Chunks)).into_iter().chain([(leaf.file, Role::Rows)]),
+            );
+        }
+        for (&file, &role) in &self.roles {
+            match role {
+                Role::Unwanted if !self.kept.contains(&file.file) => cluster.untrack(file),
+                Role::Unwanted => {}
+                _ => cluster.track(file),
+            }
+        }
+        self.young.retain(|file, _| !self.roles.contains_key(file));
+        (self.wish.excluded, self.steady) = (tables.excluded.clone(), Plan::steady(&tables));
+        self.tables = Some(tables);
+    }
+
+    /// With no consumer, a transaction that ends is only forgotten.
+    #[inline]
+    fn take(
+        &mut self,
+        cluster: &mut Cluster,
+        record: &Record<'_>,
+        applied: Applied<'_>,
+        consumer: Option<(&mut dyn Consumer, &Stop)>,
+    ) -> Result<()> {
+        match (applied, consumer) {
+            (Applied::Nothing, _) => {}
+            (Applied::Heap(touch), _) => self.hold(cluster, record, &touch)?,
+            (Applied::Copied(file), _) if !self.roles.contains_key(&file) => {
+                self.young.entry(file).or_default().has_copies = true
+            }
+            (Applied::Emptied(file), _) if !self.roles.contains_key(&file) => {
+                self.young.entry(file).or_default().emptied = record.lsn
+            }
+            (Applied::Copied(_) | Applied::Emptied(_), _) => {}
+            (Applied::Commit(commit), Some((consumer, stop))) => {
+                self.commit(cluster, record.end, &commit, consumer, stop)?
+            }
+            (Applied::Commit(ending) | Applied::Abort(ending), _) => {
+                self.held.take(ending.subxids.iter().copied().chain([ending.xid]));
+                ending.dropped.iter().for_each(|file| _ = self.young.remove(file));
+            }
+            // Those that a crash has cut off have no record of their end.
+            (Applied::OldestRunning(oldest), _) => self.held.drop_before(oldest),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn hold(&mut self, cluster: &Cluster, record: &Record<'_>, touch: &Touch<'_>) -> Result<()> {
+        let &Touch { file, action, blocks: [block, old_block], is_stale } = touch;
+        let role = self.roles.get(&file).copied();
+        let (old, new) = match action {
+            _ if role == Some(Role::Unwanted)
+                || ![self.wish.database_oid, Some(0)].contains(&Some(file.database)) =>
+            {
+                return Ok(());
+            }
+            Action::Delete(old) => (Some(old.item), None),
+            Action::Update { old, item, .. } => (Some(old.item), Some(item)),
+            Action::Insert { .. } | Action::Confirm { .. } | Action::MultiInsert { .. } => (None, None),
+            _ => return Ok(()),
+        };
+        if role.is_none() && old.is_none() {
+            self.young.entry(file).or_default().has_inserts = true;
+        }
+        let replaced = old.map(|_| (old, new));
+        for (old, new) in replaced.into_iter().chain(action.inserted().map(|item| (None, Some(item)))) {
+            let tuple = |block: u32, item: Option<usize>| {
+                item.map_or(Some(&[][..]), |item| cluster.tuple(file, block, item))
+            };
+            match (role, tuple(old_block, old).zip(tuple(block, new)).filter(|_| !is_stale)) {
+                (Some(Role::Chunks), tuples) => {
+                    tuples.into_iter().try_for_each(|(_, new)| cluster.note_chunk(file, block, new))?
+                }
+                (Some(Role::Class), Some((_, new @ [_, ..]))) => {
+                    let transaction = self.held.of(record.xid);
+                    transaction.classes.push((record.lsn, ClassRow::parse(record.version, new)?));
+                    transaction.has_altered = true;
+                }
+                (Some(Role::Class | Role::Catalog), _) => self.held.of(record.xid).has_altered = true,
+                (_, Some((old, new))) => self.held.push(record.xid, record.lsn, file, old, new)?,
+                (_, None) => self.held.of(record.xid).is_incomplete = true,
+            }
+        }
+        Ok(())
+    }
+
+    fn commit(
+        &mut self,
+        cluster: &mut Cluster,
+        end: Lsn,
+        commit: &Ending,
+        consumer: &mut dyn Consumer,
+        stop: &Stop,
+    ) -> Result<()> {
+        let mut xids: Vec<u32> = commit.subxids.iter().copied().chain([commit.xid]).collect();
+        let (mut transaction, (xid, is_early)) =
+            (self.held.take(xids.iter().copied()), cluster.transaction(commit.xid));
+        transaction.is_incomplete |= is_early;
+        let Some(before) = self.tables.clone().filter(|_| !transaction.is_empty()) else { return Ok(()) };
+        let stamp = Stamp { lsn: end, seq: 1, commit: Some((xid, commit.time)) };
+        let after = (transaction.has_altered || transaction.is_incomplete)
+            .then(|| self.read_tables(cluster))
+            .transpose()?;
+        let plan =
+            after.as_ref().map(|after| Plan::new(&before, after, &transaction, &self.young)).transpose()?;
+        xids.sort_unstable();
+        let tables = (&*before, &**after.as_ref().unwrap_or(&before));
+        emit::emit(
+            cluster,
+            tables,
+            plan.as_ref().unwrap_or(&self.steady),
+            (&self.held, transaction),
+            (stamp, &xids),
+            consumer,
+            stop,
+        )?;
+        self.given = end;
+        after.into_iter().for_each(|after| self.adopt(cluster, after));
+        commit.dropped.iter().for_each(|file| _ = self.young.remove(file));
+        Ok(())
+    }
+}

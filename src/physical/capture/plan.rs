@@ -1,0 +1,232 @@
+//! What a transaction has done to each table, by the catalog before it and after it, and the files in between.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Youth;
+use super::held::Transaction;
+use crate::model::{Lsn, Result, TableName};
+use crate::physical::{DiskLeaf, DiskTable, RelFileLocator, Scratch, Tables, Toast};
+use crate::types::RowsBuilder;
+
+/// What has become of the table of one name.
+pub enum Alteration<'a> {
+    /// It has been dropped or renamed, or cannot be read any more.
+    Gone(&'a TableName),
+    /// Its rows follow as changes.
+    Created(&'a Arc<DiskTable>),
+    /// Its rows stay what they were, and are NULL in any new column.
+    Adjusted(&'a Arc<DiskTable>),
+    /// Any row may differ, and the view has them all. No changes follow.
+    Reloaded(&'a Arc<DiskTable>),
+}
+
+#[derive(Clone, Copy)]
+pub enum Fate {
+    Created,
+    Adjusted,
+    Reloaded,
+}
+
+/// A table's place among those of a catalog, and a leaf's in it.
+pub type Place = (usize, usize);
+
+#[derive(Default)]
+pub struct Plan {
+    /// By their places before.
+    pub gone: Vec<usize>,
+    /// By their places afterwards, as is the rest unless it says otherwise.
+    pub fates: Vec<(usize, Fate)>,
+    /// Whose changes each file has, from which position on.
+    pub routes: hashbrown::HashMap<RelFileLocator, (Place, Lsn)>,
+    /// In order.
+    pub truncations: Vec<(Lsn, usize)>,
+    /// The leaves, by their places before, whose deletes a scan finds, and the table that they are of afterwards.
+    /// With `true` they lose all their rows.
+    pub deletes: Vec<(Place, usize, bool)>,
+    /// Those whose inserts it finds. With `true` all their rows are new to the table.
+    pub inserts: Vec<(Place, bool)>,
+    /// In order, the files that relations have been given, by oid.
+    pub moves: Vec<(Lsn, u32, RelFileLocator)>,
+}
+
+/// The files that a leaf has had in a transaction, each with the position at which a truncation gave it, if one did.
+type Lineage = Vec<(RelFileLocator, Option<Lsn>)>;
+
+struct Planner<'a> {
+    plan: Plan,
+    before: &'a Tables,
+    transaction: &'a Transaction,
+    young: &'a HashMap<RelFileLocator, Youth>,
+    /// The files that were filled to take another's place.
+    transient: Vec<RelFileLocator>,
+}
+
+impl Plan {
+    pub fn steady(tables: &Tables) -> Self {
+        let leaves = tables.tables.iter().enumerate().flat_map(|(at, table)| {
+            table.leaves.iter().enumerate().map(move |(leaf, of)| (of.file, ((at, leaf), Lsn::default())))
+        });
+        Self { routes: leaves.collect(), ..Self::default() }
+    }
+
+    pub(super) fn new(
+        before: &Tables,
+        after: &Tables,
+        transaction: &Transaction,
+        young: &HashMap<RelFileLocator, Youth>,
+    ) -> Result<Self> {
+        let mut planner =
+            Planner { plan: Self::default(), before, transaction, young, transient: Vec::new() };
+        for (lsn, class) in transaction.classes.iter().filter(|(_, class)| class.file != 0) {
+            let tablespace = if class.tablespace == 0 { after.database.tablespace } else { class.tablespace };
+            let file = RelFileLocator { tablespace, database: after.database.oid, file: class.file };
+            planner.plan.moves.push((*lsn, class.oid, file));
+            planner.transient.extend((class.rewrite != 0).then_some(file));
+        }
+        let mut olds: HashMap<_, _> =
+            before.tables.iter().enumerate().map(|(at, table)| (&table.name, at)).collect();
+        for (at, new) in after.tables.iter().enumerate() {
+            let old = olds
+                .remove(&new.name)
+                .map(|old| (old, &*before.tables[old]))
+                .filter(|(_, old)| old.oid == new.oid);
+            let fate = planner.table(old, (at, new))?;
+            let is_same = matches!(fate, Fate::Adjusted) && old.is_some_and(|(_, old)| *old == **new);
+            planner.plan.fates.extend((!is_same).then_some((at, fate)));
+        }
+        planner.plan.gone.extend(olds.into_values());
+        planner.plan.truncations.sort_unstable();
+        Ok(planner.plan)
+    }
+}
+
+impl Planner<'_> {
+    /// `None` if the WAL does not tell how the leaf came to have its rows.
+    fn lineage(&self, leaf: &DiskLeaf) -> Option<Lineage> {
+        let mut lineage = Lineage::from_iter(self.before.catalog.file(leaf.oid).map(|file| (file, None)));
+        for &(lsn, _, file) in self.plan.moves.iter().filter(|(_, oid, _)| *oid == leaf.oid) {
+            let (youth, is_transient) =
+                (self.young.get(&file).copied().unwrap_or_default(), self.transient.contains(&file));
+            match lineage.last() {
+                Some(&(last, _)) if last == file => {}
+                // ALTER TABLE inserts rows that it has computed. VACUUM FULL and CLUSTER write whole pages of the same ones.
+                Some(_) if is_transient && youth.has_inserts => return None,
+                Some(&(last, _))
+                    if !is_transient && !youth.has_copies && last.tablespace == file.tablespace =>
+                {
+                    lineage.push((file, Some(lsn)))
+                }
+                _ => lineage.push((file, None)),
+            }
+        }
+        let is_known =
+            lineage.last()?.0 == leaf.file && (!self.transaction.is_incomplete || lineage.len() == 1);
+        is_known.then_some(lineage)
+    }
+
+    fn table(&mut self, old: Option<(usize, &DiskTable)>, (at, new): (usize, &DiskTable)) -> Result<Fate> {
+        let lineages: Option<Vec<_>> = new.leaves.iter().map(|leaf| self.lineage(leaf)).collect();
+        let is_foreign = |leaf: &DiskLeaf| {
+            self.before.catalog.relations.get(leaf.oid).is_some()
+                && old.is_none_or(|(_, old)| old.leaf(leaf.oid).is_none())
+        };
+        let Some(lineages) = lineages else { return Ok(Fate::Reloaded) };
+        let is_truncated = |lineage: &Lineage| lineage.iter().any(|(_, truncated)| truncated.is_some());
+        let stays = |leaf: &DiskLeaf| {
+            new.leaves
+                .iter()
+                .zip(&lineages)
+                .any(|(now, lineage)| now.oid == leaf.oid && !is_truncated(lineage))
+        };
+        let is_partitioned = new.leaf(new.oid).is_none();
+        let Some((was, old)) = old else {
+            if new.leaves.iter().any(is_foreign) || self.transaction.is_incomplete {
+                return Ok(Fate::Reloaded);
+            }
+            lineages
+                .iter()
+                .enumerate()
+                .for_each(|(leaf, lineage)| self.route((at, leaf), lineage, is_partitioned));
+            return Ok(Fate::Created);
+        };
+        let leaving: Vec<usize> =
+            (0..old.leaves.len()).filter(|&leaf| is_partitioned && !stays(&old.leaves[leaf])).collect();
+        // Deletes that a scan finds have the old columns.
+        let is_scanned = self.transaction.is_incomplete || !leaving.is_empty();
+        if !keeps_rows(old, new)? || (is_scanned && old.attributes != new.attributes) {
+            return Ok(Fate::Reloaded);
+        }
+        match leaving.len() {
+            count @ 1.. if count == old.leaves.len() => self.plan.truncations.push((Lsn::default(), at)),
+            _ => self.plan.deletes.extend(leaving.iter().map(|&leaf| ((was, leaf), at, true))),
+        }
+        if self.transaction.is_incomplete {
+            self.plan.deletes.extend(
+                (0..old.leaves.len())
+                    .filter(|leaf| !leaving.contains(leaf))
+                    .map(|leaf| ((was, leaf), at, false)),
+            );
+        }
+        for (place, (leaf, lineage)) in new.leaves.iter().zip(&lineages).enumerate() {
+            match is_foreign(leaf) || self.transaction.is_incomplete {
+                true => self.plan.inserts.push(((at, place), old.leaf(leaf.oid).is_none())),
+                false => self.route((at, place), lineage, is_partitioned),
+            }
+        }
+        Ok(Fate::Adjusted)
+    }
+
+    /// A partition's truncation comes first among the changes, so those that it has undone are left out.
+    fn route(&mut self, place: Place, lineage: &Lineage, is_partition: bool) {
+        let first =
+            lineage.iter().rposition(|(_, truncated)| is_partition && truncated.is_some()).unwrap_or(0);
+        for &(file, truncated) in &lineage[first..] {
+            self.plan
+                .routes
+                .insert(file, (place, self.young.get(&file).map_or(Lsn::default(), |youth| youth.emptied)));
+            self.plan.truncations.extend(truncated.filter(|_| !is_partition).map(|lsn| (lsn, place.0)));
+        }
+    }
+}
+
+/// Whether a consumer that knows columns by name still has the right rows.
+fn keeps_rows(old: &DiskTable, new: &DiskTable) -> Result<bool> {
+    let (mut added, find) = (Vec::new(), |table: &DiskTable, number: i16| {
+        table.attributes.iter().position(|one| one.number == number)
+    });
+    for (at, now) in new.attributes.iter().enumerate() {
+        match find(old, now.number).map(|was| &old.attributes[was].column) {
+            Some(was) if was.name == now.column.name && now.column.pg_type.holds_values_of(&was.pg_type) => {}
+            None if old.attributes.iter().all(|was| was.column.name != now.column.name) => added.push(at),
+            _ => return Ok(false),
+        }
+    }
+    let is_dropped = |&column: &usize| find(new, old.attributes[column].number).is_none();
+    if old.leaves.iter().any(|leaf| leaf.decoder.key().iter().any(is_dropped)) {
+        return Ok(false);
+    }
+    // A tuple with no values at all shows what old rows hold in the new columns.
+    let mut bare = [0; 24];
+    bare[22] = 24;
+    for leaf in new.leaves.iter().filter(|_| !added.is_empty()) {
+        let mut rows = RowsBuilder::new(leaf.decoder.columns());
+        leaf.decoder.push(&bare, false, &NoToast, &mut Scratch::default(), &mut rows)?;
+        rows.end_row();
+        let rows = rows.finish()?;
+        if rows.rescued_values > 0
+            || added.iter().any(|&column| rows.columns[column].logical_null_count() == 0)
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+struct NoToast;
+
+impl Toast for NoToast {
+    fn fetch(&self, _: u32, value: u32, _: usize, _: &mut Vec<u8>) -> Result<()> {
+        Err(crate::model::Error::malformed(format!("a default is said to be the large value {value}")))
+    }
+}

@@ -1,0 +1,224 @@
+//! Opens a backup or a data directory, and finds from where on it can be read.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Files;
+use super::folder::Folder;
+use super::live::Live;
+use super::segments::{Segments, room};
+use super::tar::{COMPRESSIONS, Tars, split_compression};
+use crate::model::{Context, Error, Lsn, Result, Stop};
+use crate::physical::{ControlFile, Event, Ground, Version, WalLevel, WalSource, scan};
+
+pub struct Backup {
+    pub ground: Arc<Ground>,
+    /// The earliest position at which it can be read; none for a running server, which has only its latest.
+    pub consistent: Option<Lsn>,
+    segments: Segments,
+}
+
+/// What `backup_label` says.
+struct Label {
+    start: Lsn,
+    timeline: u32,
+    of_standby: bool,
+}
+
+fn is_tar(path: &Path) -> bool {
+    path.is_file() && split_compression(&path.to_string_lossy()).0.ends_with(".tar")
+}
+
+impl Ground {
+    /// Replay begins at `start`, or else at the last checkpoint.
+    pub fn new(files: Arc<dyn Files>, control: ControlFile, start: Option<Lsn>) -> Result<Self> {
+        let text = files.whole("PG_VERSION")?.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned());
+        let unknown = || {
+            Error::refused(format!(
+                "{} is missing, or names no version from 14 to 18",
+                files.name("PG_VERSION")
+            ))
+        };
+        let version = Version::new(text.and_then(|text| text.parse().ok()).ok_or_else(unknown)?)
+            .context(|| files.name("PG_VERSION"))?;
+        if control.block_size != 8192 || control.file_blocks == 0 {
+            return Err(Error::refused(format!(
+                "{} has pages of {} bytes, and only those of 8192 can be read",
+                files.name(""),
+                control.block_size
+            )));
+        }
+        let is_settled = start.is_none() && control.checkpoint.shutdown;
+        Ok(Self {
+            start: start.unwrap_or(control.checkpoint.redo),
+            files,
+            version,
+            control,
+            is_settled,
+            is_live: false,
+        })
+    }
+
+    pub(in crate::physical) fn unmendable(&self) -> Error {
+        Error::refused(format!("a server is running on {} with full_page_writes off, so a page that is read torn could not be mended", self.files.name("")))
+            .hint("Export from the server itself, or from a backup.")
+    }
+
+    pub fn read_control(files: &dyn Files) -> Result<ControlFile> {
+        let read = || {
+            ControlFile::parse(
+                &files.whole(ControlFile::PATH)?.ok_or_else(|| Error::refused("it is missing"))?,
+            )
+        };
+        // A running server writes it in place, so one reading can be torn.
+        read().or_else(|_| read()).context(|| format!("cannot read {}", files.name(ControlFile::PATH)))
+    }
+}
+
+impl Backup {
+    pub fn is_at(path: &Path) -> bool {
+        let has_tar =
+            || COMPRESSIONS.iter().chain(&[""]).any(|suffix| is_tar(&path.join(format!("base.tar{suffix}"))));
+        is_tar(path)
+            || has_tar()
+            || ["PG_VERSION", ControlFile::PATH].iter().any(|name| path.join(name).exists())
+    }
+
+    /// `archived` is a folder with more of its WAL.
+    pub fn open(path: &Path, archived: Option<&Path>, stop: &Stop) -> Result<Self> {
+        let (mut files, own) = open_files(path, stop)?;
+        let (control, label) = (Ground::read_control(&*files)?, read_label(&*files)?);
+        let mut ground = Ground::new(Arc::clone(&files), control, label.as_ref().map(|label| label.start))?;
+        let is_live = label.is_none() && !ground.is_settled && is_running(&ground)?;
+        if is_live {
+            files = Arc::new(Live::new(Folder::open(path)?, stop)?);
+            (ground.files, ground.is_live) = (files, true);
+        }
+        if !ground.is_settled && ground.control.parameters.wal_level == WalLevel::Minimal {
+            return Err(Error::refused(format!(
+                "{} has wal_level minimal, so its WAL lacks rows",
+                path.display()
+            ))
+            .hint("Start the server, and stop it cleanly; its files can then be read."));
+        }
+        // What a crash has left is whole only with all of its own WAL.
+        let crashed = match &label {
+            None if !ground.is_settled && !is_live => {
+                Some(scan(&mut own.open()?, ground.start, stop, |_| Ok(Continue(())))?.end)
+            }
+            _ => None,
+        };
+        let first = format!(
+            "{:08X}{:08X}",
+            ground.start.0 >> 32,
+            ground.start.0 as u32 / ground.control.segment_size.max(1)
+        );
+        let segments = match archived.filter(|_| !is_live) {
+            Some(archived) => own.with_archived(archived, &first, stop)?,
+            None => own,
+        };
+        let mut backup = Self { ground: Arc::new(ground), consistent: None, segments };
+        let consistent = backup.find_consistency(label.as_ref(), crashed, stop)?;
+        backup.consistent = (!is_live).then_some(consistent);
+        Ok(backup)
+    }
+
+    pub fn wal(&self) -> Result<Box<dyn WalSource + '_>> {
+        Ok(Box::new(self.segments.open()?))
+    }
+
+    fn find_consistency(&self, label: Option<&Label>, crashed: Option<Lsn>, stop: &Stop) -> Result<Lsn> {
+        let (Ground { control, start, files, version, .. }, way_out) =
+            (&*self.ground, "Give the folder of its archived WAL with --wal.");
+        let mut wal = self.segments.open().map_err(|error| error.without_hints().hint(way_out))?;
+        if (wal.format().system, wal.format().version) != (control.system, *version) {
+            return Err(Error::refused(format!("the WAL is of another cluster than {}", files.name("")))
+                .hint("Check --wal."));
+        }
+        let is_primarys = label.is_some_and(|label| !label.of_standby);
+        let least =
+            if is_primarys { *start } else { crashed.unwrap_or_default().max(control.min_recovery_point) };
+        let (mut has_checkpoint, mut has_ended, mut found) = (false, !is_primarys, None);
+        let scanned = scan(&mut wal, *start, stop, |record| {
+            match record.event()? {
+                Some(Event::Checkpoint(checkpoint)) => has_checkpoint |= checkpoint.redo >= *start,
+                Some(Event::BackupEnd { start: began }) => has_ended |= began == *start,
+                _ => {}
+            }
+            found = (has_checkpoint && has_ended && record.end >= least).then_some(record.end);
+            Ok(if found.is_some() { Break(()) } else { Continue(()) })
+        })?;
+        let consistent = found.ok_or_else(|| {
+            let segment =
+                wal.format().segment_name(wal.folder.history().timeline_at(scanned.end), scanned.end);
+            Error::malformed(format!(
+                "the WAL of {} ends at {}, by {segment}, before its files are consistent",
+                files.name(""),
+                scanned.end
+            ))
+            .hint(way_out)
+        })?;
+        let timeline = label.map_or(control.checkpoint.timeline, |label| label.timeline);
+        let history = wal.folder.history();
+        if history.timeline_at(*start) != timeline
+            || (is_primarys && history.timeline_at(Lsn(consistent.0 - 1)) != timeline)
+        {
+            return Err(Error::refused(format!(
+                "the newest timeline of the WAL does not continue {}, which is of timeline {timeline}",
+                files.name("")
+            ))
+            .hint("Give a --wal folder without the other timelines, or another backup."));
+        }
+        Ok(consistent)
+    }
+}
+
+fn open_files(path: &Path, stop: &Stop) -> Result<(Arc<dyn Files>, Segments)> {
+    if path.is_dir() && ["PG_VERSION", ControlFile::PATH].iter().any(|name| path.join(name).exists()) {
+        return Ok((Arc::new(Folder::open(path)?), Segments::in_place(path)));
+    }
+    let is_base =
+        path.file_name().is_some_and(|name| split_compression(&name.to_string_lossy()).0 == "base.tar");
+    let folder =
+        if is_base { path.parent().map(|up| up.join(".")) } else { path.is_dir().then(|| path.to_owned()) };
+    let list = |folder: PathBuf| {
+        std::fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()
+    };
+    let (files, room) = (
+        folder
+            .map_or_else(|| Ok(vec![path.to_owned()]), list)
+            .context(|| format!("cannot list {}", path.display()))?,
+        room()?,
+    );
+    Ok((Arc::new(Tars::open(path, &files, room.path(), stop)?), Segments::unpacked(room, path)))
+}
+
+fn read_label(files: &dyn Files) -> Result<Option<Label>> {
+    let Some(bytes) = files.whole("backup_label")? else { return Ok(None) };
+    let (text, name) = (String::from_utf8_lossy(&bytes), files.name("backup_label"));
+    let field = |key: &str| text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
+    if field("INCREMENTAL FROM LSN:").is_some() {
+        return Err(Error::refused(format!("{name} is that of an incremental backup"))
+            .hint("Make a whole one of it with pg_combinebackup."));
+    }
+    let read = || {
+        Some(Label {
+            start: field("START WAL LOCATION:")?.parse().ok()?,
+            timeline: field("START TIMELINE:")?.parse().ok()?,
+            of_standby: field("BACKUP FROM:") == Some("standby"),
+        })
+    };
+    read().map(Some).ok_or_else(|| Error::malformed(format!("{name} is damaged")))
+}
+
+/// Whether the files must be copied before they are used. The server may be on another host.
+fn is_running(ground: &Ground) -> Result<bool> {
+    let Some(lock) = ground.files.whole("postmaster.pid")? else { return Ok(false) };
+    let pid = String::from_utf8_lossy(&lock).lines().next().and_then(|pid| pid.parse::<u32>().ok());
+    let is_alive = pid.is_some_and(|pid| Path::new(&format!("/proc/{pid}")).exists());
+    match ground.control.checkpoint.full_page_writes {
+        false if is_alive => Err(ground.unmendable()),
+        is_mended => Ok(is_mended),
+    }
+}

@@ -1,0 +1,21 @@
+//! Tables as they were at a position, made from a base's files and the WAL after it.
+//!
+//! A `cluster` takes one record after another. It has the `pages` that `redo` has changed, each a `page` of tuples, and
+//! knows how `xacts` have ended. It gives the `tables` that its catalog has, and a `view` of their rows, whose large
+//! values lie in `chunks`.
+
+mod chunks;
+mod cluster;
+mod page;
+mod pages;
+mod redo;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod view;
+mod xacts;
+
+pub use cluster::{Applied, Cluster, Ground, Touch};
+pub use redo::Action;
+pub use tables::{DiskLeaf, DiskTable, Tables, Wish};
+pub use view::View;

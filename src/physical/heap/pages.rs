@@ -1,0 +1,359 @@
+//! The pages of relations: those that the WAL has changed, in memory or a temporary file, over those of the base.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use roaring::RoaringBitmap;
+
+use super::Ground;
+use super::page::{self, PAGE, Page};
+use crate::model::{Context, Error, ErrorKind, Lsn, Result};
+use crate::physical::RelFileLocator;
+
+const RESIDENT_PAGES: usize = 12 << 10;
+/// So many are read at once, and stay in the processor's cache until they are decoded.
+const READ_PAGES: u32 = 32;
+const DEFAULT_TABLESPACE: u32 = 1663;
+pub const GLOBAL_TABLESPACE: u32 = 1664;
+
+/// A tablespace and a database.
+pub type Folder = (u32, u32);
+
+pub struct Pages {
+    ground: Arc<Ground>,
+    relations: HashMap<RelFileLocator, Relation>,
+    /// For a folder that the WAL has copied, the base's folder that it stands on; none if it was made or dropped.
+    origins: HashMap<Folder, Option<Folder>>,
+    /// Pages in the order in which they came into memory.
+    queue: VecDeque<(RelFileLocator, u32)>,
+}
+
+#[derive(Default)]
+struct Relation {
+    /// How many of the base's blocks still count, if it has been cut.
+    base_blocks: Option<u32>,
+    /// One past the last block that the WAL has.
+    end: u32,
+    resident: HashMap<u32, Box<Page>>,
+    spilled: RoaringBitmap,
+    /// Has each of those where the relation would.
+    spill: Option<File>,
+    /// Blocks that a record could not be applied to, and the first reason. A later record may make them anew.
+    broken: RoaringBitmap,
+    reason: Option<Error>,
+}
+
+fn temporary() -> String {
+    format!("cannot use a temporary file in {}", std::env::temp_dir().display())
+}
+
+impl Relation {
+    fn read_spilled(&self, block: u32) -> Result<Option<Box<Page>>> {
+        let Some(file) = self.spill.as_ref().filter(|_| self.spilled.contains(block)) else {
+            return Ok(None);
+        };
+        let mut page = Box::new([0; PAGE]);
+        file.read_exact_at(&mut page[..], u64::from(block) * PAGE as u64)
+            .context(temporary)
+            .map(|()| Some(page))
+    }
+
+    fn spill(&mut self, block: u32, page: &Page) -> Result<()> {
+        let file = self.spill.take().map_or_else(tempfile::tempfile, Ok).context(temporary)?;
+        self.spilled.insert(block);
+        self.spill.insert(file).write_all_at(page, u64::from(block) * PAGE as u64).context(temporary)
+    }
+
+    fn has(&self, block: u32) -> bool {
+        self.resident.contains_key(&block) || self.spilled.contains(block) || self.broken.contains(block)
+    }
+}
+
+impl Pages {
+    pub fn new(ground: &Arc<Ground>) -> Self {
+        let (relations, origins, queue) = Default::default();
+        Self { ground: Arc::clone(ground), relations, origins, queue }
+    }
+
+    /// The path of the base's folder for a database's files, if it has one.
+    pub fn base_folder(&self, folder: Folder) -> Option<String> {
+        self.origins.get(&folder).copied().unwrap_or(Some(folder)).map(|folder| self.folder_path(folder))
+    }
+
+    fn folder_path(&self, (tablespace, database): Folder) -> String {
+        let Ground { version, control, .. } = &*self.ground;
+        match tablespace {
+            GLOBAL_TABLESPACE => "global".into(),
+            DEFAULT_TABLESPACE => format!("base/{database}"),
+            _ => format!("pg_tblspc/{tablespace}/PG_{version}_{}/{database}", control.catalog_version),
+        }
+    }
+
+    fn path(&self, file: RelFileLocator, block: u32) -> String {
+        let folder = (file.tablespace, file.database);
+        let folder = self.base_folder(folder).unwrap_or_else(|| self.folder_path(folder));
+        match block / self.ground.control.file_blocks {
+            0 => format!("{folder}/{}", file.file),
+            segment => format!("{folder}/{}.{segment}", file.file),
+        }
+    }
+
+    pub fn describe(&self, file: RelFileLocator, block: u32) -> String {
+        format!(
+            "block {} of {}",
+            block % self.ground.control.file_blocks,
+            self.ground.files.name(&self.path(file, block))
+        )
+    }
+
+    /// How many of the base's blocks can count.
+    fn base_limit(&self, file: RelFileLocator) -> u32 {
+        match self.origins.get(&(file.tablespace, file.database)) {
+            Some(None) => 0,
+            _ => self.relations.get(&file).and_then(|relation| relation.base_blocks).unwrap_or(u32::MAX),
+        }
+    }
+
+    /// In blocks.
+    pub fn length(&self, file: RelFileLocator) -> Result<u32> {
+        let (limit, Ground { files, control, is_settled, .. }) = (self.base_limit(file), &*self.ground);
+        let mut length = 0;
+        for first in (0..limit).step_by(control.file_blocks as usize) {
+            let path = self.path(file, first);
+            match files.size(&path)? {
+                None if first == 0 => {
+                    return Err(Error::malformed(format!("{} is missing", files.name(&path))));
+                }
+                None if files
+                    .size(&self.path(file, first.saturating_add(control.file_blocks)))?
+                    .is_none() =>
+                {
+                    break;
+                }
+                Some(size) if *is_settled && !size.is_multiple_of(PAGE as u64) => {
+                    return Err(Error::malformed(format!(
+                        "{} ends inside a page, at byte {size}",
+                        files.name(&path)
+                    )));
+                }
+                Some(size @ 1..) => {
+                    length = first.saturating_add((size / PAGE as u64).min(control.file_blocks.into()) as u32)
+                }
+                _ => {}
+            }
+        }
+        Ok(length.min(limit).max(self.relations.get(&file).map_or(0, |relation| relation.end)))
+    }
+
+    fn check(&self, page: &Page, block: u32) -> Result<()> {
+        page::check(page, self.ground.control.has_checksums.then_some(block))
+    }
+
+    /// `None` if the file ends before it.
+    fn read_base(&self, file: RelFileLocator, block: u32) -> Result<Option<Box<Page>>> {
+        let (path, mut page) = (self.path(file, block), Box::new([0; PAGE]));
+        let at = u64::from(block % self.ground.control.file_blocks) * PAGE as u64;
+        if block >= self.base_limit(file)
+            || self.ground.files.size(&path)?.is_none_or(|size| size < at + PAGE as u64)
+        {
+            return Ok(None);
+        }
+        self.ground.files.read_at(&path, at, &mut page[..])?;
+        self.check(&page, block).map(|()| Some(page))
+    }
+
+    /// A page that is not in memory.
+    fn load(&self, file: RelFileLocator, block: u32) -> Result<Option<Box<Page>>> {
+        let spilled =
+            self.relations.get(&file).map(|relation| relation.read_spilled(block)).transpose()?.flatten();
+        if spilled.is_some() { Ok(spilled) } else { self.read_base(file, block) }
+    }
+
+    /// Hands over one page, as of the `position` that has been replayed.
+    pub fn read<T>(
+        &self,
+        file: RelFileLocator,
+        block: u32,
+        position: Lsn,
+        each: impl FnOnce(&Page) -> Result<T>,
+    ) -> Result<T> {
+        let read = || match self.relations.get(&file) {
+            Some(Relation { broken, reason: Some(reason), .. }) if broken.contains(block) => {
+                Err(reason.clone())
+            }
+            Some(relation) if relation.resident.contains_key(&block) => {
+                each(not_ahead(&relation.resident[&block], position)?)
+            }
+            // A file grows by several blocks at once, and the WAL has only those that were then used.
+            _ => each(not_ahead(&self.load(file, block)?.unwrap_or_else(page::empty), position)?),
+        };
+        read().map_err(|error| self.blame(error, file, block))
+    }
+
+    fn blame(&self, error: Error, file: RelFileLocator, block: u32) -> Error {
+        if error.kind() == ErrorKind::Malformed {
+            error.context(format!("cannot read {}", self.describe(file, block)))
+        } else {
+            error
+        }
+    }
+
+    /// The same for many, in order.
+    pub fn scan(
+        &self,
+        file: RelFileLocator,
+        blocks: Range<u32>,
+        position: Lsn,
+        mut each: impl FnMut(u32, &Page) -> Result<()>,
+    ) -> Result<()> {
+        let (relation, limit, per_file) =
+            (self.relations.get(&file), self.base_limit(file), self.ground.control.file_blocks);
+        let is_changed = |block: u32| block >= limit || relation.is_some_and(|relation| relation.has(block));
+        let (mut buffer, mut first) = (vec![[0; PAGE]; READ_PAGES as usize], blocks.start);
+        while first < blocks.end {
+            let (path, start) = (self.path(file, first), first - first % per_file);
+            let end = blocks.end.min(start.saturating_add(per_file));
+            let size = if first < limit { self.ground.files.size(&path)?.unwrap_or(0) } else { 0 };
+            let stored = start.saturating_add((size / PAGE as u64).min(per_file.into()) as u32);
+            let mut reader = (first < stored).then(|| self.ground.files.open(&path)).transpose()?;
+            for from in (first..end).step_by(READ_PAGES as usize) {
+                let some = from..end.min(from.saturating_add(READ_PAGES));
+                let held = from..some.end.min(stored);
+                if let Some(read) = reader.as_mut().filter(|_| !held.clone().all(is_changed)) {
+                    read(u64::from(from - start) * PAGE as u64, buffer[..held.len()].as_flattened_mut())?;
+                }
+                for (block, page) in some.zip(&buffer) {
+                    match held.contains(&block) && !is_changed(block) {
+                        true => {
+                            (self.check(page, block).and_then(|()| each(block, not_ahead(page, position)?)))
+                                .map_err(|error| self.blame(error, file, block))?
+                        }
+                        false => self.read(file, block, position, |page| each(block, page))?,
+                    }
+                }
+            }
+            first = end;
+        }
+        Ok(())
+    }
+
+    /// A page that a record has just changed.
+    #[inline]
+    pub fn resident(&self, file: RelFileLocator, block: u32) -> Option<&Page> {
+        self.relations.get(&file)?.resident.get(&block).map(|page| &**page)
+    }
+
+    pub fn put(&mut self, file: RelFileLocator, block: u32, page: Box<Page>) {
+        let relation = self.relations.entry(file).or_default();
+        relation.end = relation.end.max(block.saturating_add(1));
+        relation.broken.remove(block);
+        if relation.resident.insert(block, page).is_none() {
+            self.queue.push_back((file, block));
+        }
+    }
+
+    /// Changes a page. What is wrong with it or with the change is an error only for whoever comes to read it.
+    #[inline]
+    pub fn change(
+        &mut self,
+        file: RelFileLocator,
+        block: u32,
+        change: impl FnOnce(&mut Page) -> Result<()>,
+    ) -> Result<()> {
+        let changed =
+            match self.relations.get_mut(&file).and_then(|relation| relation.resident.get_mut(&block)) {
+                Some(page) => change(page),
+                None => match self.relations.get(&file) {
+                    Some(relation) if relation.broken.contains(block) => Ok(()),
+                    _ => {
+                        let page = self
+                            .load(file, block)
+                            .and_then(|page| page.ok_or_else(|| Error::malformed("the file ends before it")));
+                        page.and_then(|mut page| change(&mut page).map(|()| self.put(file, block, page)))
+                    }
+                },
+            };
+        match changed {
+            Err(error) if error.kind() == ErrorKind::Malformed => {
+                let relation = self.relations.entry(file).or_default();
+                relation.end = relation.end.max(block.saturating_add(1));
+                relation.resident.remove(&block);
+                relation.reason =
+                    relation.reason.take().filter(|_| !relation.broken.is_empty()).or(Some(error));
+                relation.broken.insert(block);
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    /// Moves the oldest pages out of memory, if there are too many.
+    #[inline]
+    pub fn make_room(&mut self) -> Result<()> {
+        while self.queue.len() > RESIDENT_PAGES {
+            let Some((file, block)) = self.queue.pop_front() else { break };
+            let Some(relation) = self.relations.get_mut(&file) else { continue };
+            relation.resident.remove(&block).into_iter().try_for_each(|page| relation.spill(block, &page))?;
+        }
+        Ok(())
+    }
+
+    /// A file that is created or dropped is cut to nothing too.
+    pub fn truncate(&mut self, file: RelFileLocator, blocks: u32) {
+        let relation = self.relations.entry(file).or_default();
+        relation.base_blocks = Some(relation.base_blocks.map_or(blocks, |before| before.min(blocks)));
+        relation.end = relation.end.min(blocks);
+        relation.resident.retain(|&block, _| block < blocks);
+        relation.resident.shrink_to_fit();
+        relation.spilled.remove_range(blocks..);
+        relation.broken.remove_range(blocks..);
+        relation.spill.take_if(|_| relation.spilled.is_empty());
+    }
+
+    pub fn forget(&mut self, file: RelFileLocator) {
+        self.relations.remove(&file);
+    }
+
+    /// Makes a database's folder a copy of another as that is now, or else empty.
+    pub fn replace_folder(&mut self, folder: Folder, by: Option<Folder>) -> Result<()> {
+        let is_in = |file: &RelFileLocator, folder: Folder| (file.tablespace, file.database) == folder;
+        self.relations.retain(|file, _| !is_in(file, folder));
+        self.origins.insert(folder, by.and_then(|by| self.origins.get(&by).copied().unwrap_or(Some(by))));
+        let mut copies = Vec::new();
+        for (file, relation) in self.relations.iter().filter(|(file, _)| by.is_some_and(|by| is_in(file, by)))
+        {
+            let Relation { base_blocks, end, broken, reason, .. } = relation;
+            let mut copy = Relation {
+                base_blocks: *base_blocks,
+                end: *end,
+                broken: broken.clone(),
+                reason: reason.clone(),
+                ..Relation::default()
+            };
+            for block in &relation.spilled {
+                relation.read_spilled(block)?.into_iter().try_for_each(|page| copy.spill(block, &page))?;
+            }
+            relation.resident.iter().try_for_each(|(&block, page)| copy.spill(block, page))?;
+            copies.push((RelFileLocator { tablespace: folder.0, database: folder.1, file: file.file }, copy));
+        }
+        self.relations.extend(copies);
+        Ok(())
+    }
+}
+
+#[inline]
+fn not_ahead(page: &Page, position: Lsn) -> Result<&Page> {
+    match page::lsn(page) {
+        lsn if lsn > position => Err(Error::malformed(format!(
+            "it was written at {lsn}, and the WAL has been read only up to {position}"
+        ))
+        .hint(
+            "Pages cannot be rewound. Some WAL is missing, or the files have changed since they were copied.",
+        )),
+        _ => Ok(page),
+    }
+}

@@ -1,0 +1,95 @@
+//! Reads the rows of a cluster's tables as of its position.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::{Cluster, DiskLeaf, page};
+use crate::model::{Context, Error, Result, Stop};
+use crate::output::BATCH_ROWS;
+use crate::physical::{DiskCatalog, RelFileLocator, Scratch, Toast};
+use crate::types::{Column, Rows, RowsBuilder};
+
+/// About as many as make a good row group.
+const PART_BLOCKS: u32 = 4096;
+const BATCH_BYTES: usize = 4 << 20;
+
+pub struct View<'a> {
+    pub cluster: &'a Cluster,
+    catalog: &'a DiskCatalog,
+    /// By oid, the files that TOAST tables have been given since that catalog.
+    pub moved: HashMap<u32, RelFileLocator>,
+}
+
+impl Toast for View<'_> {
+    fn fetch(&self, relation: u32, value: u32, length: usize, out: &mut Vec<u8>) -> Result<()> {
+        let file = self.moved.get(&relation).copied().or_else(|| self.catalog.file(relation));
+        let file = file.ok_or_else(|| {
+            Error::malformed(format!(
+                "a value is said to be in the TOAST table {relation}, and there is none"
+            ))
+        })?;
+        self.cluster.chunks.fetch(self.cluster, file, (value, length), out)
+    }
+}
+
+impl Cluster {
+    /// Hands over the tuples that are rows `without` some transactions, `unless` they also are without some others.
+    /// Both lists are sorted.
+    pub fn tuples(
+        &self,
+        file: RelFileLocator,
+        blocks: Option<Range<u32>>,
+        (without, unless): (&[u32], Option<&[u32]>),
+        mut each: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let blocks = blocks.map_or_else(|| self.pages.length(file).map(|length| 0..length), Ok)?;
+        let (mut judge, mut other) =
+            (self.xacts.judge(without), unless.map(|without| self.xacts.judge(without)));
+        self.pages.scan(file, blocks, self.position, |_, page| {
+            for item in 1..=page::items(page) {
+                let Some(tuple) = page::tuple(page, item)? else { continue };
+                if judge.is_row(tuple)? && !other.as_mut().map_or(Ok(false), |other| other.is_row(tuple))? {
+                    each(tuple)?;
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+impl<'a> View<'a> {
+    pub fn new(cluster: &'a Cluster, catalog: &'a DiskCatalog) -> Self {
+        Self { cluster, catalog, moved: HashMap::new() }
+    }
+
+    /// Ranges of its blocks, which can be read at the same time. There is one at least.
+    pub fn parts(&self, leaf: &DiskLeaf) -> Result<Vec<Range<u32>>> {
+        let length = self.cluster.pages.length(leaf.file)?;
+        Ok((0..length.max(1))
+            .step_by(PART_BLOCKS as usize)
+            .map(|first| first..length.min(first.saturating_add(PART_BLOCKS)))
+            .collect())
+    }
+
+    /// `columns` are the decoder's, or casts of them.
+    pub fn read(
+        &self,
+        leaf: &DiskLeaf,
+        blocks: Range<u32>,
+        columns: &[Column],
+        stop: &Stop,
+        mut each: impl FnMut(Rows) -> Result<()>,
+    ) -> Result<()> {
+        let (mut rows, mut scratch) = (RowsBuilder::new(columns), Scratch::default());
+        let read = self.cluster.tuples(leaf.file, Some(blocks), (&[], None), |tuple| {
+            leaf.decoder.push(tuple, false, self, &mut scratch, &mut rows)?;
+            rows.end_row();
+            if rows.len() >= BATCH_ROWS || rows.bytes() >= BATCH_BYTES {
+                stop.check().and_then(|()| each(rows.finish()?))
+            } else {
+                Ok(())
+            }
+        });
+        read.and_then(|()| if rows.len() > 0 { each(rows.finish()?) } else { Ok(()) }).context(|| &leaf.name)
+    }
+}
