@@ -15,12 +15,13 @@ import cases
 import duck
 import following
 import lakehouse
+import offline
 import wal
 from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-CASES = cases.CASES | following.CASES | lakehouse.CASES | wal.CASES | archiving.CASES
+CASES = cases.CASES | following.CASES | lakehouse.CASES | wal.CASES | archiving.CASES | offline.CASES
 
 
 def parse_options() -> argparse.Namespace:

@@ -37,37 +37,45 @@ class Database:
         return self.psql("--command", statement)
 
 
+def control(program: Path, data: Path, *arguments: str | Path) -> None:
+    """Runs it as the owner of the data directory."""
+    owner, log = data.stat() if os.geteuid() == 0 else None, data / "log"
+    done = subprocess.run(
+        [program, "--pgdata", data, *arguments],
+        user=owner.st_uid if owner else None,
+        group=owner.st_gid if owner else None,
+        extra_groups=[] if owner else None,
+        cwd="/",
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode != 0:
+        raise Failure(f"{program.name} failed\n{done.stderr}{log.read_text() if log.exists() else ''}")
+
+
 @contextmanager
-def serve(programs: Path, folder: Path) -> Iterator[Database]:
-    """Runs a new server in `folder`, and gives its `postgres` database."""
-    folder.mkdir()
-    # PostgreSQL refuses to run as root.
-    nobody = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
-    if nobody:
-        os.chown(folder, nobody.pw_uid, nobody.pw_gid)
-    data, log = folder / "data", folder / "log"
-
-    def control(program: str, *arguments: str | Path) -> None:
-        done = subprocess.run(
-            [programs / program, "--pgdata", data, *arguments],
-            user=nobody.pw_uid if nobody else None,
-            group=nobody.pw_gid if nobody else None,
-            extra_groups=[] if nobody else None,
-            cwd="/",
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode != 0:
-            raise Failure(f"{program} failed\n{done.stderr}{log.read_text() if log.exists() else ''}")
-
-    control("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C")
+def resume(programs: Path, data: Path, options: str = "") -> Iterator[Database]:
+    """Runs a server on a data directory, and gives its `postgres` database."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    with open(data / "postgresql.conf", "a") as settings:
-        settings.write(f"{SETTINGS}port = {port}\n")
     try:
-        control("pg_ctl", "start", "--log", log)
+        control(programs / "pg_ctl", data, "start", "--log", data / "log", "-o", f"-p {port} {options}")
         yield Database(programs, port)
     finally:
         if (data / "postmaster.pid").exists():
-            control("pg_ctl", "stop", "--mode=immediate")
+            control(programs / "pg_ctl", data, "stop", "--mode=immediate")
+
+
+@contextmanager
+def serve(programs: Path, data: Path) -> Iterator[Database]:
+    """The same for a new one."""
+    data.mkdir()
+    # PostgreSQL refuses to run as root.
+    if os.geteuid() == 0:
+        nobody = pwd.getpwnam("nobody")
+        os.chown(data, nobody.pw_uid, nobody.pw_gid)
+    control(programs / "initdb", data, "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C")
+    with open(data / "postgresql.conf", "a") as settings:
+        settings.write(SETTINGS)
+    with resume(programs, data) as database:
+        yield database

@@ -48,7 +48,7 @@ impl Lake {
                 None => Ok(None),
                 Some(name) if name == "_pg_arrow_archive" => {
                     Err(Error::refused(format!("{store} is an archive, not a lake"))
-                        .hint("It takes archive, restore, wal, status, log, verify, expire and detach."))
+                        .hint("To make a lake of it, run `pg_arrow sync ARCHIVE LAKE`."))
                 }
                 Some(name) => Err(Error::refused(format!(
                     "{store} is not a lake: it holds {name}, and no log in {PRIVATE}"
