@@ -92,18 +92,19 @@ fn a_random_workload_is_read_at_every_point_as_postgresql_had_it() {
         let (source, mut workload) = (Archived::of(server.db().with(TABLES)), Workload::new(version, true));
         let (db, lake) = (&source.db, source.lake());
         lake.sync_with(&["--formats=none"]);
-        let history: Vec<_> =
-            (0..steps(16)).map(|step| (workload.step(db), (step % 3 == 2).then(|| db.dump()))).collect();
+        let history: Vec<_> = (0..steps(16))
+            .map(|step| (workload.step(db), (step % 3 == 2).then(|| (db.lsn(), db.dump()))))
+            .collect();
         db.run("BEGIN; DELETE FROM a; PREPARE TRANSACTION 'unfinished'");
         source.catch_up(&[]);
         lake.sync();
         let points: Vec<_> =
             history.iter().filter_map(|(xid, dump)| Some((format!("xid:{xid}"), dump.as_ref()?))).collect();
-        for (point, dump) in &points {
+        for (point, (lsn, dump)) in &points {
             source.dump(&["--at", point]).assert_is(dump);
-            lake.dump_at(point).assert_is(dump);
+            lake.dump_at(lsn).assert_is(dump);
         }
-        let (point, dump) = &points[points.len() / 2];
+        let (point, (_, dump)) = &points[points.len() / 2];
         db.on(&Server::restored(source.archive.path(), &["--at", point])).dump().assert_is(dump);
         source.dump(&[]).assert_is(&db.dump());
         assert_same_tables(db, &lake);

@@ -169,7 +169,7 @@ impl Source {
                 cluster.require(files()).map(|()| tables)
             };
             let (outcome, lacking) = (attempt(), cluster.lacking());
-            if outcome.is_ok() || !(ground.files.catch_up()? || !lacking.is_empty()) {
+            if outcome.is_ok() || (!ground.files.catch_up()? && lacking.is_empty()) {
                 return outcome.map(|tables| (cluster, tables));
             }
             tracked.extend(lacking);

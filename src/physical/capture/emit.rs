@@ -156,7 +156,7 @@ pub(super) fn emit(
         }
         held.read(transaction, |change| {
             let Some(&((table, leaf), _)) =
-                plan.routes.get(&change.file).filter(|(_, from)| change.lsn > *from)
+                plan.routes.get(&change.file).filter(|(_, range)| range.contains(&change.lsn))
             else {
                 return Ok(());
             };

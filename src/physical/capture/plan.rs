@@ -1,6 +1,7 @@
 //! What a transaction has done to each table, by the catalog before it and after it, and the files in between.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Youth;
@@ -28,6 +29,8 @@ pub enum Fate {
     Reloaded,
 }
 
+const NEVER: Lsn = Lsn(u64::MAX);
+
 /// A table's place among those of a catalog, and a leaf's in it.
 pub type Place = (usize, usize);
 
@@ -37,8 +40,8 @@ pub struct Plan {
     pub gone: Vec<usize>,
     /// By their places afterwards, as is the rest unless it says otherwise.
     pub fates: Vec<(usize, Fate)>,
-    /// Whose changes each file has, from which position on.
-    pub routes: hashbrown::HashMap<RelFileLocator, (Place, Lsn)>,
+    /// Whose changes each file has, and between which positions they count.
+    pub routes: hashbrown::HashMap<RelFileLocator, (Place, Range<Lsn>)>,
     /// In order.
     pub truncations: Vec<(Lsn, usize)>,
     /// The leaves, by their places before, whose deletes a scan finds, and the table that they are of afterwards.
@@ -65,7 +68,11 @@ struct Planner<'a> {
 impl Plan {
     pub fn steady(tables: &Tables) -> Self {
         let leaves = tables.tables.iter().enumerate().flat_map(|(at, table)| {
-            table.leaves.iter().enumerate().map(move |(leaf, of)| (of.file, ((at, leaf), Lsn::default())))
+            table
+                .leaves
+                .iter()
+                .enumerate()
+                .map(move |(leaf, of)| (of.file, ((at, leaf), Lsn::default()..NEVER)))
         });
         Self { routes: leaves.collect(), ..Self::default() }
     }
@@ -139,22 +146,27 @@ impl Planner<'_> {
                 .zip(&lineages)
                 .any(|(now, lineage)| now.oid == leaf.oid && !is_truncated(lineage))
         };
-        let is_partitioned = new.leaf(new.oid).is_none();
         let Some((was, old)) = old else {
             if new.leaves.iter().any(is_foreign) || self.transaction.is_incomplete {
                 return Ok(Fate::Reloaded);
             }
-            lineages
-                .iter()
-                .enumerate()
-                .for_each(|(leaf, lineage)| self.route((at, leaf), lineage, is_partitioned));
+            if !self.route_together(at, &lineages) {
+                lineages.iter().enumerate().for_each(|(leaf, lineage)| self.route_last((at, leaf), lineage));
+            }
             return Ok(Fate::Created);
         };
-        let leaving: Vec<usize> =
-            (0..old.leaves.len()).filter(|&leaf| is_partitioned && !stays(&old.leaves[leaf])).collect();
+        if !keeps_rows(old, new)? {
+            return Ok(Fate::Reloaded);
+        }
+        let has_same_leaves = old.leaves.len() == new.leaves.len()
+            && old.leaves.iter().all(|leaf| new.leaf(leaf.oid).is_some());
+        if has_same_leaves && !self.transaction.is_incomplete && self.route_together(at, &lineages) {
+            return Ok(Fate::Adjusted);
+        }
+        let leaving: Vec<usize> = (0..old.leaves.len()).filter(|&leaf| !stays(&old.leaves[leaf])).collect();
         // Deletes that a scan finds have the old columns.
         let is_scanned = self.transaction.is_incomplete || !leaving.is_empty();
-        if !keeps_rows(old, new)? || (is_scanned && old.attributes != new.attributes) {
+        if is_scanned && old.attributes != new.attributes {
             return Ok(Fate::Reloaded);
         }
         match leaving.len() {
@@ -171,22 +183,43 @@ impl Planner<'_> {
         for (place, (leaf, lineage)) in new.leaves.iter().zip(&lineages).enumerate() {
             match is_foreign(leaf) || self.transaction.is_incomplete {
                 true => self.plan.inserts.push(((at, place), old.leaf(leaf.oid).is_none())),
-                false => self.route((at, place), lineage, is_partitioned),
+                false => self.route_last((at, place), lineage),
             }
         }
         Ok(Fate::Adjusted)
     }
 
-    /// A partition's truncation comes first among the changes, so those that it has undone are left out.
-    fn route(&mut self, place: Place, lineage: &Lineage, is_partition: bool) {
-        let first =
-            lineage.iter().rposition(|(_, truncated)| is_partition && truncated.is_some()).unwrap_or(0);
-        for &(file, truncated) in &lineage[first..] {
-            self.plan
-                .routes
-                .insert(file, (place, self.young.get(&file).map_or(Lsn::default(), |youth| youth.emptied)));
-            self.plan.truncations.extend(truncated.filter(|_| !is_partition).map(|lsn| (lsn, place.0)));
+    fn route(&mut self, file: RelFileLocator, place: Place, until: Lsn) {
+        let emptied = self.young.get(&file).map_or(Lsn::default(), |youth| youth.emptied);
+        self.plan.routes.insert(file, (place, emptied..until));
+    }
+
+    /// If all leaves have been truncated equally often, the table counts as truncated where the first one was each time.
+    fn route_together(&mut self, table: usize, lineages: &[Lineage]) -> bool {
+        let cuts =
+            |lineage: &Lineage| lineage.iter().filter_map(|(_, truncated)| *truncated).collect::<Vec<_>>();
+        let mut firsts = lineages.first().map(cuts).unwrap_or_default();
+        for others in lineages.iter().map(cuts) {
+            if others.len() != firsts.len() {
+                return false;
+            }
+            firsts.iter_mut().zip(others).for_each(|(first, other)| *first = other.min(*first));
         }
+        for (leaf, lineage) in lineages.iter().enumerate() {
+            let mut round = 0;
+            for &(file, truncated) in lineage {
+                round += usize::from(truncated.is_some());
+                self.route(file, (table, leaf), firsts.get(round).copied().unwrap_or(NEVER));
+            }
+        }
+        self.plan.truncations.extend(firsts.into_iter().map(|lsn| (lsn, table)));
+        true
+    }
+
+    /// Otherwise a partition loses its rows before any change, so those that its truncation has undone are left out.
+    fn route_last(&mut self, place: Place, lineage: &Lineage) {
+        let first = lineage.iter().rposition(|(_, truncated)| truncated.is_some()).unwrap_or(0);
+        lineage[first..].iter().for_each(|&(file, _)| self.route(file, place, NEVER));
     }
 }
 

@@ -25,7 +25,6 @@ const DATABASE: u8 = 4;
 const MULTIXACT: u8 = 6;
 const RELMAP: u8 = 7;
 const STANDBY: u8 = 8;
-const XLOG_FPW_CHANGE: u8 = 0x80;
 const SMGR_TRUNCATE_HEAP: u32 = 1;
 /// Files with lower numbers are catalogs that have never been rewritten.
 const FIRST_NORMAL_OID: u32 = 16384;
@@ -199,9 +198,6 @@ impl Cluster {
         let doing = || format!("cannot replay the WAL record at {}", record.lsn);
         match (record.rmgr, record.info & 0xF0) {
             (HEAP | HEAP2, _) | (XLOG, 0xA0 | 0xB0) => self.apply_blocks(record).context(doing),
-            (XLOG, XLOG_FPW_CHANGE) if self.ground.is_live && record.body()?.main == [0] => {
-                Err(self.ground.unmendable())
-            }
             (XLOG | TRANSACTION, _) => self.apply_event(record),
             (STORAGE | CLOG | DATABASE | MULTIXACT | RELMAP | STANDBY, code) => {
                 self.apply_other(record.rmgr, code, &mut Fields::new(record.body()?.main)).context(doing)
@@ -235,6 +231,9 @@ impl Cluster {
             } else if !matches!(action, Action::Other) {
                 if block.initializes {
                     self.pages.put(file, number, page::empty());
+                } else if self.ground.is_live && !self.pages.is_changed(file, number) {
+                    // The setting leaves no other trace when it is changed by a restart.
+                    return Err(self.ground.unmendable());
                 }
                 self.pages.change(file, number, |page| {
                     if page::lsn(page) >= record.end {

@@ -241,6 +241,10 @@ impl Pages {
         Ok(())
     }
 
+    pub fn is_changed(&self, file: RelFileLocator, block: u32) -> bool {
+        self.relations.get(&file).is_some_and(|relation| relation.has(block))
+    }
+
     /// A page that a record has just changed.
     #[inline]
     pub fn resident(&self, file: RelFileLocator, block: u32) -> Option<&Page> {

@@ -51,6 +51,9 @@ pub fn set_xmax(tuple: &mut [u8], xmax: u32, infobits: u8) {
     set_word(tuple, XMAX, xmax);
 }
 
+/// A log's folder, and a file's number in it.
+type Segment = (&'static str, u64);
+
 pub struct Xacts {
     files: Arc<dyn Files>,
     /// The one with which the base began, once the WAL has come to it.
@@ -64,7 +67,7 @@ pub struct Xacts {
     updaters: HashMap<u32, u32>,
     /// Where the members lie of those that the base may lack, though they are older than its checkpoint.
     offsets: HashMap<u32, u32>,
-    segments: Mutex<HashMap<(&'static str, u64), Arc<[u8]>>>,
+    segments: Mutex<HashMap<Segment, Arc<[u8]>>>,
 }
 
 /// Judges the tuples of one scan.

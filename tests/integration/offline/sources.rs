@@ -138,5 +138,5 @@ fn rows_are_read_across_a_wraparound_of_transaction_ids() {
     source.dump(&[]).assert_is(&source.db.dump());
     let last =
         super::changes(source.archive.path(), "a", &["--from", &format!("xid:{}", xids[10])]).remove(0);
-    assert!(last["_xid"].as_u64() > Some(u32::MAX.into()) && last["_xid"].to_string() == xids[11], "{last}");
+    assert_eq!(last["_xid"].as_u64().filter(|&xid| xid > u32::MAX.into()), Some(xids[11].parse().unwrap()));
 }

@@ -18,6 +18,7 @@ pub const TABLES: &str = "
 pub struct Workload {
     random: fastrand::Rng,
     serial: u32,
+    has_truncated: bool,
     /// It also makes migrations, for which a slot sends nothing.
     migrates: bool,
     /// The statements so far, for a failure to show.
@@ -31,6 +32,7 @@ impl Workload {
         Self {
             random: fastrand::Rng::with_seed(seed),
             serial: 0,
+            has_truncated: false,
             migrates,
             diary: format!("-- seed {seed}\n"),
         }
@@ -67,6 +69,8 @@ impl Workload {
                 "DO 'BEGIN PERFORM FROM a WHERE id % 3 = 0 FOR KEY SHARE; END'; SAVEPOINT locked; UPDATE a SET n = -{n} WHERE id % 9 = 0"
             ),
             13 => format!("SAVEPOINT undone; {}; ROLLBACK TO undone", self.write()),
+            // A second truncation is done in place, and takes with it what a slot would give for the rows in between.
+            _ if std::mem::replace(&mut self.has_truncated, true) && !self.migrates => self.write(),
             _ => format!("TRUNCATE {}", ["twins", "twins", "parts"][k as usize % 3]),
         }
     }
@@ -90,6 +94,7 @@ impl Workload {
     }
 
     fn statements(&mut self) -> String {
+        self.has_truncated = false;
         let count = self.random.usize(2..6);
         let one =
             |_| if self.migrates && self.random.u32(..5) == 0 { self.migration() } else { self.write() };
