@@ -141,6 +141,8 @@ pub struct TypeCatalog {
     pub definitions: HashMap<u32, Definition>,
     pub money: Option<MoneyFormat>,
     pub intervals_have_infinity: bool,
+    /// Its text is converted to UTF-8 when it is sent.
+    pub converts_text: bool,
 }
 
 impl TypeCatalog {
@@ -164,7 +166,12 @@ impl TypeCatalog {
             wanted = inner.into_iter().filter(|oid| !definitions.contains_key(oid)).collect();
         }
         let money = if definitions.contains_key(&MONEY) { read_money_format(connection)? } else { None };
-        Ok(Self { definitions, money, intervals_have_infinity: connection.server_version() >= 170_000 })
+        Ok(Self {
+            definitions,
+            money,
+            intervals_have_infinity: connection.server_version() >= 170_000,
+            converts_text: connection.converts_text(),
+        })
     }
 
     pub fn pg_type(&self, used: TypeUse) -> PgType {
@@ -250,7 +257,8 @@ impl TypeCatalog {
             "tid" => PgType::Tid,
             "point" => PgType::Point,
             "tsvector" => PgType::Tsvector,
-            "hstore" => PgType::Hstore,
+            // Its send function gives the length that each string had before it was converted.
+            "hstore" if !self.converts_text => PgType::Hstore,
             "ltree" => PgType::Ltree,
             _ => PgType::Other,
         }

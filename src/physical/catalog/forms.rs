@@ -83,6 +83,7 @@ impl<'a> Forms<'a> {
         let (form, has_text) =
             match (self.types.catalog.pg_type(used), Printed::of(output), &self.types.locale) {
                 (PgType::Text, ..) if output == "nameout" => (Form::Name, true),
+                (PgType::Other, ..) if output == "hstore_out" => (Form::Base(PgType::Hstore), true),
                 (PgType::Jsonpath, ..) => (Form::Jsonpath(self.types.version), true),
                 (PgType::Other, Some(printed), _) => (Form::Printed(printed), printed.has_text()),
                 (PgType::Other, _, Some(locale)) if output == "cash_out" => {

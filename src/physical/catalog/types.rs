@@ -112,6 +112,7 @@ impl Types {
             definitions,
             money: locale.as_deref().and_then(money::format),
             intervals_have_infinity: reader.heaps.version().major() >= 17,
+            converts_text: !reader.database.encoding.is_utf8(),
         };
         let labels = labels.into_iter().map(|(oid, labels)| (oid, Arc::new(labels))).collect();
         Ok(Self { rows, catalog, labels, references, version: reader.heaps.version(), locale, spelling })

@@ -64,6 +64,11 @@ impl Connection {
         self.parameter("server_encoding") == Some("SQL_ASCII")
     }
 
+    /// Whether the text that we get is not the bytes that the database has.
+    pub fn converts_text(&self) -> bool {
+        !matches!(self.parameter("server_encoding"), Some("UTF8" | "SQL_ASCII"))
+    }
+
     /// Whether the server process that answers is the one that greeted us, with no pooler in between.
     pub fn is_direct(&mut self) -> Result<bool> {
         let pid: u32 = self.query_one("SELECT pg_catalog.pg_backend_pid()")?.get(0)?;
