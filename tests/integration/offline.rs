@@ -3,6 +3,7 @@
 mod bad_input;
 mod feeding;
 mod sources;
+mod values;
 mod workload;
 
 use std::collections::HashMap;

@@ -146,7 +146,7 @@ impl<'a> Reader<'a> {
             Ok(())
         })?;
         attributes.values_mut().for_each(|rows| rows.sort_unstable_by_key(|row| row.number));
-        for class in classes.values() {
+        for class in classes.values().filter(|class| class.persistence != b't') {
             let numbers =
                 attributes.get(&class.row.oid).into_iter().flatten().map(|row| row.number.cast_unsigned());
             if !numbers.eq(1..=class.columns) {

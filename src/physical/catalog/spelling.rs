@@ -68,7 +68,8 @@ impl Spelling {
                 Some(size @ 0..) => format!("numeric({},{})", size >> 16, (size << 21) >> 21),
                 _ => "numeric".into(),
             },
-            _ => self.qualified(row.schema, &row.name) + &size(0),
+            // Only an extension's own code can spell its modifier.
+            _ => self.qualified(row.schema, &row.name),
         };
         name + brackets
     }
