@@ -65,10 +65,10 @@ impl Tap {
 
     fn start(&mut self) -> Result<()> {
         self.stream.take().map_or(Ok(()), |(stream, _)| stream.finish())?;
-        let (sender, timeline) = (
-            Sender::connect(&self.endpoint, STREAM_NAME, &self.stop)?,
-            self.history.timeline_at(self.position),
-        );
+        let mut sender = Sender::connect(&self.endpoint, STREAM_NAME, &self.stop)?;
+        // A standby's sender of PostgreSQL 14 learns its timeline only by being asked for it.
+        sender.identify()?;
+        let timeline = self.history.timeline_at(self.position);
         let mut stream = sender.stream(&self.slot, timeline, self.position).map_err(as_gap)?;
         stream.confirm(self.confirmed)?;
         stream.report(true)?;
