@@ -167,9 +167,8 @@ fn options_and_the_application_name_reach_the_server() {
 #[test]
 fn with_no_host_the_socket_is_found_in_tmp() {
     let server = Server::private();
-    let folders = format!("ALTER SYSTEM SET unix_socket_directories = '{}', '/tmp'", server.socket_folder());
-    server.admin().run(&folders);
-    server.restart();
+    server.stop();
+    server.start_with_sockets_in(&format!("{},/tmp", server.socket_folder()));
     Client::of(&server).export("host=''", WHO).run().succeeds().prints(&[&format!("{} unix", server.port())]);
 }
 

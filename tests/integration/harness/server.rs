@@ -216,9 +216,14 @@ impl Server {
 
     /// Starts the server again after `stop` or `crash`, on the same port.
     pub fn start(&self) {
+        self.start_with_sockets_in(self.socket_folder());
+    }
+
+    /// The folders are separated by commas.
+    pub fn start_with_sockets_in(&self, folders: &str) {
         let mut command = as_server_account(self.0.installation.program("postgres"));
         // A restored server has the original's port in its settings.
-        command.args(["-p", &self.port().to_string(), "-k", self.socket_folder()]);
+        command.args(["-p", &self.port().to_string(), "-k", folders]);
         let mut postmaster = Process::spawn_postmaster(command.args(["-D", &self.data_folder()]));
         postmaster.wait_until("it accepted connections", |postmaster| {
             // The lock file's first line is the process id, and its last the state.

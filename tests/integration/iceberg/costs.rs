@@ -11,8 +11,10 @@ fn written(lake: &Lake, files: &[String], kind: &str, version: u64) -> Vec<u64> 
 
 #[test]
 fn small_commits_leave_a_large_mask_alone_and_merge_their_own_files() {
+    // The digests make the base cost more to rewrite than all of its masks do, so that it is not merged.
     let (db, lake) = synced(
-        "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t SELECT generate_series(1, 40000), 0",
+        "CREATE TABLE t (id int PRIMARY KEY, n int, digest bytea);
+         INSERT INTO t SELECT i, 0, sha256(int4send(i)) FROM generate_series(1, 40000) i",
     );
     db.run("DELETE FROM t WHERE id > 10000 AND hashint4(id) > 0");
     lake.sync();
