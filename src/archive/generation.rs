@@ -78,7 +78,7 @@ pub struct Base {
 pub struct Range {
     pub start: Lsn,
     pub end: Lsn,
-    /// No commit in it is stamped later. Null if it has none.
+    /// No commit in it is stamped later. If null, it has none.
     pub latest_commit: Option<Time>,
     pub content: Content,
 }

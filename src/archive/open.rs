@@ -71,7 +71,12 @@ impl Archive {
 
     /// Whether an archiver is at work. In a bucket, one that was killed counts until its lease has run out.
     pub fn has_writer(&self) -> Result<bool> {
-        Ok(Pin::standing(&self.store, PINS)?.iter().any(|pin| pin.role == WRITER))
+        self.writers().map(|count| count > 0)
+    }
+
+    /// How many are, with this one if it has been opened for writing.
+    pub fn writers(&self) -> Result<usize> {
+        Ok(Pin::standing(&self.store, PINS)?.iter().filter(|pin| pin.role == WRITER).count())
     }
 
     /// Commits the next entry. If its number is taken, it says so and takes in what is new.

@@ -76,6 +76,10 @@ impl Archive {
             }
         }
         if let Some(root) = self.store.local_root() {
+            // So they have the archive's owner, even if root is the first to expire it or to ask for a base.
+            for folder in ["horizons", "requests/base", "requests/expire"] {
+                let _ = fs::create_dir_all(root.join(PRIVATE).join(folder));
+            }
             let made = [BASES, WAL].map(|name| DirBuilder::new().mode(0o700).create(root.join(name)).is_ok());
             if made.contains(&true) {
                 File::open(root)

@@ -94,8 +94,13 @@ pub fn audit(report: &Audit, took: Duration) -> String {
         );
     }
     let found: String = report.damage.iter().map(|damage| format!("{}\n", damage.problem)).collect();
+    // Without its log, no version has been read.
+    let otherwise = match report.version {
+        0 => "move them and the later entries away: the archive then ends before them",
+        _ => "take a base now: pg_arrow archive SOURCE ARCHIVE --new-base",
+    };
     format!(
-        "{found}the archive is damaged: {}\n  Put these files back from a copy, or take a base now: pg_arrow archive SOURCE ARCHIVE --new-base",
+        "{found}the archive is damaged: {}\n  Put these files back from a copy, or {otherwise}",
         count(report.damage.len() as u64, "problem")
     )
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::continuity::{self, Resumed};
 use super::session::{Shared, Source};
-use super::settings::settings;
+use super::settings::{check_move, settings};
 use super::tap::Tap;
 use super::{ArchiveReport, ArchiveRequest, OTHER_NAME, STREAM_NAME, retire, upkeep};
 use crate::archive::{Action, Archive, State};
@@ -119,6 +119,10 @@ impl Service<'_> {
             && !self.request.follow
             && retire::ask_for_base(&self.request.store, self.stop)?
         {
+            let ArchiveRequest { keep, base_age, base_wal, .. } = self.request;
+            if keep.is_some() || base_age.is_some() || base_wal.is_some() {
+                tracing::warn!("the running archiver keeps its own --keep, --base-age and --base-wal");
+            }
             self.report.bases += 1;
             self.note(&Archive::open(&self.request.store)?.state);
             return Ok(());
@@ -177,6 +181,9 @@ impl Service<'_> {
         let archive = opened.map_or_else(|| self.open(), Ok)?;
         let settings = settings(request, &archive.state, &mut source)?;
         let (endpoint, slot) = (source.sender.endpoint().clone(), settings.slot.clone());
+        if !self.has_claimed {
+            check_move(&archive, &settings, &mut source)?;
+        }
         self.slot = Some((endpoint.clone(), slot.clone()));
         let resumed = match (archive.state.current(), &self.doubt) {
             (None, _) => Err(None),
@@ -207,6 +214,11 @@ impl Service<'_> {
             }
             Err(reason) => {
                 self.announce(reason.clone(), "with a new base");
+                if synchronous {
+                    tracing::warn!(
+                        "commits that wait for the archive cannot be restored from it until this base is done"
+                    );
+                }
                 (self.has_base, self.doubt) = (false, reason.clone());
                 source.sender.create_slot(&slot)?;
                 let backup = source.begin(&writer, reason, request.checkpoint)?;

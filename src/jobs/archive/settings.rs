@@ -1,10 +1,13 @@
-//! Settles a run's settings.
+//! Settles a run's settings, and whether it may have the server that it names.
 
 use super::session::Source;
 use super::{ArchiveRequest, STREAM_NAME};
-use crate::archive::{Settings, State};
+use crate::archive::{Archive, Settings, State};
 use crate::model::{Error, Result};
 use crate::server::SlotName;
+
+/// A follower that has not moved its archive's time on for so long has lost its server, or has died and left its pin.
+const ACTIVE_SECONDS: f64 = 30.0;
 
 /// What the request says, over what the archive remembers.
 pub(super) fn settings(request: &ArchiveRequest, state: &State, source: &mut Source) -> Result<Settings> {
@@ -34,4 +37,24 @@ pub(super) fn settings(request: &ArchiveRequest, state: &State, source: &mut Sou
         base_age: request.base_age.or(old.and_then(|old| old.base_age)),
         base_wal: request.base_wal.or(old.and_then(|old| old.base_wal)),
     })
+}
+
+/// The slot keeps a second archiver from a healthy one only on the server that has it. Elsewhere, a mistaken SOURCE
+/// would fence the first, and the commits that wait for that would hang.
+pub(super) fn check_move(archive: &Archive, new: &Settings, source: &mut Source) -> Result<()> {
+    let Archive { store, state, .. } = archive;
+    let Some((old, last)) = state.settings.as_ref().zip(state.current()) else { return Ok(()) };
+    if old.source == new.source || source.sender.has_slot(&new.slot)? {
+        return Ok(());
+    }
+    if archive.writers()? > 1 && last.time.seconds_ago() < ACTIVE_SECONDS {
+        return Err(Error::refused(format!("another pg_arrow is archiving {} into {store}", old.source))
+            .hint(format!("Check SOURCE. To go on from {} instead, stop the other first, or give this server the slot {}.", new.source, new.slot)));
+    }
+    tracing::warn!(
+        "the archive was last fed from {}; if that still runs, `pg_arrow detach` drops the slot {} there",
+        old.source,
+        old.slot
+    );
+    Ok(())
 }

@@ -82,11 +82,19 @@ impl WalRequest {
                 && self.timeline.is_none_or(|timeline| timeline == generation.line.timeline)
         });
         let Some(generation) = chosen else {
-            let error = Error::refused(format!("{store} has no such generation"));
+            let number = self.generation.map(|number| format!(" {number}")).unwrap_or_default();
+            let timeline = self.timeline.map(|timeline| format!(" that ends on timeline {timeline}"));
+            let error =
+                Error::refused(format!("{store} has no generation{number}{}", timeline.unwrap_or_default()));
             return Err(all.fold(error, |error, it| {
                 error.hint(format!("Generation {} ends on timeline {}.", it.number, it.line.timeline))
             }));
         };
+        let reach = generation.format()?.next_record(generation.end);
+        if let Some(from) = self.from.filter(|&from| from > reach) {
+            return Err(Error::refused(format!("{store} has no WAL at {from}"))
+                .hint(format!("Its WAL reaches from {} to {}.", generation.start, generation.end)));
+        }
         self.read_source(
             &mut archive.wal(generation)?,
             (generation.start, generation.line.timeline),

@@ -71,6 +71,50 @@ fn commits_that_a_failover_lost_stay_in_a_generation_of_their_own() {
 }
 
 #[test]
+fn a_point_just_after_a_fork_has_all_that_came_before_it() {
+    let db = Db::private(TABLE);
+    let (standby, archive) = (standby_of(&db), Archive::of(&db));
+    archive.add(&db, &[]);
+    db.run(SMALL);
+    archive.add(&db, &[]);
+    // The next range starts before the fork, and has commits only after it.
+    db.run("CHECKPOINT");
+    standby.catch_up_with(db.server());
+    standby.promote();
+    db.run("INSERT INTO t (body) VALUES ('lost')");
+    let time = db.value("SELECT clock_timestamp()");
+    db.run(SMALL);
+    archive.add(&db, &[]);
+    let heir = db.on(&standby);
+    let (then, xid) = (heir.dump(), heir.commit(SMALL));
+    archive.add(&heir, &[]).says(&["new generation", "was last fed from"]);
+    for point in [&format!("before-xid:{xid}"), &time] {
+        archive.boot(&db, &["--at", point]).dump().assert_is(&then);
+    }
+    let export =
+        |args: &[&str]| archive.command("export", &["-", "--format=csv", "--at", &time]).args(args).run();
+    export(&[]).succeeds().says(&["generation 1 has it too"]);
+    export(&["--generation=1"]).succeeds().prints(&["lost"]);
+}
+
+#[test]
+fn a_mistaken_source_does_not_fence_a_healthy_follower() {
+    let db = Db::private(TABLE);
+    let archive = Archive::of(&db);
+    let follower = archive.follow(&db, &["--interval=20ms"]);
+    for other in [Server::builder().own_identity().start(), Server::restored(&archive.place, &[])] {
+        archive
+            .archiving(&other.admin(), &[])
+            .run()
+            .fails_with(&["another pg_arrow is archiving", "Check SOURCE"]);
+        assert!(slots(&other.admin()).is_empty());
+    }
+    await_archived(&db);
+    follower.stop("TERM").succeeds();
+    assert_eq!(archive.bases(), [1]);
+}
+
+#[test]
 fn a_twin_with_other_wal_a_restored_server_and_another_cluster_each_start_a_generation() {
     let db = Db::private(TABLE);
     let archive = Archive::of(&db);

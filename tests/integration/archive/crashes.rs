@@ -102,6 +102,7 @@ fn a_writer_that_still_has_its_old_primary_confirms_nothing_once_it_is_fenced() 
     standby.catch_up_with(db.server());
     standby.promote();
     let heir = db.on(&standby).with(SMALL);
+    heir.run(&format!("SELECT pg_create_physical_replication_slot('{}', true)", slots(&db)[0]));
     archive.add(&heir, &[]);
     archive.report("expire", &[]);
     let (before, files) = (db.lsn(), archive.files("wal/"));

@@ -15,18 +15,10 @@ pub fn resolve<'a>(
 ) -> Result<(&'a Generation, Lsn)> {
     let with_base = || archive.generations().iter().filter(|generation| !generation.bases.is_empty());
     for generation in with_base().rev().filter(|generation| number.is_none_or(|it| it == generation.number)) {
-        let search = Search { archive, generation, stop };
-        let found = match point {
-            None => Some(generation.end),
-            Some(Point::Lsn(lsn)) => search.position(lsn)?,
-            Some(Point::Time(time)) => search.time(time)?,
-            Some(Point::Xid(xid)) => search.commit(xid)?.map(|commit| commit.end),
-            Some(Point::BeforeXid(xid)) => match search.commit(xid)? {
-                Some(commit) => search.settle(commit.start, |other, _| other != commit.xid)?,
-                None => None,
-            },
-        };
-        if let Some(end) = found.filter(|&end| end >= generation.bases[0].end) {
+        if let Some(end) = (Search { archive, generation, stop }).point(point)? {
+            if let Some(point) = point.filter(|_| number.is_none()) {
+                warn_of_rival(&Search { archive, generation, stop }, point, end);
+            }
             return Ok((generation, end));
         }
     }
@@ -50,6 +42,25 @@ pub fn resolve<'a>(
     })
 }
 
+/// Around a failover, an older generation can have the same point with other transactions.
+fn warn_of_rival(chosen: &Search<'_>, point: Point, end: Lsn) {
+    let Generation { number, cluster, start, .. } = chosen.generation;
+    let place = |generation: &Generation, end: Lsn| {
+        generation.history().ok().map(|history| (end, history.timeline_at(Lsn(end.0.saturating_sub(1)))))
+    };
+    let is_rival = |generation: &&Generation| {
+        let overlaps =
+            generation.number < *number && generation.cluster == *cluster && generation.end > *start;
+        let found = || Search { generation, ..*chosen }.point(Some(point)).ok().flatten();
+        overlaps && found().is_some_and(|other| place(generation, other) != place(chosen.generation, end))
+    };
+    if let Some(Generation { number: other, .. }) = chosen.archive.generations().iter().rfind(is_rival) {
+        tracing::warn!(
+            "taking {point} from generation {number}; generation {other} has it too, with other transactions: see --generation"
+        );
+    }
+}
+
 struct Search<'a> {
     archive: &'a Archive,
     /// It has a base.
@@ -64,6 +75,20 @@ struct Commit {
 }
 
 impl Search<'_> {
+    fn point(&self, point: Option<Point>) -> Result<Option<Lsn>> {
+        let found = match point {
+            None => Some(self.generation.end),
+            Some(Point::Lsn(lsn)) => self.position(lsn)?,
+            Some(Point::Time(time)) => self.time(time)?,
+            Some(Point::Xid(xid)) => self.commit(xid)?.map(|commit| commit.end),
+            Some(Point::BeforeXid(xid)) => match self.commit(xid)? {
+                Some(commit) => self.settle(commit.start, |other, _| other != commit.xid)?,
+                None => None,
+            },
+        };
+        Ok(found.filter(|&end| end >= self.generation.bases[0].end))
+    }
+
     /// Reads on from `start` until `each` breaks.
     fn find<T>(
         &self,
@@ -116,20 +141,29 @@ impl Search<'_> {
     fn settle(&self, limit: Lsn, counts: impl Fn(u32, Time) -> bool) -> Result<Option<Lsn>> {
         let Generation { ranges, bases, .. } = self.generation;
         let Some(base) = bases.iter().rfind(|base| base.end <= limit) else { return Ok(None) };
-        let committing = ranges.iter().rfind(|range| range.end < limit && range.latest_commit.is_some());
-        let mut settled = base.end;
-        self.find(committing.map_or(base.end, |range| range.start.max(base.end)), |record| {
-            match record.event()? {
-                _ if record.end > limit => {}
-                Some(Event::Commit(_)) => settled = record.end,
-                Some(
-                    Event::Prepare { xid, time } | Event::Abort(Ending { xid, time, prepared: true, .. }),
-                ) if counts(xid, time) => settled = record.end,
-                _ => {}
+        // A range that a fork has cut short may have lost all of its commits.
+        let committing =
+            ranges.iter().rev().filter(|range| range.end < limit && range.latest_commit.is_some());
+        for start in
+            committing.map(|range| range.start).take_while(|&start| start > base.end).chain([base.end])
+        {
+            let mut settled = None;
+            self.find(start, |record| {
+                match record.event()? {
+                    _ if record.end > limit => {}
+                    Some(Event::Commit(_)) => settled = Some(record.end),
+                    Some(
+                        Event::Prepare { xid, time } | Event::Abort(Ending { xid, time, prepared: true, .. }),
+                    ) if counts(xid, time) => settled = Some(record.end),
+                    _ => {}
+                }
+                Ok(if record.end < limit { Continue(()) } else { Break(()) })
+            })?;
+            if settled.is_some() {
+                return Ok(settled);
             }
-            Ok(if record.end < limit { Continue(()) } else { Break(()) })
-        })?;
-        Ok(Some(settled))
+        }
+        Ok(Some(base.end))
     }
 
     /// An id without its epoch means the latest such.
@@ -171,6 +205,6 @@ impl Search<'_> {
 }
 
 /// The whole id that is nearest to another.
-fn widen(short: u32, near: u64) -> u64 {
+pub fn widen(short: u32, near: u64) -> u64 {
     near.checked_add_signed(short.wrapping_sub(near as u32).cast_signed().into()).unwrap_or(short.into())
 }

@@ -131,7 +131,9 @@ impl Editor<'_> {
             Some(file) if file.is_file() => vec![file],
             Some(_) if name == "include_if_exists" => Vec::new(),
             _ => {
-                tracing::warn!("the settings in {value:?} are left out: it is not in the data directory");
+                tracing::warn!(
+                    "the settings in {value:?} are left out: only a relative path to a file of the base is followed"
+                );
                 return Ok(false);
             }
         };

@@ -44,6 +44,15 @@ impl Site {
                 let claim = Claim::new(folder, inner)?;
                 let folder = claim.folder.clone();
                 self.claims.push(claim);
+                let top =
+                    folder.strip_prefix(self.root()).ok().and_then(|inside| inside.iter().next()?.to_str());
+                if top.is_some_and(|top| ["base", "global"].contains(&top) || top.starts_with("pg_")) {
+                    return Err(Error::usage(format!(
+                        "{} is in a folder of the server's own",
+                        folder.display()
+                    ))
+                    .hint("Map the tablespace to another place, or leave the mapping out."));
+                }
                 folder
             }
             None => self.root().join(TABLESPACES).join(oid.to_string()),
