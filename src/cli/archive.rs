@@ -158,7 +158,8 @@ pub fn inspect(command: &Any, stop: &Stop, progress: &Progress) -> Result<Option
             show(report.json, &jobs::log(&Archive::open(&store)?), |lines| reports::log(lines))?
         }
         Any::Expire(args) => {
-            show(args.report.json, &jobs::expire(&store, args.keep, args.dry_run, stop)?, reports::expiry)?
+            let report = jobs::expire(&store, args.keep, args.dry_run, stop)?;
+            super::commands::summarize(args.report.json, args.dry_run, &report, reports::expiry)?
         }
         Any::Detach { server, slot, dry_run, report, .. } => {
             let done = jobs::detach(&server.endpoint()?, &store, slot.as_ref(), *dry_run, stop)?;

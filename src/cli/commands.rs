@@ -49,7 +49,7 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
         Command::Compact { lake, tables, state, parallelism, report } => {
             let (state_dir, control) = (state.state_dir.as_deref(), control(parallelism.jobs()));
             let done = jobs::compact(&store(&lake, stop)?, state_dir, &tables.selection(), &control)?;
-            show(report.json, &done, reports::compact)?;
+            summarize(report.json, false, &done, reports::compact)?;
         }
         Command::Detach { server, lake, slot, dry_run, report } => {
             let lake = lake.map(|lake| store(&lake, stop)).transpose()?;
@@ -66,6 +66,20 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
 
 pub fn show<T: serde::Serialize>(json: bool, report: &T, text: impl Fn(&T) -> String) -> Result<()> {
     if json { reports::print_json(report) } else { reports::print(&text(report)) }
+}
+
+/// The same for what a command has done, which `--quiet` leaves out. What it would do is still shown.
+pub fn summarize<T: serde::Serialize>(
+    json: bool,
+    dry_run: bool,
+    report: &T,
+    text: impl Fn(&T) -> String,
+) -> Result<()> {
+    if json || dry_run || tracing::event_enabled!(tracing::Level::INFO) {
+        show(json, report, text)
+    } else {
+        Ok(())
+    }
 }
 
 /// A connection string in a lake's place would end up, password and all, in a message or a folder's name.

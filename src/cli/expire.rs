@@ -6,7 +6,7 @@ use clap::Args;
 use indicatif::DecimalBytes;
 
 use super::args::{Parallelism, Report, StateDir};
-use super::commands::{Outcome, show, store};
+use super::commands::{Outcome, store, summarize};
 use super::reports::count;
 use crate::jobs::{self, Control, ExpireReport};
 use crate::model::{Keep, Result};
@@ -37,7 +37,7 @@ pub fn run(args: &Expire, control: &Control) -> Result<Outcome> {
             "a running sync or reader still needs some of that history; a later expiry removes it"
         );
     }
-    show(args.report.json, &report, text).map(|()| Outcome::Done(None))
+    summarize(args.report.json, args.dry_run, &report, text).map(|()| Outcome::Done(None))
 }
 
 fn text(report: &ExpireReport) -> String {

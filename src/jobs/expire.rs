@@ -95,12 +95,8 @@ fn remove(writer: &mut Writer, plan: &Plan, control: &Control) -> Result<Expiry>
     let stale: Vec<_> =
         plan.orphans.iter().map(|(key, _)| key.clone()).filter(|key| lake.store.is_stale_put(key)).collect();
     lake.store.remove_many(&stale)?;
-    // If ours is the only commit since, no history needs the files that it has replaced.
-    let is_next = lake.state.last.as_ref().is_some_and(|last| (last.epoch, last.nonce) == writer.id())
-        && lake.state.version() == plan.target + 1;
     writer.renew_pin();
-    let expiry =
-        lake.expire(lake.expirable(plan.keep)?.max(plan.target + u64::from(is_next)), false, &control.stop)?;
+    let expiry = lake.expire(lake.expirable(plan.keep)?.max(plan.target), false, &control.stop)?;
     writer.expired(expiry.horizon)?;
     Ok(expiry)
 }

@@ -40,7 +40,11 @@ pub(super) fn rearrange<T>(
         }
         let scratch = StateDir::of(store, &origin, state_dir).scratch();
         let mut writer =
-            Writer::open(lake, origin, Intake { stop: control.stop.clone(), ..Intake::default() })?;
+            match Writer::open(lake, origin, Intake { stop: control.stop.clone(), ..Intake::default() }) {
+                // An expiry has passed the state that was read.
+                Err(error) if error.kind() == ErrorKind::Fenced => continue,
+                other => other?,
+            };
         writer.upkeep = true;
         let (Work { merges, insist }, rest) = plan(&writer)?;
         match merge(merges, &scratch, control)

@@ -3,7 +3,7 @@
 //! What goes is told by its name: a file that was begun before the horizon's commit, and is not in the horizon's
 //! state, is needed by no later commit. So an expiry reads nothing newer, and finishes what a killed one has left.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use rayon::prelude::*;
@@ -101,6 +101,17 @@ impl Lake {
         Ok(expiry)
     }
 
+    /// A walk passes over links, and folders that it cannot enter. Ours must be listed all the same.
+    fn files_of(&self, table: &str) -> Result<Vec<(String, u64)>> {
+        if self.store.is_remote() {
+            return self.store.walk_sized(table, "");
+        }
+        let places = ["", "/base", "/changes", "/_delta_log", "/_iceberg/metadata"];
+        let walked = places.iter().map(|place| self.store.walk_sized(&format!("{table}{place}"), ""));
+        let files: BTreeMap<_, _> = walked.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
+        Ok(files.into_iter().collect())
+    }
+
     /// In the order in which they are to go: nothing before what leads readers to it, and the log last. Unless
     /// it is a dry run, Delta and Iceberg are readied to do without them.
     fn needless(&self, horizon: &State, dry_run: bool, stop: &Stop) -> Result<Vec<(String, u64)>> {
@@ -109,7 +120,7 @@ impl Lake {
         let of_table = |index: usize| {
             stop.check()?;
             let folder = &horizon.tables[index].header.folder;
-            let (listed, mut needless) = (self.store.walk_sized(folder, "")?, Vec::new());
+            let (listed, mut needless) = (self.files_of(folder)?, Vec::new());
             if formats.delta {
                 needless.extend(delta::expire(&self.store, horizon, index, &listed, dry_run)?);
             }

@@ -110,16 +110,20 @@ impl Folder {
         &self,
         key: &str,
         bytes: &[u8],
-        place: impl FnOnce(tempfile::NamedTempFile, &Path) -> Result<File, tempfile::PersistError>,
+        place: impl Fn(tempfile::NamedTempFile, &Path) -> Result<File, tempfile::PersistError>,
     ) -> io::Result<()> {
         let path = self.path(key).map_err(io::Error::other)?;
-        self.make_folder(parent(&path))?;
-        let mut staged =
-            tempfile::Builder::new().prefix(STAGED).make_in(parent(&path), |at| File::create_new(at))?;
-        let _ = staged.as_file().try_lock();
-        staged.write_all(bytes)?;
-        staged.as_file().sync_all()?;
-        place(staged, &path)?;
+        let attempt = || {
+            self.make_folder(parent(&path))?;
+            let mut staged =
+                tempfile::Builder::new().prefix(STAGED).make_in(parent(&path), |at| File::create_new(at))?;
+            let _ = staged.as_file().try_lock();
+            staged.write_all(bytes)?;
+            staged.as_file().sync_all()?;
+            Ok::<_, io::Error>(place(staged, &path)?)
+        };
+        // In the moment before the file is locked, a sweep can take it for a dead program's.
+        attempt().or_else(|error| if error.kind() == Io::NotFound { attempt() } else { Err(error) })?;
         File::open(parent(&path))?.sync_all()
     }
 

@@ -14,6 +14,7 @@ use crate::lake::{Commit, Intake, Lake, Origin, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::server::publication::create_own;
 use crate::server::{self, Connection, Endpoint, Evaluator, Moment};
+use crate::store::Store;
 
 /// A session, and the lake that it feeds.
 pub(super) struct Opened {
@@ -26,6 +27,7 @@ pub(super) struct Opened {
 }
 
 /// How a session is to begin.
+#[derive(Clone)]
 pub(super) struct Opening<'a> {
     pub request: &'a SyncRequest,
     pub endpoint: &'a Endpoint,
@@ -43,6 +45,20 @@ pub(super) struct Opening<'a> {
 impl Opening<'_> {
     /// Changes nothing in the source, but for clearing away an earlier first run that died.
     pub fn open(self) -> Result<Opened> {
+        loop {
+            let mut seen = None;
+            match self.clone().attempt(&mut seen) {
+                Err(error)
+                    if seen.is_some_and(|(version, writer)| {
+                        is_overtaken(&self.request.lake, &error, version, &[writer])
+                    }) => {}
+                other => return other,
+            }
+        }
+    }
+
+    /// `seen` gets the version and the writer of the lake that it goes by.
+    fn attempt(self, seen: &mut Option<(u64, (u32, u32))>) -> Result<Opened> {
         let Self { request, stop, .. } = self;
         let mut lake =
             if self.reattach { Some(Lake::open(&request.lake)?) } else { Lake::find(&request.lake)? };
@@ -72,6 +88,7 @@ impl Opening<'_> {
             lake = Lake::find(&request.lake)?;
             lake.iter().try_for_each(|lake| self.check_heir(lake))?;
         }
+        *seen = lake.as_ref().map(|lake| (lake.state.version(), lake.state.writer));
         match lake {
             Some(lake) if lake.state.origin.start.is_some() => self.resume(session, lake),
             unstarted => {
@@ -125,6 +142,16 @@ impl Opening<'_> {
         let writer = Writer::open(lake, origin, intake(request, &session.connection, self.patience))?;
         Ok(Opened { session, writer, state_dir, journal, gap })
     }
+}
+
+/// Whether an error only means that a commit has followed `version` which leaves the lake with one of the `writers`.
+///
+/// Upkeep takes the number of a commit but not the lake, as does a commit of our own that arrives late. Its sweep takes
+/// the files that we have not committed, which then seem to be missing.
+pub(super) fn is_overtaken(store: &Store, error: &Error, version: u64, writers: &[(u32, u32)]) -> bool {
+    matches!(error.kind(), ErrorKind::Fenced | ErrorKind::Malformed)
+        && Lake::open(store)
+            .is_ok_and(|lake| lake.state.version() > version && writers.contains(&lake.state.writer))
 }
 
 pub(super) fn state_dir_text<S>(request: &SyncRequest<S>) -> Result<Option<String>> {

@@ -7,7 +7,7 @@ use super::engine::{self, Setting};
 use super::expiry::expire_if_due;
 use super::live::{Policy, Recording};
 use super::mend::{self, Remedies};
-use super::prepare::{Opened, Opening};
+use super::prepare::{Opened, Opening, is_overtaken};
 use super::session::Session;
 use super::supply::Supply;
 use super::{OnGap, SyncReport, SyncRequest, first_run};
@@ -144,15 +144,9 @@ impl Service<'_> {
         }
     }
 
-    /// Upkeep takes the number of a commit but not the lake, as does a commit of our own that arrives late.
-    /// Its sweep takes the files that we have not committed, which then seem to be missing.
     fn has_only_lost_a_race(&self, error: &Error) -> bool {
-        let fits = matches!(error.kind(), ErrorKind::Fenced | ErrorKind::Malformed);
-        let Some(known) = self.known.as_ref().filter(|_| fits) else { return false };
-        let is_upkeep = |lake: Lake| {
-            lake.state.version() > known.state.version() && self.writers.contains(&lake.state.writer)
-        };
-        Lake::open(&self.request.lake).is_ok_and(is_upkeep)
+        let version = self.known.as_ref().map(|known| known.state.version());
+        version.is_some_and(|version| is_overtaken(&self.request.lake, error, version, &self.writers))
     }
 
     /// What comes back at once is not mended by copying, which would only load the server.

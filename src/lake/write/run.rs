@@ -165,7 +165,15 @@ impl Run {
     }
 
     fn write_mark(&self, mark: &str) -> Result<()> {
-        self.store.create(&format!("{}/{mark}", self.id.folder()))?.finish().map(drop)
+        let key = format!("{}/{mark}", self.id.folder());
+        match self.store.create(&key)?.finish() {
+            // Another writer's sweep has taken the folder in between.
+            Err(_) if !self.store.is_remote() && !self.store.exists(&self.id.folder())? => {
+                self.store.create(&key)?.finish()
+            }
+            other => other,
+        }
+        .map(drop)
     }
 
     pub(super) fn is_announced(&self) -> bool {

@@ -40,6 +40,42 @@ fn a_dry_run_names_what_goes_and_files_of_others_stay() {
 }
 
 #[test]
+fn a_sync_that_is_starting_outlives_an_expiry() {
+    let db = Db::private("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t SELECT generate_series(1, 9)");
+    let lake = Lake::new(&db);
+    lake.sync();
+    db.run("DELETE FROM t WHERE id = 1");
+    lake.sync();
+    db.run("DELETE FROM t WHERE id = 2");
+    let mut lock = db.session();
+    lock.run("BEGIN; LOCK pg_publication");
+    let sync = lake.spawn_sync(&[]);
+    db.wait_for("SELECT count(*) > 0 FROM pg_locks WHERE NOT granted");
+    assert_eq!(expire(&lake, &["--keep=0s"])["files_rewritten"], 1);
+    lock.run("COMMIT");
+    sync.wait().succeeds();
+    assert_same_rows(&db, &lake, "t");
+}
+
+#[test]
+fn a_rewritten_file_stays_for_the_queries_that_have_it_and_goes_even_behind_a_link() {
+    let (db, lake) =
+        synced("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t SELECT generate_series(1, 9)");
+    let (base, elsewhere) = (lake.join(&lake.data_files()[0]), Folder::new());
+    std::fs::rename(lake.join("public/t/base"), elsewhere.join("base")).unwrap();
+    std::os::unix::fs::symlink(elsewhere.join("base"), lake.join("public/t/base")).unwrap();
+    let delete = || {
+        db.run("DELETE FROM t WHERE id = 1");
+        lake.sync();
+    };
+    assert_eq!(super::expire_between(&lake, delete, || ())["files_rewritten"], 1);
+    assert!(std::fs::exists(&base).unwrap());
+    assert_eq!(lake.command("expire", &["--keep=0s", "-q"]).run().succeeds().stdout, "");
+    assert!(!std::fs::exists(&base).unwrap());
+    assert_same_rows(&db, &lake, "t");
+}
+
+#[test]
 fn a_running_reader_keeps_its_files_and_a_dead_one_does_not() {
     let (db, lake) = synced("CREATE TABLE t (id int PRIMARY KEY, body text)");
     for part in 0..3 {

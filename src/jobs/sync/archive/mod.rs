@@ -14,7 +14,7 @@ use super::choices::layout;
 use super::commit::IDLE_INTERVAL;
 use super::expiry::expire_if_due;
 use super::first_run::DEFAULT_FILE_BYTES;
-use super::prepare::state_dir_text;
+use super::prepare::{is_overtaken, state_dir_text};
 use super::{SyncReport, SyncRequest};
 use crate::archive::Archive;
 use crate::jobs::Control;
@@ -40,10 +40,12 @@ struct Run<'a> {
     report: SyncReport,
     /// The writers whose commit may be the lake's last.
     writers: Vec<(u32, u32)>,
+    /// The lake's, when the last session began.
+    version: u64,
 }
 
 pub fn sync_archive(request: &Request, control: &Control) -> Result<SyncReport> {
-    let mut run = Run { request, control, report: SyncReport::default(), writers: Vec::new() };
+    let mut run = Run { request, control, report: SyncReport::default(), writers: Vec::new(), version: 0 };
     loop {
         let before = run.report.position;
         match run.session() {
@@ -54,10 +56,7 @@ pub fn sync_archive(request: &Request, control: &Control) -> Result<SyncReport> 
             {
                 return Ok(run.report);
             }
-            Err(error)
-                if error.kind() == ErrorKind::Fenced
-                    && Lake::open(&request.lake)
-                        .is_ok_and(|lake| run.writers.contains(&lake.state.writer)) => {}
+            Err(error) if is_overtaken(&request.lake, &error, run.version, &run.writers) => {}
             Err(error) if error.kind() == ErrorKind::Io && request.follow && before != Default::default() => {
                 tracing::warn!("{}; trying again", error.message());
                 let _ = control.stop.sleep(PAUSE);
@@ -78,6 +77,12 @@ impl Run<'_> {
             .filter(|lake| !self.writers.is_empty() && !self.writers.contains(&lake.state.writer))
         {
             return Err(lake.taken_over());
+        }
+        if let Some(Lake { state, .. }) = &lake {
+            if self.writers.is_empty() {
+                self.report.base_lsn = state.reached().map(|reached| reached.lsn);
+            }
+            (self.writers, self.version) = (vec![state.writer], state.version());
         }
         let footing = Footing::find(lake.as_ref(), &archive, request.on_gap)?;
         let source = Source::Archive { archive: archive.into(), generation: Some(footing.generation) };
@@ -110,9 +115,6 @@ impl Run<'_> {
             origin,
             Intake { strict: request.strict, stop: control.stop.clone(), ..Intake::default() },
         )?;
-        if self.writers.is_empty() {
-            self.report.base_lsn = writer.lake.state.reached().map(|reached| reached.lsn);
-        }
         self.writers = vec![writer.lake.state.writer, writer.id()];
         // A folder with files and no log would not pass for a lake.
         if writer.lake.state.version() == 0 {
