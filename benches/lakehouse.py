@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import shutil
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -36,7 +37,7 @@ def syncing(bench: Bench, table: str) -> Command:
 
 
 def moved(counter: str, command: Command) -> int:
-    """The bytes that a command reads (`rchar`) or writes (`wchar`), files and sockets together."""
+    """The bytes that a command reads from files and sockets (`rchar`), or writes to disks (`write_bytes`)."""
 
     def count() -> int:
         return int(dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())[counter])
@@ -75,7 +76,8 @@ def scattered(bench: Bench) -> Result:
     shutil.rmtree(cache)
     cold = Runs("the larger, with no cache", [turn("large")])
     shutil.rmtree(cache)
-    read = moved("rchar", change("large"))
+    # The second run reads all that the first does, its new cache included, but for the lake's files.
+    read = moved("rchar", change("large")) - moved("rchar", change("large"))
     sums = "sum(total_compressed_size) FILTER (path_in_schema = 'token'), sum(total_compressed_size)"
     ((keys, whole),) = duck.connect().sql(f"SELECT {sums} FROM parquet_metadata({files})").fetchall()
     for table in sizes:
@@ -98,6 +100,12 @@ def scan(source: str) -> Cost:
 
 
 def commits(bench: Bench) -> Result:
+    # With the key index and the runs of a sort in memory, only the lake is written to a disk.
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as states:
+        return commits_with_states_in(Path(states), bench)
+
+
+def commits_with_states_in(states: Path, bench: Bench) -> Result:
     db, rows, lake, repeats = bench.db, bench.rows // 5, bench.folder / "orders", 3 * bench.repeats
     bench.load(rows)
     db.sql("CREATE TABLE few (LIKE orders INCLUDING ALL); INSERT INTO few TABLE orders")
@@ -105,12 +113,12 @@ def commits(bench: Bench) -> Result:
     def commit(table: str, first: int, last: int) -> int:
         db.sql(SMALL_COMMITS.format(table=table, first=first, last=last, rows=rows))
         start = time.perf_counter()
-        written = moved("wchar", [*syncing(bench, table), "--batch-rows=1"])
+        written = moved("write_bytes", [*syncing(bench, table), "--batch-rows=1"])
         say(f"  commits {first} to {last}: {time.perf_counter() - start:.1f} s, {written / 1e6:.1f} MB")
         return written
 
     for table in ("orders", "few"):
-        run(syncing(bench, table))
+        run([*syncing(bench, table), "--state-dir", states / table])
     commit("few", 1, 10)
     ends = [0, COMMITS // 4, COMMITS // 2, COMMITS]
     written = list(itertools.accumulate(commit("orders", a + 1, b) for a, b in itertools.pairwise(ends)))
