@@ -88,7 +88,7 @@ impl Writer {
         let mut bytes =
             Vec::with_capacity(group.iter().map(Range::length).sum::<u64>().min(MERGED_BYTES) as usize);
         for range in group {
-            bytes.append(&mut wal::unpack(&self.store, range)?);
+            bytes.append(&mut wal::unpack(&self.store, range, Vec::new())?);
         }
         self.pack_within(
             0,

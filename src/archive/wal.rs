@@ -1,9 +1,9 @@
 //! Reads a generation's WAL out of its ranges.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::io::Read;
-
-use rayon::prelude::*;
+use std::thread::JoinHandle;
 
 use super::generation::Content;
 use super::{Generation, PRIVATE, Range, open, with_advice};
@@ -11,7 +11,7 @@ use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::physical::{WalFormat, WalSource};
 use crate::store::{CommitLog, Store, Stored};
 
-/// A reader that goes from range to range unpacks this much at a time, on several threads.
+/// A reader that goes from range to range has this much unpacked ahead of it, each range by a thread.
 const AHEAD_BYTES: u64 = 48 << 20;
 const AHEAD_RANGES: usize = 16;
 
@@ -20,8 +20,10 @@ pub struct WalReader<'a> {
     store: &'a Store,
     generation: Cow<'a, Generation>,
     format: WalFormat,
-    /// Unpacked ranges in order, each with its start.
-    held: Vec<(Lsn, Vec<u8>)>,
+    /// The range that was last read from, and its start.
+    held: (Lsn, Vec<u8>),
+    /// Those that follow it, likewise.
+    ahead: VecDeque<(Lsn, JoinHandle<Result<Vec<u8>>>)>,
 }
 
 impl<'a> WalReader<'a> {
@@ -30,34 +32,37 @@ impl<'a> WalReader<'a> {
             store,
             format: generation.format()?,
             generation: Cow::Borrowed(generation),
-            held: Vec::new(),
+            held: Default::default(),
+            ahead: VecDeque::new(),
         })
     }
 
     fn fetch(&mut self, at: Lsn) -> Result<()> {
-        let is_next = self.held.last().is_some_and(|(start, bytes)| start.0 + bytes.len() as u64 == at.0);
-        self.held.clear();
+        let (start, mut spare) = std::mem::take(&mut self.held);
+        let is_next = !spare.is_empty() && start.0 + spare.len() as u64 == at.0;
+        let started = self.ahead.pop_front_if(|(start, _)| *start == at);
+        if started.is_none() {
+            self.ahead.clear();
+        }
         let Some(first) = self.generation.range_at(at) else {
             let (number, start) = (self.generation.number, self.generation.start);
             let message =
                 format!("generation {number} of {} has no WAL at {at}: it starts at {start}", self.store);
             return Err(Error::malformed(message));
         };
-        let (ranges, store) = (&self.generation.ranges[first..], self.store);
-        let ahead = ranges
-            .iter()
-            .take(AHEAD_RANGES)
-            .take_while(|range| is_next && range.end.since(at) <= AHEAD_BYTES);
-        let ranges = &ranges[..ahead.count().max(1)];
-        let unpacked: Vec<_> = store.spread(|| ranges.par_iter().map(|range| unpack(store, range)).collect());
-        for (range, bytes) in ranges.iter().zip(unpacked) {
-            match bytes {
-                Ok(bytes) => self.held.push((range.start, bytes)),
-                Err(error) if self.held.is_empty() => return Err(error),
-                // The reader may stop before it.
-                Err(_) => break,
-            }
+        let (range, later) = (&self.generation.ranges[first], &self.generation.ranges[first + 1..]);
+        let near =
+            later.iter().take(AHEAD_RANGES).take_while(|range| is_next && range.end.since(at) <= AHEAD_BYTES);
+        for range in near.skip(self.ahead.len()) {
+            let (store, own, room) = (self.store.clone(), range.clone(), std::mem::take(&mut spare));
+            let thread = std::thread::Builder::new().spawn(move || unpack(&store, &own, room))?;
+            self.ahead.push_back((range.start, thread));
         }
+        let bytes = match started {
+            Some((_, thread)) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            None => unpack(self.store, range, spare),
+        };
+        self.held = (range.start, bytes.inspect_err(|_| self.ahead.clear())?);
         Ok(())
     }
 
@@ -86,15 +91,14 @@ impl WalSource for WalReader<'_> {
             return Ok(&[]);
         }
         let holds = |(start, bytes): &(Lsn, Vec<u8>)| *start <= at && at.since(*start) < bytes.len() as u64;
-        while !self.held.iter().any(holds) {
+        while !holds(&self.held) {
             match self.fetch(at) {
                 Err(error) if error.kind() == ErrorKind::Malformed && self.finds_moved(at) => {}
                 other => other.map_err(with_advice)?,
             }
         }
         let left = usize::try_from(self.generation.end.since(at)).unwrap_or(usize::MAX);
-        let held = self.held.iter().find(|held| holds(held));
-        let bytes = held.map_or(&[][..], |(start, bytes)| &bytes[at.since(*start) as usize..]);
+        let bytes = &self.held.1[at.since(self.held.0) as usize..];
         Ok(&bytes[..bytes.len().min(left)])
     }
 }
@@ -105,18 +109,24 @@ pub(super) fn fetch(store: &Store, stored: &Stored) -> Result<bytes::Bytes> {
     Ok(object.range(0, object.length() as usize)?)
 }
 
-/// The WAL from the range's start to its end.
-pub(super) fn unpack(store: &Store, range: &Range) -> Result<Vec<u8>> {
+/// The WAL from the range's start to its end, in the memory of `bytes`.
+pub(super) fn unpack(store: &Store, range: &Range, mut bytes: Vec<u8>) -> Result<Vec<u8>> {
     let doing = || format!("cannot read the WAL from {} to {}", range.start, range.end);
     let packed = match &range.content {
         Content::Object(stored) => fetch(store, stored),
         Content::Inline(text) => z85::decode(&**text).map(Into::into).map_err(Error::malformed),
     };
     let packed = packed.map_err(|error| error.context(doing()))?;
-    let mut bytes = Vec::with_capacity(range.length().min(AHEAD_BYTES) as usize);
-    zstd::Decoder::with_buffer(&packed[..])
-        .and_then(|decoder| decoder.take(range.length()).read_to_end(&mut bytes))
-        .map_err(|error| Error::malformed(error).context(doing()))?;
+    bytes.clear();
+    bytes.reserve(range.length().min(AHEAD_BYTES) as usize);
+    // In one step nothing is copied, but the frame must fit.
+    if zstd::bulk::Decompressor::new()?.decompress_to_buffer(&packed, &mut bytes).is_err() {
+        bytes.clear();
+        zstd::Decoder::with_buffer(&packed[..])
+            .and_then(|decoder| decoder.take(range.length()).read_to_end(&mut bytes))
+            .map_err(|error| Error::malformed(error).context(doing()))?;
+    }
+    bytes.truncate(usize::try_from(range.length()).unwrap_or(usize::MAX));
     match bytes.len() as u64 == range.length() {
         true => Ok(bytes),
         false => Err(Error::malformed("it is cut short").context(doing())),

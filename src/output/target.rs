@@ -94,6 +94,11 @@ impl Target {
         matches!(self.place, Place::Stdout) && io::IsTerminal::is_terminal(&io::stdout())
     }
 
+    /// Whether what has been written but not published costs nothing to take back.
+    pub fn is_staged_locally(&self) -> bool {
+        matches!(self.place, Place::File(_) | Place::Folder(_))
+    }
+
     /// Only a folder holds several tables.
     pub fn check_room(&self, tables: &[&TableName]) -> Result<()> {
         if tables.len() <= 1 || self.place.is_folder() {

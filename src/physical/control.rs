@@ -120,6 +120,7 @@ pub struct ControlFile {
     pub checkpoint: Checkpoint,
     /// How far a recovery that is under way has to get; otherwise 0.
     pub min_recovery_point: Lsn,
+    pub min_recovery_timeline: u32,
     pub parameters: Parameters,
     pub segment_size: u32,
     pub block_size: u32,
@@ -160,6 +161,7 @@ impl ControlFile {
             checkpoint_lsn: fields.skip(12)?.lsn()?,
             checkpoint: Checkpoint::read(&mut fields, state == DB_SHUTDOWNED)?,
             min_recovery_point: Fields::new(bytes).skip(MIN_RECOVERY_POINT)?.lsn()?,
+            min_recovery_timeline: Fields::new(bytes).skip(MIN_RECOVERY_POINT + 8)?.u32()?,
             parameters: Parameters::read_limits(settings.skip(4)?, wal_level)?,
             segment_size: Fields::new(bytes).skip(SEGMENT_SIZE)?.u32()?,
             block_size: Fields::new(bytes).skip(BLOCK_SIZE)?.u32()?,

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod feeding;
+mod migrations;
 mod sources;
 mod values;
 mod workload;

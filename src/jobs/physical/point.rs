@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
+use super::restore::point::widen;
 use crate::model::{Error, Lsn, Point, Result, Stop, Time};
 use crate::physical::{Backup, Ending, Event, scan};
 
@@ -11,6 +12,7 @@ pub(super) fn resolve(backup: &Backup, point: Point, stop: &Stop) -> Result<Lsn>
     let consistent = backup.consistent.ok_or_else(|| {
         Error::refused(format!("a server is running on {place}, so it can be read only as it is now"))
             .hint("Pages cannot be rewound. Leave the point out, or read a backup or an archive.")
+            .hint(Backup::IF_CRASHED)
     })?;
     let too_early = || {
         Error::refused(format!("{point} is before {place} is consistent, which is at {consistent}"))
@@ -21,9 +23,12 @@ pub(super) fn resolve(backup: &Backup, point: Point, stop: &Stop) -> Result<Lsn>
     }
     // What follows the last commit is unfinished, and not all of it would be undone: DROP DATABASE acts before it commits.
     let (mut settled, mut found, mut known) = (consistent, None, None::<(Time, Time)>);
+    let mut near = backup.ground.control.checkpoint.next_xid;
     let scanned = scan(&mut *backup.wal()?, backup.ground.start, stop, |record| {
-        let is_it =
-            |xid: u64, ending: &Ending| ending.xid == xid as u32 || ending.subxids.contains(&(xid as u32));
+        let is_it = |xid: u64, ending: &Ending| {
+            (xid >> 32 == 0 || widen(xid as u32, near) == xid)
+                && (ending.xid == xid as u32 || ending.subxids.contains(&(xid as u32)))
+        };
         let mut note = |from: Time, to: Time| {
             known = Some(known.map_or((from, to), |known| (known.0.min(from), known.1.max(to))))
         };
@@ -44,7 +49,8 @@ pub(super) fn resolve(backup: &Backup, point: Point, stop: &Stop) -> Result<Lsn>
             }
             // Its time is cut to whole seconds.
             (Some(Event::Checkpoint(checkpoint)), _) => {
-                note(Time(checkpoint.time.0.saturating_add(1_000_000)), checkpoint.time)
+                note(Time(checkpoint.time.0.saturating_add(1_000_000)), checkpoint.time);
+                near = checkpoint.next_xid;
             }
             _ => {}
         }

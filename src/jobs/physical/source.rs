@@ -8,7 +8,7 @@ use super::base_files::BaseFiles;
 use super::{point, restore};
 use crate::archive::{Archive, Generation};
 use crate::jobs::Control;
-use crate::model::{Error, Lsn, Point, Result, Stop};
+use crate::model::{Error, Lsn, Point, Progress, Result, Stop};
 use crate::physical::{Backup, Cluster, Ground, Tables, WalSource, Wish};
 use crate::store::Store;
 
@@ -142,8 +142,26 @@ impl Source {
         }
     }
 
+    /// The files that the wanted tables have where a ground is first whole. It is a guess, so nothing is an error.
+    fn first_files(&self, ground: &Arc<Ground>, wish: &Wish, stop: &Stop) -> Option<HashSet<u32>> {
+        let whole = match self {
+            Self::Backup(backup) => backup.consistent?,
+            Self::Archive { archive, generation } => {
+                Self::generation(archive, *generation)
+                    .ok()?
+                    .bases
+                    .iter()
+                    .find(|base| base.start == ground.start)?
+                    .end
+            }
+        };
+        let (mut cluster, unseen) = (Cluster::new(ground, []), Progress::default().begin("", 0));
+        cluster.advance(&mut *self.wal().ok()?, Some(whole), (stop, &unseen), |_, _, _| Ok(())).ok()?;
+        Some(cluster.tables(wish).ok()?.files().map(|file| file.file).collect())
+    }
+
     /// Replays the catalog up to a position or the end, and `with_rows`, the wanted tables too. Which files those are
-    /// shows only at the end, so the WAL is read again if it has changed any.
+    /// shows only at the end, so the WAL is read again if it has changed any that they did not have in the base.
     pub fn read(
         &self,
         until: Option<Lsn>,
@@ -151,7 +169,9 @@ impl Source {
         with_rows: bool,
         control: &Control,
     ) -> Result<(Cluster, Tables)> {
-        let (ground, mut tracked) = (self.ground(until)?, HashSet::new());
+        let ground = self.ground(until)?;
+        let mut tracked =
+            with_rows.then(|| self.first_files(&ground, wish, &control.stop)).flatten().unwrap_or_default();
         for _ in 0..MOST_REPLAYS {
             let mut cluster = Cluster::new(&ground, tracked.iter().copied());
             let phase = control

@@ -12,7 +12,9 @@ pub trait Consumer {
     /// Comes once, with the tables at the position after which the changes begin.
     fn begin(&mut self, tables: &Tables, view: &View<'_>) -> Result<()>;
     /// Comes first for a transaction that may have changed the catalog.
-    fn survey(&mut self, _tables: &Tables) {}
+    fn survey(&mut self, _tables: &Tables) -> Result<()> {
+        Ok(())
+    }
     /// Comes before the transaction's rows. The view is of its end.
     fn alter(
         &mut self,
@@ -120,7 +122,7 @@ pub(super) fn emit(
 ) -> Result<()> {
     let (mut view, last_view) = (View::new(cluster, &before.catalog), View::new(cluster, &after.catalog));
     if !std::ptr::eq(before, after) {
-        consumer.survey(after);
+        consumer.survey(after)?;
     }
     let gone = plan.gone.iter().map(|&at| Alteration::Gone(&before.tables[at].name));
     let altered = plan.fates.iter().map(|&(at, fate)| match fate {

@@ -28,6 +28,8 @@ pub struct Transaction {
     pieces: Vec<Piece>,
     /// The versions of rows of `pg_class` that it has written, in order.
     pub classes: Vec<(Lsn, ClassRow)>,
+    /// The files in which it has updated or deleted a row, and where it first did.
+    pub replaced: HashMap<RelFileLocator, Lsn>,
     pub has_altered: bool,
     /// Not all of its changes are here.
     pub is_incomplete: bool,
@@ -70,7 +72,10 @@ impl Held {
 
     #[inline]
     pub fn push(&mut self, xid: u32, lsn: Lsn, file: RelFileLocator, old: &[u8], new: &[u8]) -> Result<()> {
-        let pieces = &mut self.open.entry(xid).or_default().pieces;
+        let Transaction { pieces, replaced, .. } = self.open.entry(xid).or_default();
+        if !old.is_empty() {
+            replaced.entry(file).or_insert(lsn);
+        }
         if pieces.last().is_none_or(|last| last.spilled.is_some() || last.bytes.len() >= PIECE_BYTES) {
             let room = if pieces.last().is_some_and(|last| last.spilled.is_none()) {
                 PIECE_BYTES + (17 << 10)
@@ -114,6 +119,9 @@ impl Held {
             self.bytes -= part.pieces.iter().map(|piece| piece.bytes.len()).sum::<usize>();
             whole.pieces.append(&mut part.pieces);
             whole.classes.append(&mut part.classes);
+            for (file, lsn) in part.replaced {
+                whole.replaced.entry(file).and_modify(|first| *first = lsn.min(*first)).or_insert(lsn);
+            }
             whole.has_altered |= part.has_altered;
             whole.is_incomplete |= part.is_incomplete;
         }

@@ -161,6 +161,7 @@ impl State {
                 _ => cluster.track(file),
             }
         }
+        cluster.note_chunks_of(|file| self.roles.get(file) == Some(&Role::Chunks));
         self.young.retain(|file, _| !self.roles.contains_key(file));
         (self.wish.excluded, self.steady) = (tables.excluded.clone(), Plan::steady(&tables));
         self.tables = Some(tables);

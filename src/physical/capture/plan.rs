@@ -59,6 +59,7 @@ type Lineage = Vec<(RelFileLocator, Option<Lsn>)>;
 struct Planner<'a> {
     plan: Plan,
     before: &'a Tables,
+    after: &'a Tables,
     transaction: &'a Transaction,
     young: &'a HashMap<RelFileLocator, Youth>,
     /// The files that were filled to take another's place.
@@ -84,7 +85,7 @@ impl Plan {
         young: &HashMap<RelFileLocator, Youth>,
     ) -> Result<Self> {
         let mut planner =
-            Planner { plan: Self::default(), before, transaction, young, transient: Vec::new() };
+            Planner { plan: Self::default(), before, after, transaction, young, transient: Vec::new() };
         for (lsn, class) in transaction.classes.iter().filter(|(_, class)| class.file != 0) {
             let tablespace = if class.tablespace == 0 { after.database.tablespace } else { class.tablespace };
             let file = RelFileLocator { tablespace, database: after.database.oid, file: class.file };
@@ -132,6 +133,19 @@ impl Planner<'_> {
         is_known.then_some(lineage)
     }
 
+    /// Whether the catalog at the transaction's end would misread a row that it has updated or deleted: by a key that
+    /// was not unique then, or without a default that a rewrite has since put into the rows.
+    fn is_misread(&self, old: Option<&DiskLeaf>, new: &DiskLeaf, lineage: &Lineage) -> bool {
+        let first = lineage.iter().filter_map(|(file, _)| self.transaction.replaced.get(file)).min();
+        let Some(first) = first else { return false };
+        let is_young = |index: u32| match old {
+            Some(old) => self.before.catalog.key_index(old.oid) != Some(index),
+            None => !self.transaction.classes.iter().any(|(lsn, class)| class.oid == index && lsn < first),
+        };
+        self.after.catalog.key_index(new.oid).is_some_and(is_young)
+            || old.is_some_and(|old| !old.decoder.has_defaults_of(&new.decoder))
+    }
+
     fn table(&mut self, old: Option<(usize, &DiskTable)>, (at, new): (usize, &DiskTable)) -> Result<Fate> {
         let lineages: Option<Vec<_>> = new.leaves.iter().map(|leaf| self.lineage(leaf)).collect();
         let is_foreign = |leaf: &DiskLeaf| {
@@ -139,6 +153,17 @@ impl Planner<'_> {
                 && old.is_none_or(|(_, old)| old.leaf(leaf.oid).is_none())
         };
         let Some(lineages) = lineages else { return Ok(Fate::Reloaded) };
+        let is_misread = |(leaf, lineage): (&DiskLeaf, &Lineage)| {
+            !is_foreign(leaf) && self.is_misread(old.and_then(|(_, old)| old.leaf(leaf.oid)), leaf, lineage)
+        };
+        // A rewrite also hides the default of a column that the same transaction has added.
+        let is_rewritten = || lineages.iter().flatten().any(|(file, _)| self.transient.contains(file));
+        let is_wider = |(_, old): (_, &DiskTable)| {
+            new.attributes.iter().any(|now| old.attributes.iter().all(|was| was.number != now.number))
+        };
+        if new.leaves.iter().zip(&lineages).any(is_misread) || (old.is_some_and(is_wider) && is_rewritten()) {
+            return Ok(Fate::Reloaded);
+        }
         let is_truncated = |lineage: &Lineage| lineage.iter().any(|(_, truncated)| truncated.is_some());
         let stays = |leaf: &DiskLeaf| {
             new.leaves

@@ -7,6 +7,12 @@ use crate::model::{Result, TableName};
 use crate::physical::fields::Fields;
 use crate::server::{Catalog, Kind, Relation};
 
+/// The oid of a unique index, and the numbers of its columns.
+pub struct Key {
+    pub index: u32,
+    pub numbers: Vec<i16>,
+}
+
 const PG_CLASS: u32 = 1259;
 const HEAP_TABLE_AM: u32 = 2;
 
@@ -74,26 +80,36 @@ pub fn read(reader: &Reader<'_>, schemas: &HashMap<u32, String>) -> Result<Catal
 }
 
 /// By table, the numbers of the columns that name a row, if less than the whole row does.
-pub fn keys(reader: &Reader<'_>) -> Result<HashMap<u32, Vec<i16>>> {
+pub fn keys(reader: &Reader<'_>) -> Result<HashMap<u32, Key>> {
     let mut keys = HashMap::new();
-    let columns =
-        ["indrelid", "indnkeyatts", "indisprimary", "indisreplident", "indimmediate", "indisvalid", "indkey"];
-    reader.scan("pg_index", columns, |[table, count, primary, chosen, immediate, valid, numbers]| {
-        let is_identity = match reader.classes.get(&table.oid()?).map(|class| class.identity) {
-            Some(b'd' | b'f') => primary.flag()?,
-            Some(b'i') => chosen.flag()?,
-            _ => false,
-        };
-        if is_identity && immediate.flag()? && valid.flag()? {
-            let vector = numbers.payload()?;
-            let numbers =
-                Fields::new(&vector).skip(20)?.bytes(2 * usize::from(count.i16()?.cast_unsigned()))?;
-            keys.insert(
-                table.oid()?,
-                numbers.as_chunks().0.iter().copied().map(i16::from_le_bytes).collect(),
-            );
-        }
-        Ok(())
-    })?;
+    let columns = [
+        "indexrelid",
+        "indrelid",
+        "indnkeyatts",
+        "indisprimary",
+        "indisreplident",
+        "indimmediate",
+        "indisvalid",
+        "indkey",
+    ];
+    reader.scan(
+        "pg_index",
+        columns,
+        |[index, table, count, primary, chosen, immediate, valid, numbers]| {
+            let is_identity = match reader.classes.get(&table.oid()?).map(|class| class.identity) {
+                Some(b'd' | b'f') => primary.flag()?,
+                Some(b'i') => chosen.flag()?,
+                _ => false,
+            };
+            if is_identity && immediate.flag()? && valid.flag()? {
+                let vector = numbers.payload()?;
+                let numbers =
+                    Fields::new(&vector).skip(20)?.bytes(2 * usize::from(count.i16()?.cast_unsigned()))?;
+                let numbers = numbers.as_chunks().0.iter().copied().map(i16::from_le_bytes).collect();
+                keys.insert(table.oid()?, Key { index: index.oid()?, numbers });
+            }
+            Ok(())
+        },
+    )?;
     Ok(keys)
 }

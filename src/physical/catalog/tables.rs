@@ -21,7 +21,7 @@ pub struct DiskCatalog {
     files: HashMap<u32, RelFileLocator>,
     attributes: Attributes,
     types: Types,
-    keys: HashMap<u32, Vec<i16>>,
+    keys: HashMap<u32, relations::Key>,
     /// The tables with `REPLICA IDENTITY FULL`.
     full: HashSet<u32>,
     encoding: Encoding,
@@ -56,6 +56,11 @@ impl DiskCatalog {
 
     pub fn files(&self) -> impl Iterator<Item = (u32, RelFileLocator)> {
         self.files.iter().map(|(oid, file)| (*oid, *file))
+    }
+
+    /// The oid of the index that makes a table's key unique.
+    pub fn key_index(&self, table: u32) -> Option<u32> {
+        self.keys.get(&table).map(|key| key.index)
     }
 
     /// The columns that have not been dropped, as a server gives them but for how they are generated.
@@ -95,7 +100,7 @@ impl DiskCatalog {
         }
         let place = |number: &i16| sources.get(usize::try_from(*number).ok()?.checked_sub(1)?)?.place;
         let key =
-            self.keys.get(&leaf).and_then(|numbers| numbers.iter().map(place).collect::<Option<Vec<_>>>());
+            self.keys.get(&leaf).and_then(|key| key.numbers.iter().map(place).collect::<Option<Vec<_>>>());
         let mut key = key.unwrap_or_default();
         key.sort_unstable();
         key.dedup();

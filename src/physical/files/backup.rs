@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::Files;
 use super::folder::Folder;
 use super::live::Live;
+use super::manifest::Manifest;
 use super::segments::{Segments, room};
 use super::tar::{COMPRESSIONS, Tars, split_compression};
 use crate::model::{Context, Error, Lsn, Result, Stop};
@@ -77,6 +78,10 @@ impl Ground {
 }
 
 impl Backup {
+    /// For one that is taken for a running server's.
+    pub const IF_CRASHED: &str =
+        "If the server has crashed instead, give --wal, or take its postmaster.pid away.";
+
     pub fn is_at(path: &Path) -> bool {
         let has_tar =
             || COMPRESSIONS.iter().chain(&[""]).any(|suffix| is_tar(&path.join(format!("base.tar{suffix}"))));
@@ -90,7 +95,7 @@ impl Backup {
         let (mut files, own) = open_files(path, stop)?;
         let (control, label) = (Ground::read_control(&*files)?, read_label(&*files)?);
         let mut ground = Ground::new(Arc::clone(&files), control, label.as_ref().map(|label| label.start))?;
-        let is_live = label.is_none() && !ground.is_settled && is_running(&ground)?;
+        let is_live = label.is_none() && !ground.is_settled && is_running(&ground, archived.is_some())?;
         if is_live {
             files = Arc::new(Live::new(Folder::open(path)?, stop)?);
             (ground.files, ground.is_live) = (files, true);
@@ -105,7 +110,9 @@ impl Backup {
         // What a crash has left is whole only with all of its own WAL.
         let crashed = match &label {
             None if !ground.is_settled && !is_live => {
-                Some(scan(&mut own.open()?, ground.start, stop, |_| Ok(Continue(())))?.end)
+                let mut wal = own.open()?;
+                let end = scan(&mut wal, ground.start, stop, |_| Ok(Continue(())))?.end;
+                Some((end, wal.folder.history().timeline_at(before(end))))
             }
             _ => None,
         };
@@ -114,7 +121,7 @@ impl Backup {
             ground.start.0 >> 32,
             ground.start.0 as u32 / ground.control.segment_size.max(1)
         );
-        let segments = match archived.filter(|_| !is_live) {
+        let segments = match archived {
             Some(archived) => own.with_archived(archived, &first, stop)?,
             None => own,
         };
@@ -128,7 +135,13 @@ impl Backup {
         Ok(Box::new(self.segments.open()?))
     }
 
-    fn find_consistency(&self, label: Option<&Label>, crashed: Option<Lsn>, stop: &Stop) -> Result<Lsn> {
+    /// `crashed` is the end of a crashed server's own WAL, with its timeline.
+    fn find_consistency(
+        &self,
+        label: Option<&Label>,
+        crashed: Option<(Lsn, u32)>,
+        stop: &Stop,
+    ) -> Result<Lsn> {
         let (Ground { control, start, files, version, .. }, way_out) =
             (&*self.ground, "Give the folder of its archived WAL with --wal.");
         let mut wal = self.segments.open().map_err(|error| error.without_hints().hint(way_out))?;
@@ -137,8 +150,24 @@ impl Backup {
                 .hint("Check --wal."));
         }
         let is_primarys = label.is_some_and(|label| !label.of_standby);
-        let least =
-            if is_primarys { *start } else { crashed.unwrap_or_default().max(control.min_recovery_point) };
+        let recovered = (control.min_recovery_point, control.min_recovery_timeline);
+        let reached = crashed.into_iter().chain([recovered]).filter(|&(lsn, _)| !is_primarys && lsn > Lsn(0));
+        let least = reached.clone().map(|(lsn, _)| lsn).fold(*start, Lsn::max);
+        let (history, timeline) =
+            (wal.folder.history().clone(), label.map_or(control.checkpoint.timeline, |label| label.timeline));
+        // Pages that one timeline has written cannot be taken onto another.
+        let check_line = |lsn: Lsn, timeline: u32| {
+            match history.timeline_at(lsn) == timeline {
+            true => Ok(()),
+            false => Err(Error::refused(format!(
+                "the newest timeline of the WAL does not continue {}, which is on timeline {timeline} at {lsn}",
+                files.name("")
+            ))
+            .hint("Give a --wal folder without the other timelines, or another backup.")),
+        }
+        };
+        check_line(*start, timeline)?;
+        reached.into_iter().try_for_each(|(end, timeline)| check_line(before(end), timeline))?;
         let (mut has_checkpoint, mut has_ended, mut found) = (false, !is_primarys, None);
         let scanned = scan(&mut wal, *start, stop, |record| {
             match record.event()? {
@@ -159,19 +188,16 @@ impl Backup {
             ))
             .hint(way_out)
         })?;
-        let timeline = label.map_or(control.checkpoint.timeline, |label| label.timeline);
-        let history = wal.folder.history();
-        if history.timeline_at(*start) != timeline
-            || (is_primarys && history.timeline_at(Lsn(consistent.0 - 1)) != timeline)
-        {
-            return Err(Error::refused(format!(
-                "the newest timeline of the WAL does not continue {}, which is of timeline {timeline}",
-                files.name("")
-            ))
-            .hint("Give a --wal folder without the other timelines, or another backup."));
+        if is_primarys {
+            check_line(before(consistent), timeline)?;
         }
         Ok(consistent)
     }
+}
+
+/// The last byte of what ends there.
+fn before(end: Lsn) -> Lsn {
+    Lsn(end.0.saturating_sub(1))
 }
 
 fn open_files(path: &Path, stop: &Stop) -> Result<(Arc<dyn Files>, Segments)> {
@@ -191,7 +217,9 @@ fn open_files(path: &Path, stop: &Stop) -> Result<(Arc<dyn Files>, Segments)> {
             .context(|| format!("cannot list {}", path.display()))?,
         room()?,
     );
-    Ok((Arc::new(Tars::open(path, &files, room.path(), stop)?), Segments::unpacked(room, path)))
+    let manifest = files.iter().find(|file| file.ends_with(Manifest::NAME));
+    let manifest = manifest.map(|path| Manifest::read(path)).transpose()?.unwrap_or_default();
+    Ok((Arc::new(Tars::open(path, &files, manifest, room.path(), stop)?), Segments::unpacked(room, path)))
 }
 
 fn read_label(files: &dyn Files) -> Result<Option<Label>> {
@@ -212,13 +240,21 @@ fn read_label(files: &dyn Files) -> Result<Option<Label>> {
     read().map(Some).ok_or_else(|| Error::malformed(format!("{name} is damaged")))
 }
 
-/// Whether the files must be copied before they are used. The server may be on another host.
-fn is_running(ground: &Ground) -> Result<bool> {
+/// Whether the files must be copied before they are used. The server may be on another host, so a lock file is believed
+/// unless its process is not here and the user has later WAL.
+fn is_running(ground: &Ground, has_later_wal: bool) -> Result<bool> {
     let Some(lock) = ground.files.whole("postmaster.pid")? else { return Ok(false) };
     let pid = String::from_utf8_lossy(&lock).lines().next().and_then(|pid| pid.parse::<u32>().ok());
     let is_alive = pid.is_some_and(|pid| Path::new(&format!("/proc/{pid}")).exists());
     match ground.control.checkpoint.full_page_writes {
+        _ if is_alive && has_later_wal => Err(Error::usage(format!(
+            "a server is running on {}, so it is read with its own WAL alone",
+            ground.files.name("")
+        ))
+        .hint(
+            "Leave --wal out. If this is a copy, or the server has crashed, take its postmaster.pid away.",
+        )),
         false if is_alive => Err(ground.unmendable()),
-        is_mended => Ok(is_mended),
+        is_mended => Ok(is_mended && !has_later_wal),
     }
 }

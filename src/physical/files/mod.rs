@@ -4,6 +4,7 @@
 mod backup;
 mod folder;
 mod live;
+mod manifest;
 mod segments;
 mod tar;
 

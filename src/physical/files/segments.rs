@@ -1,11 +1,12 @@
 //! Joins a backup's own WAL and a folder of archived WAL, in a temporary folder of links.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use super::tar::{decompressed, split_compression};
+use super::tar::{COMPRESSIONS, decompressed, split_compression};
 use crate::model::{Context, Error, Lsn, Result, Stop};
 use crate::physical::{Scanned, WalFolder, WalFormat, WalSource};
 
@@ -40,19 +41,11 @@ impl Segments {
     pub fn with_archived(self, archived: &Path, first: &str, stop: &Stop) -> Result<Self> {
         let own = self._room.is_none().then(|| self.folder.join("pg_wal")).filter(|own| own.is_dir());
         let room = self._room.map_or_else(room, Ok)?;
-        for folder in own.iter().map(PathBuf::as_path).chain([archived]) {
-            let doing = || format!("cannot read {}", folder.display());
-            let mut entries =
-                fs::read_dir(folder).and_then(Iterator::collect::<Result<Vec<_>, _>>).context(doing)?;
-            // A whole segment then comes after its `.partial`.
-            entries.sort_by_key(|entry| {
-                std::cmp::Reverse(entry.file_name().to_string_lossy().contains(".partial"))
-            });
-            for entry in entries {
-                stop.check()?;
-                add(&entry.path(), room.path(), first)
-                    .context(|| format!("cannot read {}", entry.path().display()))?;
-            }
+        own.iter().try_for_each(|own| add_all(own, room.path(), first, stop).map(drop))?;
+        let inner = archived.join("pg_wal");
+        let archived = if inner.is_dir() { &inner } else { archived };
+        if !add_all(archived, room.path(), first, stop)? {
+            tracing::warn!("{} has no segment of WAL from the backup's start on", archived.display());
         }
         Ok(Self { folder: room.path().to_owned(), shown: archived.to_owned(), _room: Some(room) })
     }
@@ -74,14 +67,45 @@ impl Segments {
     }
 }
 
-fn add(path: &Path, room: &Path, first: &str) -> Result<()> {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let partial = if name.ends_with(".partial") { ".partial" } else { "" };
-    let (name, compression) = split_compression(&name[..name.len() - partial.len()]);
-    let is_segment = name.len() == 24 && name.bytes().all(|digit| digit.is_ascii_hexdigit());
-    if !(name.ends_with(".history") || (is_segment && name[8..] >= *first)) {
-        return Ok(());
+/// The segment whose name this starts with, if it is not too old to matter.
+fn segment<'a>(name: &'a str, first: &str) -> Option<&'a str> {
+    name.get(..24).filter(|name| name.bytes().all(|digit| digit.is_ascii_hexdigit()) && name[8..] >= *first)
+}
+
+/// Says whether the folder has any segment. One in a form that cannot be read must not pass for the end of the WAL.
+fn add_all(folder: &Path, room: &Path, first: &str, stop: &Stop) -> Result<bool> {
+    let names = fs::read_dir(folder).and_then(|entries| {
+        entries
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect::<std::io::Result<Vec<_>>>()
+    });
+    let mut names = names.context(|| format!("cannot read {}", folder.display()))?;
+    // A whole segment then comes after its `.partial`.
+    names.sort_by_key(|name| std::cmp::Reverse(name.contains(".partial")));
+    let (mut added, mut others) = (HashSet::new(), Vec::new());
+    for whole in &names {
+        stop.check()?;
+        let partial = if whole.ends_with(".partial") { ".partial" } else { "" };
+        let (name, compression) = split_compression(&whole[..whole.len() - partial.len()]);
+        let (path, segment) = (folder.join(whole), segment(name, first));
+        if name.ends_with(".history") || segment == Some(name) {
+            add(&path, room, (name, compression, partial))
+                .context(|| format!("cannot read {}", path.display()))?;
+            added.extend(segment);
+        } else if ![".backup", ".tmp", ".temp"].iter().any(|suffix| whole.contains(suffix)) {
+            others.extend(segment.map(|segment| (segment, path)));
+        }
     }
+    match others.iter().filter(|(segment, _)| !added.contains(segment)).min() {
+        Some((segment, path)) => {
+            Err(Error::refused(format!("cannot read {}: its form is not known", path.display()))
+                .hint(format!("Give it as {segment}, or with one of {}.", COMPRESSIONS.join(", "))))
+        }
+        None => Ok(!added.is_empty()),
+    }
+}
+
+fn add(path: &Path, room: &Path, (name, compression, partial): (&str, &str, &str)) -> Result<()> {
     let _ = fs::remove_file(room.join(name));
     let place = room.join(format!("{name}{partial}"));
     let _ = fs::remove_file(&place);

@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::manifest::Manifest;
 use super::{Files, Reader};
 use crate::model::{Context, Error, Result, Stop};
 
@@ -16,6 +17,7 @@ pub struct Tars {
     place: PathBuf,
     /// The file that has each member, its offset there and its size.
     members: HashMap<String, (Arc<File>, u64, u64)>,
+    manifest: Manifest,
 }
 
 /// The name without the suffix of its compression, and that.
@@ -35,8 +37,14 @@ pub fn decompressed(file: File, compression: &str) -> io::Result<Box<dyn Read>> 
 
 impl Tars {
     /// Takes the tar files among these, and puts the WAL that they have into `wal`.
-    pub fn open(place: &Path, files: &[PathBuf], wal: &Path, stop: &Stop) -> Result<Self> {
-        let mut tars = Self { place: place.to_owned(), members: HashMap::new() };
+    pub fn open(
+        place: &Path,
+        files: &[PathBuf],
+        manifest: Manifest,
+        wal: &Path,
+        stop: &Stop,
+    ) -> Result<Self> {
+        let mut tars = Self { place: place.to_owned(), members: HashMap::new(), manifest };
         for path in files {
             let (name, compression) =
                 split_compression(path.file_name().and_then(|name| name.to_str()).unwrap_or_default());
@@ -125,7 +133,7 @@ impl Files for Tars {
     }
 
     fn size(&self, path: &str) -> Result<Option<u64>> {
-        Ok(self.members.get(path).map(|&(.., size)| size))
+        self.manifest.check(self, path, self.members.get(path).map(|&(.., size)| size))
     }
 
     fn open(&self, path: &str) -> Result<Reader<'_>> {

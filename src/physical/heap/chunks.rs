@@ -98,6 +98,11 @@ impl Chunks {
             .map_or(Ok(()), |(value, ..)| self.index.write().insert(file, value, block).context(temporary))
     }
 
+    /// A file whose new chunks are not noted has to be scanned again.
+    pub fn rescan_unless(&self, is_noted: impl Fn(&RelFileLocator) -> bool) {
+        self.scanned.lock().retain(is_noted);
+    }
+
     /// Appends the value's stored bytes.
     pub fn fetch(
         &self,

@@ -189,6 +189,11 @@ impl Cluster {
         self.chunks.note(file, block, tuple)
     }
 
+    /// Says for which TOAST tables that is done from here on.
+    pub fn note_chunks_of(&self, is_noted: impl Fn(&RelFileLocator) -> bool) {
+        self.chunks.rescan_unless(is_noted);
+    }
+
     #[inline]
     pub(super) fn apply<'a>(&mut self, record: &Record<'a>) -> Result<Applied<'a>> {
         while let Some(file) = self.dropping.pop() {

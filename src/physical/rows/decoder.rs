@@ -84,6 +84,14 @@ impl RowDecoder {
         self.full
     }
 
+    /// Whether a column that a tuple is too old to have is given the same value by both.
+    pub fn has_defaults_of(&self, other: &Self) -> bool {
+        let mut both = self.steps.iter().zip(&other.steps);
+        both.all(|(ours, theirs)| {
+            ours.place.and(theirs.place).is_none() || ours.slot.missing == theirs.slot.missing
+        })
+    }
+
     /// Pushes a cell into each of the builder's first columns, which are [`Self::columns`] or casts of them, and does
     /// not end the row. With `only_key`, those outside the key are NULL.
     pub fn push(

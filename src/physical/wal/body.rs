@@ -115,7 +115,8 @@ impl<'a> Body<'a> {
         let (mut headers, mut payloads) = (Fields::new(self.headers), Fields::new(self.payloads));
         let (version, mut last) = (self.version, None);
         std::iter::from_fn(move || {
-            let id = headers.u8().ok()?;
+            let id = headers.rest().first().copied().filter(|&id| id <= XLR_MAX_BLOCK_ID)?;
+            headers.skip(1).ok()?;
             let (mut block, image_length, data_length) =
                 block_header(version, id, &mut headers, last).ok()?;
             last = Some((id, block.relation));

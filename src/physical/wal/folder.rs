@@ -86,7 +86,7 @@ impl WalFolder {
                 if timelines().any(|other| other < timeline) && timelines().any(|other| other == timeline) {
                     tracing::warn!(
                         "{} is missing, so earlier timelines are left out",
-                        history_path.display()
+                        History::file_name(timeline)
                     );
                 }
                 History::unknown(timeline)

@@ -47,7 +47,20 @@ fn damage_and_what_is_missing_are_named_with_their_place() {
     export(&["--at", "FF/0"]).fails_with(&["outside the history", "It reaches from"]);
     export(&["--at", "2001-01-01"]).fails_with(&["before"]);
     export(&["-t", "latter"]).fails_with(&["Did you mean 'public.later'"]);
+    let (last, xid) = (wal.join(wal.files().last().unwrap()), db.value("SELECT xmin FROM later LIMIT 1"));
+    export(&["--at", &format!("xid:{}", xid.parse::<u64>().unwrap() + (7 << 32))])
+        .fails_with(&["outside the history"]);
+    fs::rename(&last, format!("{last}.xz")).unwrap();
+    export(&[]).fails_with(&[&format!("{last}.xz"), "form is not known"]);
+    fs::rename(format!("{last}.xz"), &last).unwrap();
     export(&[]).succeeds();
+    let tars = back_up(&db, &["-Ft"]);
+    let path = db.value("SELECT pg_relation_filepath('later')");
+    let size = |more: u32| {
+        format!("\"{path}\", \"Size\": {}", db.value(&format!("SELECT pg_relation_size('later') + {more}")))
+    };
+    tars.write("backup_manifest", tars.read("backup_manifest").replace(&size(0), &size(8192)));
+    pg_arrow(&["export", tars.path(), "-", "-t", "later"]).run().fails_with(&[&path, "manifest"]);
 
     fs::remove_dir_all(backup.join("pg_wal")).unwrap();
     pg_arrow(&["export", backup.path(), "-"]).run().fails_with(&["--wal"]);

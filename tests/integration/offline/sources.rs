@@ -93,6 +93,30 @@ fn the_directory_of_a_running_a_crashed_and_a_stopped_server_is_read() {
 }
 
 #[test]
+fn a_crashed_directory_is_read_with_later_wal_only_if_that_continues_it() {
+    let server = Server::builder().setting("wal_keep_size", "1GB").setting("full_page_writes", "on").start();
+    let db = server.db().with("CREATE TABLE t AS SELECT 1 AS id");
+    let (standby, copy) = (server.standby(), Folder::new());
+    standby.catch_up_with(&server);
+    standby.promote();
+    db.run("INSERT INTO t VALUES (2)");
+    let lock = std::fs::read(format!("{}/postmaster.pid", server.data_folder())).unwrap();
+    let export = |path: &str, wal: &Folder| pg_arrow(&["export", path, "-", "--wal", wal.path()]).run();
+    export(&server.data_folder(), &copy).exits_with(2).says(&["a server is running", "Leave --wal out"]);
+    server.crash();
+    let crashed = copy.join("data");
+    Process::spawn(std::process::Command::new("cp").args(["-R", &server.data_folder(), &crashed]))
+        .wait()
+        .succeeds();
+    copy.write("data/postmaster.pid", lock);
+    server.start();
+    db.run("INSERT INTO t VALUES (3)");
+    Dump::export(&crashed, &["--wal", archived_wal(&db).path()]).assert_is(&db.dump());
+    let heir = db.on(&standby).with("INSERT INTO t SELECT generate_series(1, 5000)");
+    export(&crashed, &archived_wal(&heir)).fails_with(&["does not continue", "timeline 1"]);
+}
+
+#[test]
 fn a_base_that_was_taken_under_load_gives_whole_transactions() {
     let bank = Bank::open();
     let (archive, url) = (Folder::new(), bank.db.url());

@@ -33,6 +33,8 @@ pub(super) struct Batches<'a> {
     /// The changes start with all rows, at this position.
     base: Option<Lsn>,
     stop: &'a Stop,
+    /// The outputs are only those of the start, and anything else is refused.
+    pub is_assumed: bool,
 }
 
 struct Pending {
@@ -72,6 +74,7 @@ impl<'a> Batches<'a> {
             with_before,
             base,
             stop,
+            is_assumed: false,
         }
     }
 
@@ -240,6 +243,19 @@ impl Consumer for Batches<'_> {
             self.base.into_iter().try_for_each(|position| self.load(table, position, view))?;
         }
         Ok(())
+    }
+
+    fn survey(&mut self, tables: &Tables) -> Result<()> {
+        let is_output = |table: &Arc<DiskTable>| {
+            let output = self.places.get(&table.name).map(|&at| &self.outputs[at].table);
+            output.is_some_and(|output| (output.oid, &output.attributes) == (table.oid, &table.attributes))
+        };
+        let is_same = || {
+            tables.unfit.is_empty()
+                && tables.tables.len() == self.outputs.len()
+                && tables.tables.iter().all(is_output)
+        };
+        if self.is_assumed && !is_same() { Err(Error::refused("the tables have changed")) } else { Ok(()) }
     }
 
     fn alter(

@@ -117,7 +117,7 @@ impl<'a> Feeder<'a> {
             writer.drafts.iter().find_map(|draft| Some((&draft.table.header.name, draft.doubt.as_ref()?)))
         {
             return Err(Error::refused(format!("cannot go on with {name}: {doubt}"))
-                .hint(format!("Copy it again, with --resync '{name}'.")));
+                .hint(format!("Sync once with -T '{name}'. When it is selected again, it is copied.")));
         }
         writer.origin.timeline = self.history.timeline_at(Lsn((reached.lsn.0 & !7) - 1));
         self.upkeep.deliver(writer, reached.lsn, is_last)?;
@@ -215,7 +215,7 @@ impl<'a> Feeder<'a> {
 }
 
 impl Consumer for Feeder<'_> {
-    fn survey(&mut self, tables: &Tables) {
+    fn survey(&mut self, tables: &Tables) -> Result<()> {
         self.writer.origin.subscription.excluded.clone_from(&tables.excluded);
         for (name, error) in &tables.unfit {
             if !self.report.left_out.contains(&name.to_string()) {
@@ -223,6 +223,7 @@ impl Consumer for Feeder<'_> {
                 self.report.left_out.push(name.to_string());
             }
         }
+        Ok(())
     }
 
     fn begin(&mut self, tables: &Tables, view: &View<'_>) -> Result<()> {
@@ -230,7 +231,7 @@ impl Consumer for Feeder<'_> {
         if let Some((_, error)) = tables.unfit.first().filter(|_| reached.is_none()) {
             return Err(error.clone());
         }
-        self.survey(tables);
+        self.survey(tables)?;
         self.writer.origin.start.get_or_insert(*from);
         let held =
             self.writer.drafts.iter().map(|draft| &draft.table.header).filter(|header| !header.is_retired());
