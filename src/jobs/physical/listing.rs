@@ -123,7 +123,7 @@ fn save_image(folder: &Path, record: &Record<'_>, block: &Block<'_>) -> Result<(
     let relation = block.relation.to_string().replace('/', ".");
     let (high, low, fork) = (record.lsn.0 >> 32, record.lsn.0 as u32, block.fork.name());
     let path = folder.join(format!("{high:08X}-{low:08X}.{relation}.{}_{fork}", block.number));
-    fs::write(&path, page).context(|| format!("cannot write {}", path.display()))
+    fs::write(&path, &page[..]).context(|| format!("cannot write {}", path.display()))
 }
 
 impl From<Block<'_>> for BlockReport {

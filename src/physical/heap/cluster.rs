@@ -226,7 +226,7 @@ impl Cluster {
         for block in [first].into_iter().chain(second).chain(blocks) {
             let (file, number) = (block.relation, block.number);
             if let Some(image) = block.image.as_ref().filter(|image| image.is_applied) {
-                self.pages.put(file, number, Box::new(image.page()?));
+                self.pages.put(file, number, image.page()?);
                 self.pages.change(file, number, |page| {
                     if !page::is_new(page) {
                         page::set_lsn(page, record.end);

@@ -168,19 +168,53 @@ pub fn release(page: &mut Page, item: usize, kind: Item) -> Result<()> {
 /// Makes room for a tuple as this item, and gives it.
 pub fn add(page: &mut Page, item: usize, length: usize) -> Result<&mut [u8]> {
     let room = length.next_multiple_of(8);
-    let fits = |page: &Page| HEADER + 4 * item.max(items(page)) + room <= short(page, UPPER).min(PAGE);
-    if !fits(page) {
-        compact(page)?;
+    let below = |page: &Page| {
+        let start = short(page, UPPER).min(PAGE).checked_sub(room);
+        start.filter(|&start| start >= HEADER + 4 * item.max(items(page)))
+    };
+    let start = match below(page).or_else(|| gap(page, item, room)) {
+        None => compact(page).map(|()| below(page))?,
+        start => start,
+    };
+    let (count, no_room) = (items(page), || bad_item(item, "has no room"));
+    if item == 0 || (item <= count && place(page, item)?.is_some()) {
+        return Err(no_room());
     }
-    if item == 0 || !fits(page) || (item <= items(page) && place(page, item)?.is_some()) {
-        return Err(bad_item(item, "has no room"));
-    }
-    let (count, start) = (items(page), short(page, UPPER).min(PAGE) - room);
+    let start = start.ok_or_else(no_room)?;
     (count + 1..item).for_each(|skipped| set_pointer(page, skipped, Item::Unused, 0, 0));
     set_pointer(page, item, Item::Normal, start, length);
     set_short(page, LOWER, HEADER + 4 * item.max(count));
-    set_short(page, UPPER, start);
+    let upper = start.min(short(page, UPPER));
+    set_short(page, UPPER, upper);
     Ok(&mut page[start..start + length])
+}
+
+/// Room that released tuples have left among the others, as an update finds on a page that has just been pruned.
+fn gap(page: &Page, item: usize, room: usize) -> Option<usize> {
+    let (count, upper) = (items(page), short(page, UPPER).min(PAGE));
+    if HEADER + 4 * item.max(count) > upper {
+        return None;
+    }
+    // For each eight bytes at which a tuple starts, a bit, and where the tuple ends.
+    let (mut starts, mut ends) = ([0u64; PAGE / 8 / 64], [0u16; PAGE / 8]);
+    for item in 1..=count {
+        let Some(tuple) = place(page, item).ok()? else { continue };
+        let unit = tuple.start / 8;
+        starts[unit / 64] |= 1 << (unit % 64);
+        ends[unit] = ends[unit].max(tuple.end as u16);
+    }
+    let mut free = upper.next_multiple_of(8);
+    for (at, mut bits) in starts.into_iter().enumerate() {
+        while bits != 0 {
+            let unit = 64 * at + bits.trailing_zeros() as usize;
+            if free + room <= 8 * unit {
+                return Some(free);
+            }
+            free = free.max(usize::from(ends[unit]).next_multiple_of(8));
+            bits &= bits - 1;
+        }
+    }
+    (free + room <= PAGE).then_some(free)
 }
 
 /// Records name tuples by their items, so they need not end up where the server put them.

@@ -1,9 +1,7 @@
 //! The pages of relations: those that the WAL has changed, in memory or a temporary file, over those of the base.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -11,10 +9,13 @@ use roaring::RoaringBitmap;
 
 use super::Ground;
 use super::page::{self, PAGE, Page};
-use crate::model::{Context, Error, ErrorKind, Lsn, Result};
+use super::spill::{SLOTS, Spill};
+use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::physical::RelFileLocator;
 
 const RESIDENT_PAGES: usize = 12 << 10;
+/// So many leave memory together.
+const SPILLED_PAGES: usize = 256;
 /// So many are read at once, and stay in the processor's cache until they are decoded.
 const READ_PAGES: u32 = 32;
 const DEFAULT_TABLESPACE: u32 = 1663;
@@ -30,6 +31,7 @@ pub struct Pages {
     origins: HashMap<Folder, Option<Folder>>,
     /// Pages in the order in which they came into memory.
     queue: VecDeque<(RelFileLocator, u32)>,
+    free_slots: u32,
 }
 
 #[derive(Default)]
@@ -39,44 +41,22 @@ struct Relation {
     /// One past the last block that the WAL has.
     end: u32,
     resident: HashMap<u32, Box<Page>>,
-    spilled: RoaringBitmap,
-    /// Has each of those where the relation would.
-    spill: Option<File>,
+    spill: Spill,
     /// Blocks that a record could not be applied to, and the first reason. A later record may make them anew.
     broken: RoaringBitmap,
     reason: Option<Error>,
 }
 
-fn temporary() -> String {
-    format!("cannot use a temporary file in {}", std::env::temp_dir().display())
-}
-
 impl Relation {
-    fn read_spilled(&self, block: u32) -> Result<Option<Box<Page>>> {
-        let Some(file) = self.spill.as_ref().filter(|_| self.spilled.contains(block)) else {
-            return Ok(None);
-        };
-        let mut page = Box::new([0; PAGE]);
-        file.read_exact_at(&mut page[..], u64::from(block) * PAGE as u64)
-            .context(temporary)
-            .map(|()| Some(page))
-    }
-
-    fn spill(&mut self, block: u32, page: &Page) -> Result<()> {
-        let file = self.spill.take().map_or_else(tempfile::tempfile, Ok).context(temporary)?;
-        self.spilled.insert(block);
-        self.spill.insert(file).write_all_at(page, u64::from(block) * PAGE as u64).context(temporary)
-    }
-
     fn has(&self, block: u32) -> bool {
-        self.resident.contains_key(&block) || self.spilled.contains(block) || self.broken.contains(block)
+        self.resident.contains_key(&block) || self.spill.blocks.contains(block) || self.broken.contains(block)
     }
 }
 
 impl Pages {
     pub fn new(ground: &Arc<Ground>) -> Self {
         let (relations, origins, queue) = Default::default();
-        Self { ground: Arc::clone(ground), relations, origins, queue }
+        Self { ground: Arc::clone(ground), relations, origins, queue, free_slots: SLOTS }
     }
 
     /// The path of the base's folder for a database's files, if it has one.
@@ -169,7 +149,7 @@ impl Pages {
     /// A page that is not in memory.
     fn load(&self, file: RelFileLocator, block: u32) -> Result<Option<Box<Page>>> {
         let spilled =
-            self.relations.get(&file).map(|relation| relation.read_spilled(block)).transpose()?.flatten();
+            self.relations.get(&file).map(|relation| relation.spill.read(block)).transpose()?.flatten();
         if spilled.is_some() { Ok(spilled) } else { self.read_base(file, block) }
     }
 
@@ -298,12 +278,19 @@ impl Pages {
     /// Moves the oldest pages out of memory, if there are too many.
     #[inline]
     pub fn make_room(&mut self) -> Result<()> {
-        while self.queue.len() > RESIDENT_PAGES {
-            let Some((file, block)) = self.queue.pop_front() else { break };
-            let Some(relation) = self.relations.get_mut(&file) else { continue };
-            relation.resident.remove(&block).into_iter().try_for_each(|page| relation.spill(block, &page))?;
+        if self.queue.len() > RESIDENT_PAGES { self.spill_oldest() } else { Ok(()) }
+    }
+
+    fn spill_oldest(&mut self) -> Result<()> {
+        let mut oldest = HashMap::<_, Vec<_>>::new();
+        for (file, block) in self.queue.drain(..self.queue.len() - (RESIDENT_PAGES - SPILLED_PAGES)) {
+            let page = self.relations.get_mut(&file).and_then(|relation| relation.resident.remove(&block));
+            page.into_iter().for_each(|page| oldest.entry(file).or_default().push((block, page)));
         }
-        Ok(())
+        oldest.into_iter().try_for_each(|(file, pages)| {
+            let pages = pages.iter().map(|(block, page)| (*block, &**page));
+            self.relations.entry(file).or_default().spill.write(pages, &mut self.free_slots)
+        })
     }
 
     /// A file that is created or dropped is cut to nothing too.
@@ -313,9 +300,8 @@ impl Pages {
         relation.end = relation.end.min(blocks);
         relation.resident.retain(|&block, _| block < blocks);
         relation.resident.shrink_to_fit();
-        relation.spilled.remove_range(blocks..);
+        relation.spill.truncate(blocks);
         relation.broken.remove_range(blocks..);
-        relation.spill.take_if(|_| relation.spilled.is_empty());
     }
 
     pub fn forget(&mut self, file: RelFileLocator) {
@@ -338,10 +324,12 @@ impl Pages {
                 reason: reason.clone(),
                 ..Relation::default()
             };
-            for block in &relation.spilled {
-                relation.read_spilled(block)?.into_iter().try_for_each(|page| copy.spill(block, &page))?;
+            let mut put =
+                |block, page: &Page| copy.spill.write([(block, page)].into_iter(), &mut self.free_slots);
+            for block in &relation.spill.blocks {
+                relation.spill.read(block)?.into_iter().try_for_each(|page| put(block, &page))?;
             }
-            relation.resident.iter().try_for_each(|(&block, page)| copy.spill(block, page))?;
+            relation.resident.iter().try_for_each(|(&block, page)| put(block, page))?;
             copies.push((RelFileLocator { tablespace: folder.0, database: folder.1, file: file.file }, copy));
         }
         self.relations.extend(copies);

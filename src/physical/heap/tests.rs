@@ -1,10 +1,11 @@
-//! Pages and records of random bytes, and the index of chunks against a model.
+//! Pages and records of random bytes, and the spill and the index of chunks against models.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::chunks::Index;
 use super::page::{self, Item, PAGE};
 use super::redo::{Action, HEAP, HEAP2};
+use super::spill::Spill;
 use crate::physical::{Block, Fork, Record, RelFileLocator, Version};
 
 #[test]
@@ -63,6 +64,26 @@ fn no_record_on_any_page_panics() {
         (0..=page::items(&page)).for_each(|item| drop(page::tuple(&page, item)));
     }
     assert!(applied > 3000, "{applied}");
+}
+
+#[test]
+fn a_spill_gives_the_last_page_written_before_and_after_its_slots_run_out() {
+    let (mut random, mut spill, mut model) = (fastrand::Rng::with_seed(4), Spill::default(), BTreeMap::new());
+    let mut free = 150;
+    for round in 0..200 {
+        let blocks = 10 + 2 * round;
+        let pages: BTreeMap<_, _> =
+            (0..random.usize(..12)).map(|_| (random.u32(..blocks), [random.u8(..); PAGE])).collect();
+        spill.write(pages.iter().map(|(&block, page)| (block, page)), &mut free).unwrap();
+        model.extend(pages);
+        if round % 20 == 9 {
+            let cut = if round == 9 { 0 } else { random.u32(..blocks) };
+            spill.truncate(cut);
+            model.retain(|&block, _| block < cut);
+        }
+        (0..blocks).for_each(|block| assert!(spill.read(block).unwrap().as_deref() == model.get(&block)));
+    }
+    assert_eq!(free, 0);
 }
 
 #[test]

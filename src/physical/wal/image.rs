@@ -54,24 +54,23 @@ impl Image<'_> {
         Ok((Self { stored: &[], compression, is_applied, hole_offset, hole_length }, length))
     }
 
-    pub fn page(&self) -> Result<[u8; PAGE]> {
+    pub fn page(&self) -> Result<Box<[u8; PAGE]>> {
         let misfit = || Error::malformed("its image is not that of a page of 8 kB");
         let hole = self.hole_offset..self.hole_offset + self.hole_length;
         if hole.end > PAGE {
             return Err(misfit());
         }
-        let mut page = [0; PAGE];
+        let Some(compression) = self.compression else {
+            let (head, tail) = self.stored.split_at_checked(hole.start).ok_or_else(misfit)?;
+            return [head, &[0; PAGE][hole], tail].concat().try_into().map_err(|_| misfit());
+        };
+        let mut page = Box::new([0; PAGE]);
         let kept = &mut page[..PAGE - hole.len()];
-        let filled = match self.compression {
-            None if self.stored.len() != kept.len() => return Err(misfit()),
-            None => {
-                kept.copy_from_slice(self.stored);
-                kept.len()
-            }
-            Some(Compression::Pglz) => pglz::decompress(self.stored, kept).map(|()| kept.len())?,
-            Some(Compression::Lz4) => lz4_flex::block::decompress_into(self.stored, kept)
+        let filled = match compression {
+            Compression::Pglz => pglz::decompress(self.stored, kept).map(|()| kept.len())?,
+            Compression::Lz4 => lz4_flex::block::decompress_into(self.stored, kept)
                 .map_err(|_| Error::malformed("its lz4 data is damaged"))?,
-            Some(Compression::Zstd) => zstd::bulk::decompress_to_buffer(self.stored, kept)
+            Compression::Zstd => zstd::bulk::decompress_to_buffer(self.stored, kept)
                 .map_err(|_| Error::malformed("its zstd data is damaged"))?,
         };
         if filled != kept.len() {
