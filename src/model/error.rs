@@ -159,3 +159,8 @@ impl<T, E: Into<Error>> Context<T> for std::result::Result<T, E> {
         self.map_err(|error| error.into().context(doing()))
     }
 }
+
+/// The context for a file that has no name.
+pub fn using_temporary_file() -> String {
+    format!("cannot use a temporary file in {}", std::env::temp_dir().display())
+}

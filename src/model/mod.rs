@@ -17,7 +17,7 @@ mod time;
 pub use change::{Op, Stamp, Transaction};
 pub use column_pattern::ColumnPattern;
 pub use cursor::Cursor;
-pub use error::{Context, Error, ErrorKind, Result};
+pub use error::{Context, Error, ErrorKind, Result, using_temporary_file};
 pub use keep::Keep;
 pub use lsn::Lsn;
 pub use names::{TableName, UniqueNames, path_component, url_component};

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use parking_lot::Mutex;
 
 use crate::archive::{BaseReader, Member};
-use crate::model::{Context, Error, Result};
+use crate::model::{Context, Error, Result, using_temporary_file};
 use crate::physical::{Files, Reader};
 
 const PIECE_BYTES: u64 = 4 << 20;
@@ -70,16 +70,15 @@ impl Files for BaseFiles {
     fn read_at(&self, path: &str, offset: u64, out: &mut [u8]) -> Result<()> {
         let ((at, member), piece) = (self.member(path)?, offset / PIECE_BYTES);
         let Unpacked { file, places } = &mut *self.unpacked.lock();
-        let failed = || format!("cannot use a temporary file in {}", std::env::temp_dir().display());
-        let opened = file.take().map_or_else(tempfile::tempfile, Ok).context(failed)?;
+        let opened = file.take().map_or_else(tempfile::tempfile, Ok).context(using_temporary_file)?;
         let (file, next) = (file.insert(opened), places.len() as u64 * PIECE_BYTES);
         if !places.contains_key(&(at, piece)) {
             let mut bytes =
                 vec![0; member.size.saturating_sub(piece * PIECE_BYTES).min(PIECE_BYTES) as usize];
             self.open(path)?(piece * PIECE_BYTES, &mut bytes)?;
-            file.write_all_at(&bytes, next).context(failed)?;
+            file.write_all_at(&bytes, next).context(using_temporary_file)?;
         }
         file.read_exact_at(out, *places.entry((at, piece)).or_insert(next) + offset % PIECE_BYTES)
-            .context(failed)
+            .context(using_temporary_file)
     }
 }

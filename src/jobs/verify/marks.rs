@@ -5,7 +5,7 @@ use std::io::{BufReader, BufWriter, Read, Seek, Write};
 
 use tempfile::SpooledTempFile;
 
-use crate::model::{Context, Cursor, Error, Result, Stop};
+use crate::model::{Context, Cursor, Error, Result, Stop, using_temporary_file};
 
 const MARK_BYTES: usize = 25;
 /// More marks than this are split before they are matched.
@@ -76,7 +76,7 @@ impl Mark {
 
 fn temporary<T>(result: std::io::Result<T>) -> Result<T> {
     result
-        .context(|| format!("cannot use a temporary file in {}", std::env::temp_dir().display()))
+        .context(using_temporary_file)
         .map_err(|error: Error| error.hint("Set TMPDIR to a folder with room for 100 bytes for each row."))
 }
 

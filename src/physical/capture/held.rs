@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 
 use hashbrown::HashMap;
 
-use crate::model::{Context, Lsn, Result};
+use crate::model::{Context, Lsn, Result, using_temporary_file};
 use crate::physical::fields::Fields;
 use crate::physical::{ClassRow, RelFileLocator};
 
@@ -57,10 +57,6 @@ impl Transaction {
     }
 }
 
-fn temporary() -> String {
-    format!("cannot use a temporary file in {}", std::env::temp_dir().display())
-}
-
 impl Held {
     pub fn of(&mut self, xid: u32) -> &mut Transaction {
         self.open.entry(xid).or_default()
@@ -93,7 +89,7 @@ impl Held {
         bytes.extend_from_slice(old);
         bytes.extend_from_slice(new);
         self.bytes += bytes.len() - before;
-        if self.bytes > MEMORY_BYTES { self.spill().context(temporary) } else { Ok(()) }
+        if self.bytes > MEMORY_BYTES { self.spill().context(using_temporary_file) } else { Ok(()) }
     }
 
     fn spill(&mut self) -> std::io::Result<()> {
@@ -148,7 +144,7 @@ impl Held {
             let (piece, rival) = (&mut pieces[at], queue.peek().map(|Reverse((lsn, at, _))| (*lsn, *at)));
             if let Some(((start, length), file)) = piece.spilled.take().zip(self.spill.as_ref()) {
                 piece.bytes.resize(length, 0);
-                file.read_exact_at(&mut piece.bytes, start).context(temporary)?;
+                file.read_exact_at(&mut piece.bytes, start).context(using_temporary_file)?;
             }
             let mut fields = Fields::new(&piece.bytes[offset..]);
             let left = loop {

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Cluster;
 use super::page::{self, word};
-use crate::model::{Context, Error, Result};
+use crate::model::{Context, Error, Result, using_temporary_file};
 use crate::physical::RelFileLocator;
 
 /// `TOAST_MAX_CHUNK_SIZE`
@@ -88,14 +88,11 @@ impl Index {
     }
 }
 
-fn temporary() -> String {
-    format!("cannot use a temporary file in {}", std::env::temp_dir().display())
-}
-
 impl Chunks {
     pub fn note(&self, file: RelFileLocator, block: u32, tuple: &[u8]) -> Result<()> {
-        parse(tuple)
-            .map_or(Ok(()), |(value, ..)| self.index.write().insert(file, value, block).context(temporary))
+        parse(tuple).map_or(Ok(()), |(value, ..)| {
+            self.index.write().insert(file, value, block).context(using_temporary_file)
+        })
     }
 
     /// A file whose new chunks are not noted has to be scanned again.
@@ -114,7 +111,8 @@ impl Chunks {
         let start = out.len();
         let gather = |out: &mut Vec<u8>| {
             out.truncate(start);
-            let (blocks, mut found) = (self.index.read().blocks(file, value).context(temporary)?, 0);
+            let (blocks, mut found) =
+                (self.index.read().blocks(file, value).context(using_temporary_file)?, 0);
             // An entry can outlast its block.
             let known = if blocks.is_empty() { 0 } else { cluster.pages.length(file)? };
             for &block in blocks.range(..known) {

@@ -176,11 +176,11 @@ pub fn add(page: &mut Page, item: usize, length: usize) -> Result<&mut [u8]> {
         None => compact(page).map(|()| below(page))?,
         start => start,
     };
-    let (count, no_room) = (items(page), || bad_item(item, "has no room"));
-    if item == 0 || (item <= count && place(page, item)?.is_some()) {
-        return Err(no_room());
-    }
-    let start = start.ok_or_else(no_room)?;
+    let count = items(page);
+    let start = match start {
+        Some(start) if item > count || (item > 0 && place(page, item)?.is_none()) => start,
+        _ => return Err(bad_item(item, "has no room")),
+    };
     (count + 1..item).for_each(|skipped| set_pointer(page, skipped, Item::Unused, 0, 0));
     set_pointer(page, item, Item::Normal, start, length);
     set_short(page, LOWER, HEADER + 4 * item.max(count));

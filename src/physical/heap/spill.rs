@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 use roaring::RoaringBitmap;
 
 use super::page::{PAGE, Page};
-use crate::model::{Context, Result};
+use crate::model::{Context, Result, using_temporary_file};
 
 /// For all relations together: 8 GiB of pages, and some 20 MB of maps.
 pub const SLOTS: u32 = 1 << 20;
@@ -24,10 +24,6 @@ pub struct Spill {
     slots: HashMap<u32, u32>,
 }
 
-fn temporary() -> String {
-    format!("cannot use a temporary file in {}", std::env::temp_dir().display())
-}
-
 impl Spill {
     fn offset(&self, block: u32) -> u64 {
         let slot = self.slots.get(&block).map_or(u64::from(SLOTS) + u64::from(block), |&slot| slot.into());
@@ -37,15 +33,17 @@ impl Spill {
     pub fn read(&self, block: u32) -> Result<Option<Box<Page>>> {
         let Some(file) = self.file.as_ref().filter(|_| self.blocks.contains(block)) else { return Ok(None) };
         let mut page = Box::new([0; PAGE]);
-        file.read_exact_at(&mut page[..], self.offset(block)).context(temporary).map(|()| Some(page))
+        file.read_exact_at(&mut page[..], self.offset(block))
+            .context(using_temporary_file)
+            .map(|()| Some(page))
     }
 
     /// No block may come twice. `free` is what is left of the [`SLOTS`].
     pub fn write<'a>(&mut self, pages: impl Iterator<Item = (u32, &'a Page)>, free: &mut u32) -> Result<()> {
-        let file = self.file.take().map_or_else(tempfile::tempfile, Ok).context(temporary)?;
+        let file = self.file.take().map_or_else(tempfile::tempfile, Ok).context(using_temporary_file)?;
         let written = self.write_to(&file, pages, free);
         self.file = Some(file);
-        written.context(temporary)
+        written.context(using_temporary_file)
     }
 
     fn write_to<'a>(

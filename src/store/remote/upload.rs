@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 
 use super::requests::absent_is_none;
 use super::{Bucket, Client};
-use crate::model::{Context, Error, Result};
+use crate::model::{Context, Error, Result, using_temporary_file};
 
 const PART_BYTES: usize = 8 << 20;
 /// Any upload may hold this much.
@@ -100,14 +100,14 @@ impl Upload {
             self.send_part()?;
         }
         let taken = bytes.len().min(self.part_bytes() - self.part.length);
-        self.part.write(&bytes[..taken]).context(temporary)?;
+        self.part.write(&bytes[..taken]).context(using_temporary_file)?;
         self.bytes += taken as u64;
         Ok(taken)
     }
 
     fn take_part(&mut self) -> Result<(Bytes, SemaphorePermit<'static>)> {
         let turn = self.bucket.requests.wait(async { SENDING.acquire().await.map_err(Error::refused) })?;
-        Ok((std::mem::take(&mut self.part).into_bytes().context(temporary)?, turn))
+        Ok((std::mem::take(&mut self.part).into_bytes().context(using_temporary_file)?, turn))
     }
 
     fn send_part(&mut self) -> Result<()> {
@@ -194,8 +194,4 @@ impl Drop for Upload {
             .runtime
             .block_on(async { tokio::time::timeout(ABORT_PATIENCE, abort).await });
     }
-}
-
-fn temporary() -> String {
-    format!("cannot use a temporary file in {}", std::env::temp_dir().display())
 }
