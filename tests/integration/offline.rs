@@ -105,9 +105,8 @@ fn a_random_workload_is_read_at_every_point_as_postgresql_had_it() {
         for (point, (lsn, dump)) in &points {
             source.dump(&["--at", point]).assert_is(dump);
             lake.dump_at(lsn).assert_is(dump);
+            db.on(&Server::restored(source.archive.path(), &["--at", point])).dump().assert_is(dump);
         }
-        let (point, (_, dump)) = &points[points.len() / 2];
-        db.on(&Server::restored(source.archive.path(), &["--at", point])).dump().assert_is(dump);
         source.dump(&[]).assert_is(&db.dump());
         assert_same_tables(db, &lake);
         ["a", "twins", "parts"].iter().for_each(|table| assert_replays(db, source.archive.path(), table));
