@@ -3,6 +3,7 @@
 #   postgresql-NN/   an installation, or a link to the machine's own
 #   pgbouncer        a link
 #   postgis/         a folder like this one, whose only PostgreSQL has PostGIS
+#   wal2json/NN/lib  that plugin, for one version
 #   seaweedfs/       an S3 server
 #   azurite/         an emulator of Azure Blob Storage, and a link to the Node.js that runs it
 #   venv/            Python packages
@@ -188,6 +189,21 @@ need_postgis() (
     [ -n "$(postgresql_versions)" ]
 )
 
+# Fails where wal2json cannot be had. Any build of the PostgreSQL that Debian made it for can load it.
+need_wal2json() {
+    local version
+    if [ ! -d "$TOOLS/wal2json" ] && has apt-get; then
+        say "Fetching Debian's wal2json"
+        debian_update
+        version=$(debian_postgresql_version)
+        (cd "$TOOLS/apt/archives" && quietly own_apt apt-get download "postgresql-$version-wal2json") || return
+        dpkg --extract "$TOOLS"/apt/archives/*wal2json*.deb "$TOOLS/apt/unpacked"
+        mv "$TOOLS/apt/unpacked/usr/lib/postgresql" "$TOOLS/wal2json"
+        rm -rf "$TOOLS/apt"
+    fi
+    [ -d "$TOOLS/wal2json" ] && has_postgresql "$(ls "$TOOLS/wal2json")"
+}
+
 link_pgbouncer() {
     local found
     found=$(PATH=$PATH:/usr/sbin:$TOOLS/debian/usr/sbin command -v pgbouncer) &&
@@ -277,6 +293,14 @@ need_python_packages() {
 build_release() {
     cargo build --release --locked --manifest-path "$REPO/Cargo.toml" --message-format json-render-diagnostics |
         sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'
+}
+
+# Builds the optimised wheel, unpacks it among the tools, and prints where.
+build_package() {
+    rm -rf "$TOOLS/package" "$TOOLS/wheels"
+    (cd "$REPO" && "$TOOLS/venv/bin/maturin" build --release --locked --interpreter "$TOOLS/venv/bin/python" --out "$TOOLS/wheels" >&2) &&
+        quietly "$TOOLS/venv/bin/python" -m pip install --no-deps --target "$TOOLS/package" "$TOOLS"/wheels/*.whl &&
+        echo "$TOOLS/package"
 }
 
 open_tools

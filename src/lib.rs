@@ -1,8 +1,24 @@
 //! Keeps PostgreSQL's tables as Arrow and Parquet, exact at every transaction.
 //!
-//! Each layer uses only those before it: `model`, `types`, `store`, `journal`, `output`, `server`,
-//! `physical`, `lake`, `archive`, `jobs`, `cli`.
+//! - [`read`] gives a table's rows at a point.
+//! - [`changes`] gives what has happened to tables, as a stream of [`Delta`]s that end where transactions do.
+//! - [`sync`] keeps a lake that Delta and Iceberg readers open.
+//!
+//! Each takes a [`Source`]: a server, a lake, or an archive or a backup of PostgreSQL's own files.
+//!
+//! The work is done on threads of its own, so any executor can await it, and none is blocked. Streams read only a
+//! little ahead of their consumer, and dropping a stream or a future stops its work and loses nothing. Warnings are
+//! [`tracing`] events.
 
+// Each layer uses only those before it: model, types, store, journal, output, server, physical, lake, archive, jobs,
+// api, and then cli and python.
+#![warn(missing_docs)]
+#![cfg_attr(
+    not(feature = "python"),
+    allow(dead_code, unused_imports, reason = "some is there for Spark alone")
+)]
+
+mod api;
 mod archive;
 mod cli;
 mod jobs;
@@ -11,9 +27,17 @@ mod lake;
 mod model;
 mod output;
 mod physical;
+#[cfg(feature = "python")]
+mod python;
 mod server;
 mod store;
 mod types;
 
+pub use api::{
+    Changes, Delta, Deltas, Error, Point, Read, Result, Rows, Source, SyncJob, changes, read, sync,
+};
 #[doc(hidden)]
 pub use cli::main;
+pub use jobs::SyncReport;
+pub use model::{ErrorKind, Lsn, ParseLsnError, TableName};
+pub use {arrow_array, arrow_schema};

@@ -10,7 +10,7 @@ use clap::{Args, Subcommand};
 use super::args::{Command as Any, Report, Server, endpoint};
 use super::commands::{Outcome, end_soon_after, show, store};
 use super::reports::print_json;
-use super::values::{duration, size};
+use crate::api::values::{duration, size};
 use crate::archive::{Archive, audit};
 use crate::jobs::archive::{self as jobs, ArchiveRequest};
 use crate::model::{Error, Keep, Progress, Result, Stop};

@@ -1,23 +1,21 @@
 //! The command line's grammar.
 
-use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
 use super::console::LogFormat;
-use super::values::{address, duration, max_lag, size};
+use crate::api::options::{Columns, Subscription, SyncOptions};
+pub use crate::api::options::{Parallelism, Password, StateDir, Tables, endpoint};
+use crate::api::values::{duration, max_lag, size};
+use crate::jobs::MaxLag;
 use crate::jobs::physical::FileChoices;
-use crate::jobs::{MaxLag, OnGap, SubscriptionChoices};
-use crate::journal::Fsync;
-use crate::lake::{Confirm, Deletes, FormatChoices, PartitionRule};
-use crate::model::{ColumnPattern, Error, Keep, Pattern, Point, Result, Selection, Stop};
+use crate::model::{Error, Point, Result, Stop};
 use crate::output::{Format, Target};
-use crate::server::{Endpoint, KeylessRule, SlotName, Transport, redact};
-use crate::types::{CastRule, ColumnRules, Styling};
+use crate::server::{Endpoint, KeylessRule, Plugin, SlotName, Transport};
+use crate::types::Styling;
 
 pub const POINTS: &str = "A POINT is an LSN (16/B374D848, or the number in _lsn), xid:N, before-xid:N, or a time \
     ('2026-03-01 12:00:00+01', 2026-03-01, '2h ago'; UTC unless it has a zone).";
@@ -46,13 +44,14 @@ pub enum Command {
     /// Write tables as files: from a server, or at any point from a lake, an archive or a backup
     #[command(after_help = POINTS)]
     Export(Export),
-    /// Write the changes between two points of a lake, an archive or a backup
+    /// Write changes: between two points of a lake, an archive or a backup, or straight from a server's slot
     #[command(after_help = POINTS)]
-    Changes(Changes),
-    /// Show a lake's position, lag, tables, history and warnings
+    Changes(Box<Changes>),
+    /// Show the position, lag, history and warnings of a lake or an archive
     Status(Status),
-    /// List a lake's commits
+    /// List a lake's commits, or an archive's bases
     Log {
+        /// A lake or an archive
         lake: PathBuf,
         /// List every source transaction instead
         #[arg(long)]
@@ -69,10 +68,11 @@ pub enum Command {
         #[command(flatten)]
         report: Report,
     },
-    /// Compare every value of a lake with the source, or check a lake's files
+    /// Compare every value of a lake with the source, or check the files of a lake or an archive
     Verify(super::verify::Verify),
     /// Merge a lake's small and partly dead files now; a sync does so by itself, by degrees
     Compact {
+        /// The lake's folder or URL
         lake: PathBuf,
         #[command(flatten)]
         tables: Tables,
@@ -85,12 +85,13 @@ pub enum Command {
     },
     /// Remove the history that is past --keep, with the bytes of deleted rows, and what dead runs have left
     Expire(super::expire::Expire),
-    /// Remove a lake's slot and publications from the server; the data stays
+    /// Remove the slot and publications of a lake or an archive from the server; the data stays
     Detach {
         #[command(flatten)]
         server: Server,
+        /// A lake or an archive
         lake: Option<PathBuf>,
-        /// The slot to remove, when its lake is gone
+        /// The slot to remove, when it has no lake or archive
         #[arg(long, value_name = "NAME")]
         slot: Option<SlotName>,
         /// Only say what would be removed
@@ -108,87 +109,31 @@ pub enum Command {
         /// Where the lake is left
         folder: Option<PathBuf>,
     },
+    /// Print the script that makes a shell complete commands and options
+    #[command(after_help = super::manual::INSTALLING)]
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page, or write it and one for each command into a folder
+    Man {
+        /// Such as /usr/local/share/man/man1
+        folder: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]
 pub struct Sync {
     /// A server (postgres://… or 'host=… dbname=…'), or an archive
     pub source: String,
-    #[command(flatten)]
-    pub password: Password,
     /// A folder, or one in s3://, gs:// or az://: new, empty, or a lake of this database
     pub lake: PathBuf,
     #[command(flatten)]
-    pub subscription: Subscription,
-    /// From an archive: the database to read [default: the only one besides postgres]
-    #[arg(long, value_name = "NAME")]
-    pub database: Option<String>,
-    /// Take the first copy from a physical backup, or from this archive, instead of scanning the tables
-    #[arg(long, value_name = "physical|ARCHIVE")]
-    pub base: Option<PathBuf>,
-    /// Keep the backup of --base physical, in LAKE/_pg_arrow/archive
-    #[arg(long, requires = "base")]
-    pub keep_archive: bool,
-    /// Copy the tables that match again
-    #[arg(long, value_name = "PATTERN")]
-    pub resync: Vec<Pattern>,
-    /// Fail on a value that its column cannot hold, instead of keeping it in _rescued
-    #[arg(long)]
-    pub strict: bool,
-    /// Keep applying changes until stopped
-    #[arg(short, long)]
-    pub follow: bool,
-    /// While following, the longest that a change waits for a lake commit to begin
-    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration)]
-    pub interval: Duration,
-    /// Also commit at the first transaction boundary after this many changes
-    #[arg(long, value_name = "N")]
-    pub batch_rows: Option<NonZeroUsize>,
-    /// The size at which a data file is closed [default: 256MB]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
-    pub max_file_size: Option<u64>,
-    #[command(flatten)]
-    pub formats: FormatChoices,
-    /// Give each day, month, year or value its own files, as in orders='day(created_at)' or orders=region
-    #[arg(long, value_name = "TABLE=BY", value_parser = or_none::<PartitionRule>)]
-    partition_by: Vec<Listed<PartitionRule>>,
-    /// How deleted and replaced rows leave the current table [default: mask]
-    #[arg(long, value_enum)]
-    pub deletes: Option<Deletes>,
-    /// How long history is kept, such as 30d, 12h or forever [default: 7d]
-    #[arg(long, value_name = "DURATION")]
-    pub keep: Option<Keep>,
-    /// How changes are read from the server
-    #[arg(long, value_enum, default_value_t)]
-    pub transport: Transport,
-    /// What to do when the source cannot give the changes that follow the lake's position
-    #[arg(long, value_enum, default_value_t)]
-    pub on_gap: OnGap,
-    /// After an upgrade or another gap, go on without copying if the lake equals the source
-    #[arg(long)]
-    pub reattach: bool,
-    #[command(flatten)]
-    pub state: StateDir,
-    /// What the slot is confirmed for while following
-    #[arg(long, value_enum, default_value_t)]
-    pub confirm: Confirm,
-    /// When the journal is synced to disk
-    #[arg(long, value_enum, default_value_t)]
-    pub fsync: Fsync,
-    /// The size of the journal at which reading waits for the lake
-    #[arg(long, value_name = "SIZE", default_value = "1GB", value_parser = size)]
-    pub journal_limit: u64,
-    /// Serve Prometheus metrics at /metrics and a health check at /health, such as on 127.0.0.1:9187
-    #[arg(long, value_name = "ADDR", value_parser = address)]
-    pub listen: Option<SocketAddr>,
-    #[command(flatten)]
-    pub parallelism: Parallelism,
+    pub options: SyncOptions,
     #[command(flatten)]
     pub report: Report,
 }
 
 #[derive(Args)]
 pub struct Status {
+    /// A lake or an archive
     pub lake: PathBuf,
     /// Exit with 3 if the lake or a table is further behind: a time such as 5m, or WAL such as 1GB
     #[arg(long, value_name = "DURATION|SIZE", value_parser = max_lag)]
@@ -202,13 +147,6 @@ pub struct Status {
     pub state: StateDir,
     #[command(flatten)]
     pub report: Report,
-}
-
-#[derive(Args)]
-pub struct StateDir {
-    /// The local folder of the journal, which a lake remembers [default: in a local lake, else the user's cache folder]
-    #[arg(long, value_name = "DIR")]
-    pub state_dir: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -238,16 +176,16 @@ pub struct Export {
 
 #[derive(Args)]
 pub struct Changes {
-    /// A lake, an archive or a base backup
+    /// A lake, an archive, a base backup, or with --slot, a server (postgres://… or 'host=… dbname=…')
     pub source: String,
     #[command(flatten)]
     pub output: Output,
     #[command(flatten)]
     pub tables: Tables,
-    /// Start after this point [default: with the rows at the start of the history]
+    /// Start after this point [default: with the rows at the start of the history; of a slot, where it stands]
     #[arg(long, value_name = "POINT")]
     pub from: Option<Point>,
-    /// End with this point [default: the lake's position]
+    /// End with this point [default: the lake's position; of a slot, now]
     #[arg(long, value_name = "POINT")]
     pub to: Option<Point>,
     /// Add _before: the row as it was before each update and delete
@@ -256,13 +194,43 @@ pub struct Changes {
     /// Give one row for each key, ready for a MERGE
     #[arg(long)]
     pub net: bool,
-    /// Keep writing one table's changes to a pipe as they happen, ahead of the lake's commits
+    /// Keep writing changes as they happen: one table's to a pipe, or from a slot, all to a folder
     #[arg(short, long, conflicts_with = "net")]
     pub follow: bool,
     #[command(flatten)]
     pub state: StateDir,
     #[command(flatten)]
     pub files: FileChoices,
+    #[command(flatten)]
+    pub slot: SlotOptions,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "From a server")]
+pub struct SlotOptions {
+    /// Read this slot, which is created if need be, and move it on for what has been written durably
+    #[arg(long, value_name = "NAME")]
+    pub slot: Option<SlotName>,
+    /// Read through this existing publication, which is never altered
+    #[arg(long, value_name = "NAME")]
+    pub publication: Option<String>,
+    /// What decodes a new slot [default: pgoutput]
+    #[arg(long, value_enum)]
+    pub plugin: Option<Plugin>,
+    /// For tables with no replica identity: skip them, set it to full, or append their inserts [default: skip]
+    #[arg(long, value_name = "[TABLE=]skip|full|append")]
+    pub keyless: Vec<KeylessRule>,
+    /// For a pipe: move the slot once a change is written, or up to the position that the consumer keeps in FILE
+    #[arg(long, value_name = "written|FILE", requires = "slot")]
+    pub ack: Option<PathBuf>,
+    /// While following into a folder, the longest that a change waits for its file
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration)]
+    pub interval: Duration,
+    /// How changes are read from the server
+    #[arg(long, value_enum, default_value_t)]
+    pub transport: Transport,
+    #[command(flatten)]
+    pub password: Password,
 }
 
 #[derive(Args)]
@@ -272,56 +240,6 @@ pub struct Server {
     #[command(flatten)]
     password: Password,
 }
-
-#[derive(Args)]
-pub struct Password {
-    /// A shell command that prints the password; it runs for each connection
-    #[arg(long, value_name = "COMMAND")]
-    pub password_command: Option<String>,
-}
-
-#[derive(Args)]
-pub struct Tables {
-    /// Take the tables that match, as in pg_dump [default: all]
-    #[arg(short = 't', long = "table", value_name = "PATTERN")]
-    include: Vec<Pattern>,
-    /// Leave out the tables that match
-    #[arg(short = 'T', long = "exclude-table", value_name = "PATTERN")]
-    exclude: Vec<Pattern>,
-}
-
-#[derive(Args)]
-pub struct Subscription {
-    #[command(flatten)]
-    tables: Tables,
-    /// The name of the slot to create [default: pg_arrow_ and a random suffix]
-    #[arg(long, value_name = "NAME")]
-    slot: Option<SlotName>,
-    /// Read through this existing publication, which is never altered
-    #[arg(long, value_name = "NAME")]
-    publication: Option<String>,
-    /// For tables with no replica identity: skip them, set it to full, or append their inserts [default: skip]
-    #[arg(long, value_name = "[TABLE=]skip|full|append")]
-    keyless: Vec<KeylessRule>,
-    #[command(flatten)]
-    columns: Columns,
-}
-
-#[derive(Args)]
-pub struct Columns {
-    /// Leave out the columns that match
-    #[arg(long, value_name = "TABLE.COLUMN", value_parser = or_none::<ColumnPattern>)]
-    exclude_column: Vec<Listed<ColumnPattern>>,
-    /// Give a column, or all of a type, another Arrow type: text, int64, float64, decimal(38,9), …
-    #[arg(long, value_name = "TABLE.COLUMN=TYPE | PGTYPE=TYPE", value_parser = or_none::<CastRule>)]
-    cast: Vec<Listed<CastRule>>,
-    /// Read options from this TOML file; the command line comes first
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-}
-
-/// An item of a list, or the word `none`, which empties a list that a lake remembers.
-type Listed<T> = Option<T>;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Types {
@@ -334,7 +252,7 @@ enum Types {
 #[derive(Args)]
 pub struct Output {
     /// A folder, one file (.parquet, .arrow, .csv, .jsonl), either in s3://, gs:// or az://, or - for standard output
-    out: PathBuf,
+    pub out: PathBuf,
     /// [default: by OUT's extension; parquet in a folder; arrow on standard output]
     #[arg(long, value_enum)]
     format: Option<Format>,
@@ -359,23 +277,10 @@ pub struct Output {
 }
 
 #[derive(Args)]
-pub struct Parallelism {
-    /// How many connections or threads read at once [default: one more than the cores, up to 8]
-    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
-    jobs: Option<u16>,
-}
-
-#[derive(Args)]
 pub struct Report {
     /// Print the report as JSON on standard output
     #[arg(long)]
     pub json: bool,
-}
-
-impl Sync {
-    pub fn partition_by(&self) -> Option<Vec<PartitionRule>> {
-        given(&self.partition_by)
-    }
 }
 
 impl Server {
@@ -384,39 +289,11 @@ impl Server {
     }
 }
 
-pub fn endpoint(source: &str, password: &Password) -> Result<Endpoint> {
-    if !Endpoint::recognizes(source) && !source.contains('=') {
-        return Err(Error::usage(format!("{} is not a server", redact(source)))
-                .hint("Write postgres://user@host/database, or 'host=… dbname=…'. For the PG* variables alone, write postgres://"));
-    }
-    Endpoint::parse(source, password.password_command.as_deref())
-}
-
-impl Tables {
-    pub fn selection(&self) -> Selection {
-        Selection { include: self.include.clone(), exclude: self.exclude.clone() }
-    }
-}
-
-impl Subscription {
-    pub fn choices(&self) -> SubscriptionChoices {
-        SubscriptionChoices {
-            selection: self.tables.selection(),
-            slot: self.slot.clone(),
-            publication: self.publication.clone(),
-            keyless: self.keyless.clone(),
-            exclude_columns: given(&self.columns.exclude_column),
-            casts: given(&self.columns.cast),
-        }
-    }
-}
-
 impl Output {
     pub fn styling(&self, target: &Target) -> Styling {
-        let (exclude, casts) = (given(&self.columns.exclude_column), given(&self.columns.cast));
-        let rules = ColumnRules { exclude: exclude.unwrap_or_default(), casts: casts.unwrap_or_default() };
         Styling {
-            rules,
+            rules: self.columns.rules(),
+            only: None,
             native: self.types == Types::Arrow && !target.style.format.is_text(),
             strict: self.strict,
         }
@@ -440,22 +317,4 @@ impl Output {
         }
         Ok(target)
     }
-}
-
-impl Parallelism {
-    /// One more than the cores keeps them busy while a connection waits.
-    pub fn jobs(&self) -> usize {
-        self.jobs.map_or_else(
-            || (std::thread::available_parallelism().map_or(1, NonZeroUsize::get) + 1).min(8),
-            usize::from,
-        )
-    }
-}
-
-fn or_none<T: FromStr<Err = Error>>(text: &str) -> Result<Listed<T>> {
-    (text != "none").then(|| text.parse()).transpose()
-}
-
-fn given<T: Clone>(list: &[Listed<T>]) -> Option<Vec<T>> {
-    (!list.is_empty()).then(|| list.iter().flatten().cloned().collect())
 }

@@ -1,17 +1,18 @@
 //! Runs the job that a command asks for, and prints its report.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::args::{Changes, Command, Export, Output, Status, endpoint};
-use super::{archive, demo, expire, physical, reports, sync, verify};
-use crate::jobs::physical::{FileChoices, Source, changes_of_files};
-use crate::jobs::{self, ChangesRequest, Control, Exported, ServerExport};
+use super::args::{Changes, Command, Export, Output, Status, Sync, endpoint};
+use super::{archive, demo, expire, manual, physical, reports, slot, verify};
+pub(super) use crate::api::source::store;
+use crate::api::source::{Opened, RowWish};
+use crate::api::{Source, run_sync};
+use crate::jobs::physical::changes_of_files;
+use crate::jobs::{self, ChangesRequest, Control, Exported};
 use crate::lake::Lake;
 use crate::model::{Error, Progress, Result, Stop};
 use crate::output::Target;
-use crate::server::{Endpoint, redact};
-use crate::store::Store;
 
 pub enum Outcome {
     /// With a line that sums it up, if the report does not.
@@ -19,13 +20,13 @@ pub enum Outcome {
     FoundSomething,
 }
 
-pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome> {
+pub fn run(command: Command, program: Option<PathBuf>, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     let control = |jobs| Control { jobs, stop: stop.clone(), progress: progress.clone() };
     if let Some(outcome) = archive::inspect(&command, stop, progress)? {
         return Ok(outcome);
     }
     match command {
-        Command::Sync(args) => return sync::run(&args, &control(args.parallelism.jobs())),
+        Command::Sync(args) => return sync(&args, &control(args.options.parallelism.jobs())),
         Command::Export(args) => return export(&args, &control(args.output.parallelism.jobs())),
         Command::Changes(args) => return changes(&args, &control(args.output.parallelism.jobs())),
         Command::Verify(args) => return verify::run(&args, &control(args.parallelism.jobs())),
@@ -59,7 +60,11 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
                 reports::detach,
             )?;
         }
-        Command::Demo { folder } => demo::run(folder, stop)?,
+        Command::Demo { folder } => {
+            demo::run(folder, &program.map_or_else(std::env::current_exe, Ok)?, stop)?
+        }
+        Command::Completions { shell } => manual::completions(shell)?,
+        Command::Man { folder } => manual::pages(folder.as_deref())?,
     }
     Ok(Outcome::Done(None))
 }
@@ -82,36 +87,11 @@ pub fn summarize<T: serde::Serialize>(
     }
 }
 
-/// A connection string in a lake's place would end up, password and all, in a message or a folder's name.
-pub fn store(lake: &Path, stop: &Stop) -> Result<Store> {
-    let text = lake.to_string_lossy();
-    match Endpoint::recognizes(&text) || redact(&text) != text {
-        true => Err(Error::usage(format!("a lake is wanted where {} stands", redact(&text)))
-            .hint("A lake is the folder that `pg_arrow sync SOURCE LAKE` writes; a server is postgres://… or 'host=… dbname=…'.")),
-        false => Store::at(lake, stop),
-    }
-}
-
 fn open(lake: &Path, stop: &Stop) -> Result<Lake> {
     Lake::open_pinned(&store(lake, stop)?)
 }
 
-/// A source that is no server.
-enum Stored {
-    Lake(Box<Lake>),
-    Files(Source),
-}
-
-fn open_source(source: &str, choices: &FileChoices, stop: &Stop) -> Result<Stored> {
-    let path = Path::new(source);
-    if let Some(source) = Source::find(path, || store(path, stop), choices, stop)? {
-        return Ok(Stored::Files(source));
-    }
-    let lake = open(path, stop)?;
-    choices.refuse("a lake").map(|()| Stored::Lake(lake.into()))
-}
-
-pub fn warn_of_rescues(count: u64, what: &str) {
+fn warn_of_rescues(count: u64, what: &str) {
     if count > 0 {
         tracing::warn!(
             "{count} rescued {what}(s): where a column cannot hold a value, _rescued has its text"
@@ -141,53 +121,43 @@ pub fn end_soon_after(stop: Stop, status: i32, last_words: &'static str) {
     });
 }
 
+fn sync(args: &Sync, control: &Control) -> Result<Outcome> {
+    let started = Instant::now();
+    if args.options.follow {
+        end_soon_after(
+            control.stop.clone(),
+            0,
+            "stopping before the last commit is done; the next run goes on from there",
+        );
+    }
+    let report = run_sync(&args.source, &args.lake, &args.options, control)?;
+    warn_of_rescues(report.rescued_values, "value");
+    if args.report.json {
+        reports::print_json(&report)?;
+    }
+    Ok(Outcome::Done(Some(reports::sync_summary(&report, started.elapsed()))))
+}
+
 fn export(args: &Export, control: &Control) -> Result<Outcome> {
-    let (started, target, selection) =
-        (Instant::now(), args.output.target(&control.stop)?, args.tables.selection());
-    let styling = args.output.styling(&target);
-    let (exported, range) = if Endpoint::recognizes(&args.source) {
-        args.files.refuse("a server")?;
-        if args.at.is_some() {
-            return Err(Error::usage(
-                "--at needs a lake, an archive or a backup: a server has only its present rows",
-            )
-            .hint(
-                "Keep a lake with `pg_arrow sync SOURCE LAKE`, then run: pg_arrow export LAKE OUT --at POINT",
-            ));
-        }
-        let endpoint = Endpoint::parse(&args.source, args.password.password_command.as_deref())?;
-        let request = ServerExport {
-            endpoint,
-            selection,
-            query: args.query.clone(),
-            styling,
-            row_security: args.enable_row_security,
-        };
-        (jobs::export_server(&request, &target, control)?, String::new())
+    let (started, target) = (Instant::now(), args.output.target(&control.stop)?);
+    let source = Source {
+        location: args.source.clone().into(),
+        password_command: args.password.password_command.clone(),
+        files: args.files.clone(),
+        state_dir: args.state.state_dir.clone(),
+    };
+    let wish = RowWish {
+        selection: args.tables.selection(),
+        at: args.at,
+        styling: args.output.styling(&target),
+        query: args.query.clone(),
+        row_security: args.enable_row_security,
+    };
+    let exported = source.export(wish, &target, control)?;
+    let range = if source.endpoint()?.is_some() {
+        String::new()
     } else {
-        if args.query.is_some() {
-            return Err(Error::usage("--query needs a server").hint(
-                "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
-            ));
-        }
-        let exported = match open_source(&args.source, &args.files, &control.stop)? {
-            Stored::Files(source) => {
-                jobs::export_files((source, &args.files), &selection, args.at, &styling, &target, control)?
-            }
-            Stored::Lake(mut lake) => {
-                if args.at.is_none_or(|point| lake.resolve(point).is_err()) {
-                    *lake = jobs::with_journal(
-                        *lake,
-                        args.state.state_dir.as_deref(),
-                        &selection,
-                        &control.stop,
-                    )?;
-                }
-                jobs::export_lake(&lake, &selection, args.at, &styling, &target, control)?
-            }
-        };
-        let range = format!(" at {}", exported.manifest.target_lsn);
-        (exported, range)
+        format!(" at {}", exported.manifest.target_lsn)
     };
     written(&args.output, &target, &exported, ("row", &range), started.elapsed())
 }
@@ -202,28 +172,34 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         before: args.before,
         net: args.net,
     };
-    let state_dir = args.state.state_dir.as_deref();
-    let exported = match open_source(&args.source, &args.files, &control.stop)? {
-        Stored::Files(_) if args.follow || args.net => {
+    let source = Source {
+        location: args.source.clone().into(),
+        password_command: args.slot.password.password_command.clone(),
+        files: args.files.clone(),
+        state_dir: args.state.state_dir.clone(),
+    };
+    if args.follow {
+        end_soon_after(
+            control.stop.clone(),
+            1,
+            "stopping, perhaps inside a transaction: nobody reads the output",
+        );
+    }
+    let exported = match source.open(&control.stop)? {
+        Opened::Server(_) => slot::changes(args, source, request, &target, control)?,
+        Opened::Files(_) if args.follow || args.net => {
             return Err(Error::usage(format!(
                 "{} needs a lake",
                 if args.net { "--net" } else { "--follow" }
             ))
             .hint("Keep one with `pg_arrow sync ARCHIVE LAKE`, and read the changes from that."));
         }
-        Stored::Files(source) => changes_of_files(source, &args.files, &request, &target, control)?,
-        Stored::Lake(lake) if args.follow => {
-            end_soon_after(
-                control.stop.clone(),
-                1,
-                "stopping, perhaps inside a transaction: nobody reads the output",
-            );
-            jobs::follow_changes(*lake, state_dir, &request, &target, &control.stop)?
+        Opened::Files(files) => changes_of_files(files, &args.files, &request, &target, control)?,
+        Opened::Lake(lake) if args.follow => {
+            jobs::follow_changes(*lake, source.state_dir.as_deref(), &request, &target, &control.stop)?
         }
-        Stored::Lake(mut lake) => {
-            if [args.from, args.to].into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
-                *lake = jobs::with_journal(*lake, state_dir, &request.selection, &control.stop)?;
-            }
+        Opened::Lake(lake) => {
+            let lake = source.reaching(*lake, [args.from, args.to], &request.selection, &control.stop)?;
             jobs::changes(&lake, &request, &target, control)?
         }
     };

@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 
 use indicatif::{DecimalBytes, HumanCount, HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Map, Value, json};
-use tracing::field::{Field, Visit};
-use tracing::{Event, Level, Metadata, span};
+use tracing::Level;
+
+use crate::api::news::listen;
 
 use crate::model::{Phase, Progress, Time};
 
@@ -52,8 +53,10 @@ pub struct Console {
 impl Console {
     pub fn start(progress: &Progress, quiet: bool, format: LogFormat) -> Self {
         let bar = ProgressBar::hidden();
-        // It fails only if a program that embeds us has a subscriber of its own.
-        let _ = tracing::subscriber::set_global_default(Messages { bar: bar.clone(), quiet, format });
+        let above = bar.clone();
+        listen(if quiet { Level::WARN } else { Level::INFO }, move |level, message, fields| {
+            above.suspend(|| say(&format.line(level, &message, fields)))
+        });
         let (alive, ended) = mpsc::channel();
         let mut display = Display {
             bar,
@@ -145,55 +148,4 @@ impl Display {
             tracing::info!("{}: {text}", phase.label);
         }
     }
-}
-
-/// Prints the library's events above the bar.
-struct Messages {
-    bar: ProgressBar,
-    quiet: bool,
-    format: LogFormat,
-}
-
-#[derive(Default)]
-struct Fields {
-    message: String,
-    others: Map<String, Value>,
-}
-
-impl Visit for Fields {
-    fn record_u64(&mut self, field: &Field, value: u64) {
-        self.others.insert(field.name().into(), value.into());
-    }
-
-    fn record_debug(&mut self, field: &Field, value: &dyn std::fmt::Debug) {
-        match field.name() {
-            "message" => self.message = format!("{value:?}"),
-            other => drop(self.others.insert(other.into(), format!("{value:?}").into())),
-        }
-    }
-}
-
-impl tracing::Subscriber for Messages {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        // The libraries' own news is not for our users.
-        metadata.is_event()
-            && metadata.target().starts_with(env!("CARGO_CRATE_NAME"))
-            && *metadata.level() <= if self.quiet { Level::WARN } else { Level::INFO }
-    }
-
-    fn event(&self, event: &Event<'_>) {
-        let mut fields = Fields::default();
-        event.record(&mut fields);
-        let line = self.format.line(*event.metadata().level(), &fields.message, fields.others);
-        self.bar.suspend(|| say(&line));
-    }
-
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
 }

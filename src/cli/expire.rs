@@ -13,9 +13,9 @@ use crate::model::{Keep, Result};
 
 #[derive(Args)]
 pub struct Expire {
-    /// A lake
+    /// A lake or an archive
     pub path: PathBuf,
-    /// How much history stays this time, such as 7d, 12h or 0s [default: what sync was given, or 7d]
+    /// How much history stays this time, such as 7d, 12h or 0s [default: what it remembers; else 7d, and of an archive all]
     #[arg(long, value_name = "DURATION")]
     pub keep: Option<Keep>,
     /// Only say what would be removed

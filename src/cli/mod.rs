@@ -8,12 +8,12 @@ mod config;
 mod console;
 mod demo;
 mod expire;
+mod manual;
 mod physical;
 mod reports;
 #[cfg(test)]
 mod schemas;
-mod sync;
-mod values;
+mod slot;
 mod verify;
 
 use std::ffi::OsString;
@@ -31,13 +31,18 @@ use crate::server::redact;
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let arguments = match with_config(std::env::args_os().collect()) {
+    ExitCode::from(run(std::env::args_os().collect(), None))
+}
+
+/// Gives the exit status. `program` starts this command again, unless the process's own executable does.
+pub fn run(given: Vec<OsString>, program: Option<PathBuf>) -> u8 {
+    let arguments = match with_config(given.clone()) {
         Ok(arguments) => arguments,
         Err(error) => return failure(&error, LogFormat::Text),
     };
     let cli = match args::Cli::try_parse_from(arguments) {
         Ok(cli) => cli,
-        Err(error) => return usage(&error),
+        Err(error) => return usage(&error, &given),
     };
     // The changes of a table are read from a file of each of its partitions at once.
     let _ = rlimit::increase_nofile_limit(1 << 16);
@@ -51,24 +56,24 @@ pub fn main() -> ExitCode {
     // A limit on the size of files is then an error like a full disk, not the end of the process.
     let _ = signal_hook::flag::register(SIGXFSZ, Stop::default().flag());
     let console = console::Console::start(&progress, cli.quiet, cli.log_format);
-    let outcome = commands::run(cli.command, &stop, &progress);
+    let outcome = commands::run(cli.command, program, &stop, &progress);
     drop(console);
     match outcome {
         Ok(Outcome::Done(summary)) => {
             summary.iter().for_each(|line| tracing::info!("{line}"));
-            ExitCode::SUCCESS
+            0
         }
-        Ok(Outcome::FoundSomething) => ExitCode::from(3),
+        Ok(Outcome::FoundSomething) => 3,
         Err(error) => failure(&error, cli.log_format),
     }
 }
 
-fn failure(error: &Error, format: LogFormat) -> ExitCode {
+fn failure(error: &Error, format: LogFormat) -> u8 {
     // After `| head` the reader has what it wanted, and only the exit status says that the output is not complete.
     if error.kind() != ErrorKind::OutputClosed {
         console::say(&format.line(Level::ERROR, &error.to_string(), Default::default()));
     }
-    ExitCode::from(if error.kind() == ErrorKind::Usage { 2 } else { 1 })
+    if error.kind() == ErrorKind::Usage { 2 } else { 1 }
 }
 
 /// Adds what the `--config` file says. A command line that does not parse is left for the real attempt to refuse.
@@ -90,8 +95,8 @@ fn with_config(mut arguments: Vec<OsString>) -> Result<Vec<OsString>> {
 }
 
 /// clap quotes the argument that it cannot place, which may be a connection string.
-fn usage(error: &clap::Error) -> ExitCode {
-    let arguments = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
+fn usage(error: &clap::Error, given: &[OsString]) -> u8 {
+    let arguments = given.iter().map(|argument| argument.to_string_lossy().into_owned());
     let secret: Vec<String> = arguments.filter(|argument| redact(argument) != *argument).collect();
     if secret.is_empty() || !error.use_stderr() {
         let _ = error.print();
@@ -103,5 +108,5 @@ fn usage(error: &clap::Error) -> ExitCode {
                 .trim_end(),
         );
     }
-    ExitCode::from(if error.use_stderr() { 2 } else { 0 })
+    if error.use_stderr() { 2 } else { 0 }
 }

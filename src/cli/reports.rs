@@ -48,7 +48,12 @@ pub fn sync_summary(report: &SyncReport, took: Duration) -> String {
     let copied = (report.rows_copied > 0 || report.base_lsn.is_none())
         .then(|| format!("{} copied", count(report.rows_copied, "row")));
     let changed = (report.changes > 0).then(|| {
-        format!("{} from {}", count(report.changes, "change"), count(report.transactions, "transaction"))
+        let changes = count(report.changes, "change");
+        // The truncation before a new copy is of none.
+        match report.transactions {
+            0 => changes,
+            transactions => format!("{changes} from {}", count(transactions, "transaction")),
+        }
     });
     let what: Vec<_> = copied.into_iter().chain(changed).collect();
     let what = if what.is_empty() { "nothing new".into() } else { what.join(", ") };

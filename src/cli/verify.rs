@@ -17,7 +17,7 @@ use crate::model::{Error, Result, Selection, sql};
     override_usage = "pg_arrow verify [OPTIONS] <SOURCE> <LAKE>\n       pg_arrow verify [OPTIONS] <LAKE>"
 )]
 pub struct Verify {
-    /// The server to compare with; or a lake alone, to check only its files
+    /// The server to compare with; or a lake or an archive alone, to check only its files
     pub source: String,
     /// A lake of that server, which is synced first
     pub lake: Option<PathBuf>,

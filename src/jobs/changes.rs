@@ -1,5 +1,6 @@
 //! `changes`: what happened to a lake's tables between two points.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -11,12 +12,13 @@ use super::export::{rescued_rows, with_positions};
 use super::lake_tables::{Purpose, readable_tables, require_columns};
 use super::parallel::run_in_order;
 use super::{Control, Exported};
-use crate::lake::{ChangeReader, Era, Lake};
+use crate::lake::{ChangeReader, Era, Lake, Table};
 use crate::model::change::{self, BEFORE, RESCUED, after};
 use crate::model::{Context, Error, Lsn, Point, Result, Selection, TableName};
 use crate::output::{Layout, Manifest, OutputTable, Sink, Target};
 use crate::types::{Restyle, Styling};
 
+#[derive(Clone)]
 pub struct ChangesRequest {
     pub selection: Selection,
     pub from: Option<Point>,
@@ -26,35 +28,53 @@ pub struct ChangesRequest {
     pub net: bool,
 }
 
+/// The selected tables, with the files that their changes are in.
+pub(super) struct Range<'a> {
+    pub tables: Vec<Cow<'a, Table>>,
+    pub from: Option<Lsn>,
+    pub to: Lsn,
+}
+
+impl<'a> Range<'a> {
+    pub fn choose(
+        lake: &'a Lake,
+        request: &ChangesRequest,
+        check_room: impl FnOnce(&[&TableName]) -> Result<()>,
+    ) -> Result<Self> {
+        let from = request.from.map(|point| lake.resolve_start(point)).transpose()?;
+        let (tables, mut to) = readable_tables(lake, &request.selection, request.to, Purpose::Changes)?;
+        if let Some(from) = from.filter(|&from| from > to) {
+            if request.to.is_some() {
+                return Err(
+                    Error::usage(format!("--from ({from}) is later than --to ({to})")).hint("Swap them.")
+                );
+            }
+            to = from;
+        }
+        warn_of_gaps(lake, from, to);
+        for header in tables.iter().map(|table| &table.header) {
+            if let Some(from) = from.filter(|&from| header.is_between_spans(from)) {
+                tracing::warn!(
+                    "{} is not known at {from}, and what a migration did to it may be dated before that; only a position that `changes` has given is sure to miss nothing",
+                    header.name
+                );
+            }
+        }
+        check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
+        require_columns(lake, &request.styling.rules)?;
+        let tables = lake.recall_changes(&tables, from, to)?;
+        lake.keep_from_position(from.unwrap_or_default())?;
+        Ok(Self { tables, from, to })
+    }
+}
+
 pub fn changes(
     lake: &Lake,
     request: &ChangesRequest,
     target: &Target,
     control: &Control,
 ) -> Result<Exported> {
-    let from = request.from.map(|point| lake.resolve_start(point)).transpose()?;
-    let (tables, mut to) = readable_tables(lake, &request.selection, request.to, Purpose::Changes)?;
-    if let Some(from) = from.filter(|&from| from > to) {
-        if request.to.is_some() {
-            return Err(Error::usage(format!("--from ({from}) is later than --to ({to})")).hint("Swap them."));
-        }
-        to = from;
-    }
-    warn_of_gaps(lake, from, to);
-    for header in tables.iter().map(|table| &table.header) {
-        let is_between =
-            |from: &Lsn| header.spans.windows(2).any(|pair| pair[0].to < Some(*from) && *from < pair[1].from);
-        if let Some(from) = from.filter(is_between) {
-            tracing::warn!(
-                "{} is not known at {from}, and what a migration did to it may be dated before that; only a position that `changes` has given is sure to miss nothing",
-                header.name
-            );
-        }
-    }
-    target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
-    require_columns(lake, &request.styling.rules)?;
-    let tables = lake.recall_changes(&tables, from, to)?;
-    lake.keep_from_position(from.unwrap_or_default())?;
+    let Range { tables, from, to } = Range::choose(lake, request, |names| target.check_room(names))?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {

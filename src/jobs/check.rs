@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::SubscriptionChoices;
 use crate::model::{Error, ErrorKind, Result, Stop, Wanted, sql};
-use crate::server::{self, Connection, Endpoint, Finding, Keyless, Subscription, Survey};
+use crate::server::{self, Connection, Endpoint, Finding, Keyless, Plugin, Subscription, Survey};
 
 #[derive(Default, Serialize, JsonSchema)]
 pub struct CheckReport {
@@ -35,6 +35,7 @@ pub(super) fn examine(
     if no_replication.as_ref().is_some_and(|error| error.kind() == ErrorKind::Interrupted) {
         return Err(Error::interrupted());
     }
+    refuse_plugin(connection, subscription)?;
     server::read_only(connection, |connection| {
         let mut report = CheckReport::default();
         report.examine_server(connection, subscription, no_replication)?;
@@ -50,11 +51,25 @@ pub(super) fn examine(
     })
 }
 
+pub(super) fn refuse_plugin(connection: &Connection, subscription: &Subscription) -> Result<()> {
+    match subscription.plugin {
+        Plugin::Wal2json if subscription.publication.is_some() => {
+            Err(Error::usage("wal2json does not read through a publication")
+                .hint("Leave --publication out, and choose tables with -t."))
+        }
+        Plugin::Wal2json if connection.has_unchecked_text() => Err(Error::refused(
+            "one stray byte in a SQL_ASCII database would make wal2json's output unreadable",
+        )
+        .hint("Use pgoutput, the default.")),
+        _ => Ok(()),
+    }
+}
+
 impl CheckReport {
     /// All the errors as one.
-    pub(super) fn into_result(self) -> Result<()> {
+    pub(super) fn into_result(self, verb: &str) -> Result<()> {
         let Some((first, more)) = self.errors.split_first() else { return Ok(()) };
-        let listed = more.iter().take(10).fold(first.error("sync"), |error, other| {
+        let listed = more.iter().take(10).fold(first.error(verb), |error, other| {
             error.hint(format!("Also, {}: {}\n{}", other.subject, other.problem, other.way_out()))
         });
         Err(if more.len() > 10 { listed.hint("`pg_arrow check` lists the rest.") } else { listed })
@@ -75,7 +90,7 @@ impl CheckReport {
         let (level, most_slots, slots): (String, u32, u32) = (row.get(0)?, row.get(1)?, row.get(2)?);
         let (role, database, server): (String, String, _) =
             (row.get(4)?, row.get(5)?, connection.endpoint().to_string());
-        let own = subscription.publication.is_none();
+        let own = subscription.has_own_publications();
         let mut refuse = |problem: String, advice: &str, sql: Option<String>| {
             self.errors.push(Finding { sql, ..Finding::new(&server, problem, advice) })
         };

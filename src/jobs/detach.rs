@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::sync::{drop_base_slot, same_database};
 use crate::lake::{Intake, Lake, Origin, Writer};
 use crate::model::{Context, Error, Result, Stop};
-use crate::server::publication::{drop_statement, own_names, run_briefly};
+use crate::server::publication::{Keeper, drop_statement, own_names, run_briefly};
 use crate::server::{self, Connection, Endpoint, Publication, SlotName, System};
 use crate::store::Store;
 
@@ -25,7 +25,8 @@ pub fn detach(
     dry_run: bool,
     stop: &Stop,
 ) -> Result<DetachReport> {
-    let lake = store.map(Lake::open).transpose()?;
+    let if_gone = |error: Error| error.hint("If it is gone, `pg_arrow detach SOURCE` lists the slots.");
+    let lake = store.map(Lake::open).transpose().map_err(if_gone)?;
     let mut connection = server::session(endpoint, stop)?;
     let origin = lake.as_ref().map(|lake| &lake.state.origin);
     if let Some(lake) = &lake {
@@ -45,6 +46,9 @@ pub fn detach(
     // The name may have been given to another lake's slot since.
     if origin.is_some_and(|origin| origin.detached) {
         return Ok(DetachReport { dry_run, ..DetachReport::default() });
+    }
+    if store.is_none() && slot.inspect(&mut connection)?.is_some_and(|found| found.database.is_none()) {
+        return remove_physical(&mut connection, &slot, dry_run);
     }
     let report = remove(&mut connection, &slot, origin, dry_run, stop)?;
     match store.filter(|_| !dry_run) {
@@ -66,6 +70,19 @@ pub fn detach(
     Ok(report)
 }
 
+/// Only its name tells an archive's slot from a standby's.
+fn remove_physical(connection: &mut Connection, slot: &SlotName, dry_run: bool) -> Result<DetachReport> {
+    if !slot.to_string().starts_with("pg_arrow_") {
+        return Err(Error::refused(format!("{slot} is a physical slot, which may be a standby's")).hint(
+            format!("If it is of an archive that is gone, run: SELECT pg_drop_replication_slot('{slot}');"),
+        ));
+    }
+    if !dry_run {
+        slot.drop(connection)?;
+    }
+    Ok(DetachReport { dry_run, slots: vec![slot.to_string()], publications: Vec::new() })
+}
+
 /// Drops the slot, and the publications that we made for it. Those of anyone else stay.
 pub(super) fn remove(
     connection: &mut Connection,
@@ -76,18 +93,18 @@ pub(super) fn remove(
 ) -> Result<DetachReport> {
     let mut report = DetachReport { dry_run, ..DetachReport::default() };
     let found = if dry_run { slot.inspect(connection)? } else { slot.claim(connection, stop)? };
-    if let Some(other) = found.as_ref().filter(|found| !found.fits) {
+    if let Some(other) = found.as_ref().filter(|found| found.plugin.is_none()) {
         let database =
-            other.database.as_ref().map(|name| format!(", of the database {name}")).unwrap_or_default();
+            other.database.as_ref().map(|name| format!(", of the database {name},")).unwrap_or_default();
         return Err(Error::refused(format!(
-            "the slot {slot}{database}, is not a pgoutput slot of this database"
+            "the slot {slot}{database} is not a pgoutput or wal2json slot of this database"
         ))
         .hint("Check the database in SOURCE, and the slot's name."));
     }
     for name in own_names(slot) {
         let publication = Publication::read(connection, &name, false)?;
-        match (publication.as_ref().and_then(Publication::lake), origin) {
-            (Some(lake), Some(origin)) if lake != origin.id => {
+        match (publication.as_ref().and_then(Publication::keeper), origin) {
+            (Some(keeper), Some(origin)) if keeper != Keeper::Lake(&origin.id) => {
                 return Err(Error::refused(format!("the slot {slot} now belongs to another lake"))
                     .hint("This lake has nothing left on the server. To sync again, use a new folder."));
             }
@@ -110,11 +127,12 @@ fn which_slot(connection: &mut Connection) -> Result<Error> {
     let rows = connection.query(
         "SELECT format('--slot %s  (%s, holding %s of WAL)', slot_name, CASE WHEN active THEN 'in use' ELSE 'idle' END,
                        pg_size_pretty(CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_lsn() END - restart_lsn))
-         FROM pg_replication_slots WHERE database = current_database() AND plugin = 'pgoutput' AND NOT temporary ORDER BY 1",
+         FROM pg_replication_slots WHERE NOT temporary AND (database = current_database() AND plugin IN ('pgoutput', 'wal2json')
+                                                           OR database IS NULL AND starts_with(slot_name, 'pg_arrow_')) ORDER BY 1",
     )?;
-    let error = Error::usage("detach needs the lake, or if that is gone, --slot NAME");
+    let error = Error::usage("detach needs the lake or the archive, or if that is gone, --slot NAME");
     let error = error.hint(if rows.is_empty() {
-        "This database has no pgoutput slot."
+        "This database has no pgoutput or wal2json slot."
     } else {
         "This database has these, which may be other programs' too:"
     });

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::apply::Tail;
 use crate::lake::{Depth, Header, Lake, Table};
-use crate::model::{Error, Lsn, Namespace, Point, Result, Selection, Stop, Wanted};
+use crate::model::{Error, Lsn, Namespace, Point, Result, Selection, Stop, TableName, Wanted};
 use crate::types::ColumnRules;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,6 +34,13 @@ pub fn selected_tables<'a>(lake: &'a Lake, selection: &Selection) -> Result<Vec<
     Ok(selected)
 }
 
+pub fn unselected_tables(lake: &Lake, selection: &Selection) -> Result<HashSet<TableName>> {
+    let selected: HashSet<_> =
+        selected_tables(lake, selection)?.into_iter().map(|(table, _)| &table.header.name).collect();
+    let names = lake.state.tables.iter().map(|table| &table.header.name);
+    Ok(names.filter(|name| !selected.contains(name)).cloned().collect())
+}
+
 /// The lake with what only its journal has so far. Only the selected tables can then be read.
 pub fn with_journal(
     lake: Lake,
@@ -44,17 +51,7 @@ pub fn with_journal(
     if lake.state.origin.journal.is_none() {
         return Ok(lake);
     }
-    let unselected: HashSet<_> = {
-        let selected: HashSet<_> =
-            selected_tables(&lake, selection)?.into_iter().map(|(table, _)| &table.header.name).collect();
-        lake.state
-            .tables
-            .iter()
-            .map(|table| &table.header.name)
-            .filter(|name| !selected.contains(name))
-            .cloned()
-            .collect()
-    };
+    let unselected = unselected_tables(&lake, selection)?;
     let depth = move |table: &Table| {
         if unselected.contains(&table.header.name) { Depth::Count } else { Depth::Whole }
     };
@@ -108,6 +105,11 @@ pub fn readable_tables<'a>(
             .hint("`pg_arrow status` lists its tables.")),
         false => Ok((tables, at.lsn)),
     }
+}
+
+/// How far the selected tables' changes are known.
+pub fn changes_reach(lake: &Lake, selection: &Selection) -> Result<Lsn> {
+    readable_tables(lake, selection, None, Purpose::Changes).map(|(_, position)| position)
 }
 
 /// Fails on a rule that names no column which the lake has, or has been told to leave out.

@@ -5,15 +5,20 @@ pub mod archive;
 mod changes;
 mod check;
 mod compact;
+mod deltas;
 mod detach;
 mod expire;
 mod export;
 mod follow_changes;
+mod following;
 mod lake_tables;
 mod monitor;
 mod parallel;
 pub mod physical;
+mod publish;
 mod rearrange;
+mod retry;
+pub mod slot;
 mod status;
 mod sync;
 mod verify;
@@ -21,16 +26,19 @@ mod verify;
 pub use changes::{ChangesRequest, changes};
 pub use check::{CheckReport, check};
 pub use compact::{CompactReport, compact};
+pub use deltas::{DeltaEvent, DeltaSender, Piece, Shaped, follow_lake, stream_lake};
 pub use detach::{DetachReport, detach};
 pub use expire::{ExpireReport, expire};
-pub use export::{Exported, ServerExport, export_files, export_lake, export_server};
+pub use export::{
+    Exported, Outlet, RowEvent, RowStream, RowsHead, ServerExport, export_files, export_server, shares,
+};
 pub use follow_changes::follow_changes;
-pub use lake_tables::with_journal;
+pub use lake_tables::{changes_reach, with_journal};
 pub use monitor::Activity;
 pub use status::{CommitReport, MaxLag, StatusReport, TableState, commits, status, transactions};
 pub use sync::{
-    ArchiveSource, BaseSource, JournalSettings, OnGap, SubscriptionChoices, SyncReport, SyncRequest, sync,
-    sync_archive,
+    ArchiveSource, BaseSource, Crew, JournalSettings, OnGap, Round, SubscriptionChoices, SyncReport,
+    SyncRequest, carry_out, sync, sync_archive,
 };
 pub use verify::{Example, Likeness, RowFault, TableComparison, VerifyReport, VerifyRequest, verify};
 

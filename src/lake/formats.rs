@@ -93,7 +93,7 @@ impl FromStr for FormatList {
 /// What the user has said. For the rest, a lake goes by what it remembers.
 #[derive(Clone, Default, clap::Args)]
 pub struct FormatChoices {
-    /// The table formats to keep: delta, iceberg, both, or none [default: delta,iceberg]
+    /// The table formats to keep: delta, iceberg, both with a comma, or none [default: delta,iceberg]
     #[arg(long, value_name = "LIST")]
     formats: Vec<FormatList>,
     #[command(flatten)]

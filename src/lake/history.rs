@@ -64,7 +64,7 @@ impl Lake {
         }
         error.hint(match point {
             Point::Xid(_) | Point::BeforeXid(_) => "Only transactions that changed its tables are known; `pg_arrow log --transactions` lists them.",
-            _ => "Choose a point within that, or leave the option out. A sync extends it to the present.",
+            _ => "Choose a point within that, or leave the option out. A sync extends it to the present; an idle follower, every five minutes.",
         })
     }
 

@@ -44,11 +44,11 @@ pub use horizon::Horizon;
 pub use layout::{Deletes, LayoutRules};
 pub use open::Lake;
 pub use partition::PartitionRule;
-pub use read::{ChangeReader, RowReader, with_before};
+pub use read::{ChangeReader, Portion, RowReader, with_before};
 pub use state::{Commit, Confirm, Entry, Gap, Origin, Totals};
-pub use state_dir::StateDir;
+pub use state_dir::{StateDir, cache_folder};
 pub use table::{DataFile, FileKind, Halt, Header, Span, Table};
-pub use write::{BaseFiles, Depth, Draft, Intake, Merge, Merged, NewFile, Run, Shape, Writer};
+pub use write::{BaseFiles, Depth, Draft, Intake, Merge, Merged, NewFile, Pending, Run, Shape, Writer};
 
 use crate::types::rescued;
 

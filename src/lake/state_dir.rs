@@ -78,7 +78,7 @@ fn place(store: &Store) -> String {
     )
 }
 
-fn cache_folder() -> PathBuf {
+pub fn cache_folder() -> PathBuf {
     let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     let below_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
     let home = || std::env::home_dir().filter(|home| home.is_dir() && home.parent().is_some());

@@ -228,6 +228,11 @@ impl Header {
         self.source.as_ref().and_then(key).unwrap_or_default()
     }
 
+    /// Whether the table is known before and after a position, but not at it.
+    pub fn is_between_spans(&self, position: Lsn) -> bool {
+        self.spans.windows(2).any(|pair| pair[0].to < Some(position) && position < pair[1].from)
+    }
+
     pub fn is_retired(&self) -> bool {
         self.halt.as_ref().is_some_and(|halt| halt.retired)
     }

@@ -15,6 +15,8 @@ pub const XID: &str = "_xid";
 pub const COMMIT_TIME: &str = "_commit_time";
 pub const RESCUED: &str = "_rescued";
 pub const BEFORE: &str = "_before";
+/// Only changes that come straight from a slot have it.
+pub const UNCHANGED: &str = "_unchanged";
 pub const RESERVED: [&str; 7] = [OP, LSN, SEQ, XID, COMMIT_TIME, RESCUED, BEFORE];
 
 /// The columns that follow a table's own in a change batch.

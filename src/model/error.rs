@@ -6,6 +6,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What a caller can do about an error, apart from printing it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ErrorKind {
     /// The request itself is wrong, whatever the state of the source or the lake.
     Usage,
@@ -23,7 +24,7 @@ pub enum ErrorKind {
     Full,
     /// Whoever was reading our output has gone.
     OutputClosed,
-    /// The source cannot give the changes that follow the lake's position.
+    /// The source cannot give the changes that follow the position of the lake or the consumer.
     Gap,
     /// Another writer has taken the lake over.
     Fenced,

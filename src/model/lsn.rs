@@ -8,22 +8,23 @@ use serde::{Deserialize, Serialize};
 
 use super::{Error, Result};
 
+/// A position in PostgreSQL's write-ahead log. It prints and parses as `16/B374D848`; `_lsn` holds the same as a number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Lsn(pub u64);
 
 impl Lsn {
     /// The number that the `_lsn` column holds.
-    pub fn column(self) -> i64 {
+    pub(crate) fn column(self) -> i64 {
         self.0.cast_signed()
     }
 
-    pub fn from_column(value: i64) -> Self {
+    pub(crate) fn from_column(value: i64) -> Self {
         Self(value.cast_unsigned())
     }
 
     /// The bytes of WAL from `earlier` to here, or 0 if it is not earlier.
-    pub fn since(self, earlier: Lsn) -> u64 {
+    pub(crate) fn since(self, earlier: Lsn) -> u64 {
         self.0.saturating_sub(earlier.0)
     }
 }
@@ -34,17 +35,28 @@ impl fmt::Display for Lsn {
     }
 }
 
-impl FromStr for Lsn {
-    type Err = Error;
+/// A text is no [`Lsn`].
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0:?} is not an LSN such as 16/B374D848")]
+pub struct ParseLsnError(String);
 
-    fn from_str(text: &str) -> Result<Self> {
+impl From<ParseLsnError> for Error {
+    fn from(error: ParseLsnError) -> Self {
+        Self::malformed(error)
+    }
+}
+
+impl FromStr for Lsn {
+    type Err = ParseLsnError;
+
+    fn from_str(text: &str) -> Result<Self, ParseLsnError> {
         let half = |digits: &str| {
             let plain = digits.bytes().all(|digit| digit.is_ascii_hexdigit());
             u32::from_str_radix(digits, 16).ok().filter(|_| plain).map(u64::from)
         };
         text.split_once('/')
             .and_then(|(high, low)| Some(Self(half(high)? << 32 | half(low)?)))
-            .ok_or_else(|| Error::malformed(format!("{text:?} is not an LSN such as 16/B374D848")))
+            .ok_or_else(|| ParseLsnError(text.to_owned()))
     }
 }
 
@@ -55,9 +67,9 @@ impl From<Lsn> for String {
 }
 
 impl TryFrom<String> for Lsn {
-    type Error = Error;
+    type Error = ParseLsnError;
 
-    fn try_from(text: String) -> Result<Self> {
+    fn try_from(text: String) -> Result<Self, ParseLsnError> {
         text.parse()
     }
 }

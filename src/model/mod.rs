@@ -19,7 +19,7 @@ pub use column_pattern::ColumnPattern;
 pub use cursor::Cursor;
 pub use error::{Context, Error, ErrorKind, Result, using_temporary_file};
 pub use keep::Keep;
-pub use lsn::Lsn;
+pub use lsn::{Lsn, ParseLsnError};
 pub use names::{TableName, UniqueNames, path_component, url_component};
 pub use point::Point;
 pub use progress::{Phase, Progress};

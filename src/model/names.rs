@@ -8,14 +8,17 @@ use serde::{Deserialize, Serialize};
 
 use super::sql;
 
+/// A table's name. It prints as SQL would have it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct TableName {
+    /// Its schema, unquoted.
     pub schema: String,
+    /// Its own name, unquoted.
     pub table: String,
 }
 
 impl TableName {
-    pub fn sql(&self) -> String {
+    pub(crate) fn sql(&self) -> String {
         format!("{}.{}", sql::identifier(&self.schema), sql::identifier(&self.table))
     }
 }

@@ -44,20 +44,26 @@ impl BucketPlace {
         self.store.create(self.file.as_deref().unwrap_or(name))
     }
 
+    /// Makes the manifest's files appear.
+    pub fn complete(&self, uploads: &Uploads, manifest: &Manifest) -> Result<()> {
+        let listed: HashSet<&String> = manifest.files().map(|file| &file.path).collect();
+        let mut uploads = std::mem::take(&mut *uploads.lock());
+        uploads.retain(|name, _| listed.contains(name));
+        self.store
+            .spread(|| uploads.into_par_iter().try_for_each(|(_, mut upload)| upload.finish().map(drop)))
+    }
+
     /// In the same order of steps as in a local folder.
     pub fn publish(&self, uploads: &Uploads, manifest: &Manifest) -> Result<()> {
-        let new: HashSet<&String> = manifest.files().map(|file| &file.path).collect();
-        let mut uploads = std::mem::take(&mut *uploads.lock());
-        uploads.retain(|name, _| new.contains(name));
-        let complete = || uploads.into_par_iter().try_for_each(|(_, mut upload)| upload.finish().map(drop));
         if self.file.is_some() {
-            return complete();
+            return self.complete(uploads, manifest);
         }
+        let new: HashSet<&String> = manifest.files().map(|file| &file.path).collect();
         let read = |name| self.store.get(name).map(Option::unwrap_or_default);
         let ours = manifest::claim(&read(CLAIMED)?, &read(NAME)?, manifest);
         self.store.put(CLAIMED, &serde_json::to_vec(&ours).map_err(Error::malformed)?)?;
         self.store.remove(NAME)?;
-        self.store.spread(complete)?;
+        self.complete(uploads, manifest)?;
         self.store.remove_many(&ours.into_iter().filter(|name| !new.contains(name)).collect::<Vec<_>>())?;
         self.store.put(NAME, &manifest.to_json()?)?;
         self.store.remove(CLAIMED)

@@ -34,6 +34,7 @@ impl Layout {
             (None, DataType::Int64) => PgType::Int8,
             (None, DataType::Timestamp(..)) => PgType::Timestamptz,
             (None, DataType::Struct(_)) => PgType::Composite { fields: self.columns.clone(), dropped: 0 },
+            (None, DataType::List(_)) => PgType::text_array(),
             (None, _) => PgType::Text,
         }
     }

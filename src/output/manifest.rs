@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Error, Lsn, Result};
 
-pub(super) const NAME: &str = "_manifest.json";
+pub const NAME: &str = "_manifest.json";
 /// The files that are ours while the folder has no manifest, for the run after one that was killed.
 pub(super) const CLAIMED: &str = ".pg_arrow-replacing.json";
 
@@ -28,6 +28,18 @@ pub struct Manifest {
     /// The rows in all files.
     pub rows: u64,
     pub tables: Vec<OutputTable>,
+    /// For changes that come straight from a server.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot: Option<OutputSlot>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct OutputSlot {
+    pub name: String,
+    /// Its server's system identifier.
+    pub system: String,
+    /// The folder is followed into, so its files are only added, and not listed.
+    pub series: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -56,10 +68,17 @@ impl OutputTable {
 
 impl Manifest {
     pub fn new(base_lsn: Option<Lsn>, target_lsn: Lsn, tables: Vec<OutputTable>) -> Self {
-        Self { format: 1, base_lsn, target_lsn, rows: tables.iter().map(|table| table.rows).sum(), tables }
+        Self {
+            format: 1,
+            base_lsn,
+            target_lsn,
+            rows: tables.iter().map(|table| table.rows).sum(),
+            tables,
+            slot: None,
+        }
     }
 
-    pub(super) fn to_json(&self) -> io::Result<Vec<u8>> {
+    pub fn to_json(&self) -> io::Result<Vec<u8>> {
         Ok([serde_json::to_vec_pretty(self)?, b"\n".to_vec()].concat())
     }
 

@@ -11,7 +11,7 @@ use super::bucket::{BucketPlace, Uploads};
 use super::manifest::{self, Manifest, OutputFile};
 use super::{Destination, Format, Style};
 use crate::model::{Context, Error, Result, Stop, TableName, UniqueNames, path_component};
-use crate::store::{EagerFile, ObjectWriter};
+use crate::store::{EagerFile, ObjectWriter, parent};
 
 const STAGING: &str = ".pg_arrow-staging-";
 
@@ -94,6 +94,16 @@ impl Target {
         matches!(self.place, Place::Stdout) && io::IsTerminal::is_terminal(&io::stdout())
     }
 
+    pub fn is_folder(&self) -> bool {
+        self.place.is_folder()
+    }
+
+    /// Standard output, if that is a file, which can be synced.
+    pub fn redirected_file(&self) -> Option<File> {
+        let file = std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned().ok().map(File::from)?;
+        (matches!(self.place, Place::Stdout) && file.metadata().ok()?.is_file()).then_some(file)
+    }
+
     /// Whether what has been written but not published costs nothing to take back.
     pub fn is_staged_locally(&self) -> bool {
         matches!(self.place, Place::File(_) | Place::Folder(_))
@@ -117,9 +127,7 @@ impl Target {
     pub fn stage(&self) -> Result<Staging> {
         let folder = match &self.place {
             Place::Stdout | Place::Device(_) | Place::Bucket(_) => None,
-            Place::File(path) => {
-                Some(path.parent().filter(|up| !up.as_os_str().is_empty()).unwrap_or(Path::new(".")))
-            }
+            Place::File(path) => Some(parent(path)),
             Place::Folder(path) => Some(path.as_path()),
         };
         let folder = folder.map(staging_folder).transpose().context(|| format!("cannot write {self}"))?;
@@ -173,6 +181,11 @@ pub struct Staging {
 impl Staging {
     /// A name without a schema is that of a query.
     pub fn files(&mut self, name: &TableName) -> Files {
+        self.marked_files(name, "")
+    }
+
+    /// `mark` follows the table's name.
+    pub fn marked_files(&mut self, name: &TableName, mark: &str) -> Files {
         let parts = [&name.schema, &name.table].into_iter().filter(|part| !part.is_empty());
         let stem = parts.map(|part| path_component(part)).collect::<Vec<_>>().join(".");
         let folder = self.folder.as_ref().map(|(folder, _)| folder.path().to_owned());
@@ -180,9 +193,24 @@ impl Staging {
             target: self.target.clone(),
             folder,
             uploads: self.uploads.clone(),
-            stem: self.names.claim(&stem),
+            stem: self.names.claim(&format!("{stem}{mark}")),
             written: Vec::new(),
             started: false,
+        }
+    }
+
+    /// Puts the files into the folder beside those that it has, and leaves its manifest alone.
+    pub fn add(self, manifest: &Manifest) -> Result<()> {
+        let failed = || format!("cannot write {}", self.target);
+        match (&self.target.place, &self.folder) {
+            (Place::Bucket(place), _) => place.complete(&self.uploads, manifest),
+            (Place::Folder(folder), Some((staging, _))) => {
+                let moved = manifest.files().try_for_each(|file| {
+                    fs::rename(staging.path().join(&file.path), folder.join(&file.path))
+                });
+                moved.and_then(|()| File::open(folder)?.sync_all()).context(failed)
+            }
+            _ => self.publish(manifest),
         }
     }
 
@@ -196,9 +224,8 @@ impl Staging {
             (Place::File(path), Some(file)) => fs::rename(staging.path().join(&file.path), path),
             _ => Ok(()),
         };
-        let beside = staging.path().parent().unwrap_or(Path::new("."));
         moved
-            .and_then(|()| File::open(beside)?.sync_all())
+            .and_then(|()| File::open(parent(staging.path()))?.sync_all())
             .context(|| format!("cannot write {}", self.target))
     }
 }

@@ -1,7 +1,8 @@
 //! Talks to a PostgreSQL server.
 //!
 //! Everything runs over a `connection`. To read tables, `catalog` and `attributes` describe them, `snapshot` pins
-//! them, and `scan` and `workers` copy them. To read changes, `survey` says which tables can be streamed,
+//! them, and `scan` and `workers` copy them, or other processes under a `loan`.
+//! To read changes, `survey` says which tables can be streamed,
 //! `publication` and `slot` set that up, and `feed` delivers the messages that `pgoutput` parses.
 //! A follower takes the server's `pulse`, and runs know of each other by their `presence`.
 //! A `physical` connection gives a `base_backup` or a `wal_stream`.
@@ -12,6 +13,7 @@ mod catalog;
 mod connection;
 mod feed;
 mod generated;
+mod loan;
 mod obstacles;
 pub mod pgoutput;
 mod physical;
@@ -36,6 +38,7 @@ pub use catalog::{Catalog, Chosen, Kind, Relation};
 pub use connection::{Connection, CopyBoth, Endpoint, Notice, Row, redact};
 pub use feed::{Feed, FeedOrders, FeedSettings, Transport};
 pub use generated::{Evaluator, Generated};
+pub use loan::Loan;
 pub use obstacles::Finding;
 pub use physical::{Identity, Sender, is_in_use};
 pub use publication::Publication;
@@ -45,7 +48,7 @@ pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{Created, Slot, SlotName};
 pub use snapshot::{Locked, Snapshot};
 pub use source_table::{Leaf, SourceTable};
-pub use subscription::{Keyless, KeylessRule, Subscription};
+pub use subscription::{Keyless, KeylessRule, Plugin, Subscription};
 pub use survey::{Candidate, Survey};
 pub use system::{Moment, System, Unseen, barrier, has_decoding_fixes, is_standby, now, would_wait_for_us};
 pub use type_catalog::{Definition, Member, TypeCatalog, TypeUse, VALUE_SETTINGS, resolve_types};

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::survey::Subject;
-use super::{Extent, Keyless, Kind, Relation, SourceTable};
+use super::{Extent, Keyless, Kind, Plugin, Relation, SourceTable};
 use crate::model::{Error, sql};
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
@@ -70,8 +70,11 @@ pub(super) fn unfit(subject: &Subject<'_>, source: &SourceTable, keyless: Keyles
             return Some(finding.with_sql(format!("ALTER TABLE {} SET LOGGED;", leaf.name)));
         }
         if let (Err(why), Keyless::Skip) = (subject.facts(leaf).identity(), keyless) {
-            let advice = "Publishing it would make your application's UPDATE and DELETE fail.\n\
-                Add a key, pass --keyless full or --keyless append, or run:";
+            let harm = match subject.plugin {
+                Plugin::Pgoutput => "Publishing it would make your application's UPDATE and DELETE fail.",
+                Plugin::Wal2json => "wal2json skips its updates and deletes.",
+            };
+            let advice = format!("{harm}\nAdd a key, pass --keyless full or --keyless append, or run:");
             return Some(
                 subject
                     .finding(leaf, why, advice)

@@ -5,7 +5,7 @@ use crate::model::{Cursor, Error, Lsn, Result, Time};
 /// The way out, for any message that cannot be understood.
 pub const AFTER_MALFORMED: &str = "Nothing of its transaction was stored. Run again; if it persists, look for a proxy that alters the stream.";
 
-const WITHHELD: u8 = b'-';
+pub(super) const WITHHELD: u8 = b'-';
 
 #[derive(Debug, PartialEq)]
 pub enum Message<'a> {
@@ -78,7 +78,8 @@ pub enum Cell<'a> {
     Null,
     /// A large value that the update did not touch, and that the server left out.
     Unchanged,
-    /// Never from the server: a value that was kept out of the journal, since its column may be excluded.
+    /// Never from pgoutput: a value that was kept out of the journal, since its column may be excluded, or that
+    /// wal2json has not told.
     Withheld,
     Text(&'a [u8]),
     Binary(&'a [u8]),

@@ -12,6 +12,9 @@ const TAG: u32 = CLAIM + 1;
 /// On the session of a follower that asks something every second.
 const HEARTBEAT: u32 = CLAIM + 2;
 
+/// On each session that reads in a snapshot which has been lent out.
+const SEAT: u32 = CLAIM + 3;
+
 fn holders(class: u32, key: u32) -> String {
     format!(
         "SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND classid = '{class}' AND objid = '{key}' AND objsubid = 2
@@ -45,6 +48,20 @@ impl Endpoint {
 }
 
 impl Connection {
+    /// Takes one of `count` seats of a loan until its transaction ends, and says whether one was free.
+    pub(super) fn take_seat(&mut self, loan: u32, count: u32) -> Result<bool> {
+        let seats = (0..count).map(|seat| {
+            format!("pg_try_advisory_xact_lock({SEAT}, ({})::int4)", loan.wrapping_add(seat).cast_signed())
+        });
+        let first_free: String = seats.map(|seat| format!("WHEN {seat} THEN true ")).collect();
+        self.query_one(&format!("SELECT CASE {first_free} ELSE false END"))?.flag(0)
+    }
+
+    pub(super) fn is_any_seat_taken(&mut self, loan: u32, count: u32) -> Result<bool> {
+        let seats: Vec<_> = (0..count).map(|seat| holders(SEAT, loan.wrapping_add(seat))).collect();
+        Ok(!self.query(&seats.join(" UNION ALL "))?.is_empty())
+    }
+
     pub(super) fn wear_tag(&mut self) -> Result<()> {
         self.endpoint().tag.map_or(Ok(()), |tag| share(self, TAG, tag))
     }

@@ -9,6 +9,17 @@ use crate::model::{Context, Result, TableName, sql};
 
 /// Marks a publication as ours; the lake's id follows.
 const MARK: &str = "Kept by pg_arrow for the lake ";
+/// The same for a slot that is read with no lake; what it remembers follows.
+const BARE_MARK: &str = "Kept by pg_arrow for changes: ";
+
+/// Whom one of our publications is kept for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Keeper<'a> {
+    /// With its id.
+    Lake(&'a str),
+    /// With what is remembered from run to run.
+    Changes(&'a str),
+}
 
 #[derive(Debug, Deserialize)]
 pub struct Publication {
@@ -69,9 +80,13 @@ impl Publication {
         rows.first().map(|row| row.json(0)).transpose()
     }
 
-    /// The id of the lake that this publication was made for, if it is one of ours.
-    pub fn lake(&self) -> Option<&str> {
-        self.comment.as_deref()?.strip_prefix(MARK)
+    /// `None` if it is not one of ours.
+    pub fn keeper(&self) -> Option<Keeper<'_>> {
+        let comment = self.comment.as_deref()?;
+        comment
+            .strip_prefix(MARK)
+            .map(Keeper::Lake)
+            .or_else(|| comment.strip_prefix(BARE_MARK).map(Keeper::Changes))
     }
 
     pub fn lists(&self, oid: u32) -> bool {
@@ -106,18 +121,27 @@ pub fn own_names(slot: &SlotName) -> [String; 2] {
 }
 
 /// Both are made before the slot even if one stays empty: a slot cannot use a publication younger than its changes.
-pub fn create_own(connection: &mut Connection, slot: &SlotName, lake: &str) -> Result<()> {
+pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: Keeper<'_>) -> Result<()> {
     let generated =
         if connection.server_version() >= 180_000 { ", publish_generated_columns = stored" } else { "" };
     let create = |(name, publish): (&String, &str)| {
-        let (name, mark) = (sql::identifier(name), sql::literal(&format!("{MARK}{lake}")));
+        let quoted = sql::identifier(name);
         format!(
-            "CREATE PUBLICATION {name} WITH (publish = '{publish}'{generated}); COMMENT ON PUBLICATION {name} IS {mark};"
+            "CREATE PUBLICATION {quoted} WITH (publish = '{publish}'{generated}); {}",
+            mark_statement(name, keeper)
         )
     };
     let statements: String =
         own_names(slot).iter().zip(["insert, update, delete, truncate", "insert"]).map(create).collect();
     connection.execute(&statements).context(|| format!("cannot create the publication {slot}"))
+}
+
+pub fn mark_statement(name: &str, keeper: Keeper<'_>) -> String {
+    let mark = match keeper {
+        Keeper::Lake(id) => format!("{MARK}{id}"),
+        Keeper::Changes(memory) => format!("{BARE_MARK}{memory}"),
+    };
+    format!("COMMENT ON PUBLICATION {} IS {};", sql::identifier(name), sql::literal(&mark))
 }
 
 pub fn drop_statement(name: &str) -> String {

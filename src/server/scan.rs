@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::snapshot::{lock_statement, rewritten};
 use super::{Connection, Kind, Relation, Snapshot, TypeUse, resolve_types};
 use crate::model::{Context, Cursor, Error, Result, UniqueNames, sql};
@@ -20,13 +22,15 @@ const USER_SETTINGS: &str = "SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZon
     SET LOCAL max_parallel_workers_per_gather TO DEFAULT;";
 
 /// Some rows of one table, view or query.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Scan {
-    label: Arc<str>,
+    pub(super) label: Arc<str>,
     columns: Arc<[Column]>,
     select: String,
     /// What a connection other than the snapshot's own must run first. `None` if only that one may read it.
     pub(super) lock: Option<Arc<str>>,
+    /// The oid and the name of what it selects from, and the oid of the leaf whose rows those are.
+    pub(super) door: Option<(u32, Arc<str>, u32)>,
     /// Its share of the work, in bytes on disk.
     pub weight: u64,
 }
@@ -102,6 +106,7 @@ impl Snapshot {
                     columns: Arc::clone(&extent.columns),
                     select: format!("SELECT {list} FROM {only}{}{filter}", door.name.sql()),
                     lock: lock.clone(),
+                    door: Some((door.oid, door.name.sql().into(), extent.leaf.oid)),
                     weight: (heap + toast) / count,
                 }
             };
@@ -140,14 +145,14 @@ impl Snapshot {
         let list = select_list(&columns, |at, _| aliases[at].clone());
         // The line break ends a comment at the end of the query.
         let select = format!("SELECT {list} FROM ({query}\n) AS query ({})", aliases.join(", "));
-        Ok(Scan { label: "--query".into(), columns, select, lock: None, weight: 0 })
+        Ok(Scan { label: "--query".into(), columns, select, lock: None, door: None, weight: 0 })
     }
 }
 
 impl Scan {
     /// For a statement that reads no table.
     pub(super) fn computed(label: &str, columns: Arc<[Column]>, select: String) -> Self {
-        Self { label: label.into(), columns, select, lock: Some("".into()), weight: 0 }
+        Self { label: label.into(), columns, select, lock: Some("".into()), door: None, weight: 0 }
     }
 
     pub fn columns(&self) -> &[Column] {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Connection;
+use super::{Connection, Plugin};
 use crate::model::{Context, Error, Lsn, Result, Stop, sql};
 
 /// How long the session of a run that has just died may take to let go.
@@ -50,8 +50,8 @@ impl fmt::Display for SlotName {
 
 #[derive(Debug)]
 pub struct Slot {
-    /// Whether it is a pgoutput slot of the database that we are connected to.
-    pub fits: bool,
+    /// `None` unless it is of the database that we are connected to, and has a plugin that we read.
+    pub plugin: Option<Plugin>,
     pub database: Option<String>,
     pub confirmed: Lsn,
     /// The server has removed WAL or catalog rows that it needs.
@@ -84,13 +84,13 @@ impl SlotName {
         let mirrored =
             if connection.server_version() >= 170_000 { "synced AND pg_is_in_recovery()" } else { "false" };
         let rows = connection.query(&format!(
-            "SELECT coalesce(plugin = 'pgoutput' AND database = current_database(), false), database, confirmed_flush_lsn,
+            "SELECT CASE WHEN database = current_database() THEN plugin END, database, confirmed_flush_lsn,
                     coalesce(wal_status = 'lost' OR {invalid}, false), active_pid, restart_lsn, {mirrored}
              FROM pg_replication_slots WHERE slot_name = '{self}'"
         ))?;
         let slot = |row: &super::Row| {
             Ok(Slot {
-                fits: row.flag(0)?,
+                plugin: row.optional::<String>(0)?.and_then(|name| name.parse().ok()),
                 database: row.optional(1)?,
                 confirmed: row.optional(2)?.unwrap_or_default(),
                 lost: row.flag(3)?,
@@ -119,7 +119,7 @@ impl SlotName {
                 let who = if locked { "another program" } else { "another pg_arrow" };
                 let process = user.map(|pid| format!(" (server process {pid})")).unwrap_or_default();
                 let error = Error::refused(format!("the slot {self} is in use by {who}{process}"))
-                    .hint("Only one sync can feed a lake. Wait for the other to end, or stop it.");
+                    .hint("Only one run at a time can read a slot. Wait for the other to end, or stop it.");
                 return Err(error.with_sqlstate(if locked { "55P03" } else { "55006" }));
             }
             stop.sleep(Duration::from_millis(25))?;
@@ -127,13 +127,15 @@ impl SlotName {
     }
 
     /// The server first waits for every transaction that has written something; `watcher` is used to name them.
+    /// Without a `plugin` the slot is temporary.
     pub fn create(
         &self,
         replication: &mut Connection,
-        temporary: bool,
+        plugin: Option<Plugin>,
         watcher: &mut Connection,
     ) -> Result<Created> {
         let pid: u32 = replication.query_one("SELECT pg_backend_pid()")?.get(0)?;
+        let (temporary, plugin) = (plugin.is_none(), plugin.unwrap_or_default());
         let kind = if temporary { "TEMPORARY LOGICAL" } else { "LOGICAL" };
         let fails_over = !temporary && can_fail_over(replication)?;
         let options = if fails_over { "(SNAPSHOT 'export', FAILOVER)" } else { "EXPORT_SNAPSHOT" };
@@ -149,17 +151,27 @@ impl SlotName {
                 }
             });
             let _done = done;
-            replication.query_one(&format!("CREATE_REPLICATION_SLOT \"{self}\" {kind} pgoutput {options}"))
+            replication.query_one(&format!("CREATE_REPLICATION_SLOT \"{self}\" {kind} {plugin} {options}"))
         });
-        let row = created.context(|| format!("cannot create the slot {self}"))?;
+        let row =
+            created.context(|| format!("cannot create the slot {self}")).map_err(|error| {
+                match error.sqlstate() {
+                    Some("58P01" | "42501") if plugin != Plugin::Pgoutput => error.hint(format!(
+                        "Install {plugin} on the server and allow it there, or leave --plugin out."
+                    )),
+                    _ => error,
+                }
+            })?;
         Ok(Created { position: row.get(1)?, snapshot: row.get(2)? })
     }
 
     /// Creates it as a lasting copy of a temporary slot.
-    pub fn copy_from(&self, other: &Self, connection: &mut Connection) -> Result<()> {
+    pub fn copy_from(&self, other: &Self, plugin: Plugin, connection: &mut Connection) -> Result<()> {
         let failed = || format!("cannot create the slot {self}");
         connection
-            .execute(&format!("SELECT pg_copy_logical_replication_slot('{other}', '{self}', false)"))
+            .execute(&format!(
+                "SELECT pg_copy_logical_replication_slot('{other}', '{self}', false, '{plugin}')"
+            ))
             .context(failed)?;
         if can_fail_over(connection)? {
             let mut replication =

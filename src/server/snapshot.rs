@@ -46,6 +46,12 @@ impl Snapshot {
         connection.execute(&format!("{BEGIN} SET TRANSACTION SNAPSHOT {}; {settings}", sql::literal(id)))
     }
 
+    /// The same snapshot, on a new connection.
+    pub fn without_locks(self, stop: &Stop) -> Result<Self> {
+        let fresh = Self::adopt(self.connection.endpoint().connect(stop)?, &self.id)?;
+        self.end().map(|_| fresh)
+    }
+
     pub fn end(mut self) -> Result<Connection> {
         self.connection.execute("ROLLBACK")?;
         Ok(self.connection)

@@ -46,7 +46,7 @@ pub struct Leaf {
     pub heaps: Vec<u32>,
     /// It has been a logged partition of the table since it was created, so all its rows were sent.
     pub born_attached: bool,
-    /// The catalog rows that put it in the publication.
+    /// The catalog rows that put it in the publication; for wal2json, those that name it and its columns.
     pub membership: Vec<String>,
     /// The publication lists it by name, so it cannot be made unlogged.
     pub pinned: bool,
@@ -99,6 +99,8 @@ pub(super) struct Facts {
     pub generated: BTreeMap<String, Option<String>>,
     /// The version of the row that puts it in its schema.
     pub moved: u32,
+    /// Changes when it or its schema is renamed.
+    pub name_version: String,
 }
 
 #[derive(Debug, Deserialize)]
@@ -132,6 +134,8 @@ impl Facts {
                                        WHERE adrelid = c.oid AND attgenerated <> ''), '{{}}'),
                 'missing', coalesce(a.missing, '{{}}'), 'born_partition', c.relispartition AND coalesce(a.born, false),
                 'primary_key', {}, 'identity_index', {},
+                'name_version', concat((SELECT xmin FROM pg_type WHERE oid = c.reltype), '.',
+                                       (SELECT xmin FROM pg_namespace WHERE oid = c.relnamespace)),
                 'moved', coalesce((SELECT max(xmin::text::int8) FROM pg_depend WHERE classid = 'pg_class'::regclass
                                    AND objid = c.oid AND refclassid = 'pg_namespace'::regclass), 0))
              FROM pg_class c LEFT JOIN pg_attribute s ON s.attrelid = c.oid AND s.attnum = -1,

@@ -15,8 +15,10 @@ use crate::types::ColumnRules;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Subscription {
     pub slot: SlotName,
-    /// Someone else's publication. Without it, we keep two of our own, named after the slot.
+    /// Someone else's publication. Without it, for pgoutput we keep two of our own, named after the slot.
     pub publication: Option<String>,
+    #[serde(default, skip_serializing_if = "Plugin::is_default")]
+    pub plugin: Plugin,
     pub selection: Selection,
     /// Where a pattern without a schema looks.
     pub search_path: Vec<String>,
@@ -24,6 +26,39 @@ pub struct Subscription {
     pub columns: ColumnRules,
     /// The table oid and number of each column that has been excluded, so that it stays out when it is renamed.
     pub excluded: BTreeSet<(u32, i16)>,
+}
+
+/// What decodes a slot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[value(rename_all = "lower")]
+pub enum Plugin {
+    /// PostgreSQL's own, which reads through a publication
+    #[default]
+    Pgoutput,
+    /// An extension, which needs no publication, and is slower
+    Wal2json,
+}
+
+impl Plugin {
+    fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+impl std::fmt::Display for Plugin {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::Pgoutput { "pgoutput" } else { "wal2json" })
+    }
+}
+
+impl FromStr for Plugin {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        <Self as ValueEnum>::from_str(text, false)
+            .map_err(|_| Error::usage("the plugin is pgoutput or wal2json"))
+    }
 }
 
 /// What to do with a table that has no usable replica identity.
@@ -59,8 +94,16 @@ impl FromStr for KeylessRule {
 }
 
 impl Subscription {
+    pub fn has_own_publications(&self) -> bool {
+        self.publication.is_none() && self.plugin == Plugin::Pgoutput
+    }
+
     pub fn publications(&self) -> Vec<String> {
-        self.publication.clone().map_or_else(|| own_names(&self.slot).into(), |name| vec![name])
+        if self.has_own_publications() {
+            own_names(&self.slot).into()
+        } else {
+            self.publication.iter().cloned().collect()
+        }
     }
 
     /// With no table, what holds for those that have no rule of their own.

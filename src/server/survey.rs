@@ -7,8 +7,8 @@ use super::obstacles::{self, Finding};
 use super::publication::Sent;
 use super::source_table::Facts;
 use super::{
-    Attribute, Catalog, Chosen, Connection, Extent, Generated, Keyless, Kind, Leaf, Publication, Relation,
-    SourceTable, Subscription, read_attributes,
+    Attribute, Catalog, Chosen, Connection, Extent, Generated, Keyless, Kind, Leaf, Plugin, Publication,
+    Relation, SourceTable, Subscription, read_attributes,
 };
 use crate::model::{Error, Result, TableName, Wanted};
 use crate::types::{Column, ColumnRules, PgType};
@@ -46,6 +46,7 @@ pub(super) struct Subject<'a> {
     pub foreign: Option<&'a Publication>,
     pub facts: &'a HashMap<u32, Facts>,
     pub version: u32,
+    pub plugin: Plugin,
     /// The role that we are connected as, quoted.
     pub role: &'a str,
 }
@@ -84,8 +85,16 @@ impl Survey {
                 .map(|leaf| catalog.lineage(leaf).filter(sent).last().unwrap_or(leaf))
                 .collect();
             senders.dedup_by_key(|sender| sender.oid);
-            let subject =
-                Subject { catalog: &catalog, chosen, senders, foreign, facts: &facts, version, role: &role };
+            let subject = Subject {
+                catalog: &catalog,
+                chosen,
+                senders,
+                foreign,
+                facts: &facts,
+                version,
+                plugin: subscription.plugin,
+                role: &role,
+            };
             subject.candidate(attributes, subscription, &publications)
         };
         let mut candidates: Vec<Candidate> = chosen.into_iter().map(candidate).collect();
@@ -188,9 +197,9 @@ impl Subject<'_> {
         let with_root = root.kind == Kind::Partitioned && self.chosen.whole && inherited;
         let members: Vec<u32> =
             self.chosen.leaves.iter().map(|leaf| leaf.oid).chain(with_root.then_some(root.oid)).collect();
-        let unlisted = members
-            .iter()
-            .filter(|&&oid| self.foreign.is_none() && !publication.is_some_and(|ours| ours.lists(oid)));
+        let unlisted = members.iter().filter(|&&oid| {
+            subscription.has_own_publications() && !publication.is_some_and(|ours| ours.lists(oid))
+        });
         let altered = unlisted
             .filter_map(|&oid| self.catalog.get(oid))
             .chain(lacking.iter().filter(|_| keyless == Keyless::Full).map(|leaf| **leaf));
@@ -307,9 +316,14 @@ impl Subject<'_> {
             attachment,
             heaps: heaps.iter().map(|heap| heap.oid).collect(),
             born_attached: sender.kind == Kind::Table && below_root(sender).all(born),
-            membership: publication
-                .map(|publication| publication.membership(catalog, sender, moved))
-                .unwrap_or_default(),
+            membership: match publication {
+                Some(publication) => publication.membership(catalog, sender, moved),
+                // It names a table and its columns only by what they were called, which holds until any is altered.
+                None if self.plugin == Plugin::Wal2json => {
+                    vec![format!("{}/{}/{}", sender.oid, facts.name_version, facts.columns_version)]
+                }
+                None => Vec::new(),
+            },
             pinned: publication.is_some_and(|publication| publication.lists(sender.oid)),
             filter: self.sent(sender).and_then(|sent| sent.filter.clone()),
             primary_key: key.and_then(|key| Some((key.constraint, all_numbers(&key.columns)?))),

@@ -127,6 +127,12 @@ impl Folder {
         File::open(parent(&path))?.sync_all()
     }
 
+    pub fn rename(&self, from: &str, to: &str) -> Result<()> {
+        let (old, new) = (self.path(from)?, self.path(to)?);
+        let moved = self.make_folder(parent(&new)).and_then(|()| fs::rename(old, &new));
+        moved.and_then(|()| File::open(parent(&new))?.sync_all()).context(self.failed("move", from))
+    }
+
     pub fn is_stale_put(&self, key: &str) -> bool {
         key.rsplit('/').next().is_some_and(|name| name.starts_with(STAGED))
             && File::open(self.root.join(key)).is_ok_and(|file| file.try_lock().is_ok())

@@ -17,6 +17,7 @@ pub use commit_log::CommitLog;
 #[cfg(test)]
 pub use commit_log::Sealed;
 pub use eager_file::EagerFile;
+pub use folder::parent;
 pub use object::Object;
 pub use object_writer::ObjectWriter;
 pub use objects::{Store, Stored};

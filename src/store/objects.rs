@@ -224,6 +224,14 @@ impl Store {
         }
     }
 
+    /// Gives an object a key that nobody else uses. In a bucket it keeps the old one too.
+    pub fn bring(&self, from: &str, to: &str) -> Result<()> {
+        match &self.home {
+            Home::Folder(folder) => folder.rename(from, to),
+            Home::Bucket(bucket) => bucket.copy(from, to),
+        }
+    }
+
     /// Whether the key is what a `put` left whose process has died.
     pub fn is_stale_put(&self, key: &str) -> bool {
         matches!(&self.home, Home::Folder(folder) if folder.is_stale_put(key))

@@ -101,6 +101,10 @@ pub struct Column {
 }
 
 impl PgType {
+    pub fn text_array() -> Self {
+        Self::Array { element: Self::Text.into(), depth: 1, delimiter: ',' }
+    }
+
     pub fn data_type(&self) -> DataType {
         match self {
             Self::Bool => DataType::Boolean,

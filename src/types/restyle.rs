@@ -16,6 +16,35 @@ pub struct Styling {
     pub native: bool,
     /// A value that must be rescued is an error.
     pub strict: bool,
+    /// Just the columns of these names, in this order.
+    pub only: Option<Vec<String>>,
+}
+
+impl Styling {
+    /// Where the columns that are wanted stand among a table's, in the order in which they are wanted.
+    pub fn kept(&self, table: &TableName, from: &[Column]) -> Result<Vec<usize>> {
+        let Some(only) = &self.only else {
+            return Ok((0..from.len()).filter(|&at| !self.rules.excludes(table, &from[at].name)).collect());
+        };
+        let find = |(at, name): (usize, &String)| {
+            if only[..at].contains(name) {
+                return Err(
+                    Error::usage(format!("the column {name} is asked for twice")).hint("Name it once.")
+                );
+            }
+            from.iter().position(|column| column.name == *name).ok_or_else(|| {
+                let names: Vec<_> = from.iter().map(|column| column.name.as_str()).collect();
+                Error::refused(format!("{table} has no column {name}"))
+                    .hint(format!("It has {}.", names.join(", ")))
+            })
+        };
+        match only.is_empty() {
+            true => {
+                Err(Error::usage("the list of columns is empty").hint("Name one at least, or give no list."))
+            }
+            false => only.iter().enumerate().map(find).collect(),
+        }
+    }
 }
 
 pub struct Restyle {
@@ -30,8 +59,7 @@ pub struct Restyle {
 
 impl Restyle {
     pub fn new(styling: &Styling, table: &TableName, from: &[Column]) -> Result<Self> {
-        let kept: Vec<usize> =
-            (0..from.len()).filter(|&at| !styling.rules.excludes(table, &from[at].name)).collect();
+        let kept = styling.kept(table, from)?;
         if kept.is_empty() {
             return Err(Error::usage(format!("--exclude-column leaves {table} no column"))
                 .hint("Leave the table out with -T."));
@@ -47,6 +75,13 @@ impl Restyle {
             native: styling.native,
             strict: styling.strict,
         })
+    }
+
+    /// For columns that have been chosen and cast already.
+    pub fn whole(styling: &Styling, table: &TableName, columns: &[Column]) -> Self {
+        let (from, kept, Styling { native, strict, .. }) =
+            (columns.to_vec(), (0..columns.len()).collect(), styling);
+        Self { table: table.clone(), from, kept, columns: columns.to_vec(), native: *native, strict: *strict }
     }
 
     /// Whether the same values are rescued as before.
@@ -67,14 +102,14 @@ impl Restyle {
 
     /// `rescued` is brought in line. In it, the names of these columns stand behind `prefix`.
     pub fn apply(&self, arrays: &[ArrayRef], rescued: &mut ArrayRef, prefix: &str) -> Result<Vec<ArrayRef>> {
+        let key = |at: usize| format!("{prefix}{}", self.from[at].name);
+        if rescued::any(rescued) {
+            let mut left_out = (0..self.from.len()).filter(|at| !self.kept.contains(at));
+            left_out.try_for_each(|at| rescued::replace(rescued, &key(at), false, |_| Ok(None)))?;
+        }
         let mut restyled = Vec::with_capacity(self.columns.len() + 1);
-        for (at, (from, array)) in self.from.iter().zip(arrays).enumerate() {
-            let key = format!("{prefix}{}", from.name);
-            let Ok(place) = self.kept.binary_search(&at) else {
-                rescued::replace(rescued, &key, false, |_| Ok(None))?;
-                continue;
-            };
-            let to = &self.columns[place];
+        for (to, &at) in self.columns.iter().zip(&self.kept) {
+            let (from, array, key) = (&self.from[at], &arrays[at], key(at));
             let array = if to == from { Arc::clone(array) } else { cast(from, to, array, rescued, &key)? };
             let converted = native::array(&array, self.field(to).data_type())?;
             if converted.null_count() > array.null_count() {

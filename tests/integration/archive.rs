@@ -210,6 +210,23 @@ fn status_and_log_show_what_can_be_restored_and_detach_frees_the_server() {
 }
 
 #[test]
+fn the_slot_of_an_archive_that_is_gone_is_dropped_but_never_a_standbys() {
+    let db = Db::private(TABLE);
+    let archive = Archive::of(&db);
+    let (slot, detach) =
+        (slots(&db).remove(0), |args: &[&str]| pg_arrow(&["detach", &db.url()]).args(args).run());
+    std::fs::remove_dir_all(&archive.place).unwrap();
+    db.run("SELECT pg_create_physical_replication_slot('standby')");
+    detach(&[&archive.place]).fails_with(&["lists the slots"]);
+    assert!(!detach(&[]).exits_with(2).says(&[&slot]).stderr.contains("standby"));
+    detach(&["--slot=standby"]).fails_with(&["physical", "pg_drop_replication_slot('standby')"]);
+    detach(&["--slot", &slot, "--dry-run"]).succeeds();
+    assert_eq!(slots(&db).len(), 2);
+    detach(&["--slot", &slot]).succeeds().prints(&["dropped", &slot]);
+    assert_eq!(slots(&db), ["standby"]);
+}
+
+#[test]
 fn a_follower_outlives_its_server_and_takes_bases_as_they_fall_due() {
     let db = Db::private(TABLE);
     let archive = Archive::of(&db);

@@ -3,7 +3,7 @@
 mod bad_input;
 mod feeding;
 mod migrations;
-mod sources;
+pub mod sources;
 mod values;
 mod workload;
 

@@ -108,7 +108,8 @@ pub fn audit(report: &Audit, took: Duration) -> String {
 pub fn expiry(report: &ArchiveExpiry) -> String {
     let verb = if report.dry_run { "would remove" } else { "removed" };
     let (bases, files) = (count(report.bases as u64, "base"), count(report.files as u64, "file"));
-    let mut text = format!("{verb} {bases}, and {files} in all ({})\n", DecimalBytes(report.bytes));
+    let mut text =
+        format!("{verb} {bases} and {files}, with old log entries {} in all\n", DecimalBytes(report.bytes));
     if report.held_files > 0 {
         text += &format!("left for a running reader: {}\n", count(report.held_files as u64, "file"));
     }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
 use std::time::Duration;
-use std::{env, fs, thread};
+use std::{fs, thread};
 
 use super::postgres::Postgres;
 use crate::model::{Context, Error, Result, Stop};
@@ -12,14 +12,14 @@ use crate::model::{Context, Error, Result, Stop};
 const ACCIDENT: &str = "UPDATE products SET price = 0";
 
 /// Leaves a new lake in `folder`.
-pub fn run(folder: Option<PathBuf>, stop: &Stop) -> Result<()> {
+pub fn run(folder: Option<PathBuf>, program: &Path, stop: &Stop) -> Result<()> {
     let folder = folder.unwrap_or_else(|| "pg_arrow-demo".into());
     fs::create_dir_all(&folder).context(|| format!("cannot create the folder {}", folder.display()))?;
     let lake = unused_lake(&folder)?;
 
     say("# Starting a throwaway PostgreSQL with a shop in it: 100,000 orders, and more all the time.")?;
     let postgres = Postgres::start().context(|| "cannot start the demo's server")?;
-    let toured = tour(&postgres, &lake, stop);
+    let toured = tour(&postgres, program, &lake, stop);
     drop(postgres);
     // Ctrl-C also reaches the step under way, whose failure is then no news.
     stop.check()?;
@@ -31,8 +31,8 @@ pub fn run(folder: Option<PathBuf>, stop: &Stop) -> Result<()> {
     say(&format!("duckdb -c {}", shell_word(&query)))
 }
 
-fn tour(postgres: &Postgres, lake: &str, stop: &Stop) -> Result<()> {
-    let show = |about: &str, args: &[&str]| show(postgres, about, args, stop);
+fn tour(postgres: &Postgres, program: &Path, lake: &str, stop: &Stop) -> Result<()> {
+    let show = |about: &str, args: &[&str]| show(postgres, program, about, args, stop);
     postgres.run(include_str!("shop.sql"))?;
     let _workload = Running(postgres.psql("CALL keep_trading()").stderr(Stdio::null()).spawn()?);
 
@@ -73,10 +73,10 @@ fn unused_lake(folder: &Path) -> Result<String> {
     Ok(if lake.starts_with('-') { format!("./{lake}") } else { lake.to_owned() })
 }
 
-fn show(postgres: &Postgres, about: &str, args: &[&str], stop: &Stop) -> Result<()> {
+fn show(postgres: &Postgres, program: &Path, about: &str, args: &[&str], stop: &Stop) -> Result<()> {
     let words: Vec<String> = args.iter().map(|arg| shell_word(arg)).collect();
     say(&format!("\n# {about}\n$ pg_arrow {}", words.join(" ")))?;
-    let mut step = Running(postgres.client(&env::current_exe()?).args(args).spawn()?);
+    let mut step = Running(postgres.client(program).args(args).spawn()?);
     loop {
         match step.0.try_wait()? {
             Some(status) if status.success() => return Ok(()),

@@ -3,25 +3,11 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use super::{Exported, batch, layout, rescued_rows, restyled};
+use super::{Exported, Read, Subject, Task, batch, layout, rescued_rows, restyled};
 use crate::jobs::Control;
-use crate::model::{Context, Error, Lsn, Phase, Result, Stop, TableName};
+use crate::model::{Context, Error, Lsn, Phase, Result, Stop};
 use crate::output::{Files, Manifest, OutputTable, Sink, Target};
-use crate::types::{Restyle, Rows, rescued};
-
-/// What becomes one output.
-pub(super) struct Subject<Part> {
-    /// A query is a table named `query`, in no schema.
-    pub name: TableName,
-    pub restyle: Restyle,
-    /// Each with about how many bytes it has.
-    pub parts: Vec<(Part, u64)>,
-}
-
-/// Hands over the rows of one part.
-pub(super) type Read<'a> = &'a mut dyn FnMut(&mut dyn FnMut(Rows) -> Result<()>) -> Result<()>;
-/// Writes the part at a place, given a way to read it.
-pub(super) type Task<'a> = &'a (dyn Fn(usize, Read<'_>) -> Result<()> + Sync);
+use crate::types::rescued;
 
 /// One attempt at writing a subject.
 struct Attempt<'a, Part> {
@@ -34,7 +20,6 @@ struct Attempt<'a, Part> {
     rescued_rows: AtomicU64,
 }
 
-/// `run` starts a task for each of some parts, in order.
 pub(super) fn write_all<Part: Sync>(
     subjects: &[Subject<Part>],
     position: Lsn,

@@ -2,24 +2,23 @@
 
 use std::sync::Arc;
 
-use super::Exported;
-use super::attempt::{Subject, write_all};
+use super::{Outlet, Subject};
 use crate::jobs::Control;
 use crate::jobs::parallel::run_in_order;
 use crate::jobs::physical::{FileChoices, Source};
 use crate::model::{Error, Point, Result, Selection};
-use crate::output::Target;
+
 use crate::physical::{DiskTable, View, Wish};
 use crate::types::{Restyle, Styling};
 
-pub fn export_files(
+pub fn export_files<O: Outlet>(
     (mut source, choices): (Source, &FileChoices),
     selection: &Selection,
     at: Option<Point>,
     styling: &Styling,
-    target: &Target,
+    outlet: &O,
     control: &Control,
-) -> Result<Exported> {
+) -> Result<O::Outcome> {
     let (database, rules) = (choices.database.clone(), styling.rules.clone());
     let wish = Wish { database, selection: selection.clone(), rules, with_views: true, ..Wish::default() };
     let until = source.resolve(at, &control.stop)?;
@@ -31,7 +30,7 @@ pub fn export_files(
         return Err(Error::refused(format!("{place} has no table to export"))
             .hint("Check --database, and -t and -T."));
     }
-    target.check_room(&tables.tables.iter().map(|table| &table.name).collect::<Vec<_>>())?;
+    outlet.check_room(&tables.tables.iter().map(|table| &table.name).collect::<Vec<_>>())?;
     let (view, mut subjects) = (View::new(&cluster, &tables.catalog), Vec::new());
     for DiskTable { name, leaves, attributes, .. } in tables.tables.iter().map(Arc::as_ref) {
         let (columns, mut parts): (Vec<_>, _) =
@@ -45,7 +44,7 @@ pub fn export_files(
         }
         subjects.push(Subject { name: name.clone(), restyle: Restyle::new(styling, name, &columns)?, parts });
     }
-    write_all(&subjects, until.unwrap_or(cluster.position), (target, control), |parts, control, task| {
+    outlet.take(&subjects, until.unwrap_or(cluster.position), control, |parts, control, task| {
         run_in_order(parts.len(), control.jobs, &control.stop, |at| {
             let (leaf, blocks) = parts[at];
             task(at, &mut |each| view.read(leaf, blocks.clone(), leaf.decoder.columns(), &control.stop, each))

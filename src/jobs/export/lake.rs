@@ -1,34 +1,48 @@
 //! Exports a lake's tables as they were at a point.
 
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Exported, batch, layout, rescued_rows, restyled};
+use super::{Exported, Outlet, batch, layout, rescued_rows, restyled};
 use crate::jobs::Control;
 use crate::jobs::lake_tables::{Purpose, readable_tables, require_columns};
 use crate::jobs::parallel::run_in_order;
-use crate::lake::{Lake, RowReader};
-use crate::model::{Context, Point, Result, Selection};
+use crate::lake::{Lake, RowReader, Table};
+use crate::model::{Context, Lsn, Point, Result, Selection, TableName};
 use crate::output::{Manifest, OutputTable, Sink, Target};
 use crate::types::{Restyle, Styling};
 
-pub fn export_lake(
+/// The selected tables, with the files that they have at the point, and its position.
+pub(super) fn choose<'a>(
+    lake: &'a Lake,
+    (selection, at, styling): (&Selection, Option<Point>, &Styling),
+    outlet: &impl Outlet,
+) -> Result<(Vec<Cow<'a, Table>>, Lsn)> {
+    let (tables, position) = readable_tables(lake, selection, at, Purpose::Rows)?;
+    outlet.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
+    require_columns(lake, &styling.rules)?;
+    let tables = lake.recall_rows(&tables, position)?;
+    lake.keep_from_position(position).map(|()| (tables, position))
+}
+
+/// Has the reader read only the columns that are wanted.
+pub(super) fn narrow(reader: &mut RowReader<'_>, name: &TableName, styling: &Styling) -> Result<Restyle> {
+    reader.narrow(styling.kept(name, reader.columns())?)?;
+    Restyle::new(styling, name, reader.columns())
+}
+
+pub(super) fn export(
     lake: &Lake,
-    selection: &Selection,
-    at: Option<Point>,
-    styling: &Styling,
+    wish @ (.., styling): (&Selection, Option<Point>, &Styling),
     target: &Target,
     control: &Control,
 ) -> Result<Exported> {
-    let (tables, position) = readable_tables(lake, selection, at, Purpose::Rows)?;
-    target.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
-    require_columns(lake, &styling.rules)?;
-    let tables = lake.recall_rows(&tables, position)?;
-    lake.keep_from_position(position)?;
+    let (tables, position) = choose(lake, wish, target)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     for table in &tables {
-        let reader = RowReader::new(lake, table, position)?;
-        let restyle = Restyle::new(styling, &table.header.name, reader.columns())?;
+        let mut reader = RowReader::new(lake, table, position)?;
+        let restyle = narrow(&mut reader, &table.header.name, styling)?;
         let rescued = target.style.format.is_text() || has_rescued(&reader, &restyle)?;
         let layout = layout(&restyle, target.style.format, rescued, position);
         let sink = Sink::new(layout, target.style, staging.files(&table.header.name), reader.parts(), &stop);
@@ -58,7 +72,7 @@ pub fn export_lake(
     Ok(Exported { manifest, rescued_rows: rescued.into_inner() })
 }
 
-fn has_rescued(reader: &RowReader<'_>, restyle: &Restyle) -> Result<bool> {
+pub(super) fn has_rescued(reader: &RowReader<'_>, restyle: &Restyle) -> Result<bool> {
     if restyle.keeps_rescues() {
         return reader.has_rescued();
     }

@@ -1,23 +1,94 @@
-//! `export`: the rows of tables at one point, from a `lake`, or in one `attempt` or two from a `server` or its `files`.
+//! The rows of tables at one point, from a `lake`, a `server` or its `files`. They are written in one `attempt` or
+//! two, or handed over as a `stream`, perhaps in `shares`.
 
 mod attempt;
 mod files;
 mod lake;
 mod server;
+pub mod shares;
+mod stream;
 
 pub use files::export_files;
-pub use lake::export_lake;
+
 pub use server::{ServerExport, export_server};
+pub use stream::{RowEvent, RowStream, RowsHead};
 
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 
+use super::Control;
+use crate::lake::Lake;
 use crate::model::change::RESCUED;
-use crate::model::{Lsn, Result, UniqueNames};
-use crate::output::{Format, Layout, Manifest};
-use crate::types::Restyle;
+use crate::model::{Lsn, Point, Result, Selection, TableName, UniqueNames};
+use crate::output::{Format, Layout, Manifest, Target};
+use crate::types::{Restyle, Rows, Styling};
+
+/// What becomes one output.
+pub struct Subject<Part> {
+    /// A query is a table named `query`, in no schema.
+    name: TableName,
+    restyle: Restyle,
+    /// Each with about how many bytes it has.
+    parts: Vec<(Part, u64)>,
+}
+
+/// Hands over the rows of one part.
+type Read<'a> = &'a mut dyn FnMut(&mut dyn FnMut(Rows) -> Result<()>) -> Result<()>;
+/// Takes the part at a place, given a way to read it.
+type Task<'a> = &'a (dyn Fn(usize, Read<'_>) -> Result<()> + Sync);
+
+/// Where rows go.
+pub trait Outlet {
+    type Outcome;
+
+    fn check_room(&self, tables: &[&TableName]) -> Result<()>;
+
+    /// `run` starts a task for each of some parts, in order.
+    fn take<Part: Sync>(
+        &self,
+        subjects: &[Subject<Part>],
+        position: Lsn,
+        control: &Control,
+        run: impl FnMut(&[&Part], &Control, Task<'_>) -> Result<()>,
+    ) -> Result<Self::Outcome>;
+
+    /// A lake knows beforehand whether it has rescued values.
+    fn take_lake(
+        &self,
+        lake: &Lake,
+        wish: (&Selection, Option<Point>, &Styling),
+        control: &Control,
+    ) -> Result<Self::Outcome>;
+}
+
+impl Outlet for Target {
+    type Outcome = Exported;
+
+    fn check_room(&self, tables: &[&TableName]) -> Result<()> {
+        Target::check_room(self, tables)
+    }
+
+    fn take<Part: Sync>(
+        &self,
+        subjects: &[Subject<Part>],
+        position: Lsn,
+        control: &Control,
+        run: impl FnMut(&[&Part], &Control, Task<'_>) -> Result<()>,
+    ) -> Result<Exported> {
+        attempt::write_all(subjects, position, (self, control), run)
+    }
+
+    fn take_lake(
+        &self,
+        lake: &Lake,
+        wish: (&Selection, Option<Point>, &Styling),
+        control: &Control,
+    ) -> Result<Exported> {
+        lake::export(lake, wish, self, control)
+    }
+}
 
 pub struct Exported {
     pub manifest: Manifest,

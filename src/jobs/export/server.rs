@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Exported;
-use super::attempt::{Subject, write_all};
+use super::{Outlet, Subject};
 use crate::jobs::Control;
 use crate::model::{Error, Result, Selection, Stop, TableName, Wanted};
-use crate::output::Target;
+
 use crate::server::{
     self, Catalog, Chosen, Connection, Endpoint, Extent, Kind, Locked, Scan, Snapshot, read_attributes,
 };
@@ -21,10 +20,10 @@ pub struct ServerExport {
     pub row_security: bool,
 }
 
-pub fn export_server(request: &ServerExport, target: &Target, control: &Control) -> Result<Exported> {
-    let (mut snapshot, subjects) = plan(request, target, &control.stop)?;
+pub fn export_server<O: Outlet>(request: &ServerExport, outlet: &O, control: &Control) -> Result<O::Outcome> {
+    let (mut snapshot, subjects) = plan(request, outlet, &control.stop)?;
     let position = server::now(&mut snapshot.connection)?.0.lsn;
-    let exported = write_all(&subjects, position, (target, control), |scans, control, task| {
+    let exported = outlet.take(&subjects, position, control, |scans, control, task| {
         snapshot.run(scans, control.jobs, &control.stop, |at, connection| {
             task(at, &mut |each| scans[at].read(connection, each))
         })
@@ -34,13 +33,17 @@ pub fn export_server(request: &ServerExport, target: &Target, control: &Control)
     Ok(exported)
 }
 
-fn weighed(scan: Scan) -> (Scan, u64) {
+pub(super) fn weighed(scan: Scan) -> (Scan, u64) {
     let weight = scan.weight;
     (scan, weight)
 }
 
 /// Takes snapshots until one has its tables locked as it sees them.
-fn plan(request: &ServerExport, target: &Target, stop: &Stop) -> Result<(Snapshot, Vec<Subject<Scan>>)> {
+pub(super) fn plan(
+    request: &ServerExport,
+    outlet: &impl Outlet,
+    stop: &Stop,
+) -> Result<(Snapshot, Vec<Subject<Scan>>)> {
     let mut connection = request.endpoint.connect(stop)?;
     let search_path = server::search_path(&mut connection)?;
     let mut attempt = 0;
@@ -62,8 +65,12 @@ fn plan(request: &ServerExport, target: &Target, stop: &Stop) -> Result<(Snapsho
             return Ok((snapshot, vec![Subject { name, restyle, parts: vec![weighed(scan)] }]));
         }
         let catalog = Catalog::read(&mut snapshot.connection)?;
-        let tables = choose(&mut snapshot.connection, &catalog, request, &search_path)?;
-        target.check_room(&tables.iter().map(|(chosen, _)| &chosen.relation.name).collect::<Vec<_>>())?;
+        let mut tables = choose(&mut snapshot.connection, &catalog, request, &search_path)?;
+        outlet.check_room(&tables.iter().map(|(chosen, _)| &chosen.relation.name).collect::<Vec<_>>())?;
+        for (chosen, columns) in &mut tables {
+            let kept = request.styling.kept(&chosen.relation.name, columns)?;
+            *columns = kept.into_iter().map(|at| columns[at].clone()).collect();
+        }
         let extents = tables.iter().flat_map(|(chosen, columns)| {
             chosen.leaves.iter().map(|leaf| Extent {
                 root: chosen.relation,

@@ -5,15 +5,16 @@ use std::collections::BTreeSet;
 use super::SyncRequest;
 use crate::lake::{Lake, LayoutRules};
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName, Wanted};
-use crate::server::{self, Connection, KeylessRule, SlotName, Subscription, Survey};
+use crate::server::{self, Connection, KeylessRule, Plugin, SlotName, Subscription, Survey};
 use crate::types::{CastRule, Column, ColumnRules};
 
 /// What the user has said. For the rest, a lake goes by what it remembers.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct SubscriptionChoices {
     pub selection: Selection,
     pub slot: Option<SlotName>,
     pub publication: Option<String>,
+    pub plugin: Option<Plugin>,
     pub keyless: Vec<KeylessRule>,
     pub exclude_columns: Option<Vec<ColumnPattern>>,
     pub casts: Option<Vec<CastRule>>,
@@ -24,6 +25,7 @@ impl SubscriptionChoices {
         Ok(Subscription {
             slot: self.slot.clone().map_or_else(|| SlotName::random("pg_arrow"), Ok)?,
             publication: self.publication.clone(),
+            plugin: self.plugin.unwrap_or_default(),
             selection: self.selection.clone(),
             search_path: server::search_path(connection)?,
             keyless: self.keyless.clone(),
@@ -32,7 +34,7 @@ impl SubscriptionChoices {
         })
     }
 
-    pub(super) fn over(
+    pub(in crate::jobs) fn over(
         &self,
         remembered: &Subscription,
         search_path: impl FnOnce() -> Result<Vec<String>>,
@@ -43,6 +45,12 @@ impl SubscriptionChoices {
         };
         if self.slot.as_ref().is_some_and(|slot| *slot != remembered.slot) {
             return Err(fixed("--slot", format!("the slot {}", remembered.slot)));
+        }
+        if self.plugin.is_some_and(|plugin| plugin != remembered.plugin)
+            || (self.publication.is_some() && remembered.plugin == Plugin::Wal2json)
+        {
+            let flag = if self.publication.is_some() { "--publication" } else { "--plugin" };
+            return Err(fixed(flag, format!("the plugin {}", remembered.plugin)));
         }
         if self.publication.is_some() && self.publication != remembered.publication {
             return Err(fixed("--publication", format!("the publication {}", remembered.publications()[0])));

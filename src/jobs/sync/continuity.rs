@@ -93,7 +93,9 @@ impl Continuity<'_> {
                 system.flushed, system.timeline
             ),
             None => format!("its slot {name} is missing"),
-            Some(slot) if !slot.fits => format!("its slot {name} has been replaced by another kind of slot"),
+            Some(slot) if slot.plugin != Some(origin.subscription.plugin) => {
+                format!("its slot {name} has been replaced by another kind of slot")
+            }
             Some(slot) if slot.lost => format!(
                 "its slot {name} is lost: the server has removed WAL that it needed (see max_slot_wal_keep_size)"
             ),

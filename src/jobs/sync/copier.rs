@@ -5,6 +5,7 @@ use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
+use super::crew::{Base, Crew, Written};
 use super::physical_base::PhysicalBase;
 use crate::jobs::Control;
 use crate::lake::{BaseFiles, Era, NewFile, Run};
@@ -39,6 +40,7 @@ pub(super) struct Job {
     pub max_file_bytes: u64,
     pub orders: Vec<Order>,
     pub physical: Option<PhysicalBase>,
+    pub crew: Option<Arc<Crew>>,
     pub control: Control,
     /// The table that could not be read.
     pub culprit: Arc<OnceLock<usize>>,
@@ -128,7 +130,7 @@ impl Job {
                 None => {
                     let mut exporter = server::replication_session(&self.endpoint, stop)?;
                     let created =
-                        SlotName::random("pg_arrow_base")?.create(&mut exporter, true, &mut connection)?;
+                        SlotName::random("pg_arrow_base")?.create(&mut exporter, None, &mut connection)?;
                     FirstSnapshot { exporter, created }
                 }
             };
@@ -187,26 +189,31 @@ impl Job {
         Ok(locked)
     }
 
-    fn read(
+    fn read<'a>(
         &self,
         snapshot: &mut Snapshot,
         position: Lsn,
-        units: &[Unit<'_>],
-        scans: &[Vec<Scan>],
+        units: &'a [Unit<'_>],
+        scans: &'a [Vec<Scan>],
         done: impl Fn(&Unit<'_>, Piece) + Sync,
     ) -> Result<()> {
         let stop = &self.control.stop;
-        let base = |(unit, scans): (&Unit<'_>, &Vec<Scan>)| {
-            BaseFiles::new(
-                &self.run,
-                &unit.order.folder,
-                &Era::of_base(&unit.order.eras, &unit.source.columns(), position),
-                scans.len(),
-                self.max_file_bytes,
-                stop,
-            )
+        let base = |(unit, scans): (&'a Unit<'_>, &'a Vec<Scan>)| {
+            let Order { name, folder, eras, .. } = unit.order;
+            Base { table: name, folder, era: Era::of_base(eras, &unit.source.columns(), position), scans }
         };
         let bases: Vec<_> = units.iter().zip(scans).map(base).collect();
+        if let Some(crew) = &self.crew {
+            let written = crew.copy(snapshot, &bases, (&self.run, self.max_file_bytes), &self.control)?;
+            for (unit, Written { files, rescued, .. }) in units.iter().zip(written) {
+                done(unit, Piece::Leaf { oid: unit.oid, files, rescued });
+            }
+            return Ok(());
+        }
+        let files = |base: &Base<'_>| {
+            BaseFiles::new(&self.run, base.folder, &base.era, base.scans.len(), self.max_file_bytes, stop)
+        };
+        let bases: Vec<_> = bases.iter().map(files).collect();
         let tasks: Vec<_> = scans
             .iter()
             .enumerate()

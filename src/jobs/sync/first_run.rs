@@ -26,11 +26,14 @@ pub(super) fn begin(
             let (choices, old) = (&request.choices, earlier.subscription.clone());
             let (slot, publication) =
                 (choices.slot.clone().unwrap_or(old.slot), choices.publication.clone().or(old.publication));
-            choices.over(&Subscription { slot, publication, ..old }, || server::search_path(connection))?
+            let plugin = choices.plugin.unwrap_or(old.plugin);
+            choices.over(&Subscription { slot, publication, plugin, ..old }, || {
+                server::search_path(connection)
+            })?
         }
         None => request.choices.fresh(connection)?,
     };
-    check::examine(connection, &subscription, None)?.into_result()?;
+    check::examine(connection, &subscription, None)?.into_result("sync")?;
     let remembered = earlier.map(|earlier| earlier.layout.clone()).unwrap_or_default();
     let layout = layout(request, &remembered, || selected_columns(connection, &subscription))?;
     if subscription.slot.claim(connection, stop)?.is_some() {

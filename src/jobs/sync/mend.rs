@@ -9,7 +9,7 @@ use crate::jobs::verify::{Across, Likeness, compare_across};
 use crate::journal::Recovered;
 use crate::lake::{Draft, Gap, Halt, Lake, Origin, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, sql};
-use crate::server::publication::{create_own, drop_statement, own_names, run_briefly};
+use crate::server::publication::{Keeper, create_own, drop_statement, own_names, run_briefly};
 use crate::server::{self, Connection, Moment, Publication, SourceTable, Survey};
 
 /// What the user allows.
@@ -76,7 +76,7 @@ pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, cont
     })?;
     let slot = writer.origin.subscription.slot.clone();
     slot.drop(connection)?;
-    slot.copy_from(&across.slot, connection)?;
+    slot.copy_from(&across.slot, writer.origin.subscription.plugin, connection)?;
     let (after, until) = (
         writer.lake.state.reached().unwrap_or_default(),
         Moment { lsn: across.position, time: server::now(connection)?.0.time },
@@ -122,13 +122,13 @@ pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, cont
 
 /// Makes sure of our own publications, and returns those that it has had to create.
 fn republish(connection: &mut Connection, origin: &Origin) -> Result<Vec<String>> {
-    if origin.subscription.publication.is_some() {
+    if !origin.subscription.has_own_publications() {
         return Ok(Vec::new());
     }
     let (names, mut standing) = (own_names(&origin.subscription.slot), Vec::new());
     for name in &names {
         match Publication::read(connection, name, false)? {
-            Some(found) if found.lake() == Some(&origin.id) => standing.push(name),
+            Some(found) if found.keeper() == Some(Keeper::Lake(&origin.id)) => standing.push(name),
             Some(_) => {
                 return Err(Error::refused(format!("the publication {name} is not this lake's"))
                     .hint("Another lake uses its name on this server. Sync into a new folder."));
@@ -138,7 +138,8 @@ fn republish(connection: &mut Connection, origin: &Origin) -> Result<Vec<String>
     }
     if standing.len() < names.len() {
         run_briefly(connection, &standing.into_iter().map(|name| drop_statement(name)).collect::<String>())?;
-        return create_own(connection, &origin.subscription.slot, &origin.id).map(|()| names.into());
+        return create_own(connection, &origin.subscription.slot, Keeper::Lake(&origin.id))
+            .map(|()| names.into());
     }
     if origin.server_version < 180_000 && connection.server_version() >= 180_000 {
         let set = |name: &String| {

@@ -7,7 +7,8 @@
 //! right (`publish`), and a `verdict` passed on each table, which `migrate` carries out. While the catalog stays
 //! `calm`, a follower needs none of that. Meanwhile the `copier` takes bases, `upkeep` merges files, and `expiry` removes old ones.
 //!
-//! A `physical_base` can take the place of the copier's scans, and a lake can be fed from an `archive` alone.
+//! A `crew` of other processes can do the copier's scans, or a `physical_base` take their place, and
+//! a lake can be fed from an `archive` alone.
 
 mod archive;
 mod calm;
@@ -15,6 +16,7 @@ mod choices;
 mod commit;
 mod continuity;
 mod copier;
+mod crew;
 mod engine;
 mod expiry;
 mod first_run;
@@ -24,7 +26,7 @@ mod migrate;
 mod outage;
 mod physical_base;
 mod prepare;
-mod publish;
+
 mod recheck;
 mod service;
 mod session;
@@ -35,17 +37,19 @@ mod verdict;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use archive::{ArchiveSource, sync_archive};
 pub use choices::SubscriptionChoices;
 pub(super) use continuity::same_database;
+pub use crew::{Crew, Round, carry_out};
 pub use physical_base::BaseSource;
 pub(super) use physical_base::drop_base_slot;
-use schemars::JsonSchema;
 use serde::Serialize;
 pub use service::sync;
 
+use super::publish;
 use crate::journal::Fsync;
 use crate::lake::{Confirm, Deletes, FormatChoices, PartitionRule};
 use crate::model::{Keep, Lsn, Pattern};
@@ -67,6 +71,8 @@ pub struct SyncRequest<Source = Endpoint> {
     pub resync: Vec<Pattern>,
     /// Where the first copy comes from, unless from `COPY`.
     pub base: Option<BaseSource>,
+    /// Who else does the scanning.
+    pub crew: Option<Arc<Crew>>,
     pub strict: bool,
     pub follow: bool,
     /// The time between commits while following or copying.
@@ -98,7 +104,10 @@ pub enum OnGap {
     Resync,
 }
 
-#[derive(Clone, Default, Serialize, JsonSchema)]
+/// What a sync has done.
+#[derive(Clone, Debug, Default, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[non_exhaustive]
 pub struct SyncReport {
     /// Where the lake stood before; null for a new one.
     pub base_lsn: Option<Lsn>,
@@ -108,9 +117,14 @@ pub struct SyncReport {
     pub tables: usize,
     /// The selected tables that cannot be synced. A warning has said why.
     pub left_out: Vec<String>,
+    /// The commits that it has added to the lake.
     pub commits: u64,
+    /// The source's transactions that it has applied.
     pub transactions: u64,
+    /// The inserts, updates, deletes and truncations in those.
     pub changes: u64,
+    /// The rows of the tables that it has copied whole.
     pub rows_copied: u64,
+    /// The values that their column's type could not hold, and that `_rescued` has.
     pub rescued_values: u64,
 }

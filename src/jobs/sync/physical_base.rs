@@ -112,7 +112,8 @@ impl PhysicalBase {
             match found.has_writer()? {
                 true if started.elapsed() < PATIENCE => stop.sleep(Duration::from_millis(200))?,
                 false if !std::mem::replace(&mut has_run, true) && has_slot()? => {
-                    drop(archive(&Self::request(job, store, None), stop, &job.control.progress)?)
+                    tracing::info!("no archiver is running on {store}, so its WAL is archived now");
+                    archive(&Self::request(job, store, None), stop, &job.control.progress)?;
                 }
                 _ => {
                     return Err(Error::refused(format!(

@@ -12,7 +12,7 @@ use crate::jobs::{Control, check};
 use crate::journal::Recovered;
 use crate::lake::{Commit, Intake, Lake, Origin, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop};
-use crate::server::publication::create_own;
+use crate::server::publication::{Keeper, create_own};
 use crate::server::{self, Connection, Endpoint, Evaluator, Moment};
 use crate::store::Store;
 
@@ -205,15 +205,15 @@ impl Opened {
             return Ok((writer.lake.state.reached().unwrap_or_default(), None));
         };
         let (connection, subscription) = (&mut session.connection, &writer.origin.subscription);
-        if subscription.publication.is_none() {
-            create_own(connection, &subscription.slot, &writer.origin.id)?;
+        if subscription.has_own_publications() {
+            create_own(connection, &subscription.slot, Keeper::Lake(&writer.origin.id))?;
         }
         publish::patiently(connection, subscription, &control.stop)?;
         tracing::info!(
             "creating the slot {}, which holds WAL on the server until the next sync or `pg_arrow detach`",
             subscription.slot
         );
-        let created = subscription.slot.create(&mut replication, false, connection)?;
+        let created = subscription.slot.create(&mut replication, Some(subscription.plugin), connection)?;
         let from = Moment { lsn: created.position, time: server::now(connection)?.0.time };
         session.slot = subscription.slot.inspect(connection)?;
         (writer.origin.start, journal.end) = (Some(from), from.lsn);
@@ -233,7 +233,7 @@ fn diagnose(request: &SyncRequest, has_lake: bool, error: Error, stop: &Stop) ->
         }
         let mut report = check::examine(&mut connection, &subscription, Some(error))?;
         report.errors.truncate(if has_lake { 1 } else { usize::MAX });
-        report.into_result()
+        report.into_result("sync")
     });
     examined.err().unwrap_or_else(|| Error::refused("a replication connection failed"))
 }

@@ -13,13 +13,12 @@ use super::supply::Supply;
 use super::{OnGap, SyncReport, SyncRequest, first_run};
 use crate::jobs::Control;
 use crate::jobs::monitor::{Activity, Monitor};
+use crate::jobs::retry::{Pause, is_passing};
 use crate::journal::{Journal, Recovered};
 use crate::lake::{Confirm, Lake, Origin, StateDir};
 use crate::model::{Error, ErrorKind, Pattern, Result, Stop};
 use crate::server::{CatalogDigest, Endpoint, Feed, FeedSettings};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const MEND_EVERY: Duration = Duration::from_secs(600);
 /// After a signal, whatever still hangs is cut short.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
@@ -44,7 +43,7 @@ pub(super) struct Service<'a> {
     gap: Option<String>,
     /// When a session last ran into one.
     mended: Option<Instant>,
-    pause: Duration,
+    pause: Pause,
     /// The last trouble that was told, and when.
     told: Option<(String, Instant)>,
     report: SyncReport,
@@ -54,7 +53,7 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
     let (monitor, _threads) = Monitor::start(request.listen, request.follow.then_some(request.interval))?;
     let (known, writers, policy, calm, bridge, gap, mended, told, report) = Default::default();
     let (endpoint, pause, reattach, resync) =
-        (request.source.tagged()?, FIRST_PAUSE, request.reattach, &request.resync[..]);
+        (request.source.tagged()?, Pause::default(), request.reattach, &request.resync[..]);
     let mut service = Service {
         request,
         control,
@@ -122,7 +121,7 @@ impl Service<'_> {
             let started = Instant::now();
             let Err(error) = self.session() else { return Ok(()) };
             if self.told.is_none() && started.elapsed() > Duration::from_secs(1) {
-                self.pause = FIRST_PAUSE;
+                self.pause = Pause::default();
             }
             match (error.kind(), &self.known) {
                 (ErrorKind::Gap, Some(_)) if self.will_mend() => {
@@ -161,17 +160,7 @@ impl Service<'_> {
     }
 
     fn would_pass(&self, error: &Error) -> bool {
-        let has_worked = !self.writers.is_empty();
-        let passes = match (error.kind(), error.sqlstate().unwrap_or_default()) {
-            (ErrorKind::Connection, _) => true,
-            (ErrorKind::Io, _) => has_worked,
-            // Too many connections, a server on its way up or down, a cancelled statement, a conflict.
-            (_, "53300" | "57P01" | "57P02" | "57P03" | "57014" | "40001" | "40P01" | "25006") => true,
-            // A password that is being rotated, a session of our own that has yet to go, a slot to look at again.
-            (_, "28000" | "28P01" | "55006" | "55P03" | "55000") => has_worked,
-            _ => false,
-        };
-        passes && self.request.follow && self.known.is_some()
+        is_passing(error, !self.writers.is_empty()) && self.request.follow && self.known.is_some()
     }
 
     /// Says what the trouble is, unless it just has, and waits a little longer each time.
@@ -188,11 +177,7 @@ impl Service<'_> {
             tracing::warn!("{message}; {next}");
             self.told = Some((message.to_owned(), Instant::now()));
         }
-        // Followers that lost one server together should not all come back together.
-        let jitter = 0.75 + f64::from(getrandom::u32().unwrap_or_default()) / f64::from(u32::MAX) / 4.0;
-        self.control.stop.sleep(self.pause.mul_f64(jitter))?;
-        self.pause = LONGEST_PAUSE.min(2 * self.pause);
-        Ok(())
+        self.pause.take(&self.control.stop)
     }
 
     fn session(&mut self) -> Result<()> {

@@ -12,7 +12,7 @@ use super::publish::{self, is_taken, settled_survey};
 use crate::jobs::apply::heaps;
 use crate::lake::StateDir;
 use crate::model::{Namespace, Pattern, Result, TableName};
-use crate::server::{self, CatalogDigest, SourceTable, Survey, Unseen};
+use crate::server::{self, CatalogDigest, Connection, SourceTable, Survey, Unseen};
 
 impl Engine<'_> {
     /// Afterwards the drafts are flushed, and can be committed unless a migration is awaited.
@@ -31,8 +31,17 @@ impl Engine<'_> {
         let drafts = &self.writer.drafts;
         let held =
             |name: &TableName| places.get(name).is_some_and(|&at| !drafts[at].table.header.is_retired());
+        // A table that is about to be published is nobody's partition now.
+        let note_alone = |connection: &mut Connection, found: &Survey| {
+            let now = server::now(connection)?.0.lsn;
+            let sources = found.candidates.iter().map(|candidate| &candidate.source);
+            let unpublished = sources
+                .filter(|source| source.leaves.get(&source.oid).is_some_and(|own| own.membership.is_empty()));
+            self.alone.extend(unpublished.map(|source| (source.oid, now)));
+            Ok(())
+        };
         let (survey, failures) =
-            settled_survey(self.connection, &self.writer.origin.subscription, held, &mut self.alone)?;
+            settled_survey(self.connection, &self.writer.origin.subscription, held, note_alone)?;
         let (taken, left_out): (Vec<_>, Vec<_>) =
             survey.candidates.iter().partition(|candidate| is_taken(candidate, held));
         self.left_out = left_out.iter().map(|candidate| candidate.source.name.to_string()).collect();
@@ -263,6 +272,7 @@ impl Engine<'_> {
             control: self.control.clone(),
             orders,
             physical,
+            crew: self.request.crew.clone(),
             culprit: Default::default(),
         };
         Some((job, first))
@@ -276,7 +286,7 @@ impl Engine<'_> {
             .catalog
             .relations()
             .iter()
-            .filter(|_| self.writer.origin.subscription.publication.is_some());
+            .filter(|_| !self.writer.origin.subscription.has_own_publications());
         let mut owners: hashbrown::HashMap<u32, Option<usize>> =
             foreign.map(|relation| (relation.oid, None)).collect();
         for leaf in readings.iter().flatten().flat_map(|source| source.leaves.keys()) {

@@ -127,7 +127,12 @@ fn shares_membership(was: &Leaf, now: &Leaf) -> bool {
 /// Why the leaf's rows may not be the lake's any more.
 fn doubt(was: &Leaf, now: &Leaf, evidence: &Evidence<'_>) -> Option<&'static str> {
     if !shares_membership(was, now) || was.filter != now.filter {
-        Some("its place in the publication has changed")
+        let by_name = now.membership.iter().any(|row| row.matches('/').count() == 2);
+        Some(if by_name {
+            "it has been altered, which wal2json does not describe"
+        } else {
+            "its place in the publication has changed"
+        })
     } else if was.attachment != now.attachment {
         Some("its partitions have changed")
     } else if was.file != now.file && was.columns_version != now.columns_version {

@@ -19,7 +19,7 @@ impl Across {
     pub fn slot_only(watcher: &mut Connection, stop: &Stop) -> Result<Self> {
         let (slot, mut exporter) =
             (SlotName::random("pg_arrow_across")?, server::replication_session(watcher.endpoint(), stop)?);
-        let created = slot.create(&mut exporter, true, watcher)?;
+        let created = slot.create(&mut exporter, None, watcher)?;
         Ok(Self { slot, position: created.position, snapshot: created.snapshot, _exporter: exporter })
     }
 }

@@ -75,6 +75,7 @@ fn plain_sync(connection: &Connection, store: &Store) -> SyncRequest {
         keep: None,
         batch_rows: None,
         resync: Vec::new(),
+        crew: None,
         strict: false,
         follow: false,
         interval: Duration::from_secs(5),

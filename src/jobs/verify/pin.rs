@@ -47,7 +47,7 @@ pub fn compare(
         if system.flushed.since(lake.state.position()) > SHORT_BACKLOG {
             lake = catch_up(lake, system.flushed, &mut watcher, control)?;
         }
-        let created = SlotName::random("pg_arrow_verify")?.create(&mut exporter, true, &mut watcher)?;
+        let created = SlotName::random("pg_arrow_verify")?.create(&mut exporter, None, &mut watcher)?;
         let mut snapshot = Snapshot::adopt(watcher.endpoint().connect(stop)?, &created.snapshot)?;
         drop(exporter);
         // No table is locked yet: a migration would wait for us, and the sync for the migration.

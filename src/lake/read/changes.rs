@@ -54,6 +54,11 @@ impl<'a> ChangeReader<'a> {
         })
     }
 
+    /// Gives the changes in the columns that the table has at a later position.
+    pub fn with_columns_of(self, position: Lsn) -> Result<Self> {
+        Ok(Self { era: self.table.header.era(self.table.header.era_at(position))?, ..self })
+    }
+
     pub fn rows(&self) -> u64 {
         self.files.values().map(RoaringBitmap::len).sum()
     }

@@ -7,7 +7,7 @@ mod net;
 mod rows;
 
 pub use changes::{ChangeReader, with_before};
-pub use rows::RowReader;
+pub use rows::{Portion, RowReader};
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;

@@ -1,14 +1,17 @@
 //! The rows of a table at a position.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use arrow_array::RecordBatch;
+use arrow_array::{ArrayRef, RecordBatch};
 use roaring::RoaringBitmap;
+use serde::{Deserialize, Serialize};
 
 use super::rows_up_to;
 use crate::lake::data_file::{Projection, Shelf};
 use crate::lake::{Lake, Table, links, mask, rescued};
 use crate::model::{Lsn, Result};
+use crate::store::Store;
 use crate::types::Column;
 
 /// About as many rows as make a good row group.
@@ -18,8 +21,41 @@ pub struct RowReader<'a> {
     shelf: Shelf,
     table: &'a Table,
     projection: Projection<'a>,
+    columns: Vec<Column>,
     /// Each part has rows of one or more files.
     parts: Vec<Vec<(u32, RoaringBitmap)>>,
+}
+
+/// Some of a table's rows, with all that another process needs to read them.
+#[derive(Serialize, Deserialize)]
+pub struct Portion {
+    /// With only the files that it has rows of.
+    table: Table,
+    position: Lsn,
+    /// Each file's rows, as a bitmap.
+    rows: Vec<(u32, Vec<u8>)>,
+}
+
+impl Portion {
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn position(&self) -> Lsn {
+        self.position
+    }
+
+    pub fn reader(&self, store: &Store) -> Result<RowReader<'_>> {
+        let part = |(number, bytes): &(u32, Vec<u8>)| {
+            Ok(vec![(*number, RoaringBitmap::deserialize_from(&bytes[..])?)])
+        };
+        RowReader::of(
+            Shelf::new(store, true),
+            &self.table,
+            self.position,
+            self.rows.iter().map(part).collect::<Result<_>>()?,
+        )
+    }
 }
 
 impl<'a> RowReader<'a> {
@@ -60,12 +96,57 @@ impl<'a> RowReader<'a> {
         if !part.is_empty() || parts.is_empty() {
             parts.push(part);
         }
+        Self::of(shelf, table, position, parts)
+    }
+
+    /// Divides the rows into `most` at most. `position` is the one that it was made for.
+    pub fn portions(&self, position: Lsn, most: usize) -> Result<Vec<Portion>> {
+        let portion = |parts: &[Vec<(u32, RoaringBitmap)>]| {
+            let (mut table, mut rows) = (Table::new(self.table.header.clone()), Vec::new());
+            for (number, bitmap) in parts.iter().flatten() {
+                let (mut bitmap, mut bytes) = (bitmap.clone(), Vec::new());
+                bitmap.optimize();
+                bitmap.serialize_into(&mut bytes)?;
+                table.files.insert(*number, self.table.file(*number)?.clone());
+                rows.push((*number, bytes));
+            }
+            Ok(Portion { table, position, rows })
+        };
+        self.parts.chunks(self.parts.len().div_ceil(most.max(1))).map(portion).collect()
+    }
+
+    fn of(
+        shelf: Shelf,
+        table: &'a Table,
+        position: Lsn,
+        parts: Vec<Vec<(u32, RoaringBitmap)>>,
+    ) -> Result<Self> {
         let era = table.header.era(table.header.era_at(position))?;
-        Ok(Self { shelf, table, projection: Projection::with_rescued(era, 0..era.columns.len())?, parts })
+        let projection = Projection::with_rescued(era, 0..era.columns.len())?;
+        Ok(Self { shelf, table, projection, columns: era.columns.clone(), parts })
+    }
+
+    /// Reads only the columns at these places, in the table's order.
+    pub fn narrow(&mut self, mut places: Vec<usize>) -> Result<()> {
+        let era = self.projection.era;
+        places.sort_unstable();
+        self.columns = places.iter().map(|&at| era.columns[at].clone()).collect();
+        self.projection = Projection::with_rescued(era, places)?;
+        Ok(())
     }
 
     pub fn columns(&self) -> &[Column] {
-        &self.projection.era.columns
+        &self.columns
+    }
+
+    /// Takes the columns that are not read out of `_rescued`.
+    fn narrowed(&self, texts: &ArrayRef) -> Result<ArrayRef> {
+        if self.columns.len() == self.projection.era.columns.len() || !rescued::any(texts) {
+            return Ok(Arc::clone(texts));
+        }
+        let names: Vec<_> =
+            self.columns.iter().map(|column| (column.name.clone(), column.name.clone())).collect();
+        rescued::rename(texts, &names)
     }
 
     /// One at least. They can be read at the same time.
@@ -83,7 +164,7 @@ impl<'a> RowReader<'a> {
             let file = self.table.file(*number)?;
             if file.rescued > 0 && !found {
                 self.shelf.open(self.table, file)?.read_all(&projection, Some(rows), |batch| {
-                    found |= rescued::any(batch.column(0));
+                    found |= rescued::any(&self.narrowed(batch.column(0))?);
                     Ok(())
                 })?;
             }
@@ -97,7 +178,11 @@ impl<'a> RowReader<'a> {
             self.shelf.open(self.table, self.table.file(*number)?)?.read_all(
                 &self.projection,
                 Some(rows),
-                &mut each,
+                |batch| {
+                    let (schema, mut columns, _) = batch.into_parts();
+                    columns[self.columns.len()] = self.narrowed(&columns[self.columns.len()])?;
+                    each(RecordBatch::try_new(schema, columns)?)
+                },
             )?;
         }
         Ok(())

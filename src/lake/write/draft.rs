@@ -186,7 +186,7 @@ impl Draft {
         let Some((&(_, first), &(_, last))) = pending.stamps.first().zip(pending.stamps.last()) else {
             return Ok(());
         };
-        if pending.incomplete {
+        if !pending.lacking.is_empty() {
             self.doubt = Some("a change came without a value that the lake did not have".into());
             return Ok(());
         }

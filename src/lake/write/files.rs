@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use parquet::file::metadata::ParquetMetaData;
+use serde::{Deserialize, Serialize};
 
 use super::Run;
 use crate::lake::era::change_batch;
@@ -18,7 +19,7 @@ use crate::store::{ObjectWriter, Stored};
 use crate::types::Rows;
 
 /// A durable data file that no table has taken in yet.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct NewFile {
     pub(super) object: Stored,
     pub(super) rows: u32,
@@ -30,6 +31,14 @@ pub struct NewFile {
 }
 
 impl NewFile {
+    /// Makes a base file that a guest has written the run's own.
+    pub fn adopt(&mut self, run: &Run, table_folder: &str) -> Result<()> {
+        let key = run.key(&format!("{table_folder}/base"))?;
+        run.store.bring(&self.object.path, &key)?;
+        self.object.path = key;
+        run.store.open_stored(&self.object, false).map(drop)
+    }
+
     pub fn discard(self, run: &Run) -> Result<()> {
         run.discard(&self.object.path)
     }

@@ -27,7 +27,7 @@ mod writer;
 pub use compact::{Merge, Merged};
 pub use draft::{Depth, Draft};
 pub use files::{BaseFiles, NewFile};
-pub use pending::Shape;
+pub use pending::{Pending, Shape};
 pub(super) use run::RunFile;
 pub use run::{Intake, Run};
 pub use writer::Writer;

@@ -44,20 +44,20 @@ impl Shape {
 }
 
 /// A value that the server left out. It is in the version that the change in row `via` replaces.
-pub(super) struct Unchanged {
+pub struct Unchanged {
     pub row: u32,
     pub column: usize,
     pub via: u32,
 }
 
-pub(super) struct Pending {
+pub struct Pending {
     pub key: Arc<[usize]>,
     pub keyless: bool,
     pub rows: RowsBuilder,
     pub stamps: Vec<(Op, Stamp)>,
     pub unchanged: Vec<Unchanged>,
-    /// A value was left out that no earlier version has.
-    pub incomplete: bool,
+    /// The row and column of each value that was left out, and that no earlier version has.
+    pub lacking: Vec<(u32, usize)>,
 }
 
 impl Pending {
@@ -69,7 +69,7 @@ impl Pending {
             rows,
             stamps: Vec::new(),
             unchanged: Vec::new(),
-            incomplete: false,
+            lacking: Vec::new(),
         }
     }
 
@@ -103,6 +103,13 @@ impl Pending {
         Ok(1)
     }
 
+    /// Adds a `T`.
+    pub fn push_truncation(&mut self, columns: usize, stamp: Stamp) {
+        (0..columns).for_each(|column| self.rows.push_null(column));
+        self.rows.end_row();
+        self.stamps.push((Op::Truncate, stamp));
+    }
+
     #[inline]
     fn row(
         &mut self,
@@ -125,7 +132,7 @@ impl Pending {
                 Cell::Null => self.rows.push_null(column),
                 Cell::Withheld => {
                     self.rows.push_null(column);
-                    self.incomplete = true;
+                    self.lacking.push((self.stamps.len() as u32, column));
                 }
                 Cell::Unchanged => {
                     self.rows.push_null(column);
@@ -133,7 +140,7 @@ impl Pending {
                         Some(via) => {
                             self.unchanged.push(Unchanged { row: self.stamps.len() as u32, column, via })
                         }
-                        None => self.incomplete = true,
+                        None => self.lacking.push((self.stamps.len() as u32, column)),
                     }
                 }
             }

@@ -14,6 +14,8 @@ use crate::store::Store;
 /// No folder of a lake has it in its name.
 const MARK_SLASH: &str = "!";
 
+const YARD_SIGN: &str = "open";
+
 /// How a run takes rows in.
 #[derive(Default)]
 pub struct Intake {
@@ -36,6 +38,8 @@ pub struct Run {
     begun: Mutex<(u64, BTreeSet<u64>)>,
     /// The marks in its folder, which tell the next run that there may be something to sweep.
     marks: Mutex<HashSet<String>>,
+    /// It writes only into the yard of another, which answers for that.
+    is_guest: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,7 +127,25 @@ impl Run {
             id,
             begun: Mutex::default(),
             marks: Mutex::default(),
+            is_guest: false,
         })
+    }
+
+    /// For work that another process has handed out. Its names are its own, however often that work is done.
+    pub fn guest(store: &Store) -> Result<Self> {
+        let run = Self::new(store, 0, Intake::default(), KeyIndex::new("".as_ref(), false))?;
+        Ok(Self { is_guest: true, ..run })
+    }
+
+    /// Makes a folder in which guests can write, and which goes with this run's own.
+    pub fn open_yard(&self) -> Result<String> {
+        let yard = format!("{}/yard", self.id.folder());
+        self.announce(&yard)?;
+        self.store.put(&format!("{yard}/{YARD_SIGN}"), b"").map(|()| yard)
+    }
+
+    pub fn is_yard_open(&self, yard: &str) -> Result<bool> {
+        self.store.exists(&format!("{yard}/{YARD_SIGN}"))
     }
 
     /// Comes before any write to `folder`. A bucket gets a mark for each folder, since listing it all takes long.
@@ -131,7 +153,7 @@ impl Run {
         let mark = if self.store.is_remote() { folder.replace('/', MARK_SLASH) } else { "running".into() };
         let write = || self.write_mark(&mark);
         let mut marks = self.marks.lock();
-        if !marks.contains(&mark) {
+        if !self.is_guest && !marks.contains(&mark) {
             // Only in a bucket can two threads write the same one.
             if self.store.is_remote() { MutexGuard::unlocked(&mut marks, write) } else { write() }?;
             marks.insert(mark);

@@ -46,6 +46,10 @@ impl CopyBoth {
         self.0.send(Deadline::NEVER, |out| frontend::CopyData::new(payload).map(|data| data.write(out)))
     }
 
+    pub fn has_notices(&self) -> bool {
+        !self.0.notices.is_empty()
+    }
+
     pub fn take_notices(&mut self) -> Vec<Notice> {
         self.0.take_notices()
     }

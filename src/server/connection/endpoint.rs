@@ -82,6 +82,12 @@ impl Endpoint {
         Self { target: if undecided { Target::Primary } else { self.target }, ..self.clone() }
     }
 
+    /// Keeps only the host that is shown so, if it has that one.
+    pub(in crate::server) fn narrowed(self, shown: &str) -> Self {
+        let mut each = self.hosts.iter().map(|host| Self { target: Target::Any, ..self.only(host.clone()) });
+        each.find(|one| one.to_string() == shown).unwrap_or(self)
+    }
+
     /// Asks as `pg_isready` does, without a password. A session that is open is not told of a smart shutdown.
     pub fn is_shutting_down(&self, stop: &Stop) -> bool {
         let knock = Self { knocking: true, target: Target::Any, ..self.clone() };

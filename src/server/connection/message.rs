@@ -102,19 +102,26 @@ pub struct Notice {
 pub struct Notices {
     waiting: Vec<Notice>,
     warned: HashSet<String>,
+    /// They are part of a stream, whose reader takes them as it goes.
+    pub keeps_all: bool,
 }
 
 impl Notices {
     pub fn add(&mut self, report: Report) {
         let notice = report.notice;
         let first_warning = notice.severity == "WARNING" && self.warned.insert(notice.sqlstate.clone());
-        if first_warning || self.waiting.len() < NOTICES_KEPT {
+        if self.keeps_all || first_warning || self.waiting.len() < NOTICES_KEPT {
             self.waiting.push(notice);
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
     pub fn take(&mut self) -> Vec<Notice> {
-        std::mem::take(self).waiting
+        self.warned.clear();
+        std::mem::take(&mut self.waiting)
     }
 }
 

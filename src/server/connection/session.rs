@@ -35,7 +35,7 @@ pub struct Connection {
     pub(super) cancel_key: Option<[u8; 8]>,
     endpoint: Endpoint,
     parameters: HashMap<String, String>,
-    notices: Notices,
+    pub(super) notices: Notices,
 }
 
 impl Connection {
@@ -77,6 +77,11 @@ impl Connection {
 
     pub fn set_stop(&mut self, stop: &Stop) {
         self.wire.stop = stop.clone();
+    }
+
+    /// For a caller that takes them at every message.
+    pub fn keep_all_notices(&mut self) {
+        self.notices.keeps_all = true;
     }
 
     pub fn take_notices(&mut self) -> Vec<Notice> {

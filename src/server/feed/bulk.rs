@@ -110,7 +110,7 @@ impl Bulk {
         match when_free(|| connection.execute(&statement)) {
             Err(error) if error.sqlstate() == Some("42501") => stream::confirm(reader, durable)?,
             other => other
-                .context(|| format!("the lake is up to date, but the slot {slot} could not be moved on"))?,
+                .context(|| format!("the changes are stored, but the slot {slot} could not be moved on"))?,
         }
         reader.confirmed = durable;
         Ok(())

@@ -2,12 +2,13 @@
 //!
 //! `bulk` catches up through SQL, `stream` follows through the replication protocol, and `reader` chooses
 //! between them. Both hand over the same frames of pgoutput messages: `assemble` makes a transaction that came
-//! while it was still open look like any other.
+//! while it was still open look like any other, and `wal2json` translates that plugin's output.
 
 mod assemble;
 mod bulk;
 mod reader;
 mod stream;
+mod wal2json;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -5,10 +5,10 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use super::bulk::{Bulk, SMALL_BACKLOG};
-use super::{BLOCK_BYTES, FeedOrders, FeedSettings, Orders, QUEUED_BYTES, Transport};
+use super::{BLOCK_BYTES, FeedOrders, FeedSettings, Orders, QUEUED_BYTES, Transport, wal2json};
 use crate::journal::{Frame, push_record};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, sql};
-use crate::server::{Connection, Notice, pgoutput};
+use crate::server::{Connection, Notice, Plugin, pgoutput};
 
 /// How long a follower keeps to the protocol after SQL has not paid.
 const BULK_PAUSE: Duration = Duration::from_secs(300);
@@ -28,13 +28,17 @@ pub(super) struct Reader {
 
 impl Reader {
     pub fn new(
-        settings: FeedSettings,
+        mut settings: FeedSettings,
         read: Lsn,
         confirmed: Lsn,
         shared: Arc<FeedOrders>,
         frames: Sender<Frame>,
         closing: Stop,
     ) -> Self {
+        if settings.subscription.plugin == Plugin::Wal2json {
+            // What it skips or cannot print shows only in notices, whose place among the changes SQL does not keep.
+            (settings.transport, settings.binary) = (Transport::Replication, false);
+        }
         let bulk_from = (settings.transport == Transport::Auto).then(Instant::now);
         Self { settings, read, confirmed, closing, bulk_from, shared, frames, block: Vec::new() }
     }
@@ -109,11 +113,14 @@ impl Reader {
         *self.shared.orders.lock()
     }
 
-    /// pgoutput's options, as names and values. With `streaming`, large transactions come while they are open.
-    pub fn options(&self, streaming: bool) -> [(&'static str, String); 4] {
+    /// The plugin's options, as names and values. With `streaming`, large transactions come while they are open.
+    pub fn options(&self, streaming: bool) -> Vec<(&'static str, String)> {
+        if self.settings.subscription.plugin == Plugin::Wal2json {
+            return wal2json::OPTIONS.map(|(name, value)| (name, value.to_owned())).into();
+        }
         let names: Vec<_> =
             self.settings.subscription.publications().iter().map(|name| sql::identifier(name)).collect();
-        [
+        vec![
             ("proto_version", "2".into()),
             ("streaming", streaming.to_string()),
             ("publication_names", names.join(",")),

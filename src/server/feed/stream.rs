@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use super::assemble::{Assembler, Sorted, Streamed};
 use super::bulk::{SMALL_BACKLOG, SPARSE};
 use super::reader::{Reader, refuse_skipping, verbatim};
+use super::wal2json::{self, Translator};
 use crate::model::{Context, Cursor, Error, ErrorKind, Lsn, Result, Stop, Time};
 use crate::server::pgoutput::commit_end;
 use crate::server::slot::when_free;
-use crate::server::{CopyBoth, replication_session, session};
+use crate::server::{CopyBoth, Plugin, replication_session, session};
 
 /// Well within any `wal_sender_timeout` that people set. Each status also asks how far the server has read.
 const STATUS_EVERY: Duration = Duration::from_millis(250);
@@ -24,6 +25,7 @@ struct Stream {
     received: Lsn,
     reported: Instant,
     assembler: Assembler,
+    translator: Option<Translator>,
     /// Where the last transaction in the reader's block ends.
     committed: Lsn,
     /// How many messages have come since the stream was last near the server.
@@ -32,18 +34,42 @@ struct Stream {
 
 impl Stream {
     fn start(reader: &Reader, from: Lsn, stop: &Stop) -> Result<Self> {
-        // The replication grammar has no escapes but the doubled quote.
-        let options = reader
-            .options(true)
-            .map(|(name, value)| format!("{name} '{}'", value.replace('\'', "''")))
-            .join(", ");
-        let slot = &reader.settings.subscription.slot;
-        let command = format!("START_REPLICATION SLOT \"{slot}\" LOGICAL {from} ({options})");
-        let copy = when_free(|| {
-            verbatim(replication_session(&reader.settings.endpoint, stop)?)?.copy_both(&command)
-        })?;
+        let (endpoint, subscription) = (&reader.settings.endpoint, &reader.settings.subscription);
+        let is_json = subscription.plugin == Plugin::Wal2json;
+        let open = |more: &[(&str, String)], setup: &str| {
+            // The replication grammar has no escapes but the doubled quote.
+            let option =
+                |(name, value): &(&str, String)| format!("\"{name}\" '{}'", value.replace('\'', "''"));
+            let options = reader.options(true).iter().chain(more).map(option).collect::<Vec<_>>().join(", ");
+            let command =
+                format!("START_REPLICATION SLOT \"{}\" LOGICAL {from} ({options})", subscription.slot);
+            when_free(|| {
+                let mut connection = verbatim(replication_session(endpoint, stop)?)?;
+                if is_json {
+                    connection.execute(setup)?;
+                    connection.keep_all_notices();
+                }
+                connection.copy_both(&command)
+            })
+        };
+        let exact = is_json.then(|| (wal2json::EXACT_NUMBERS, "true".to_owned()));
+        let copy = match open(exact.as_slice(), "") {
+            Err(error) if is_json && error.sqlstate() == Some("22023") => {
+                open(&[], wal2json::TELL_OF_NUMBERS)?
+            }
+            other => other?,
+        };
+        let translator = is_json.then(|| Translator::new(endpoint, stop));
         let assembler = Assembler::new(reader.settings.scratch.clone());
-        Ok(Self { copy, received: from, reported: Instant::now(), assembler, committed: from, belated: 0 })
+        Ok(Self {
+            copy,
+            received: from,
+            reported: Instant::now(),
+            assembler,
+            translator,
+            committed: from,
+            belated: 0,
+        })
     }
 
     /// A `flushed` of zero confirms nothing.
@@ -60,7 +86,15 @@ impl Stream {
     }
 
     fn hand_over(&mut self, reader: &mut Reader) -> Result<()> {
-        refuse_skipping(self.copy.take_notices())?;
+        let mut notices = self.copy.take_notices();
+        if let Some(translator) = &mut self.translator {
+            translator.note(&mut notices);
+            translator.drain(|message| {
+                reader.push(&[message]);
+                commit_end(message).map(|end| self.committed = end.unwrap_or(self.committed))
+            })?;
+        }
+        refuse_skipping(notices)?;
         while !reader.offer()? {
             self.report_if_due(reader)?;
         }
@@ -122,6 +156,10 @@ impl Stream {
                 }
             }
             let Some(payload) = self.copy.receive(STATUS_EVERY)? else {
+                // A long run of changes that wal2json skips comes as notices alone.
+                if self.translator.is_some() && self.copy.has_notices() {
+                    continue;
+                }
                 silent += STATUS_EVERY;
                 if suspect {
                     return Err(Error::new(ErrorKind::Connection, "the stream has gone silent"));
@@ -133,6 +171,17 @@ impl Stream {
             };
             (silent, suspect) = (Duration::ZERO, false);
             match parse(payload).context(|| "the server sent a malformed replication message")? {
+                Payload::Data(message) if self.translator.is_some() => {
+                    let (message, mut notices) = (message.to_vec(), self.copy.take_notices());
+                    let is_full = self
+                        .translator
+                        .as_mut()
+                        .is_some_and(|translator| translator.hold(&mut notices, message));
+                    refuse_skipping(notices)?;
+                    if is_full {
+                        self.hand_over(reader)?;
+                    }
+                }
                 Payload::Data(message) => match self.assembler.sort(message)? {
                     Sorted::Ordinary => {
                         self.belated += 1;

@@ -137,6 +137,13 @@ impl Bucket {
         self.requests.wait(self.ask("write", key, put)).map(drop)
     }
 
+    /// The store copies the bytes by itself.
+    pub fn copy(&self, from: &str, to: &str) -> Result<()> {
+        let new = &self.path(to)?;
+        let copy = |client: Arc<dyn Client>, old| async move { client.copy(&old, new).await };
+        self.requests.wait(self.ask("copy", from, copy))
+    }
+
     /// An object that has these very bytes is ours: an earlier attempt made it, and the reply was lost.
     pub fn put_if_absent(&self, key: &str, bytes: Bytes) -> Result<bool> {
         let (bytes, tried) = (&bytes, &AtomicBool::new(false));

@@ -29,7 +29,7 @@ mod tools;
 pub use azurite::Azurite;
 pub use bank::Bank;
 pub use bucket::Bucket;
-pub use command::{PgArrow, pg_arrow};
+pub use command::{PgArrow, example, pg_arrow, with_package};
 pub use compare::{Rows, assert_delta_rows, assert_file_rows, assert_same_rows, differences};
 pub use db::Db;
 pub use disk::Disk;

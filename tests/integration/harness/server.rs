@@ -86,6 +86,13 @@ impl ServerBuilder {
         self
     }
 
+    /// The same for wal2json, and the module `wal2json`.
+    pub fn wal2json(mut self) -> Self {
+        let (installation, libraries) = Installation::for_wal2json();
+        self.installation = Some(installation);
+        self.setting("dynamic_library_path", &format!("$libdir:{}", libraries.display()))
+    }
+
     /// Runs initdb. Other servers are copies of one cluster, and so share its system identifier.
     pub fn own_identity(mut self) -> Self {
         self.own_identity = true;

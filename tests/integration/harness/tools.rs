@@ -102,6 +102,13 @@ impl Installation {
         Self { tools: folder(), version }
     }
 
+    /// The version that there is a wal2json for, and the folder that has it.
+    pub fn for_wal2json() -> (Self, PathBuf) {
+        let found = fs::read_dir(folder().join("wal2json")).ok().and_then(|mut found| found.next());
+        let found = found.unwrap_or_else(|| panic!("no wal2json: {INSTALL}")).unwrap();
+        (Self::plain(found.file_name().to_str().unwrap().parse().unwrap()), found.path().join("lib"))
+    }
+
     pub fn with_postgis() -> Self {
         let tools = folder().join("postgis");
         let version = versions_in(&tools).pop();

@@ -4,12 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 
-use arrow_array::{ArrayRef, RecordBatch, new_null_array};
+use arrow_array::{ArrayRef, new_null_array};
 
 use super::Output;
+use super::outlet::Decoded;
+use crate::jobs::deltas::is_window_full;
 use crate::lake::{change_batch, widens, with_before};
 use crate::model::{Error, Lsn, Op, Result, Stamp, Stop, TableName};
-use crate::output::BATCH_ROWS;
+use crate::output::{BATCH_ROWS, batch_bytes};
 use crate::physical::{Alteration, Consumer, DiskTable, Row, Tables, View};
 use crate::server::Attribute;
 use crate::types::{Rows, RowsBuilder, rescued};
@@ -28,13 +30,16 @@ pub(super) struct Batches<'a> {
     altered: Vec<bool>,
     /// The names that tables have had so far.
     known: HashSet<TableName>,
-    sender: SyncSender<Option<(usize, RecordBatch)>>,
+    sender: SyncSender<Decoded>,
     with_before: bool,
     /// The changes start with all rows, at this position.
     base: Option<Lsn>,
     stop: &'a Stop,
     /// The outputs are only those of the start, and anything else is refused.
     pub is_assumed: bool,
+    pub ends_windows: bool,
+    /// The rows since the last boundary, and the bytes of those that have been sent.
+    window: (usize, usize),
 }
 
 struct Pending {
@@ -55,7 +60,7 @@ impl Pending {
 impl<'a> Batches<'a> {
     pub fn new(
         outputs: &'a [Output],
-        sender: SyncSender<Option<(usize, RecordBatch)>>,
+        sender: SyncSender<Decoded>,
         with_before: bool,
         base: Option<Lsn>,
         stop: &'a Stop,
@@ -75,14 +80,20 @@ impl<'a> Batches<'a> {
             base,
             stop,
             is_assumed: false,
+            ends_windows: false,
+            window: (0, 0),
         }
     }
 
-    /// Says of each output whether its table has had other columns.
-    pub fn finish(mut self) -> Result<Vec<bool>> {
+    pub fn finish(mut self) -> Result<()> {
         (0..self.outputs.len()).try_for_each(|at| self.flush(at))?;
-        self.sender.send(None).map_err(|_| Error::interrupted())?;
-        Ok(self.altered)
+        self.sender.send(Decoded::End(self.altered)).map_err(|_| Error::interrupted())
+    }
+
+    fn end_window(&mut self, position: Lsn) -> Result<()> {
+        (0..self.outputs.len()).try_for_each(|at| self.flush(at))?;
+        self.window = (0, 0);
+        self.sender.send(Decoded::Boundary(position)).map_err(|_| Error::interrupted())
     }
 
     #[inline]
@@ -130,6 +141,7 @@ impl<'a> Batches<'a> {
         }
         pending.rows.end_row();
         pending.stamps.push(stamp);
+        self.window.0 += 1;
         if let Some((rows, present)) = &mut pending.before {
             present.push(row.map_or(Ok(false), |row| row.push_before(rows))?);
             if present.last() == Some(&false) {
@@ -158,7 +170,7 @@ impl<'a> Batches<'a> {
     }
 
     fn send(
-        &self,
+        &mut self,
         at: usize,
         table: &DiskTable,
         rows: Rows,
@@ -181,7 +193,8 @@ impl<'a> Batches<'a> {
             };
             batch = with_before(&batch, old, &texts, present.into())?;
         }
-        self.sender.send(Some((at, batch))).map_err(|_| Error::interrupted())
+        self.window.1 += batch_bytes(&batch);
+        self.sender.send(Decoded::Rows(at, batch)).map_err(|_| Error::interrupted())
     }
 
     fn load(&mut self, table: &Arc<DiskTable>, position: Lsn, view: &View<'_>) -> Result<()> {
@@ -242,7 +255,7 @@ impl Consumer for Batches<'_> {
             self.meet(table);
             self.base.into_iter().try_for_each(|position| self.load(table, position, view))?;
         }
-        Ok(())
+        self.base.filter(|_| self.ends_windows).map_or(Ok(()), |position| self.end_window(position))
     }
 
     fn survey(&mut self, tables: &Tables) -> Result<()> {
@@ -294,7 +307,8 @@ impl Consumer for Batches<'_> {
         self.push(row.table, (row.op, row.stamp), Some(&mut row))
     }
 
-    fn commit(&mut self, _: Stamp, _: u64) -> Result<()> {
-        Ok(())
+    fn commit(&mut self, stamp: Stamp, _: u64) -> Result<()> {
+        let is_full = is_window_full(self.window.0, self.window.1 + self.pending_bytes);
+        if self.ends_windows && is_full { self.end_window(stamp.lsn) } else { Ok(()) }
     }
 }

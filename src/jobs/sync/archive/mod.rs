@@ -136,11 +136,12 @@ impl Run<'_> {
 
     fn wish(&self, remembered: Option<&Origin>, after_gap: bool) -> Result<(Subscription, Wish)> {
         let blank = || {
-            let (publication, selection, keyless, columns, excluded) = Default::default();
+            let (publication, plugin, selection, keyless, columns, excluded) = Default::default();
             Ok::<_, Error>(Subscription {
                 slot: "none".parse()?,
                 search_path: Wish::search_path(),
                 publication,
+                plugin,
                 selection,
                 keyless,
                 columns,

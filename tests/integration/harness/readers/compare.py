@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 from mapping import Mapping, Unheld, WrongType, is_list, is_text
 
-OUR_COLUMNS = {"_op", "_lsn", "_seq", "_xid", "_commit_time", "_rescued"}
+OUR_COLUMNS = {"_op", "_lsn", "_seq", "_xid", "_commit_time", "_rescued", "_unchanged"}
 ROWS_SHOWN = 8
 
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use crate::model::{Error, ErrorKind, Lsn, Result, Stop, TableName};
+use crate::model::{Error, ErrorKind, Result, Stop, TableName};
 use crate::server::publication::{alter_statement, run_briefly};
 use crate::server::{self, Candidate, Connection, Subscription, Survey};
 
@@ -109,12 +109,12 @@ fn reconcile(connection: &mut Connection, steps: Vec<(String, String)>) -> Resul
 }
 
 /// Surveys and reconciles until they agree, or the server refuses. The survey that is returned is the latest.
-/// `alone` gains, for each table that is about to be published, a position at which it was nobody's partition.
+/// `before_change` is shown each survey that is about to be acted on.
 pub fn settled_survey(
     connection: &mut Connection,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
-    alone: &mut HashMap<u32, Lsn>,
+    mut before_change: impl FnMut(&mut Connection, &Survey) -> Result<()>,
 ) -> Result<(Survey, Vec<Error>)> {
     let survey = |connection: &mut Connection| {
         // Some of the catalog's functions see past the snapshot, and trip over what has just been dropped.
@@ -127,11 +127,7 @@ pub fn settled_survey(
         intact(&found, subscription)?;
         let steps = steps(connection, &found, subscription, &held);
         if !steps.is_empty() {
-            let now = server::now(connection)?.0.lsn;
-            let sources = found.candidates.iter().map(|candidate| &candidate.source);
-            let unpublished = sources
-                .filter(|source| source.leaves.get(&source.oid).is_some_and(|own| own.membership.is_empty()));
-            alone.extend(unpublished.map(|source| (source.oid, now)));
+            before_change(connection, &found)?;
         }
         let Reconciled { changed, failures } = reconcile(connection, steps)?;
         if !changed {
@@ -145,7 +141,7 @@ pub fn settled_survey(
 pub fn patiently(connection: &mut Connection, subscription: &Subscription, stop: &Stop) -> Result<()> {
     let started = Instant::now();
     loop {
-        match settled_survey(connection, subscription, |_| false, &mut HashMap::new())?.1.pop() {
+        match settled_survey(connection, subscription, |_| false, |_, _| Ok(()))?.1.pop() {
             None => return Ok(()),
             Some(error) if error.sqlstate() != Some("55P03") || started.elapsed() > PATIENCE => {
                 return Err(error);

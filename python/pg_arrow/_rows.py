@@ -1,0 +1,112 @@
+"""Reads a table at a point."""
+
+import os
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+
+from . import _native
+from ._batch import Batch
+from ._errors import UsageError
+from ._requests import (
+    Names,
+    Point,
+    ReadRequest,
+    Source,
+    StrPath,
+    as_name,
+    as_names,
+    as_point,
+    as_rules,
+    as_source,
+)
+from ._waiting import Meter
+
+
+def read(
+    source: Source | StrPath,
+    table: str,
+    at: Point | None = None,
+    columns: Names | None = None,
+    *,
+    cast: Names | Mapping[str, str] | None = None,
+    rescued: bool | None = None,
+    jobs: int | None = None,
+    progress: bool | None = None,
+) -> "Rows":
+    """A table's rows, from a server, a lake, an archive or a backup. They are read when they are asked for.
+
+    Args:
+        source: `postgres://…`, a folder, a bucket's URL, or a `Source`.
+        table: Spelled as in SQL: `orders`, `sales.orders`, `"Orders"`. From a server, a view will do.
+        at: An LSN, `xid:735`, `before-xid:735`, a time or `2h ago`. A server has only its present rows.
+        columns: Only the columns of exactly these names, in this order.
+        cast: Other Arrow types, as in `{"orders.total": "float64", "numeric": "decimal(38,9)"}`.
+        rescued: Whether the rows end with `_rescued`, which keeps the text of any value that its column's
+            type cannot hold. Without it, such a value is an error. By default they have it if they need it,
+            which from a server or its files is judged by the first 8 MB.
+        jobs: How many connections or threads read at once. With 1 the rows come in their stored order.
+        progress: Whether to show it. By default, in a notebook.
+    """
+    if jobs is not None and jobs not in range(1, 257):
+        raise UsageError(f"jobs is {jobs!r}, and must be from 1 to 256")
+    table = as_name(table, "the table")
+    names = None if columns is None else as_names(columns, "columns")
+    return Rows(
+        ReadRequest(as_source(source), table, as_point(at), names, as_rules(cast), rescued, jobs), progress
+    )
+
+
+class Rows:
+    """A lazy stream of a table's rows. Iterate over it, or pass it to pyarrow, Polars, DuckDB or pandas.
+
+    pandas takes it through `DataFrame.from_arrow`. Each pass reads the table again: a running server's as
+    it is then, and any other as of when this was made.
+    """
+
+    __module__ = "pg_arrow"
+
+    def __init__(self, request: ReadRequest, progress: bool | None) -> None:
+        self._progress = progress
+        location = request.source.location
+        is_live = _native.is_server(location) or os.path.exists(os.path.join(location, "postmaster.pid"))
+        meter = Meter(progress)
+        with closing(meter):
+            first = meter.wait(_native.read(replace(request, jobs=1) if is_live else request, meter.watch))
+            # A snapshot that nobody reads must not hold a server's tables.
+            if is_live:
+                meter.wait(first.close())
+        self._spare = [] if is_live else [(first, meter)]
+        self.table: str = first.table
+        self.schema: _native.Schema = first.schema
+        self.lsn: str = first.lsn
+        """The position that the rows are at. From a server it is an upper bound, that of the last pass."""
+        self._request = replace(request, at=request.at if is_live else first.lsn, rescued=first.has_rescued)
+
+    def _batches(self) -> Generator[_native.Batch, None, None]:
+        reader, meter = self._spare.pop() if self._spare else (None, Meter(self._progress))
+        with closing(meter):
+            reader = reader or meter.wait(_native.read(self._request, meter.watch))
+            self.lsn = reader.lsn
+            yield from drain(reader, meter)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (Batch(batch) for batch in self._batches())
+
+    def __arrow_c_schema__(self) -> object:
+        return self.schema.__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: object | None = None) -> object:
+        return _native.stream(self.schema, self._batches())
+
+    def __repr__(self) -> str:
+        return f"<pg_arrow.Rows of {self.table}: {', '.join(self.schema.names)}>"
+
+
+def drain(reader: _native.RowReader, meter: Meter) -> Generator[_native.Batch, None, None]:
+    try:
+        while (batch := meter.wait(reader.next())) is not None:
+            yield batch
+    finally:
+        meter.watch.stop()
+        meter.wait(reader.close())

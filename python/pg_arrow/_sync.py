@@ -1,0 +1,118 @@
+"""Keeps a lake."""
+
+import json
+import os
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from typing import TYPE_CHECKING
+
+from . import _native
+from ._errors import Error, UsageError
+from ._requests import Names, Source, StrPath, SyncRequest, absolute, as_names, as_rules, as_source
+from ._waiting import Meter, finish
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+SPARK_JOBS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class SyncReport:
+    """What a sync has done."""
+
+    base_lsn: str | None
+    """Where the lake stood before; None for a new one."""
+    position: str
+    """Where it stands now."""
+    tables: int
+    """The tables that are current."""
+    left_out: list[str]
+    """The selected tables that cannot be synced. A warning has said why."""
+    commits: int
+    transactions: int
+    changes: int
+    rows_copied: int
+    rescued_values: int
+
+
+def sync(
+    source: Source | StrPath,
+    lake: StrPath,
+    tables: Names | None = None,
+    *,
+    exclude: Names | None = None,
+    follow: bool = False,
+    spark: "SparkSession | None" = None,
+    progress: bool | None = None,
+    **options: object,
+) -> SyncReport:
+    """Copies a database into a lake, or adds to that lake what has changed since its last sync.
+
+    Args:
+        source: A server or an archive.
+        lake: A folder or a bucket's URL.
+        tables: A pattern as in pg_dump, or several. By default all, or those that the lake remembers.
+        exclude: Patterns of tables to leave out.
+        follow: Keep applying changes until Ctrl-C, which commits what has come and is then raised.
+        spark: A `SparkSession`, whose executors then copy the tables. `jobs` of them read at once, by default
+            8. They need this package, their own way to the server, and the lake at the same path or URL.
+        progress: Whether to show it. By default, in a notebook.
+        options: Any other of `pg_arrow sync`, such as `keep="30d"`, `strict=True` or
+            `partition_by={"orders": "day(created_at)"}`.
+    """
+    given = [
+        ("table", as_names(tables, "tables")),
+        ("exclude_table", exclude),
+        ("follow", follow),
+        *options.items(),
+    ]
+    if spark is not None and not hasattr(spark, "sparkContext"):
+        raise UsageError("spark must be a classic SparkSession\n  Spark Connect cannot run these tasks.")
+    request = SyncRequest(as_source(source), lake, [pair for option in given for pair in _arguments(*option)])
+    with closing(Meter(progress)) as meter:
+        if spark is None:
+            report = _run(_native.sync(request, meter.watch), meter, None)
+        else:
+            jobs = options.get("jobs")
+            crew = _native.Crew(jobs if isinstance(jobs, int) and jobs > 0 else SPARK_JOBS)
+            report = _run(crew.sync(request, meter.watch), meter, partial(_hand_out, crew, spark, request))
+    return SyncReport(**json.loads(report))
+
+
+def _hand_out(crew: _native.Crew, spark: "SparkSession", request: SyncRequest) -> None:
+    """Has Spark run the assignments that wait. Of all attempts at each, it gives the result of just one."""
+    if (assignments := crew.take_round()) is not None:
+        work = partial(_carry_out, request.source, absolute(request.lake))
+        crew.report(spark.sparkContext.parallelize(assignments, len(assignments)).map(work).collect())
+
+
+def _carry_out(source: Source, lake: str, assignment: str) -> str:
+    return finish(partial(_native.carry_out, assignment, source, lake))
+
+
+def _run(task: _native.Task[str], meter: Meter, meanwhile: Callable[[], None] | None) -> str:
+    try:
+        return meter.wait(task, keep=True, meanwhile=meanwhile)
+    except BaseException:
+        # The slot is to be free, and a first run's leftovers gone, when the caller goes on.
+        meter.watch.stop()
+        if not task.is_done:
+            with suppress(Error):
+                meter.wait(task)
+        raise
+
+
+def _arguments(name: str, value: object) -> list[tuple[str, str | None]]:
+    if value is None or isinstance(value, bool):
+        return [(name, None)] if value else []
+    if isinstance(value, timedelta):
+        return [(name, f"{value // timedelta(milliseconds=1)}ms")]
+    if isinstance(value, Mapping):
+        return [(name, rule) for rule in as_rules(value)]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [pair for item in value for pair in _arguments(name, item)]
+    return [(name, str(os.fspath(value) if isinstance(value, os.PathLike) else value))]

@@ -1,0 +1,269 @@
+//! Streams changes from any source.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::source::Opened;
+use super::worker::{self, Worker};
+use super::{Deltas, Error, Point, Result, Source, parsed, strings};
+use crate::jobs::physical::changes_of_files;
+use crate::jobs::slot::{Receipts, SlotRequest, stream_slot};
+use crate::jobs::{self, ChangesRequest, Control, DeltaSender, SubscriptionChoices};
+use crate::model::{self, Lsn, Selection};
+use crate::server::{Endpoint, Transport};
+use crate::types::{ColumnRules, Styling};
+
+/// Prepares to stream changes: of a lake, of an archive or a backup, or with [`Changes::slot`], of a server.
+///
+/// ```no_run
+/// # use futures_util::TryStreamExt;
+/// # async fn example() -> pg_arrow::Result<()> {
+/// let mut deltas = pg_arrow::changes("postgres://localhost/shop").slot("feed").follow(true).start().await?;
+/// while let Some(delta) = deltas.try_next().await? {
+///     println!("{}: {} changes", delta.table(), delta.batch().num_rows());
+///     if !delta.continues() {
+///         deltas.acknowledge(delta.target_lsn()).await?;
+///     }
+/// }
+/// # Ok(()) }
+/// ```
+pub fn changes(source: impl Into<Source>) -> Changes {
+    let (tables, excluded, casts, keyless, from, to, follow, before, slot, publication, plugin, as_of) =
+        Default::default();
+    let (source, control) = (source.into(), worker::control());
+    Changes {
+        source,
+        tables,
+        excluded,
+        excluded_columns: Vec::new(),
+        casts,
+        keyless,
+        from,
+        to,
+        follow,
+        before,
+        slot,
+        publication,
+        plugin,
+        as_of,
+        control,
+    }
+}
+
+/// What [`changes`] is to do.
+#[derive(Clone)]
+#[must_use = "nothing is read before `start`"]
+pub struct Changes {
+    source: Source,
+    tables: Vec<String>,
+    excluded: Vec<String>,
+    excluded_columns: Vec<String>,
+    casts: Vec<String>,
+    keyless: Vec<String>,
+    from: Option<Point>,
+    to: Option<Point>,
+    follow: bool,
+    before: bool,
+    slot: Option<String>,
+    publication: Option<String>,
+    plugin: Option<String>,
+    pub(crate) as_of: Option<Lsn>,
+    pub(crate) control: Control,
+}
+
+impl Changes {
+    /// Takes the tables that match these patterns, as in pg_dump, instead of all.
+    pub fn tables(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.tables.extend(strings(patterns));
+        self
+    }
+
+    /// Leaves out the tables that match these patterns.
+    pub fn exclude_tables(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.excluded.extend(strings(patterns));
+        self
+    }
+
+    /// Starts after this point, such as the last [`target_lsn`](super::Delta::target_lsn) that was dealt with.
+    ///
+    /// By default the changes start with the rows at the start of the history, and those of a slot where it stands.
+    pub fn from(mut self, point: impl Into<Point>) -> Self {
+        self.from = Some(point.into());
+        self
+    }
+
+    /// Ends with this point, instead of with what the source has now.
+    pub fn to(mut self, point: impl Into<Point>) -> Self {
+        self.to = Some(point.into());
+        self
+    }
+
+    /// Goes on with changes as they happen, from a lake or a slot. A lost connection is made again.
+    pub fn follow(mut self, follow: bool) -> Self {
+        self.follow = follow;
+        self
+    }
+
+    /// Adds `_before`: the row as it was before each update and delete. A slot does not have it.
+    pub fn before(mut self, before: bool) -> Self {
+        self.before = before;
+        self
+    }
+
+    /// Leaves out the columns that match, as in `users.password_hash`.
+    pub fn exclude_columns(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.excluded_columns.extend(strings(patterns));
+        self
+    }
+
+    /// As [`Read::cast`](super::Read::cast).
+    pub fn cast(mut self, rule: impl Into<String>) -> Self {
+        self.casts.push(rule.into());
+        self
+    }
+
+    /// Reads this slot of a server, which is created if need be, and has the changes from then on.
+    ///
+    /// It holds WAL on the server until they are [acknowledged](Deltas::acknowledge), or until
+    /// `pg_arrow detach SOURCE --slot NAME`.
+    pub fn slot(mut self, name: impl Into<String>) -> Self {
+        self.slot = Some(name.into());
+        self
+    }
+
+    /// Reads the slot through this existing publication, which is never altered, instead of one of its own.
+    pub fn publication(mut self, name: impl Into<String>) -> Self {
+        self.publication = Some(name.into());
+        self
+    }
+
+    /// What decodes a new slot: `pgoutput`, the default, or `wal2json`. The batches are the same.
+    pub fn plugin(mut self, name: impl Into<String>) -> Self {
+        self.plugin = Some(name.into());
+        self
+    }
+
+    /// What a slot does about tables with no replica identity: `skip`, `full` or `append`, alone or after `TABLE=`.
+    pub fn keyless(mut self, rule: impl Into<String>) -> Self {
+        self.keyless.push(rule.into());
+        self
+    }
+
+    /// Begins to read, and is ready once the tables are known.
+    pub async fn start(self) -> Result<Deltas> {
+        self.wish().map_err(Error)?.start(self.source, &self.control).await
+    }
+
+    fn wish(&self) -> model::Result<DeltaWish> {
+        let selection = Selection { include: parsed(&self.tables)?, exclude: parsed(&self.excluded)? };
+        let rules = ColumnRules { exclude: parsed(&self.excluded_columns)?, casts: parsed(&self.casts)? };
+        let ([from, to], styling) =
+            ([self.from, self.to].map(|point| Some(point?.0)), Styling { rules, ..Styling::default() });
+        Ok(DeltaWish {
+            request: ChangesRequest { selection, from, to, styling, before: self.before, net: false },
+            choices: SubscriptionChoices {
+                slot: parsed(self.slot.as_slice())?.pop(),
+                publication: self.publication.clone(),
+                plugin: parsed(self.plugin.as_slice())?.pop(),
+                keyless: parsed(&self.keyless)?,
+                ..SubscriptionChoices::default()
+            },
+            follow: self.follow,
+            transport: Transport::Auto,
+            as_of: self.as_of,
+            must_exist: false,
+            receipts: Receipts::default().into(),
+        })
+    }
+}
+
+pub(crate) struct DeltaWish {
+    pub request: ChangesRequest,
+    /// For a slot, apart from the selection.
+    pub choices: SubscriptionChoices,
+    pub follow: bool,
+    pub transport: Transport,
+    /// Where a lake's tables have the columns that are wanted.
+    pub as_of: Option<Lsn>,
+    /// The slot is not to be created.
+    pub must_exist: bool,
+    pub receipts: Arc<Receipts>,
+}
+
+impl DeltaWish {
+    pub async fn start(self, source: Source, control: &Control) -> Result<Deltas> {
+        let receipts = self.choices.slot.is_some().then(|| Arc::clone(&self.receipts));
+        let worker = Worker::start(control, move |control, send| self.run(&source, control, send));
+        Deltas::start(worker.map_err(Error)?, receipts).await
+    }
+
+    fn run(self, source: &Source, control: &Control, send: DeltaSender<'_>) -> model::Result<()> {
+        let (request, stop) = (&self.request, &control.stop);
+        match source.open(stop)? {
+            Opened::Server(endpoint) => {
+                stream_slot(&self.slot_request(*endpoint)?, &self.receipts, control, send)
+            }
+            _ if self.choices.slot.is_some() || self.choices.publication.is_some() => {
+                Err(model::Error::usage(format!(
+                    "a slot is on a server, and {} is none",
+                    source.location.display()
+                ))
+                .hint("Leave the slot out."))
+            }
+            Opened::Files(_) if self.follow => {
+                Err(model::Error::usage("only a lake or a slot can be followed")
+                    .hint("Keep a lake with `pg_arrow sync ARCHIVE LAKE`, and read the changes from that."))
+            }
+            Opened::Files(files) => changes_of_files(files, &source.files, request, &send, control),
+            Opened::Lake(lake) if self.follow => {
+                jobs::follow_lake(*lake, source.state_dir.as_deref(), request, control, send)
+            }
+            Opened::Lake(lake) => {
+                let lake = source.reaching(*lake, [request.from, request.to], &request.selection, stop)?;
+                jobs::stream_lake(&lake, request, self.as_of, control, send)
+            }
+        }
+    }
+
+    fn slot_request(&self, endpoint: Endpoint) -> model::Result<SlotRequest> {
+        let Self { request, follow, transport, .. } = self;
+        let lake = "Or keep a lake with `pg_arrow sync SOURCE LAKE`, and read the changes from that.";
+        if self.choices.slot.is_none() {
+            return Err(model::Error::usage("a server keeps changes only in a slot")
+                .hint("Name one with --slot; it is created if need be.")
+                .hint(lake));
+        } else if request.before || request.net {
+            let option = if request.before { "--before" } else { "--net" };
+            return Err(model::Error::usage(format!(
+                "{option} needs the earlier rows, which a slot does not have"
+            ))
+            .hint("Leave it out.")
+            .hint(lake));
+        }
+        let position = |point: model::Point| match point {
+            model::Point::Lsn(lsn) => Ok(lsn),
+            _ => Err(model::Error::usage(format!("a slot knows only positions, and {point} is none"))
+                .hint("Give an LSN.")
+                .hint(lake)),
+        };
+        Ok(SlotRequest {
+            endpoint,
+            choices: SubscriptionChoices { selection: request.selection.clone(), ..self.choices.clone() },
+            styling: request.styling.clone(),
+            from: request.from.map(position).transpose()?,
+            to: request.to.map(position).transpose()?,
+            follow: *follow,
+            must_exist: self.must_exist,
+            transport: *transport,
+        })
+    }
+}
+
+impl fmt::Debug for Changes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Changes")
+            .field("source", &self.source)
+            .field("tables", &self.tables)
+            .finish_non_exhaustive()
+    }
+}

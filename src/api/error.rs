@@ -1,0 +1,50 @@
+//! The error that callers see.
+
+use std::fmt;
+
+use crate::model::{self, ErrorKind, ParseLsnError};
+
+/// The result of anything in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What failed, why, and the way out. Printing it gives all three.
+#[derive(Clone)]
+pub struct Error(pub(crate) model::Error);
+
+impl Error {
+    /// What can be done about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind()
+    }
+
+    /// What failed and why, without the way out. Its wording may change.
+    pub fn message(&self) -> &str {
+        self.0.message()
+    }
+
+    /// PostgreSQL's code, if it was the server that refused.
+    pub fn sqlstate(&self) -> Option<&str> {
+        self.0.sqlstate()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// This is what a `main` that fails prints.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.kind(), self.0)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<ParseLsnError> for Error {
+    fn from(error: ParseLsnError) -> Self {
+        Self(model::Error::usage(error))
+    }
+}

@@ -1,0 +1,40 @@
+//! The library's public face, of which the command line and the Python package are users.
+//!
+//! A `source` gives `rows`, or `changes` as `deltas`, or feeds a `sync`. Each runs on a `worker` thread, so that any executor can
+//! await it. `options`, `values` and `news` are shared with the command line.
+
+mod changes;
+mod deltas;
+mod error;
+pub(crate) mod news;
+pub(crate) mod options;
+mod point;
+mod rows;
+pub(crate) mod source;
+mod sync;
+pub(crate) mod values;
+pub(crate) mod worker;
+
+pub(crate) use changes::DeltaWish;
+pub use changes::{Changes, changes};
+pub use deltas::{Delta, Deltas};
+pub use error::{Error, Result};
+pub use point::Point;
+pub use rows::{Read, Rows, read};
+pub use source::Source;
+pub(crate) use sync::run_sync;
+pub use sync::{SyncJob, sync};
+
+/// Parses each of some texts that a builder has kept.
+fn parsed<T: std::str::FromStr<Err = crate::model::Error>>(texts: &[String]) -> crate::model::Result<Vec<T>> {
+    texts
+        .iter()
+        .map(|text| {
+            text.parse().map_err(|error: crate::model::Error| error.context(format!("cannot use {text}")))
+        })
+        .collect()
+}
+
+fn strings(texts: impl IntoIterator<Item = impl Into<String>>) -> impl Iterator<Item = String> {
+    texts.into_iter().map(Into::into)
+}

@@ -1,0 +1,171 @@
+//! Tells which kind of source a text names, and reads rows from any of them.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use crate::jobs::physical::{self, FileChoices};
+use crate::jobs::{self, Control, Outlet, ServerExport};
+use crate::lake::Lake;
+use crate::model::{Error, Point, Result, Selection, Stop};
+use crate::server::{Endpoint, redact};
+use crate::store::Store;
+use crate::types::Styling;
+
+/// Where rows and changes come from: a server, a lake, or PostgreSQL's own files.
+///
+/// It is made from a string or a path. `postgres://…` and `host=… dbname=…` name a server, as psql takes them.
+/// Anything else is a folder or a bucket's URL, whose content says whether it is a lake, an archive, a base backup or
+/// a data directory.
+#[derive(Clone)]
+pub struct Source {
+    pub(crate) location: PathBuf,
+    pub(crate) password_command: Option<String>,
+    pub(crate) files: FileChoices,
+    pub(crate) state_dir: Option<PathBuf>,
+}
+
+impl Source {
+    /// For a server: a shell command that prints the password. It runs for each connection.
+    pub fn password_command(mut self, command: impl Into<String>) -> Self {
+        self.password_command = Some(command.into());
+        self
+    }
+
+    /// For PostgreSQL's files: the database to read, unless it is the only one besides `postgres`.
+    pub fn database(mut self, name: impl Into<String>) -> Self {
+        self.files.database = Some(name.into());
+        self
+    }
+
+    /// For a base backup: the folder with the WAL that follows it.
+    pub fn wal(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.files.wal = Some(folder.into());
+        self
+    }
+
+    /// For an archive: the generation in which to look for points, instead of the newest that has them.
+    pub fn generation(mut self, number: u32) -> Self {
+        self.files.generation = Some(number);
+        self
+    }
+
+    /// For a lake: the folder of its journal, if that is not where the lake remembers it.
+    pub fn state_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.state_dir = Some(folder.into());
+        self
+    }
+
+    /// `None` if it is no server.
+    pub(crate) fn endpoint(&self) -> Result<Option<Endpoint>> {
+        let Some(text) = self.location.to_str().filter(|text| Endpoint::recognizes(text)) else {
+            return Ok(None);
+        };
+        self.files.refuse("a server")?;
+        Endpoint::parse(text, self.password_command.as_deref()).map(Some)
+    }
+
+    pub(crate) fn open(&self, stop: &Stop) -> Result<Opened> {
+        if let Some(endpoint) = self.endpoint()? {
+            return Ok(Opened::Server(endpoint.into()));
+        }
+        let path = &self.location;
+        if let Some(files) = physical::Source::find(path, || store(path, stop), &self.files, stop)? {
+            return Ok(Opened::Files(files));
+        }
+        let lake = Lake::open_pinned(&store(path, stop)?)?;
+        self.files.refuse("a lake").map(|()| Opened::Lake(lake.into()))
+    }
+
+    /// The lake with what only its journal has, if one of the points is not in its log.
+    pub(crate) fn reaching(
+        &self,
+        lake: Lake,
+        points: [Option<Point>; 2],
+        selection: &Selection,
+        stop: &Stop,
+    ) -> Result<Lake> {
+        match points.into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
+            true => jobs::with_journal(lake, self.state_dir.as_deref(), selection, stop),
+            false => Ok(lake),
+        }
+    }
+
+    pub(crate) fn export<O: Outlet>(
+        &self,
+        wish: RowWish,
+        outlet: &O,
+        control: &Control,
+    ) -> Result<O::Outcome> {
+        let RowWish { selection, at, styling, query, row_security } = wish;
+        if query.is_some() && self.endpoint()?.is_none() {
+            return Err(Error::usage("--query needs a server").hint(
+                "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
+            ));
+        }
+        match self.open(&control.stop)? {
+            Opened::Server(_) if at.is_some() => Err(only_the_present()),
+            Opened::Server(endpoint) => {
+                let request = ServerExport { endpoint: *endpoint, selection, query, styling, row_security };
+                jobs::export_server(&request, outlet, control)
+            }
+            Opened::Files(files) => {
+                jobs::export_files((files, &self.files), &selection, at, &styling, outlet, control)
+            }
+            Opened::Lake(lake) => {
+                let lake = match at {
+                    None => jobs::with_journal(*lake, self.state_dir.as_deref(), &selection, &control.stop)?,
+                    Some(_) => self.reaching(*lake, [at, None], &selection, &control.stop)?,
+                };
+                outlet.take_lake(&lake, (&selection, at, &styling), control)
+            }
+        }
+    }
+}
+
+pub(crate) fn only_the_present() -> Error {
+    Error::usage("--at needs a lake, an archive or a backup: a server has only its present rows")
+        .hint("Keep a lake with `pg_arrow sync SOURCE LAKE`, then run: pg_arrow export LAKE OUT --at POINT")
+}
+
+pub(crate) enum Opened {
+    Server(Box<Endpoint>),
+    Lake(Box<Lake>),
+    Files(physical::Source),
+}
+
+#[derive(Default)]
+pub(crate) struct RowWish {
+    pub selection: Selection,
+    pub at: Option<Point>,
+    pub styling: Styling,
+    pub query: Option<String>,
+    pub row_security: bool,
+}
+
+impl<T: Into<PathBuf>> From<T> for Source {
+    fn from(location: T) -> Self {
+        Self {
+            location: location.into(),
+            password_command: None,
+            files: FileChoices::default(),
+            state_dir: None,
+        }
+    }
+}
+
+/// A password is not shown.
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Source").field(&redact(&self.location.to_string_lossy())).finish()
+    }
+}
+
+/// A connection string in a lake's place would end up, password and all, in a message or a folder's name.
+pub(crate) fn store(lake: &Path, stop: &Stop) -> Result<Store> {
+    let text = lake.to_string_lossy();
+    match Endpoint::recognizes(&text) || redact(&text) != text {
+        true => Err(Error::usage(format!("a lake is wanted where {} stands", redact(&text)))
+            .hint("A lake is the folder that `pg_arrow sync SOURCE LAKE` writes; a server is postgres://… or 'host=… dbname=…'.")),
+        false => Store::at(lake, stop),
+    }
+}

@@ -1,0 +1,175 @@
+//! Writes deltas as output that is published at once. A table gets another file whenever its columns change.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow_array::{Array, RecordBatch};
+
+use crate::jobs::{Exported, Piece, Shaped};
+use crate::model::change::RESCUED;
+use crate::model::{Context, Error, Lsn, Result, Stop, TableName};
+use crate::output::{
+    Files, Format, Manifest, OutputSlot, OutputTable, Part, Sink, Staging, Target, batch_bytes,
+};
+
+/// Past this, the table that holds most gets a row group.
+const HELD_BYTES: usize = 32 << 20;
+
+pub struct Bundle<'a> {
+    target: &'a Target,
+    staging: Staging,
+    base: Lsn,
+    /// Where the last whole window ends.
+    pub position: Lsn,
+    is_inside_window: bool,
+    /// In a series, its files are named by `base`, and join those of the folder.
+    slot: OutputSlot,
+    tables: BTreeMap<TableName, Table>,
+    pub bytes: usize,
+    held_bytes: usize,
+    rescued_rows: u64,
+    stop: Stop,
+}
+
+struct Table {
+    sink: Sink<Files>,
+    held: Vec<RecordBatch>,
+    held_bytes: usize,
+    /// What it has written with earlier columns.
+    earlier: Vec<Files>,
+}
+
+impl<'a> Bundle<'a> {
+    pub fn new(target: &'a Target, base: Lsn, slot: &OutputSlot, stop: &Stop) -> Result<Self> {
+        let (is_inside_window, tables, bytes, held_bytes, rescued_rows) = Default::default();
+        let (staging, stop) = (target.stage()?, stop.clone());
+        Ok(Self {
+            target,
+            staging,
+            base,
+            position: base,
+            is_inside_window,
+            slot: slot.clone(),
+            tables,
+            bytes,
+            held_bytes,
+            rescued_rows,
+            stop,
+        })
+    }
+
+    pub fn is_inside_window(&self) -> bool {
+        self.is_inside_window
+    }
+
+    /// Why one file or one pipe cannot take the piece after those that it has.
+    pub fn misfit(&self, piece: &Piece) -> Option<Error> {
+        let (name, table) = self
+            .tables
+            .first_key_value()
+            .filter(|_| !self.target.is_folder() && piece.batch.num_rows() > 0)?;
+        let is_flexible = self.target.style.pipe && self.target.style.format == Format::Jsonl;
+        let why = match () {
+            () if *name != piece.table.name => {
+                format!("{} has changes too, and {} holds one table", piece.table.name, self.target)
+            }
+            () if is_flexible || *table.sink.schema() == piece.table.layout.schema => return None,
+            () => format!("the columns of {name} have changed, and {} has one set of them", self.target),
+        };
+        let way_out = if self.is_inside_window { ", once with a folder as OUT" } else { "" };
+        Some(
+            Error::refused(why)
+                .hint(format!("Nothing is lost. Go on with --from {}{way_out}.", self.position)),
+        )
+    }
+
+    /// After an error it stays inside a window, and must not be published: a file that fails loses what it had.
+    pub fn push(&mut self, piece: Piece) -> Result<()> {
+        self.is_inside_window = true;
+        if piece.batch.num_rows() > 0 {
+            let bytes = batch_bytes(&piece.batch);
+            let texts = piece.batch.column_by_name(RESCUED);
+            self.rescued_rows += texts.map_or(0, |texts| (texts.len() - texts.null_count()) as u64);
+            let table = self.table(&piece.table)?;
+            table.held.push(piece.batch);
+            table.held_bytes += bytes;
+            (self.bytes, self.held_bytes) = (self.bytes + bytes, self.held_bytes + bytes);
+        }
+        let fullest = self.tables.values_mut().max_by_key(|table| table.held_bytes);
+        if let Some(table) = fullest.filter(|_| self.held_bytes > HELD_BYTES || self.target.style.pipe) {
+            self.held_bytes = self.held_bytes.saturating_sub(table.held_bytes);
+            let sent = table
+                .write()
+                .and_then(|mut part| if self.target.style.pipe { part.send() } else { part.flush() });
+            sent.context(|| format!("cannot write {}", self.target))?;
+        }
+        self.is_inside_window = piece.continues;
+        self.position = if piece.continues { self.position } else { piece.target };
+        Ok(())
+    }
+
+    fn table(&mut self, Shaped { name, layout }: &Shaped) -> Result<&mut Table> {
+        let earlier = match self.tables.remove(name) {
+            Some(table) if *table.sink.schema() == layout.schema => {
+                return Ok(self.tables.entry(name.clone()).or_insert(table));
+            }
+            Some(table) => table.finish(self.target)?,
+            None => Vec::new(),
+        };
+        let mut mark = if self.slot.series { format!(".{:016X}", self.base.0) } else { String::new() };
+        mark.extend((!earlier.is_empty()).then(|| format!(".v{}", earlier.len() + 1)));
+        let sink = Sink::new(
+            layout.clone(),
+            self.target.style,
+            self.staging.marked_files(name, &mark),
+            1,
+            &self.stop,
+        );
+        Ok(self.tables.entry(name.clone()).or_insert(Table {
+            sink,
+            held: Vec::new(),
+            held_bytes: 0,
+            earlier,
+        }))
+    }
+
+    /// The `selected` tables get a file even if they have had no changes.
+    pub fn publish(mut self, selected: &[Arc<Shaped>]) -> Result<Exported> {
+        for shaped in selected {
+            // One without a schema stands in for a pattern that no longer matches.
+            let has_room =
+                if self.target.is_folder() { !shaped.name.schema.is_empty() } else { self.tables.is_empty() };
+            if has_room && !self.tables.contains_key(&shaped.name) {
+                self.table(shaped)?;
+            }
+        }
+        let written = |(name, table): (TableName, Table)| {
+            let files = table.finish(self.target)?;
+            let schema_changed = files.len() > 1;
+            let files = files.into_iter().flat_map(|files| files.written).collect();
+            Ok(OutputTable { schema_changed, ..OutputTable::new(name.to_string(), files) })
+        };
+        let mut manifest = Manifest::new(
+            Some(self.base),
+            self.position,
+            self.tables.into_iter().map(written).collect::<Result<_>>()?,
+        );
+        manifest.slot = Some(self.slot.clone());
+        if self.slot.series { self.staging.add(&manifest) } else { self.staging.publish(&manifest) }?;
+        Ok(Exported { manifest, rescued_rows: self.rescued_rows })
+    }
+}
+
+impl Table {
+    fn write(&mut self) -> Result<Part<'_, Files>> {
+        let mut part = self.sink.part(0);
+        self.held_bytes = 0;
+        self.held.drain(..).try_for_each(|batch| part.write(&batch)).map(|()| part)
+    }
+
+    fn finish(mut self, target: &Target) -> Result<Vec<Files>> {
+        self.write().and_then(Part::finish).context(|| format!("cannot write {target}"))?;
+        self.earlier.push(self.sink.into_destination());
+        Ok(self.earlier)
+    }
+}

@@ -1,0 +1,143 @@
+//! Where the changes that are decoded from WAL go: into files, or into a stream.
+
+use std::sync::mpsc::Receiver;
+
+use arrow_array::RecordBatch;
+
+use super::Output;
+use crate::jobs::Exported;
+use crate::jobs::changes::restyled;
+use crate::jobs::deltas::{Cutter, DeltaSender, Shaped};
+use crate::jobs::export::rescued_rows;
+use crate::model::change::RESCUED;
+use crate::model::{Context, Error, Lsn, Result, Stop};
+use crate::output::{Files, Manifest, OutputTable, Sink, Target, batch_bytes};
+
+/// Every table is written at once. Past this, the one that holds most ends its row group.
+const OPEN_BYTES: usize = 96 << 20;
+
+pub enum Decoded {
+    /// Of the output at that place.
+    Rows(usize, RecordBatch),
+    /// Everything up to here has come, and nothing later.
+    Boundary(Lsn),
+    /// All have come. With whether each table has had other columns.
+    End(Vec<bool>),
+}
+
+pub trait ChangeOutlet: Sync {
+    type Outcome: Send;
+    /// Whether it wants boundaries.
+    const HAS_WINDOWS: bool;
+
+    /// Whether what it has taken costs nothing to take back.
+    fn can_start_again(&self) -> bool;
+
+    /// Without an `End`, it is interrupted.
+    fn take(
+        &self,
+        outputs: &[Output],
+        range: (Option<Lsn>, Lsn),
+        decoded: Receiver<Decoded>,
+        stop: &Stop,
+    ) -> Result<Self::Outcome>;
+}
+
+impl ChangeOutlet for Target {
+    type Outcome = Exported;
+    const HAS_WINDOWS: bool = false;
+
+    fn can_start_again(&self) -> bool {
+        self.is_staged_locally()
+    }
+
+    fn take(
+        &self,
+        outputs: &[Output],
+        (from, to): (Option<Lsn>, Lsn),
+        decoded: Receiver<Decoded>,
+        stop: &Stop,
+    ) -> Result<Exported> {
+        self.check_room(&outputs.iter().map(|output| &output.table.name).collect::<Vec<_>>())?;
+        let mut staging = self.stage()?;
+        let sink = |output: &Output| {
+            Sink::new(output.layout.clone(), self.style, staging.files(&output.table.name), 1, stop)
+        };
+        let sinks: Vec<_> = outputs.iter().map(sink).collect();
+        let (altered, rescued_rows) =
+            write(outputs, &sinks, decoded).context(|| format!("cannot write {self}"))?;
+        let written =
+            outputs.iter().zip(sinks).zip(altered).map(|((output, sink), schema_changed)| OutputTable {
+                schema_changed,
+                ..OutputTable::new(output.table.name.to_string(), sink.into_destination().written)
+            });
+        let manifest = Manifest::new(from, to, written.collect());
+        staging.publish(&manifest)?;
+        Ok(Exported { manifest, rescued_rows })
+    }
+}
+
+/// Gives what the `End` has, and how many rows had a rescued value.
+fn write(outputs: &[Output], sinks: &[Sink<Files>], decoded: Receiver<Decoded>) -> Result<(Vec<bool>, u64)> {
+    let (mut parts, mut rescued): (Vec<_>, _) = (sinks.iter().map(|sink| (sink.part(0), 0)).collect(), 0);
+    for next in decoded {
+        let (at, batch) = match next {
+            Decoded::Rows(at, batch) => (at, batch),
+            Decoded::Boundary(_) => continue,
+            Decoded::End(altered) => {
+                return parts
+                    .into_iter()
+                    .try_for_each(|(part, _)| part.finish().map(drop))
+                    .map(|()| (altered, rescued));
+            }
+        };
+        let Output { era, restyle, layout, .. } = &outputs[at];
+        let batch = restyled(restyle, &layout.schema, era.columns.len(), &batch)?;
+        rescued += rescued_rows(batch.column_by_name(RESCUED));
+        parts[at].0.write(&batch)?;
+        // An open row group costs its encoders, however few its rows.
+        parts[at].1 = parts[at].1.max(batch.num_columns() << 16) + batch_bytes(&batch) / 2;
+        if parts.iter().map(|(_, bytes)| bytes).sum::<usize>() > OPEN_BYTES
+            && let Some((part, bytes)) = parts.iter_mut().max_by_key(|(_, bytes)| *bytes)
+        {
+            part.flush()?;
+            *bytes = 0;
+        }
+    }
+    Err(Error::interrupted())
+}
+
+impl ChangeOutlet for DeltaSender<'_> {
+    type Outcome = ();
+    const HAS_WINDOWS: bool = true;
+
+    fn can_start_again(&self) -> bool {
+        false
+    }
+
+    fn take(
+        &self,
+        outputs: &[Output],
+        (from, to): (Option<Lsn>, Lsn),
+        decoded: Receiver<Decoded>,
+        _: &Stop,
+    ) -> Result<()> {
+        let tables: Vec<_> =
+            outputs.iter().map(|output| Shaped::new(&output.table.name, output.layout.clone())).collect();
+        let mut cutter = Cutter::start(tables.clone(), from.unwrap_or_default(), *self)?;
+        for next in decoded {
+            match next {
+                Decoded::Rows(at, batch) => {
+                    let Output { era, restyle, .. } = &outputs[at];
+                    cutter.push(
+                        &tables[at],
+                        restyled(restyle, &tables[at].layout.schema, era.columns.len(), &batch)?,
+                    )?;
+                }
+                Decoded::Boundary(position) => cutter.end_window(position)?,
+                Decoded::End(_) => return cutter.finish(to),
+            }
+        }
+        Err(Error::interrupted())
+    }
+}

@@ -1,0 +1,201 @@
+//! Changes straight from a slot, with no lake.
+//!
+//! A run must first `attach` to the slot, which it makes if need be. Each relation that the server describes gets its
+//! `routes` entry, by which `decode` turns its changes into batches. `receipts` move the slot for what the consumer
+//! has acknowledged, and leave a `note` of where no changes lie.
+
+mod attach;
+mod decode;
+mod note;
+mod receipts;
+mod routes;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use receipts::Receipts;
+
+use self::attach::Attached;
+use self::decode::{Decoder, Step};
+use self::routes::Routes;
+use super::deltas::{Cutter, DeltaEvent, DeltaSender};
+use super::retry::{Pause, is_passing};
+use super::{Control, SubscriptionChoices};
+use crate::journal::{Frame, records};
+use crate::model::{Error, ErrorKind, Lsn, Phase, Result, Stop};
+use crate::server::{self, Endpoint, Feed, Plugin, Transport, Unseen};
+use crate::types::Styling;
+
+/// How often a follower looks at the catalog, and at where the server stands.
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+pub struct SlotRequest {
+    pub endpoint: Endpoint,
+    /// It must name the slot.
+    pub choices: SubscriptionChoices,
+    pub styling: Styling,
+    pub from: Option<Lsn>,
+    pub to: Option<Lsn>,
+    pub follow: bool,
+    /// It has been read before, so one that is missing has been lost.
+    pub must_exist: bool,
+    pub transport: Transport,
+}
+
+/// Ends at `to`, or unless it follows, with what had committed when it began. The slot is free again by then.
+pub fn stream_slot(
+    request: &SlotRequest,
+    receipts: &Receipts,
+    control: &Control,
+    send: DeltaSender<'_>,
+) -> Result<()> {
+    let stop = &control.stop;
+    let mut attached = Attached::open(request, stop)?;
+    let from = receipts.begin(&mut attached, request)?;
+    let goal = goal(&mut attached, request, from, stop)?;
+    let tables = Routes::new(&mut attached, &request.styling, true).selected()?;
+    // A window must be known here before the consumer can acknowledge it.
+    let send = |event: DeltaEvent| {
+        if let DeltaEvent::Piece(piece) = &event {
+            receipts.note_piece(piece);
+        }
+        send(event)
+    };
+    let (cutter, phase) = (Cutter::start(tables, from, &send)?, control.progress.begin("reading changes", 0));
+    let mut run = Run { request, receipts, cutter, position: from, goal, phase, stop };
+    let (mut attached, mut pause, mut told) = (Ok(attached), Pause::default(), String::new());
+    loop {
+        let before = run.position;
+        match attached.and_then(|mut attached| run.session(&mut attached)) {
+            Ok(()) => {
+                // Whatever has been acknowledged too late for the feed is made up for with this last piece.
+                receipts.release();
+                return run.cutter.end_window(run.position);
+            }
+            Err(error) if request.follow && is_outage(&error) => {
+                if run.position > before {
+                    (pause, told) = Default::default();
+                }
+                if told != error.message() {
+                    told = error.message().to_owned();
+                    tracing::warn!("{told}; reconnecting");
+                }
+                pause.take(stop)?;
+            }
+            Err(error) => return Err(error),
+        }
+        attached = receipts.reattach(run.position, stop);
+    }
+}
+
+fn is_outage(error: &Error) -> bool {
+    error.kind() != ErrorKind::Io && is_passing(error, true)
+}
+
+fn goal(attached: &mut Attached, request: &SlotRequest, from: Lsn, stop: &Stop) -> Result<Option<Lsn>> {
+    if let Some(to) = request.to.filter(|&to| to < from) {
+        return Err(Error::usage(format!("--to ({to}) is earlier than where the changes start ({from})"))
+            .hint("Choose a later position, or leave --to out."));
+    }
+    let now = server::barrier(&mut attached.connection, Lsn::default(), stop)?.lsn;
+    let ahead = [("--from", request.from), ("--to", request.to.filter(|_| !request.follow))];
+    match ahead.into_iter().find_map(|(option, lsn)| Some((option, lsn.filter(|&lsn| lsn > now)?))) {
+        Some((option, lsn)) => {
+            Err(Error::refused(format!("{option} ({lsn}) is past the end of the server's WAL, {now}"))
+                .hint("Check that the position is this server's."))
+        }
+        None => Ok(request.to.or((!request.follow).then_some(now.max(from)))),
+    }
+}
+
+struct Run<'a> {
+    request: &'a SlotRequest,
+    receipts: &'a Receipts,
+    cutter: Cutter<'a>,
+    /// Every transaction up to here has gone to the cutter.
+    position: Lsn,
+    goal: Option<Lsn>,
+    phase: Arc<Phase>,
+    stop: &'a Stop,
+}
+
+impl Run<'_> {
+    fn session(&mut self, attached: &mut Attached) -> Result<()> {
+        let mut binary = attached.subscription.plugin == Plugin::Pgoutput
+            && !attached.survey.candidates.iter().any(|table| table.source.needs_text());
+        loop {
+            // Only where the slot stands is sure to lie between two commit records.
+            let confirmed = attached.slot_position()?;
+            let settings = attached.feed_settings(self.request.transport, binary, self.stop);
+            let mut feed = Feed::start(settings, confirmed, confirmed)?;
+            feed.orders.allow_reports(!server::would_wait_for_us(&mut attached.connection)?);
+            let recent_xid = Unseen::read(&mut attached.connection)?.from;
+            let routes = Routes::new(attached, &self.request.styling, binary);
+            let mut decoder =
+                Decoder::new(routes, (confirmed, self.position, self.goal), recent_xid, self.stop);
+            self.receipts.plug(&feed.orders);
+            let ended = self.read(&mut feed, &mut decoder);
+            let acknowledged = self.receipts.unplug();
+            let closed = feed.close();
+            if closed.is_ok() && (ended.is_ok() || self.stop.requested()) {
+                self.receipts.confirmed(acknowledged);
+            }
+            // What has been decoded is whole, whatever has become of the connection.
+            if ended.as_ref().err().is_none_or(is_outage) {
+                decoder.flush(&mut self.cutter)?;
+                self.position = decoder.position;
+                // The next decoder takes all before its start to be with the consumer, or in a window.
+                if !(self.cutter.is_empty() || matches!(ended, Ok(Step::End))) {
+                    self.cutter.end_window(self.position)?;
+                }
+            }
+            match ended? {
+                Step::NeedsText => binary = false,
+                _ => return closed,
+            }
+        }
+    }
+
+    fn read(&mut self, feed: &mut Feed, decoder: &mut Decoder<'_>) -> Result<Step> {
+        let follows = self.request.follow;
+        match self.goal {
+            Some(goal) if !follows => feed.orders.read_to(goal),
+            _ => feed.orders.follow(),
+        }
+        let (began_at, mut looked, mut is_idle) = (decoder.routes.look_around()?, Instant::now(), false);
+        while self.goal.is_none_or(|goal| decoder.read < goal) {
+            self.stop.check()?;
+            if follows && !decoder.is_inside_transaction() && looked.elapsed() > LOOK_EVERY {
+                feed.orders.read_to(decoder.routes.look_around()?);
+                looked = Instant::now();
+            }
+            let frame = feed.next(Duration::from_millis(if is_idle { 100 } else { 0 }))?;
+            is_idle = frame.is_none();
+            match frame {
+                Some(Frame::Part(block)) => {
+                    for message in records(&block) {
+                        match decoder.accept(message?, &mut self.cutter)? {
+                            Step::More => {}
+                            end => return Ok(end),
+                        }
+                    }
+                    self.phase.advance(0, std::mem::take(&mut decoder.rows));
+                }
+                Some(Frame::Commit(_, position)) => decoder.pass(position),
+                Some(_) => decoder.void(),
+                None if follows => {
+                    decoder.flush(&mut self.cutter)?;
+                    // A first piece with no rows says that there is no backlog.
+                    if !self.cutter.is_empty() || decoder.read >= began_at {
+                        self.cutter.pause(decoder.position)?;
+                    }
+                }
+                None => {}
+            }
+            if let Some(resumed) = decoder.take_resumed() {
+                self.receipts.note_start(resumed);
+            }
+        }
+        Ok(Step::End)
+    }
+}

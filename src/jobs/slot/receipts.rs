@@ -1,0 +1,191 @@
+//! Moves a slot for what its consumer has acknowledged: through the feed while there is one, or else by a new session.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::SlotRequest;
+use super::attach::Attached;
+use super::note::Note;
+use crate::jobs::Piece;
+use crate::model::{Error, Lsn, Result, Stop};
+use crate::server::{self, Endpoint, Feed, FeedOrders, Subscription, System, Transport};
+
+/// Past this many that nobody acknowledges, every other one is forgotten.
+const MOST_WINDOWS: usize = 1 << 16;
+
+#[derive(Default)]
+pub struct Receipts {
+    keeps_note: bool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    slot: Option<(Endpoint, Subscription, System, Transport)>,
+    note: Option<Note>,
+    /// Where each window that has not been acknowledged ends, and the last change at or before that.
+    windows: VecDeque<(Lsn, Lsn)>,
+    last_change: Lsn,
+    /// The end of a window, and the last change, that the consumer has said it has.
+    said: (Lsn, Lsn),
+    /// Where that lets the slot go.
+    acknowledged: Lsn,
+    confirmed: Lsn,
+    orders: Option<Arc<FeedOrders>>,
+    /// The stream has let go of the slot for good.
+    is_released: bool,
+}
+
+impl Receipts {
+    /// For a consumer that may resume from the `_lsn` of its last change.
+    pub fn with_note() -> Self {
+        Self { keeps_note: true, ..Self::default() }
+    }
+
+    /// Gives the position that the changes come after.
+    pub(super) fn begin(&self, attached: &mut Attached, request: &SlotRequest) -> Result<Lsn> {
+        let (confirmed, state) = (attached.slot_position()?, &mut *self.state.lock());
+        state.note = self.keeps_note.then(|| Note::of(&attached.system, &attached.subscription.slot));
+        let earliest = state.note.as_ref().map_or(confirmed, |note| note.earliest(confirmed));
+        let from = request.from.unwrap_or(confirmed);
+        if from < earliest {
+            return Err(attached.gap(format!("it has been moved on to {confirmed}, which is past {from}")));
+        }
+        (state.acknowledged, state.confirmed) = (confirmed, confirmed);
+        state.last_change = if from > confirmed { from } else { earliest };
+        // A failover is followed to whichever host has the slot.
+        state.slot = Some((
+            request.endpoint.clone(),
+            attached.subscription.clone(),
+            attached.system.clone(),
+            request.transport,
+        ));
+        Ok(from)
+    }
+
+    /// Known once the stream has started.
+    pub fn system_id(&self) -> String {
+        self.state.lock().slot.as_ref().map(|slot| slot.2.id.clone()).unwrap_or_default()
+    }
+
+    /// A new session, with a server that has had all that has been delivered.
+    fn connect(&self, delivered: Lsn, stop: &Stop) -> Result<Attached> {
+        let slot = self.state.lock().slot.clone();
+        let (endpoint, subscription, was, _) = slot.ok_or_else(Error::interrupted)?;
+        let endpoint = if was.standby { endpoint } else { endpoint.preferring_primary() };
+        let attached = Attached::again(&endpoint, &subscription, stop)?;
+        let mut replication = server::replication_session(attached.connection.endpoint(), stop)?;
+        let shared = attached.system.shares(&mut replication, was.timeline)?;
+        if attached.system.id != was.id || shared.is_none_or(|shared| shared < delivered) {
+            return Err(attached.gap(format!(
+                "the server never had {delivered}: it has been restored, or promoted while behind"
+            )));
+        }
+        Ok(attached)
+    }
+
+    /// The same, with the slot where it was left.
+    pub(super) fn reattach(&self, delivered: Lsn, stop: &Stop) -> Result<Attached> {
+        let mut attached = self.connect(delivered, stop)?;
+        let confirmed = attached.slot_position()?;
+        let mut state = self.state.lock();
+        if confirmed > delivered.max(state.acknowledged) {
+            return Err(attached.gap(format!("something else has moved it on to {confirmed}")));
+        }
+        state.confirmed = confirmed;
+        state.slot.iter_mut().for_each(|slot| slot.2 = attached.system.clone());
+        drop(state);
+        Ok(attached)
+    }
+
+    pub(super) fn note_piece(&self, piece: &Piece) {
+        let state = &mut *self.state.lock();
+        state.last_change = state.last_change.max(piece.last_change().unwrap_or_default());
+        if !piece.continues {
+            state.windows.push_back((piece.target, state.last_change));
+        }
+        if state.windows.len() > MOST_WINDOWS {
+            state.windows = state.windows.iter().copied().step_by(2).collect();
+        }
+    }
+
+    /// The slot can be moved to `position` by a consumer that has what came before the changes.
+    pub(super) fn note_start(&self, position: Lsn) {
+        let state = &mut *self.state.lock();
+        if state.windows.is_empty() && position > state.acknowledged {
+            state.windows.push_back((position, state.last_change));
+            Self::pass_on(state);
+        }
+    }
+
+    /// The consumer has everything up to `position`.
+    pub fn acknowledge(&self, position: Lsn) {
+        let state = &mut *self.state.lock();
+        state.said.0 = state.said.0.max(position);
+        Self::pass_on(state);
+    }
+
+    /// The same for one that knows only `_lsn`, which then counts for all that follows it up to the next change.
+    pub fn acknowledge_change(&self, position: Lsn) {
+        let state = &mut *self.state.lock();
+        state.said.1 = state.said.1.max(position);
+        Self::pass_on(state);
+    }
+
+    fn pass_on(state: &mut State) {
+        let is_covered = |window: &&(Lsn, Lsn)| window.0 <= state.said.0 || window.1 <= state.said.1;
+        let count = state.windows.iter().take_while(is_covered).count();
+        let Some((target, last_change)) = state.windows.drain(..count).next_back() else { return };
+        state.note.iter().for_each(|note| note.write(last_change, target));
+        state.acknowledged = state.acknowledged.max(target);
+        state.orders.iter().for_each(|orders| orders.confirm(state.acknowledged));
+    }
+
+    pub(super) fn plug(&self, orders: &Arc<FeedOrders>) {
+        let state = &mut *self.state.lock();
+        orders.confirm(state.acknowledged);
+        state.orders = Some(Arc::clone(orders));
+    }
+
+    /// Gives what the feed has been told to confirm.
+    pub(super) fn unplug(&self) -> Lsn {
+        let state = &mut *self.state.lock();
+        state.orders = None;
+        state.acknowledged
+    }
+
+    pub(super) fn confirmed(&self, position: Lsn) {
+        let state = &mut *self.state.lock();
+        state.confirmed = state.confirmed.max(position);
+    }
+
+    pub(super) fn release(&self) {
+        self.state.lock().is_released = true;
+    }
+
+    pub fn is_released(&self) -> bool {
+        self.state.lock().is_released
+    }
+
+    pub fn is_settled(&self) -> bool {
+        let state = self.state.lock();
+        state.confirmed >= state.acknowledged
+    }
+
+    /// Confirms what is left, once the stream has let go of the slot.
+    pub fn settle(&self, stop: &Stop) -> Result<()> {
+        if self.is_settled() {
+            return Ok(());
+        }
+        let (acknowledged, transport) = (self.unplug(), self.state.lock().slot.as_ref().map(|slot| slot.3));
+        let mut attached = self.connect(acknowledged, stop)?;
+        let confirmed = attached.slot_position()?;
+        let settings = attached.feed_settings(transport.unwrap_or_default(), false, stop);
+        let mut feed = Feed::start(settings, acknowledged, confirmed)?;
+        feed.orders.allow_reports(!server::would_wait_for_us(&mut attached.connection)?);
+        feed.orders.confirm(acknowledged);
+        feed.close().map(|()| self.confirmed(acknowledged))
+    }
+}

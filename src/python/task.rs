@@ -1,0 +1,111 @@
+//! Lets Python wait for the library in short steps, without the GIL, and see how far it has got.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::Once;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use pyo3::IntoPyObjectExt;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use tracing::Level;
+
+use super::visits::must_leave;
+use crate::api::{self, news, worker};
+use crate::jobs::Control;
+
+const STEP: Duration = Duration::from_millis(50);
+/// Past this many that nobody has taken, the oldest are dropped.
+const MOST_NEWS: usize = 1000;
+
+/// Each says whether it is a warning.
+static NEWS: Mutex<VecDeque<(bool, String)>> = Mutex::new(VecDeque::new());
+
+type Outcome = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
+
+#[pyclass(frozen, generic, module = "pg_arrow._native")]
+pub struct Task(Mutex<Option<Pin<Box<dyn Future<Output = Outcome> + Send>>>>);
+
+impl Task {
+    pub fn new<T>(work: impl Future<Output = api::Result<T>> + Send + 'static) -> Self
+    where
+        T: for<'py> IntoPyObject<'py> + Send + 'static,
+    {
+        let outcome = async {
+            let result = work.await;
+            Box::new(|py: Python<'_>| result.map_err(|error| exception(py, &error))?.into_py_any(py))
+                as Outcome
+        };
+        Self(Mutex::new(Some(Box::pin(outcome))))
+    }
+}
+
+#[pymethods]
+impl Task {
+    /// Waits a little, and gives the result in a tuple if it has come.
+    fn poll(&self, py: Python<'_>) -> PyResult<Option<(Py<PyAny>,)>> {
+        if must_leave() {
+            return Err(PyRuntimeError::new_err("Python is shutting down"));
+        }
+        let outcome = py.detach(|| {
+            let mut work = self.0.lock();
+            let outcome = worker::wait(work.as_mut()?.as_mut(), STEP)?;
+            *work = None;
+            Some(outcome)
+        });
+        outcome.map(|outcome| outcome(py).map(|value| (value,))).transpose()
+    }
+
+    #[getter]
+    fn is_done(&self, py: Python<'_>) -> bool {
+        py.detach(|| self.0.lock().is_none())
+    }
+
+    fn cancel(&self, py: Python<'_>) {
+        py.detach(|| drop(self.0.lock().take()));
+    }
+}
+
+fn exception(py: Python<'_>, error: &api::Error) -> PyErr {
+    let arguments = (format!("{:?}", error.kind()), error.to_string(), error.sqlstate());
+    let made = py.import("pg_arrow._errors").and_then(|errors| errors.call_method1("exception", arguments));
+    made.map_or_else(|failure| failure, PyErr::from_value)
+}
+
+/// The progress of a job, and the way to stop it.
+#[pyclass(frozen, module = "pg_arrow._native")]
+pub struct Watch(pub Control);
+
+#[pymethods]
+impl Watch {
+    #[new]
+    fn new() -> Self {
+        // Not on import, since the command line listens for itself.
+        static LISTENING: Once = Once::new();
+        LISTENING.call_once(|| {
+            news::listen(Level::INFO, |level, message, _| {
+                let mut news = NEWS.lock();
+                if news.len() >= MOST_NEWS {
+                    news.pop_front();
+                }
+                news.push_back((level <= Level::WARN, message));
+            })
+        });
+        Self(worker::control())
+    }
+
+    /// What is under way, how much of it is done and there is, and its rows so far.
+    fn phase(&self) -> Option<(String, u64, u64, u64)> {
+        self.0.progress.current().map(|phase| (phase.label.clone(), phase.done(), phase.total, phase.rows()))
+    }
+
+    fn stop(&self) {
+        self.0.stop.request();
+    }
+}
+
+#[pyfunction]
+pub fn take_news() -> Vec<(bool, String)> {
+    NEWS.lock().drain(..).collect()
+}

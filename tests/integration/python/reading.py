@@ -1,0 +1,132 @@
+"""`pg_arrow.read`."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import pg_arrow
+from support import FOLDER, MORE, SERVER, SESSIONS, interrupt, raises, run, sql, wait_for
+
+
+def every_library_takes_the_rows():
+    import duckdb
+    import pandas as pd
+    import polars as pl
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    expected = sql("SELECT count(*), sum(total) FROM orders")
+    sources = [SERVER, Path(MORE[0]), pg_arrow.Source(MORE[1]), *MORE[2:]]
+    for name, source in zip(["server", "lake", "archive", "backup", "running"], sources, strict=True):
+        rows = pg_arrow.read(source, "orders")
+        allocated = pa.total_allocated_bytes()
+        table = pa.table(rows)
+        assert pa.total_allocated_bytes() - allocated < table.nbytes / 10
+        assert pa.schema(rows) == pa.schema(rows.schema) == table.schema
+        pq.write_table(table, f"{FOLDER}/{name}.parquet")
+        for frame in [pl.DataFrame(rows), pd.DataFrame.from_arrow(rows), pl.concat(map(pl.DataFrame, rows))]:
+            assert f"{len(frame)}|{frame['total'].sum()}" == expected
+        assert "{}|{}".format(*duckdb.sql("SELECT count(*), sum(total) FROM rows").fetchone()) == expected
+        assert sum(pa.record_batch(batch).num_rows for batch in rows) == table.num_rows
+
+        some = pg_arrow.read(source, "orders", columns=["total", "id"], cast={"numeric": "float64"})
+        assert pa.schema(some).types == [pa.float64(), pa.int32()]
+
+
+def no_other_package_is_needed_and_nothing_is_held_until_rows_are_asked_for():
+    rows = pg_arrow.read(SERVER, "orders")
+    assert (rows.table, rows.schema.names) == ("public.orders", ["id", "status", "total"])
+    sql("SET lock_timeout = '10s'; TRUNCATE orders; INSERT INTO orders VALUES (1)")
+    assert sum(batch.num_rows for batch in rows) == 1
+    assert not {"pyarrow", "numpy", "polars", "pandas", "pyspark"} & set(sys.modules)
+
+    sql("CREATE VIEW endless AS SELECT generate_series(1, 1e15::int8) AS n")
+    for _ in pg_arrow.read(SERVER, "endless"):
+        break
+    wait_for(f"SELECT count(*) = 0 {SESSIONS}")
+
+    import pyarrow as pa
+
+    with pa.RecordBatchReader.from_stream(pg_arrow.read(SERVER, "endless")) as reader:
+        assert reader.read_next_batch()["n"][0].as_py() == 1
+    wait_for(f"SELECT count(*) = 0 {SESSIONS}")
+
+
+def errors_are_typed_and_never_pass_for_the_end():
+    import duckdb
+    import polars as pl
+    import pyarrow as pa
+
+    with raises(pg_arrow.RefusedError, "Did you mean"):
+        pg_arrow.read(SERVER, "order")
+    with raises(pg_arrow.UsageError, "only its present rows"):
+        pg_arrow.read(SERVER, "orders", at="1h ago")
+    with raises(pg_arrow.UsageError, "empty"):
+        pg_arrow.read(SERVER, "orders", columns=[])
+    with raises(TypeError, "the table must be a str"):
+        pg_arrow.read(SERVER, ["orders"])
+    assert pg_arrow.read("postgresql+psycopg://" + SERVER.split("://")[1], "orders").table == "public.orders"
+    with raises(pg_arrow.Error, "too long"):
+        pg_arrow.read("x" * 5000, "orders")
+    with raises(ConnectionError):
+        pg_arrow.read(f"host={FOLDER}", "orders")
+
+    sql("CREATE VIEW failing AS SELECT repeat('x', 1000) AS x, 1 / (40000 - generate_series(1, 50000)) AS n")
+    rows = pg_arrow.read(SERVER, "failing")
+    try:
+        list(rows)
+    except pg_arrow.ServerError as error:
+        assert pickle.loads(pickle.dumps(error)).sqlstate == "22012"
+    else:
+        raise AssertionError
+    for consume in [pa.table, pl.DataFrame, lambda rows: duckdb.sql("SELECT sum(n) FROM rows").fetchall()]:
+        with raises(BaseException, "division by zero"):
+            consume(rows)
+
+    rows = pg_arrow.read(SERVER, "orders")
+    sql("ALTER TABLE orders ALTER id TYPE int8")
+    with raises(pa.ArrowException, "columns have changed"):
+        pa.table(rows)
+
+
+def other_threads_run_and_ctrl_c_ends_a_wait():
+    import duckdb
+    import polars as pl
+    import pyarrow as pa
+
+    sql("CREATE VIEW slow AS SELECT 1 AS n")
+    rows = pg_arrow.read(SERVER, "slow")
+    sql("CREATE OR REPLACE VIEW slow AS SELECT 1 AS n FROM pg_sleep(600)")
+    for consume in [list, pa.table, pl.DataFrame, lambda rows: pg_arrow.read(SERVER, rows.table)]:
+        interrupt(f"SELECT count(*) > 0 {SESSIONS} AND wait_event = 'PgSleep'", consume, rows)
+        wait_for(f"SELECT count(*) = 0 {SESSIONS}")
+        assert sys.gettrace() is None
+
+    # DuckDB's threads read on after that, and Python must still be able to exit.
+    sql("CREATE OR REPLACE VIEW slow AS SELECT 1 + 0 * generate_series(1, 2000000000) AS n")
+    copying = "SELECT count(*) > 0 FROM pg_stat_progress_copy WHERE datname = current_database()"
+    try:
+        interrupt(copying, lambda rows: duckdb.sql("SELECT sum(n) FROM rows").fetchall(), rows)
+    except RuntimeError as error:
+        assert str(error) == "Query interrupted", error
+
+
+def progress_shows_in_a_notebook():
+    from jupyter_client.manager import start_new_kernel
+
+    sql("CREATE VIEW slow AS SELECT 1 AS n FROM pg_sleep(1.5)")
+    manager, client = start_new_kernel(
+        env={"PYTHONPATH": str(Path(pg_arrow.__file__).parents[1]), "HOME": FOLDER}
+    )
+    shown = []
+    try:
+        code = f"import pg_arrow; rows = pg_arrow.read({SERVER!r}, 'slow')"
+        reply = client.execute_interactive(code, output_hook=lambda message: shown.append(message["content"]))
+    finally:
+        manager.shutdown_kernel(now=True)
+    assert reply["content"]["status"] == "ok", reply
+    bars = [content["data"]["text/html"] for content in shown if "data" in content]
+    assert "<progress" in bars[0] and "reading public.slow" in bars[0] and bars[-1] == "", bars
+
+
+run(globals())
