@@ -39,6 +39,7 @@ def parse_options() -> argparse.Namespace:
         help="has orders.sql, bulk.sql and oltp.sql (default: ../shared/workloads, beside the checkout)",
     )
     add("--binary", type=Path, metavar="FILE", help="the pg_arrow to measure (default: a release build)")
+    add("--package", type=Path, metavar="DIR", help="has the Python package (default: a release build)")
     add("--postgresql", type=Path, metavar="DIR", help="PostgreSQL's programs (default: 17, or the newest)")
     add("--weed", type=Path, help=argparse.SUPPRESS)
     # Not /tmp, which is often in memory, where fsync costs nothing.
@@ -73,6 +74,7 @@ def run_cases(options: argparse.Namespace, scratch: Path) -> Iterator[Result]:
         with serve(options.postgresql.resolve(), folder / "server") as db:
             bench = Bench(
                 options.binary.resolve(),
+                options.package and options.package.resolve(),
                 options.weed,
                 options.workloads,
                 options.rows,

@@ -3,12 +3,13 @@
 import shutil
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import dataframes
 import duck
 from cluster import Database
-from measure import HERE, Command, Cost, Runs, alternate, measure, run, say
+from measure import HERE, Command, Cost, Failure, Runs, alternate, measure, run, say
 
 SLOT = "bench"
 
@@ -18,6 +19,7 @@ class Bench:
     """What a case is given: an empty database and an empty folder among the rest."""
 
     binary: Path
+    package: Path | None
     weed: Path
     workloads: Path
     rows: int
@@ -82,6 +84,31 @@ def export(bench: Bench) -> Result:
         say(f"  {file.name} has {file.stat().st_size / 1e6:.1f} MB")
     work = f"`export` of {bench.rows:,} orders"
     return Result(work, [ours, peer], [faster(ours, peer, 1.1), smaller(ours, 200)])
+
+
+def python(bench: Bench) -> Result:
+    if bench.package is None:
+        raise Failure("the case python needs --package; without --binary, scripts/bench builds one")
+    bench.load(bench.rows)
+    program: Command = [
+        "/usr/bin/env",
+        f"PYTHONPATH={bench.package}",
+        f"ROWS={bench.rows}",
+        sys.executable,
+        "-B",
+        HERE / "dataframes.py",
+    ]
+
+    def turn(name: str) -> Callable[[], Cost]:
+        return lambda: measure([*program, name, bench.db.url], times_itself=True)
+
+    names = ["pg_arrow", "pg_arrow, streaming", *dataframes.peers()]
+    ours, streaming, *peers = alternate(bench.repeats, {name: turn(name) for name in names})
+    run([*program, "pg_arrow", bench.db.url, bench.folder / "read.parquet"])
+    duck.check_equal(bench.db.url, "read_parquet", bench.folder / "read.parquet")
+    fastest, held = min(peers, key=lambda peer: peer.wall), smaller(streaming, 200)
+    targets = [faster(ours, fastest, 1.3), replace(held, wanted=f"{held.wanted} when streaming")]
+    return Result(f"`read` of {bench.rows:,} orders into pyarrow", [ours, streaming, *peers], targets)
 
 
 def catch_up(bench: Bench, *workload: str | Path) -> list[Runs]:
@@ -171,6 +198,7 @@ def verify(bench: Bench) -> Result:
 
 CASES: dict[str, Callable[[Bench], Result]] = {
     "export": export,
+    "python": python,
     "bulk": lambda bench: workload(bench, "bulk.sql"),
     "oltp": lambda bench: workload(bench, "oltp.sql"),
     "transaction": transaction,

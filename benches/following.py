@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
-import pyarrow.parquet  # type: ignore[import-untyped]
+import pyarrow.parquet
 from cases import Bench, Result, Target
 from deltalake import DeltaTable
 from measure import Command, Failure, run, say
