@@ -62,13 +62,16 @@ impl Attached {
             Some(memory) => choices.over(&memory.subscription(&given), || Ok(given.search_path.clone()))?,
             None => given,
         };
-        match (slot, &memory) {
-            (Some(_), Some(memory)) => check_choices(&mut connection, &subscription, memory)?,
+        let survey = match (slot, &memory) {
             (Some(_), None) if subscription.has_own_publications() => {
                 return Err(Error::refused(format!("the slot {} was not made by pg_arrow, or its publication has been dropped", subscription.slot))
                     .hint("Name the publication that it is to be read through with --publication, or choose another --slot."));
             }
-            (Some(_), None) => check_names(&mut connection, &subscription)?,
+            (Some(_), _) => {
+                let survey = read_survey(&mut connection, &subscription)?;
+                check_choices(&survey, &subscription, memory.as_ref(), connection.endpoint())?;
+                Some(survey)
+            }
             (None, _)
                 if request.must_exist
                     || request.from.is_some()
@@ -76,13 +79,13 @@ impl Attached {
             {
                 return Err(gap(&subscription, "it does not exist"));
             }
-            (None, _) => create(&mut connection, &subscription, memory.is_some(), stop)?,
-        }
+            (None, _) => create(&mut connection, &subscription, memory.is_some(), stop).map(|()| None)?,
+        };
         if subscription.has_own_publications() && memory != Some(Memory::of(&subscription, true)) {
             let (text, names) = (Memory::of(&subscription, true).text()?, own_names(&subscription.slot));
             connection.execute(&names.map(|name| mark_statement(&name, Keeper::Changes(&text))).concat())?;
         }
-        let mut attached = Self::new(connection, subscription, stop)?;
+        let mut attached = Self::new(connection, subscription, survey, stop)?;
         attached.keep_up().map(|_| attached)
     }
 
@@ -90,14 +93,18 @@ impl Attached {
     pub fn again(endpoint: &Endpoint, subscription: &Subscription, stop: &Stop) -> Result<Self> {
         let mut connection = server::session(endpoint, stop)?;
         subscription.slot.claim(&mut connection, stop)?;
-        Self::new(connection, subscription.clone(), stop)
+        Self::new(connection, subscription.clone(), None, stop)
     }
 
-    fn new(mut connection: Connection, subscription: Subscription, stop: &Stop) -> Result<Self> {
+    fn new(
+        mut connection: Connection,
+        subscription: Subscription,
+        survey: Option<Survey>,
+        stop: &Stop,
+    ) -> Result<Self> {
         usable(&mut connection, &subscription)?;
         let system = System::identify(&mut server::replication_session(connection.endpoint(), stop)?)?;
-        let survey =
-            server::read_only(&mut connection, |connection| Survey::read(connection, &subscription))?;
+        let survey = survey.map_or_else(|| read_survey(&mut connection, &subscription), Ok)?;
         Ok(Self { connection, subscription, system, survey, digest: None, warned: HashSet::new() })
     }
 
@@ -273,9 +280,12 @@ fn create(
     }
 }
 
-fn check_names(connection: &mut Connection, subscription: &Subscription) -> Result<()> {
-    let survey = server::read_only(connection, |connection| Survey::read(connection, subscription))?;
-    let (selection, place) = (&subscription.selection, connection.endpoint().to_string());
+fn read_survey(connection: &mut Connection, subscription: &Subscription) -> Result<Survey> {
+    server::read_only(connection, |connection| Survey::read(connection, subscription))
+}
+
+fn check_names(survey: &Survey, subscription: &Subscription, endpoint: &Endpoint) -> Result<()> {
+    let (selection, place) = (&subscription.selection, endpoint.to_string());
     survey.catalog.namespace(&subscription.search_path).require(&selection.include, &place)?;
     survey.require_columns(&subscription.columns)?;
     let named = survey.candidates.iter().filter(|table| table.wanted == Wanted::ByName || table.misruled);
@@ -286,15 +296,19 @@ fn check_names(connection: &mut Connection, subscription: &Subscription) -> Resu
 }
 
 /// A slot has one position for all its tables, so one that is only not mentioned would lose its changes.
-fn check_choices(connection: &mut Connection, subscription: &Subscription, memory: &Memory) -> Result<()> {
-    if subscription.selection == memory.selection {
-        let survey = server::read_only(connection, |connection| Survey::read(connection, subscription))?;
+fn check_choices(
+    survey: &Survey,
+    subscription: &Subscription,
+    memory: Option<&Memory>,
+    endpoint: &Endpoint,
+) -> Result<()> {
+    if memory.is_some_and(|memory| subscription.selection == memory.selection) {
         return survey.require_columns(&subscription.columns);
     }
-    check_names(connection, subscription)?;
-    let catalog = server::read_only(connection, server::Catalog::read)?;
+    check_names(survey, subscription, endpoint)?;
+    let Some(memory) = memory else { return Ok(()) };
     let chosen = |selection: &Selection, search_path: &[String]| -> Vec<&TableName> {
-        let tables = catalog.choose(selection, search_path).into_iter().map(|chosen| chosen.relation);
+        let tables = survey.catalog.choose(selection, search_path).into_iter().map(|chosen| chosen.relation);
         tables.filter(|relation| relation.is_table()).map(|relation| &relation.name).collect()
     };
     let (selection, slot) = (&subscription.selection, &subscription.slot);
