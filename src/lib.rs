@@ -18,27 +18,36 @@
     allow(dead_code, unused_imports, reason = "some is there for Spark alone")
 )]
 
+mod admin;
 mod api;
+mod apply;
 mod archive;
 mod cli;
-mod jobs;
 mod journal;
 mod lake;
 mod model;
+mod monitor;
+mod options;
 mod output;
 mod physical;
+mod postgres;
 #[cfg(feature = "python")]
 mod python;
-mod server;
+mod schema;
+mod sink;
+mod source;
 mod store;
+mod supervisor;
+mod sync;
 mod types;
+mod verify;
 
+pub use crate::sync::SyncReport;
 pub use api::{
     Changes, Delta, Deltas, Error, Point, Read, Result, Rows, Source, SyncJob, changes, read, sync,
 };
 #[doc(hidden)]
 pub use cli::main;
-pub use jobs::SyncReport;
 pub use lake::{Fault, FaultKind};
 pub use model::{ErrorKind, Lsn, ParseLsnError, TableName};
 pub use output::{LeftOutTable, OutputGap as Gap};

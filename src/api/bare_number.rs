@@ -10,11 +10,11 @@ use jiff::{SignedDuration, Timestamp, civil};
 
 use super::Source;
 use super::source::Opened;
-use crate::jobs::physical;
 use crate::lake::Lake;
 use crate::model::{Error, ErrorKind, Lsn, Point, Result, Selection, Stop, Time};
 use crate::physical::{Event, scan};
-use crate::server;
+use crate::postgres;
+use crate::source::physical;
 
 const YEAR_SECONDS: i64 = 366 * 86_400;
 const RECENT: SignedDuration = SignedDuration::from_hours(31 * 24);
@@ -43,7 +43,7 @@ impl Source {
         let is_far_fetched = lsn.0 < 100_000_000 && time.duration_since(Timestamp::now()).abs() > RECENT;
         let is_position = match self.open(stop)? {
             // A slot takes no times, and refuses by itself a position that it has left behind.
-            Opened::Server(endpoint) => lsn <= server::now(&mut server::session(&endpoint, stop)?)?.0.lsn,
+            Opened::Server(endpoint) => lsn <= postgres::now(&mut postgres::session(&endpoint, stop)?)?.0.lsn,
             Opened::Files(mut files) => match files.resolve(Some(Point::Lsn(lsn)), stop) {
                 Err(error) if error.kind() == ErrorKind::Refused => false,
                 other => other.map(|_| is_far_fetched)? || ends_a_commit(files, lsn, stop)?,

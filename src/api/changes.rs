@@ -6,13 +6,14 @@ use std::sync::Arc;
 use super::source::Opened;
 use super::worker::{self, Worker};
 use super::{Deltas, Error, Point, Result, Source, parsed, strings};
-use crate::jobs::change_decimals::with_decimals;
-use crate::jobs::physical::changes_of_files;
-use crate::jobs::slot::{Receipts, SlotFolder, SlotRequest, stream_slot};
-use crate::jobs::{self, ChangesRequest, Control, DeltaSender, SubscriptionChoices};
-use crate::model::{self, Lsn, Selection};
+use crate::model::{self, Control, Lsn, Selection};
 use crate::output::Target;
-use crate::server::{Endpoint, Transport};
+use crate::postgres::{Endpoint, Transport};
+use crate::source::lake::{self, ChangesRequest};
+use crate::source::physical::changes_of_files;
+use crate::source::server::SubscriptionChoices;
+use crate::source::slot::{Receipts, SlotFolder, SlotRequest, stream_slot};
+use crate::source::{DeltaSender, with_decimals};
 use crate::types::{ColumnRules, Styling};
 
 /// Prepares to stream changes: of a lake, of an archive or a backup, or with [`Changes::slot`], of a server.
@@ -251,11 +252,11 @@ impl DeltaWish {
             }
             Opened::Files(files) => changes_of_files(files, &source.files, request, &decoded, control),
             Opened::Lake(lake) if self.follow => {
-                jobs::follow_lake(*lake, source.state_dir.as_deref(), request, control, send)
+                lake::follow_lake(*lake, source.state_dir.as_deref(), request, control, send)
             }
             Opened::Lake(lake) => {
                 let lake = source.reaching(*lake, [request.from, request.to], &request.selection, stop)?;
-                jobs::stream_lake(&lake, request, self.as_of, control, send)
+                lake::stream_lake(&lake, request, self.as_of, control, send)
             }
         }
     }

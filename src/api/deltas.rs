@@ -11,11 +11,11 @@ use futures_util::Stream;
 
 use super::worker::{self, Worker};
 use super::{Error, Result};
-use crate::jobs::slot::Receipts;
-use crate::jobs::{DeltaEvent, Piece, Shaped};
 use crate::model::change::RESCUED;
 use crate::model::{self, Lsn, TableName};
 use crate::output::{LeftOutTable, OutputGap};
+use crate::source::slot::Receipts;
+use crate::source::{DeltaEvent, Piece, Shaped};
 use crate::types::rescued::Warnings;
 
 /// Some changes of one table, in the order in which they happened.

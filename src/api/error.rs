@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use crate::jobs::SyncReport;
 use crate::model::{self, ErrorKind, ParseLsnError};
+use crate::sync::SyncReport;
 
 /// The result of anything in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -8,14 +8,11 @@ mod bare_number;
 mod changes;
 mod deltas;
 mod error;
-pub(crate) mod idle;
 pub(crate) mod news;
-pub(crate) mod options;
 mod point;
 mod rows;
 pub(crate) mod source;
 mod sync;
-pub(crate) mod values;
 pub(crate) mod worker;
 
 pub(crate) use changes::DeltaWish;

@@ -11,9 +11,8 @@ use futures_util::Stream;
 use super::source::RowWish;
 use super::worker::{self, Worker};
 use super::{Error, Point, Result, Source, parsed, strings};
-use crate::jobs::shares::SchemaChoice;
-use crate::jobs::{Control, RowEvent, RowStream, RowsHead};
-use crate::model::{self, Lsn, Selection, TableName};
+use crate::model::{self, Control, Lsn, Selection, TableName};
+use crate::source::{RowEvent, RowStream, RowsHead, SchemaChoice};
 use crate::types::{ColumnRules, Styling, rescued};
 
 /// Prepares to read a table or, from a server, a view. `table` is spelled as in SQL: `orders`, `sales.orders`, `"Orders"`.

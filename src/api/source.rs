@@ -3,11 +3,12 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use crate::jobs::physical::{self, FileChoices};
-use crate::jobs::{self, Control, Outlet, ServerExport};
 use crate::lake::Lake;
-use crate::model::{Error, Point, Result, Selection, Stop};
-use crate::server::{Endpoint, redact};
+use crate::model::{Control, Error, Point, Result, Selection, Stop};
+use crate::postgres::{Endpoint, redact};
+use crate::source::physical::{self, FileChoices};
+use crate::source::server::{self, ServerExport};
+use crate::source::{Outlet, lake};
 use crate::store::Store;
 use crate::types::Styling;
 
@@ -100,7 +101,7 @@ impl Source {
         stop: &Stop,
     ) -> Result<Lake> {
         match points.into_iter().flatten().any(|point| lake.resolve(point).is_err()) {
-            true => jobs::with_journal(lake, self.state_dir.as_deref(), selection, stop),
+            true => lake::with_journal(lake, self.state_dir.as_deref(), selection, stop),
             false => Ok(lake),
         }
     }
@@ -122,14 +123,14 @@ impl Source {
             Opened::Server(endpoint) => {
                 self.refuse_state_dir()?;
                 let request = ServerExport { endpoint: *endpoint, selection, query, styling, row_security };
-                jobs::export_server(&request, outlet, control)
+                server::export_server(&request, outlet, control)
             }
             Opened::Files(files) => {
-                jobs::export_files((files, &self.files), &selection, at, &styling, outlet, control)
+                physical::export_files((files, &self.files), &selection, at, &styling, outlet, control)
             }
             Opened::Lake(lake) => {
                 let lake = match at {
-                    None => jobs::with_journal(*lake, self.state_dir.as_deref(), &selection, &control.stop)?,
+                    None => lake::with_journal(*lake, self.state_dir.as_deref(), &selection, &control.stop)?,
                     Some(_) => self.reaching(*lake, [at, None], &selection, &control.stop)?,
                 };
                 outlet.take_lake(&lake, (&selection, at, &styling), control)

@@ -8,18 +8,17 @@ use std::sync::Arc;
 use clap::{Args, Command, FromArgMatches};
 use futures_util::future::{Either, select};
 
-use super::idle::Invocation;
-use super::options::{SyncOptions, endpoint};
 use super::source::{refuse_connection_string, store};
 use super::worker::{self, Worker};
 use super::{Error, Result, Source, strings};
 use crate::archive::Archive;
-use crate::jobs::{self, ArchiveSource, BaseSource, Control, Crew, JournalSettings, SyncReport, SyncRequest};
 use crate::journal::Fsync;
 use crate::lake::Confirm;
-use crate::model::{self, Stop};
+use crate::model::{self, Control, Stop};
+use crate::options::{Invocation, SyncOptions, endpoint};
 use crate::physical::Backup;
-use crate::server::Endpoint;
+use crate::postgres::Endpoint;
+use crate::sync::{self, ArchiveSource, BaseSource, Crew, JournalSettings, SyncReport, SyncRequest};
 
 /// Prepares to copy a database into a lake, or to add to that lake what has changed since its last sync.
 ///
@@ -188,7 +187,7 @@ fn sync_from(
         .hint("Leave spark out."));
     }
     if let Some(archive) = archive(source, options, stop)? {
-        return jobs::sync_archive(&request(archive, lake, options, stop)?, control);
+        return sync::sync_archive(&request(archive, lake, options, stop)?, control);
     }
     let request = request(endpoint(source, &options.password)?, lake, options, stop)?;
     if options.database.is_some() {
@@ -198,7 +197,7 @@ fn sync_from(
     if options.follow && (options.confirm, options.fsync) == (Confirm::Journal, Fsync::Off) {
         tracing::warn!("with --confirm journal and --fsync off, a power loss makes a gap");
     }
-    jobs::sync(&request, control)
+    sync::sync(&request, control)
 }
 
 /// `None` for what is no archive, and so must be a server.

@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 
-use super::options::default_jobs;
-use crate::jobs::Control;
-use crate::model::{Error, Progress, Result, Stop};
+use crate::model::{Control, Error, Progress, Result, Stop};
+use crate::options::default_jobs;
 
 /// How many results may wait.
 const AHEAD: usize = 2;

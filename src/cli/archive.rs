@@ -1,4 +1,4 @@
-//! The commands of `jobs::archive`.
+//! The commands of `service::archive`.
 
 mod reports;
 
@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
 
-use super::args::{Command as Any, Report, Server, endpoint};
+use super::args::{Command as Any, Report, Server};
 use super::commands::{Outcome, end_soon_after, show, store};
 use super::reports::print_json;
-use crate::api::values::{duration, size};
+use crate::admin::archive;
+use crate::archive::service::{self, ArchiveRequest};
 use crate::archive::{Archive, audit};
-use crate::jobs::archive::{self as jobs, ArchiveRequest};
 use crate::model::{Error, Keep, Progress, Result, Stop};
-use crate::server::{Checkpoint, SlotName};
+use crate::options::{duration, endpoint, size};
+use crate::postgres::{Checkpoint, SlotName};
 use crate::store::Store;
 
 #[derive(Subcommand)]
@@ -91,7 +92,7 @@ pub fn run(Command::Archive(args): Command, stop: &Stop, progress: &Progress) ->
         base_wal,
         keep,
     };
-    let report = jobs::archive(&request, stop, progress)?;
+    let report = service::archive(&request, stop, progress)?;
     if args.report.json {
         print_json(&report)?;
     }
@@ -104,13 +105,13 @@ pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
     use crate::archive::{Action, Audit, State};
 
     vec![
-        ("archive", schema::<jobs::ArchiveReport>()),
-        ("archive-expire", schema::<jobs::ArchiveExpiry>()),
+        ("archive", schema::<service::ArchiveReport>()),
+        ("archive-expire", schema::<archive::ArchiveExpiry>()),
         ("archive-horizon", schema::<crate::store::Sealed<State>>()),
-        ("archive-log", schema::<Vec<jobs::LogLine>>()),
+        ("archive-log", schema::<Vec<archive::LogLine>>()),
         ("archive-log-entry", schema::<crate::store::Sealed<Vec<Action>>>()),
-        ("archive-log-transactions", schema::<Vec<jobs::ArchivedTransaction>>()),
-        ("archive-status", schema::<jobs::ArchiveStatus>()),
+        ("archive-log-transactions", schema::<Vec<archive::ArchivedTransaction>>()),
+        ("archive-status", schema::<archive::ArchiveStatus>()),
         ("archive-verify", schema::<Audit>()),
     ]
 }
@@ -136,7 +137,7 @@ pub fn inspect(command: &Any, stop: &Stop, progress: &Progress) -> Result<Option
     match command {
         Any::Status(args) => {
             let source = args.source.as_ref().map(|source| endpoint(source, &args.password)).transpose()?;
-            let report = jobs::status(&Archive::open(&store)?, source.as_ref(), stop)?;
+            let report = archive::status(&Archive::open(&store)?, source.as_ref(), stop)?;
             show(args.report.json, &report, reports::status)?;
             let excess = args.max_lag.and_then(|limit| report.exceeds(limit));
             is_fine = excess.inspect(|excess| tracing::warn!("{excess}")).is_none();
@@ -156,14 +157,14 @@ pub fn inspect(command: &Any, stop: &Stop, progress: &Progress) -> Result<Option
             reports::print_transactions(&Archive::open(&store)?, report.json, stop)?
         }
         Any::Log { report, .. } => {
-            show(report.json, &jobs::log(&Archive::open(&store)?), |lines| reports::log(lines))?
+            show(report.json, &archive::log(&Archive::open(&store)?), |lines| reports::log(lines))?
         }
         Any::Expire(args) => {
-            let report = jobs::expire(&store, args.keep, args.dry_run, stop)?;
+            let report = archive::expire(&store, args.keep, args.dry_run, stop)?;
             super::commands::summarize(args.report.json, args.dry_run, &report, reports::expiry)?
         }
         Any::Detach { server, slot, dry_run, report, .. } => {
-            let done = jobs::detach(&server.endpoint()?, &store, slot.as_ref(), *dry_run, stop)?;
+            let done = archive::detach(&server.endpoint()?, &store, slot.as_ref(), *dry_run, stop)?;
             show(report.json, &done, |done| {
                 super::reports::detach(done).replace("this lake", "this archive")
             })?;

@@ -7,15 +7,14 @@ use clap::{Args, Parser, Subcommand};
 
 use super::console::LogFormat;
 use super::slot::SlotOptions;
+use crate::admin::MaxLag;
 use crate::api::Point;
-use crate::api::options::{Columns, Subscription, SyncOptions};
-pub use crate::api::options::{Parallelism, Password, StateDir, Tables, endpoint};
-use crate::api::values::{max_lag, size};
-use crate::jobs::MaxLag;
-use crate::jobs::physical::FileChoices;
 use crate::model::{Error, Result, Stop};
+use crate::options::{Columns, Subscription, SyncOptions, max_lag, size};
+pub use crate::options::{Parallelism, Password, StateDir, Tables, endpoint};
 use crate::output::{Format, Target};
-use crate::server::{Endpoint, SlotName};
+use crate::postgres::{Endpoint, SlotName};
+use crate::source::physical::FileChoices;
 use crate::types::Styling;
 
 pub const POINTS: &str = "A POINT is an LSN (16/B374D848, or the number in _lsn, alone or as lsn:N), xid:N, before-xid:N, or a time \

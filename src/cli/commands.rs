@@ -3,16 +3,20 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::args::{Changes, Command, Export, Output, Status, Sync, endpoint};
+use super::args::{Changes, Command, Export, Output, Status, Sync};
 use super::{archive, demo, expire, manual, physical, reports, slot, verify};
 pub(super) use crate::api::source::store;
 use crate::api::source::{Opened, RowWish};
 use crate::api::{Source, run_sync, warn_of_rescues};
-use crate::jobs::physical::changes_of_files;
-use crate::jobs::{self, ChangesRequest, Control, DetachRequest, Exported};
 use crate::lake::{FaultKind, Lake};
-use crate::model::{Error, Progress, Result, Stop};
+use crate::model::{Control, Error, Progress, Result, Stop};
+use crate::options::endpoint;
 use crate::output::Target;
+use crate::source::Exported;
+use crate::source::lake::{self, ChangesRequest};
+use crate::source::physical::changes_of_files;
+use crate::source::server::{self, DetachRequest};
+use crate::{admin, sink};
 
 pub enum Outcome {
     /// With a line that sums it up, if the report does not.
@@ -59,10 +63,10 @@ pub fn run(command: Command, program: Option<PathBuf>, stop: &Stop, progress: &P
             reports::print_transactions(&open(&lake, stop)?, report.json)?
         }
         Command::Log { lake, report, .. } => {
-            show(report.json, &jobs::commits(&open(&lake, stop)?)?, |commits| reports::commits(commits))?
+            show(report.json, &admin::commits(&open(&lake, stop)?)?, |commits| reports::commits(commits))?
         }
         Command::Check { server, subscription, report } => {
-            let found = jobs::check(&server.endpoint()?, &subscription.choices(), stop)?;
+            let found = server::check(&server.endpoint()?, &subscription.choices(), stop)?;
             show(report.json, &found, reports::check)?;
             if !(found.errors.is_empty() && found.warnings.is_empty()) {
                 return Ok(Outcome::FoundSomething);
@@ -70,7 +74,7 @@ pub fn run(command: Command, program: Option<PathBuf>, stop: &Stop, progress: &P
         }
         Command::Compact { lake, tables, state, parallelism, report } => {
             let (state_dir, control) = (state.state_dir.as_deref(), control(parallelism.jobs()));
-            let done = jobs::compact(&store(&lake, stop)?, state_dir, &tables.selection(), &control)?;
+            let done = admin::compact(&store(&lake, stop)?, state_dir, &tables.selection(), &control)?;
             summarize(report.json, false, &done, reports::compact)?;
             return after_upkeep(&lake, stop);
         }
@@ -79,7 +83,7 @@ pub fn run(command: Command, program: Option<PathBuf>, stop: &Stop, progress: &P
             let endpoint = &server.endpoint()?;
             let request =
                 DetachRequest { endpoint, store: lake.as_ref(), slot: slot.as_ref(), dry_run, force };
-            show(report.json, &jobs::detach(&request, stop)?, reports::detach)?;
+            show(report.json, &server::detach(&request, stop)?, reports::detach)?;
         }
         Command::Demo { folder } => {
             demo::run(folder, &program.map_or_else(std::env::current_exe, Ok)?, stop)?
@@ -123,7 +127,7 @@ fn after_upkeep(lake: &Path, stop: &Stop) -> Result<Outcome> {
 fn status(args: &Status, stop: &Stop) -> Result<Outcome> {
     let source = args.source.as_ref().map(|source| endpoint(source, &args.password)).transpose()?;
     let lake = Lake::open(&store(&args.lake, stop)?)?;
-    let report = jobs::status(&lake, args.state.state_dir.as_deref(), source.as_ref(), stop)?;
+    let report = admin::status(&lake, args.state.state_dir.as_deref(), source.as_ref(), stop)?;
     show(args.report.json, &report, reports::status)?;
     let excess =
         args.max_lag.and_then(|limit| report.exceeds(limit)).inspect(|excess| tracing::warn!("{excess}"));
@@ -224,12 +228,12 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         }
         Opened::Files(files) => changes_of_files(files, &args.files, &request, &target, control)?,
         Opened::Lake(lake) if args.follow => {
-            jobs::follow_changes(*lake, source.state_dir.as_deref(), &request, &target, &control.stop)?
+            sink::follow_changes(*lake, source.state_dir.as_deref(), &request, &target, &control.stop)?
         }
         Opened::Lake(lake) => {
             let lake =
                 source.reaching(*lake, [request.from, request.to], &request.selection, &control.stop)?;
-            jobs::changes(&lake, &request, &target, control)?
+            lake::changes(&lake, &request, &target, control)?
         }
     };
     let from = exported.manifest.base_lsn.map(|from| format!(" after {from}")).unwrap_or_default();

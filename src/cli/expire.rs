@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use clap::Args;
 use indicatif::DecimalBytes;
 
-use super::args::{Parallelism, Report, StateDir};
+use super::args::Report;
 use super::commands::{Outcome, store, summarize};
 use super::reports::count;
-use crate::jobs::{self, Control, ExpireReport};
-use crate::model::{Keep, Result};
+use crate::admin::{self, ExpireReport};
+use crate::model::{Control, Keep, Result};
+use crate::options::{Parallelism, StateDir};
 
 #[derive(Args)]
 pub struct Expire {
@@ -31,7 +32,7 @@ pub struct Expire {
 
 pub fn run(args: &Expire, control: &Control) -> Result<Outcome> {
     let (lake, state_dir) = (store(&args.path, &control.stop)?, args.state.state_dir.as_deref());
-    let report = jobs::expire(&lake, state_dir, args.keep, args.dry_run, control)?;
+    let report = admin::expire(&lake, state_dir, args.keep, args.dry_run, control)?;
     if report.held {
         tracing::warn!(
             "a running sync or reader still needs some of that history; run this again when it has gone on"

@@ -10,7 +10,7 @@ use tracing::Level;
 use super::console::{self, LogFormat};
 use super::reports::print_json;
 use crate::model::{Error, ErrorKind};
-use crate::server::redact;
+use crate::postgres::redact;
 
 /// What a command that exits with 1 or 2 prints in the place of its report.
 #[derive(Serialize, JsonSchema)]

@@ -7,9 +7,9 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use super::args::Cli;
 use super::config;
-use crate::api::idle::Invocation;
 use crate::api::source::refuse_connection_string;
 use crate::model::{Error, Result};
+use crate::options::Invocation;
 
 pub enum Unparsed {
     /// Also a request for help or the version.

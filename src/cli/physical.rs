@@ -28,7 +28,8 @@ pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome
 #[cfg(test)]
 pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
     use super::schemas::schema;
-    use crate::jobs::physical::{RecordReport, RestoreReport, WalStats};
+    use crate::admin::wal::{RecordReport, WalStats};
+    use crate::archive::restore::RestoreReport;
 
     vec![
         ("restore", schema::<RestoreReport>()),

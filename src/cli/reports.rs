@@ -8,13 +8,13 @@ use serde::Serialize;
 
 use super::console::printable;
 use super::failure::AfterListing;
-use crate::jobs::{
-    self, Activity, CheckReport, CommitReport, CompactReport, DetachReport, StatusReport, SyncReport,
-    TableState,
-};
+use crate::admin::{self, CommitReport, CompactReport, StatusReport, TableState};
 use crate::lake::Lake;
 use crate::model::Result;
+use crate::monitor::Activity;
 use crate::output::Manifest;
+use crate::source::server::{CheckReport, DetachReport};
+use crate::sync::SyncReport;
 
 pub fn print(text: &str) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{}", printable(text.trim_end()))?)
@@ -217,7 +217,7 @@ pub fn print_transactions(lake: &Lake, json: bool) -> Result<()> {
     if !json {
         writeln!(out, "{:17}  {:>12}  {:27}  {:>9}", "lsn", "xid", "time", "changes")?;
     }
-    let listed = jobs::transactions(lake, |one| {
+    let listed = admin::transactions(lake, |one| {
         if json {
             writeln!(out, "{}", if std::mem::replace(&mut is_open, true) { "," } else { "[" })?;
             Ok(serde_json::to_writer(&mut out, one).map_err(std::io::Error::from)?)

@@ -9,14 +9,14 @@ use serde_json::{Map, Value, json};
 
 use super::args::Cli;
 use super::config::{PER_TABLE, PER_TABLE_KEYS, options};
-use crate::jobs::{
-    CheckReport, CommitReport, CompactReport, DetachReport, ExpireReport, StatusReport, SyncReport,
-    VerifyReport,
-};
+use crate::admin::{CommitReport, CompactReport, ExpireReport, StatusReport};
 use crate::lake::{Entry, State};
 use crate::model::Transaction;
 use crate::output::Manifest;
+use crate::source::server::{CheckReport, DetachReport};
 use crate::store::Sealed;
+use crate::sync::SyncReport;
+use crate::verify::VerifyReport;
 
 pub fn schema<T: JsonSchema>() -> Value {
     SchemaSettings::draft2020_12().for_serialize().into_generator().into_root_schema_for::<T>().to_value()

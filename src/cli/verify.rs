@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use indicatif::HumanCount;
 
-use super::args::{Parallelism, Password, Report, Tables, endpoint};
+use super::args::Report;
 use super::commands::{Outcome, show, store};
 use super::reports::count;
-use crate::jobs::{self, Control, Example, Likeness, RowFault, TableComparison, VerifyReport, VerifyRequest};
-use crate::model::{Result, sql};
+use crate::model::{Control, Result, sql};
+use crate::options::{Parallelism, Password, Tables, endpoint};
+use crate::verify::{self, Example, Likeness, RowFault, TableComparison, VerifyReport, VerifyRequest};
 
 #[derive(Args)]
 #[command(
@@ -42,7 +43,7 @@ pub fn run(args: &Verify, control: &Control) -> Result<Outcome> {
     };
     let lake = store(&lake, &control.stop)?;
     let request = VerifyRequest { source, lake, selection };
-    let report = jobs::verify(&request, control)?;
+    let report = verify::verify(&request, control)?;
     show(args.report.json, &report, |report| text(report, request.source.is_some(), started.elapsed()))?;
     Ok(if report.ok { Outcome::Done(None) } else { Outcome::FoundSomething })
 }

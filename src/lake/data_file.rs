@@ -16,7 +16,8 @@ use parquet::arrow::arrow_reader::{
 use parquet::file::metadata::PageIndexPolicy;
 use roaring::RoaringBitmap;
 
-use super::{DataFile, Era, Table, fetch, rescued, widens};
+use super::schema_version::{Era, widens};
+use super::{DataFile, Table, fetch, rescued};
 use crate::model::change::{self, after};
 use crate::model::{Context, Error, Lsn, Result};
 use crate::output::BATCH_ROWS;

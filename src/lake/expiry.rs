@@ -12,7 +12,7 @@ use rayon::prelude::*;
 use super::horizon::{WRITER, pins};
 use super::state::State;
 use super::write::RunFile;
-use super::{DataFile, Entry, Horizon, Lake, PRIVATE, delta, iceberg, mask};
+use super::{DataFile, Entry, Horizon, Lake, PRIVATE, deletion_vector, delta, iceberg};
 use crate::model::{Error, ErrorKind, Keep, Result, Stop};
 use crate::store::Pin;
 
@@ -168,8 +168,11 @@ fn needed(state: &State) -> HashSet<String> {
         needed.extend(objects.map(|object| object.path.clone()));
         needed.extend(table.header.parked.values().flatten().map(|object| object.path.clone()));
         let fates = table.files.values().map(|file| &file.fate).chain(shown.files.values());
-        needed
-            .extend(fates.filter_map(|fate| Some(mask::key(&table.header.folder, fate.mask.as_ref()?.file))));
+        needed.extend(
+            fates.filter_map(|fate| {
+                Some(deletion_vector::key(&table.header.folder, fate.mask.as_ref()?.file))
+            }),
+        );
     }
     needed
 }

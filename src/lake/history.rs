@@ -2,7 +2,7 @@
 
 use super::{Header, Lake};
 use crate::model::{Error, Lsn, Point, Result, Time};
-use crate::server::Moment;
+use crate::postgres::Moment;
 
 /// The point lies at `lsn`, or after it and at or before `latest`, with no transaction of the lake in between.
 /// A migration can still lie there, since the stream does not say when those happen.

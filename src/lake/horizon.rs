@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::state::State;
 use super::{Commit, Lake, PRIVATE};
 use crate::model::{Lsn, Result, Time};
-use crate::server::Moment;
+use crate::postgres::Moment;
 use crate::store::{Pin, Store};
 
 pub(super) const READER: &str = "reader";

@@ -3,7 +3,8 @@
 use arrow_array::ArrayRef;
 use arrow_row::{RowConverter, Rows, SortField};
 
-use super::{Era, rescued};
+use super::rescued;
+use super::schema_version::Era;
 use crate::model::Result;
 
 pub struct KeyCoder {

@@ -9,9 +9,9 @@
 
 mod audit;
 mod data_file;
+mod deletion_vector;
 mod delta;
 mod due;
-mod era;
 mod escaping;
 mod expiry;
 mod fault;
@@ -24,12 +24,12 @@ mod iceberg;
 mod keys;
 mod layout;
 mod links;
-mod mask;
 mod numbers;
 mod open;
 mod partition;
 mod read;
 mod recall;
+mod schema_version;
 mod state;
 mod state_dir;
 mod stats;
@@ -40,7 +40,6 @@ mod write;
 
 pub use audit::{Audit, Unpublished, audit};
 pub use due::ForeignWatch;
-pub use era::{Era, change_batch, widens};
 pub use expiry::Expiry;
 pub use fault::{CatalogFaults, Fault, FaultKind};
 pub use formats::{FormatChoices, Formats, location};
@@ -49,6 +48,7 @@ pub use layout::{Deletes, LayoutRules};
 pub use open::Lake;
 pub use partition::PartitionRule;
 pub use read::{ChangeReader, Portion, RowReader, with_before};
+pub use schema_version::{Era, change_batch, widens};
 #[cfg(test)]
 pub use state::State;
 pub use state::{Commit, Confirm, Entry, Gap, Origin, Totals};

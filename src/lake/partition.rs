@@ -12,7 +12,7 @@ use arrow_schema::DataType;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Era;
+use super::schema_version::Era;
 use super::stats::Bound;
 use crate::model::{Error, Pattern, Result, UniqueNames};
 use crate::types::{Column, civil_from_days};

@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::deletion_vector::uuid_text;
 use super::delta::{Cause, Foreign, Protection, Shown, Step};
-use super::mask::uuid_text;
 use super::table::Fate;
 use super::transactions::TransactionFile;
 use super::{DataFile, Fault, Formats, Header, LayoutRules, Table};
 use crate::model::{Error, Keep, Lsn, Result, Time};
-use crate::server::{Moment, Subscription};
+use crate::postgres::{Moment, Subscription};
 
 const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 

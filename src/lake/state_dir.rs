@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::{Origin, PRIVATE};
 use crate::journal::JournalFolder;
 use crate::model::{Context, ErrorKind, Result, url_component};
-use crate::server::SlotName;
+use crate::postgres::SlotName;
 use crate::store::Store;
 use crate::store::private::{self, ScratchFolder};
 

@@ -9,7 +9,7 @@ use parquet::file::metadata::ParquetMetaData;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Era;
+use super::schema_version::Era;
 use crate::model::change::{COMMIT_TIME, LSN};
 
 /// As many as Delta's own writers cover.

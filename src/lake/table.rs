@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Era;
+use super::deletion_vector::Mask;
 use super::layout::Arrangement;
-use super::mask::Mask;
 use super::partition::{Partition, Partitioning};
+use super::schema_version::Era;
 use super::stats::ColumnStats;
 use crate::model::{Description, Error, Lsn, Result, TableName, Time};
-use crate::server::SourceTable;
+use crate::postgres::SourceTable;
 use crate::store::Stored;
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -2,6 +2,7 @@
 
 pub mod change;
 mod column_pattern;
+mod control;
 mod cursor;
 mod description;
 mod duration;
@@ -9,6 +10,7 @@ mod error;
 mod keep;
 mod lsn;
 mod names;
+mod parallel;
 mod point;
 mod progress;
 mod selection;
@@ -18,6 +20,7 @@ mod time;
 
 pub use change::{Op, Stamp, Transaction};
 pub use column_pattern::ColumnPattern;
+pub use control::Control;
 pub use cursor::Cursor;
 pub use description::Description;
 pub use duration::parse_duration;
@@ -25,6 +28,7 @@ pub use error::{Context, Error, ErrorKind, Result, using_temporary_file};
 pub use keep::Keep;
 pub use lsn::{Lsn, ParseLsnError};
 pub use names::{TableName, UniqueNames, path_component, url_component};
+pub use parallel::run_in_order;
 pub use point::Point;
 pub use progress::{Phase, Progress};
 pub use selection::{Namespace, Pattern, Selection, Wanted, shell_word};

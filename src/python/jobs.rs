@@ -12,9 +12,9 @@ use tokio::sync::Mutex;
 use super::arrow::{Batch, Schema};
 use super::task::{Task, Watch};
 use crate::api::{self, Deltas, Error, Point, Rows, SyncJob};
-use crate::jobs::physical::FileChoices;
 use crate::model::{self, Lsn};
-use crate::server::Endpoint;
+use crate::postgres::Endpoint;
+use crate::source::physical::FileChoices;
 
 #[derive(FromPyObject)]
 pub struct Source {

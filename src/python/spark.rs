@@ -13,9 +13,10 @@ use super::task::{Task, Watch};
 use crate::api::source::{Opened, RowWish, only_the_present, store};
 use crate::api::worker::Worker;
 use crate::api::{self, Error, Rows};
-use crate::jobs::shares::{Origin, read_share, share_lake, share_server};
-use crate::jobs::{self, Control, Round, RowStream, ServerExport};
-use crate::model::{self, Selection};
+use crate::model::{self, Control, Selection};
+use crate::source::server::ServerExport;
+use crate::source::{Origin, RowStream, lake, read_share, share_lake, share_server};
+use crate::sync::{self, Round};
 
 fn once<T>(watch: &Watch, work: impl FnOnce(&Control) -> model::Result<T> + Send + 'static) -> Task
 where
@@ -28,7 +29,7 @@ where
 /// A sync whose scans are handed out in rounds.
 #[pyclass(frozen, module = "pg_arrow._native")]
 pub struct Crew {
-    crew: Arc<jobs::Crew>,
+    crew: Arc<sync::Crew>,
     results: Mutex<Option<Sender<Vec<String>>>>,
 }
 
@@ -36,7 +37,7 @@ pub struct Crew {
 impl Crew {
     #[new]
     fn new(size: usize) -> Self {
-        Self { crew: jobs::Crew::new(size.max(1)).into(), results: Mutex::default() }
+        Self { crew: sync::Crew::new(size.max(1)).into(), results: Mutex::default() }
     }
 
     fn sync(&self, request: SyncRequest, watch: &Watch) -> Task {
@@ -63,7 +64,7 @@ pub fn carry_out(assignment: String, source: Source, lake: PathBuf, watch: &Watc
         let endpoint = api::Source::from(source)
             .endpoint()?
             .ok_or_else(|| model::Error::usage("the source is no server"))?;
-        jobs::carry_out(&assignment, endpoint, &store(&lake, stop)?, stop)
+        sync::carry_out(&assignment, endpoint, &store(&lake, stop)?, stop)
     })
 }
 
@@ -141,7 +142,7 @@ pub fn reach(source: Source, table: String, watch: &Watch) -> Task {
     once(watch, move |control| {
         let selection = Selection { include: vec![table.parse()?], exclude: Vec::new() };
         match api::Source::from(source).open(&control.stop)? {
-            Opened::Lake(lake) => jobs::changes_reach(&lake, &selection).map(|position| position.0),
+            Opened::Lake(lake) => lake::changes_reach(&lake, &selection).map(|position| position.0),
             _ => Err(model::Error::usage("Spark streams the changes of a lake, and this is none")
                 .hint("Keep one with pg_arrow.sync, and load that.")),
         }

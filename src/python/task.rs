@@ -13,7 +13,7 @@ use tracing::Level;
 
 use super::visits::must_leave;
 use crate::api::{self, news, worker};
-use crate::jobs::Control;
+use crate::model::Control;
 
 const STEP: Duration = Duration::from_millis(50);
 /// Past this many that nobody has taken, the oldest are dropped.

@@ -23,8 +23,8 @@ pub mod native;
 mod numeric;
 mod pg_type;
 mod print;
+mod projection;
 pub mod rescued;
-mod restyle;
 mod rows;
 mod rules;
 #[cfg(test)]
@@ -40,7 +40,7 @@ pub use literal::{enclose, map_parts};
 pub use money::MoneyFormat;
 pub use pg_type::{Column, PgType};
 pub use print::value as print_binary;
-pub use restyle::{Restyle, Styling};
+pub use projection::{Restyle, Styling};
 pub use rows::{Rows, RowsBuilder};
 pub use rules::{CastRule, ColumnRules};
 pub use width::{Digits, NumericWidths, Width};

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use indicatif::{DecimalBytes, HumanDuration};
 
+use crate::admin::archive::{self, ArchiveExpiry, ArchiveStatus, LogLine};
+use crate::archive::service::ArchiveReport;
 use crate::archive::{Archive, Audit};
 use crate::cli::reports::{count, table};
-use crate::jobs::archive::{self as jobs, ArchiveExpiry, ArchiveReport, ArchiveStatus, LogLine};
 use crate::model::{Result, Stop};
 
 pub fn summary(report: &ArchiveReport, took: Duration) -> String {
@@ -73,7 +74,7 @@ pub fn print_transactions(archive: &Archive, json: bool, stop: &Stop) -> Result<
     } else {
         writeln!(out, "{:17}  {:>12}  {:27}  generation", "lsn", "xid", "time")?;
     }
-    jobs::transactions(archive, stop, |one| {
+    archive::transactions(archive, stop, |one| {
         if json {
             writeln!(out, "{}", std::mem::replace(&mut separator, ","))?;
             Ok(serde_json::to_writer(&mut out, one).map_err(std::io::Error::from)?)

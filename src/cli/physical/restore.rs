@@ -7,12 +7,12 @@ use clap::Args;
 use indicatif::DecimalBytes;
 
 use crate::api::{Point, Source};
-use crate::cli::args::{Parallelism, Report};
+use crate::archive::restore::{Mapping, RestoreReport, RestoreRequest, restore};
+use crate::cli::args::Report;
 use crate::cli::commands::{Outcome, store};
 use crate::cli::reports::print_json;
-use crate::jobs::Control;
-use crate::jobs::physical::{Mapping, RestoreReport, RestoreRequest, restore};
-use crate::model::{Error, Progress, Result, Stop};
+use crate::model::{Control, Error, Progress, Result, Stop};
+use crate::options::Parallelism;
 
 #[derive(Args)]
 pub struct Restore {
@@ -41,7 +41,7 @@ pub struct Restore {
 pub fn run(args: &Restore, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     let started = Instant::now();
     let text = args.datadir.to_string_lossy();
-    if text.is_empty() || text.contains("://") || crate::server::Endpoint::recognizes(&text) {
+    if text.is_empty() || text.contains("://") || crate::postgres::Endpoint::recognizes(&text) {
         return Err(Error::usage("DATADIR must be a folder on this machine"));
     }
     let request = RestoreRequest {

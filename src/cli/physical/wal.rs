@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use clap::Args;
 use indicatif::HumanCount;
 
+use crate::admin::wal::{
+    BlockReport, EventReport, RecordReport, WalExtent, WalRequest, WalStats, WalSums, list_wal, sum_wal,
+};
 use crate::cli::args::Report;
 use crate::cli::commands::{Outcome, show, store};
 use crate::cli::failure::AfterListing;
 use crate::cli::reports::{count, table};
-use crate::jobs::physical::{
-    BlockReport, EventReport, RecordReport, WalExtent, WalRequest, WalStats, WalSums, list_wal, sum_wal,
-};
 use crate::model::{Error, Lsn, Point, Result, Stop};
 
 #[derive(Args)]

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use arrow_array::{Array, RecordBatch};
 
 use super::Supply;
-use crate::jobs::change_decimals::DecimalSpool;
-use crate::jobs::slot::Written;
-use crate::jobs::{Exported, Piece, Shaped};
 use crate::model::change::RESCUED;
 use crate::model::{Context, Error, Lsn, Result, Stop, TableName};
 use crate::output::{Files, Format, Manifest, OutputTable, Part, Sink, Staging, Target, batch_bytes};
+use crate::source::slot::Written;
+use crate::source::{DecimalSpool, Exported, Piece, Shaped};
 use crate::types::{Restyle, Styling};
 
 /// Past this, the table that holds most gets a row group.

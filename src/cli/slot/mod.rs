@@ -20,10 +20,12 @@ use self::series::Series;
 use super::args::Changes;
 use crate::api::worker::{block_on, wait};
 use crate::api::{Delta, DeltaWish, Deltas, Source};
-use crate::jobs::slot::Receipts;
-use crate::jobs::{ChangesRequest, Control, Exported, Piece, SubscriptionChoices};
-use crate::model::{Error, ErrorKind, Point, Result, Stop, TableName};
+use crate::model::{Control, Error, ErrorKind, Point, Result, Stop, TableName};
 use crate::output::{Format, LeftOutTable, Manifest, OutputSlot, Target};
+use crate::source::lake::ChangesRequest;
+use crate::source::server::SubscriptionChoices;
+use crate::source::slot::Receipts;
+use crate::source::{Exported, Piece};
 use crate::store::Store;
 use crate::types::Styling;
 

@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::api::options::Password;
-use crate::api::values::duration;
 use crate::model::Lsn;
-use crate::server::{KeylessRule, Plugin, SlotName, Transport};
+use crate::options::{Password, duration};
+use crate::postgres::{KeylessRule, Plugin, SlotName, Transport};
 
 #[derive(Args)]
 #[command(next_help_heading = "From a server")]

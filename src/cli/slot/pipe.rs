@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use super::bundle::Bundle;
 use super::{Next, Supply};
-use crate::jobs::Exported;
 use crate::model::{Context, Error, Lsn, Point, Result};
 use crate::output::Target;
+use crate::source::Exported;
 use crate::store::parent;
 
 const ASK_EVERY: Duration = Duration::from_millis(250);

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::bundle::{Bundle, Finished};
 use super::{Next, Supply};
-use crate::jobs::Exported;
-use crate::jobs::slot::SlotFolder;
 use crate::model::{Error, Lsn, Point, Result};
 use crate::output::{MANIFEST, Manifest, OutputTable, Target};
-use crate::server::SlotName;
+use crate::postgres::SlotName;
+use crate::source::Exported;
+use crate::source::slot::SlotFolder;
 use crate::store::Store;
 
 /// A backlog is published whenever it has come to this much.

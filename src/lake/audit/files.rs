@@ -8,7 +8,7 @@ use roaring::RoaringBitmap;
 use super::Auditor;
 use crate::lake::data_file::{Projection, Shelf};
 use crate::lake::table::Address;
-use crate::lake::{Commit, DataFile, FileKind, Table, links, mask};
+use crate::lake::{Commit, DataFile, FileKind, Table, deletion_vector, links};
 use crate::model::change::after;
 use crate::model::{Error, Lsn, Op, Result};
 
@@ -18,11 +18,11 @@ impl Auditor {
         let mut lengths: BTreeMap<String, u64> = BTreeMap::new();
         for file in table.files.values() {
             let Some(mask) = file.fate.mask.as_ref().filter(|mask| mask.file.2 == version) else { continue };
-            let key = mask::key(&table.header.folder, mask.file);
+            let key = deletion_vector::key(&table.header.folder, mask.file);
             let length = lengths.entry(key.clone()).or_default();
             *length = (u64::from(mask.offset) + u64::from(mask.bytes) + 8).max(*length);
-            self.attempt(&key, mask::check_framing(&self.store, &key, mask))?;
-            if let Some(dead) = self.attempt(&key, mask::read(&self.store, table, file))?
+            self.attempt(&key, deletion_vector::check_framing(&self.store, &key, mask))?;
+            if let Some(dead) = self.attempt(&key, deletion_vector::read(&self.store, table, file))?
                 && (dead.len() != u64::from(file.fate.dead) || dead.max() >= Some(file.rows))
             {
                 self.blame(&key, format!("does not mask {} rows of {}", file.fate.dead, file.object.path));
@@ -61,12 +61,16 @@ impl Auditor {
                 continue;
             };
             let key = match &file.fate.mask {
-                Some(mask) => mask::key(&table.header.folder, mask.file),
+                Some(mask) => deletion_vector::key(&table.header.folder, mask.file),
                 None => file.object.path.clone(),
             };
-            let Some(masked) = self.attempt(&key, mask::read(&self.store, table, file))? else { continue };
-            let stillborn =
-                born.get(&file.object.path).map(|file| mask::read(&self.store, table, file)).transpose();
+            let Some(masked) = self.attempt(&key, deletion_vector::read(&self.store, table, file))? else {
+                continue;
+            };
+            let stillborn = born
+                .get(&file.object.path)
+                .map(|file| deletion_vector::read(&self.store, table, file))
+                .transpose();
             // Its mask has been blamed if it cannot be read.
             let Ok(stillborn) = stillborn else { continue };
             let dead = deletes | stillborn.unwrap_or_default() | &replaced[number as usize - 1];

@@ -8,7 +8,7 @@ use super::shown::DEFAULT_RETENTION_DAYS;
 use super::snapshot::Difference;
 use super::stats::stats;
 use super::{Shown, Step};
-use crate::lake::mask::uuid_bytes;
+use crate::lake::deletion_vector::uuid_bytes;
 use crate::lake::state::State;
 use crate::lake::table::Fate;
 use crate::lake::{DataFile, Deletes, Table};

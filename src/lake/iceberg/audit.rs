@@ -16,14 +16,14 @@ use super::versions::{self, Versions};
 use super::{schema, vectors};
 use crate::lake::audit::{Auditor, Unpublished};
 use crate::lake::state::State;
-use crate::lake::{Lake, mask};
+use crate::lake::{Lake, deletion_vector};
 use crate::model::Result;
 
 /// How long a running sync may take from its commit to Iceberg's.
 const PUBLISHING: Duration = Duration::from_secs(3);
 
 /// To be called once the masks have been checked.
-pub(in crate::lake) fn audit(auditor: &Auditor, state: &State, horizon: Option<&State>) -> Result<()> {
+pub fn audit(auditor: &Auditor, state: &State, horizon: Option<&State>) -> Result<()> {
     if let Some(warning) = state.origin.formats.warning(&auditor.store) {
         tracing::warn!("{warning}");
     }
@@ -242,7 +242,7 @@ impl TableAudit<'_> {
         // Version 3 allows a data file one deletion vector, and readers take only one.
         let is_v3 = target.format_version() == 3;
         let has_too_many = is_v3 && entries(manifests, Content::Deletes).count() > dead.len();
-        if !masks.any(|mask| auditor.is_damaged(&mask::key(target.folder.table, mask.file)))
+        if !masks.any(|mask| auditor.is_damaged(&deletion_vector::key(target.folder.table, mask.file)))
             && auditor
                 .attempt(list, target.dead(|_| true))?
                 .is_some_and(|masked| masked != dead || has_too_many)

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::metadata::Metadata;
 use super::schema::{self, columns_of};
 use super::snapshot::Target;
-use crate::lake::{DataFile, Era};
+use crate::lake::DataFile;
+use crate::lake::schema_version::Era;
 use crate::model::{Description, Error, Result};
 
 const COMMENT: &str = "comment";

@@ -19,7 +19,7 @@ pub(super) fn first_version(horizon: &State, table: usize) -> u64 {
 
 /// Picks the files that only older versions need from those `listed` in the table's folder. Unless it is a dry run,
 /// the newest version first stops naming those.
-pub(in crate::lake) fn expire(
+pub fn expire(
     lake: &Lake,
     horizon: &State,
     table: usize,

@@ -5,8 +5,9 @@ use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use serde_json::{Value, json};
 
 use super::manifest::Metrics;
+use crate::lake::schema_version::Era;
 use crate::lake::stats::Bound;
-use crate::lake::{DataFile, Era, Header};
+use crate::lake::{DataFile, Header};
 use crate::model::{Lsn, Result, UniqueNames};
 
 /// Iceberg's metadata columns, and those of its changelog. Spark reads no table that has a column of such a name.

@@ -12,7 +12,7 @@ use super::{schema, vectors};
 use crate::lake::delta::Shown;
 use crate::lake::state::State;
 use crate::lake::stats::Bound;
-use crate::lake::{DataFile, Table, mask};
+use crate::lake::{DataFile, Table, deletion_vector};
 use crate::model::Result;
 use crate::store::Store;
 
@@ -91,9 +91,12 @@ impl<'a> Target<'a> {
         Ok(now)
     }
 
-    fn read_masks(&self, masks: Vec<(u32, &mask::Mask)>) -> Result<Positions> {
+    fn read_masks(&self, masks: Vec<(u32, &deletion_vector::Mask)>) -> Result<Positions> {
         let by_path = |(number, rows)| Ok((self.folder.path(&self.table.file(number)?.object.path), rows));
-        mask::read_many(self.folder.store, self.folder.table, masks)?.into_iter().map(by_path).collect()
+        deletion_vector::read_many(self.folder.store, self.folder.table, masks)?
+            .into_iter()
+            .map(by_path)
+            .collect()
     }
 }
 

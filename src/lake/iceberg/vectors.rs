@@ -5,7 +5,7 @@ use serde_json::json;
 use super::deletes::Positions;
 use super::folder::{Folder, Unwritten};
 use super::manifest::{Entry, Metrics};
-use crate::lake::mask;
+use crate::lake::deletion_vector;
 use crate::model::{Error, Result};
 
 const MAGIC: &[u8] = b"PFA1";
@@ -20,7 +20,7 @@ pub fn encode(folder: Folder<'_>, snapshot_id: u64, dead: &Positions) -> Result<
     let mut blobs = Vec::new();
     let mut described = Vec::new();
     for (path, rows) in dead {
-        let frame = mask::frame(rows)?;
+        let frame = deletion_vector::frame(rows)?;
         let offset = bytes.len() as u64;
         bytes.extend(&frame);
         blobs.push(offset..bytes.len() as u64);
@@ -56,7 +56,7 @@ pub fn read(folder: Folder<'_>, key: &str, entries: &[&Entry]) -> Result<Positio
                 |blob: &std::ops::Range<u64>| bytes.get(blob.start as usize..blob.end as usize)?.get(4..);
             let vector = entry.target.clone().zip(entry.blob.as_ref().and_then(after_length));
             let (target, frame) = vector.ok_or_else(|| Error::malformed("it lacks a deletion vector"))?;
-            Ok((target, mask::decode(folder.store, key, frame)?))
+            Ok((target, deletion_vector::decode(folder.store, key, frame)?))
         };
         entries.iter().map(read).collect()
     })

@@ -11,7 +11,7 @@ use super::folder::metadata_key;
 use crate::lake::state::State;
 use crate::lake::{Header, Lake, PRIVATE};
 use crate::model::{Error, Result};
-use crate::server::Moment;
+use crate::postgres::Moment;
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

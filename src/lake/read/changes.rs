@@ -13,8 +13,9 @@ use super::net::Net;
 use super::{describe, rows_up_to};
 use crate::lake::data_file::{Projection, Shelf};
 use crate::lake::gather::gather;
+use crate::lake::schema_version::Era;
 use crate::lake::table::Address;
-use crate::lake::{DataFile, Era, FileKind, Lake, Table, mask, rescued};
+use crate::lake::{DataFile, FileKind, Lake, Table, deletion_vector, rescued};
 use crate::model::change::{BEFORE, after};
 use crate::model::{Description, Lsn, Result};
 
@@ -38,7 +39,7 @@ impl<'a> ChangeReader<'a> {
             let mut rows = RoaringBitmap::new();
             rows.insert_range(rows_up_to(&shelf, table, file, from)?..rows_up_to(&shelf, table, file, to)?);
             if file.restated {
-                rows -= mask::read(&lake.store, table, file)?;
+                rows -= deletion_vector::read(&lake.store, table, file)?;
             }
             if !rows.is_empty() {
                 files.insert(number, rows);

@@ -13,7 +13,8 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 
 use super::data_file::{Projection, Shelf};
-use super::{DataFile, Era, Table};
+use super::schema_version::Era;
+use super::{DataFile, Table};
 use crate::model::change::after;
 use crate::model::{Description, Lsn, Result};
 

@@ -13,8 +13,9 @@ use roaring::RoaringBitmap;
 use super::merge::{Merge, Merged};
 use crate::lake::data_file::{Projection, Shelf};
 use crate::lake::keys::{KeyCoder, Keys};
+use crate::lake::schema_version::Era;
 use crate::lake::table::Address;
-use crate::lake::{DataFile, Era, FileKind, Table};
+use crate::lake::{DataFile, FileKind, Table};
 use crate::model::change::after;
 use crate::model::{Error, Op, Result};
 

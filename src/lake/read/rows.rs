@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{describe, rows_up_to};
 use crate::lake::data_file::{Projection, Shelf};
-use crate::lake::{Lake, Table, links, mask, rescued};
+use crate::lake::{Lake, Table, deletion_vector, links, rescued};
 use crate::model::{Description, Lsn, Result};
 use crate::store::Store;
 use crate::types::Column;
@@ -80,7 +80,8 @@ impl<'a> RowReader<'a> {
         for (number, file, rows) in counting {
             let mut live = RoaringBitmap::new();
             live.insert_range(0..rows);
-            live -= mask::read(&lake.store, table, file)? - revived.remove(&number).unwrap_or_default();
+            live -= deletion_vector::read(&lake.store, table, file)?
+                - revived.remove(&number).unwrap_or_default();
             while let Some(first) = live.min() {
                 let mut some = RoaringBitmap::new();
                 some.insert_range(first..live.select(room as u32).unwrap_or(rows));

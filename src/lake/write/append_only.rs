@@ -8,11 +8,12 @@ use std::collections::BTreeSet;
 
 use hashbrown::HashMap;
 
+use super::NewFile;
 use super::matching::{Digest, Matcher, RowSet};
-use super::{Draft, NewFile};
+use super::pending_commit::Draft;
 use crate::lake::FileKind;
 use crate::model::{Lsn, Result};
-use crate::server::Attribute;
+use crate::postgres::Attribute;
 
 impl Draft {
     pub(super) fn merge_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {

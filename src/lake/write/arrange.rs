@@ -6,8 +6,9 @@ use std::path::Path;
 
 use roaring::RoaringBitmap;
 
+use super::Writer;
+use super::pending_commit::Draft;
 use super::tiers::plan;
-use super::{Draft, Writer};
 use crate::lake::data_file::Projection;
 use crate::lake::partition::{Partition, Partitioning, runs};
 use crate::lake::stats::Bound;

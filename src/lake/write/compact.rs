@@ -14,14 +14,14 @@ use arrow_array::{RecordBatch, UInt64Array};
 use arrow_schema::{Field, Schema};
 use roaring::RoaringBitmap;
 
-use super::draft::Placement;
 use super::files::FileSpec;
+use super::pending_commit::{Draft, Placement};
 use super::sort::Sorter;
-use super::{Draft, NewFile, Run};
+use super::{NewFile, Run};
 use crate::journal::{Scratch, Spool};
 use crate::lake::data_file::{Projection, Shelf};
 use crate::lake::partition::{Partition, runs};
-use crate::lake::{DataFile, FileKind, Table, mask};
+use crate::lake::{DataFile, FileKind, Table, deletion_vector};
 use crate::model::{Error, Lsn, Result, Stop};
 
 /// Files of one leaf that are to become one, or a few.
@@ -114,7 +114,11 @@ impl Merge {
             for (number, file) in table.numbered() {
                 let mut live = RoaringBitmap::new();
                 live.insert_range(0..file.rows);
-                live -= self.dead.get(&number).cloned().map_or_else(|| mask::read(store, table, file), Ok)?;
+                live -= self
+                    .dead
+                    .get(&number)
+                    .cloned()
+                    .map_or_else(|| deletion_vector::read(store, table, file), Ok)?;
                 let mut rows = live.iter().map(|row| u64::from(number) << 32 | u64::from(row));
                 shelf.open(table, file)?.read_all(&projection, Some(&live), |batch| {
                     stop.check()?;

@@ -9,10 +9,10 @@ use parquet::file::metadata::ParquetMetaData;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
-use crate::lake::era::change_batch;
+use crate::lake::FileKind;
 use crate::lake::partition::Partition;
+use crate::lake::schema_version::{Era, change_batch};
 use crate::lake::stats::{ColumnStats, file_stats};
-use crate::lake::{Era, FileKind};
 use crate::model::{Lsn, Op, Result, Stamp, Stop};
 use crate::output::{Destination, Layout, Part, Sink, Style};
 use crate::store::{ObjectWriter, Stored};

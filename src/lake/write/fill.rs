@@ -6,12 +6,13 @@ use arrow_array::RecordBatch;
 use arrow_select::interleave::interleave;
 use hashbrown::HashMap;
 
-use super::Draft;
-use super::pending::Unchanged;
+use super::change_buffer::Unchanged;
+use super::pending_commit::Draft;
 use crate::lake::data_file::Projection;
 use crate::lake::gather::{SLICE_BYTES, gather};
+use crate::lake::rescued;
+use crate::lake::schema_version::Era;
 use crate::lake::table::Address;
-use crate::lake::{Era, rescued};
 use crate::model::Result;
 use crate::model::change::after;
 use crate::output::{runs, value_bytes};

@@ -9,13 +9,14 @@ use arrow_select::concat::concat;
 use arrow_select::take::take;
 use roaring::RoaringBitmap;
 
-use super::Draft;
+use super::pending_commit::Draft;
+use crate::lake::Header;
+use crate::lake::schema_version::Era;
 use crate::lake::table::Hole;
-use crate::lake::{Era, Header};
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result};
 use crate::output::{runs, value_bytes};
-use crate::server::{Evaluator, SourceTable};
+use crate::postgres::{Evaluator, SourceTable};
 use crate::types::{Rows, rescued};
 
 /// How much of a batch goes into one statement.

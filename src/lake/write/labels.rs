@@ -5,8 +5,8 @@ use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef};
 use hashbrown::HashSet;
 
-use super::Draft;
-use crate::lake::Era;
+use super::pending_commit::Draft;
+use crate::lake::schema_version::Era;
 use crate::types::PgType;
 
 /// Labels that the lake's columns lacked when they came, with the id of the column and the way to the enum in it.

@@ -9,13 +9,14 @@ use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use rayon::prelude::*;
 
-use super::Draft;
+use super::bloom_filter::Sieve;
 use super::key_index::{GroupIndex, LEAST_ROWS};
-use super::sieve::Sieve;
+use super::pending_commit::Draft;
 use crate::lake::data_file::{OpenFile, Projection};
 use crate::lake::keys::{KeyCoder, Keys};
+use crate::lake::schema_version::Era;
 use crate::lake::table::Address;
-use crate::lake::{DataFile, Era, FileKind, Table};
+use crate::lake::{DataFile, FileKind, Table};
 use crate::model::{Op, Result};
 
 const END: u32 = u32::MAX;

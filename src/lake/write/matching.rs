@@ -8,7 +8,7 @@ use arrow_array::{ArrayRef, StringArray};
 use hashbrown::HashMap;
 use roaring::RoaringBitmap;
 
-use super::Draft;
+use super::pending_commit::Draft;
 use crate::lake::data_file::Projection;
 use crate::lake::keys::KeyCoder;
 use crate::model::Result;

@@ -13,9 +13,10 @@
 
 mod append_only;
 mod arrange;
+mod bloom_filter;
+mod change_buffer;
 mod commit;
 mod compact;
-mod draft;
 mod files;
 mod fill;
 mod generate;
@@ -25,22 +26,21 @@ mod lookup;
 mod matching;
 mod old_rows;
 mod parked;
-mod pending;
+mod pending_commit;
 mod remove_leaf;
 mod reshape;
 mod restored;
 mod run;
-mod sieve;
 mod sort;
 mod sweep;
 mod tiers;
 mod widen;
 mod writer;
 
+pub use change_buffer::{Pending, Shape};
 pub use compact::{Merge, Merged};
-pub use draft::{Depth, Draft};
 pub use files::{BaseFiles, NewFile};
-pub use pending::{Pending, Shape};
+pub use pending_commit::{Depth, Draft};
 pub(super) use run::RunFile;
 pub use run::{Intake, Run};
 pub use writer::Writer;

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Draft;
+use super::pending_commit::Draft;
 
 /// The staged files that hold the rows of the last commit, and no others.
 #[derive(Clone, Default)]

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use arrow_array::{RecordBatch, new_null_array};
 use roaring::RoaringBitmap;
 
-use super::Draft;
-use super::draft::Placement;
 use super::matching::{Matcher, RowSet, first_rows};
+use super::pending_commit::{Draft, Placement};
 use crate::lake::data_file::Projection;
-use crate::lake::era::change_batch;
+use crate::lake::schema_version::change_batch;
 use crate::lake::table::Address;
 use crate::lake::{FileKind, rescued};
 use crate::model::{Lsn, Op, Result, Stamp};

@@ -8,16 +8,16 @@ use arrow_schema::DataType;
 use arrow_select::take::take;
 use roaring::RoaringBitmap;
 
-use super::draft::Placement;
+use super::NewFile;
 use super::matching::{RowSet, first_rows};
 use super::old_rows::OldRows;
-use super::{Draft, NewFile};
+use super::pending_commit::{Draft, Placement};
 use crate::lake::data_file::Projection;
-use crate::lake::era::change_batch;
-use crate::lake::{DataFile, Era, FileKind, Table, rescued};
+use crate::lake::schema_version::{Era, change_batch};
+use crate::lake::{DataFile, FileKind, Table, rescued};
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result, Stamp};
-use crate::server::{Attribute, SourceTable};
+use crate::postgres::{Attribute, SourceTable};
 use crate::types::{Column, Rows, RowsBuilder};
 
 impl Draft {

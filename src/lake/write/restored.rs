@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::Writer;
 use crate::lake::state::State;
-use crate::lake::{Table, mask};
+use crate::lake::{Table, deletion_vector};
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::Store;
 
@@ -71,7 +71,7 @@ impl Table {
     /// Whether the store still has a file, and its mask.
     pub(in crate::lake) fn has_stored(&self, store: &Store, number: u32) -> Result<bool> {
         let file = self.file(number)?;
-        let mask = file.fate.mask.as_ref().map(|mask| mask::key(&self.header.folder, mask.file));
+        let mask = file.fate.mask.as_ref().map(|mask| deletion_vector::key(&self.header.folder, mask.file));
         Ok(store.exists(&file.object.path)? && mask.map_or(Ok(true), |key| store.exists(&key))?)
     }
 }

@@ -6,9 +6,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::key_index::KeyIndex;
 use crate::lake::data_file::Shelf;
-use crate::lake::{PRIVATE, mask};
+use crate::lake::{PRIVATE, deletion_vector};
 use crate::model::{Error, Result, Stop};
-use crate::server::Evaluator;
+use crate::postgres::Evaluator;
 use crate::store::Store;
 
 /// No folder of a lake has it in its name.
@@ -62,7 +62,7 @@ impl RunId {
 }
 
 /// A file that has, to the letter, a name and a place that a run would give it.
-pub(in crate::lake) struct RunFile<'a> {
+pub struct RunFile<'a> {
     /// The table's folder, or the private one.
     pub owner: &'a str,
     pub run: RunId,
@@ -79,9 +79,10 @@ enum Serial {
 impl<'a> RunFile<'a> {
     pub fn parse(key: &'a str) -> Option<Self> {
         let (folder, name) = key.rsplit_once('/')?;
-        if let Some(file @ (epoch, nonce, version)) = mask::parse_name(name) {
+        if let Some(file @ (epoch, nonce, version)) = deletion_vector::parse_name(name) {
             let masks = Self { owner: folder, run: RunId { epoch, nonce }, serial: Serial::Version(version) };
-            return (mask::key(folder, file) == key && folder.matches('/').count() == 1).then_some(masks);
+            return (deletion_vector::key(folder, file) == key && folder.matches('/').count() == 1)
+                .then_some(masks);
         }
         let ((owner, kind), run, number) =
             (folder.rsplit_once('/')?, RunId::parse(name)?, file_number(name)?);

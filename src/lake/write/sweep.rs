@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::run::{RunFile, RunId, Trace};
-use crate::lake::{Lake, mask};
+use crate::lake::{Lake, deletion_vector};
 use crate::model::Result;
 use crate::store::Store;
 
@@ -64,7 +64,7 @@ fn suspects(store: &Store, traces: &[Trace]) -> Result<Vec<(String, u64)>> {
     }
     let mut places = Vec::new();
     for Trace { run, marked, .. } in traces {
-        let starts = || [format!("{run}-"), mask::name_start(run.epoch, run.nonce)];
+        let starts = || [format!("{run}-"), deletion_vector::name_start(run.epoch, run.nonce)];
         places.extend(marked.iter().flat_map(|folder| starts().map(|start| (folder.clone(), start))));
     }
     let found = || {

@@ -9,11 +9,12 @@ use std::collections::BTreeMap;
 use rayon::prelude::*;
 use serde_json::Value;
 
-use super::{Draft, Writer};
+use super::Writer;
+use super::pending_commit::Draft;
 use crate::lake::data_file::Projection;
 use crate::lake::{DataFile, rescued};
 use crate::model::{Lsn, Result};
-use crate::server::{Attribute, SourceTable, Subscription};
+use crate::postgres::{Attribute, SourceTable, Subscription};
 use crate::types::{Digits, Width};
 
 /// The numbers of one column that are in `_rescued` for their digits.

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::key_index::KeyIndex;
+use super::pending_commit::Draft;
 use super::sweep::sweep;
-use super::{Draft, Intake, Merged, Run};
+use super::{Intake, Merged, Run};
 use crate::lake::horizon::{WRITER, pins};
 use crate::lake::iceberg::Publisher;
 use crate::lake::state::State;
 use crate::lake::{
     CatalogFaults, Commit, Entry, FileKind, Header, Horizon, Lake, Origin, PRIVATE, StateDir, Table, Totals,
-    delta, mask, transactions,
+    deletion_vector, delta, transactions,
 };
 use crate::model::{Error, ErrorKind, Result, TableName, Time, Transaction, UniqueNames, url_component};
-use crate::server::Moment;
+use crate::postgres::Moment;
 use crate::store::{CommitLog, Pin, Store};
 
 /// These stay, so that any part of history is read from near by.
@@ -343,7 +344,9 @@ impl Writer {
         let mask = (self.run.id.epoch, self.run.id.nonce, self.lake.state.version() + 1);
         for update in self.refused.take().into_iter().flat_map(|entry| entry.tables) {
             update.added.iter().for_each(|file| self.run.loosen(&file.object.path));
-            self.lake.store.remove(&mask::key(&self.drafts[update.table].table.header.folder, mask))?;
+            self.lake
+                .store
+                .remove(&deletion_vector::key(&self.drafts[update.table].table.header.folder, mask))?;
         }
         Ok(())
     }

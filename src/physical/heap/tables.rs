@@ -11,7 +11,7 @@ use crate::output::LeftOutTable;
 use crate::physical::{
     Database, DiskCatalog, Heaps, RelFileLocator, RowDecoder, Version, databases, read_definitions,
 };
-use crate::server::{
+use crate::postgres::{
     Attribute, Chosen, Criteria, Earlier, Exclusions, Followed, Kind, Relation, shared_child,
 };
 use crate::types::{Column, ColumnRules};

@@ -8,9 +8,9 @@ use super::client::{Answer, Client};
 use super::commit::Commit;
 use super::listed::{GC, Listed, OWNER};
 use super::table::Table;
+use crate::lake::deletion_vector::uuid_text;
 use crate::lake::iceberg::schema::change_columns;
 use crate::lake::iceberg::spec::BEFORE_FIELDS;
-use crate::lake::mask::uuid_text;
 use crate::model::{Error, Result, Time};
 
 /// The property of a table that has had the location that we chose.

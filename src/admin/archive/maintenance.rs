@@ -1,0 +1,95 @@
+//! What other runs do to an archive: `expire`, `detach`, and asking its writer for a base.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::status::{Moment, extent};
+use crate::archive::service::OTHER_NAME;
+use crate::archive::{self, Archive, Removed, Request, Wish};
+use crate::model::{Error, Keep, Result, Stop};
+use crate::postgres::{Endpoint, Sender, SlotName, SlotRecord};
+use crate::source::server::DetachReport;
+use crate::store::Store;
+
+#[derive(Serialize, JsonSchema)]
+pub struct ArchiveExpiry {
+    /// Nothing was removed: this is what would be.
+    pub dry_run: bool,
+    /// The earliest point that can still be restored.
+    pub history_from: Option<Moment>,
+    /// The bases that were given up.
+    pub bases: usize,
+    /// The objects that were removed, and how many of them a writer had left without committing them.
+    pub files: usize,
+    pub orphans: usize,
+    pub bytes: u64,
+    /// The objects that stay until a running reader has ended.
+    pub held_files: usize,
+}
+
+/// Without `keep`, it goes by what the archive remembers, and failing that only removes what nothing names.
+pub fn expire(store: &Store, keep: Option<Keep>, dry_run: bool, stop: &Stop) -> Result<ArchiveExpiry> {
+    let keep = keep.or(Archive::open(store)?.state.settings.and_then(|settings| settings.keep));
+    let (Removed { bases, objects, orphans, bytes, held }, state) =
+        archive::expire(store, keep.and_then(Keep::since), dry_run, stop)?;
+    let history_from = state.generations.iter().find_map(extent).map(|(from, _)| from);
+    Ok(ArchiveExpiry { dry_run, history_from, bases, files: objects, orphans, bytes, held_files: held })
+}
+
+pub fn detach(
+    endpoint: &Endpoint,
+    store: &Store,
+    given: Option<&SlotName>,
+    dry_run: bool,
+    stop: &Stop,
+) -> Result<DetachReport> {
+    let (state, mut sender) = (Archive::open(store)?.state, Sender::connect(endpoint, OTHER_NAME, stop)?);
+    let system = sender.identify()?.system.to_string();
+    let Some(slot) = state.settings.as_ref().map(|settings| &settings.slot).filter(|_| state.knows(&system))
+    else {
+        return Err(Error::refused(format!("{store} is not an archive of {endpoint}")).hint("Check SOURCE."));
+    };
+    if let Some(given) = given.filter(|&given| given != slot) {
+        return Err(
+            Error::usage(format!("the archive's slot is {slot}, not {given}")).hint("Leave --slot out.")
+        );
+    }
+    let found = if dry_run { sender.has_slot(slot) } else { sender.drop_slot(slot) };
+    let found = found.map_err(|error| match crate::postgres::is_in_use(&error) {
+        true => error.hint("Stop the archiver first."),
+        false => error,
+    })?;
+    if !dry_run {
+        SlotRecord::of(&system, slot).remove();
+    }
+    Ok(DetachReport {
+        dry_run,
+        slots: found.then(|| slot.to_string()).into_iter().collect(),
+        publications: Vec::new(),
+    })
+}
+
+/// Has the running writer take a base, and waits for it. Says whether there was one to ask.
+pub fn ask_for_base(store: &Store, stop: &Stop) -> Result<bool> {
+    let newest = |archive: &Archive| Some(archive.state.current()?.bases.last()?.id.clone());
+    let archive = Archive::open(store)?;
+    if !archive.has_writer()? {
+        return Ok(false);
+    }
+    tracing::info!("asking the running archiver for a base");
+    let (before, request) = (newest(&archive), Request::post(store, Wish::Base, &[])?);
+    // A writer has no pin for a moment when it reconnects.
+    let mut absences = 0;
+    while request.is_waiting()? && absences < 20 {
+        stop.sleep(Duration::from_millis(100).max(Request::period(store) / 10))?;
+        absences = if archive.has_writer()? { 0 } else { absences + 1 };
+    }
+    match newest(&Archive::open(store)?) {
+        Some(id) if Some(&id) != before.as_ref() => Ok(true),
+        _ => {
+            Err(Error::refused("the running archiver has not taken a base").hint("Its own messages say why."))
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! TODO
+
+mod maintenance;
+mod status;
+
+pub use maintenance::{ArchiveExpiry, ask_for_base, detach, expire};
+#[cfg(test)]
+pub use status::ArchivedTransaction;
+pub use status::{ArchiveStatus, LogLine, log, status, transactions};

@@ -1,0 +1,402 @@
+//! Applies whole transactions to the lake's drafts, and parks the changes that a table cannot take yet.
+//!
+//! A change's `_lsn` is known only from the Commit that ends its transaction, so the transaction is spooled first.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+
+use super::park::Parked;
+use super::route;
+use crate::journal::{Frame, Scratch, Spool, records};
+use crate::lake::{Draft, Shape, Writer};
+use crate::model::change::widen_xid;
+use crate::model::{Error, Lsn, Result, Stamp, Stop, Transaction};
+use crate::postgres::pgoutput::Relation;
+use crate::postgres::{self, Attribute, Cell, Change, Exclusions, Message, SourceTable};
+
+const TRANSACTION_MEMORY: usize = 8 << 20;
+/// What the changes of all tables together may take in memory before the largest are written.
+pub const PENDING_BYTES: usize = 64 << 20;
+/// The `_seq` values set aside for emptying a partition whose rows cannot be counted yet.
+const ROOM_FOR_DELETES: i64 = 1 << 40;
+
+enum Route {
+    /// `is_fragile` says that some column's values may turn out unreadable.
+    Apply {
+        table: usize,
+        shape: Shape,
+        is_fragile: bool,
+    },
+    Park,
+    Ignore,
+}
+
+pub(super) struct Sender {
+    pub relation: Relation,
+    /// Its Relation message.
+    pub message: Vec<u8>,
+    /// Worked out when the next change comes.
+    route: Option<Arc<Route>>,
+}
+
+/// What the stream has shown of one table since the last commit.
+#[derive(Default)]
+pub struct Seen {
+    /// A Relation message did not match the table, so all its later changes are parked.
+    pub mismatch: bool,
+    pub last_applied: Option<Lsn>,
+    pub leaned_on_key: bool,
+}
+
+pub struct Applier {
+    /// Every transaction up to here has been applied or parked.
+    pub position: Lsn,
+    /// Those since the last commit that touched the lake's tables.
+    pub transactions: Vec<Transaction>,
+    pub changes: u64,
+    pub parked: HashMap<u32, Parked>,
+    pub seen: HashMap<usize, Seen>,
+    /// The transactions that have truncated each leaf.
+    pub truncated: HashMap<u32, Vec<u32>>,
+    /// What must stay out of the lake, of all that is parked.
+    pub exclusions: Exclusions,
+    /// Relations that were announced one after the other, and when last. By way of a root, its announcement is
+    /// followed by that of the partition which has changed.
+    pub successions: HashMap<(u32, u32), Lsn>,
+    /// The table that each leaf belongs to; `None` for relations that exist and are not ours.
+    pub(super) owners: HashMap<u32, Option<usize>>,
+    pub(super) senders: HashMap<u32, Sender>,
+    /// Where the open transaction's commit record starts, its xid, and the Relations that it has announced.
+    open: Option<(Lsn, u32, Vec<Relation>)>,
+    spool: Spool,
+    scratch: Scratch,
+    /// Shared by all that is parked.
+    pub(super) parking: Scratch,
+    cells: Vec<Cell<'static>>,
+    pub(super) recent_xid: u64,
+    pending_bytes: usize,
+    most_pending: usize,
+    pub(super) stop: Stop,
+}
+
+impl Applier {
+    pub fn new(position: Lsn, recent_xid: u64, max_file_bytes: u64, scratch: &Path, stop: &Stop) -> Self {
+        let (transactions, parked, seen, truncated, owners, senders, cells) = Default::default();
+        Self {
+            position,
+            transactions,
+            changes: 0,
+            parked,
+            seen,
+            truncated,
+            exclusions: Exclusions::default(),
+            successions: HashMap::new(),
+            owners,
+            senders,
+            open: None,
+            spool: Spool::new(TRANSACTION_MEMORY),
+            scratch: Scratch::new(scratch),
+            parking: Scratch::new(scratch),
+            cells,
+            recent_xid,
+            pending_bytes: 0,
+            most_pending: PENDING_BYTES.min(usize::try_from(max_file_bytes).unwrap_or(usize::MAX)),
+            stop: stop.clone(),
+        }
+    }
+
+    /// To be called whenever a table's leaves, columns or bases have changed.
+    pub fn reroute(&mut self, owners: HashMap<u32, Option<usize>>) {
+        self.owners = owners;
+        self.senders.values_mut().for_each(|sender| sender.route = None);
+    }
+
+    /// Starts on the next lake commit.
+    pub fn committed(&mut self) {
+        (self.transactions, self.changes, self.seen, self.truncated) = Default::default();
+    }
+
+    /// To be called once the frame's messages have been accepted.
+    pub fn pass(&mut self, frame: &Frame) -> Result<()> {
+        match frame {
+            Frame::Relations(messages) => {
+                for message in records(messages) {
+                    let message = message?;
+                    if let Message::Relation(relation) = postgres::parse(message, false, &mut Vec::new())? {
+                        self.announce(relation, message)?;
+                    }
+                }
+            }
+            Frame::Commit(_, position) if self.open.is_none() => self.position = self.position.max(*position),
+            Frame::Void => {
+                self.open = None;
+                self.spool.clear();
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// By way of a root, a partition that came and went between two checks would leave its rows behind.
+    /// `heaps` gives the table of such a root, and the partitions that it is known to have.
+    pub fn check_heaps(&mut self, drafts: &mut [Draft], heaps: &HashMap<u32, (usize, Vec<u32>)>) {
+        self.successions.retain(|(root, heap), lsn| {
+            let Some((table, known)) = heaps.get(root) else { return false };
+            let draft = &mut drafts[*table];
+            let Some(base) = draft.table.header.based.get(root) else { return true };
+            if *lsn > *base && !known.contains(heap) {
+                draft.doubt = Some("a partition has come and gone".into());
+            }
+            false
+        });
+    }
+
+    /// Flushes the drafts, and says whether the stream bears out that the catalog is still the lake's.
+    pub fn is_clean(&mut self, writer: &mut Writer) -> Result<bool> {
+        writer.flush(0)?;
+        if !self.successions.is_empty() {
+            let heaps = heaps(writer.drafts.iter().map(|draft| draft.table.header.source.as_ref()));
+            self.check_heaps(&mut writer.drafts, &heaps);
+        }
+        writer.drafts.iter_mut().for_each(Draft::check_labels);
+        Ok(self.parked.is_empty()
+            && self.seen.values().all(|seen| !seen.mismatch)
+            && writer.drafts.iter().all(|draft| draft.doubt.is_none()))
+    }
+
+    /// Takes one message, and says whether it has completed a transaction.
+    #[inline]
+    pub fn accept(&mut self, writer: &mut Writer, message: &[u8]) -> Result<bool> {
+        let out_of_order = || postgres::malformed(message, Error::malformed("it is out of order"));
+        if postgres::changed_relation(message).is_some() && self.open.is_some() {
+            return self.spool.push(&mut self.scratch, &[message]).map(|()| false);
+        }
+        match (postgres::parse(message, false, &mut Vec::new())?, &mut self.open) {
+            (Message::Begin { commit_start, xid }, open @ None) => {
+                *open = Some((commit_start, xid, Vec::new()))
+            }
+            (Message::Relation(relation), Some((.., announced))) => {
+                announced.push(relation);
+                self.spool.push(&mut self.scratch, &[message])?;
+            }
+            (Message::Truncate(_), Some(_)) => self.spool.push(&mut self.scratch, &[message])?,
+            (Message::Aside, _) => {}
+            (Message::Commit { start, end, time }, open) => {
+                let (_, xid, announced) =
+                    open.take().filter(|open| open.0 == start && start < end).ok_or_else(out_of_order)?;
+                self.recent_xid = widen_xid(xid, self.recent_xid);
+                self.commit(
+                    writer,
+                    Stamp { lsn: end, seq: 1, commit: Some((self.recent_xid, time)) },
+                    &announced,
+                )?;
+                return Ok(true);
+            }
+            _ => return Err(out_of_order()),
+        }
+        Ok(false)
+    }
+
+    fn commit(&mut self, writer: &mut Writer, mut stamp: Stamp, announced: &[Relation]) -> Result<()> {
+        // The slot can be behind the lake, and a transport that fails starts again from further back.
+        let is_new = stamp.lsn > self.position;
+        // A migration takes effect between transactions, so the whole of this one must wait for it.
+        for relation in announced.iter().filter(|_| is_new) {
+            self.route(writer, relation);
+        }
+        self.successions.extend(announced.windows(2).map(|pair| ((pair[0].oid, pair[1].oid), stamp.lsn)));
+        let (mut spool, stop, mut changes) =
+            (std::mem::replace(&mut self.spool, Spool::new(0)), self.stop.clone(), 0);
+        spool.drain(&stop, |message| {
+            if !is_new && message.first() != Some(&b'R') {
+                return Ok(());
+            }
+            let mut cells = postgres::recycle(std::mem::take(&mut self.cells));
+            let before = stamp.seq;
+            match postgres::parse(message, false, &mut cells)? {
+                Message::Change(change) => stamp.seq += self.change(writer, &change, message, stamp)?,
+                Message::Truncate(leaves) => stamp.seq += self.truncate(writer, &leaves, stamp)?,
+                Message::Relation(relation) => self.announce(relation, message)?,
+                _ => {}
+            }
+            changes += u64::from(stamp.seq > before);
+            self.cells = postgres::recycle(cells);
+            Ok(())
+        })?;
+        self.spool = spool;
+        self.position = self.position.max(stamp.lsn);
+        if let Some((xid, time)) = stamp.commit.filter(|_| changes > 0) {
+            self.transactions.push(Transaction { lsn: stamp.lsn, xid, time, changes });
+            self.changes += changes;
+        }
+        Ok(())
+    }
+
+    /// Parks all further changes of the table, until a check has found out what its columns are.
+    pub fn park_table(&mut self, table: usize) {
+        self.seen.entry(table).or_default().mismatch = true;
+        self.senders.values_mut().for_each(|sender| sender.route = None);
+    }
+
+    fn announce(&mut self, relation: Relation, message: &[u8]) -> Result<()> {
+        self.park_relation(relation.oid, message)?;
+        self.senders.insert(relation.oid, Sender { relation, message: message.to_vec(), route: None });
+        Ok(())
+    }
+
+    fn route(&mut self, writer: &Writer, relation: &Relation) -> Route {
+        let table = match self.owners.get(&relation.oid) {
+            Some(None) => return Route::Ignore,
+            Some(&Some(table)) => table,
+            None => return Route::Park,
+        };
+        let (header, seen) = (&writer.drafts[table].table.header, self.seen.entry(table).or_default());
+        let ready = !seen.mismatch
+            && header.based.contains_key(&relation.oid)
+            && !self.parked.contains_key(&relation.oid);
+        let Some(source) = header.source.as_ref().filter(|_| ready) else { return Route::Park };
+        let fits = route::is_exact(relation, source)
+            && !source.predates(&writer.origin.subscription.columns, relation.oid);
+        match route::shape(relation, source, source).filter(|_| fits) {
+            Some(shape) => {
+                seen.leaned_on_key |= shape.full && !shape.keyless;
+                let has_composite = |attribute: &Attribute| attribute.column.pg_type.has_composite();
+                let is_fragile = source.needs_text() || source.attributes.iter().any(has_composite);
+                Route::Apply { table, shape, is_fragile }
+            }
+            None => {
+                self.park_table(table);
+                Route::Park
+            }
+        }
+    }
+
+    #[inline]
+    fn route_of(&mut self, writer: &Writer, leaf: u32) -> Result<Arc<Route>> {
+        let sender = self.senders.get(&leaf).ok_or_else(|| {
+            Error::malformed(format!("the server sent a change of relation {leaf} without describing it"))
+        })?;
+        if let Some(route) = &sender.route {
+            return Ok(Arc::clone(route));
+        }
+        let relation = sender.relation.clone();
+        let route = Arc::new(self.route(writer, &relation));
+        self.senders.entry(leaf).and_modify(|sender| sender.route = Some(Arc::clone(&route)));
+        Ok(route)
+    }
+
+    /// Returns how many `_seq` values the change takes.
+    #[inline]
+    fn change(
+        &mut self,
+        writer: &mut Writer,
+        change: &Change<'_>,
+        message: &[u8],
+        stamp: Stamp,
+    ) -> Result<i64> {
+        match &*self.route_of(writer, change.relation)? {
+            Route::Apply { table, shape, is_fragile: true }
+                if !writer.drafts[*table].can_read(shape, change) =>
+            {
+                writer.drafts[*table].doubt =
+                    Some("a value does not fit the type that its column had".into());
+                self.park_table(*table);
+                self.change(writer, change, message, stamp)
+            }
+            Route::Apply { table, shape, .. } => self.push(writer, *table, shape, change, stamp),
+            Route::Park => self
+                .park(change.relation, message, stamp)
+                .map(|()| 1 + i64::from(change.old.is_some() && change.new.is_some())),
+            Route::Ignore => Ok(0),
+        }
+    }
+
+    #[inline]
+    pub(super) fn push(
+        &mut self,
+        writer: &mut Writer,
+        table: usize,
+        shape: &Shape,
+        change: &Change<'_>,
+        stamp: Stamp,
+    ) -> Result<i64> {
+        let draft = &mut writer.drafts[table];
+        if !change.insert && draft.table.header.is_append_only() {
+            return Ok(0);
+        }
+        let (rows, bytes) = draft.push(change.relation, shape, change, stamp)?;
+        self.applied(table, stamp);
+        self.pending_bytes += bytes;
+        if self.pending_bytes > self.most_pending {
+            self.pending_bytes = writer.make_room(self.most_pending)?;
+        }
+        Ok(rows.into())
+    }
+
+    #[inline]
+    fn applied(&mut self, table: usize, stamp: Stamp) {
+        self.seen.entry(table).or_default().last_applied = Some(stamp.lsn);
+    }
+
+    /// One `T` stands for a whole table. Of some partitions only, each row gets a `D`.
+    fn truncate(&mut self, writer: &mut Writer, leaves: &[u32], stamp: Stamp) -> Result<i64> {
+        for &leaf in leaves {
+            self.truncated.entry(leaf).or_default().extend(stamp.commit.map(|(xid, _)| xid as u32));
+        }
+        let routes = leaves
+            .iter()
+            .map(|&leaf| Ok((leaf, self.route_of(writer, leaf)?)))
+            .collect::<Result<Vec<_>>>()?;
+        let applied: HashSet<u32> = routes
+            .iter()
+            .filter(|(_, route)| matches!(**route, Route::Apply { .. }))
+            .map(|(leaf, _)| *leaf)
+            .collect();
+        // A relation that we do not know yet may be one more partition.
+        let none_spared = self.parked.keys().all(|parked| leaves.contains(parked));
+        let (mut next, mut done) = (stamp, HashSet::new());
+        for (leaf, route) in &routes {
+            match &**route {
+                Route::Apply { table, shape, .. }
+                    if !done.contains(table) && !writer.drafts[*table].table.header.is_append_only() =>
+                {
+                    let draft = &mut writer.drafts[*table];
+                    let whole = |source: &SourceTable| {
+                        source.is_plain()
+                            || (none_spared && source.leaves.keys().all(|leaf| applied.contains(leaf)))
+                    };
+                    if draft.table.header.source.as_ref().is_some_and(whole) {
+                        draft.truncate(next)?;
+                        done.insert(*table);
+                        next.seq += 1;
+                    } else {
+                        next.seq += draft.empty_leaf(*leaf, shape.named_by(), next)?;
+                    }
+                    self.applied(*table, stamp);
+                }
+                Route::Park => {
+                    self.park(*leaf, &[b'T', 0, 0, 0, 0, 0], next)?;
+                    next.seq += if self.is_plain(writer, *leaf) { 1 } else { ROOM_FOR_DELETES };
+                }
+                _ => {}
+            }
+        }
+        Ok(next.seq - stamp.seq)
+    }
+
+    fn is_plain(&self, writer: &Writer, leaf: u32) -> bool {
+        let source =
+            self.owners.get(&leaf).and_then(|&table| writer.drafts[table?].table.header.source.as_ref());
+        source.is_some_and(SourceTable::is_plain)
+    }
+}
+
+/// For [`Applier::check_heaps`], from a reading of each table.
+pub fn heaps<'a>(readings: impl Iterator<Item = Option<&'a SourceTable>>) -> HashMap<u32, (usize, Vec<u32>)> {
+    let leaves = readings.enumerate().filter_map(|(table, source)| Some((table, source?)));
+    let leaves = leaves.flat_map(|(table, source)| source.leaves.iter().map(move |leaf| (table, leaf)));
+    let roots = leaves.filter(|(_, (_, leaf))| leaf.file == 0);
+    roots.map(|(table, (&oid, leaf))| (oid, (table, leaf.heaps.clone()))).collect()
+}

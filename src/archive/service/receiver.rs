@@ -1,0 +1,120 @@
+//! The server's WAL as one stream of bytes, across its timelines.
+
+use std::time::{Duration, Instant};
+
+use super::STREAM_NAME;
+use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
+use crate::physical::History;
+use crate::postgres::{Endpoint, Sender, Sent, SlotName, WalStream};
+
+const REPORT_EVERY: Duration = Duration::from_secs(1);
+/// Each report asks for an answer.
+const SILENCE: Duration = Duration::from_secs(30);
+
+pub(super) struct Tap {
+    endpoint: Endpoint,
+    slot: SlotName,
+    pub history: History,
+    /// With the position at which its timeline is left.
+    stream: Option<(WalStream, Option<Lsn>)>,
+    /// Where the next bytes belong.
+    pub position: Lsn,
+    confirmed: Lsn,
+    /// How long it has waited in vain.
+    silence: Duration,
+    stop: Stop,
+}
+
+/// When a segment goes while it is being read, the server's code for that is whatever `errno` last had.
+pub(super) fn is_removed(error: &Error) -> bool {
+    error.sqlstate() == Some("58P01") || error.message().contains("has already been removed")
+}
+
+fn as_gap(error: Error) -> Error {
+    match is_removed(&error) {
+        true => error
+            .without_hints()
+            .context("the server no longer has the WAL that follows")
+            .with_kind(ErrorKind::Gap),
+        false => error,
+    }
+}
+
+impl Tap {
+    /// From here on the slot is ours alone.
+    pub fn open(
+        endpoint: &Endpoint,
+        slot: &SlotName,
+        history: &History,
+        from: Lsn,
+        stop: &Stop,
+    ) -> Result<Self> {
+        let (endpoint, slot, history, stop) = (endpoint.clone(), slot.clone(), history.clone(), stop.clone());
+        let mut tap = Self {
+            endpoint,
+            slot,
+            history,
+            stream: None,
+            position: from,
+            confirmed: Lsn(0),
+            silence: Duration::ZERO,
+            stop,
+        };
+        tap.start().map(|()| tap)
+    }
+
+    fn start(&mut self) -> Result<()> {
+        self.stream.take().map_or(Ok(()), |(stream, _)| stream.finish())?;
+        let mut sender = Sender::connect(&self.endpoint, STREAM_NAME, &self.stop)?;
+        // A standby's sender of PostgreSQL 14 learns its timeline only by being asked for it.
+        sender.identify()?;
+        let timeline = self.history.timeline_at(self.position);
+        let mut stream = sender.stream(&self.slot, timeline, self.position).map_err(as_gap)?;
+        stream.confirm(self.confirmed)?;
+        stream.report(true)?;
+        self.stream = Some((stream, self.history.end_of(timeline)));
+        Ok(())
+    }
+
+    pub fn receive(&mut self, wait: Duration) -> Result<Option<Sent<'_>>> {
+        if self.stream.as_ref().is_none_or(|(_, end)| end.is_some_and(|end| end <= self.position)) {
+            self.start()?;
+        }
+        let Some((stream, end)) = &mut self.stream else { return Ok(None) };
+        if stream.since_report() >= REPORT_EVERY {
+            stream.report(true)?;
+        }
+        let since = Instant::now();
+        let Some(mut sent) = stream.receive(wait).map_err(as_gap)? else {
+            // A process that was paused has not been waiting.
+            self.silence += since.elapsed().min(wait);
+            let silent = || {
+                Error::new(
+                    ErrorKind::Connection,
+                    format!("{} has been silent for {SILENCE:?}", self.endpoint),
+                )
+            };
+            return if self.silence > SILENCE { Err(silent()) } else { Ok(None) };
+        };
+        if !sent.wal.is_empty() && sent.start != self.position {
+            let message =
+                format!("the server sent WAL from {}, where {} was next", sent.start, self.position);
+            return Err(Error::new(ErrorKind::Connection, message));
+        }
+        let left = end.map_or(u64::MAX, |end| end.since(self.position));
+        sent.wal = &sent.wal[..left.min(sent.wal.len() as u64) as usize];
+        sent.start = self.position;
+        (self.position.0, self.silence) = (self.position.0 + sent.wal.len() as u64, Duration::ZERO);
+        Ok(Some(sent))
+    }
+
+    /// Only for what the archive's log holds.
+    pub fn confirm(&mut self, committed: Lsn) -> Result<()> {
+        self.confirmed = committed;
+        self.stream.as_mut().map_or(Ok(()), |(stream, _)| stream.confirm(committed))
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.stream.map_or(Ok(()), |(stream, _)| stream.finish())
+    }
+}

@@ -1,0 +1,508 @@
+//! A table as it will be after the next commit, and the way back to what it was.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, RecordBatch};
+use hashbrown::HashMap;
+use roaring::RoaringBitmap;
+
+use super::change_buffer::{Pending, Shape};
+use super::files::FileSpec;
+use super::generate::{Generate, Guessed};
+use super::labels::{Strangers, strangers};
+use super::lookup::Batch;
+use super::old_rows::OldRows;
+use super::{NewFile, Run};
+use crate::lake::schema_version::{Era, change_batch};
+use crate::lake::state::TableUpdate;
+use crate::lake::table::{Address, Fate, Past};
+use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector, links, rescued};
+use crate::model::change::after;
+use crate::model::{Context, ErrorKind, Lsn, Op, Result, Stamp, Time};
+use crate::postgres::{Cell, Change};
+use crate::types::RowsBuilder;
+
+/// How much of its work a draft does. Less than all is for a reader of the journal.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Depth {
+    Whole,
+    /// Its changes are complete, but versions are looked up only for the values that the server left out.
+    Changes,
+    /// It only counts the rows that changes make.
+    Count,
+}
+
+pub struct Draft {
+    pub table: Table,
+    pub depth: Depth,
+    /// Why its rows may not be the source's any more. Changes are still taken, for the feed.
+    pub doubt: Option<String>,
+    /// How many values have been rescued in this run.
+    pub rescued: u64,
+    pub(super) run: Arc<Run>,
+    pub(super) max_file_bytes: u64,
+    pub(super) strangers: Strangers,
+    /// By file, the guessed rows that no change has replaced yet.
+    pub(super) guesses: Vec<(u32, Guessed)>,
+    pending: HashMap<u32, Pending>,
+    /// Tries the values of composite types before they are pushed.
+    probe: Option<RowsBuilder>,
+    /// The masks that have been looked at since the last commit.
+    masks: BTreeMap<u32, RoaringBitmap>,
+    committed: Committed,
+    pub(super) old_rows: Option<OldRows>,
+}
+
+#[derive(Default)]
+struct Committed {
+    header: Option<Header>,
+    past: Past,
+    /// Of its files, the ones that have been touched since.
+    fates: BTreeMap<u32, Fate>,
+    /// All that has happened to its files since is that rows have moved from some to others.
+    is_compaction: bool,
+}
+
+impl Committed {
+    fn is_in_era_of(&self, header: &Header) -> bool {
+        self.header.as_ref().is_some_and(|committed| committed.current_era() == header.current_era())
+    }
+}
+
+/// What a new file is, besides its rows.
+pub(super) struct Placement {
+    pub kind: FileKind,
+    pub leaf: u32,
+    pub key: Vec<u32>,
+    pub first: (Lsn, i64),
+    pub last: Lsn,
+}
+
+impl Draft {
+    pub(super) fn new(mut table: Table, is_committed: bool, run: &Arc<Run>, max_file_bytes: u64) -> Self {
+        table.files.retain(|_, file| file.is_live());
+        let committed = Committed {
+            header: is_committed.then(|| table.header.clone()),
+            past: table.past.clone(),
+            ..Committed::default()
+        };
+        let (pending, masks) = Default::default();
+        Self {
+            table,
+            depth: Depth::Whole,
+            doubt: None,
+            rescued: 0,
+            run: Arc::clone(run),
+            max_file_bytes,
+            strangers: Strangers::new(),
+            guesses: Vec::new(),
+            pending,
+            probe: None,
+            masks,
+            committed,
+            old_rows: None,
+        }
+    }
+
+    pub(super) fn era(&self) -> Result<&Era> {
+        self.table.header.era(self.table.header.current_era())
+    }
+
+    /// Returns how many rows the change makes, and how many bytes of memory they take.
+    #[inline]
+    pub fn push(
+        &mut self,
+        leaf: u32,
+        shape: &Shape,
+        change: &Change<'_>,
+        stamp: Stamp,
+    ) -> Result<(u8, usize)> {
+        if self.depth == Depth::Count {
+            return Ok((1 + u8::from(shape.is_rekeyed(change)), 0));
+        }
+        let fits = |pending: &&mut Pending| {
+            Arc::ptr_eq(&pending.key, &shape.key)
+                || (pending.key == shape.key && pending.keyless == shape.keyless)
+        };
+        let pending = match self.pending.get_mut(&leaf).filter(fits) {
+            Some(pending) => pending,
+            None => {
+                self.flush_leaf(leaf)?;
+                let fresh = Pending::new(&self.era()?.columns, &shape.key, shape.keyless)
+                    .keeping_inputs(self.table.header.source.as_ref(), leaf);
+                self.pending.entry(leaf).or_insert(fresh)
+            }
+        };
+        let before = pending.bytes();
+        let rows = pending.push(shape, change, stamp);
+        let rows = rows.context(|| format!("cannot apply a change of {}", self.table.header.name))?;
+        Ok((rows, pending.bytes() - before))
+    }
+
+    /// Takes a whole row, whose cells `fill` pushes. With no `key`, only all of it names it. Returns its bytes of memory.
+    #[inline]
+    pub fn push_row(
+        &mut self,
+        leaf: u32,
+        key: &[usize],
+        stamp: (Op, Stamp),
+        fill: impl FnOnce(&mut RowsBuilder) -> Result<()>,
+    ) -> Result<usize> {
+        let fits = |pending: &&mut Pending| {
+            pending.keyless == key.is_empty() && (pending.keyless || *pending.key == *key)
+        };
+        let pending = match self.pending.get_mut(&leaf).filter(fits) {
+            Some(pending) => pending,
+            None => {
+                self.flush_leaf(leaf)?;
+                let columns = &self.era()?.columns;
+                let named = if key.is_empty() { (0..columns.len()).collect() } else { key.into() };
+                let fresh = Pending::new(columns, &named, key.is_empty());
+                self.pending.entry(leaf).or_insert(fresh)
+            }
+        };
+        let before = pending.bytes();
+        fill(&mut pending.rows)?;
+        pending.rows.end_row();
+        pending.stamps.push(stamp);
+        Ok(pending.bytes() - before)
+    }
+
+    /// Whether the change's values can be read. A composite type can have changed since the last check, and no message
+    /// says so. The stream turns to text for a type with no binary decoder only once the catalog has shown it.
+    pub fn can_read(&mut self, shape: &Shape, change: &Change<'_>) -> bool {
+        let Some(era) = self.table.header.eras.last() else { return false };
+        let mut is_readable = |(cell, target): (&Cell<'_>, &Option<usize>)| {
+            let Some(at) = *target else { return true };
+            let pg_type = &era.columns[at].pg_type;
+            let probe = || RowsBuilder::new(&era.columns);
+            match *cell {
+                Cell::Binary(_) if !pg_type.has_binary_decoder() => false,
+                _ if !pg_type.has_composite() => true,
+                Cell::Binary(bytes) => self.probe.get_or_insert_with(probe).push_binary(at, bytes).is_ok(),
+                Cell::Text(text) => self.probe.get_or_insert_with(probe).push_text(at, text).is_ok(),
+                _ => true,
+            }
+        };
+        let tuples = [change.old, change.new].into_iter().flatten();
+        let can_read = tuples.flat_map(|cells| cells.iter().zip(&shape.targets)).all(&mut is_readable);
+        self.probe.take_if(|_| !can_read || self.depth == Depth::Count);
+        can_read
+    }
+
+    /// Only a new base makes up for a hole.
+    fn note_hole(&mut self, from: Lsn, column: Option<&str>, reason: &str) {
+        self.table.header.note_hole(from, column, reason);
+        self.doubt.get_or_insert_with(|| reason.to_owned());
+    }
+
+    /// To be called once its rows no longer count.
+    pub fn clear_doubt(&mut self) {
+        self.doubt = None;
+        self.strangers.clear();
+        self.probe = None;
+    }
+
+    pub fn pending_bytes(&self) -> impl Iterator<Item = usize> {
+        self.pending.values().map(Pending::bytes)
+    }
+
+    /// Writes the changes of every leaf that holds `least` bytes or more.
+    pub fn flush(&mut self, least: usize) -> Result<()> {
+        let mut leaves: Vec<u32> = self
+            .pending
+            .iter()
+            .filter(|(_, pending)| pending.bytes() >= least)
+            .map(|(&leaf, _)| leaf)
+            .collect();
+        leaves.sort_unstable();
+        leaves.into_iter().try_for_each(|leaf| self.flush_leaf(leaf))
+    }
+
+    pub(super) fn flush_leaf(&mut self, leaf: u32) -> Result<()> {
+        let Some(mut pending) = self.pending.remove(&leaf) else { return Ok(()) };
+        self.probe = None;
+        let Some((&(_, first), &(_, last))) = pending.stamps.first().zip(pending.stamps.last()) else {
+            return Ok(());
+        };
+        let era = self.era()?.clone();
+        let rows = match pending.rows.finish() {
+            // A new base gets past it, once the row has been mended.
+            Err(error) if self.run.intake.unchecked_text => {
+                self.note_hole(first.lsn, None, error.message());
+                return Ok(());
+            }
+            other => other.context(|| format!("cannot apply a change of {}", self.table.header.name))?,
+        };
+        self.rescued += rows.rescued_values;
+        let (number, rescued) = (self.table.past.count + 1, Arc::new(rows.rescued) as ArrayRef);
+        self.strangers.extend(strangers(&era, &rows.columns));
+        let ops: Vec<Op> = pending.stamps.iter().map(|&(op, _)| op).collect();
+        let only =
+            (self.depth == Depth::Changes).then(|| pending.unchanged.iter().map(|cell| cell.via).collect());
+        let batch = Batch {
+            leaf,
+            number,
+            key: &pending.key,
+            columns: &rows.columns,
+            rescued: &rescued,
+            ops: &ops,
+            only,
+        };
+        let links = self.look_up(&era, &batch)?;
+        let unfilled = pending.unchanged.iter().filter(|cell| links[cell.via as usize] == Address::NONE);
+        for (row, column) in unfilled.map(|cell| (cell.row, cell.column)).chain(pending.lacking) {
+            let reason = "a change came without a value that the lake did not have";
+            self.note_hole(pending.stamps[row as usize].1.lsn, Some(&era.columns[column].name), reason);
+        }
+        let batch = change_batch(&era.schema(), rows.columns, rescued, |row| pending.stamps[row])?;
+        drop(pending.stamps);
+        let header = &self.table.header;
+        let unsent = header.source.as_ref().map(|source| source.unsent(leaf)).unwrap_or_default();
+        let guessed = RefCell::default();
+        let write = |draft: &Self, generated: &[usize]| {
+            let (run, header) = (&draft.run, &draft.table.header);
+            let generate = header.source.as_ref().filter(|_| !unsent.is_empty()).map(|source| Generate {
+                evaluator: &run.intake.evaluator,
+                source,
+                era: &era,
+                leaf,
+                columns: generated,
+                guessed: &guessed,
+            });
+            draft.spec(&era, FileKind::Changes).write(|write| {
+                let mut checked = |batch: &RecordBatch| {
+                    // Changes that a copy is to follow must not keep a run from getting to that copy.
+                    if run.intake.strict && draft.doubt.is_none() && header.based.contains_key(&leaf) {
+                        rescued::refuse_unless_widened(
+                            batch.column(era.ours(after::RESCUED)),
+                            &era.columns,
+                            &header.name,
+                        )?;
+                    }
+                    write(batch)
+                };
+                let mut write = |batch: &RecordBatch| match &generate {
+                    Some(generate) => generate.write(batch, &mut checked),
+                    None => checked(batch),
+                };
+                match pending.unchanged.is_empty() {
+                    true => write(&batch),
+                    false => draft.fill(&era, (number, &batch), &pending.unchanged, &links, &mut write),
+                }
+            })
+        };
+        let files = match write(self, &unsent) {
+            // A function or a type that a generated column needed has been dropped since.
+            Err(error) if error.kind() == ErrorKind::Server => {
+                for &column in &unsent {
+                    self.note_hole(first.lsn, Some(&era.columns[column].name), error.message());
+                }
+                write(self, &[])?
+            }
+            other => other?,
+        };
+        let mut dead: RoaringBitmap =
+            (0..).zip(&ops).filter(|(_, op)| !op.is_row()).map(|(row, _)| row).collect();
+        dead.extend(links.iter().filter(|link| link.file == number).map(|link| link.row));
+        let names: Vec<_> = unsent.iter().map(|&column| &era.columns[column].name).collect();
+        let key = pending.key.iter().filter(|_| !pending.keyless).map(|&column| era.ids[column]).collect();
+        let placement =
+            Placement { kind: FileKind::Changes, leaf, key, first: (first.lsn, first.seq), last: last.lsn };
+        self.add_changes(files, &placement, &links, dead)?;
+        self.note_guesses(number, guessed.into_inner(), &names)
+    }
+
+    pub(super) fn spec<'a>(&'a self, era: &'a Era, kind: FileKind) -> FileSpec<'a> {
+        let max_bytes = (kind != FileKind::Changes).then_some(self.max_file_bytes);
+        FileSpec { run: &self.run, table_folder: &self.table.header.folder, era, kind, max_bytes }
+    }
+
+    pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
+        let (era, &Placement { kind, leaf, first, last, .. }) = (self.table.header.current_era(), placement);
+        for NewFile { object, rows, rescued, stats, partition, .. } in files {
+            let (key, fate) = (placement.key.clone(), Fate::default());
+            self.table.push(DataFile {
+                object,
+                kind,
+                leaf,
+                era,
+                key,
+                rows,
+                rescued,
+                first,
+                last,
+                links: None,
+                stats,
+                partition,
+                portable: true,
+                restated: false,
+                fate,
+            });
+        }
+    }
+
+    /// `files` is the one file of these changes.
+    pub(super) fn add_changes(
+        &mut self,
+        files: Vec<NewFile>,
+        placement: &Placement,
+        links: &[Address],
+        dead: RoaringBitmap,
+    ) -> Result<()> {
+        self.add(files, placement);
+        let (number, links) = (self.table.past.count, links::write(&self.run, links)?);
+        self.table.files.entry(number).and_modify(|file| file.links = links);
+        self.masks.insert(number, dead);
+        self.count_dead(number);
+        Ok(())
+    }
+
+    /// After a change to it, `count_dead` must follow.
+    pub(super) fn mask(&mut self, number: u32) -> Result<&mut RoaringBitmap> {
+        Ok(match self.masks.entry(number) {
+            std::collections::btree_map::Entry::Occupied(known) => known.into_mut(),
+            std::collections::btree_map::Entry::Vacant(unknown) => {
+                unknown.insert(deletion_vector::read(&self.run.store, &self.table, self.table.file(number)?)?)
+            }
+        })
+    }
+
+    pub(super) fn count_dead(&mut self, number: u32) {
+        let dead = self.masks.get(&number).map_or(0, |mask| mask.len() as u32);
+        if self.table.files.get(&number).is_some_and(|file| file.fate.dead != dead) {
+            self.doom(number, |fate| (fate.dead, fate.mask) = (dead, None));
+        }
+    }
+
+    /// Changes a file's fate, in a way that can be taken back.
+    pub(super) fn doom(&mut self, number: u32, change: impl FnOnce(&mut Fate)) {
+        let Some(file) = self.table.files.get_mut(&number) else { return };
+        if number <= self.committed.past.count {
+            self.committed.fates.entry(number).or_insert_with(|| file.fate.clone());
+        }
+        change(&mut file.fate);
+    }
+
+    /// The files that have been written since the last commit.
+    pub fn staged(&self) -> impl Iterator<Item = &DataFile> {
+        self.table.files.range(self.committed.past.count + 1..).map(|(_, file)| file)
+    }
+
+    pub(super) fn is_staged(&self, number: u32) -> bool {
+        number > self.committed.past.count
+    }
+
+    pub(super) fn staged_mut(&mut self, number: u32) -> Option<&mut DataFile> {
+        self.table.files.get_mut(&number).filter(|_| number > self.committed.past.count)
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.has_touched_files() || self.committed.header.as_ref() != Some(&self.table.header)
+    }
+
+    fn has_touched_files(&self) -> bool {
+        self.staged().next().is_some() || self.has_touched_old_files()
+    }
+
+    pub(super) fn has_touched_old_files(&self) -> bool {
+        !self.committed.fates.is_empty()
+    }
+
+    /// Whether rows have come or gone since the last commit. Everything must have been flushed.
+    pub(super) fn has_row_changes(&self) -> bool {
+        self.has_touched_files() && !self.committed.is_compaction
+    }
+
+    /// Comes before rows are moved to other files. The commit must follow with no change in between.
+    pub(super) fn note_compaction(&mut self) {
+        self.committed.is_compaction = !self.has_row_changes();
+    }
+
+    /// Goes back to the last commit.
+    pub fn roll_back(&mut self) -> Result<()> {
+        let header = &mut self.table.header;
+        *header = self
+            .committed
+            .header
+            .clone()
+            .unwrap_or_else(|| Header::new(header.name.clone(), header.folder.clone(), header.joined));
+        for (number, fate) in std::mem::take(&mut self.committed.fates) {
+            self.table.files.entry(number).and_modify(|file| file.fate = fate);
+        }
+        (self.doubt, self.strangers, self.pending, self.masks) = Default::default();
+        self.guesses.clear();
+        self.table.past = self.committed.past.clone();
+        self.committed.is_compaction = false;
+        self.old_rows = None;
+        let staged = self.table.files.split_off(&(self.table.past.count + 1));
+        staged
+            .values()
+            .flat_map(|file| file.links.iter().chain([&file.object]))
+            .try_for_each(|object| self.run.discard(&object.path))
+    }
+
+    /// Writes the masks of commit `version`, and says what is new. Everything must have been flushed.
+    pub(super) fn seal(&mut self, index: usize, version: u64) -> Result<Option<TableUpdate>> {
+        let masks = std::mem::take(&mut self.masks);
+        if !self.is_dirty() {
+            return Ok(None);
+        }
+        let before = self.committed.header.as_ref().filter(|before| !before.spans.is_empty());
+        if before.is_some_and(|before| before.description.key != self.table.header.description.key) {
+            self.table.header.key_since = Some(self.table.past.changed);
+        }
+        let unwritten =
+            |file: &DataFile| file.fate.mask.is_none() && (1..file.rows).contains(&file.fate.dead);
+        let (numbers, bitmaps): (Vec<u32>, Vec<_>) =
+            masks.iter().filter(|(number, _)| self.table.files.get(number).is_some_and(unwritten)).unzip();
+        if !bitmaps.is_empty() {
+            self.run.announce(&self.table.header.folder)?;
+            let written = deletion_vector::write(
+                &self.run.store,
+                &self.table.header.folder,
+                (self.run.id.epoch, self.run.id.nonce, version),
+                &bitmaps,
+            )?;
+            for (number, mask) in numbers.into_iter().zip(written) {
+                self.doom(number, |fate| {
+                    if fate.spent == 0 {
+                        fate.masked_at = Some(Time::now());
+                    }
+                    (fate.spent, fate.mask) = (fate.spent + u64::from(mask.bytes), Some(mask))
+                });
+            }
+        }
+        self.run.settle(self.table.header.parked.values().flatten().map(|file| file.path.as_str()));
+        let added = self.staged().cloned().collect();
+        let mut is_compaction =
+            self.committed.is_compaction && self.committed.is_in_era_of(&self.table.header);
+        let mut withheld = BTreeSet::new();
+        if let Some(old) = self.rewritten_old_rows() {
+            is_compaction = !old.are_changed;
+            let live = self.table.numbered().filter(|(_, file)| file.is_live()).map(|(number, _)| number);
+            withheld = live.filter(|number| !old.files.contains(number)).collect();
+        }
+        self.old_rows = None;
+        let now = Committed {
+            header: Some(self.table.header.clone()),
+            past: self.table.past.clone(),
+            ..Committed::default()
+        };
+        let before = std::mem::replace(&mut self.committed, now);
+        let fates = before
+            .fates
+            .into_keys()
+            .filter_map(|number| Some((number, self.table.files.get(&number)?.fate.clone())));
+        let header = self.committed.header.clone().filter(|header| before.header.as_ref() != Some(header));
+        let update =
+            TableUpdate { table: index, header, added, fates: fates.collect(), is_compaction, withheld };
+        for (_, file) in self.table.files.extract_if(.., |_, file| !file.is_live()) {
+            self.run.shelf.forget(&file);
+            self.run.index.forget(&file);
+        }
+        Ok(Some(update))
+    }
+}

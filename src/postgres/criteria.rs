@@ -1,0 +1,269 @@
+//! What the user has asked for and ruled out, and the checks that each new choice must pass.
+//!
+//! Only what is new is checked: a rule that is remembered may have outlived its table.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::catalog_snapshot::{Candidate, Survey};
+use super::{Catalog, Exclusions, Followed, Keyless, KeylessRule, Relation, Subscription};
+use crate::model::{Error, Pattern, Result, Selection, TableName, Wanted};
+use crate::types::{Column, ColumnRules};
+
+#[derive(Clone, Copy)]
+pub struct Criteria<'a> {
+    pub selection: &'a Selection,
+    /// Where a `-t` without a schema looks.
+    pub search_path: &'a [String],
+    pub rules: &'a ColumnRules,
+    pub followed: &'a Followed,
+    /// The table oid and number of each column that is excluded by no rule in particular.
+    pub numbers: &'a BTreeSet<(u32, i16)>,
+}
+
+/// A lake or a slot, as it was before this run.
+#[derive(Clone)]
+pub struct Earlier<'a> {
+    pub subscription: &'a Subscription,
+    /// The tables whose changes it takes, if it keeps a list.
+    pub synced: Option<HashSet<&'a TableName>>,
+    /// The tables that it has had, which `-T` may name although the source no longer does.
+    pub known: Vec<&'a TableName>,
+}
+
+impl<'a> Earlier<'a> {
+    pub fn slot(subscription: &'a Subscription) -> Self {
+        Self { subscription, synced: None, known: Vec::new() }
+    }
+
+    fn has(&self, name: &TableName) -> bool {
+        self.synced.as_ref().is_none_or(|synced| synced.contains(name))
+    }
+}
+
+impl Criteria<'_> {
+    /// `columns` are those of the selected tables, the excluded ones too.
+    pub fn check(
+        &self,
+        catalog: &Catalog,
+        exclusions: &Exclusions,
+        columns: &[(&TableName, &Column)],
+        earlier: Option<&Earlier<'_>>,
+        place: &str,
+    ) -> Result<()> {
+        let new = self.new_patterns(earlier);
+        catalog.namespace(self.search_path).require(&new.include, place)?;
+        let named_before = earlier.map_or(&[][..], |earlier| &earlier.subscription.selection.include);
+        let known = earlier.into_iter().flat_map(|earlier| earlier.known.iter().copied());
+        for pattern in &new.exclude {
+            if !named_before.iter().any(|named| pattern.covers(named)) {
+                pattern.require_match("-T", catalog.names().chain(known.clone()), place)?;
+            }
+        }
+        self.refuse_overruled(catalog, exclusions, &new)?;
+        if let Some(earlier) = earlier {
+            self.refuse_losses(catalog, exclusions, earlier)?;
+        }
+
+        let mut rules = earlier
+            .map_or_else(|| self.rules.clone(), |earlier| self.rules.since(&earlier.subscription.columns));
+        let names = columns.iter().map(|&(table, column)| (table, column.name.as_str()));
+        for pattern in rules.exclude.drain(..).filter(|pattern| !exclusions.has_matched(pattern)) {
+            pattern.require_match(names.clone().chain(exclusions.known_columns(catalog)))?;
+        }
+        rules.require(columns.iter().copied(), catalog.names())
+    }
+
+    fn new_patterns(&self, earlier: Option<&Earlier<'_>>) -> Selection {
+        let mut new = self.selection.clone();
+        if let Some(old) = earlier.map(|earlier| &earlier.subscription.selection) {
+            new.include.retain(|pattern| !old.include.contains(pattern));
+            new.exclude.retain(|pattern| !old.exclude.contains(pattern));
+        }
+        new
+    }
+
+    /// A table that is asked for by name is not left out in silence, unless the same run says both.
+    fn refuse_overruled(&self, catalog: &Catalog, exclusions: &Exclusions, new: &Selection) -> Result<()> {
+        let namespace = catalog.namespace(self.search_path);
+        let accepted: HashSet<usize> =
+            new.exclude.iter().flat_map(|pattern| namespace.matching(pattern)).collect();
+        let named = new.include.iter().filter(|pattern| pattern.is_exact());
+        for at in named.flat_map(|pattern| namespace.matching(pattern)).filter(|at| !accepted.contains(at)) {
+            let Relation { oid, name, .. } = &catalog.relations()[at];
+            let Some(rule) = exclusions.rule_for(*oid) else { continue };
+            let error = Error::usage(format!("-t names {name}, which -T {rule} excludes"));
+            if new.exclude.iter().any(|pattern| pattern.to_string() == rule) {
+                return Err(error.hint(
+                    "A -T holds for partitions and children too, and in every schema unless it names one. Change either option.",
+                ));
+            }
+            let others =
+                self.selection.exclude.iter().filter(|other| !other.lifts() && other.to_string() != rule);
+            return Err(error.hint(format!(
+                "Exclusions are remembered. To lift that one, pass: -T ''{}",
+                arguments("-T", others)
+            )));
+        }
+        Ok(())
+    }
+
+    /// There is one position for all tables, so a table that is merely not mentioned would lose its changes.
+    fn refuse_losses(&self, catalog: &Catalog, exclusions: &Exclusions, earlier: &Earlier<'_>) -> Result<()> {
+        let old = earlier.subscription;
+        if old.selection.include == self.selection.include {
+            return Ok(());
+        }
+        let chosen = catalog.select(self, exclusions);
+        let holders = chosen.iter().flat_map(|chosen| chosen.leaves.iter().chain([&chosen.relation]));
+        let kept: HashSet<u32> = holders.map(|relation| relation.oid).collect();
+        let mut lost = catalog.select(&old.criteria(), exclusions);
+        lost.retain(|table| {
+            // A child that went into its parent would leave a table of its name frozen.
+            let is_absorbed = !catalog.inheritances(table.relation.oid).is_empty()
+                && chosen.iter().all(|now| now.relation.oid != table.relation.oid);
+            // Its rows may go on under other names: as its partitions, or as part of its root.
+            let lives_on = kept.contains(&table.relation.oid)
+                || (!table.leaves.is_empty() && table.leaves.iter().all(|leaf| kept.contains(&leaf.oid)));
+            let name = &table.relation.name;
+            table.relation.is_table()
+                && (is_absorbed || !lives_on)
+                && earlier.has(name)
+                && !old.excludes_table(name)
+        });
+        let Some(first) = lost.first() else { return Ok(()) };
+        let more = match lost.len() - 1 {
+            0 => String::new(),
+            count => format!(" and {count} more"),
+        };
+        let added = self.selection.include.iter().filter(|pattern| !old.selection.include.contains(pattern));
+        let both = match old.selection.include.is_empty() {
+            true => "Every table is selected already: leave -t out.".into(),
+            false => {
+                format!("To keep all, pass:{}", arguments("-t", old.selection.include.iter().chain(added)))
+            }
+        };
+        // A -T holds for partitions and children too, so it must not name a table above one that is kept.
+        let is_above_kept =
+            |table: &Relation| catalog.with_descendants([table]).iter().any(|down| kept.contains(&down.oid));
+        let mut given_up = Vec::new();
+        for table in &lost {
+            match is_above_kept(table.relation) {
+                true => given_up.extend(table.leaves.iter().filter(|leaf| !kept.contains(&leaf.oid))),
+                false => given_up.push(table.relation),
+            }
+        }
+        let others = match given_up.iter().find(|table| is_above_kept(table)) {
+            Some(parent) => format!(
+                "A -T for {} would hold for its children too. To have them alone, start anew, with another lake or slot.",
+                parent.name
+            ),
+            None => {
+                let names = given_up.iter().take(20).map(|table| format!(" -T {}", table.name.argument()));
+                format!("To give the others up, add:{}", names.collect::<String>())
+            }
+        };
+        Err(Error::usage(format!(
+            "-t replaces the earlier choice of tables, so the changes of {}{more} would be lost",
+            first.relation.name
+        ))
+        .hint(both)
+        .hint(others))
+    }
+}
+
+/// Each with a space before it.
+fn arguments<'a>(option: &str, patterns: impl Iterator<Item = &'a Pattern>) -> String {
+    patterns.map(|pattern| format!(" {option} {}", pattern.argument())).collect()
+}
+
+impl Survey {
+    /// Fails on a new pattern or rule that would have no effect, or that would lose a table's changes.
+    pub fn check_rules(
+        &self,
+        subscription: &Subscription,
+        earlier: Option<&Earlier<'_>>,
+        place: &str,
+    ) -> Result<()> {
+        let mut columns = Vec::new();
+        for source in self.candidates.iter().map(|candidate| &candidate.source) {
+            let attributes = source.attributes.iter().chain(&source.excluded);
+            columns.extend(attributes.map(|attribute| (&source.name, &attribute.column)));
+        }
+        let mut earlier = earlier.cloned();
+        // Through someone else's publication, a slot has had only what that sends.
+        if let Some(Earlier { synced: synced @ None, .. }) = &mut earlier
+            && let Some(foreign) =
+                self.publications.iter().flatten().find(|_| subscription.publication.is_some())
+        {
+            let sent = foreign.sent.keys().filter_map(|&oid| self.catalog.get(oid));
+            *synced = Some(sent.flat_map(|leaf| self.catalog.lineage(leaf)).map(|up| &up.name).collect());
+        }
+        subscription.criteria().check(&self.catalog, &self.exclusions, &columns, earlier.as_ref(), place)?;
+        let is_new = |rule: &&KeylessRule| {
+            earlier.as_ref().is_none_or(|earlier| !earlier.subscription.keyless.contains(rule))
+        };
+        subscription.keyless.iter().filter(is_new).try_for_each(|rule| self.check_keyless(rule, place))
+    }
+
+    /// As [`Self::check_rules`]. Also, new rules must fit their tables, and a table that is newly named must be fit.
+    pub fn check_choices(
+        &self,
+        subscription: &Subscription,
+        earlier: Option<&Earlier<'_>>,
+        place: &str,
+    ) -> Result<()> {
+        self.check_rules(subscription, earlier, place)?;
+        let new = subscription.criteria().new_patterns(earlier);
+        let has_new_rules = earlier.is_none_or(|earlier| {
+            subscription.columns.since(&earlier.subscription.columns) != ColumnRules::default()
+        });
+        for candidate in self.candidates.iter().filter(|candidate| !candidate.skipped) {
+            let name = &candidate.source.name;
+            let is_held =
+                earlier.and_then(|earlier| earlier.synced.as_ref()).is_some_and(|all| all.contains(name));
+            let is_newly_named = candidate.wanted == Wanted::ByName
+                && !is_held
+                && new.include.iter().any(|pattern| pattern.is_exact() && pattern.matches(name));
+            let obstacle = match is_newly_named {
+                true => candidate.unfit.as_ref().or(candidate.forbidden.as_ref()),
+                false => candidate.unfit.as_ref().filter(|_| candidate.misruled && has_new_rules),
+            };
+            if let Some(finding) = obstacle {
+                return Err(finding.error("stream"));
+            }
+        }
+        if let Some(old) = earlier.map(|earlier| earlier.subscription) {
+            let is_lifted = |rule: &&Pattern| !rule.lifts() && !subscription.selection.exclude.contains(rule);
+            let tables = old.selection.exclude.iter().filter(is_lifted).map(ToString::to_string);
+            let columns = old.columns.since(&subscription.columns).exclude;
+            for lifted in tables.chain(columns.iter().map(ToString::to_string)) {
+                tracing::warn!("{lifted} is no longer excluded");
+            }
+        }
+        Ok(())
+    }
+
+    /// A rule with a wildcard, or with no table, is a policy for tables to come.
+    fn check_keyless(&self, rule: &KeylessRule, place: &str) -> Result<()> {
+        let Some(pattern) = &rule.tables else { return Ok(()) };
+        pattern.require_match("--keyless", self.catalog.names(), place)?;
+        let idle = |why: String| Error::usage(format!("--keyless {rule} would have no effect: {why}"));
+        let named: Vec<_> =
+            self.candidates.iter().filter(|table| pattern.matches(&table.source.name)).collect();
+        // An earlier run may have set the identity that the rule asks for.
+        let applies =
+            |table: &&Candidate| table.keyless || (rule.how == Keyless::Full && table.has_full_identity);
+        if !pattern.is_exact() || named.iter().any(applies) {
+            return Ok(());
+        }
+        if let Some(table) = named.first() {
+            return Err(idle(format!("{} has a replica identity", table.source.name))
+                .hint("Its updates and deletes are taken. Leave the option out."));
+        }
+        let has_named_leaf =
+            |table: &&Candidate| table.source.leaves.values().any(|leaf| pattern.matches(&leaf.name));
+        self.candidates.iter().find(has_named_leaf).map_or(Ok(()), |table| {
+            Err(idle(format!("that table is part of {}", table.source.name)).hint("Name the whole table."))
+        })
+    }
+}

@@ -1,0 +1,216 @@
+//! The feed's thread: it waits for orders, and chooses a transport for each stretch.
+
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+use std::time::{Duration, Instant};
+
+use super::bulk::{Bulk, SMALL_BACKLOG};
+use super::{BLOCK_BYTES, FeedOrders, FeedSettings, Orders, QUEUED_BYTES, Transport, wal2json};
+use crate::journal::{Frame, push_record};
+use crate::model::{Error, ErrorKind, Lsn, Result, Stop, sql};
+use crate::postgres::connection::{Connection, Notice};
+use crate::postgres::pgoutput;
+use crate::postgres::subscription::Plugin;
+
+/// How long a follower keeps to the protocol after SQL has not paid.
+const BULK_PAUSE: Duration = Duration::from_secs(300);
+
+pub(super) struct Reader {
+    pub settings: FeedSettings,
+    /// Everything up to here has been delivered.
+    pub read: Lsn,
+    pub confirmed: Lsn,
+    pub closing: Stop,
+    /// From when on a follower that falls behind may go back to SQL.
+    pub bulk_from: Option<Instant>,
+    shared: Arc<FeedOrders>,
+    frames: Sender<Frame>,
+    block: Vec<u8>,
+}
+
+impl Reader {
+    pub fn new(
+        mut settings: FeedSettings,
+        read: Lsn,
+        confirmed: Lsn,
+        shared: Arc<FeedOrders>,
+        frames: Sender<Frame>,
+        closing: Stop,
+    ) -> Self {
+        if settings.subscription.plugin == Plugin::Wal2json {
+            // What it skips or cannot print shows only in notices, whose place among the changes SQL does not keep.
+            (settings.transport, settings.binary) = (Transport::Replication, false);
+        }
+        let bulk_from = (settings.transport == Transport::Auto).then(Instant::now);
+        Self { settings, read, confirmed, closing, bulk_from, shared, frames, block: Vec::new() }
+    }
+
+    pub fn run(mut self) -> Result<()> {
+        let mut bulk = Bulk::default();
+        let mut by_sql = self.settings.transport == Transport::Auto;
+        while let Some(orders) = self.wait_for_work() {
+            self.settings.binary &= !orders.text;
+            let step = if orders.durable > self.confirmed && (by_sql || !orders.follow || !orders.may_report)
+            {
+                bulk.confirm(&mut self, orders.durable)
+            } else if by_sql {
+                self.catch_up(&mut bulk, orders).map(|pays| by_sql = pays)
+            } else {
+                bulk = Bulk::default();
+                self.announce(false);
+                super::stream::run(&mut self).map(|backlog| by_sql = backlog)
+            };
+            let Err(error) = step else { continue };
+            bulk = Bulk::default();
+            match error.sqlstate() {
+                _ if error.kind() == ErrorKind::Interrupted => break,
+                // An array of a type that has no binary form, perhaps in a table that we do not even take.
+                Some("42883") if self.settings.binary => self.settings.binary = false,
+                // No free slot to read ahead with, or a limit on temporary files, disk, memory, time or rights.
+                Some("53400" | "53100" | "53200" | "54000" | "57014" | "42501") if by_sql => {
+                    (by_sql, self.bulk_from) = (false, None)
+                }
+                _ => return Err(self.explain(error)),
+            }
+            tracing::debug!("reading the slot another way: {}", error.message());
+            self.restart();
+        }
+        let durable = self.orders().durable;
+        if durable > self.confirmed { bulk.confirm(&mut self, durable) } else { Ok(()) }
+    }
+
+    /// Reads one chunk, and says whether to go on through SQL.
+    fn catch_up(&mut self, bulk: &mut Bulk, orders: Orders) -> Result<bool> {
+        let goal = if orders.follow { bulk.flushed(self)? } else { orders.goal };
+        if orders.follow && goal.since(self.read) < SMALL_BACKLOG {
+            return Ok(false);
+        }
+        self.announce(orders.follow);
+        let pays = bulk.chunk(self, goal)?;
+        if !pays {
+            self.bulk_from = Some(Instant::now() + BULK_PAUSE);
+        }
+        Ok(pays)
+    }
+
+    fn announce(&self, in_bulk: bool) {
+        if std::mem::replace(&mut self.shared.orders.lock().in_bulk, in_bulk) != in_bulk {
+            let way = if in_bulk { "catching up in bulk" } else { "following the stream" };
+            tracing::info!("{way} from {}", self.read);
+        }
+    }
+
+    fn wait_for_work(&self) -> Option<Orders> {
+        let mut orders = self.shared.orders.lock();
+        while !self.closing.requested() {
+            if orders.follow || orders.goal > self.read || orders.durable > self.confirmed {
+                return Some(*orders);
+            }
+            self.shared.changed.wait(&mut orders);
+        }
+        None
+    }
+
+    pub fn orders(&self) -> Orders {
+        *self.shared.orders.lock()
+    }
+
+    /// The plugin's options, as names and values. With `streaming`, large transactions come while they are open.
+    pub fn options(&self, streaming: bool) -> Vec<(&'static str, String)> {
+        if self.settings.subscription.plugin == Plugin::Wal2json {
+            return wal2json::OPTIONS.map(|(name, value)| (name, value.to_owned())).into();
+        }
+        let names: Vec<_> =
+            self.settings.subscription.publications().iter().map(|name| sql::identifier(name)).collect();
+        vec![
+            ("proto_version", "2".into()),
+            ("streaming", streaming.to_string()),
+            ("publication_names", names.join(",")),
+            ("binary", self.settings.binary.to_string()),
+        ]
+    }
+
+    /// The parts make one message. Says whether the block is now full.
+    #[inline]
+    pub fn push(&mut self, parts: &[&[u8]]) -> bool {
+        if self.block.is_empty() {
+            self.block.reserve(BLOCK_BYTES + (8 << 10));
+        }
+        push_record(&mut self.block, parts);
+        self.block.len() >= BLOCK_BYTES
+    }
+
+    /// Hands the block over unless the consumer stays too far behind for a tenth of a second.
+    pub fn offer(&mut self) -> Result<bool> {
+        self.closing.check()?;
+        if self.block.is_empty() {
+            return Ok(true);
+        }
+        let mut orders = self.shared.orders.lock();
+        if orders.queued_bytes > QUEUED_BYTES {
+            self.shared.changed.wait_for(&mut orders, Duration::from_millis(100));
+            return Ok(false);
+        }
+        // A few messages do not take a whole block's memory along.
+        let block = if self.block.len() < BLOCK_BYTES / 2 {
+            self.block.drain(..).collect()
+        } else {
+            std::mem::take(&mut self.block)
+        };
+        orders.queued_bytes += block.capacity();
+        drop(orders);
+        self.send(Frame::Part(block));
+        Ok(true)
+    }
+
+    /// The block must have been handed over.
+    pub fn reach(&mut self, position: Lsn) {
+        self.read = self.read.max(position);
+        self.send(Frame::Commit(Vec::new(), position));
+    }
+
+    /// Voids the open transaction, and what has not been handed over.
+    pub fn restart(&mut self) {
+        self.block.clear();
+        self.send(Frame::Void);
+    }
+
+    fn send(&self, frame: Frame) {
+        // The receiver outlives this thread.
+        let _ = self.frames.send(frame);
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        let slot = &self.settings.subscription.slot;
+        let error = error.context(format!("the slot {slot} cannot be read"));
+        match error.sqlstate() {
+            Some("42704") => error.with_kind(ErrorKind::Gap),
+            Some("55000") => error.hint("Run the command again, which says whether that is a gap."),
+            _ if error.kind() == ErrorKind::Connection => {
+                error.hint("Nothing is lost: run the command again.")
+            }
+            _ if error.kind() == ErrorKind::Malformed => error.hint(pgoutput::AFTER_MALFORMED),
+            _ => error,
+        }
+    }
+}
+
+/// The server would refuse to convert one stray byte of a SQL_ASCII database, and the slot would never get past it.
+pub(super) fn verbatim(mut connection: Connection) -> Result<Connection> {
+    if connection.has_unchecked_text() {
+        connection.execute("SET client_encoding = SQL_ASCII")?;
+    }
+    Ok(connection)
+}
+
+/// From 18 on, a publication that did not exist at some point gets a warning, and its changes are skipped.
+/// The wait for a standby has the same code.
+pub(super) fn refuse_skipping(notices: Vec<Notice>) -> Result<()> {
+    for notice in notices.into_iter().filter(|notice| notice.sqlstate == "55000") {
+        if !notice.message.contains("synchronized_standby_slots") {
+            return Err(Error::new(ErrorKind::Gap, notice.message));
+        }
+        tracing::warn!("the server holds changes back until a standby has them: {}", notice.message);
+    }
+    Ok(())
+}

@@ -1,0 +1,92 @@
+//! Talks to a PostgreSQL server.
+//!
+//! Everything runs over a `connection`. To read tables, `catalog` and `attributes` describe them, `snapshot` pins
+//! them, and `scan` and `workers` copy them, or other processes under a `loan`.
+//! Their `descriptions` have the comments and the key.
+//! `storage` says where an extension has moved their rows.
+//! `criteria` say which are wanted. `exclusions` are what stays out, `followed` by identity and into `derivations`,
+//! some of which only the `definitions` of views and functions show.
+//! To read changes, `survey` says which tables can be streamed,
+//! `publication` and `slot` set that up, and `feed` delivers the messages that `pgoutput` parses.
+//! `slot_loss` knows why a server or its `provider` gives a slot up.
+//! A follower takes the server's `pulse`, and runs know of each other by their `presence`.
+//! A `physical` connection gives a `base_backup` or a `wal_stream`.
+
+mod attributes;
+mod base_backup;
+mod catalog;
+mod catalog_snapshot;
+mod connection;
+mod criteria;
+mod definitions;
+mod derivations;
+mod descriptions;
+mod exclusions;
+mod exported_snapshot;
+mod feed;
+mod followed;
+mod generated;
+mod heartbeat;
+mod inheritance;
+mod obstacles;
+mod own_slots;
+pub mod pgoutput;
+mod physical;
+mod presence;
+mod provider;
+pub mod publication;
+pub mod publish;
+mod scan;
+mod setup;
+mod slot;
+mod slot_loss;
+mod snapshot;
+mod source_table;
+mod storage;
+mod subscription;
+mod system;
+mod type_catalog;
+mod wal_stream;
+mod withholding;
+mod workers;
+
+pub use attributes::{Attribute, read_attributes};
+pub use base_backup::{BackupPart, BaseBackup, Checkpoint, Tablespace};
+pub use catalog::{Catalog, Chosen, Inheritance, Kind, Relation};
+pub use catalog_snapshot::{Candidate, Survey};
+pub use connection::{Connection, CopyBoth, Endpoint, Row, redact};
+pub use criteria::{Criteria, Earlier};
+pub use definitions::{Definitions, Function};
+pub use derivations::{Derivation, Generation};
+pub use descriptions::read_descriptions;
+pub use exclusions::Exclusions;
+pub use exported_snapshot::Loan;
+pub use feed::{Feed, FeedOrders, FeedSettings, Transport};
+pub use followed::Followed;
+pub use generated::{Evaluator, Generated};
+pub use heartbeat::{CatalogDigest, Pulse, SlotLoad};
+pub use inheritance::shared_child;
+pub use obstacles::Finding;
+pub use own_slots::{HELD_WAL, SlotRecord, forget, is_ours, note_new_slot, tell_of_held_wal};
+pub use pgoutput::{
+    AFTER_MALFORMED, Cell, Change, Message, RelationColumn, changed_relation, malformed, parse, recycle,
+    withhold,
+};
+pub use physical::{Identity, Sender, is_in_use};
+pub use provider::Provider;
+pub use publication::Publication;
+pub use publication::{
+    Keeper, create_own, drop_statement, mark_statement, memory_name, own_names, run_briefly,
+};
+pub use publish::{is_taken, patiently, settled_survey};
+pub use scan::{Extent, Scan};
+pub use setup::{read_only, replication_session, search_path, session};
+pub use slot::{Created, Slot, SlotName};
+pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};
+pub use snapshot::{Locked, Snapshot};
+pub use source_table::{FileOrigin, Leaf, SourceTable};
+pub use storage::{ExtensionCatalog, ExtensionRow, Storage};
+pub use subscription::{Keyless, KeylessRule, Plugin, Subscription};
+pub use system::{Moment, System, Unseen, barrier, is_standby, now, position_if_told, would_wait_for_us};
+pub use type_catalog::{Definition, Member, TypeCatalog, TypeUse, VALUE_SETTINGS, resolve_types};
+pub use wal_stream::{Sent, WalStream};

@@ -1,0 +1,5 @@
+//! TODO
+
+mod diff;
+
+pub use diff::{Evidence, Migration, Verdict, judge};

@@ -1,0 +1,5 @@
+//! TODO
+
+mod follow;
+
+pub use follow::follow_changes;

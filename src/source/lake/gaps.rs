@@ -1,0 +1,110 @@
+//! Whether a lake can give a range of changes whole.
+
+use std::borrow::Cow;
+
+use super::changes::ChangesRequest;
+use crate::lake::{Gap, Header, Lake, Table};
+use crate::model::{Error, ErrorKind, Lsn, Result};
+use crate::output::OutputGap;
+use crate::types::Styling;
+
+/// With no `from`, the rows at the horizon stand in for all that came before it.
+fn start(lake: &Lake, from: Option<Lsn>) -> Lsn {
+    from.unwrap_or(lake.horizon.moment.lsn)
+}
+
+/// The gaps that a sync has gone across, but for those that the consumer has accepted.
+pub fn gaps(lake: &Lake, request: &ChangesRequest, from: Option<Lsn>, to: Lsn) -> Vec<OutputGap> {
+    let from = start(lake, from).max(request.accept_gap.unwrap_or_default());
+    let crossed = lake.state.origin.gaps.iter().filter(|gap| from < gap.until.lsn && gap.until.lsn <= to);
+    let reason = |gap: &Gap| format!("{}; at most the result of the changes in between is given", gap.reason);
+    crossed.map(|gap| acceptable_gap(gap.after.lsn, gap.until.lsn, &reason(gap))).collect()
+}
+
+/// A gap whose result is among the changes, so that a consumer may choose to do without the rest.
+pub fn acceptable_gap(after: Lsn, until: Lsn, reason: &str) -> OutputGap {
+    let reason =
+        format!("{reason}\nGo on from the end of this output, or accept the gap with --accept-gap {until}.");
+    OutputGap { after, until, reason, table: None }
+}
+
+/// Ends a stream that has given all that there is. The error has the gaps as its report.
+pub fn stop_at_gaps(gaps: Vec<OutputGap>) -> Result<()> {
+    let Some(OutputGap { after, until, reason, .. }) = gaps.last() else { return Ok(()) };
+    let (cause, way_out) = reason.split_once('\n').unwrap_or((reason, ""));
+    let error = Error::new(ErrorKind::Gap, format!("there is a gap from {after} to {until}: {cause}"));
+    Err(error.hint(way_out).with_report(gaps))
+}
+
+/// A hole in a column lies in versions of rows that later changes replace, so the table is right only outside it.
+pub fn refuse_guessed_values(header: &Header, styling: &Styling, position: Lsn) -> Result<()> {
+    for hole in header.holes.iter().filter(|hole| hole.from <= position) {
+        let Some((column, until)) = hole.column.as_ref().zip(hole.until) else { continue };
+        if position < until && !styling.rules.excludes(&header.name, column) {
+            let message =
+                format!("the column {column} of {} is not known at {position}: {}", header.name, hole.reason);
+            return Err(Error::refused(message).hint(format!(
+                "Choose a point from {until} on, which may need a sync first, or exclude the column."
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// `--net` gives only the result, which a hole does not touch.
+pub fn refuse_holes(
+    lake: &Lake,
+    tables: &[Cow<'_, Table>],
+    request: &ChangesRequest,
+    from: Option<Lsn>,
+    to: Lsn,
+) -> Result<()> {
+    let from = start(lake, from).max(request.accept_gap.unwrap_or_default());
+    for header in tables.iter().map(|table| &table.header) {
+        if request.net {
+            refuse_guessed_values(header, &request.styling, to)?;
+            continue;
+        }
+        let columns = &header.era(header.era_at(to))?.columns;
+        let is_given = |name: &String| {
+            columns.iter().any(|column| column.name == *name)
+                && !request.styling.rules.excludes(&header.name, name)
+        };
+        let mut holes = header.holes.iter().filter(|hole| hole.column.as_ref().is_none_or(is_given));
+        let Some(hole) = holes.find(|hole| hole.from <= to && hole.until.is_none_or(|until| from < until))
+        else {
+            continue;
+        };
+        let lacking =
+            hole.column.as_ref().map_or("some".into(), |column| format!("values of the column {column}"));
+        let message =
+            format!("the changes of {} from {} on lack {lacking}: {}", header.name, hole.from, hole.reason);
+        let error = Error::new(ErrorKind::Gap, message).hint(
+            "The table itself is right. `changes --net` gives the result of this range, and `export` the rows to go on from.",
+        );
+        let way_on = hole
+            .until
+            .map(|until| format!("To take the changes as the lake has them, pass --accept-gap {until}."));
+        return Err(way_on.into_iter().fold(error, Error::hint));
+    }
+    Ok(())
+}
+
+/// A migration that fills in old rows is dated as early as it can have been, which may be before it really was.
+pub fn refuse_start_inside_migration(lake: &Lake, table: &Table, from: Lsn) -> Result<()> {
+    let Header { name, spans, .. } = &table.header;
+    let known = spans.iter().filter_map(|span| span.to).filter(|&end| end < from).max();
+    let Some(known) = known.filter(|_| table.header.is_between_spans(from)) else { return Ok(()) };
+    if known < lake.horizon.moment.lsn {
+        return Ok(());
+    }
+    let recalled = lake.recall_changes(&[table], Some(known), from)?;
+    let mut files = recalled.iter().flat_map(|table| table.files.values());
+    match files.any(|file| file.leaf == 0 && file.first.1 < 0 && known < file.last && file.last < from) {
+        true => Err(Error::refused(format!(
+            "{name} was being migrated at {from}, and the changes after it may not show all of that"
+        ))
+        .hint(format!("Start before the migration, with --from {known}."))),
+        false => Ok(()),
+    }
+}

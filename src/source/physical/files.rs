@@ -1,0 +1,211 @@
+//! An archive, a backup or a data directory, read as of a point.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::base_files::BaseFiles;
+use super::point;
+use crate::archive::{Archive, Base, Generation, restore};
+use crate::model::{Control, Error, Lsn, Point, Progress, Result, Stop};
+use crate::physical::{Backup, Cluster, Ground, Tables, WalSource, Wish};
+use crate::store::Store;
+
+/// Each replay finds at least one more file that it should have tracked. Only a running server's can keep changing.
+const MOST_REPLAYS: usize = 24;
+
+#[derive(Clone, Default, clap::Args)]
+#[command(next_help_heading = "From PostgreSQL's files")]
+pub struct FileChoices {
+    /// The database to read [default: the only one besides postgres]
+    #[arg(long, value_name = "NAME")]
+    pub database: Option<String>,
+    /// A folder with the WAL that follows a backup
+    #[arg(long, value_name = "DIR")]
+    pub wal: Option<PathBuf>,
+    /// Look for the point in this generation of an archive [default: the newest that has it]
+    #[arg(long, value_name = "N")]
+    pub generation: Option<u32>,
+}
+
+pub enum Source {
+    /// The generation is that of the first point that is resolved.
+    Archive {
+        archive: Box<Archive>,
+        generation: Option<u32>,
+    },
+    Backup(Backup),
+}
+
+impl FileChoices {
+    /// For a source that is no files.
+    pub fn refuse(&self, source: &str) -> Result<()> {
+        let given = [
+            ("--database", self.database.is_some()),
+            ("--wal", self.wal.is_some()),
+            ("--generation", self.generation.is_some()),
+        ];
+        given.iter().find(|(_, is_given)| *is_given).map_or(Ok(()), |(option, _)| {
+            Err(Error::usage(format!(
+                "{option} is for an archive, a backup or a data directory, and this is {source}"
+            ))
+            .hint("Leave it out."))
+        })
+    }
+}
+
+impl Source {
+    /// `None` if it is none of them. `store` gives the path's store.
+    pub fn find(
+        path: &Path,
+        store: impl FnOnce() -> Result<Store>,
+        choices: &FileChoices,
+        stop: &Stop,
+    ) -> Result<Option<Self>> {
+        if Backup::is_at(path) {
+            FileChoices { generation: choices.generation, ..FileChoices::default() }.refuse("no archive")?;
+            return Backup::open(path, choices.wal.as_deref(), stop).map(|backup| Some(Self::Backup(backup)));
+        }
+        let store = store()?;
+        if !Archive::is_at(&store)? {
+            return Ok(None);
+        }
+        match choices.wal {
+            Some(_) => Err(Error::usage(format!("{store} is an archive, which has its own WAL"))
+                .hint("Leave --wal out.")),
+            None => Ok(Some(Self::Archive {
+                archive: Archive::open(&store)?.into(),
+                generation: choices.generation,
+            })),
+        }
+    }
+
+    pub fn place(&self) -> String {
+        match self {
+            Self::Archive { archive, .. } => archive.store.to_string(),
+            Self::Backup(backup) => backup.ground.files.name(""),
+        }
+    }
+
+    /// `None` for the end of a backup's WAL, which only a replay finds.
+    pub fn resolve(&mut self, point: Option<Point>, stop: &Stop) -> Result<Option<Lsn>> {
+        match self {
+            Self::Archive { archive, generation } => {
+                let (found, lsn) = restore::resolve(archive, *generation, point, stop)?;
+                *generation = Some(found.number);
+                Ok(Some(lsn))
+            }
+            Self::Backup(backup) => point.map(|point| point::resolve(backup, point, stop)).transpose(),
+        }
+    }
+
+    fn generation(archive: &Archive, number: Option<u32>) -> Result<&Generation> {
+        let found = archive
+            .generations()
+            .iter()
+            .rfind(|generation| number.is_none_or(|number| number == generation.number));
+        found.ok_or_else(|| Error::refused(format!("{} no longer has that generation", archive.store)))
+    }
+
+    /// The first position that it can be read at.
+    pub fn earliest(&self) -> Result<Option<Lsn>> {
+        Ok(match self {
+            Self::Archive { archive, generation } => {
+                Self::generation(archive, *generation)?.bases.first().map(|base| base.end)
+            }
+            Self::Backup(backup) => backup.consistent,
+        })
+    }
+
+    /// The files from which a position is reached soonest.
+    pub fn ground(&self, position: Option<Lsn>) -> Result<Arc<Ground>> {
+        let (archive, generation) = match self {
+            Self::Backup(backup) => return Ok(Arc::clone(&backup.ground)),
+            Self::Archive { archive, generation } => (archive, Self::generation(archive, *generation)?),
+        };
+        let base = generation.bases.iter().rfind(|base| position.is_none_or(|position| base.end <= position));
+        let base = base.ok_or_else(|| {
+            Error::refused(format!("{} has no base before {}", archive.store, position.unwrap_or_default()))
+        })?;
+        self.ground_of(archive, base)
+    }
+
+    fn ground_of(&self, archive: &Archive, base: &Base) -> Result<Arc<Ground>> {
+        let files = BaseFiles::new(archive.base(base)?, self.place());
+        let control = Ground::read_control(&files)?;
+        Ground::new(Arc::new(files), control, Some(base.start)).map(Arc::new)
+    }
+
+    /// Those of the base before that one.
+    pub fn ground_before(&self, ground: &Ground) -> Result<Option<Arc<Ground>>> {
+        let Self::Archive { archive, generation } = self else { return Ok(None) };
+        let base =
+            Self::generation(archive, *generation)?.bases.iter().rfind(|base| base.start < ground.start);
+        base.map(|base| self.ground_of(archive, base)).transpose()
+    }
+
+    pub fn wal(&self) -> Result<Box<dyn WalSource + '_>> {
+        match self {
+            Self::Archive { archive, generation } => {
+                Ok(Box::new(archive.wal(Self::generation(archive, *generation)?)?))
+            }
+            Self::Backup(backup) => backup.wal(),
+        }
+    }
+
+    /// The files that the wanted tables have where a ground is first whole. It is a guess, so nothing is an error.
+    fn first_files(&self, ground: &Arc<Ground>, wish: &Wish, stop: &Stop) -> Option<HashSet<u32>> {
+        let whole = match self {
+            Self::Backup(backup) => backup.consistent?,
+            Self::Archive { archive, generation } => {
+                Self::generation(archive, *generation)
+                    .ok()?
+                    .bases
+                    .iter()
+                    .find(|base| base.start == ground.start)?
+                    .end
+            }
+        };
+        let (mut cluster, unseen) = (Cluster::new(ground, []), Progress::default().begin("", 0));
+        cluster.advance(&mut *self.wal().ok()?, Some(whole), (stop, &unseen), |_, _, _| Ok(())).ok()?;
+        Some(cluster.tables(wish).ok()?.files().map(|file| file.file).collect())
+    }
+
+    /// Replays the catalog up to a position or the end, and `with_rows`, the wanted tables too. Which files those are
+    /// shows only at the end, so the WAL is read again if it has changed any that they did not have in the base.
+    pub fn read(
+        &self,
+        until: Option<Lsn>,
+        wish: &Wish,
+        with_rows: bool,
+        control: &Control,
+    ) -> Result<(Cluster, Tables)> {
+        let ground = self.ground(until)?;
+        let mut tracked =
+            with_rows.then(|| self.first_files(&ground, wish, &control.stop)).flatten().unwrap_or_default();
+        for _ in 0..MOST_REPLAYS {
+            let mut cluster = Cluster::new(&ground, tracked.iter().copied());
+            let phase = control
+                .progress
+                .begin_bytes("replaying WAL", until.map_or(0, |until| until.since(ground.start)));
+            let mut attempt = || {
+                if !cluster.advance(&mut *self.wal()?, until, (&control.stop, &phase), |_, _, _| Ok(()))? {
+                    let (point, from) =
+                        (Point::Lsn(until.unwrap_or_default()), self.earliest()?.unwrap_or_default());
+                    return Err(point::outside(point, &self.place(), from, cluster.position));
+                }
+                let tables = cluster.tables(wish)?;
+                let files = || tables.files().filter(|_| with_rows);
+                tracked.extend(files().map(|file| file.file));
+                cluster.require(files()).map(|()| tables)
+            };
+            let (outcome, lacking) = (attempt(), cluster.lacking());
+            if outcome.is_ok() || (!ground.files.catch_up()? && lacking.is_empty()) {
+                return outcome.map(|tables| (cluster, tables));
+            }
+            tracked.extend(lacking);
+        }
+        Err(Error::refused(format!("the tables of {} keep getting new files", self.place()))
+            .hint("Try again, or read fewer tables, or a backup."))
+    }
+}

@@ -1,0 +1,186 @@
+//! Lays what the user has asked for over what a lake remembers.
+
+use crate::lake::{Lake, LayoutRules};
+use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName};
+use crate::postgres::{
+    self, Catalog, Connection, Earlier, Exclusions, KeylessRule, Plugin, SlotName, Subscription, Survey,
+};
+use crate::sync::SyncRequest;
+use crate::types::{CastRule, Column};
+
+/// What the user has said. For the rest, a lake goes by what it remembers.
+#[derive(Clone, Default)]
+pub struct SubscriptionChoices {
+    pub selection: Selection,
+    pub slot: Option<SlotName>,
+    pub publication: Option<String>,
+    pub plugin: Option<Plugin>,
+    pub keyless: Vec<KeylessRule>,
+    pub exclude_columns: Option<Vec<ColumnPattern>>,
+    pub casts: Option<Vec<CastRule>>,
+}
+
+impl SubscriptionChoices {
+    pub fn fresh(&self, connection: &mut Connection) -> Result<Subscription> {
+        let slot = self.slot.clone().map_or_else(|| SlotName::random("pg_arrow"), Ok)?;
+        let blank = Subscription {
+            publication: self.publication.clone(),
+            plugin: self.plugin.unwrap_or_default(),
+            ..Subscription::new(slot, postgres::search_path(connection)?)
+        };
+        let mut subscription = self.rules_over(&blank);
+        // Making a slot can take long, and a table that is renamed meanwhile must stay out.
+        if !subscription.selection.exclude.is_empty() || !subscription.columns.exclude.is_empty() {
+            let exclusions = postgres::read_only(connection, |connection| {
+                let catalog = Catalog::read(connection)?;
+                Exclusions::read(connection, &catalog, &subscription.criteria())
+            })?;
+            subscription.remember(&exclusions);
+        }
+        Ok(subscription)
+    }
+
+    pub fn over(
+        &self,
+        remembered: &Subscription,
+        search_path: impl FnOnce() -> Result<Vec<String>>,
+    ) -> Result<Subscription> {
+        let fixed = |flag: &str, value: String| {
+            Error::usage(format!("this lake was made with {value}, and {flag} cannot change"))
+                .hint(format!("Leave {flag} out, or sync into a new folder."))
+        };
+        if self.slot.as_ref().is_some_and(|slot| *slot != remembered.slot) {
+            return Err(fixed("--slot", format!("the slot {}", remembered.slot)));
+        }
+        if self.plugin.is_some_and(|plugin| plugin != remembered.plugin)
+            || (self.publication.is_some() && remembered.plugin == Plugin::Wal2json)
+        {
+            let flag = if self.publication.is_some() { "--publication" } else { "--plugin" };
+            return Err(fixed(flag, format!("the plugin {}", remembered.plugin)));
+        }
+        if self.publication.is_some() && self.publication != remembered.publication {
+            return Err(fixed("--publication", format!("the publication {}", remembered.publications()[0])));
+        }
+        let mut subscription = self.rules_over(remembered);
+        if subscription.selection.include != remembered.selection.include {
+            subscription.search_path = search_path()?;
+        }
+        Ok(subscription)
+    }
+
+    /// Exclusions add up. Any other list that is given replaces the one that is remembered.
+    fn rules_over(&self, remembered: &Subscription) -> Subscription {
+        let mut new = remembered.clone();
+        if !self.selection.include.is_empty() {
+            new.selection.include.clone_from(&self.selection.include);
+        }
+        if !self.keyless.is_empty() {
+            new.keyless.clone_from(&self.keyless);
+        }
+        if let Some(casts) = &self.casts {
+            new.columns.casts.clone_from(casts);
+        }
+        add_up(&mut new.selection.exclude, &self.selection.exclude, Pattern::lifts);
+        add_up(
+            &mut new.columns.exclude,
+            self.exclude_columns.as_deref().unwrap_or_default(),
+            ColumnPattern::lifts,
+        );
+        let lifted = remembered.columns.since(&new.columns).exclude;
+        if !lifted.is_empty() {
+            new.followed.set_aside(std::mem::take(&mut new.excluded), lifted);
+        }
+        new.followed.keep_only(&new.selection.exclude, &new.columns.exclude);
+        new
+    }
+}
+
+/// A word that `lifts` ends only the exclusions that are remembered and not given again.
+fn add_up<T: Clone + PartialEq>(exclusions: &mut Vec<T>, given: &[T], lifts: impl Fn(&T) -> bool) {
+    if given.iter().any(&lifts) {
+        exclusions.retain(|exclusion| given.contains(exclusion));
+    }
+    for exclusion in given {
+        if !exclusions.contains(exclusion) {
+            exclusions.push(exclusion.clone());
+        }
+    }
+    exclusions.retain(|exclusion| !lifts(exclusion));
+}
+
+/// What a lake's new choices are checked against.
+pub fn earlier(lake: &Lake) -> Earlier<'_> {
+    let headers = lake.state.tables.iter().map(|table| &table.header);
+    Earlier {
+        subscription: &lake.state.origin.subscription,
+        synced: Some(
+            headers.clone().filter(|header| !header.is_retired()).map(|header| &header.name).collect(),
+        ),
+        known: headers.map(|header| &header.name).collect(),
+    }
+}
+
+/// Checks what is new in the subscription, and has it remember what its exclusions match now.
+pub fn checked_choices(
+    lake: &Lake,
+    mut subscription: Subscription,
+    connection: &mut Connection,
+) -> Result<Subscription> {
+    if subscription != lake.state.origin.subscription {
+        let survey = postgres::read_only(connection, |connection| Survey::read(connection, &subscription))?;
+        survey.check_choices(&subscription, Some(&earlier(lake)), &connection.endpoint().to_string())?;
+        subscription.remember(&survey.exclusions);
+    }
+    Ok(subscription)
+}
+
+/// Those of each selected table.
+type Columns = Vec<(TableName, Vec<Column>)>;
+
+pub fn selected_columns(connection: &mut Connection, subscription: &Subscription) -> Result<Columns> {
+    let survey = postgres::read_only(connection, |connection| Survey::read(connection, subscription))?;
+    Ok(survey
+        .candidates
+        .iter()
+        .map(|candidate| (candidate.source.name.clone(), candidate.source.columns()))
+        .collect())
+}
+
+/// The layout that is asked for. A new rule must fit some table, since it is most often a typing error if it does not.
+pub fn layout<S>(
+    request: &SyncRequest<S>,
+    remembered: &LayoutRules,
+    tables: impl FnOnce() -> Result<Columns>,
+) -> Result<LayoutRules> {
+    let rules = LayoutRules {
+        partition_by: request.partition_by.as_ref().unwrap_or(&remembered.partition_by).clone(),
+        deletes: request.deletes.unwrap_or(remembered.deletes),
+    };
+    let new: Vec<_> =
+        rules.partition_by.iter().filter(|rule| !remembered.partition_by.contains(rule)).collect();
+    if new.is_empty() {
+        return Ok(rules);
+    }
+    let tables = tables()?;
+    for rule in new {
+        let refuse = |why: String| Error::refused(format!("cannot partition by {rule}: {why}"));
+        let matching = || tables.iter().filter(|(name, _)| rule.tables.matches(name));
+        let Some((first, its)) = matching().next() else {
+            return Err(refuse(format!("no selected table matches {}", rule.tables))
+                .hint("Check the spelling, and -t and -T."));
+        };
+        let columns = matching().flat_map(|(name, columns)| columns.iter().map(move |column| (name, column)));
+        let named: Vec<_> = columns.filter(|(_, column)| column.name == rule.column).collect();
+        if named.is_empty() {
+            let names: Vec<_> = its.iter().map(|column| column.name.as_str()).collect();
+            return Err(refuse(format!("{first} has no column {}", rule.column))
+                .hint(format!("It has {}. A name with capitals needs double quotes.", names.join(", "))));
+        }
+        for (table, column) in named.iter().filter(|(table, _)| rules.rule_for(table) == Some(rule)) {
+            if let Some(way_out) = rule.misfit(column) {
+                return Err(refuse(format!("in {table} that column is {}", column.type_name)).hint(way_out));
+            }
+        }
+    }
+    Ok(rules)
+}

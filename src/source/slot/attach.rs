@@ -1,0 +1,303 @@
+//! Takes hold of a slot, or makes it with publications of its own, which remember what it is for.
+
+use std::collections::HashSet;
+
+use super::forgotten::{mark_as_read, require_stated_choices};
+use super::known::{Known, Sightings};
+use super::memory::{Home, Memory};
+use super::written::Written;
+use super::{SlotFolder, SlotRequest};
+use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
+use crate::output::{LeftOutTable, Target};
+use crate::postgres::{
+    self, CatalogDigest, Connection, Earlier, Endpoint, FeedSettings, Keeper, Publication, Slot, SlotName,
+    Subscription, Survey, System, Transport, create_own, own_names,
+};
+use crate::source::server;
+
+pub(super) struct Attached {
+    /// It keeps other runs from the slot.
+    pub connection: Connection,
+    pub subscription: Subscription,
+    pub system: System,
+    pub survey: Survey,
+    /// The catalog as it was before the survey, unless something was left undone.
+    pub digest: Option<CatalogDigest>,
+    pub known: Known,
+    pub sightings: Sightings,
+    pub left_out: Vec<LeftOutTable>,
+    pub written: Written,
+    pub home: Home,
+    /// What `home` has.
+    pub stored: Option<Memory>,
+    pub stop: Stop,
+    warned: HashSet<String>,
+}
+
+fn gap(subscription: &Subscription, why: impl std::fmt::Display) -> Error {
+    let slot = &subscription.slot;
+    Error::new(ErrorKind::Gap, format!("the slot {slot} cannot give the changes that follow: {why}")).hint(format!(
+        "To start afresh, run `pg_arrow detach SOURCE --slot {slot}`, make the slot again, with no --from and no folder or --ack file from before, and then export the tables."
+    ))
+}
+
+fn missing(connection: &mut Connection, subscription: &Subscription) -> Error {
+    gap(subscription, format!("it does not exist: {}", postgres::why_slot_is_missing(connection)))
+}
+
+impl Attached {
+    pub fn open(request: &SlotRequest, stop: &Stop) -> Result<Self> {
+        let choices = &request.choices;
+        let endpoint = if choices.publication.is_none() {
+            request.endpoint.preferring_primary()
+        } else {
+            request.endpoint.clone()
+        };
+        let mut connection = postgres::session(&endpoint, stop)?;
+        // Numerics are decoded as text, which is exact whatever type the output then gives them.
+        let mut given = Subscription { numeric_widths: None, ..choices.fresh(&mut connection)? };
+        let slot = given.slot.claim(&mut connection, stop)?;
+        given.plugin = choices.plugin.or(slot.as_ref().and_then(|slot| slot.plugin)).unwrap_or_default();
+        server::refuse_plugin(&connection, &given)?;
+        refuse_other_keeper(&mut connection, &given)?;
+        let system = match identify(&connection, stop) {
+            Ok(system) => system,
+            Err(error) if slot.is_some() => return Err(error),
+            // That names the right or the setting that is missing.
+            Err(error) => {
+                server::examine(&mut connection, &given, Some(error.clone()))?.into_result("stream")?;
+                return Err(error);
+            }
+        };
+        if slot.is_some() {
+            usable(&mut connection, &given)?;
+            refuse_other_server(request.folder.as_ref(), &system, &given)?;
+        }
+        let out = request.folder.as_ref().map(|folder| &folder.store);
+        let mut home = Home::new(&system.id, &given, request.state_dir.as_deref(), out);
+        let stored = home.read(&mut connection)?;
+        let remembered = stored.as_ref().map(|memory| memory.subscription(&given));
+        let subscription = match &remembered {
+            Some(remembered) => choices.over(remembered, || Ok(given.search_path.clone()))?,
+            None => given,
+        };
+        match (&slot, &stored) {
+            (Some(_), None) if subscription.has_own_publications() => {
+                return Err(Error::refused(format!("the slot {} was not made by pg_arrow, or its publication has been dropped", subscription.slot))
+                    .hint("Name the publication that it is to be read through with --publication, or choose another --slot."));
+            }
+            (Some(_), None) if is_a_lakes(&system, &subscription.slot) => {
+                return Err(feeds_a_lake(&subscription.slot));
+            }
+            (Some(_), None) => {
+                require_stated_choices(request, &mut connection, &system, &subscription.slot, &mut home)?
+            }
+            (Some(_), Some(_)) => {}
+            (None, _) if request.from.is_some() || stored.as_ref().is_some_and(|memory| memory.made) => {
+                let error = missing(&mut connection, &subscription);
+                return Err(match home.file().filter(|file| file.exists()) {
+                    Some(file) => error.hint(format!("Also remove {}, which remembers it.", file.display())),
+                    None => error,
+                });
+            }
+            (None, _) => {
+                create(&mut connection, &subscription, stored.is_some(), request.target.as_ref(), stop)?
+            }
+        }
+        let mut attached = Self::new(connection, subscription, system, home, stored, stop)?;
+        if slot.is_some() {
+            let place = attached.connection.endpoint().to_string();
+            let known = || attached.known.names().collect();
+            let earlier = remembered.as_ref().map(|old| Earlier { known: known(), ..Earlier::slot(old) });
+            attached.survey.check_choices(&attached.subscription, earlier.as_ref(), &place)?;
+        }
+        attached.known.followed = request.follow;
+        attached.look_now()?;
+        if let Some(file) = attached.home.file() {
+            postgres::SlotRecord::of(&attached.system.id, &attached.subscription.slot)
+                .note_memory_file(&file);
+        }
+        if let Some(until) = request.accept_gap {
+            attached.known.gaps.accept(until, &attached.subscription.slot)?;
+            attached.store()?;
+        }
+        Ok(attached)
+    }
+
+    /// For a slot that has been read before.
+    pub fn again(endpoint: &Endpoint, given: &Subscription, home: Home, stop: &Stop) -> Result<Self> {
+        let mut connection = postgres::session(endpoint, stop)?;
+        given.slot.claim(&mut connection, stop)?;
+        let system = identify(&connection, stop)?;
+        let stored = home.read(&mut connection)?;
+        let subscription = stored.as_ref().map_or_else(|| given.clone(), |memory| memory.subscription(given));
+        Self::new(connection, subscription, system, home, stored, stop)
+    }
+
+    fn new(
+        mut connection: Connection,
+        subscription: Subscription,
+        system: System,
+        home: Home,
+        stored: Option<Memory>,
+        stop: &Stop,
+    ) -> Result<Self> {
+        let confirmed = usable(&mut connection, &subscription)?.confirmed;
+        let survey =
+            postgres::read_only(&mut connection, |connection| Survey::read(connection, &subscription))?;
+        let known = stored.as_ref().and_then(|memory| memory.known.clone());
+        let known = known.unwrap_or_else(|| Known::adopt(&survey, &subscription, confirmed));
+        let mut sightings = Sightings::default();
+        // A run that does not follow has seen the catalog after all that it delivers.
+        sightings.checked = if known.followed { known.checked } else { known.checked.max(confirmed) };
+        Ok(Self {
+            connection,
+            subscription,
+            system,
+            survey,
+            digest: None,
+            known,
+            sightings,
+            left_out: Vec::new(),
+            written: stored.as_ref().map(|memory| memory.written.clone()).unwrap_or_default(),
+            home,
+            stored,
+            stop: stop.clone(),
+            warned: HashSet::new(),
+        })
+    }
+
+    pub fn slot_position(&mut self) -> Result<Lsn> {
+        usable(&mut self.connection, &self.subscription).map(|slot| slot.confirmed)
+    }
+
+    pub fn gap(&self, why: impl std::fmt::Display) -> Error {
+        gap(&self.subscription, why)
+    }
+
+    pub fn feed_settings(&self, transport: Transport, binary: bool, stop: &Stop) -> FeedSettings {
+        FeedSettings {
+            endpoint: self.connection.endpoint().clone(),
+            subscription: self.subscription.clone(),
+            binary,
+            transport,
+            scratch: std::env::temp_dir(),
+            // What has been acknowledged is still confirmed after a signal.
+            stop: stop.delayed(std::time::Duration::from_secs(3)),
+        }
+    }
+
+    pub fn warn_once(&mut self, news: String) {
+        if !self.warned.contains(&news) {
+            tracing::warn!("{news}");
+            self.warned.insert(news);
+        }
+    }
+}
+
+fn identify(connection: &Connection, stop: &Stop) -> Result<System> {
+    System::identify(&mut postgres::replication_session(connection.endpoint(), stop)?)
+}
+
+fn refuse_other_server(folder: Option<&SlotFolder>, system: &System, given: &Subscription) -> Result<()> {
+    match folder {
+        Some(SlotFolder { store, system: Some(id), .. }) if *id != system.id => {
+            Err(Error::refused(format!("{store} has the changes of another server's slot {}", given.slot))
+                .hint("Give a new folder."))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn feeds_a_lake(slot: &SlotName) -> Error {
+    Error::refused(format!("the slot {slot} feeds a lake, which would lose what is read from it here"))
+        .hint("Read the changes from that lake, or choose another --slot.")
+}
+
+/// A lake with no publications of its own is known by the name that it has made up, or by this host's record.
+fn is_a_lakes(system: &System, slot: &SlotName) -> bool {
+    let is_random = |rest: &str| rest.len() == 8 && rest.bytes().all(|byte| byte.is_ascii_hexdigit());
+    slot.to_string().strip_prefix("pg_arrow_").is_some_and(is_random)
+        || postgres::SlotRecord::of(&system.id, slot).is_of_a_lake()
+}
+
+fn refuse_other_keeper(connection: &mut Connection, given: &Subscription) -> Result<()> {
+    let slot = &given.slot;
+    match Publication::read(connection, &own_names(slot)[0], false)?.as_ref().and_then(Publication::keeper) {
+        Some(Keeper::Lake(_)) => Err(feeds_a_lake(slot)),
+        Some(Keeper::Changes(_)) if given.publication.is_some() => {
+            Err(Error::usage(format!("the slot {slot} has publications of its own"))
+                .hint("Leave --publication out, or choose another --slot."))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn usable(connection: &mut Connection, subscription: &Subscription) -> Result<Slot> {
+    let name = &subscription.slot;
+    match name.inspect(connection)? {
+        None => Err(missing(connection, subscription)),
+        Some(slot) if slot.mirrored => Err(Error::new(
+            ErrorKind::Connection,
+            format!("{} is a standby that only keeps a copy of the slot {name}", connection.endpoint()),
+        )
+        .hint("Give the primary too, or promote this one.")),
+        Some(slot) if slot.plugin != Some(subscription.plugin) => Err(Error::refused(format!(
+            "the slot {name} is not a {} slot of this database",
+            subscription.plugin
+        ))
+        .hint("Check the database in SOURCE, the slot's name, and --plugin.")),
+        Some(Slot { invalidation: Some(why), .. }) => Err(gap(subscription, why)),
+        Some(slot) => Ok(slot),
+    }
+}
+
+/// `is_leftover` says that a run has died between making the publications and the slot.
+fn create(
+    connection: &mut Connection,
+    subscription: &Subscription,
+    is_leftover: bool,
+    target: Option<&Target>,
+    stop: &Stop,
+) -> Result<()> {
+    let slot = &subscription.slot;
+    if is_leftover {
+        server::remove(connection, slot, None, false, stop)?;
+    }
+    let replication = postgres::replication_session(connection.endpoint(), stop);
+    server::examine(connection, subscription, replication.as_ref().err().cloned())?.into_result("stream")?;
+    if let Some(target) = target.filter(|target| !target.is_folder()) {
+        let survey = postgres::read_only(connection, |connection| Survey::read(connection, subscription))?;
+        let fit = survey.candidates.iter().filter(|table| table.unfit.is_none());
+        target.check_room(&fit.map(|table| &table.source.name).collect::<Vec<_>>())?;
+    }
+    let mut replication = replication?;
+    let mut make = || {
+        if subscription.has_own_publications() {
+            create_own(connection, slot, Keeper::Changes(&Memory::first(subscription).text()?))?;
+        }
+        postgres::patiently(connection, subscription, stop)?;
+        slot.create(&mut replication, Some(subscription.plugin), connection)
+    };
+    let made = make();
+    drop(replication);
+    match made {
+        Ok(created) => {
+            tracing::warn!(
+                "created the slot {slot} at {}. It has the changes from now on, and holds WAL on the server until they are taken, or until: pg_arrow detach SOURCE --slot {slot}",
+                created.position
+            );
+            if !subscription.has_own_publications() {
+                mark_as_read(connection);
+            }
+            postgres::note_new_slot(connection, slot)
+        }
+        Err(error) => {
+            let stop = Stop::default().within(std::time::Duration::from_secs(10));
+            connection.set_stop(&stop);
+            // What stays behind is cleared away by the next run.
+            let _ = server::remove(connection, slot, None, false, &stop);
+            Err(error)
+        }
+    }
+}

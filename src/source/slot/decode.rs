@@ -1,0 +1,389 @@
+//! Turns a slot's messages into change batches. A change's `_lsn` comes with its commit, so it is spooled until then.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow_array::builder::{ListBuilder, StringBuilder};
+use arrow_array::{ArrayRef, RecordBatch};
+use arrow_schema::{DataType, Schema};
+use hashbrown::HashMap;
+
+use super::routes::{Form, Route, Routes};
+use crate::journal::{Scratch, Spool};
+use crate::lake::{Pending, change_batch};
+use crate::model::change::widen_xid;
+use crate::model::{Context, Error, Lsn, Result, Stamp, Stop, TableName};
+use crate::postgres::pgoutput::Relation;
+use crate::postgres::{self, Cell, Change, Message};
+use crate::source::changes::{Cutter, is_window_full};
+
+const TRANSACTION_MEMORY: usize = 8 << 20;
+
+pub(super) enum Step {
+    More,
+    /// The goal has been reached.
+    End,
+    /// A value has come in a binary form that only the server can read.
+    NeedsText,
+}
+
+enum Known {
+    Wanted(Arc<Route>),
+    /// It is asked about again when the catalog has changed.
+    Unwanted(Relation),
+}
+
+impl Known {
+    /// `None` if its values must come as text, and do not.
+    fn new(relation: Relation, routes: &mut Routes<'_>) -> Result<Option<Self>> {
+        let Some(route) = routes.route(&relation)? else { return Ok(Some(Self::Unwanted(relation))) };
+        let is_readable =
+            !routes.binary || route.form.columns.iter().all(|column| column.pg_type.has_binary_decoder());
+        Ok(is_readable.then(|| Self::Wanted(route.into())))
+    }
+
+    fn route(&self) -> Option<&Arc<Route>> {
+        if let Self::Wanted(route) = self { Some(route) } else { None }
+    }
+}
+
+struct Open {
+    commit_start: Lsn,
+    xid: u32,
+    /// Of the Relation messages in the spool.
+    announced: VecDeque<(u32, Known)>,
+    /// The root that was announced last. Its partition is announced next, unless the root is being truncated.
+    root: Option<u32>,
+    /// The partitions that have been changed by way of a root, with that root.
+    partitions: HashMap<u32, u32>,
+}
+
+/// The positions that a decoder works between.
+pub(super) struct Range {
+    /// Where the slot stands.
+    pub confirmed: Lsn,
+    /// The changes up to here are not wanted.
+    pub from: Lsn,
+    /// Where it ends if there is no gap.
+    pub goal: Option<Lsn>,
+    /// It never goes past this.
+    pub to: Option<Lsn>,
+}
+
+pub(super) struct Decoder<'a> {
+    pub routes: Routes<'a>,
+    /// How far the server has got. It starts where the slot stands, which can be before `position`.
+    pub read: Lsn,
+    /// The changes up to here have been decoded, or are not wanted.
+    pub position: Lsn,
+    /// The changes since this was last taken.
+    pub rows: u64,
+    range: Range,
+    /// The position that it started from, until the server has got there.
+    start: Option<Lsn>,
+    resumed: Option<Lsn>,
+    open: Option<Open>,
+    current: HashMap<u32, Known>,
+    any_unwanted: bool,
+    pending: Vec<(Arc<Form>, Pending)>,
+    places: HashMap<TableName, usize>,
+    /// The rows and bytes that are pending.
+    size: (usize, usize),
+    spool: Spool,
+    scratch: Scratch,
+    recent_xid: u64,
+    stop: &'a Stop,
+}
+
+impl<'a> Decoder<'a> {
+    pub fn new(routes: Routes<'a>, range: Range, recent_xid: u64, stop: &'a Stop) -> Self {
+        let (rows, resumed, open, current, any_unwanted, pending, places, size) = Default::default();
+        let (spool, scratch) = (Spool::new(TRANSACTION_MEMORY), Scratch::new(&std::env::temp_dir()));
+        Self {
+            routes,
+            read: range.confirmed,
+            position: range.from,
+            rows,
+            start: Some(range.from),
+            range,
+            resumed,
+            open,
+            current,
+            any_unwanted,
+            pending,
+            places,
+            size,
+            spool,
+            scratch,
+            recent_xid,
+            stop,
+        }
+    }
+
+    /// A gap takes the goal's place, so that the consumer gets all that lies before its end, and nothing after.
+    #[inline]
+    pub fn goal(&self) -> Option<Lsn> {
+        let until = self.routes.gaps_end();
+        until.map(|until| self.range.to.map_or(until, |to| to.min(until))).or(self.range.goal)
+    }
+
+    pub fn is_inside_transaction(&self) -> bool {
+        self.open.is_some()
+    }
+
+    /// Once, how far the slot can be moved for the position that it started from, which may lie inside a commit record.
+    pub fn take_resumed(&mut self) -> Option<Lsn> {
+        self.resumed.take()
+    }
+
+    /// Every transaction whose commit record starts before `position` has come.
+    pub fn pass(&mut self, position: Lsn) {
+        if self.open.is_none() {
+            self.read = self.read.max(position);
+            self.position = self.position.max(self.goal().map_or(position, |goal| goal.min(position)));
+            self.resumed = self.start.take_if(|start| *start <= position).or(self.resumed);
+        }
+    }
+
+    pub fn void(&mut self) {
+        self.open = None;
+        self.spool.clear();
+    }
+
+    #[inline]
+    pub fn accept(&mut self, message: &[u8], cutter: &mut Cutter<'_>) -> Result<Step> {
+        let out_of_order = || postgres::malformed(message, Error::malformed("it is out of order"));
+        if postgres::changed_relation(message).is_some() && self.open.is_some() {
+            return self.spool.push(&mut self.scratch, &[message]).map(|()| Step::More);
+        }
+        match (postgres::parse(message, false, &mut Vec::new())?, &mut self.open) {
+            (Message::Begin { commit_start, xid }, None) => {
+                self.pass(commit_start);
+                if self.goal().is_some_and(|goal| goal <= commit_start) {
+                    return Ok(Step::End);
+                }
+                self.open = Some(Open {
+                    commit_start,
+                    xid,
+                    announced: VecDeque::new(),
+                    root: None,
+                    partitions: HashMap::new(),
+                });
+            }
+            (Message::Relation(relation), Some(open)) => {
+                let oid = relation.oid;
+                let Some(known) = Known::new(relation, &mut self.routes)? else { return Ok(Step::NeedsText) };
+                self.any_unwanted |= known.route().is_none();
+                open.announced.push_back((oid, known));
+                open.partitions.extend(open.root.map(|root| (oid, root)));
+                open.root = self.routes.is_root(oid).then_some(oid);
+                self.spool.push(&mut self.scratch, &[message])?;
+            }
+            (Message::Truncate(relations), Some(open)) => {
+                open.root = None;
+                open.partitions.retain(|_, root| !relations.contains(root));
+                self.routes.note_truncation(&relations, open.xid)?;
+                self.spool.push(&mut self.scratch, &[message])?;
+            }
+            (Message::Aside, _) => {}
+            (Message::Commit { start, end, time }, open) => {
+                let mut open = open
+                    .take()
+                    .filter(|open| open.commit_start == start && start < end)
+                    .ok_or_else(out_of_order)?;
+                // The goal lies inside this commit record, which the server would skip if the slot stood there.
+                if self.goal().is_some_and(|goal| goal < end) {
+                    return Ok(Step::End);
+                }
+                if self.any_unwanted && end > self.position && !self.ask_again(&mut open, end)? {
+                    return Ok(Step::NeedsText);
+                }
+                self.resumed = self.start.take_if(|from| *from < end).map(|_| start).or(self.resumed);
+                self.recent_xid = widen_xid(open.xid, self.recent_xid);
+                self.commit(Stamp { lsn: end, seq: 1, commit: Some((self.recent_xid, time)) }, open, cutter)?;
+                self.pass(end);
+                if cutter.is_full_with(self.size) {
+                    self.flush(cutter)?;
+                    cutter.end_window(self.position)?;
+                }
+            }
+            _ => return Err(out_of_order()),
+        }
+        Ok(Step::More)
+    }
+
+    /// A relation can become a selected table's with no word of that in the stream. Says whether all can be read.
+    fn ask_again(&mut self, open: &mut Open, end: Lsn) -> Result<bool> {
+        if self.routes.has_changed_by(end, self.stop)? {
+            for known in self.current.values_mut().chain(open.announced.iter_mut().map(|(_, known)| known)) {
+                let Known::Unwanted(relation) = known else { continue };
+                let Some(now) = Known::new(relation.clone(), &mut self.routes)? else { return Ok(false) };
+                *known = now;
+            }
+        }
+        Ok(true)
+    }
+
+    fn commit(&mut self, mut stamp: Stamp, mut open: Open, cutter: &mut Cutter<'_>) -> Result<()> {
+        if stamp.lsn <= self.position {
+            self.current.extend(open.announced);
+            self.spool.clear();
+            return Ok(());
+        }
+        for (&partition, &root) in &open.partitions {
+            self.routes.check_partition(root, partition, self.position, stamp.lsn)?;
+        }
+        // A consumer that must stop for other columns can then do so between two windows.
+        let mut forms = open.announced.iter().filter_map(|(_, known)| Some(&known.route()?.form));
+        if forms.any(|form| self.is_reshaped(form) || cutter.is_reshaped(&form.shaped)) {
+            self.flush(cutter)?;
+            cutter.end_window(self.position)?;
+        }
+        let (mut spool, mut cells) = (std::mem::replace(&mut self.spool, Spool::new(0)), Vec::new());
+        spool.drain(self.stop, |message| {
+            let mut room = postgres::recycle(std::mem::take(&mut cells));
+            match postgres::parse(message, false, &mut room)? {
+                Message::Change(change) => stamp.seq += self.change(&change, stamp, cutter)?,
+                Message::Truncate(relations) => stamp.seq += self.truncate(&relations, stamp, cutter)?,
+                _ => self.current.extend(open.announced.pop_front()),
+            }
+            cells = postgres::recycle(room);
+            if is_window_full(self.size.0, self.size.1) { self.flush(cutter) } else { Ok(()) }
+        })?;
+        self.spool = spool;
+        Ok(())
+    }
+
+    fn is_reshaped(&self, form: &Arc<Form>) -> bool {
+        self.places.get(&form.shaped.name).is_some_and(|&at| self.pending[at].0.columns != form.columns)
+    }
+
+    fn route(&self, relation: u32) -> Result<Option<Arc<Route>>> {
+        self.current.get(&relation).map(|known| known.route().cloned()).ok_or_else(|| {
+            Error::malformed(format!("the server sent a change of relation {relation} without describing it"))
+        })
+    }
+
+    /// Has `fill` add rows to those of the form, and returns how many.
+    #[inline]
+    fn add(
+        &mut self,
+        form: &Arc<Form>,
+        cutter: &mut Cutter<'_>,
+        fill: impl FnOnce(&mut Pending) -> Result<u8>,
+    ) -> Result<i64> {
+        let at = match self.pending.last() {
+            Some((last, _)) if Arc::ptr_eq(last, form) => self.pending.len() - 1,
+            _ => self.place(form, cutter)?,
+        };
+        let pending = &mut self.pending[at].1;
+        let before = pending.rows.bytes();
+        let rows = fill(pending).context(|| format!("cannot read a change of {}", form.shaped.name))?;
+        self.size = (self.size.0 + usize::from(rows), self.size.1 + pending.rows.bytes() - before);
+        self.rows += u64::from(rows);
+        Ok(rows.into())
+    }
+
+    fn place(&mut self, form: &Arc<Form>, cutter: &mut Cutter<'_>) -> Result<usize> {
+        match self.places.get(&form.shaped.name) {
+            Some(&at) if Arc::ptr_eq(&self.pending[at].0, form) => return Ok(at),
+            Some(_) => self.flush(cutter)?,
+            None => {}
+        }
+        self.places.insert(form.shaped.name.clone(), self.pending.len());
+        self.pending.push((Arc::clone(form), Pending::new(&form.columns, &Arc::default(), false)));
+        Ok(self.pending.len() - 1)
+    }
+
+    #[inline]
+    fn change(&mut self, change: &Change<'_>, stamp: Stamp, cutter: &mut Cutter<'_>) -> Result<i64> {
+        let Some(route) = self.route(change.relation)?.filter(|route| change.insert || !route.only_inserts)
+        else {
+            return Ok(0);
+        };
+        if !self.routes.binary && self.is_withheld(&route, change, stamp.lsn)? {
+            return Ok(0);
+        }
+        self.add(&route.form, cutter, |pending| pending.push(&route.shape, change, stamp))
+    }
+
+    /// Only wal2json leaves values untold. A change that it has skipped whole is a gap, and an untold value an error.
+    fn is_withheld(&mut self, route: &Route, change: &Change<'_>, lsn: Lsn) -> Result<bool> {
+        let tuples = [change.old, change.new].into_iter().flatten();
+        let cells = tuples.flat_map(|cells| cells.iter().zip(&route.shape.targets));
+        let mut untold = cells.filter_map(|(cell, target)| target.filter(|_| *cell == Cell::Withheld));
+        let (Some(column), table) = (untold.next(), &route.form.shaped.name) else { return Ok(false) };
+        if change.new.is_none()
+            && change.old.is_some_and(|cells| cells.iter().all(|cell| *cell == Cell::Withheld))
+        {
+            let reason =
+                format!("wal2json has skipped a change of {table}, when that had no replica identity");
+            return self.routes.note_gap(table, self.position, lsn, reason).map(|()| true);
+        }
+        let column = &route.form.columns[column].name;
+        Err(Error::refused(format!("wal2json does not say whether {column} of {table} is NULL, NaN or infinite at {lsn}"))
+            .hint("Nothing is lost. Install wal2json 2.6 or later on the server, which does, or leave the column out with --exclude-column."))
+    }
+
+    /// One `T` stands for a whole table. Of some partitions only, each gets one under its own name, and
+    /// the table a gap, since its consumer cannot tell which rows were theirs.
+    fn truncate(&mut self, relations: &[u32], mut stamp: Stamp, cutter: &mut Cutter<'_>) -> Result<i64> {
+        let mut done = Vec::new();
+        for &relation in relations {
+            let Some(route) = self.route(relation)?.filter(|route| !route.only_inserts) else { continue };
+            let form = match &route.partition {
+                Some((own, all)) if !all.iter().all(|leaf| relations.contains(leaf)) => {
+                    let table = &route.form.shaped.name;
+                    let reason = format!("its partition {own} has been truncated");
+                    self.routes.note_gap(table, self.position, stamp.lsn, reason)?;
+                    self.routes.form(own, route.form.columns.clone())
+                }
+                _ => Arc::clone(&route.form),
+            };
+            if !done.contains(&form.shaped.name) {
+                stamp.seq += self.add(&form, cutter, |pending| {
+                    pending.push_truncation(form.columns.len(), stamp);
+                    Ok(1)
+                })?;
+                done.push(form.shaped.name.clone());
+            }
+        }
+        Ok(done.len() as i64)
+    }
+
+    /// Gives the cutter all that is pending.
+    pub fn flush(&mut self, cutter: &mut Cutter<'_>) -> Result<()> {
+        (self.places, self.size) = Default::default();
+        for (form, pending) in std::mem::take(&mut self.pending) {
+            let batch =
+                batch(&form, pending).context(|| format!("cannot read a change of {}", form.shaped.name))?;
+            cutter.push(&form.shaped, batch)?;
+        }
+        Ok(())
+    }
+}
+
+fn batch(form: &Form, mut pending: Pending) -> Result<RecordBatch> {
+    let (rows, schema) = (pending.rows.finish()?, &form.shaped.layout.schema);
+    let mut rescued: ArrayRef = Arc::new(rows.rescued);
+    let columns = form.restyle.apply(&rows.columns, &mut rescued, "")?;
+    form.restyle.check(&rescued)?;
+    let Some((list, others)) = schema.fields().split_last() else {
+        return Err(Error::malformed("it has no columns"));
+    };
+    let batch = change_batch(&Arc::new(Schema::new(others)), columns, rescued, |row| pending.stamps[row])?;
+
+    let mut left_out = pending.lacking;
+    left_out.extend(pending.unchanged.iter().map(|cell| (cell.row, cell.column)));
+    left_out.sort_unstable();
+    let (mut left_out, mut names) = (left_out.into_iter().peekable(), ListBuilder::new(StringBuilder::new()));
+    if let DataType::List(element) = list.data_type() {
+        names = names.with_field(Arc::clone(element));
+    }
+    for row in 0..rows.len as u32 {
+        let columns = std::iter::from_fn(|| left_out.next_if(|cell| cell.0 == row));
+        names.append_value(columns.map(|(_, column)| Some(schema.field(column).name())));
+    }
+    let columns = batch.columns().iter().cloned().chain([Arc::new(names.finish()) as ArrayRef]);
+    Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect())?)
+}

@@ -1,0 +1,228 @@
+//! Keeps what a slot remembers from run to run: its consumer's choices, and what it knows of its tables.
+//!
+//! That is the comment on its publication. A slot with none of its own has a file on this host, and another in the folder
+//! that its changes go to. So has a reader that does not own the publication. Where losing those files would leak, or
+//! has happened, an empty publication is made to bear the comment.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::known::Known;
+use super::written::Written;
+use crate::lake::StateDir;
+use crate::model::{Error, Result, Selection, sql};
+use crate::postgres::{
+    Connection, Followed, Keeper, KeylessRule, Plugin, Publication, SlotName, Subscription, mark_statement,
+    memory_name, own_names,
+};
+use crate::store::Store;
+use crate::types::ColumnRules;
+
+const INSUFFICIENT_PRIVILEGE: &str = "42501";
+const READ_ONLY: &str = "25006";
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Memory {
+    selection: Selection,
+    search_path: Vec<String>,
+    keyless: Vec<KeylessRule>,
+    #[serde(default)]
+    columns: ColumnRules,
+    #[serde(default)]
+    followed: Followed,
+    /// The slot has been made, so one that is missing has been lost.
+    pub made: bool,
+    /// Tells the latest of several copies. It is at least the WAL position at which it was written.
+    #[serde(default)]
+    pub version: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub known: Option<Known>,
+    #[serde(default, skip_serializing_if = "Written::is_empty")]
+    pub written: Written,
+}
+
+impl Memory {
+    /// From before the slot is made.
+    pub fn first(subscription: &Subscription) -> Self {
+        let Subscription { selection, search_path, keyless, columns, followed, .. } = subscription.clone();
+        Self {
+            selection,
+            search_path,
+            keyless,
+            columns,
+            followed,
+            made: false,
+            version: 0,
+            known: None,
+            written: Written::default(),
+        }
+    }
+
+    /// `given` names the slot and what it is read through.
+    pub fn subscription(&self, given: &Subscription) -> Subscription {
+        Subscription {
+            selection: self.selection.clone(),
+            search_path: self.search_path.clone(),
+            keyless: self.keyless.clone(),
+            columns: self.columns.clone(),
+            followed: self.followed.clone(),
+            ..given.clone()
+        }
+    }
+
+    fn has_exclusions(&self) -> bool {
+        !(self.selection.exclude.is_empty() && self.columns.exclude.is_empty())
+    }
+
+    pub fn text(&self) -> Result<String> {
+        serde_json::to_string(self).map_err(Error::malformed)
+    }
+}
+
+/// Where a slot's memory is.
+#[derive(Clone)]
+pub(super) struct Home {
+    slot: SlotName,
+    /// The slot has a publication of its own.
+    has_comment: bool,
+    /// Of its files.
+    stem: String,
+    folders: Vec<Store>,
+    /// The user has said where the files go, or has chosen a plugin that does without publications.
+    is_files_only: bool,
+    /// Its files have been lost before, as they are in a container.
+    pub loses_files: bool,
+}
+
+fn file_stem(system_id: &str, slot: &SlotName) -> String {
+    format!(".pg_arrow-slot-{system_id}-{slot}.")
+}
+
+/// Removes this host's memory of a slot. Says whether there was one.
+pub fn forget(system_id: &str, slot: &SlotName) -> bool {
+    let stem = file_stem(system_id, slot);
+    let entries = std::fs::read_dir(StateDir::of_user()).into_iter().flatten().flatten();
+    let files = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&stem));
+    files.filter(|file| std::fs::remove_file(file.path()).is_ok()).count() > 0
+}
+
+impl Home {
+    /// `state_dir` takes the place of this host's folder.
+    pub fn new(system_id: &str, given: &Subscription, state_dir: Option<&Path>, out: Option<&Store>) -> Self {
+        let on_host = Store::new(&state_dir.map_or_else(StateDir::of_user, Path::to_owned));
+        Self {
+            slot: given.slot.clone(),
+            has_comment: given.has_own_publications(),
+            stem: file_stem(system_id, &given.slot),
+            folders: [on_host].into_iter().chain(out.cloned()).collect(),
+            is_files_only: state_dir.is_some() || given.plugin == Plugin::Wal2json,
+            loses_files: false,
+        }
+    }
+
+    /// The file on this host, for a slot that has nothing but files.
+    pub fn file(&self) -> Option<PathBuf> {
+        let folder = self.folders.first().filter(|_| !self.has_comment)?;
+        Some(folder.local_root()?.join(format!("{}json", self.stem)))
+    }
+
+    /// It has the publication's oid, if there is one, so that a later slot of the same name does not take the file.
+    fn file_name(&self, connection: &mut Connection) -> Result<String> {
+        if !self.has_comment {
+            return Ok(format!("{}json", self.stem));
+        }
+        let name = sql::literal(&own_names(&self.slot)[0]);
+        let row = connection.query_one(&format!("SELECT oid FROM pg_publication WHERE pubname = {name}"))?;
+        Ok(format!("{}{}.json", self.stem, row.get::<u32>(0)?))
+    }
+
+    /// The newest of its copies.
+    pub fn read(&self, connection: &mut Connection) -> Result<Option<Memory>> {
+        let comment = self.read_comment(connection)?;
+        if self.has_comment && comment.is_none() {
+            return Ok(None);
+        }
+        let name = self.file_name(connection)?;
+        let mut copies = Vec::new();
+        for folder in &self.folders {
+            let bytes = match folder.get(&name) {
+                // A run that has the comment needs no state folder, and has written nothing into one that it cannot enter.
+                Err(_)
+                    if comment.is_some()
+                        && folder.local_root().is_some_and(|root| !root.join(&name).exists()) =>
+                {
+                    None
+                }
+                other => other?,
+            };
+            let Some(bytes) = bytes else { continue };
+            copies.push(serde_json::from_slice::<Memory>(&bytes).map_err(|_| {
+                Error::malformed(format!(
+                    "{folder}/{name}, which remembers a slot's choices, has been altered"
+                ))
+                .hint("Put it back, or remove it and give -t, -T and --exclude-column again.")
+            })?);
+        }
+        Ok(copies.into_iter().chain(comment).max_by_key(|memory| memory.version))
+    }
+
+    fn publication(&self) -> String {
+        let [own, _] = own_names(&self.slot);
+        if self.has_comment { own } else { memory_name(&self.slot) }
+    }
+
+    fn read_comment(&self, connection: &mut Connection) -> Result<Option<Memory>> {
+        let publication = Publication::read(connection, &self.publication(), false)?;
+        let Some(Keeper::Changes(text)) = publication.as_ref().and_then(Publication::keeper) else {
+            return Ok(None);
+        };
+        serde_json::from_str(text).map(Some).map_err(|_| {
+            Error::malformed(format!(
+                "the comment on the publication {} has been altered",
+                self.publication()
+            ))
+            .hint("Put it back, or start afresh after `pg_arrow detach`.")
+        })
+    }
+
+    /// Whether a publication may be made to bear the memory.
+    pub fn may_use_server(&self, connection: &mut Connection) -> Result<bool> {
+        let statement =
+            "SELECT has_database_privilege(current_database(), 'CREATE') AND NOT pg_is_in_recovery()";
+        Ok(!self.is_files_only && connection.query_one(statement)?.flag(0)?)
+    }
+
+    /// Says whether the server has it now.
+    fn write_comment(&self, connection: &mut Connection, memory: &Memory, text: &str) -> Result<bool> {
+        let name = self.publication();
+        let mut statements = mark_statement(&name, Keeper::Changes(text));
+        if !self.has_comment && self.read_comment(connection)?.is_none() {
+            if !((memory.has_exclusions() || self.loses_files) && self.may_use_server(connection)?) {
+                return Ok(false);
+            }
+            statements.insert_str(
+                0,
+                &format!("CREATE PUBLICATION {} WITH (publish = '');", sql::identifier(&name)),
+            );
+        }
+        match connection.execute(&statements) {
+            Err(error) if matches!(error.sqlstate(), Some(INSUFFICIENT_PRIVILEGE | READ_ONLY)) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+
+    pub fn write(&self, connection: &mut Connection, memory: &Memory) -> Result<()> {
+        let text = memory.text()?;
+        let failed =
+            |error: Error| error.context(format!("cannot store what the slot {} remembers", self.slot));
+        if self.write_comment(connection, memory, &text).map_err(failed)? {
+            return Ok(());
+        }
+        let name = self.file_name(connection)?;
+        let outcomes: Vec<_> = self.folders.iter().map(|folder| folder.put(&name, text.as_bytes())).collect();
+        // The output folder is enough for a host on which nothing can be written.
+        let outcome = outcomes.into_iter().next_back().unwrap_or(Ok(()));
+        outcome.map_err(|error| failed(error).hint("Give a folder that can be written with --state-dir."))
+    }
+}

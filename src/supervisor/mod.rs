@@ -1,0 +1,5 @@
+//! TODO
+
+mod retry;
+
+pub use retry::{Pause, is_passing};

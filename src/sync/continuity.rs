@@ -1,0 +1,154 @@
+//! Whether a server can give exactly what follows a lake and its journal.
+
+use super::recheck::same_history;
+use crate::journal::Recovered;
+use crate::lake::{Confirm, Lake, Origin, StateDir};
+use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
+use crate::postgres::{self, Connection, FeedSettings, Publication, Slot, System, Transport};
+
+/// `None` if it is the lake's own database.
+pub(super) fn stranger(lake: &Lake, system: &System) -> Option<String> {
+    let origin = &lake.state.origin;
+    Some(match () {
+        () if origin.system_id != system.id
+            && (1..system.version / 10_000).contains(&(origin.server_version / 10_000)) =>
+        {
+            let (was, now) = (origin.server_version / 10_000, system.version / 10_000);
+            format!("another server (PostgreSQL {was}, and this is {now}, as after a major upgrade)")
+        }
+        () if origin.system_id != system.id => {
+            format!("another server (system {}, and this is {})", origin.system_id, system.id)
+        }
+        () if origin.database_oid != system.database_oid && origin.database == system.database => {
+            format!("an earlier database named {}", origin.database)
+        }
+        () if origin.database_oid != system.database_oid => {
+            format!("another database ({}, and this is {})", origin.database, system.database)
+        }
+        () => return None,
+    })
+}
+
+pub(super) fn has_slot(lake: &Lake) -> Result<()> {
+    let Origin { server, generation, .. } = &lake.state.origin;
+    generation.map_or(Ok(()), |_| {
+        Err(Error::refused(format!(
+            "{} is fed from the archive {server}, and has nothing on a server",
+            lake.store
+        ))
+        .hint("Give that archive as the source of a sync, and no source to verify."))
+    })
+}
+
+pub fn same_database(lake: &Lake, system: &System) -> Result<()> {
+    has_slot(lake)?;
+    let (origin, Some(why)) = (&lake.state.origin, stranger(lake, system)) else { return Ok(()) };
+    let error = Error::refused(format!("{} is the lake of {why}", lake.store))
+        .hint(format!("It was last synced from {}. Give that SOURCE, or use a new folder.", origin.server));
+    Err(match origin.database == system.database && origin.start.is_some() {
+        true => error.hint(
+            "If this one has replaced it, that is a gap. After an upgrade, `sync --reattach` goes on without copying; \
+             `sync --on-gap resync` copies again.",
+        ),
+        false => error,
+    })
+}
+
+pub(super) struct Continuity<'a> {
+    pub lake: &'a Lake,
+    pub state_dir: &'a StateDir,
+    pub journal: &'a Recovered,
+    pub slot: Option<&'a Slot>,
+    pub transport: Transport,
+    /// Without the lake's files, only the journal can be compared with the slot.
+    pub is_lake_at_hand: bool,
+}
+
+impl Continuity<'_> {
+    /// Why there is a gap, if there is one. A standby that may yet take over is an error that passes.
+    pub fn gap(&self, replication: &mut Connection, stop: &Stop) -> Result<Option<String>> {
+        let (origin, end) = (&self.lake.state.origin, self.journal.end);
+        let name = &origin.subscription.slot;
+        // Again, since a run that we waited for may have gone past the first answer.
+        let system = System::identify(replication)?;
+        let waits = |why: &str| {
+            let message = format!("{} is a standby that {why}", replication.endpoint());
+            Err(Error::new(ErrorKind::Connection, message).hint("Give the primary too, or promote this one."))
+        };
+        match self.slot.filter(|_| system.standby) {
+            Some(slot) if slot.mirrored => return waits("only keeps a copy of the slot"),
+            Some(slot) if slot.invalidation.is_none() && system.flushed < end => {
+                return waits("has yet to reach the lake's position");
+            }
+            None if system.standby && !origin.standby => return waits("does not have the slot"),
+            _ => {}
+        }
+        if let Some(stranger) = stranger(self.lake, &system) {
+            return Ok(Some(format!("it was synced from {stranger}")));
+        }
+        let shared = system.shares(replication, self.journal.timeline.unwrap_or(0).max(origin.timeline))?;
+        // A promotion may have cut off only WAL that changed none of our tables, which the recheck will show.
+        // A standby changes its timeline under a running stream, and has had all that its own slot gave.
+        let rechecked = |shared: Lsn| {
+            system.flushed >= end && self.slot.is_some_and(|slot| slot.confirmed <= shared || origin.standby)
+        };
+        Ok(Some(match self.slot {
+            _ if origin.detached => "it has been detached from its source".to_owned(),
+            _ if !shared.is_some_and(|shared| end <= shared || rechecked(shared)) => format!(
+                "the server (at {}, timeline {}) never had its position: it has been restored, or promoted while behind",
+                system.flushed, system.timeline
+            ),
+            None if system.timeline > origin.timeline => {
+                format!(
+                    "its slot {name} is missing: the server has been promoted or restored, and had no copy of it"
+                )
+            }
+            None => format!("its slot {name} is missing: {}", postgres::why_slot_is_missing(replication)),
+            Some(slot) if slot.plugin != Some(origin.subscription.plugin) => {
+                format!("its slot {name} has been replaced by another kind of slot")
+            }
+            Some(Slot { invalidation: Some(why), .. }) => format!("its slot {name} is lost: {why}"),
+            // The server would start at the slot's position, and not say so.
+            Some(slot) if slot.confirmed > end => self.overtaken(slot),
+            Some(slot) => return self.recheck(slot, replication, stop),
+        }))
+    }
+
+    fn overtaken(&self, slot: &Slot) -> String {
+        let origin = &self.lake.state.origin;
+        let cause = match (origin.journal, &self.journal.damage) {
+            (Some(Confirm::Journal), Some(damage)) => {
+                format!("it was confirmed from the journal, and {damage}")
+            }
+            (Some(Confirm::Journal), None) => {
+                format!("it was confirmed from {}, which has been lost or cut short", self.state_dir.journal)
+            }
+            _ => "the lake is an older copy, or something else has read the slot".to_owned(),
+        };
+        format!("its slot {} is ahead of it, at {}: {cause}", origin.subscription.slot, slot.confirmed)
+    }
+
+    fn recheck(&self, slot: &Slot, replication: &mut Connection, stop: &Stop) -> Result<Option<String>> {
+        let subscription = &self.lake.state.origin.subscription;
+        for name in subscription.publications() {
+            if Publication::read(replication, &name, false)?.is_none() {
+                return Ok(Some(format!("its publication {name} has been dropped or renamed")));
+            }
+        }
+        let settings = FeedSettings {
+            endpoint: replication.endpoint().clone(),
+            subscription: subscription.clone(),
+            binary: false,
+            transport: self.transport,
+            scratch: self.state_dir.path.clone(),
+            stop: stop.clone(),
+        };
+        let listed =
+            if self.is_lake_at_hand { self.lake.horizon.moment.lsn } else { self.lake.state.position() };
+        let from = slot.confirmed.max(listed);
+        let positions = [slot.confirmed, from, self.journal.end];
+        let same = from == self.journal.end
+            || same_history(self.lake, &self.state_dir.journal, settings, positions)?;
+        Ok((!same).then(|| format!("the server has other transactions after {from} than the lake: it has been restored, or promoted while behind")))
+    }
+}

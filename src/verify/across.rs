@@ -1,0 +1,52 @@
+//! Compares a lake at its position with a server that cannot bring it any further, as after an upgrade.
+
+use super::plan::Plan;
+use super::{TableComparison, compare};
+use crate::lake::Lake;
+use crate::model::{Control, Lsn, Result, Selection, Stop};
+use crate::postgres::{self, Connection, Locked, SlotName, Snapshot, Subscription, Survey};
+
+/// A temporary slot, which lasts as long as this does.
+pub struct Across {
+    pub slot: SlotName,
+    pub position: Lsn,
+    snapshot: String,
+    _exporter: Connection,
+}
+
+impl Across {
+    pub fn slot_only(watcher: &mut Connection, stop: &Stop) -> Result<Self> {
+        let (slot, mut exporter) =
+            (SlotName::random("pg_arrow_across")?, postgres::replication_session(watcher.endpoint(), stop)?);
+        let created = slot.create(&mut exporter, None, watcher)?;
+        Ok(Self { slot, position: created.position, snapshot: created.snapshot, _exporter: exporter })
+    }
+}
+
+/// The survey and the source's rows are those at the slot's position.
+pub fn compare_across(
+    lake: &Lake,
+    subscription: &Subscription,
+    selection: &Selection,
+    watcher: &mut Connection,
+    control: &Control,
+) -> Result<(Across, Survey, Vec<TableComparison>)> {
+    let mut attempt = 0;
+    loop {
+        attempt += 1;
+        let across = Across::slot_only(watcher, &control.stop)?;
+        let mut snapshot = Snapshot::adopt(watcher.endpoint().connect(&control.stop)?, &across.snapshot)?;
+        let survey = Survey::read(&mut snapshot.connection, subscription)?;
+        let plan = Plan::new(lake, &survey, selection, lake.state.position())?;
+        match snapshot.lock(&plan.extents)? {
+            Locked::Yes => {
+                let tables = compare::all(lake, snapshot, plan, control)?;
+                return Ok((across, survey, tables));
+            }
+            not_yet => {
+                drop((snapshot, across));
+                not_yet.wait(attempt, &control.stop)?;
+            }
+        }
+    }
+}
