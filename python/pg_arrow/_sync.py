@@ -61,16 +61,16 @@ def sync(
             report = _run(_native.sync(request, meter.watch), meter, None)
         else:
             jobs = options.get("jobs")
-            crew = _native.Crew(jobs if isinstance(jobs, int) and jobs > 0 else SPARK_JOBS)
-            report = _run(crew.sync(request, meter.watch), meter, partial(_hand_out, crew, spark, request))
+            executors = _native.Executors(jobs if isinstance(jobs, int) and jobs > 0 else SPARK_JOBS)
+            report = _run(executors.sync(request, meter.watch), meter, partial(_hand_out, executors, spark, request))
     return parse_report(report)
 
 
-def _hand_out(crew: _native.Crew, spark: "SparkSession", request: SyncRequest) -> None:
+def _hand_out(executors: _native.Executors, spark: "SparkSession", request: SyncRequest) -> None:
     """Has Spark run the assignments that wait. Of all attempts at each, it gives the result of just one."""
-    if (assignments := crew.take_round()) is not None:
+    if (assignments := executors.take_round()) is not None:
         work = partial(_carry_out, request.source, absolute(request.lake))
-        crew.report(spark.sparkContext.parallelize(assignments, len(assignments)).map(work).collect())
+        executors.report(spark.sparkContext.parallelize(assignments, len(assignments)).map(work).collect())
 
 
 def _carry_out(source: Source, lake: str, assignment: str) -> str:

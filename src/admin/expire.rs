@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::rewrite::{Work, rearrange};
 use crate::lake::{Expiry, Lake, Table, Writer};
 use crate::model::{Control, Keep, Result};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 use crate::store::Store;
 
 #[derive(Serialize, JsonSchema)]
@@ -16,7 +16,7 @@ pub struct ExpireReport {
     /// Nothing was changed: this is what would be, apart from the files that a rewrite frees.
     pub dry_run: bool,
     /// Where the kept history starts.
-    pub history_from: Moment,
+    pub history_from: Watermark,
     /// The live files that were written again without their dead rows.
     pub files_rewritten: usize,
     pub files_removed: usize,
@@ -67,7 +67,7 @@ pub fn expire(
         writer.close()?;
         (writer.lake, plan, expiry)
     };
-    let own = lake.state.origin.keep;
+    let own = lake.state.metadata.keep;
     if own.duration().is_some_and(|own| plan.keep.duration().is_none_or(|given| given > own)) {
         tracing::warn!(
             "a sync keeps this lake's history for only {own}; to change that, give it --keep {}",
@@ -100,7 +100,7 @@ fn halted_tables(lake: &Lake, retired: bool) -> Vec<KeptTable> {
 }
 
 fn plan(writer: &Writer, keep: Option<Keep>, other_writers: usize) -> Result<(Work, Plan)> {
-    let (lake, keep) = (&writer.lake, keep.unwrap_or(writer.origin.keep));
+    let (lake, keep) = (&writer.lake, keep.unwrap_or(writer.metadata.keep));
     let target = lake.expirable(keep)?;
     let merges = keep.since().map(|since| writer.purges(since, |_, _| false)).unwrap_or_default();
     // A running writer's files only look like orphans. A dead one's go once a commit has fenced it.

@@ -9,4 +9,4 @@ pub mod wal;
 
 pub use compact::{CompactReport, compact};
 pub use expire::{ExpireReport, expire};
-pub use status::{CommitReport, MaxLag, StatusReport, TableState, commits, status, transactions};
+pub use status::{CommitReport, MaxLag, StatusReport, TableCondition, commits, status, transactions};

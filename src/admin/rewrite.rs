@@ -4,7 +4,7 @@ use std::path::Path;
 
 use parking_lot::Mutex;
 
-use crate::lake::{Intake, Lake, Merge, Merged, StateDir, Writer};
+use crate::lake::{Lake, Merge, Merged, StateDir, WriteOptions, Writer};
 use crate::model::{Control, Error, ErrorKind, Result, run_in_order};
 use crate::store::Store;
 
@@ -29,21 +29,24 @@ pub(super) fn rearrange<T>(
     for _ in 0..MOST_STARTS {
         let lake = Lake::open(store)?;
         lake.range()?;
-        let origin = lake.state.origin.clone();
-        if origin.formats.catalog.is_some() && origin.formats.warning(store).is_some() {
+        let metadata = lake.state.metadata.clone();
+        if metadata.formats.catalog.is_some() && metadata.formats.warning(store).is_some() {
             return Err(Error::refused(format!("{store} has been moved or copied since its last commit"))
                 .hint(
                     "Run sync on it once, which tells its catalog of the new place, or with --catalog none.",
                 ));
         }
-        let scratch = StateDir::of(store, &origin, state_dir).scratch();
-        let mut writer =
-            match Writer::open(lake, origin, Intake { stop: control.stop.clone(), ..Intake::default() }) {
-                // An expiry has passed the state that was read.
-                Err(error) if error.kind() == ErrorKind::Fenced => continue,
-                other => other?,
-            };
-        writer.upkeep = true;
+        let scratch = StateDir::of(store, &metadata, state_dir).scratch();
+        let mut writer = match Writer::open(
+            lake,
+            metadata,
+            WriteOptions { stop: control.stop.clone(), ..WriteOptions::default() },
+        ) {
+            // An expiry has passed the state that was read.
+            Err(error) if error.kind() == ErrorKind::Fenced => continue,
+            other => other?,
+        };
+        writer.compaction = true;
         let (Work { merges, insist }, rest) = plan(&writer)?;
         match merge(merges, &scratch, control)
             .and_then(|merged| commit(&mut writer, &merged, insist, control))
@@ -97,7 +100,8 @@ fn commit(writer: &mut Writer, merged: &[Merged], insist: bool, control: &Contro
         let must_wait = writer.lake.state.has_withheld_rows();
         let mut is_useful = merged.is_empty() || must_wait;
         for one in merged.iter().filter(|_| !must_wait) {
-            is_useful |= writer.drafts[one.merge.table].replace(one, reached.unwrap_or_default().lsn)?;
+            is_useful |=
+                writer.pending_commits[one.merge.table].replace(one, reached.unwrap_or_default().lsn)?;
         }
         if !is_useful {
             return Ok(false);

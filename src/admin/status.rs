@@ -9,8 +9,8 @@ use serde::Serialize;
 
 use crate::lake::{Confirm, DataFile, Deletes, Fault, Gap, Lake, Span, StateDir, Table};
 use crate::model::{Description, Lsn, Result, Stop, Time, Transaction};
-use crate::monitor::{Activity, Vitals};
-use crate::postgres::{self, Endpoint, Moment, System};
+use crate::monitor::{Activity, FollowerStatus};
+use crate::postgres::{self, Endpoint, System, Watermark};
 use crate::sync::same_database;
 
 /// A follower writes its vitals every second.
@@ -47,7 +47,7 @@ pub struct StatusReport {
     /// How many of all those have had a `_rescued` value.
     pub rescued_rows: u64,
     /// Where the kept history starts.
-    pub history_from: Option<Moment>,
+    pub history_from: Option<Watermark>,
     /// How long it is kept, as `--keep` takes it.
     pub keep: String,
     pub deletes: Deletes,
@@ -86,7 +86,7 @@ pub enum MaxLag {
 
 #[derive(Clone, Copy, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum TableState {
+pub enum TableCondition {
     Current,
     /// It awaits a base, and shows its last right state if it has one.
     Behind,
@@ -100,7 +100,7 @@ pub struct TableStatus {
     pub name: String,
     /// The folder for a Delta reader, below the lake's root.
     pub path: String,
-    pub state: TableState,
+    pub state: TableCondition,
     /// The last position at which it can be read.
     pub position: Option<Lsn>,
     /// For one that is behind: the time since it was last complete, or joined the lake.
@@ -151,8 +151,9 @@ pub fn status(
     let (state, range) = (&lake.state, lake.range().ok());
     // A follower may have committed since the lake was read.
     let is_current =
-        |vitals: &Vitals| vitals.version <= state.version() || lake.is_outdated().unwrap_or(false);
-    let written = Vitals::read(&StateDir::of(&lake.store, &state.origin, state_dir).path).filter(is_current);
+        |vitals: &FollowerStatus| vitals.version <= state.version() || lake.is_outdated().unwrap_or(false);
+    let written =
+        FollowerStatus::read(&StateDir::of(&lake.store, &state.metadata, state_dir).path).filter(is_current);
     let mut vitals = written.clone().unwrap_or_default();
     let end = range.map(|(_, end)| end);
     vitals.complete = vitals
@@ -162,7 +163,7 @@ pub fn status(
     if let Some(source) = source {
         let mut replication = postgres::replication_session(source, stop)?;
         same_database(lake, &System::identify(&mut replication)?)?;
-        vitals.slot = Some(state.origin.subscription.slot.load(&mut replication)?);
+        vitals.slot = Some(state.metadata.subscription.slot.load(&mut replication)?);
     }
     let iceberg = lake.iceberg_versions()?;
     let mut tables: Vec<_> = state
@@ -177,15 +178,15 @@ pub fn status(
         })
         .collect();
     for (table, status) in
-        state.tables.iter().zip(&mut tables).filter(|(_, status)| status.state == TableState::Behind)
+        state.tables.iter().zip(&mut tables).filter(|(_, status)| status.state == TableCondition::Behind)
     {
         let known = status.position.unwrap_or(table.header.joined);
         let since = lake.commit_reaching(known)?.and_then(|(_, commit)| commit.reached);
-        status.lag_seconds = since.or(state.origin.start).map(|since| since.time.seconds_ago());
+        status.lag_seconds = since.or(state.metadata.start).map(|since| since.time.seconds_ago());
     }
     tables.sort_by(|a, b| a.name.cmp(&b.name));
-    let (slot, has_slot) = (&state.origin.subscription.slot, state.origin.generation.is_none());
-    let mut warnings = Vec::from_iter(state.origin.formats.warning(&lake.store));
+    let (slot, has_slot) = (&state.metadata.subscription.slot, state.metadata.generation.is_none());
+    let mut warnings = Vec::from_iter(state.metadata.formats.warning(&lake.store));
     let is_iceberg_behind = (0..iceberg.len())
         .any(|at| iceberg[at].map(|version| version.snapshot_id) < state.iceberg_version(at));
     let iceberg_at = is_iceberg_behind.then(|| lake.iceberg_behind_at()).transpose()?.flatten();
@@ -197,17 +198,17 @@ pub fn status(
             at.time.seconds_ago()
         )
     }));
-    if state.origin.detached {
+    if state.metadata.detached {
         warnings.push("the lake is detached from its source, and gets no more changes".to_owned());
     } else if range.is_none() && has_slot {
         warnings.push(format!("the first sync has not finished; the slot {slot} may exist and hold WAL"));
     }
     let is_slot_lost =
-        vitals.slot.is_some_and(|slot| slot.wal_held_bytes.is_none()) && !state.origin.detached;
+        vitals.slot.is_some_and(|slot| slot.wal_held_bytes.is_none()) && !state.metadata.detached;
     if is_slot_lost {
         warnings.push(format!("the slot {slot} is missing or lost"));
     }
-    if state.origin.journal == Some(Confirm::Journal)
+    if state.metadata.journal == Some(Confirm::Journal)
         && (vitals.activity == Activity::Stopped
             || written.is_some() && vitals.written.seconds_ago() > STALE_SECONDS)
     {
@@ -237,9 +238,9 @@ pub fn status(
         reconnects: vitals.counts.reconnects,
     });
     Ok(StatusReport {
-        source: state.origin.server.clone(),
+        source: state.metadata.server.clone(),
         slot: if has_slot { slot.to_string() } else { String::new() },
-        publications: if has_slot { state.origin.subscription.publications() } else { Vec::new() },
+        publications: if has_slot { state.metadata.subscription.publications() } else { Vec::new() },
         version: state.version(),
         position: range.map(|(_, end)| end.lsn),
         time: vitals.complete.map(|complete| complete.time),
@@ -253,9 +254,9 @@ pub fn status(
         rows_copied: state.totals().rows_copied,
         rescued_rows: state.totals().rescued_rows,
         history_from: range.map(|(start, _)| start),
-        keep: state.origin.keep.to_string(),
-        deletes: state.origin.layout.deletes,
-        gaps: state.origin.gaps.clone(),
+        keep: state.metadata.keep.to_string(),
+        deletes: state.metadata.layout.deletes,
+        gaps: state.metadata.gaps.clone(),
         tables,
         faults: lake.faults()?,
         warnings,
@@ -274,7 +275,7 @@ impl StatusReport {
         }
         let is_stopped = self.sync.as_ref().is_none_or(|sync| sync.state == Activity::Stopped);
         let is_uncopied =
-            |table: &&TableStatus| table.state == TableState::Behind && table.position.is_none();
+            |table: &&TableStatus| table.state == TableCondition::Behind && table.position.is_none();
         if let Some(table) = self.tables.iter().find(is_uncopied).filter(|_| is_stopped) {
             return Some(format!("{} has not been copied yet", table.name));
         }
@@ -308,16 +309,14 @@ fn table_status(
     shown: Vec<(&DataFile, u32)>,
 ) -> TableStatus {
     let header = &table.header;
-    let names = header
-        .eras
-        .last()
-        .into_iter()
-        .flat_map(|era| era.columns.iter().map(|column| column.name.clone()).zip(era.stored_names()));
+    let names = header.schema_versions.last().into_iter().flat_map(|schema_version| {
+        schema_version.columns.iter().map(|column| column.name.clone()).zip(schema_version.stored_names())
+    });
     TableStatus {
         name: header.name.to_string(),
         path: header.folder.clone(),
-        state: header.halt.as_ref().map_or(TableState::Current, |halt| {
-            if halt.retired { TableState::Retired } else { TableState::Behind }
+        state: header.halt.as_ref().map_or(TableCondition::Current, |halt| {
+            if halt.retired { TableCondition::Retired } else { TableCondition::Behind }
         }),
         position: header.last_known(position),
         lag_seconds: None,
@@ -330,17 +329,21 @@ fn table_status(
         append_only: header.source.as_ref().is_some_and(|source| source.append),
         partition_by: header
             .partitioning(header.arrangement.spec)
-            .zip(header.eras.last())
-            .map(|(by, era)| by.describe(era)),
+            .zip(header.schema_versions.last())
+            .map(|(by, schema_version)| by.describe(schema_version)),
         history: Vec::new(),
         renamed_columns: names.filter(|(name, stored)| name != stored).collect(),
-        description: header.eras.last().map(|era| era.describe(&header.description)).unwrap_or_default(),
+        description: header
+            .schema_versions
+            .last()
+            .map(|schema_version| schema_version.describe(&header.description))
+            .unwrap_or_default(),
     }
 }
 
 /// Oldest first. A commit that only records settings has no position, and is not listed.
 pub fn commits(lake: &Lake) -> Result<Vec<CommitReport>> {
-    let kept = lake.state.origin.gaps.iter().filter(|gap| gap.until.lsn > lake.horizon.moment.lsn);
+    let kept = lake.state.metadata.gaps.iter().filter(|gap| gap.until.lsn > lake.horizon.moment.lsn);
     let (mut gaps, mut reports): (Vec<_>, _) = (kept.rev().collect(), Vec::new());
     lake.commits(lake.horizon.version.max(1)..=lake.state.version(), |version, commit| {
         reports.extend(commit.reached.map(|reached| CommitReport {

@@ -71,12 +71,12 @@ impl Source {
 }
 
 fn is_in_lake(lake: &Lake, lsn: Lsn) -> Result<bool> {
-    let mut known = Vec::from_iter(lake.state.origin.start.map(|start| start.lsn));
+    let mut known = Vec::from_iter(lake.state.metadata.start.map(|start| start.lsn));
     known.push(lake.horizon.moment.lsn);
     for table in &lake.state.tables {
         known.push(table.past.changed);
         known.extend(table.header.based.values());
-        known.extend(table.header.eras.iter().map(|era| era.since));
+        known.extend(table.header.schema_versions.iter().map(|schema_version| schema_version.since));
         known.extend(table.header.spans.iter().map(|span| span.from));
     }
     // An event with no WAL record of its own lies a few bytes past one that has.
@@ -90,9 +90,9 @@ fn is_in_lake(lake: &Lake, lsn: Lsn) -> Result<bool> {
     Ok(known.iter().any(|&known| known == lsn || known == record_end))
 }
 
-fn ends_a_commit(files: physical::Source, lsn: Lsn, stop: &Stop) -> Result<bool> {
+fn ends_a_commit(files: physical::PhysicalSource, lsn: Lsn, stop: &Stop) -> Result<bool> {
     let mut found = files.earliest()? == Some(lsn);
-    scan(&mut *files.wal()?, files.ground(Some(lsn))?.start, stop, |record| {
+    scan(&mut *files.wal()?, files.base_backup(Some(lsn))?.start, stop, |record| {
         found |= record.end.0 == lsn.0 & !7 && matches!(record.event()?, Some(Event::Commit(_)));
         Ok(if record.end < lsn { Continue(()) } else { Break(()) })
     })?;

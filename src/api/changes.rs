@@ -12,9 +12,9 @@ use crate::postgres::{Endpoint, Transport};
 use crate::source::lake::{self, ChangesRequest};
 use crate::source::physical::changes_of_files;
 use crate::source::server::SubscriptionChoices;
-use crate::source::slot::{Receipts, SlotFolder, SlotRequest, stream_slot};
+use crate::source::slot::{Acknowledgements, SlotFolder, SlotRequest, stream_slot};
 use crate::source::{DeltaSender, with_decimals};
-use crate::types::{ColumnRules, Styling};
+use crate::types::{ColumnOptions, ColumnRules};
 
 /// Prepares to stream changes: of a lake, of an archive or a backup, or with [`Changes::slot`], of a server.
 ///
@@ -165,22 +165,24 @@ impl Changes {
 
     /// Begins to read, and is ready once the tables are known.
     pub async fn start(self) -> Result<Deltas> {
-        self.wish().map_err(Error)?.start(self.source, &self.control).await
+        self.options().map_err(Error)?.start(self.source, &self.control).await
     }
 
-    fn wish(&self) -> model::Result<DeltaWish> {
+    fn options(&self) -> model::Result<ChangeOptions> {
         let selection = Selection { include: parsed(&self.tables)?, exclude: parsed(&self.excluded)? };
         let casts: Vec<String> = self.casts.iter().filter(|rule| *rule != "none").cloned().collect();
         let rules = ColumnRules { exclude: parsed(&self.excluded_columns)?, casts: parsed(&casts)? };
         let casts = (!self.casts.is_empty()).then(|| rules.casts.clone());
-        let ([from, to], styling) =
-            ([self.from, self.to].map(|point| Some(point?.0)), Styling { rules, ..Styling::default() });
-        Ok(DeltaWish {
+        let ([from, to], column_options) = (
+            [self.from, self.to].map(|point| Some(point?.0)),
+            ColumnOptions { rules, ..ColumnOptions::default() },
+        );
+        Ok(ChangeOptions {
             request: ChangesRequest {
                 selection,
                 from,
                 to,
-                styling,
+                column_options,
                 before: self.before,
                 net: false,
                 accept_gap: self.accept_gap,
@@ -200,12 +202,12 @@ impl Changes {
             decimals: true,
             folder: None,
             target: None,
-            receipts: Receipts::default().into(),
+            receipts: Acknowledgements::default().into(),
         })
     }
 }
 
-pub(crate) struct DeltaWish {
+pub(crate) struct ChangeOptions {
     pub request: ChangesRequest,
     /// For a slot, apart from the selection and the excluded columns.
     pub choices: SubscriptionChoices,
@@ -220,10 +222,10 @@ pub(crate) struct DeltaWish {
     pub folder: Option<SlotFolder>,
     /// What the command writes.
     pub target: Option<Target>,
-    pub receipts: Arc<Receipts>,
+    pub receipts: Arc<Acknowledgements>,
 }
 
-impl DeltaWish {
+impl ChangeOptions {
     pub async fn start(self, source: Source, control: &Control) -> Result<Deltas> {
         let receipts = self.choices.slot.is_some().then(|| Arc::clone(&self.receipts));
         let worker = Worker::start(control, move |control, send| self.run(&source, control, send));
@@ -235,7 +237,7 @@ impl DeltaWish {
         for &(role, point) in &self.unchecked_points {
             source.check_point(role, point, stop)?;
         }
-        let converting = with_decimals(&request.styling, send);
+        let converting = with_decimals(&request.column_options, send);
         let decoded: DeltaSender<'_> = if self.decimals { &converting } else { send };
         match source.open(stop)? {
             Opened::Server(endpoint) => {
@@ -291,11 +293,11 @@ impl DeltaWish {
             endpoint,
             choices: SubscriptionChoices {
                 selection: request.selection.clone(),
-                exclude_columns: Some(request.styling.rules.exclude.clone()),
+                exclude_columns: Some(request.column_options.rules.exclude.clone()),
 
                 ..self.choices.clone()
             },
-            styling: request.styling.clone(),
+            column_options: request.column_options.clone(),
             from: request.from.map(position).transpose()?,
             to: request.to.map(position).transpose()?,
             follow: *follow,

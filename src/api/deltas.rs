@@ -14,8 +14,8 @@ use super::{Error, Result};
 use crate::model::change::RESCUED;
 use crate::model::{self, Lsn, TableName};
 use crate::output::{LeftOutTable, OutputGap};
-use crate::source::slot::Receipts;
-use crate::source::{DeltaEvent, Piece, Shaped};
+use crate::source::slot::Acknowledgements;
+use crate::source::{ChangeBatch, ChangeSchema, DeltaEvent};
 use crate::types::rescued::Warnings;
 
 /// Some changes of one table, in the order in which they happened.
@@ -26,7 +26,7 @@ use crate::types::rescued::Warnings;
 ///
 /// A delta with no rows only moves the position.
 #[derive(Clone)]
-pub struct Delta(pub(crate) Piece);
+pub struct Delta(pub(crate) ChangeBatch);
 
 impl Delta {
     /// The table that has changed.
@@ -36,7 +36,7 @@ impl Delta {
 
     /// The table's columns, then `_op`, `_lsn`, `_seq`, `_xid`, `_commit_time` and `_rescued`.
     ///
-    /// From a slot, `_unchanged` follows: the names of the columns whose large values the server has left out because
+    /// From a slot, `_unchanged` follows: the names of the columns whose TOAST values the server has left out because
     /// the update did not touch them. They are NULL in the batch, and not in the table.
     pub fn batch(&self) -> &RecordBatch {
         &self.0.batch
@@ -68,9 +68,9 @@ impl Delta {
 /// Only a few are read ahead of the consumer. Dropping it stops the reading, and loses nothing: a slot gives again
 /// what it has not been moved past. After an error it ends.
 pub struct Deltas {
-    pub(crate) tables: Vec<Arc<Shaped>>,
+    pub(crate) tables: Vec<Arc<ChangeSchema>>,
     position: Lsn,
-    receipts: Option<Arc<Receipts>>,
+    receipts: Option<Arc<Acknowledgements>>,
     has_ended: bool,
     /// Those of a source that is no slot.
     gaps: Vec<OutputGap>,
@@ -81,7 +81,7 @@ pub struct Deltas {
 impl Deltas {
     pub(super) async fn start(
         mut worker: Worker<DeltaEvent>,
-        receipts: Option<Arc<Receipts>>,
+        receipts: Option<Arc<Acknowledgements>>,
     ) -> Result<Self> {
         loop {
             if let DeltaEvent::Head(tables, position) = worker.take().await.map_err(Error)? {
@@ -178,7 +178,7 @@ impl Stream for Deltas {
             self.has_ended = !matches!(next, Some(Ok(_)));
             return Poll::Ready(match next {
                 Some(Ok(DeltaEvent::Head(..))) => continue,
-                Some(Ok(DeltaEvent::Piece(piece))) => {
+                Some(Ok(DeltaEvent::Batch(piece))) => {
                     if let Some(texts) = piece.batch.column_by_name(RESCUED) {
                         self.warnings.note(&piece.table.name, texts, true);
                     }
@@ -197,7 +197,7 @@ impl Stream for Deltas {
 
 impl fmt::Debug for Delta {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Piece { table, batch, base, target, continues } = &self.0;
+        let ChangeBatch { table, batch, base, target, continues } = &self.0;
         let more = if *continues { ", continuing" } else { "" };
         write!(f, "Delta({} changes of {} after {base} up to {target}{more})", batch.num_rows(), table.name)
     }

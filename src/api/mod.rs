@@ -15,7 +15,7 @@ pub(crate) mod source;
 mod sync;
 pub(crate) mod worker;
 
-pub(crate) use changes::DeltaWish;
+pub(crate) use changes::ChangeOptions;
 pub use changes::{Changes, changes};
 pub use deltas::{Delta, Deltas};
 pub use error::{Error, Result};

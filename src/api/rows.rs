@@ -8,12 +8,12 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures_util::Stream;
 
-use super::source::RowWish;
+use super::source::ScanOptions;
 use super::worker::{self, Worker};
 use super::{Error, Point, Result, Source, parsed, strings};
 use crate::model::{self, Control, Lsn, Selection, TableName};
 use crate::source::{RowEvent, RowStream, RowsHead, SchemaChoice};
-use crate::types::{ColumnRules, Styling, rescued};
+use crate::types::{ColumnOptions, ColumnRules, rescued};
 
 /// Prepares to read a table or, from a server, a view. `table` is spelled as in SQL: `orders`, `sales.orders`, `"Orders"`.
 ///
@@ -93,20 +93,25 @@ impl Read {
 
     /// Begins to read, and is ready once the columns are known.
     pub async fn start(self) -> Result<Rows> {
-        let wish = self.wish().map_err(Error)?;
+        let options = self.options().map_err(Error)?;
         let Self { source, at, rescued, choice, control, .. } = self;
         Rows::start(&control, move |control, send| {
             source.check_point("the point", at, &control.stop)?;
-            source.export(wish, &RowStream { rescued, choice: choice.as_ref(), send }, control)
+            source.export(options, &RowStream { rescued, choice: choice.as_ref(), send }, control)
         })
         .await
     }
 
-    pub(crate) fn wish(&self) -> model::Result<RowWish> {
+    pub(crate) fn options(&self) -> model::Result<ScanOptions> {
         let selection = Selection { include: vec![self.table.parse()?], exclude: Vec::new() };
         let rules = ColumnRules { exclude: Vec::new(), casts: parsed(&self.casts)? };
-        let styling = Styling { rules, only: self.columns.clone(), ..Styling::default() };
-        Ok(RowWish { selection, at: self.at.map(|point| point.0), styling, ..RowWish::default() })
+        let column_options = ColumnOptions { rules, only: self.columns.clone(), ..ColumnOptions::default() };
+        Ok(ScanOptions {
+            selection,
+            at: self.at.map(|point| point.0),
+            column_options,
+            ..ScanOptions::default()
+        })
     }
 }
 

@@ -10,7 +10,7 @@ use crate::source::physical::{self, FileChoices};
 use crate::source::server::{self, ServerExport};
 use crate::source::{Outlet, lake};
 use crate::store::Store;
-use crate::types::Styling;
+use crate::types::ColumnOptions;
 
 /// Where rows and changes come from: a server, a lake, or PostgreSQL's own files.
 ///
@@ -75,7 +75,7 @@ impl Source {
             return Err(Error::usage("a password command is for a server, and this source is none")
                 .hint("Leave it out."));
         }
-        if let Some(files) = physical::Source::find(path, || store(path, stop), &self.files, stop)? {
+        if let Some(files) = physical::PhysicalSource::find(path, || store(path, stop), &self.files, stop)? {
             return self.refuse_state_dir().map(|()| Opened::Files(files));
         }
         let lake = Lake::open_pinned(&store(path, stop)?)?;
@@ -108,11 +108,11 @@ impl Source {
 
     pub(crate) fn export<O: Outlet>(
         &self,
-        wish: RowWish,
+        options: ScanOptions,
         outlet: &O,
         control: &Control,
     ) -> Result<O::Outcome> {
-        let RowWish { selection, at, styling, query, row_security } = wish;
+        let ScanOptions { selection, at, column_options, query, row_security } = options;
         if query.is_some() && self.endpoint()?.is_none() {
             return Err(Error::usage("--query needs a server").hint(
                 "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
@@ -122,18 +122,19 @@ impl Source {
             Opened::Server(_) if at.is_some() => Err(only_the_present()),
             Opened::Server(endpoint) => {
                 self.refuse_state_dir()?;
-                let request = ServerExport { endpoint: *endpoint, selection, query, styling, row_security };
+                let request =
+                    ServerExport { endpoint: *endpoint, selection, query, column_options, row_security };
                 server::export_server(&request, outlet, control)
             }
             Opened::Files(files) => {
-                physical::export_files((files, &self.files), &selection, at, &styling, outlet, control)
+                physical::export_files((files, &self.files), &selection, at, &column_options, outlet, control)
             }
             Opened::Lake(lake) => {
                 let lake = match at {
                     None => lake::with_journal(*lake, self.state_dir.as_deref(), &selection, &control.stop)?,
                     Some(_) => self.reaching(*lake, [at, None], &selection, &control.stop)?,
                 };
-                outlet.take_lake(&lake, (&selection, at, &styling), control)
+                outlet.take_lake(&lake, (&selection, at, &column_options), control)
             }
         }
     }
@@ -147,14 +148,14 @@ pub(crate) fn only_the_present() -> Error {
 pub(crate) enum Opened {
     Server(Box<Endpoint>),
     Lake(Box<Lake>),
-    Files(physical::Source),
+    Files(physical::PhysicalSource),
 }
 
 #[derive(Default)]
-pub(crate) struct RowWish {
+pub(crate) struct ScanOptions {
     pub selection: Selection,
     pub at: Option<Point>,
-    pub styling: Styling,
+    pub column_options: ColumnOptions,
     pub query: Option<String>,
     pub row_security: bool,
 }

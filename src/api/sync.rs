@@ -18,7 +18,7 @@ use crate::model::{self, Control, Stop};
 use crate::options::{Invocation, SyncOptions, endpoint};
 use crate::physical::Backup;
 use crate::postgres::Endpoint;
-use crate::sync::{self, ArchiveSource, BaseSource, Crew, JournalSettings, SyncReport, SyncRequest};
+use crate::sync::{self, ArchiveSource, BaseSource, Executors, JournalSettings, SyncReport, SyncRequest};
 
 /// Prepares to copy a database into a lake, or to add to that lake what has changed since its last sync.
 ///
@@ -36,7 +36,7 @@ pub fn sync(source: impl Into<Source>, lake: impl Into<PathBuf>) -> SyncJob {
         lake: lake.into(),
         options: Vec::new(),
         follow: false,
-        crew: None,
+        executors: None,
         control: worker::control(),
     }
 }
@@ -49,7 +49,7 @@ pub struct SyncJob {
     lake: PathBuf,
     options: Vec<(String, Option<String>)>,
     follow: bool,
-    pub(crate) crew: Option<Arc<Crew>>,
+    pub(crate) executors: Option<Arc<Executors>>,
     pub(crate) control: Control,
 }
 
@@ -138,7 +138,7 @@ impl SyncJob {
             )
             .hint("Leave it out."));
         }
-        options.crew.clone_from(&self.crew);
+        options.executors.clone_from(&self.executors);
         options.database = options.database.or(files.database);
         options.state.state_dir = options.state.state_dir.or(state_dir);
         options.state.state_dir.iter().try_for_each(|path| refuse_connection_string(path, "a folder"))?;
@@ -180,7 +180,7 @@ fn sync_from(
     control: &Control,
 ) -> model::Result<SyncReport> {
     let stop = &control.stop;
-    if options.crew.is_some() && (options.base.is_some() || !Endpoint::recognizes(source)) {
+    if options.executors.is_some() && (options.base.is_some() || !Endpoint::recognizes(source)) {
         return Err(model::Error::usage(
             "Spark's executors scan a server, and this sync reads PostgreSQL's files",
         )
@@ -267,7 +267,7 @@ fn request<S>(source: S, lake: &Path, options: &SyncOptions, stop: &Stop) -> mod
         keep: options.keep,
         batch_rows: options.batch_rows.map(|rows| rows.get() as u64),
         resync: options.resync.clone(),
-        crew: options.crew.clone(),
+        executors: options.executors.clone(),
         strict: options.strict,
         follow: options.follow,
         interval: options.interval,

@@ -1,4 +1,4 @@
-//! Applies whole transactions to the lake's drafts, and parks the changes that a table cannot take yet.
+//! Applies whole transactions to the lake's pending commits, and parks the changes that a table cannot take yet.
 //!
 //! A change's `_lsn` is known only from the Commit that ends its transaction, so the transaction is spooled first.
 
@@ -10,7 +10,7 @@ use hashbrown::{HashMap, HashSet};
 use super::park::Parked;
 use super::route;
 use crate::journal::{Frame, Scratch, Spool, records};
-use crate::lake::{Draft, Shape, Writer};
+use crate::lake::{CellMapping, PendingCommit, Writer};
 use crate::model::change::widen_xid;
 use crate::model::{Error, Lsn, Result, Stamp, Stop, Transaction};
 use crate::postgres::pgoutput::Relation;
@@ -26,7 +26,7 @@ enum Route {
     /// `is_fragile` says that some column's values may turn out unreadable.
     Apply {
         table: usize,
-        shape: Shape,
+        shape: CellMapping,
         is_fragile: bool,
     },
     Park,
@@ -141,29 +141,38 @@ impl Applier {
 
     /// By way of a root, a partition that came and went between two checks would leave its rows behind.
     /// `heaps` gives the table of such a root, and the partitions that it is known to have.
-    pub fn check_heaps(&mut self, drafts: &mut [Draft], heaps: &HashMap<u32, (usize, Vec<u32>)>) {
+    pub fn check_heaps(
+        &mut self,
+        pending_commits: &mut [PendingCommit],
+        heaps: &HashMap<u32, (usize, Vec<u32>)>,
+    ) {
         self.successions.retain(|(root, heap), lsn| {
             let Some((table, known)) = heaps.get(root) else { return false };
-            let draft = &mut drafts[*table];
-            let Some(base) = draft.table.header.based.get(root) else { return true };
+            let pending_commit = &mut pending_commits[*table];
+            let Some(base) = pending_commit.table.header.based.get(root) else { return true };
             if *lsn > *base && !known.contains(heap) {
-                draft.doubt = Some("a partition has come and gone".into());
+                pending_commit.resnapshot_reason = Some("a partition has come and gone".into());
             }
             false
         });
     }
 
-    /// Flushes the drafts, and says whether the stream bears out that the catalog is still the lake's.
+    /// Flushes the pending commits, and says whether the stream bears out that the catalog is still the lake's.
     pub fn is_clean(&mut self, writer: &mut Writer) -> Result<bool> {
         writer.flush(0)?;
         if !self.successions.is_empty() {
-            let heaps = heaps(writer.drafts.iter().map(|draft| draft.table.header.source.as_ref()));
-            self.check_heaps(&mut writer.drafts, &heaps);
+            let heaps = heaps(
+                writer
+                    .pending_commits
+                    .iter()
+                    .map(|pending_commit| pending_commit.table.header.source.as_ref()),
+            );
+            self.check_heaps(&mut writer.pending_commits, &heaps);
         }
-        writer.drafts.iter_mut().for_each(Draft::check_labels);
+        writer.pending_commits.iter_mut().for_each(PendingCommit::check_labels);
         Ok(self.parked.is_empty()
             && self.seen.values().all(|seen| !seen.mismatch)
-            && writer.drafts.iter().all(|draft| draft.doubt.is_none()))
+            && writer.pending_commits.iter().all(|pending_commit| pending_commit.resnapshot_reason.is_none()))
     }
 
     /// Takes one message, and says whether it has completed a transaction.
@@ -252,13 +261,14 @@ impl Applier {
             Some(&Some(table)) => table,
             None => return Route::Park,
         };
-        let (header, seen) = (&writer.drafts[table].table.header, self.seen.entry(table).or_default());
+        let (header, seen) =
+            (&writer.pending_commits[table].table.header, self.seen.entry(table).or_default());
         let ready = !seen.mismatch
             && header.based.contains_key(&relation.oid)
             && !self.parked.contains_key(&relation.oid);
         let Some(source) = header.source.as_ref().filter(|_| ready) else { return Route::Park };
         let fits = route::is_exact(relation, source)
-            && !source.predates(&writer.origin.subscription.columns, relation.oid);
+            && !source.predates(&writer.metadata.subscription.columns, relation.oid);
         match route::shape(relation, source, source).filter(|_| fits) {
             Some(shape) => {
                 seen.leaned_on_key |= shape.full && !shape.keyless;
@@ -298,9 +308,9 @@ impl Applier {
     ) -> Result<i64> {
         match &*self.route_of(writer, change.relation)? {
             Route::Apply { table, shape, is_fragile: true }
-                if !writer.drafts[*table].can_read(shape, change) =>
+                if !writer.pending_commits[*table].can_read(shape, change) =>
             {
-                writer.drafts[*table].doubt =
+                writer.pending_commits[*table].resnapshot_reason =
                     Some("a value does not fit the type that its column had".into());
                 self.park_table(*table);
                 self.change(writer, change, message, stamp)
@@ -318,15 +328,15 @@ impl Applier {
         &mut self,
         writer: &mut Writer,
         table: usize,
-        shape: &Shape,
+        shape: &CellMapping,
         change: &Change<'_>,
         stamp: Stamp,
     ) -> Result<i64> {
-        let draft = &mut writer.drafts[table];
-        if !change.insert && draft.table.header.is_append_only() {
+        let pending_commit = &mut writer.pending_commits[table];
+        if !change.insert && pending_commit.table.header.is_append_only() {
             return Ok(0);
         }
-        let (rows, bytes) = draft.push(change.relation, shape, change, stamp)?;
+        let (rows, bytes) = pending_commit.push(change.relation, shape, change, stamp)?;
         self.applied(table, stamp);
         self.pending_bytes += bytes;
         if self.pending_bytes > self.most_pending {
@@ -360,19 +370,20 @@ impl Applier {
         for (leaf, route) in &routes {
             match &**route {
                 Route::Apply { table, shape, .. }
-                    if !done.contains(table) && !writer.drafts[*table].table.header.is_append_only() =>
+                    if !done.contains(table)
+                        && !writer.pending_commits[*table].table.header.is_append_only() =>
                 {
-                    let draft = &mut writer.drafts[*table];
+                    let pending_commit = &mut writer.pending_commits[*table];
                     let whole = |source: &SourceTable| {
                         source.is_plain()
                             || (none_spared && source.leaves.keys().all(|leaf| applied.contains(leaf)))
                     };
-                    if draft.table.header.source.as_ref().is_some_and(whole) {
-                        draft.truncate(next)?;
+                    if pending_commit.table.header.source.as_ref().is_some_and(whole) {
+                        pending_commit.truncate(next)?;
                         done.insert(*table);
                         next.seq += 1;
                     } else {
-                        next.seq += draft.empty_leaf(*leaf, shape.named_by(), next)?;
+                        next.seq += pending_commit.empty_leaf(*leaf, shape.named_by(), next)?;
                     }
                     self.applied(*table, stamp);
                 }
@@ -387,8 +398,10 @@ impl Applier {
     }
 
     fn is_plain(&self, writer: &Writer, leaf: u32) -> bool {
-        let source =
-            self.owners.get(&leaf).and_then(|&table| writer.drafts[table?].table.header.source.as_ref());
+        let source = self
+            .owners
+            .get(&leaf)
+            .and_then(|&table| writer.pending_commits[table?].table.header.source.as_ref());
         source.is_some_and(SourceTable::is_plain)
     }
 }

@@ -8,7 +8,7 @@ use hashbrown::HashSet;
 
 use super::park::{Record, Remainder};
 use super::{Applier, route};
-use crate::lake::{Draft, Shape, Writer};
+use crate::lake::{CellMapping, PendingCommit, Writer};
 use crate::model::{Result, Stamp, TableName};
 use crate::postgres::pgoutput::Relation;
 use crate::postgres::{Cell, Change, Exclusions, Message, RelationColumn, SourceTable};
@@ -27,7 +27,7 @@ pub struct Forwarding<'a> {
 
 /// How the changes that follow one Relation message are read.
 struct Mapping {
-    shape: Shape,
+    shape: CellMapping,
     /// For each cell that cannot be pushed as it is.
     conversions: Vec<Option<Conversion>>,
     /// For each cell, whether it may be an excluded column's.
@@ -47,10 +47,10 @@ impl Applier {
         let Forwarding { table, leaf, former, is_wanted, type_of } = forwarding;
         let Some(parked) = self.parked.remove(&leaf) else { return Ok(()) };
         // Their rows do not stay, so what is wrong with them casts no doubt on the table.
-        writer.drafts[table].flush(0)?;
-        let doubt = writer.drafts[table].doubt.take();
+        writer.pending_commits[table].flush(0)?;
+        let resnapshot_reason = writer.pending_commits[table].resnapshot_reason.take();
         // Where the feed has no earlier rows, it has only these keys' to take untouched TOAST values from.
-        let mut introduced = (!writer.drafts[table].has_had(leaf)).then(HashSet::new);
+        let mut introduced = (!writer.pending_commits[table].has_had(leaf)).then(HashSet::new);
         let mut mapping: Option<Mapping> = None;
         let mut rest = Remainder::default();
         parked.read(&self.stop.clone(), |Record { stamp, message, bytes }| {
@@ -62,10 +62,12 @@ impl Applier {
             if !is_wanted(relation, stamp) {
                 return rest.push(&mut self.parking, stamp, bytes);
             }
-            let draft = &mut writer.drafts[table];
+            let pending_commit = &mut writer.pending_commits[table];
             let mapping = match &mut mapping {
                 Some(mapping) => mapping,
-                None => mapping.insert(Mapping::new(relation, draft, former, &self.exclusions, type_of)?),
+                None => {
+                    mapping.insert(Mapping::new(relation, pending_commit, former, &self.exclusions, type_of)?)
+                }
             };
             match message {
                 Message::Change(change) => {
@@ -77,26 +79,31 @@ impl Applier {
                     }
                     Ok(())
                 }
-                _ => truncate(draft, relation, &mapping.shape, stamp),
+                _ => truncate(pending_commit, relation, &mapping.shape, stamp),
             }
         })?;
         self.parked.extend(rest.parked.map(|rest| (leaf, rest)));
-        writer.drafts[table].flush(0)?;
-        writer.drafts[table].doubt = doubt;
+        writer.pending_commits[table].flush(0)?;
+        writer.pending_commits[table].resnapshot_reason = resnapshot_reason;
         Ok(())
     }
 }
 
-fn truncate(draft: &mut Draft, relation: &Relation, shape: &Shape, stamp: Stamp) -> Result<()> {
-    let header = &draft.table.header;
+fn truncate(
+    pending_commit: &mut PendingCommit,
+    relation: &Relation,
+    shape: &CellMapping,
+    stamp: Stamp,
+) -> Result<()> {
+    let header = &pending_commit.table.header;
     let is_whole_table = match &header.source {
         Some(source) if source.append => return Ok(()),
         Some(source) if source.oid == relation.oid => source.is_plain(),
         _ => relation.is_named(&header.name),
     };
     match is_whole_table {
-        true => draft.truncate(stamp),
-        false => draft.empty_leaf(relation.oid, shape.named_by(), stamp).map(drop),
+        true => pending_commit.truncate(stamp),
+        false => pending_commit.empty_leaf(relation.oid, shape.named_by(), stamp).map(drop),
     }
 }
 
@@ -108,7 +115,7 @@ impl Relation {
 
 /// Notes the key of the change's row, and says whether the change can be given whole. One that cannot is about a row
 /// that the feed has yet to introduce, by the copy.
-fn introduce(keys: &mut HashSet<Vec<u8>>, shape: &Shape, change: &Change<'_>) -> bool {
+fn introduce(keys: &mut HashSet<Vec<u8>>, shape: &CellMapping, change: &Change<'_>) -> bool {
     let Some(new) = change.new.filter(|_| !shape.full) else { return true };
     let old = change.old.unwrap_or(new);
     let key = |row: &[Cell<'_>]| {
@@ -174,13 +181,13 @@ fn targets(
 impl Mapping {
     fn new(
         relation: &Relation,
-        draft: &Draft,
+        pending_commit: &PendingCommit,
         former: Option<&SourceTable>,
         exclusions: &Exclusions,
         type_of: &mut dyn FnMut(&RelationColumn) -> Result<Option<PgType>>,
     ) -> Result<Self> {
-        let header = &draft.table.header;
-        let columns = &header.era(header.current_era())?.columns;
+        let header = &pending_commit.table.header;
+        let columns = &header.schema_version(header.current_schema_version())?.columns;
         let source = header.source.as_ref();
         let targets = targets(relation, columns, former.or(header.former.as_ref()).zip(source));
         let mut conversions = Vec::new();
@@ -213,7 +220,7 @@ impl Mapping {
         key.sort_unstable();
         let absent = (0..columns.len()).filter(|column| cell_of(column).is_none());
         let absent = absent.map(|column| (column, None)).collect();
-        let shape = Shape { targets, absent, key_cells, key: key.into(), full: relation.full, keyless };
+        let shape = CellMapping { targets, absent, key_cells, key: key.into(), full: relation.full, keyless };
         Ok(Self { shape, conversions, withheld: exclusions.withheld(relation, source) })
     }
 

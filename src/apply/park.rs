@@ -115,16 +115,16 @@ impl Parked {
             bytes += file.bytes;
         }
         let merged = self.files.split_off(kept);
-        let (mut flags, mut censored) = (withheld(&self.relation), Vec::new());
+        let (mut flags, mut filtered) = (withheld(&self.relation), Vec::new());
         let file = run.write_parked(|write| {
             merged.iter().try_for_each(|file| run.read_parked(file, write))?;
             self.unstored.drain(stop, |record| {
                 self.stored.push(scratch, &[record])?;
                 parse(record, |Record { message, bytes, .. }| match message {
                     Message::Change(_) if flags.contains(&true) => {
-                        censored.clear();
-                        censored.extend_from_slice(&record[..STAMP_BYTES]);
-                        postgres::withhold(bytes, &flags, &mut censored).and_then(|()| write(&censored))
+                        filtered.clear();
+                        filtered.extend_from_slice(&record[..STAMP_BYTES]);
+                        postgres::withhold(bytes, &flags, &mut filtered).and_then(|()| write(&filtered))
                     }
                     Message::Relation(relation) => {
                         flags = withheld(&relation);
@@ -173,10 +173,13 @@ impl Applier {
     /// Has the next commit store what is parked, since the slot moves past it. `readings` has each table as the
     /// catalog last showed it.
     pub fn store_parked(&mut self, writer: &mut Writer, readings: &[Option<&SourceTable>]) -> Result<()> {
-        writer.drafts.iter_mut().for_each(|draft| draft.table.header.parked.clear());
+        writer
+            .pending_commits
+            .iter_mut()
+            .for_each(|pending_commit| pending_commit.table.header.parked.clear());
         for (&leaf, parked) in &mut self.parked {
             let Some(&Some(table)) = self.owners.get(&leaf) else { continue };
-            let header = &mut writer.drafts[table].table.header;
+            let header = &mut writer.pending_commits[table].table.header;
             if header.is_in_first_sync() {
                 continue;
             }
@@ -193,9 +196,9 @@ impl Applier {
     /// Parks again what an earlier session has stored. Under other exclusions, it will be stored anew.
     pub fn load_parked(&mut self, writer: &Writer) -> Result<()> {
         let (rules, former_rules) =
-            (&writer.origin.subscription.columns, &writer.lake.state.origin.subscription.columns);
-        for (table, draft) in writer.drafts.iter().enumerate() {
-            for (&leaf, files) in &draft.table.header.parked {
+            (&writer.metadata.subscription.columns, &writer.lake.state.metadata.subscription.columns);
+        for (table, pending_commit) in writer.pending_commits.iter().enumerate() {
+            for (&leaf, files) in &pending_commit.table.header.parked {
                 let mut all = Remainder::default();
                 let mut load = |Record { stamp, message, bytes }: Record<'_>| match message {
                     Message::Relation(relation) => all.announce(&mut self.parking, relation, bytes),
@@ -228,13 +231,13 @@ impl Applier {
         leaf: u32,
         old: &SourceTable,
     ) -> Result<Option<Lsn>> {
-        let header = &writer.drafts[table].table.header;
+        let header = &writer.pending_commits[table].table.header;
         let Some((new, &base)) = header.source.clone().zip(header.based.get(&leaf)) else { return Ok(None) };
         let Some(parked) = self.parked.remove(&leaf) else { return Ok(None) };
         let (mut shape, mut exact, mut proven) = (None, false, None);
         let mut rest = Remainder::default();
         parked.read(&self.stop.clone(), |Record { stamp, message, bytes }| {
-            let draft = &mut writer.drafts[table];
+            let pending_commit = &mut writer.pending_commits[table];
             match (message, &shape) {
                 (Message::Relation(relation), _) => {
                     (shape, exact) = (route::shape(&relation, old, &new), route::is_exact(&relation, &new));
@@ -242,18 +245,21 @@ impl Applier {
                 }
                 _ if rest.parked.is_some() => rest.push(&mut self.parking, stamp, bytes)?,
                 _ if stamp.lsn <= base => {}
-                (Message::Change(change), Some(shape)) if draft.can_read(shape, &change) => {
+                (Message::Change(change), Some(shape)) if pending_commit.can_read(shape, &change) => {
                     proven = exact.then(|| proven.unwrap_or(stamp.lsn));
                     self.seen.entry(table).or_default().leaned_on_key |= shape.full && !shape.keyless;
                     self.push(writer, table, shape, &change, stamp)?;
                 }
                 (Message::Truncate(_), _) if new.append => {}
-                (Message::Truncate(_), _) if leaf == new.oid && old.is_plain() => draft.truncate(stamp)?,
+                (Message::Truncate(_), _) if leaf == new.oid && old.is_plain() => {
+                    pending_commit.truncate(stamp)?
+                }
                 (Message::Truncate(_), Some(shape)) => {
-                    draft.empty_leaf(leaf, shape.named_by(), stamp)?;
+                    pending_commit.empty_leaf(leaf, shape.named_by(), stamp)?;
                 }
                 _ => {
-                    draft.doubt = Some("its columns changed in a way that the stream does not tell".into());
+                    pending_commit.resnapshot_reason =
+                        Some("its columns changed in a way that the stream does not tell".into());
                     rest.push(&mut self.parking, stamp, bytes)?;
                 }
             }

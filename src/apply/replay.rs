@@ -1,4 +1,4 @@
-//! Applies the journal to a lake's drafts, up to a mark.
+//! Applies the journal to a lake's pending commits, up to a mark.
 //!
 //! A mark says that the catalog was the lake's up to there, so this needs no server.
 
@@ -25,7 +25,7 @@ impl Replay {
     ) -> Result<Option<Self>> {
         let state = &writer.lake.state;
         let Some(cursor) = JournalCursor::open(journal, state.position())? else { return Ok(None) };
-        let mut applier = Applier::new(state.position(), 0, state.origin.max_file_bytes, scratch, stop);
+        let mut applier = Applier::new(state.position(), 0, state.metadata.max_file_bytes, scratch, stop);
         let based = state.tables.iter().map(|table| table.header.based.keys());
         let owners =
             based.enumerate().flat_map(|(table, leaves)| leaves.map(move |&leaf| (leaf, Some(table))));
@@ -34,7 +34,7 @@ impl Replay {
         Ok(Some(Self { applier, cursor, stop: stop.clone() }))
     }
 
-    /// Says whether the drafts can be committed at the mark. If not, they are of no more use.
+    /// Says whether the pending commits can be committed at the mark. If not, they are of no more use.
     pub fn advance(&mut self, writer: &mut Writer, mark: Mark) -> Result<bool> {
         self.applier.recent_xid = mark.xid;
         while self.applier.position < mark.position {

@@ -2,7 +2,7 @@
 //!
 //! The message has no column numbers, so this goes by their order, and trusts names only where it must.
 
-use crate::lake::Shape;
+use crate::lake::CellMapping;
 use crate::postgres::pgoutput::Relation;
 use crate::postgres::{Attribute, RelationColumn, SourceTable};
 
@@ -57,8 +57,8 @@ pub fn numbers(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Opt
 }
 
 /// The shape, in the columns of `new`, of changes that were made while the table went from `old` to `new`.
-/// `None` if that cannot be told. The verdict has made sure that columns were only added, or only dropped.
-pub fn shape(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Option<Shape> {
+/// `None` if that cannot be told. The schema diff has made sure that columns were only added, or only dropped.
+pub fn shape(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Option<CellMapping> {
     let numbers = numbers(relation, old, new)?;
     let (before, count) = (sent(old, relation.oid), numbers.len());
     let typed = |(column, &number): (&RelationColumn, &i16)| {
@@ -98,5 +98,5 @@ pub fn shape(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Optio
     let mut key = key_cells.iter().map(|&at| targets[at]).collect::<Option<Vec<_>>>()?;
     key.sort_unstable();
     let keyless = key.is_empty() || (relation.full && primary_key.is_none());
-    Some(Shape { targets, absent, key_cells, key: key.into(), full: relation.full, keyless })
+    Some(CellMapping { targets, absent, key_cells, key: key.into(), full: relation.full, keyless })
 }

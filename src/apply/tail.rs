@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::Replay;
 use crate::journal::{Frame, Hold, JournalCursor, Mark};
-use crate::lake::{Depth, Lake, StateDir, Table, Writer};
+use crate::lake::{ApplyDepth, Lake, StateDir, Table, Writer};
 use crate::model::{ErrorKind, Result, Stop};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 
 /// Each step leaves small files in memory, until they are all replaced by a new start from the lake.
 const MOST_STEPS: u64 = 500;
@@ -18,7 +18,7 @@ pub struct Tail {
     lake: Lake,
     /// `--state-dir`.
     given: Option<Box<Path>>,
-    depth: Box<dyn Fn(&Table) -> Depth>,
+    depth: Box<dyn Fn(&Table) -> ApplyDepth>,
     hold: Option<Hold>,
     /// Goes ahead to find the last mark.
     scout: Option<JournalCursor>,
@@ -45,7 +45,7 @@ impl Tail {
     pub fn new(
         lake: Lake,
         state_dir: Option<&Path>,
-        depth: impl Fn(&Table) -> Depth + 'static,
+        depth: impl Fn(&Table) -> ApplyDepth + 'static,
         stop: &Stop,
     ) -> Self {
         let (hold, scout, mark, ahead, stuck, looked, told) = Default::default();
@@ -116,7 +116,7 @@ impl Tail {
     fn tell_trouble(&mut self) -> Result<()> {
         let journal = self.state_dir().journal;
         let trouble = match &self.scout {
-            _ if self.lake.state.origin.journal.is_none() => None,
+            _ if self.lake.state.metadata.journal.is_none() => None,
             Some(scout) => scout.damage()?,
             // On another host there is none.
             None if self.given.is_some() && !journal.path().exists() => {
@@ -132,7 +132,7 @@ impl Tail {
     }
 
     fn state_dir(&self) -> StateDir {
-        StateDir::of(&self.lake.store, &self.lake.state.origin, self.given.as_deref())
+        StateDir::of(&self.lake.store, &self.lake.state.metadata, self.given.as_deref())
     }
 
     /// Keeps up with the lake, and with a journal that comes, goes or moves.
@@ -161,7 +161,10 @@ impl Tail {
     fn step(&mut self) -> Result<bool> {
         if self.ahead.is_none() {
             let mut writer = Writer::in_memory(&self.lake)?;
-            writer.drafts.iter_mut().for_each(|draft| draft.depth = (self.depth)(&draft.table));
+            writer
+                .pending_commits
+                .iter_mut()
+                .for_each(|pending_commit| pending_commit.depth = (self.depth)(&pending_commit.table));
             let replay = Replay::new(&writer, &self.state_dir().journal, &std::env::temp_dir(), &self.stop)?;
             let (version, since) = (self.lake.state.version(), Instant::now());
             self.ahead = replay.map(|replay| Ahead { writer, replay, version, since, steps: 0 });
@@ -172,7 +175,7 @@ impl Tail {
         }
         let time =
             writer.lake.state.reached().map_or(self.mark.time, |reached| reached.time.max(self.mark.time));
-        writer.pretend(Moment { lsn: self.mark.position, time }, &replay.applier.transactions)?;
+        writer.pretend(Watermark { lsn: self.mark.position, time }, &replay.applier.transactions)?;
         replay.applier.committed();
         *steps += 1;
         Ok(true)

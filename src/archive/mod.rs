@@ -5,7 +5,7 @@ pub mod restore;
 pub mod service;
 
 #[cfg(test)]
-pub use format::{Action, State};
+pub use format::{Action, ArchiveState};
 pub use format::{
-    Archive, Audit, Base, BaseReader, Generation, Member, Range, Removed, Request, Wish, audit, expire,
+    Archive, Audit, Base, BaseReader, Generation, Member, Range, Removed, Request, RequestKind, audit, expire,
 };

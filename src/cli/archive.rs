@@ -102,12 +102,12 @@ pub fn run(Command::Archive(args): Command, stop: &Stop, progress: &Progress) ->
 #[cfg(test)]
 pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
     use super::schemas::schema;
-    use crate::archive::{Action, Audit, State};
+    use crate::archive::{Action, ArchiveState, Audit};
 
     vec![
         ("archive", schema::<service::ArchiveReport>()),
         ("archive-expire", schema::<archive::ArchiveExpiry>()),
-        ("archive-horizon", schema::<crate::store::Sealed<State>>()),
+        ("archive-horizon", schema::<crate::store::Sealed<ArchiveState>>()),
         ("archive-log", schema::<Vec<archive::LogLine>>()),
         ("archive-log-entry", schema::<crate::store::Sealed<Vec<Action>>>()),
         ("archive-log-transactions", schema::<Vec<archive::ArchivedTransaction>>()),

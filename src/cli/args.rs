@@ -15,7 +15,7 @@ pub use crate::options::{Parallelism, Password, StateDir, Tables, endpoint};
 use crate::output::{Format, Target};
 use crate::postgres::{Endpoint, SlotName};
 use crate::source::physical::FileChoices;
-use crate::types::Styling;
+use crate::types::ColumnOptions;
 
 pub const POINTS: &str = "A POINT is an LSN (16/B374D848, or the number in _lsn, alone or as lsn:N), xid:N, before-xid:N, or a time \
     ('2026-03-01 12:00:00+01', 2026-03-01, '2h ago'; it needs a zone unless this machine is in UTC).";
@@ -266,8 +266,8 @@ impl Server {
 }
 
 impl Output {
-    pub fn styling(&self, target: &Target) -> Styling {
-        Styling {
+    pub fn column_options(&self, target: &Target) -> ColumnOptions {
+        ColumnOptions {
             rules: self.columns.rules(),
             only: None,
             native: self.types == Types::Arrow && !target.style.format.is_text(),

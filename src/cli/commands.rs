@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::args::{Changes, Command, Export, Output, Status, Sync};
 use super::{archive, demo, expire, manual, physical, reports, slot, verify};
 pub(super) use crate::api::source::store;
-use crate::api::source::{Opened, RowWish};
+use crate::api::source::{Opened, ScanOptions};
 use crate::api::{Source, run_sync, warn_of_rescues};
 use crate::lake::{FaultKind, Lake};
 use crate::model::{Control, Error, Progress, Result, Stop};
@@ -54,7 +54,7 @@ pub fn run(command: Command, program: Option<PathBuf>, stop: &Stop, progress: &P
         Command::Physical(command) => return physical::run(command, stop, progress),
         Command::Expire(args) => {
             return match expire::run(&args, &control(args.parallelism.jobs()))? {
-                Outcome::Done(None) if !args.dry_run => after_upkeep(&args.path, stop),
+                Outcome::Done(None) if !args.dry_run => after_compaction(&args.path, stop),
                 other => Ok(other),
             };
         }
@@ -76,7 +76,7 @@ pub fn run(command: Command, program: Option<PathBuf>, stop: &Stop, progress: &P
             let (state_dir, control) = (state.state_dir.as_deref(), control(parallelism.jobs()));
             let done = admin::compact(&store(&lake, stop)?, state_dir, &tables.selection(), &control)?;
             summarize(report.json, false, &done, reports::compact)?;
-            return after_upkeep(&lake, stop);
+            return after_compaction(&lake, stop);
         }
         Command::Detach { server, lake, slot, dry_run, force, report } => {
             let lake = lake.map(|lake| store(&lake, stop)).transpose()?;
@@ -117,7 +117,7 @@ fn open(lake: &Path, stop: &Stop) -> Result<Lake> {
 }
 
 /// A catalog that has not been told of the new files goes on naming the old ones, which expire.
-fn after_upkeep(lake: &Path, stop: &Stop) -> Result<Outcome> {
+fn after_compaction(lake: &Path, stop: &Stop) -> Result<Outcome> {
     let faults = Lake::open(&store(lake, stop)?)?.faults()?;
     let of_catalog = faults.iter().filter(|fault| fault.kind == FaultKind::Catalog);
     let faults: Vec<_> = of_catalog.map(ToString::to_string).collect();
@@ -172,14 +172,14 @@ fn export(args: &Export, control: &Control) -> Result<Outcome> {
     };
     source.check_point("--at", args.at, &control.stop)?;
     target.refuse_replacing_slot_changes()?;
-    let wish = RowWish {
+    let options = ScanOptions {
         selection: args.tables.selection(),
         at: args.at.map(|point| point.0),
-        styling: args.output.styling(&target),
+        column_options: args.output.column_options(&target),
         query: args.query.clone(),
         row_security: args.enable_row_security,
     };
-    let exported = source.export(wish, &target, control)?;
+    let exported = source.export(options, &target, control)?;
     let range = if source.endpoint()?.is_some() {
         String::new()
     } else {
@@ -194,7 +194,7 @@ fn changes(args: &Changes, control: &Control) -> Result<Outcome> {
         selection: args.tables.selection(),
         from: args.from.map(|point| point.0),
         to: args.to.map(|point| point.0),
-        styling: args.output.styling(&target),
+        column_options: args.output.column_options(&target),
         before: args.before,
         net: args.net,
         accept_gap: args.slot.accept_gap,

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::console::printable;
 use super::failure::AfterListing;
-use crate::admin::{self, CommitReport, CompactReport, StatusReport, TableState};
+use crate::admin::{self, CommitReport, CompactReport, StatusReport, TableCondition};
 use crate::lake::Lake;
 use crate::model::Result;
 use crate::monitor::Activity;
@@ -153,12 +153,12 @@ pub fn status(report: &StatusReport) -> String {
     }
     let rows = report.tables.iter().map(|table| {
         let state = match (table.state, table.position) {
-            (TableState::Current, _) => {
+            (TableCondition::Current, _) => {
                 (if table.append_only { "current, inserts only" } else { "current" }).to_owned()
             }
             (_, None) => "not copied".into(),
-            (TableState::Behind, Some(position)) => format!("behind, at {position}"),
-            (TableState::Retired, Some(position)) => format!("retired at {position}"),
+            (TableCondition::Behind, Some(position)) => format!("behind, at {position}"),
+            (TableCondition::Retired, Some(position)) => format!("retired at {position}"),
         };
         vec![
             table.name.clone(),

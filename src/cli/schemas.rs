@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 use super::args::Cli;
 use super::config::{PER_TABLE, PER_TABLE_KEYS, options};
 use crate::admin::{CommitReport, CompactReport, ExpireReport, StatusReport};
-use crate::lake::{Entry, State};
+use crate::lake::{Entry, LakeState};
 use crate::model::Transaction;
 use crate::output::Manifest;
 use crate::source::server::{CheckReport, DetachReport};
@@ -63,7 +63,7 @@ fn the_published_schemas_are_those_of_the_code() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("schemas");
     let schemas = [
         ("check", schema::<CheckReport>()),
-        ("checkpoint", schema::<Sealed<State>>()),
+        ("checkpoint", schema::<Sealed<LakeState>>()),
         ("config", settings()),
         ("compact", schema::<CompactReport>()),
         ("detach", schema::<DetachReport>()),

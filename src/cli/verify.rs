@@ -11,7 +11,9 @@ use super::commands::{Outcome, show, store};
 use super::reports::count;
 use crate::model::{Control, Result, sql};
 use crate::options::{Parallelism, Password, Tables, endpoint};
-use crate::verify::{self, Example, Likeness, RowFault, TableComparison, VerifyReport, VerifyRequest};
+use crate::verify::{
+    self, ComparisonOutcome, Example, RowFault, TableComparison, VerifyReport, VerifyRequest,
+};
 
 #[derive(Args)]
 #[command(
@@ -72,13 +74,16 @@ fn text(report: &VerifyReport, has_source: bool, took: Duration) -> String {
     let with = |result| report.tables.iter().filter(|table| table.result == result).count() as u64;
     let rows = count(report.tables.iter().map(|table| table.source_rows).sum(), "row");
     let details: String = report.tables.iter().map(table).collect();
-    let others =
-        [(Likeness::Different, "different"), (Likeness::Behind, "behind"), (Likeness::Skipped, "skipped")];
+    let others = [
+        (ComparisonOutcome::Different, "different"),
+        (ComparisonOutcome::Behind, "behind"),
+        (ComparisonOutcome::Skipped, "skipped"),
+    ];
     let others = others.into_iter().filter(|(result, _)| with(*result) > 0);
     let others: String = others.map(|(result, word)| format!(", {} {word}", with(result))).collect();
     format!(
         "{details}{faults}compared {rows} at {position} {took}: {} equal{others}",
-        count(with(Likeness::Equal), "table")
+        count(with(ComparisonOutcome::Equal), "table")
     )
 }
 
@@ -86,15 +91,17 @@ fn table(table: &TableComparison) -> String {
     let name = &table.name;
     let [changed, missing, extra] = [table.changed, table.missing, table.extra].map(HumanCount);
     match (table.result, &table.reason) {
-        (Likeness::Equal, _) if table.extra > 0 => {
+        (ComparisonOutcome::Equal, _) if table.extra > 0 => {
             format!(
                 "{name} takes inserts only, and keeps {} that the source has lost\n",
                 count(table.extra, "row")
             )
         }
-        (Likeness::Equal, _) => String::new(),
-        (Likeness::Different, Some(reason)) => format!("{name} differs: {reason}\n"),
-        (Likeness::Behind, Some(reason)) => format!("{name} is behind, and was not compared: {reason}\n"),
+        (ComparisonOutcome::Equal, _) => String::new(),
+        (ComparisonOutcome::Different, Some(reason)) => format!("{name} differs: {reason}\n"),
+        (ComparisonOutcome::Behind, Some(reason)) => {
+            format!("{name} is behind, and was not compared: {reason}\n")
+        }
         (_, Some(reason)) => format!("{name} was skipped: {reason}\n"),
         (_, None) => {
             let mut text = format!(

@@ -1,4 +1,4 @@
-//! Reads a data file's rows under the columns of any era.
+//! Reads a data file's rows under the columns of any schema version.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -16,7 +16,7 @@ use parquet::arrow::arrow_reader::{
 use parquet::file::metadata::PageIndexPolicy;
 use roaring::RoaringBitmap;
 
-use super::schema_version::{Era, widens};
+use super::schema_version::{SchemaVersion, widens};
 use super::{DataFile, Table, fetch, rescued};
 use crate::model::change::{self, after};
 use crate::model::{Context, Error, Lsn, Result};
@@ -27,7 +27,7 @@ use crate::types::{self, Column};
 const FOOTERS_KEPT: usize = 1024;
 
 /// Opens data files, and remembers their footers.
-pub struct Shelf {
+pub struct FileCache {
     pub store: Store,
     /// Check every byte of a local file before the first read.
     thorough: bool,
@@ -35,33 +35,36 @@ pub struct Shelf {
     footers: Mutex<HashMap<String, (ArrowReaderMetadata, Option<Object>)>>,
 }
 
-/// Some columns of an era's schema, in the order wanted.
+/// Some columns of a schema version's schema, in the order wanted.
 pub struct Projection<'a> {
-    pub era: &'a Era,
+    pub schema_version: &'a SchemaVersion,
     pub columns: Vec<usize>,
     pub schema: SchemaRef,
 }
 
 impl<'a> Projection<'a> {
-    pub fn new(era: &'a Era, columns: impl IntoIterator<Item = usize>) -> Result<Self> {
+    pub fn new(schema_version: &'a SchemaVersion, columns: impl IntoIterator<Item = usize>) -> Result<Self> {
         let columns: Vec<usize> = columns.into_iter().collect();
-        Ok(Self { era, schema: Arc::new(era.schema().project(&columns)?), columns })
+        Ok(Self { schema_version, schema: Arc::new(schema_version.schema().project(&columns)?), columns })
     }
 
-    pub fn all(era: &'a Era) -> Self {
-        let schema = era.schema();
-        Self { era, columns: (0..schema.fields().len()).collect(), schema }
+    pub fn all(schema_version: &'a SchemaVersion) -> Self {
+        let schema = schema_version.schema();
+        Self { schema_version, columns: (0..schema.fields().len()).collect(), schema }
     }
 
     /// Some of the table's own columns, then `_rescued`.
-    pub fn with_rescued(era: &'a Era, columns: impl IntoIterator<Item = usize>) -> Result<Self> {
-        Self::new(era, columns.into_iter().chain([era.ours(after::RESCUED)]))
+    pub fn with_rescued(
+        schema_version: &'a SchemaVersion,
+        columns: impl IntoIterator<Item = usize>,
+    ) -> Result<Self> {
+        Self::new(schema_version, columns.into_iter().chain([schema_version.ours(after::RESCUED)]))
     }
 }
 
 pub struct OpenFile<'a> {
     pub file: &'a DataFile,
-    era: &'a Era,
+    schema_version: &'a SchemaVersion,
     object: Object,
     footer: ArrowReaderMetadata,
     /// The rows of each row group.
@@ -69,7 +72,7 @@ pub struct OpenFile<'a> {
     place: String,
 }
 
-impl Shelf {
+impl FileCache {
     pub fn new(store: &Store, thorough: bool) -> Self {
         Self { store: store.clone(), thorough: thorough && !store.is_remote(), footers: Mutex::default() }
     }
@@ -103,38 +106,41 @@ impl Shelf {
         let groups: Vec<_> = sizes
             .scan(0u32, |end, rows| Some(std::mem::replace(end, end.saturating_add(rows))..*end))
             .collect();
-        let era = table.header.era(file.era)?;
+        let schema_version = table.header.schema_version(file.schema_version)?;
         if groups.last().map_or(0, |last| last.end) != file.rows
-            || footer.schema().fields().len() != era.ours(after::RESCUED) + 1
+            || footer.schema().fields().len() != schema_version.ours(after::RESCUED) + 1
         {
             return Err(Error::malformed(format!(
                 "{place}: its rows or columns are not those that the log names"
             )));
         }
-        Ok(OpenFile { file, era, object, footer, groups, place })
+        Ok(OpenFile { file, schema_version, object, footer, groups, place })
     }
 }
 
 impl<'a> OpenFile<'a> {
-    /// Where a column of `era` stands in this file, if it has it.
-    fn source(&self, era: &Era, column: usize) -> Option<usize> {
-        match column.checked_sub(era.columns.len()) {
+    /// Where a column of `schema_version` stands in this file, if it has it.
+    fn source(&self, schema_version: &SchemaVersion, column: usize) -> Option<usize> {
+        match column.checked_sub(schema_version.columns.len()) {
             Some(after::RESCUED) if self.file.rescued == 0 => None,
             Some(after) if self.file.restated && after != after::RESCUED => None,
-            Some(after) => Some(self.era.ours(after)),
-            None => self.era.position_of(era, column),
+            Some(after) => Some(self.schema_version.ours(after)),
+            None => self.schema_version.position_of(schema_version, column),
         }
     }
 
-    /// This file's own column for one of `era`, if its values must be converted one by one.
-    fn former_type(&self, era: &Era, column: usize) -> Option<&'a Column> {
-        let now = era.columns.get(column)?;
-        Some(&self.era.columns[self.source(era, column)?]).filter(|was| !widens(was, now))
+    /// This file's own column for one of `schema_version`, if its values must be converted one by one.
+    fn former_type(&self, schema_version: &SchemaVersion, column: usize) -> Option<&'a Column> {
+        let now = schema_version.columns.get(column)?;
+        Some(&self.schema_version.columns[self.source(schema_version, column)?])
+            .filter(|was| !widens(was, now))
     }
 
     /// The least and the greatest value of a column in each row group, where they are known.
-    pub fn bounds(&self, era: &Era, column: usize) -> Option<(ArrayRef, ArrayRef)> {
-        let source = self.source(era, column).filter(|_| self.former_type(era, column).is_none())?;
+    pub fn bounds(&self, schema_version: &SchemaVersion, column: usize) -> Option<(ArrayRef, ArrayRef)> {
+        let source = self
+            .source(schema_version, column)
+            .filter(|_| self.former_type(schema_version, column).is_none())?;
         let field = self.footer.schema().field(source);
         let converter =
             StatisticsConverter::try_new(field.name(), self.footer.schema(), self.footer.parquet_schema())
@@ -151,7 +157,7 @@ impl<'a> OpenFile<'a> {
         rows: Option<&RoaringBitmap>,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<'p>> {
         let sources: Vec<_> =
-            projection.columns.iter().map(|&column| self.source(projection.era, column)).collect();
+            projection.columns.iter().map(|&column| self.source(projection.schema_version, column)).collect();
         let mut roots: Vec<usize> = sources.iter().flatten().copied().collect();
         roots.sort_unstable();
         roots.dedup();
@@ -178,9 +184,11 @@ impl<'a> OpenFile<'a> {
         if let Some(selection) = selection {
             builder = builder.with_row_selection(selection);
         }
-        let renamed = (self.era != projection.era).then(|| renames(self.era, projection.era));
-        let former_type =
-            |&column: &usize| renamed.as_ref().and(self.former_type(projection.era, column)).cloned();
+        let renamed = (self.schema_version != projection.schema_version)
+            .then(|| renames(self.schema_version, projection.schema_version));
+        let former_type = |&column: &usize| {
+            renamed.as_ref().and(self.former_type(projection.schema_version, column)).cloned()
+        };
         let former_types: Vec<Option<Column>> = projection.columns.iter().map(former_type).collect();
         let position = self.file.first.0;
         let convert = move |read: RecordBatch| {
@@ -190,7 +198,9 @@ impl<'a> OpenFile<'a> {
                     return Ok(absent(field, position, read.num_rows()));
                 };
                 match &renamed {
-                    Some(names) if projection.columns[at] == projection.era.ours(after::RESCUED) => {
+                    Some(names)
+                        if projection.columns[at] == projection.schema_version.ours(after::RESCUED) =>
+                    {
                         rescued::rename(read.column(root), names)
                     }
                     _ if former_types[at].is_some() => Ok(Arc::clone(read.column(root))),
@@ -237,15 +247,19 @@ fn retype(
     former_types: &[Option<Column>],
     columns: &mut [ArrayRef],
 ) -> Result<()> {
-    let place = projection.columns.iter().position(|&column| column == projection.era.ours(after::RESCUED));
+    let place = projection
+        .columns
+        .iter()
+        .position(|&column| column == projection.schema_version.ours(after::RESCUED));
     for (at, was) in former_types.iter().enumerate().filter_map(|(at, was)| Some((at, was.as_ref()?))) {
-        let now = &projection.era.columns[projection.columns[at]];
+        let now = &projection.schema_version.columns[projection.columns[at]];
         let none = || new_null_array(&DataType::Utf8, columns[at].len());
         let mut texts = place.map_or_else(none, |place| Arc::clone(&columns[place]));
         columns[at] = types::convert(was, now, &columns[at], &mut texts, &now.name)?;
         if let Some(place) = place {
-            let rank =
-                |name: &str| projection.era.columns.iter().take_while(|column| column.name != name).count();
+            let rank = |name: &str| {
+                projection.schema_version.columns.iter().take_while(|column| column.name != name).count()
+            };
             rescued::sort(&mut texts, rank)?;
             columns[place] = texts;
         }
@@ -263,8 +277,8 @@ fn absent(field: &Field, position: Lsn, rows: usize) -> ArrayRef {
     }
 }
 
-/// The old and the new name of each column that both eras have.
-fn renames(old: &Era, new: &Era) -> Vec<(String, String)> {
+/// The old and the new name of each column that both schema versions have.
+fn renames(old: &SchemaVersion, new: &SchemaVersion) -> Vec<(String, String)> {
     let pair = |(at, column): (usize, &Column)| {
         Some((old.columns[old.position_of(new, at)?].name.clone(), column.name.clone()))
     };

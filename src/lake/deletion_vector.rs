@@ -17,7 +17,7 @@ const PREAMBLE: [u8; 16] = [0xD1, 0xD3, 0x39, 0x64, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0
 
 /// One frame of a deletion vector file in the table's folder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Mask {
+pub struct DeletionVector {
     /// The writer's epoch and nonce, and the commit's version. Together they are the UUID in the file's name.
     pub file: (u32, u32, u64),
     /// Where the frame's length stands.
@@ -63,33 +63,34 @@ pub fn write(
     folder: &str,
     file: (u32, u32, u64),
     bitmaps: &[&RoaringBitmap],
-) -> Result<Vec<Mask>> {
+) -> Result<Vec<DeletionVector>> {
     let mut writer = store.create(&key(folder, file))?;
     writer.write_all(&[1])?;
-    let (mut masks, mut offset) = (Vec::new(), 1);
+    let (mut deletion_vectors, mut offset) = (Vec::new(), 1);
     for bitmap in bitmaps {
         let frame = frame(bitmap)?;
         let bytes = frame.len() as u32 - 8;
         writer.write_all(&frame)?;
-        masks.push(Mask { file, offset, bytes });
+        deletion_vectors.push(DeletionVector { file, offset, bytes });
         offset =
             offset.checked_add(bytes + 8).filter(|&end| i32::try_from(end).is_ok()).ok_or_else(|| {
                 Error::refused(format!("one commit masks more than 2 GiB of bitmaps in {folder}"))
                     .hint("Commit more often with --batch-rows.")
             })?;
     }
-    writer.finish().map(|_| masks)
+    writer.finish().map(|_| deletion_vectors)
 }
 
 /// The rows of a file that are dead at the lake's position.
 pub fn read(store: &Store, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
-    let Some(mask) = &file.fate.mask else {
+    let Some(deletion_vector) = &file.fate.deletion_vector else {
         let mut all_or_none = RoaringBitmap::new();
         all_or_none.insert_range(0..file.fate.dead);
         return Ok(all_or_none);
     };
-    let key = key(&table.header.folder, mask.file);
-    let frame = store.open(&key)?.range(u64::from(mask.offset) + 4, mask.bytes as usize + 4);
+    let key = key(&table.header.folder, deletion_vector.file);
+    let frame =
+        store.open(&key)?.range(u64::from(deletion_vector.offset) + 4, deletion_vector.bytes as usize + 4);
     let frame = frame.context(|| format!("cannot read {key} in {store}"))?;
     decode(store, &key, &frame)
 }
@@ -98,24 +99,32 @@ pub fn read(store: &Store, table: &Table, file: &DataFile) -> Result<RoaringBitm
 pub fn read_many(
     store: &Store,
     folder: &str,
-    mut masks: Vec<(u32, &Mask)>,
+    mut deletion_vectors: Vec<(u32, &DeletionVector)>,
 ) -> Result<BTreeMap<u32, RoaringBitmap>> {
     let (start, end) = (
-        |mask: &Mask| u64::from(mask.offset) + 4,
-        |mask: &Mask| u64::from(mask.offset) + u64::from(mask.bytes) + 8,
+        |deletion_vector: &DeletionVector| u64::from(deletion_vector.offset) + 4,
+        |deletion_vector: &DeletionVector| {
+            u64::from(deletion_vector.offset) + u64::from(deletion_vector.bytes) + 8
+        },
     );
-    masks.sort_by_key(|(_, mask)| (mask.file, mask.offset));
-    let read = |run: &[(u32, &Mask)]| {
+    deletion_vectors.sort_by_key(|(_, deletion_vector)| (deletion_vector.file, deletion_vector.offset));
+    let read = |run: &[(u32, &DeletionVector)]| {
         let (key, from) = (key(folder, run[0].1.file), start(run[0].1));
-        let length = run.iter().map(|(_, mask)| end(mask) - from).max().unwrap_or_default();
+        let length =
+            run.iter().map(|(_, deletion_vector)| end(deletion_vector) - from).max().unwrap_or_default();
         let bytes = store
             .open(&key)?
             .range(from, length as usize)
             .context(|| format!("cannot read {key} in {store}"))?;
-        let frame = |mask| &bytes[(start(mask) - from) as usize..(end(mask) - from) as usize];
-        run.iter().map(|&(number, mask)| Ok((number, decode(store, &key, frame(mask))?))).collect()
+        let frame = |deletion_vector| {
+            &bytes[(start(deletion_vector) - from) as usize..(end(deletion_vector) - from) as usize]
+        };
+        run.iter()
+            .map(|&(number, deletion_vector)| Ok((number, decode(store, &key, frame(deletion_vector))?)))
+            .collect()
     };
-    let runs = masks.par_chunk_by(|(_, a), (_, b)| a.file == b.file && start(b) < end(a) + (256 << 10));
+    let runs =
+        deletion_vectors.par_chunk_by(|(_, a), (_, b)| a.file == b.file && start(b) < end(a) + (256 << 10));
     Ok(runs.map(read).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
 }
 
@@ -130,11 +139,12 @@ pub fn decode(store: &Store, key: &str, frame: &[u8]) -> Result<RoaringBitmap> {
 }
 
 /// Checks the bytes around a mask, which only other readers go by.
-pub fn check_framing(store: &Store, key: &str, mask: &Mask) -> Result<()> {
+pub fn check_framing(store: &Store, key: &str, deletion_vector: &DeletionVector) -> Result<()> {
     let object = store.open(key)?;
-    let object = object.holding(vec![0..1, mask.offset.into()..u64::from(mask.offset) + 4])?;
+    let object =
+        object.holding(vec![0..1, deletion_vector.offset.into()..u64::from(deletion_vector.offset) + 4])?;
     let has = |at, bytes: &[u8]| object.range(at, bytes.len()).is_ok_and(|found| found == bytes);
-    match has(0, &[1]) && has(mask.offset.into(), &mask.bytes.to_be_bytes()) {
+    match has(0, &[1]) && has(deletion_vector.offset.into(), &deletion_vector.bytes.to_be_bytes()) {
         true => Ok(()),
         false => {
             Err(Error::malformed(format!("{key} in {store} is damaged: it lacks a frame that the log names")))

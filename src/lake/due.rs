@@ -38,7 +38,7 @@ impl ForeignWatch {
 impl Lake {
     /// In a bucket each look is a request, so there only those that the last commit concerns.
     pub(super) fn due_tables(&self) -> BTreeSet<usize> {
-        match self.store.is_remote() && self.state.origin.formats.since != self.state.version() {
+        match self.store.is_remote() && self.state.metadata.formats.since != self.state.version() {
             true => self.last_steps.iter().map(|step| step.table).collect(),
             false => (0..self.state.tables.len()).collect(),
         }

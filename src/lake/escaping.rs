@@ -3,11 +3,11 @@
 //! Polars pairs each data file with its vector by their paths. It decodes the table's folder in the first and not in the
 //! second, so under a folder that a URL escapes it finds no vector, and returns the dead rows.
 
-use super::{Deletes, Origin};
+use super::{Deletes, LakeMetadata};
 
-impl Origin {
+impl LakeMetadata {
     /// `formats` must have been settled, so that they say where the lake is.
-    pub(super) fn avoid_missed_masks(&mut self) {
+    pub(super) fn avoid_missed_deletion_vectors(&mut self) {
         let location = &self.formats.location;
         let is_escaped = |character: char| !character.is_ascii_graphic() || "\"#%<>?^`{}".contains(character);
         let is_at_risk =

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rayon::prelude::*;
 
 use super::horizon::{WRITER, pins};
-use super::state::State;
+use super::state::LakeState;
 use super::write::RunFile;
 use super::{DataFile, Entry, Horizon, Lake, PRIVATE, deletion_vector, delta, iceberg};
 use crate::model::{Error, ErrorKind, Keep, Result, Stop};
@@ -44,7 +44,7 @@ impl Lake {
 
     /// Whether the history is an eighth longer than it need be. Listing the whole lake is not worth less.
     pub fn is_expiry_due(&self) -> bool {
-        self.state.origin.keep.duration().is_some_and(|keep| self.age() > keep + keep / 8)
+        self.state.metadata.keep.duration().is_some_and(|keep| self.age() > keep + keep / 8)
     }
 
     /// Whether an expiry up to that commit has anything to remove.
@@ -123,12 +123,12 @@ impl Lake {
     /// holds up nothing else, and is noted in `unfinished`.
     fn needless(
         &self,
-        horizon: &State,
+        horizon: &LakeState,
         dry_run: bool,
         stop: &Stop,
         unfinished: &OnceLock<Error>,
     ) -> Result<Vec<(String, u64)>> {
-        let (needed, formats) = (needed(horizon), &self.state.origin.formats);
+        let (needed, formats) = (needed(horizon), &self.state.metadata.formats);
         let is_needless = |key: &str| !needed.contains(key) && is_settled(horizon, key);
         let of_table = |index: usize| {
             stop.check()?;
@@ -160,7 +160,7 @@ impl Lake {
 }
 
 /// The keys that a state names.
-fn needed(state: &State) -> HashSet<String> {
+fn needed(state: &LakeState) -> HashSet<String> {
     let transactions = state.last.iter().flat_map(|last| &last.transactions);
     let mut needed: HashSet<_> = transactions.map(|file| file.object.path.clone()).collect();
     for (table, shown) in state.tables.iter().zip(&state.shown) {
@@ -168,17 +168,15 @@ fn needed(state: &State) -> HashSet<String> {
         needed.extend(objects.map(|object| object.path.clone()));
         needed.extend(table.header.parked.values().flatten().map(|object| object.path.clone()));
         let fates = table.files.values().map(|file| &file.fate).chain(shown.files.values());
-        needed.extend(
-            fates.filter_map(|fate| {
-                Some(deletion_vector::key(&table.header.folder, fate.mask.as_ref()?.file))
-            }),
-        );
+        needed.extend(fates.filter_map(|fate| {
+            Some(deletion_vector::key(&table.header.folder, fate.deletion_vector.as_ref()?.file))
+        }));
     }
     needed
 }
 
 /// Whether a file of ours has been committed by the state's last commit, or else never can be.
-fn is_settled(state: &State, key: &str) -> bool {
+fn is_settled(state: &LakeState, key: &str) -> bool {
     RunFile::parse(key).zip(state.last.as_ref()).is_some_and(|(file, last)| {
         match (file.run.epoch, file.run.nonce) == (last.epoch, last.nonce) {
             true => file.is_within(state.version(), &last.begun),

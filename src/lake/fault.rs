@@ -111,10 +111,10 @@ impl CatalogFaults {
 impl Lake {
     /// Those of the last commit, and the Iceberg catalog's.
     pub fn faults(&self) -> Result<Vec<Fault>> {
-        let origin = &self.state.origin;
-        let mut faults = origin.faults.clone();
+        let metadata = &self.state.metadata;
+        let mut faults = metadata.faults.clone();
         let key = catalog_faults_key();
-        if origin.formats.catalog.is_some()
+        if metadata.formats.catalog.is_some()
             && let Some(json) = self.store.get(&key)?
         {
             let damaged = |cause| {

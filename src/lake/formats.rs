@@ -72,7 +72,7 @@ impl Formats {
 impl Lake {
     /// Removes these tables' metadata in the formats that are switched off, where readers would find stale rows.
     pub(super) fn remove_unused_formats(&self, tables: &BTreeSet<usize>) -> Result<()> {
-        let formats = &self.state.origin.formats;
+        let formats = &self.state.metadata.formats;
         let remove = |&table: &usize| {
             if !formats.delta {
                 self.remove_delta_log(table)?;

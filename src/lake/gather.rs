@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
 use super::Table;
-use super::data_file::{Projection, Shelf};
+use super::data_file::{FileCache, Projection};
 use super::table::Address;
 use crate::model::{Error, Result};
 use crate::output::{batch_bytes, runs, value_bytes};
@@ -23,7 +23,7 @@ pub const SLICE_BYTES: usize = 8 << 20;
 
 /// Calls `each` with consecutive ranges of `addresses` and their rows; `Address::NONE` gives a row of NULLs.
 pub fn gather(
-    shelf: &Shelf,
+    file_cache: &FileCache,
     table: &Table,
     projection: &Projection<'_>,
     addresses: &[Address],
@@ -38,7 +38,7 @@ pub fn gather(
             addresses[start..end].iter().copied().filter(|&address| address != Address::NONE).collect();
         wanted.sort_unstable();
         wanted.dedup();
-        let Some(read) = read_sorted(shelf, table, projection, &wanted)? else {
+        let Some(read) = read_sorted(file_cache, table, projection, &wanted)? else {
             window = window.div_ceil(2);
             continue;
         };
@@ -72,7 +72,7 @@ pub fn gather(
 
 /// `None` if they are too large to hold together.
 fn read_sorted(
-    shelf: &Shelf,
+    file_cache: &FileCache,
     table: &Table,
     projection: &Projection<'_>,
     wanted: &[Address],
@@ -84,7 +84,7 @@ fn read_sorted(
     let held = AtomicUsize::new(0);
     let too_much = || held.load(Relaxed) > HELD_BYTES && wanted.len() > 1;
     let read_file = |(&number, rows): (&u32, &RoaringBitmap)| {
-        let file = shelf.open(table, table.file(number)?)?;
+        let file = file_cache.open(table, table.file(number)?)?;
         let read_group = |group: usize| {
             if too_much() || rows.range_cardinality(file.groups[group].clone()) == 0 {
                 return Ok(Vec::new());

@@ -2,7 +2,7 @@
 
 use super::{Header, Lake};
 use crate::model::{Error, Lsn, Point, Result, Time};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 
 /// The point lies at `lsn`, or after it and at or before `latest`, with no transaction of the lake in between.
 /// A migration can still lie there, since the stream does not say when those happen.
@@ -20,8 +20,8 @@ impl From<Lsn> for Resolved {
 
 impl Lake {
     /// Where history starts and ends.
-    pub fn range(&self) -> Result<(Moment, Moment)> {
-        let (start, mut end) = self.state.origin.start.zip(self.state.reached()).ok_or_else(|| {
+    pub fn range(&self) -> Result<(Watermark, Watermark)> {
+        let (start, mut end) = self.state.metadata.start.zip(self.state.reached()).ok_or_else(|| {
             Error::refused(format!("{} has no rows yet: its first sync has not finished", self.store))
                 .hint("Wait for it, or run it again.")
         })?;
@@ -48,7 +48,7 @@ impl Lake {
 
     /// For the start of changes, where a position that has expired will do for a table that has had none since.
     pub fn resolve_start(&self, point: Point) -> Result<Lsn> {
-        let first = self.state.origin.start.unwrap_or_default().lsn;
+        let first = self.state.metadata.start.unwrap_or_default().lsn;
         match point {
             Point::Lsn(lsn) if (first..self.horizon.moment.lsn).contains(&lsn) => Ok(lsn),
             _ => self.resolve(point).map(|resolved| resolved.lsn),
@@ -124,7 +124,7 @@ impl Lake {
     fn find_whole_xid(&self, xid: u64, start: Lsn) -> Result<Option<(Lsn, Lsn)>> {
         let Some((first, _)) = self.first_commit(|commit| commit.totals.xid >= xid)? else { return Ok(None) };
         // A transaction commits soon after later ones have, unless it is long. After a gap an id can come again.
-        let (mut found, last, is_unique) = (None, self.state.version(), self.state.origin.gaps.is_empty());
+        let (mut found, last, is_unique) = (None, self.state.version(), self.state.metadata.gaps.is_empty());
         for next in (first.max(self.horizon.version + 1)..=last).step_by(64) {
             self.commits(next..=last.min(next + 63), |version, commit| {
                 if commit.transactions.as_ref().is_some_and(|file| (file.xids.0..=file.xids.1).contains(&xid))

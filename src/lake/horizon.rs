@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use super::state::State;
+use super::state::LakeState;
 use super::{Commit, Lake, PRIVATE};
 use crate::model::{Lsn, Result, Time};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 use crate::store::{Pin, Store};
 
 pub(super) const READER: &str = "reader";
@@ -18,13 +18,13 @@ pub(super) const WRITER: &str = "writer";
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Horizon {
     pub version: u64,
-    pub moment: Moment,
+    pub moment: Watermark,
     pub written: Time,
 }
 
 impl Horizon {
     pub(super) fn of(version: u64, commit: &Commit) -> Self {
-        let moment = Moment { lsn: commit.reached.unwrap_or_default().lsn, time: commit.totals.time };
+        let moment = Watermark { lsn: commit.reached.unwrap_or_default().lsn, time: commit.totals.time };
         Self { version, moment, written: commit.written }
     }
 }
@@ -82,7 +82,7 @@ impl Lake {
 
     /// The nearest stored state from which commit `most` is reached, or else the oldest that there is, and
     /// whether it is a horizon's. That lacks the files which died in its own commit.
-    pub(super) fn state_before(&self, horizons: &[u64], most: u64) -> Result<(State, bool)> {
+    pub(super) fn state_before(&self, horizons: &[u64], most: u64) -> Result<(LakeState, bool)> {
         let standing = || horizons.iter().copied().filter(|&version| version >= self.horizon.version);
         let mut horizon = standing().rfind(|&version| version < most).or(standing().next()).unwrap_or(0);
         if horizon >= most && self.horizon.version == 0 && self.store.exists(&self.log.entry_key(1))? {
@@ -96,7 +96,7 @@ impl Lake {
     }
 
     /// The state after a commit, as a horizon has it; a later one if that has just expired.
-    pub(super) fn state_at(&self, version: u64) -> Result<State> {
+    pub(super) fn state_at(&self, version: u64) -> Result<LakeState> {
         let replay = |horizons: &[u64]| {
             let (mut state, _) = self.state_before(horizons, version)?;
             self.log.read(state.version() + 1..=version, |entry| state.apply(entry).map(drop))?;

@@ -4,7 +4,7 @@ use arrow_array::ArrayRef;
 use arrow_row::{RowConverter, Rows, SortField};
 
 use super::rescued;
-use super::schema_version::Era;
+use super::schema_version::SchemaVersion;
 use crate::model::Result;
 
 pub struct KeyCoder {
@@ -19,8 +19,8 @@ pub struct Keys {
 }
 
 impl KeyCoder {
-    pub fn new(era: &Era, key: &[usize]) -> Result<Self> {
-        let columns = || key.iter().map(|&column| &era.columns[column]);
+    pub fn new(schema_version: &SchemaVersion, key: &[usize]) -> Result<Self> {
+        let columns = || key.iter().map(|&column| &schema_version.columns[column]);
         Ok(Self {
             converter: RowConverter::new(
                 columns().map(|column| SortField::new(column.pg_type.data_type())).collect(),

@@ -50,7 +50,7 @@ impl Header {
         self.outgrown.take_if(|(outgrown, _)| rule.is_none_or(|rule| rule.to_string() != *outgrown));
         let (rule, old) =
             (rule.filter(|_| self.outgrown.is_none()), self.partitioning(self.arrangement.spec));
-        let new = rule.and_then(|rule| rule.apply(&self.eras, old, self.partitionings.len() + 1));
+        let new = rule.and_then(|rule| rule.apply(&self.schema_versions, old, self.partitionings.len() + 1));
         if let (Some(rule), Some(_), None) = (rule, old, &new) {
             tracing::warn!(
                 "{} is no longer partitioned: it has no column that fits --partition-by {rule}",

@@ -1,8 +1,8 @@
 //! The lake: tables as Parquet files with masks, under one commit log.
 //!
-//! `open` reads the `state`, which is what the log adds up to, made of a `table` each and its `era`s of columns. `write` turns changes
+//! `open` reads the `state`, which is what the log adds up to, made of a `table` each and its `schema_version`s of columns. `write` turns changes
 //! into the next entry, `read` gives rows and changes at any position that `history` can resolve, and `delta`
-//! and `iceberg` show each table to readers of those `formats`, with `stats` for each file. `data_file`, `mask`,
+//! and `iceberg` show each table to readers of those `formats`, with `stats` for each file. `data_file`, `deletion_vector`,
 //! `links` and `transactions` each know one kind of file, and `audit` checks them all. The state keeps no history:
 //! `recall` reads that back as far as the `horizon`, which `expiry` moves on. The `layout` says how rows are spread
 //! over files, by `partition` for one. A `fault` says what the lake lacks of that which was asked for.
@@ -47,14 +47,17 @@ pub use horizon::Horizon;
 pub use layout::{Deletes, LayoutRules};
 pub use open::Lake;
 pub use partition::PartitionRule;
-pub use read::{ChangeReader, Portion, RowReader, with_before};
-pub use schema_version::{Era, change_batch, widens};
+pub use read::{ChangeReader, RowReader, RowSplit, with_before};
+pub use schema_version::{SchemaVersion, change_batch, widens};
 #[cfg(test)]
-pub use state::State;
-pub use state::{Commit, Confirm, Entry, Gap, Origin, Totals};
+pub use state::LakeState;
+pub use state::{Commit, Confirm, Entry, Gap, LakeMetadata, Totals};
 pub use state_dir::{StateDir, cache_folder};
 pub use table::{DataFile, FileKind, Halt, Header, Span, Table};
-pub use write::{BaseFiles, Depth, Draft, Intake, Merge, Merged, NewFile, Pending, Run, Shape, Writer};
+pub use write::{
+    ApplyDepth, CellMapping, ChangeBuffer, Merge, Merged, NewFile, PendingCommit, Run, SnapshotFiles,
+    WriteOptions, Writer,
+};
 
 use crate::types::rescued;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::delta::Step;
-use super::state::State;
+use super::state::LakeState;
 use super::{Entry, Horizon, PRIVATE};
 use crate::model::{Error, Result};
 use crate::store::{CommitLog, Pin, Store};
@@ -11,7 +11,7 @@ use crate::store::{CommitLog, Pin, Store};
 #[derive(Clone)]
 pub struct Lake {
     pub store: Store,
-    pub state: State,
+    pub state: LakeState,
     /// An expiry may have moved it since. A pin keeps what that has let go.
     pub horizon: Horizon,
     /// A reader's.
@@ -24,7 +24,7 @@ pub struct Lake {
 }
 
 impl Lake {
-    pub(super) fn new(store: &Store, log: CommitLog, state: State) -> Self {
+    pub(super) fn new(store: &Store, log: CommitLog, state: LakeState) -> Self {
         let (horizon, pin, last_steps, pretended) = Default::default();
         Self { store: store.clone(), state, horizon, pin, log, last_steps, pretended }
     }
@@ -36,7 +36,7 @@ impl Lake {
     }
 
     fn find_from(store: &Store, log: &CommitLog, horizon: u64) -> Result<Option<Self>> {
-        let checkpoint = match log.checkpoint::<State>(horizon + 1..=u64::MAX)? {
+        let checkpoint = match log.checkpoint::<LakeState>(horizon + 1..=u64::MAX)? {
             None if horizon > 0 => Some(log.horizon_at(horizon)?),
             other => other,
         };
@@ -97,10 +97,10 @@ impl Lake {
     }
 
     /// The state before the first entry.
-    pub(super) fn origin_state(log: &CommitLog) -> Result<State> {
-        let origin = log.entry::<Entry>(1)?.origin;
-        origin
-            .map(State::new)
+    pub(super) fn origin_state(log: &CommitLog) -> Result<LakeState> {
+        let metadata = log.entry::<Entry>(1)?.metadata;
+        metadata
+            .map(LakeState::new)
             .ok_or_else(|| Error::malformed("the first entry of the lake's log names no source"))
     }
 }

@@ -12,7 +12,7 @@ use arrow_schema::DataType;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::schema_version::Era;
+use super::schema_version::SchemaVersion;
 use super::stats::Bound;
 use crate::model::{Error, Pattern, Result, UniqueNames};
 use crate::types::{Column, civil_from_days};
@@ -123,20 +123,25 @@ impl PartitionRule {
     /// Gives `old` if that still holds, or else the table's partitioning number `spec`; none if no column fits.
     pub(super) fn apply(
         &self,
-        eras: &[Era],
+        schema_versions: &[SchemaVersion],
         old: Option<&Partitioning>,
         spec: usize,
     ) -> Option<Partitioning> {
         let old = old.filter(|old| old.transform == self.transform && old.asked == self.column);
-        let era = eras.last()?;
-        let named = |name: &str| era.columns.iter().position(|column| column.name == name);
+        let schema_version = schema_versions.last()?;
+        let named = |name: &str| schema_version.columns.iter().position(|column| column.name == name);
         // A column keeps its id when it is renamed, and its name when its type changes.
-        let last_name =
-            || eras.iter().rev().find_map(|era| Some(&era.columns[era.position(old?.column)?].name));
-        let at = named(&self.column).or_else(|| era.position(old?.column)).or_else(|| named(last_name()?));
-        let at = at.filter(|&at| self.misfit(&era.columns[at]).is_none())?;
+        let last_name = || {
+            schema_versions.iter().rev().find_map(|schema_version| {
+                Some(&schema_version.columns[schema_version.position(old?.column)?].name)
+            })
+        };
+        let at = named(&self.column)
+            .or_else(|| schema_version.position(old?.column))
+            .or_else(|| named(last_name()?));
+        let at = at.filter(|&at| self.misfit(&schema_version.columns[at]).is_none())?;
         // Only a column's own value may bear its name.
-        let schema = era.schema();
+        let schema = schema_version.schema();
         let others = schema
             .fields()
             .iter()
@@ -144,7 +149,9 @@ impl PartitionRule {
             .filter(|&(other, _)| other != at || self.transform != Transform::Identity);
         let claim =
             |name: &str| UniqueNames::besides(others.clone().map(|(_, field)| field.name())).claim(name);
-        if let Some(old) = old.filter(|old| old.column == era.ids[at] && claim(&old.field) == old.field) {
+        if let Some(old) =
+            old.filter(|old| old.column == schema_version.ids[at] && claim(&old.field) == old.field)
+        {
             return Some(old.clone());
         }
         // It must be a name in Avro, and a catalog takes none twice.
@@ -156,7 +163,7 @@ impl PartitionRule {
         field.extend((spec > 1).then(|| format!("_{spec}")));
         Some(Partitioning {
             transform: self.transform,
-            column: era.ids[at],
+            column: schema_version.ids[at],
             asked: self.column.clone(),
             field: claim(&field),
         })
@@ -165,15 +172,17 @@ impl PartitionRule {
 
 impl Partitioning {
     /// Its column's place.
-    pub fn place(&self, era: &Era) -> Result<usize> {
-        era.position(self.column).ok_or_else(|| {
+    pub fn place(&self, schema_version: &SchemaVersion) -> Result<usize> {
+        schema_version.position(self.column).ok_or_else(|| {
             Error::malformed(format!("the lake lacks the column {} that it partitions by", self.asked))
         })
     }
 
     /// As a rule would have it today.
-    pub fn describe(&self, era: &Era) -> String {
-        self.transform.describe(era.position(self.column).map_or(&self.asked, |at| &era.columns[at].name))
+    pub fn describe(&self, schema_version: &SchemaVersion) -> String {
+        self.transform.describe(
+            schema_version.position(self.column).map_or(&self.asked, |at| &schema_version.columns[at].name),
+        )
     }
 
     /// The partition of each value of its column, as text or as a 64-bit number.

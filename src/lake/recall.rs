@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 
 use serde::de::DeserializeOwned;
 
-use super::state::State;
+use super::state::LakeState;
 use super::{Commit, DataFile, Entry, FileKind, Lake, Table};
 use crate::model::{Error, ErrorKind, Lsn, Point, Result};
 
@@ -147,7 +147,7 @@ impl Lake {
     /// Takes the state on to position `to`, and keeps the files that die from commit `first` on.
     fn collect_files(
         &self,
-        mut state: State,
+        mut state: LakeState,
         tables: &[&Table],
         place: impl Fn(&Table) -> usize,
         (first, to): (u64, Lsn),
@@ -157,10 +157,11 @@ impl Lake {
             .map(|table| (place(table), Table { files: BTreeMap::new(), ..Table::clone(table) }))
             .collect();
         // A copy is committed when it is done, which can be long after the position that it has the table at.
-        let is_through = |table: &Table, state: &State| table.header.last_known(state.position()) >= Some(to);
+        let is_through =
+            |table: &Table, state: &LakeState| table.header.last_known(state.position()) >= Some(to);
         let awaited: Vec<usize> =
             tables.iter().filter(|table| is_through(table, &self.state)).map(|table| place(table)).collect();
-        let is_enough = |state: &State| {
+        let is_enough = |state: &LakeState| {
             let is_known = |&at: &usize| state.tables.get(at).is_some_and(|table| is_through(table, state));
             state.version() >= first && state.position() >= to && awaited.iter().all(is_known)
         };
@@ -181,7 +182,11 @@ impl Lake {
             let Some(recalled) = recalled.get_mut(&at) else { continue };
             recalled.files.append(&mut table.files);
             // Today's key need not have been one then.
-            let then = recalled.header.eras.last().map(|era| table.header.description_in(era));
+            let then = recalled
+                .header
+                .schema_versions
+                .last()
+                .map(|schema_version| table.header.description_in(schema_version));
             recalled.header.description = then.unwrap_or_default();
             recalled.header.key_since = table.header.key_since;
         }

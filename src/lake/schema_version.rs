@@ -20,10 +20,10 @@ const FIRST_ID: u32 = 7;
 const SPARK_NAMES: [&str; 3] = ["_metadata", "_tmp_metadata_row_index", "__delta_internal_is_row_deleted"];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Era {
+pub struct SchemaVersion {
     pub since: Lsn,
     pub columns: Vec<Column>,
-    /// For each column, a number that it keeps from era to era, whatever its name. It is the column's field id in
+    /// For each column, a number that it keeps from schema version to schema version, whatever its name. It is the column's field id in
     /// Parquet and Iceberg, and the fields nested in the column take the numbers that follow it.
     pub ids: Vec<u32>,
     /// A column gets a new id when its type changes in a way that Iceberg has no promotion for. This leads from each
@@ -36,19 +36,20 @@ pub struct Era {
     pub avoids_spark_names: bool,
 }
 
-impl Era {
-    /// The era after `eras`. `inherited` says which column of the last one a new column continues.
+impl SchemaVersion {
+    /// The schema version after `schema_versions`. `inherited` says which column of the last one a new column continues.
     pub fn after(
-        eras: &[Era],
+        schema_versions: &[SchemaVersion],
         columns: Vec<Column>,
         since: Lsn,
-        inherited: impl Fn(&Era, usize) -> Option<usize>,
+        inherited: impl Fn(&SchemaVersion, usize) -> Option<usize>,
     ) -> Self {
-        let mut unused = eras.iter().map(Era::last_id).max().map_or(FIRST_ID, |last| last + 1);
+        let mut unused =
+            schema_versions.iter().map(SchemaVersion::last_id).max().map_or(FIRST_ID, |last| last + 1);
         let mut ids = Vec::new();
         let mut former_ids = BTreeMap::new();
         for (at, column) in columns.iter().enumerate() {
-            let earlier = eras.last().and_then(|old| Some((old, inherited(old, at)?)));
+            let earlier = schema_versions.last().and_then(|old| Some((old, inherited(old, at)?)));
             let id = match earlier {
                 Some((old, was)) if widens(&old.columns[was], column) => old.ids[was],
                 _ => {
@@ -61,13 +62,15 @@ impl Era {
             ids.push(id);
         }
         let avoids_spark_names = has_spark_name(&columns)
-            && eras.last().is_none_or(|old| old.avoids_spark_names || !has_spark_name(&old.columns));
+            && schema_versions
+                .last()
+                .is_none_or(|old| old.avoids_spark_names || !has_spark_name(&old.columns));
         Self { since, columns, ids, former_ids, avoids_spark_names }
     }
 
-    /// The era after `eras` for a new base, where a column continues the one that had its name.
-    pub fn of_base(eras: &[Era], columns: &[Column], since: Lsn) -> Self {
-        Self::after(eras, columns.to_vec(), since, |old, at| {
+    /// The schema version after `schema_versions` for a new base, where a column continues the one that had its name.
+    pub fn of_base(schema_versions: &[SchemaVersion], columns: &[Column], since: Lsn) -> Self {
+        Self::after(schema_versions, columns.to_vec(), since, |old, at| {
             old.columns.iter().position(|column| column.name == columns[at].name)
         })
     }
@@ -134,8 +137,8 @@ impl Era {
         self.ids.iter().position(|&known| known == id)
     }
 
-    /// The place here of a column of another era.
-    pub fn position_of(&self, other: &Era, column: usize) -> Option<usize> {
+    /// The place here of a column of another schema version.
+    pub fn position_of(&self, other: &SchemaVersion, column: usize) -> Option<usize> {
         other.all_ids(column).find_map(|id| self.position(id))
     }
 }

@@ -11,7 +11,7 @@ use super::table::Fate;
 use super::transactions::TransactionFile;
 use super::{DataFile, Fault, Formats, Header, LayoutRules, Table};
 use crate::model::{Error, Keep, Lsn, Result, Time};
-use crate::postgres::{Moment, Subscription};
+use crate::postgres::{Subscription, Watermark};
 
 const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 
@@ -21,7 +21,8 @@ pub struct Entry {
     #[serde(flatten)]
     pub commit: Commit,
     /// Present in the first entry, and whenever it changes.
-    pub origin: Option<Origin>,
+    #[serde(rename = "origin")]
+    pub metadata: Option<LakeMetadata>,
     pub tables: Vec<TableUpdate>,
     /// The tables whose Delta logs have been restored since the entry before, by their place in the lake.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -38,7 +39,7 @@ pub struct Commit {
     pub written: Time,
     /// The position reached, and a time on the source's clock up to which everything committed is within it.
     /// Null until the slot has been created.
-    pub reached: Option<Moment>,
+    pub reached: Option<Watermark>,
     pub transactions: Option<TransactionFile>,
     /// How many rows of bases it adds.
     pub rows_copied: u64,
@@ -46,12 +47,13 @@ pub struct Commit {
     pub changes: u64,
     pub totals: Totals,
     /// It only rearranges files, and fences no sync for good.
-    pub upkeep: bool,
+    #[serde(rename = "upkeep")]
+    pub compaction: bool,
     /// How many files its writer had begun, and the numbers of those that no commit names so far.
     pub begun: (u64, Vec<u64>),
 }
 
-/// Of a commit and all before it. They never fall, so the log can be searched by halves.
+/// Of a commit and all before it. They never fall, so the log can be binary-searched.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Totals {
     /// The latest of their own times and their transactions'.
@@ -66,7 +68,7 @@ pub struct Totals {
 
 /// Where a lake's rows come from, and the settings that it remembers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Origin {
+pub struct LakeMetadata {
     /// Made up when the lake is created.
     pub id: String,
     /// The server's address when it was last read, without any password.
@@ -88,7 +90,7 @@ pub struct Origin {
     /// How long history is kept.
     pub keep: Keep,
     /// Where the slot was created, which is where history starts until some has expired.
-    pub start: Option<Moment>,
+    pub start: Option<Watermark>,
     /// The slot has been dropped on purpose.
     pub detached: bool,
     /// `--state-dir`, as an absolute path.
@@ -111,7 +113,7 @@ pub struct Origin {
     pub protected: bool,
 }
 
-impl Origin {
+impl LakeMetadata {
     /// That of a new lake, with a new id. The caller says what the source is.
     pub fn new(subscription: Subscription) -> Result<Self> {
         Ok(Self {
@@ -156,9 +158,9 @@ pub enum Confirm {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Gap {
     /// The last moment before it.
-    pub after: Moment,
+    pub after: Watermark,
     /// Where the slot was created anew.
-    pub until: Moment,
+    pub until: Watermark,
     pub reason: String,
 }
 
@@ -183,8 +185,9 @@ pub struct TableUpdate {
 
 /// The sum of a lake's log up to an entry, as checkpoints and horizons store it.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct State {
-    pub origin: Origin,
+pub struct LakeState {
+    #[serde(rename = "origin")]
+    pub metadata: LakeMetadata,
     /// The first commit has version 1.
     version: u64,
     pub last: Option<Commit>,
@@ -198,17 +201,17 @@ pub struct State {
     pub(super) shown: Vec<Shown>,
 }
 
-impl State {
-    pub(super) fn new(origin: Origin) -> Self {
+impl LakeState {
+    pub(super) fn new(metadata: LakeMetadata) -> Self {
         let (version, last, before, created, writer, tables, shown) = Default::default();
-        Self { origin, version, last, before, created, writer, tables, shown }
+        Self { metadata, version, last, before, created, writer, tables, shown }
     }
 
     pub fn version(&self) -> u64 {
         self.version
     }
 
-    pub fn reached(&self) -> Option<Moment> {
+    pub fn reached(&self) -> Option<Watermark> {
         self.last.as_ref()?.reached
     }
 
@@ -235,12 +238,12 @@ impl State {
     }
 
     pub fn delta_version(&self, table: usize) -> Option<u64> {
-        self.shown.get(table)?.delta_version().filter(|_| self.origin.formats.delta)
+        self.shown.get(table)?.delta_version().filter(|_| self.metadata.formats.delta)
     }
 
     /// The number of its metadata file, which is the id of its snapshot too.
     pub fn iceberg_version(&self, table: usize) -> Option<u64> {
-        let (versions, formats) = (self.shown.get(table)?.versions, &self.origin.formats);
+        let (versions, formats) = (self.shown.get(table)?.versions, &self.metadata.formats);
         (formats.iceberg && versions > 0).then_some(versions + formats.moves)
     }
 
@@ -251,7 +254,7 @@ impl State {
 
     /// What both formats know the table by.
     pub(super) fn table_uuid(&self, table: usize) -> String {
-        let lake = u64::from_str_radix(&self.origin.id, 16).unwrap_or_default();
+        let lake = u64::from_str_radix(&self.metadata.id, 16).unwrap_or_default();
         uuid_text((u128::from(lake) << 64 | table as u128).to_be_bytes())
     }
 
@@ -275,12 +278,12 @@ impl State {
         if version == 1 {
             self.created = entry.commit.written;
         }
-        if !entry.commit.upkeep {
+        if !entry.commit.compaction {
             self.writer = (entry.commit.epoch, entry.commit.nonce);
         }
-        let has_new_origin = entry.origin.is_some();
-        if let Some(origin) = entry.origin {
-            self.origin = origin;
+        let has_new_metadata = entry.metadata.is_some();
+        if let Some(metadata) = entry.metadata {
+            self.metadata = metadata;
         }
         for (table, foreign) in entry.restored {
             self.shown.get_mut(table).ok_or_else(misfit)?.foreign = foreign;
@@ -289,7 +292,7 @@ impl State {
             commit: version,
             position: self.position(),
             written: entry.commit.written,
-            protection: self.origin.protected.then(|| Protection::new(self.origin.keep)),
+            protection: self.metadata.protected.then(|| Protection::new(self.metadata.keep)),
             is_compaction: false,
             withheld: &BTreeSet::new(),
         };
@@ -336,7 +339,7 @@ impl State {
                 &Cause { position, is_compaction, withheld, ..cause },
             ));
         }
-        for (index, shown) in self.shown.iter_mut().enumerate().take_while(|_| has_new_origin) {
+        for (index, shown) in self.shown.iter_mut().enumerate().take_while(|_| has_new_metadata) {
             steps.extend(shown.protect(index, &Cause { position: shown.position, ..cause }));
         }
         Ok(steps)

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::{Origin, PRIVATE};
+use super::{LakeMetadata, PRIVATE};
 use crate::journal::JournalFolder;
 use crate::model::{Context, ErrorKind, Result, url_component};
 use crate::postgres::SlotName;
@@ -36,15 +36,16 @@ impl StateDir {
     }
 
     /// `given` takes the place of what the lake remembers. Lakes can share it, since each has a folder in it.
-    pub fn of(store: &Store, origin: &Origin, given: Option<&Path>) -> Self {
-        let (chosen, own) = (given.or(origin.state_dir.as_deref().map(Path::new)), url_component(&origin.id));
+    pub fn of(store: &Store, metadata: &LakeMetadata, given: Option<&Path>) -> Self {
+        let (chosen, own) =
+            (given.or(metadata.state_dir.as_deref().map(Path::new)), url_component(&metadata.id));
         let path = match (chosen, store.local_root()) {
             (Some(chosen), _) => std::path::absolute(chosen).unwrap_or_default().join(own),
             (None, Some(root)) => root.join(PRIVATE),
             (None, None) => cache_folder().join("pg_arrow").join(own),
         };
         let is_inside_lake = chosen.is_none() && store.local_root().is_some();
-        Self { journal: JournalFolder::new(&path, &origin.id), path, is_inside_lake }
+        Self { journal: JournalFolder::new(&path, &metadata.id), path, is_inside_lake }
     }
 
     /// Makes all in it that can hold rows private, and removes the backups that killed runs have left.
@@ -82,10 +83,10 @@ impl StateDir {
     }
 
     /// Notes whose it is, for a run that finds no lake.
-    pub fn sign(&self, store: &Store, origin: &Origin) {
+    pub fn sign(&self, store: &Store, metadata: &LakeMetadata) {
         if !self.is_inside_lake() {
             let _ =
-                fs::write(self.path.join(OWNER), format!("{}\n{}", origin.subscription.slot, place(store)));
+                fs::write(self.path.join(OWNER), format!("{}\n{}", metadata.subscription.slot, place(store)));
         }
     }
 

@@ -9,7 +9,7 @@ use parquet::file::metadata::ParquetMetaData;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::schema_version::Era;
+use super::schema_version::SchemaVersion;
 use crate::model::change::{COMMIT_TIME, LSN};
 
 /// As many as Delta's own writers cover.
@@ -34,8 +34,8 @@ pub enum Bound {
 }
 
 /// A bound that is left out costs a reader time, and a wrong one costs rows: in doubt it is left out.
-pub fn file_stats(era: &Era, footer: &ParquetMetaData) -> Vec<ColumnStats> {
-    let (schema, groups) = (era.schema(), footer.row_groups());
+pub fn file_stats(schema_version: &SchemaVersion, footer: &ParquetMetaData) -> Vec<ColumnStats> {
+    let (schema, groups) = (schema_version.schema(), footer.row_groups());
     let stats = |column: usize, field: &Field| {
         let converter =
             StatisticsConverter::try_new(field.name(), &schema, footer.file_metadata().schema_descr())

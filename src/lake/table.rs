@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::deletion_vector::Mask;
+use super::deletion_vector::DeletionVector;
 use super::layout::Arrangement;
 use super::partition::{Partition, Partitioning};
-use super::schema_version::Era;
+use super::schema_version::SchemaVersion;
 use super::stats::ColumnStats;
 use crate::model::{Description, Error, Lsn, Result, TableName, Time};
 use crate::postgres::SourceTable;
@@ -42,7 +42,8 @@ pub struct Header {
     pub name: TableName,
     /// Its folder, below the lake's root.
     pub folder: String,
-    pub eras: Vec<Era>,
+    #[serde(rename = "eras")]
+    pub schema_versions: Vec<SchemaVersion>,
     /// What the source's catalog said at the last check; null while the whole table awaits a base.
     pub source: Option<SourceTable>,
     /// While there is no `source`: whether a key named one row in the whole table when there last was one.
@@ -71,7 +72,7 @@ pub struct Header {
     /// While it awaits a new copy: what the catalog said when its rows were last right.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub former: Option<SourceTable>,
-    /// Its comments and its key, with the columns under the names that the last era has from the source.
+    /// Its comments and its key, with the columns under the names that the last schema version has from the source.
     #[serde(default, skip_serializing_if = "Description::is_empty")]
     pub description: Description,
     /// If it has had another key, or none: the position from which this one is known to name one row.
@@ -113,7 +114,7 @@ pub enum FileKind {
     Base,
     /// Changes, in order.
     Changes,
-    /// Live rows of older files, carried into a new era or a larger file. They are not changes again.
+    /// Live rows of older files, carried into a new schema version or a larger file. They are not changes again.
     Carried,
 }
 
@@ -124,8 +125,9 @@ pub struct DataFile {
     pub kind: FileKind,
     /// The oid of the leaf that its rows belong to; 0 for the file of a `T`.
     pub leaf: u32,
-    /// Its place among the table's eras.
-    pub era: usize,
+    /// Its place among the table's schema versions.
+    #[serde(rename = "era")]
+    pub schema_version: usize,
     /// The ids of the columns that named a row when it was written; none if only the whole row did.
     pub key: Vec<u32>,
     pub rows: u32,
@@ -156,7 +158,8 @@ pub struct Fate {
     /// How many of its rows are deletes, or have been replaced.
     pub dead: u32,
     /// Which ones, unless that is none or all.
-    pub mask: Option<Mask>,
+    #[serde(rename = "mask")]
+    pub deletion_vector: Option<DeletionVector>,
     /// The size of all the masks that have been written for it.
     pub spent: u64,
     /// When its first mask was written. Absent with no mask, and where that was not recorded.
@@ -220,11 +223,12 @@ impl Table {
 impl Header {
     pub fn new(name: TableName, folder: String, joined: Lsn) -> Self {
         let halt = Some(Halt { reason: "it has not been copied yet".into(), retired: false, unfit: false });
-        let (eras, based, spans, unknown_until, partitionings, arrangement, outgrown) = Default::default();
+        let (schema_versions, based, spans, unknown_until, partitionings, arrangement, outgrown) =
+            Default::default();
         Self {
             name,
             folder,
-            eras,
+            schema_versions,
             source: None,
             was_unique: false,
             based,
@@ -243,28 +247,27 @@ impl Header {
         }
     }
 
-    pub fn era(&self, index: usize) -> Result<&Era> {
-        self.eras
+    pub fn schema_version(&self, index: usize) -> Result<&SchemaVersion> {
+        self.schema_versions
             .get(index)
             .ok_or_else(|| Error::malformed(format!("the lake lacks columns of {}", self.name)))
     }
 
-    pub fn current_era(&self) -> usize {
-        self.eras.len().saturating_sub(1)
+    pub fn current_schema_version(&self) -> usize {
+        self.schema_versions.len().saturating_sub(1)
     }
 
-    /// Its description, with the columns of any of its eras.
-    pub fn description_in(&self, era: &Era) -> Description {
-        let Some(last) = self.eras.last() else { return Description::default() };
-        let names =
-            era.columns.iter().enumerate().filter_map(|(at, column)| {
-                Some((&last.columns[last.position_of(era, at)?].name, &column.name))
-            });
+    /// Its description, with the columns of any of its schema versions.
+    pub fn description_in(&self, schema_version: &SchemaVersion) -> Description {
+        let Some(last) = self.schema_versions.last() else { return Description::default() };
+        let names = schema_version.columns.iter().enumerate().filter_map(|(at, column)| {
+            Some((&last.columns[last.position_of(schema_version, at)?].name, &column.name))
+        });
         self.description.project(names)
     }
 
-    pub fn era_at(&self, position: Lsn) -> usize {
-        self.eras.iter().rposition(|era| era.since <= position).unwrap_or(0)
+    pub fn schema_version_at(&self, position: Lsn) -> usize {
+        self.schema_versions.iter().rposition(|schema_version| schema_version.since <= position).unwrap_or(0)
     }
 
     /// The columns that name a row of the leaf, by the catalog; none if only the whole row does.

@@ -11,11 +11,11 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-pub use vitals::{Activity, Counts, Vitals};
+pub use vitals::{Activity, Counts, FollowerStatus};
 
 use crate::lake::{CatalogFaults, Fault, Lake, StateDir, Writer};
 use crate::model::Result;
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 use crate::store::Store;
 
 #[derive(Clone, Default)]
@@ -23,11 +23,11 @@ pub struct Monitor(Arc<Mutex<Shared>>);
 
 #[derive(Default)]
 struct Shared {
-    vitals: Vitals,
+    vitals: FollowerStatus,
     follow: bool,
     interval: Duration,
     /// How far the lake was complete when that last changed, and when that was.
-    progress: Option<(Option<Moment>, Instant)>,
+    progress: Option<(Option<Watermark>, Instant)>,
     /// Where they are written, once this run is the lake's.
     folder: Option<PathBuf>,
     /// Each table's name, its rows, and whether it is behind. Kept only for a listener.
@@ -40,7 +40,7 @@ struct Shared {
 
 impl Shared {
     /// A request to a bucket is repeated for a while before its failure reaches the sync.
-    fn current_vitals(&self) -> Vitals {
+    fn current_vitals(&self) -> FollowerStatus {
         let mut vitals = self.vitals.clone();
         if matches!(vitals.activity, Activity::Following | Activity::CatchingUp)
             && let Some(trouble) = self.store.as_ref().and_then(Store::trouble)
@@ -86,7 +86,7 @@ impl Monitor {
         Ok((monitor, Threads { _listener: listener, writer: writer.map(|thread| (alive, thread)) }))
     }
 
-    pub fn note(&self, change: impl FnOnce(&mut Vitals)) {
+    pub fn note(&self, change: impl FnOnce(&mut FollowerStatus)) {
         change(&mut self.0.lock().vitals);
     }
 
@@ -98,13 +98,13 @@ impl Monitor {
         let (shared, state) = (&mut *self.0.lock(), &lake.state);
         match state_dir {
             Some(state_dir) if shared.follow => shared.folder = Some(state_dir.path.clone()),
-            Some(state_dir) => Vitals::remove(&state_dir.path),
+            Some(state_dir) => FollowerStatus::remove(&state_dir.path),
             None => {}
         }
         shared.store.get_or_insert_with(|| lake.store.clone());
         shared.vitals.version = state.version();
-        shared.faults.clone_from(&state.origin.faults);
-        let newer = |reached: &Moment| {
+        shared.faults.clone_from(&state.metadata.faults);
+        let newer = |reached: &Watermark| {
             shared.vitals.complete.is_none_or(|known| known.lsn < reached.lsn || known.time < reached.time)
         };
         shared.vitals.complete = state.reached().filter(newer).or(shared.vitals.complete);
@@ -128,7 +128,11 @@ impl Monitor {
 
     /// To be called after each commit.
     pub fn count_commit(&self, writer: &mut Writer) {
-        let rescued: u64 = writer.drafts.iter_mut().map(|draft| std::mem::take(&mut draft.rescued)).sum();
+        let rescued: u64 = writer
+            .pending_commits
+            .iter_mut()
+            .map(|pending_commit| std::mem::take(&mut pending_commit.rescued))
+            .sum();
         self.know(&writer.lake, None);
         let tally = std::mem::take(&mut writer.tally);
         let counts = &mut self.0.lock().vitals.counts;

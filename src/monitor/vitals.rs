@@ -7,20 +7,20 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Lsn, Time};
-use crate::postgres::{Moment, SlotLoad};
+use crate::postgres::{SlotLoad, Watermark};
 
 const FILE: &str = "vitals.json";
 const STAGED: &str = "vitals.json.new";
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Vitals {
+pub struct FollowerStatus {
     pub written: Time,
     /// The lake's last commit.
     pub version: u64,
     pub activity: Activity,
     pub trouble: Option<String>,
     /// The lake lacks nothing up to here. While its tables are idle, that is later than its last commit.
-    pub complete: Option<Moment>,
+    pub complete: Option<Watermark>,
     pub slot: Option<SlotLoad>,
     pub journal_position: Option<Lsn>,
     pub journal_bytes: u64,
@@ -74,7 +74,7 @@ impl Activity {
     }
 }
 
-impl Vitals {
+impl FollowerStatus {
     /// They only inform, so what cannot be read is not there.
     pub fn read(folder: &Path) -> Option<Self> {
         serde_json::from_slice(&fs::read(folder.join(FILE)).ok()?).ok()

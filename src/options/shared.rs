@@ -15,7 +15,7 @@ use crate::lake::{Confirm, Deletes, FormatChoices, PartitionRule};
 use crate::model::{ColumnPattern, Error, Keep, Pattern, Result, Selection};
 use crate::postgres::{Endpoint, KeylessRule, Plugin, SlotName, Transport, redact};
 use crate::source::server::SubscriptionChoices;
-use crate::sync::{Crew, OnGap};
+use crate::sync::{Executors, OnGap};
 use crate::types::{CastRule, ColumnRules};
 
 #[derive(Args)]
@@ -87,7 +87,7 @@ pub struct SyncOptions {
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub listen: Option<SocketAddr>,
     #[arg(skip)]
-    pub crew: Option<Arc<Crew>>,
+    pub executors: Option<Arc<Executors>>,
     #[command(flatten)]
     pub parallelism: Parallelism,
 }

@@ -26,7 +26,7 @@ pub struct Tablespace {
 }
 
 /// A backup whose checkpoint is done.
-pub struct BaseBackup {
+pub struct BaseBackupStream {
     replies: Replies,
     tagged: bool,
     /// Where replay begins, and on which timeline.
@@ -52,7 +52,7 @@ fn out_of_order() -> Error {
 
 impl Sender {
     /// The server checks page checksums on the way, where the cluster has them.
-    pub fn base_backup(self, checkpoint: Checkpoint) -> Result<BaseBackup> {
+    pub fn base_backup(self, checkpoint: Checkpoint) -> Result<BaseBackupStream> {
         let (tagged, fast) = (self.0.server_version() >= 150_000, checkpoint == Checkpoint::Fast);
         // It need not wait for the server's own archive_command, since the WAL comes through our slot.
         let command = match tagged {
@@ -74,11 +74,18 @@ impl Sender {
             tablespaces.push(named.map(|(oid, location)| Tablespace { oid, location }));
             bytes = bytes.saturating_add(row.optional::<u64>(2)?.unwrap_or(0).saturating_mul(1024));
         }
-        Ok(BaseBackup { replies, tagged, start: first.get(0)?, timeline: first.get(1)?, tablespaces, bytes })
+        Ok(BaseBackupStream {
+            replies,
+            tagged,
+            start: first.get(0)?,
+            timeline: first.get(1)?,
+            tablespaces,
+            bytes,
+        })
     }
 }
 
-impl BaseBackup {
+impl BaseBackupStream {
     /// Returns the position, and its timeline, up to which WAL must be replayed onto the files.
     pub fn receive(mut self, mut each: impl FnMut(BackupPart<'_>) -> Result<()>) -> Result<(Lsn, u32)> {
         let received = self.pass_on(&mut each);

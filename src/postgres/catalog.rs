@@ -122,7 +122,7 @@ pub struct Catalog {
 }
 
 /// A selected relation, with the partitions or inheritance children that make it up.
-pub struct Chosen<'a> {
+pub struct SelectedRelation<'a> {
     pub relation: &'a Relation,
     pub wanted: Wanted,
     /// What holds its rows: its partitions, or else the relation itself and the children that are not selected.
@@ -133,7 +133,7 @@ pub struct Chosen<'a> {
     pub(super) swept_chunk: Option<&'a Relation>,
 }
 
-impl Chosen<'_> {
+impl SelectedRelation<'_> {
     /// Whether it has the rows of inheritance children.
     pub fn has_children(&self) -> bool {
         self.relation.kind != Kind::Partitioned && self.leaves.len() > 1
@@ -242,7 +242,11 @@ impl Catalog {
     /// With no pattern, the user's own tables. Views come with a pattern, and foreign tables and those of
     /// extensions with their name. A partition or a chunk stands alone only when its parent is not selected. Any other
     /// inheritance child stands alone whenever it is selected, and otherwise its rows are its parent's.
-    pub fn select<'a>(&'a self, criteria: &Criteria<'_>, exclusions: &Exclusions) -> Vec<Chosen<'a>> {
+    pub fn select<'a>(
+        &'a self,
+        criteria: &Criteria<'_>,
+        exclusions: &Exclusions,
+    ) -> Vec<SelectedRelation<'a>> {
         let excluded = |relation: &Relation| exclusions.has_table(relation.oid);
         let included = Selection { include: criteria.selection.include.clone(), exclude: Vec::new() };
         let answers = self.namespace(criteria.search_path).choose(&included);
@@ -280,7 +284,13 @@ impl Catalog {
             };
             let swept_chunk =
                 out.iter().copied().find(|leaf| leaf.chunk_version.is_some() && !is_named(leaf));
-            Chosen { relation, wanted: wanted(relation), leaves, whole: out.is_empty(), swept_chunk }
+            SelectedRelation {
+                relation,
+                wanted: wanted(relation),
+                leaves,
+                whole: out.is_empty(),
+                swept_chunk,
+            }
         };
         self.relations.iter().filter(topmost).map(choose).collect()
     }

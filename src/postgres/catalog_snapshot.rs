@@ -8,8 +8,8 @@ use super::obstacles::{self, Finding};
 use super::publication::Sent;
 use super::source_table::Facts;
 use super::{
-    Attribute, Catalog, Chosen, Connection, Exclusions, Extent, Generated, Keyless, Kind, Leaf, Plugin,
-    Publication, Relation, SourceTable, Subscription, read_attributes,
+    Attribute, Catalog, Connection, Exclusions, Extent, Generated, Keyless, Kind, Leaf, Plugin, Publication,
+    Relation, SelectedRelation, SourceTable, Subscription, read_attributes,
 };
 use crate::model::{Description, Error, Result, TableName, Wanted};
 use crate::types::{Column, PgType};
@@ -38,7 +38,7 @@ pub struct Candidate {
     pub members: Vec<u32>,
 }
 
-pub struct Survey {
+pub struct CatalogSnapshot {
     pub catalog: Catalog,
     pub exclusions: Exclusions,
     /// One for each of the subscription's names.
@@ -49,7 +49,7 @@ pub struct Survey {
 /// A selected table, as far as the publication sends it.
 pub(super) struct Subject<'a> {
     pub catalog: &'a Catalog,
-    pub chosen: Chosen<'a>,
+    pub chosen: SelectedRelation<'a>,
     /// The relations that changes are sent for: the leaves, unless the publication goes by way of a root.
     pub senders: Vec<&'a Relation>,
     pub foreign: Option<&'a Publication>,
@@ -63,7 +63,7 @@ pub(super) struct Subject<'a> {
     pub role: &'a str,
 }
 
-impl Survey {
+impl CatalogSnapshot {
     /// The caller's transaction must be REPEATABLE READ, so that all the answers agree.
     pub fn read(connection: &mut Connection, subscription: &Subscription) -> Result<Self> {
         let catalog = Catalog::read(connection)?;
@@ -96,7 +96,7 @@ impl Survey {
             if wider.is_empty() { HashMap::new() } else { read_attributes(connection, wider)? };
         let rivalries: Vec<_> = chosen.iter().map(|parent| shared_child(&chosen, parent)).collect();
 
-        let candidate = |(chosen, rivalry): (Chosen<'_>, Option<Finding>)| {
+        let candidate = |(chosen, rivalry): (SelectedRelation<'_>, Option<Finding>)| {
             let attributes = attributes.remove(&chosen.relation.oid).unwrap_or_default();
             let sent = |up: &&Relation| foreign.is_some_and(|foreign| foreign.sent.contains_key(&up.oid));
             let mut senders: Vec<_> = chosen

@@ -4,8 +4,8 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::catalog_snapshot::{Candidate, Survey};
-use super::{Catalog, Exclusions, Followed, Keyless, KeylessRule, Relation, Subscription};
+use super::catalog_snapshot::{Candidate, CatalogSnapshot};
+use super::{Catalog, ExclusionMatches, Exclusions, Keyless, KeylessRule, Relation, Subscription};
 use crate::model::{Error, Pattern, Result, Selection, TableName, Wanted};
 use crate::types::{Column, ColumnRules};
 
@@ -15,14 +15,14 @@ pub struct Criteria<'a> {
     /// Where a `-t` without a schema looks.
     pub search_path: &'a [String],
     pub rules: &'a ColumnRules,
-    pub followed: &'a Followed,
+    pub followed: &'a ExclusionMatches,
     /// The table oid and number of each column that is excluded by no rule in particular.
     pub numbers: &'a BTreeSet<(u32, i16)>,
 }
 
 /// A lake or a slot, as it was before this run.
 #[derive(Clone)]
-pub struct Earlier<'a> {
+pub struct PreviousSelection<'a> {
     pub subscription: &'a Subscription,
     /// The tables whose changes it takes, if it keeps a list.
     pub synced: Option<HashSet<&'a TableName>>,
@@ -30,7 +30,7 @@ pub struct Earlier<'a> {
     pub known: Vec<&'a TableName>,
 }
 
-impl<'a> Earlier<'a> {
+impl<'a> PreviousSelection<'a> {
     pub fn slot(subscription: &'a Subscription) -> Self {
         Self { subscription, synced: None, known: Vec::new() }
     }
@@ -47,7 +47,7 @@ impl Criteria<'_> {
         catalog: &Catalog,
         exclusions: &Exclusions,
         columns: &[(&TableName, &Column)],
-        earlier: Option<&Earlier<'_>>,
+        earlier: Option<&PreviousSelection<'_>>,
         place: &str,
     ) -> Result<()> {
         let new = self.new_patterns(earlier);
@@ -73,7 +73,7 @@ impl Criteria<'_> {
         rules.require(columns.iter().copied(), catalog.names())
     }
 
-    fn new_patterns(&self, earlier: Option<&Earlier<'_>>) -> Selection {
+    fn new_patterns(&self, earlier: Option<&PreviousSelection<'_>>) -> Selection {
         let mut new = self.selection.clone();
         if let Some(old) = earlier.map(|earlier| &earlier.subscription.selection) {
             new.include.retain(|pattern| !old.include.contains(pattern));
@@ -108,7 +108,12 @@ impl Criteria<'_> {
     }
 
     /// There is one position for all tables, so a table that is merely not mentioned would lose its changes.
-    fn refuse_losses(&self, catalog: &Catalog, exclusions: &Exclusions, earlier: &Earlier<'_>) -> Result<()> {
+    fn refuse_losses(
+        &self,
+        catalog: &Catalog,
+        exclusions: &Exclusions,
+        earlier: &PreviousSelection<'_>,
+    ) -> Result<()> {
         let old = earlier.subscription;
         if old.selection.include == self.selection.include {
             return Ok(());
@@ -176,12 +181,12 @@ fn arguments<'a>(option: &str, patterns: impl Iterator<Item = &'a Pattern>) -> S
     patterns.map(|pattern| format!(" {option} {}", pattern.argument())).collect()
 }
 
-impl Survey {
+impl CatalogSnapshot {
     /// Fails on a new pattern or rule that would have no effect, or that would lose a table's changes.
     pub fn check_rules(
         &self,
         subscription: &Subscription,
-        earlier: Option<&Earlier<'_>>,
+        earlier: Option<&PreviousSelection<'_>>,
         place: &str,
     ) -> Result<()> {
         let mut columns = Vec::new();
@@ -191,7 +196,7 @@ impl Survey {
         }
         let mut earlier = earlier.cloned();
         // Through someone else's publication, a slot has had only what that sends.
-        if let Some(Earlier { synced: synced @ None, .. }) = &mut earlier
+        if let Some(PreviousSelection { synced: synced @ None, .. }) = &mut earlier
             && let Some(foreign) =
                 self.publications.iter().flatten().find(|_| subscription.publication.is_some())
         {
@@ -209,7 +214,7 @@ impl Survey {
     pub fn check_choices(
         &self,
         subscription: &Subscription,
-        earlier: Option<&Earlier<'_>>,
+        earlier: Option<&PreviousSelection<'_>>,
         place: &str,
     ) -> Result<()> {
         self.check_rules(subscription, earlier, place)?;

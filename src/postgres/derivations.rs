@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::definitions::{Names, calls_indirect};
-use super::{Catalog, Chosen, Connection, Definitions, Exclusions, Finding, Kind};
+use super::{Catalog, Connection, Definitions, Exclusions, Finding, Kind, SelectedRelation};
 use crate::model::{Error, Result, TableName, sql};
 
 /// In the place of a column's number: any column may be read.
@@ -129,7 +129,7 @@ impl Exclusions {
     }
 
     /// How a selected relation would reveal something that is excluded.
-    pub fn leak(&self, catalog: &Catalog, chosen: &Chosen<'_>) -> Option<Finding> {
+    pub fn leak(&self, catalog: &Catalog, chosen: &SelectedRelation<'_>) -> Option<Finding> {
         let relation = chosen.relation;
         if self.is_empty() {
             return None;

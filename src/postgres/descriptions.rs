@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::catalog_snapshot::Subject;
 use super::source_table::Facts;
-use super::{Chosen, Connection, SourceTable};
+use super::{Connection, SelectedRelation, SourceTable};
 use crate::model::{Description, Result};
 
 impl Facts {
@@ -36,10 +36,10 @@ impl Subject<'_> {
 /// For rows at one point, by the table's oid. The caller must leave out the excluded columns.
 pub fn read_descriptions<'a>(
     connection: &mut Connection,
-    tables: impl Iterator<Item = &'a Chosen<'a>> + Clone,
+    tables: impl Iterator<Item = &'a SelectedRelation<'a>> + Clone,
 ) -> Result<HashMap<u32, Description>> {
     let facts = Facts::read(connection, tables.clone().map(|table| table.relation.oid))?;
-    let describe = |table: &Chosen<'_>| {
+    let describe = |table: &SelectedRelation<'_>| {
         let facts = facts.get(&table.relation.oid)?;
         let key = facts.key().or(facts.primary_key.as_ref().map(|key| &key.columns[..]));
         Some((table.relation.oid, facts.describe(key.filter(|_| !table.has_children()))))

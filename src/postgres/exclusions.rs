@@ -7,7 +7,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::derivations::Derivations;
 use super::followed::{Matched, Unclaimed, stored};
-use super::{Attribute, Catalog, Chosen, Connection, Criteria, Derivation, Finding, Followed, Relation};
+use super::{
+    Attribute, Catalog, Connection, Criteria, Derivation, ExclusionMatches, Finding, Relation,
+    SelectedRelation,
+};
 use crate::model::{ColumnPattern, Pattern, Result, TableName, sql};
 use crate::types::ColumnRules;
 
@@ -27,7 +30,7 @@ pub struct Exclusions {
     /// Those of `layouts` that have partitions or children, with their names.
     pub(super) parents: BTreeMap<u32, TableName>,
     pub(super) derivations: Derivations,
-    pub(super) followed: Followed,
+    pub(super) followed: ExclusionMatches,
 }
 
 /// The tables that one `--exclude-column` holds for.
@@ -222,7 +225,7 @@ impl Exclusions {
     }
 
     /// What a lake or a slot is to remember.
-    pub fn followed(&self) -> &Followed {
+    pub fn followed(&self) -> &ExclusionMatches {
         &self.followed
     }
 
@@ -295,7 +298,7 @@ impl Exclusions {
 
     /// The names of the columns that a table goes without. A column is left out of all its rows or of none, so one
     /// that is excluded from a partition is from the whole table.
-    pub fn columns_of(&self, chosen: &Chosen<'_>) -> BTreeSet<&str> {
+    pub fn columns_of(&self, chosen: &SelectedRelation<'_>) -> BTreeSet<&str> {
         let relations = chosen.leaves.iter().chain([&chosen.relation]);
         relations.flat_map(|relation| self.hidden_in(relation.oid)).map(|(_, name)| name).collect()
     }
@@ -304,7 +307,7 @@ impl Exclusions {
     pub fn rules_for(
         &self,
         catalog: &Catalog,
-        chosen: &Chosen<'_>,
+        chosen: &SelectedRelation<'_>,
         rules: &ColumnRules,
     ) -> Result<ColumnRules> {
         if let Some(finding) = self.leak(catalog, chosen) {

@@ -11,7 +11,7 @@ use crate::types::Rows;
 
 /// It has no password: a borrower brings its own way to the server.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Loan {
+pub struct ExportedSnapshot {
     host: String,
     snapshot: String,
     key: u32,
@@ -21,17 +21,17 @@ pub struct Loan {
 pub struct Borrower(Connection);
 
 impl Snapshot {
-    pub fn lend(&self, seats: usize) -> Result<Loan> {
+    pub fn lend(&self, seats: usize) -> Result<ExportedSnapshot> {
         let (host, key) = (self.connection.endpoint().to_string(), getrandom::u32().map_err(Error::refused)?);
-        Ok(Loan { host, snapshot: self.id.clone(), key, seats: seats as u32 })
+        Ok(ExportedSnapshot { host, snapshot: self.id.clone(), key, seats: seats as u32 })
     }
 
-    pub fn is_borrowed(&mut self, loan: &Loan) -> Result<bool> {
-        self.connection.is_any_seat_taken(loan.key, loan.seats)
+    pub fn is_borrowed(&mut self, exported_snapshot: &ExportedSnapshot) -> Result<bool> {
+        self.connection.is_any_seat_taken(exported_snapshot.key, exported_snapshot.seats)
     }
 }
 
-impl Loan {
+impl ExportedSnapshot {
     /// Waits for a seat without a connection.
     pub fn borrow(&self, endpoint: Endpoint, stop: &Stop) -> Result<Borrower> {
         let endpoint = endpoint.narrowed(&self.host);

@@ -13,7 +13,7 @@ use crate::model::{ColumnPattern, Pattern, Result, TableName, sql};
 const MOST_DROPPED: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Followed {
+pub struct ExclusionMatches {
     /// By the text of each `-T`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(super) tables: BTreeMap<String, Vec<Matched>>,
@@ -57,7 +57,7 @@ pub(super) struct Matched {
     pub columns: Vec<(i16, String)>,
 }
 
-impl Followed {
+impl ExclusionMatches {
     pub fn is_empty(&self) -> bool {
         self.tables.is_empty() && self.columns.is_empty() && self.unclaimed.is_empty()
     }

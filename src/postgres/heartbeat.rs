@@ -6,20 +6,20 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::system::{FLUSHED, WOULD_WAIT, now_columns, read_now};
-use super::{Connection, Moment, SlotName, Unseen, storage};
+use super::{Connection, InvisibleTransactions, SlotName, Watermark, storage};
 use crate::model::{Error, Lsn, Result};
 
 const SILENCE: Duration = Duration::from_secs(30);
 
-/// Changes with every version of a catalog row that a survey reads. It can also change for no such reason.
+/// Changes with every version of a catalog row that a catalog snapshot reads. It can also change for no such reason.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CatalogDigest(String);
 
 /// All of it is seen in one snapshot.
-pub struct Pulse {
-    pub now: Moment,
+pub struct Heartbeat {
+    pub now: Watermark,
     pub flushed: Lsn,
-    pub unseen: Unseen,
+    pub unseen: InvisibleTransactions,
     pub catalog: Option<CatalogDigest>,
     pub would_wait_for_us: bool,
     pub standby: bool,
@@ -72,14 +72,14 @@ impl CatalogDigest {
     fn with_extensions(connection: &mut Connection, core: String, statement: Option<String>) -> Result<Self> {
         let Some(statement) = statement else { return Ok(Self(core)) };
         match connection.query_within(&statement, SILENCE) {
-            // One has just been dropped, or may not be read, which the next survey says.
+            // One has just been dropped, or may not be read, which the next catalog snapshot says.
             Err(error) if matches!(error.sqlstate(), Some("42P01" | "42501")) => Ok(Self(core)),
             rows => rows?.iter().try_fold(core, |digest, row| Ok(digest + &row.get::<String>(0)?)).map(Self),
         }
     }
 }
 
-impl Pulse {
+impl Heartbeat {
     /// From now on the session must `take` one every second, or another run may take its slot.
     pub fn prepare(connection: &mut Connection, slot: &SlotName) -> Result<()> {
         connection.execute(&format!(
@@ -102,7 +102,7 @@ impl Pulse {
         Ok(Self {
             now,
             flushed,
-            unseen: Unseen::parse(&row.get::<String>(4)?)?,
+            unseen: InvisibleTransactions::parse(&row.get::<String>(4)?)?,
             catalog: row.optional(5)?.map(whole).transpose()?,
             would_wait_for_us: row.flag(6)?,
             standby: row.flag(7)?,

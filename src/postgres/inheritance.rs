@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::catalog_snapshot::Subject;
 use super::source_table::Facts;
-use super::{Attribute, Chosen, Finding, Relation};
+use super::{Attribute, Finding, Relation, SelectedRelation};
 
 /// Why a leaf's changes could not be matched with its parent's rows.
 pub(super) const KEY_OF_ITS_OWN: &str = "has a key with a column that its parent lacks";
@@ -27,14 +27,14 @@ impl ExtraColumns {
 }
 
 /// The children whose columns must be read, since they have more than their parent.
-pub(super) fn wider_children(chosen: &Chosen<'_>, facts: &HashMap<u32, Facts>) -> Vec<u32> {
+pub(super) fn wider_children(chosen: &SelectedRelation<'_>, facts: &HashMap<u32, Facts>) -> Vec<u32> {
     let width = |oid: u32| facts.get(&oid).map_or(0, |facts| facts.columns.len());
     let children = chosen.leaves.iter().map(|leaf| leaf.oid).filter(|_| chosen.has_children());
     children.filter(|&child| width(child) > width(chosen.relation.oid)).collect()
 }
 
 /// A change belongs to one table, so two parents cannot both be streamed with the same child's rows.
-pub fn shared_child(all: &[Chosen<'_>], parent: &Chosen<'_>) -> Option<Finding> {
+pub fn shared_child(all: &[SelectedRelation<'_>], parent: &SelectedRelation<'_>) -> Option<Finding> {
     if !parent.has_children() {
         return None;
     }

@@ -1,15 +1,15 @@
 //! Talks to a PostgreSQL server.
 //!
 //! Everything runs over a `connection`. To read tables, `catalog` and `attributes` describe them, `snapshot` pins
-//! them, and `scan` and `workers` copy them, or other processes under a `loan`.
+//! them, and `scan` and `workers` copy them, or other processes under a `exported_snapshot`.
 //! Their `descriptions` have the comments and the key.
 //! `storage` says where an extension has moved their rows.
 //! `criteria` say which are wanted. `exclusions` are what stays out, `followed` by identity and into `derivations`,
 //! some of which only the `definitions` of views and functions show.
-//! To read changes, `survey` says which tables can be streamed,
+//! To read changes, `catalog_snapshot` says which tables can be streamed,
 //! `publication` and `slot` set that up, and `feed` delivers the messages that `pgoutput` parses.
 //! `slot_loss` knows why a server or its `provider` gives a slot up.
-//! A follower takes the server's `pulse`, and runs know of each other by their `presence`.
+//! A follower takes the server's `heartbeat`, and runs know of each other by their `presence`.
 //! A `physical` connection gives a `base_backup` or a `wal_stream`.
 
 mod attributes;
@@ -51,20 +51,20 @@ mod withholding;
 mod workers;
 
 pub use attributes::{Attribute, read_attributes};
-pub use base_backup::{BackupPart, BaseBackup, Checkpoint, Tablespace};
-pub use catalog::{Catalog, Chosen, Inheritance, Kind, Relation};
-pub use catalog_snapshot::{Candidate, Survey};
+pub use base_backup::{BackupPart, BaseBackupStream, Checkpoint, Tablespace};
+pub use catalog::{Catalog, Inheritance, Kind, Relation, SelectedRelation};
+pub use catalog_snapshot::{Candidate, CatalogSnapshot};
 pub use connection::{Connection, CopyBoth, Endpoint, Row, redact};
-pub use criteria::{Criteria, Earlier};
+pub use criteria::{Criteria, PreviousSelection};
 pub use definitions::{Definitions, Function};
 pub use derivations::{Derivation, Generation};
 pub use descriptions::read_descriptions;
 pub use exclusions::Exclusions;
-pub use exported_snapshot::Loan;
-pub use feed::{Feed, FeedOrders, FeedSettings, Transport};
-pub use followed::Followed;
+pub use exported_snapshot::ExportedSnapshot;
+pub use feed::{Feed, FeedHandle, FeedSettings, Transport};
+pub use followed::ExclusionMatches;
 pub use generated::{Evaluator, Generated};
-pub use heartbeat::{CatalogDigest, Pulse, SlotLoad};
+pub use heartbeat::{CatalogDigest, Heartbeat, SlotLoad};
 pub use inheritance::shared_child;
 pub use obstacles::Finding;
 pub use own_slots::{HELD_WAL, SlotRecord, forget, is_ours, note_new_slot, tell_of_held_wal};
@@ -76,17 +76,19 @@ pub use physical::{Identity, Sender, is_in_use};
 pub use provider::Provider;
 pub use publication::Publication;
 pub use publication::{
-    Keeper, create_own, drop_statement, mark_statement, memory_name, own_names, run_briefly,
+    PublicationOwner, create_own, drop_statement, mark_statement, memory_name, own_names, run_briefly,
 };
-pub use publish::{is_taken, patiently, settled_survey};
+pub use publish::{is_taken, patiently, settled_catalog_snapshot};
 pub use scan::{Extent, Scan};
 pub use setup::{read_only, replication_session, search_path, session};
-pub use slot::{Created, Slot, SlotName};
+pub use slot::{CreatedSlot, Slot, SlotName};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};
 pub use snapshot::{Locked, Snapshot};
 pub use source_table::{FileOrigin, Leaf, SourceTable};
 pub use storage::{ExtensionCatalog, ExtensionRow, Storage};
 pub use subscription::{Keyless, KeylessRule, Plugin, Subscription};
-pub use system::{Moment, System, Unseen, barrier, is_standby, now, position_if_told, would_wait_for_us};
+pub use system::{
+    InvisibleTransactions, System, Watermark, barrier, is_standby, now, position_if_told, would_wait_for_us,
+};
 pub use type_catalog::{Definition, Member, TypeCatalog, TypeUse, VALUE_SETTINGS, resolve_types};
-pub use wal_stream::{Sent, WalStream};
+pub use wal_stream::{WalMessage, WalStream};

@@ -76,7 +76,7 @@ pub struct Change<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cell<'a> {
     Null,
-    /// A large value that the update did not touch, and that the server left out.
+    /// A TOAST value that the update did not touch, and that the server left out.
     Unchanged,
     /// Never from pgoutput: a value that was kept out of the journal, since its column may be excluded, or that
     /// wal2json has not told.

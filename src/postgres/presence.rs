@@ -48,17 +48,21 @@ impl Endpoint {
 }
 
 impl Connection {
-    /// Takes one of `count` seats of a loan until its transaction ends, and says whether one was free.
-    pub(super) fn take_seat(&mut self, loan: u32, count: u32) -> Result<bool> {
+    /// Takes one of `count` seats of an exported snapshot until its transaction ends, and says whether one was free.
+    pub(super) fn take_seat(&mut self, exported_snapshot: u32, count: u32) -> Result<bool> {
         let seats = (0..count).map(|seat| {
-            format!("pg_try_advisory_xact_lock({SEAT}, ({})::int4)", loan.wrapping_add(seat).cast_signed())
+            format!(
+                "pg_try_advisory_xact_lock({SEAT}, ({})::int4)",
+                exported_snapshot.wrapping_add(seat).cast_signed()
+            )
         });
         let first_free: String = seats.map(|seat| format!("WHEN {seat} THEN true ")).collect();
         self.query_one(&format!("SELECT CASE {first_free} ELSE false END"))?.flag(0)
     }
 
-    pub(super) fn is_any_seat_taken(&mut self, loan: u32, count: u32) -> Result<bool> {
-        let seats: Vec<_> = (0..count).map(|seat| holders(SEAT, loan.wrapping_add(seat))).collect();
+    pub(super) fn is_any_seat_taken(&mut self, exported_snapshot: u32, count: u32) -> Result<bool> {
+        let seats: Vec<_> =
+            (0..count).map(|seat| holders(SEAT, exported_snapshot.wrapping_add(seat))).collect();
         Ok(!self.query(&seats.join(" UNION ALL "))?.is_empty())
     }
 

@@ -14,7 +14,7 @@ const BARE_MARK: &str = "Kept by pg_arrow for changes: ";
 
 /// Whom one of our publications is kept for.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Keeper<'a> {
+pub enum PublicationOwner<'a> {
     /// With its id.
     Lake(&'a str),
     /// With what is remembered from run to run.
@@ -81,12 +81,12 @@ impl Publication {
     }
 
     /// `None` if it is not one of ours.
-    pub fn keeper(&self) -> Option<Keeper<'_>> {
+    pub fn keeper(&self) -> Option<PublicationOwner<'_>> {
         let comment = self.comment.as_deref()?;
         comment
             .strip_prefix(MARK)
-            .map(|rest| Keeper::Lake(rest.lines().next().unwrap_or_default()))
-            .or_else(|| comment.strip_prefix(BARE_MARK).map(Keeper::Changes))
+            .map(|rest| PublicationOwner::Lake(rest.lines().next().unwrap_or_default()))
+            .or_else(|| comment.strip_prefix(BARE_MARK).map(PublicationOwner::Changes))
     }
 
     /// What follows the lake's id, on a line of its own.
@@ -131,7 +131,7 @@ pub fn memory_name(slot: &SlotName) -> String {
 }
 
 /// Both are made before the slot even if one stays empty: a slot cannot use a publication younger than its changes.
-pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: Keeper<'_>) -> Result<()> {
+pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: PublicationOwner<'_>) -> Result<()> {
     let generated =
         if connection.server_version() >= 180_000 { ", publish_generated_columns = stored" } else { "" };
     let create = |(name, publish): (&String, &str)| {
@@ -146,10 +146,10 @@ pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: Keeper<'
     connection.execute(&statements).context(|| format!("cannot create the publication {slot}"))
 }
 
-pub fn mark_statement(name: &str, keeper: Keeper<'_>) -> String {
+pub fn mark_statement(name: &str, keeper: PublicationOwner<'_>) -> String {
     let mark = match keeper {
-        Keeper::Lake(id) => format!("{MARK}{id}"),
-        Keeper::Changes(memory) => format!("{BARE_MARK}{memory}"),
+        PublicationOwner::Lake(id) => format!("{MARK}{id}"),
+        PublicationOwner::Changes(memory) => format!("{BARE_MARK}{memory}"),
     };
     format!("COMMENT ON PUBLICATION {} IS {};", sql::identifier(name), sql::literal(&mark))
 }

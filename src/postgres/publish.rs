@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::catalog_snapshot::{Candidate, Survey};
+use super::catalog_snapshot::{Candidate, CatalogSnapshot};
 use super::connection::Connection;
 use super::publication::{alter_statement, run_briefly};
 use super::subscription::Subscription;
@@ -18,7 +18,7 @@ const MOST_ATTEMPTS: u32 = 10;
 
 #[derive(Default)]
 struct Reconciled {
-    /// The survey is out of date.
+    /// The catalog snapshot is out of date.
     changed: bool,
     /// What the server refused, most often for want of a lock.
     failures: Vec<Error>,
@@ -32,20 +32,25 @@ pub fn is_taken(candidate: &Candidate, held: impl Fn(&TableName) -> bool) -> boo
 /// The statements that would put the publications right, each with what to say if it fails.
 fn steps(
     connection: &Connection,
-    survey: &Survey,
+    catalog_snapshot: &CatalogSnapshot,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
 ) -> Vec<(String, String)> {
-    let taken: Vec<_> = survey.candidates.iter().filter(|candidate| is_taken(candidate, &held)).collect();
-    let ours: Vec<_> =
-        survey.publications.iter().flatten().filter(|_| subscription.publication.is_none()).collect();
+    let taken: Vec<_> =
+        catalog_snapshot.candidates.iter().filter(|candidate| is_taken(candidate, &held)).collect();
+    let ours: Vec<_> = catalog_snapshot
+        .publications
+        .iter()
+        .flatten()
+        .filter(|_| subscription.publication.is_none())
+        .collect();
     let wanted: HashMap<u32, usize> = taken
         .iter()
         .flat_map(|candidate| {
             candidate.members.iter().map(|&oid| (oid, usize::from(candidate.source.append)))
         })
         .collect();
-    let name = |oid: u32| survey.catalog.get(oid).map(|relation| &relation.name);
+    let name = |oid: u32| catalog_snapshot.catalog.get(oid).map(|relation| &relation.name);
 
     // On such a server, no transaction may be writing to a table while it joins a publication that is in use.
     let must_lock = !system::has_decoding_fixes(connection)
@@ -66,7 +71,7 @@ fn steps(
                 format!("ALTER TABLE {} REPLICA IDENTITY FULL;", leaf.sql()),
             ));
         }
-        // Not before the next survey has seen that every leaf has its identity.
+        // Not before the next catalog snapshot has seen that every leaf has its identity.
         if let Some(publication) =
             ours.get(usize::from(candidate.source.append)).filter(|_| candidate.make_full.is_empty())
         {
@@ -87,11 +92,12 @@ fn steps(
 
 pub fn is_settled(
     connection: &Connection,
-    survey: &Survey,
+    catalog_snapshot: &CatalogSnapshot,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
 ) -> bool {
-    intact(survey, subscription).is_ok() && steps(connection, survey, subscription, held).is_empty()
+    intact(catalog_snapshot, subscription).is_ok()
+        && steps(connection, catalog_snapshot, subscription, held).is_empty()
 }
 
 fn reconcile(connection: &mut Connection, steps: Vec<(String, String)>) -> Result<Reconciled> {
@@ -115,11 +121,14 @@ fn reconcile(connection: &mut Connection, steps: Vec<(String, String)>) -> Resul
 }
 
 /// Some of the catalog's functions see past the snapshot, and trip over what has just been dropped.
-fn read_survey(connection: &mut Connection, subscription: &Subscription) -> Result<Survey> {
+fn read_catalog_snapshot(
+    connection: &mut Connection,
+    subscription: &Subscription,
+) -> Result<CatalogSnapshot> {
     let mut attempts = 0;
     loop {
         attempts += 1;
-        match setup::read_only(connection, |connection| Survey::read(connection, subscription)) {
+        match setup::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription)) {
             Err(error) if error.sqlstate() == Some("XX000") && attempts < MOST_ATTEMPTS => {}
             Err(error) if error.kind() != ErrorKind::Connection && attempts == 1 => {}
             other => return other,
@@ -127,18 +136,18 @@ fn read_survey(connection: &mut Connection, subscription: &Subscription) -> Resu
     }
 }
 
-/// Surveys and reconciles until they agree, or the server refuses. The survey that is returned is the latest.
-/// `before_change` is shown each survey that is about to be acted on.
-pub fn settled_survey(
+/// Surveys and reconciles until they agree, or the server refuses. The catalog snapshot that is returned is the latest.
+/// `before_change` is shown each catalog snapshot that is about to be acted on.
+pub fn settled_catalog_snapshot(
     connection: &mut Connection,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
-    mut before_change: impl FnMut(&mut Connection, &Survey) -> Result<()>,
-) -> Result<(Survey, Vec<Error>)> {
-    let survey = |connection: &mut Connection| read_survey(connection, subscription);
+    mut before_change: impl FnMut(&mut Connection, &CatalogSnapshot) -> Result<()>,
+) -> Result<(CatalogSnapshot, Vec<Error>)> {
+    let catalog_snapshot = |connection: &mut Connection| read_catalog_snapshot(connection, subscription);
     // One round sets identities, the next publishes, and the third finds nothing to do.
     for _ in 0..3 {
-        let found = survey(connection)?;
+        let found = catalog_snapshot(connection)?;
         intact(&found, subscription)?;
         let steps = steps(connection, &found, subscription, &held);
         if !steps.is_empty() {
@@ -149,14 +158,14 @@ pub fn settled_survey(
             return Ok((found, failures));
         }
     }
-    Ok((survey(connection)?, Vec::new()))
+    Ok((catalog_snapshot(connection)?, Vec::new()))
 }
 
 /// Publishes every table, as must be done before a slot is made.
 pub fn patiently(connection: &mut Connection, subscription: &Subscription, stop: &Stop) -> Result<()> {
     let started = Instant::now();
     loop {
-        match settled_survey(connection, subscription, |_| false, |_, _| Ok(()))?.1.pop() {
+        match settled_catalog_snapshot(connection, subscription, |_| false, |_, _| Ok(()))?.1.pop() {
             None => return Ok(()),
             Some(error) if error.sqlstate() != Some("55P03") || started.elapsed() > PATIENCE => {
                 return Err(error);
@@ -167,9 +176,9 @@ pub fn patiently(connection: &mut Connection, subscription: &Subscription, stop:
 }
 
 /// Without its publications a slot gives an error or, worse, nothing.
-fn intact(survey: &Survey, subscription: &Subscription) -> Result<()> {
+fn intact(catalog_snapshot: &CatalogSnapshot, subscription: &Subscription) -> Result<()> {
     for (which, (name, publication)) in
-        subscription.publications().iter().zip(&survey.publications).enumerate()
+        subscription.publications().iter().zip(&catalog_snapshot.publications).enumerate()
     {
         let Some(publication) = publication else {
             return Err(Error::new(

@@ -64,7 +64,7 @@ pub struct Slot {
 }
 
 /// A slot that has just been created, and the snapshot at its starting point.
-pub struct Created {
+pub struct CreatedSlot {
     pub position: Lsn,
     /// Valid until the next command on the connection that made the slot.
     pub snapshot: String,
@@ -132,7 +132,7 @@ impl SlotName {
         replication: &mut Connection,
         plugin: Option<Plugin>,
         watcher: &mut Connection,
-    ) -> Result<Created> {
+    ) -> Result<CreatedSlot> {
         let pid: u32 = replication.query_one("SELECT pg_backend_pid()")?.get(0)?;
         let (temporary, plugin) = (plugin.is_none(), plugin.unwrap_or_default());
         let kind = if temporary { "TEMPORARY LOGICAL" } else { "LOGICAL" };
@@ -161,7 +161,7 @@ impl SlotName {
                     _ => error,
                 }
             })?;
-        Ok(Created { position: row.get(1)?, snapshot: row.get(2)? })
+        Ok(CreatedSlot { position: row.get(1)?, snapshot: row.get(2)? })
     }
 
     /// Creates it as a lasting copy of a temporary slot.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Catalog, Chosen, Connection, Finding, Relation};
+use super::{Catalog, Connection, Finding, Relation, SelectedRelation};
 use crate::model::{Context, Result, TableName, sql};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -100,7 +100,7 @@ impl Relation {
     }
 }
 
-impl Chosen<'_> {
+impl SelectedRelation<'_> {
     /// Why a hypertable would lack rows that nobody has asked to be without.
     pub fn lack_of_chunks(&self) -> Option<Finding> {
         let problem =

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::publication::own_names;
-use super::{Attribute, Criteria, Exclusions, Followed, SlotName};
+use super::{Attribute, Criteria, ExclusionMatches, Exclusions, SlotName};
 use crate::model::{Error, Pattern, Result, Selection, TableName};
 use crate::types::{Column, ColumnRules, NumericWidths};
 
@@ -27,8 +27,8 @@ pub struct Subscription {
     /// The table oid and number of each column that is excluded by no rule in particular.
     pub excluded: BTreeSet<(u32, i16)>,
     /// What each exclusion has matched, so that it stays out when it is renamed or detached.
-    #[serde(default, skip_serializing_if = "Followed::is_empty")]
-    pub followed: Followed,
+    #[serde(default, skip_serializing_if = "ExclusionMatches::is_empty")]
+    pub followed: ExclusionMatches,
     /// The oids of the tables that have given only their inserts. They go on so if they gain a key, since the
     /// source may have deleted rows that are to be kept.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
@@ -131,7 +131,7 @@ impl Subscription {
             keyless: Vec::new(),
             columns: ColumnRules::default(),
             excluded: BTreeSet::new(),
-            followed: Followed::default(),
+            followed: ExclusionMatches::default(),
             append_only: BTreeSet::new(),
             has_had_children: false,
             numeric_widths: Some(NumericWidths::default()),

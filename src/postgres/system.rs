@@ -56,7 +56,7 @@ pub fn is_standby(connection: &mut Connection) -> Result<bool> {
 
 /// Every transaction that had committed by `time`, on the server's clock, ends at or before `lsn`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Moment {
+pub struct Watermark {
     pub time: Time,
     pub lsn: Lsn,
 }
@@ -74,7 +74,7 @@ pub(super) fn now_columns() -> String {
 }
 
 /// Now, with a position that may not be on disk yet, and the position that is.
-pub fn now(connection: &mut Connection) -> Result<(Moment, Lsn)> {
+pub fn now(connection: &mut Connection) -> Result<(Watermark, Lsn)> {
     read_now(&connection.query_one(&format!("SELECT {}", now_columns()))?)
 }
 
@@ -89,21 +89,21 @@ pub fn position_if_told(connection: &mut Connection) -> Result<Lsn> {
     }
 }
 
-pub(super) fn read_now(row: &Row) -> Result<(Moment, Lsn)> {
+pub(super) fn read_now(row: &Row) -> Result<(Watermark, Lsn)> {
     let (mut lsn, flushed): (Lsn, Lsn) = (row.get(1)?, row.get(2)?);
     // At the start of a page, the next record would go after its header, where no record ends.
     let header = lsn.0 % row.get::<u64>(3)?.max(1);
     if matches!(header, 24 | 40) && flushed.0 == lsn.0 - header {
         lsn = flushed;
     }
-    Ok((Moment { time: Time(row.get(0)?), lsn }, flushed))
+    Ok((Watermark { time: Time(row.get(0)?), lsn }, flushed))
 }
 
 /// Now, with a position on disk, past `after`.
 ///
 /// With `synchronous_commit = off`, committed work lies beyond the flush position, and an idle server is in
 /// no hurry to flush. So where WAL is waiting, an empty message of ours is committed behind it.
-pub fn barrier(connection: &mut Connection, after: Lsn, stop: &Stop) -> Result<Moment> {
+pub fn barrier(connection: &mut Connection, after: Lsn, stop: &Stop) -> Result<Watermark> {
     let (mut moment, mut flushed) = now(connection)?;
     let mut pushed = false;
     while moment.lsn <= after || flushed < moment.lsn {
@@ -152,13 +152,13 @@ pub fn would_wait_for_us(connection: &mut Connection) -> Result<bool> {
 }
 
 /// The transactions that a snapshot cannot see.
-pub struct Unseen {
+pub struct InvisibleTransactions {
     /// This one and all later ones.
     pub from: u64,
     running: Vec<u64>,
 }
 
-impl Unseen {
+impl InvisibleTransactions {
     pub fn read(connection: &mut Connection) -> Result<Self> {
         Self::parse(&connection.query_one("SELECT pg_current_snapshot()")?.get::<String>(0)?)
     }

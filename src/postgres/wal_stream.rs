@@ -12,7 +12,7 @@ pub struct WalStream {
 }
 
 /// One message of the server's.
-pub struct Sent<'a> {
+pub struct WalMessage<'a> {
     /// Where `wal` starts.
     pub start: Lsn,
     /// Empty in a keepalive.
@@ -33,20 +33,20 @@ impl Sender {
     }
 }
 
-fn parse(message: &[u8]) -> Result<Sent<'_>> {
+fn parse(message: &[u8]) -> Result<WalMessage<'_>> {
     let mut body = Cursor::new(message);
     let (tag, start) = (body.u8()?, body.lsn()?);
     let end = if tag == b'w' { body.lsn()? } else { start };
     let time = Time::from_postgres(body.i64()?)?;
     match tag {
-        b'w' => Ok(Sent { start, wal: body.rest(), end, time, asks: false }),
-        b'k' => Ok(Sent { start, wal: &[], end, time, asks: body.u8()? != 0 }),
+        b'w' => Ok(WalMessage { start, wal: body.rest(), end, time, asks: false }),
+        b'k' => Ok(WalMessage { start, wal: &[], end, time, asks: body.u8()? != 0 }),
         _ => Err(Error::malformed(format!("its kind is '{}'", tag.escape_ascii()))),
     }
 }
 
 impl WalStream {
-    pub fn receive(&mut self, wait: Duration) -> Result<Option<Sent<'_>>> {
+    pub fn receive(&mut self, wait: Duration) -> Result<Option<WalMessage<'_>>> {
         self.copy.receive(wait)?.map(parse).transpose().context(|| "the server sent a malformed WAL message")
     }
 

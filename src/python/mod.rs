@@ -29,7 +29,7 @@ mod native {
     #[pymodule_export]
     use super::jobs::{DeltaReader, RowReader, changes, is_server, read, sync};
     #[pymodule_export]
-    use super::spark::{Crew, Plan, carry_out, plan, reach, read_one_share};
+    use super::spark::{Executors, Plan, carry_out, plan, reach, read_one_share};
     #[pymodule_export]
     use super::task::{Task, Watch, take_news};
 

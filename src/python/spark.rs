@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 
 use super::jobs::{ReadRequest, RowReader, Source, SyncRequest, run_sync};
 use super::task::{Task, Watch};
-use crate::api::source::{Opened, RowWish, only_the_present, store};
+use crate::api::source::{Opened, ScanOptions, only_the_present, store};
 use crate::api::worker::Worker;
 use crate::api::{self, Error, Rows};
 use crate::model::{self, Control, Selection};
@@ -28,26 +28,26 @@ where
 
 /// A sync whose scans are handed out in rounds.
 #[pyclass(frozen, module = "pg_arrow._native")]
-pub struct Crew {
-    crew: Arc<sync::Crew>,
+pub struct Executors {
+    executors: Arc<sync::Executors>,
     results: Mutex<Option<Sender<Vec<String>>>>,
 }
 
 #[pymethods]
-impl Crew {
+impl Executors {
     #[new]
     fn new(size: usize) -> Self {
-        Self { crew: sync::Crew::new(size.max(1)).into(), results: Mutex::default() }
+        Self { executors: sync::Executors::new(size.max(1)).into(), results: Mutex::default() }
     }
 
     fn sync(&self, request: SyncRequest, watch: &Watch) -> Task {
         let mut job = request.into_job(watch);
-        job.crew = Some(Arc::clone(&self.crew));
+        job.executors = Some(Arc::clone(&self.executors));
         run_sync(job)
     }
 
     fn take_round(&self) -> Option<Vec<String>> {
-        let Round { assignments, results } = self.crew.take_round()?;
+        let Round { assignments, results } = self.executors.take_round()?;
         *self.results.lock() = Some(results);
         Some(assignments)
     }
@@ -91,7 +91,7 @@ pub fn plan(request: ReadRequest, most: usize, idle_seconds: u64, watch: &Watch)
     let job = request.into_job(watch);
     Task::new(async move {
         let job = job?;
-        let RowWish { selection, at, styling, .. } = job.wish().map_err(Error)?;
+        let ScanOptions { selection, at, column_options, .. } = job.options().map_err(Error)?;
         let holder = Worker::start(&job.control.clone(), move |control, send| {
             job.source.check_point("the point", job.at, &control.stop)?;
             match job.source.open(&control.stop)? {
@@ -101,14 +101,14 @@ pub fn plan(request: ReadRequest, most: usize, idle_seconds: u64, watch: &Watch)
                         endpoint: *endpoint,
                         selection,
                         query: None,
-                        styling,
+                        column_options,
                         row_security: false,
                     };
                     share_server(&request, (most, Duration::from_secs(idle_seconds)), control, |shares| {
                         send(Some(shares))
                     })
                 }
-                Opened::Lake(lake) => send(Some(share_lake(&lake, (&selection, at, &styling), most)?)),
+                Opened::Lake(lake) => send(Some(share_lake(&lake, (&selection, at, &column_options), most)?)),
                 Opened::Files(_) => send(None),
             }
         });
@@ -122,7 +122,7 @@ pub fn read_one_share(request: ReadRequest, share: String, watch: &Watch) -> Tas
     let job = request.into_job(watch);
     Task::new(async move {
         let job = job?;
-        let styling = job.wish().map_err(Error)?.styling;
+        let column_options = job.options().map_err(Error)?.column_options;
         let control = job.control.clone();
         let rows = Rows::start(&control, move |control, send| {
             let origin = match job.source.endpoint()? {
@@ -130,7 +130,7 @@ pub fn read_one_share(request: ReadRequest, share: String, watch: &Watch) -> Tas
                 None => Origin::Lake(store(&job.source.location, &control.stop)?),
             };
             let stream = RowStream { rescued: job.rescued, choice: job.choice.as_ref(), send };
-            read_share(&share, origin, &styling, &stream, control)
+            read_share(&share, origin, &column_options, &stream, control)
         });
         rows.await.map(RowReader::new)
     })

@@ -8,7 +8,7 @@ use crate::postgres::{Attribute, Leaf, SourceTable};
 use crate::types::PgType;
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum SchemaDiff {
     /// The new reading can simply replace the old. These new leaves get all their rows through the stream.
     Harmless { born: Vec<u32> },
     /// The lake can follow, once the stream has passed the position of the new reading.
@@ -41,14 +41,18 @@ pub struct Evidence<'a> {
     pub leaned_on_key: bool,
 }
 
-pub fn judge(old: &SourceTable, new: &SourceTable, evidence: &Evidence<'_>) -> Verdict {
+pub fn diff_table(old: &SourceTable, new: &SourceTable, evidence: &Evidence<'_>) -> SchemaDiff {
     if old == new {
-        return Verdict::Harmless { born: Vec::new() };
+        return SchemaDiff::Harmless { born: Vec::new() };
     }
-    compare(old, new, evidence).unwrap_or_else(Verdict::Copy)
+    compare(old, new, evidence).unwrap_or_else(SchemaDiff::Copy)
 }
 
-fn compare(old: &SourceTable, new: &SourceTable, evidence: &Evidence<'_>) -> Result<Verdict, &'static str> {
+fn compare(
+    old: &SourceTable,
+    new: &SourceTable,
+    evidence: &Evidence<'_>,
+) -> Result<SchemaDiff, &'static str> {
     if old.oid != new.oid {
         return Err("another table has taken its name");
     }
@@ -68,7 +72,7 @@ fn compare(old: &SourceTable, new: &SourceTable, evidence: &Evidence<'_>) -> Res
             migration.emptied.push(oid);
             continue;
         };
-        match doubt(was, now, evidence) {
+        match resnapshot_reason(was, now, evidence) {
             Some(reason) if oid == new.oid || migration.columns_change => return Err(reason),
             Some(_) => migration.emptied.push(oid),
             None => {
@@ -113,7 +117,11 @@ fn compare(old: &SourceTable, new: &SourceTable, evidence: &Evidence<'_>) -> Res
     }
     // New leaves alone need not wait, so a job that makes hundreds of them holds nothing up.
     waits |= migration != Migration::default();
-    Ok(if waits { Verdict::Migrate(Migration { born, ..migration }) } else { Verdict::Harmless { born } })
+    Ok(if waits {
+        SchemaDiff::Migrate(Migration { born, ..migration })
+    } else {
+        SchemaDiff::Harmless { born }
+    })
 }
 
 fn has_fleeting_column(old: &SourceTable, new: &SourceTable) -> bool {
@@ -125,7 +133,7 @@ fn shares_membership(was: &Leaf, now: &Leaf) -> bool {
 }
 
 /// Why the leaf's rows may not be the lake's any more.
-fn doubt(was: &Leaf, now: &Leaf, evidence: &Evidence<'_>) -> Option<&'static str> {
+fn resnapshot_reason(was: &Leaf, now: &Leaf, evidence: &Evidence<'_>) -> Option<&'static str> {
     if !shares_membership(was, now) || was.filter != now.filter {
         let by_name = now.membership.iter().any(|row| row.matches('/').count() == 2);
         Some(if by_name {

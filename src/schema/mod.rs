@@ -2,4 +2,4 @@
 
 mod diff;
 
-pub use diff::{Evidence, Migration, Verdict, judge};
+pub use diff::{Evidence, Migration, SchemaDiff, diff_table};

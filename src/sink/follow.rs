@@ -7,7 +7,7 @@ use crate::lake::{ChangeReader, Lake, Table};
 use crate::model::change::RESCUED;
 use crate::model::{Context, Error, ErrorKind, Lsn, Result, Selection, Stop};
 use crate::output::{Files, Format, Manifest, OutputGap, OutputTable, Sink, Target};
-use crate::source::lake::{self, ChangesRequest, Following, Stretch, restyled, selected_tables, shape};
+use crate::source::lake::{self, ChangesRequest, LakeFollower, Stretch, projected, selected_tables, shape};
 use crate::source::{Exported, rescued_rows};
 
 struct Follower<'a> {
@@ -32,7 +32,7 @@ pub fn follow_changes(
         return Err(Error::usage("--follow writes a stream, which neither a file nor Parquet is")
             .hint("Give - or a named pipe as OUT, with --format arrow, jsonl or csv. For files, run `changes --from` now and then."));
     }
-    lake::require(&lake, &request.selection, &request.styling.rules)?;
+    lake::require(&lake, &request.selection, &request.column_options.rules)?;
     let selected = selected_tables(&lake, &request.selection)?;
     let names: Vec<_> = selected.iter().map(|(table, _)| &table.header.name).collect();
     target.check_room(&names).map_err(|error| {
@@ -45,7 +45,7 @@ pub fn follow_changes(
     let selection = if names.is_empty() { request.selection.clone() } else { only()? };
     let request = &ChangesRequest { selection, ..request.clone() };
     let (mut following, patience) =
-        (Following::new(lake, state_dir, request, stop)?, stop.delayed(Duration::from_secs(3)));
+        (LakeFollower::new(lake, state_dir, request, stop)?, stop.delayed(Duration::from_secs(3)));
     let (from, files) = (following.position, target.stage()?.files(&name));
     let mut follower = Follower { request, target, files, sink: None, rescued_rows: 0, stop: &patience };
     let followed = following.run(stop, |Stretch { lake, tables, from, to }| {
@@ -68,8 +68,8 @@ impl Follower<'_> {
     fn write(&mut self, lake: &Lake, table: &Table, (after, to): (Option<Lsn>, Lsn)) -> Result<()> {
         let (name, target, from) = (&table.header.name, self.target, after.unwrap_or_default());
         let reader = ChangeReader::new(lake, table, after, to, self.request.before)?;
-        let (restyle, layout) =
-            shape(&lake::request(lake, table, self.request)?, name, reader.era(), (from, from))?;
+        let (projection, layout) =
+            shape(&lake::request(lake, table, self.request)?, name, reader.schema_version(), (from, from))?;
         if self.sink.as_ref().is_some_and(|sink| sink.schema().fields() != layout.schema.fields()) {
             if target.style.format != Format::Jsonl {
                 return Err(Error::refused(format!("the columns of {name} have changed, and this format has one set of them"))
@@ -83,7 +83,7 @@ impl Follower<'_> {
         let (mut part, failed) = (sink.part(0), || format!("cannot write {target}"));
         reader.read(false, |batch| {
             self.stop.check()?;
-            let batch = restyled(&restyle, sink.schema(), reader.era().columns.len(), &batch)?;
+            let batch = projected(&projection, sink.schema(), reader.schema_version().columns.len(), &batch)?;
             self.rescued_rows += rescued_rows(batch.column_by_name(RESCUED));
             part.write(&batch).context(failed)
         })?;

@@ -7,7 +7,7 @@ pub mod scan;
 pub mod server;
 pub mod slot;
 
-pub use changes::{DecimalSpool, DeltaEvent, DeltaSender, Piece, Shaped, with_decimals};
+pub use changes::{ChangeBatch, ChangeSchema, DecimalSpool, DeltaEvent, DeltaSender, with_decimals};
 pub use scan::{
     Exported, Origin, Outlet, RowEvent, RowStream, RowsHead, SchemaChoice, read_share, rescued_rows,
     share_lake, share_server,

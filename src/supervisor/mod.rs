@@ -2,4 +2,4 @@
 
 mod retry;
 
-pub use retry::{Pause, is_passing};
+pub use retry::{Backoff, is_passing};

@@ -22,9 +22,9 @@ pub fn is_passing(error: &Error, has_worked: bool) -> bool {
 
 /// A little longer each time.
 #[derive(Default)]
-pub struct Pause(Duration);
+pub struct Backoff(Duration);
 
-impl Pause {
+impl Backoff {
     pub fn take(&mut self, stop: &Stop) -> Result<()> {
         self.0 = (2 * self.0).clamp(FIRST_PAUSE, LONGEST_PAUSE);
         // Followers that lost one server together should not all come back together.

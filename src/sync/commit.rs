@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::engine::Engine;
 use crate::lake::Writer;
 use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 
 /// The transactions of one commit are listed in memory.
 pub(super) const MOST_TRANSACTIONS: usize = 1_000_000;
@@ -36,7 +36,7 @@ impl Engine<'_> {
 
     /// Whether a follower must commit before its time: for a `verify`, for a purge, or to make room in the journal.
     pub fn is_pressed(&mut self) -> bool {
-        let Some(live) = self.supply.live().cloned() else { return false };
+        let Some(live) = self.message_source.live().cloned() else { return false };
         let position = self.applier.position;
         let mut state = live.state.lock();
         let is_last = position >= state.end;
@@ -45,11 +45,11 @@ impl Engine<'_> {
                 || self.copies.results.iter().any(|result| result.position > position));
         let is_full = state.full && is_last && position > self.committed;
         drop(state);
-        let is_large =
-            self.supply.bytes() - self.committed_bytes >= CHECKPOINT_BYTES.min(live.settings.limit / 4);
+        let is_large = self.message_source.bytes() - self.committed_bytes
+            >= CHECKPOINT_BYTES.min(live.settings.limit / 4);
         let has_reason = position > self.committed
             && (is_full || is_large || self.wanted().is_some_and(|wanted| wanted <= position));
-        self.awaited.is_empty() && (has_reason || self.upkeep.wants_commit)
+        self.awaited.is_empty() && (has_reason || self.compaction.wants_commit)
     }
 
     pub fn is_batch_full(&self) -> bool {
@@ -59,12 +59,12 @@ impl Engine<'_> {
     }
 
     /// Where the stream stands, and the time up to which that is complete.
-    pub fn reached(&mut self) -> Moment {
+    pub fn reached(&mut self) -> Watermark {
         let lsn = self.applier.position;
         while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= lsn) {
             self.passed.time = self.passed.time.max(moment.time);
         }
-        Moment { lsn, time: self.passed.time }
+        Watermark { lsn, time: self.passed.time }
     }
 
     /// Checks the catalog, and commits unless a migration is awaited, or with `insist` off, nothing is worth it.
@@ -80,7 +80,7 @@ impl Engine<'_> {
             return Ok(false);
         }
         if !self.request.follow && self.applier.position >= self.shown {
-            self.writer.origin.journal = None;
+            self.writer.metadata.journal = None;
         }
         self.commit()?;
         match self.copies.failure.take_if(|_| self.request.follow) {
@@ -90,7 +90,12 @@ impl Engine<'_> {
     }
 
     pub fn has_news(&self) -> bool {
-        let has_rows = || self.writer.drafts.iter().any(|draft| !draft.table.header.based.is_empty());
+        let has_rows = || {
+            self.writer
+                .pending_commits
+                .iter()
+                .any(|pending_commit| !pending_commit.table.header.based.is_empty())
+        };
         !self.applier.transactions.is_empty()
             || (self.writer.is_dirty() && (self.writer.lake.state.reached().is_some() || has_rows()))
     }
@@ -108,27 +113,27 @@ impl Engine<'_> {
             }
     }
 
-    /// The drafts must be flushed, and known to fit the catalog.
+    /// The pending commits must be flushed, and known to fit the catalog.
     pub fn commit(&mut self) -> Result<()> {
         let reached = self.reached();
         let is_neighbours = !self.has_news() && reached.lsn.since(self.committed) >= NEIGHBOURS_WAL;
         self.idle_pause =
             if is_neighbours { IDLE_INTERVAL.min(2 * self.idle_pause) } else { Duration::from_secs(1) };
         let is_last = !self.request.follow && reached.lsn >= self.goal && self.copies.copier.is_none();
-        self.upkeep.deliver(self.writer, reached.lsn, is_last)?;
+        self.compaction.deliver(self.writer, reached.lsn, is_last)?;
         let commit = self.writer.commit(Some(reached), &self.applier.transactions)?;
         if self.request.follow && commit.changes + commit.rows_copied > 0 {
             let (position, changes, rows_copied) = (reached.lsn, commit.changes, commit.rows_copied);
             tracing::info!(%position, changes, rows_copied, "committed {position} (changes: {changes}, rows copied: {rows_copied})");
         }
-        self.supply.confirm(reached.lsn);
+        self.message_source.confirm(reached.lsn);
         self.monitor.count_commit(self.writer);
         (self.committed, self.last_commit, self.committed_bytes) =
-            (reached.lsn, Instant::now(), self.supply.bytes());
+            (reached.lsn, Instant::now(), self.message_source.bytes());
         self.commits += 1;
         self.applier.committed();
-        if (self.upkeep.has_started || commit.changes > 0) && !is_last && !self.control.stop.requested() {
-            self.upkeep.start(self.writer)?;
+        if (self.compaction.has_started || commit.changes > 0) && !is_last && !self.control.stop.requested() {
+            self.compaction.start(self.writer)?;
         }
         Ok(())
     }

@@ -25,7 +25,7 @@ const SMALL_LANE: usize = 0;
 const LARGE_LANE: usize = 1;
 const PURGE_LANE: usize = 2;
 
-pub(super) struct Upkeep {
+pub(super) struct Compactor {
     scratch: PathBuf,
     stop: Stop,
     lanes: [Option<Lane>; 3],
@@ -53,7 +53,7 @@ struct Lane {
     started: Instant,
 }
 
-impl Upkeep {
+impl Compactor {
     pub fn new(scratch: PathBuf, stop: &Stop) -> Self {
         Self {
             scratch,
@@ -83,7 +83,7 @@ impl Upkeep {
     pub fn start_purge(&mut self, writer: &Writer, patience: Duration) -> Result<bool> {
         // Where masks are not wanted, only a table that was halted before that can still have any.
         let patience =
-            if writer.origin.layout.deletes == Deletes::Rewrite { Duration::ZERO } else { patience };
+            if writer.metadata.layout.deletes == Deletes::Rewrite { Duration::ZERO } else { patience };
         let purges =
             |age| writer.purges(Time::ago(age), |table, number| self.busy.contains(&(table, number)));
         if purges(patience).is_empty() {
@@ -103,7 +103,7 @@ impl Upkeep {
         if now < self.next_look {
             return Ok(());
         }
-        let keep = writer.origin.keep.duration().unwrap_or(Duration::MAX);
+        let keep = writer.metadata.keep.duration().unwrap_or(Duration::MAX);
         self.forget_old_failures();
         self.start_purge(writer, keep / 2)?;
         let longest = if self.lanes[PURGE_LANE].is_some() { LOOK_PAUSE_WHILE_PURGING } else { LOOK_PAUSES.1 };
@@ -162,7 +162,9 @@ impl Upkeep {
             let Some(lane) = place else { continue };
             let is_done = wait || lane.thread.is_finished();
             let took = lane.started.elapsed();
-            if is_done && index == PURGE_LANE && writer.origin.keep.duration().is_some_and(|keep| took > keep)
+            if is_done
+                && index == PURGE_LANE
+                && writer.metadata.keep.duration().is_some_and(|keep| took > keep)
             {
                 self.next_look = Instant::now() + took * REST_FACTOR;
             }
@@ -192,7 +194,7 @@ impl Upkeep {
     }
 }
 
-impl Drop for Upkeep {
+impl Drop for Compactor {
     fn drop(&mut self) {
         self.stop.request();
         self.lanes.iter_mut().filter_map(Option::take).for_each(|lane| _ = lane.thread.join());

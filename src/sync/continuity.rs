@@ -2,35 +2,35 @@
 
 use super::recheck::same_history;
 use crate::journal::Recovered;
-use crate::lake::{Confirm, Lake, Origin, StateDir};
+use crate::lake::{Confirm, Lake, LakeMetadata, StateDir};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::postgres::{self, Connection, FeedSettings, Publication, Slot, System, Transport};
 
 /// `None` if it is the lake's own database.
 pub(super) fn stranger(lake: &Lake, system: &System) -> Option<String> {
-    let origin = &lake.state.origin;
+    let metadata = &lake.state.metadata;
     Some(match () {
-        () if origin.system_id != system.id
-            && (1..system.version / 10_000).contains(&(origin.server_version / 10_000)) =>
+        () if metadata.system_id != system.id
+            && (1..system.version / 10_000).contains(&(metadata.server_version / 10_000)) =>
         {
-            let (was, now) = (origin.server_version / 10_000, system.version / 10_000);
+            let (was, now) = (metadata.server_version / 10_000, system.version / 10_000);
             format!("another server (PostgreSQL {was}, and this is {now}, as after a major upgrade)")
         }
-        () if origin.system_id != system.id => {
-            format!("another server (system {}, and this is {})", origin.system_id, system.id)
+        () if metadata.system_id != system.id => {
+            format!("another server (system {}, and this is {})", metadata.system_id, system.id)
         }
-        () if origin.database_oid != system.database_oid && origin.database == system.database => {
-            format!("an earlier database named {}", origin.database)
+        () if metadata.database_oid != system.database_oid && metadata.database == system.database => {
+            format!("an earlier database named {}", metadata.database)
         }
-        () if origin.database_oid != system.database_oid => {
-            format!("another database ({}, and this is {})", origin.database, system.database)
+        () if metadata.database_oid != system.database_oid => {
+            format!("another database ({}, and this is {})", metadata.database, system.database)
         }
         () => return None,
     })
 }
 
 pub(super) fn has_slot(lake: &Lake) -> Result<()> {
-    let Origin { server, generation, .. } = &lake.state.origin;
+    let LakeMetadata { server, generation, .. } = &lake.state.metadata;
     generation.map_or(Ok(()), |_| {
         Err(Error::refused(format!(
             "{} is fed from the archive {server}, and has nothing on a server",
@@ -42,10 +42,10 @@ pub(super) fn has_slot(lake: &Lake) -> Result<()> {
 
 pub fn same_database(lake: &Lake, system: &System) -> Result<()> {
     has_slot(lake)?;
-    let (origin, Some(why)) = (&lake.state.origin, stranger(lake, system)) else { return Ok(()) };
+    let (metadata, Some(why)) = (&lake.state.metadata, stranger(lake, system)) else { return Ok(()) };
     let error = Error::refused(format!("{} is the lake of {why}", lake.store))
-        .hint(format!("It was last synced from {}. Give that SOURCE, or use a new folder.", origin.server));
-    Err(match origin.database == system.database && origin.start.is_some() {
+        .hint(format!("It was last synced from {}. Give that SOURCE, or use a new folder.", metadata.server));
+    Err(match metadata.database == system.database && metadata.start.is_some() {
         true => error.hint(
             "If this one has replaced it, that is a gap. After an upgrade, `sync --reattach` goes on without copying; \
              `sync --on-gap resync` copies again.",
@@ -67,8 +67,8 @@ pub(super) struct Continuity<'a> {
 impl Continuity<'_> {
     /// Why there is a gap, if there is one. A standby that may yet take over is an error that passes.
     pub fn gap(&self, replication: &mut Connection, stop: &Stop) -> Result<Option<String>> {
-        let (origin, end) = (&self.lake.state.origin, self.journal.end);
-        let name = &origin.subscription.slot;
+        let (metadata, end) = (&self.lake.state.metadata, self.journal.end);
+        let name = &metadata.subscription.slot;
         // Again, since a run that we waited for may have gone past the first answer.
         let system = System::identify(replication)?;
         let waits = |why: &str| {
@@ -80,31 +80,32 @@ impl Continuity<'_> {
             Some(slot) if slot.invalidation.is_none() && system.flushed < end => {
                 return waits("has yet to reach the lake's position");
             }
-            None if system.standby && !origin.standby => return waits("does not have the slot"),
+            None if system.standby && !metadata.standby => return waits("does not have the slot"),
             _ => {}
         }
         if let Some(stranger) = stranger(self.lake, &system) {
             return Ok(Some(format!("it was synced from {stranger}")));
         }
-        let shared = system.shares(replication, self.journal.timeline.unwrap_or(0).max(origin.timeline))?;
+        let shared = system.shares(replication, self.journal.timeline.unwrap_or(0).max(metadata.timeline))?;
         // A promotion may have cut off only WAL that changed none of our tables, which the recheck will show.
         // A standby changes its timeline under a running stream, and has had all that its own slot gave.
         let rechecked = |shared: Lsn| {
-            system.flushed >= end && self.slot.is_some_and(|slot| slot.confirmed <= shared || origin.standby)
+            system.flushed >= end
+                && self.slot.is_some_and(|slot| slot.confirmed <= shared || metadata.standby)
         };
         Ok(Some(match self.slot {
-            _ if origin.detached => "it has been detached from its source".to_owned(),
+            _ if metadata.detached => "it has been detached from its source".to_owned(),
             _ if !shared.is_some_and(|shared| end <= shared || rechecked(shared)) => format!(
                 "the server (at {}, timeline {}) never had its position: it has been restored, or promoted while behind",
                 system.flushed, system.timeline
             ),
-            None if system.timeline > origin.timeline => {
+            None if system.timeline > metadata.timeline => {
                 format!(
                     "its slot {name} is missing: the server has been promoted or restored, and had no copy of it"
                 )
             }
             None => format!("its slot {name} is missing: {}", postgres::why_slot_is_missing(replication)),
-            Some(slot) if slot.plugin != Some(origin.subscription.plugin) => {
+            Some(slot) if slot.plugin != Some(metadata.subscription.plugin) => {
                 format!("its slot {name} has been replaced by another kind of slot")
             }
             Some(Slot { invalidation: Some(why), .. }) => format!("its slot {name} is lost: {why}"),
@@ -115,8 +116,8 @@ impl Continuity<'_> {
     }
 
     fn overtaken(&self, slot: &Slot) -> String {
-        let origin = &self.lake.state.origin;
-        let cause = match (origin.journal, &self.journal.damage) {
+        let metadata = &self.lake.state.metadata;
+        let cause = match (metadata.journal, &self.journal.damage) {
             (Some(Confirm::Journal), Some(damage)) => {
                 format!("it was confirmed from the journal, and {damage}")
             }
@@ -125,11 +126,11 @@ impl Continuity<'_> {
             }
             _ => "the lake is an older copy, or something else has read the slot".to_owned(),
         };
-        format!("its slot {} is ahead of it, at {}: {cause}", origin.subscription.slot, slot.confirmed)
+        format!("its slot {} is ahead of it, at {}: {cause}", metadata.subscription.slot, slot.confirmed)
     }
 
     fn recheck(&self, slot: &Slot, replication: &mut Connection, stop: &Stop) -> Result<Option<String>> {
-        let subscription = &self.lake.state.origin.subscription;
+        let subscription = &self.lake.state.metadata.subscription;
         for name in subscription.publications() {
             if Publication::read(replication, &name, false)?.is_none() {
                 return Ok(Some(format!("its publication {name} has been dropped or renamed")));

@@ -7,13 +7,13 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
-use super::executors::{Base, Crew, Written};
+use super::executors::{Base, Executors, Written};
 use super::physical_base::PhysicalBase;
-use crate::lake::{BaseFiles, Era, NewFile, Run};
+use crate::lake::{NewFile, Run, SchemaVersion, SnapshotFiles};
 use crate::model::{Control, Error, ErrorKind, Lsn, Result, Stop, TableName};
 use crate::postgres::{
-    self, Connection, Created, Endpoint, Extent, Locked, Scan, SlotName, Snapshot, SourceTable, Subscription,
-    Survey,
+    self, CatalogSnapshot, Connection, CreatedSlot, Endpoint, Extent, Locked, Scan, SlotName, Snapshot,
+    SourceTable, Subscription,
 };
 use crate::types::{Column, Digits, Width, rescued};
 
@@ -24,15 +24,15 @@ const LEAST_SAMPLE_ROWS: usize = 32;
 /// The snapshot of the lake's own slot, and the connection that keeps it alive.
 pub struct FirstSnapshot {
     pub exporter: Connection,
-    pub created: Created,
+    pub created: CreatedSlot,
 }
 
 pub struct Order {
     pub table: usize,
     pub name: TableName,
     pub folder: String,
-    /// The table's eras so far, from which its fields' ids follow.
-    pub eras: Vec<Era>,
+    /// The table's schema versions so far, from which its fields' ids follow.
+    pub schema_versions: Vec<SchemaVersion>,
     /// The table starts afresh.
     pub whole: bool,
     /// Those whose changes are being kept for it. Any other that the snapshot shows is for a later order.
@@ -46,7 +46,7 @@ pub(super) struct Job {
     pub max_file_bytes: u64,
     pub orders: Vec<Order>,
     pub physical: Option<PhysicalBase>,
-    pub crew: Option<Arc<Crew>>,
+    pub executors: Option<Arc<Executors>>,
     pub control: Control,
     /// The table that could not be read.
     pub culprit: Arc<OnceLock<usize>>,
@@ -143,9 +143,10 @@ impl Job {
             let mut snapshot = Snapshot::adopt(connection, &created.snapshot)?;
             drop(exporter);
             if let Some(physical) = &self.physical {
-                let survey = Survey::read(&mut snapshot.connection, &self.subscription)?;
+                let catalog_snapshot = CatalogSnapshot::read(&mut snapshot.connection, &self.subscription)?;
                 snapshot.end()?;
-                return physical.copy(self, &survey, created.position, |copied| drop(results.send(copied)));
+                return physical
+                    .copy(self, &catalog_snapshot, created.position, |copied| drop(results.send(copied)));
             }
             match self.copy(&mut snapshot, created.position, results)? {
                 Locked::Yes => return snapshot.end().map(drop),
@@ -158,13 +159,14 @@ impl Job {
     }
 
     fn copy(&self, snapshot: &mut Snapshot, position: Lsn, results: &Sender<Copied>) -> Result<Locked> {
-        let survey = Survey::read(&mut snapshot.connection, &self.subscription)?;
+        let catalog_snapshot = CatalogSnapshot::read(&mut snapshot.connection, &self.subscription)?;
         let mut sources = BTreeMap::new();
         let mut units = Vec::new();
         let mut extents = Vec::new();
         for order in &self.orders {
             // What has gone or changed meanwhile is for the next check to sort out.
-            let Some(candidate) = survey.candidate(&order.name).filter(|candidate| candidate.unfit.is_none())
+            let Some(candidate) =
+                catalog_snapshot.candidate(&order.name).filter(|candidate| candidate.unfit.is_none())
             else {
                 continue;
             };
@@ -177,7 +179,7 @@ impl Job {
                 .filter(|(oid, leaf)| order.leaves.contains(oid) && !leaf.membership.is_empty())
             {
                 let before = extents.len();
-                extents.extend(survey.extents(&candidate.source, oid, &columns));
+                extents.extend(catalog_snapshot.extents(&candidate.source, oid, &columns));
                 units.push(Unit { order, source: Arc::clone(&source), oid, extents: extents.len() - before });
             }
             sources.extend(order.whole.then_some((order.table, source)));
@@ -251,19 +253,32 @@ impl Job {
     ) -> Result<()> {
         let stop = &self.control.stop;
         let base = |(unit, scans): (&'a Unit<'_>, &'a Vec<Scan>)| {
-            let Order { name, folder, eras, .. } = unit.order;
-            Base { table: name, folder, era: Era::of_base(eras, &unit.source.columns(), position), scans }
+            let Order { name, folder, schema_versions, .. } = unit.order;
+            Base {
+                table: name,
+                folder,
+                schema_version: SchemaVersion::of_base(schema_versions, &unit.source.columns(), position),
+                scans,
+            }
         };
         let bases: Vec<_> = units.iter().zip(scans).map(base).collect();
-        if let Some(crew) = &self.crew {
-            let written = crew.copy(snapshot, &bases, (&self.run, self.max_file_bytes), &self.control)?;
+        if let Some(executors) = &self.executors {
+            let written =
+                executors.copy(snapshot, &bases, (&self.run, self.max_file_bytes), &self.control)?;
             for (unit, Written { files, rescued, .. }) in units.iter().zip(written) {
                 done(unit, Piece::Leaf { oid: unit.oid, files, rescued });
             }
             return Ok(());
         }
         let files = |base: &Base<'_>| {
-            BaseFiles::new(&self.run, base.folder, &base.era, base.scans.len(), self.max_file_bytes, stop)
+            SnapshotFiles::new(
+                &self.run,
+                base.folder,
+                &base.schema_version,
+                base.scans.len(),
+                self.max_file_bytes,
+                stop,
+            )
         };
         let bases: Vec<_> = bases.iter().map(files).collect();
         let tasks: Vec<_> = scans
@@ -282,7 +297,7 @@ impl Job {
             let mut share = phase.share(all[task].weight);
             let read = all[task].read(connection, |rows| {
                 share.advance(rows.bytes_on_disk(), rows.len as u64);
-                if self.run.intake.strict {
+                if self.run.write_options.strict {
                     rescued::refuse_unless_widened(
                         &rows.rescued,
                         all[task].columns(),

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use super::SyncRequest;
 use super::commit::IDLE_INTERVAL;
-use super::compaction::Upkeep;
+use super::compaction::Compactor;
 use super::copier::{Copied, Copier, FirstSnapshot};
 use super::expiry::Expirer;
-use super::message_source::Supply;
+use super::message_source::MessageSource;
 use super::migrate::Awaited;
 use super::prepare::Opened;
 use super::stable_catalog::Weather;
@@ -18,7 +18,7 @@ use crate::journal::{Frame, records};
 use crate::lake::Writer;
 use crate::model::{Control, Error, ErrorKind, Lsn, Pattern, Phase, Result, Stop};
 use crate::monitor::Monitor;
-use crate::postgres::{self, AFTER_MALFORMED, Connection, Moment, Unseen};
+use crate::postgres::{self, AFTER_MALFORMED, Connection, InvisibleTransactions, Watermark};
 
 /// While catching up, nobody waits for fresh rows, and fewer commits make fewer files.
 pub(super) const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
@@ -46,9 +46,9 @@ pub(super) struct Engine<'a> {
     pub committed: Lsn,
     /// Readers of the journal may have been given changes up to here.
     pub shown: Lsn,
-    pub supply: Supply,
+    pub message_source: MessageSource,
     pub weather: Weather,
-    pub upkeep: Upkeep,
+    pub compaction: Compactor,
     pub expirer: Expirer,
     pub monitor: &'a Monitor,
     /// Ends whatever hangs after a signal.
@@ -56,8 +56,8 @@ pub(super) struct Engine<'a> {
     /// The run does not end before here.
     pub goal: Lsn,
     /// Moments that the stream has yet to pass, and the last one that it has.
-    pub ahead: VecDeque<Moment>,
-    pub passed: Moment,
+    pub ahead: VecDeque<Watermark>,
+    pub passed: Watermark,
     pub last_check: Instant,
     pub last_commit: Instant,
     /// How much of the journal had been read by then.
@@ -100,16 +100,22 @@ pub(super) struct Setting<'a> {
 pub(super) fn run(
     Setting { request, control, monitor, resync, stop }: Setting<'_>,
     opened: &mut Opened,
-    (from, first): (Moment, Option<FirstSnapshot>),
-    supply: Supply,
+    (from, first): (Watermark, Option<FirstSnapshot>),
+    message_source: MessageSource,
 ) -> Result<Vec<String>> {
     let Opened { session, writer, state_dir, .. } = opened;
     let (connection, now) = (&mut session.connection, Instant::now());
     // A follower first takes in what had committed before the signal.
     let patience = control.stop.delayed(Duration::from_secs(if request.follow { 2 } else { 0 }));
-    let recent_xid = Unseen::read(connection)?.from;
+    let recent_xid = InvisibleTransactions::read(connection)?.from;
     let mut engine = Engine {
-        applier: Applier::new(from.lsn, recent_xid, writer.origin.max_file_bytes, &state_dir.path, &patience),
+        applier: Applier::new(
+            from.lsn,
+            recent_xid,
+            writer.metadata.max_file_bytes,
+            &state_dir.path,
+            &patience,
+        ),
         copies: Copies { first, ..Copies::default() },
         awaited: BTreeMap::new(),
         alone: HashMap::new(),
@@ -118,9 +124,9 @@ pub(super) fn run(
         needs_text: false,
         committed: from.lsn,
         shown: from.lsn,
-        supply,
+        message_source,
         weather: Weather::default(),
-        upkeep: Upkeep::new(state_dir.path.clone(), &control.stop),
+        compaction: Compactor::new(state_dir.path.clone(), &control.stop),
         expirer: Expirer::new(&control.stop),
         goal: from.lsn,
         ahead: VecDeque::new(),
@@ -143,11 +149,11 @@ pub(super) fn run(
     let ended = engine.run(resync);
     engine.copies.copier = None;
     let complete = engine.check_complete();
-    let Engine { supply, left_out, writer, .. } = engine;
-    match ended.and(supply.close()) {
+    let Engine { message_source, left_out, writer, .. } = engine;
+    match ended.and(message_source.close()) {
         // An error about one of the lake's files has its own way out.
         Err(error) if error.kind() == ErrorKind::Malformed && !error.has_hint() => {
-            let slot = &writer.origin.subscription.slot;
+            let slot = &writer.metadata.subscription.slot;
             Err(error.context(format!("cannot go on with the slot {slot}")).hint(AFTER_MALFORMED))
         }
         other => other.and(if request.follow { Ok(()) } else { complete }).map(|()| left_out),
@@ -184,16 +190,16 @@ impl Engine<'_> {
     /// The lake must say that there is a journal before anything is shown or confirmed from it.
     fn declare_journal(&mut self) -> Result<()> {
         // A follower that did not end well may have shown anything up to now.
-        if self.writer.origin.journal.is_some() {
+        if self.writer.metadata.journal.is_some() {
             self.shown = self.goal;
         }
         if self.request.follow {
-            self.writer.origin.journal = Some(self.request.journal.confirm);
-            let (old, new) = (&self.writer.lake.state.origin, &self.writer.origin);
+            self.writer.metadata.journal = Some(self.request.journal.confirm);
+            let (old, new) = (&self.writer.lake.state.metadata, &self.writer.metadata);
             if self.resumed && (old.journal, &old.state_dir) != (new.journal, &new.state_dir) {
                 self.commit()?;
             } else if self.resumed {
-                self.supply.confirm(self.committed);
+                self.message_source.confirm(self.committed);
             }
         }
         Ok(())
@@ -213,7 +219,7 @@ impl Engine<'_> {
 
     /// The application's commits must never come to wait for the lake.
     pub fn stay_asynchronous(&mut self) -> Result<()> {
-        self.supply.orders.allow_reports(!postgres::would_wait_for_us(self.connection)?);
+        self.message_source.orders.allow_reports(!postgres::would_wait_for_us(self.connection)?);
         Ok(())
     }
 
@@ -231,8 +237,8 @@ impl Engine<'_> {
         }
         self.applier.pass(frame)?;
         // A run that finds nothing new leaves the files alone.
-        if self.applier.changes > 0 && !self.upkeep.has_started {
-            self.upkeep.start(self.writer)?;
+        if self.applier.changes > 0 && !self.compaction.has_started {
+            self.compaction.start(self.writer)?;
         }
         if let Some(phase) = self.phase.take() {
             phase.advance(self.applier.position.since(start), self.applier.changes.saturating_sub(changes));
@@ -249,8 +255,8 @@ impl Engine<'_> {
             None if idle => 0,
             None => 50,
         };
-        self.supply.orders.read_to(self.goal);
-        if let Some(frame) = self.supply.next(self.applier.position, Duration::from_millis(wait))? {
+        self.message_source.orders.read_to(self.goal);
+        if let Some(frame) = self.message_source.next(self.applier.position, Duration::from_millis(wait))? {
             self.take(&frame)?;
         }
         self.phase.take_if(|phase| phase.total == 0);

@@ -1,6 +1,6 @@
 //! Has other processes write the bases, as Spark's executors do.
 //!
-//! They write into a yard, under names that no other attempt has. Only what the one reported result of each assignment
+//! They write into a staging folder, under names that no other attempt has. Only what the one reported result of each assignment
 //! names is brought into the lake, so work that is repeated, doubled or lost leaves nothing.
 
 use std::sync::Arc;
@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::lake::{BaseFiles, Era, NewFile, Run};
+use crate::lake::{NewFile, Run, SchemaVersion, SnapshotFiles};
 use crate::model::{Control, Error, Result, Stop, TableName};
-use crate::postgres::{Endpoint, Loan, Scan, Snapshot};
+use crate::postgres::{Endpoint, ExportedSnapshot, Scan, Snapshot};
 use crate::store::Store;
 use crate::types::{Rows, rescued};
 
@@ -21,7 +21,7 @@ use crate::types::{Rows, rescued};
 const MOST_BYTES: u64 = 1 << 30;
 
 /// Rounds of assignments wait here for whoever gets them done.
-pub struct Crew {
+pub struct Executors {
     /// How many work at once, each with one connection.
     size: usize,
     waiting: Mutex<Option<Round>>,
@@ -37,7 +37,7 @@ pub struct Round {
 pub(super) struct Base<'a> {
     pub table: &'a TableName,
     pub folder: &'a str,
-    pub era: Era,
+    pub schema_version: SchemaVersion,
     pub scans: &'a [Scan],
 }
 
@@ -46,14 +46,14 @@ pub(super) struct Base<'a> {
 struct Lot {
     base: usize,
     table: TableName,
-    era: Era,
+    schema_version: SchemaVersion,
     scans: Vec<Scan>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Terms {
-    loan: Loan,
-    yard: String,
+    exported_snapshot: ExportedSnapshot,
+    staging_folder: String,
     max_file_bytes: u64,
     strict: bool,
 }
@@ -65,7 +65,7 @@ pub(super) struct Written {
     rows: u64,
 }
 
-impl Crew {
+impl Executors {
     pub fn new(size: usize) -> Self {
         Self { size, waiting: Mutex::default() }
     }
@@ -95,10 +95,10 @@ impl Crew {
         control: &Control,
     ) -> Result<Vec<Written>> {
         let terms = Terms {
-            loan: snapshot.lend(self.size)?,
-            yard: run.open_yard()?,
+            exported_snapshot: snapshot.lend(self.size)?,
+            staging_folder: run.open_staging()?,
             max_file_bytes,
-            strict: run.intake.strict,
+            strict: run.write_options.strict,
         };
         let total: u64 = bases.iter().flat_map(|base| base.scans).map(|scan| scan.weight).sum();
         let (phase, stop) = (control.progress.begin("copying", total), &control.stop);
@@ -129,14 +129,14 @@ impl Crew {
                 all[lot.base].rescued += rescued;
             }
         }
-        run.store.remove_folder(&terms.yard).map(|()| all)
+        run.store.remove_folder(&terms.staging_folder).map(|()| all)
     }
 }
 
 /// Packs the scans, in order, into assignments of about `bytes`.
 fn assignments(bases: &[Base<'_>], bytes: u64) -> Vec<Vec<Lot>> {
     let (mut all, mut held): (Vec<Vec<Lot>>, _) = (Vec::new(), 0);
-    for (at, Base { table, era, scans, .. }) in bases.iter().enumerate() {
+    for (at, Base { table, schema_version, scans, .. }) in bases.iter().enumerate() {
         for scan in *scans {
             if all.is_empty() || (held > 0 && held + scan.weight / 2 >= bytes) {
                 all.push(Vec::new());
@@ -149,7 +149,7 @@ fn assignments(bases: &[Base<'_>], bytes: u64) -> Vec<Vec<Lot>> {
                 None => all[last].push(Lot {
                     base: at,
                     table: (*table).clone(),
-                    era: era.clone(),
+                    schema_version: schema_version.clone(),
                     scans: vec![scan.clone()],
                 }),
             }
@@ -169,13 +169,20 @@ impl Lot {
         mut read: impl FnMut(&Scan, Each<'_>) -> Result<bool>,
         stop: &Stop,
     ) -> Result<Option<Written>> {
-        let base = BaseFiles::new(run, &terms.yard, &self.era, 1, terms.max_file_bytes, stop);
+        let base = SnapshotFiles::new(
+            run,
+            &terms.staging_folder,
+            &self.schema_version,
+            1,
+            terms.max_file_bytes,
+            stop,
+        );
         let (mut part, mut rows) = (base.part(0), 0);
         for scan in &self.scans {
             let mut take = |some: Rows| {
                 rows += some.len as u64;
                 if terms.strict {
-                    rescued::refuse_unless_widened(&some.rescued, &self.era.columns, &self.table)?;
+                    rescued::refuse_unless_widened(&some.rescued, &self.schema_version.columns, &self.table)?;
                 }
                 part.write(some)
             };
@@ -193,13 +200,13 @@ pub fn carry_out(assignment: &str, endpoint: Endpoint, lake: &Store, stop: &Stop
         Error::malformed("a task cannot be read").hint("The executors need the driver's version of pg_arrow.")
     })?;
     let run = Arc::new(Run::guest(lake)?);
-    if !run.is_yard_open(&terms.yard)? {
+    if !run.is_staging_open(&terms.staging_folder)? {
         return Err(Error::refused(format!(
             "this executor does not see the sync that writes {lake}, or that has ended"
         ))
         .hint("The lake must be in a bucket, or at the same path on every host."));
     }
-    let mut borrower = terms.loan.borrow(endpoint, stop)?;
+    let mut borrower = terms.exported_snapshot.borrow(endpoint, stop)?;
     let written =
         lots.iter().map(|lot| lot.write(&terms, &run, |scan, each| borrower.read(scan, each), stop));
     serde_json::to_string(&written.collect::<Result<Vec<_>>>()?).map_err(Error::malformed)

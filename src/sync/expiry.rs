@@ -3,7 +3,7 @@
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::compaction::Upkeep;
+use super::compaction::Compactor;
 use super::engine::Engine;
 use crate::lake::{Expiry, Fault, FaultKind, Horizon, Lake, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop, Time};
@@ -35,27 +35,27 @@ impl Expirer {
     }
 
     /// For a follower that has committed, as often as it likes: purges dead rows, and expires old history.
-    pub fn tend(&mut self, writer: &mut Writer, upkeep: &mut Upkeep) -> Result<()> {
+    pub fn tend(&mut self, writer: &mut Writer, compaction: &mut Compactor) -> Result<()> {
         writer.publish_waiting()?;
-        upkeep.watch_dead_rows(writer)?;
+        compaction.watch_dead_rows(writer)?;
         self.expire_beside_stream(writer)?;
-        upkeep.wants_commit |= self.note_fault(writer, upkeep);
+        compaction.wants_commit |= self.note_fault(writer, compaction);
         Ok(())
     }
 
     /// A follower goes on with the changes, but must not look well. Says whether the lake has yet to be told.
-    fn note_fault(&self, writer: &mut Writer, upkeep: &Upkeep) -> bool {
+    fn note_fault(&self, writer: &mut Writer, compaction: &Compactor) -> bool {
         let is_purge_late = || {
-            let keep = writer.origin.keep.duration().unwrap_or(Duration::MAX);
+            let keep = writer.metadata.keep.duration().unwrap_or(Duration::MAX);
             !writer.purges(Time::ago(keep / 2), |_, _| false).is_empty()
         };
-        let of_purge = (upkeep.has_failed() && is_purge_late()).then(|| Error::refused(CANNOT_REWRITE));
+        let of_purge = (compaction.has_failed() && is_purge_late()).then(|| Error::refused(CANNOT_REWRITE));
         let fault = self.failure.clone().or(of_purge).map(|error| {
             let error =
                 error.context(CANNOT_ERASE).hint("The changes are committed, and the follower tries again.");
             Fault::from_error(FaultKind::Erasure, None, &error)
         });
-        let faults = &mut writer.origin.faults;
+        let faults = &mut writer.metadata.faults;
         if fault.is_some() == faults.iter().any(|known| known.kind == FaultKind::Erasure) {
             return false;
         }
@@ -65,7 +65,7 @@ impl Expirer {
     }
 
     fn expire_beside_stream(&mut self, writer: &mut Writer) -> Result<()> {
-        let pause = (writer.origin.keep.duration().unwrap_or_default() / 8).clamp(PAUSES.0, PAUSES.1);
+        let pause = (writer.metadata.keep.duration().unwrap_or_default() / 8).clamp(PAUSES.0, PAUSES.1);
         if let Some(thread) = self.thread.take_if(|thread| thread.is_finished()) {
             match thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
                 Ok(horizon) => {
@@ -103,7 +103,7 @@ impl Engine<'_> {
         if !self.request.follow || self.commits == 0 {
             return Ok(());
         }
-        self.expirer.tend(self.writer, &mut self.upkeep)
+        self.expirer.tend(self.writer, &mut self.compaction)
     }
 }
 
@@ -132,20 +132,20 @@ pub(super) fn expire_if_due(writer: &mut Writer, stop: &Stop) -> Result<()> {
 /// Whatever is left now waits one pause between runs for its purge, and up to another for its expiry.
 fn purge_if_due(writer: &mut Writer, stop: &Stop) -> Result<()> {
     let Some(reached) = writer.lake.state.reached() else { return Ok(()) };
-    let keep = writer.origin.keep.duration().unwrap_or(Duration::MAX);
+    let keep = writer.metadata.keep.duration().unwrap_or(Duration::MAX);
     let patience = (keep / 2).saturating_sub(2 * writer.idle.max(LEAST_RUN_PAUSE));
-    let scratch = StateDir::of(&writer.lake.store, &writer.origin, None).scratch();
-    let mut upkeep = Upkeep::new(scratch, stop);
-    if !(upkeep.start_purge(writer, patience)?
+    let scratch = StateDir::of(&writer.lake.store, &writer.metadata, None).scratch();
+    let mut compaction = Compactor::new(scratch, stop);
+    if !(compaction.start_purge(writer, patience)?
         || (patience.is_zero() && writer.lake.has_added_dead_file()?))
     {
         return Ok(());
     }
-    upkeep.deliver(writer, reached.lsn, true)?;
-    writer.upkeep = true;
+    compaction.deliver(writer, reached.lsn, true)?;
+    writer.compaction = true;
     writer.commit(Some(reached), &[])?;
     stop.check()?;
-    match upkeep.has_failed() {
+    match compaction.has_failed() {
         true => Err(Error::refused(CANNOT_REWRITE)),
         false => Ok(()),
     }
@@ -153,7 +153,7 @@ fn purge_if_due(writer: &mut Writer, stop: &Stop) -> Result<()> {
 
 /// Gives the new horizon, if there was anything to do.
 fn expire(lake: &Lake, stop: &Stop) -> Result<Option<Horizon>> {
-    let keep = lake.state.origin.keep;
+    let keep = lake.state.metadata.keep;
     let target = lake.expirable(keep)?;
     if !lake.would_expire(target)? {
         return Ok(None);

@@ -8,16 +8,18 @@ use crate::lake::{Fault, FaultKind, Gap, Header, Writer};
 use crate::model::{Error, ErrorKind, Namespace, Selection, TableName, Wanted};
 use crate::output::OutputGap;
 use crate::physical::Tables;
-use crate::postgres::{Candidate, Catalog, Exclusions, Finding, Survey, is_taken};
+use crate::postgres::{Candidate, Catalog, CatalogSnapshot, Exclusions, Finding, is_taken};
 
 const TRY_AGAIN: &str = "Run the sync again, or leave the table out with -T.";
 
 impl Engine<'_> {
     /// To be called at the end of each check of the catalog, once the copies are ordered.
-    pub(super) fn note_faults(&mut self, survey: &Survey) {
-        let faults = self.find_faults(survey);
-        for table in
-            survey.candidates.iter().filter(|table| table.skipped && table.source.attributes.is_empty())
+    pub(super) fn note_faults(&mut self, catalog_snapshot: &CatalogSnapshot) {
+        let faults = self.find_faults(catalog_snapshot);
+        for table in catalog_snapshot
+            .candidates
+            .iter()
+            .filter(|table| table.skipped && table.source.attributes.is_empty())
         {
             self.warn_once(format!("leaving out {}: it has no columns", table.source.name));
         }
@@ -27,20 +29,20 @@ impl Engine<'_> {
                 faults.iter().filter(|fault| !matches!(fault.kind, FaultKind::Behind | FaultKind::Erasure));
             untold.for_each(|fault| self.warn_once(fault.to_string()));
         }
-        self.writer.origin.faults = faults;
+        self.writer.metadata.faults = faults;
     }
 
-    pub(super) fn find_faults(&self, survey: &Survey) -> Vec<Fault> {
+    pub(super) fn find_faults(&self, catalog_snapshot: &CatalogSnapshot) -> Vec<Fault> {
         let headers: HashMap<_, _> = headers(self.writer).map(|header| (&header.name, header)).collect();
         let held = |name: &TableName| headers.get(name).is_some_and(|header| !header.is_retired());
         let of_candidate = |candidate: &Candidate| match is_taken(candidate, held) {
             true => self.behind(headers.get(&candidate.source.name)?, candidate),
             false => left_out(candidate),
         };
-        let mut faults: Vec<_> = survey.candidates.iter().filter_map(of_candidate).collect();
-        faults.extend(displaced(self.writer, &survey.catalog, &survey.exclusions));
-        faults.extend(unlogged(self.writer, survey));
-        faults.extend(gone(self.writer, &survey.catalog));
+        let mut faults: Vec<_> = catalog_snapshot.candidates.iter().filter_map(of_candidate).collect();
+        faults.extend(displaced(self.writer, &catalog_snapshot.catalog, &catalog_snapshot.exclusions));
+        faults.extend(unlogged(self.writer, catalog_snapshot));
+        faults.extend(gone(self.writer, &catalog_snapshot.catalog));
         faults.extend(of_erasure(self.writer, self.request.follow));
         faults
     }
@@ -52,7 +54,7 @@ impl Engine<'_> {
             return Some(from_finding(FaultKind::Behind, &header.name, finding));
         }
         let name = Some(header.name.to_string());
-        let known = self.writer.origin.faults.iter().find(|fault| fault.table == name);
+        let known = self.writer.metadata.faults.iter().find(|fault| fault.table == name);
         let is_given_up =
             !self.request.follow && self.copies.copier.is_none() && self.copies.results.is_empty();
         match known {
@@ -71,9 +73,9 @@ impl Engine<'_> {
         }
         let cause = if error.has_hint() { error.clone() } else { error.clone().hint(TRY_AGAIN) };
         for &table in self.copies.tables.iter().filter(|&&table| culprit.is_none_or(|one| one == table)) {
-            let name = Some(self.writer.drafts[table].table.header.name.to_string());
-            self.writer.origin.faults.retain(|fault| fault.table != name);
-            self.writer.origin.faults.push(Fault::from_error(FaultKind::Behind, name, &cause));
+            let name = Some(self.writer.pending_commits[table].table.header.name.to_string());
+            self.writer.metadata.faults.retain(|fault| fault.table != name);
+            self.writer.metadata.faults.push(Fault::from_error(FaultKind::Behind, name, &cause));
         }
         let is_refusal = error.kind() == ErrorKind::Refused && culprit.is_some() && !self.request.strict;
         !self.request.follow && (error.kind() == ErrorKind::Server || is_refusal)
@@ -94,19 +96,19 @@ pub(super) fn note_faults_of_files(writer: &mut Writer, tables: &Tables, follow:
     faults.extend(displaced(writer, catalog, &tables.exclusions));
     faults.extend(gone(writer, catalog));
     faults.extend(of_erasure(writer, follow));
-    for fault in faults.iter().filter(|fault| follow && !writer.origin.faults.contains(fault)) {
+    for fault in faults.iter().filter(|fault| follow && !writer.metadata.faults.contains(fault)) {
         tracing::warn!("{fault}");
     }
-    writer.origin.faults = faults;
+    writer.metadata.faults = faults;
 }
 
 /// A follower's expirer sets and clears it. Any other run erases at its end, and fails if it cannot.
 fn of_erasure(writer: &Writer, follow: bool) -> Option<Fault> {
-    writer.origin.faults.iter().find(|fault| follow && fault.kind == FaultKind::Erasure).cloned()
+    writer.metadata.faults.iter().find(|fault| follow && fault.kind == FaultKind::Erasure).cloned()
 }
 
 fn headers(writer: &Writer) -> impl Iterator<Item = &Header> {
-    writer.drafts.iter().map(|draft| &draft.table.header)
+    writer.pending_commits.iter().map(|pending_commit| &pending_commit.table.header)
 }
 
 fn from_finding(kind: FaultKind, name: &TableName, finding: &Finding) -> Fault {
@@ -135,15 +137,17 @@ fn displaced(writer: &Writer, catalog: &Catalog, exclusions: &Exclusions) -> Vec
 }
 
 /// A table that is made unlogged drops out of someone else's publication without anyone's having taken it out.
-fn unlogged(writer: &Writer, survey: &Survey) -> Vec<Fault> {
-    let subscription = &writer.origin.subscription;
+fn unlogged(writer: &Writer, catalog_snapshot: &CatalogSnapshot) -> Vec<Fault> {
+    let subscription = &writer.metadata.subscription;
     if subscription.publication.is_none() {
         return Vec::new();
     }
-    let chosen = survey.catalog.select(&subscription.criteria(), &survey.exclusions);
+    let chosen = catalog_snapshot.catalog.select(&subscription.criteria(), &catalog_snapshot.exclusions);
     let names = chosen.iter().filter(|chosen| chosen.relation.unlogged).map(|chosen| &chosen.relation.name);
     names
-        .filter(|name| survey.candidate(name).is_none() && headers(writer).any(|held| held.name == **name))
+        .filter(|name| {
+            catalog_snapshot.candidate(name).is_none() && headers(writer).any(|held| held.name == **name)
+        })
         .map(|name| {
             let hint = format!("Leave it out with -T, or run: ALTER TABLE {name} SET LOGGED;");
             Fault::new(FaultKind::LeftOut, name, "it is unlogged, so its changes are not in the WAL", &hint)
@@ -153,7 +157,7 @@ fn unlogged(writer: &Writer, survey: &Survey) -> Vec<Fault> {
 
 /// The tables that a `-t` without a wildcard names, that the source lacks, and that no `-T` has given up.
 fn gone(writer: &Writer, catalog: &Catalog) -> Vec<Fault> {
-    let subscription = &writer.origin.subscription;
+    let subscription = &writer.metadata.subscription;
     let Selection { include, exclude, .. } = &subscription.selection;
     if include.is_empty() {
         return Vec::new();
@@ -180,9 +184,9 @@ fn gone(writer: &Writer, catalog: &Catalog) -> Vec<Fault> {
 impl SyncReport {
     /// Takes the faults and the new gaps from a writer, as of its last commit.
     pub(super) fn note_lake(&mut self, writer: &Writer) {
-        let origin = &writer.lake.state.origin;
-        self.faults = [origin.faults.clone(), writer.catalog_faults().get()].concat();
-        let new = origin.gaps.iter().filter(|gap| self.base_lsn.is_none_or(|base| gap.until.lsn > base));
+        let metadata = &writer.lake.state.metadata;
+        self.faults = [metadata.faults.clone(), writer.catalog_faults().get()].concat();
+        let new = metadata.gaps.iter().filter(|gap| self.base_lsn.is_none_or(|base| gap.until.lsn > base));
         let plain = |gap: &Gap| OutputGap {
             after: gap.after.lsn,
             until: gap.until.lsn,

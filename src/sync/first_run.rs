@@ -1,9 +1,9 @@
 //! Sets a new lake up, and takes back what is of no use if its first run fails.
 
 use super::predecessor;
-use super::prepare::{Opening, intake, state_dir_text};
+use super::prepare::{Opening, state_dir_text, write_options};
 use super::session::Session;
-use crate::lake::{Lake, Origin, StateDir, Writer};
+use crate::lake::{Lake, LakeMetadata, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::postgres::{self, Connection, Subscription, System};
 use crate::source::server::{self, layout, selected_columns};
@@ -15,7 +15,7 @@ pub(super) fn begin(
     system: System,
     connection: &mut Connection,
 ) -> Result<Writer> {
-    let earlier = unstarted.as_ref().map(|lake| &lake.state.origin);
+    let earlier = unstarted.as_ref().map(|lake| &lake.state.metadata);
     let removed = match earlier {
         Some(_) => Vec::new(),
         None => predecessor::remove_deleted(&request.lake, &system.id, connection, stop)?,
@@ -45,9 +45,9 @@ pub(super) fn begin(
         ))
         .hint("Choose another --slot."));
     }
-    let new = Origin::new(subscription)?;
+    let new = LakeMetadata::new(subscription)?;
     let defaults = earlier.unwrap_or(&new).clone();
-    let origin = Origin {
+    let metadata = LakeMetadata {
         server: connection.endpoint().to_string(),
         system_id: system.id,
         timeline: system.timeline,
@@ -64,17 +64,18 @@ pub(super) fn begin(
         state_dir: state_dir_text(request)?.or(defaults.state_dir),
         ..new
     };
-    let state_dir = StateDir::of(&request.lake, &origin, None);
+    let state_dir = StateDir::of(&request.lake, &metadata, None);
     predecessor::clear_state(&state_dir, &request.lake, &removed, connection)?;
     state_dir.create()?;
-    let mut writer = Writer::create(&request.lake, unstarted, origin, intake(request, connection, patience))?;
+    let mut writer =
+        Writer::create(&request.lake, unstarted, metadata, write_options(request, connection, patience))?;
     writer.commit(None, &[])?;
     Ok(writer)
 }
 
 /// A lake that holds nothing is not worth a slot. Whatever stays behind is announced.
 pub(super) fn clean_up(session: Session, writer: &Writer, error: Error) -> Error {
-    let (slot, first_run) = (writer.origin.subscription.slot.clone(), !writer.lake.holds_anything());
+    let (slot, first_run) = (writer.metadata.subscription.slot.clone(), !writer.lake.holds_anything());
     let Session { mut connection, replication, .. } = session;
     drop(replication);
     let lake = writer.abandon();
@@ -93,8 +94,8 @@ pub(super) fn clean_up(session: Session, writer: &Writer, error: Error) -> Error
         if connection.execute("ROLLBACK").is_err() {
             connection = postgres::session(connection.endpoint(), &stop)?;
         }
-        server::remove(&mut connection, &slot, Some(&lake.state.origin), false, &stop)?;
-        StateDir::of(&lake.store, &lake.state.origin, None).journal.clear()?;
+        server::remove(&mut connection, &slot, Some(&lake.state.metadata), false, &stop)?;
+        StateDir::of(&lake.store, &lake.state.metadata, None).journal.clear()?;
         lake.erase().map(|()| true)
     });
     match removed {

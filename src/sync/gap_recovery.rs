@@ -5,13 +5,13 @@ use super::continuity::stranger;
 use super::prepare::Opened;
 use super::session::Session;
 use crate::journal::Recovered;
-use crate::lake::{Draft, Gap, Halt, Lake, Origin, StateDir, Writer};
+use crate::lake::{Gap, Halt, Lake, LakeMetadata, PendingCommit, StateDir, Writer};
 use crate::model::{Control, Error, ErrorKind, Result, sql};
 use crate::postgres::{
-    self, Connection, Keeper, Moment, Publication, SourceTable, Survey, create_own, drop_statement,
-    own_names, publish, run_briefly,
+    self, CatalogSnapshot, Connection, Publication, PublicationOwner, SourceTable, Watermark, create_own,
+    drop_statement, own_names, publish, run_briefly,
 };
-use crate::verify::{Across, Likeness, compare_across};
+use crate::verify::{Across, ComparisonOutcome, compare_across};
 
 /// What the user allows.
 #[derive(Clone, Copy)]
@@ -41,24 +41,24 @@ pub(super) fn permit(
     reason: &str,
     remedies: Remedies,
 ) -> Result<()> {
-    let (origin, error) = (&lake.state.origin, refusal(lake, reason));
+    let (metadata, error) = (&lake.state.metadata, refusal(lake, reason));
     let shown = journal.mark.map_or(lake.state.position(), |mark| mark.position);
-    let earlier = StateDir::of(&lake.store, origin, None);
+    let earlier = StateDir::of(&lake.store, metadata, None);
     Err(match () {
         () if session.system.flushed < shown => error.hint(format!(
             "The server, at {}, is behind it, and positions in a lake never go back. Sync into a new folder: it needs a new lake.",
             session.system.flushed
         )),
-        () if origin.journal.is_some() && earlier.path != state_dir.path && earlier.path.exists() => error.hint(format!(
+        () if metadata.journal.is_some() && earlier.path != state_dir.path && earlier.path.exists() => error.hint(format!(
             "They may be in {}. Run once without --state-dir, or move that folder's contents to {}.",
             earlier.journal,
             state_dir.path.display()
         )),
-        () if origin.detached && session.slot.is_some() => {
+        () if metadata.detached && session.slot.is_some() => {
             error.hint("Its slot's name has been given to another slot since. Sync into a new folder.")
         }
-        () if remedies.reattach || (remedies.on_gap == OnGap::Resync && !origin.detached) => return Ok(()),
-        () if origin.detached => error.hint("Sync into a new folder, or give --reattach, with --on-gap resync if tables have changed."),
+        () if remedies.reattach || (remedies.on_gap == OnGap::Resync && !metadata.detached) => return Ok(()),
+        () if metadata.detached => error.hint("Sync into a new folder, or give --reattach, with --on-gap resync if tables have changed."),
         () => error.hint(WAYS_OUT),
     })
 }
@@ -67,7 +67,7 @@ pub(super) fn permit(
 pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, control: &Control) -> Result<()> {
     let Opened { session, writer, state_dir, journal, .. } = opened;
     let connection = &mut session.connection;
-    let made = republish(connection, &writer.origin)?;
+    let made = republish(connection, &writer.metadata)?;
     let is_stranger = stranger(&writer.lake, &session.system).is_some();
     let found = find_equal(connection, writer, is_stranger, remedies, control);
     let (across, equal) = found.map_err(|error| {
@@ -75,27 +75,30 @@ pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, cont
         // It must not pass for a gap that mending would help.
         if error.kind() == ErrorKind::Gap { error.with_kind(ErrorKind::Refused) } else { error }
     })?;
-    let slot = writer.origin.subscription.slot.clone();
+    let slot = writer.metadata.subscription.slot.clone();
     slot.drop(connection)?;
-    slot.copy_from(&across.slot, writer.origin.subscription.plugin, connection)?;
+    slot.copy_from(&across.slot, writer.metadata.subscription.plugin, connection)?;
     let (after, until) = (
         writer.lake.state.reached().unwrap_or_default(),
-        Moment { lsn: across.position, time: postgres::now(connection)?.0.time },
+        Watermark { lsn: across.position, time: postgres::now(connection)?.0.time },
     );
     drop(across);
     let (mut kept, mut copied) = (0, 0);
-    for (draft, equal) in
-        writer.drafts.iter_mut().zip(equal).filter(|(draft, _)| !draft.table.header.is_retired())
+    for (pending_commit, equal) in writer
+        .pending_commits
+        .iter_mut()
+        .zip(equal)
+        .filter(|(pending_commit, _)| !pending_commit.table.header.is_retired())
     {
-        draft.table.header.forget(after.lsn, until.lsn);
+        pending_commit.table.header.forget(after.lsn, until.lsn);
         match equal {
             Some(source) => {
-                draft.adopt(&source);
-                draft.table.header.resume();
+                pending_commit.adopt(&source);
+                pending_commit.table.header.resume();
                 kept += 1;
             }
             None => {
-                draft.table.header.halt(Halt {
+                pending_commit.table.header.halt(Halt {
                     reason: format!("there was a gap: {reason}"),
                     retired: false,
                     unfit: false,
@@ -113,23 +116,25 @@ pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, cont
     };
     tracing::warn!("there is a gap from {} to {}: {reason}; {outcome}", after.lsn, until.lsn);
     session.slot = slot.inspect(connection)?;
-    session.describe(&mut writer.origin);
-    writer.origin.gaps.push(Gap { after, until, reason });
-    writer.origin.detached = false;
+    session.describe(&mut writer.metadata);
+    writer.metadata.gaps.push(Gap { after, until, reason });
+    writer.metadata.detached = false;
     state_dir.journal.clear()?;
     *journal = Recovered::at(until.lsn);
     writer.commit(Some(until), &[]).map(drop)
 }
 
 /// Makes sure of our own publications, and returns those that it has had to create.
-fn republish(connection: &mut Connection, origin: &Origin) -> Result<Vec<String>> {
-    if !origin.subscription.has_own_publications() {
+fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec<String>> {
+    if !metadata.subscription.has_own_publications() {
         return Ok(Vec::new());
     }
-    let (names, mut standing) = (own_names(&origin.subscription.slot), Vec::new());
+    let (names, mut standing) = (own_names(&metadata.subscription.slot), Vec::new());
     for name in &names {
         match Publication::read(connection, name, false)? {
-            Some(found) if found.keeper() == Some(Keeper::Lake(&origin.id)) => standing.push(name),
+            Some(found) if found.keeper() == Some(PublicationOwner::Lake(&metadata.id)) => {
+                standing.push(name)
+            }
             Some(_) => {
                 return Err(Error::refused(format!("the publication {name} is not this lake's"))
                     .hint("Another lake uses its name on this server. Sync into a new folder."));
@@ -139,10 +144,10 @@ fn republish(connection: &mut Connection, origin: &Origin) -> Result<Vec<String>
     }
     if standing.len() < names.len() {
         run_briefly(connection, &standing.into_iter().map(|name| drop_statement(name)).collect::<String>())?;
-        return create_own(connection, &origin.subscription.slot, Keeper::Lake(&origin.id))
+        return create_own(connection, &metadata.subscription.slot, PublicationOwner::Lake(&metadata.id))
             .map(|()| names.into());
     }
-    if origin.server_version < 180_000 && connection.server_version() >= 180_000 {
+    if metadata.server_version < 180_000 && connection.server_version() >= 180_000 {
         let set = |name: &String| {
             format!("ALTER PUBLICATION {} SET (publish_generated_columns = stored);", sql::identifier(name))
         };
@@ -162,23 +167,23 @@ fn find_equal(
     if is_stranger {
         renumber_exclusions(connection, writer)?;
     }
-    let subscription = &writer.origin.subscription;
+    let subscription = &writer.metadata.subscription;
     publish::patiently(connection, subscription, &control.stop)?;
     if !remedies.reattach {
-        return Ok((Across::slot_only(connection, &control.stop)?, vec![None; writer.drafts.len()]));
+        return Ok((Across::slot_only(connection, &control.stop)?, vec![None; writer.pending_commits.len()]));
     }
-    let (across, survey, tables) =
+    let (across, catalog_snapshot, tables) =
         compare_across(&writer.lake, subscription, &Default::default(), connection, control)?;
     let mut unequal = Vec::new();
-    let mut judge = |draft: &Draft| {
-        let (header, old) = (&draft.table.header, draft.table.header.source.as_ref()?);
+    let mut judge = |pending_commit: &PendingCommit| {
+        let (header, old) = (&pending_commit.table.header, pending_commit.table.header.source.as_ref()?);
         let compared = tables.iter().find(|table| table.name == header.name.to_string());
-        let new = survey.candidate(&header.name).map(|candidate| &candidate.source);
+        let new = catalog_snapshot.candidate(&header.name).map(|candidate| &candidate.source);
         let why = match (compared.filter(|_| header.halt.is_none())?, new) {
-            (table, Some(new)) if table.result == Likeness::Equal && is_kin(old, new) => {
+            (table, Some(new)) if table.result == ComparisonOutcome::Equal && is_kin(old, new) => {
                 return Some(new.clone());
             }
-            (table, _) if table.result == Likeness::Equal => {
+            (table, _) if table.result == ComparisonOutcome::Equal => {
                 "it has been made anew, not upgraded in place".to_owned()
             }
             (table, _) => table.reason.clone().unwrap_or_else(|| {
@@ -191,7 +196,7 @@ fn find_equal(
         unequal.push(format!("{}: {why}", header.name));
         None
     };
-    let equal = writer.drafts.iter().map(&mut judge).collect();
+    let equal = writer.pending_commits.iter().map(&mut judge).collect();
     if unequal.is_empty() || remedies.on_gap == OnGap::Resync {
         return Ok((across, equal));
     }
@@ -219,12 +224,17 @@ fn is_kin(old: &SourceTable, new: &SourceTable) -> bool {
 
 /// An excluded column that has been renamed is known by numbers, which another server may give to others.
 fn renumber_exclusions(connection: &mut Connection, writer: &mut Writer) -> Result<()> {
-    let subscription = &mut writer.origin.subscription;
+    let subscription = &mut writer.metadata.subscription;
     subscription.excluded.clear();
     subscription.followed.match_by_name();
-    let survey = postgres::read_only(connection, |connection| Survey::read(connection, subscription))?;
-    for old in writer.drafts.iter().filter_map(|draft| draft.table.header.source.as_ref()) {
-        let Some(new) = survey.candidate(&old.name).map(|candidate| &candidate.source) else { continue };
+    let catalog_snapshot =
+        postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription))?;
+    for old in
+        writer.pending_commits.iter().filter_map(|pending_commit| pending_commit.table.header.source.as_ref())
+    {
+        let Some(new) = catalog_snapshot.candidate(&old.name).map(|candidate| &candidate.source) else {
+            continue;
+        };
         let hidden = new.attributes.iter().filter(|now| {
             old.excluded.iter().any(|was| was.number > 0 && was.column.name == now.column.name)
         });

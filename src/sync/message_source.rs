@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::recorder::Live;
 use crate::journal::{Frame, JournalCursor, JournalFolder};
 use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::postgres::{Feed, FeedOrders};
+use crate::postgres::{Feed, FeedHandle};
 
-pub(super) struct Supply {
-    pub orders: Arc<FeedOrders>,
+pub(super) struct MessageSource {
+    pub orders: Arc<FeedHandle>,
     journal: JournalFolder,
     cursor: Option<JournalCursor>,
     rest: Rest,
@@ -22,7 +22,7 @@ enum Rest {
     Live(Arc<Live>),
 }
 
-impl Supply {
+impl MessageSource {
     pub fn from_feed(feed: Feed, journal: &JournalFolder, end: Lsn) -> Self {
         Self {
             orders: Arc::clone(&feed.orders),

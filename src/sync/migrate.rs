@@ -18,8 +18,8 @@ use super::engine::Engine;
 use crate::lake::{Halt, Span, Table};
 use crate::model::{Lsn, Result};
 use crate::postgres::pgoutput::Relation;
-use crate::postgres::{Leaf, SourceTable, Survey};
-use crate::schema::{Evidence, Migration, Verdict, judge};
+use crate::postgres::{CatalogSnapshot, Leaf, SourceTable};
+use crate::schema::{Evidence, Migration, SchemaDiff, diff_table};
 
 /// A table that changes again this often while its migration waits, and for this long, is copied instead,
 /// since no other table is committed meanwhile.
@@ -40,13 +40,13 @@ impl Engine<'_> {
         &mut self,
         table: usize,
         reading: Option<&SourceTable>,
-        survey: &Survey,
+        catalog_snapshot: &CatalogSnapshot,
     ) -> Result<()> {
-        let draft = &mut self.writer.drafts[table];
-        let header = &mut draft.table.header;
+        let pending_commit = &mut self.writer.pending_commits[table];
+        let header = &mut pending_commit.table.header;
         let (Some(new), Some(old)) = (reading, &header.source) else {
             return match (reading, header.is_retired()) {
-                (None, false) => self.retire(table, survey),
+                (None, false) => self.retire(table, catalog_snapshot),
                 (Some(_), true) => self.start_over(table, "it has joined the lake again"),
                 // It has nothing to migrate, but a stray partition may have made it wait.
                 _ => {
@@ -74,7 +74,7 @@ impl Engine<'_> {
             any_change: !waiting.is_empty() || seen.is_some_and(|seen| seen.last_applied.is_some()),
             leaned_on_key: seen.is_some_and(|seen| seen.leaned_on_key),
         };
-        let verdict = judge(old, new, &evidence);
+        let schema_diff = diff_table(old, new, &evidence);
         // Changes are applied with the old columns while the table waits, and a newly excluded one must not be stored.
         if new.excluded.iter().any(|excluded| {
             old.attributes.iter().any(|was| {
@@ -84,10 +84,10 @@ impl Engine<'_> {
         }) {
             self.applier.park_table(table);
         }
-        let (migration, waits) = match verdict {
-            Verdict::Copy(reason) => return self.copy_again(table, new, survey, reason),
-            Verdict::Harmless { born } => (Migration { born, ..Migration::default() }, mismatch),
-            Verdict::Migrate(migration) => (migration, true),
+        let (migration, waits) = match schema_diff {
+            SchemaDiff::Copy(reason) => return self.copy_again(table, new, catalog_snapshot, reason),
+            SchemaDiff::Harmless { born } => (Migration { born, ..Migration::default() }, mismatch),
+            SchemaDiff::Migrate(migration) => (migration, true),
         };
         let early = self.awaited.get(&table).is_some_and(|awaited| awaited.until > self.applier.position);
         if (waits && !self.has_passed(table, reading)?) || early {
@@ -114,25 +114,31 @@ impl Engine<'_> {
     }
 
     /// The changes that came before the migration are applied first, since they fit the columns that the lake has.
-    fn copy_again(&mut self, table: usize, new: &SourceTable, survey: &Survey, reason: &str) -> Result<()> {
+    fn copy_again(
+        &mut self,
+        table: usize,
+        new: &SourceTable,
+        catalog_snapshot: &CatalogSnapshot,
+        reason: &str,
+    ) -> Result<()> {
         let position = self.applier.position;
-        if !self.writer.drafts[table].table.header.is_in_first_sync() {
+        if !self.writer.pending_commits[table].table.header.is_in_first_sync() {
             match self.awaited.get(&table) {
                 None => {
-                    self.writer.drafts[table].doubt = Some(reason.into());
+                    self.writer.pending_commits[table].resnapshot_reason = Some(reason.into());
                     return self.has_passed(table, Some(new)).map(drop);
                 }
                 Some(awaited) if awaited.until > position => return Ok(()),
-                Some(_) => self.release_leaves(table, Some(new), survey)?,
+                Some(_) => self.release_leaves(table, Some(new), catalog_snapshot)?,
             }
-            self.writer.drafts[table].rename_columns(new, position)?;
+            self.writer.pending_commits[table].rename_columns(new, position)?;
         }
         self.start_over(table, reason)
     }
 
     fn migrate(&mut self, table: usize, new: &SourceTable, mut migration: Migration) -> Result<()> {
         let (committed, position) = (self.committed, self.applier.position);
-        let Some(old) = self.writer.drafts[table].table.header.source.clone() else { return Ok(()) };
+        let Some(old) = self.writer.pending_commits[table].table.header.source.clone() else { return Ok(()) };
         let is_explained = |oid: &u32| {
             let mut xids = self.applier.truncated.get(oid).into_iter().flatten();
             new.leaves.get(oid).is_some_and(|leaf| xids.any(|&xid| leaf.file_origin.is_explained_by(xid)))
@@ -145,25 +151,27 @@ impl Engine<'_> {
         migration.emptied.extend(unexplained);
         let seen = self.applier.seen.entry(table).or_default();
         let (mismatch, last_applied) = (std::mem::take(&mut seen.mismatch), seen.last_applied);
-        let draft = &mut self.writer.drafts[table];
-        let last_base = draft.table.header.based.values().copied().fold(committed, Lsn::max);
-        draft.table.header.based.extend(migration.born.iter().map(|&leaf| (leaf, committed)));
-        let based: Vec<u32> = draft.table.header.based.keys().copied().collect();
+        let pending_commit = &mut self.writer.pending_commits[table];
+        let last_base = pending_commit.table.header.based.values().copied().fold(committed, Lsn::max);
+        pending_commit.table.header.based.extend(migration.born.iter().map(|&leaf| (leaf, committed)));
+        let based: Vec<u32> = pending_commit.table.header.based.keys().copied().collect();
         let first_parked =
             based.iter().filter_map(|leaf| self.applier.parked.get(leaf)).map(|parked| parked.first).min();
         let mut last_old = Lsn(first_parked.unwrap_or(position).0 - 1);
         let mut proven = position;
         if migration.columns_change {
-            let reloads = !migration.defaults.is_empty() || misleads_consumers(&draft.table, &old, new);
-            let last_file = draft.table.files.values().map(|file| file.last).fold(last_base, Lsn::max);
+            let reloads =
+                !migration.defaults.is_empty() || misleads_consumers(&pending_commit.table, &old, new);
+            let last_file =
+                pending_commit.table.files.values().map(|file| file.last).fold(last_base, Lsn::max);
             let at = last_old.max(Lsn(last_base.0 + 3));
             // A new partition's changes can lie before the others' last. They would be lost behind a `T`.
             if (reloads && last_file > at) || at > position {
                 return self.start_over(table, "its columns and its partitions changed together");
             }
-            draft.evolve(new, at.max(last_file), &migration.defaults, reloads)?;
+            pending_commit.evolve(new, at.max(last_file), &migration.defaults, reloads)?;
         } else {
-            draft.adopt(new);
+            pending_commit.adopt(new);
         }
 
         for leaf in based.into_iter().filter(|leaf| !migration.emptied.contains(leaf)) {
@@ -174,7 +182,7 @@ impl Engine<'_> {
         for &leaf in &migration.emptied {
             self.remove_leaf(table, leaf, Some(&old), committed)?;
         }
-        let header = &mut self.writer.drafts[table].table.header;
+        let header = &mut self.writer.pending_commits[table].table.header;
         if migration.columns_change || migration.fleeting || mismatch {
             // A change with the old columns shows that they lasted into its transaction. Whether they outlasted
             // it cannot be told: the catalog's rows may bear a subtransaction's id, or a later one.
@@ -195,13 +203,13 @@ impl Engine<'_> {
     pub(super) fn start_over(&mut self, table: usize, reason: &str) -> Result<()> {
         let is_committed =
             self.writer.lake.state.tables.get(table).is_some_and(|table| !table.header.is_in_first_sync());
-        let draft = &mut self.writer.drafts[table];
-        if is_committed || draft.table.header.joined > Lsn::default() {
-            draft.flush(0)?;
+        let pending_commit = &mut self.writer.pending_commits[table];
+        if is_committed || pending_commit.table.header.joined > Lsn::default() {
+            pending_commit.flush(0)?;
         } else {
-            draft.roll_back()?;
+            pending_commit.roll_back()?;
         }
-        let header = &draft.table.header;
+        let header = &pending_commit.table.header;
         if !header.spans.is_empty() {
             tracing::info!("copying {} again: {reason}", header.name);
         }
@@ -210,8 +218,8 @@ impl Engine<'_> {
     }
 
     fn halt(&mut self, table: usize, last_right: Lsn, halt: Halt) {
-        self.writer.drafts[table].clear_doubt();
-        let header = &mut self.writer.drafts[table].table.header;
+        self.writer.pending_commits[table].clear_resnapshot_reason();
+        let header = &mut self.writer.pending_commits[table].table.header;
         header.forget(last_right, self.applier.position);
         header.halt(halt);
         self.awaited.remove(&table);
@@ -221,25 +229,28 @@ impl Engine<'_> {
 
     /// The table keeps its last state, and its feed all that was sent for it. One that is no longer selected takes
     /// nothing more.
-    fn retire(&mut self, table: usize, survey: &Survey) -> Result<()> {
-        let header = &self.writer.drafts[table].table.header;
+    fn retire(&mut self, table: usize, catalog_snapshot: &CatalogSnapshot) -> Result<()> {
+        let header = &self.writer.pending_commits[table].table.header;
         let name = header.name.clone();
-        let namesake = survey.catalog.relations().iter().find(|relation| relation.name == name);
+        let namesake = catalog_snapshot.catalog.relations().iter().find(|relation| relation.name == name);
         let is_still_there = namesake
             .is_some_and(|namesake| header.source.as_ref().is_none_or(|source| source.oid == namesake.oid));
-        let is_deselected = (is_still_there && survey.candidate(&name).is_none())
-            || header.source.as_ref().is_some_and(|source| self.is_newly_excluded(source.oid, survey));
+        let is_deselected = (is_still_there && catalog_snapshot.candidate(&name).is_none())
+            || header
+                .source
+                .as_ref()
+                .is_some_and(|source| self.is_newly_excluded(source.oid, catalog_snapshot));
         let takes_changes = !is_deselected
-            && !survey.has_moved_rows(&name)
+            && !catalog_snapshot.has_moved_rows(&name)
             && !header.is_in_first_sync()
-            && !header.eras.is_empty();
+            && !header.schema_versions.is_empty();
         if takes_changes && !self.has_passed(table, None)? {
             return Ok(());
         }
-        let draft = &self.writer.drafts[table];
+        let pending_commit = &self.writer.pending_commits[table];
         let is_exact = |source: &SourceTable| {
             let is_unwritten = |(&oid, leaf): (&u32, &Leaf)| {
-                survey.catalog.get(oid).is_none_or(|relation| relation.file == leaf.file)
+                catalog_snapshot.catalog.get(oid).is_none_or(|relation| relation.file == leaf.file)
             };
             // What has been parked under another name came after a rename.
             let is_ours = |parked: &Relation| {
@@ -248,22 +259,22 @@ impl Engine<'_> {
             source.leaves.iter().all(is_unwritten)
                 && !self.applier.parked.values().any(|parked| is_ours(&parked.relation))
         };
-        let header = &draft.table.header;
+        let header = &pending_commit.table.header;
         let is_known = !is_still_there
             && header.halt.is_none()
-            && draft.doubt.is_none()
+            && pending_commit.resnapshot_reason.is_none()
             && header.source.as_ref().is_some_and(is_exact);
-        let last_change = draft.staged().map(|file| file.last).max().filter(|_| is_known);
-        let was_right = header.halt.is_none() && draft.doubt.is_none();
+        let last_change = pending_commit.staged().map(|file| file.last).max().filter(|_| is_known);
+        let was_right = header.halt.is_none() && pending_commit.resnapshot_reason.is_none();
         if takes_changes {
-            self.release_leaves(table, None, survey)?;
-            self.writer.drafts[table].table.header.close_holes(self.applier.position);
+            self.release_leaves(table, None, catalog_snapshot)?;
+            self.writer.pending_commits[table].table.header.close_holes(self.applier.position);
         } else {
-            self.writer.drafts[table].roll_back()?;
+            self.writer.pending_commits[table].roll_back()?;
         }
-        let displaced = survey.displaced(&name);
-        let unfit = displaced.is_some() || survey.candidate(&name).is_some();
-        let obstacle = survey.candidate(&name).and_then(|candidate| candidate.unfit.as_ref());
+        let displaced = catalog_snapshot.displaced(&name);
+        let unfit = displaced.is_some() || catalog_snapshot.candidate(&name).is_some();
+        let obstacle = catalog_snapshot.candidate(&name).and_then(|candidate| candidate.unfit.as_ref());
         let reason = match obstacle.or(displaced.as_ref()) {
             Some(unfit) => unfit.problem.clone(),
             None if is_deselected => "it is no longer selected".into(),
@@ -272,7 +283,7 @@ impl Engine<'_> {
         tracing::warn!("{name} is no longer synced, and keeps its last state in the lake: {reason}");
         self.halt(table, last_change.unwrap_or(self.committed), Halt { reason, retired: true, unfit });
         // Its last state has all that was sent, even where the history up to it is not known.
-        let Table { header, past, .. } = &mut self.writer.drafts[table].table;
+        let Table { header, past, .. } = &mut self.writer.pending_commits[table].table;
         let last = past.changed.max(past.carried);
         if was_right && header.spans.last().is_some_and(|span| span.to < Some(last)) {
             let end = last.max(Lsn(self.applier.position.0 - 1));
@@ -287,14 +298,21 @@ impl Engine<'_> {
 fn misleads_consumers(table: &Table, old: &SourceTable, new: &SourceTable) -> bool {
     let header = &table.header;
     let named_rows = |at: usize| {
-        header.eras.last().is_some_and(|era| table.past.keys.iter().any(|&id| era.position(id) == Some(at)))
+        header.schema_versions.last().is_some_and(|schema_version| {
+            table.past.keys.iter().any(|&id| schema_version.position(id) == Some(at))
+        })
     };
     let mut dropped =
         old.attributes.iter().enumerate().filter(|(_, was)| new.attribute(was.number).is_none());
     let lost_key = dropped
         .any(|(at, was)| old.leaves.values().any(|leaf| leaf.key.contains(&was.number)) || named_rows(at));
-    let was_used =
-        |name: &str| header.eras.iter().flat_map(|era| &era.columns).any(|column| column.name == name);
+    let was_used = |name: &str| {
+        header
+            .schema_versions
+            .iter()
+            .flat_map(|schema_version| &schema_version.columns)
+            .any(|column| column.name == name)
+    };
     lost_key
         || new.attributes.iter().any(|now| match old.attribute(now.number) {
             Some(was) => was.column.name != now.column.name,

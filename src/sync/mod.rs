@@ -2,15 +2,15 @@
 //!
 //! The `service` runs one `session` with the server after another, and waits out an `outage` of the lake. `prepare`
 //! begins each: it applies the user's `choices`, and makes a `first_run`, or checks the lake's `continuity`, with a
-//! `recheck` if need be, and can `mend` a gap. The `engine` then applies what its `supply` gives: the slot itself, or
+//! `recheck` if need be, and can `mend` a gap. The `engine` then applies what its `message_source` gives: the slot itself, or
 //! for a follower the journal that `live` keeps. Before a `commit`, `settle` has the catalog read, our publication put
-//! right (`publish`), and a `verdict` passed on each table, which `migrate` carries out. While the catalog stays
+//! right (`publish`), and a `schema_diff` passed on each table, which `migrate` carries out. While the catalog stays
 //! `calm`, a follower needs none of that. Each check also finds the `faults`.
-//! Meanwhile the `copier` takes bases, `upkeep` merges files, and `expiry` removes old ones.
+//! Meanwhile the `copier` takes bases, `compaction` merges files, and `expiry` removes old ones.
 //!
 //! A lake leaves its `signature` with its slot, by which a first run knows that of a deleted `predecessor`.
 //!
-//! A `crew` of other processes can do the copier's scans, or a `physical_base` take their place, and
+//! A `executors` of other processes can do the copier's scans, or a `physical_base` take their place, and
 //! a lake can be fed from an `archive` alone.
 
 mod archive;
@@ -47,7 +47,7 @@ use std::time::Duration;
 use crate::source::server::SubscriptionChoices;
 pub use archive::{ArchiveSource, sync_archive};
 pub(super) use continuity::same_database;
-pub use executors::{Crew, Round, carry_out};
+pub use executors::{Executors, Round, carry_out};
 pub use physical_base::BaseSource;
 pub(super) use physical_base::drop_base_slot;
 use serde::Serialize;
@@ -76,7 +76,7 @@ pub struct SyncRequest<Source = Endpoint> {
     /// Where the first copy comes from, unless from `COPY`.
     pub base: Option<BaseSource>,
     /// Who else does the scanning.
-    pub crew: Option<Arc<Crew>>,
+    pub executors: Option<Arc<Executors>>,
     pub strict: bool,
     pub follow: bool,
     /// The time between commits while following or copying.

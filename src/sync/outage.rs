@@ -39,19 +39,19 @@ impl Service<'_> {
     /// Begins a session that fills the journal without the lake.
     fn rejoin(&mut self) -> Result<()> {
         let (Some(lake), Some(policy)) = (&self.known, &self.policy) else { return Ok(()) };
-        let (origin, stop) = (&lake.state.origin, &self.control.stop);
-        let state_dir = StateDir::of(&lake.store, origin, None);
-        if origin.journal != Some(self.request.journal.confirm) || !state_dir.journal.path().exists() {
+        let (metadata, stop) = (&lake.state.metadata, &self.control.stop);
+        let state_dir = StateDir::of(&lake.store, metadata, None);
+        if metadata.journal != Some(self.request.journal.confirm) || !state_dir.journal.path().exists() {
             return Ok(());
         }
-        let mut session = Session::connect(&self.endpoint, Some(origin), stop)?;
-        session.slot = origin.subscription.slot.claim(&mut session.connection, stop)?;
+        let mut session = Session::connect(&self.endpoint, Some(metadata), stop)?;
+        session.slot = metadata.subscription.slot.claim(&mut session.connection, stop)?;
         let (recovered, gap) = session.examine(lake, &state_dir, (self.request.transport, false), stop)?;
         gap.map_or(Ok(()), |gap| Err(Error::new(ErrorKind::Gap, gap)))?;
         session.replication = None;
         let recording = self.record(
             &session,
-            origin,
+            metadata,
             (&state_dir, &recovered),
             lake.state.version(),
             &stop.delayed(PATIENCE),

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::copier::{Copied, Job, Piece};
-use super::physical_snapshot::{BaseUnit, write_bases};
+use super::physical_snapshot::{SnapshotUnit, write_snapshots};
 use crate::archive::Archive;
 use crate::archive::service::{ArchiveRequest, BACKUP_SLOT_PREFIX, archive};
-use crate::lake::{Era, Origin, StateDir};
+use crate::lake::{LakeMetadata, SchemaVersion, StateDir};
 use crate::model::{Context, Error, Lsn, Result, Selection, sql};
-use crate::physical::{DiskTable, Tables, View, Wish};
-use crate::postgres::{Connection, Sender, SlotName, SourceTable, Survey};
-use crate::source::physical::Source;
+use crate::physical::{DiskTable, TableOptions, Tables, View};
+use crate::postgres::{CatalogSnapshot, Connection, Sender, SlotName, SourceTable};
+use crate::source::physical::PhysicalSource;
 use crate::store::Store;
 use crate::types::ColumnRules;
 
@@ -29,23 +29,29 @@ pub enum BaseSource {
 
 pub(super) struct PhysicalBase {
     pub source: BaseSource,
-    pub origin: Origin,
+    pub metadata: LakeMetadata,
     pub state_dir: PathBuf,
 }
 
-fn slot(origin: &Origin) -> Result<SlotName> {
-    format!("{BACKUP_SLOT_PREFIX}{}", origin.id).parse()
+fn slot(metadata: &LakeMetadata) -> Result<SlotName> {
+    format!("{BACKUP_SLOT_PREFIX}{}", metadata.id).parse()
 }
 
 /// Drops the physical slot of a backup, which a killed run can have left.
-pub fn drop_base_slot(connection: &mut Connection, origin: &Origin) -> Result<()> {
-    let name = sql::literal(&slot(origin)?.to_string());
+pub fn drop_base_slot(connection: &mut Connection, metadata: &LakeMetadata) -> Result<()> {
+    let name = sql::literal(&slot(metadata)?.to_string());
     connection.execute(&format!("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = {name} AND NOT active"))
 }
 
 impl PhysicalBase {
-    /// `survey` is of the catalog at `least`, the earliest position that will do. What is not sent is copied by a later job.
-    pub fn copy(&self, job: &Job, survey: &Survey, least: Lsn, send: impl Fn(Copied) + Sync) -> Result<()> {
+    /// `catalog_snapshot` is of the catalog at `least`, the earliest position that will do. What is not sent is copied by a later job.
+    pub fn copy(
+        &self,
+        job: &Job,
+        catalog_snapshot: &CatalogSnapshot,
+        least: Lsn,
+        send: impl Fn(Copied) + Sync,
+    ) -> Result<()> {
         let temporary;
         let archive = match &self.source {
             BaseSource::Archive(store) => self.caught_up(job, store, least),
@@ -55,7 +61,7 @@ impl PhysicalBase {
                 self.back_up(job, &Store::new(temporary.path()))
             }
         };
-        self.read(job, survey, archive?, least, send)
+        self.read(job, catalog_snapshot, archive?, least, send)
     }
 
     fn request(job: &Job, store: &Store, slot: Option<SlotName>) -> ArchiveRequest {
@@ -76,7 +82,7 @@ impl PhysicalBase {
     }
 
     fn back_up(&self, job: &Job, store: &Store) -> Result<Archive> {
-        let (slot, stop) = (slot(&self.origin)?, &job.control.stop);
+        let (slot, stop) = (slot(&self.metadata)?, &job.control.stop);
         let taken = archive(&Self::request(job, store, Some(slot.clone())), stop, &job.control.progress);
         // Nothing would move it on, so it goes even if the backup stays.
         let patience = crate::model::Stop::default().within(Duration::from_secs(10));
@@ -93,12 +99,12 @@ impl PhysicalBase {
             let generation = found
                 .generations()
                 .last()
-                .filter(|generation| generation.cluster.system == self.origin.system_id);
+                .filter(|generation| generation.cluster.system == self.metadata.system_id);
             let generation = generation.ok_or_else(|| {
                 Error::refused(format!("{store} is not an archive of {}", job.endpoint)).hint("Check --base.")
             })?;
             if generation.end >= least
-                && generation.line.timeline == self.origin.timeline
+                && generation.line.timeline == self.metadata.timeline
                 && !generation.bases.is_empty()
             {
                 return Ok(found);
@@ -128,7 +134,7 @@ impl PhysicalBase {
     fn read(
         &self,
         job: &Job,
-        survey: &Survey,
+        catalog_snapshot: &CatalogSnapshot,
         archive: Archive,
         least: Lsn,
         send: impl Fn(Copied) + Sync,
@@ -145,7 +151,7 @@ impl PhysicalBase {
             .orders
             .iter()
             .filter_map(|order| {
-                Some((order, survey.candidate(&order.name).filter(|one| one.unfit.is_none())?))
+                Some((order, catalog_snapshot.candidate(&order.name).filter(|one| one.unfit.is_none())?))
             })
             .collect();
         let include = wanted.iter().map(|(order, _)| order.name.sql().parse()).collect::<Result<Vec<_>>>()?;
@@ -156,8 +162,8 @@ impl PhysicalBase {
                 .map(|number| (source.oid, number))
                 .collect::<Vec<_>>()
         };
-        let wish = Wish {
-            database_oid: Some(self.origin.database_oid),
+        let options = TableOptions {
+            database_oid: Some(self.metadata.database_oid),
             selection: Selection { include, exclude: job.subscription.selection.exclude.clone() },
             excluded: wanted
                 .iter()
@@ -165,11 +171,11 @@ impl PhysicalBase {
                 .collect::<BTreeSet<_>>(),
             followed: job.subscription.followed.clone(),
             rules: ColumnRules::default(),
-            ..Wish::default()
+            ..TableOptions::default()
         };
-        let (cluster, tables) = Source::Archive { archive: archive.into(), generation }.read(
+        let (cluster, tables) = PhysicalSource::Archive { archive: archive.into(), generation }.read(
             Some(position),
-            &wish,
+            &options,
             true,
             &job.control,
         )?;
@@ -188,15 +194,19 @@ impl PhysicalBase {
             for leaf in table.leaves.iter().filter(|leaf| {
                 order.leaves.contains(&leaf.oid) && !source.leaves[&leaf.oid].membership.is_empty()
             }) {
-                units.push(BaseUnit {
+                units.push(SnapshotUnit {
                     leaf,
                     folder: &order.folder,
-                    era: Era::of_base(&order.eras, &source.columns(), position),
+                    schema_version: SchemaVersion::of_base(
+                        &order.schema_versions,
+                        &source.columns(),
+                        position,
+                    ),
                 });
                 owners.push((order.table, Arc::clone(&source)));
             }
         }
-        write_bases(
+        write_snapshots(
             &View::new(&cluster, &tables.catalog),
             &units,
             (&job.run, job.max_file_bytes),

@@ -150,5 +150,5 @@ fn is_on_disk(folder: &Path, lake_id: &str) -> bool {
 
 fn is_lake(path: &Path, lake_id: &str) -> bool {
     StateDir::is_lake(path)
-        && Lake::find(&Store::new(path)).ok().flatten().is_some_and(|lake| lake.state.origin.id == lake_id)
+        && Lake::find(&Store::new(path)).ok().flatten().is_some_and(|lake| lake.state.metadata.id == lake_id)
 }

@@ -9,9 +9,11 @@ use super::signature::sign_on_server;
 use super::{OnGap, SyncRequest};
 use crate::apply::Replay;
 use crate::journal::Recovered;
-use crate::lake::{Commit, Intake, Lake, Origin, StateDir, Writer};
+use crate::lake::{Commit, Lake, LakeMetadata, StateDir, WriteOptions, Writer};
 use crate::model::{Control, Error, ErrorKind, Result, Stop};
-use crate::postgres::{self, Connection, Endpoint, Evaluator, Keeper, Moment, create_own, publish};
+use crate::postgres::{
+    self, Connection, Endpoint, Evaluator, PublicationOwner, Watermark, create_own, publish,
+};
 use crate::source::server::{self, checked_choices, layout, selected_columns};
 use crate::store::Store;
 
@@ -71,7 +73,7 @@ impl Opening<'_> {
             false => self.endpoint.clone(),
         };
         let mut session =
-            match Session::connect(&endpoint, lake.as_ref().map(|lake| &lake.state.origin), stop) {
+            match Session::connect(&endpoint, lake.as_ref().map(|lake| &lake.state.metadata), stop) {
                 Ok(session) => session,
                 Err(error) if request.follow && lake.is_some() && error.kind() == ErrorKind::Connection => {
                     return Err(error);
@@ -79,12 +81,12 @@ impl Opening<'_> {
                 Err(error) => return Err(diagnose(request, lake.is_some(), error, stop)),
             };
         if let Some(lake) = &lake {
-            let origin = &lake.state.origin;
-            let may_replace = (self.reattach || request.on_gap == OnGap::Resync) && origin.start.is_some();
-            if !(may_replace && origin.database == session.system.database) {
+            let metadata = &lake.state.metadata;
+            let may_replace = (self.reattach || request.on_gap == OnGap::Resync) && metadata.start.is_some();
+            if !(may_replace && metadata.database == session.system.database) {
                 same_database(lake, &session.system)?;
             }
-            session.slot = origin.subscription.slot.claim(&mut session.connection, stop)?;
+            session.slot = metadata.subscription.slot.claim(&mut session.connection, stop)?;
         }
         // The run that we may have waited for may have committed.
         if lake.as_ref().map(Lake::is_outdated).transpose()? == Some(true) {
@@ -93,10 +95,10 @@ impl Opening<'_> {
         }
         *seen = lake.as_ref().map(|lake| (lake.state.version(), lake.state.writer));
         match lake {
-            Some(lake) if lake.state.origin.start.is_some() => self.resume(session, lake),
+            Some(lake) if lake.state.metadata.start.is_some() => self.resume(session, lake),
             unstarted => {
                 let writer = begin(&self, unstarted, session.system.clone(), &mut session.connection)?;
-                let state_dir = StateDir::of(&request.lake, &writer.origin, None);
+                let state_dir = StateDir::of(&request.lake, &writer.metadata, None);
                 Ok(Opened { session, writer, state_dir, journal: Recovered::default(), gap: None })
             }
         }
@@ -110,7 +112,7 @@ impl Opening<'_> {
 
     fn resume(self, mut session: Session, lake: Lake) -> Result<Opened> {
         let Self { request, stop, .. } = self;
-        let remembered = &lake.state.origin;
+        let remembered = &lake.state.metadata;
         let is_copied = lake.state.tables.iter().any(|table| !table.header.spans.is_empty());
         if is_copied && remembered.scanned && request.base.is_some() && request.resync.is_empty() {
             return Err(Error::usage(format!(
@@ -143,7 +145,7 @@ impl Opening<'_> {
             subscription.excluded.clear();
         }
         let subscription = checked_choices(&lake, subscription, &mut session.connection)?;
-        let origin = Origin {
+        let metadata = LakeMetadata {
             layout: layout(request, &remembered.layout, || {
                 selected_columns(&mut session.connection, &subscription)
             })?,
@@ -156,7 +158,8 @@ impl Opening<'_> {
             formats: request.formats.over(Some(&remembered.formats))?,
             ..remembered.clone()
         };
-        let writer = Writer::open(lake, origin, intake(request, &session.connection, self.patience))?;
+        let writer =
+            Writer::open(lake, metadata, write_options(request, &session.connection, self.patience))?;
         Ok(Opened { session, writer, state_dir, journal, gap })
     }
 }
@@ -179,8 +182,8 @@ pub(super) fn state_dir_text<S>(request: &SyncRequest<S>) -> Result<Option<Strin
     request.state_dir.as_ref().map(text).transpose()
 }
 
-pub(super) fn intake(request: &SyncRequest, connection: &Connection, stop: &Stop) -> Intake {
-    Intake {
+pub(super) fn write_options(request: &SyncRequest, connection: &Connection, stop: &Stop) -> WriteOptions {
+    WriteOptions {
         strict: request.strict,
         unchecked_text: connection.has_unchecked_text(),
         evaluator: Evaluator::new(connection.endpoint(), stop),
@@ -199,11 +202,15 @@ impl Opened {
             return Ok(None);
         };
         if !replay.advance(writer, mark)? {
-            return writer.drafts.iter_mut().try_for_each(|draft| draft.roll_back()).map(|()| None);
+            return writer
+                .pending_commits
+                .iter_mut()
+                .try_for_each(|pending_commit| pending_commit.roll_back())
+                .map(|()| None);
         }
-        writer.origin.timeline = self.journal.timeline.unwrap_or(0).max(writer.origin.timeline);
+        writer.metadata.timeline = self.journal.timeline.unwrap_or(0).max(writer.metadata.timeline);
         let time = mark.time.max(writer.lake.state.reached().unwrap_or_default().time);
-        writer.commit(Some(Moment { lsn: mark.position, time }), &replay.applier.transactions).map(Some)
+        writer.commit(Some(Watermark { lsn: mark.position, time }), &replay.applier.transactions).map(Some)
     }
 
     /// Makes the slot where there is none that will do, and says where the lake stands.
@@ -211,20 +218,20 @@ impl Opened {
         &mut self,
         remedies: Remedies,
         control: &Control,
-    ) -> Result<(Moment, Option<FirstSnapshot>)> {
+    ) -> Result<(Watermark, Option<FirstSnapshot>)> {
         let replication = self.session.replication.take();
         if let Some(reason) = self.gap.take() {
             gap_recovery::mend(self, reason, remedies, control)?;
         }
         let Self { session, writer, journal, .. } = self;
-        session.describe(&mut writer.origin);
-        let Some(mut replication) = replication.filter(|_| writer.origin.start.is_none()) else {
+        session.describe(&mut writer.metadata);
+        let Some(mut replication) = replication.filter(|_| writer.metadata.start.is_none()) else {
             sign_on_server(&writer.lake, &mut session.connection)?;
             return Ok((writer.lake.state.reached().unwrap_or_default(), None));
         };
-        let (connection, subscription) = (&mut session.connection, &writer.origin.subscription);
+        let (connection, subscription) = (&mut session.connection, &writer.metadata.subscription);
         if subscription.has_own_publications() {
-            create_own(connection, &subscription.slot, Keeper::Lake(&writer.origin.id))?;
+            create_own(connection, &subscription.slot, PublicationOwner::Lake(&writer.metadata.id))?;
         }
         sign_on_server(&writer.lake, connection)?;
         publish::patiently(connection, subscription, &control.stop)?;
@@ -234,9 +241,9 @@ impl Opened {
         );
         postgres::tell_of_held_wal(connection, &subscription.slot)?;
         let created = subscription.slot.create(&mut replication, Some(subscription.plugin), connection)?;
-        let from = Moment { lsn: created.position, time: postgres::now(connection)?.0.time };
+        let from = Watermark { lsn: created.position, time: postgres::now(connection)?.0.time };
         session.slot = subscription.slot.inspect(connection)?;
-        (writer.origin.start, journal.end) = (Some(from), from.lsn);
+        (writer.metadata.start, journal.end) = (Some(from), from.lsn);
         Ok((from, Some(FirstSnapshot { exporter: replication, created })))
     }
 }

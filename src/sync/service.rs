@@ -7,18 +7,18 @@ use super::commit::end_iceberg_wait;
 use super::engine::{self, Setting};
 use super::expiry::expire_if_due;
 use super::gap_recovery::{self, Remedies};
-use super::message_source::Supply;
+use super::message_source::MessageSource;
 use super::prepare::{GapStays, Opened, Opening, is_overtaken};
 use super::recorder::{Policy, Recording};
 use super::session::Session;
 use super::signature::sign_on_host;
 use super::{OnGap, SyncReport, SyncRequest, first_run};
 use crate::journal::{Journal, Recovered};
-use crate::lake::{Confirm, Lake, Origin, StateDir};
+use crate::lake::{Confirm, Lake, LakeMetadata, StateDir};
 use crate::model::{Control, Error, ErrorKind, Pattern, Result, Stop};
 use crate::monitor::{Activity, Monitor};
 use crate::postgres::{CatalogDigest, Endpoint, Feed, FeedSettings};
-use crate::supervisor::{Pause, is_passing};
+use crate::supervisor::{Backoff, is_passing};
 
 const MEND_EVERY: Duration = Duration::from_secs(600);
 /// After a signal, whatever still hangs is cut short.
@@ -44,7 +44,7 @@ pub(super) struct Service<'a> {
     gap: Option<String>,
     /// When a session last ran into one.
     mended: Option<Instant>,
-    pause: Pause,
+    pause: Backoff,
     /// The last trouble that was told, and when.
     told: Option<(String, Instant)>,
     report: SyncReport,
@@ -54,7 +54,7 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
     let (monitor, _threads) = Monitor::start(request.listen, request.follow.then_some(request.interval))?;
     let (known, writers, policy, calm, bridge, gap, mended, told, report) = Default::default();
     let (endpoint, pause, reattach, resync) =
-        (request.source.tagged()?, Pause::default(), request.reattach, &request.resync[..]);
+        (request.source.tagged()?, Backoff::default(), request.reattach, &request.resync[..]);
     let mut service = Service {
         request,
         control,
@@ -78,9 +78,9 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
     if let Some(lake) = service
         .known
         .as_ref()
-        .filter(|lake| request.follow && lake.state.origin.journal == Some(Confirm::Journal))
+        .filter(|lake| request.follow && lake.state.metadata.journal == Some(Confirm::Journal))
     {
-        let journal = StateDir::of(&lake.store, &lake.state.origin, None).journal;
+        let journal = StateDir::of(&lake.store, &lake.state.metadata, None).journal;
         if !service.writers.is_empty()
             && ended.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::Fenced)
         {
@@ -105,7 +105,7 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
     if let Some(Lake { state, .. }) = &service.known {
         report.position = state.position();
         if service.writers.is_empty() {
-            report.faults.clone_from(&state.origin.faults);
+            report.faults.clone_from(&state.metadata.faults);
         }
         report.tables = state.tables.iter().filter(|table| table.header.halt.is_none()).count();
     }
@@ -125,7 +125,7 @@ impl Service<'_> {
             let started = Instant::now();
             let Err(error) = self.session() else { return Ok(()) };
             if self.told.is_none() && started.elapsed() > Duration::from_secs(1) {
-                self.pause = Pause::default();
+                self.pause = Backoff::default();
             }
             match (error.kind(), &self.known) {
                 _ if error.report::<GapStays>().is_some() => return Err(error),
@@ -225,7 +225,7 @@ impl Service<'_> {
         };
         let Err(error) = ended else {
             recording.iter_mut().for_each(Recording::end);
-            match (&recording, writer.lake.state.origin.journal) {
+            match (&recording, writer.lake.state.metadata.journal) {
                 (Some(recording), None) => recording.live.journal.discard()?,
                 (None, None) => state_dir.journal.clear()?,
                 (_, Some(_)) => {}
@@ -281,15 +281,15 @@ impl Service<'_> {
         self.reattach = false;
         self.gap = None;
         let Opened { session, writer, state_dir, journal, .. } = &*opened;
-        state_dir.sign(&writer.lake.store, &writer.origin);
+        state_dir.sign(&writer.lake.store, &writer.metadata);
         sign_on_host(&writer.lake)?;
-        let supply = if request.follow {
+        let message_source = if request.follow {
             let version = writer.lake.state.version();
-            let started = self.record(session, &writer.origin, (state_dir, journal), version, stop)?;
-            Supply::from_live(&recording.insert(started).live)
+            let started = self.record(session, &writer.metadata, (state_dir, journal), version, stop)?;
+            MessageSource::from_live(&recording.insert(started).live)
         } else {
-            let settings = self.feed_settings(session, &writer.origin, state_dir, stop);
-            Supply::from_feed(
+            let settings = self.feed_settings(session, &writer.metadata, state_dir, stop);
+            MessageSource::from_feed(
                 Feed::start(settings, journal.end, session.confirmed())?,
                 &state_dir.journal,
                 journal.end,
@@ -302,7 +302,7 @@ impl Service<'_> {
         self.monitor.note(|vitals| (vitals.activity, vitals.trouble) = (Activity::Following, None));
         let setting = Setting { request, control, monitor: &self.monitor, resync: self.resync, stop };
         let commits = self.monitor.counts().commits;
-        let ended = engine::run(setting, opened, start, supply);
+        let ended = engine::run(setting, opened, start, message_source);
         if self.monitor.counts().commits > commits {
             self.resync = &[];
         }
@@ -317,13 +317,13 @@ impl Service<'_> {
     fn feed_settings(
         &self,
         session: &Session,
-        origin: &Origin,
+        metadata: &LakeMetadata,
         state_dir: &StateDir,
         stop: &Stop,
     ) -> FeedSettings {
         FeedSettings {
             endpoint: session.connection.endpoint().clone(),
-            subscription: origin.subscription.clone(),
+            subscription: metadata.subscription.clone(),
             binary: true,
             transport: self.request.transport,
             scratch: state_dir.path.clone(),
@@ -334,7 +334,7 @@ impl Service<'_> {
     pub(super) fn record(
         &self,
         session: &Session,
-        origin: &Origin,
+        metadata: &LakeMetadata,
         (state_dir, recovered): (&StateDir, &Recovered),
         version: u64,
         stop: &Stop,
@@ -347,7 +347,7 @@ impl Service<'_> {
         }
         let journal =
             Journal::resume(&state_dir.journal, recovered, version, session.system.timeline, settings.fsync)?;
-        let feed = self.feed_settings(session, origin, state_dir, stop);
+        let feed = self.feed_settings(session, metadata, state_dir, stop);
         Recording::start(
             journal,
             (recovered.end, session.confirmed()),

@@ -2,7 +2,7 @@
 
 use super::continuity::Continuity;
 use crate::journal::Recovered;
-use crate::lake::{Lake, Origin, StateDir};
+use crate::lake::{Lake, LakeMetadata, StateDir};
 use crate::model::{Lsn, Result, Stop};
 use crate::postgres::{self, Connection, Endpoint, Slot, System, Transport};
 
@@ -16,8 +16,8 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn connect(endpoint: &Endpoint, origin: Option<&Origin>, stop: &Stop) -> Result<Self> {
-        let endpoint = match origin.is_some_and(|origin| !origin.standby) {
+    pub fn connect(endpoint: &Endpoint, metadata: Option<&LakeMetadata>, stop: &Stop) -> Result<Self> {
+        let endpoint = match metadata.is_some_and(|metadata| !metadata.standby) {
             true => endpoint.preferring_primary(),
             false => endpoint.clone(),
         };
@@ -57,11 +57,11 @@ impl Session {
         Ok((journal, gap))
     }
 
-    pub fn describe(&self, origin: &mut Origin) {
+    pub fn describe(&self, metadata: &mut LakeMetadata) {
         let System { id, timeline, database, database_oid, standby, version, .. } = self.system.clone();
-        (origin.system_id, origin.database, origin.database_oid) = (id, database, database_oid);
-        (origin.timeline, origin.standby, origin.server_version) = (timeline, standby, version);
-        origin.server = self.connection.endpoint().to_string();
+        (metadata.system_id, metadata.database, metadata.database_oid) = (id, database, database_oid);
+        (metadata.timeline, metadata.standby, metadata.server_version) = (timeline, standby, version);
+        metadata.server = self.connection.endpoint().to_string();
     }
 
     pub fn confirmed(&self) -> Lsn {

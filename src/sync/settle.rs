@@ -12,12 +12,12 @@ use crate::apply::heaps;
 use crate::lake::{Header, StateDir};
 use crate::model::{Namespace, Pattern, Result, TableName};
 use crate::postgres::{
-    self, Candidate, CatalogDigest, Connection, SourceTable, Survey, Unseen, is_taken, publish,
-    settled_survey,
+    self, Candidate, CatalogDigest, CatalogSnapshot, Connection, InvisibleTransactions, SourceTable,
+    is_taken, publish, settled_catalog_snapshot,
 };
 
 impl Engine<'_> {
-    /// Afterwards the drafts are flushed, and can be committed unless a migration is awaited.
+    /// Afterwards the pending commits are flushed, and can be committed unless a migration is awaited.
     pub(super) fn check_catalog(&mut self) -> Result<()> {
         self.writer.flush(0)?;
         self.splice()?;
@@ -25,19 +25,21 @@ impl Engine<'_> {
         let digest = self.request.follow.then(|| CatalogDigest::read(self.connection)).transpose()?;
         let mut places: HashMap<TableName, usize> = self
             .writer
-            .drafts
+            .pending_commits
             .iter()
             .enumerate()
-            .map(|(at, draft)| (draft.table.header.name.clone(), at))
+            .map(|(at, pending_commit)| (pending_commit.table.header.name.clone(), at))
             .collect();
-        let drafts = &self.writer.drafts;
-        let sources = drafts.iter().filter_map(|draft| draft.table.header.source.as_ref());
+        let pending_commits = &self.writer.pending_commits;
+        let sources =
+            pending_commits.iter().filter_map(|pending_commit| pending_commit.table.header.source.as_ref());
         let append_only = sources.filter(|source| source.append).map(|source| source.oid);
-        self.writer.origin.subscription.append_only.extend(append_only);
-        let held =
-            |name: &TableName| places.get(name).is_some_and(|&at| !drafts[at].table.header.is_retired());
+        self.writer.metadata.subscription.append_only.extend(append_only);
+        let held = |name: &TableName| {
+            places.get(name).is_some_and(|&at| !pending_commits[at].table.header.is_retired())
+        };
         // A table that is about to be published is nobody's partition now.
-        let note_alone = |connection: &mut Connection, found: &Survey| {
+        let note_alone = |connection: &mut Connection, found: &CatalogSnapshot| {
             let now = postgres::now(connection)?.0.lsn;
             let sources = found.candidates.iter().map(|candidate| &candidate.source);
             let unpublished = sources
@@ -45,19 +47,19 @@ impl Engine<'_> {
             self.alone.extend(unpublished.map(|source| (source.oid, now)));
             Ok(())
         };
-        let (survey, failures) =
-            settled_survey(self.connection, &self.writer.origin.subscription, held, note_alone)?;
+        let (catalog_snapshot, failures) =
+            settled_catalog_snapshot(self.connection, &self.writer.metadata.subscription, held, note_alone)?;
         let (taken, left_out): (Vec<_>, Vec<_>) =
-            survey.candidates.iter().partition(|candidate| is_taken(candidate, held));
-        self.writer.origin.subscription.has_had_children |=
+            catalog_snapshot.candidates.iter().partition(|candidate| is_taken(candidate, held));
+        self.writer.metadata.subscription.has_had_children |=
             taken.iter().any(|candidate| !candidate.source.ancestors().is_empty());
         self.left_out = left_out.iter().map(|candidate| candidate.source.name.to_string()).collect();
         failures.iter().for_each(|failure| self.warn_once(failure.to_string()));
         for finding in taken.iter().filter_map(|candidate| candidate.harm.as_ref()) {
             self.warn_once(format!("{}: {}\n  {}", finding.subject, finding.problem, finding.way_out()));
         }
-        self.writer.origin.subscription.remember(&survey.exclusions);
-        self.applier.exclusions = survey.exclusions.clone();
+        self.writer.metadata.subscription.remember(&catalog_snapshot.exclusions);
+        self.applier.exclusions = catalog_snapshot.exclusions.clone();
         self.needs_text |= taken.iter().any(|candidate| candidate.source.needs_text());
 
         let mut readings: Vec<Option<&SourceTable>> = vec![None; places.len()];
@@ -67,58 +69,60 @@ impl Engine<'_> {
             readings.resize(places.len(), None);
             readings[table] = Some(source);
         }
-        let sources = self.writer.drafts.iter().map(|draft| draft.table.header.source.as_ref());
+        let sources = self
+            .writer
+            .pending_commits
+            .iter()
+            .map(|pending_commit| pending_commit.table.header.source.as_ref());
         let is_same = sources.eq(readings.iter().copied());
         let newcomers = self.newcomers(&readings);
         for (table, reading) in readings.iter().enumerate() {
-            self.follow_catalog(table, *reading, &survey)?;
+            self.follow_catalog(table, *reading, &catalog_snapshot)?;
         }
         self.writer.flush(0)?;
-        self.applier.check_heaps(&mut self.writer.drafts, &heaps(readings.iter().copied()));
+        self.applier.check_heaps(&mut self.writer.pending_commits, &heaps(readings.iter().copied()));
         for table in 0..readings.len() {
             if self.awaited.contains_key(&table) {
                 continue;
             }
-            self.writer.drafts[table].check_labels();
-            if let Some(doubt) = self.writer.drafts[table].doubt.clone() {
-                self.start_over(table, &doubt)?;
+            self.writer.pending_commits[table].check_labels();
+            if let Some(resnapshot_reason) = self.writer.pending_commits[table].resnapshot_reason.clone() {
+                self.start_over(table, &resnapshot_reason)?;
             }
         }
-        self.note_descriptions(&survey);
-        let job = self.order_copies(&survey, &readings);
+        self.note_descriptions(&catalog_snapshot);
+        let job = self.order_copies(&catalog_snapshot, &readings);
         for (relation, first) in newcomers {
             self.account_for_stray(&relation, first, &readings)?;
         }
         // Before the copy, whose tables' changes must be kept from its snapshot on.
-        self.assign_leaves(&survey, &readings)?;
+        self.assign_leaves(&catalog_snapshot, &readings)?;
         if self.awaited.is_empty() {
             self.applier.store_parked(self.writer, &readings)?;
         }
         if let Some((job, first)) = job {
-            drop_base_slot(self.connection, &self.writer.origin)?;
+            drop_base_slot(self.connection, &self.writer.metadata)?;
             self.copies.copier = Some(Copier::start(job, first)?);
         }
-        self.note_faults(&survey);
+        self.note_faults(&catalog_snapshot);
         let is_quiet = failures.is_empty()
             && self.awaited.is_empty()
             && self.copies.copier.is_none()
             && self.copies.results.is_empty()
             && self.applier.parked.is_empty()
-            && self
-                .writer
-                .drafts
-                .iter()
-                .all(|draft| draft.table.header.halt.as_ref().is_none_or(|halt| halt.retired));
+            && self.writer.pending_commits.iter().all(|pending_commit| {
+                pending_commit.table.header.halt.as_ref().is_none_or(|halt| halt.retired)
+            });
         self.weather.note(digest.filter(|_| is_quiet), is_same);
         Ok(())
     }
 
     /// A table that awaits a migration or a copy keeps the description that fits its columns.
-    fn note_descriptions(&mut self, survey: &Survey) {
-        for (table, draft) in self.writer.drafts.iter_mut().enumerate() {
-            let header = &mut draft.table.header;
+    fn note_descriptions(&mut self, catalog_snapshot: &CatalogSnapshot) {
+        for (table, pending_commit) in self.writer.pending_commits.iter_mut().enumerate() {
+            let header = &mut pending_commit.table.header;
             let is_settled = header.source.is_some() && !self.awaited.contains_key(&table);
-            if let Some(candidate) = survey.candidate(&header.name).filter(|_| is_settled) {
+            if let Some(candidate) = catalog_snapshot.candidate(&header.name).filter(|_| is_settled) {
                 header.description.clone_from(&candidate.description);
             }
         }
@@ -127,14 +131,14 @@ impl Engine<'_> {
     /// Gives the catalog's digest if a check would find nothing to do or to say.
     pub(super) fn is_catalog_unchanged(&mut self) -> Result<Option<CatalogDigest>> {
         let (digest, subscription) =
-            (CatalogDigest::read(self.connection)?, &self.writer.origin.subscription);
+            (CatalogDigest::read(self.connection)?, &self.writer.metadata.subscription);
         // Some of the catalog's functions trip over what has just been dropped.
-        let Ok(survey) =
-            postgres::read_only(self.connection, |connection| Survey::read(connection, subscription))
-        else {
+        let Ok(catalog_snapshot) = postgres::read_only(self.connection, |connection| {
+            CatalogSnapshot::read(connection, subscription)
+        }) else {
             return Ok(None);
         };
-        let headers = self.writer.drafts.iter().map(|draft| &draft.table.header);
+        let headers = self.writer.pending_commits.iter().map(|pending_commit| &pending_commit.table.header);
         let ours: HashMap<&TableName, &Header> =
             headers.filter(|header| header.source.is_some()).map(|header| (&header.name, header)).collect();
         let is_known = |candidate: &&Candidate| {
@@ -143,7 +147,7 @@ impl Engine<'_> {
                     && header.description == candidate.description
             })
         };
-        let (taken, left_out): (Vec<_>, Vec<_>) = survey
+        let (taken, left_out): (Vec<_>, Vec<_>) = catalog_snapshot
             .candidates
             .iter()
             .partition(|candidate| is_taken(candidate, |name| ours.contains_key(name)));
@@ -153,22 +157,25 @@ impl Engine<'_> {
                 .iter()
                 .map(|candidate| candidate.source.name.to_string())
                 .eq(self.left_out.iter().cloned())
-            && *survey.exclusions.followed() == subscription.followed
-            && self.find_faults(&survey) == self.writer.origin.faults
-            && publish::is_settled(self.connection, &survey, subscription, |name| ours.contains_key(name));
+            && *catalog_snapshot.exclusions.followed() == subscription.followed
+            && self.find_faults(&catalog_snapshot) == self.writer.metadata.faults
+            && publish::is_settled(self.connection, &catalog_snapshot, subscription, |name| {
+                ours.contains_key(name)
+            });
         Ok(same.then_some(digest))
     }
 
     /// For `--resync`.
     pub(super) fn resync(&mut self, patterns: &[Pattern]) -> Result<()> {
-        let names = self.writer.drafts.iter().map(|draft| &draft.table.header.name);
-        let namespace = Namespace::new(names, &self.writer.origin.subscription.search_path).lenient();
+        let names =
+            self.writer.pending_commits.iter().map(|pending_commit| &pending_commit.table.header.name);
+        let namespace = Namespace::new(names, &self.writer.metadata.subscription.search_path).lenient();
         if self.copies.first.is_none() {
             namespace.require(patterns, &self.writer.lake.store.to_string())?;
         }
         let mut tables: Vec<usize> =
             patterns.iter().flat_map(|pattern| namespace.matching(pattern)).collect();
-        tables.retain(|&table| !self.writer.drafts[table].table.header.is_retired());
+        tables.retain(|&table| !self.writer.pending_commits[table].table.header.is_retired());
         tables.into_iter().try_for_each(|table| self.start_over(table, "--resync asks for it"))
     }
 
@@ -184,7 +191,7 @@ impl Engine<'_> {
         let started = Instant::now();
         loop {
             self.stay_asynchronous()?;
-            let unseen = Unseen::read(self.connection)?;
+            let unseen = InvisibleTransactions::read(self.connection)?;
             let Some(hidden) =
                 self.applier.transactions.iter().find(|transaction| unseen.contains(transaction.xid))
             else {
@@ -215,7 +222,7 @@ impl Engine<'_> {
         for Copied { table, position, source, what } in results {
             let Piece::Leaf { oid, files, rescued } = what else { continue };
             let wanted = self.copies.tables.contains(&table);
-            let header = &mut self.writer.drafts[table].table.header;
+            let header = &mut self.writer.pending_commits[table].table.header;
             let columns =
                 |table: &SourceTable| (table.oid, table.append, table.last_number, table.attributes.clone());
             let fitting = header.source.as_mut().filter(|ours| {
@@ -225,9 +232,9 @@ impl Engine<'_> {
                 Some((ours, copied)) => {
                     *ours = copied.clone();
                     self.begin_leaf(table, oid, position)?;
-                    let draft = &mut self.writer.drafts[table];
-                    draft.rescued += rescued;
-                    draft.add_base(oid, position, files)?;
+                    let pending_commit = &mut self.writer.pending_commits[table];
+                    pending_commit.rescued += rescued;
+                    pending_commit.add_base(oid, position, files)?;
                 }
                 None => files.into_iter().try_for_each(|file| file.discard(&self.writer.run))?,
             }
@@ -240,7 +247,7 @@ impl Engine<'_> {
 
     fn order_copies(
         &mut self,
-        survey: &Survey,
+        catalog_snapshot: &CatalogSnapshot,
         readings: &[Option<&SourceTable>],
     ) -> Option<(Job, Option<FirstSnapshot>)> {
         self.copies.postponed = false;
@@ -249,12 +256,15 @@ impl Engine<'_> {
             return None;
         }
         let mut orders = Vec::new();
-        for (table, (draft, reading)) in self.writer.drafts.iter_mut().zip(readings).enumerate() {
-            let (header, Some(reading)) = (&mut draft.table.header, reading) else { continue };
+        for (table, (pending_commit, reading)) in
+            self.writer.pending_commits.iter_mut().zip(readings).enumerate()
+        {
+            let (header, Some(reading)) = (&mut pending_commit.table.header, reading) else { continue };
             let whole = header.source.is_none();
             let leaves: BTreeSet<u32> =
                 reading.leaves.keys().copied().filter(|leaf| !header.based.contains_key(leaf)).collect();
-            let forbidden = survey.candidate(&header.name).and_then(|candidate| candidate.forbidden.as_ref());
+            let forbidden =
+                catalog_snapshot.candidate(&header.name).and_then(|candidate| candidate.forbidden.as_ref());
             if let Some((halt, finding)) = header.halt.as_mut().zip(forbidden) {
                 halt.reason = format!("{}. {}", finding.problem, finding.way_out());
             } else if whole || !leaves.is_empty() {
@@ -262,7 +272,7 @@ impl Engine<'_> {
                     table,
                     name: header.name.clone(),
                     folder: header.folder.clone(),
-                    eras: header.eras.clone(),
+                    schema_versions: header.schema_versions.clone(),
                     whole,
                     leaves,
                 });
@@ -279,35 +289,39 @@ impl Engine<'_> {
             return None;
         }
         self.copies.tables = orders.iter().map(|order| order.table).collect();
-        let (origin, source) = (self.writer.origin.clone(), self.request.base.clone());
-        let state_dir = StateDir::of(&self.writer.lake.store, &origin, None).path;
+        let (metadata, source) = (self.writer.metadata.clone(), self.request.base.clone());
+        let state_dir = StateDir::of(&self.writer.lake.store, &metadata, None).path;
         // Later copies are of single tables, for which a whole backup would be too much.
         let is_first = self.copies.jobs == 0
             && self.writer.lake.state.tables.iter().all(|table| table.header.spans.is_empty());
         let physical = source
             .filter(|_| is_first || !self.request.resync.is_empty() && self.copies.jobs == 0)
-            .map(|source| PhysicalBase { source, origin, state_dir });
+            .map(|source| PhysicalBase { source, metadata, state_dir });
         self.copies.jobs += 1;
         self.copies.not_before =
             self.request.follow.then(|| Instant::now() + self.request.interval.min(Duration::from_secs(5)));
         let job = Job {
             endpoint: self.connection.endpoint().clone(),
-            subscription: self.writer.origin.subscription.clone(),
+            subscription: self.writer.metadata.subscription.clone(),
             run: self.writer.run.clone(),
-            max_file_bytes: self.writer.origin.max_file_bytes,
+            max_file_bytes: self.writer.metadata.max_file_bytes,
             control: self.control.clone(),
             orders,
             physical,
-            crew: self.request.crew.clone(),
+            executors: self.request.executors.clone(),
             culprit: Default::default(),
         };
         Some((job, first))
     }
 
     /// Tells the applier whose each relation is, and the journal what it may keep.
-    fn assign_leaves(&mut self, survey: &Survey, readings: &[Option<&SourceTable>]) -> Result<()> {
-        let owners = self.find_owners(survey, readings)?;
-        if let Some(live) = self.supply.live() {
+    fn assign_leaves(
+        &mut self,
+        catalog_snapshot: &CatalogSnapshot,
+        readings: &[Option<&SourceTable>],
+    ) -> Result<()> {
+        let owners = self.find_owners(catalog_snapshot, readings)?;
+        if let Some(live) = self.message_source.live() {
             // A run that dies before its next commit must find in the journal all that the last one takes.
             let mut ignored: HashSet<u32> =
                 owners.iter().filter(|(_, owner)| owner.is_none()).map(|(&oid, _)| oid).collect();
@@ -315,9 +329,14 @@ impl Engine<'_> {
                 ignored.remove(leaf);
             }
             let tables: Vec<_> = readings.iter().flatten().copied().collect();
-            live.set_policy(Arc::new(Policy::of(&survey.exclusions, &tables, ignored, self.needs_text)));
+            live.set_policy(Arc::new(Policy::of(
+                &catalog_snapshot.exclusions,
+                &tables,
+                ignored,
+                self.needs_text,
+            )));
         } else if self.needs_text {
-            self.supply.orders.turn_to_text();
+            self.message_source.orders.turn_to_text();
         }
         self.applier.reroute(owners);
         Ok(())

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::lake::{Lake, location};
 use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::postgres::{Connection, Keeper, Publication, SlotRecord, mark_statement, run_briefly};
+use crate::postgres::{Connection, Publication, PublicationOwner, SlotRecord, mark_statement, run_briefly};
 use crate::store::Store;
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -74,13 +74,13 @@ impl Disk {
 
 impl Signature {
     fn of(lake: &Lake) -> Result<Self> {
-        let origin = &lake.state.origin;
+        let metadata = &lake.state.metadata;
         let place = Place::of(&lake.store)?;
         Ok(Self {
-            lake_id: origin.id.clone(),
+            lake_id: metadata.id.clone(),
             disk: lake.store.local_root().and_then(|_| Disk::of(Path::new(&place.location))),
             place,
-            position: (!origin.subscription.has_own_publications()).then(|| lake.state.position()),
+            position: (!metadata.subscription.has_own_publications()).then(|| lake.state.position()),
         })
     }
 
@@ -91,19 +91,22 @@ impl Signature {
 
 /// Each session does so, since the lake may have been moved.
 pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result<()> {
-    let origin = &lake.state.origin;
-    if !origin.subscription.has_own_publications() {
+    let metadata = &lake.state.metadata;
+    if !metadata.subscription.has_own_publications() {
         return Ok(());
     }
-    let name = origin.subscription.slot.to_string();
+    let name = metadata.subscription.slot.to_string();
     let text = Signature::of(lake)?.text()?;
     let is_outdated = |found: &Publication| {
-        found.keeper() == Some(Keeper::Lake(&origin.id)) && found.signature() != Some(&text)
+        found.keeper() == Some(PublicationOwner::Lake(&metadata.id)) && found.signature() != Some(&text)
     };
     if !Publication::read(connection, &name, false)?.as_ref().is_some_and(is_outdated) {
         return Ok(());
     }
-    match run_briefly(connection, &mark_statement(&name, Keeper::Lake(&format!("{}\n{text}", origin.id)))) {
+    match run_briefly(
+        connection,
+        &mark_statement(&name, PublicationOwner::Lake(&format!("{}\n{text}", metadata.id))),
+    ) {
         // A role that does not own the publication can still read the slot.
         Err(error) if error.kind() == ErrorKind::Server => Ok(()),
         other => other,
@@ -112,8 +115,8 @@ pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result
 
 /// The hard link's count shows later whether the lake's files still exist, wherever on that disk they are.
 pub(super) fn sign_on_host(lake: &Lake) -> Result<()> {
-    let origin = &lake.state.origin;
-    let record = SlotRecord::of(&origin.system_id, &origin.subscription.slot);
+    let metadata = &lake.state.metadata;
+    let record = SlotRecord::of(&metadata.system_id, &metadata.subscription.slot);
     record.write(&Signature::of(lake)?.text()?);
     let Some(root) = lake.store.local_root() else { return Ok(()) };
     if fs::metadata(record.link()).is_ok_and(|link| link.nlink() > 1) {

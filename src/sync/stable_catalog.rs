@@ -11,10 +11,10 @@ use super::engine::Engine;
 use super::recorder::Live;
 use crate::model::{Lsn, Result};
 use crate::monitor::Activity;
-use crate::postgres::{CatalogDigest, Moment};
+use crate::postgres::{CatalogDigest, Watermark};
 
 /// The digest leaves out what no row depends on, such as rights, so the catalog is surveyed now and then anyway.
-const SURVEY_EVERY: Duration = Duration::from_secs(60);
+const CATALOG_READ_INTERVAL: Duration = Duration::from_secs(60);
 const LEAST_REST: Duration = Duration::from_millis(100);
 /// How long a follower goes on after a signal, to take in what had committed before it.
 const LAST_CALL: Duration = Duration::from_millis(1500);
@@ -27,8 +27,8 @@ pub(super) struct Weather {
     quiet: Option<CatalogDigest>,
     /// A position past every change that the lake has seen in the catalog.
     until: Option<Lsn>,
-    /// When the catalog was last surveyed for a calm, and how long the next survey must wait.
-    surveyed: Option<(Instant, Duration)>,
+    /// When the catalog was last surveyed for a calm, and how long the next catalog snapshot must wait.
+    catalog_read_at: Option<(Instant, Duration)>,
     /// When `until` was last set.
     armed: Option<Instant>,
     /// A commit is due, and waits for a mark since then.
@@ -47,7 +47,7 @@ impl Weather {
     }
 
     fn is_rested(&self) -> bool {
-        self.surveyed.is_none_or(|(at, rest)| at.elapsed() >= rest)
+        self.catalog_read_at.is_none_or(|(at, rest)| at.elapsed() >= rest)
     }
 
     /// Whether a check now may begin a calm.
@@ -59,21 +59,21 @@ impl Weather {
 impl Engine<'_> {
     /// A calm begins with a check that finds nothing, once the lake is past all that earlier ones have found.
     pub(super) fn clear_up(&mut self) -> Result<()> {
-        let Some((digest, live)) = self.weather.quiet.take().zip(self.supply.live().cloned()) else {
+        let Some((digest, live)) = self.weather.quiet.take().zip(self.message_source.live().cloned()) else {
             return Ok(());
         };
         match self.weather.until {
             Some(until) if until <= self.applier.position && !self.has_news() => {
                 let version = self.writer.lake.state.version();
                 (self.weather.calm, self.weather.until) = (Some(version), None);
-                self.weather.surveyed = Some((Instant::now(), Duration::ZERO));
+                self.weather.catalog_read_at = Some((Instant::now(), Duration::ZERO));
                 live.becalm(digest, version);
             }
             Some(_) => {}
             None => {
                 // A catalog that keeps changing must not make a commit of each change.
                 let rest = self.request.interval.min(Duration::from_secs(1));
-                self.weather.surveyed =
+                self.weather.catalog_read_at =
                     self.weather.armed.replace(Instant::now()).map(|before| (before, rest));
                 self.weather.until = Some(self.extend_goal(Lsn::default())?);
             }
@@ -83,7 +83,7 @@ impl Engine<'_> {
 
     /// Applies one frame that lies before the last mark, or waits for a mark, and commits when that is due.
     pub(super) fn pump_calm(&mut self) -> Result<()> {
-        let Some(live) = self.supply.live().cloned() else { return Ok(()) };
+        let Some(live) = self.message_source.live().cloned() else { return Ok(()) };
         let (position, interval) = (self.applier.position, self.request.interval);
         let left = interval.saturating_sub(self.last_check.elapsed());
         let is_asking = self.weather.due.is_some();
@@ -95,10 +95,10 @@ impl Engine<'_> {
         let is_full = state.full;
         drop(state);
         if self.ahead.back().is_none_or(|last| last.time < mark.time) {
-            self.ahead.push_back(Moment { lsn: mark.position, time: mark.time });
+            self.ahead.push_back(Watermark { lsn: mark.position, time: mark.time });
         }
         if position < mark.position {
-            let frame = self.supply.read(position)?;
+            let frame = self.message_source.read(position)?;
             self.take(&frame)?;
             if !self.weather.is_calm() {
                 return Ok(());
@@ -111,7 +111,8 @@ impl Engine<'_> {
         if let Some(failure) = failure.filter(|_| at_mark) {
             return self.commit_calm(false).and(Err(failure));
         }
-        let is_stale = self.weather.surveyed.is_some_and(|(at, _)| at.elapsed() >= SURVEY_EVERY);
+        let is_stale =
+            self.weather.catalog_read_at.is_some_and(|(at, _)| at.elapsed() >= CATALOG_READ_INTERVAL);
         if at_mark && (stirred || is_stale) && self.weather.is_rested() {
             return self.reconsider(&live);
         }
@@ -154,7 +155,8 @@ impl Engine<'_> {
     }
 
     fn unsettle(&mut self) {
-        self.shown = self.shown.max(self.supply.live().map(|live| live.unsettle()).unwrap_or_default());
+        self.shown =
+            self.shown.max(self.message_source.live().map(|live| live.unsettle()).unwrap_or_default());
         (self.weather.calm, self.weather.due) = (None, None);
     }
 
@@ -163,7 +165,7 @@ impl Engine<'_> {
         let last = live.unsettle();
         self.shown = self.shown.max(last);
         while self.weather.is_calm() && self.applier.position < last {
-            let frame = self.supply.read(self.applier.position)?;
+            let frame = self.message_source.read(self.applier.position)?;
             self.take(&frame)?;
         }
         if self.weather.is_calm() {
@@ -177,9 +179,9 @@ impl Engine<'_> {
     fn reconsider(&mut self, live: &Arc<Live>) -> Result<()> {
         let (started, passed) = (Instant::now(), live.state.lock().passed);
         let unchanged = self.is_catalog_unchanged()?;
-        self.weather.surveyed = Some((Instant::now(), (10 * started.elapsed()).max(LEAST_REST)));
+        self.weather.catalog_read_at = Some((Instant::now(), (10 * started.elapsed()).max(LEAST_REST)));
         if let Some((digest, version)) = unchanged.zip(self.weather.calm) {
-            // The digest may have changed again by the next pulse, and so for ever.
+            // The digest may have changed again by the next heartbeat, and so for ever.
             live.mark(&mut live.state.lock(), passed, version)?;
             live.becalm(digest, version);
             return Ok(());
@@ -190,7 +192,9 @@ impl Engine<'_> {
 
     /// Commits what had committed before the signal, as far as that can be done quickly.
     pub(super) fn finish_following(&mut self) -> Result<()> {
-        let (Some(live), started) = (self.supply.live().cloned(), Instant::now()) else { return Ok(()) };
+        let (Some(live), started) = (self.message_source.live().cloned(), Instant::now()) else {
+            return Ok(());
+        };
         self.monitor.note(|vitals| vitals.activity = Activity::Stopped);
         let goal = match self.extend_goal(Lsn::default()) {
             Err(error) if self.weather.is_calm() => return self.end_calm(&live).and(Err(error)),
@@ -205,7 +209,7 @@ impl Engine<'_> {
                     None => self.end_calm(&live)?,
                 }
             }
-            if let Some(frame) = self.supply.next(self.applier.position, Duration::from_millis(20))? {
+            if let Some(frame) = self.message_source.next(self.applier.position, Duration::from_millis(20))? {
                 self.take(&frame)?;
             }
         }
@@ -214,7 +218,7 @@ impl Engine<'_> {
         // The slot may have been confirmed for more than the lake is about to have.
         let is_drained =
             live.stop_confirming() <= self.applier.position && self.shown <= self.applier.position;
-        self.writer.origin.journal.take_if(|_| is_drained);
+        self.writer.metadata.journal.take_if(|_| is_drained);
         self.settle(true).map(drop)
     }
 }

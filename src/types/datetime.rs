@@ -45,7 +45,7 @@ pub fn date_from_text(text: &[u8]) -> Option<(i32, Fit)> {
     if let Some(infinity) = infinity(text) {
         return Some(clamp_date(infinity));
     }
-    let (mut text, before_christ) = Digits::without_era(text);
+    let (mut text, before_christ) = Digits::without_schema_version(text);
     let days = text.date(before_christ)?;
     text.0.is_empty().then(|| clamp_date(days))
 }
@@ -54,7 +54,7 @@ pub fn timestamp_from_text(text: &[u8]) -> Option<(i64, Fit)> {
     if let Some(infinity) = infinity(text) {
         return Some(clamp_timestamp(infinity));
     }
-    let (mut text, before_christ) = Digits::without_era(text);
+    let (mut text, before_christ) = Digits::without_schema_version(text);
     let days = text.date(before_christ)?;
     text.skip(b' ')?;
     let time = i64::try_from(text.time()?).ok()?;
@@ -76,7 +76,7 @@ fn infinity(text: &[u8]) -> Option<i64> {
 pub struct Digits<'a>(pub &'a [u8]);
 
 impl<'a> Digits<'a> {
-    fn without_era(text: &'a [u8]) -> (Self, bool) {
+    fn without_schema_version(text: &'a [u8]) -> (Self, bool) {
         text.strip_suffix(b" BC").map_or((Self(text), false), |text| (Self(text), true))
     }
 

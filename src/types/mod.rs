@@ -2,7 +2,7 @@
 //!
 //! [`PgType`] says what a column holds. [`RowsBuilder`] decodes cells `from_binary` or `from_text` into
 //! `buffers`, and keeps the text of whatever did not fit, which `print` makes for a binary cell. [`Cells`] reads
-//! Arrow data back. `rules` and `restyle` apply the user's choice of columns and types, by way of `convert`, `cast`
+//! Arrow data back. `rules` and `projection` apply the user's choice of columns and types, by way of `convert`, `cast`
 //! and `native`. `width` chooses the decimal for a `numeric` that declares none.
 //! `disk` reads values as they lie in pages. The other files each know one family of values, or one syntax, in both directions.
 
@@ -40,7 +40,7 @@ pub use literal::{enclose, map_parts};
 pub use money::MoneyFormat;
 pub use pg_type::{Column, PgType};
 pub use print::value as print_binary;
-pub use projection::{Restyle, Styling};
+pub use projection::{ColumnOptions, Projection};
 pub use rows::{Rows, RowsBuilder};
 pub use rules::{CastRule, ColumnRules};
 pub use width::{Digits, NumericWidths, Width};

@@ -11,7 +11,7 @@ use super::{Column, ColumnRules, PgType, Width, convert, native, rescued};
 use crate::model::{Error, Result, TableName};
 
 #[derive(Clone, Default)]
-pub struct Styling {
+pub struct ColumnOptions {
     pub rules: ColumnRules,
     /// Use Arrow's own types for uuid, time and JSON.
     pub native: bool,
@@ -21,7 +21,7 @@ pub struct Styling {
     pub only: Option<Vec<String>>,
 }
 
-impl Styling {
+impl ColumnOptions {
     /// `numeric=text` also reaches the decimals that a lake has inside arrays, ranges and composites.
     fn cast(&self, table: &TableName, column: &Column) -> Result<Column> {
         let cast = self.rules.cast(table, column, false)?;
@@ -62,7 +62,7 @@ impl Styling {
 }
 
 #[derive(Clone)]
-pub struct Restyle {
+pub struct Projection {
     table: TableName,
     from: Vec<Column>,
     /// Where each of `columns` stands among those.
@@ -74,36 +74,37 @@ pub struct Restyle {
     strict: bool,
 }
 
-impl Restyle {
-    pub fn new(styling: &Styling, table: &TableName, from: &[Column]) -> Result<Self> {
-        let kept = styling.kept(table, from)?;
+impl Projection {
+    pub fn new(column_options: &ColumnOptions, table: &TableName, from: &[Column]) -> Result<Self> {
+        let kept = column_options.kept(table, from)?;
         if kept.is_empty() {
             return Err(Error::usage(format!("--exclude-column leaves {table} no column"))
                 .hint("Leave the table out with -T."));
         }
-        let columns = kept.iter().map(|&at| styling.cast(table, &from[at])).collect::<Result<Vec<_>>>();
+        let columns =
+            kept.iter().map(|&at| column_options.cast(table, &from[at])).collect::<Result<Vec<_>>>();
         let columns = columns.map_err(|error| error.context(format!("cannot apply --cast to {table}")))?;
         Ok(Self {
             table: table.clone(),
             from: from.to_vec(),
             kept,
-            numerics: styling.numerics(table, &columns),
+            numerics: column_options.numerics(table, &columns),
             columns,
-            native: styling.native,
-            strict: styling.strict,
+            native: column_options.native,
+            strict: column_options.strict,
         })
     }
 
     /// For columns that have been chosen and cast already.
-    pub fn whole(styling: &Styling, table: &TableName, columns: &[Column]) -> Self {
+    pub fn whole(column_options: &ColumnOptions, table: &TableName, columns: &[Column]) -> Self {
         Self {
             table: table.clone(),
             from: columns.to_vec(),
             kept: (0..columns.len()).collect(),
             columns: columns.to_vec(),
-            numerics: styling.numerics(table, columns),
-            native: styling.native,
-            strict: styling.strict,
+            numerics: column_options.numerics(table, columns),
+            native: column_options.native,
+            strict: column_options.strict,
         }
     }
 
@@ -145,7 +146,7 @@ impl Restyle {
             let mut left_out = (0..self.from.len()).filter(|at| !self.kept.contains(at));
             left_out.try_for_each(|at| rescued::replace(rescued, &key(at), false, |_| Ok(None)))?;
         }
-        let mut restyled = Vec::with_capacity(self.columns.len() + 1);
+        let mut projected = Vec::with_capacity(self.columns.len() + 1);
         for (to, &at) in self.columns.iter().zip(&self.kept) {
             let (from, array, key) = (&self.from[at], &arrays[at], key(at));
             let array = if to == from { Arc::clone(array) } else { convert(from, to, array, rescued, &key)? };
@@ -157,7 +158,7 @@ impl Restyle {
                 };
                 rescued::replace(rescued, &key, true, |row| Ok(text(row)))?;
             }
-            restyled.push(converted);
+            projected.push(converted);
         }
         if self.from != self.columns {
             // A row's own texts come before those that have a prefix.
@@ -167,7 +168,7 @@ impl Restyle {
             };
             rescued::sort(rescued, |name| place(name).map_or(others, |at| at + 1))?;
         }
-        Ok(restyled)
+        Ok(projected)
     }
 
     pub fn check(&self, rescued: &ArrayRef) -> Result<()> {

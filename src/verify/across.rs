@@ -4,7 +4,7 @@ use super::plan::Plan;
 use super::{TableComparison, compare};
 use crate::lake::Lake;
 use crate::model::{Control, Lsn, Result, Selection, Stop};
-use crate::postgres::{self, Connection, Locked, SlotName, Snapshot, Subscription, Survey};
+use crate::postgres::{self, CatalogSnapshot, Connection, Locked, SlotName, Snapshot, Subscription};
 
 /// A temporary slot, which lasts as long as this does.
 pub struct Across {
@@ -23,25 +23,25 @@ impl Across {
     }
 }
 
-/// The survey and the source's rows are those at the slot's position.
+/// The catalog snapshot and the source's rows are those at the slot's position.
 pub fn compare_across(
     lake: &Lake,
     subscription: &Subscription,
     selection: &Selection,
     watcher: &mut Connection,
     control: &Control,
-) -> Result<(Across, Survey, Vec<TableComparison>)> {
+) -> Result<(Across, CatalogSnapshot, Vec<TableComparison>)> {
     let mut attempt = 0;
     loop {
         attempt += 1;
         let across = Across::slot_only(watcher, &control.stop)?;
         let mut snapshot = Snapshot::adopt(watcher.endpoint().connect(&control.stop)?, &across.snapshot)?;
-        let survey = Survey::read(&mut snapshot.connection, subscription)?;
-        let plan = Plan::new(lake, &survey, selection, lake.state.position())?;
+        let catalog_snapshot = CatalogSnapshot::read(&mut snapshot.connection, subscription)?;
+        let plan = Plan::new(lake, &catalog_snapshot, selection, lake.state.position())?;
         match snapshot.lock(&plan.extents)? {
             Locked::Yes => {
                 let tables = compare::all(lake, snapshot, plan, control)?;
-                return Ok((across, survey, tables));
+                return Ok((across, catalog_snapshot, tables));
             }
             not_yet => {
                 drop((snapshot, across));

@@ -20,7 +20,7 @@ pub fn catch_up(
     connection: &mut Connection,
     control: &Control,
 ) -> Result<Lake> {
-    let slot = lake.state.origin.subscription.slot.clone();
+    let slot = lake.state.metadata.subscription.slot.clone();
     let (mut last_news, mut announced, mut can_ask) = (Instant::now(), false, true);
     while lake.state.position() < position {
         let mut outcome = Ok(());
@@ -76,7 +76,7 @@ fn plain_sync(connection: &Connection, store: &Store) -> SyncRequest {
         keep: None,
         batch_rows: None,
         resync: Vec::new(),
-        crew: None,
+        executors: None,
         strict: false,
         follow: false,
         interval: Duration::from_secs(5),

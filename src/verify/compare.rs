@@ -10,7 +10,7 @@ use super::digests::{Mark, Marks, Mismatch, Place, Side};
 use super::examples::{Example, Excerpt};
 use super::lines::{Printer, fields};
 use super::plan::{Pair, Plan};
-use super::{Likeness, TableComparison};
+use super::{ComparisonOutcome, TableComparison};
 use crate::lake::{Lake, RowReader};
 use crate::model::{Control, Error, Result, first_cause, run_in_order};
 use crate::postgres::{Scan, Snapshot};
@@ -70,7 +70,7 @@ fn run(
         append_only: pair.source.append,
         source_rows: sum.rows[Side::Source as usize],
         lake_rows: sum.rows[Side::Lake as usize],
-        ..TableComparison::new(&pair.source.name, Likeness::Equal, None)
+        ..TableComparison::new(&pair.source.name, ComparisonOutcome::Equal, None)
     };
     let mut tables: Vec<_> = plan.pairs.iter().zip(&sums).map(report).collect();
     let differs = |pair: usize| sums[pair].weight != 0 || sums[pair].rows[0] != sums[pair].rows[1];
@@ -184,7 +184,7 @@ impl<'a> Sides<'a> {
                 (None, _) => table.extra += mismatch.rows,
             }
             if mismatch.source.is_some() || !table.append_only {
-                table.result = Likeness::Different;
+                table.result = ComparisonOutcome::Different;
                 chosen[pair].insert(mismatch);
                 if chosen[pair].len() > EXAMPLES {
                     chosen[pair].pop_last();

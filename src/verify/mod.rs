@@ -49,7 +49,7 @@ pub struct VerifyReport {
 
 #[derive(Clone, Copy, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum Likeness {
+pub enum ComparisonOutcome {
     /// For a table whose inserts alone are taken: the lake has every row of the source.
     Equal,
     Different,
@@ -63,7 +63,7 @@ pub enum Likeness {
 pub struct TableComparison {
     /// As `-t` takes it.
     pub name: String,
-    pub result: Likeness,
+    pub result: ComparisonOutcome,
     /// Why its rows were not compared, if they were not.
     pub reason: Option<String>,
     /// Only its inserts are taken, so `extra` rows are no fault.
@@ -81,7 +81,7 @@ pub struct TableComparison {
 }
 
 impl TableComparison {
-    fn new(name: &TableName, result: Likeness, reason: Option<String>) -> Self {
+    fn new(name: &TableName, result: ComparisonOutcome, reason: Option<String>) -> Self {
         Self {
             name: name.to_string(),
             result,
@@ -105,7 +105,9 @@ pub fn verify(request: &VerifyRequest, control: &Control) -> Result<VerifyReport
         Some(source) => pin::compare(source, request, control).map(|(at, tables)| (Some(at), tables))?,
         None => (None, Vec::new()),
     };
-    let fine = |table: &TableComparison| matches!(table.result, Likeness::Equal | Likeness::Skipped);
+    let fine = |table: &TableComparison| {
+        matches!(table.result, ComparisonOutcome::Equal | ComparisonOutcome::Skipped)
+    };
     let faults = if audit.damage.is_empty() { selected_faults(request, &tables)? } else { Vec::new() };
     let ok = audit.damage.is_empty() && faults.is_empty() && tables.iter().all(fine);
     Ok(VerifyReport { ok, audit, position, tables, faults })
@@ -115,7 +117,7 @@ pub fn verify(request: &VerifyRequest, control: &Control) -> Result<VerifyReport
 fn selected_faults(request: &VerifyRequest, compared: &[TableComparison]) -> Result<Vec<Fault>> {
     let lake = Lake::open(&request.lake)?;
     let names = lake.state.tables.iter().map(|table| &table.header.name);
-    let namespace = Namespace::new(names.clone(), &lake.state.origin.subscription.search_path).lenient();
+    let namespace = Namespace::new(names.clone(), &lake.state.metadata.subscription.search_path).lenient();
     let wanted: HashMap<_, _> =
         names.map(TableName::to_string).zip(namespace.choose(&request.selection)).collect();
     let is_selected = |fault: &Fault| {

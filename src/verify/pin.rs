@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::catch_up::catch_up;
 use super::plan::Plan;
-use super::{Likeness, TableComparison, VerifyRequest, compare, compare_across};
+use super::{ComparisonOutcome, TableComparison, VerifyRequest, compare, compare_across};
 use crate::lake::Lake;
 use crate::model::{Control, Lsn, Result};
-use crate::postgres::{self, Connection, Endpoint, Locked, SlotName, Snapshot, Survey, System};
+use crate::postgres::{self, CatalogSnapshot, Connection, Endpoint, Locked, SlotName, Snapshot, System};
 use crate::source::lake::selected_tables;
 use crate::sync::same_database;
 
@@ -32,14 +32,15 @@ pub fn compare(
         attempt += 1;
         let mut exporter = postgres::replication_session(watcher.endpoint(), stop)?;
         let system = System::identify(&mut exporter)?;
-        let origin = &lake.state.origin;
-        if system.version / 10_000 > origin.server_version / 10_000 && system.database == origin.database {
+        let metadata = &lake.state.metadata;
+        if system.version / 10_000 > metadata.server_version / 10_000 && system.database == metadata.database
+        {
             tracing::info!(
                 "the server has been upgraded, so the lake is compared as it stands; `sync --reattach` goes on from there"
             );
             drop(exporter);
             let (_, _, tables) =
-                compare_across(&lake, &origin.subscription, &request.selection, &mut watcher, control)?;
+                compare_across(&lake, &metadata.subscription, &request.selection, &mut watcher, control)?;
             return Ok((lake.state.position(), tables));
         }
         same_database(&lake, &system)?;
@@ -52,10 +53,13 @@ pub fn compare(
         // No table is locked yet: a migration would wait for us, and the sync for the migration.
         lake = catch_up(lake, created.position, &mut watcher, control)?;
 
-        let survey = Survey::read(&mut snapshot.connection, &lake.state.origin.subscription)?;
-        let plan = Plan::new(&lake, &survey, &request.selection, created.position)?;
+        let catalog_snapshot =
+            CatalogSnapshot::read(&mut snapshot.connection, &lake.state.metadata.subscription)?;
+        let plan = Plan::new(&lake, &catalog_snapshot, &request.selection, created.position)?;
         positions += 1;
-        if positions < MOST_POSITIONS && plan.settled.iter().any(|table| table.result == Likeness::Behind) {
+        if positions < MOST_POSITIONS
+            && plan.settled.iter().any(|table| table.result == ComparisonOutcome::Behind)
+        {
             snapshot.end()?;
             let due = *copies_due.get_or_insert_with(|| Instant::now() + COPY_PATIENCE);
             lake = await_copies(lake, request, due, &mut watcher, control)?;
@@ -81,7 +85,7 @@ fn await_copies(
     control: &Control,
 ) -> Result<Lake> {
     let mut announced = false;
-    while Instant::now() < due && lake.state.origin.subscription.slot.is_claimed(connection)? {
+    while Instant::now() < due && lake.state.metadata.subscription.slot.is_claimed(connection)? {
         let mut headers =
             selected_tables(&lake, &request.selection)?.into_iter().map(|(table, _)| &table.header);
         let Some(behind) = headers.find(|header| header.halt.is_some() && !header.is_retired()) else {

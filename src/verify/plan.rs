@@ -4,10 +4,10 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::{Likeness, TableComparison};
+use super::{ComparisonOutcome, TableComparison};
 use crate::lake::{Header, Lake, Table};
 use crate::model::{Error, Lsn, Namespace, Result, Selection, Wanted};
-use crate::postgres::{Extent, SourceTable, Survey};
+use crate::postgres::{CatalogSnapshot, Extent, SourceTable};
 use crate::source::lake::{require_tables, selected_tables};
 use crate::types::Column;
 
@@ -30,10 +30,15 @@ pub struct Pair<'a> {
 }
 
 impl<'a> Plan<'a> {
-    /// `survey` is the catalog at `position`, which the lake has reached.
-    pub fn new(lake: &'a Lake, survey: &'a Survey, selection: &Selection, position: Lsn) -> Result<Self> {
+    /// `catalog_snapshot` is the catalog at `position`, which the lake has reached.
+    pub fn new(
+        lake: &'a Lake,
+        catalog_snapshot: &'a CatalogSnapshot,
+        selection: &Selection,
+        position: Lsn,
+    ) -> Result<Self> {
         let mut plan = Self { position, pairs: Vec::new(), extents: Vec::new(), settled: Vec::new() };
-        require_tables(lake, selection, survey.catalog.names())?;
+        require_tables(lake, selection, catalog_snapshot.catalog.names())?;
         let selected = selected_tables(lake, selection)?;
         if selected.is_empty() {
             return Err(Error::refused(format!("{} has no selected table", lake.store))
@@ -42,15 +47,15 @@ impl<'a> Plan<'a> {
         let mut paired = Vec::new();
         for (table, wanted) in selected {
             let header = &table.header;
-            let source = survey.candidate(&header.name).map(|candidate| &candidate.source);
+            let source = catalog_snapshot.candidate(&header.name).map(|candidate| &candidate.source);
             let (result, reason) = match (source, &header.halt) {
                 (Some(source), _) if header.is_known(position, position) => {
                     let Some(reason) = unlike_columns(header, source, position)? else {
-                        plan.pair(table, source, survey)?;
+                        plan.pair(table, source, catalog_snapshot)?;
                         paired.push(table);
                         continue;
                     };
-                    (Likeness::Different, reason)
+                    (ComparisonOutcome::Different, reason)
                 }
                 // Whoever names a table must not be told that all is well when nothing was compared.
                 (_, Some(halt)) if halt.retired && wanted == Wanted::ByName && !is_at_fault(lake, header) => {
@@ -58,14 +63,16 @@ impl<'a> Plan<'a> {
                         .hint("It keeps its last state, which the source no longer has. Leave it out."));
                 }
                 (_, Some(halt)) if halt.retired => {
-                    (Likeness::Skipped, format!("it is retired: {}", halt.reason))
+                    (ComparisonOutcome::Skipped, format!("it is retired: {}", halt.reason))
                 }
                 (None, _) if header.is_known(position, position) => {
-                    (Likeness::Different, "the source does not have it".into())
+                    (ComparisonOutcome::Different, "the source does not have it".into())
                 }
-                (None, _) => (Likeness::Skipped, "it joined the lake after the position".into()),
-                (_, Some(halt)) => (Likeness::Behind, halt.reason.clone()),
-                (_, None) => (Likeness::Behind, "it was altered or copied around the position".into()),
+                (None, _) => (ComparisonOutcome::Skipped, "it joined the lake after the position".into()),
+                (_, Some(halt)) => (ComparisonOutcome::Behind, halt.reason.clone()),
+                (_, None) => {
+                    (ComparisonOutcome::Behind, "it was altered or copied around the position".into())
+                }
             };
             plan.settled.push(TableComparison::new(&header.name, result, Some(reason)));
         }
@@ -73,14 +80,20 @@ impl<'a> Plan<'a> {
             .iter_mut()
             .zip(lake.recall_rows(&paired, position)?)
             .for_each(|(pair, table)| pair.table = table);
-        plan.note_absent(lake, survey, selection);
+        plan.note_absent(lake, catalog_snapshot, selection);
         Ok(plan)
     }
 
-    fn pair(&mut self, table: &'a Table, source: &'a SourceTable, survey: &'a Survey) -> Result<()> {
+    fn pair(
+        &mut self,
+        table: &'a Table,
+        source: &'a SourceTable,
+        catalog_snapshot: &'a CatalogSnapshot,
+    ) -> Result<()> {
         let columns = Arc::<[Column]>::from(source_columns(&table.header, source, self.position)?);
         let before = self.extents.len();
-        self.extents.extend(source.leaves.keys().flat_map(|&leaf| survey.extents(source, leaf, &columns)));
+        self.extents
+            .extend(source.leaves.keys().flat_map(|&leaf| catalog_snapshot.extents(source, leaf, &columns)));
         // The key only pairs rows up for the report, so one that is not unique across partitions will do.
         let key = source.leaves.values().map(|leaf| &leaf.key).find(|key| !key.is_empty());
         let key = key.into_iter().flatten().filter_map(|&number| source.position(number)).collect();
@@ -95,16 +108,18 @@ impl<'a> Plan<'a> {
     }
 
     /// The tables that the lake's selection matches, and that it has never held.
-    fn note_absent(&mut self, lake: &Lake, survey: &Survey, selection: &Selection) {
+    fn note_absent(&mut self, lake: &Lake, catalog_snapshot: &CatalogSnapshot, selection: &Selection) {
         let held: HashSet<_> = lake.state.tables.iter().map(|table| &table.header.name).collect();
-        let names = survey.candidates.iter().map(|candidate| &candidate.source.name);
+        let names = catalog_snapshot.candidates.iter().map(|candidate| &candidate.source.name);
         let wanted =
-            Namespace::new(names, &lake.state.origin.subscription.search_path).lenient().choose(selection);
-        for (candidate, wanted) in survey.candidates.iter().zip(wanted) {
+            Namespace::new(names, &lake.state.metadata.subscription.search_path).lenient().choose(selection);
+        for (candidate, wanted) in catalog_snapshot.candidates.iter().zip(wanted) {
             if wanted > Wanted::Unmatched && !held.contains(&candidate.source.name) {
                 let (result, reason) = match candidate.unfit.as_ref().or(candidate.forbidden.as_ref()) {
-                    Some(finding) => (Likeness::Skipped, format!("it is not synced: {}", finding.problem)),
-                    None => (Likeness::Behind, "it has not joined the lake".into()),
+                    Some(finding) => {
+                        (ComparisonOutcome::Skipped, format!("it is not synced: {}", finding.problem))
+                    }
+                    None => (ComparisonOutcome::Behind, "it has not joined the lake".into()),
                 };
                 self.settled.push(TableComparison::new(&candidate.source.name, result, Some(reason)));
             }
@@ -114,18 +129,20 @@ impl<'a> Plan<'a> {
 
 /// The source's columns, with each `numeric` in the width that the lake has at the position.
 fn source_columns(header: &Header, source: &SourceTable, position: Lsn) -> Result<Vec<Column>> {
-    let era = header.era(header.era_at(position))?;
-    let width = |column: &Column| era.columns.iter().find(|ours| ours.name == column.name)?.pg_type.width();
+    let schema_version = header.schema_version(header.schema_version_at(position))?;
+    let width = |column: &Column| {
+        schema_version.columns.iter().find(|ours| ours.name == column.name)?.pg_type.width()
+    };
     let widened = |column: Column| width(&column).map_or(column.clone(), |width| column.with_width(width));
     Ok(source.columns().into_iter().map(widened).collect())
 }
 
 fn is_at_fault(lake: &Lake, header: &Header) -> bool {
-    lake.state.origin.faults.iter().any(|fault| fault.table == Some(header.name.to_string()))
+    lake.state.metadata.faults.iter().any(|fault| fault.table == Some(header.name.to_string()))
 }
 
 fn unlike_columns(header: &Header, source: &SourceTable, position: Lsn) -> Result<Option<String>> {
-    let ours = &header.era(header.era_at(position))?.columns;
+    let ours = &header.schema_version(header.schema_version_at(position))?.columns;
     let theirs = source_columns(header, source, position)?;
     let shape = |column: &Column| (column.name.clone(), column.pg_type.data_type());
     let describe = |column: Option<&Column>| {

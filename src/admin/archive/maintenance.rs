@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::status::{Moment, extent};
 use crate::archive::service::OTHER_NAME;
-use crate::archive::{self, Archive, Removed, Request, Wish};
+use crate::archive::{self, Archive, Removed, Request, RequestKind};
 use crate::model::{Error, Keep, Result, Stop};
 use crate::postgres::{Endpoint, Sender, SlotName, SlotRecord};
 use crate::source::server::DetachReport;
@@ -79,7 +79,7 @@ pub fn ask_for_base(store: &Store, stop: &Stop) -> Result<bool> {
         return Ok(false);
     }
     tracing::info!("asking the running archiver for a base");
-    let (before, request) = (newest(&archive), Request::post(store, Wish::Base, &[])?);
+    let (before, request) = (newest(&archive), Request::post(store, RequestKind::Base, &[])?);
     // A writer has no pin for a moment when it reconnects.
     let mut absences = 0;
     while request.is_waiting()? && absences < 20 {

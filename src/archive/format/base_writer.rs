@@ -19,7 +19,7 @@ const MOST_MANIFEST_BYTES: usize = 1 << 30;
 const MOST_FRAMES_UNDER_WAY: usize = 12;
 
 /// Dropping it before `finish` removes what it has written.
-pub struct Intake<'a> {
+pub struct BaseWriter<'a> {
     writer: &'a Writer,
     id: String,
     tar: Option<Tar>,
@@ -75,7 +75,7 @@ impl Tar {
     }
 }
 
-impl<'a> Intake<'a> {
+impl<'a> BaseWriter<'a> {
     pub fn new(writer: &'a Writer) -> Self {
         let (tar, tars, frames, members, tablespaces, control, manifest, is_finished) = Default::default();
         Self {
@@ -170,7 +170,7 @@ impl<'a> Intake<'a> {
     }
 }
 
-impl Drop for Intake<'_> {
+impl Drop for BaseWriter<'_> {
     fn drop(&mut self) {
         if !self.is_finished {
             self.tar = None;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::open::{READER, load};
 use super::writer::epoch_of;
-use super::{Action, Archive, BASES, Generation, PINS, PRIVATE, Request, State, WAL, Wish};
+use super::{Action, Archive, ArchiveState, BASES, Generation, PINS, PRIVATE, Request, RequestKind, WAL};
 use crate::model::{Result, Stop, Time};
 use crate::store::{CommitLog, Pin, Store};
 
@@ -23,7 +23,7 @@ pub struct Removed {
     pub held: usize,
 }
 
-impl State {
+impl ArchiveState {
     /// What gives up all that no point from `since` on needs. The newest base always stays.
     pub fn expiry(&self, since: Time) -> Vec<Action> {
         let newest = self.generations.iter().rposition(|generation| !generation.bases.is_empty());
@@ -44,7 +44,11 @@ impl State {
 }
 
 /// Those of the keys that are from before an epoch, and that the state does not know.
-pub(super) fn orphans<'a>(state: &State, keys: impl Iterator<Item = &'a String>, epoch: u64) -> Vec<String> {
+pub(super) fn orphans<'a>(
+    state: &ArchiveState,
+    keys: impl Iterator<Item = &'a String>,
+    epoch: u64,
+) -> Vec<String> {
     let named = state.generations.iter().flat_map(Generation::objects).map(|stored| &stored.path);
     let known: HashSet<&String> = named.chain(state.retired.iter().map(|(_, key)| key)).collect();
     keys.filter(|key| !known.contains(key) && epoch_of(key).is_some_and(|own| own < epoch)).cloned().collect()
@@ -77,12 +81,17 @@ pub(super) fn trim_log(store: &Store, log: &CommitLog, horizon: u64) -> Result<u
 }
 
 /// Keeps every point from `since` on, or all without it. Also gives the state that is left.
-pub fn expire(store: &Store, since: Option<Time>, dry_run: bool, stop: &Stop) -> Result<(Removed, State)> {
+pub fn expire(
+    store: &Store,
+    since: Option<Time>,
+    dry_run: bool,
+    stop: &Stop,
+) -> Result<(Removed, ArchiveState)> {
     let found: HashMap<String, u64> =
         [store.walk_sized(BASES, "")?, store.walk_sized(WAL, "")?].into_iter().flatten().collect();
     let mut archive = Archive::open_as(store, UPKEEP)?;
     let (had, epoch) = (archive.state.base_ids(), archive.state.epoch);
-    let plan = |state: &State| since.map(|since| state.expiry(since)).unwrap_or_default();
+    let plan = |state: &ArchiveState| since.map(|since| state.expiry(since)).unwrap_or_default();
     let count = |epoch| orphans(&archive.state, found.keys(), epoch).len();
     // What the last writer left may be removed only once it could not commit it even if it woke.
     let void = (count(epoch + 1) > count(epoch) && !archive.has_writer()?).then_some(Action::Void);
@@ -119,7 +128,7 @@ pub fn expire(store: &Store, since: Option<Time>, dry_run: bool, stop: &Stop) ->
 }
 
 /// A writer that commits without a pause wins every race, so it is asked too.
-fn insist(archive: &mut Archive, plan: impl Fn(&State) -> Vec<Action>, stop: &Stop) -> Result<()> {
+fn insist(archive: &mut Archive, plan: impl Fn(&ArchiveState) -> Vec<Action>, stop: &Stop) -> Result<()> {
     let mut request = None;
     loop {
         let actions = plan(&archive.state);
@@ -127,7 +136,7 @@ fn insist(archive: &mut Archive, plan: impl Fn(&State) -> Vec<Action>, stop: &St
             return Ok(());
         }
         if request.is_none() {
-            request = Some(Request::post(&archive.store, Wish::Expire, &actions)?);
+            request = Some(Request::post(&archive.store, RequestKind::Expire, &actions)?);
         }
         stop.sleep(Duration::from_millis(200))?;
         (archive.state, archive.horizon) = load(&archive.store, &archive.log)?;

@@ -2,7 +2,7 @@
 //!
 //! The log's entries add up to a `state`, which has each `generation`. A reader will `open` it, and take bytes from
 //! its `wal` and from a `base`, all of which an `audit` does. The one `writer` adds ranges, and bases through the
-//! `intake`, which follows each `tar` stream and holds it to the `manifest`. It will also `tidy` up. `expiry` gives up
+//! `base_writer`, which follows each `tar` stream and holds it to the `manifest`. It will also `tidy` up. `expiry` gives up
 //! old history, and leaves `requests` for a writer that is too busy to get past.
 
 mod audit;
@@ -21,12 +21,12 @@ mod writer;
 
 pub use audit::{Audit, audit};
 pub use base::{BaseReader, Member};
-pub use base_writer::Intake;
+pub use base_writer::BaseWriter;
 pub use expiry::{Removed, expire};
 pub use generation::{Base, Cluster, Generation, Line, Range};
 pub use open::Archive;
-pub use requests::{Request, Wish};
-pub use state::{Action, Settings, State};
+pub use requests::{Request, RequestKind};
+pub use state::{Action, ArchiveState, Settings};
 pub use wal::WalReader;
 pub use writer::Writer;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::state::{Action, State};
+use super::state::{Action, ArchiveState};
 use super::{Base, BaseReader, Generation, PINS, PRIVATE, WalReader, with_advice};
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::{CommitLog, Pin, Store};
@@ -20,7 +20,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(10);
 /// An archive as of one entry of its log.
 pub struct Archive {
     pub store: Store,
-    pub state: State,
+    pub state: ArchiveState,
     pub(super) log: CommitLog,
     pub(super) pin: Option<Arc<Pin>>,
     /// The entry before which the log is not needed.
@@ -103,7 +103,7 @@ impl Archive {
         Ok(true)
     }
 
-    fn newer(&self) -> Result<(State, u64)> {
+    fn newer(&self) -> Result<(ArchiveState, u64)> {
         let mut state = self.state.clone();
         match self.log.read(state.version + 1..=self.log.latest()?, |actions| state.apply(actions)) {
             Ok(()) if state.version > self.state.version => Ok((state, self.horizon)),
@@ -113,7 +113,7 @@ impl Archive {
 }
 
 /// The newest state, and the horizon that it was built on.
-pub(super) fn load(store: &Store, log: &CommitLog) -> Result<(State, u64)> {
+pub(super) fn load(store: &Store, log: &CommitLog) -> Result<(ArchiveState, u64)> {
     let newest = || Ok::<_, Error>(log.horizons()?.pop().unwrap_or(0));
     let (mut horizon, mut attempts) = (newest()?, 1);
     loop {
@@ -130,8 +130,8 @@ pub(super) fn load(store: &Store, log: &CommitLog) -> Result<(State, u64)> {
     }
 }
 
-fn load_from(log: &CommitLog, horizon: u64) -> Result<State> {
-    let mut state = if horizon == 0 { State::default() } else { log.horizon_at(horizon)? };
+fn load_from(log: &CommitLog, horizon: u64) -> Result<ArchiveState> {
+    let mut state = if horizon == 0 { ArchiveState::default() } else { log.horizon_at(horizon)? };
     log.read(horizon + 1..=log.latest()?, |actions| state.apply(actions))?;
     Ok(state)
 }

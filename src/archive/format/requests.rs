@@ -7,7 +7,7 @@ use crate::model::{Error, Result};
 use crate::store::Store;
 
 #[derive(Clone, Copy)]
-pub enum Wish {
+pub enum RequestKind {
     Base,
     /// It has the actions.
     Expire,
@@ -19,7 +19,7 @@ pub struct Request {
     key: String,
 }
 
-impl Wish {
+impl RequestKind {
     fn folder(self) -> String {
         format!("{PRIVATE}/requests/{}", if let Self::Base = self { "base" } else { "expire" })
     }
@@ -31,16 +31,16 @@ impl Request {
         Duration::from_millis(if store.is_remote() { 10_000 } else { 500 })
     }
 
-    pub fn post(store: &Store, wish: Wish, actions: &[Action]) -> Result<Self> {
-        let key = format!("{}/{:016x}.json", wish.folder(), getrandom::u64().map_err(Error::refused)?);
+    pub fn post(store: &Store, options: RequestKind, actions: &[Action]) -> Result<Self> {
+        let key = format!("{}/{:016x}.json", options.folder(), getrandom::u64().map_err(Error::refused)?);
         store.put(&key, &serde_json::to_vec(actions).map_err(Error::malformed)?)?;
         Ok(Self { store: store.clone(), key })
     }
 
-    pub fn waiting(store: &Store, wish: Wish) -> Result<Vec<Self>> {
-        let names = store.list(&wish.folder())?.into_iter().filter(|name| name.ends_with(".json"));
+    pub fn waiting(store: &Store, options: RequestKind) -> Result<Vec<Self>> {
+        let names = store.list(&options.folder())?.into_iter().filter(|name| name.ends_with(".json"));
         Ok(names
-            .map(|name| Self { store: store.clone(), key: format!("{}/{name}", wish.folder()) })
+            .map(|name| Self { store: store.clone(), key: format!("{}/{name}", options.folder()) })
             .collect())
     }
 

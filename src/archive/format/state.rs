@@ -60,7 +60,7 @@ pub enum Action {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
-pub struct State {
+pub struct ArchiveState {
     /// The number of the last entry.
     pub version: u64,
     /// That of the entry that started the epoch. Each object's name begins with its writer's.
@@ -74,7 +74,7 @@ pub struct State {
     pub retired: Vec<(u64, String)>,
 }
 
-impl State {
+impl ArchiveState {
     /// The generation that is being added to.
     pub fn current(&self) -> Option<&Generation> {
         self.generations.last()

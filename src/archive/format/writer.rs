@@ -9,7 +9,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::generation::Content;
 use super::open::WRITER;
-use super::{Action, Archive, BASES, PRIVATE, Range, Settings, State, WAL};
+use super::{Action, Archive, ArchiveState, BASES, PRIVATE, Range, Settings, WAL};
 use crate::model::{Context, Error, ErrorKind, Lsn, Result, Time};
 use crate::store::{Store, Stored};
 
@@ -67,8 +67,9 @@ impl Archive {
 
     /// Fences all earlier writers. `None` if one of them has added something since the archive was opened.
     pub fn claim(mut self, writer: &str, settings: Settings) -> Result<Option<Writer>> {
-        let extent =
-            |state: &State| (state.writer.clone(), state.current().map(|last| (last.number, last.end)));
+        let extent = |state: &ArchiveState| {
+            (state.writer.clone(), state.current().map(|last| (last.number, last.end)))
+        };
         let (before, claim) = (extent(&self.state), [Action::Claim { writer: writer.into(), settings }]);
         while !self.append(&claim, false)? {
             if extent(&self.state) != before {
@@ -105,7 +106,7 @@ pub(super) fn epoch_of(key: &str) -> Option<u64> {
 
 impl Writer {
     /// Commits wait while it is held.
-    pub fn state(&self) -> MappedMutexGuard<'_, State> {
+    pub fn state(&self) -> MappedMutexGuard<'_, ArchiveState> {
         MutexGuard::map(self.archive.lock(), |archive| &mut archive.state)
     }
 

@@ -102,9 +102,9 @@ impl Site {
 
     /// The control file comes last, so that no server starts on a restore that was cut short.
     pub fn finish(mut self, control: &[u8], is_durable: bool, stop: &Stop) -> Result<()> {
-        let (whole, draft) =
+        let (whole, pending_commit) =
             (self.root().join(ControlFile::PATH), format!("{}.restoring", ControlFile::PATH));
-        self.write(&draft, control)?;
+        self.write(&pending_commit, control)?;
         let owner = fs::metadata(self.root()).context(|| format!("cannot read {}", self.root().display()))?;
         let mut all = Vec::new();
         for claim in &self.claims {
@@ -124,7 +124,7 @@ impl Site {
         })?;
         let made = self.claims.iter().filter(|claim| claim.is_new).map(|claim| &claim.folder);
         let seal = || {
-            fs::rename(self.root().join(&draft), &whole)?;
+            fs::rename(self.root().join(&pending_commit), &whole)?;
             made.chain([&whole]).filter_map(|path| path.parent()).try_for_each(sync)
         };
         seal().context(|| format!("cannot write {}", whole.display()))?;

@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 
 use super::OTHER_NAME;
 use super::session::{Goal, Shared};
-use crate::archive::format::{Action, Generation, Intake, Request, Wish};
+use crate::archive::format::{Action, BaseWriter, Generation, Request, RequestKind};
 use crate::model::{Context, Error, ErrorKind, Lsn, Result};
-use crate::postgres::{BackupPart, BaseBackup, Sender};
+use crate::postgres::{BackupPart, BaseBackupStream, Sender};
 
 /// Without `--base-wal`, a base is due after as much WAL as the last one has data, but not after less than this.
 const LEAST_WAL_BYTES: u64 = 1 << 30;
@@ -19,13 +19,17 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
 /// Only a generation's first base stops the WAL by failing. A run that does not follow gets its goal from here, and
 /// in `failed` the error that it is to end with.
-pub(super) fn keep(shared: &Shared<'_>, first: Option<BaseBackup>, failed: &Mutex<Result<()>>) -> Result<()> {
+pub(super) fn keep(
+    shared: &Shared<'_>,
+    first: Option<BaseBackupStream>,
+    failed: &Mutex<Result<()>>,
+) -> Result<()> {
     let mut looks = shared.request.follow || first.is_none();
     first.map_or(Ok(()), |backup| take(shared, backup))?;
     let (mut pause, mut rests_until) = (FIRST_PAUSE, Instant::now());
     while looks {
-        let requests = Request::waiting(&shared.writer.store, Wish::Base)?;
-        let is_due = shared.wants_base.load(Relaxed) || shared.current(|last| is_due(shared, last))?;
+        let requests = Request::waiting(&shared.writer.store, RequestKind::Base)?;
+        let is_due = shared.needs_snapshot.load(Relaxed) || shared.current(|last| is_due(shared, last))?;
         if !requests.is_empty() || (is_due && rests_until <= Instant::now()) {
             let sender = Sender::connect(&shared.endpoint, OTHER_NAME, &shared.stop);
             let backup = sender.and_then(|sender| sender.base_backup(shared.request.checkpoint));
@@ -70,15 +74,15 @@ fn is_due(shared: &Shared<'_>, generation: &Generation) -> bool {
     is_old || wal >= shared.settings.base_wal.unwrap_or(base.bytes.max(LEAST_WAL_BYTES))
 }
 
-fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
+fn take(shared: &Shared<'_>, backup: BaseBackupStream) -> Result<()> {
     let (started, start) = (Instant::now(), (backup.start, backup.timeline));
-    let (phase, mut intake) =
-        (shared.progress.begin_bytes("taking a base", backup.bytes), Intake::new(&shared.writer));
+    let (phase, mut base_writer) =
+        (shared.progress.begin_bytes("taking a base", backup.bytes), BaseWriter::new(&shared.writer));
     let received = backup.receive(|part| {
         if let BackupPart::Data(bytes) = part {
             phase.advance(bytes.len() as u64, 0);
         }
-        intake.take(part)
+        base_writer.take(part)
     });
     let ended = Instant::now();
     let finished = received.and_then(|(end, _)| {
@@ -89,7 +93,7 @@ fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
                 start.0, start.1
             )));
         }
-        intake.finish(&shared.settings.system, start, end)
+        base_writer.finish(&shared.settings.system, start, end)
     });
     let mut base = finished.context(|| "cannot take a base")?;
     drop(phase);
@@ -103,7 +107,7 @@ fn take(shared: &Shared<'_>, backup: BaseBackup) -> Result<()> {
     base.time = clock.map_or(archived, |clock| clock.when(ended)).max(checkpoint);
     let (bytes, end) = (DecimalBytes(base.bytes), base.end);
     shared.writer.commit(&[Action::Time(checkpoint), Action::Base(base.into())])?;
-    shared.wants_base.store(false, Relaxed);
+    shared.needs_snapshot.store(false, Relaxed);
     shared.bases.fetch_add(1, Relaxed);
     tracing::info!(
         "took a base of {bytes} in {:.2} s; it can be restored from {end} on",

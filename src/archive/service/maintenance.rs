@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::session::Shared;
 use super::{OTHER_NAME, STREAM_NAME};
-use crate::archive::format::{Request, Wish};
+use crate::archive::format::{Request, RequestKind};
 use crate::model::{ErrorKind, Result, Stop};
 use crate::postgres::Sender;
 
@@ -47,7 +47,7 @@ pub(super) fn round(shared: &Shared<'_>, expires: bool, stop: &Stop) -> Result<(
     if expires {
         let since = shared.settings.keep.and_then(|keep| keep.since());
         let mut actions = since.map(|since| writer.state().expiry(since)).unwrap_or_default();
-        let requests = Request::waiting(&writer.store, Wish::Expire)?;
+        let requests = Request::waiting(&writer.store, RequestKind::Expire)?;
         for request in &requests {
             actions.extend(request.expiry()?);
         }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::STREAM_NAME;
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::physical::History;
-use crate::postgres::{Endpoint, Sender, Sent, SlotName, WalStream};
+use crate::postgres::{Endpoint, Sender, SlotName, WalMessage, WalStream};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// Each report asks for an answer.
@@ -76,7 +76,7 @@ impl Tap {
         Ok(())
     }
 
-    pub fn receive(&mut self, wait: Duration) -> Result<Option<Sent<'_>>> {
+    pub fn receive(&mut self, wait: Duration) -> Result<Option<WalMessage<'_>>> {
         if self.stream.as_ref().is_none_or(|(_, end)| end.is_some_and(|end| end <= self.position)) {
             self.start()?;
         }

@@ -9,7 +9,7 @@ use super::session::{Shared, Source};
 use super::settings::{check_move, settings};
 use super::{ArchiveReport, ArchiveRequest, OTHER_NAME, STREAM_NAME, maintenance};
 use crate::admin::archive;
-use crate::archive::format::{Action, Archive, State};
+use crate::archive::format::{Action, Archive, ArchiveState};
 use crate::model::{Error, ErrorKind, Progress, Result, Stop};
 use crate::postgres::{Endpoint, Sender, SlotName, is_in_use, note_new_slot};
 
@@ -28,7 +28,7 @@ struct Service<'a> {
     slot: Option<(Endpoint, SlotName)>,
     /// Whether the generation has a base, as far as is known.
     has_base: bool,
-    wants_base: bool,
+    needs_snapshot: bool,
     /// Why the last session's generation cannot go on.
     doubt: Option<String>,
     report: ArchiveReport,
@@ -38,9 +38,9 @@ pub fn archive(request: &ArchiveRequest, stop: &Stop, progress: &Progress) -> Re
     Archive::check_place(&request.store)?;
     let id = format!("{:016x}", getrandom::u64().map_err(Error::refused)?);
     let (has_claimed, slot, has_base, doubt, report) = Default::default();
-    let wants_base = request.new_base;
+    let needs_snapshot = request.new_base;
     let mut service =
-        Service { request, stop, progress, id, has_claimed, slot, has_base, wants_base, doubt, report };
+        Service { request, stop, progress, id, has_claimed, slot, has_base, needs_snapshot, doubt, report };
     match service.run() {
         // A signal is how following ends.
         Err(error) if error.kind() == ErrorKind::Interrupted && request.follow && service.has_base => {}
@@ -118,11 +118,11 @@ impl Service<'_> {
     }
 
     fn yield_to_other(&mut self, error: Error) -> Result<()> {
-        let wants_base = self.request.new_base && !self.request.follow;
-        if wants_base {
+        let needs_snapshot = self.request.new_base && !self.request.follow;
+        if needs_snapshot {
             super::settings::check_unchanged(self.request)?;
         }
-        if wants_base && archive::ask_for_base(&self.request.store, self.stop)? {
+        if needs_snapshot && archive::ask_for_base(&self.request.store, self.stop)? {
             self.report.bases += 1;
             self.note(&Archive::open(&self.request.store)?.state);
             return Ok(());
@@ -151,7 +151,7 @@ impl Service<'_> {
         }
     }
 
-    fn note(&mut self, state: &State) {
+    fn note(&mut self, state: &ArchiveState) {
         self.has_base = state.current().is_some_and(|last| !last.bases.is_empty());
         if let Some(last) = state.current() {
             let report = &mut self.report;
@@ -246,7 +246,7 @@ impl Service<'_> {
             stop,
             progress: self.progress,
             synchronous: synchronous.into(),
-            wants_base: self.wants_base.into(),
+            needs_snapshot: self.needs_snapshot.into(),
             base_waits,
             clock,
             goal,
@@ -254,7 +254,7 @@ impl Service<'_> {
             bases,
         };
         let ended = shared.run(tap, &surplus, first);
-        self.wants_base = shared.wants_base.load(Relaxed);
+        self.needs_snapshot = shared.needs_snapshot.load(Relaxed);
         self.report.wal_bytes += shared.wal_bytes.load(Relaxed);
         self.report.bases += shared.bases.load(Relaxed);
         self.note(&shared.writer.state());

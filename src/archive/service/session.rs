@@ -11,7 +11,7 @@ use super::{ArchiveRequest, OTHER_NAME, STREAM_NAME, bases, maintenance};
 use crate::archive::format::{Action, Cluster, Generation, Line, Settings, Writer};
 use crate::model::{Context, Error, ErrorKind, Lsn, Progress, Result, Stop, Time, first_cause};
 use crate::physical::History;
-use crate::postgres::{BaseBackup, Checkpoint, Endpoint, Identity, Sender};
+use crate::postgres::{BaseBackupStream, Checkpoint, Endpoint, Identity, Sender};
 
 /// A server, and what it is.
 pub(super) struct Source {
@@ -35,7 +35,7 @@ pub(super) struct Shared<'a> {
     pub progress: &'a Progress,
     /// The server's commits may wait for us.
     pub synchronous: AtomicBool,
-    pub wants_base: AtomicBool,
+    pub needs_snapshot: AtomicBool,
     /// A base is done but for the WAL up to its end.
     pub base_waits: AtomicBool,
     pub clock: Mutex<Option<Clock>>,
@@ -84,7 +84,7 @@ impl Source {
         writer: &Writer,
         reason: Option<String>,
         checkpoint: Checkpoint,
-    ) -> Result<BaseBackup> {
+    ) -> Result<BaseBackupStream> {
         // No WAL flows until then.
         let checkpoint = if self.synchronous { Checkpoint::Fast } else { checkpoint };
         let backup = self.sender.base_backup(checkpoint).context(|| "cannot take a base")?;
@@ -117,7 +117,7 @@ impl Shared<'_> {
     }
 
     /// `surplus` is the WAL that the tap has given past the archive's end.
-    pub fn run(&self, tap: Tap, surplus: &[u8], first: Option<BaseBackup>) -> Result<()> {
+    pub fn run(&self, tap: Tap, surplus: &[u8], first: Option<BaseBackupStream>) -> Result<()> {
         let first_base = first.as_ref().map_or(Lsn(0), |backup| backup.start);
         let stop_on_error = |result: Result<()>| result.inspect_err(|_| self.stop.request());
         let failed_base = Mutex::new(Ok(()));

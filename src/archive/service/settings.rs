@@ -2,7 +2,7 @@
 
 use super::session::Source;
 use super::{ArchiveRequest, STREAM_NAME};
-use crate::archive::format::{Archive, Settings, State};
+use crate::archive::format::{Archive, ArchiveState, Settings};
 use crate::model::{Error, Result};
 use crate::postgres::SlotName;
 
@@ -10,7 +10,11 @@ use crate::postgres::SlotName;
 const ACTIVE_SECONDS: f64 = 30.0;
 
 /// What the request says, over what the archive remembers.
-pub(super) fn settings(request: &ArchiveRequest, state: &State, source: &mut Source) -> Result<Settings> {
+pub(super) fn settings(
+    request: &ArchiveRequest,
+    state: &ArchiveState,
+    source: &mut Source,
+) -> Result<Settings> {
     let (old, system) = (state.settings.as_ref(), source.cluster.system.clone());
     let slot = match (old.map(|old| &old.slot), &request.slot) {
         (Some(own), Some(given)) if own != given => {

@@ -9,9 +9,9 @@ use super::Supply;
 use crate::model::change::RESCUED;
 use crate::model::{Context, Error, Lsn, Result, Stop, TableName};
 use crate::output::{Files, Format, Manifest, OutputTable, Part, Sink, Staging, Target, batch_bytes};
-use crate::source::slot::Written;
-use crate::source::{DecimalSpool, Exported, Piece, Shaped};
-use crate::types::{Restyle, Styling};
+use crate::source::slot::WrittenSchemas;
+use crate::source::{ChangeBatch, ChangeSchema, DecimalSpool, Exported};
+use crate::types::{ColumnOptions, Projection};
 
 /// Past this, the table that holds most gets a row group.
 const HELD_BYTES: usize = 32 << 20;
@@ -28,13 +28,13 @@ pub struct Bundle<'a> {
     held_bytes: usize,
     rescued_rows: u64,
     /// What the slot's files have been like, with those that this has finished.
-    written: Written,
-    styling: Styling,
+    written: WrittenSchemas,
+    column_options: ColumnOptions,
     stop: Stop,
 }
 
 struct Table {
-    shaped: Arc<Shaped>,
+    shaped: Arc<ChangeSchema>,
     /// One of its files differs from the file before it, which may be an earlier run's.
     schema_changed: bool,
     sink: Sink<Files>,
@@ -55,7 +55,7 @@ pub struct Finished {
     pub staging: Staging,
     pub exported: Exported,
     /// For the slot to remember, once the files are published.
-    pub written: Written,
+    pub written: WrittenSchemas,
 }
 
 impl<'a> Bundle<'a> {
@@ -72,7 +72,7 @@ impl<'a> Bundle<'a> {
             held_bytes: 0,
             rescued_rows: 0,
             written: supply.receipts.written(),
-            styling: supply.styling.clone(),
+            column_options: supply.column_options.clone(),
             stop: stop.clone(),
         })
     }
@@ -82,7 +82,7 @@ impl<'a> Bundle<'a> {
     }
 
     /// Why one file or one pipe cannot take the piece after those that it has.
-    pub fn misfit(&self, piece: &Piece) -> Option<Error> {
+    pub fn misfit(&self, piece: &ChangeBatch) -> Option<Error> {
         let (name, table) = self
             .tables
             .first_key_value()
@@ -103,7 +103,7 @@ impl<'a> Bundle<'a> {
     }
 
     /// After an error it stays inside a window, and must not be published: a file that fails loses what it had.
-    pub fn push(&mut self, piece: Piece) -> Result<()> {
+    pub fn push(&mut self, piece: ChangeBatch) -> Result<()> {
         self.is_inside_window = true;
         if piece.batch.num_rows() > 0 {
             let bytes = batch_bytes(&piece.batch);
@@ -132,8 +132,8 @@ impl<'a> Bundle<'a> {
         Ok(())
     }
 
-    fn table(&mut self, shaped: &Arc<Shaped>) -> Result<&mut Table> {
-        let Shaped { name, layout } = &**shaped;
+    fn table(&mut self, shaped: &Arc<ChangeSchema>) -> Result<&mut Table> {
+        let ChangeSchema { name, layout } = &**shaped;
         let earlier = match self.tables.remove(name) {
             Some(table) if *table.sink.schema() == layout.schema => {
                 return Ok(self.tables.entry(name.clone()).or_insert(table));
@@ -152,8 +152,8 @@ impl<'a> Bundle<'a> {
             1,
             &self.stop,
         );
-        let restyle = Restyle::whole(&self.styling, name, &layout.columns);
-        let spool = DecimalSpool::new(name, layout, &restyle, self.target.style)?;
+        let projection = Projection::whole(&self.column_options, name, &layout.columns);
+        let spool = DecimalSpool::new(name, layout, &projection, self.target.style)?;
         Ok(self.tables.entry(name.clone()).or_insert(Table {
             shaped: Arc::clone(shaped),
             schema_changed: !earlier.is_empty(),
@@ -166,7 +166,7 @@ impl<'a> Bundle<'a> {
     }
 
     /// Ends its files, which are then ready to be published. If it has none, the first of `selected` gets one.
-    pub fn finish(mut self, selected: &[Arc<Shaped>]) -> Result<Finished> {
+    pub fn finish(mut self, selected: &[Arc<ChangeSchema>]) -> Result<Finished> {
         if let Some(shaped) = selected.first().filter(|_| self.tables.is_empty()) {
             self.table(shaped)?;
         }
@@ -196,7 +196,7 @@ impl Table {
     fn finish(
         mut self,
         target: &Target,
-        written: &mut Written,
+        written: &mut WrittenSchemas,
         rescued_rows: &mut u64,
         stop: &Stop,
     ) -> Result<TableFiles> {

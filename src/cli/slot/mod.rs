@@ -19,28 +19,28 @@ pub use self::options::SlotOptions;
 use self::series::Series;
 use super::args::Changes;
 use crate::api::worker::{block_on, wait};
-use crate::api::{Delta, DeltaWish, Deltas, Source};
+use crate::api::{ChangeOptions, Delta, Deltas, Source};
 use crate::model::{Control, Error, ErrorKind, Point, Result, Stop, TableName};
 use crate::output::{Format, LeftOutTable, Manifest, OutputSlot, Target};
 use crate::source::lake::ChangesRequest;
 use crate::source::server::SubscriptionChoices;
-use crate::source::slot::Receipts;
-use crate::source::{Exported, Piece};
+use crate::source::slot::Acknowledgements;
+use crate::source::{ChangeBatch, Exported};
 use crate::store::Store;
-use crate::types::Styling;
+use crate::types::ColumnOptions;
 
 /// The stream, for a thread that blocks.
 struct Supply<'a> {
     deltas: Deltas,
-    receipts: Arc<Receipts>,
+    receipts: Arc<Acknowledgements>,
     slot: OutputSlot,
-    styling: Styling,
+    column_options: ColumnOptions,
     follows: bool,
     stop: &'a Stop,
 }
 
 enum Next {
-    Piece(Piece),
+    Batch(ChangeBatch),
     NotYet,
     End,
 }
@@ -115,7 +115,7 @@ fn write_file(supply: &mut Supply<'_>, target: &Target) -> Result<Exported> {
     let mut bundle = Bundle::new(target, supply.deltas.position(), supply, supply.stop)?;
     let unfinished = loop {
         match supply.next(Duration::from_secs(60))? {
-            Next::Piece(piece) => match bundle.misfit(&piece) {
+            Next::Batch(piece) => match bundle.misfit(&piece) {
                 None => bundle.push(piece)?,
                 Some(error) if bundle.is_inside_window() => return Err(error),
                 Some(error) => {
@@ -147,9 +147,9 @@ impl<'a> Supply<'a> {
         control: &'a Control,
     ) -> Result<Self> {
         let options = &args.slot;
-        let receipts = Arc::new(Receipts::with_note());
-        let styling = request.styling.clone();
-        let wish = DeltaWish {
+        let receipts = Arc::new(Acknowledgements::with_note());
+        let column_options = request.column_options.clone();
+        let change_options = ChangeOptions {
             request,
             choices: SubscriptionChoices {
                 slot: options.slot.clone(),
@@ -169,12 +169,12 @@ impl<'a> Supply<'a> {
             target: Some(target.clone()),
             receipts: Arc::clone(&receipts),
         };
-        let deltas = block_on(wish.start(source, control)).map_err(|error| error.0)?;
+        let deltas = block_on(change_options.start(source, control)).map_err(|error| error.0)?;
         let name = options.slot.iter().map(ToString::to_string).collect();
         let slot =
             OutputSlot { name, system: receipts.system_id(), series: series.is_some(), remembered: true };
-        let styling = Styling { rules: receipts.column_rules(), ..styling };
-        Ok(Self { deltas, receipts, slot, styling, follows: args.follow, stop: &control.stop })
+        let column_options = ColumnOptions { rules: receipts.column_rules(), ..column_options };
+        Ok(Self { deltas, receipts, slot, column_options, follows: args.follow, stop: &control.stop })
     }
 
     fn selected(&self) -> impl Iterator<Item = &TableName> {
@@ -206,7 +206,7 @@ impl<'a> Supply<'a> {
     fn next(&mut self, limit: Duration) -> Result<Next> {
         match wait(pin!(self.deltas.try_next()), limit) {
             None => Ok(Next::NotYet),
-            Some(Ok(Some(Delta(piece)))) => Ok(Next::Piece(piece)),
+            Some(Ok(Some(Delta(piece)))) => Ok(Next::Batch(piece)),
             Some(Ok(None)) => Ok(Next::End),
             Some(Err(error)) if error.kind() == ErrorKind::Interrupted && self.follows => Ok(Next::End),
             Some(Err(error)) if error.kind() == ErrorKind::Gap && !self.deltas.gaps().is_empty() => {

@@ -108,7 +108,7 @@ fn fill(bundle: &mut Bundle<'_>, supply: &mut Supply<'_>, acks: &Acks) -> Result
     let mut asked = Instant::now();
     loop {
         match supply.next(ASK_EVERY)? {
-            Next::Piece(piece) => bundle.misfit(&piece).map_or_else(|| bundle.push(piece), Err)?,
+            Next::Batch(piece) => bundle.misfit(&piece).map_or_else(|| bundle.push(piece), Err)?,
             Next::NotYet => {}
             Next::End => return Ok(()),
         }

@@ -136,7 +136,7 @@ fn fill(bundle: &mut Bundle<'_>, supply: &mut Supply<'_>, interval: Duration) ->
             return Ok(false);
         }
         match supply.next(left.clamp(Duration::from_millis(10), Duration::from_secs(60)))? {
-            Next::Piece(piece) => {
+            Next::Batch(piece) => {
                 since.get_or_insert_with(Instant::now);
                 bundle.push(piece)?;
             }

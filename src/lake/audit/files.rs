@@ -6,7 +6,7 @@ use arrow_array::cast::AsArray;
 use roaring::RoaringBitmap;
 
 use super::Auditor;
-use crate::lake::data_file::{Projection, Shelf};
+use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::table::Address;
 use crate::lake::{Commit, DataFile, FileKind, Table, deletion_vector, links};
 use crate::model::change::after;
@@ -14,14 +14,21 @@ use crate::model::{Error, Lsn, Op, Result};
 
 impl Auditor {
     /// Checks the mask file that commit `version` wrote for the table. Older Delta versions still use it.
-    pub(super) fn check_new_masks(&self, table: &Table, version: u64) -> Result<()> {
+    pub(super) fn check_new_deletion_vectors(&self, table: &Table, version: u64) -> Result<()> {
         let mut lengths: BTreeMap<String, u64> = BTreeMap::new();
         for file in table.files.values() {
-            let Some(mask) = file.fate.mask.as_ref().filter(|mask| mask.file.2 == version) else { continue };
-            let key = deletion_vector::key(&table.header.folder, mask.file);
+            let Some(deletion_vector) = file
+                .fate
+                .deletion_vector
+                .as_ref()
+                .filter(|deletion_vector| deletion_vector.file.2 == version)
+            else {
+                continue;
+            };
+            let key = deletion_vector::key(&table.header.folder, deletion_vector.file);
             let length = lengths.entry(key.clone()).or_default();
-            *length = (u64::from(mask.offset) + u64::from(mask.bytes) + 8).max(*length);
-            self.attempt(&key, deletion_vector::check_framing(&self.store, &key, mask))?;
+            *length = (u64::from(deletion_vector.offset) + u64::from(deletion_vector.bytes) + 8).max(*length);
+            self.attempt(&key, deletion_vector::check_framing(&self.store, &key, deletion_vector))?;
             if let Some(dead) = self.attempt(&key, deletion_vector::read(&self.store, table, file))?
                 && (dead.len() != u64::from(file.fate.dead) || dead.max() >= Some(file.rows))
             {
@@ -50,9 +57,9 @@ impl Auditor {
 
     /// A row is dead exactly if it is a delete, one later change links to it, or it was `born` so.
     pub(super) fn check_table(&self, table: &Table, born: &HashMap<String, DataFile>) -> Result<()> {
-        let (shelf, replaced) = (Shelf::new(&self.store, false), self.replaced(table)?);
+        let (file_cache, replaced) = (FileCache::new(&self.store, false), self.replaced(table)?);
         for (number, file) in table.numbered().filter(|(_, file)| !self.is_damaged(&file.object.path)) {
-            let Some(deletes) = self.attempt(&file.object.path, deletes(&shelf, table, file))? else {
+            let Some(deletes) = self.attempt(&file.object.path, deletes(&file_cache, table, file))? else {
                 continue;
             };
             // A file that was taken back before its commit has never counted.
@@ -60,8 +67,8 @@ impl Auditor {
             else {
                 continue;
             };
-            let key = match &file.fate.mask {
-                Some(mask) => deletion_vector::key(&table.header.folder, mask.file),
+            let key = match &file.fate.deletion_vector {
+                Some(deletion_vector) => deletion_vector::key(&table.header.folder, deletion_vector.file),
                 None => file.object.path.clone(),
             };
             let Some(masked) = self.attempt(&key, deletion_vector::read(&self.store, table, file))? else {
@@ -108,14 +115,18 @@ impl Auditor {
 }
 
 /// The changes in a file that are not rows. Opening it checks its count of rows and columns.
-fn deletes(shelf: &Shelf, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
-    let (open, era) = (shelf.open(table, file)?, table.header.era(file.era)?);
+fn deletes(file_cache: &FileCache, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
+    let (open, schema_version) =
+        (file_cache.open(table, file)?, table.header.schema_version(file.schema_version)?);
     let (mut deletes, mut rows) = (RoaringBitmap::new(), 0..);
     if file.kind == FileKind::Changes {
-        open.read_all(&Projection::new(era, [era.ours(after::OP)])?, None, |batch| {
+        open.read_all(&Projection::new(schema_version, [schema_version.ours(after::OP)])?, None, |batch| {
             for (letter, row) in batch.column(0).as_string::<i32>().iter().zip(&mut rows) {
                 let op = letter.and_then(Op::from_letter).ok_or_else(|| {
-                    Error::malformed(format!("{} in {} has an unknown _op", file.object.path, shelf.store))
+                    Error::malformed(format!(
+                        "{} in {} has an unknown _op",
+                        file.object.path, file_cache.store
+                    ))
                 })?;
                 deletes.extend((!op.is_row()).then_some(row));
             }

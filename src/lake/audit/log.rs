@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::Auditor;
 use crate::lake::delta::DeltaAudit;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::{Commit, DataFile, Entry, FileKind};
 use crate::model::Result;
 use crate::store::Stored;
@@ -15,14 +15,14 @@ pub(super) struct Replay {
     /// What the readable entries name, each with its number of table rows.
     pub objects: Vec<(Stored, u64)>,
     /// `None` if an entry is lost, and no checkpoint makes up for it.
-    pub state: Option<State>,
+    pub state: Option<LakeState>,
     pub commits: Vec<Commit>,
     /// By table, the files that the state has let go of.
     pub dead: BTreeMap<usize, BTreeMap<u32, DataFile>>,
     /// By their paths, the files that had dead rows at the horizon or were carried with some, as they were then.
     pub born: HashMap<String, DataFile>,
     /// None while nothing has expired.
-    pub horizon: Option<State>,
+    pub horizon: Option<LakeState>,
     /// No entry is lost.
     pub whole: bool,
 }
@@ -109,7 +109,7 @@ impl Auditor {
             .filter(|file| file.kind == FileKind::Carried && file.fate.dead > 0);
         replay.born.extend(born.map(|file| (file.object.path.clone(), file.clone())));
         if replay.version == 1 {
-            replay.state = entry.origin.clone().map(State::new);
+            replay.state = entry.metadata.clone().map(LakeState::new);
             if replay.state.is_none() {
                 self.blame(&key, "names no source");
             }
@@ -126,7 +126,9 @@ impl Auditor {
         if state.position() < before {
             self.blame(&key, format!("goes back from {before} to {}", state.position()));
         }
-        tables.iter().try_for_each(|&table| self.check_new_masks(&state.tables[table], replay.version))?;
+        tables
+            .iter()
+            .try_for_each(|&table| self.check_new_deletion_vectors(&state.tables[table], replay.version))?;
         for table in restored {
             delta.check_restored(state, table, steps.iter().any(|step| step.table == table))?;
         }
@@ -136,11 +138,12 @@ impl Auditor {
     fn check_checkpoint(&self, replay: &mut Replay) -> Result<()> {
         let key = self.log.checkpoint_key(replay.version);
         // A running sync may have removed it by now.
-        let Some(Some(checkpoint)) = self.attempt(&key, self.log.checkpoint_at::<State>(replay.version))?
+        let Some(Some(checkpoint)) =
+            self.attempt(&key, self.log.checkpoint_at::<LakeState>(replay.version))?
         else {
             return Ok(());
         };
-        let json = |state: &State| serde_json::to_value(state).ok();
+        let json = |state: &LakeState| serde_json::to_value(state).ok();
         let whole =
             checkpoint.version() == replay.version && checkpoint.shown.len() == checkpoint.tables.len();
         match &replay.state {

@@ -96,7 +96,7 @@ pub fn audit(
     let auditor = Auditor { store, log, unpublished, stop: stop.clone(), found: Mutex::default() };
     let replay = auditor.replay()?;
     // Only the last entry says whether the Delta logs are kept.
-    if replay.state.as_ref().is_some_and(|state| !state.origin.formats.delta) {
+    if replay.state.as_ref().is_some_and(|state| !state.metadata.formats.delta) {
         auditor.found.lock().retain(|key, _| !key.contains("/_delta_log/"));
     }
     let phase = progress.begin("checking files", replay.objects.iter().map(|(object, _)| object.bytes).sum());

@@ -9,7 +9,7 @@ use super::snapshot::Difference;
 use super::stats::stats;
 use super::{Shown, Step};
 use crate::lake::deletion_vector::uuid_bytes;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::table::Fate;
 use crate::lake::{DataFile, Deletes, Table};
 use crate::model::{Result, Time};
@@ -42,7 +42,7 @@ impl Operation {
 /// The actions for one table, as the state shows it.
 #[derive(Clone, Copy)]
 pub struct Actions<'a> {
-    pub state: &'a State,
+    pub state: &'a LakeState,
     pub index: usize,
     pub table: &'a Table,
     pub shown: &'a Shown,
@@ -51,7 +51,7 @@ pub struct Actions<'a> {
 }
 
 impl<'a> Actions<'a> {
-    pub fn new(state: &'a State, index: usize) -> Self {
+    pub fn new(state: &'a LakeState, index: usize) -> Self {
         let shown = &state.shown[index];
         let table = &state.tables[index];
         Self { state, index, table, shown, foreign: &shown.foreign, milliseconds: shown.written / 1000 }
@@ -136,7 +136,7 @@ impl<'a> Actions<'a> {
     pub fn definition(&self) -> Result<[Value; 2]> {
         let header = &self.table.header;
         let description = &self.shown.description;
-        let mut schema = struct_type(header.era(self.shown.era)?.schema().fields());
+        let mut schema = struct_type(header.schema_version(self.shown.schema_version)?.schema().fields());
         for field in schema["fields"].as_array_mut().into_iter().flatten() {
             let name = field["name"].as_str().unwrap_or_default();
             let foreign = self.foreign.column_comments.get(name);
@@ -167,7 +167,13 @@ impl<'a> Actions<'a> {
     }
 
     fn protocol(&self) -> Value {
-        let mut columns = self.table.header.eras.iter().take(self.shown.era + 1).flat_map(|era| &era.columns);
+        let mut columns = self
+            .table
+            .header
+            .schema_versions
+            .iter()
+            .take(self.shown.schema_version + 1)
+            .flat_map(|schema_version| &schema_version.columns);
         let local_time = columns.any(|column| has_local_time(&column.pg_type.data_type()));
         let features =
             [self.has_vectors().then_some("deletionVectors"), local_time.then_some("timestampNtz")];
@@ -210,7 +216,8 @@ impl<'a> Actions<'a> {
         let mut add = self.file(file, self.shown.files.get(&number).unwrap_or(&file.fate));
         add["dataChange"] = data_change.into();
         add["modificationTime"] = self.milliseconds.into();
-        add["stats"] = stats(&self.table.header.era(file.era)?.schema(), file).to_string().into();
+        add["stats"] =
+            stats(&self.table.header.schema_version(file.schema_version)?.schema(), file).to_string().into();
         Ok(json!({"add": add}))
     }
 
@@ -230,12 +237,12 @@ impl<'a> Actions<'a> {
             .unwrap_or_default()
             .trim_start_matches('/');
         let mut action = json!({"path": path, "partitionValues": {}, "size": file.object.bytes});
-        if let Some(mask) = &fate.mask {
+        if let Some(deletion_vector) = &fate.deletion_vector {
             action["deletionVector"] = json!({
                 "storageType": "u",
-                "pathOrInlineDv": z85::encode(uuid_bytes(mask.file)),
-                "offset": mask.offset,
-                "sizeInBytes": mask.bytes,
+                "pathOrInlineDv": z85::encode(uuid_bytes(deletion_vector.file)),
+                "offset": deletion_vector.offset,
+                "sizeInBytes": deletion_vector.bytes,
                 "cardinality": fate.dead,
             });
         }

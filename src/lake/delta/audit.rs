@@ -10,7 +10,7 @@ use super::log::{Commit, Listing, Log, POINTER, Signature, pointed_version};
 use super::snapshot::Snapshot;
 use super::{Step, checkpoint, stats};
 use crate::lake::audit::{Auditor, Unpublished};
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::model::{Context, Result};
 
 /// How long a running sync may take from its commit to Delta's.
@@ -47,7 +47,7 @@ impl<'a> DeltaAudit<'a> {
     }
 
     /// Each log starts with a checkpoint of what the horizon shows, unless it still has what came before.
-    pub fn start_at(&mut self, horizon: &State) -> Result<()> {
+    pub fn start_at(&mut self, horizon: &LakeState) -> Result<()> {
         let auditor = self.auditor;
         for (table, shown) in horizon.shown.iter().enumerate() {
             let Some(version) = shown.delta_version() else { continue };
@@ -70,13 +70,13 @@ impl<'a> DeltaAudit<'a> {
     }
 
     /// `state` has just taken the entry that `step` follows from.
-    pub fn check(&mut self, state: &State, step: &Step, is_last: bool) -> Result<()> {
+    pub fn check(&mut self, state: &LakeState, step: &Step, is_last: bool) -> Result<()> {
         let auditor = self.auditor;
         let log = Log::new(&auditor.store, state, step.table);
         let actions = Actions::new(state, step.table);
         let version = actions.shown.delta_version().unwrap_or_default();
         let key = log.commit_key(version);
-        if is_last && auditor.unpublished == Unpublished::Report && state.origin.formats.delta {
+        if is_last && auditor.unpublished == Unpublished::Report && state.metadata.formats.delta {
             let until = *self.patience.get_or_insert_with(|| Instant::now() + PUBLISHING);
             while matches!(auditor.store.exists(&key), Ok(false)) && Instant::now() < until {
                 std::thread::sleep(Duration::from_millis(20));
@@ -105,7 +105,7 @@ impl<'a> DeltaAudit<'a> {
     }
 
     /// `state` has just taken an entry which says that the table's log has been restored.
-    pub fn check_restored(&mut self, state: &State, table: usize, has_step: bool) -> Result<()> {
+    pub fn check_restored(&mut self, state: &LakeState, table: usize, has_step: bool) -> Result<()> {
         let auditor = self.auditor;
         let Some(version) = state.shown.get(table).and_then(|shown| shown.delta_version()) else {
             return Ok(());
@@ -133,7 +133,7 @@ impl<'a> DeltaAudit<'a> {
     }
 
     /// That of the version which the state shows, if it is there. Any program may have written it.
-    fn check_checkpoint(&mut self, state: &State, table: usize) -> Result<()> {
+    fn check_checkpoint(&mut self, state: &LakeState, table: usize) -> Result<()> {
         let auditor = self.auditor;
         let log = Log::new(&auditor.store, state, table);
         let actions = Actions::new(state, table);
@@ -165,7 +165,7 @@ impl<'a> DeltaAudit<'a> {
     }
 
     /// Checks where each Delta log ends.
-    pub fn finish(&self, state: &State) -> Result<()> {
+    pub fn finish(&self, state: &LakeState) -> Result<()> {
         let auditor = self.auditor;
         for (index, (table, shown)) in state.tables.iter().zip(&state.shown).enumerate() {
             let log = Log::new(&auditor.store, state, index);
@@ -186,7 +186,7 @@ impl<'a> DeltaAudit<'a> {
         Ok(())
     }
 
-    fn check_later_commits(&self, state: &State, log: &Log<'_>, versions: BTreeSet<u64>) -> Result<()> {
+    fn check_later_commits(&self, state: &LakeState, log: &Log<'_>, versions: BTreeSet<u64>) -> Result<()> {
         let auditor = self.auditor;
         // A run looks at every table of a folder as it starts.
         let will_be_restored = auditor.unpublished == Unpublished::Pass && !auditor.store.is_remote();

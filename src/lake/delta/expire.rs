@@ -4,7 +4,7 @@ use super::actions::Actions;
 use super::checkpoint;
 use super::log::{Log, POINTER, pointed_version};
 use crate::lake::Lake;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::model::Result;
 use crate::store::Store;
 
@@ -12,7 +12,7 @@ use crate::store::Store;
 /// it first writes the checkpoint that takes their place.
 pub fn expire(
     store: &Store,
-    horizon: &State,
+    horizon: &LakeState,
     table: usize,
     listed: &[(String, u64)],
     dry_run: bool,

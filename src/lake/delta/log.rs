@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::model::{Lsn, Result};
 use crate::store::Store;
 
@@ -43,7 +43,7 @@ impl Signature {
 }
 
 impl<'a> Log<'a> {
-    pub fn new(store: &'a Store, state: &State, table: usize) -> Self {
+    pub fn new(store: &'a Store, state: &LakeState, table: usize) -> Self {
         Self { store, folder: format!("{}/_delta_log", state.tables[table].header.folder) }
     }
 

@@ -13,7 +13,7 @@ use super::log::{Listing, Log, Signature};
 use super::snapshot::{Difference, Snapshot};
 use super::{Foreign, Step, checkpoint};
 use crate::lake::Lake;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::model::{Error, ErrorKind, Result, TableName};
 
 /// Other programs' commits never take this many versions of a log that is then lost.
@@ -138,13 +138,13 @@ impl<'a> Repair<'a> {
         self.listing.commits.last().map_or(0, |newest| newest + 1)
     }
 
-    fn actions<'s>(adopted: Option<&'s Foreign>, state: &'s State, table: usize) -> Actions<'s> {
+    fn actions<'s>(adopted: Option<&'s Foreign>, state: &'s LakeState, table: usize) -> Actions<'s> {
         let actions = Actions::new(state, table);
         Actions { foreign: adopted.unwrap_or(actions.foreign), ..actions }
     }
 
     /// The replay starts with this state. A log that has lost its version begins there anew.
-    fn start_at(&mut self, state: &State) -> Result<()> {
+    fn start_at(&mut self, state: &LakeState) -> Result<()> {
         let Some(shown) = state.shown.get(self.table) else { return Ok(()) };
         let Some(version) = shown.delta_version() else { return Ok(()) };
         self.filled = version;
@@ -157,7 +157,7 @@ impl<'a> Repair<'a> {
         self.reconcile_if_reached(state)
     }
 
-    fn take_step(&mut self, state: &State, step: &Step) -> Result<()> {
+    fn take_step(&mut self, state: &LakeState, step: &Step) -> Result<()> {
         let shown = &state.shown[self.table];
         let number = shown.delta_version().unwrap_or_default();
         let version = match self.is_reconciled {
@@ -176,7 +176,7 @@ impl<'a> Repair<'a> {
         self.reconcile_if_reached(state)
     }
 
-    fn reconcile_if_reached(&mut self, state: &State) -> Result<()> {
+    fn reconcile_if_reached(&mut self, state: &LakeState) -> Result<()> {
         match self.is_reconciled || state.shown[self.table].commit < self.published {
             true => Ok(()),
             false => self.reconcile(state, 0),
@@ -184,7 +184,7 @@ impl<'a> Repair<'a> {
     }
 
     /// Makes the newest version one of ours that shows the state, and at least the version `least`.
-    fn reconcile(&mut self, state: &State, least: u64) -> Result<()> {
+    fn reconcile(&mut self, state: &LakeState, least: u64) -> Result<()> {
         let shown = &state.shown[self.table];
         let name = &state.tables[self.table].header.name;
         let next = self.next_version();
@@ -260,7 +260,7 @@ impl<'a> Repair<'a> {
     }
 
     /// Gives what the lake's log must learn, if anything.
-    fn finish(mut self, state: &State) -> Result<Option<(usize, Foreign)>> {
+    fn finish(mut self, state: &LakeState) -> Result<Option<(usize, Foreign)>> {
         let shown = &state.shown[self.table];
         let Some(number) = shown.delta_version() else { return Ok(None) };
         if self.has_written || !self.is_reconciled || self.next_version() <= number {

@@ -22,7 +22,8 @@ const MOST_RETENTION_DAYS: u64 = 36_500;
 pub struct Shown {
     /// How many versions the lake has given it.
     pub versions: u64,
-    pub era: usize,
+    #[serde(rename = "era")]
+    pub schema_version: usize,
     pub arrangement: Arrangement,
     /// The lake commit that the last one was made for: its version, its position, and its time in microseconds.
     pub commit: u64,
@@ -36,7 +37,7 @@ pub struct Shown {
     /// The last version has withheld some of the live files.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_partial: bool,
-    /// With the names that the files of its era have.
+    /// With the names that the files of its schema version have.
     #[serde(default, skip_serializing_if = "Description::is_empty")]
     pub description: Description,
     /// Absent for a table that version 0.1.0 has written last.
@@ -90,7 +91,7 @@ impl Header {
         self.halt.is_some()
             && other.halt.is_some()
             && self.spans == other.spans
-            && self.current_era() == other.current_era()
+            && self.current_schema_version() == other.current_schema_version()
             && self.arrangement == other.arrangement
     }
 }
@@ -111,7 +112,8 @@ impl Shown {
         let end = header.spans.last().and_then(|span| span.to);
         header.halt.is_some()
             && end >= Some(past.changed.max(past.carried))
-            && (self.era, self.arrangement) == (header.current_era(), header.arrangement)
+            && (self.schema_version, self.arrangement)
+                == (header.current_schema_version(), header.arrangement)
             && self.has_files_of(table)
     }
 
@@ -139,15 +141,21 @@ impl Shown {
             &mut self.files,
             live.map(|(number, file)| (number, file.fate.clone())).collect(),
         );
-        let (era, arrangement) = (table.header.current_era(), table.header.arrangement);
-        let was =
-            (std::mem::replace(&mut self.era, era), std::mem::replace(&mut self.arrangement, arrangement));
-        let described = table.header.eras.last().map(|era| era.describe(&table.header.description));
+        let (schema_version, arrangement) = (table.header.current_schema_version(), table.header.arrangement);
+        let was = (
+            std::mem::replace(&mut self.schema_version, schema_version),
+            std::mem::replace(&mut self.arrangement, arrangement),
+        );
+        let described = table
+            .header
+            .schema_versions
+            .last()
+            .map(|schema_version| schema_version.describe(&table.header.description));
         let old_description = std::mem::replace(&mut self.description, described.unwrap_or_default());
         let unchanged = self.step(index, cause);
         let step = Step {
             new_schema: unchanged.new_schema
-                || was != (era, arrangement)
+                || was != (schema_version, arrangement)
                 || old_description != self.description,
             is_compaction: cause.is_compaction,
             added: self

@@ -15,7 +15,7 @@ use super::snapshot::Target;
 use super::versions::{self, Versions};
 use super::{schema, vectors};
 use crate::lake::audit::{Auditor, Unpublished};
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::{Lake, deletion_vector};
 use crate::model::Result;
 
@@ -23,8 +23,8 @@ use crate::model::Result;
 const PUBLISHING: Duration = Duration::from_secs(3);
 
 /// To be called once the masks have been checked.
-pub fn audit(auditor: &Auditor, state: &State, horizon: Option<&State>) -> Result<()> {
-    if let Some(warning) = state.origin.formats.warning(&auditor.store) {
+pub fn audit(auditor: &Auditor, state: &LakeState, horizon: Option<&LakeState>) -> Result<()> {
+    if let Some(warning) = state.metadata.formats.warning(&auditor.store) {
         tracing::warn!("{warning}");
     }
     let waiting = auditor.attempt(&versions::key(), state_while_waiting(auditor, state))?.flatten();
@@ -38,8 +38,8 @@ pub fn audit(auditor: &Auditor, state: &State, horizon: Option<&State>) -> Resul
 }
 
 /// The earlier state that Iceberg is to show while a running sync lets a table rest.
-fn state_while_waiting(auditor: &Auditor, state: &State) -> Result<Option<State>> {
-    let recorded = state.origin.formats.iceberg.then(|| Versions::recorded(&auditor.store)).transpose()?;
+fn state_while_waiting(auditor: &Auditor, state: &LakeState) -> Result<Option<LakeState>> {
+    let recorded = state.metadata.formats.iceberg.then(|| Versions::recorded(&auditor.store)).transpose()?;
     let Some(given) = recorded.flatten().filter(|given| !given.behind(state).is_empty()) else {
         return Ok(None);
     };
@@ -63,7 +63,7 @@ impl TableAudit<'_> {
         let find = || auditor.attempt(&folder.key(HINT), Head::find(folder, &self.target.uuid()));
         let Some(mut head) = find()? else { return Ok(()) };
         if auditor.unpublished == Unpublished::Report {
-            let may_be_under_way = state.version() == shown.commit.max(state.origin.formats.since)
+            let may_be_under_way = state.version() == shown.commit.max(state.metadata.formats.since)
                 || auditor.store.exists(&auditor.log.entry_key(state.version() + 1))?;
             let is_there = |head: &Head| head.is_hinted && head.metadata.snapshot_id() >= self.target.version;
             while may_be_under_way && !is_there(&head) && head.foreign.is_none() && Instant::now() < until {
@@ -167,7 +167,7 @@ impl TableAudit<'_> {
         let operation = current.summary.get("operation").map_or("", String::as_str);
         let summary = metadata::summary(target, target.version, operation, current.since(), manifests);
         let schema = metadata.schemas.iter().find(|schema| schema["schema-id"] == current.schema_id);
-        let columns = schema::columns(&target.table.header, target.shown.era)?;
+        let columns = schema::columns(&target.table.header, target.shown.schema_version)?;
         // Each row of version 3 has an id of its own, among those that have been given out.
         let ids = entries(manifests, Content::Data).map(|entry| Some((entry.first_row_id?, entry.rows)));
         let mut ids = ids.collect::<Option<Vec<_>>>();
@@ -236,16 +236,18 @@ impl TableAudit<'_> {
         if !is_right || !lacking.is_empty() {
             auditor.blame(list, "leads to other data files than the table's live ones");
         }
-        let mut masks = target.shown.files.values().filter_map(|fate| fate.mask.as_ref());
+        let mut deletion_vectors =
+            target.shown.files.values().filter_map(|fate| fate.deletion_vector.as_ref());
         // A shared delete file can outlast some of its data files.
         dead.retain(|path, _| all.contains_key(path));
         // Version 3 allows a data file one deletion vector, and readers take only one.
         let is_v3 = target.format_version() == 3;
         let has_too_many = is_v3 && entries(manifests, Content::Deletes).count() > dead.len();
-        if !masks.any(|mask| auditor.is_damaged(&deletion_vector::key(target.folder.table, mask.file)))
-            && auditor
-                .attempt(list, target.dead(|_| true))?
-                .is_some_and(|masked| masked != dead || has_too_many)
+        if !deletion_vectors.any(|deletion_vector| {
+            auditor.is_damaged(&deletion_vector::key(target.folder.table, deletion_vector.file))
+        }) && auditor
+            .attempt(list, target.dead(|_| true))?
+            .is_some_and(|masked| masked != dead || has_too_many)
         {
             let what = if is_v3 { "deletion vectors" } else { "position deletes" };
             auditor.blame(list, format!("leads to other {what} than the table's masks"));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::lake::delta::Step;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::table::Fate;
 use crate::lake::{DataFile, Lake};
 use crate::model::Result;
@@ -22,7 +22,7 @@ pub type Changes = BTreeMap<usize, Vec<Change>>;
 
 impl Change {
     /// `state` is the one that the step has led to.
-    fn new(step: Step, state: &State) -> Result<Self> {
+    fn new(step: Step, state: &LakeState) -> Result<Self> {
         let table = &state.tables[step.table];
         let added = step.added.iter().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
         // Incremental readers apply no deletes, so a file that comes with dead rows is more than an insert.

@@ -9,7 +9,7 @@ use super::metadata::Metadata;
 use super::schema::{self, columns_of};
 use super::snapshot::Target;
 use crate::lake::DataFile;
-use crate::lake::schema_version::Era;
+use crate::lake::schema_version::SchemaVersion;
 use crate::model::{Description, Error, Result};
 
 const COMMENT: &str = "comment";
@@ -55,8 +55,9 @@ impl Metadata {
         self.next_row_id = (self.format_version == 3).then(|| self.next_row_id.unwrap_or(0));
         self.table_uuid = target.uuid();
         self.location = target.folder.location();
-        let eras = table.header.eras.iter().take(shown.era + 1);
-        self.last_column_id = eras.map(|era| era.last_id()).max().unwrap_or_default().into();
+        let schema_versions = table.header.schema_versions.iter().take(shown.schema_version + 1);
+        self.last_column_id =
+            schema_versions.map(|schema_version| schema_version.last_id()).max().unwrap_or_default().into();
         // The files are the lake's: no engine's upkeep or DROP TABLE may delete them.
         self.set(GARBAGE_COLLECTION, Some("false".into()));
         let files = shown.files.keys().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
@@ -67,11 +68,11 @@ impl Metadata {
             self.set(OLD_ENCODINGS, has_old_files.then(|| "true".into()));
         }
 
-        let era = table.header.era(shown.era)?;
-        let mut comments = self.apply_edits(source_comments(&shown.description, era))?;
+        let schema_version = table.header.schema_version(shown.schema_version)?;
+        let mut comments = self.apply_edits(source_comments(&shown.description, schema_version))?;
         self.set(COMMENT, comments.remove(&TABLE));
-        let mut columns = schema::columns(&table.header, shown.era)?;
-        let ids = ids_by_name(era);
+        let mut columns = schema::columns(&table.header, shown.schema_version)?;
+        let ids = ids_by_name(schema_version);
         let key = shown.description.key.iter().map(|name| ids.get(name).copied());
         let key = key.collect::<Option<Vec<_>>>().unwrap_or_default();
         let column = |id: &u32| columns.iter().find(|column| column["id"] == *id);
@@ -93,8 +94,11 @@ impl Metadata {
         }
         if schema != *self.schema() {
             // Readers remember a schema by its id.
-            self.current_schema_id =
-                if self.schemas.is_empty() { shown.era as u64 } else { self.current_schema_id + 1 };
+            self.current_schema_id = if self.schemas.is_empty() {
+                shown.schema_version as u64
+            } else {
+                self.current_schema_id + 1
+            };
             schema["schema-id"] = self.current_schema_id.into();
             self.schemas.push(schema);
         }
@@ -149,12 +153,12 @@ impl Metadata {
 }
 
 /// By the names that files have.
-fn ids_by_name(era: &Era) -> BTreeMap<String, u32> {
-    era.stored_names().into_iter().zip(era.ids.iter().copied()).collect()
+fn ids_by_name(schema_version: &SchemaVersion) -> BTreeMap<String, u32> {
+    schema_version.stored_names().into_iter().zip(schema_version.ids.iter().copied()).collect()
 }
 
-fn source_comments(description: &Description, era: &Era) -> Comments {
-    let ids = ids_by_name(era);
+fn source_comments(description: &Description, schema_version: &SchemaVersion) -> Comments {
+    let ids = ids_by_name(schema_version);
     let by_id = |(name, comment): (&String, &String)| Some((u64::from(*ids.get(name)?), comment.clone()));
     let of_columns = description.column_comments.iter().filter_map(by_id);
     of_columns.chain(description.comment.clone().map(|comment| (TABLE, comment))).collect()
@@ -167,8 +171,9 @@ fn can_identify(iceberg_type: &Value) -> bool {
 
 /// An identifier field must be required, but a key's value that had to be rescued is NULL.
 fn has_no_null(target: Target<'_>, file: &DataFile, id: u32) -> bool {
-    let era = target.table.header.eras.get(file.era);
-    let place = era.and_then(|era| era.ids.iter().position(|&known| known == id));
+    let schema_version = target.table.header.schema_versions.get(file.schema_version);
+    let place =
+        schema_version.and_then(|schema_version| schema_version.ids.iter().position(|&known| known == id));
     match file.stats.iter().find(|stats| Some(stats.column) == place) {
         Some(stats) => stats.nulls == 0,
         None => file.key.contains(&id) && file.rescued == 0,

@@ -8,20 +8,20 @@ use super::manifest::{Content, entries, read_manifests};
 use super::metadata::Metadata;
 use super::snapshot::Target;
 use crate::lake::Lake;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::model::{ErrorKind, Result};
 
 /// The oldest version of a table that is kept.
-pub(super) fn first_version(horizon: &State, table: usize) -> u64 {
+pub(super) fn first_version(horizon: &LakeState, table: usize) -> u64 {
     let shown = horizon.shown.get(table).filter(|shown| shown.versions > 0);
-    shown.map_or(0, |shown| shown.versions + horizon.origin.formats.moves)
+    shown.map_or(0, |shown| shown.versions + horizon.metadata.formats.moves)
 }
 
 /// Picks the files that only older versions need from those `listed` in the table's folder. Unless it is a dry run,
 /// the newest version first stops naming those.
 pub fn expire(
     lake: &Lake,
-    horizon: &State,
+    horizon: &LakeState,
     table: usize,
     listed: &[(String, u64)],
     dry_run: bool,

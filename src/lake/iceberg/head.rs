@@ -164,7 +164,7 @@ impl Head {
             let is_renewed = is_upgraded || parent.is_some_and(|parent| parent.spec() != spec.id as u64);
             let since = match changes {
                 Some([first, ..]) => first.commit,
-                Some([]) => target.state.origin.formats.since,
+                Some([]) => target.state.metadata.formats.since,
                 // The parent's files may have gone with any commit after its own.
                 None => parent.map_or(target.shown.commit, |parent| parent.commit() + 1),
             };

@@ -14,7 +14,7 @@ use super::metadata::FULL_SNAPSHOTS;
 use super::pace;
 use super::snapshot::Target;
 use super::versions::{Version, Versions};
-use crate::lake::{CatalogFaults, Lake, Origin};
+use crate::lake::{CatalogFaults, Lake, LakeMetadata};
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::Store;
 
@@ -75,9 +75,9 @@ struct Round<'a> {
 }
 
 impl Publisher {
-    /// `origin` is what the writer's commits will say.
-    pub fn new(store: &Store, origin: &Origin) -> Result<Self> {
-        let settings = origin.formats.catalog.as_ref().filter(|_| !origin.detached);
+    /// `metadata` is what the writer's commits will say.
+    pub fn new(store: &Store, metadata: &LakeMetadata) -> Result<Self> {
+        let settings = metadata.formats.catalog.as_ref().filter(|_| !metadata.detached);
         let catalog_faults = CatalogFaults::default();
         let catalog =
             settings.map(|settings| Catalog::start(settings, store, &catalog_faults)).transpose()?;
@@ -95,8 +95,8 @@ impl Publisher {
     /// so that the tables' newest snapshots belong together. It can be called at any time to end a wait that is over.
     pub fn publish(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
         let state = &lake.state;
-        let is_settings_commit = state.origin.formats.since == state.version();
-        if !state.origin.formats.iceberg {
+        let is_settings_commit = state.metadata.formats.since == state.version();
+        if !state.metadata.formats.iceberg {
             let is_switched_off = is_settings_commit && !tables.is_empty();
             return if is_switched_off { Versions::remove_record(&lake.store) } else { Ok(()) };
         }
@@ -305,7 +305,7 @@ impl Published {
             if !self.lost_files.is_empty() {
                 return Ok(Outcome::Unchanged);
             }
-            let formats = &target.state.origin.formats;
+            let formats = &target.state.metadata.formats;
             head.is_id_used = self.given_id == Some(target.version)
                 && target.shown.versions > 1
                 && formats.since < target.state.version();
@@ -333,7 +333,7 @@ impl Published {
                 let snapshots = &head.metadata.snapshots;
                 let added =
                     snapshots.iter().rev().take_while(|snapshot| snapshot.snapshot_id > before).count();
-                let rest = pace::rest(target.state.origin.keep, snapshots.len(), added as u32);
+                let rest = pace::rest(target.state.metadata.keep, snapshots.len(), added as u32);
                 self.rests_until = (!rest.is_zero()).then(|| Instant::now() + rest);
                 self.version = Some(head.version());
                 self.keep(head);

@@ -1,11 +1,11 @@
-//! An era's columns and a file's statistics, in Iceberg's types.
+//! A schema version's columns and a file's statistics, in Iceberg's types.
 
 use arrow_schema::{DataType, Field, Fields, Schema};
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use serde_json::{Value, json};
 
 use super::manifest::Metrics;
-use crate::lake::schema_version::Era;
+use crate::lake::schema_version::SchemaVersion;
 use crate::lake::stats::Bound;
 use crate::lake::{DataFile, Header};
 use crate::model::{Lsn, Result, UniqueNames};
@@ -24,9 +24,9 @@ const RESERVED: [&str; 10] = [
     "_commit_snapshot_id",
 ];
 
-/// An era's columns, none of them required. Readers find them in a file by id, so a name can differ from the file's.
-pub fn columns(header: &Header, era: usize) -> Result<Vec<Value>> {
-    let schema = header.era(era)?.numbered_schema();
+/// A schema version's columns, none of them required. Readers find them in a file by id, so a name can differ from the file's.
+pub fn columns(header: &Header, schema_version: usize) -> Result<Vec<Value>> {
+    let schema = header.schema_version(schema_version)?.numbered_schema();
     let names: Vec<_> = schema.fields().iter().map(|field| field.name()).collect();
     let names = UniqueNames::besides(RESERVED).claim_all(&names);
     Ok(schema.fields().iter().zip(&names).map(|(column, name)| field(column, name)).collect())
@@ -49,7 +49,7 @@ pub fn are_alike(some: &[Value], others: &[Value]) -> bool {
 
 /// That of a table with no columns of its own.
 pub fn change_columns() -> Value {
-    let fields = fields(Era::of_base(&[], &[], Lsn::default()).numbered_schema().fields());
+    let fields = fields(SchemaVersion::of_base(&[], &[], Lsn::default()).numbered_schema().fields());
     json!({"type": "struct", "schema-id": 0, "fields": fields})
 }
 

@@ -10,7 +10,7 @@ use super::manifest::{Content, Entry, Manifest, ManifestWriter, entries};
 use super::spec::Spec;
 use super::{schema, vectors};
 use crate::lake::delta::Shown;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::stats::Bound;
 use crate::lake::{DataFile, Table, deletion_vector};
 use crate::model::Result;
@@ -24,7 +24,7 @@ const TINY: usize = 8;
 /// A table as Iceberg is to show it.
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
-    pub state: &'a State,
+    pub state: &'a LakeState,
     /// Its place in the lake.
     pub index: usize,
     pub folder: Folder<'a>,
@@ -35,10 +35,10 @@ pub struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    pub fn new(store: &'a Store, state: &'a State, index: usize) -> Option<Self> {
+    pub fn new(store: &'a Store, state: &'a LakeState, index: usize) -> Option<Self> {
         let version = state.iceberg_version(index)?;
         let table = &state.tables[index];
-        let folder = Folder { store, lake: &state.origin.formats.location, table: &table.header.folder };
+        let folder = Folder { store, lake: &state.metadata.formats.location, table: &table.header.folder };
         Some(Self { state, index, folder, table, shown: &state.shown[index], version })
     }
 
@@ -47,7 +47,7 @@ impl<'a> Target<'a> {
     }
 
     pub fn format_version(&self) -> u8 {
-        if self.state.origin.formats.iceberg_v3 { 3 } else { 2 }
+        if self.state.metadata.formats.iceberg_v3 { 3 } else { 2 }
     }
 
     /// The numbers of the data files, by their paths.
@@ -57,11 +57,12 @@ impl<'a> Target<'a> {
     }
 
     pub fn spec(&self) -> Result<Spec> {
-        Spec::new(&self.table.header, self.shown.arrangement.spec, self.shown.era)
+        Spec::new(&self.table.header, self.shown.arrangement.spec, self.shown.schema_version)
     }
 
     pub fn data_entry(&self, file: &DataFile, since: u64, spec: &Spec) -> Result<Entry> {
-        let metrics = schema::metrics(&self.table.header.era(file.era)?.numbered_schema(), file);
+        let metrics =
+            schema::metrics(&self.table.header.schema_version(file.schema_version)?.numbered_schema(), file);
         let path = self.folder.path(&file.object.path);
         let mut entry = Entry::new(since, path, file.rows.into(), file.object.bytes, &metrics);
         entry.partition = spec.partition(file);
@@ -71,17 +72,23 @@ impl<'a> Target<'a> {
     /// All the dead rows of the data files that are wanted.
     pub fn dead(&self, is_wanted: impl Fn(u32) -> bool) -> Result<Positions> {
         let files = self.shown.files.iter().filter(|&(&number, _)| is_wanted(number));
-        self.read_masks(files.filter_map(|(&number, fate)| Some((number, fate.mask.as_ref()?))).collect())
+        self.read_deletion_vectors(
+            files.filter_map(|(&number, fate)| Some((number, fate.deletion_vector.as_ref()?))).collect(),
+        )
     }
 
     /// The rows that `changes` have masked in the files that are still there.
     fn newly_dead(&self, changes: &[Change]) -> Result<Positions> {
         let mut touched = fates_before(changes);
         touched.retain(|number, _| self.shown.files.contains_key(number));
-        let masks =
-            touched.iter().filter_map(|(&number, &fate)| Some((number, fate?.mask.as_ref()?))).collect();
-        let (now, before) =
-            rayon::join(|| self.dead(|number| touched.contains_key(&number)), || self.read_masks(masks));
+        let deletion_vectors = touched
+            .iter()
+            .filter_map(|(&number, &fate)| Some((number, fate?.deletion_vector.as_ref()?)))
+            .collect();
+        let (now, before) = rayon::join(
+            || self.dead(|number| touched.contains_key(&number)),
+            || self.read_deletion_vectors(deletion_vectors),
+        );
         let before = before?;
         let mut now = now?;
         now.retain(|path, rows| {
@@ -91,9 +98,12 @@ impl<'a> Target<'a> {
         Ok(now)
     }
 
-    fn read_masks(&self, masks: Vec<(u32, &deletion_vector::Mask)>) -> Result<Positions> {
+    fn read_deletion_vectors(
+        &self,
+        deletion_vectors: Vec<(u32, &deletion_vector::DeletionVector)>,
+    ) -> Result<Positions> {
         let by_path = |(number, rows)| Ok((self.folder.path(&self.table.file(number)?.object.path), rows));
-        deletion_vector::read_many(self.folder.store, self.folder.table, masks)?
+        deletion_vector::read_many(self.folder.store, self.folder.table, deletion_vectors)?
             .into_iter()
             .map(by_path)
             .collect()

@@ -24,12 +24,12 @@ pub struct Spec {
 }
 
 impl Spec {
-    pub fn new(header: &Header, id: usize, era: usize) -> Result<Self> {
+    pub fn new(header: &Header, id: usize, schema_version: usize) -> Result<Self> {
         let Some(by) = header.partitioning(id) else { return Ok(Self::default()) };
-        let columns = schema::columns(header, era)?;
-        let era = header.era(era)?;
+        let columns = schema::columns(header, schema_version)?;
+        let schema_version = header.schema_version(schema_version)?;
         let value_type = match by.transform {
-            Transform::Identity => era.columns[by.place(era)?].pg_type.data_type(),
+            Transform::Identity => schema_version.columns[by.place(schema_version)?].pg_type.data_type(),
             Transform::Day => DataType::Date32,
             Transform::Month | Transform::Year => DataType::Int32,
         };

@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::folder::metadata_key;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::{Header, Lake, PRIVATE};
 use crate::model::{Error, Result};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,7 +42,7 @@ pub fn key() -> String {
 
 impl Versions {
     /// Those of a lake that has no record of them.
-    pub fn implied(state: &State) -> Self {
+    pub fn implied(state: &LakeState) -> Self {
         let version = |table| state.iceberg_version(table).map(|id| Version { snapshot_id: id, file: id });
         Self { commit: state.version(), tables: (0..state.tables.len()).map(version).collect() }
     }
@@ -68,7 +68,7 @@ impl Versions {
     }
 
     /// The places of the tables of which the state has a later version.
-    pub fn behind(&self, state: &State) -> BTreeSet<usize> {
+    pub fn behind(&self, state: &LakeState) -> BTreeSet<usize> {
         let given = |table| self.get(table).map(|version| version.snapshot_id);
         (0..state.tables.len()).filter(|&table| given(table) < state.iceberg_version(table)).collect()
     }
@@ -76,7 +76,7 @@ impl Versions {
 
 impl Lake {
     fn given_to_iceberg(&self) -> Result<Versions> {
-        let recorded = self.state.origin.formats.iceberg.then(|| Versions::recorded(&self.store));
+        let recorded = self.state.metadata.formats.iceberg.then(|| Versions::recorded(&self.store));
         Ok(recorded.transpose()?.flatten().unwrap_or_else(|| Versions::implied(&self.state)))
     }
 
@@ -87,7 +87,7 @@ impl Lake {
     }
 
     /// The moment that the Iceberg tables show, if that is before the lake's.
-    pub fn iceberg_behind_at(&self) -> Result<Option<Moment>> {
+    pub fn iceberg_behind_at(&self) -> Result<Option<Watermark>> {
         let shown = self.commit_shown_to_iceberg()?;
         let is_behind = (self.horizon.version.max(1)..self.state.version()).contains(&shown);
         Ok(if is_behind { self.commit(shown)?.reached } else { None })

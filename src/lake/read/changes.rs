@@ -11,18 +11,18 @@ use roaring::RoaringBitmap;
 use super::merge::{Merge, Merged};
 use super::net::Net;
 use super::{describe, rows_up_to};
-use crate::lake::data_file::{Projection, Shelf};
+use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::gather::gather;
-use crate::lake::schema_version::Era;
+use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::Address;
 use crate::lake::{DataFile, FileKind, Lake, Table, deletion_vector, rescued};
 use crate::model::change::{BEFORE, after};
 use crate::model::{Description, Lsn, Result};
 
 pub struct ChangeReader<'a> {
-    shelf: Shelf,
+    file_cache: FileCache,
     table: &'a Table,
-    era: &'a Era,
+    schema_version: &'a SchemaVersion,
     from: Lsn,
     files: BTreeMap<u32, RoaringBitmap>,
     before: bool,
@@ -33,11 +33,13 @@ pub struct ChangeReader<'a> {
 impl<'a> ChangeReader<'a> {
     /// With no `from`, the changes start with the rows of a base. `before` adds `_before`.
     pub fn new(lake: &Lake, table: &'a Table, from: Option<Lsn>, to: Lsn, before: bool) -> Result<Self> {
-        let (shelf, from) = (Shelf::new(&lake.store, true), from.unwrap_or_default());
+        let (file_cache, from) = (FileCache::new(&lake.store, true), from.unwrap_or_default());
         let mut files = BTreeMap::new();
         for (number, file) in table.numbered().filter(|(_, file)| file.kind != FileKind::Carried) {
             let mut rows = RoaringBitmap::new();
-            rows.insert_range(rows_up_to(&shelf, table, file, from)?..rows_up_to(&shelf, table, file, to)?);
+            rows.insert_range(
+                rows_up_to(&file_cache, table, file, from)?..rows_up_to(&file_cache, table, file, to)?,
+            );
             if file.restated {
                 rows -= deletion_vector::read(&lake.store, table, file)?;
             }
@@ -45,37 +47,46 @@ impl<'a> ChangeReader<'a> {
                 files.insert(number, rows);
             }
         }
-        let era = table.header.era_at(to);
+        let schema_version = table.header.schema_version_at(to);
         Ok(Self {
-            shelf,
+            file_cache,
             table,
-            era: table.header.era(era)?,
+            schema_version: table.header.schema_version(schema_version)?,
             from,
             files,
             before,
-            schema_changed: table.header.era_at(from) != era,
+            schema_changed: table.header.schema_version_at(from) != schema_version,
         })
     }
 
     /// Gives the changes in the columns that the table has at a later position.
     pub fn with_columns_of(self, position: Lsn) -> Result<Self> {
-        Ok(Self { era: self.table.header.era(self.table.header.era_at(position))?, ..self })
+        Ok(Self {
+            schema_version: self
+                .table
+                .header
+                .schema_version(self.table.header.schema_version_at(position))?,
+            ..self
+        })
     }
 
     pub fn rows(&self) -> u64 {
         self.files.values().map(RoaringBitmap::len).sum()
     }
 
-    pub fn era(&self) -> &Era {
-        self.era
+    pub fn schema_version(&self) -> &SchemaVersion {
+        self.schema_version
     }
 
     /// It has no key if some of the changes name their rows by another.
     pub fn description(&self) -> Description {
         let files = self.files.keys().filter_map(|number| self.table.files.get(number));
-        let mut description = describe(self.table, self.era, self.from, files.clone());
+        let mut description = describe(self.table, self.schema_version, self.from, files.clone());
         let names = |file: &DataFile| -> Option<Vec<String>> {
-            file.key.iter().map(|&id| Some(self.era.columns[self.era.position(id)?].name.clone())).collect()
+            file.key
+                .iter()
+                .map(|&id| Some(self.schema_version.columns[self.schema_version.position(id)?].name.clone()))
+                .collect()
         };
         let mut changes = files.filter(|file| file.kind == FileKind::Changes && file.leaf != 0);
         if changes.any(|file| names(file).as_ref() != Some(&description.key)) {
@@ -86,11 +97,13 @@ impl<'a> ChangeReader<'a> {
 
     /// With `net`, each key has one row at most.
     pub fn read(&self, net: bool, mut each: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
-        let net = net.then(|| Net::new(&self.shelf, self.table, self.era, &self.files)).transpose()?;
-        let projection = Projection::all(self.era);
+        let net = net
+            .then(|| Net::new(&self.file_cache, self.table, self.schema_version, &self.files))
+            .transpose()?;
+        let projection = Projection::all(self.schema_version);
         let files = net.as_ref().map_or(&self.files, |net| &net.kept);
         Merge {
-            shelf: &self.shelf,
+            file_cache: &self.file_cache,
             table: self.table,
             projection: &projection,
             files,
@@ -98,7 +111,7 @@ impl<'a> ChangeReader<'a> {
         }
         .run(|merged| {
             let merged = match &net {
-                Some(net) => net.restate(self.era, merged)?,
+                Some(net) => net.restate(self.schema_version, merged)?,
                 None => merged,
             };
             if self.before { self.add_before(&merged, &mut each) } else { each(merged.batch) }
@@ -106,11 +119,11 @@ impl<'a> ChangeReader<'a> {
     }
 
     fn add_before(&self, merged: &Merged, each: &mut impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
-        let count = self.era.columns.len();
+        let count = self.schema_version.columns.len();
         gather(
-            &self.shelf,
+            &self.file_cache,
             self.table,
-            &Projection::with_rescued(self.era, 0..count)?,
+            &Projection::with_rescued(self.schema_version, 0..count)?,
             &merged.links,
             |rows, old| {
                 let present = merged.links[rows.clone()].iter().map(|&link| link != Address::NONE).collect();

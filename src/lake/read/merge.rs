@@ -9,7 +9,7 @@ use arrow_array::types::Int64Type;
 use arrow_select::interleave::interleave_record_batch;
 use roaring::RoaringBitmap;
 
-use crate::lake::data_file::{Projection, Shelf};
+use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::table::Address;
 use crate::lake::{Table, links};
 use crate::model::change::after;
@@ -35,7 +35,7 @@ struct Cursor<'a> {
 }
 
 pub struct Merge<'a> {
-    pub shelf: &'a Shelf,
+    pub file_cache: &'a FileCache,
     pub table: &'a Table,
     /// It must have `_lsn` and `_seq`.
     pub projection: &'a Projection<'a>,
@@ -59,7 +59,10 @@ impl<'a> Merge<'a> {
     /// A file is opened only when its turn has come, and closed when it is used up.
     pub fn run(&self, mut each: impl FnMut(Merged) -> Result<()>) -> Result<()> {
         let place = |after| {
-            self.projection.columns.iter().position(|&column| column == self.projection.era.ours(after))
+            self.projection
+                .columns
+                .iter()
+                .position(|&column| column == self.projection.schema_version.ours(after))
         };
         let (lsn, seq) = place(after::LSN)
             .zip(place(after::SEQ))
@@ -101,10 +104,13 @@ impl<'a> Merge<'a> {
     }
 
     fn open(&self, number: u32) -> Result<Cursor<'a>> {
-        let (file, rows, projection) =
-            (self.shelf.open(self.table, self.table.file(number)?)?, &self.files[&number], self.projection);
+        let (file, rows, projection) = (
+            self.file_cache.open(self.table, self.table.file(number)?)?,
+            &self.files[&number],
+            self.projection,
+        );
         let links = if self.with_links && file.file.links.is_some() {
-            links::read(&self.shelf.store, file.file)?
+            links::read(&self.file_cache.store, file.file)?
         } else {
             Vec::new()
         };

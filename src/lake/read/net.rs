@@ -11,9 +11,9 @@ use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 use roaring::RoaringBitmap;
 
 use super::merge::{Merge, Merged};
-use crate::lake::data_file::{Projection, Shelf};
+use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::keys::{KeyCoder, Keys};
-use crate::lake::schema_version::Era;
+use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::Address;
 use crate::lake::{DataFile, FileKind, Table};
 use crate::model::change::after;
@@ -38,7 +38,12 @@ struct Story {
 }
 
 impl Net {
-    pub fn new(shelf: &Shelf, table: &Table, era: &Era, range: &Files) -> Result<Self> {
+    pub fn new(
+        file_cache: &FileCache,
+        table: &Table,
+        schema_version: &SchemaVersion,
+        range: &Files,
+    ) -> Result<Self> {
         let mut net = Self { kept: Files::new(), originals: Vec::new() };
         // Nothing before the last `T` matters. It stays, so that the consumer empties its table first.
         let start = |number: &u32| table.file(*number).map(|file| file.first).unwrap_or_default();
@@ -60,19 +65,20 @@ impl Net {
         let mut worlds: BTreeMap<(u32, Vec<usize>), Files> = BTreeMap::new();
         for (leaf, files) in leaves {
             worlds
-                .entry((if unique { 0 } else { leaf }, key_of(table, era, &files)?))
+                .entry((if unique { 0 } else { leaf }, key_of(table, schema_version, &files)?))
                 .or_default()
                 .extend(files);
         }
         for ((_, key), files) in worlds {
-            let ours = [after::RESCUED, after::OP, after::LSN, after::SEQ].map(|after| era.ours(after));
+            let ours =
+                [after::RESCUED, after::OP, after::LSN, after::SEQ].map(|after| schema_version.ours(after));
             // A link to a row that has been carried into another file does not say where that came from.
             let first = files.keys().map(start).min().unwrap_or_default().0;
             let is_carried = |file: &DataFile| file.kind == FileKind::Carried && file.first.0 >= first;
             let by_value = key.is_empty() && table.files.values().any(is_carried);
-            let columns = if by_value { (0..era.columns.len()).collect() } else { key.clone() };
-            let projection = Projection::new(era, columns.iter().copied().chain(ours))?;
-            let merge = Merge { shelf, table, projection: &projection, files: &files, with_links: true };
+            let columns = if by_value { (0..schema_version.columns.len()).collect() } else { key.clone() };
+            let projection = Projection::new(schema_version, columns.iter().copied().chain(ours))?;
+            let merge = Merge { file_cache, table, projection: &projection, files: &files, with_links: true };
             if key.is_empty() { net.cancel_pairs(&merge, &columns)? } else { net.follow_keys(&merge, &key)? }
         }
         net.originals.sort_unstable();
@@ -80,7 +86,8 @@ impl Net {
     }
 
     fn follow_keys(&mut self, merge: &Merge<'_>, key: &[usize]) -> Result<()> {
-        let (coder, hasher) = (KeyCoder::new(merge.projection.era, key)?, DefaultHashBuilder::default());
+        let (coder, hasher) =
+            (KeyCoder::new(merge.projection.schema_version, key)?, DefaultHashBuilder::default());
         let (mut bytes, mut stories) = (Vec::<u8>::new(), HashTable::<Story>::new());
         let starts =
             merge.files.keys().filter_map(|&number| merge.table.file(number).ok()).map(|file| file.first.0);
@@ -131,8 +138,10 @@ impl Net {
     /// Without a key, all that can go is a row that came and went within the range.
     /// Where its link does not find it, one with the same values in the `whole` row will do.
     fn cancel_pairs(&mut self, merge: &Merge<'_>, whole: &[usize]) -> Result<()> {
-        let (coder, hashers) =
-            (KeyCoder::new(merge.projection.era, whole)?, [RandomState::new(), RandomState::new()]);
+        let (coder, hashers) = (
+            KeyCoder::new(merge.projection.schema_version, whole)?,
+            [RandomState::new(), RandomState::new()],
+        );
         let (mut originals, mut twins) = (BTreeMap::new(), HashMap::<[u64; 2], Vec<Address>>::new());
         merge.run(|Merged { batch, addresses, links }| {
             let encode = || coder.encode(&batch.columns()[..whole.len()], batch.column(whole.len()));
@@ -164,14 +173,18 @@ impl Net {
     }
 
     /// An insert of a key that existed at the start is an update, and an update of one that did not is an insert.
-    pub fn restate(&self, era: &Era, Merged { batch, addresses, .. }: Merged) -> Result<Merged> {
+    pub fn restate(
+        &self,
+        schema_version: &SchemaVersion,
+        Merged { batch, addresses, .. }: Merged,
+    ) -> Result<Merged> {
         let original = |address| {
             self.originals
                 .binary_search_by_key(address, |pair| pair.0)
                 .map_or(Address::NONE, |at| self.originals[at].1)
         };
         let links: Vec<Address> = addresses.iter().map(original).collect();
-        let at = era.ours(after::OP);
+        let at = schema_version.ours(after::OP);
         let restated = batch.column(at).as_string::<i32>().iter().zip(&links).map(|(op, &link)| match op {
             Some("I" | "R") if link != Address::NONE => Some("U"),
             Some("U") if link == Address::NONE => Some("I"),
@@ -191,12 +204,13 @@ fn ops(batch: &RecordBatch, column: usize) -> impl Iterator<Item = Result<Op>> {
 }
 
 /// The key that all changes in one leaf's files were made by.
-fn key_of(table: &Table, era: &Era, files: &Files) -> Result<Vec<usize>> {
+fn key_of(table: &Table, schema_version: &SchemaVersion, files: &Files) -> Result<Vec<usize>> {
     let files = files.keys().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
     let mut keys = files.iter().filter(|file| file.kind == FileKind::Changes).map(|file| &file.key);
     let key = keys.next().or(files.first().map(|file| &file.key));
     // A column that has been widened has had several ids.
-    let places = |key: &Vec<u32>| key.iter().map(|&id| era.position(id)).collect::<Option<Vec<_>>>();
+    let places =
+        |key: &Vec<u32>| key.iter().map(|&id| schema_version.position(id)).collect::<Option<Vec<_>>>();
     let columns = key.map_or(Some(Vec::new()), places);
     columns.filter(|columns| keys.all(|other| places(other).as_ref() == Some(columns))).ok_or_else(|| {
         Error::refused(format!(

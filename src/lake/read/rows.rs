@@ -8,7 +8,7 @@ use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 
 use super::{describe, rows_up_to};
-use crate::lake::data_file::{Projection, Shelf};
+use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::{Lake, Table, deletion_vector, links, rescued};
 use crate::model::{Description, Lsn, Result};
 use crate::store::Store;
@@ -18,7 +18,7 @@ use crate::types::Column;
 const PART_ROWS: u64 = 1 << 18;
 
 pub struct RowReader<'a> {
-    shelf: Shelf,
+    file_cache: FileCache,
     table: &'a Table,
     projection: Projection<'a>,
     columns: Vec<Column>,
@@ -29,7 +29,7 @@ pub struct RowReader<'a> {
 
 /// Some of a table's rows, with all that another process needs to read them.
 #[derive(Serialize, Deserialize)]
-pub struct Portion {
+pub struct RowSplit {
     /// With only the files that it has rows of.
     table: Table,
     position: Lsn,
@@ -37,7 +37,7 @@ pub struct Portion {
     rows: Vec<(u32, Vec<u8>)>,
 }
 
-impl Portion {
+impl RowSplit {
     pub fn table(&self) -> &Table {
         &self.table
     }
@@ -51,7 +51,7 @@ impl Portion {
             Ok(vec![(*number, RoaringBitmap::deserialize_from(&bytes[..])?)])
         };
         RowReader::of(
-            Shelf::new(store, true),
+            FileCache::new(store, true),
             &self.table,
             self.position,
             self.rows.iter().map(part).collect::<Result<_>>()?,
@@ -62,11 +62,11 @@ impl Portion {
 impl<'a> RowReader<'a> {
     /// Starts from today's masks and undoes the changes after `position`, so the recent past is cheap.
     pub fn new(lake: &Lake, table: &'a Table, position: Lsn) -> Result<Self> {
-        let shelf = Shelf::new(&lake.store, true);
+        let file_cache = FileCache::new(&lake.store, true);
         let mut revived: BTreeMap<u32, RoaringBitmap> = BTreeMap::new();
         let mut counting = Vec::new();
         for (number, file) in table.numbered() {
-            let rows = rows_up_to(&shelf, table, file, position)?;
+            let rows = rows_up_to(&file_cache, table, file, position)?;
             if rows < file.rows && file.links.is_some() {
                 for link in &links::read(&lake.store, file)?[rows as usize..] {
                     revived.entry(link.file).or_default().insert(link.row);
@@ -98,11 +98,11 @@ impl<'a> RowReader<'a> {
         if !part.is_empty() || parts.is_empty() {
             parts.push(part);
         }
-        Self::of(shelf, table, position, parts)
+        Self::of(file_cache, table, position, parts)
     }
 
     /// Divides the rows into `most` at most. `position` is the one that it was made for.
-    pub fn portions(&self, position: Lsn, most: usize) -> Result<Vec<Portion>> {
+    pub fn portions(&self, position: Lsn, most: usize) -> Result<Vec<RowSplit>> {
         let portion = |parts: &[Vec<(u32, RoaringBitmap)>]| {
             let (mut table, mut rows) = (Table::new(self.table.header.clone()), Vec::new());
             for (number, bitmap) in parts.iter().flatten() {
@@ -112,33 +112,33 @@ impl<'a> RowReader<'a> {
                 table.files.insert(*number, self.table.file(*number)?.clone());
                 rows.push((*number, bytes));
             }
-            Ok(Portion { table, position, rows })
+            Ok(RowSplit { table, position, rows })
         };
         self.parts.chunks(self.parts.len().div_ceil(most.max(1))).map(portion).collect()
     }
 
     fn of(
-        shelf: Shelf,
+        file_cache: FileCache,
         table: &'a Table,
         position: Lsn,
         parts: Vec<Vec<(u32, RoaringBitmap)>>,
     ) -> Result<Self> {
-        let era = table.header.era(table.header.era_at(position))?;
-        let projection = Projection::with_rescued(era, 0..era.columns.len())?;
-        Ok(Self { shelf, table, projection, columns: era.columns.clone(), position, parts })
+        let schema_version = table.header.schema_version(table.header.schema_version_at(position))?;
+        let projection = Projection::with_rescued(schema_version, 0..schema_version.columns.len())?;
+        Ok(Self { file_cache, table, projection, columns: schema_version.columns.clone(), position, parts })
     }
 
     pub fn description(&self) -> Description {
         let files = self.parts.iter().flatten().filter_map(|(number, _)| self.table.files.get(number));
-        describe(self.table, self.projection.era, self.position, files)
+        describe(self.table, self.projection.schema_version, self.position, files)
     }
 
     /// Reads only the columns at these places, in the table's order.
     pub fn narrow(&mut self, mut places: Vec<usize>) -> Result<()> {
-        let era = self.projection.era;
+        let schema_version = self.projection.schema_version;
         places.sort_unstable();
-        self.columns = places.iter().map(|&at| era.columns[at].clone()).collect();
-        self.projection = Projection::with_rescued(era, places)?;
+        self.columns = places.iter().map(|&at| schema_version.columns[at].clone()).collect();
+        self.projection = Projection::with_rescued(schema_version, places)?;
         Ok(())
     }
 
@@ -148,7 +148,7 @@ impl<'a> RowReader<'a> {
 
     /// Takes the columns that are not read out of `_rescued`.
     fn narrowed(&self, texts: &ArrayRef) -> Result<ArrayRef> {
-        if self.columns.len() == self.projection.era.columns.len() || !rescued::any(texts) {
+        if self.columns.len() == self.projection.schema_version.columns.len() || !rescued::any(texts) {
             return Ok(Arc::clone(texts));
         }
         let names: Vec<_> =
@@ -166,11 +166,11 @@ impl<'a> RowReader<'a> {
     }
 
     pub fn has_rescued(&self) -> Result<bool> {
-        let (projection, mut found) = (Projection::with_rescued(self.projection.era, [])?, false);
+        let (projection, mut found) = (Projection::with_rescued(self.projection.schema_version, [])?, false);
         for (number, rows) in self.parts.iter().flatten() {
             let file = self.table.file(*number)?;
             if file.rescued > 0 && !found {
-                self.shelf.open(self.table, file)?.read_all(&projection, Some(rows), |batch| {
+                self.file_cache.open(self.table, file)?.read_all(&projection, Some(rows), |batch| {
                     found |= rescued::any(&self.narrowed(batch.column(0))?);
                     Ok(())
                 })?;
@@ -182,7 +182,7 @@ impl<'a> RowReader<'a> {
     /// The batches have the table's columns, then `_rescued`.
     pub fn read(&self, part: usize, mut each: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
         for (number, rows) in &self.parts[part] {
-            self.shelf.open(self.table, self.table.file(*number)?)?.read_all(
+            self.file_cache.open(self.table, self.table.file(*number)?)?.read_all(
                 &self.projection,
                 Some(rows),
                 |batch| {

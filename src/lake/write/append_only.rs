@@ -10,12 +10,12 @@ use hashbrown::HashMap;
 
 use super::NewFile;
 use super::matching::{Digest, Matcher, RowSet};
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use crate::lake::FileKind;
 use crate::model::{Lsn, Result};
 use crate::postgres::Attribute;
 
-impl Draft {
+impl PendingCommit {
     pub(super) fn merge_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
         self.flush(0)?;
         // The rows of a leaf that has gone may have been moved to this one.
@@ -56,7 +56,7 @@ impl Draft {
             self.staged_mut(number).into_iter().for_each(|file| file.kind = FileKind::Carried);
         }
         for (number, rows) in unknown.into_iter().chain(outdone) {
-            *self.mask(number)? |= rows;
+            *self.deletion_vector(number)? |= rows;
             self.count_dead(number);
         }
         self.add_at(files, FileKind::Base, leaf, position)
@@ -67,7 +67,7 @@ impl Draft {
         if copy.is_empty() || earlier.is_empty() {
             return Ok(());
         }
-        let matcher = Matcher::new(self, &Vec::from_iter(0..self.era()?.columns.len()))?;
+        let matcher = Matcher::new(self, &Vec::from_iter(0..self.schema_version()?.columns.len()))?;
         let mut unpaired = matcher.count(earlier)?;
         *copy = matcher.select(copy, |digest| !take_one(&mut unpaired, digest))?;
         // Of equal rows the oldest are left over, since those are what a source purges.

@@ -7,7 +7,7 @@ use std::path::Path;
 use roaring::RoaringBitmap;
 
 use super::Writer;
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use super::tiers::plan;
 use crate::lake::data_file::Projection;
 use crate::lake::partition::{Partition, Partitioning, runs};
@@ -25,14 +25,20 @@ impl Writer {
     /// Everything must have been flushed, and a commit at `position` must follow.
     pub(super) fn arrange(&mut self, position: Lsn) -> Result<()> {
         self.widen_decimals(position)?;
-        let (rules, state) = (&self.origin.layout, &self.lake.state);
-        let is_new = *rules != state.origin.layout;
-        for (index, draft) in self.drafts.iter_mut().enumerate() {
-            if (is_new || draft.is_dirty()) && draft.table.header.is_shown(state.position()) {
-                draft.table.header.follow(rules);
-                if draft.table.header.arrangement != Default::default() {
-                    let scratch = StateDir::of(&self.lake.store, &self.origin, None).scratch();
-                    draft.arrange(index, rules.rule_for(&draft.table.header.name), position, &scratch)?;
+        let (rules, state) = (&self.metadata.layout, &self.lake.state);
+        let is_new = *rules != state.metadata.layout;
+        for (index, pending_commit) in self.pending_commits.iter_mut().enumerate() {
+            if (is_new || pending_commit.is_dirty()) && pending_commit.table.header.is_shown(state.position())
+            {
+                pending_commit.table.header.follow(rules);
+                if pending_commit.table.header.arrangement != Default::default() {
+                    let scratch = StateDir::of(&self.lake.store, &self.metadata, None).scratch();
+                    pending_commit.arrange(
+                        index,
+                        rules.rule_for(&pending_commit.table.header.name),
+                        position,
+                        &scratch,
+                    )?;
                 }
             }
         }
@@ -40,7 +46,7 @@ impl Writer {
     }
 }
 
-impl Draft {
+impl PendingCommit {
     fn arrange(
         &mut self,
         index: usize,
@@ -71,9 +77,9 @@ impl Draft {
             .map(|files| plan(index, &self.table, files.into_iter(), &self.run, self.max_file_bytes, None));
         for mut merge in merges.into_iter().flatten() {
             for number in merge.files() {
-                merge.dead.insert(number, self.mask(number)?.clone());
+                merge.dead.insert(number, self.deletion_vector(number)?.clone());
             }
-            let merged = merge.run(scratch, &self.run.intake.stop)?;
+            let merged = merge.run(scratch, &self.run.write_options.stop)?;
             self.substitute(&merged, position)?;
         }
         Ok(())
@@ -103,19 +109,25 @@ impl Draft {
     fn values(&mut self, number: u32, partitioning: &Partitioning) -> Result<Values> {
         let (mut live, mut values) = (RoaringBitmap::new(), Values::new());
         live.insert_range(0..self.table.file(number)?.rows);
-        live -= &*self.mask(number)?;
-        let era = self.era()?;
-        let file = self.run.shelf.open(&self.table, self.table.file(number)?)?;
-        file.read_all(&Projection::new(era, [partitioning.place(era)?])?, Some(&live), |batch| {
-            for (_, value) in runs(&partitioning.values(batch.column(0))?) {
-                if matches!(&value, Some(Bound::Text(text)) if text.len() > MOST_VALUE_BYTES) {
-                    return Err(self
-                        .refusal(partitioning, &format!("a value is longer than {MOST_VALUE_BYTES} bytes")));
+        live -= &*self.deletion_vector(number)?;
+        let schema_version = self.schema_version()?;
+        let file = self.run.file_cache.open(&self.table, self.table.file(number)?)?;
+        file.read_all(
+            &Projection::new(schema_version, [partitioning.place(schema_version)?])?,
+            Some(&live),
+            |batch| {
+                for (_, value) in runs(&partitioning.values(batch.column(0))?) {
+                    if matches!(&value, Some(Bound::Text(text)) if text.len() > MOST_VALUE_BYTES) {
+                        return Err(self.refusal(
+                            partitioning,
+                            &format!("a value is longer than {MOST_VALUE_BYTES} bytes"),
+                        ));
+                    }
+                    values.insert(value);
                 }
-                values.insert(value);
-            }
-            self.check_count(&values, partitioning)
-        })?;
+                self.check_count(&values, partitioning)
+            },
+        )?;
         Ok(values)
     }
 
@@ -129,7 +141,10 @@ impl Draft {
     }
 
     fn refusal(&self, partitioning: &Partitioning, why: &str) -> Error {
-        let by = self.era().map(|era| partitioning.describe(era)).unwrap_or_default();
+        let by = self
+            .schema_version()
+            .map(|schema_version| partitioning.describe(schema_version))
+            .unwrap_or_default();
         Error::usage(format!("by {by}, {why}"))
     }
 }

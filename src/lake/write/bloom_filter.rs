@@ -13,23 +13,23 @@ const KEYS_PER_WORD: usize = 4;
 const SPREAD: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// A Bloom filter over the sought keys, small enough to stay in the processor's cache.
-pub(super) struct Sieve {
+pub(super) struct BloomFilter {
     words: Vec<u64>,
     hasher: DefaultHashBuilder,
 }
 
-impl Sieve {
+impl BloomFilter {
     pub fn new(key: &[ArrayRef], rows: usize, sought: &[u32]) -> Self {
-        let mut sieve = Self {
+        let mut bloom_filter = Self {
             words: vec![0; sought.len().div_ceil(KEYS_PER_WORD).next_power_of_two()],
             hasher: DefaultHashBuilder::default(),
         };
-        let digests = sieve.digests(key, rows);
+        let digests = bloom_filter.digests(key, rows);
         for &row in sought {
-            let (word, bits) = sieve.place(digests[row as usize]);
-            sieve.words[word] |= bits;
+            let (word, bits) = bloom_filter.place(digests[row as usize]);
+            bloom_filter.words[word] |= bits;
         }
-        sieve
+        bloom_filter
     }
 
     /// The rows whose key may be a sought one.

@@ -11,7 +11,7 @@ const ROW_OVERHEAD: usize = 160;
 
 /// How the cells of a change map to the table's columns.
 #[derive(Clone, Debug)]
-pub struct Shape {
+pub struct CellMapping {
     /// For each cell, its column; none if that has since been dropped.
     pub targets: Vec<Option<usize>>,
     /// The columns that have no cell, with the text of what they hold unless that is NULL.
@@ -26,7 +26,7 @@ pub struct Shape {
     pub keyless: bool,
 }
 
-impl Shape {
+impl CellMapping {
     /// The columns that name a row; none if only the whole row does.
     pub fn named_by(&self) -> &[usize] {
         if self.keyless { &[] } else { &self.key }
@@ -50,7 +50,7 @@ pub struct Unchanged {
     pub via: u32,
 }
 
-pub struct Pending {
+pub struct ChangeBuffer {
     pub key: Arc<[usize]>,
     pub keyless: bool,
     pub rows: RowsBuilder,
@@ -62,7 +62,7 @@ pub struct Pending {
     verbatim: Vec<usize>,
 }
 
-impl Pending {
+impl ChangeBuffer {
     pub fn new(columns: &[Column], key: &Arc<[usize]>, keyless: bool) -> Self {
         let rows = RowsBuilder::new(columns);
         Self {
@@ -105,7 +105,7 @@ impl Pending {
     }
 
     /// Adds one row, or two for an update of the key, and says how many.
-    pub fn push(&mut self, shape: &Shape, change: &Change<'_>, stamp: Stamp) -> Result<u8> {
+    pub fn push(&mut self, shape: &CellMapping, change: &Change<'_>, stamp: Stamp) -> Result<u8> {
         if [change.old, change.new].iter().flatten().any(|cells| cells.len() != shape.targets.len()) {
             return Err(Error::malformed("a change has another number of columns than its table"));
         }
@@ -140,7 +140,7 @@ impl Pending {
     #[inline]
     fn row(
         &mut self,
-        shape: &Shape,
+        shape: &CellMapping,
         stamp: (Op, Stamp),
         cells: &[Cell<'_>],
         old: Option<&[Cell<'_>]>,

@@ -6,10 +6,10 @@
 use super::{Merged, Writer};
 use crate::lake::{Commit, LayoutRules};
 use crate::model::{Lsn, Result, Transaction};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 
 /// One for withheld rows, one for a compaction, and one more whenever publishing an entry has restored a Delta log.
-const MOST_UPKEEP_ENTRIES: u32 = 5;
+const MAX_COMPACTION_ENTRIES: u32 = 5;
 
 impl Writer {
     /// Everything must have been flushed, and a commit at `position` must follow.
@@ -17,7 +17,7 @@ impl Writer {
         let table = merged.merge.table;
         if self.has_rows_to_show(table) {
             self.deferred.push(merged);
-        } else if !self.drafts[table].replace(&merged, position)? {
+        } else if !self.pending_commits[table].replace(&merged, position)? {
             merged.discard()?;
         }
         Ok(())
@@ -25,35 +25,35 @@ impl Writer {
 
     /// Everything must have been flushed. When this returns, `reached` is durable and may be confirmed.
     /// The commit that is returned is the one with the changes; entries of upkeep may follow it.
-    pub fn commit(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<Commit> {
+    pub fn commit(&mut self, reached: Option<Watermark>, transactions: &[Transaction]) -> Result<Commit> {
         let commit = self.append_changes(reached, transactions)?;
-        for _ in 0..MOST_UPKEEP_ENTRIES {
+        for _ in 0..MAX_COMPACTION_ENTRIES {
             for merged in std::mem::take(&mut self.deferred) {
                 self.take_merged(merged, reached.unwrap_or_default().lsn)?;
             }
             if !self.is_dirty() {
                 break;
             }
-            let was_upkeep = std::mem::replace(&mut self.upkeep, true);
+            let was_compaction = std::mem::replace(&mut self.compaction, true);
             let appended = self.append_changes(reached, &[]);
-            self.upkeep = was_upkeep;
+            self.compaction = was_compaction;
             appended?;
         }
         Ok(commit)
     }
 
-    fn append_changes(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<Commit> {
+    fn append_changes(&mut self, reached: Option<Watermark>, transactions: &[Transaction]) -> Result<Commit> {
         let layout = self.hold_back_layout();
         let commit = self.append(reached, transactions);
         if let Some(layout) = layout {
-            self.origin.layout = layout;
+            self.metadata.layout = layout;
         }
         commit
     }
 
     /// Whether the next entry changes the rows that Delta and Iceberg show of a table.
     fn has_rows_to_show(&self, table: usize) -> bool {
-        self.drafts[table].has_row_changes()
+        self.pending_commits[table].has_row_changes()
             || self.lake.state.shown.get(table).is_some_and(|shown| shown.is_partial)
     }
 
@@ -61,7 +61,7 @@ impl Writer {
     fn hold_back_layout(&mut self) -> Option<LayoutRules> {
         let state = &self.lake.state;
         let is_due = |table: usize| state.shown[table].versions > 0 && self.has_rows_to_show(table);
-        let must_wait = self.origin.layout != state.origin.layout && (0..state.shown.len()).any(is_due);
-        must_wait.then(|| std::mem::replace(&mut self.origin.layout, state.origin.layout.clone()))
+        let must_wait = self.metadata.layout != state.metadata.layout && (0..state.shown.len()).any(is_due);
+        must_wait.then(|| std::mem::replace(&mut self.metadata.layout, state.metadata.layout.clone()))
     }
 }

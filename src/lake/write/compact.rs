@@ -1,6 +1,6 @@
 //! Merges small and mostly dead files into larger ones, ordered by key, and each of one partition.
 //!
-//! A merge reads committed files and needs no draft, so it can run beside the stream. A later commit retires them
+//! A merge reads committed files and needs no pending commit, so it can run beside the stream. A later commit retires them
 //! at its position, from which the new files count, with the rows masked that have died meanwhile. History before
 //! that position keeps to the old files, so no link ever has to follow a row that has moved.
 
@@ -15,11 +15,11 @@ use arrow_schema::{Field, Schema};
 use roaring::RoaringBitmap;
 
 use super::files::FileSpec;
-use super::pending_commit::{Draft, Placement};
+use super::pending_commit::{PendingCommit, Placement};
 use super::sort::Sorter;
 use super::{NewFile, Run};
 use crate::journal::{Scratch, Spool};
-use crate::lake::data_file::{Projection, Shelf};
+use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::partition::{Partition, runs};
 use crate::lake::{DataFile, FileKind, Table, deletion_vector};
 use crate::model::{Error, Lsn, Result, Stop};
@@ -66,14 +66,14 @@ impl Merge {
 
     pub fn run(self, scratch: &Path, stop: &Stop) -> Result<Merged> {
         let (table, store) = (&self.inputs, &self.run.store);
-        let era = table.header.era(table.header.current_era())?;
+        let schema_version = table.header.schema_version(table.header.current_schema_version())?;
         // What is damaged must not be carried into a file with a checksum of its own.
-        let (shelf, projection) = (Shelf::new(store, true), Projection::all(era));
+        let (file_cache, projection) = (FileCache::new(store, true), Projection::all(schema_version));
         let (spec_id, width) = (table.header.arrangement.spec, projection.columns.len());
         let by = table
             .header
             .partitioning(spec_id)
-            .map(|by| by.place(era).map(|place| (by, place)))
+            .map(|by| by.place(schema_version).map(|place| (by, place)))
             .transpose()?;
         // After its own columns, each row has its origin, and its partition if there are any.
         let extend = |batch: &RecordBatch, origins: Vec<u64>| {
@@ -94,7 +94,7 @@ impl Merge {
         let spec = FileSpec {
             run: &self.run,
             table_folder: &table.header.folder,
-            era,
+            schema_version,
             kind: FileKind::Carried,
             max_bytes,
         };
@@ -120,7 +120,7 @@ impl Merge {
                     .cloned()
                     .map_or_else(|| deletion_vector::read(store, table, file), Ok)?;
                 let mut rows = live.iter().map(|row| u64::from(number) << 32 | u64::from(row));
-                shelf.open(table, file)?.read_all(&projection, Some(&live), |batch| {
+                file_cache.open(table, file)?.read_all(&projection, Some(&live), |batch| {
                     stop.check()?;
                     let batch = extend(&batch, rows.by_ref().take(batch.num_rows()).collect())?;
                     match &mut sorter {
@@ -139,8 +139,8 @@ impl Merge {
 
 /// The columns that named a row of the newest file, for a table whose catalog entry is no longer known.
 fn last_key(table: &Table) -> Option<Vec<usize>> {
-    let era = table.header.eras.last()?;
-    table.files.values().next_back()?.key.iter().map(|&id| era.position(id)).collect()
+    let schema_version = table.header.schema_versions.last()?;
+    table.files.values().next_back()?.key.iter().map(|&id| schema_version.position(id)).collect()
 }
 
 impl Merged {
@@ -149,14 +149,15 @@ impl Merged {
     }
 }
 
-impl Draft {
+impl PendingCommit {
     /// Puts the new files in the place of the old at `position`, which must be that of the next commit.
     /// Everything must have been flushed. Says whether they were still of use.
     pub fn replace(&mut self, merged: &Merged, position: Lsn) -> Result<bool> {
         let Table { header, past, .. } = &self.table;
         let planned_for = &merged.merge.inputs.header;
         let position = match header.halt {
-            None => Some(position).filter(|_| header.current_era() == planned_for.current_era()),
+            None => Some(position)
+                .filter(|_| header.current_schema_version() == planned_for.current_schema_version()),
             // A table that is behind or retired is last read at its own end.
             Some(_) => header
                 .last_known(position)
@@ -171,7 +172,10 @@ impl Draft {
         let (mut died, mut standing) = (BTreeMap::new(), Vec::new());
         for (&number, taken) in &merged.taken {
             let is_live = self.table.files.get(&number).is_some_and(DataFile::is_live);
-            died.insert(number, if is_live { taken & &*self.mask(number)? } else { taken.clone() });
+            died.insert(
+                number,
+                if is_live { taken & &*self.deletion_vector(number)? } else { taken.clone() },
+            );
             standing.extend(is_live.then_some(number));
         }
         if standing.is_empty() {
@@ -207,7 +211,7 @@ impl Draft {
             Ok(())
         })?;
         for (number, rows) in dead {
-            *self.mask(number)? = rows;
+            *self.deletion_vector(number)? = rows;
             self.count_dead(number);
         }
         Ok(true)

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Run;
 use crate::lake::FileKind;
 use crate::lake::partition::Partition;
-use crate::lake::schema_version::{Era, change_batch};
+use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::stats::{ColumnStats, file_stats};
 use crate::model::{Lsn, Op, Result, Stamp, Stop};
 use crate::output::{Destination, Layout, Part, Sink, Style};
@@ -47,7 +47,7 @@ impl NewFile {
 pub(super) struct Folder {
     run: Arc<Run>,
     folder: String,
-    era: Era,
+    schema_version: SchemaVersion,
     /// That of the file which is being written.
     partition: Option<Partition>,
     begun: Vec<String>,
@@ -64,7 +64,8 @@ impl Destination for Folder {
     }
 
     fn close(&mut self, writer: &mut ObjectWriter, rows: u64, footer: Option<ParquetMetaData>) -> Result<()> {
-        let stats = footer.as_ref().map(|footer| file_stats(&self.era, footer)).unwrap_or_default();
+        let stats =
+            footer.as_ref().map(|footer| file_stats(&self.schema_version, footer)).unwrap_or_default();
         let groups = footer.iter().flat_map(|footer| footer.row_groups());
         let plain: u64 =
             groups.filter_map(|group| group.columns().last()?.statistics()?.null_count_opt()).sum();
@@ -74,7 +75,7 @@ impl Destination for Folder {
             rescued: (rows - plain) as u32,
             stats,
             partition: self.partition.clone(),
-            ids: self.era.ids.clone(),
+            ids: self.schema_version.ids.clone(),
         });
         Ok(())
     }
@@ -88,7 +89,7 @@ impl Destination for Folder {
 pub(super) struct FileSpec<'a> {
     pub run: &'a Arc<Run>,
     pub table_folder: &'a str,
-    pub era: &'a Era,
+    pub schema_version: &'a SchemaVersion,
     pub kind: FileKind,
     /// Without a limit there is one file, so a row's address is known beforehand.
     pub max_bytes: Option<u64>,
@@ -96,15 +97,24 @@ pub(super) struct FileSpec<'a> {
 
 impl FileSpec<'_> {
     fn sink(&self, parts: usize, stop: &Stop) -> Sink<Folder> {
-        let layout = Layout { columns: self.era.columns.clone(), schema: self.era.numbered_schema() };
+        let layout = Layout {
+            columns: self.schema_version.columns.clone(),
+            schema: self.schema_version.numbered_schema(),
+        };
         let folder = format!(
             "{}/{}",
             self.table_folder,
             if self.kind == FileKind::Changes { "changes" } else { "base" }
         );
         let (partition, begun, files) = Default::default();
-        let folder =
-            Folder { run: Arc::clone(self.run), folder, era: self.era.clone(), partition, begun, files };
+        let folder = Folder {
+            run: Arc::clone(self.run),
+            folder,
+            schema_version: self.schema_version.clone(),
+            partition,
+            begun,
+            files,
+        };
         Sink::new(layout, Style { max_file_bytes: self.max_bytes, ..Style::LAKE }, folder, parts, stop)
     }
 
@@ -141,7 +151,7 @@ impl FileSpec<'_> {
 }
 
 /// The base of one leaf, written in parts by any number of threads.
-pub struct BaseFiles {
+pub struct SnapshotFiles {
     sink: Sink<Folder>,
     schema: SchemaRef,
     position: Lsn,
@@ -149,22 +159,28 @@ pub struct BaseFiles {
 }
 
 pub struct BasePart<'a> {
-    base: &'a BaseFiles,
+    base: &'a SnapshotFiles,
     part: Part<'a, Folder>,
 }
 
-impl BaseFiles {
-    /// `era` is one for a base, and so starts at the base's position.
+impl SnapshotFiles {
+    /// `schema_version` is one for a base, and so starts at the base's position.
     pub fn new(
         run: &Arc<Run>,
         table_folder: &str,
-        era: &Era,
+        schema_version: &SchemaVersion,
         parts: usize,
         max_bytes: u64,
         stop: &Stop,
     ) -> Self {
-        let spec = FileSpec { run, table_folder, era, kind: FileKind::Base, max_bytes: Some(max_bytes) };
-        Self { sink: spec.sink(parts, stop), schema: era.schema(), position: era.since, rescued: 0.into() }
+        let spec =
+            FileSpec { run, table_folder, schema_version, kind: FileKind::Base, max_bytes: Some(max_bytes) };
+        Self {
+            sink: spec.sink(parts, stop),
+            schema: schema_version.schema(),
+            position: schema_version.since,
+            rescued: 0.into(),
+        }
     }
 
     pub fn part(&self, index: usize) -> BasePart<'_> {

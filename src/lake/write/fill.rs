@@ -1,4 +1,4 @@
-//! Puts back the large values that the server leaves out of an update.
+//! Puts back the TOAST values that the server leaves out of an update.
 
 use std::ops::Range;
 
@@ -7,11 +7,11 @@ use arrow_select::interleave::interleave;
 use hashbrown::HashMap;
 
 use super::change_buffer::Unchanged;
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use crate::lake::data_file::Projection;
 use crate::lake::gather::{SLICE_BYTES, gather};
 use crate::lake::rescued;
-use crate::lake::schema_version::Era;
+use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::Address;
 use crate::model::Result;
 use crate::model::change::after;
@@ -26,24 +26,24 @@ enum Source {
 }
 
 struct Plan<'a> {
-    era: &'a Era,
+    schema_version: &'a SchemaVersion,
     batch: &'a RecordBatch,
     columns: Vec<usize>,
     sources: HashMap<(usize, usize), Source>,
 }
 
-impl Draft {
+impl PendingCommit {
     /// Passes the batch, which will be file `number`, to `write` in complete slices.
     pub(super) fn fill(
         &self,
-        era: &Era,
+        schema_version: &SchemaVersion,
         (number, batch): (u32, &RecordBatch),
         unchanged: &[Unchanged],
         links: &[Address],
         write: &mut dyn FnMut(&RecordBatch) -> Result<()>,
     ) -> Result<()> {
         let mut plan = Plan {
-            era,
+            schema_version,
             batch,
             columns: unchanged.iter().map(|cell| cell.column).collect(),
             sources: HashMap::new(),
@@ -63,8 +63,8 @@ impl Draft {
             }
             plan.sources.insert((row, cell.column), source);
         }
-        let projection = Projection::with_rescued(era, plan.columns.iter().copied())?;
-        gather(&self.run.shelf, &self.table, &projection, &stored, |rows, old| {
+        let projection = Projection::with_rescued(schema_version, plan.columns.iter().copied())?;
+        gather(&self.run.file_cache, &self.table, &projection, &stored, |rows, old| {
             let start = rows.start;
             for run in runs(rows, SLICE_BYTES, |row| plan.repeated_bytes(row)) {
                 write(&plan.complete(run.clone(), &old.slice(run.start - start, run.len()))?)?;
@@ -96,7 +96,7 @@ impl Plan<'_> {
             let picks: Vec<_> = rows.clone().map(|row| pick(row, column)).collect();
             columns[column] = interleave(&[self.batch.column(column), stored], &picks)?;
         }
-        let at = self.era.ours(after::RESCUED);
+        let at = self.schema_version.ours(after::RESCUED);
         let both = [self.batch.column(at), old.column(self.columns.len())];
         if both.iter().any(|texts| rescued::any(texts)) {
             columns[at] = rescued::column(rows.len(), |offset| {
@@ -104,7 +104,8 @@ impl Plan<'_> {
                 for &column in &self.columns {
                     let (side, row) = pick(rows.start + offset, column);
                     texts.extend(
-                        rescued::texts(both[side], row)?.remove_entry(&self.era.columns[column].name),
+                        rescued::texts(both[side], row)?
+                            .remove_entry(&self.schema_version.columns[column].name),
                     );
                 }
                 Ok(texts)

@@ -9,9 +9,9 @@ use arrow_select::concat::concat;
 use arrow_select::take::take;
 use roaring::RoaringBitmap;
 
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use crate::lake::Header;
-use crate::lake::schema_version::Era;
+use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::Hole;
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result};
@@ -25,7 +25,7 @@ const STATEMENT_BYTES: usize = 4 << 20;
 pub(super) struct Generate<'a> {
     pub evaluator: &'a Evaluator,
     pub source: &'a SourceTable,
-    pub era: &'a Era,
+    pub schema_version: &'a SchemaVersion,
     pub leaf: u32,
     pub columns: &'a [usize],
     pub guessed: &'a RefCell<Guessed>,
@@ -43,7 +43,7 @@ pub(super) struct Guessed {
     seen: u32,
 }
 
-impl Draft {
+impl PendingCommit {
     /// Later changes replace all the guessed rows, so their holes need no new copy to end them.
     pub(super) fn note_guesses(&mut self, number: u32, guessed: Guessed, names: &[&String]) -> Result<()> {
         if guessed.rows.is_empty() && self.guesses.is_empty() {
@@ -57,7 +57,7 @@ impl Draft {
         }
         for (number, guessed) in std::mem::take(&mut self.guesses) {
             let Some(from) = self.table.files.get(&number).map(|file| file.first.0) else { continue };
-            if !guessed.rows.is_subset(self.mask(number)?) {
+            if !guessed.rows.is_subset(self.deletion_vector(number)?) {
                 self.guesses.push((number, guessed));
                 continue;
             }
@@ -91,15 +91,17 @@ impl Generate<'_> {
         let size = |row| batch.columns().iter().map(|column| value_bytes(column, row)).sum();
         runs(0..batch.num_rows(), STATEMENT_BYTES, size).try_for_each(|run| {
             let (schema, mut columns, _) = self.complete(batch.slice(run.start, run.len()))?.into_parts();
-            let at = self.era.ours(after::RESCUED);
+            let at = self.schema_version.ours(after::RESCUED);
             columns[at] = rescued::without_verbatim(&columns[at])?;
             write(&RecordBatch::try_new(schema, columns)?)
         })
     }
 
     fn complete(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        let (ops, at) =
-            (batch.column(self.era.ours(after::OP)).as_string::<i32>(), self.era.ours(after::RESCUED));
+        let (ops, at) = (
+            batch.column(self.schema_version.ours(after::OP)).as_string::<i32>(),
+            self.schema_version.ours(after::RESCUED),
+        );
         let is_row = |row: &usize| Op::from_letter(ops.value(*row)).is_some_and(Op::is_row);
         let rows: Vec<usize> = (0..batch.num_rows()).filter(is_row).collect();
         let first_row = self.guessed.borrow().seen;
@@ -107,7 +109,7 @@ impl Generate<'_> {
         if rows.is_empty() || self.columns.is_empty() {
             return Ok(batch);
         }
-        let xids = batch.column(self.era.ours(after::XID)).as_primitive::<Int64Type>();
+        let xids = batch.column(self.schema_version.ours(after::XID)).as_primitive::<Int64Type>();
         let evaluated = self.evaluator.evaluate(
             self.source,
             self.leaf,
@@ -128,7 +130,7 @@ impl Generate<'_> {
         };
         let (mut columns, texts) = (batch.columns().to_vec(), spread(&|some| &some.rescued)?);
         for (which, &column) in self.columns.iter().enumerate() {
-            let name = &self.era.columns[column].name;
+            let name = &self.schema_version.columns[column].name;
             columns[column] = spread(&|some| some.columns[which].as_ref())?;
             rescued::replace(&mut columns[at], name, rescued::any(&texts), |row| {
                 Ok(rescued::texts(&texts, row)?.remove(name))

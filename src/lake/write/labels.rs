@@ -5,16 +5,16 @@ use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef};
 use hashbrown::HashSet;
 
-use super::pending_commit::Draft;
-use crate::lake::schema_version::Era;
+use super::pending_commit::PendingCommit;
+use crate::lake::schema_version::SchemaVersion;
 use crate::types::PgType;
 
 /// Labels that the lake's columns lacked when they came, with the id of the column and the way to the enum in it.
 pub(super) type Strangers = HashSet<(u32, Vec<usize>, String)>;
 
-pub(super) fn strangers(era: &Era, columns: &[ArrayRef]) -> Strangers {
+pub(super) fn strangers(schema_version: &SchemaVersion, columns: &[ArrayRef]) -> Strangers {
     let mut found = Strangers::new();
-    for ((column, &id), values) in era.columns.iter().zip(&era.ids).zip(columns) {
+    for ((column, &id), values) in schema_version.columns.iter().zip(&schema_version.ids).zip(columns) {
         for (way, labels) in enums(&column.pg_type) {
             let Some(texts) = descend(values, &way).as_string_opt::<i32>() else { continue };
             let known: HashSet<&str> = labels.iter().map(String::as_str).collect();
@@ -51,17 +51,20 @@ fn descend<'a>(values: &'a dyn Array, way: &[usize]) -> &'a dyn Array {
     }
 }
 
-impl Draft {
+impl PendingCommit {
     /// To be called once the table's columns are those of a catalog that is ahead of every flushed change.
     pub fn check_labels(&mut self) {
         let strangers = std::mem::take(&mut self.strangers);
-        let Some(era) = self.table.header.eras.last() else { return };
+        let Some(schema_version) = self.table.header.schema_versions.last() else { return };
         let is_gone = |(id, way, label): &(u32, Vec<usize>, String)| {
-            let mut enums = era.position(*id).into_iter().flat_map(|at| enums(&era.columns[at].pg_type));
+            let mut enums = schema_version
+                .position(*id)
+                .into_iter()
+                .flat_map(|at| enums(&schema_version.columns[at].pg_type));
             enums.any(|(at, labels)| at == *way && !labels.contains(label))
         };
         if strangers.iter().any(is_gone) {
-            self.doubt = Some("an enum label has been renamed".into());
+            self.resnapshot_reason = Some("an enum label has been renamed".into());
         }
     }
 }

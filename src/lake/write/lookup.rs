@@ -9,12 +9,12 @@ use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use rayon::prelude::*;
 
-use super::bloom_filter::Sieve;
+use super::bloom_filter::BloomFilter;
 use super::key_index::{GroupIndex, LEAST_ROWS};
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use crate::lake::data_file::{OpenFile, Projection};
 use crate::lake::keys::{KeyCoder, Keys};
-use crate::lake::schema_version::Era;
+use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::Address;
 use crate::lake::{DataFile, FileKind, Table};
 use crate::model::{Op, Result};
@@ -87,15 +87,19 @@ pub(super) struct Batch<'a> {
     pub only: Option<roaring::RoaringBitmap>,
 }
 
-impl Draft {
+impl PendingCommit {
     /// Also masks the versions that it finds in files. One that is nowhere raises doubt.
-    pub(super) fn look_up(&mut self, era: &Era, batch: &Batch<'_>) -> Result<Vec<Address>> {
+    pub(super) fn look_up(
+        &mut self,
+        schema_version: &SchemaVersion,
+        batch: &Batch<'_>,
+    ) -> Result<Vec<Address>> {
         let mut links = vec![Address::NONE; batch.ops.len()];
         let replacing = batch.ops.iter().filter(|op| op.replaces()).count();
         if replacing == 0 {
             return Ok(links);
         }
-        let coder = KeyCoder::new(era, batch.key)?;
+        let coder = KeyCoder::new(schema_version, batch.key)?;
         let key_columns: Vec<_> = batch.key.iter().map(|&column| batch.columns[column].clone()).collect();
         let keys = coder.encode(&key_columns, batch.rescued)?;
         let hasher = DefaultHashBuilder::default();
@@ -119,9 +123,9 @@ impl Draft {
         }
         drop(live);
 
-        let projection = Projection::with_rescued(era, batch.key.iter().copied())?;
+        let projection = Projection::with_rescued(schema_version, batch.key.iter().copied())?;
         let probes = key_columns.first().map(|first| Probes::new(first, &sought)).transpose()?.flatten();
-        let sieve = Sieve::new(&key_columns, keys.len(), &sought);
+        let bloom_filter = BloomFilter::new(&key_columns, keys.len(), &sought);
         let mut left = sought.len();
         let live = self.table.numbered().filter(|(_, file)| file.leaf == batch.leaf && file.is_live());
         // A file that has been deleted must not keep a run from getting to the copy that replaces it.
@@ -154,22 +158,22 @@ impl Draft {
             let missing: Option<Vec<u32>> =
                 is_few.then(|| sought.iter().copied().filter(is_missing).collect());
             let search = Search {
-                draft: self,
+                pending_commit: self,
                 coder: &coder,
                 projection: &projection,
                 wanted: &wanted,
-                sieve: &sieve,
+                bloom_filter: &bloom_filter,
                 probes: probes.as_ref(),
                 missing: missing.as_deref(),
             };
             let found = wave.par_iter().map(|&number| search.file(number)).collect::<Result<Vec<_>>>()?;
             for (&file, matches) in wave.iter().zip(found).filter(|(_, matches)| !matches.is_empty()) {
-                let mask = self.mask(file)?;
+                let deletion_vector = self.deletion_vector(file)?;
                 for (row, like) in matches {
                     if let Some(change) =
-                        (!mask.contains(row)).then(|| wanted.pop(like, hash(like))).flatten()
+                        (!deletion_vector.contains(row)).then(|| wanted.pop(like, hash(like))).flatten()
                     {
-                        mask.insert(row);
+                        deletion_vector.insert(row);
                         links[change as usize] = Address { file, row };
                         left -= 1;
                     }
@@ -178,7 +182,8 @@ impl Draft {
             }
         }
         if left > 0 {
-            self.doubt.get_or_insert_with(|| "the source changed a row that the lake did not have".into());
+            self.resnapshot_reason
+                .get_or_insert_with(|| "the source changed a row that the lake did not have".into());
         }
         Ok(links)
     }
@@ -189,13 +194,14 @@ impl Draft {
         let newest = self.table.files.range(self.table.past.count + 1 - count as u32..).map(|(_, file)| file);
         let is_due = |file: &&DataFile| file.kind != FileKind::Changes && file.rows >= LEAST_ROWS;
         for file in newest.filter(is_due).filter(|_| !self.run.store.is_remote()) {
-            let (era, mut key) = (self.era()?, self.table.header.key_of(file.leaf));
+            let (schema_version, mut key) = (self.schema_version()?, self.table.header.key_of(file.leaf));
             key.sort_unstable();
-            let (coder, projection) = (KeyCoder::new(era, &key)?, Projection::with_rescued(era, key)?);
+            let (coder, projection) =
+                (KeyCoder::new(schema_version, &key)?, Projection::with_rescued(schema_version, key)?);
             if !is_quick(&projection) {
-                let file = self.run.shelf.open(&self.table, file)?;
+                let file = self.run.file_cache.open(&self.table, file)?;
                 let make = |group: usize| match self.group_index(&file, &projection, group) {
-                    Some(index) if !self.run.intake.stop.requested() => {
+                    Some(index) if !self.run.write_options.stop.requested() => {
                         make_index(&index, &file, group, &projection, &coder)
                     }
                     _ => Ok(()),
@@ -209,7 +215,7 @@ impl Draft {
     /// `None` for a group that is too small to have one.
     fn group_index(&self, file: &OpenFile<'_>, key: &Projection<'_>, group: usize) -> Option<GroupIndex> {
         let ids: Vec<u32> =
-            key.columns.iter().filter_map(|&column| key.era.ids.get(column)).copied().collect();
+            key.columns.iter().filter_map(|&column| key.schema_version.ids.get(column)).copied().collect();
         let rows = file.groups[group].len();
         (rows >= LEAST_ROWS as usize).then(|| self.run.index.group(file.file, &ids, group, rows))
     }
@@ -247,11 +253,11 @@ fn next_wave(table: &Table, files: &mut Vec<u32>) -> Vec<u32> {
 }
 
 struct Search<'a> {
-    draft: &'a Draft,
+    pending_commit: &'a PendingCommit,
     coder: &'a KeyCoder,
     projection: &'a Projection<'a>,
     wanted: &'a Stacks<'a>,
-    sieve: &'a Sieve,
+    bloom_filter: &'a BloomFilter,
     probes: Option<&'a Probes>,
     /// A row of the batch for each key that is still wanted; none if no index is to be asked.
     missing: Option<&'a [u32]>,
@@ -260,13 +266,14 @@ struct Search<'a> {
 impl Search<'_> {
     /// The matches in a row group, counted from its start, if an index gives them more quickly.
     fn ask_index(&self, file: &OpenFile<'_>, group: usize) -> Result<Option<Vec<(u32, u32)>>> {
-        let Some((missing, index)) = self.missing.zip(self.draft.group_index(file, self.projection, group))
+        let Some((missing, index)) =
+            self.missing.zip(self.pending_commit.group_index(file, self.projection, group))
         else {
             return Ok(None);
         };
         let (rows_per_key, ask) =
             (file.groups[group].len() / missing.len().max(1), || index.find(self.wanted.keys, missing));
-        let is_worth = self.draft.run.index.writes
+        let is_worth = self.pending_commit.run.index.writes
             && rows_per_key >= WORTH_MAKING[usize::from(is_quick(self.projection))];
         match (rows_per_key >= WORTH_ASKING).then(ask).flatten() {
             None if is_worth => make_index(&index, file, group, self.projection, self.coder).map(|()| ask()),
@@ -276,7 +283,11 @@ impl Search<'_> {
 
     /// The rows of the file, dead ones too, that have a wanted key, each with a row of the batch that has it.
     fn file(&self, number: u32) -> Result<Vec<(u32, u32)>> {
-        let file = self.draft.run.shelf.open(&self.draft.table, self.draft.table.file(number)?)?;
+        let file = self
+            .pending_commit
+            .run
+            .file_cache
+            .open(&self.pending_commit.table, self.pending_commit.table.file(number)?)?;
         let candidates = self.probes.and_then(|probes| probes.groups(&file, self.projection));
         let search = |group: usize| {
             let (mut matches, mut start) = (Vec::new(), file.groups[group].start);
@@ -286,7 +297,7 @@ impl Search<'_> {
             for batch in file.read(group, self.projection, None)? {
                 let batch = batch?;
                 let key = batch.num_columns() - 1;
-                let rows = self.sieve.sift(&batch.columns()[..key], batch.num_rows());
+                let rows = self.bloom_filter.sift(&batch.columns()[..key], batch.num_rows());
                 let sifted = take_record_batch(&batch, &rows)?;
                 let keys = self.coder.encode(&sifted.columns()[..key], sifted.column(key))?;
                 let found = |(at, row): (usize, &u32)| Some((start + row, self.wanted.find(keys.get(at))?));
@@ -324,7 +335,7 @@ impl Probes {
 
     /// The row groups that may hold one of them; `None` if the file does not say.
     fn groups(&self, file: &OpenFile<'_>, projection: &Projection<'_>) -> Option<Vec<usize>> {
-        let (least, greatest) = file.bounds(projection.era, projection.columns[0])?;
+        let (least, greatest) = file.bounds(projection.schema_version, projection.columns[0])?;
         let unknown = |group: usize| least.is_null(group) || greatest.is_null(group);
         let encode = |bounds: &ArrayRef| self.converter.convert_columns(std::slice::from_ref(bounds)).ok();
         let (from, to) = encode(&least).zip(encode(&greatest))?;

@@ -8,7 +8,7 @@ use arrow_array::{ArrayRef, StringArray};
 use hashbrown::HashMap;
 use roaring::RoaringBitmap;
 
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use crate::lake::data_file::Projection;
 use crate::lake::keys::KeyCoder;
 use crate::model::Result;
@@ -21,19 +21,19 @@ pub(super) type Digest = [u64; 2];
 
 /// Gives rows the same digest exactly when they are equal in some columns.
 pub(super) struct Matcher<'a> {
-    draft: &'a Draft,
+    pending_commit: &'a PendingCommit,
     projection: Projection<'a>,
     coder: KeyCoder,
     hashers: [RandomState; 2],
 }
 
 impl<'a> Matcher<'a> {
-    pub fn new(draft: &'a Draft, columns: &[usize]) -> Result<Self> {
-        let era = draft.era()?;
+    pub fn new(pending_commit: &'a PendingCommit, columns: &[usize]) -> Result<Self> {
+        let schema_version = pending_commit.schema_version()?;
         Ok(Self {
-            draft,
-            projection: Projection::with_rescued(era, columns.iter().copied())?,
-            coder: KeyCoder::new(era, columns)?,
+            pending_commit,
+            projection: Projection::with_rescued(schema_version, columns.iter().copied())?,
+            coder: KeyCoder::new(schema_version, columns)?,
             hashers: [RandomState::new(), RandomState::new()],
         })
     }
@@ -50,18 +50,19 @@ impl<'a> Matcher<'a> {
 
     /// The rows whose digest is `wanted`, which is asked about each of them in order.
     pub fn select(&self, rows: &RowSet, mut wanted: impl FnMut(Digest) -> bool) -> Result<RowSet> {
-        let Draft { run, table, .. } = self.draft;
+        let PendingCommit { run, table, .. } = self.pending_commit;
         let width = self.projection.columns.len() - 1;
         let mut selected = RowSet::new();
         for (number, rows) in rows {
             let mut places = rows.iter();
             let mut found = RoaringBitmap::new();
-            let file = run.shelf.open(table, table.file(*number)?)?;
+            let file = run.file_cache.open(table, table.file(*number)?)?;
             file.read_all(&self.projection, Some(rows), |batch| {
-                run.intake.stop.check()?;
+                run.write_options.stop.check()?;
                 let values = self.projection.columns.iter().zip(&batch.columns()[..width]);
-                let values: Vec<_> =
-                    values.map(|(&at, array)| comparable(&self.projection.era.columns[at], array)).collect();
+                let values: Vec<_> = values
+                    .map(|(&at, array)| comparable(&self.projection.schema_version.columns[at], array))
+                    .collect();
                 let encode = || self.coder.encode(&values, batch.column(width));
                 let keys = (width > 0).then(encode).transpose()?;
                 for (at, row) in (0..batch.num_rows()).zip(&mut places) {

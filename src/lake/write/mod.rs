@@ -1,8 +1,8 @@
 //! Turns changes and bases into the lake's next commit.
 //!
-//! A `writer` has a `draft` of each table. A draft collects `pending` changes, and when it flushes them, `lookup`
-//! finds the versions that they replace, through a `sieve` or a `key_index`, and `fill` and `generate` the values
-//! that they lack. `reshape` has what a draft does without changes: bases, truncation, new columns. `remove_leaf` ends a
+//! A `writer` has a `pending_commit` of each table. A pending commit collects `pending` changes, and when it flushes them, `lookup`
+//! finds the versions that they replace, through a `bloom_filter` or a `key_index`, and `fill` and `generate` the values
+//! that they lack. `reshape` has what a pending commit does without changes: bases, truncation, new columns. `remove_leaf` ends a
 //! partition's rows, and `append_only` merges a base into rows that must stay, both by `matching` rows. `widen` gives a decimal more
 //! places when a value needs them. `parked` stores
 //! the messages that wait for a base. `compact` merges
@@ -37,10 +37,10 @@ mod tiers;
 mod widen;
 mod writer;
 
-pub use change_buffer::{Pending, Shape};
+pub use change_buffer::{CellMapping, ChangeBuffer};
 pub use compact::{Merge, Merged};
-pub use files::{BaseFiles, NewFile};
-pub use pending_commit::{Depth, Draft};
+pub use files::{NewFile, SnapshotFiles};
+pub use pending_commit::{ApplyDepth, PendingCommit};
 pub(super) use run::RunFile;
-pub use run::{Intake, Run};
+pub use run::{Run, WriteOptions};
 pub use writer::Writer;

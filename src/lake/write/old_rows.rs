@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 
 /// The staged files that hold the rows of the last commit, and no others.
 #[derive(Clone, Default)]
@@ -15,7 +15,7 @@ pub(super) struct OldRows {
     pub are_changed: bool,
 }
 
-impl Draft {
+impl PendingCommit {
     /// `None` unless they have been rewritten, and none of them has been updated or deleted.
     pub(super) fn rewritten_old_rows(&self) -> Option<&OldRows> {
         let is_intact =

@@ -8,14 +8,14 @@ use arrow_array::{ArrayRef, RecordBatch};
 use hashbrown::HashMap;
 use roaring::RoaringBitmap;
 
-use super::change_buffer::{Pending, Shape};
+use super::change_buffer::{CellMapping, ChangeBuffer};
 use super::files::FileSpec;
 use super::generate::{Generate, Guessed};
 use super::labels::{Strangers, strangers};
 use super::lookup::Batch;
 use super::old_rows::OldRows;
 use super::{NewFile, Run};
-use crate::lake::schema_version::{Era, change_batch};
+use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::state::TableUpdate;
 use crate::lake::table::{Address, Fate, Past};
 use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector, links, rescued};
@@ -24,9 +24,9 @@ use crate::model::{Context, ErrorKind, Lsn, Op, Result, Stamp, Time};
 use crate::postgres::{Cell, Change};
 use crate::types::RowsBuilder;
 
-/// How much of its work a draft does. Less than all is for a reader of the journal.
+/// How much of its work a pending commit does. Less than all is for a reader of the journal.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Depth {
+pub enum ApplyDepth {
     Whole,
     /// Its changes are complete, but versions are looked up only for the values that the server left out.
     Changes,
@@ -34,11 +34,11 @@ pub enum Depth {
     Count,
 }
 
-pub struct Draft {
+pub struct PendingCommit {
     pub table: Table,
-    pub depth: Depth,
+    pub depth: ApplyDepth,
     /// Why its rows may not be the source's any more. Changes are still taken, for the feed.
-    pub doubt: Option<String>,
+    pub resnapshot_reason: Option<String>,
     /// How many values have been rescued in this run.
     pub rescued: u64,
     pub(super) run: Arc<Run>,
@@ -46,11 +46,11 @@ pub struct Draft {
     pub(super) strangers: Strangers,
     /// By file, the guessed rows that no change has replaced yet.
     pub(super) guesses: Vec<(u32, Guessed)>,
-    pending: HashMap<u32, Pending>,
+    pending: HashMap<u32, ChangeBuffer>,
     /// Tries the values of composite types before they are pushed.
     probe: Option<RowsBuilder>,
     /// The masks that have been looked at since the last commit.
-    masks: BTreeMap<u32, RoaringBitmap>,
+    deletion_vectors: BTreeMap<u32, RoaringBitmap>,
     committed: Committed,
     pub(super) old_rows: Option<OldRows>,
 }
@@ -66,8 +66,10 @@ struct Committed {
 }
 
 impl Committed {
-    fn is_in_era_of(&self, header: &Header) -> bool {
-        self.header.as_ref().is_some_and(|committed| committed.current_era() == header.current_era())
+    fn has_schema_version_of(&self, header: &Header) -> bool {
+        self.header
+            .as_ref()
+            .is_some_and(|committed| committed.current_schema_version() == header.current_schema_version())
     }
 }
 
@@ -80,7 +82,7 @@ pub(super) struct Placement {
     pub last: Lsn,
 }
 
-impl Draft {
+impl PendingCommit {
     pub(super) fn new(mut table: Table, is_committed: bool, run: &Arc<Run>, max_file_bytes: u64) -> Self {
         table.files.retain(|_, file| file.is_live());
         let committed = Committed {
@@ -88,11 +90,11 @@ impl Draft {
             past: table.past.clone(),
             ..Committed::default()
         };
-        let (pending, masks) = Default::default();
+        let (pending, deletion_vectors) = Default::default();
         Self {
             table,
-            depth: Depth::Whole,
-            doubt: None,
+            depth: ApplyDepth::Whole,
+            resnapshot_reason: None,
             rescued: 0,
             run: Arc::clone(run),
             max_file_bytes,
@@ -100,14 +102,14 @@ impl Draft {
             guesses: Vec::new(),
             pending,
             probe: None,
-            masks,
+            deletion_vectors,
             committed,
             old_rows: None,
         }
     }
 
-    pub(super) fn era(&self) -> Result<&Era> {
-        self.table.header.era(self.table.header.current_era())
+    pub(super) fn schema_version(&self) -> Result<&SchemaVersion> {
+        self.table.header.schema_version(self.table.header.current_schema_version())
     }
 
     /// Returns how many rows the change makes, and how many bytes of memory they take.
@@ -115,14 +117,14 @@ impl Draft {
     pub fn push(
         &mut self,
         leaf: u32,
-        shape: &Shape,
+        shape: &CellMapping,
         change: &Change<'_>,
         stamp: Stamp,
     ) -> Result<(u8, usize)> {
-        if self.depth == Depth::Count {
+        if self.depth == ApplyDepth::Count {
             return Ok((1 + u8::from(shape.is_rekeyed(change)), 0));
         }
-        let fits = |pending: &&mut Pending| {
+        let fits = |pending: &&mut ChangeBuffer| {
             Arc::ptr_eq(&pending.key, &shape.key)
                 || (pending.key == shape.key && pending.keyless == shape.keyless)
         };
@@ -130,7 +132,7 @@ impl Draft {
             Some(pending) => pending,
             None => {
                 self.flush_leaf(leaf)?;
-                let fresh = Pending::new(&self.era()?.columns, &shape.key, shape.keyless)
+                let fresh = ChangeBuffer::new(&self.schema_version()?.columns, &shape.key, shape.keyless)
                     .keeping_inputs(self.table.header.source.as_ref(), leaf);
                 self.pending.entry(leaf).or_insert(fresh)
             }
@@ -150,16 +152,16 @@ impl Draft {
         stamp: (Op, Stamp),
         fill: impl FnOnce(&mut RowsBuilder) -> Result<()>,
     ) -> Result<usize> {
-        let fits = |pending: &&mut Pending| {
+        let fits = |pending: &&mut ChangeBuffer| {
             pending.keyless == key.is_empty() && (pending.keyless || *pending.key == *key)
         };
         let pending = match self.pending.get_mut(&leaf).filter(fits) {
             Some(pending) => pending,
             None => {
                 self.flush_leaf(leaf)?;
-                let columns = &self.era()?.columns;
+                let columns = &self.schema_version()?.columns;
                 let named = if key.is_empty() { (0..columns.len()).collect() } else { key.into() };
-                let fresh = Pending::new(columns, &named, key.is_empty());
+                let fresh = ChangeBuffer::new(columns, &named, key.is_empty());
                 self.pending.entry(leaf).or_insert(fresh)
             }
         };
@@ -172,12 +174,12 @@ impl Draft {
 
     /// Whether the change's values can be read. A composite type can have changed since the last check, and no message
     /// says so. The stream turns to text for a type with no binary decoder only once the catalog has shown it.
-    pub fn can_read(&mut self, shape: &Shape, change: &Change<'_>) -> bool {
-        let Some(era) = self.table.header.eras.last() else { return false };
+    pub fn can_read(&mut self, shape: &CellMapping, change: &Change<'_>) -> bool {
+        let Some(schema_version) = self.table.header.schema_versions.last() else { return false };
         let mut is_readable = |(cell, target): (&Cell<'_>, &Option<usize>)| {
             let Some(at) = *target else { return true };
-            let pg_type = &era.columns[at].pg_type;
-            let probe = || RowsBuilder::new(&era.columns);
+            let pg_type = &schema_version.columns[at].pg_type;
+            let probe = || RowsBuilder::new(&schema_version.columns);
             match *cell {
                 Cell::Binary(_) if !pg_type.has_binary_decoder() => false,
                 _ if !pg_type.has_composite() => true,
@@ -188,25 +190,25 @@ impl Draft {
         };
         let tuples = [change.old, change.new].into_iter().flatten();
         let can_read = tuples.flat_map(|cells| cells.iter().zip(&shape.targets)).all(&mut is_readable);
-        self.probe.take_if(|_| !can_read || self.depth == Depth::Count);
+        self.probe.take_if(|_| !can_read || self.depth == ApplyDepth::Count);
         can_read
     }
 
     /// Only a new base makes up for a hole.
     fn note_hole(&mut self, from: Lsn, column: Option<&str>, reason: &str) {
         self.table.header.note_hole(from, column, reason);
-        self.doubt.get_or_insert_with(|| reason.to_owned());
+        self.resnapshot_reason.get_or_insert_with(|| reason.to_owned());
     }
 
     /// To be called once its rows no longer count.
-    pub fn clear_doubt(&mut self) {
-        self.doubt = None;
+    pub fn clear_resnapshot_reason(&mut self) {
+        self.resnapshot_reason = None;
         self.strangers.clear();
         self.probe = None;
     }
 
     pub fn pending_bytes(&self) -> impl Iterator<Item = usize> {
-        self.pending.values().map(Pending::bytes)
+        self.pending.values().map(ChangeBuffer::bytes)
     }
 
     /// Writes the changes of every leaf that holds `least` bytes or more.
@@ -227,10 +229,10 @@ impl Draft {
         let Some((&(_, first), &(_, last))) = pending.stamps.first().zip(pending.stamps.last()) else {
             return Ok(());
         };
-        let era = self.era()?.clone();
+        let schema_version = self.schema_version()?.clone();
         let rows = match pending.rows.finish() {
             // A new base gets past it, once the row has been mended.
-            Err(error) if self.run.intake.unchecked_text => {
+            Err(error) if self.run.write_options.unchecked_text => {
                 self.note_hole(first.lsn, None, error.message());
                 return Ok(());
             }
@@ -238,10 +240,10 @@ impl Draft {
         };
         self.rescued += rows.rescued_values;
         let (number, rescued) = (self.table.past.count + 1, Arc::new(rows.rescued) as ArrayRef);
-        self.strangers.extend(strangers(&era, &rows.columns));
+        self.strangers.extend(strangers(&schema_version, &rows.columns));
         let ops: Vec<Op> = pending.stamps.iter().map(|&(op, _)| op).collect();
-        let only =
-            (self.depth == Depth::Changes).then(|| pending.unchanged.iter().map(|cell| cell.via).collect());
+        let only = (self.depth == ApplyDepth::Changes)
+            .then(|| pending.unchanged.iter().map(|cell| cell.via).collect());
         let batch = Batch {
             leaf,
             number,
@@ -251,34 +253,41 @@ impl Draft {
             ops: &ops,
             only,
         };
-        let links = self.look_up(&era, &batch)?;
+        let links = self.look_up(&schema_version, &batch)?;
         let unfilled = pending.unchanged.iter().filter(|cell| links[cell.via as usize] == Address::NONE);
         for (row, column) in unfilled.map(|cell| (cell.row, cell.column)).chain(pending.lacking) {
             let reason = "a change came without a value that the lake did not have";
-            self.note_hole(pending.stamps[row as usize].1.lsn, Some(&era.columns[column].name), reason);
+            self.note_hole(
+                pending.stamps[row as usize].1.lsn,
+                Some(&schema_version.columns[column].name),
+                reason,
+            );
         }
-        let batch = change_batch(&era.schema(), rows.columns, rescued, |row| pending.stamps[row])?;
+        let batch = change_batch(&schema_version.schema(), rows.columns, rescued, |row| pending.stamps[row])?;
         drop(pending.stamps);
         let header = &self.table.header;
         let unsent = header.source.as_ref().map(|source| source.unsent(leaf)).unwrap_or_default();
         let guessed = RefCell::default();
-        let write = |draft: &Self, generated: &[usize]| {
-            let (run, header) = (&draft.run, &draft.table.header);
+        let write = |pending_commit: &Self, generated: &[usize]| {
+            let (run, header) = (&pending_commit.run, &pending_commit.table.header);
             let generate = header.source.as_ref().filter(|_| !unsent.is_empty()).map(|source| Generate {
-                evaluator: &run.intake.evaluator,
+                evaluator: &run.write_options.evaluator,
                 source,
-                era: &era,
+                schema_version: &schema_version,
                 leaf,
                 columns: generated,
                 guessed: &guessed,
             });
-            draft.spec(&era, FileKind::Changes).write(|write| {
+            pending_commit.spec(&schema_version, FileKind::Changes).write(|write| {
                 let mut checked = |batch: &RecordBatch| {
                     // Changes that a copy is to follow must not keep a run from getting to that copy.
-                    if run.intake.strict && draft.doubt.is_none() && header.based.contains_key(&leaf) {
+                    if run.write_options.strict
+                        && pending_commit.resnapshot_reason.is_none()
+                        && header.based.contains_key(&leaf)
+                    {
                         rescued::refuse_unless_widened(
-                            batch.column(era.ours(after::RESCUED)),
-                            &era.columns,
+                            batch.column(schema_version.ours(after::RESCUED)),
+                            &schema_version.columns,
                             &header.name,
                         )?;
                     }
@@ -290,7 +299,13 @@ impl Draft {
                 };
                 match pending.unchanged.is_empty() {
                     true => write(&batch),
-                    false => draft.fill(&era, (number, &batch), &pending.unchanged, &links, &mut write),
+                    false => pending_commit.fill(
+                        &schema_version,
+                        (number, &batch),
+                        &pending.unchanged,
+                        &links,
+                        &mut write,
+                    ),
                 }
             })
         };
@@ -298,7 +313,7 @@ impl Draft {
             // A function or a type that a generated column needed has been dropped since.
             Err(error) if error.kind() == ErrorKind::Server => {
                 for &column in &unsent {
-                    self.note_hole(first.lsn, Some(&era.columns[column].name), error.message());
+                    self.note_hole(first.lsn, Some(&schema_version.columns[column].name), error.message());
                 }
                 write(self, &[])?
             }
@@ -307,28 +322,34 @@ impl Draft {
         let mut dead: RoaringBitmap =
             (0..).zip(&ops).filter(|(_, op)| !op.is_row()).map(|(row, _)| row).collect();
         dead.extend(links.iter().filter(|link| link.file == number).map(|link| link.row));
-        let names: Vec<_> = unsent.iter().map(|&column| &era.columns[column].name).collect();
-        let key = pending.key.iter().filter(|_| !pending.keyless).map(|&column| era.ids[column]).collect();
+        let names: Vec<_> = unsent.iter().map(|&column| &schema_version.columns[column].name).collect();
+        let key = pending
+            .key
+            .iter()
+            .filter(|_| !pending.keyless)
+            .map(|&column| schema_version.ids[column])
+            .collect();
         let placement =
             Placement { kind: FileKind::Changes, leaf, key, first: (first.lsn, first.seq), last: last.lsn };
         self.add_changes(files, &placement, &links, dead)?;
         self.note_guesses(number, guessed.into_inner(), &names)
     }
 
-    pub(super) fn spec<'a>(&'a self, era: &'a Era, kind: FileKind) -> FileSpec<'a> {
+    pub(super) fn spec<'a>(&'a self, schema_version: &'a SchemaVersion, kind: FileKind) -> FileSpec<'a> {
         let max_bytes = (kind != FileKind::Changes).then_some(self.max_file_bytes);
-        FileSpec { run: &self.run, table_folder: &self.table.header.folder, era, kind, max_bytes }
+        FileSpec { run: &self.run, table_folder: &self.table.header.folder, schema_version, kind, max_bytes }
     }
 
     pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
-        let (era, &Placement { kind, leaf, first, last, .. }) = (self.table.header.current_era(), placement);
+        let (schema_version, &Placement { kind, leaf, first, last, .. }) =
+            (self.table.header.current_schema_version(), placement);
         for NewFile { object, rows, rescued, stats, partition, .. } in files {
             let (key, fate) = (placement.key.clone(), Fate::default());
             self.table.push(DataFile {
                 object,
                 kind,
                 leaf,
-                era,
+                schema_version,
                 key,
                 rows,
                 rescued,
@@ -355,14 +376,14 @@ impl Draft {
         self.add(files, placement);
         let (number, links) = (self.table.past.count, links::write(&self.run, links)?);
         self.table.files.entry(number).and_modify(|file| file.links = links);
-        self.masks.insert(number, dead);
+        self.deletion_vectors.insert(number, dead);
         self.count_dead(number);
         Ok(())
     }
 
     /// After a change to it, `count_dead` must follow.
-    pub(super) fn mask(&mut self, number: u32) -> Result<&mut RoaringBitmap> {
-        Ok(match self.masks.entry(number) {
+    pub(super) fn deletion_vector(&mut self, number: u32) -> Result<&mut RoaringBitmap> {
+        Ok(match self.deletion_vectors.entry(number) {
             std::collections::btree_map::Entry::Occupied(known) => known.into_mut(),
             std::collections::btree_map::Entry::Vacant(unknown) => {
                 unknown.insert(deletion_vector::read(&self.run.store, &self.table, self.table.file(number)?)?)
@@ -371,9 +392,10 @@ impl Draft {
     }
 
     pub(super) fn count_dead(&mut self, number: u32) {
-        let dead = self.masks.get(&number).map_or(0, |mask| mask.len() as u32);
+        let dead =
+            self.deletion_vectors.get(&number).map_or(0, |deletion_vector| deletion_vector.len() as u32);
         if self.table.files.get(&number).is_some_and(|file| file.fate.dead != dead) {
-            self.doom(number, |fate| (fate.dead, fate.mask) = (dead, None));
+            self.doom(number, |fate| (fate.dead, fate.deletion_vector) = (dead, None));
         }
     }
 
@@ -432,7 +454,7 @@ impl Draft {
         for (number, fate) in std::mem::take(&mut self.committed.fates) {
             self.table.files.entry(number).and_modify(|file| file.fate = fate);
         }
-        (self.doubt, self.strangers, self.pending, self.masks) = Default::default();
+        (self.resnapshot_reason, self.strangers, self.pending, self.deletion_vectors) = Default::default();
         self.guesses.clear();
         self.table.past = self.committed.past.clone();
         self.committed.is_compaction = false;
@@ -446,7 +468,7 @@ impl Draft {
 
     /// Writes the masks of commit `version`, and says what is new. Everything must have been flushed.
     pub(super) fn seal(&mut self, index: usize, version: u64) -> Result<Option<TableUpdate>> {
-        let masks = std::mem::take(&mut self.masks);
+        let deletion_vectors = std::mem::take(&mut self.deletion_vectors);
         if !self.is_dirty() {
             return Ok(None);
         }
@@ -455,9 +477,11 @@ impl Draft {
             self.table.header.key_since = Some(self.table.past.changed);
         }
         let unwritten =
-            |file: &DataFile| file.fate.mask.is_none() && (1..file.rows).contains(&file.fate.dead);
-        let (numbers, bitmaps): (Vec<u32>, Vec<_>) =
-            masks.iter().filter(|(number, _)| self.table.files.get(number).is_some_and(unwritten)).unzip();
+            |file: &DataFile| file.fate.deletion_vector.is_none() && (1..file.rows).contains(&file.fate.dead);
+        let (numbers, bitmaps): (Vec<u32>, Vec<_>) = deletion_vectors
+            .iter()
+            .filter(|(number, _)| self.table.files.get(number).is_some_and(unwritten))
+            .unzip();
         if !bitmaps.is_empty() {
             self.run.announce(&self.table.header.folder)?;
             let written = deletion_vector::write(
@@ -466,19 +490,20 @@ impl Draft {
                 (self.run.id.epoch, self.run.id.nonce, version),
                 &bitmaps,
             )?;
-            for (number, mask) in numbers.into_iter().zip(written) {
+            for (number, deletion_vector) in numbers.into_iter().zip(written) {
                 self.doom(number, |fate| {
                     if fate.spent == 0 {
                         fate.masked_at = Some(Time::now());
                     }
-                    (fate.spent, fate.mask) = (fate.spent + u64::from(mask.bytes), Some(mask))
+                    (fate.spent, fate.deletion_vector) =
+                        (fate.spent + u64::from(deletion_vector.bytes), Some(deletion_vector))
                 });
             }
         }
         self.run.settle(self.table.header.parked.values().flatten().map(|file| file.path.as_str()));
         let added = self.staged().cloned().collect();
         let mut is_compaction =
-            self.committed.is_compaction && self.committed.is_in_era_of(&self.table.header);
+            self.committed.is_compaction && self.committed.has_schema_version_of(&self.table.header);
         let mut withheld = BTreeSet::new();
         if let Some(old) = self.rewritten_old_rows() {
             is_compaction = !old.are_changed;
@@ -500,7 +525,7 @@ impl Draft {
         let update =
             TableUpdate { table: index, header, added, fates: fates.collect(), is_compaction, withheld };
         for (_, file) in self.table.files.extract_if(.., |_, file| !file.is_live()) {
-            self.run.shelf.forget(&file);
+            self.run.file_cache.forget(&file);
             self.run.index.forget(&file);
         }
         Ok(Some(update))

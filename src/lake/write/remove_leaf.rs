@@ -6,7 +6,7 @@ use arrow_array::{RecordBatch, new_null_array};
 use roaring::RoaringBitmap;
 
 use super::matching::{Matcher, RowSet, first_rows};
-use super::pending_commit::{Draft, Placement};
+use super::pending_commit::{PendingCommit, Placement};
 use crate::lake::data_file::Projection;
 use crate::lake::schema_version::change_batch;
 use crate::lake::table::Address;
@@ -16,7 +16,7 @@ use crate::model::{Lsn, Op, Result, Stamp};
 /// Above the `_seq` of any change in a transaction.
 const AFTER_TRANSACTION: i64 = 1 << 62;
 
-impl Draft {
+impl PendingCommit {
     /// Ends every row of one leaf with a `D` of its own, from `stamp` on, and says how many there were.
     /// With no `key`, each has the whole row.
     pub fn empty_leaf(&mut self, leaf: u32, key: &[usize], stamp: Stamp) -> Result<i64> {
@@ -52,26 +52,28 @@ impl Draft {
         Ok(deleted + self.replace_rows(again, key, Op::Update, next)?)
     }
 
-    /// The place for changes that no transaction sent, after all that the drafts have at `position`.
-    pub fn stamp_after(drafts: &[Self], position: Lsn) -> Stamp {
-        let staged = drafts.iter().flat_map(Self::staged).filter(|file| file.first.0 == position);
+    /// The place for changes that no transaction sent, after all that the pending commits have at `position`.
+    pub fn stamp_after(pending_commits: &[Self], position: Lsn) -> Stamp {
+        let staged = pending_commits.iter().flat_map(Self::staged).filter(|file| file.first.0 == position);
         let seq = staged.map(|file| file.first.1 + i64::from(file.rows)).fold(AFTER_TRANSACTION, i64::max);
         Stamp { lsn: position, seq, commit: None }
     }
 
     /// Writes one change for each of the rows, made of that row, and says how many. A `D` has only the `key`.
     fn replace_rows(&mut self, rows: RowSet, key: &[usize], op: Op, mut stamp: Stamp) -> Result<i64> {
-        let (era, start) = (self.era()?.clone(), stamp.seq);
-        let schema = era.schema();
+        let (schema_version, start) = (self.schema_version()?.clone(), stamp.seq);
+        let schema = schema_version.schema();
         let is_shown = |column: &usize| op.is_row() || key.is_empty() || key.contains(column);
-        let shown: Vec<usize> = (0..era.columns.len()).filter(is_shown).collect();
+        let shown: Vec<usize> = (0..schema_version.columns.len()).filter(is_shown).collect();
         let names: Vec<_> = shown
             .iter()
-            .map(|&column| (era.columns[column].name.clone(), era.columns[column].name.clone()))
+            .map(|&column| {
+                (schema_version.columns[column].name.clone(), schema_version.columns[column].name.clone())
+            })
             .collect();
-        let projection = Projection::with_rescued(&era, shown.iter().copied())?;
+        let projection = Projection::with_rescued(&schema_version, shown.iter().copied())?;
         for (number, rows) in rows {
-            let file = self.run.shelf.open(&self.table, self.table.file(number)?)?;
+            let file = self.run.file_cache.open(&self.table, self.table.file(number)?)?;
             let placement = Placement {
                 kind: FileKind::Changes,
                 leaf: file.file.leaf,
@@ -79,13 +81,13 @@ impl Draft {
                 first: (stamp.lsn, stamp.seq),
                 last: stamp.lsn,
             };
-            let files = self.spec(&era, FileKind::Changes).write(|write| {
+            let files = self.spec(&schema_version, FileKind::Changes).write(|write| {
                 file.read_all(&projection, Some(&rows), |old: RecordBatch| {
                     let column = |at: usize| match shown.binary_search(&at) {
                         Ok(read) => Arc::clone(old.column(read)),
                         Err(_) => new_null_array(schema.field(at).data_type(), old.num_rows()),
                     };
-                    let columns = (0..era.columns.len()).map(column).collect();
+                    let columns = (0..schema_version.columns.len()).map(column).collect();
                     let texts = rescued::rename(old.column(shown.len()), &names)?;
                     write(&change_batch(&schema, columns, texts, |row| {
                         (op, Stamp { seq: stamp.seq + row as i64, ..stamp })
@@ -97,7 +99,7 @@ impl Draft {
             let links: Vec<Address> = rows.iter().map(|row| Address { file: number, row }).collect();
             let dead = if op.is_row() { RoaringBitmap::new() } else { first_rows(links.len() as u32) };
             self.add_changes(files, &placement, &links, dead)?;
-            *self.mask(number)? |= rows;
+            *self.deletion_vector(number)? |= rows;
             self.count_dead(number);
         }
         Ok(stamp.seq - start)

@@ -11,33 +11,38 @@ use roaring::RoaringBitmap;
 use super::NewFile;
 use super::matching::{RowSet, first_rows};
 use super::old_rows::OldRows;
-use super::pending_commit::{Draft, Placement};
+use super::pending_commit::{PendingCommit, Placement};
 use crate::lake::data_file::Projection;
-use crate::lake::schema_version::{Era, change_batch};
+use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::{DataFile, FileKind, Table, rescued};
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result, Stamp};
 use crate::postgres::{Attribute, SourceTable};
 use crate::types::{Column, Rows, RowsBuilder};
 
-impl Draft {
+impl PendingCommit {
     /// Takes on the columns of a copy at `position`, for the changes that came before it. The rows so far stay, and so
     /// do the columns that have named them.
     pub fn take_on(&mut self, source: SourceTable, position: Lsn) {
         let Table { header, past, .. } = &self.table;
         let mut columns = source.columns();
-        if let Some(era) = header.eras.last() {
-            let keys: BTreeSet<usize> = past.keys.iter().filter_map(|&id| era.position(id)).collect();
+        if let Some(schema_version) = header.schema_versions.last() {
+            let keys: BTreeSet<usize> =
+                past.keys.iter().filter_map(|&id| schema_version.position(id)).collect();
             let is_gone = |key: &&Column| {
                 source.attributes.iter().chain(&source.excluded).all(|now| now.column.name != key.name)
             };
-            columns.extend(keys.into_iter().map(|at| &era.columns[at]).filter(is_gone).cloned());
+            columns.extend(keys.into_iter().map(|at| &schema_version.columns[at]).filter(is_gone).cloned());
         }
         self.await_base(source, &columns, position);
     }
 
     fn await_base(&mut self, source: SourceTable, columns: &[Column], position: Lsn) {
-        self.begin_era(Era::of_base(&self.table.header.eras, columns, position));
+        self.begin_schema_version(SchemaVersion::of_base(
+            &self.table.header.schema_versions,
+            columns,
+            position,
+        ));
         let header = &mut self.table.header;
         header.based.clear();
         header.source = Some(source);
@@ -50,10 +55,11 @@ impl Draft {
         let columns = source.columns();
         self.await_base(source, &columns, position);
         self.table.header.close_holes(position);
-        self.clear_doubt();
+        self.clear_resnapshot_reason();
         let Table { header, past, files } = &self.table;
         if header.is_append_only() {
-            let is_outdated = |file: &DataFile| file.is_live() && file.era != header.current_era();
+            let is_outdated =
+                |file: &DataFile| file.is_live() && file.schema_version != header.current_schema_version();
             return match files.values().any(is_outdated) {
                 true => self.rewrite_all(FileKind::Carried, position, Ok),
                 false => Ok(()),
@@ -70,15 +76,20 @@ impl Draft {
     pub fn rename_columns(&mut self, source: &SourceTable, position: Lsn) -> Result<()> {
         let header = &self.table.header;
         let Some(old) = header.source.as_ref().filter(|old| old.oid == source.oid) else { return Ok(()) };
-        let era = self.era()?;
+        let schema_version = self.schema_version()?;
         let renamed = |(at, was): (usize, &Attribute)| {
             let name = source.attribute(was.number)?.column.name.clone();
-            Some((at, Column { name, ..era.columns[at].clone() }))
+            Some((at, Column { name, ..schema_version.columns[at].clone() }))
         };
         let (places, columns): (Vec<usize>, Vec<Column>) =
             old.attributes.iter().enumerate().filter_map(renamed).unzip();
-        if places.iter().zip(&columns).any(|(&at, column)| era.columns[at].name != column.name) {
-            self.begin_era(Era::after(&header.eras, columns, position, |_, at| Some(places[at])));
+        if places.iter().zip(&columns).any(|(&at, column)| schema_version.columns[at].name != column.name) {
+            self.begin_schema_version(SchemaVersion::after(
+                &header.schema_versions,
+                columns,
+                position,
+                |_, at| Some(places[at]),
+            ));
         }
         Ok(())
     }
@@ -86,26 +97,32 @@ impl Draft {
     /// Takes another table's rows of the leaf, as of `position`. They are no changes, and only serve lookups.
     pub fn borrow_rows(&mut self, lender: &mut Self, leaf: u32, position: Lsn) -> Result<()> {
         let rows = lender.live_rows(leaf)?;
-        let era = self.era()?;
-        let as_ours = Era::of_base(&lender.table.header.eras, &era.columns, position);
-        let files = self.spec(era, FileKind::Carried).write(|write| lender.read(&as_ours, &rows, write))?;
+        let schema_version = self.schema_version()?;
+        let as_ours =
+            SchemaVersion::of_base(&lender.table.header.schema_versions, &schema_version.columns, position);
+        let files = self
+            .spec(schema_version, FileKind::Carried)
+            .write(|write| lender.read(&as_ours, &rows, write))?;
         for (number, _) in self.live_rows(leaf)? {
             self.doom(number, |fate| fate.retired = Some(position));
         }
         self.add_at(files, FileKind::Carried, leaf, position)
     }
 
-    fn begin_era(&mut self, era: Era) {
-        let eras = &mut self.table.header.eras;
-        if eras.last().is_none_or(|old| old.columns != era.columns || old.ids != era.ids) {
-            eras.push(era);
+    fn begin_schema_version(&mut self, schema_version: SchemaVersion) {
+        let schema_versions = &mut self.table.header.schema_versions;
+        if schema_versions
+            .last()
+            .is_none_or(|old| old.columns != schema_version.columns || old.ids != schema_version.ids)
+        {
+            schema_versions.push(schema_version);
         }
     }
 
-    /// The copier has numbered the fields by the eras that there were when it began. If that has come to be
+    /// The copier has numbered the fields by the schema versions that there were when it began. If that has come to be
     /// wrong, the files are discarded and the leaf still awaits its base.
     pub fn add_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
-        let ids = &self.era()?.ids;
+        let ids = &self.schema_version()?.ids;
         if files.iter().any(|file| file.ids != *ids) {
             return files.into_iter().try_for_each(|file| file.discard(&self.run));
         }
@@ -133,19 +150,24 @@ impl Draft {
     }
 
     pub(super) fn ids(&self, columns: &[usize]) -> Result<Vec<u32>> {
-        self.era().map(|era| columns.iter().map(|&column| era.ids[column]).collect())
+        self.schema_version()
+            .map(|schema_version| columns.iter().map(|&column| schema_version.ids[column]).collect())
     }
 
     /// Ends every row of the table with one `T`.
     pub fn truncate(&mut self, stamp: Stamp) -> Result<()> {
         self.flush(0)?;
         self.retire(stamp.lsn);
-        let era = self.era()?;
-        let nulls = era.columns.iter().map(|column| new_null_array(&column.pg_type.data_type(), 1)).collect();
-        let row = change_batch(&era.schema(), nulls, new_null_array(&DataType::Utf8, 1), |_| {
+        let schema_version = self.schema_version()?;
+        let nulls = schema_version
+            .columns
+            .iter()
+            .map(|column| new_null_array(&column.pg_type.data_type(), 1))
+            .collect();
+        let row = change_batch(&schema_version.schema(), nulls, new_null_array(&DataType::Utf8, 1), |_| {
             (Op::Truncate, stamp)
         })?;
-        let files = self.spec(era, FileKind::Changes).write(|write| write(&row))?;
+        let files = self.spec(schema_version, FileKind::Changes).write(|write| write(&row))?;
         let placement = Placement {
             kind: FileKind::Changes,
             leaf: 0,
@@ -183,15 +205,21 @@ impl Draft {
     }
 
     pub(super) fn live_rows_of(&mut self, files: Vec<u32>) -> Result<RowSet> {
-        let live_rows =
-            |number| Ok((number, first_rows(self.table.file(number)?.rows) - &*self.mask(number)?));
+        let live_rows = |number| {
+            Ok((number, first_rows(self.table.file(number)?.rows) - &*self.deletion_vector(number)?))
+        };
         files.into_iter().map(live_rows).collect()
     }
 
-    fn read(&self, era: &Era, rows: &RowSet, mut each: impl FnMut(&RecordBatch) -> Result<()>) -> Result<()> {
-        let projection = Projection::all(era);
+    fn read(
+        &self,
+        schema_version: &SchemaVersion,
+        rows: &RowSet,
+        mut each: impl FnMut(&RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        let projection = Projection::all(schema_version);
         rows.iter().try_for_each(|(number, rows)| {
-            let file = self.run.shelf.open(&self.table, self.table.file(*number)?)?;
+            let file = self.run.file_cache.open(&self.table, self.table.file(*number)?)?;
             file.read_all(&projection, Some(rows), |batch| each(&batch))
         })
     }
@@ -203,8 +231,9 @@ impl Draft {
         rows: &RowSet,
         alter: impl Fn(RecordBatch) -> Result<RecordBatch>,
     ) -> Result<Vec<NewFile>> {
-        let era = self.era()?;
-        self.spec(era, kind).write(|write| self.read(era, rows, |batch| write(&alter(batch.clone())?)))
+        let schema_version = self.schema_version()?;
+        self.spec(schema_version, kind)
+            .write(|write| self.read(schema_version, rows, |batch| write(&alter(batch.clone())?)))
     }
 
     /// Puts new files in the place of all live ones at `position`: as a base, behind a `T`, or as no changes at all.
@@ -243,7 +272,11 @@ impl Draft {
     /// Takes on a reading whose columns hold the same values, such as an enum with one more label.
     pub fn adopt(&mut self, source: &SourceTable) {
         let header = &mut self.table.header;
-        header.eras.last_mut().into_iter().for_each(|era| era.columns = source.columns());
+        header
+            .schema_versions
+            .last_mut()
+            .into_iter()
+            .for_each(|schema_version| schema_version.columns = source.columns());
         header.source = Some(source.clone());
     }
 
@@ -258,27 +291,32 @@ impl Draft {
         reloads: bool,
     ) -> Result<()> {
         self.flush(0)?;
-        let (old_era, old_source) = (self.era()?.clone(), self.table.header.source.replace(source.clone()));
-        self.begin_era(Era::after(&self.table.header.eras, source.columns(), position, |_, at| {
-            old_source.as_ref()?.position(source.attributes[at].number)
-        }));
-        let era = self.era()?.clone();
-        let (old_schema, schema) = (old_era.schema(), era.schema());
+        let (old_schema_version, old_source) =
+            (self.schema_version()?.clone(), self.table.header.source.replace(source.clone()));
+        self.begin_schema_version(SchemaVersion::after(
+            &self.table.header.schema_versions,
+            source.columns(),
+            position,
+            |_, at| old_source.as_ref()?.position(source.attributes[at].number),
+        ));
+        let schema_version = self.schema_version()?.clone();
+        let (old_schema, schema) = (old_schema_version.schema(), schema_version.schema());
         let still_readable = |(id, old): (&u32, &arrow_schema::FieldRef)| {
-            era.position(*id)
+            schema_version
+                .position(*id)
                 .map(|at| schema.field(at))
                 .is_some_and(|new| new.name() == old.name() && new.data_type() == old.data_type())
         };
-        if !reloads && old_era.ids.iter().zip(old_schema.fields()).all(still_readable) {
+        if !reloads && old_schema_version.ids.iter().zip(old_schema.fields()).all(still_readable) {
             return Ok(());
         }
 
         if !reloads {
             return self.rewrite_all(FileKind::Carried, position, Ok);
         }
-        let filler = Filler::new(&era, defaults, position)?;
-        if self.run.intake.strict {
-            rescued::refuse_unless_widened(&filler.values.rescued, &era.columns, &source.name)?;
+        let filler = Filler::new(&schema_version, defaults, position)?;
+        if self.run.write_options.strict {
+            rescued::refuse_unless_widened(&filler.values.rescued, &schema_version.columns, &source.name)?;
         }
         self.rewrite_all(FileKind::Base, position, |batch| filler.fill(batch))
     }
@@ -286,29 +324,30 @@ impl Draft {
 
 /// Gives old rows the defaults of new columns, if any, and makes them rows of a new base.
 struct Filler<'a> {
-    era: &'a Era,
+    schema_version: &'a SchemaVersion,
     columns: Vec<usize>,
     values: Rows,
     position: Lsn,
 }
 
 impl<'a> Filler<'a> {
-    fn new(era: &'a Era, defaults: &[(usize, String)], position: Lsn) -> Result<Self> {
+    fn new(schema_version: &'a SchemaVersion, defaults: &[(usize, String)], position: Lsn) -> Result<Self> {
         let columns: Vec<usize> = defaults.iter().map(|(column, _)| *column).collect();
-        let mut values =
-            RowsBuilder::new(&columns.iter().map(|&column| era.columns[column].clone()).collect::<Vec<_>>());
+        let mut values = RowsBuilder::new(
+            &columns.iter().map(|&column| schema_version.columns[column].clone()).collect::<Vec<_>>(),
+        );
         defaults.iter().enumerate().try_for_each(|(at, (_, text))| values.push_text(at, text.as_bytes()))?;
         values.end_row();
-        Ok(Self { era, columns, values: values.finish()?, position })
+        Ok(Self { schema_version, columns, values: values.finish()?, position })
     }
 
     fn fill(&self, batch: RecordBatch) -> Result<RecordBatch> {
         let every_row = UInt32Array::from_value(0, batch.num_rows());
-        let mut columns = batch.columns()[..self.era.columns.len()].to_vec();
+        let mut columns = batch.columns()[..self.schema_version.columns.len()].to_vec();
         for (&column, value) in self.columns.iter().zip(&self.values.columns) {
             columns[column] = take(value, &every_row, None)?;
         }
-        let mut texts: ArrayRef = Arc::clone(batch.column(self.era.ours(after::RESCUED)));
+        let mut texts: ArrayRef = Arc::clone(batch.column(self.schema_version.ours(after::RESCUED)));
         let more = if self.columns.is_empty() {
             Default::default()
         } else {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rayon::prelude::*;
 
 use super::Writer;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::{Table, deletion_vector};
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::Store;
@@ -26,7 +26,7 @@ impl Writer {
     /// The current tables that lack a live file.
     fn vacuumed_tables(&self) -> impl Iterator<Item = usize> {
         let is_vacuumed = |&index: &usize| {
-            let table = &self.drafts[index].table;
+            let table = &self.pending_commits[index].table;
             let foreign = self.delta.unrecorded.get(&index).unwrap_or(&self.lake.state.shown[index].foreign);
             let mut lost = foreign.lost_files.iter().chain(self.iceberg.lost_files(index));
             table.header.halt.is_none() && lost.any(|number| table.files.contains_key(number))
@@ -37,20 +37,20 @@ impl Writer {
     /// Has a sync copy them again.
     pub(super) fn doubt_vacuumed_tables(&mut self) {
         for index in Vec::from_iter(self.vacuumed_tables()) {
-            self.drafts[index].doubt = Some(VACUUMED.into());
+            self.pending_commits[index].resnapshot_reason = Some(VACUUMED.into());
         }
     }
 
     /// For a run that ends without having copied them.
     pub(super) fn refuse_vacuumed_tables(&self) -> Result<()> {
         let Some(index) = self.vacuumed_tables().next() else { return Ok(()) };
-        let name = &self.drafts[index].table.header.name;
+        let name = &self.pending_commits[index].table.header.name;
         Err(Error::new(ErrorKind::Incomplete, format!("{name} cannot be read: {VACUUMED}"))
             .hint("Run sync, which copies it again."))
     }
 }
 
-impl State {
+impl LakeState {
     /// Delta's `VACUUM` and Iceberg's expiry delete the files that another program's commit has removed from a table.
     pub(in crate::lake) fn lost_files(&self, store: &Store, index: usize) -> Result<BTreeSet<u32>> {
         let table = &self.tables[index];
@@ -71,7 +71,11 @@ impl Table {
     /// Whether the store still has a file, and its mask.
     pub(in crate::lake) fn has_stored(&self, store: &Store, number: u32) -> Result<bool> {
         let file = self.file(number)?;
-        let mask = file.fate.mask.as_ref().map(|mask| deletion_vector::key(&self.header.folder, mask.file));
-        Ok(store.exists(&file.object.path)? && mask.map_or(Ok(true), |key| store.exists(&key))?)
+        let deletion_vector = file
+            .fate
+            .deletion_vector
+            .as_ref()
+            .map(|deletion_vector| deletion_vector::key(&self.header.folder, deletion_vector.file));
+        Ok(store.exists(&file.object.path)? && deletion_vector.map_or(Ok(true), |key| store.exists(&key))?)
     }
 }

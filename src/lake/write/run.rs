@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::key_index::KeyIndex;
-use crate::lake::data_file::Shelf;
+use crate::lake::data_file::FileCache;
 use crate::lake::{PRIVATE, deletion_vector};
 use crate::model::{Error, Result, Stop};
 use crate::postgres::Evaluator;
@@ -14,11 +14,11 @@ use crate::store::Store;
 /// No folder of a lake has it in its name.
 const MARK_SLASH: &str = "!";
 
-const YARD_SIGN: &str = "open";
+const STAGING_MARKER: &str = "open";
 
 /// How a run takes rows in.
 #[derive(Default)]
-pub struct Intake {
+pub struct WriteOptions {
     /// A value that must be rescued is an error.
     pub strict: bool,
     /// The database may hold text that is not UTF-8.
@@ -29,16 +29,16 @@ pub struct Intake {
 }
 
 pub struct Run {
-    pub intake: Intake,
+    pub write_options: WriteOptions,
     pub store: Store,
-    pub(in crate::lake) shelf: Shelf,
+    pub(in crate::lake) file_cache: FileCache,
     pub(super) index: KeyIndex,
     pub(super) id: RunId,
     /// How many files it has begun, and the numbers of those that it has not committed.
     begun: Mutex<(u64, BTreeSet<u64>)>,
     /// The marks in its folder, which tell the next run that there may be something to sweep.
     marks: Mutex<HashSet<String>>,
-    /// It writes only into the yard of another, which answers for that.
+    /// It writes only into the staging folder of another, which answers for that.
     is_guest: bool,
 }
 
@@ -80,9 +80,10 @@ impl<'a> RunFile<'a> {
     pub fn parse(key: &'a str) -> Option<Self> {
         let (folder, name) = key.rsplit_once('/')?;
         if let Some(file @ (epoch, nonce, version)) = deletion_vector::parse_name(name) {
-            let masks = Self { owner: folder, run: RunId { epoch, nonce }, serial: Serial::Version(version) };
+            let deletion_vectors =
+                Self { owner: folder, run: RunId { epoch, nonce }, serial: Serial::Version(version) };
             return (deletion_vector::key(folder, file) == key && folder.matches('/').count() == 1)
-                .then_some(masks);
+                .then_some(deletion_vectors);
         }
         let ((owner, kind), run, number) =
             (folder.rsplit_once('/')?, RunId::parse(name)?, file_number(name)?);
@@ -155,12 +156,17 @@ impl std::fmt::Display for RunId {
 }
 
 impl Run {
-    pub(super) fn new(store: &Store, epoch: u32, intake: Intake, index: KeyIndex) -> Result<Self> {
+    pub(super) fn new(
+        store: &Store,
+        epoch: u32,
+        write_options: WriteOptions,
+        index: KeyIndex,
+    ) -> Result<Self> {
         let id = RunId { epoch, nonce: getrandom::u32().map_err(Error::refused)? };
         Ok(Self {
-            intake,
+            write_options,
             store: store.clone(),
-            shelf: Shelf::new(store, false),
+            file_cache: FileCache::new(store, false),
             index,
             id,
             begun: Mutex::default(),
@@ -171,19 +177,19 @@ impl Run {
 
     /// For work that another process has handed out. Its names are its own, however often that work is done.
     pub fn guest(store: &Store) -> Result<Self> {
-        let run = Self::new(store, 0, Intake::default(), KeyIndex::new("".as_ref(), false))?;
+        let run = Self::new(store, 0, WriteOptions::default(), KeyIndex::new("".as_ref(), false))?;
         Ok(Self { is_guest: true, ..run })
     }
 
     /// Makes a folder in which guests can write, and which goes with this run's own.
-    pub fn open_yard(&self) -> Result<String> {
-        let yard = format!("{}/yard", self.id.folder());
-        self.announce(&yard)?;
-        self.store.put(&format!("{yard}/{YARD_SIGN}"), b"").map(|()| yard)
+    pub fn open_staging(&self) -> Result<String> {
+        let staging_folder = format!("{}/yard", self.id.folder());
+        self.announce(&staging_folder)?;
+        self.store.put(&format!("{staging_folder}/{STAGING_MARKER}"), b"").map(|()| staging_folder)
     }
 
-    pub fn is_yard_open(&self, yard: &str) -> Result<bool> {
-        self.store.exists(&format!("{yard}/{YARD_SIGN}"))
+    pub fn is_staging_open(&self, staging_folder: &str) -> Result<bool> {
+        self.store.exists(&format!("{staging_folder}/{STAGING_MARKER}"))
     }
 
     /// Comes before any write to `folder`. A bucket gets a mark for each folder, since listing it all takes long.

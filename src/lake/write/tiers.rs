@@ -121,7 +121,7 @@ impl Writer {
             let files = table
                 .numbered()
                 .filter(|&(number, file)| file.is_live() && is_wanted(file) && !busy(index, number));
-            plan(index, table, files, &self.run, self.origin.max_file_bytes, Some(zeal))
+            plan(index, table, files, &self.run, self.metadata.max_file_bytes, Some(zeal))
         };
         self.rewritable().flat_map(merges).collect()
     }
@@ -132,7 +132,7 @@ impl Writer {
         let merges = |(index, table): (usize, &Table)| {
             let files =
                 with_dead_rows(table, dead_by, state.created).filter(|&(number, _)| !busy(index, number));
-            plan(index, table, files, &self.run, self.origin.max_file_bytes, None)
+            plan(index, table, files, &self.run, self.metadata.max_file_bytes, None)
         };
         self.rewritable().flat_map(merges).collect()
     }

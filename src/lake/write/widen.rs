@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use serde_json::Value;
 
 use super::Writer;
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use crate::lake::data_file::Projection;
 use crate::lake::{DataFile, rescued};
 use crate::model::{Lsn, Result};
@@ -29,7 +29,7 @@ impl Writer {
     /// catalog differs from the table. Says whether that is news. Everything must have been flushed.
     pub fn note_outgrown_decimals(&mut self) -> Result<bool> {
         let mut is_news = false;
-        for table in 0..self.drafts.len() {
+        for table in 0..self.pending_commits.len() {
             let mut outgrown = self.outgrown(table)?;
             outgrown.retain(|_, misfits| misfits.digits.width() == Width::Text);
             is_news |= self.remember(table, &outgrown);
@@ -39,7 +39,8 @@ impl Writer {
 
     /// Has the subscription ask for the widths that the copier has chosen by a sample of the table.
     pub fn adopt_widths(&mut self, copied: &SourceTable) {
-        let Subscription { numeric_widths: Some(widths), columns: rules, .. } = &mut self.origin.subscription
+        let Subscription { numeric_widths: Some(widths), columns: rules, .. } =
+            &mut self.metadata.subscription
         else {
             return;
         };
@@ -55,20 +56,23 @@ impl Writer {
 
     /// Whether a table must be copied again, since a column of it is to become text.
     pub fn has_outgrown_decimals(&self) -> bool {
-        let Some(widths) = &self.origin.subscription.numeric_widths else { return false };
-        self.drafts.iter().filter_map(|draft| draft.table.header.source.as_ref()).any(|source| {
-            let mut decimals =
-                source.attributes.iter().filter(|attribute| attribute.column.pg_type.has_auto_decimal());
-            decimals.any(|attribute| widths.get(source.oid, attribute.number) == Width::Text)
-        })
+        let Some(widths) = &self.metadata.subscription.numeric_widths else { return false };
+        self.pending_commits
+            .iter()
+            .filter_map(|pending_commit| pending_commit.table.header.source.as_ref())
+            .any(|source| {
+                let mut decimals =
+                    source.attributes.iter().filter(|attribute| attribute.column.pg_type.has_auto_decimal());
+                decimals.any(|attribute| widths.get(source.oid, attribute.number) == Width::Text)
+            })
     }
 
     /// Everything must have been flushed, and a commit at `position` must follow.
     pub(super) fn widen_decimals(&mut self, position: Lsn) -> Result<()> {
-        for table in 0..self.drafts.len() {
+        for table in 0..self.pending_commits.len() {
             let outgrown = self.outgrown(table)?;
             self.remember(table, &outgrown);
-            self.drafts[table].widen(&outgrown, self.lake.state.position(), position)?;
+            self.pending_commits[table].widen(&outgrown, self.lake.state.position(), position)?;
         }
         Ok(())
     }
@@ -76,35 +80,40 @@ impl Writer {
     /// By their places, the columns that the table's new rows have outgrown. A table that is behind waits, and all
     /// its rows count as new when it has caught up.
     fn outgrown(&self, table: usize) -> Result<BTreeMap<usize, Misfits>> {
-        let draft = &self.drafts[table];
-        let header = &draft.table.header;
+        let pending_commit = &self.pending_commits[table];
+        let header = &pending_commit.table.header;
         let mut attributes = header.source.iter().flat_map(|source| &source.attributes);
         if header.halt.is_some() || !attributes.any(|attribute| attribute.column.pg_type.has_auto_decimal()) {
             return Ok(BTreeMap::new());
         }
         let was_current =
             self.lake.state.tables.get(table).is_some_and(|committed| committed.header.halt.is_none());
-        let mut new: Vec<&DataFile> =
-            if was_current { draft.staged().collect() } else { draft.table.files.values().collect() };
+        let mut new: Vec<&DataFile> = if was_current {
+            pending_commit.staged().collect()
+        } else {
+            pending_commit.table.files.values().collect()
+        };
         new.retain(|file| file.rescued > 0 && file.fate.retired.is_none());
-        let mut outgrown = draft.misfits(&new)?;
+        let mut outgrown = pending_commit.misfits(&new)?;
         for (&column, misfits) in &mut outgrown {
-            misfits.digits.include(draft.stored_digits(column)?);
+            misfits.digits.include(pending_commit.stored_digits(column)?);
         }
         Ok(outgrown)
     }
 
     /// Says whether the subscription has changed.
     fn remember(&mut self, table: usize, outgrown: &BTreeMap<usize, Misfits>) -> bool {
-        let draft = &mut self.drafts[table];
-        let widths = self.origin.subscription.numeric_widths.as_mut();
-        let Some((widths, source)) = widths.zip(draft.table.header.source.as_ref()) else { return false };
+        let pending_commit = &mut self.pending_commits[table];
+        let widths = self.metadata.subscription.numeric_widths.as_mut();
+        let Some((widths, source)) = widths.zip(pending_commit.table.header.source.as_ref()) else {
+            return false;
+        };
         let mut has_changed = false;
         for (&column, misfits) in outgrown {
             let attribute = &source.attributes[column];
             if widths.widen(source.oid, attribute.number, misfits.digits.width()) {
                 misfits.digits.width().announce(&source.name, &attribute.column.name);
-                draft.rescued = draft.rescued.saturating_sub(misfits.count);
+                pending_commit.rescued = pending_commit.rescued.saturating_sub(misfits.count);
                 has_changed = true;
             }
         }
@@ -112,15 +121,16 @@ impl Writer {
     }
 }
 
-impl Draft {
+impl PendingCommit {
     fn misfits(&self, files: &[&DataFile]) -> Result<BTreeMap<usize, Misfits>> {
-        let era = self.era()?;
-        let projection = Projection::with_rescued(era, [])?;
-        let decimals =
-            || era.columns.iter().enumerate().filter(|(_, column)| column.pg_type.has_auto_decimal());
+        let schema_version = self.schema_version()?;
+        let projection = Projection::with_rescued(schema_version, [])?;
+        let decimals = || {
+            schema_version.columns.iter().enumerate().filter(|(_, column)| column.pg_type.has_auto_decimal())
+        };
         let mut found: BTreeMap<usize, Misfits> = BTreeMap::new();
         for file in files {
-            self.run.shelf.open(&self.table, file)?.read_all(&projection, None, |batch| {
+            self.run.file_cache.open(&self.table, file)?.read_all(&projection, None, |batch| {
                 let rows: Vec<usize> = rescued::rows(batch.column(0)).collect();
                 let rows = rows
                     .par_iter()
@@ -140,19 +150,19 @@ impl Draft {
             })?;
         }
         found.retain(|&at, misfits| {
-            era.columns[at].pg_type.width().is_some_and(|width| !misfits.digits.fit(width))
+            schema_version.columns[at].pg_type.width().is_some_and(|width| !misfits.digits.fit(width))
         });
         Ok(found)
     }
 
     /// Those of the values that a column holds. More places after the point leave fewer before it.
     fn stored_digits(&self, column: usize) -> Result<Digits> {
-        let era = self.era()?;
-        let projection = Projection::new(era, [column])?;
+        let schema_version = self.schema_version()?;
+        let projection = Projection::new(schema_version, [column])?;
         let mut digits = Digits::default();
         for file in self.table.files.values().filter(|file| file.fate.retired.is_none()) {
-            self.run.shelf.open(&self.table, file)?.read_all(&projection, None, |batch| {
-                digits.include(Digits::of(&era.columns[column].pg_type, batch.column(0)));
+            self.run.file_cache.open(&self.table, file)?.read_all(&projection, None, |batch| {
+                digits.include(Digits::of(&schema_version.columns[column].pg_type, batch.column(0)));
                 Ok(())
             })?;
         }
@@ -171,9 +181,14 @@ impl Draft {
             source.attributes[at].column = source.attributes[at].column.with_width(width);
         }
         // Every position of this commit is read in the wider type, so that history shows no rounded value either.
-        let since = self.era()?.since.max(Lsn(committed.0 + 1));
+        let since = self.schema_version()?.since.max(Lsn(committed.0 + 1));
         self.evolve(&source, position.max(self.table.past.changed).max(self.table.past.carried), &[], false)?;
-        self.table.header.eras.last_mut().into_iter().for_each(|era| era.since = era.since.min(since));
+        self.table
+            .header
+            .schema_versions
+            .last_mut()
+            .into_iter()
+            .for_each(|schema_version| schema_version.since = schema_version.since.min(since));
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Commits drafts to the log, and then shows them to Delta and Iceberg.
+//! Commits pending commits to the log, and then shows them to Delta and Iceberg.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,18 +6,18 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::key_index::KeyIndex;
-use super::pending_commit::Draft;
+use super::pending_commit::PendingCommit;
 use super::sweep::sweep;
-use super::{Intake, Merged, Run};
+use super::{Merged, Run, WriteOptions};
 use crate::lake::horizon::{WRITER, pins};
 use crate::lake::iceberg::Publisher;
-use crate::lake::state::State;
+use crate::lake::state::LakeState;
 use crate::lake::{
-    CatalogFaults, Commit, Entry, FileKind, Header, Horizon, Lake, Origin, PRIVATE, StateDir, Table, Totals,
-    deletion_vector, delta, transactions,
+    CatalogFaults, Commit, Entry, FileKind, Header, Horizon, Lake, LakeMetadata, PRIVATE, StateDir, Table,
+    Totals, deletion_vector, delta, transactions,
 };
 use crate::model::{Error, ErrorKind, Result, TableName, Time, Transaction, UniqueNames, url_component};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 use crate::store::{CommitLog, Pin, Store};
 
 /// These stay, so that any part of history is read from near by.
@@ -37,16 +37,16 @@ pub struct Tally {
 pub struct Writer {
     pub lake: Lake,
     /// What the next commit will say about the source.
-    pub origin: Origin,
+    pub metadata: LakeMetadata,
     /// One for each of the lake's tables, in the same order.
-    pub drafts: Vec<Draft>,
+    pub pending_commits: Vec<PendingCommit>,
     pub run: Arc<Run>,
     pub(super) iceberg: Publisher,
     pub(super) delta: delta::Publisher,
     /// Its first commit has fenced every earlier writer.
     has_committed: bool,
     /// Its commits only rearrange files.
-    pub upkeep: bool,
+    pub compaction: bool,
     /// The entry whose number another writer has taken.
     refused: Option<Entry>,
     /// An entry that was sent to a bucket without an answer. It may arrive at any time, until its number is taken.
@@ -65,33 +65,39 @@ pub struct Writer {
 
 impl Writer {
     /// For a lake that has no entry yet, or none that counts.
-    pub fn create(store: &Store, existing: Option<Lake>, origin: Origin, intake: Intake) -> Result<Self> {
-        let lake = existing
-            .unwrap_or_else(|| Lake::new(store, CommitLog::new(store, PRIVATE), State::new(origin.clone())));
-        Self::open(lake, origin, intake)
+    pub fn create(
+        store: &Store,
+        existing: Option<Lake>,
+        metadata: LakeMetadata,
+        write_options: WriteOptions,
+    ) -> Result<Self> {
+        let lake = existing.unwrap_or_else(|| {
+            Lake::new(store, CommitLog::new(store, PRIVATE), LakeState::new(metadata.clone()))
+        });
+        Self::open(lake, metadata, write_options)
     }
 
-    pub fn open(lake: Lake, mut origin: Origin, intake: Intake) -> Result<Self> {
+    pub fn open(lake: Lake, mut metadata: LakeMetadata, write_options: WriteOptions) -> Result<Self> {
         lake.store.check_put_if_absent(&format!("{PRIVATE}/probe"))?;
         let pin = (lake.state.version() > 0).then(|| lake.pin_writer()).transpose()?.flatten();
-        let (before, mut iceberg) = (&lake.state.origin.formats, Publisher::new(&lake.store, &origin)?);
-        origin.formats.settle(before, &lake.store, lake.state.version() + 1)?;
-        origin.avoid_missed_masks();
-        origin.protected = true;
-        let checked = match origin.formats == *before && lake.state.origin.protected {
+        let (before, mut iceberg) = (&lake.state.metadata.formats, Publisher::new(&lake.store, &metadata)?);
+        metadata.formats.settle(before, &lake.store, lake.state.version() + 1)?;
+        metadata.avoid_missed_deletion_vectors();
+        metadata.protected = true;
+        let checked = match metadata.formats == *before && lake.state.metadata.protected {
             true => lake.due_tables_at_start(),
             false => (0..lake.state.tables.len()).collect(),
         };
         let mut delta = delta::Publisher::default();
-        if origin.formats.delta {
+        if metadata.formats.delta {
             delta.check(&lake, &checked)?;
         }
         // Under other settings it is caught up by the commit that records them.
-        if origin.formats == *before {
+        if metadata.formats == *before {
             lake.store.spread(|| iceberg.publish(&lake, &checked))?;
             lake.remove_unused_formats(&checked)?;
         }
-        let mut writer = Self { iceberg, delta, pin, ..Self::over(lake, origin, intake, true)? };
+        let mut writer = Self { iceberg, delta, pin, ..Self::over(lake, metadata, write_options, true)? };
         writer.doubt_vacuumed_tables();
         Ok(writer)
     }
@@ -99,33 +105,33 @@ impl Writer {
     /// For a reader: what it writes stays in memory, and it can only `pretend` to commit.
     pub fn in_memory(lake: &Lake) -> Result<Self> {
         let copy = Lake { store: lake.store.overlay(), ..lake.clone() };
-        Self::over(copy, lake.state.origin.clone(), Intake::default(), false)
+        Self::over(copy, lake.state.metadata.clone(), WriteOptions::default(), false)
     }
 
-    fn over(lake: Lake, origin: Origin, intake: Intake, writes: bool) -> Result<Self> {
-        let index = KeyIndex::new(&StateDir::of(&lake.store, &origin, None).path, writes);
+    fn over(lake: Lake, metadata: LakeMetadata, write_options: WriteOptions, writes: bool) -> Result<Self> {
+        let index = KeyIndex::new(&StateDir::of(&lake.store, &metadata, None).path, writes);
         let run = Arc::new(Run::new(
             &lake.store,
             lake.state.last.as_ref().map_or(0, |commit| commit.epoch) + 1,
-            intake,
+            write_options,
             index,
         )?);
-        let drafts = lake
+        let pending_commits = lake
             .state
             .tables
             .iter()
-            .map(|table| Draft::new(table.clone(), true, &run, origin.max_file_bytes))
+            .map(|table| PendingCommit::new(table.clone(), true, &run, metadata.max_file_bytes))
             .collect();
         let idle = lake.state.last.as_ref().map_or(0.0, |last| last.written.seconds_ago());
         Ok(Self {
             idle: std::time::Duration::from_secs_f64(idle),
             lake,
-            origin,
-            drafts,
+            metadata,
+            pending_commits,
             run,
             iceberg: Publisher::default(),
             has_committed: false,
-            upkeep: false,
+            compaction: false,
             refused: None,
             delta: delta::Publisher::default(),
             in_doubt: None,
@@ -140,9 +146,9 @@ impl Writer {
     pub fn add_table(&mut self, name: &TableName) -> usize {
         // Folders must differ by more than case, since the lake may be copied to any file system.
         let folders = || {
-            self.drafts
+            self.pending_commits
                 .iter()
-                .map(|draft| &draft.table.header)
+                .map(|pending_commit| &pending_commit.table.header)
                 .filter_map(|header| Some((header, header.folder.split_once('/')?)))
         };
         let sibling = folders()
@@ -158,18 +164,22 @@ impl Writer {
         );
         let folder = format!("{schema}/{}", tables.claim(&url_component(&name.table)));
         let table = Table::new(Header::new(name.clone(), folder, self.lake.state.position()));
-        self.drafts.push(Draft::new(table, false, &self.run, self.origin.max_file_bytes));
-        self.drafts.len() - 1
+        self.pending_commits.push(PendingCommit::new(table, false, &self.run, self.metadata.max_file_bytes));
+        self.pending_commits.len() - 1
     }
 
     /// Writes the changes of every leaf that holds `least` bytes or more.
     pub fn flush(&mut self, least: usize) -> Result<()> {
-        self.lake.store.spread(|| self.drafts.par_iter_mut().try_for_each(|draft| draft.flush(least)))
+        self.lake.store.spread(|| {
+            self.pending_commits.par_iter_mut().try_for_each(|pending_commit| pending_commit.flush(least))
+        })
     }
 
     /// Writes the changes of the largest leaves, if all hold more than half of `most` bytes, and says what is left.
     pub fn make_room(&mut self, most: usize) -> Result<usize> {
-        let sizes = |writer: &Self| writer.drafts.iter().flat_map(Draft::pending_bytes).collect::<Vec<_>>();
+        let sizes = |writer: &Self| {
+            writer.pending_commits.iter().flat_map(PendingCommit::pending_bytes).collect::<Vec<_>>()
+        };
         let held = sizes(self);
         if held.iter().sum::<usize>() > most / 2 {
             self.flush(held.iter().sum::<usize>() / (2 * held.len()))?;
@@ -178,10 +188,10 @@ impl Writer {
     }
 
     pub fn is_dirty(&self) -> bool {
-        self.origin != self.lake.state.origin
+        self.metadata != self.lake.state.metadata
             || self.has_restored()
             || self.lake.state.has_withheld_rows()
-            || self.drafts.iter().any(Draft::is_dirty)
+            || self.pending_commits.iter().any(PendingCommit::is_dirty)
     }
 
     /// The epoch and nonce that its commits bear.
@@ -189,9 +199,13 @@ impl Writer {
         (self.run.id.epoch, self.run.id.nonce)
     }
 
-    fn seal(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<Entry> {
+    fn seal(&mut self, reached: Option<Watermark>, transactions: &[Transaction]) -> Result<Entry> {
         let version = self.lake.state.version() + 1;
-        let sealed = self.drafts.par_iter_mut().enumerate().map(|(index, draft)| draft.seal(index, version));
+        let sealed = self
+            .pending_commits
+            .par_iter_mut()
+            .enumerate()
+            .map(|(index, pending_commit)| pending_commit.seal(index, version));
         let tables: Vec<_> =
             self.lake.store.spread(|| sealed.collect::<Result<Vec<_>>>())?.into_iter().flatten().collect();
         let added = || tables.iter().flat_map(|table| &table.added);
@@ -217,7 +231,7 @@ impl Writer {
                 changes: before.changes + changes,
                 rescued_rows: before.rescued_rows + rescued,
             },
-            upkeep: self.upkeep,
+            compaction: self.compaction,
             begun: self.run.settle(
                 objects.chain(list.iter().map(|list| &list.object)).map(|object| object.path.as_str()),
             ),
@@ -225,20 +239,25 @@ impl Writer {
             rows_copied,
             changes,
         };
-        let origin = (version == 1 || self.origin != self.lake.state.origin).then(|| self.origin.clone());
+        let metadata =
+            (version == 1 || self.metadata != self.lake.state.metadata).then(|| self.metadata.clone());
         let restored = self.delta.unrecorded.clone().into_iter().collect();
-        Ok(Entry { commit, origin, tables, restored })
+        Ok(Entry { commit, metadata, tables, restored })
     }
 
     /// Makes `lake` show what a commit would.
-    pub fn pretend(&mut self, reached: Moment, transactions: &[Transaction]) -> Result<()> {
+    pub fn pretend(&mut self, reached: Watermark, transactions: &[Transaction]) -> Result<()> {
         let entry = self.seal(Some(reached), transactions)?;
         self.lake.pretended.push(entry.clone());
         self.lake.state.apply(entry).map(drop)
     }
 
-    /// Commits the drafts as one entry, and publishes it.
-    pub(super) fn append(&mut self, reached: Option<Moment>, transactions: &[Transaction]) -> Result<Commit> {
+    /// Commits the pending commits as one entry, and publishes it.
+    pub(super) fn append(
+        &mut self,
+        reached: Option<Watermark>,
+        transactions: &[Transaction],
+    ) -> Result<Commit> {
         reached.iter().try_for_each(|reached| self.arrange(reached.lsn))?;
         let (version, entry) = (self.lake.state.version() + 1, self.seal(reached, transactions)?);
         let added: Vec<_> = entry.tables.iter().map(|update| (update.table, update.added.len())).collect();
@@ -268,7 +287,7 @@ impl Writer {
         if !self.lake.store.is_remote() || version.is_multiple_of(SMALL_CHECKPOINT_EVERY) {
             self.lake.follow_horizon()?;
         }
-        if self.origin.formats.delta {
+        if self.metadata.formats.delta {
             self.delta.publish(&self.lake)?;
             // Where each look is a request, a run looks at all tables only if it has found nothing else to do.
             if !self.has_committed && self.lake.last_steps.is_empty() && self.lake.store.is_remote() {
@@ -277,17 +296,19 @@ impl Writer {
         }
         self.lake.store.spread(|| self.iceberg.publish(&self.lake, &self.lake.due_tables()))?;
         self.doubt_vacuumed_tables();
-        if self.origin.formats.since == version {
+        if self.metadata.formats.since == version {
             self.lake.remove_unused_formats(&self.lake.due_tables())?;
         }
         // After both, so that what lies before a checkpoint is never in need of repair.
         self.write_checkpoint(version)?;
         if !std::mem::replace(&mut self.has_committed, true) {
             sweep(&self.lake, |run| run != self.run.id && run.epoch <= self.run.id.epoch)?;
-            self.run.index.retain(self.drafts.iter().flat_map(|draft| draft.table.files.values()));
+            self.run.index.retain(
+                self.pending_commits.iter().flat_map(|pending_commit| pending_commit.table.files.values()),
+            );
         }
         self.pin.iter().for_each(|pin| pin.move_to(self.merging.unwrap_or(version)));
-        added.into_iter().try_for_each(|(table, count)| self.drafts[table].index_newest(count))?;
+        added.into_iter().try_for_each(|(table, count)| self.pending_commits[table].index_newest(count))?;
         self.lake.commit(version)
     }
 
@@ -341,33 +362,35 @@ impl Writer {
 
     /// After a commit that has lost its race: its masks go, and its files are loose again.
     pub fn take_back(&mut self) -> Result<()> {
-        let mask = (self.run.id.epoch, self.run.id.nonce, self.lake.state.version() + 1);
+        let deletion_vector = (self.run.id.epoch, self.run.id.nonce, self.lake.state.version() + 1);
         for update in self.refused.take().into_iter().flat_map(|entry| entry.tables) {
             update.added.iter().for_each(|file| self.run.loosen(&file.object.path));
-            self.lake
-                .store
-                .remove(&deletion_vector::key(&self.drafts[update.table].table.header.folder, mask))?;
+            self.lake.store.remove(&deletion_vector::key(
+                &self.pending_commits[update.table].table.header.folder,
+                deletion_vector,
+            ))?;
         }
         Ok(())
     }
 
     /// Starts again from the lake's newest commit, unless a writer that began after this one has made it.
-    /// The files that no draft has taken stay good.
+    /// The files that no pending commit has taken stay good.
     pub fn rebase(&mut self) -> Result<bool> {
         if self.lake.refresh()? {
             // Its writer may not live to publish the last commit, which ours builds on.
             let (lake, due) = (&self.lake, self.lake.last_steps.iter().map(|step| step.table).collect());
             self.iceberg.forget();
             let unsure = &self.delta.forget() | &due;
-            lake.state.origin.formats.delta.then(|| self.delta.check(lake, &unsure)).transpose()?;
+            lake.state.metadata.formats.delta.then(|| self.delta.check(lake, &unsure)).transpose()?;
             self.iceberg.publish(lake, &due)?;
         }
-        let (lake, origin) = (&self.lake, &mut self.origin);
-        origin.clone_from(&lake.state.origin);
-        origin.protected = true;
-        origin.formats.settle(&lake.state.origin.formats, &lake.store, lake.state.version() + 1)?;
-        let draft = |table: &Table| Draft::new(table.clone(), true, &self.run, self.origin.max_file_bytes);
-        self.drafts = self.lake.state.tables.iter().map(draft).collect();
+        let (lake, metadata) = (&self.lake, &mut self.metadata);
+        metadata.clone_from(&lake.state.metadata);
+        metadata.protected = true;
+        metadata.formats.settle(&lake.state.metadata.formats, &lake.store, lake.state.version() + 1)?;
+        let pending_commit =
+            |table: &Table| PendingCommit::new(table.clone(), true, &self.run, self.metadata.max_file_bytes);
+        self.pending_commits = self.lake.state.tables.iter().map(pending_commit).collect();
         Ok(self
             .lake
             .state

@@ -20,12 +20,13 @@ use self::held::{ClassChange, Held};
 use self::lineage::{Emptying, Youth};
 use self::plan::Plan;
 use super::{
-    Action, Applied, Cluster, Ending, Ground, Record, RelFileLocator, Tables, Touch, View, WalSource, Wish,
+    Action, Applied, BaseBackup, Cluster, Ending, Record, RelFileLocator, TableOptions, Tables, Touch, View,
+    WalSource,
 };
 use crate::model::{Error, Lsn, Phase, Result, Stamp, Stop};
 
 /// Gives the base before that one, if there is one.
-type Earlier<'a> = Box<dyn Fn(&Ground) -> Result<Option<Arc<Ground>>> + 'a>;
+type Earlier<'a> = Box<dyn Fn(&BaseBackup) -> Result<Option<Arc<BaseBackup>>> + 'a>;
 
 pub struct Capture<'a> {
     cluster: Cluster,
@@ -34,7 +35,7 @@ pub struct Capture<'a> {
 }
 
 struct State {
-    wish: Wish,
+    options: TableOptions,
     /// The numbers of the files that are tracked whatever the catalog says, since they are or will be needed.
     kept: HashSet<u32>,
     /// The consumer has had every transaction that ends by here.
@@ -67,23 +68,38 @@ enum Role {
 impl<'a> Capture<'a> {
     /// Changes are given from `from` on, which the ground must reach. `known` are the tables there, and the
     /// latest that are known, whose files will be needed. The wish must have the database's oid.
-    pub fn new(ground: &Arc<Ground>, wish: Wish, known: (&Tables, &Tables), from: Lsn) -> Self {
+    pub fn new(
+        base_backup: &Arc<BaseBackup>,
+        options: TableOptions,
+        known: (&Tables, &Tables),
+        from: Lsn,
+    ) -> Self {
         let files = [known.0, known.1]
             .into_iter()
             .flat_map(|tables| tables.files().chain(tables.catalog_files.clone()));
-        let state = State::new(wish, files, known.0, from);
-        Self { cluster: state.cluster(ground), state, earlier: None }
+        let state = State::new(options, files, known.0, from);
+        Self { cluster: state.cluster(base_backup), state, earlier: None }
     }
 
-    /// One that replays no table, and only has its consumer `begin` and `survey`.
-    pub fn of_catalog(ground: &Arc<Ground>, wish: Wish, first: &Tables, from: Lsn) -> Self {
-        let state =
-            State { with_rows: false, ..State::new(wish, first.catalog_files.iter().copied(), first, from) };
-        Self { cluster: state.cluster(ground), state, earlier: None }
+    /// One that replays no table, and only has its consumer `begin` and `catalog_snapshot`.
+    pub fn of_catalog(
+        base_backup: &Arc<BaseBackup>,
+        options: TableOptions,
+        first: &Tables,
+        from: Lsn,
+    ) -> Self {
+        let state = State {
+            with_rows: false,
+            ..State::new(options, first.catalog_files.iter().copied(), first, from)
+        };
+        Self { cluster: state.cluster(base_backup), state, earlier: None }
     }
 
     /// Has it replay from earlier bases for a transaction that was open during its own.
-    pub fn or_earlier(mut self, earlier: impl Fn(&Ground) -> Result<Option<Arc<Ground>>> + 'a) -> Self {
+    pub fn or_earlier(
+        mut self,
+        earlier: impl Fn(&BaseBackup) -> Result<Option<Arc<BaseBackup>>> + 'a,
+    ) -> Self {
         self.earlier = Some(Box::new(earlier));
         self.state.may_go_back = true;
         self
@@ -121,11 +137,11 @@ impl<'a> Capture<'a> {
                 })
             };
             let (outcome, lacking) = (attempt(), cluster.lacking());
-            let mut ground = Arc::clone(&cluster.ground);
+            let mut base_backup = Arc::clone(&cluster.base_backup);
             if std::mem::take(&mut state.must_go_back) {
-                let found = earlier.as_ref().map_or(Ok(None), |earlier| earlier(&ground))?;
+                let found = earlier.as_ref().map_or(Ok(None), |earlier| earlier(&base_backup))?;
                 state.may_go_back = found.is_some();
-                ground = found.unwrap_or(ground);
+                base_backup = found.unwrap_or(base_backup);
             } else if outcome.is_ok() || lacking.is_empty() {
                 return outcome;
             }
@@ -140,15 +156,20 @@ impl<'a> Capture<'a> {
                 ),
             );
             (state.held, state.young, state.roles) = Default::default();
-            *cluster = state.cluster(&ground);
+            *cluster = state.cluster(&base_backup);
         }
     }
 }
 
 impl State {
-    fn new(wish: Wish, likely: impl Iterator<Item = RelFileLocator>, first: &Tables, from: Lsn) -> Self {
+    fn new(
+        options: TableOptions,
+        likely: impl Iterator<Item = RelFileLocator>,
+        first: &Tables,
+        from: Lsn,
+    ) -> Self {
         Self {
-            wish,
+            options,
             kept: likely.map(|file| file.file).collect(),
             given: from,
             tables: None,
@@ -163,9 +184,9 @@ impl State {
         }
     }
 
-    fn cluster(&self, ground: &Arc<Ground>) -> Cluster {
-        let mut cluster = Cluster::new(ground, self.kept.iter().copied());
-        cluster.watched = self.wish.database_oid;
+    fn cluster(&self, base_backup: &Arc<BaseBackup>) -> Cluster {
+        let mut cluster = Cluster::new(base_backup, self.kept.iter().copied());
+        cluster.watched = self.options.database_oid;
         cluster
     }
 
@@ -183,7 +204,7 @@ impl State {
     }
 
     fn read_tables(&self, cluster: &Cluster) -> Result<Arc<Tables>> {
-        let tables = cluster.tables(&self.wish)?;
+        let tables = cluster.tables(&self.options)?;
         cluster.require(tables.files().filter(|_| self.with_rows)).map(|()| Arc::new(tables))
     }
 
@@ -211,7 +232,7 @@ impl State {
         cluster.note_chunks_of(|file| self.roles.get(file) == Some(&Role::Chunks));
         let grown: Vec<_> = self.young.keys().copied().filter(|file| self.roles.contains_key(file)).collect();
         self.forget_youth(cluster, &grown);
-        self.wish.followed = tables.exclusions.followed().clone();
+        self.options.followed = tables.exclusions.followed().clone();
         self.steady = Plan::steady(&tables);
         self.class_file = tables.class_file;
         self.tables = Some(tables);
@@ -271,7 +292,7 @@ impl State {
         let role = self.roles.get(&file).copied().or_else(|| is_first_class().then_some(Role::Class));
         let (old, new) = match action {
             _ if role == Some(Role::Unwanted)
-                || ![self.wish.database_oid, Some(0)].contains(&Some(file.database)) =>
+                || ![self.options.database_oid, Some(0)].contains(&Some(file.database)) =>
             {
                 return Ok(());
             }
@@ -339,7 +360,7 @@ impl State {
             let plan = plan.as_ref().unwrap_or(&self.steady);
             emit::emit(cluster, tables, plan, (&self.held, &transaction), (stamp, &xids), consumer, stop)?;
         } else if let Some(after) = &after {
-            consumer.survey(after)?;
+            consumer.catalog_snapshot(after)?;
         }
         self.given = end;
         after.into_iter().for_each(|after| self.adopt(cluster, after));

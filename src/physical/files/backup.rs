@@ -13,10 +13,10 @@ use super::tar::Tars;
 use super::verified::Verified;
 use crate::model::{Context, Error, Lsn, Result, Stop};
 use crate::physical::codec::plain_name;
-use crate::physical::{ControlFile, Event, Ground, SegmentName, Version, WalLevel, WalSource, scan};
+use crate::physical::{BaseBackup, ControlFile, Event, SegmentName, Version, WalLevel, WalSource, scan};
 
 pub struct Backup {
-    pub ground: Arc<Ground>,
+    pub base_backup: Arc<BaseBackup>,
     /// The earliest position at which it can be read; none for a running server, which has only its latest.
     pub consistent: Option<Lsn>,
     segments: Segments,
@@ -37,7 +37,7 @@ fn is_base_tar(path: &Path) -> bool {
     path.file_name().is_some_and(|name| plain_name(&name.to_string_lossy()) == "base.tar")
 }
 
-impl Ground {
+impl BaseBackup {
     /// Replay begins at `start`, or else at the last checkpoint.
     pub fn new(files: Arc<dyn Files>, control: ControlFile, start: Option<Lsn>) -> Result<Self> {
         let text = files.whole("PG_VERSION")?.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned());
@@ -104,14 +104,16 @@ impl Backup {
     /// `archived` is a folder with more of its WAL.
     pub fn open(path: &Path, archived: Option<&Path>, stop: &Stop) -> Result<Self> {
         let (mut files, own) = open_files(path, stop)?;
-        let (control, label) = (Ground::read_control(&*files)?, read_label(&*files)?);
-        let mut ground = Ground::new(Arc::clone(&files), control, label.as_ref().map(|label| label.start))?;
-        let is_live = label.is_none() && !ground.is_settled && is_running(&ground, archived.is_some())?;
+        let (control, label) = (BaseBackup::read_control(&*files)?, read_label(&*files)?);
+        let mut base_backup =
+            BaseBackup::new(Arc::clone(&files), control, label.as_ref().map(|label| label.start))?;
+        let is_live =
+            label.is_none() && !base_backup.is_settled && is_running(&base_backup, archived.is_some())?;
         if is_live {
             files = Arc::new(Live::new(Folder { root: path.to_owned() }, stop)?);
-            (ground.files, ground.is_live) = (files, true);
+            (base_backup.files, base_backup.is_live) = (files, true);
         }
-        if !ground.is_settled && ground.control.parameters.wal_level == WalLevel::Minimal {
+        if !base_backup.is_settled && base_backup.control.parameters.wal_level == WalLevel::Minimal {
             return Err(Error::refused(format!(
                 "{} has wal_level minimal, so its WAL lacks rows",
                 path.display()
@@ -120,19 +122,19 @@ impl Backup {
         }
         // What a crash has left is whole only with all of its own WAL.
         let crashed = match &label {
-            None if !ground.is_settled && !is_live => {
+            None if !base_backup.is_settled && !is_live => {
                 let mut wal = own.open()?;
-                let end = scan(&mut wal, ground.start, stop, |_| Ok(Continue(())))?.end;
+                let end = scan(&mut wal, base_backup.start, stop, |_| Ok(Continue(())))?.end;
                 Some((end, wal.history().timeline_at(before(end))))
             }
             _ => None,
         };
-        let first = SegmentName::least_with(ground.start, ground.control.segment_size);
+        let first = SegmentName::least_with(base_backup.start, base_backup.control.segment_size);
         let segments = match archived {
             Some(archived) => own.with_archived(archived, first)?,
             None => own,
         };
-        let mut backup = Self { ground: Arc::new(ground), consistent: None, segments };
+        let mut backup = Self { base_backup: Arc::new(base_backup), consistent: None, segments };
         let consistent = backup.find_consistency(label.as_ref(), crashed, stop)?;
         backup.consistent = (!is_live).then_some(consistent);
         Ok(backup)
@@ -149,8 +151,8 @@ impl Backup {
         crashed: Option<(Lsn, u32)>,
         stop: &Stop,
     ) -> Result<Lsn> {
-        let (Ground { control, start, files, version, .. }, way_out) =
-            (&*self.ground, "Give the folder of its archived WAL with --wal.");
+        let (BaseBackup { control, start, files, version, .. }, way_out) =
+            (&*self.base_backup, "Give the folder of its archived WAL with --wal.");
         let mut wal = self.segments.open().map_err(|error| error.without_hints().hint(way_out))?;
         if (wal.format().system, wal.format().version) != (control.system, *version) {
             return Err(Error::refused(format!("the WAL is of another cluster than {}", files.name("")))
@@ -272,19 +274,19 @@ fn read_label(files: &dyn Files) -> Result<Option<Label>> {
 
 /// Whether the files must be copied before they are used. The server may be on another host, so a lock file is believed
 /// unless its process is not here and the user has later WAL.
-fn is_running(ground: &Ground, has_later_wal: bool) -> Result<bool> {
-    let Some(lock) = ground.files.whole("postmaster.pid")? else { return Ok(false) };
+fn is_running(base_backup: &BaseBackup, has_later_wal: bool) -> Result<bool> {
+    let Some(lock) = base_backup.files.whole("postmaster.pid")? else { return Ok(false) };
     let pid = String::from_utf8_lossy(&lock).lines().next().and_then(|pid| pid.parse::<u32>().ok());
     let is_alive = pid.is_some_and(|pid| Path::new(&format!("/proc/{pid}")).exists());
-    match ground.control.checkpoint.full_page_writes {
+    match base_backup.control.checkpoint.full_page_writes {
         _ if is_alive && has_later_wal => Err(Error::usage(format!(
             "a server is running on {}, so it is read with its own WAL alone",
-            ground.files.name("")
+            base_backup.files.name("")
         ))
         .hint(
             "Leave --wal out. If this is a copy, or the server has crashed, take its postmaster.pid away.",
         )),
-        false if is_alive => Err(ground.unmendable()),
+        false if is_alive => Err(base_backup.unmendable()),
         is_mended => Ok(is_mended && !has_later_wal),
     }
 }

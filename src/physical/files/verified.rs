@@ -24,7 +24,7 @@ type Verdict = Arc<Mutex<Option<Result<()>>>>;
 pub struct Verified<F> {
     files: F,
     manifest: Manifest,
-    verdicts: Mutex<HashMap<String, Verdict>>,
+    schema_diffs: Mutex<HashMap<String, Verdict>>,
     stop: Stop,
 }
 
@@ -39,7 +39,7 @@ impl<F: Files> Verified<F> {
         let way_out = "Use another backup, or take the manifest away to read this one unchecked.";
         let damaged = |error: Error| error.context(format!("{name} is damaged")).hint(way_out);
         let manifest = Manifest::parse(text).map_err(damaged)?;
-        let verified = Self { files, manifest, verdicts: Mutex::default(), stop: stop.clone() };
+        let verified = Self { files, manifest, schema_diffs: Mutex::default(), stop: stop.clone() };
         if verified.manifest.is_sound {
             return Ok(verified);
         }
@@ -60,8 +60,8 @@ impl<F: Files> Verified<F> {
         let Some(ListedFile { size, checksum: Some((algorithm, expected)) }) = self.listed(path) else {
             return Ok(());
         };
-        let verdict = Arc::clone(self.verdicts.lock().entry(path.into()).or_default());
-        let mut verdict = verdict.lock();
+        let schema_diff = Arc::clone(self.schema_diffs.lock().entry(path.into()).or_default());
+        let mut schema_diff = schema_diff.lock();
         let compare = || {
             self.size(path)?;
             if self.checksum(path, *size, *algorithm)? == *expected {
@@ -70,8 +70,8 @@ impl<F: Files> Verified<F> {
                 Err(self.mismatch(path, *size))
             }
         };
-        let found = verdict.take().unwrap_or_else(compare);
-        *verdict = Some(found.clone())
+        let found = schema_diff.take().unwrap_or_else(compare);
+        *schema_diff = Some(found.clone())
             .filter(|found| found.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Malformed));
         found
     }

@@ -31,7 +31,7 @@ const FIRST_NORMAL_OID: u32 = 16384;
 const PG_LARGEOBJECT: u32 = 2613;
 
 /// The files that the WAL is replayed onto.
-pub struct Ground {
+pub struct BaseBackup {
     pub files: Arc<dyn Files>,
     pub version: Version,
     pub control: ControlFile,
@@ -44,7 +44,7 @@ pub struct Ground {
 }
 
 pub struct Cluster {
-    pub ground: Arc<Ground>,
+    pub base_backup: Arc<BaseBackup>,
     /// Where the last record ends.
     pub position: Lsn,
     /// The database whose new files are tracked from their creation on.
@@ -93,13 +93,13 @@ pub struct Touch<'a> {
 
 impl Cluster {
     /// The catalogs that have their first files are tracked in any case.
-    pub fn new(ground: &Arc<Ground>, tracked: impl IntoIterator<Item = u32>) -> Self {
+    pub fn new(base_backup: &Arc<BaseBackup>, tracked: impl IntoIterator<Item = u32>) -> Self {
         let (watched, chunks, passed_over, lacking, maps, dropping) = Default::default();
         Self {
-            ground: Arc::clone(ground),
-            position: ground.start,
-            pages: Pages::new(ground),
-            xacts: Xacts::new(&ground.files, ground.control.checkpoint.next_xid),
+            base_backup: Arc::clone(base_backup),
+            position: base_backup.start,
+            pages: Pages::new(base_backup),
+            xacts: Xacts::new(&base_backup.files, base_backup.control.checkpoint.next_xid),
             tracked: tracked.into_iter().collect(),
             watched,
             chunks,
@@ -242,9 +242,9 @@ impl Cluster {
             } else if !matches!(action, Action::Other) {
                 if block.initializes {
                     self.pages.put(file, number, page::empty());
-                } else if self.ground.is_live && !self.pages.is_changed(file, number) {
+                } else if self.base_backup.is_live && !self.pages.is_changed(file, number) {
                     // The setting leaves no other trace when it is changed by a restart.
-                    return Err(self.ground.unmendable());
+                    return Err(self.base_backup.unmendable());
                 }
                 self.pages.change(file, number, |page| {
                     if page::lsn(page) >= record.end {
@@ -276,7 +276,7 @@ impl Cluster {
                 self.dropping.extend(&abort.dropped);
                 return Ok(Applied::Abort(abort));
             }
-            Some(Event::Checkpoint(checkpoint)) if checkpoint.redo >= self.ground.start => {
+            Some(Event::Checkpoint(checkpoint)) if checkpoint.redo >= self.base_backup.start => {
                 self.xacts.checkpoint(checkpoint)
             }
             Some(Event::Parameters(parameters)) if parameters.wal_level == WalLevel::Minimal => {
@@ -308,7 +308,7 @@ impl Cluster {
 
     fn apply_other<'a>(&mut self, rmgr: u8, code: u8, fields: &mut Fields<'_>) -> Result<Applied<'a>> {
         let folder = |fields: &mut Fields<'_>| fields.bytes(8).map(|ids| (word(ids, 4), word(ids, 0)));
-        match (rmgr, code, self.ground.version.major()) {
+        match (rmgr, code, self.base_backup.version.major()) {
             (STORAGE, 0x10, _) => {
                 let file = RelFileLocator::read(fields)?;
                 if self.is_watched(file) && !self.passed_over.contains(&file.file) {
@@ -363,10 +363,10 @@ impl Cluster {
         let path = self.pages.base_folder(folder).map(|folder| format!("{folder}/pg_filenode.map"));
         let bytes = match (self.maps.get(&folder), &path) {
             (Some(bytes), _) => bytes.clone(),
-            (None, Some(path)) => self.ground.files.whole(path)?.unwrap_or_default(),
+            (None, Some(path)) => self.base_backup.files.whole(path)?.unwrap_or_default(),
             (None, None) => return Err(dropped()),
         };
-        let summed = if self.ground.version.major() >= 16 { 520 } else { 504 };
+        let summed = if self.base_backup.version.major() >= 16 { 520 } else { 504 };
         let is_sound =
             bytes.len() >= summed + 4 && crc_fast::crc32_iscsi(&bytes[..summed]) == word(&bytes, summed);
         let pairs = is_sound.then(|| bytes[8..summed].chunks(8).take(word(&bytes, 4) as usize));
@@ -374,7 +374,7 @@ impl Cluster {
         pair.map(|pair| word(pair, 4)).ok_or_else(|| {
             Error::malformed(format!(
                 "{} is missing or damaged",
-                self.ground.files.name(&path.unwrap_or_default())
+                self.base_backup.files.name(&path.unwrap_or_default())
             ))
         })
     }

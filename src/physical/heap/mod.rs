@@ -2,7 +2,7 @@
 //!
 //! A `cluster` takes one record after another. It has the `pages` that `redo` has changed, each a `page` of tuples, in
 //! memory or a `spill`, and knows how `xacts` have ended. It gives the `tables` that its catalog has, and a `view` of
-//! their rows, whose large values lie in `chunks`.
+//! their rows, whose TOAST values lie in `chunks`.
 
 mod chunks;
 mod cluster;
@@ -16,8 +16,8 @@ mod tests;
 mod view;
 mod xacts;
 
-pub use cluster::{Applied, Cluster, Ground, Touch};
+pub use cluster::{Applied, BaseBackup, Cluster, Touch};
 pub use page::{PAGE, has_wrong_checksum};
 pub use redo::Action;
-pub use tables::{DiskLeaf, DiskTable, Tables, Wish};
+pub use tables::{DiskLeaf, DiskTable, TableOptions, Tables};
 pub use view::View;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use roaring::RoaringBitmap;
 
-use super::Ground;
+use super::BaseBackup;
 use super::page::{self, PAGE, Page};
 use super::spill::{SLOTS, Spill};
 use crate::model::{Error, ErrorKind, Lsn, Result};
@@ -25,7 +25,7 @@ pub const GLOBAL_TABLESPACE: u32 = 1664;
 pub type Folder = (u32, u32);
 
 pub struct Pages {
-    ground: Arc<Ground>,
+    base_backup: Arc<BaseBackup>,
     relations: HashMap<RelFileLocator, Relation>,
     /// For a folder that the WAL has copied, the base's folder that it stands on; none if it was made or dropped.
     origins: HashMap<Folder, Option<Folder>>,
@@ -56,9 +56,16 @@ impl Relation {
 }
 
 impl Pages {
-    pub fn new(ground: &Arc<Ground>) -> Self {
+    pub fn new(base_backup: &Arc<BaseBackup>) -> Self {
         let (relations, origins, queue) = Default::default();
-        Self { ground: Arc::clone(ground), relations, origins, queue, free_slots: SLOTS, set_aside: 0 }
+        Self {
+            base_backup: Arc::clone(base_backup),
+            relations,
+            origins,
+            queue,
+            free_slots: SLOTS,
+            set_aside: 0,
+        }
     }
 
     /// The path of the base's folder for a database's files, if it has one.
@@ -67,7 +74,7 @@ impl Pages {
     }
 
     fn folder_path(&self, (tablespace, database): Folder) -> String {
-        let Ground { version, control, .. } = &*self.ground;
+        let BaseBackup { version, control, .. } = &*self.base_backup;
         match tablespace {
             GLOBAL_TABLESPACE => "global".into(),
             DEFAULT_TABLESPACE => format!("base/{database}"),
@@ -78,7 +85,7 @@ impl Pages {
     fn path(&self, file: RelFileLocator, block: u32) -> String {
         let folder = (file.tablespace, file.database);
         let folder = self.base_folder(folder).unwrap_or_else(|| self.folder_path(folder));
-        match block / self.ground.control.file_blocks {
+        match block / self.base_backup.control.file_blocks {
             0 => format!("{folder}/{}", file.file),
             segment => format!("{folder}/{}.{segment}", file.file),
         }
@@ -87,8 +94,8 @@ impl Pages {
     pub fn describe(&self, file: RelFileLocator, block: u32) -> String {
         format!(
             "block {} of {}",
-            block % self.ground.control.file_blocks,
-            self.ground.files.name(&self.path(file, block))
+            block % self.base_backup.control.file_blocks,
+            self.base_backup.files.name(&self.path(file, block))
         )
     }
 
@@ -102,7 +109,8 @@ impl Pages {
 
     /// In blocks.
     pub fn length(&self, file: RelFileLocator) -> Result<u32> {
-        let (limit, Ground { files, control, is_settled, .. }) = (self.base_limit(file), &*self.ground);
+        let (limit, BaseBackup { files, control, is_settled, .. }) =
+            (self.base_limit(file), &*self.base_backup);
         let mut length = 0;
         for first in (0..limit).step_by(control.file_blocks as usize) {
             let path = self.path(file, first);
@@ -132,19 +140,19 @@ impl Pages {
     }
 
     fn check(&self, page: &Page, block: u32) -> Result<()> {
-        page::check(page, self.ground.control.has_checksums.then_some(block))
+        page::check(page, self.base_backup.control.has_checksums.then_some(block))
     }
 
     /// `None` if the file ends before it.
     fn read_base(&self, file: RelFileLocator, block: u32) -> Result<Option<Box<Page>>> {
         let (path, mut page) = (self.path(file, block), Box::new([0; PAGE]));
-        let at = u64::from(block % self.ground.control.file_blocks) * PAGE as u64;
+        let at = u64::from(block % self.base_backup.control.file_blocks) * PAGE as u64;
         if block >= self.base_limit(file)
-            || self.ground.files.size(&path)?.is_none_or(|size| size < at + PAGE as u64)
+            || self.base_backup.files.size(&path)?.is_none_or(|size| size < at + PAGE as u64)
         {
             return Ok(None);
         }
-        self.ground.files.read_at(&path, at, &mut page[..])?;
+        self.base_backup.files.read_at(&path, at, &mut page[..])?;
         self.check(&page, block).map(|()| Some(page))
     }
 
@@ -193,15 +201,15 @@ impl Pages {
         mut each: impl FnMut(u32, &Page) -> Result<()>,
     ) -> Result<()> {
         let (relation, limit, per_file) =
-            (self.relations.get(&file), self.base_limit(file), self.ground.control.file_blocks);
+            (self.relations.get(&file), self.base_limit(file), self.base_backup.control.file_blocks);
         let is_changed = |block: u32| block >= limit || relation.is_some_and(|relation| relation.has(block));
         let (mut buffer, mut first) = (vec![[0; PAGE]; READ_PAGES as usize], blocks.start);
         while first < blocks.end {
             let (path, start) = (self.path(file, first), first - first % per_file);
             let end = blocks.end.min(start.saturating_add(per_file));
-            let size = if first < limit { self.ground.files.size(&path)?.unwrap_or(0) } else { 0 };
+            let size = if first < limit { self.base_backup.files.size(&path)?.unwrap_or(0) } else { 0 };
             let stored = start.saturating_add((size / PAGE as u64).min(per_file.into()) as u32);
-            let mut reader = (first < stored).then(|| self.ground.files.open(&path)).transpose()?;
+            let mut reader = (first < stored).then(|| self.base_backup.files.open(&path)).transpose()?;
             for from in (first..end).step_by(READ_PAGES as usize) {
                 let some = from..end.min(from.saturating_add(READ_PAGES));
                 let held = from..some.end.min(stored);

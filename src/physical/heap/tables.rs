@@ -12,7 +12,8 @@ use crate::physical::{
     Database, DiskCatalog, Heaps, RelFileLocator, RowDecoder, Version, databases, read_definitions,
 };
 use crate::postgres::{
-    Attribute, Chosen, Criteria, Earlier, Exclusions, Followed, Kind, Relation, shared_child,
+    Attribute, Criteria, ExclusionMatches, Exclusions, Kind, PreviousSelection, Relation, SelectedRelation,
+    shared_child,
 };
 use crate::types::{Column, ColumnRules};
 
@@ -20,14 +21,14 @@ const PG_CLASS: u32 = 1259;
 const NO_COLUMNS: &str = "it has no columns";
 
 #[derive(Clone, Default)]
-pub struct Wish {
+pub struct TableOptions {
     /// With neither this nor the oid, the only one that users have made, or else `postgres`.
     pub database: Option<String>,
     pub database_oid: Option<u32>,
     pub selection: Selection,
     pub rules: ColumnRules,
     /// What the exclusions have matched, so that it stays out when it is renamed.
-    pub followed: Followed,
+    pub followed: ExclusionMatches,
     /// The table oid and number of each column that is excluded by no rule in particular.
     pub excluded: BTreeSet<(u32, i16)>,
     /// It is for rows at one point, not for changes, so materialized views can be selected too.
@@ -82,7 +83,7 @@ impl DiskTable {
     }
 }
 
-impl Wish {
+impl TableOptions {
     /// Where a pattern without a schema looks.
     pub fn search_path() -> Vec<String> {
         vec!["public".into()]
@@ -104,7 +105,7 @@ struct Noting<'a>(&'a Cluster, RefCell<Vec<RelFileLocator>>);
 
 impl Heaps for Noting<'_> {
     fn version(&self) -> Version {
-        self.0.ground.version
+        self.0.base_backup.version
     }
 
     fn mapped(&self, database: Option<&Database>, oid: u32) -> Result<u32> {
@@ -122,27 +123,27 @@ impl Heaps for Noting<'_> {
 }
 
 impl Cluster {
-    pub fn tables(&self, wish: &Wish) -> Result<Tables> {
+    pub fn tables(&self, options: &TableOptions) -> Result<Tables> {
         let heaps = Noting(self, RefCell::default());
-        let database = self.choose_database(databases(&heaps)?, wish)?;
-        let catalog = DiskCatalog::read(&heaps, &database, self.ground.files.lc_monetary()?.as_deref())?;
+        let database = self.choose_database(databases(&heaps)?, options)?;
+        let catalog = DiskCatalog::read(&heaps, &database, self.base_backup.files.lc_monetary()?.as_deref())?;
         let file = heaps.mapped(Some(&database), PG_CLASS)?;
         let class_file = RelFileLocator { tablespace: database.tablespace, database: database.oid, file };
-        let search_path = Wish::search_path();
-        let criteria = wish.criteria(&search_path);
+        let search_path = TableOptions::search_path();
+        let criteria = options.criteria(&search_path);
         let mut exclusions =
             Exclusions::resolve(&catalog.relations, &criteria, |oid| catalog.attributes(oid))?;
         let selected = catalog.relations.select(&criteria, &exclusions);
-        let is_stored_view = |chosen: &Chosen<'_>| chosen.relation.kind == Kind::MaterializedView;
-        if wish.with_views && !exclusions.is_empty() && selected.iter().any(is_stored_view) {
+        let is_stored_view = |chosen: &SelectedRelation<'_>| chosen.relation.kind == Kind::MaterializedView;
+        if options.with_views && !exclusions.is_empty() && selected.iter().any(is_stored_view) {
             exclusions.add_definitions(&catalog.relations, &read_definitions(&heaps, &database)?);
         }
-        let describe_fit = |chosen: &Chosen<'_>| match shared_child(&selected, chosen)
-            .filter(|_| !wish.with_views)
+        let describe_fit = |chosen: &SelectedRelation<'_>| match shared_child(&selected, chosen)
+            .filter(|_| !options.with_views)
         {
             Some(finding) => Err(finding.error("read the changes of")),
             None => {
-                describe(&catalog, chosen, &exclusions.rules_for(&catalog.relations, chosen, &wish.rules)?)
+                describe(&catalog, chosen, &exclusions.rules_for(&catalog.relations, chosen, &options.rules)?)
             }
         };
         let (mut tables, mut unfit, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
@@ -150,7 +151,7 @@ impl Cluster {
             let name = chosen.relation.name.clone();
             let why_not = match chosen.relation.kind {
                 Kind::View | Kind::Foreign => "its rows are not in the database's files",
-                Kind::MaterializedView if !wish.with_views => "it is a materialized view",
+                Kind::MaterializedView if !options.with_views => "it is a materialized view",
                 Kind::MaterializedView if !chosen.relation.populated => "it has never been refreshed",
                 _ => match describe_fit(chosen) {
                     Ok(table) if table.attributes.is_empty() => NO_COLUMNS,
@@ -177,7 +178,7 @@ impl Cluster {
         })
     }
 
-    fn choose_database(&self, mut all: Vec<Database>, wish: &Wish) -> Result<Database> {
+    fn choose_database(&self, mut all: Vec<Database>, options: &TableOptions) -> Result<Database> {
         let is_own = |database: &Database| !database.is_template && database.name != "postgres";
         let has_own = all.iter().any(is_own);
         let names: Vec<_> = all
@@ -185,7 +186,7 @@ impl Cluster {
             .filter(|database| !database.is_template)
             .map(|database| database.name.clone())
             .collect();
-        all.retain(|database| match (wish.database_oid, &wish.database) {
+        all.retain(|database| match (options.database_oid, &options.database) {
             (Some(oid), _) => database.oid == oid,
             (_, Some(name)) => database.name == *name,
             _ => {
@@ -197,10 +198,10 @@ impl Cluster {
             }
         });
         let (place, has) =
-            (self.ground.files.name(""), format!("At {} it has: {}.", self.position, names.join(", ")));
-        match (all.pop().filter(|_| all.is_empty()), &wish.database) {
+            (self.base_backup.files.name(""), format!("At {} it has: {}.", self.position, names.join(", ")));
+        match (all.pop().filter(|_| all.is_empty()), &options.database) {
             (Some(only), _) => Ok(only),
-            (None, _) if wish.database_oid.is_some() => {
+            (None, _) if options.database_oid.is_some() => {
                 Err(Error::refused(format!("{place} does not have the database at {}", self.position))
                     .hint(has))
             }
@@ -213,7 +214,7 @@ impl Cluster {
 }
 
 impl Tables {
-    /// Those of the tables, and of their large values.
+    /// Those of the tables, and of their TOAST values.
     pub fn files(&self) -> impl Iterator<Item = RelFileLocator> {
         self.tables
             .iter()
@@ -222,12 +223,17 @@ impl Tables {
     }
 
     /// Fails on a pattern or a rule that names nothing, unless a lake has had it `earlier`.
-    pub fn check_names(&self, wish: &Wish, earlier: Option<&Earlier<'_>>, place: &str) -> Result<()> {
+    pub fn check_names(
+        &self,
+        options: &TableOptions,
+        earlier: Option<&PreviousSelection<'_>>,
+        place: &str,
+    ) -> Result<()> {
         let relations = &self.catalog.relations;
-        let search_path = Wish::search_path();
-        let criteria = wish.criteria(&search_path);
+        let search_path = TableOptions::search_path();
+        let criteria = options.criteria(&search_path);
         let mut all = Vec::new();
-        for Chosen { relation, .. } in relations.select(&criteria, &self.exclusions) {
+        for SelectedRelation { relation, .. } in relations.select(&criteria, &self.exclusions) {
             all.push((&relation.name, self.catalog.attributes(relation.oid)?));
         }
         let columns = all
@@ -260,7 +266,7 @@ impl Tables {
 }
 
 /// `rules` name the table's own excluded columns.
-fn describe(catalog: &DiskCatalog, chosen: &Chosen<'_>, rules: &ColumnRules) -> Result<DiskTable> {
+fn describe(catalog: &DiskCatalog, chosen: &SelectedRelation<'_>, rules: &ColumnRules) -> Result<DiskTable> {
     let Relation { oid, name, .. } = chosen.relation;
     chosen.lack_of_chunks().map_or(Ok(()), |finding| Err(finding.error("read")))?;
     let mut attributes = catalog.attributes(*oid)?;

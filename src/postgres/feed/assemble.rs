@@ -10,7 +10,7 @@ use crate::model::change::widen_xid;
 use crate::model::{Cursor, Error, Result, Stop};
 use crate::postgres::connection::Connection;
 use crate::postgres::pgoutput::{self, Message};
-use crate::postgres::system::Unseen;
+use crate::postgres::system::InvisibleTransactions;
 
 const MEMORY: usize = 256 << 10;
 
@@ -110,7 +110,7 @@ impl Streamed {
     /// The server does not report the abort of a subtransaction that it had spilled to its disk before it
     /// streamed it, so its commit log is asked.
     pub fn find_unreported_aborts(&mut self, connection: &mut Connection) -> Result<()> {
-        let near = Unseen::read(connection)?.from;
+        let near = InvisibleTransactions::read(connection)?.from;
         let xids: Vec<u64> = self.standing.iter().map(|xid| widen_xid(xid, near)).collect();
         for some in xids.chunks(50_000) {
             let list = some.iter().map(u64::to_string).collect::<Vec<_>>().join(",");

@@ -63,12 +63,12 @@ struct Orders {
 
 /// What any thread can tell a feed.
 #[derive(Default)]
-pub struct FeedOrders {
+pub struct FeedHandle {
     orders: Mutex<Orders>,
     changed: Condvar,
 }
 
-impl FeedOrders {
+impl FeedHandle {
     fn change(&self, change: impl FnOnce(&mut Orders)) {
         change(&mut self.orders.lock());
         self.changed.notify_all();
@@ -107,7 +107,7 @@ impl FeedOrders {
 }
 
 pub struct Feed {
-    pub orders: Arc<FeedOrders>,
+    pub orders: Arc<FeedHandle>,
     frames: Receiver<Frame>,
     closing: Stop,
     thread: Option<JoinHandle<Result<()>>>,
@@ -116,7 +116,7 @@ pub struct Feed {
 impl Feed {
     /// Delivers what commits after `from`, once told how far to read. `confirmed` is where the slot stands.
     pub fn start(settings: FeedSettings, from: Lsn, confirmed: Lsn) -> Result<Self> {
-        let (orders, closing) = (Arc::<FeedOrders>::default(), Stop::default());
+        let (orders, closing) = (Arc::<FeedHandle>::default(), Stop::default());
         let (sender, frames) = mpsc::channel();
         let reader =
             reader::Reader::new(settings, from, confirmed, Arc::clone(&orders), sender, closing.clone());

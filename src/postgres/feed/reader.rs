@@ -5,7 +5,7 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use super::bulk::{Bulk, SMALL_BACKLOG};
-use super::{BLOCK_BYTES, FeedOrders, FeedSettings, Orders, QUEUED_BYTES, Transport, wal2json};
+use super::{BLOCK_BYTES, FeedHandle, FeedSettings, Orders, QUEUED_BYTES, Transport, wal2json};
 use crate::journal::{Frame, push_record};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, sql};
 use crate::postgres::connection::{Connection, Notice};
@@ -23,7 +23,7 @@ pub(super) struct Reader {
     pub closing: Stop,
     /// From when on a follower that falls behind may go back to SQL.
     pub bulk_from: Option<Instant>,
-    shared: Arc<FeedOrders>,
+    shared: Arc<FeedHandle>,
     frames: Sender<Frame>,
     block: Vec<u8>,
 }
@@ -33,7 +33,7 @@ impl Reader {
         mut settings: FeedSettings,
         read: Lsn,
         confirmed: Lsn,
-        shared: Arc<FeedOrders>,
+        shared: Arc<FeedHandle>,
         frames: Sender<Frame>,
         closing: Stop,
     ) -> Self {

@@ -9,7 +9,7 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_select::concat::concat_batches;
 
-use super::{DeltaEvent, DeltaSender, Piece, Shaped};
+use super::{ChangeBatch, ChangeSchema, DeltaEvent, DeltaSender};
 use crate::model::change::after;
 use crate::model::{Error, Lsn, Result, TableName};
 use crate::output::batch_bytes;
@@ -24,15 +24,15 @@ pub fn is_window_full(rows: usize, bytes: usize) -> bool {
     rows >= WINDOW_ROWS || bytes >= WINDOW_BYTES
 }
 
-pub struct Cutter<'a> {
+pub struct Batcher<'a> {
     send: DeltaSender<'a>,
     /// The table of a piece that has no rows.
-    stand_in: Arc<Shaped>,
+    stand_in: Arc<ChangeSchema>,
     /// Where the last window has ended.
     base: Lsn,
     /// The latest transaction that has been pushed.
     reach: Lsn,
-    groups: Vec<(Arc<Shaped>, Vec<RecordBatch>)>,
+    groups: Vec<(Arc<ChangeSchema>, Vec<RecordBatch>)>,
     /// The last group of each table.
     places: HashMap<TableName, usize>,
     rows: usize,
@@ -42,8 +42,8 @@ pub struct Cutter<'a> {
     ended: Option<Instant>,
 }
 
-impl<'a> Cutter<'a> {
-    pub fn start(tables: Vec<Arc<Shaped>>, base: Lsn, send: DeltaSender<'a>) -> Result<Self> {
+impl<'a> Batcher<'a> {
+    pub fn start(tables: Vec<Arc<ChangeSchema>>, base: Lsn, send: DeltaSender<'a>) -> Result<Self> {
         let stand_in = tables.first().cloned().ok_or_else(|| Error::refused("no table is selected"))?;
         send(DeltaEvent::Head(tables, base))?;
         let (groups, places, rows, bytes, is_split, ended) = Default::default();
@@ -56,7 +56,7 @@ impl<'a> Cutter<'a> {
     }
 
     /// Whether the window has changes of that table with other columns.
-    pub fn is_reshaped(&self, table: &Shaped) -> bool {
+    pub fn is_reshaped(&self, table: &ChangeSchema) -> bool {
         self.places.get(&table.name).is_some_and(|&at| self.groups[at].0.layout.schema != table.layout.schema)
     }
 
@@ -65,7 +65,7 @@ impl<'a> Cutter<'a> {
     }
 
     /// Each table's changes must come in order.
-    pub fn push(&mut self, table: &Arc<Shaped>, batch: RecordBatch) -> Result<()> {
+    pub fn push(&mut self, table: &Arc<ChangeSchema>, batch: RecordBatch) -> Result<()> {
         let Some(&last) = positions(table, &batch).last() else { return Ok(()) };
         if is_window_full(self.rows / 2, self.bytes / 2) {
             self.let_out(self.reach, true)?;
@@ -86,7 +86,7 @@ impl<'a> Cutter<'a> {
     }
 
     /// For the only table, whose `_lsn` tells where transactions end.
-    pub fn push_and_cut(&mut self, table: &Arc<Shaped>, batch: RecordBatch) -> Result<()> {
+    pub fn push_and_cut(&mut self, table: &Arc<ChangeSchema>, batch: RecordBatch) -> Result<()> {
         let (lsns, reach) = (positions(table, &batch), self.reach.column());
         let open = lsns.partition_point(|&lsn| lsn <= reach);
         let rest = batch.slice(open, lsns.len() - open);
@@ -130,12 +130,12 @@ impl<'a> Cutter<'a> {
                 _ => concat_batches(&table.layout.schema, &batches)?,
             };
             let continues = continues || at + 1 < count;
-            (self.send)(DeltaEvent::Piece(Piece { table, batch, base, target, continues }))?;
+            (self.send)(DeltaEvent::Batch(ChangeBatch { table, batch, base, target, continues }))?;
         }
         Ok(())
     }
 }
 
-pub(super) fn positions<'a>(table: &Shaped, batch: &'a RecordBatch) -> &'a [i64] {
+pub(super) fn positions<'a>(table: &ChangeSchema, batch: &'a RecordBatch) -> &'a [i64] {
     batch.column(table.layout.columns.len() + after::LSN).as_primitive::<Int64Type>().values()
 }

@@ -15,62 +15,71 @@ use arrow_schema::{Field, FieldRef, Schema};
 use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
 
-use super::{DeltaEvent, DeltaSender, Shaped};
+use super::{ChangeSchema, DeltaEvent, DeltaSender};
 use crate::model::change::{BEFORE, RESCUED};
 use crate::model::{Context, Result, Stop, TableName, using_temporary_file};
 use crate::output::{Files, Layout, Sink, Style};
-use crate::source::lake::restyled;
+use crate::source::lake::projected;
 use crate::source::scan::rescued_rows;
 use crate::types::rescued::column_argument;
-use crate::types::{Digits, Restyle, Styling, Width};
+use crate::types::{ColumnOptions, Digits, Projection, Width};
 
 /// Of each spool. The rest goes into a temporary file.
 const SPOOL_MEMORY: usize = 256 << 10;
 
 /// From change batches with strings to those with decimals.
 struct Conversion {
-    restyle: Restyle,
-    shaped: Arc<Shaped>,
+    projection: Projection,
+    shaped: Arc<ChangeSchema>,
 }
 
 impl Conversion {
-    /// `restyle` has given the batches their `layout`, and `width` is asked for each place among its numerics.
-    fn new(name: &TableName, layout: &Layout, restyle: &Restyle, width: impl Fn(usize) -> Width) -> Self {
-        let names = restyle.numerics.iter().map(|&at| restyle.columns[at].name.clone());
+    /// `projection` has given the batches their `layout`, and `width` is asked for each place among its numerics.
+    fn new(
+        name: &TableName,
+        layout: &Layout,
+        projection: &Projection,
+        width: impl Fn(usize) -> Width,
+    ) -> Self {
+        let names = projection.numerics.iter().map(|&at| projection.columns[at].name.clone());
         let widths: BTreeMap<_, _> = names.enumerate().map(|(place, name)| (name, width(place))).collect();
-        let restyle = restyle.then_widths(&widths);
-        let (own, ours) = layout.schema.fields().split_at(restyle.columns.len());
+        let projection = projection.then_widths(&widths);
+        let (own, ours) = layout.schema.fields().split_at(projection.columns.len());
         let own: Vec<Field> =
-            restyle.fields(&own.iter().map(|field| field.name().clone()).collect::<Vec<_>>());
+            projection.fields(&own.iter().map(|field| field.name().clone()).collect::<Vec<_>>());
         let before = Arc::new(Field::new_struct(BEFORE, own.clone(), true));
         let ours = ours.iter().map(|field| Arc::clone(if field.name() == BEFORE { &before } else { field }));
         let fields: Vec<FieldRef> = own.into_iter().map(Arc::new).chain(ours).collect();
         let schema = Arc::new(Schema::new_with_metadata(fields, layout.schema.metadata().clone()));
-        let layout = Layout { columns: restyle.columns.clone(), schema };
-        Self { restyle, shaped: Arc::new(Shaped { name: name.clone(), layout }) }
+        let layout = Layout { columns: projection.columns.clone(), schema };
+        Self { projection, shaped: Arc::new(ChangeSchema { name: name.clone(), layout }) }
     }
 
     fn apply(&self, batch: &RecordBatch) -> Result<RecordBatch> {
-        restyled(&self.restyle, &self.shaped.layout.schema, self.restyle.columns.len(), batch)
+        projected(&self.projection, &self.shaped.layout.schema, self.projection.columns.len(), batch)
     }
 }
 
 /// Passes the events of a stream on, with decimals.
-pub fn with_decimals(styling: &Styling, send: DeltaSender<'_>) -> impl Fn(DeltaEvent) -> Result<()> + Sync {
+pub fn with_decimals(
+    column_options: &ColumnOptions,
+    send: DeltaSender<'_>,
+) -> impl Fn(DeltaEvent) -> Result<()> + Sync {
     /// The shape that a table had last, and its conversion if it has numerics.
     struct Known {
-        shaped: Arc<Shaped>,
+        shaped: Arc<ChangeSchema>,
         conversion: Option<Arc<Conversion>>,
     }
     let known = Mutex::new(HashMap::<TableName, Known>::new());
-    let conversion = move |shaped: &Arc<Shaped>| {
+    let conversion = move |shaped: &Arc<ChangeSchema>| {
         let mut known = known.lock();
         if let Some(same) = known.get(&shaped.name).filter(|known| Arc::ptr_eq(&known.shaped, shaped)) {
             return same.conversion.clone();
         }
-        let restyle = Restyle::whole(styling, &shaped.name, &shaped.layout.columns);
-        let conversion = (!restyle.numerics.is_empty())
-            .then(|| Arc::new(Conversion::new(&shaped.name, &shaped.layout, &restyle, |_| Width::default())));
+        let projection = Projection::whole(column_options, &shaped.name, &shaped.layout.columns);
+        let conversion = (!projection.numerics.is_empty()).then(|| {
+            Arc::new(Conversion::new(&shaped.name, &shaped.layout, &projection, |_| Width::default()))
+        });
         known.insert(
             shaped.name.clone(),
             Known { shaped: Arc::clone(shaped), conversion: conversion.clone() },
@@ -85,7 +94,7 @@ pub fn with_decimals(styling: &Styling, send: DeltaSender<'_>) -> impl Fn(DeltaE
                 }
             }
         }
-        if let DeltaEvent::Piece(piece) = &mut event
+        if let DeltaEvent::Batch(piece) = &mut event
             && let Some(conversion) = conversion(&piece.table)
         {
             piece.batch = conversion.apply(&piece.batch)?;
@@ -99,7 +108,7 @@ pub fn with_decimals(styling: &Styling, send: DeltaSender<'_>) -> impl Fn(DeltaE
 pub struct DecimalSpool {
     name: TableName,
     layout: Layout,
-    restyle: Restyle,
+    projection: Projection,
     style: Style,
     /// For each of the restyle's numerics.
     digits: Vec<Digits>,
@@ -109,17 +118,22 @@ pub struct DecimalSpool {
 }
 
 impl DecimalSpool {
-    /// `restyle` has given the batches their `layout`. `None` if they have no numerics that are to become decimals.
-    pub fn new(name: &TableName, layout: &Layout, restyle: &Restyle, style: Style) -> Result<Option<Self>> {
-        if restyle.numerics.is_empty() || !style.format.has_decimals() {
+    /// `projection` has given the batches their `layout`. `None` if they have no numerics that are to become decimals.
+    pub fn new(
+        name: &TableName,
+        layout: &Layout,
+        projection: &Projection,
+        style: Style,
+    ) -> Result<Option<Self>> {
+        if projection.numerics.is_empty() || !style.format.has_decimals() {
             return Ok(None);
         }
         let batches = StreamWriter::try_new_buffered(SpooledTempFile::new(SPOOL_MEMORY), &layout.schema)?;
-        let digits = vec![Digits::default(); restyle.numerics.len()];
+        let digits = vec![Digits::default(); projection.numerics.len()];
         Ok(Some(Self {
             name: name.clone(),
             layout: layout.clone(),
-            restyle: restyle.clone(),
+            projection: projection.clone(),
             style,
             digits,
             earlier: BTreeMap::new(),
@@ -129,9 +143,9 @@ impl DecimalSpool {
 
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         let before = batch.column_by_name(BEFORE).and_then(|before| before.as_struct_opt());
-        for (digits, &at) in self.digits.iter_mut().zip(&self.restyle.numerics) {
+        for (digits, &at) in self.digits.iter_mut().zip(&self.projection.numerics) {
             for array in before.map(|before| before.column(at)).into_iter().chain([batch.column(at)]) {
-                digits.include(Digits::of(&self.restyle.columns[at].pg_type, array));
+                digits.include(Digits::of(&self.projection.columns[at].pg_type, array));
             }
         }
         self.batches.write(batch).context(using_temporary_file)
@@ -157,7 +171,7 @@ impl DecimalSpool {
     }
 
     fn column(&self, place: usize) -> &str {
-        &self.restyle.columns[self.restyle.numerics[place]].name
+        &self.projection.columns[self.projection.numerics[place]].name
     }
 
     fn width(&self, place: usize) -> Width {
@@ -171,7 +185,8 @@ impl DecimalSpool {
         for place in (0..self.digits.len()).filter(|&place| !self.earlier.contains_key(self.column(place))) {
             self.width(place).announce(&self.name, self.column(place));
         }
-        let conversion = Conversion::new(&self.name, &self.layout, &self.restyle, |place| self.width(place));
+        let conversion =
+            Conversion::new(&self.name, &self.layout, &self.projection, |place| self.width(place));
         let spooled = self.batches.into_inner().context(using_temporary_file)?;
         let mut spooled =
             spooled.into_inner().map_err(|error| error.into_error()).context(using_temporary_file)?;

@@ -1,4 +1,4 @@
-//! Changes as a stream of batches that end where transactions do, which the `cutter` makes of what any source gives.
+//! Changes as a stream of batches that end where transactions do, which the `batcher` makes of what any source gives.
 //! A `lake` is read in stretches.
 
 mod batcher;
@@ -8,19 +8,19 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_schema::Schema;
-pub(super) use batcher::{Cutter, is_window_full};
+pub(super) use batcher::{Batcher, is_window_full};
 pub use decimals::{DecimalSpool, with_decimals};
 
 use crate::model::{Lsn, Result, TableName};
 use crate::output::Layout;
 
 /// A table, with the columns that some of its changes have.
-pub struct Shaped {
+pub struct ChangeSchema {
     pub name: TableName,
     pub layout: Layout,
 }
 
-impl Shaped {
+impl ChangeSchema {
     /// Positions are left out of the schema, which then changes only with the columns.
     pub(super) fn new(name: &TableName, layout: Layout) -> Arc<Self> {
         let schema = Arc::new(Schema::new(layout.schema.fields().clone()));
@@ -28,7 +28,7 @@ impl Shaped {
     }
 }
 
-impl Piece {
+impl ChangeBatch {
     /// Where its last change is.
     pub fn last_change(&self) -> Option<Lsn> {
         batcher::positions(&self.table, &self.batch).last().copied().map(Lsn::from_column)
@@ -36,8 +36,8 @@ impl Piece {
 }
 
 #[derive(Clone)]
-pub struct Piece {
-    pub table: Arc<Shaped>,
+pub struct ChangeBatch {
+    pub table: Arc<ChangeSchema>,
     pub batch: RecordBatch,
     pub base: Lsn,
     pub target: Lsn,
@@ -47,8 +47,8 @@ pub struct Piece {
 
 pub enum DeltaEvent {
     /// Comes first, and once: the tables as they are now, and the position that the changes come after.
-    Head(Vec<Arc<Shaped>>, Lsn),
-    Piece(Piece),
+    Head(Vec<Arc<ChangeSchema>>, Lsn),
+    Batch(ChangeBatch),
 }
 
 pub type DeltaSender<'a> = &'a (dyn Fn(DeltaEvent) -> Result<()> + Sync);

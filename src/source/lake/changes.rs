@@ -12,19 +12,19 @@ use super::exclusions;
 use super::gaps::refuse_start_inside_migration;
 pub(super) use super::gaps::{gaps, refuse_holes};
 use super::tables::{Purpose, Readable};
-use crate::lake::{ChangeReader, Era, Lake, Table};
+use crate::lake::{ChangeReader, Lake, SchemaVersion, Table};
 use crate::model::change::{self, BEFORE, RESCUED, after};
 use crate::model::{Context, Control, Error, Lsn, Point, Result, Selection, TableName, run_in_order};
 use crate::output::{Layout, Manifest, OutputTable, Sink, Target};
 use crate::source::scan::{Exported, rescued_rows, with_positions};
-use crate::types::{Restyle, Styling};
+use crate::types::{ColumnOptions, Projection};
 
 #[derive(Clone)]
 pub struct ChangesRequest {
     pub selection: Selection,
     pub from: Option<Point>,
     pub to: Option<Point>,
-    pub styling: Styling,
+    pub column_options: ColumnOptions,
     pub before: bool,
     pub net: bool,
     /// The gaps that end up to here stop nothing.
@@ -61,7 +61,7 @@ impl<'a> Range<'a> {
             tables.iter().try_for_each(|table| refuse_start_inside_migration(lake, table, from))?;
         }
         check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
-        exclusions::require(lake, &request.selection, &request.styling.rules)?;
+        exclusions::require(lake, &request.selection, &request.column_options.rules)?;
         let tables = lake.recall_changes(tables, from, to)?;
         refuse_holes(lake, &tables, request, from, to)?;
         lake.keep_from_position(from.unwrap_or_default())?;
@@ -83,25 +83,25 @@ pub fn changes(
     for table in &tables {
         let reader = ChangeReader::new(lake, table, from, to, request.before)?;
         let request = &exclusions::request(lake, table, request)?;
-        let (restyle, layout) =
-            shape(request, &table.header.name, reader.era(), (from.unwrap_or_default(), to))?;
+        let (projection, layout) =
+            shape(request, &table.header.name, reader.schema_version(), (from.unwrap_or_default(), to))?;
         descriptions.push(layout.describe(&reader.description()));
         outputs.push((
             reader,
             Sink::new(layout, target.style, staging.files(&table.header.name), 1, &stop),
-            restyle,
+            projection,
         ));
     }
     let phase =
         control.progress.begin("reading changes", outputs.iter().map(|(reader, ..)| reader.rows()).sum());
     let rescued = AtomicU64::new(0);
     run_in_order(outputs.len(), control.jobs, &stop, |table| {
-        let (reader, sink, restyle) = &outputs[table];
+        let (reader, sink, projection) = &outputs[table];
         let mut part = sink.part(0);
         reader.read(request.net, |batch| {
             stop.check()?;
             phase.advance(batch.num_rows() as u64, batch.num_rows() as u64);
-            let batch = restyled(restyle, sink.schema(), reader.era().columns.len(), &batch)?;
+            let batch = projected(projection, sink.schema(), reader.schema_version().columns.len(), &batch)?;
             rescued.fetch_add(rescued_rows(batch.column_by_name(RESCUED)), Relaxed);
             part.write(&batch).context(|| format!("cannot write {target}"))
         })?;
@@ -122,38 +122,38 @@ pub fn changes(
     Ok(Exported { manifest, rescued_rows: rescued.into_inner() })
 }
 
-/// How the changes of one era are written.
+/// How the changes of one schema version are written.
 pub fn shape(
     request: &ChangesRequest,
     name: &TableName,
-    era: &Era,
+    schema_version: &SchemaVersion,
     (from, to): (Lsn, Lsn),
-) -> Result<(Restyle, Layout)> {
-    let restyle = Restyle::new(&request.styling, name, &era.columns)?;
-    let own = restyle.fields(&era.change_names());
+) -> Result<(Projection, Layout)> {
+    let projection = Projection::new(&request.column_options, name, &schema_version.columns)?;
+    let own = projection.fields(&schema_version.change_names());
     let before = request.before.then(|| Arc::new(Field::new_struct(BEFORE, own.clone(), true)));
     let schema =
         Schema::new(own.into_iter().map(Arc::new).chain(change::fields()).chain(before).collect::<Vec<_>>());
-    let layout = Layout { columns: restyle.columns.clone(), schema: with_positions(&schema, from, to) };
-    Ok((restyle, layout))
+    let layout = Layout { columns: projection.columns.clone(), schema: with_positions(&schema, from, to) };
+    Ok((projection, layout))
 }
 
 /// `own` is the number of the table's columns in `batch`.
-pub fn restyled(
-    restyle: &Restyle,
+pub fn projected(
+    projection: &Projection,
     schema: &SchemaRef,
     own: usize,
     batch: &RecordBatch,
 ) -> Result<RecordBatch> {
     let mut ours = batch.columns()[own..].to_vec();
-    let mut columns = restyle.apply(&batch.columns()[..own], &mut ours[after::RESCUED], "")?;
+    let mut columns = projection.apply(&batch.columns()[..own], &mut ours[after::RESCUED], "")?;
     if let [.., rescued, before] = &mut ours[..]
         && let Some(DataType::Struct(fields)) = schema.field_with_name(BEFORE).ok().map(Field::data_type)
     {
-        let arrays = restyle.apply(before.as_struct().columns(), rescued, &format!("{BEFORE}."))?;
+        let arrays = projection.apply(before.as_struct().columns(), rescued, &format!("{BEFORE}."))?;
         *before = Arc::new(StructArray::try_new(fields.clone(), arrays, before.nulls().cloned())?);
     }
-    restyle.check(&ours[after::RESCUED])?;
+    projection.check(&ours[after::RESCUED])?;
     columns.extend(ours);
     Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::exclusions::is_excluded;
-use crate::lake::{Era, Header, Lake, Table};
+use crate::lake::{Header, Lake, SchemaVersion, Table};
 use crate::model::{ColumnPattern, Error, Lsn, Result, Selection, TableName};
 use crate::output::LeftOutTable;
 use crate::types::Column;
@@ -25,7 +25,7 @@ pub fn find<'a>(
     selection: &Selection,
     position: Option<Lsn>,
 ) -> Result<Vec<Child<'a>>> {
-    if !lake.state.origin.subscription.has_had_children {
+    if !lake.state.metadata.subscription.has_had_children {
         return Ok(Vec::new());
     }
     let parents: HashMap<_, _> = selected.iter().map(|table| (&table.header.name, &table.header)).collect();
@@ -112,24 +112,27 @@ impl Child<'_> {
 /// Makes all `members` read at `position` under the name of the first, their parent, and in its columns. A numeric gets the
 /// widest type that any of them has. Gives the columns that the lake leaves out of a child, and so of the family.
 pub fn unite(members: &mut [Cow<'_, Table>], position: Lsn) -> Result<Vec<ColumnPattern>> {
-    let era = |table: &Table| table.header.era(table.header.era_at(position)).cloned();
-    let eras = members.iter().map(|table| era(table)).collect::<Result<Vec<_>>>()?;
+    let schema_version =
+        |table: &Table| table.header.schema_version(table.header.schema_version_at(position)).cloned();
+    let schema_versions = members.iter().map(|table| schema_version(table)).collect::<Result<Vec<_>>>()?;
     let [parent, _, ..] = &*members else { return Ok(Vec::new()) };
     let name = parent.header.name.clone();
     let (mut columns, mut lacking) = (Vec::new(), Vec::new());
-    for column in &eras[0].columns {
-        let namesakes = eras.iter().filter_map(|era| era.columns.iter().find(|own| own.name == column.name));
+    for column in &schema_versions[0].columns {
+        let namesakes = schema_versions
+            .iter()
+            .filter_map(|schema_version| schema_version.columns.iter().find(|own| own.name == column.name));
         let namesakes: Vec<&Column> = namesakes.collect();
-        if namesakes.len() < eras.len() {
+        if namesakes.len() < schema_versions.len() {
             lacking.push(ColumnPattern::exactly(&name, &column.name)?);
         }
         let widest = namesakes.iter().filter_map(|own| own.pg_type.width()).max();
         columns.push(widest.map_or_else(|| column.clone(), |width| column.with_width(width)));
     }
-    for (member, own) in members.iter_mut().zip(eras) {
+    for (member, own) in members.iter_mut().zip(schema_versions) {
         let header = &mut member.to_mut().header;
-        header.eras.push(own);
-        header.eras.push(Era::of_base(&header.eras, &columns, position));
+        header.schema_versions.push(own);
+        header.schema_versions.push(SchemaVersion::of_base(&header.schema_versions, &columns, position));
         header.name.clone_from(&name);
     }
     Ok(lacking)

@@ -6,7 +6,7 @@ use super::changes::ChangesRequest;
 use crate::lake::{Header, Lake, Table};
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName};
 use crate::postgres::{Finding, Generation, Leaf};
-use crate::types::{ColumnRules, Styling, rescued};
+use crate::types::{ColumnOptions, ColumnRules, rescued};
 
 fn leaves(header: &Header) -> impl Iterator<Item = &Leaf> + Clone {
     header.source.iter().flat_map(|source| source.leaves.values())
@@ -43,11 +43,11 @@ pub fn require_tables<'a>(
     selection: &Selection,
     others: impl Iterator<Item = &'a TableName> + Clone,
 ) -> Result<()> {
-    let remembered = &lake.state.origin.subscription;
+    let remembered = &lake.state.metadata.subscription;
     let is_new = |pattern: &&Pattern| !remembered.selection.exclude.contains(pattern);
     let names = lake.state.tables.iter().flat_map(|table| family(&table.header)).chain(others);
     // Tables that were asked for, and that the lake has never had.
-    let faults = lake.state.origin.faults.iter().filter_map(|fault| fault.table.as_ref()?.parse().ok());
+    let faults = lake.state.metadata.faults.iter().filter_map(|fault| fault.table.as_ref()?.parse().ok());
     let absent: Vec<Pattern> = faults.chain(remembered.selection.include.iter().cloned()).collect();
     for pattern in selection.exclude.iter().filter(is_new) {
         if !absent.iter().any(|table| pattern.covers(table)) {
@@ -78,11 +78,17 @@ pub fn require(lake: &Lake, selection: &Selection, rules: &ColumnRules) -> Resul
     require_tables(lake, selection, [].into_iter())?;
     refuse_leaks(lake, selection, rules)?;
     let headers = lake.state.tables.iter().map(|table| &table.header);
-    let mut rules = rules.since(&lake.state.origin.subscription.columns);
+    let mut rules = rules.since(&lake.state.metadata.subscription.columns);
     rules.exclude.retain(|pattern| !headers.clone().any(|header| is_matched(header, pattern)));
     let mut columns = Vec::new();
     for header in selected(lake, selection).map(|table| &table.header) {
-        columns.extend(header.eras.iter().flat_map(|era| &era.columns).map(|column| (&header.name, column)));
+        columns.extend(
+            header
+                .schema_versions
+                .iter()
+                .flat_map(|schema_version| &schema_version.columns)
+                .map(|column| (&header.name, column)),
+        );
     }
     rules.require(columns.iter().copied(), headers.map(|header| &header.name))
 }
@@ -93,15 +99,15 @@ pub fn refuse_leaks(lake: &Lake, selection: &Selection, rules: &ColumnRules) -> 
     if rules.exclude.is_empty() {
         return Ok(());
     }
-    let styled = Styling { rules: rules.clone(), ..Styling::default() };
+    let styled = ColumnOptions { rules: rules.clone(), ..ColumnOptions::default() };
     for table in selected(lake, selection) {
         let header = &table.header;
-        if header.eras.len() > 1 || generations(header).next().is_some() {
-            let rules = styling(lake, table, &styled)?.rules;
+        if header.schema_versions.len() > 1 || generations(header).next().is_some() {
+            let rules = column_options(lake, table, &styled)?.rules;
             let is_excluded = |column: &str| rules.excludes(&header.name, column);
             let finding = Finding::of_generated_leak(&header.name, generations(header), is_excluded);
             finding.map_or(Ok(()), |finding| Err(finding.error("read")))?;
-            refuse_successors(header, &lake.state.origin.subscription.columns, is_excluded)?;
+            refuse_successors(header, &lake.state.metadata.subscription.columns, is_excluded)?;
         }
     }
     Ok(())
@@ -124,7 +130,7 @@ fn generations(header: &Header) -> impl Iterator<Item = Generation<'_>> {
 /// A copy that has only names to go by takes a renamed column for a dropped one, with a new one in its place. What the
 /// lake's `own` rules exclude is followed at the source, and so is in no doubt.
 fn refuse_successors(header: &Header, own: &ColumnRules, is_excluded: impl Fn(&str) -> bool) -> Result<()> {
-    for (old, new) in header.eras.iter().zip(header.eras.iter().skip(1)) {
+    for (old, new) in header.schema_versions.iter().zip(header.schema_versions.iter().skip(1)) {
         let is_gone = |&at: &usize| {
             new.position_of(old, at).is_none() && !own.excludes(&header.name, &old.columns[at].name)
         };
@@ -154,13 +160,14 @@ fn refuse_successors(header: &Header, own: &ColumnRules, is_excluded: impl Fn(&s
 fn is_matched(header: &Header, pattern: &ColumnPattern) -> bool {
     let left_out =
         header.source.iter().flat_map(|source| &source.excluded).map(|attribute| &attribute.column);
-    let mut columns = header.eras.iter().flat_map(|era| &era.columns).chain(left_out);
+    let mut columns =
+        header.schema_versions.iter().flat_map(|schema_version| &schema_version.columns).chain(left_out);
     family(header).any(|name| pattern.is_about(name)) && columns.any(|column| pattern.names(&column.name))
 }
 
 /// A `-T` for a retired table may be meant for its rows, or only for its old name. So the user must say which.
 fn refuse_renamed(lake: &Lake, selection: &Selection) -> Result<()> {
-    let remembered = &lake.state.origin.subscription;
+    let remembered = &lake.state.metadata.subscription;
     let is_named = |name: &TableName| {
         selection.include.iter().any(|pattern| pattern.is_exact() && pattern.matches(name))
     };
@@ -194,11 +201,11 @@ fn holds_rows_of(table: &Table, old: &Table) -> bool {
     table.past.leaves.intersection(&old.past.leaves).any(|leaf| !has(old, leaf))
 }
 
-/// `styling`, with a rule for each name that an excluded column has had in this table.
-pub fn styling(lake: &Lake, table: &Table, styling: &Styling) -> Result<Styling> {
-    let mut styling = styling.clone();
-    if styling.rules.exclude.is_empty() {
-        return Ok(styling);
+/// `column_options`, with a rule for each name that an excluded column has had in this table.
+pub fn column_options(lake: &Lake, table: &Table, column_options: &ColumnOptions) -> Result<ColumnOptions> {
+    let mut column_options = column_options.clone();
+    if column_options.rules.exclude.is_empty() {
+        return Ok(column_options);
     }
     // A relation is in two tables only if one of them is retired or has had several.
     let may_share = |table: &Table| table.header.is_retired() || table.past.leaves.len() > 1;
@@ -211,29 +218,37 @@ pub fn styling(lake: &Lake, table: &Table, styling: &Styling) -> Result<Styling>
     let is_about = |pattern: &&ColumnPattern| {
         headers.iter().flat_map(|header| family(header)).any(|name| pattern.is_about(name))
     };
-    let patterns: Vec<_> = styling.rules.exclude.iter().filter(is_about).cloned().collect();
+    let patterns: Vec<_> = column_options.rules.exclude.iter().filter(is_about).cloned().collect();
     let mut names: BTreeSet<&str> = BTreeSet::new();
     for header in headers {
-        let columns = header.eras.iter().flat_map(|era| (0..era.columns.len()).map(move |at| (era, at)));
+        let columns = header
+            .schema_versions
+            .iter()
+            .flat_map(|schema_version| (0..schema_version.columns.len()).map(move |at| (schema_version, at)));
         let is_hidden =
             |name: &str| names.contains(name) || patterns.iter().any(|pattern| pattern.names(name));
-        let hidden = columns.clone().filter(|(era, at)| is_hidden(&era.columns[*at].name));
-        let mut ids: HashSet<u32> = hidden.flat_map(|(era, at)| era.all_ids(at)).collect();
+        let hidden =
+            columns.clone().filter(|(schema_version, at)| is_hidden(&schema_version.columns[*at].name));
+        let mut ids: HashSet<u32> =
+            hidden.flat_map(|(schema_version, at)| schema_version.all_ids(at)).collect();
         // A column whose type has changed has had several ids.
-        let changes = header.eras.iter().flat_map(|era| &era.former_ids);
+        let changes = header.schema_versions.iter().flat_map(|schema_version| &schema_version.former_ids);
         let later: Vec<u32> = changes.filter(|(former, _)| ids.contains(former)).map(|(_, id)| *id).collect();
         ids.extend(later);
-        let same = columns.filter(|(era, at)| ids.contains(&era.ids[*at]));
-        names.extend(same.map(|(era, at)| era.columns[at].name.as_str()));
+        let same = columns.filter(|(schema_version, at)| ids.contains(&schema_version.ids[*at]));
+        names.extend(same.map(|(schema_version, at)| schema_version.columns[at].name.as_str()));
     }
-    names.retain(|name| !styling.rules.excludes(&table.header.name, name));
+    names.retain(|name| !column_options.rules.excludes(&table.header.name, name));
     for name in names {
-        styling.rules.exclude.push(ColumnPattern::exactly(&table.header.name, name)?);
+        column_options.rules.exclude.push(ColumnPattern::exactly(&table.header.name, name)?);
     }
-    Ok(styling)
+    Ok(column_options)
 }
 
 /// The same, for a table's changes.
 pub fn request(lake: &Lake, table: &Table, request: &ChangesRequest) -> Result<ChangesRequest> {
-    Ok(ChangesRequest { styling: styling(lake, table, &request.styling)?, ..request.clone() })
+    Ok(ChangesRequest {
+        column_options: column_options(lake, table, &request.column_options)?,
+        ..request.clone()
+    })
 }

@@ -9,10 +9,10 @@ use super::gaps::{gaps, refuse_holes, stop_at_gaps};
 use super::tables::{selected_tables, unselected_tables};
 use super::{children, exclusions};
 use crate::apply::Tail;
-use crate::lake::{Depth, Lake, Table};
+use crate::lake::{ApplyDepth, Lake, Table};
 use crate::model::{Error, Lsn, Point, Result, Stop};
 
-pub struct Following<'a> {
+pub struct LakeFollower<'a> {
     tail: Tail,
     request: &'a ChangesRequest,
     /// Everything up to here has been handed over.
@@ -26,23 +26,24 @@ pub struct Stretch<'a> {
     pub to: Lsn,
 }
 
-impl<'a> Following<'a> {
+impl<'a> LakeFollower<'a> {
     pub fn new(
         lake: Lake,
         state_dir: Option<&Path>,
         request: &'a ChangesRequest,
         stop: &Stop,
     ) -> Result<Self> {
-        exclusions::require(&lake, &request.selection, &request.styling.rules)?;
+        exclusions::require(&lake, &request.selection, &request.column_options.rules)?;
         lake.store.wait_out_outages();
         let unselected = unselected_tables(&lake, &request.selection)?;
         if unselected.len() == lake.state.tables.len() {
             return Err(Error::refused(format!("{} has no selected table", lake.store))
                 .hint("`pg_arrow status` lists its tables."));
         }
-        let depth = if request.before { Depth::Whole } else { Depth::Changes };
-        let depth =
-            move |table: &Table| if unselected.contains(&table.header.name) { Depth::Count } else { depth };
+        let depth = if request.before { ApplyDepth::Whole } else { ApplyDepth::Changes };
+        let depth = move |table: &Table| {
+            if unselected.contains(&table.header.name) { ApplyDepth::Count } else { depth }
+        };
         let mut tail = Tail::new(lake, state_dir, depth, stop);
         tail.advance()?;
         let position = request.from.map(|point| start(tail.lake(), point)).transpose()?;
@@ -73,7 +74,11 @@ impl<'a> Following<'a> {
                 let (from, end) = (self.position, end(lake, self.request.to)?);
                 let to = end.map_or(known, |end| end.min(known));
                 if from < Some(to) || (from == Some(to) && !has_begun) {
-                    exclusions::refuse_leaks(lake, &self.request.selection, &self.request.styling.rules)?;
+                    exclusions::refuse_leaks(
+                        lake,
+                        &self.request.selection,
+                        &self.request.column_options.rules,
+                    )?;
                     let children = children::find(lake, &tables, &self.request.selection, None)?;
                     children.first().map_or(Ok(()), |child| Err(child.left_out_of_changes().error()))?;
                     let tables = &lake.recall_changes(&tables, from, to)?;

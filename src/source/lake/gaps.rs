@@ -6,7 +6,7 @@ use super::changes::ChangesRequest;
 use crate::lake::{Gap, Header, Lake, Table};
 use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::output::OutputGap;
-use crate::types::Styling;
+use crate::types::ColumnOptions;
 
 /// With no `from`, the rows at the horizon stand in for all that came before it.
 fn start(lake: &Lake, from: Option<Lsn>) -> Lsn {
@@ -16,7 +16,7 @@ fn start(lake: &Lake, from: Option<Lsn>) -> Lsn {
 /// The gaps that a sync has gone across, but for those that the consumer has accepted.
 pub fn gaps(lake: &Lake, request: &ChangesRequest, from: Option<Lsn>, to: Lsn) -> Vec<OutputGap> {
     let from = start(lake, from).max(request.accept_gap.unwrap_or_default());
-    let crossed = lake.state.origin.gaps.iter().filter(|gap| from < gap.until.lsn && gap.until.lsn <= to);
+    let crossed = lake.state.metadata.gaps.iter().filter(|gap| from < gap.until.lsn && gap.until.lsn <= to);
     let reason = |gap: &Gap| format!("{}; at most the result of the changes in between is given", gap.reason);
     crossed.map(|gap| acceptable_gap(gap.after.lsn, gap.until.lsn, &reason(gap))).collect()
 }
@@ -37,10 +37,10 @@ pub fn stop_at_gaps(gaps: Vec<OutputGap>) -> Result<()> {
 }
 
 /// A hole in a column lies in versions of rows that later changes replace, so the table is right only outside it.
-pub fn refuse_guessed_values(header: &Header, styling: &Styling, position: Lsn) -> Result<()> {
+pub fn refuse_guessed_values(header: &Header, column_options: &ColumnOptions, position: Lsn) -> Result<()> {
     for hole in header.holes.iter().filter(|hole| hole.from <= position) {
         let Some((column, until)) = hole.column.as_ref().zip(hole.until) else { continue };
-        if position < until && !styling.rules.excludes(&header.name, column) {
+        if position < until && !column_options.rules.excludes(&header.name, column) {
             let message =
                 format!("the column {column} of {} is not known at {position}: {}", header.name, hole.reason);
             return Err(Error::refused(message).hint(format!(
@@ -62,13 +62,13 @@ pub fn refuse_holes(
     let from = start(lake, from).max(request.accept_gap.unwrap_or_default());
     for header in tables.iter().map(|table| &table.header) {
         if request.net {
-            refuse_guessed_values(header, &request.styling, to)?;
+            refuse_guessed_values(header, &request.column_options, to)?;
             continue;
         }
-        let columns = &header.era(header.era_at(to))?.columns;
+        let columns = &header.schema_version(header.schema_version_at(to))?.columns;
         let is_given = |name: &String| {
             columns.iter().any(|column| column.name == *name)
-                && !request.styling.rules.excludes(&header.name, name)
+                && !request.column_options.rules.excludes(&header.name, name)
         };
         let mut holes = header.holes.iter().filter(|hole| hole.column.as_ref().is_none_or(is_given));
         let Some(hole) = holes.find(|hole| hole.from <= to && hole.until.is_none_or(|until| from < until))

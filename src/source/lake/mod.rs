@@ -9,9 +9,9 @@ mod scan;
 mod stream;
 mod tables;
 
-pub use changes::{ChangesRequest, changes, restyled, shape};
+pub use changes::{ChangesRequest, changes, projected, shape};
 pub use exclusions::{request, require, require_tables};
-pub use following::{Following, Stretch};
+pub use following::{LakeFollower, Stretch};
 pub use gaps::{acceptable_gap, stop_at_gaps};
 pub use scan::{choose, export, has_rescued, narrow, parts};
 pub use stream::{follow_lake, stream_lake};

@@ -10,15 +10,15 @@ use super::tables::{Purpose, Readable};
 use crate::lake::{Lake, RowReader, Table};
 use crate::model::{Context, Control, Description, Lsn, Point, Result, Selection, TableName, run_in_order};
 use crate::output::{Manifest, OutputTable, Sink, Target};
-use crate::source::scan::{Exported, Outlet, batch, layout, rescued_rows, restyled};
-use crate::types::{Restyle, Styling};
+use crate::source::scan::{Exported, Outlet, batch, layout, projected, rescued_rows};
+use crate::types::{ColumnOptions, Projection};
 
 /// A selected table with the files that it has at a position, and then its children, in its name and columns.
 pub struct Family<'a> {
     pub members: Vec<Cow<'a, Table>>,
     pub name: &'a TableName,
     /// With the exclusions of all members.
-    pub styling: Styling,
+    pub column_options: ColumnOptions,
 }
 
 impl Family<'_> {
@@ -30,12 +30,12 @@ impl Family<'_> {
 pub fn choose<'a>(
     lake: &'a Lake,
     readable: &Readable<'a>,
-    (selection, styling): (&Selection, &Styling),
+    (selection, column_options): (&Selection, &ColumnOptions),
     outlet: &impl Outlet,
 ) -> Result<Vec<Family<'a>>> {
     let Readable { tables, children, position, .. } = readable;
     outlet.check_room(&tables.iter().map(|table| &table.header.name).collect::<Vec<_>>())?;
-    exclusions::require(lake, selection, &styling.rules)?;
+    exclusions::require(lake, selection, &column_options.rules)?;
     let mut families = Vec::new();
     for (table, recalled) in tables.iter().zip(lake.recall_rows(tables, *position)?) {
         let name = &table.header.name;
@@ -45,23 +45,27 @@ pub fn choose<'a>(
         if !own.is_empty() {
             members.extend(lake.recall_rows(&own, *position)?);
         }
-        let mut styling = styling.clone();
-        styling.rules.exclude.extend(unite(&mut members, *position)?);
+        let mut column_options = column_options.clone();
+        column_options.rules.exclude.extend(unite(&mut members, *position)?);
         for member in &members {
-            styling = exclusions::styling(lake, member, &styling)?;
-            refuse_guessed_values(&member.header, &styling, *position)?;
+            column_options = exclusions::column_options(lake, member, &column_options)?;
+            refuse_guessed_values(&member.header, &column_options, *position)?;
         }
-        families.push(Family { members, name, styling });
+        families.push(Family { members, name, column_options });
     }
     lake.keep_from_position(*position).map(|()| families)
 }
 
 /// Has the readers of one family read only the columns that are wanted.
-pub fn narrow(readers: &mut [RowReader<'_>], name: &TableName, styling: &Styling) -> Result<Restyle> {
+pub fn narrow(
+    readers: &mut [RowReader<'_>],
+    name: &TableName,
+    column_options: &ColumnOptions,
+) -> Result<Projection> {
     for reader in &mut *readers {
-        reader.narrow(styling.kept(name, reader.columns())?)?;
+        reader.narrow(column_options.kept(name, reader.columns())?)?;
     }
-    Restyle::new(styling, name, readers.first().map_or(&[], RowReader::columns))
+    Projection::new(column_options, name, readers.first().map_or(&[], RowReader::columns))
 }
 
 /// A parent's key does not hold for its children's rows.
@@ -80,40 +84,41 @@ pub fn parts<'a, 'b>(readers: &'a [RowReader<'b>]) -> Vec<(&'a RowReader<'b>, us
 
 pub fn export(
     lake: &Lake,
-    (selection, at, styling): (&Selection, Option<Point>, &Styling),
+    (selection, at, column_options): (&Selection, Option<Point>, &ColumnOptions),
     target: &Target,
     control: &Control,
 ) -> Result<Exported> {
     let readable = Readable::find(lake, selection, at, Purpose::Rows)?;
     let position = readable.position;
-    let families = choose(lake, &readable, (selection, styling), target)?;
+    let families = choose(lake, &readable, (selection, column_options), target)?;
     let (mut staging, stop) = (target.stage()?, control.stop.child());
     let mut outputs = Vec::new();
     let mut descriptions = Vec::new();
     for family in &families {
         let mut readers = family.readers(lake, position)?;
-        let restyle = narrow(&mut readers, family.name, &family.styling)?;
-        let rescued = target.style.format.is_text() || has_rescued(&readers, &restyle)?;
-        let layout = layout(&restyle, target.style.format, rescued, position);
+        let projection = narrow(&mut readers, family.name, &family.column_options)?;
+        let rescued = target.style.format.is_text() || has_rescued(&readers, &projection)?;
+        let layout = layout(&projection, target.style.format, rescued, position);
         descriptions.push(layout.describe(&describe_family(&readers)));
         let sink = Sink::new(layout, target.style, staging.files(family.name), parts(&readers).len(), &stop);
-        outputs.push((readers, sink, restyle));
+        outputs.push((readers, sink, projection));
     }
     let mut tasks = Vec::new();
-    for (readers, sink, restyle) in &outputs {
-        tasks
-            .extend(parts(readers).into_iter().enumerate().map(|(place, part)| (part, sink, restyle, place)));
+    for (readers, sink, projection) in &outputs {
+        tasks.extend(
+            parts(readers).into_iter().enumerate().map(|(place, part)| (part, sink, projection, place)),
+        );
     }
     let rows = outputs.iter().flat_map(|(readers, ..)| readers).map(RowReader::rows).sum();
     let phase = control.progress.begin("exporting", rows);
     let rescued = AtomicU64::new(0);
     run_in_order(tasks.len(), control.jobs, &stop, |task| {
-        let ((reader, index), sink, restyle, place) = tasks[task];
+        let ((reader, index), sink, projection, place) = tasks[task];
         let mut part = sink.part(place);
         reader.read(index, |rows| {
             stop.check()?;
             phase.advance(rows.num_rows() as u64, rows.num_rows() as u64);
-            let columns = restyled(restyle, rows.columns())?;
+            let columns = projected(projection, rows.columns())?;
             rescued.fetch_add(rescued_rows(columns.last()), Relaxed);
             part.write(&batch(sink.schema(), columns)?).context(|| format!("cannot write {target}"))
         })?;
@@ -129,15 +134,15 @@ pub fn export(
     Ok(Exported { manifest, rescued_rows: rescued.into_inner() })
 }
 
-pub fn has_rescued(readers: &[RowReader<'_>], restyle: &Restyle) -> Result<bool> {
+pub fn has_rescued(readers: &[RowReader<'_>], projection: &Projection) -> Result<bool> {
     // A child's value may not fit the width that its parent's decimal has.
-    if let ([reader], true) = (readers, restyle.keeps_rescues()) {
+    if let ([reader], true) = (readers, projection.keeps_rescues()) {
         return reader.has_rescued();
     }
     let mut found = false;
     for (reader, part) in parts(readers) {
         reader.read(part, |rows| {
-            restyled(restyle, rows.columns()).map(|columns| found |= rescued_rows(columns.last()) > 0)
+            projected(projection, rows.columns()).map(|columns| found |= rescued_rows(columns.last()) > 0)
         })?;
     }
     Ok(found)

@@ -4,14 +4,14 @@ use std::borrow::Cow;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::changes::{ChangesRequest, Range, restyled, shape};
+use super::changes::{ChangesRequest, Range, projected, shape};
 use super::exclusions;
-use super::following::{Following, Stretch};
+use super::following::{LakeFollower, Stretch};
 use super::gaps::{gaps, stop_at_gaps};
 use crate::lake::{ChangeReader, Lake, Table};
 use crate::model::{Control, Lsn, Phase, Result};
-use crate::source::changes::{Cutter, DeltaSender, Shaped, is_window_full};
-use crate::types::Restyle;
+use crate::source::changes::{Batcher, ChangeSchema, DeltaSender, is_window_full};
+use crate::types::Projection;
 
 /// Every batch has the columns of `to`, or of `as_of` if that is later.
 pub fn stream_lake(
@@ -23,10 +23,10 @@ pub fn stream_lake(
 ) -> Result<()> {
     let Range { tables, from, to, readable } = Range::choose(lake, request, |_| Ok(()))?;
     let reading = Reading::new(lake, &tables, request, as_of.unwrap_or(to).max(to))?;
-    let mut cutter = Cutter::start(reading.shapes(), from.unwrap_or_default(), send)?;
+    let mut batcher = Batcher::start(reading.shapes(), from.unwrap_or_default(), send)?;
     let phase = control.progress.begin("reading changes", 0);
-    reading.read((from, to), &mut cutter, (control, &phase))?;
-    cutter.finish(to)?;
+    reading.read((from, to), &mut batcher, (control, &phase))?;
+    batcher.finish(to)?;
     stop_at_gaps(gaps(lake, request, from, to))?;
     readable.require_current()
 }
@@ -38,22 +38,22 @@ pub fn follow_lake(
     control: &Control,
     send: DeltaSender<'_>,
 ) -> Result<()> {
-    let mut following = Following::new(lake, state_dir, request, &control.stop)?;
+    let mut following = LakeFollower::new(lake, state_dir, request, &control.stop)?;
     let (lake, tables, known) = following.tables_now(&control.stop)?;
     let shapes = Reading::new(lake, &tables, request, known)?.shapes();
-    let mut cutter = Cutter::start(shapes, following.position.unwrap_or_default(), send)?;
+    let mut batcher = Batcher::start(shapes, following.position.unwrap_or_default(), send)?;
     let phase = control.progress.begin("following", 0);
     following.run(&control.stop, |Stretch { lake, tables, from, to }| {
-        Reading::new(lake, tables, request, to)?.read((from, to), &mut cutter, (control, &phase))?;
+        Reading::new(lake, tables, request, to)?.read((from, to), &mut batcher, (control, &phase))?;
         // A consumer that a gap stops goes on from the last position that it was given.
-        if gaps(lake, request, from, to).is_empty() { cutter.pause(to) } else { cutter.end_window(to) }
+        if gaps(lake, request, from, to).is_empty() { batcher.pause(to) } else { batcher.end_window(to) }
     })?;
-    cutter.finish(following.position.unwrap_or_default())
+    batcher.finish(following.position.unwrap_or_default())
 }
 
 struct Reading<'a> {
     lake: &'a Lake,
-    tables: Vec<(&'a Table, Restyle, Arc<Shaped>)>,
+    tables: Vec<(&'a Table, Projection, Arc<ChangeSchema>)>,
     before: bool,
     /// Where the tables have the columns that are given.
     as_of: Lsn,
@@ -69,9 +69,13 @@ impl<'a> Reading<'a> {
         let shaped = |table: &'a Cow<'_, Table>| {
             let header = &table.header;
             let request = &exclusions::request(lake, table, request)?;
-            let (restyle, layout) =
-                shape(request, &header.name, header.era(header.era_at(as_of))?, Default::default())?;
-            Ok((table.as_ref(), restyle, Shaped::new(&header.name, layout)))
+            let (projection, layout) = shape(
+                request,
+                &header.name,
+                header.schema_version(header.schema_version_at(as_of))?,
+                Default::default(),
+            )?;
+            Ok((table.as_ref(), projection, ChangeSchema::new(&header.name, layout)))
         };
         Ok(Self {
             lake,
@@ -81,7 +85,7 @@ impl<'a> Reading<'a> {
         })
     }
 
-    fn shapes(&self) -> Vec<Arc<Shaped>> {
+    fn shapes(&self) -> Vec<Arc<ChangeSchema>> {
         self.tables.iter().map(|(.., shaped)| Arc::clone(shaped)).collect()
     }
 
@@ -89,24 +93,29 @@ impl<'a> Reading<'a> {
     fn read(
         &self,
         (mut from, to): (Option<Lsn>, Lsn),
-        cutter: &mut Cutter<'_>,
+        batcher: &mut Batcher<'_>,
         (control, phase): (&Control, &Phase),
     ) -> Result<()> {
         let is_alone = self.tables.len() == 1;
         let cuts = if is_alone { Vec::new() } else { self.cuts(from.unwrap_or_default(), to)? };
         for end in cuts.into_iter().chain([to]) {
-            for (table, restyle, shaped) in &self.tables {
+            for (table, projection, shaped) in &self.tables {
                 let reader = ChangeReader::new(self.lake, table, from, end, self.before)?
                     .with_columns_of(self.as_of)?;
                 reader.read(false, |batch| {
                     control.stop.check()?;
                     phase.advance(0, batch.num_rows() as u64);
-                    let batch = restyled(restyle, &shaped.layout.schema, reader.era().columns.len(), &batch)?;
-                    if is_alone { cutter.push_and_cut(shaped, batch) } else { cutter.push(shaped, batch) }
+                    let batch = projected(
+                        projection,
+                        &shaped.layout.schema,
+                        reader.schema_version().columns.len(),
+                        &batch,
+                    )?;
+                    if is_alone { batcher.push_and_cut(shaped, batch) } else { batcher.push(shaped, batch) }
                 })?;
             }
-            if end < to && !cutter.is_empty() {
-                cutter.end_window(end)?;
+            if end < to && !batcher.is_empty() {
+                batcher.end_window(end)?;
             }
             from = Some(end);
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::children::{self, Child};
 use super::exclusions::is_excluded;
 use crate::apply::Tail;
-use crate::lake::{Depth, Fault, FaultKind, Halt, Header, Lake, Table};
+use crate::lake::{ApplyDepth, Fault, FaultKind, Halt, Header, Lake, Table};
 use crate::model::{
     Error, ErrorKind, Lsn, Namespace, Pattern, Point, Result, Selection, Stop, TableName, Wanted,
 };
@@ -23,7 +23,7 @@ pub enum Purpose {
 pub fn selected_tables<'a>(lake: &'a Lake, selection: &Selection) -> Result<Vec<(&'a Table, Wanted)>> {
     let namespace = Namespace::new(
         lake.state.tables.iter().map(|table| &table.header.name),
-        &lake.state.origin.subscription.search_path,
+        &lake.state.metadata.subscription.search_path,
     )
     .lenient();
     namespace.require(&selection.include, &lake.store.to_string())?;
@@ -52,12 +52,12 @@ pub fn with_journal(
     selection: &Selection,
     stop: &Stop,
 ) -> Result<Lake> {
-    if lake.state.origin.journal.is_none() {
+    if lake.state.metadata.journal.is_none() {
         return Ok(lake);
     }
     let unselected = unselected_tables(&lake, selection)?;
     let depth = move |table: &Table| {
-        if unselected.contains(&table.header.name) { Depth::Count } else { Depth::Whole }
+        if unselected.contains(&table.header.name) { ApplyDepth::Count } else { ApplyDepth::Whole }
     };
     let mut tail = Tail::new(lake, state_dir, depth, stop);
     tail.advance().map(|()| tail.into_lake())
@@ -80,7 +80,7 @@ impl<'a> Readable<'a> {
     /// For a library, which has no manifest: fails if a selected table is left out, or stays behind after a failed copy.
     pub fn require_current(&self) -> Result<()> {
         let is_stuck =
-            |gap: &&OutputGap| self.lake.state.origin.faults.iter().any(|fault| fault.table == gap.table);
+            |gap: &&OutputGap| self.lake.state.metadata.faults.iter().any(|fault| fault.table == gap.table);
         match (self.left_out.first(), self.behind.as_ref().filter(is_stuck)) {
             (Some(table), _) => Err(table.error()),
             (None, Some(gap)) => Err(Error::new(ErrorKind::Incomplete, &gap.reason).hint(format!(
@@ -236,7 +236,7 @@ impl LeftOutTable {
 /// The tables that the sync has had to leave out from the start, each with its name as a pattern.
 fn never_held_faults(lake: &Lake) -> impl Iterator<Item = (&Fault, Pattern)> {
     let held: HashSet<_> = lake.state.tables.iter().map(|table| table.header.name.to_string()).collect();
-    let faults = lake.state.origin.faults.iter().filter(|fault| fault.kind == FaultKind::LeftOut);
+    let faults = lake.state.metadata.faults.iter().filter(|fault| fault.kind == FaultKind::LeftOut);
     faults.filter_map(move |fault| {
         Some((fault, fault.table.as_ref().filter(|name| !held.contains(*name))?.parse().ok()?))
     })

@@ -8,7 +8,7 @@ use super::base_files::BaseFiles;
 use super::point;
 use crate::archive::{Archive, Base, Generation, restore};
 use crate::model::{Control, Error, Lsn, Point, Progress, Result, Stop};
-use crate::physical::{Backup, Cluster, Ground, Tables, WalSource, Wish};
+use crate::physical::{Backup, BaseBackup, Cluster, TableOptions, Tables, WalSource};
 use crate::store::Store;
 
 /// Each replay finds at least one more file that it should have tracked. Only a running server's can keep changing.
@@ -28,7 +28,7 @@ pub struct FileChoices {
     pub generation: Option<u32>,
 }
 
-pub enum Source {
+pub enum PhysicalSource {
     /// The generation is that of the first point that is resolved.
     Archive {
         archive: Box<Archive>,
@@ -54,7 +54,7 @@ impl FileChoices {
     }
 }
 
-impl Source {
+impl PhysicalSource {
     /// `None` if it is none of them. `store` gives the path's store.
     pub fn find(
         path: &Path,
@@ -83,7 +83,7 @@ impl Source {
     pub fn place(&self) -> String {
         match self {
             Self::Archive { archive, .. } => archive.store.to_string(),
-            Self::Backup(backup) => backup.ground.files.name(""),
+            Self::Backup(backup) => backup.base_backup.files.name(""),
         }
     }
 
@@ -118,30 +118,30 @@ impl Source {
     }
 
     /// The files from which a position is reached soonest.
-    pub fn ground(&self, position: Option<Lsn>) -> Result<Arc<Ground>> {
+    pub fn base_backup(&self, position: Option<Lsn>) -> Result<Arc<BaseBackup>> {
         let (archive, generation) = match self {
-            Self::Backup(backup) => return Ok(Arc::clone(&backup.ground)),
+            Self::Backup(backup) => return Ok(Arc::clone(&backup.base_backup)),
             Self::Archive { archive, generation } => (archive, Self::generation(archive, *generation)?),
         };
         let base = generation.bases.iter().rfind(|base| position.is_none_or(|position| base.end <= position));
         let base = base.ok_or_else(|| {
             Error::refused(format!("{} has no base before {}", archive.store, position.unwrap_or_default()))
         })?;
-        self.ground_of(archive, base)
+        self.base_backup_of(archive, base)
     }
 
-    fn ground_of(&self, archive: &Archive, base: &Base) -> Result<Arc<Ground>> {
+    fn base_backup_of(&self, archive: &Archive, base: &Base) -> Result<Arc<BaseBackup>> {
         let files = BaseFiles::new(archive.base(base)?, self.place());
-        let control = Ground::read_control(&files)?;
-        Ground::new(Arc::new(files), control, Some(base.start)).map(Arc::new)
+        let control = BaseBackup::read_control(&files)?;
+        BaseBackup::new(Arc::new(files), control, Some(base.start)).map(Arc::new)
     }
 
     /// Those of the base before that one.
-    pub fn ground_before(&self, ground: &Ground) -> Result<Option<Arc<Ground>>> {
+    pub fn base_backup_before(&self, base_backup: &BaseBackup) -> Result<Option<Arc<BaseBackup>>> {
         let Self::Archive { archive, generation } = self else { return Ok(None) };
         let base =
-            Self::generation(archive, *generation)?.bases.iter().rfind(|base| base.start < ground.start);
-        base.map(|base| self.ground_of(archive, base)).transpose()
+            Self::generation(archive, *generation)?.bases.iter().rfind(|base| base.start < base_backup.start);
+        base.map(|base| self.base_backup_of(archive, base)).transpose()
     }
 
     pub fn wal(&self) -> Result<Box<dyn WalSource + '_>> {
@@ -154,7 +154,12 @@ impl Source {
     }
 
     /// The files that the wanted tables have where a ground is first whole. It is a guess, so nothing is an error.
-    fn first_files(&self, ground: &Arc<Ground>, wish: &Wish, stop: &Stop) -> Option<HashSet<u32>> {
+    fn first_files(
+        &self,
+        base_backup: &Arc<BaseBackup>,
+        options: &TableOptions,
+        stop: &Stop,
+    ) -> Option<HashSet<u32>> {
         let whole = match self {
             Self::Backup(backup) => backup.consistent?,
             Self::Archive { archive, generation } => {
@@ -162,13 +167,13 @@ impl Source {
                     .ok()?
                     .bases
                     .iter()
-                    .find(|base| base.start == ground.start)?
+                    .find(|base| base.start == base_backup.start)?
                     .end
             }
         };
-        let (mut cluster, unseen) = (Cluster::new(ground, []), Progress::default().begin("", 0));
+        let (mut cluster, unseen) = (Cluster::new(base_backup, []), Progress::default().begin("", 0));
         cluster.advance(&mut *self.wal().ok()?, Some(whole), (stop, &unseen), |_, _, _| Ok(())).ok()?;
-        Some(cluster.tables(wish).ok()?.files().map(|file| file.file).collect())
+        Some(cluster.tables(options).ok()?.files().map(|file| file.file).collect())
     }
 
     /// Replays the catalog up to a position or the end, and `with_rows`, the wanted tables too. Which files those are
@@ -176,31 +181,33 @@ impl Source {
     pub fn read(
         &self,
         until: Option<Lsn>,
-        wish: &Wish,
+        options: &TableOptions,
         with_rows: bool,
         control: &Control,
     ) -> Result<(Cluster, Tables)> {
-        let ground = self.ground(until)?;
-        let mut tracked =
-            with_rows.then(|| self.first_files(&ground, wish, &control.stop)).flatten().unwrap_or_default();
+        let base_backup = self.base_backup(until)?;
+        let mut tracked = with_rows
+            .then(|| self.first_files(&base_backup, options, &control.stop))
+            .flatten()
+            .unwrap_or_default();
         for _ in 0..MOST_REPLAYS {
-            let mut cluster = Cluster::new(&ground, tracked.iter().copied());
+            let mut cluster = Cluster::new(&base_backup, tracked.iter().copied());
             let phase = control
                 .progress
-                .begin_bytes("replaying WAL", until.map_or(0, |until| until.since(ground.start)));
+                .begin_bytes("replaying WAL", until.map_or(0, |until| until.since(base_backup.start)));
             let mut attempt = || {
                 if !cluster.advance(&mut *self.wal()?, until, (&control.stop, &phase), |_, _, _| Ok(()))? {
                     let (point, from) =
                         (Point::Lsn(until.unwrap_or_default()), self.earliest()?.unwrap_or_default());
                     return Err(point::outside(point, &self.place(), from, cluster.position));
                 }
-                let tables = cluster.tables(wish)?;
+                let tables = cluster.tables(options)?;
                 let files = || tables.files().filter(|_| with_rows);
                 tracked.extend(files().map(|file| file.file));
                 cluster.require(files()).map(|()| tables)
             };
             let (outcome, lacking) = (attempt(), cluster.lacking());
-            if outcome.is_ok() || (!ground.files.catch_up()? && lacking.is_empty()) {
+            if outcome.is_ok() || (!base_backup.files.catch_up()? && lacking.is_empty()) {
                 return outcome.map(|tables| (cluster, tables));
             }
             tracked.extend(lacking);

@@ -11,5 +11,5 @@ mod point;
 mod scan;
 
 pub use changes::changes_of_files;
-pub use files::{FileChoices, Source};
+pub use files::{FileChoices, PhysicalSource};
 pub use scan::export_files;

@@ -8,7 +8,7 @@ use crate::physical::{Backup, Ending, Event, scan};
 
 /// An LSN may still turn out to lie past the end.
 pub(super) fn resolve(backup: &Backup, point: Point, stop: &Stop) -> Result<Lsn> {
-    let place = backup.ground.files.name("");
+    let place = backup.base_backup.files.name("");
     let consistent = backup.consistent.ok_or_else(|| {
         Error::refused(format!("a server is running on {place}, so it can be read only as it is now"))
             .hint("Pages cannot be rewound. Leave the point out, or read a backup or an archive.")
@@ -23,8 +23,8 @@ pub(super) fn resolve(backup: &Backup, point: Point, stop: &Stop) -> Result<Lsn>
     }
     // What follows the last commit is unfinished, and not all of it would be undone: DROP DATABASE acts before it commits.
     let (mut settled, mut found, mut known) = (consistent, None, None::<(Time, Time)>);
-    let mut near = backup.ground.control.checkpoint.next_xid;
-    let scanned = scan(&mut *backup.wal()?, backup.ground.start, stop, |record| {
+    let mut near = backup.base_backup.control.checkpoint.next_xid;
+    let scanned = scan(&mut *backup.wal()?, backup.base_backup.start, stop, |record| {
         let is_it = |xid: u64, ending: &Ending| {
             (xid >> 32 == 0 || widen(xid as u32, near) == xid)
                 && (ending.xid == xid as u32 || ending.subxids.contains(&(xid as u32)))

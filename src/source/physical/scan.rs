@@ -2,27 +2,33 @@
 
 use std::sync::Arc;
 
-use super::files::{FileChoices, Source};
+use super::files::{FileChoices, PhysicalSource};
 use crate::model::{Control, Error, Point, Result, Selection, run_in_order};
-use crate::physical::{DiskTable, View, Wish};
+use crate::physical::{DiskTable, TableOptions, View};
 use crate::source::scan::{Outlet, Subject};
-use crate::types::{Restyle, Styling};
+use crate::types::{ColumnOptions, Projection};
 
 pub fn export_files<O: Outlet>(
-    (mut source, choices): (Source, &FileChoices),
+    (mut source, choices): (PhysicalSource, &FileChoices),
     selection: &Selection,
     at: Option<Point>,
-    styling: &Styling,
+    column_options: &ColumnOptions,
     outlet: &O,
     control: &Control,
 ) -> Result<O::Outcome> {
-    let (database, rules) = (choices.database.clone(), styling.rules.clone());
-    let wish = Wish { database, selection: selection.clone(), rules, with_views: true, ..Wish::default() };
+    let (database, rules) = (choices.database.clone(), column_options.rules.clone());
+    let options = TableOptions {
+        database,
+        selection: selection.clone(),
+        rules,
+        with_views: true,
+        ..TableOptions::default()
+    };
     let until = source.resolve(at, &control.stop)?;
-    let (cluster, tables) = source.read(until, &wish, true, control)?;
+    let (cluster, tables) = source.read(until, &options, true, control)?;
     let place =
         format!("the database {} of {} at {}", tables.database.name, source.place(), cluster.position);
-    tables.check_names(&wish, None, &place)?;
+    tables.check_names(&options, None, &place)?;
     let left_out = tables.check_fitness()?;
     if tables.tables.is_empty() {
         return Err(Error::refused(format!("{place} has no table to export"))
@@ -40,10 +46,10 @@ pub fn export_files<O: Outlet>(
                     .map(|blocks| ((leaf, blocks.clone()), blocks.len() as u64 * 8192)),
             );
         }
-        let restyle = Restyle::new(styling, name, &columns)?;
+        let projection = Projection::new(column_options, name, &columns)?;
         subjects.push(Subject {
             name: name.clone(),
-            restyle,
+            projection,
             description: tables.catalog.describe(table),
             parts,
         });

@@ -9,10 +9,10 @@ use arrow_array::ArrayRef;
 use parking_lot::Mutex;
 
 use super::sample::{Sample, SchemaChoice};
-use super::{Exported, Read, Subject, Task, batch, layout, rescued_rows, restyled};
+use super::{Exported, Read, Subject, Task, batch, layout, projected, rescued_rows};
 use crate::model::{Context, Control, Description, Error, ErrorKind, Lsn, Phase, Result, Stop, TableName};
 use crate::output::{self, Files, LeftOutTable, Manifest, OutputTable, Sink, Target};
-use crate::types::{Restyle, rescued};
+use crate::types::{Projection, rescued};
 
 /// Rows that wait for their schema, each batch with its `_rescued` last.
 type Held = Vec<Vec<ArrayRef>>;
@@ -52,7 +52,7 @@ struct Attempt<'a, Part> {
 struct Output {
     choice: SchemaChoice,
     /// Gives the numerics their widths.
-    restyle: Restyle,
+    projection: Projection,
     description: Description,
     sink: Sink<Files>,
 }
@@ -67,7 +67,7 @@ pub(super) fn write_all<Part: Sync>(
     let mut staging = target.stage()?;
     let mut plans = Vec::new();
     for subject in subjects {
-        let sample = Sample::new(&subject.restyle, target.style.format.has_decimals());
+        let sample = Sample::new(&subject.projection, target.style.format.has_decimals());
         plans.push(Plan { subject, sample, files: staging.files(&subject.name), target, position });
     }
     let mut written: Vec<_> = subjects.iter().map(|_| None).collect();
@@ -156,12 +156,12 @@ impl<'a, Part> Attempt<'a, Part> {
             let mut choice =
                 if self.can_give_up() { sample.choice() } else { sample.final_choice(has_seen_all) };
             choice.rescued |= self.round == Round::Last || target.style.format.is_text();
-            let restyle = subject.restyle.then_widths(&choice.widths);
-            let layout = layout(&restyle, target.style.format, choice.rescued, *position);
+            let projection = subject.projection.then_widths(&choice.widths);
+            let layout = layout(&projection, target.style.format, choice.rescued, *position);
             let description = layout.describe(&subject.description);
             let sink =
                 Sink::new(layout, target.style, files.clone(), subject.parts.len().max(1), &self.given_up);
-            Output { choice, restyle, description, sink }
+            Output { choice, projection, description, sink }
         })
     }
 
@@ -222,7 +222,7 @@ impl<'a, Part> Attempt<'a, Part> {
             self.given_up.request();
         }
         for columns in held.iter().take_while(|_| !self.given_up.requested()) {
-            let columns = restyled(&output.restyle, columns)?;
+            let columns = projected(&output.projection, columns)?;
             if let Some(texts) = columns.get(output.sink.schema().fields().len())
                 && let Some((column, _)) = rescued::first(texts)?
             {

@@ -19,13 +19,13 @@ use crate::lake::Lake;
 use crate::model::change::RESCUED;
 use crate::model::{Control, Description, Error, Lsn, Point, Result, Selection, TableName, UniqueNames};
 use crate::output::{Format, Layout, LeftOutTable, Manifest, Target};
-use crate::types::{Restyle, Rows, Styling};
+use crate::types::{ColumnOptions, Projection, Rows};
 
 /// What becomes one output.
 pub struct Subject<Part> {
     /// A query is a table named `query`, in no schema.
     pub name: TableName,
-    pub restyle: Restyle,
+    pub projection: Projection,
     /// For the manifest. It can have columns that are not written.
     pub description: Description,
     /// Each with about how many bytes it has.
@@ -72,7 +72,7 @@ pub trait Outlet {
     fn take_lake(
         &self,
         lake: &Lake,
-        wish: (&Selection, Option<Point>, &Styling),
+        options: (&Selection, Option<Point>, &ColumnOptions),
         control: &Control,
     ) -> Result<Self::Outcome>;
 }
@@ -108,10 +108,10 @@ impl Outlet for Target {
     fn take_lake(
         &self,
         lake: &Lake,
-        wish: (&Selection, Option<Point>, &Styling),
+        options: (&Selection, Option<Point>, &ColumnOptions),
         control: &Control,
     ) -> Result<Exported> {
-        super::lake::export(lake, wish, self, control)
+        super::lake::export(lake, options, self, control)
     }
 }
 
@@ -122,14 +122,14 @@ pub struct Exported {
 }
 
 /// The table's columns alone, and `_rescued` if it is asked for. Text always is given it, and shows it in place.
-pub fn layout(restyle: &Restyle, format: Format, rescued: bool, position: Lsn) -> Layout {
-    let columns = &restyle.columns;
+pub fn layout(projection: &Projection, format: Format, rescued: bool, position: Lsn) -> Layout {
+    let columns = &projection.columns;
     let rescued = rescued || format.is_text();
     let mut names: Vec<String> = columns.iter().map(|column| column.name.clone()).collect();
     if !matches!(format, Format::Csv | Format::ExcelCsv) {
         names = UniqueNames::besides(rescued.then_some(RESCUED)).claim_all(&names);
     }
-    let own = columns.iter().zip(names).map(|(column, name)| restyle.field(column).with_name(name));
+    let own = columns.iter().zip(names).map(|(column, name)| projection.field(column).with_name(name));
     let fields: Vec<_> = own.chain(rescued.then(|| Field::new(RESCUED, DataType::Utf8, true))).collect();
     Layout { columns: columns.to_vec(), schema: with_positions(&Schema::new(fields), position, position) }
 }
@@ -141,11 +141,11 @@ pub(super) fn with_positions(schema: &Schema, base: Lsn, target: Lsn) -> SchemaR
 }
 
 /// `columns` ends with `_rescued`, and so does the result.
-pub fn restyled(restyle: &Restyle, columns: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
+pub fn projected(projection: &Projection, columns: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
     let Some((rescued, own)) = columns.split_last() else { return Ok(Vec::new()) };
     let mut rescued = Arc::clone(rescued);
-    let mut columns = restyle.apply(own, &mut rescued, "")?;
-    restyle.check(&rescued)?;
+    let mut columns = projection.apply(own, &mut rescued, "")?;
+    projection.check(&rescued)?;
     columns.push(rescued);
     Ok(columns)
 }

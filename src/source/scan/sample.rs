@@ -6,9 +6,9 @@ use arrow_array::ArrayRef;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::restyled;
+use super::projected;
 use crate::model::{Result, TableName};
-use crate::types::{Digits, Restyle, Width, rescued};
+use crate::types::{Digits, Projection, Width, rescued};
 
 /// So much is read before a schema is chosen.
 const LOOK_AHEAD: usize = 8 << 20;
@@ -22,7 +22,7 @@ pub struct SchemaChoice {
 }
 
 pub(super) struct Sample<'a> {
-    restyle: &'a Restyle,
+    projection: &'a Projection,
     /// The places of the columns whose width is to be chosen.
     numerics: &'a [usize],
     seen: Mutex<Seen>,
@@ -45,10 +45,10 @@ impl SchemaChoice {
 
 impl<'a> Sample<'a> {
     /// Without `decimals`, numerics keep the type that they come in.
-    pub fn new(restyle: &'a Restyle, decimals: bool) -> Self {
-        let numerics = if decimals { &restyle.numerics[..] } else { &[] };
+    pub fn new(projection: &'a Projection, decimals: bool) -> Self {
+        let numerics = if decimals { &projection.numerics[..] } else { &[] };
         let seen = Seen { digits: vec![Digits::default(); numerics.len()], ..Seen::default() };
-        Self { restyle, numerics, seen: Mutex::new(seen) }
+        Self { projection, numerics, seen: Mutex::new(seen) }
     }
 
     pub fn has_numerics(&self) -> bool {
@@ -57,8 +57,8 @@ impl<'a> Sample<'a> {
 
     /// Restyles rows, but for their widths, and notes what they need. `columns` ends with `_rescued`.
     pub fn observe(&self, columns: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
-        let columns = restyled(self.restyle, columns)?;
-        let measure = |&at: &usize| Digits::of(&self.restyle.columns[at].pg_type, &columns[at]);
+        let columns = projected(self.projection, columns)?;
+        let measure = |&at: &usize| Digits::of(&self.projection.columns[at].pg_type, &columns[at]);
         let digits: Vec<Digits> = self.numerics.iter().map(measure).collect();
         let mut seen = self.seen.lock();
         seen.digits.iter_mut().zip(digits).for_each(|(all, more)| all.include(more));
@@ -77,7 +77,7 @@ impl<'a> Sample<'a> {
     pub fn choice(&self) -> SchemaChoice {
         let seen = self.seen.lock();
         let rescues = |digits: &Digits| digits.has_special && digits.width() != Width::Text;
-        let names = self.numerics.iter().map(|&at| self.restyle.columns[at].name.clone());
+        let names = self.numerics.iter().map(|&at| self.projection.columns[at].name.clone());
         SchemaChoice {
             rescued: seen.rescued || seen.digits.iter().any(rescues),
             widths: names.zip(seen.digits.iter().map(Digits::width)).collect(),

@@ -7,12 +7,12 @@ use arrow_schema::{Schema, SchemaRef};
 use parking_lot::Mutex;
 
 use super::sample::{Sample, SchemaChoice};
-use super::{Outlet, Subject, Task, batch, layout, restyled};
+use super::{Outlet, Subject, Task, batch, layout, projected};
 use crate::lake::{Lake, RowReader};
 use crate::model::{Control, Error, Lsn, Point, Result, Selection, TableName, run_in_order};
 use crate::output::Format;
 use crate::source::lake::{self, Purpose, Readable};
-use crate::types::{Restyle, Styling, rescued};
+use crate::types::{ColumnOptions, Projection, rescued};
 
 #[derive(Clone)]
 pub struct RowsHead {
@@ -41,7 +41,7 @@ pub struct RowStream<'a> {
 struct Gate<'a> {
     stream: &'a RowStream<'a>,
     table: &'a TableName,
-    restyle: &'a Restyle,
+    projection: &'a Projection,
     sample: Sample<'a>,
     position: Lsn,
     state: Mutex<State>,
@@ -55,7 +55,7 @@ struct State {
 
 struct Output {
     /// Gives the numerics their widths.
-    restyle: Restyle,
+    projection: Projection,
     schema: SchemaRef,
 }
 
@@ -64,16 +64,22 @@ impl RowStream<'_> {
         &self,
         mut readers: Vec<RowReader<'_>>,
         (name, position): (&TableName, Lsn),
-        styling: &Styling,
+        column_options: &ColumnOptions,
         control: &Control,
     ) -> Result<()> {
-        let restyle = lake::narrow(&mut readers, name, styling)?;
+        let projection = lake::narrow(&mut readers, name, column_options)?;
         // A lake has chosen its columns' types itself.
-        let sample = Sample::new(&restyle, false);
-        let gate =
-            Gate { stream: self, table: name, restyle: &restyle, sample, position, state: Mutex::default() };
+        let sample = Sample::new(&projection, false);
+        let gate = Gate {
+            stream: self,
+            table: name,
+            projection: &projection,
+            sample,
+            position,
+            state: Mutex::default(),
+        };
         let known = self.choice.map(|choice| choice.rescued).or(self.rescued);
-        let rescued = known.map_or_else(|| lake::has_rescued(&readers, &restyle), Ok)?;
+        let rescued = known.map_or_else(|| lake::has_rescued(&readers, &projection), Ok)?;
         gate.open(&mut gate.state.lock(), SchemaChoice { rescued, ..SchemaChoice::default() })?;
         let phase =
             control.progress.begin(format!("reading {name}"), readers.iter().map(RowReader::rows).sum());
@@ -108,9 +114,10 @@ impl Outlet for RowStream<'_> {
         control: &Control,
         mut run: impl FnMut(&[&Part], &Control, Task<'_>) -> Result<()>,
     ) -> Result<()> {
-        for Subject { name, restyle, parts, .. } in subjects {
-            let sample = Sample::new(restyle, true);
-            let gate = Gate { stream: self, table: name, restyle, sample, position, state: Mutex::default() };
+        for Subject { name, projection, parts, .. } in subjects {
+            let sample = Sample::new(projection, true);
+            let gate =
+                Gate { stream: self, table: name, projection, sample, position, state: Mutex::default() };
             if self.choice.is_some() || (self.rescued.is_some() && !gate.sample.has_numerics()) {
                 gate.choose(&mut gate.state.lock(), false)?;
             }
@@ -134,14 +141,14 @@ impl Outlet for RowStream<'_> {
     fn take_lake(
         &self,
         lake: &Lake,
-        (selection, at, styling): (&Selection, Option<Point>, &Styling),
+        (selection, at, column_options): (&Selection, Option<Point>, &ColumnOptions),
         control: &Control,
     ) -> Result<()> {
         let readable = Readable::find(lake, selection, at, Purpose::Rows)?;
         readable.require_current()?;
-        for family in lake::choose(lake, &readable, (selection, styling), self)? {
+        for family in lake::choose(lake, &readable, (selection, column_options), self)? {
             let readers = family.readers(lake, readable.position)?;
-            self.take_readers(readers, (family.name, readable.position), &family.styling, control)?;
+            self.take_readers(readers, (family.name, readable.position), &family.column_options, control)?;
         }
         Ok(())
     }
@@ -163,9 +170,11 @@ impl Gate<'_> {
 
     /// Announces the columns, and lets out the rows that have waited.
     fn open(&self, state: &mut State, choice: SchemaChoice) -> Result<()> {
-        let restyle = self.restyle.then_widths(&choice.widths);
-        let fields = layout(&restyle, Format::Arrow, choice.rescued, self.position).schema.fields().clone();
-        let output = state.output.insert(Arc::new(Output { restyle, schema: Arc::new(Schema::new(fields)) }));
+        let projection = self.projection.then_widths(&choice.widths);
+        let fields =
+            layout(&projection, Format::Arrow, choice.rescued, self.position).schema.fields().clone();
+        let output =
+            state.output.insert(Arc::new(Output { projection, schema: Arc::new(Schema::new(fields)) }));
         let head = RowsHead {
             table: self.table.clone(),
             schema: Arc::clone(&output.schema),
@@ -189,7 +198,7 @@ impl Gate<'_> {
     }
 
     fn send(&self, output: &Output, columns: &[ArrayRef]) -> Result<()> {
-        let columns = restyled(&output.restyle, columns)?;
+        let columns = projected(&output.projection, columns)?;
         let Some(texts) = columns.last().cloned() else { return Ok(()) };
         if self.stream.rescued == Some(false)
             && let Some((column, text)) = rescued::first(&texts)?

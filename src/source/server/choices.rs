@@ -3,7 +3,8 @@
 use crate::lake::{Lake, LayoutRules};
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName};
 use crate::postgres::{
-    self, Catalog, Connection, Earlier, Exclusions, KeylessRule, Plugin, SlotName, Subscription, Survey,
+    self, Catalog, CatalogSnapshot, Connection, Exclusions, KeylessRule, Plugin, PreviousSelection, SlotName,
+    Subscription,
 };
 use crate::sync::SyncRequest;
 use crate::types::{CastRule, Column};
@@ -109,10 +110,10 @@ fn add_up<T: Clone + PartialEq>(exclusions: &mut Vec<T>, given: &[T], lifts: imp
 }
 
 /// What a lake's new choices are checked against.
-pub fn earlier(lake: &Lake) -> Earlier<'_> {
+pub fn earlier(lake: &Lake) -> PreviousSelection<'_> {
     let headers = lake.state.tables.iter().map(|table| &table.header);
-    Earlier {
-        subscription: &lake.state.origin.subscription,
+    PreviousSelection {
+        subscription: &lake.state.metadata.subscription,
         synced: Some(
             headers.clone().filter(|header| !header.is_retired()).map(|header| &header.name).collect(),
         ),
@@ -126,10 +127,15 @@ pub fn checked_choices(
     mut subscription: Subscription,
     connection: &mut Connection,
 ) -> Result<Subscription> {
-    if subscription != lake.state.origin.subscription {
-        let survey = postgres::read_only(connection, |connection| Survey::read(connection, &subscription))?;
-        survey.check_choices(&subscription, Some(&earlier(lake)), &connection.endpoint().to_string())?;
-        subscription.remember(&survey.exclusions);
+    if subscription != lake.state.metadata.subscription {
+        let catalog_snapshot =
+            postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, &subscription))?;
+        catalog_snapshot.check_choices(
+            &subscription,
+            Some(&earlier(lake)),
+            &connection.endpoint().to_string(),
+        )?;
+        subscription.remember(&catalog_snapshot.exclusions);
     }
     Ok(subscription)
 }
@@ -138,8 +144,9 @@ pub fn checked_choices(
 type Columns = Vec<(TableName, Vec<Column>)>;
 
 pub fn selected_columns(connection: &mut Connection, subscription: &Subscription) -> Result<Columns> {
-    let survey = postgres::read_only(connection, |connection| Survey::read(connection, subscription))?;
-    Ok(survey
+    let catalog_snapshot =
+        postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription))?;
+    Ok(catalog_snapshot
         .candidates
         .iter()
         .map(|candidate| (candidate.source.name.clone(), candidate.source.columns()))

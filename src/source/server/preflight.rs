@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::choices::SubscriptionChoices;
 use crate::model::{Error, ErrorKind, Result, Stop, Wanted, sql};
 use crate::postgres::{
-    self, Connection, Endpoint, Finding, Keyless, Plugin, Provider, SlotRisks, Subscription, Survey,
+    self, CatalogSnapshot, Connection, Endpoint, Finding, Keyless, Plugin, Provider, SlotRisks, Subscription,
 };
 
 #[derive(Default, Serialize, JsonSchema)]
@@ -55,10 +55,10 @@ pub fn examine(
         report.notes.extend(risks.pressing.into_iter().chain(risks.others));
         let lost = connection.lost_slots()?;
         report.notes.extend(lost.iter().map(|(slot, why)| format!("the slot {slot} is lost: {why}")));
-        let survey = Survey::read(connection, subscription)?;
-        survey.check_rules(subscription, None, &connection.endpoint().to_string())?;
-        report.examine_publications(&survey, subscription);
-        report.examine_tables(&survey);
+        let catalog_snapshot = CatalogSnapshot::read(connection, subscription)?;
+        catalog_snapshot.check_rules(subscription, None, &connection.endpoint().to_string())?;
+        report.examine_publications(&catalog_snapshot, subscription);
+        report.examine_tables(&catalog_snapshot);
         Ok(report)
     })
 }
@@ -166,8 +166,8 @@ impl CheckReport {
         Ok(())
     }
 
-    fn examine_publications(&mut self, survey: &Survey, subscription: &Subscription) {
-        for (name, publication) in subscription.publications().iter().zip(&survey.publications) {
+    fn examine_publications(&mut self, catalog_snapshot: &CatalogSnapshot, subscription: &Subscription) {
+        for (name, publication) in subscription.publications().iter().zip(&catalog_snapshot.publications) {
             let (subject, quoted) = (format!("the publication {name}"), sql::identifier(name));
             self.errors.extend(match (publication, subscription.publication.is_some()) {
                 (Some(_), false) => Some(Finding::new(
@@ -189,8 +189,8 @@ impl CheckReport {
         }
     }
 
-    fn examine_tables(&mut self, survey: &Survey) {
-        for candidate in &survey.candidates {
+    fn examine_tables(&mut self, catalog_snapshot: &CatalogSnapshot) {
+        for candidate in &catalog_snapshot.candidates {
             match (&candidate.unfit, &candidate.forbidden) {
                 (Some(unfit), _) if candidate.skipped && !candidate.misruled => {
                     self.notes.push(format!("{} is skipped: {}", unfit.subject, unfit.problem))
@@ -204,7 +204,7 @@ impl CheckReport {
             }
             self.warnings.extend(candidate.harm.clone());
         }
-        if survey.catalog.names().any(|name| name.schema == "_timescaledb_catalog") {
+        if catalog_snapshot.catalog.names().any(|name| name.schema == "_timescaledb_catalog") {
             self.notes.push("TimescaleDB makes no hypertable of a table that is being synced: leave it out with -T until it is one".into());
         }
         if self.tables.is_empty() && self.errors.is_empty() {

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use crate::model::{Control, Description, Error, Result, Selection, Stop, TableName, Wanted};
 use crate::output::LeftOutTable;
 use crate::postgres::{
-    self, Catalog, Chosen, Connection, Criteria, Endpoint, Exclusions, Extent, Followed, Kind, Locked,
-    Relation, Scan, Snapshot, Storage, read_attributes, read_descriptions,
+    self, Catalog, Connection, Criteria, Endpoint, ExclusionMatches, Exclusions, Extent, Kind, Locked,
+    Relation, Scan, SelectedRelation, Snapshot, Storage, read_attributes, read_descriptions,
 };
 use crate::source::scan::{Outlet, Subject};
-use crate::types::{Column, Restyle, Styling};
+use crate::types::{Column, ColumnOptions, Projection};
 
 pub struct ServerExport {
     pub endpoint: Endpoint,
     pub selection: Selection,
     pub query: Option<String>,
-    pub styling: Styling,
+    pub column_options: ColumnOptions,
     /// Take the rows that policies let this role see, instead of failing.
     pub row_security: bool,
 }
@@ -75,8 +75,8 @@ fn plan_readable(request: &ServerExport, outlet: &impl Outlet, stop: &Stop) -> R
         let criteria = Criteria {
             selection: &request.selection,
             search_path: &search_path,
-            rules: &request.styling.rules,
-            followed: &Followed::default(),
+            rules: &request.column_options.rules,
+            followed: &ExclusionMatches::default(),
             numbers: &BTreeSet::new(),
         };
         if let Some(query) = &request.query {
@@ -86,7 +86,7 @@ fn plan_readable(request: &ServerExport, outlet: &impl Outlet, stop: &Stop) -> R
         let (mut tables, left_out) = choose(&mut snapshot.connection, &catalog, request, &criteria)?;
         outlet.check_room(&tables.iter().map(|(chosen, _)| &chosen.relation.name).collect::<Vec<_>>())?;
         for (chosen, columns) in &mut tables {
-            let kept = request.styling.kept(&chosen.relation.name, columns)?;
+            let kept = request.column_options.kept(&chosen.relation.name, columns)?;
             *columns = kept.into_iter().map(|at| columns[at].clone()).collect();
         }
         let extents = tables.iter().flat_map(|(chosen, columns)| {
@@ -108,9 +108,9 @@ fn plan_readable(request: &ServerExport, outlet: &impl Outlet, stop: &Stop) -> R
                         chosen.relation.name.clone(),
                         scans.by_ref().take(chosen.leaves.len()).flatten().map(weighed).collect(),
                     );
-                    let restyle = Restyle::new(&request.styling, &name, columns)?;
+                    let projection = Projection::new(&request.column_options, &name, columns)?;
                     let description = descriptions.remove(&chosen.relation.oid).unwrap_or_default();
-                    Ok(Subject { name, restyle, description, parts })
+                    Ok(Subject { name, projection, description, parts })
                 };
                 let subjects = tables.iter().map(subject).collect::<Result<_>>()?;
                 return Ok(Plan { snapshot, subjects, left_out });
@@ -136,11 +136,11 @@ fn plan_query(
     let columns: Vec<_> = scan.columns().iter().map(|column| (&name, column)).collect();
     criteria.check(catalog, &exclusions, &columns, None, &request.endpoint.to_string())?;
     exclusions.check_query(&mut snapshot.connection, catalog, query, relations)?;
-    let restyle = Restyle::new(&request.styling, &name, scan.columns())?;
-    Ok(Subject { name, restyle, description: Description::default(), parts: vec![weighed(scan)] })
+    let projection = Projection::new(&request.column_options, &name, scan.columns())?;
+    Ok(Subject { name, projection, description: Description::default(), parts: vec![weighed(scan)] })
 }
 
-type Table<'a> = (Chosen<'a>, Arc<[Column]>);
+type Table<'a> = (SelectedRelation<'a>, Arc<[Column]>);
 
 fn choose<'a>(
     connection: &mut Connection,

@@ -3,11 +3,11 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::lake::{Intake, Lake, Origin, Writer};
+use crate::lake::{Lake, LakeMetadata, WriteOptions, Writer};
 use crate::model::{Context, Error, Result, Stop};
 use crate::postgres::{
-    self, Connection, Endpoint, HELD_WAL, Keeper, Publication, Slot, SlotName, System, drop_statement,
-    memory_name, own_names, run_briefly,
+    self, Connection, Endpoint, HELD_WAL, Publication, PublicationOwner, Slot, SlotName, System,
+    drop_statement, memory_name, own_names, run_briefly,
 };
 use crate::store::Store;
 use crate::sync::{drop_base_slot, same_database};
@@ -34,14 +34,14 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
     let if_gone = |error: Error| error.hint("If it is gone, `pg_arrow detach SOURCE` lists the slots.");
     let lake = store.map(Lake::open).transpose().map_err(if_gone)?;
     let mut connection = postgres::session(endpoint, stop)?;
-    let origin = lake.as_ref().map(|lake| &lake.state.origin);
+    let metadata = lake.as_ref().map(|lake| &lake.state.metadata);
     if let Some(lake) = &lake {
         same_database(
             lake,
             &System::identify(&mut postgres::replication_session(connection.endpoint(), stop)?)?,
         )?;
     }
-    let slot = match (slot, origin.map(|origin| &origin.subscription.slot)) {
+    let slot = match (slot, metadata.map(|metadata| &metadata.subscription.slot)) {
         (Some(given), Some(own)) if given != own => {
             return Err(Error::usage(format!("the lake's slot is {own}, not {given}"))
                 .hint("Give the lake or --slot, not both."));
@@ -50,7 +50,7 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
         (None, None) => return Err(which_slot(&mut connection)?),
     };
     // The name may have been given to another lake's slot since.
-    if origin.is_some_and(|origin| origin.detached) {
+    if metadata.is_some_and(|metadata| metadata.detached) {
         return Ok(DetachReport { dry_run, ..DetachReport::default() });
     }
     if store.is_none()
@@ -70,14 +70,14 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
     }
     let is_gone = store.is_none() && slot.inspect(&mut connection)?.is_none();
     let was_remembered = is_gone && !dry_run && postgres::forget(&mut connection, &slot);
-    let report = remove(&mut connection, &slot, origin, dry_run, stop)?;
+    let report = remove(&mut connection, &slot, metadata, dry_run, stop)?;
     match store.filter(|_| !dry_run) {
         Some(store) => {
             // A sync may have committed while we waited for the slot.
             let lake = Lake::open(store)?;
-            let (reached, origin) =
-                (lake.state.reached(), Origin { detached: true, ..lake.state.origin.clone() });
-            Writer::open(lake, origin, Intake::default())?.commit(reached, &[])?;
+            let (reached, metadata) =
+                (lake.state.reached(), LakeMetadata { detached: true, ..lake.state.metadata.clone() });
+            Writer::open(lake, metadata, WriteOptions::default())?.commit(reached, &[])?;
         }
         None if store.is_none()
             && !was_remembered
@@ -110,7 +110,7 @@ fn remove_slot_alone(connection: &mut Connection, slot: &SlotName, dry_run: bool
 pub fn remove(
     connection: &mut Connection,
     slot: &SlotName,
-    origin: Option<&Origin>,
+    metadata: Option<&LakeMetadata>,
     dry_run: bool,
     stop: &Stop,
 ) -> Result<DetachReport> {
@@ -126,8 +126,8 @@ pub fn remove(
     }
     for name in own_names(slot).into_iter().chain([memory_name(slot)]) {
         let publication = Publication::read(connection, &name, false)?;
-        match (publication.as_ref().and_then(Publication::keeper), origin) {
-            (Some(keeper), Some(origin)) if keeper != Keeper::Lake(&origin.id) => {
+        match (publication.as_ref().and_then(Publication::keeper), metadata) {
+            (Some(keeper), Some(metadata)) if keeper != PublicationOwner::Lake(&metadata.id) => {
                 return Err(Error::refused(format!("the slot {slot} now belongs to another lake"))
                     .hint("This lake has nothing left on the server. To sync again, use a new folder."));
             }
@@ -139,7 +139,7 @@ pub fn remove(
     if !dry_run {
         slot.drop(connection)?;
         postgres::forget(connection, slot);
-        origin.iter().try_for_each(|origin| drop_base_slot(connection, origin))?;
+        metadata.iter().try_for_each(|metadata| drop_base_slot(connection, metadata))?;
         let statements: String = report.publications.iter().map(|name| drop_statement(name)).collect();
         run_briefly(connection, &statements)
             .context(|| format!("the slot {slot} is gone, but its publications could not be dropped"))?;

@@ -5,13 +5,13 @@ use std::collections::HashSet;
 use super::forgotten::{mark_as_read, require_stated_choices};
 use super::known::{Known, Sightings};
 use super::memory::{Home, Memory};
-use super::written::Written;
+use super::written::WrittenSchemas;
 use super::{SlotFolder, SlotRequest};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::output::{LeftOutTable, Target};
 use crate::postgres::{
-    self, CatalogDigest, Connection, Earlier, Endpoint, FeedSettings, Keeper, Publication, Slot, SlotName,
-    Subscription, Survey, System, Transport, create_own, own_names,
+    self, CatalogDigest, CatalogSnapshot, Connection, Endpoint, FeedSettings, PreviousSelection, Publication,
+    PublicationOwner, Slot, SlotName, Subscription, System, Transport, create_own, own_names,
 };
 use crate::source::server;
 
@@ -20,13 +20,13 @@ pub(super) struct Attached {
     pub connection: Connection,
     pub subscription: Subscription,
     pub system: System,
-    pub survey: Survey,
-    /// The catalog as it was before the survey, unless something was left undone.
+    pub catalog_snapshot: CatalogSnapshot,
+    /// The catalog as it was before the catalog snapshot, unless something was left undone.
     pub digest: Option<CatalogDigest>,
     pub known: Known,
     pub sightings: Sightings,
     pub left_out: Vec<LeftOutTable>,
-    pub written: Written,
+    pub written: WrittenSchemas,
     pub home: Home,
     /// What `home` has.
     pub stored: Option<Memory>,
@@ -108,8 +108,10 @@ impl Attached {
         if slot.is_some() {
             let place = attached.connection.endpoint().to_string();
             let known = || attached.known.names().collect();
-            let earlier = remembered.as_ref().map(|old| Earlier { known: known(), ..Earlier::slot(old) });
-            attached.survey.check_choices(&attached.subscription, earlier.as_ref(), &place)?;
+            let earlier = remembered
+                .as_ref()
+                .map(|old| PreviousSelection { known: known(), ..PreviousSelection::slot(old) });
+            attached.catalog_snapshot.check_choices(&attached.subscription, earlier.as_ref(), &place)?;
         }
         attached.known.followed = request.follow;
         attached.look_now()?;
@@ -143,10 +145,11 @@ impl Attached {
         stop: &Stop,
     ) -> Result<Self> {
         let confirmed = usable(&mut connection, &subscription)?.confirmed;
-        let survey =
-            postgres::read_only(&mut connection, |connection| Survey::read(connection, &subscription))?;
+        let catalog_snapshot = postgres::read_only(&mut connection, |connection| {
+            CatalogSnapshot::read(connection, &subscription)
+        })?;
         let known = stored.as_ref().and_then(|memory| memory.known.clone());
-        let known = known.unwrap_or_else(|| Known::adopt(&survey, &subscription, confirmed));
+        let known = known.unwrap_or_else(|| Known::adopt(&catalog_snapshot, &subscription, confirmed));
         let mut sightings = Sightings::default();
         // A run that does not follow has seen the catalog after all that it delivers.
         sightings.checked = if known.followed { known.checked } else { known.checked.max(confirmed) };
@@ -154,7 +157,7 @@ impl Attached {
             connection,
             subscription,
             system,
-            survey,
+            catalog_snapshot,
             digest: None,
             known,
             sightings,
@@ -224,8 +227,8 @@ fn is_a_lakes(system: &System, slot: &SlotName) -> bool {
 fn refuse_other_keeper(connection: &mut Connection, given: &Subscription) -> Result<()> {
     let slot = &given.slot;
     match Publication::read(connection, &own_names(slot)[0], false)?.as_ref().and_then(Publication::keeper) {
-        Some(Keeper::Lake(_)) => Err(feeds_a_lake(slot)),
-        Some(Keeper::Changes(_)) if given.publication.is_some() => {
+        Some(PublicationOwner::Lake(_)) => Err(feeds_a_lake(slot)),
+        Some(PublicationOwner::Changes(_)) if given.publication.is_some() => {
             Err(Error::usage(format!("the slot {slot} has publications of its own"))
                 .hint("Leave --publication out, or choose another --slot."))
         }
@@ -267,14 +270,15 @@ fn create(
     let replication = postgres::replication_session(connection.endpoint(), stop);
     server::examine(connection, subscription, replication.as_ref().err().cloned())?.into_result("stream")?;
     if let Some(target) = target.filter(|target| !target.is_folder()) {
-        let survey = postgres::read_only(connection, |connection| Survey::read(connection, subscription))?;
-        let fit = survey.candidates.iter().filter(|table| table.unfit.is_none());
+        let catalog_snapshot =
+            postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription))?;
+        let fit = catalog_snapshot.candidates.iter().filter(|table| table.unfit.is_none());
         target.check_room(&fit.map(|table| &table.source.name).collect::<Vec<_>>())?;
     }
     let mut replication = replication?;
     let mut make = || {
         if subscription.has_own_publications() {
-            create_own(connection, slot, Keeper::Changes(&Memory::first(subscription).text()?))?;
+            create_own(connection, slot, PublicationOwner::Changes(&Memory::first(subscription).text()?))?;
         }
         postgres::patiently(connection, subscription, stop)?;
         slot.create(&mut replication, Some(subscription.plugin), connection)

@@ -10,12 +10,12 @@ use hashbrown::HashMap;
 
 use super::routes::{Form, Route, Routes};
 use crate::journal::{Scratch, Spool};
-use crate::lake::{Pending, change_batch};
+use crate::lake::{ChangeBuffer, change_batch};
 use crate::model::change::widen_xid;
 use crate::model::{Context, Error, Lsn, Result, Stamp, Stop, TableName};
 use crate::postgres::pgoutput::Relation;
 use crate::postgres::{self, Cell, Change, Message};
-use crate::source::changes::{Cutter, is_window_full};
+use crate::source::changes::{Batcher, is_window_full};
 
 const TRANSACTION_MEMORY: usize = 8 << 20;
 
@@ -85,7 +85,7 @@ pub(super) struct Decoder<'a> {
     open: Option<Open>,
     current: HashMap<u32, Known>,
     any_unwanted: bool,
-    pending: Vec<(Arc<Form>, Pending)>,
+    pending: Vec<(Arc<Form>, ChangeBuffer)>,
     places: HashMap<TableName, usize>,
     /// The rows and bytes that are pending.
     size: (usize, usize),
@@ -151,7 +151,7 @@ impl<'a> Decoder<'a> {
     }
 
     #[inline]
-    pub fn accept(&mut self, message: &[u8], cutter: &mut Cutter<'_>) -> Result<Step> {
+    pub fn accept(&mut self, message: &[u8], batcher: &mut Batcher<'_>) -> Result<Step> {
         let out_of_order = || postgres::malformed(message, Error::malformed("it is out of order"));
         if postgres::changed_relation(message).is_some() && self.open.is_some() {
             return self.spool.push(&mut self.scratch, &[message]).map(|()| Step::More);
@@ -200,11 +200,15 @@ impl<'a> Decoder<'a> {
                 }
                 self.resumed = self.start.take_if(|from| *from < end).map(|_| start).or(self.resumed);
                 self.recent_xid = widen_xid(open.xid, self.recent_xid);
-                self.commit(Stamp { lsn: end, seq: 1, commit: Some((self.recent_xid, time)) }, open, cutter)?;
+                self.commit(
+                    Stamp { lsn: end, seq: 1, commit: Some((self.recent_xid, time)) },
+                    open,
+                    batcher,
+                )?;
                 self.pass(end);
-                if cutter.is_full_with(self.size) {
-                    self.flush(cutter)?;
-                    cutter.end_window(self.position)?;
+                if batcher.is_full_with(self.size) {
+                    self.flush(batcher)?;
+                    batcher.end_window(self.position)?;
                 }
             }
             _ => return Err(out_of_order()),
@@ -224,7 +228,7 @@ impl<'a> Decoder<'a> {
         Ok(true)
     }
 
-    fn commit(&mut self, mut stamp: Stamp, mut open: Open, cutter: &mut Cutter<'_>) -> Result<()> {
+    fn commit(&mut self, mut stamp: Stamp, mut open: Open, batcher: &mut Batcher<'_>) -> Result<()> {
         if stamp.lsn <= self.position {
             self.current.extend(open.announced);
             self.spool.clear();
@@ -235,20 +239,20 @@ impl<'a> Decoder<'a> {
         }
         // A consumer that must stop for other columns can then do so between two windows.
         let mut forms = open.announced.iter().filter_map(|(_, known)| Some(&known.route()?.form));
-        if forms.any(|form| self.is_reshaped(form) || cutter.is_reshaped(&form.shaped)) {
-            self.flush(cutter)?;
-            cutter.end_window(self.position)?;
+        if forms.any(|form| self.is_reshaped(form) || batcher.is_reshaped(&form.shaped)) {
+            self.flush(batcher)?;
+            batcher.end_window(self.position)?;
         }
         let (mut spool, mut cells) = (std::mem::replace(&mut self.spool, Spool::new(0)), Vec::new());
         spool.drain(self.stop, |message| {
             let mut room = postgres::recycle(std::mem::take(&mut cells));
             match postgres::parse(message, false, &mut room)? {
-                Message::Change(change) => stamp.seq += self.change(&change, stamp, cutter)?,
-                Message::Truncate(relations) => stamp.seq += self.truncate(&relations, stamp, cutter)?,
+                Message::Change(change) => stamp.seq += self.change(&change, stamp, batcher)?,
+                Message::Truncate(relations) => stamp.seq += self.truncate(&relations, stamp, batcher)?,
                 _ => self.current.extend(open.announced.pop_front()),
             }
             cells = postgres::recycle(room);
-            if is_window_full(self.size.0, self.size.1) { self.flush(cutter) } else { Ok(()) }
+            if is_window_full(self.size.0, self.size.1) { self.flush(batcher) } else { Ok(()) }
         })?;
         self.spool = spool;
         Ok(())
@@ -269,12 +273,12 @@ impl<'a> Decoder<'a> {
     fn add(
         &mut self,
         form: &Arc<Form>,
-        cutter: &mut Cutter<'_>,
-        fill: impl FnOnce(&mut Pending) -> Result<u8>,
+        batcher: &mut Batcher<'_>,
+        fill: impl FnOnce(&mut ChangeBuffer) -> Result<u8>,
     ) -> Result<i64> {
         let at = match self.pending.last() {
             Some((last, _)) if Arc::ptr_eq(last, form) => self.pending.len() - 1,
-            _ => self.place(form, cutter)?,
+            _ => self.place(form, batcher)?,
         };
         let pending = &mut self.pending[at].1;
         let before = pending.rows.bytes();
@@ -284,19 +288,19 @@ impl<'a> Decoder<'a> {
         Ok(rows.into())
     }
 
-    fn place(&mut self, form: &Arc<Form>, cutter: &mut Cutter<'_>) -> Result<usize> {
+    fn place(&mut self, form: &Arc<Form>, batcher: &mut Batcher<'_>) -> Result<usize> {
         match self.places.get(&form.shaped.name) {
             Some(&at) if Arc::ptr_eq(&self.pending[at].0, form) => return Ok(at),
-            Some(_) => self.flush(cutter)?,
+            Some(_) => self.flush(batcher)?,
             None => {}
         }
         self.places.insert(form.shaped.name.clone(), self.pending.len());
-        self.pending.push((Arc::clone(form), Pending::new(&form.columns, &Arc::default(), false)));
+        self.pending.push((Arc::clone(form), ChangeBuffer::new(&form.columns, &Arc::default(), false)));
         Ok(self.pending.len() - 1)
     }
 
     #[inline]
-    fn change(&mut self, change: &Change<'_>, stamp: Stamp, cutter: &mut Cutter<'_>) -> Result<i64> {
+    fn change(&mut self, change: &Change<'_>, stamp: Stamp, batcher: &mut Batcher<'_>) -> Result<i64> {
         let Some(route) = self.route(change.relation)?.filter(|route| change.insert || !route.only_inserts)
         else {
             return Ok(0);
@@ -304,7 +308,7 @@ impl<'a> Decoder<'a> {
         if !self.routes.binary && self.is_withheld(&route, change, stamp.lsn)? {
             return Ok(0);
         }
-        self.add(&route.form, cutter, |pending| pending.push(&route.shape, change, stamp))
+        self.add(&route.form, batcher, |pending| pending.push(&route.shape, change, stamp))
     }
 
     /// Only wal2json leaves values untold. A change that it has skipped whole is a gap, and an untold value an error.
@@ -327,7 +331,7 @@ impl<'a> Decoder<'a> {
 
     /// One `T` stands for a whole table. Of some partitions only, each gets one under its own name, and
     /// the table a gap, since its consumer cannot tell which rows were theirs.
-    fn truncate(&mut self, relations: &[u32], mut stamp: Stamp, cutter: &mut Cutter<'_>) -> Result<i64> {
+    fn truncate(&mut self, relations: &[u32], mut stamp: Stamp, batcher: &mut Batcher<'_>) -> Result<i64> {
         let mut done = Vec::new();
         for &relation in relations {
             let Some(route) = self.route(relation)?.filter(|route| !route.only_inserts) else { continue };
@@ -341,7 +345,7 @@ impl<'a> Decoder<'a> {
                 _ => Arc::clone(&route.form),
             };
             if !done.contains(&form.shaped.name) {
-                stamp.seq += self.add(&form, cutter, |pending| {
+                stamp.seq += self.add(&form, batcher, |pending| {
                     pending.push_truncation(form.columns.len(), stamp);
                     Ok(1)
                 })?;
@@ -351,23 +355,23 @@ impl<'a> Decoder<'a> {
         Ok(done.len() as i64)
     }
 
-    /// Gives the cutter all that is pending.
-    pub fn flush(&mut self, cutter: &mut Cutter<'_>) -> Result<()> {
+    /// Gives the batcher all that is pending.
+    pub fn flush(&mut self, batcher: &mut Batcher<'_>) -> Result<()> {
         (self.places, self.size) = Default::default();
         for (form, pending) in std::mem::take(&mut self.pending) {
             let batch =
                 batch(&form, pending).context(|| format!("cannot read a change of {}", form.shaped.name))?;
-            cutter.push(&form.shaped, batch)?;
+            batcher.push(&form.shaped, batch)?;
         }
         Ok(())
     }
 }
 
-fn batch(form: &Form, mut pending: Pending) -> Result<RecordBatch> {
+fn batch(form: &Form, mut pending: ChangeBuffer) -> Result<RecordBatch> {
     let (rows, schema) = (pending.rows.finish()?, &form.shaped.layout.schema);
     let mut rescued: ArrayRef = Arc::new(rows.rescued);
-    let columns = form.restyle.apply(&rows.columns, &mut rescued, "")?;
-    form.restyle.check(&rescued)?;
+    let columns = form.projection.apply(&rows.columns, &mut rescued, "")?;
+    form.projection.check(&rescued)?;
     let Some((list, others)) = schema.fields().split_last() else {
         return Err(Error::malformed("it has no columns"));
     };

@@ -1,4 +1,4 @@
-//! What a slot knows of its tables. Each new survey is held against it, to find what has changed without sending rows.
+//! What a slot knows of its tables. Each new catalog snapshot is held against it, to find what has changed without sending rows.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use super::unsent::{Unsent, comparable, compare};
 use crate::model::{Lsn, Result, Stop, TableName};
 use crate::output::LeftOutTable;
 use crate::postgres::{
-    self, Candidate, Connection, Finding, Kind, Plugin, Relation, SourceTable, Subscription, Survey,
+    self, Candidate, CatalogSnapshot, Connection, Finding, Kind, Plugin, Relation, SourceTable, Subscription,
 };
 
 /// How long a run waits for the transactions that wrote to a table before it was published.
@@ -43,7 +43,7 @@ struct KnownTable {
 pub(super) struct Sightings {
     /// The catalog was as the slot knows it at this position.
     pub checked: Lsn,
-    /// Leaves that the stream has truncated, and whose new file no survey has shown yet, with the last xid that did.
+    /// Leaves that the stream has truncated, and whose new file no catalog snapshot has shown yet, with the last xid that did.
     pub truncated: HashMap<u32, u32>,
     /// The open transactions that wrote to each table before it was published.
     writers: HashMap<TableName, Vec<String>>,
@@ -51,7 +51,7 @@ pub(super) struct Sightings {
 
 pub(super) struct Review<'a> {
     pub connection: &'a mut Connection,
-    pub survey: &'a Survey,
+    pub catalog_snapshot: &'a CatalogSnapshot,
     pub subscription: &'a Subscription,
     pub sightings: &'a mut Sightings,
     pub stop: &'a Stop,
@@ -74,8 +74,9 @@ fn is_published(source: &SourceTable) -> bool {
 
 impl Known {
     /// For a slot whose consumer is taken to have the published tables as they are now.
-    pub fn adopt(survey: &Survey, subscription: &Subscription, checked: Lsn) -> Self {
-        let streamed = survey.candidates.iter().filter(|table| obstacle(table, subscription).is_none());
+    pub fn adopt(catalog_snapshot: &CatalogSnapshot, subscription: &Subscription, checked: Lsn) -> Self {
+        let streamed =
+            catalog_snapshot.candidates.iter().filter(|table| obstacle(table, subscription).is_none());
         let known = |table: &Candidate| {
             let mut source = comparable(&table.source, subscription.plugin == Plugin::Wal2json);
             source.leaves.retain(|_, leaf| !leaf.membership.is_empty());
@@ -83,7 +84,7 @@ impl Known {
             is_known.then(|| KnownTable { source, former_columns: BTreeSet::new() })
         };
         let tables = streamed.filter_map(known).collect();
-        Self { checked, tables, relations: relations(survey, subscription), ..Self::default() }
+        Self { checked, tables, relations: relations(catalog_snapshot, subscription), ..Self::default() }
     }
 
     /// Of all the tables that the consumer has had.
@@ -96,22 +97,22 @@ impl Known {
     }
 }
 
-fn relations(survey: &Survey, subscription: &Subscription) -> BTreeSet<u32> {
-    let all = survey.catalog.relations().iter().map(|relation| relation.oid);
+fn relations(catalog_snapshot: &CatalogSnapshot, subscription: &Subscription) -> BTreeSet<u32> {
+    let all = catalog_snapshot.catalog.relations().iter().map(|relation| relation.oid);
     all.filter(|_| !subscription.has_own_publications()).collect()
 }
 
 impl<'a> Review<'a> {
-    /// Brings `known` up to the survey, and adds the gaps that it shows. Gives the tables that must be reviewed again.
+    /// Brings `known` up to the catalog snapshot, and adds the gaps that it shows. Gives the tables that must be reviewed again.
     pub fn update(mut self, known: &mut Known) -> Result<Vec<LeftOutTable>> {
-        let survey = self.survey;
+        let catalog_snapshot = self.catalog_snapshot;
         let mut earlier: BTreeMap<_, _> =
             known.tables.iter().map(|table| (&table.source.name, table)).collect();
         let mut tables = Vec::new();
         let mut retired = known.retired.clone();
         let mut found = Vec::new();
         let mut unsettled = Vec::new();
-        for candidate in &survey.candidates {
+        for candidate in &catalog_snapshot.candidates {
             let name = &candidate.source.name;
             let was = earlier.remove(name);
             if let Some(finding) = obstacle(candidate, self.subscription) {
@@ -135,7 +136,11 @@ impl<'a> Review<'a> {
         }
         for (name, was) in earlier {
             retired.insert(name.clone());
-            match survey.catalog.get(was.source.oid).filter(|now| now.name == *name && now.parent.is_none()) {
+            match catalog_snapshot
+                .catalog
+                .get(was.source.oid)
+                .filter(|now| now.name == *name && now.parent.is_none())
+            {
                 Some(_) => found.push(self.gap(&was.source, "it has left the publication".into())),
                 None => {
                     tracing::info!("{name} has no more changes: it has been dropped, renamed or attached")
@@ -148,12 +153,12 @@ impl<'a> Review<'a> {
             found.into_iter().for_each(|gap| known.gaps.add(Gap { until, ..gap }));
         }
         known.gaps.forget(|gap| {
-            survey.exclusions.excludes_table(gap.oid, &gap.table)
-                || survey.candidate(&gap.table).is_some_and(|table| table.skipped)
+            catalog_snapshot.exclusions.excludes_table(gap.oid, &gap.table)
+                || catalog_snapshot.candidate(&gap.table).is_some_and(|table| table.skipped)
         });
         known.tables = tables;
         known.retired = retired;
-        known.relations = relations(survey, self.subscription);
+        known.relations = relations(catalog_snapshot, self.subscription);
         Ok(unsettled)
     }
 
@@ -217,7 +222,7 @@ impl<'a> Review<'a> {
 
     /// What holds the rows of these leaves. One that is published by way of its root has several.
     fn heaps<'b>(&self, leaves: impl IntoIterator<Item = &'b u32>) -> Vec<&'a Relation> {
-        let catalog = &self.survey.catalog;
+        let catalog = &self.catalog_snapshot.catalog;
         let senders = leaves.into_iter().filter_map(|&oid| catalog.get(oid));
         senders.flat_map(|sender| catalog.leaves(sender)).filter(|heap| heap.kind == Kind::Table).collect()
     }
@@ -237,7 +242,7 @@ impl<'a> Review<'a> {
 
     /// Whether it was created since the last review, where the slot already looked, and has had only changes that are sent.
     fn has_sent_all_rows(&mut self, known: &Known, table: &SourceTable, heap: &Relation) -> Result<bool> {
-        let sender = self.survey.catalog.lineage(heap).find_map(|up| table.leaves.get(&up.oid));
+        let sender = self.catalog_snapshot.catalog.lineage(heap).find_map(|up| table.leaves.get(&up.oid));
         let has_dropped_column =
             usize::try_from(table.last_number) != Ok(table.attributes.len() + table.excluded.len());
         let is_new_table = !known.relations.contains(&table.oid);

@@ -9,12 +9,12 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::known::Known;
-use super::written::Written;
+use super::written::WrittenSchemas;
 use crate::lake::StateDir;
 use crate::model::{Error, Result, Selection, sql};
 use crate::postgres::{
-    Connection, Followed, Keeper, KeylessRule, Plugin, Publication, SlotName, Subscription, mark_statement,
-    memory_name, own_names,
+    Connection, ExclusionMatches, KeylessRule, Plugin, Publication, PublicationOwner, SlotName, Subscription,
+    mark_statement, memory_name, own_names,
 };
 use crate::store::Store;
 use crate::types::ColumnRules;
@@ -30,7 +30,7 @@ pub(super) struct Memory {
     #[serde(default)]
     columns: ColumnRules,
     #[serde(default)]
-    followed: Followed,
+    followed: ExclusionMatches,
     /// The slot has been made, so one that is missing has been lost.
     pub made: bool,
     /// Tells the latest of several copies. It is at least the WAL position at which it was written.
@@ -38,8 +38,8 @@ pub(super) struct Memory {
     pub version: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub known: Option<Known>,
-    #[serde(default, skip_serializing_if = "Written::is_empty")]
-    pub written: Written,
+    #[serde(default, skip_serializing_if = "WrittenSchemas::is_empty")]
+    pub written: WrittenSchemas,
 }
 
 impl Memory {
@@ -55,7 +55,7 @@ impl Memory {
             made: false,
             version: 0,
             known: None,
-            written: Written::default(),
+            written: WrittenSchemas::default(),
         }
     }
 
@@ -174,7 +174,7 @@ impl Home {
 
     fn read_comment(&self, connection: &mut Connection) -> Result<Option<Memory>> {
         let publication = Publication::read(connection, &self.publication(), false)?;
-        let Some(Keeper::Changes(text)) = publication.as_ref().and_then(Publication::keeper) else {
+        let Some(PublicationOwner::Changes(text)) = publication.as_ref().and_then(Publication::keeper) else {
             return Ok(None);
         };
         serde_json::from_str(text).map(Some).map_err(|_| {
@@ -196,7 +196,7 @@ impl Home {
     /// Says whether the server has it now.
     fn write_comment(&self, connection: &mut Connection, memory: &Memory, text: &str) -> Result<bool> {
         let name = self.publication();
-        let mut statements = mark_statement(&name, Keeper::Changes(text));
+        let mut statements = mark_statement(&name, PublicationOwner::Changes(text));
         if !self.has_comment && self.read_comment(connection)?.is_none() {
             if !((memory.has_exclusions() || self.loses_files) && self.may_use_server(connection)?) {
                 return Ok(false);

@@ -4,7 +4,7 @@
 //! `routes` entry, by which `decode` turns its changes into batches. `receipts` move the slot for what the consumer
 //! has acknowledged, and leave a `note` of where no changes lie.
 //!
-//! A slot has a `memory`, with its tables as they were last `known`. The `watch` holds each new survey against them:
+//! A slot has a `memory`, with its tables as they were last `known`. The `watch` holds each new catalog snapshot against them:
 //! `unsent` says what may have changed without sending rows, a `probe` whether there were any, and then `gaps` stop
 //! the stream, until the consumer has made a `recopy`. The memory also has what was `written`, and a slot that has
 //! `forgotten` it must be told its exclusions again.
@@ -29,21 +29,21 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use memory::forget;
-pub use receipts::Receipts;
-pub use written::Written;
+pub use receipts::Acknowledgements;
+pub use written::WrittenSchemas;
 
 use self::attach::Attached;
 use self::decode::{Decoder, Range, Step};
 use self::routes::Routes;
-use super::changes::{Cutter, DeltaEvent, DeltaSender, with_decimals};
+use super::changes::{Batcher, DeltaEvent, DeltaSender, with_decimals};
 use super::server::SubscriptionChoices;
 use crate::journal::{Frame, records};
 use crate::model::{Control, Error, ErrorKind, Lsn, Phase, Result, Stop};
 use crate::output::{OutputGap, Target};
-use crate::postgres::{self, Endpoint, Feed, Plugin, Transport, Unseen};
+use crate::postgres::{self, Endpoint, Feed, InvisibleTransactions, Plugin, Transport};
 use crate::store::Store;
-use crate::supervisor::{Pause, is_passing};
-use crate::types::Styling;
+use crate::supervisor::{Backoff, is_passing};
+use crate::types::ColumnOptions;
 
 /// How often a follower looks at the catalog, and at where the server stands.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -52,7 +52,7 @@ pub struct SlotRequest {
     pub endpoint: Endpoint,
     /// It must name the slot.
     pub choices: SubscriptionChoices,
-    pub styling: Styling,
+    pub column_options: ColumnOptions,
     /// Numerics without a usable precision come as decimals, not as strings.
     pub decimals: bool,
     pub from: Option<Lsn>,
@@ -82,7 +82,7 @@ pub struct SlotFolder {
 /// At a gap it gives all changes up to the gap's end, and then fails. It also fails at its end if it has left a table out.
 pub fn stream_slot(
     request: &SlotRequest,
-    receipts: &Receipts,
+    receipts: &Acknowledgements,
     control: &Control,
     send: DeltaSender<'_>,
 ) -> Result<()> {
@@ -90,34 +90,36 @@ pub fn stream_slot(
     let mut attached = Attached::open(request, stop)?;
     let from = receipts.begin(&mut attached, request)?;
     let goal = goal(&mut attached, request, from, stop)?;
-    let styling = &Styling { rules: attached.subscription.columns.clone(), ..request.styling.clone() };
+    let column_options =
+        &ColumnOptions { rules: attached.subscription.columns.clone(), ..request.column_options.clone() };
     receipts.note_left_out(&attached.left_out);
-    let tables = Routes::new(&mut attached, styling, receipts, true).selected()?;
+    let tables = Routes::new(&mut attached, column_options, receipts, true).selected()?;
     // One without a schema stands in for a pattern that no longer matches.
     for table in tables.iter().filter(|table| !table.name.schema.is_empty()) {
         attached.written.table(table);
     }
     attached.store()?;
     receipts.note_written(attached.written.clone());
-    let converting = with_decimals(styling, send);
+    let converting = with_decimals(column_options, send);
     let send: DeltaSender<'_> = if request.decimals { &converting } else { send };
     // A window must be known here before the consumer can acknowledge it.
     let send = |event: DeltaEvent| {
-        if let DeltaEvent::Piece(piece) = &event {
+        if let DeltaEvent::Batch(piece) = &event {
             receipts.note_piece(piece);
         }
         send(event)
     };
-    let (cutter, phase) = (Cutter::start(tables, from, &send)?, control.progress.begin("reading changes", 0));
-    let mut run = Run { request, styling, receipts, cutter, position: from, goal, phase, stop };
-    let (mut attached, mut pause, mut told) = (Ok(attached), Pause::default(), String::new());
+    let (batcher, phase) =
+        (Batcher::start(tables, from, &send)?, control.progress.begin("reading changes", 0));
+    let mut run = Run { request, column_options, receipts, batcher, position: from, goal, phase, stop };
+    let (mut attached, mut pause, mut told) = (Ok(attached), Backoff::default(), String::new());
     loop {
         let before = run.position;
         match attached.and_then(|mut attached| run.session(&mut attached)) {
             Ok(gaps) => {
                 // Whatever has been acknowledged too late for the feed is made up for with this last piece.
                 receipts.release();
-                run.cutter.end_window(run.position)?;
+                run.batcher.end_window(run.position)?;
                 let error = gaps::gap_error(&gaps).or_else(|| watch::incomplete(&receipts.left_out()));
                 receipts.note_gaps(gaps);
                 return error.map_or(Ok(()), Err);
@@ -161,10 +163,10 @@ fn goal(attached: &mut Attached, request: &SlotRequest, from: Lsn, stop: &Stop) 
 struct Run<'a> {
     request: &'a SlotRequest,
     /// With the rules that the slot remembers.
-    styling: &'a Styling,
-    receipts: &'a Receipts,
-    cutter: Cutter<'a>,
-    /// Every transaction up to here has gone to the cutter.
+    column_options: &'a ColumnOptions,
+    receipts: &'a Acknowledgements,
+    batcher: Batcher<'a>,
+    /// Every transaction up to here has gone to the batcher.
     position: Lsn,
     goal: Option<Lsn>,
     phase: Arc<Phase>,
@@ -175,15 +177,15 @@ impl Run<'_> {
     /// Gives the gaps that it has reached.
     fn session(&mut self, attached: &mut Attached) -> Result<Vec<OutputGap>> {
         let mut binary = attached.subscription.plugin == Plugin::Pgoutput
-            && !attached.survey.candidates.iter().any(|table| table.source.needs_text());
+            && !attached.catalog_snapshot.candidates.iter().any(|table| table.source.needs_text());
         loop {
             // Only where the slot stands is sure to lie between two commit records.
             let confirmed = attached.slot_position()?;
             let settings = attached.feed_settings(self.request.transport, binary, self.stop);
             let mut feed = Feed::start(settings, confirmed, confirmed)?;
             feed.orders.allow_reports(!postgres::would_wait_for_us(&mut attached.connection)?);
-            let recent_xid = Unseen::read(&mut attached.connection)?.from;
-            let routes = Routes::new(attached, self.styling, self.receipts, binary);
+            let recent_xid = InvisibleTransactions::read(&mut attached.connection)?.from;
+            let routes = Routes::new(attached, self.column_options, self.receipts, binary);
             let range = Range { confirmed, from: self.position, goal: self.goal, to: self.request.to };
             let mut decoder = Decoder::new(routes, range, recent_xid, self.stop);
             self.receipts.plug(&feed.orders);
@@ -201,11 +203,11 @@ impl Run<'_> {
             }
             // What has been decoded is whole, whatever has become of the connection.
             if ended.as_ref().err().is_none_or(is_outage) {
-                decoder.flush(&mut self.cutter)?;
+                decoder.flush(&mut self.batcher)?;
                 self.position = decoder.position;
                 // The next decoder takes all before its start to be with the consumer, or in a window.
-                if !(self.cutter.is_empty() || matches!(ended, Ok(Step::End))) {
-                    self.cutter.end_window(self.position)?;
+                if !(self.batcher.is_empty() || matches!(ended, Ok(Step::End))) {
+                    self.batcher.end_window(self.position)?;
                 }
             }
             match ended? {
@@ -245,7 +247,7 @@ impl Run<'_> {
             match frame {
                 Some(Frame::Part(block)) => {
                     for message in records(&block) {
-                        match decoder.accept(message?, &mut self.cutter)? {
+                        match decoder.accept(message?, &mut self.batcher)? {
                             Step::More => {}
                             end => return Ok(end),
                         }
@@ -255,10 +257,10 @@ impl Run<'_> {
                 Some(Frame::Commit(_, position)) => decoder.pass(position),
                 Some(_) => decoder.void(),
                 None if follows => {
-                    decoder.flush(&mut self.cutter)?;
+                    decoder.flush(&mut self.batcher)?;
                     // A first piece with no rows says that there is no backlog.
-                    if !self.cutter.is_empty() || decoder.read >= began_at {
-                        self.cutter.pause(decoder.position)?;
+                    if !self.batcher.is_empty() || decoder.read >= began_at {
+                        self.batcher.pause(decoder.position)?;
                     }
                 }
                 None => {}

@@ -37,8 +37,9 @@ impl Note {
 
     /// No change lies after `from`, up to `to`.
     pub fn write(&self, from: Lsn, to: Lsn) {
-        let draft = self.0.with_extension("new");
+        let pending_commit = self.0.with_extension("new");
         let _ = self.0.parent().map(fs::create_dir_all);
-        let _ = fs::write(&draft, format!("{from} {to}\n")).and_then(|()| fs::rename(&draft, &self.0));
+        let _ = fs::write(&pending_commit, format!("{from} {to}\n"))
+            .and_then(|()| fs::rename(&pending_commit, &self.0));
     }
 }

@@ -1,4 +1,4 @@
-//! Asks the server what a survey does not say about the relations that hold a table's rows.
+//! Asks the server what a catalog snapshot does not say about the relations that hold a table's rows.
 
 use crate::model::{ErrorKind, Result, sql};
 use crate::postgres::{self, Connection, Relation};

@@ -9,18 +9,18 @@ use super::SlotRequest;
 use super::attach::Attached;
 use super::memory::Home;
 use super::note::Note;
-use super::written::Written;
+use super::written::WrittenSchemas;
 use crate::model::{Description, Error, Lsn, Result, Stop, TableName};
 use crate::output::{LeftOutTable, OutputGap};
-use crate::postgres::{self, Endpoint, Feed, FeedOrders, SlotRecord, Subscription, System, Transport};
-use crate::source::changes::Piece;
+use crate::postgres::{self, Endpoint, Feed, FeedHandle, SlotRecord, Subscription, System, Transport};
+use crate::source::changes::ChangeBatch;
 use crate::types::ColumnRules;
 
 /// Past this many that nobody acknowledges, every other one is forgotten.
 const MOST_WINDOWS: usize = 1 << 16;
 
 #[derive(Default)]
-pub struct Receipts {
+pub struct Acknowledgements {
     keeps_note: bool,
     state: Mutex<State>,
 }
@@ -47,7 +47,7 @@ struct State {
     note: Option<Note>,
     /// If this host has made the slot, and no other has moved it.
     record: Option<SlotRecord>,
-    written: Written,
+    written: WrittenSchemas,
     /// The slot's memory lacks some of `written`.
     has_news: bool,
     /// Where each window that has not been acknowledged ends, and the last change at or before that.
@@ -58,12 +58,12 @@ struct State {
     /// Where that lets the slot go.
     acknowledged: Lsn,
     confirmed: Lsn,
-    orders: Option<Arc<FeedOrders>>,
+    orders: Option<Arc<FeedHandle>>,
     /// The stream has let go of the slot for good.
     is_released: bool,
 }
 
-impl Receipts {
+impl Acknowledgements {
     /// For a consumer that may resume from the `_lsn` of its last change.
     pub fn with_note() -> Self {
         Self { keeps_note: true, ..Self::default() }
@@ -109,12 +109,12 @@ impl Receipts {
     }
 
     /// What the slot's files have been like so far. Known once the stream has started.
-    pub fn written(&self) -> Written {
+    pub fn written(&self) -> WrittenSchemas {
         self.state.lock().written.clone()
     }
 
     /// The slot remembers it from its next look at the catalog on, or once it is settled.
-    pub fn note_written(&self, written: Written) {
+    pub fn note_written(&self, written: WrittenSchemas) {
         let mut state = self.state.lock();
         state.has_news |= state.written != written;
         state.written = written;
@@ -197,7 +197,7 @@ impl Receipts {
         Ok(attached)
     }
 
-    pub(super) fn note_piece(&self, piece: &Piece) {
+    pub(super) fn note_piece(&self, piece: &ChangeBatch) {
         let state = &mut *self.state.lock();
         state.last_change = state.last_change.max(piece.last_change().unwrap_or_default());
         if !piece.continues {
@@ -241,7 +241,7 @@ impl Receipts {
         state.orders.iter().for_each(|orders| orders.confirm(state.acknowledged));
     }
 
-    pub(super) fn plug(&self, orders: &Arc<FeedOrders>) {
+    pub(super) fn plug(&self, orders: &Arc<FeedHandle>) {
         let state = &mut *self.state.lock();
         orders.confirm(state.acknowledged);
         state.orders = Some(Arc::clone(orders));

@@ -1,27 +1,27 @@
 //! Spells out the `export` that makes up for a gap, so that the new copy has just the columns that the slot gives.
 
 use crate::model::{ColumnPattern, TableName};
-use crate::postgres::{Chosen, Subscription, Survey};
+use crate::postgres::{CatalogSnapshot, SelectedRelation, Subscription};
 use crate::types::{CastRule, Column, ColumnRules};
 
 /// Exclusions are named by what they hold for today, since an export knows nothing of earlier names.
 pub(super) fn export_command(
-    survey: &Survey,
+    catalog_snapshot: &CatalogSnapshot,
     subscription: &Subscription,
-    selected: &[Chosen<'_>],
+    selected: &[SelectedRelation<'_>],
     table: &TableName,
 ) -> String {
     let mut command = format!("pg_arrow export SOURCE copy/ -t {}", table.argument());
     if let Some(chosen) = selected.iter().find(|chosen| chosen.relation.name == *table) {
-        let family = survey.catalog.with_descendants([chosen.relation]);
-        let excluded = family.iter().filter(|member| survey.exclusions.has_table(member.oid));
+        let family = catalog_snapshot.catalog.with_descendants([chosen.relation]);
+        let excluded = family.iter().filter(|member| catalog_snapshot.exclusions.has_table(member.oid));
         command.extend(excluded.map(|member| format!(" -T {}", member.name.argument())));
-        for column in survey.exclusions.columns_of(chosen) {
+        for column in catalog_snapshot.exclusions.columns_of(chosen) {
             let pattern = ColumnPattern::exactly(&chosen.relation.name, column);
             command.extend(pattern.map(|pattern| option("exclude-column", &pattern.to_string())));
         }
     }
-    let casts = subscription.columns.casts.iter().filter(|rule| has_effect(rule, survey, table));
+    let casts = subscription.columns.casts.iter().filter(|rule| has_effect(rule, catalog_snapshot, table));
     command.extend(casts.map(|rule| option("cast", &rule.to_string())));
     command
 }
@@ -31,9 +31,10 @@ fn option(name: &str, value: &str) -> String {
 }
 
 /// An export refuses a cast that has none.
-fn has_effect(rule: &CastRule, survey: &Survey, table: &TableName) -> bool {
+fn has_effect(rule: &CastRule, catalog_snapshot: &CatalogSnapshot, table: &TableName) -> bool {
     let alone = ColumnRules { exclude: Vec::new(), casts: vec![rule.clone()] };
-    let mut attributes = survey.candidate(table).into_iter().flat_map(|found| &found.source.attributes);
+    let mut attributes =
+        catalog_snapshot.candidate(table).into_iter().flat_map(|found| &found.source.attributes);
     attributes.any(|attribute| {
         let column = Column { pg_type: attribute.column.pg_type.declared(), ..attribute.column.clone() };
         alone.cast(table, &column, false).is_ok_and(|cast| cast != column)

@@ -6,31 +6,31 @@ use std::time::{Duration, Instant};
 
 use arrow_schema::{Field, Schema};
 
-use super::Receipts;
+use super::Acknowledgements;
 use super::attach::Attached;
-use crate::lake::Shape;
+use crate::lake::CellMapping;
 use crate::model::change::{self, UNCHANGED};
 use crate::model::{Error, ErrorKind, Lsn, Namespace, Result, Stop, TableName, UniqueNames, Wanted};
 use crate::output::{Layout, LeftOutTable};
 use crate::postgres::pgoutput::Relation;
 use crate::postgres::{self, Attribute, Kind, Plugin, RelationColumn, SourceTable, TypeUse, resolve_types};
-use crate::source::changes::Shaped;
-use crate::types::{Column, PgType, Restyle, Styling};
+use crate::source::changes::ChangeSchema;
+use crate::types::{Column, ColumnOptions, PgType, Projection};
 
 /// Between two looks at the catalog for the sake of other people's tables.
 const LEAST_PAUSE: Duration = Duration::from_millis(200);
 
 /// A table's changes, as long as its columns stay the same.
 pub(super) struct Form {
-    pub shaped: Arc<Shaped>,
-    /// What is decoded, before `restyle` gives it Arrow's own types.
+    pub shaped: Arc<ChangeSchema>,
+    /// What is decoded, before `projection` gives it Arrow's own types.
     pub columns: Vec<Column>,
-    pub restyle: Restyle,
+    pub projection: Projection,
 }
 
 pub(super) struct Route {
     pub form: Arc<Form>,
-    pub shape: Shape,
+    pub shape: CellMapping,
     pub only_inserts: bool,
     /// Its own name, and all the partitions of its table, if it is one of them.
     pub partition: Option<(TableName, Vec<u32>)>,
@@ -38,10 +38,10 @@ pub(super) struct Route {
 
 pub(super) struct Routes<'a> {
     pub attached: &'a mut Attached,
-    styling: &'a Styling,
-    receipts: &'a Receipts,
+    column_options: &'a ColumnOptions,
+    receipts: &'a Acknowledgements,
     pub binary: bool,
-    /// Where each relation's table stands in the survey.
+    /// Where each relation's table stands in the catalog snapshot.
     owners: HashMap<u32, usize>,
     forms: HashMap<TableName, Arc<Form>>,
     /// When it last looked at the catalog, which then had all that had committed by that position.
@@ -53,13 +53,13 @@ pub(super) struct Routes<'a> {
 impl<'a> Routes<'a> {
     pub fn new(
         attached: &'a mut Attached,
-        styling: &'a Styling,
-        receipts: &'a Receipts,
+        column_options: &'a ColumnOptions,
+        receipts: &'a Acknowledgements,
         binary: bool,
     ) -> Self {
         let mut routes = Self {
             attached,
-            styling,
+            column_options,
             receipts,
             binary,
             owners: HashMap::new(),
@@ -72,10 +72,10 @@ impl<'a> Routes<'a> {
     }
 
     fn index(&mut self) {
-        let tables = self.attached.survey.candidates.iter().enumerate();
+        let tables = self.attached.catalog_snapshot.candidates.iter().enumerate();
         self.owners =
             tables.flat_map(|(at, table)| table.source.leaves.keys().map(move |&oid| (oid, at))).collect();
-        for table in self.attached.survey.candidates.iter().filter(|table| table.unfit.is_none()) {
+        for table in self.attached.catalog_snapshot.candidates.iter().filter(|table| table.unfit.is_none()) {
             let names: Vec<_> =
                 table.source.attributes.iter().map(|attribute| &attribute.column.name).collect();
             let stored = stored_names(&names);
@@ -105,8 +105,8 @@ impl<'a> Routes<'a> {
     }
 
     /// The tables as they are now. It fails if there is none.
-    pub fn selected(&mut self) -> Result<Vec<Arc<Shaped>>> {
-        let candidates = &self.attached.survey.candidates;
+    pub fn selected(&mut self) -> Result<Vec<Arc<ChangeSchema>>> {
+        let candidates = &self.attached.catalog_snapshot.candidates;
         let (mut tables, fit) = (Vec::new(), candidates.iter().filter(|table| table.unfit.is_none()));
         for source in fit.map(|table| table.source.clone()).collect::<Vec<_>>() {
             let is_sent = |attribute: &&Attribute| {
@@ -136,24 +136,28 @@ impl<'a> Routes<'a> {
             })?;
         tracing::info!("no table that can be streamed matches {pattern} any more");
         let name = TableName { schema: String::new(), table: pattern };
-        Ok(vec![Form::new(&name, Vec::new(), self.styling).shaped])
+        Ok(vec![Form::new(&name, Vec::new(), self.column_options).shaped])
     }
 
     /// `None` for a relation that is not wanted.
     pub fn route(&mut self, relation: &Relation) -> Result<Option<Route>> {
         if self.attached.subscription.has_own_publications() && !self.owners.contains_key(&relation.oid)
-            || self.attached.survey.catalog.get(relation.oid).is_none()
+            || self.attached.catalog_snapshot.catalog.get(relation.oid).is_none()
         {
             self.look_around()?;
         }
         let own = TableName { schema: relation.schema.clone(), table: relation.name.clone() };
-        let source =
-            self.owners.get(&relation.oid).map(|&at| self.attached.survey.candidates[at].source.clone());
+        let source = self
+            .owners
+            .get(&relation.oid)
+            .map(|&at| self.attached.catalog_snapshot.candidates[at].source.clone());
         // A publication sends only what was fit when it was made, and wal2json sends everything.
-        let is_unfit = |&at: &usize| self.attached.survey.candidates[at].unfit.is_some();
+        let is_unfit = |&at: &usize| self.attached.catalog_snapshot.candidates[at].unfit.is_some();
         let is_json = self.attached.subscription.plugin == Plugin::Wal2json;
         if (is_json && self.owners.get(&relation.oid).is_some_and(is_unfit))
-            || source.as_ref().is_some_and(|source| self.attached.survey.has_moved_rows(&source.name))
+            || source
+                .as_ref()
+                .is_some_and(|source| self.attached.catalog_snapshot.has_moved_rows(&source.name))
             || (source.is_none() && !self.is_stray_wanted(relation.oid, &own))
         {
             return Ok(None);
@@ -171,7 +175,7 @@ impl<'a> Routes<'a> {
             columns.sort_by_key(|(_, column)| place(column));
         }
         let cells = 0..relation.columns.len();
-        let shape = Shape {
+        let shape = CellMapping {
             targets: cells.clone().map(|at| columns.iter().position(|(cell, _)| *cell == at)).collect(),
             absent: Vec::new(),
             key_cells: cells.filter(|&at| is_key(&relation.columns[at])).collect(),
@@ -180,7 +184,7 @@ impl<'a> Routes<'a> {
             keyless: false,
         };
         if let Some(&at) = self.owners.get(&relation.oid) {
-            let key = &self.attached.survey.candidates[at].description.key;
+            let key = &self.attached.catalog_snapshot.candidates[at].description.key;
             let is_in_key = |&cell: &usize| key.contains(&relation.columns[cell].name);
             if key.len() != shape.key_cells.len() || !shape.key_cells.iter().all(is_in_key) {
                 self.receipts.note_other_key(&name);
@@ -196,19 +200,19 @@ impl<'a> Routes<'a> {
 
     /// One that has been dropped, detached or renamed since its changes were made. Our own publications had it for a reason.
     fn is_stray_wanted(&mut self, oid: u32, name: &TableName) -> bool {
-        let Attached { subscription, survey, known, .. } = &*self.attached;
-        let (selection, is_gone) = (&subscription.selection, survey.catalog.get(oid).is_none());
+        let Attached { subscription, catalog_snapshot, known, .. } = &*self.attached;
+        let (selection, is_gone) = (&subscription.selection, catalog_snapshot.catalog.get(oid).is_none());
         let is_named =
             Namespace::new([name], &subscription.search_path).choose(selection)[0] > Wanted::Unmatched;
-        let has_lost_name = survey.catalog.get(oid).is_none_or(|now| now.name != *name);
-        if survey.exclusions.excludes_table(oid, name) {
+        let has_lost_name = catalog_snapshot.catalog.get(oid).is_none_or(|now| now.name != *name);
+        if catalog_snapshot.exclusions.excludes_table(oid, name) {
             return false;
         } else if subscription.has_own_publications()
             || (has_lost_name && is_named)
             || known.gaps.has_departed(oid)
         {
             return true;
-        } else if is_gone && survey.candidates.iter().any(|table| !table.source.is_plain()) {
+        } else if is_gone && catalog_snapshot.candidates.iter().any(|table| !table.source.is_plain()) {
             self.attached.warn_once(format!("leaving out {name}, which has been dropped, and may have been a partition of a selected table"));
         }
         false
@@ -221,8 +225,8 @@ impl<'a> Routes<'a> {
         name: &TableName,
         source: Option<&SourceTable>,
     ) -> Result<Vec<(usize, Column)>> {
-        let (rules, mut columns) = (&self.styling.rules, Vec::new());
-        let withheld = self.attached.survey.exclusions.withheld(relation, source);
+        let (rules, mut columns) = (&self.column_options.rules, Vec::new());
+        let withheld = self.attached.catalog_snapshot.exclusions.withheld(relation, source);
         for (at, sent) in relation.columns.iter().enumerate().filter(|(at, _)| !withheld[*at]) {
             let is_same = |now: &&Attribute| {
                 (&now.column.name, now.type_oid, now.typmod) == (&sent.name, sent.type_oid, sent.typmod)
@@ -247,7 +251,7 @@ impl<'a> Routes<'a> {
         if let Some(form) = self.forms.get(name).filter(|form| form.columns == columns) {
             return Arc::clone(form);
         }
-        let form = Arc::new(Form::new(name, columns, self.styling));
+        let form = Arc::new(Form::new(name, columns, self.column_options));
         self.forms.insert(name.clone(), Arc::clone(&form));
         form
     }
@@ -266,9 +270,10 @@ impl<'a> Routes<'a> {
     /// account for the new file. So it looks at once.
     pub fn note_truncation(&mut self, leaves: &[u32], xid: u32) -> Result<()> {
         self.attached.note_truncation(leaves, xid)?;
-        let Attached { survey, sightings, known, .. } = &*self.attached;
+        let Attached { catalog_snapshot, sightings, known, .. } = &*self.attached;
         let needs_account = |oid: &u32| {
-            let leaf = self.owners.get(oid).and_then(|&at| survey.candidates[at].source.leaves.get(oid));
+            let leaf =
+                self.owners.get(oid).and_then(|&at| catalog_snapshot.candidates[at].source.leaves.get(oid));
             sightings.truncated.contains_key(oid) && leaf.is_some_and(|leaf| !leaf.pinned && leaf.toast == 0)
         };
         if known.followed && leaves.iter().any(needs_account) {
@@ -280,7 +285,12 @@ impl<'a> Routes<'a> {
     /// Whether the relation is a partitioned table whose partitions' changes are sent under its name.
     pub fn is_root(&self, relation: u32) -> bool {
         self.owners.contains_key(&relation)
-            && self.attached.survey.catalog.get(relation).is_some_and(|found| found.kind == Kind::Partitioned)
+            && self
+                .attached
+                .catalog_snapshot
+                .catalog
+                .get(relation)
+                .is_some_and(|found| found.kind == Kind::Partitioned)
     }
 
     /// The transaction that ends at `position` has changed `partition` by way of `root`.
@@ -294,9 +304,9 @@ impl<'a> Routes<'a> {
         }
     }
 
-    /// The table of `root`, if the survey does not show it with this partition.
+    /// The table of `root`, if the catalog snapshot does not show it with this partition.
     fn table_without(&self, root: u32, partition: u32) -> Option<TableName> {
-        let source = &self.attached.survey.candidates[*self.owners.get(&root)?].source;
+        let source = &self.attached.catalog_snapshot.candidates[*self.owners.get(&root)?].source;
         (!source.leaves.get(&root)?.heaps.contains(&partition)).then(|| source.name.clone())
     }
 
@@ -321,15 +331,15 @@ fn stored_names(names: &[&String]) -> Vec<String> {
 }
 
 impl Form {
-    fn new(name: &TableName, columns: Vec<Column>, styling: &Styling) -> Self {
-        let restyle = Restyle::whole(styling, name, &columns);
+    fn new(name: &TableName, columns: Vec<Column>, column_options: &ColumnOptions) -> Self {
+        let projection = Projection::whole(column_options, name, &columns);
         let names: Vec<_> = columns.iter().map(|column| &column.name).collect();
         let names = stored_names(&names);
         let list = PgType::text_array().data_type();
-        let own = restyle.fields(&names).into_iter().map(Arc::new);
+        let own = projection.fields(&names).into_iter().map(Arc::new);
         let fields = own.chain(change::fields()).chain([Arc::new(Field::new(UNCHANGED, list, true))]);
         let layout =
             Layout { columns: columns.clone(), schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())) };
-        Self { shaped: Shaped::new(name, layout), columns, restyle }
+        Self { shaped: ChangeSchema::new(name, layout), columns, projection }
     }
 }

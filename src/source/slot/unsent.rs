@@ -1,12 +1,12 @@
 //! Compares two readings of a table for a slot's consumer, who knows tables and columns by name and has no copy made.
 //!
-//! The lake's `judge` is asked twice: without the columns, whether rows came or went; with them, whether values changed.
+//! The lake's `diff_table` is asked twice: without the columns, whether rows came or went; with them, whether values changed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::Lsn;
 use crate::postgres::{Leaf, SourceTable};
-use crate::schema::{Evidence, Migration, Verdict, judge};
+use crate::schema::{Evidence, Migration, SchemaDiff, diff_table};
 
 #[derive(Default)]
 pub(super) struct Unsent {
@@ -53,7 +53,7 @@ pub(super) fn compare(old: &SourceTable, new: &SourceTable, former: &BTreeSet<St
     let has_departed = |oid: &u32| old.oid == new.oid && !new.leaves.contains_key(oid);
     unsent.departed = old.leaves.keys().copied().filter(has_departed).collect();
 
-    match verdict(&without_columns(old), &without_columns(&new)) {
+    match schema_diff(&without_columns(old), &without_columns(&new)) {
         Err(reason) => unsent.rows = Some(reason.into()),
         Ok(Migration { emptied, born, unexplained, .. }) => {
             unsent.rows = emptied.first().and_then(|oid| {
@@ -68,7 +68,7 @@ pub(super) fn compare(old: &SourceTable, new: &SourceTable, former: &BTreeSet<St
             unsent.unexplained = unexplained;
         }
     }
-    unsent.values = match verdict(old, &new) {
+    unsent.values = match schema_diff(old, &new) {
         Err(reason) => Some(reason.into()),
         Ok(migration) if !migration.emptied.is_empty() => {
             Some("it was rewritten, and a column was altered".into())
@@ -86,13 +86,13 @@ pub(super) fn compare(old: &SourceTable, new: &SourceTable, former: &BTreeSet<St
     unsent
 }
 
-fn verdict(old: &SourceTable, new: &SourceTable) -> Result<Migration, &'static str> {
+fn schema_diff(old: &SourceTable, new: &SourceTable) -> Result<Migration, &'static str> {
     let based: BTreeMap<u32, Lsn> = old.leaves.keys().map(|&oid| (oid, Lsn::default())).collect();
     // Each change comes with the names that it was made with, and no row is looked up.
-    match judge(old, new, &Evidence { based: &based, any_change: false, leaned_on_key: false }) {
-        Verdict::Harmless { born } => Ok(Migration { born, ..Migration::default() }),
-        Verdict::Migrate(migration) => Ok(migration),
-        Verdict::Copy(reason) => Err(reason),
+    match diff_table(old, new, &Evidence { based: &based, any_change: false, leaned_on_key: false }) {
+        SchemaDiff::Harmless { born } => Ok(Migration { born, ..Migration::default() }),
+        SchemaDiff::Migrate(migration) => Ok(migration),
+        SchemaDiff::Copy(reason) => Err(reason),
     }
 }
 

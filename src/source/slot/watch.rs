@@ -18,7 +18,7 @@ pub(super) fn incomplete(left_out: &[LeftOutTable]) -> Option<Error> {
 }
 
 impl Attached {
-    /// If the catalog has changed, surveys it again and puts our publications right. Says whether it has.
+    /// If the catalog has changed, catalog snapshots it again and puts our publications right. Says whether it has.
     /// `flushed` is where the server's WAL ended before this call.
     pub fn keep_up(&mut self, flushed: Lsn) -> Result<bool> {
         let digest = CatalogDigest::read(&mut self.connection)?;
@@ -26,22 +26,26 @@ impl Attached {
             self.sightings.checked = flushed;
             return Ok(false);
         }
-        let settled =
-            postgres::settled_survey(&mut self.connection, &self.subscription, |_| false, |_, _| Ok(()));
-        let (survey, failures) = settled.map_err(|error| match error.kind() {
+        let settled = postgres::settled_catalog_snapshot(
+            &mut self.connection,
+            &self.subscription,
+            |_| false,
+            |_, _| Ok(()),
+        );
+        let (catalog_snapshot, failures) = settled.map_err(|error| match error.kind() {
             ErrorKind::Gap => self.gap(error.message()),
             _ => error,
         })?;
-        self.subscription.remember(&survey.exclusions);
+        self.subscription.remember(&catalog_snapshot.exclusions);
         let review = Review {
             connection: &mut self.connection,
-            survey: &survey,
+            catalog_snapshot: &catalog_snapshot,
             subscription: &self.subscription,
             sightings: &mut self.sightings,
             stop: &self.stop,
         };
         let unsettled = review.update(&mut self.known)?;
-        self.survey = survey;
+        self.catalog_snapshot = catalog_snapshot;
         if unsettled.is_empty() {
             self.sightings.checked = flushed;
         }
@@ -94,7 +98,7 @@ impl Attached {
 
     /// The transaction that ends at `until` has changed rows of the table that the stream does not name.
     pub fn note_gap(&mut self, table: &TableName, after: Lsn, until: Lsn, reason: String) -> Result<()> {
-        let oid = self.survey.candidate(table).map_or(0, |candidate| candidate.source.oid);
+        let oid = self.catalog_snapshot.candidate(table).map_or(0, |candidate| candidate.source.oid);
         let gap = Gap::new(table, oid, after, until, reason);
         if self.known.gaps.add_once(gap) { self.store() } else { Ok(()) }
     }
@@ -114,17 +118,20 @@ impl Attached {
         if self.known.gaps.end().is_none() {
             return Vec::new();
         }
-        let selected = self.survey.catalog.select(&self.subscription.criteria(), &self.survey.exclusions);
-        self.known
-            .gaps
-            .reached(position, |table| export_command(&self.survey, &self.subscription, &selected, table))
+        let selected = self
+            .catalog_snapshot
+            .catalog
+            .select(&self.subscription.criteria(), &self.catalog_snapshot.exclusions);
+        self.known.gaps.reached(position, |table| {
+            export_command(&self.catalog_snapshot, &self.subscription, &selected, table)
+        })
     }
 
     /// The consumer's tables whose name has gone to one that is excluded, so that they are frozen though they seem selected.
     fn displaced(&self) -> Vec<LeftOutTable> {
-        let lacking = self.known.retired().filter(|name| self.survey.candidate(name).is_none());
+        let lacking = self.known.retired().filter(|name| self.catalog_snapshot.candidate(name).is_none());
         let left_out = |name: &TableName| {
-            let finding = self.survey.displaced(name)?;
+            let finding = self.catalog_snapshot.displaced(name)?;
             Some(LeftOutTable {
                 table: name.to_string(),
                 reason: format!("{}\n{}", finding.problem, finding.way_out()),
@@ -136,7 +143,7 @@ impl Attached {
     /// The tables, and the columns of tables, that are selected and that the server does not send.
     fn unstreamed(&self) -> Vec<LeftOutTable> {
         let mut left_out = Vec::new();
-        for candidate in self.survey.candidates.iter().filter(|candidate| !candidate.skipped) {
+        for candidate in self.catalog_snapshot.candidates.iter().filter(|candidate| !candidate.skipped) {
             let source = &candidate.source;
             let reason = match obstacle(candidate, &self.subscription) {
                 Some(finding) => format!("{}\n{}", finding.problem, finding.way_out()),
@@ -160,7 +167,7 @@ impl Attached {
     /// The tables that `-t` names, and that are not there any more.
     fn vanished(&self) -> Vec<LeftOutTable> {
         let selection = &self.subscription.selection;
-        let namespace = self.survey.catalog.namespace(&self.subscription.search_path);
+        let namespace = self.catalog_snapshot.catalog.namespace(&self.subscription.search_path);
         let is_given_up = |named: &Pattern| {
             let mut names = self.known.retired().filter(|name| named.matches(name));
             selection.exclude.iter().any(|excluded| excluded.covers(named))

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::source::changes::Shaped;
+use crate::source::changes::ChangeSchema;
 use crate::types::Width;
 
 /// By the table's name.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Written(BTreeMap<String, WrittenTable>);
+pub struct WrittenSchemas(BTreeMap<String, WrittenTable>);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct WrittenTable {
@@ -20,25 +20,25 @@ pub struct WrittenTable {
     pub widths: BTreeMap<String, Width>,
 }
 
-fn checksum(table: &Shaped) -> u32 {
+fn checksum(table: &ChangeSchema) -> u32 {
     let columns = table.layout.columns.iter();
     let text: String = columns.map(|column| format!("{}\0{}\0", column.name, column.type_name)).collect();
     crc32fast::hash(text.as_bytes())
 }
 
-impl Written {
+impl WrittenSchemas {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     /// One that is new is taken to have had the columns that it has now.
-    pub fn table(&mut self, table: &Shaped) -> &mut WrittenTable {
+    pub fn table(&mut self, table: &ChangeSchema) -> &mut WrittenTable {
         let new = || WrittenTable { columns: checksum(table), widths: BTreeMap::new() };
         self.0.entry(table.name.to_string()).or_insert_with(new)
     }
 
     /// Says whether they differ from those that the table had last.
-    pub fn note_columns(&mut self, table: &Shaped) -> bool {
+    pub fn note_columns(&mut self, table: &ChangeSchema) -> bool {
         let columns = checksum(table);
         std::mem::replace(&mut self.table(table).columns, columns) != columns
     }

@@ -1,4 +1,4 @@
-//! Takes the transactions of an archive into a lake's drafts, and commits them.
+//! Takes the transactions of an archive into a lake's pending commits, and commits them.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -8,27 +8,27 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::Request;
-use super::resume_point::Footing;
+use super::resume_point::ResumePoint;
 use crate::apply::PENDING_BYTES;
-use crate::lake::{Era, Gap, Halt, Writer};
+use crate::lake::{Gap, Halt, SchemaVersion, Writer};
 use crate::model::{
     Context, Control, Description, Error, Lsn, Namespace, Result, Stamp, TableName, Transaction,
 };
-use crate::physical::{Alteration, Consumer, DiskLeaf, DiskTable, History, Row, Tables, View, Wish};
-use crate::postgres::{Attribute, Leaf, Moment, SourceTable, Subscription};
+use crate::physical::{Alteration, Consumer, DiskLeaf, DiskTable, History, Row, TableOptions, Tables, View};
+use crate::postgres::{Attribute, Leaf, SourceTable, Subscription, Watermark};
 use crate::sync::SyncReport;
 use crate::sync::commit::MOST_TRANSACTIONS;
-use crate::sync::compaction::Upkeep;
+use crate::sync::compaction::Compactor;
 use crate::sync::engine::CATCH_UP_INTERVAL;
 use crate::sync::expiry::Expirer;
 use crate::sync::faults::note_faults_of_files;
-use crate::sync::physical_snapshot::{BaseUnit, write_bases};
+use crate::sync::physical_snapshot::{SnapshotUnit, write_snapshots};
 
 pub(super) struct Feeder<'a> {
     writer: &'a mut Writer,
     request: &'a Request,
     control: &'a Control,
-    footing: &'a Footing,
+    resume_point: &'a ResumePoint,
     report: &'a mut SyncReport,
     pub history: History,
     places: HashMap<TableName, usize>,
@@ -42,7 +42,7 @@ pub(super) struct Feeder<'a> {
     changes: u64,
     pending_bytes: usize,
     last_commit: Instant,
-    upkeep: Upkeep,
+    compaction: Compactor,
     expirer: Expirer,
 }
 
@@ -96,25 +96,25 @@ impl<'a> Feeder<'a> {
         writer: &'a mut Writer,
         request: &'a Request,
         control: &'a Control,
-        footing: &'a Footing,
+        resume_point: &'a ResumePoint,
         scratch: PathBuf,
         report: &'a mut SyncReport,
     ) -> Self {
         let places = writer
-            .drafts
+            .pending_commits
             .iter()
             .enumerate()
-            .map(|(at, draft)| (draft.table.header.name.clone(), at))
+            .map(|(at, pending_commit)| (pending_commit.table.header.name.clone(), at))
             .collect();
         let (last, transactions, changes, pending_bytes) = Default::default();
-        let (upkeep, expirer) = (Upkeep::new(scratch, &control.stop), Expirer::new(&control.stop));
+        let (compaction, expirer) = (Compactor::new(scratch, &control.stop), Expirer::new(&control.stop));
         let (history, position, last_commit) =
-            (History::unknown(writer.origin.timeline), footing.from.lsn, Instant::now());
+            (History::unknown(writer.metadata.timeline), resume_point.from.lsn, Instant::now());
         Self {
             writer,
             request,
             control,
-            footing,
+            resume_point,
             report,
             history,
             places,
@@ -125,7 +125,7 @@ impl<'a> Feeder<'a> {
             changes,
             pending_bytes,
             last_commit,
-            upkeep,
+            compaction,
             expirer,
         }
     }
@@ -135,7 +135,9 @@ impl<'a> Feeder<'a> {
     }
 
     fn note_descriptions(&mut self) {
-        for header in self.writer.drafts.iter_mut().map(|draft| &mut draft.table.header) {
+        for header in
+            self.writer.pending_commits.iter_mut().map(|pending_commit| &mut pending_commit.table.header)
+        {
             if let Some(description) = self.descriptions.get(&header.name) {
                 header.description.clone_from(description);
             }
@@ -147,22 +149,25 @@ impl<'a> Feeder<'a> {
     }
 
     /// With `is_last` it waits for the merges.
-    pub fn commit_lake(&mut self, mut reached: Moment, is_last: bool) -> Result<()> {
+    pub fn commit_lake(&mut self, mut reached: Watermark, is_last: bool) -> Result<()> {
         // A table may have joined the lake since the catalog was read.
         self.note_descriptions();
         let (before, writer) = (self.writer.lake.state.reached().unwrap_or_default(), &mut *self.writer);
         (reached.lsn, reached.time) = (reached.lsn.max(self.position), reached.time.max(before.time));
         writer.flush(0)?;
-        if let Some((name, doubt)) =
-            writer.drafts.iter().find_map(|draft| Some((&draft.table.header.name, draft.doubt.as_ref()?)))
-        {
-            return Err(Error::refused(format!("cannot go on with {name}: {doubt}"))
+        if let Some((name, resnapshot_reason)) = writer.pending_commits.iter().find_map(|pending_commit| {
+            Some((&pending_commit.table.header.name, pending_commit.resnapshot_reason.as_ref()?))
+        }) {
+            return Err(Error::refused(format!("cannot go on with {name}: {resnapshot_reason}"))
                 .hint(format!("Sync once with -T '{name}'. When it is selected again, it is copied.")));
         }
-        let mut sources = writer.drafts.iter().filter_map(|draft| draft.table.header.source.as_ref());
-        writer.origin.subscription.has_had_children |= sources.any(|source| !source.ancestors().is_empty());
-        writer.origin.timeline = self.history.timeline_at(Lsn((reached.lsn.0 & !7) - 1));
-        self.upkeep.deliver(writer, reached.lsn, is_last)?;
+        let mut sources = writer
+            .pending_commits
+            .iter()
+            .filter_map(|pending_commit| pending_commit.table.header.source.as_ref());
+        writer.metadata.subscription.has_had_children |= sources.any(|source| !source.ancestors().is_empty());
+        writer.metadata.timeline = self.history.timeline_at(Lsn((reached.lsn.0 & !7) - 1));
+        self.compaction.deliver(writer, reached.lsn, is_last)?;
         let commit = writer.commit(Some(reached), &self.transactions)?;
         let report = &mut *self.report;
         report.note_lake(writer);
@@ -170,17 +175,24 @@ impl<'a> Feeder<'a> {
             (reached.lsn, report.commits + 1, report.transactions + self.transactions.len() as u64);
         (report.changes, report.rows_copied) =
             (report.changes + commit.changes, report.rows_copied + commit.rows_copied);
-        report.rescued_values +=
-            writer.drafts.iter_mut().map(|draft| std::mem::take(&mut draft.rescued)).sum::<u64>();
-        report.tables = writer.drafts.iter().filter(|draft| draft.table.header.halt.is_none()).count();
+        report.rescued_values += writer
+            .pending_commits
+            .iter_mut()
+            .map(|pending_commit| std::mem::take(&mut pending_commit.rescued))
+            .sum::<u64>();
+        report.tables = writer
+            .pending_commits
+            .iter()
+            .filter(|pending_commit| pending_commit.table.header.halt.is_none())
+            .count();
         (self.transactions, self.changes, self.pending_bytes, self.last_commit) =
             (Vec::new(), 0, 0, Instant::now());
         if self.request.follow && commit.changes + commit.rows_copied > 0 {
             let (position, changes, rows_copied) = (reached.lsn, commit.changes, commit.rows_copied);
             tracing::info!(%position, changes, rows_copied, "committed {position} (changes: {changes}, rows copied: {rows_copied})");
         }
-        if self.upkeep.has_started && !is_last {
-            self.upkeep.start(writer)?;
+        if self.compaction.has_started && !is_last {
+            self.compaction.start(writer)?;
         }
         self.tend_history().map(drop)
     }
@@ -188,9 +200,9 @@ impl<'a> Feeder<'a> {
     /// Has a follower purge dead rows and expire old history in time, and says whether that needs a commit.
     pub fn tend_history(&mut self) -> Result<bool> {
         if self.request.follow {
-            self.expirer.tend(self.writer, &mut self.upkeep)?;
+            self.expirer.tend(self.writer, &mut self.compaction)?;
         }
-        Ok(self.upkeep.wants_commit)
+        Ok(self.compaction.wants_commit)
     }
 
     #[inline]
@@ -213,39 +225,44 @@ impl<'a> Feeder<'a> {
     fn restart(&mut self, tables: &[&Arc<DiskTable>], position: Lsn, view: Option<&View<'_>>) -> Result<()> {
         let mut leaves = Vec::new();
         for table in tables {
-            let (place, source) = (self.place(table), describe(table, &self.writer.origin.subscription)?);
-            let (columns, draft) = (source.columns(), &mut self.writer.drafts[place]);
-            let era = Era::of_base(&draft.table.header.eras, &columns, position);
+            let (place, source) = (self.place(table), describe(table, &self.writer.metadata.subscription)?);
+            let (columns, pending_commit) = (source.columns(), &mut self.writer.pending_commits[place]);
+            let schema_version =
+                SchemaVersion::of_base(&pending_commit.table.header.schema_versions, &columns, position);
             // What is pending has the old columns.
-            draft.flush(0).and_then(|()| draft.restart(source, position))?;
-            leaves.extend(table.leaves.iter().map(|leaf| (place, leaf, era.clone())));
+            pending_commit.flush(0).and_then(|()| pending_commit.restart(source, position))?;
+            leaves.extend(table.leaves.iter().map(|leaf| (place, leaf, schema_version.clone())));
         }
         let (written, writer) = (Mutex::new(HashMap::new()), &mut *self.writer);
         if let Some(view) = view {
             let units: Vec<_> = leaves
                 .iter()
-                .map(|(place, leaf, era)| BaseUnit {
+                .map(|(place, leaf, schema_version)| SnapshotUnit {
                     leaf,
-                    folder: &writer.drafts[*place].table.header.folder,
-                    era: era.clone(),
+                    folder: &writer.pending_commits[*place].table.header.folder,
+                    schema_version: schema_version.clone(),
                 })
                 .collect();
             let done = |at: usize, files, rescued| drop(written.lock().insert(at, (files, rescued)));
-            write_bases(view, &units, (&writer.run, writer.origin.max_file_bytes), self.control, done)?;
+            write_snapshots(view, &units, (&writer.run, writer.metadata.max_file_bytes), self.control, done)?;
         }
         for (at, (place, leaf, _)) in leaves.into_iter().enumerate() {
             let (files, rescued) = written.lock().remove(&at).unwrap_or_default();
-            writer.drafts[place].rescued += rescued;
-            writer.drafts[place].add_base(leaf.oid, position, files)?;
+            writer.pending_commits[place].rescued += rescued;
+            writer.pending_commits[place].add_base(leaf.oid, position, files)?;
         }
-        tables.iter().for_each(|table| writer.drafts[self.places[&table.name]].table.header.resume());
+        tables
+            .iter()
+            .for_each(|table| writer.pending_commits[self.places[&table.name]].table.header.resume());
         self.position = self.position.max(position);
         Ok(())
     }
 
     /// The table keeps the state that it had at `last`.
     fn retire(&mut self, name: &TableName, last: Lsn, tables: &Tables) -> Result<()> {
-        let Some(draft) = self.places.get(name).map(|&place| &mut self.writer.drafts[place]) else {
+        let Some(pending_commit) =
+            self.places.get(name).map(|&place| &mut self.writer.pending_commits[place])
+        else {
             return Ok(());
         };
         let unfit = tables.unfit.iter().find(|(other, _)| other == name);
@@ -257,17 +274,17 @@ impl<'a> Feeder<'a> {
             None => "it has been dropped or renamed".into(),
         };
         tracing::warn!("{name} is no longer synced, and keeps its last state in the lake: {reason}");
-        draft.flush(0)?;
-        draft.clear_doubt();
-        draft.table.header.forget(last, last);
-        draft.table.header.halt(Halt { reason, retired: true, unfit: unfit.is_some() });
+        pending_commit.flush(0)?;
+        pending_commit.clear_resnapshot_reason();
+        pending_commit.table.header.forget(last, last);
+        pending_commit.table.header.halt(Halt { reason, retired: true, unfit: unfit.is_some() });
         Ok(())
     }
 }
 
 impl Consumer for Feeder<'_> {
-    fn survey(&mut self, tables: &Tables) -> Result<()> {
-        self.writer.origin.subscription.remember(&tables.exclusions);
+    fn catalog_snapshot(&mut self, tables: &Tables) -> Result<()> {
+        self.writer.metadata.subscription.remember(&tables.exclusions);
         self.report.left_out = tables.unfit.iter().map(|(name, _)| name.to_string()).collect();
         note_faults_of_files(self.writer, tables, self.request.follow);
         let describe = |table: &Arc<DiskTable>| (table.name.clone(), tables.catalog.describe(table));
@@ -277,14 +294,18 @@ impl Consumer for Feeder<'_> {
     }
 
     fn begin(&mut self, tables: &Tables, view: &View<'_>) -> Result<()> {
-        let (Footing { from, gap, .. }, reached) = (self.footing, self.writer.lake.state.reached());
+        let (ResumePoint { from, gap, .. }, reached) = (self.resume_point, self.writer.lake.state.reached());
         if reached.is_none() {
             tables.require_fit()?;
         }
-        self.survey(tables)?;
-        self.writer.origin.start.get_or_insert(*from);
-        let held =
-            self.writer.drafts.iter().map(|draft| &draft.table.header).filter(|header| !header.is_retired());
+        self.catalog_snapshot(tables)?;
+        self.writer.metadata.start.get_or_insert(*from);
+        let held = self
+            .writer
+            .pending_commits
+            .iter()
+            .map(|pending_commit| &pending_commit.table.header)
+            .filter(|header| !header.is_retired());
         let gone: Vec<_> = held
             .map(|header| header.name.clone())
             .filter(|name| tables.tables.iter().all(|table| table.name != *name))
@@ -296,20 +317,25 @@ impl Consumer for Feeder<'_> {
                 after.lsn,
                 from.lsn
             );
-            self.writer.drafts.iter_mut().for_each(|draft| draft.table.header.forget(after.lsn, from.lsn));
-            self.writer.origin.gaps.push(Gap { after, until: *from, reason });
+            self.writer
+                .pending_commits
+                .iter_mut()
+                .for_each(|pending_commit| pending_commit.table.header.forget(after.lsn, from.lsn));
+            self.writer.metadata.gaps.push(Gap { after, until: *from, reason });
         }
         let namespace =
-            Namespace::new(tables.tables.iter().map(|table| &table.name), &Wish::search_path()).lenient();
+            Namespace::new(tables.tables.iter().map(|table| &table.name), &TableOptions::search_path())
+                .lenient();
         // Only a run's first commit has to do that.
         let resync = if self.report.commits == 0 { &self.request.resync[..] } else { &[] };
         namespace.require(resync, &self.writer.lake.store.to_string())?;
         let (asked, mut stale): (Vec<_>, _) =
             (resync.iter().flat_map(|pattern| namespace.matching(pattern)).collect(), Vec::new());
         for (at, table) in tables.tables.iter().enumerate() {
-            let now = describe(table, &self.writer.origin.subscription)?;
-            let draft = self.places.get(&table.name).map(|&place| &mut self.writer.drafts[place]);
-            match draft.and_then(|draft| draft.table.header.source.as_mut()) {
+            let now = describe(table, &self.writer.metadata.subscription)?;
+            let pending_commit =
+                self.places.get(&table.name).map(|&place| &mut self.writer.pending_commits[place]);
+            match pending_commit.and_then(|pending_commit| pending_commit.table.header.source.as_mut()) {
                 Some(ours) if has_same_rows(ours, &now) && gap.is_none() && !asked.contains(&at) => {
                     *ours = now
                 }
@@ -335,8 +361,8 @@ impl Consumer for Feeder<'_> {
             Alteration::Created(table) => self.restart(&[table], position, None),
             Alteration::Reloaded(table) => self.restart(&[table], position, Some(view)),
             Alteration::Adjusted(table) => {
-                let (place, new) = (self.place(table), describe(table, &self.writer.origin.subscription)?);
-                let draft = &mut self.writer.drafts[place];
+                let (place, new) = (self.place(table), describe(table, &self.writer.metadata.subscription)?);
+                let pending_commit = &mut self.writer.pending_commits[place];
                 let shape = |source: &SourceTable| {
                     source
                         .attributes
@@ -345,21 +371,23 @@ impl Consumer for Feeder<'_> {
                         .collect::<Vec<_>>()
                 };
                 let (old, now) =
-                    (draft.table.header.source.as_ref().map(shape).unwrap_or_default(), shape(&new));
+                    (pending_commit.table.header.source.as_ref().map(shape).unwrap_or_default(), shape(&new));
                 // A cast can begin or cease to apply, and a numeric can become text.
                 if old.iter().any(|was| now.iter().any(|is| is.0 == was.0 && is.1 != was.1)) {
                     return self.restart(&[table], position, Some(view));
                 }
-                draft.flush(0)?;
+                pending_commit.flush(0)?;
                 if old == now {
-                    draft.adopt(&new)
+                    pending_commit.adopt(&new)
                 } else {
-                    draft.evolve(&new, position, &[], false)?
+                    pending_commit.evolve(&new, position, &[], false)?
                 }
-                draft.table.header.based = new
+                pending_commit.table.header.based = new
                     .leaves
                     .keys()
-                    .map(|&leaf| (leaf, draft.table.header.based.get(&leaf).copied().unwrap_or(position)))
+                    .map(|&leaf| {
+                        (leaf, pending_commit.table.header.based.get(&leaf).copied().unwrap_or(position))
+                    })
                     .collect();
                 Ok(())
             }
@@ -368,15 +396,16 @@ impl Consumer for Feeder<'_> {
 
     fn truncate(&mut self, table: &Arc<DiskTable>, stamp: Stamp) -> Result<()> {
         let place = self.place(table);
-        self.writer.drafts[place].truncate(stamp)
+        self.writer.pending_commits[place].truncate(stamp)
     }
 
     fn row(&mut self, mut row: Row<'_>) -> Result<()> {
         let (place, leaf, stamp) = (self.place(row.table), row.leaf, (row.op, row.stamp));
         self.pending_bytes +=
-            self.writer.drafts[place].push_row(leaf.oid, leaf.decoder.key(), stamp, |rows| row.push(rows))?;
+            self.writer.pending_commits[place]
+                .push_row(leaf.oid, leaf.decoder.key(), stamp, |rows| row.push(rows))?;
         let most =
-            PENDING_BYTES.min(usize::try_from(self.writer.origin.max_file_bytes).unwrap_or(usize::MAX));
+            PENDING_BYTES.min(usize::try_from(self.writer.metadata.max_file_bytes).unwrap_or(usize::MAX));
         if self.pending_bytes > most {
             self.pending_bytes = self.writer.make_room(most)?;
         }
@@ -386,8 +415,8 @@ impl Consumer for Feeder<'_> {
     fn note_net_result(&mut self, position: Lsn, reason: String) {
         tracing::warn!("{reason}");
         // All of a transaction's changes are at the position of its commit.
-        let moment = |lsn| Moment { lsn, time: self.footing.from.time };
-        self.writer.origin.gaps.push(Gap {
+        let moment = |lsn| Watermark { lsn, time: self.resume_point.from.time };
+        self.writer.metadata.gaps.push(Gap {
             after: moment(Lsn(position.0 - 1)),
             until: moment(position),
             reason,
@@ -398,13 +427,13 @@ impl Consumer for Feeder<'_> {
         let Some((xid, time)) = stamp.commit.filter(|_| changes > 0) else { return Ok(()) };
         self.transactions.push(Transaction { lsn: stamp.lsn, xid, time, changes });
         self.changes += changes;
-        if !self.upkeep.has_started {
-            self.upkeep.start(self.writer)?;
+        if !self.compaction.has_started {
+            self.compaction.start(self.writer)?;
         }
         let is_full = self.request.batch_rows.is_some_and(|most| self.changes >= most)
             || self.transactions.len() >= MOST_TRANSACTIONS;
         match is_full || self.last_commit.elapsed() >= CATCH_UP_INTERVAL.max(self.request.interval) {
-            true => self.commit_lake(Moment { lsn: stamp.lsn, time: self.footing.from.time }, false),
+            true => self.commit_lake(Watermark { lsn: stamp.lsn, time: self.resume_point.from.time }, false),
             false => Ok(()),
         }
     }

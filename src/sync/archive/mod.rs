@@ -1,6 +1,6 @@
 //! `sync` from an archive: no slot, no publication, and nothing that the source does for it.
 //!
-//! Each session finds its `footing` in the archive, replays from a base up to the lake's position, and lets the `feeder`
+//! Each session finds its `resume_point` in the archive, replays from a base up to the lake's position, and lets the `feeder`
 //! take what follows.
 
 mod feeder;
@@ -9,18 +9,18 @@ mod resume_point;
 use std::time::{Duration, Instant};
 
 use self::feeder::Feeder;
-use self::resume_point::Footing;
+use self::resume_point::ResumePoint;
 use super::commit::{IDLE_INTERVAL, end_iceberg_wait};
 use super::expiry::expire_if_due;
 use super::prepare::{is_overtaken, state_dir_text};
 use super::{SyncReport, SyncRequest};
 use crate::archive::Archive;
 use crate::archive::restore::require_newest_base;
-use crate::lake::{Intake, Lake, Origin, StateDir, Writer};
+use crate::lake::{Lake, LakeMetadata, StateDir, WriteOptions, Writer};
 use crate::model::{Control, Error, ErrorKind, Result};
-use crate::physical::{Capture, Tables, Wish};
-use crate::postgres::{Moment, Subscription};
-use crate::source::physical::Source;
+use crate::physical::{Capture, TableOptions, Tables};
+use crate::postgres::{Subscription, Watermark};
+use crate::source::physical::PhysicalSource;
 use crate::source::server::{earlier, layout};
 use crate::store::Store;
 
@@ -76,7 +76,7 @@ pub fn sync_archive(request: &Request, control: &Control) -> Result<SyncReport> 
 }
 
 impl Run<'_> {
-    /// Says whether the run is complete. If not, the archive has come to have a better footing.
+    /// Says whether the run is complete. If not, the archive has come to have a better resume point.
     fn session(&mut self) -> Result<bool> {
         let (request, control) = (self.request, self.control);
         control.stop.check()?;
@@ -93,11 +93,12 @@ impl Run<'_> {
             }
             (self.writers, self.version) = (vec![state.writer], state.version());
         }
-        let footing = Footing::find(lake.as_ref(), &archive, request.on_gap)?;
-        let source = Source::Archive { archive: archive.into(), generation: Some(footing.generation) };
-        let remembered = lake.as_ref().map(|lake| &lake.state.origin);
-        let (subscription, mut wish) = self.wish(remembered, &footing)?;
-        let tables = source.read(Some(footing.from.lsn), &wish, false, control)?.1;
+        let resume_point = ResumePoint::find(lake.as_ref(), &archive, request.on_gap)?;
+        let source =
+            PhysicalSource::Archive { archive: archive.into(), generation: Some(resume_point.generation) };
+        let remembered = lake.as_ref().map(|lake| &lake.state.metadata);
+        let (subscription, mut options) = self.options(remembered, &resume_point)?;
+        let tables = source.read(Some(resume_point.from.lsn), &options, false, control)?.1;
         if let Some((lake, name)) = lake
             .as_ref()
             .zip(request.source.database.as_ref())
@@ -109,29 +110,30 @@ impl Run<'_> {
             ))
             .hint("Leave --database out, or use a new folder."));
         }
-        wish.database_oid = Some(tables.database.oid);
-        wish.followed = tables.exclusions.followed().clone();
-        check_choices(&source, &footing, &mut wish, &tables, lake.as_ref(), control)?;
-        let origin = self.origin(remembered, subscription, &footing, &tables)?;
-        let state_dir = StateDir::of(&request.lake, &origin, None);
+        options.database_oid = Some(tables.database.oid);
+        options.followed = tables.exclusions.followed().clone();
+        check_choices(&source, &resume_point, &mut options, &tables, lake.as_ref(), control)?;
+        let metadata = self.metadata(remembered, subscription, &resume_point, &tables)?;
+        let state_dir = StateDir::of(&request.lake, &metadata, None);
         state_dir.create()?;
         let mut writer = Writer::create(
             &request.lake,
             lake,
-            origin,
-            Intake { strict: request.strict, stop: control.stop.clone(), ..Intake::default() },
+            metadata,
+            WriteOptions { strict: request.strict, stop: control.stop.clone(), ..WriteOptions::default() },
         )?;
         self.writers = vec![writer.lake.state.writer, writer.id()];
         // A folder with files and no log would not pass for a lake.
         if writer.lake.state.version() == 0 {
             writer.commit(None, &[])?;
         }
-        let ground = source.ground(Some(footing.from.lsn))?;
+        let base_backup = source.base_backup(Some(resume_point.from.lsn))?;
         self.has_started = true;
-        let capture = Capture::new(&ground, wish, (&tables, &tables), footing.from.lsn)
-            .or_earlier(|ground| source.ground_before(ground));
-        let feeder = Feeder::new(&mut writer, request, control, &footing, state_dir.path, &mut self.report);
-        match follow(capture, feeder, &footing, request, control) {
+        let capture = Capture::new(&base_backup, options, (&tables, &tables), resume_point.from.lsn)
+            .or_earlier(|base_backup| source.base_backup_before(base_backup));
+        let feeder =
+            Feeder::new(&mut writer, request, control, &resume_point, state_dir.path, &mut self.report);
+        match follow(capture, feeder, &resume_point, request, control) {
             Ok(is_complete) => {
                 let version = writer.lake.state.version();
                 if !request.follow {
@@ -150,49 +152,53 @@ impl Run<'_> {
         }
     }
 
-    fn wish(&self, remembered: Option<&Origin>, footing: &Footing) -> Result<(Subscription, Wish)> {
-        let has_other_server = remembered.is_some_and(|origin| origin.system_id != footing.system);
-        let blank = || Ok::<_, Error>(Subscription::new("none".parse()?, Wish::search_path()));
-        let old = remembered.map_or_else(blank, |origin| Ok(origin.subscription.clone()))?;
-        let mut subscription = self.request.choices.over(&old, || Ok(Wish::search_path()))?;
+    fn options(
+        &self,
+        remembered: Option<&LakeMetadata>,
+        resume_point: &ResumePoint,
+    ) -> Result<(Subscription, TableOptions)> {
+        let has_other_server = remembered.is_some_and(|metadata| metadata.system_id != resume_point.system);
+        let blank = || Ok::<_, Error>(Subscription::new("none".parse()?, TableOptions::search_path()));
+        let old = remembered.map_or_else(blank, |metadata| Ok(metadata.subscription.clone()))?;
+        let mut subscription = self.request.choices.over(&old, || Ok(TableOptions::search_path()))?;
         if has_other_server {
             subscription.followed.match_by_name();
         }
-        let wish = Wish {
+        let options = TableOptions {
             database: self
                 .request
                 .source
                 .database
                 .clone()
-                .or(remembered.map(|origin| origin.database.clone())),
+                .or(remembered.map(|metadata| metadata.database.clone())),
             database_oid: remembered
-                .filter(|origin| origin.start.is_some() && footing.gap.is_none())
-                .map(|origin| origin.database_oid),
+                .filter(|metadata| metadata.start.is_some() && resume_point.gap.is_none())
+                .map(|metadata| metadata.database_oid),
             selection: subscription.selection.clone(),
             rules: subscription.columns.clone(),
             excluded: subscription.excluded.clone(),
             followed: subscription.followed.clone(),
             with_views: false,
         };
-        Ok((subscription, wish))
+        Ok((subscription, options))
     }
 
-    fn origin(
+    fn metadata(
         &self,
-        old: Option<&Origin>,
+        old: Option<&LakeMetadata>,
         subscription: Subscription,
-        footing: &Footing,
+        resume_point: &ResumePoint,
         tables: &Tables,
-    ) -> Result<Origin> {
+    ) -> Result<LakeMetadata> {
         let (request, columns) = (self.request, || {
             Ok(tables.tables.iter().map(|table| (table.name.clone(), table.columns())).collect())
         });
-        let known = old.cloned().map_or_else(|| Origin::new(subscription.clone()), Ok)?;
-        Ok(Origin {
+        let known = old.cloned().map_or_else(|| LakeMetadata::new(subscription.clone()), Ok)?;
+        Ok(LakeMetadata {
             server: request.source.store.to_string(),
-            generation: Some(footing.generation),
-            system_id: footing.system.clone(),
-            server_version: footing.version * 10_000,
+            generation: Some(resume_point.generation),
+            system_id: resume_point.system.clone(),
+            server_version: resume_point.version * 10_000,
             database: tables.database.name.clone(),
             database_oid: tables.database.oid,
             subscription,
@@ -212,29 +218,29 @@ impl Run<'_> {
 /// Fails on a new pattern or rule that names nothing. `tables` are those at the lake's position, but the user knows
 /// today's names, so an exclusion also holds for what it matches at the archive's end.
 fn check_choices(
-    source: &Source,
-    footing: &Footing,
-    wish: &mut Wish,
+    source: &PhysicalSource,
+    resume_point: &ResumePoint,
+    options: &mut TableOptions,
     tables: &Tables,
     lake: Option<&Lake>,
     control: &Control,
 ) -> Result<()> {
     let earlier = lake.map(earlier);
     let is_remembered = earlier.as_ref().is_some_and(|earlier| {
-        earlier.subscription.selection == wish.selection && earlier.subscription.columns == wish.rules
+        earlier.subscription.selection == options.selection && earlier.subscription.columns == options.rules
     });
     if is_remembered {
         return Ok(());
     }
-    let checked = tables.check_names(wish, earlier.as_ref(), &source.place());
-    if footing.from.lsn >= footing.end {
+    let checked = tables.check_names(options, earlier.as_ref(), &source.place());
+    if resume_point.from.lsn >= resume_point.end {
         return checked;
     }
-    let latest = source.read(Some(footing.end), wish, false, control)?.1;
-    wish.followed = latest.exclusions.followed().clone();
-    let Err(error) = latest.check_names(wish, earlier.as_ref(), &source.place()) else { return Ok(()) };
+    let latest = source.read(Some(resume_point.end), options, false, control)?.1;
+    options.followed = latest.exclusions.followed().clone();
+    let Err(error) = latest.check_names(options, earlier.as_ref(), &source.place()) else { return Ok(()) };
     // A cast may be for a column that has gone since. A table that would lose its changes is not excused.
-    let mut without_casts = wish.clone();
+    let mut without_casts = options.clone();
     without_casts.rules.casts.clear();
     match latest.check_names(&without_casts, earlier.as_ref(), &source.place()) {
         Err(error) if error.kind() == ErrorKind::Usage => Err(error),
@@ -246,7 +252,7 @@ fn check_choices(
 fn follow(
     mut capture: Capture<'_>,
     mut feeder: Feeder<'_>,
-    footing: &Footing,
+    resume_point: &ResumePoint,
     request: &Request,
     control: &Control,
 ) -> Result<bool> {
@@ -254,7 +260,7 @@ fn follow(
     loop {
         let archive = Archive::open(&request.source.store)?;
         let Some(generation) =
-            archive.generations().iter().find(|generation| generation.number == footing.generation)
+            archive.generations().iter().find(|generation| generation.number == resume_point.generation)
         else {
             return Ok(false);
         };
@@ -279,7 +285,7 @@ fn follow(
             || committed.is_none_or(|at| at.elapsed() >= IDLE_INTERVAL)
             || feeder.tend_history()?
         {
-            feeder.commit_lake(Moment { lsn: generation.end, time: generation.time }, !request.follow)?;
+            feeder.commit_lake(Watermark { lsn: generation.end, time: generation.time }, !request.follow)?;
             committed = Some(Instant::now());
         }
         // The next session copies the table whose numeric is to become text.
@@ -289,7 +295,7 @@ fn follow(
         // A session keeps its base from expiring, and its temporary files grow with the WAL since.
         if !request.follow
             || !is_last
-            || generation.bases.last().is_some_and(|base| base.end > footing.newest_base)
+            || generation.bases.last().is_some_and(|base| base.end > resume_point.newest_base)
         {
             return Ok(is_last && !request.follow);
         }

@@ -3,15 +3,15 @@
 use crate::archive::{Archive, Generation};
 use crate::lake::Lake;
 use crate::model::{Error, Lsn, Result};
-use crate::postgres::Moment;
+use crate::postgres::Watermark;
 use crate::sync::OnGap;
 
-pub(super) struct Footing {
+pub(super) struct ResumePoint {
     pub generation: u32,
     pub system: String,
     pub version: u32,
     /// The changes after here are wanted.
-    pub from: Moment,
+    pub from: Watermark,
     /// Why those since the lake's position cannot be had.
     pub gap: Option<String>,
     /// Where the generation's last base ends.
@@ -20,8 +20,8 @@ pub(super) struct Footing {
     pub end: Lsn,
 }
 
-impl Footing {
-    fn at(generation: &Generation, from: Moment, gap: Option<String>) -> Self {
+impl ResumePoint {
+    fn at(generation: &Generation, from: Watermark, gap: Option<String>) -> Self {
         let (system, version) = (generation.cluster.system.clone(), generation.cluster.version);
         let newest_base = generation.bases.last().map(|base| base.end).unwrap_or_default();
         Self { generation: generation.number, system, version, from, gap, newest_base, end: generation.end }
@@ -34,31 +34,31 @@ impl Footing {
             Error::refused(format!("{} has no base yet", archive.store))
                 .hint("Wait for `pg_arrow archive`, or run it again.")
         })?;
-        let end = Moment { lsn: newest.end, time: newest.time };
+        let end = Watermark { lsn: newest.end, time: newest.time };
         let Some(lake) = lake else { return Ok(Self::at(newest, end, None)) };
-        let origin = &lake.state.origin;
-        let Some(remembered) = origin.generation else {
+        let metadata = &lake.state.metadata;
+        let Some(remembered) = metadata.generation else {
             return Err(Error::refused(format!(
                 "{} is fed from the server {}, not from an archive",
-                lake.store, origin.server
+                lake.store, metadata.server
             ))
             .hint("Give that SOURCE, or use a new folder."));
         };
         let Some(reached) = lake.state.reached() else { return Ok(Self::at(newest, end, None)) };
         // A base that was taken between two records has an odd position.
         let position = Lsn(reached.lsn.0 & !7);
-        for generation in with_base().filter(|generation| generation.cluster.system == origin.system_id) {
+        for generation in with_base().filter(|generation| generation.cluster.system == metadata.system_id) {
             let history = generation.history()?;
             // A later generation has the same past only as far as its timeline forks from the lake's.
-            let is_ours = history.timeline_at(Lsn(position.0 - 1)) == origin.timeline
-                && (generation.number == remembered || history.end_of(origin.timeline).is_some());
+            let is_ours = history.timeline_at(Lsn(position.0 - 1)) == metadata.timeline
+                && (generation.number == remembered || history.end_of(metadata.timeline).is_some());
             let has_more = generation.end > position || generation.number == newest.number;
             if is_ours && has_more && (generation.bases[0].end..=generation.end).contains(&position) {
                 return Ok(Self::at(generation, reached, None));
             }
         }
         let reason = match &newest.reason {
-            _ if newest.cluster.system != origin.system_id => "the archive is of another server now".into(),
+            _ if newest.cluster.system != metadata.system_id => "the archive is of another server now".into(),
             Some(reason) if newest.number != remembered => {
                 format!("the archive has begun generation {}: {reason}", newest.number)
             }

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::apply::Forwarding;
-use crate::lake::Draft;
+use crate::lake::PendingCommit;
 use crate::model::{ErrorKind, Lsn, Result, Stamp};
 use crate::postgres::pgoutput::Relation;
-use crate::postgres::{RelationColumn, SourceTable, Survey, TypeUse, resolve_types};
+use crate::postgres::{CatalogSnapshot, RelationColumn, SourceTable, TypeUse, resolve_types};
 use crate::sync::engine::Engine;
 
 impl Engine<'_> {
@@ -37,8 +37,8 @@ impl Engine<'_> {
         position: Lsn,
     ) -> Result<()> {
         for (table, source) in copies {
-            if !self.writer.drafts[*table].table.header.is_in_first_sync() {
-                self.writer.drafts[*table].take_on(SourceTable::clone(source), position);
+            if !self.writer.pending_commits[*table].table.header.is_in_first_sync() {
+                self.writer.pending_commits[*table].take_on(SourceTable::clone(source), position);
                 for &leaf in source.leaves.keys().filter(|_| !source.append) {
                     self.borrow_rows(*table, leaf, position)?;
                 }
@@ -46,48 +46,49 @@ impl Engine<'_> {
         }
         // Two tables that have swapped names have each other's rows, so neither is truncated before this.
         for (table, source) in copies {
-            if !self.writer.drafts[*table].table.header.is_in_first_sync() {
+            if !self.writer.pending_commits[*table].table.header.is_in_first_sync() {
                 for leaf in self.applier.parked_for(*table) {
                     self.forward(*table, leaf, None, &|_, stamp| stamp.lsn <= position)?;
                 }
             }
-            self.writer.drafts[*table].restart(SourceTable::clone(source), position)?;
+            self.writer.pending_commits[*table].restart(SourceTable::clone(source), position)?;
         }
         Ok(())
     }
 
     /// A renamed table's updates and deletes are of rows that the lake has under its former name.
     fn borrow_rows(&mut self, table: usize, leaf: u32, position: Lsn) -> Result<()> {
-        let drafts = &mut self.writer.drafts;
+        let pending_commits = &mut self.writer.pending_commits;
         let parked = self.applier.parked.get(&leaf);
         let Some(first) = parked.and_then(|parked| parked.first_replacing).filter(|&first| first <= position)
         else {
             return Ok(());
         };
-        let holders = (0..drafts.len()).filter(|&other| drafts[other].has_rows_of(leaf));
-        let lender =
-            holders.max_by_key(|&other| drafts[other].table.past.changed).filter(|&other| other != table);
-        match lender.and_then(|lender| drafts.get_disjoint_mut([table, lender]).ok()) {
-            Some([draft, lender]) => draft.borrow_rows(lender, leaf, first),
+        let holders = (0..pending_commits.len()).filter(|&other| pending_commits[other].has_rows_of(leaf));
+        let lender = holders
+            .max_by_key(|&other| pending_commits[other].table.past.changed)
+            .filter(|&other| other != table);
+        match lender.and_then(|lender| pending_commits.get_disjoint_mut([table, lender]).ok()) {
+            Some([pending_commit, lender]) => pending_commit.borrow_rows(lender, leaf, first),
             None => Ok(()),
         }
     }
 
     /// Before the base of a single leaf, which has no `T` to end the rows of the changes that came before it.
     pub(in crate::sync) fn begin_leaf(&mut self, table: usize, leaf: u32, position: Lsn) -> Result<()> {
-        let header = &self.writer.drafts[table].table.header;
+        let header = &self.writer.pending_commits[table].table.header;
         let is_early = self.applier.parked.get(&leaf).is_some_and(|parked| parked.first <= position);
         if !is_early || header.is_in_first_sync() {
             return Ok(());
         }
         let key = header.key_of(leaf);
         self.forward(table, leaf, None, &|_, stamp| stamp.lsn <= position)?;
-        let stamp = Draft::stamp_after(&self.writer.drafts, Lsn(position.0 - 1));
-        let draft = &mut self.writer.drafts[table];
-        if !draft.table.header.is_append_only() {
-            draft.empty_leaf(leaf, &key, stamp)?;
+        let stamp = PendingCommit::stamp_after(&self.writer.pending_commits, Lsn(position.0 - 1));
+        let pending_commit = &mut self.writer.pending_commits[table];
+        if !pending_commit.table.header.is_append_only() {
+            pending_commit.empty_leaf(leaf, &key, stamp)?;
         }
-        draft.table.header.close_holes(position);
+        pending_commit.table.header.close_holes(position);
         Ok(())
     }
 
@@ -97,16 +98,16 @@ impl Engine<'_> {
         &mut self,
         table: usize,
         kept: Option<&SourceTable>,
-        survey: &Survey,
+        catalog_snapshot: &CatalogSnapshot,
     ) -> Result<()> {
-        let header = &self.writer.drafts[table].table.header;
+        let header = &self.writer.pending_commits[table].table.header;
         let name = header.name.clone();
         let root = header.source.as_ref().map(|source| source.oid);
         let partitions: BTreeSet<u32> =
             header.based.keys().copied().filter(|&leaf| Some(leaf) != root).collect();
         let mut leaves: BTreeSet<u32> = self.applier.parked_for(table).into_iter().collect();
         leaves.extend(
-            self.writer.drafts[table]
+            self.writer.pending_commits[table]
                 .table
                 .past
                 .leaves
@@ -115,7 +116,7 @@ impl Engine<'_> {
         );
         leaves.retain(|leaf| kept.is_none_or(|kept| !kept.leaves.contains_key(leaf)));
         for leaf in leaves {
-            let goes_on = survey.catalog.get(leaf).is_some_and(|relation| relation.name != name);
+            let goes_on = catalog_snapshot.catalog.get(leaf).is_some_and(|relation| relation.name != name);
             let is_all_ours = !goes_on || partitions.contains(&leaf);
             self.forward(table, leaf, None, &|relation, _| is_all_ours || relation.is_named(&name))?;
         }
@@ -131,21 +132,21 @@ impl Engine<'_> {
         former: Option<&SourceTable>,
         after: Lsn,
     ) -> Result<()> {
-        let Some(source) = &self.writer.drafts[table].table.header.source else { return Ok(()) };
+        let Some(source) = &self.writer.pending_commits[table].table.header.source else { return Ok(()) };
         // One that no reading had is taken to have been like the others.
         let model = former.and_then(|former| former.leaves.get(&leaf)).or(source.leaves.values().next());
         let key: Option<Vec<usize>> =
             model.into_iter().flat_map(|leaf| &leaf.key).map(|&number| source.position(number)).collect();
         let position = self.applier.position;
         self.forward(table, leaf, former, &|_, _| true)?;
-        let stamp = Draft::stamp_after(&self.writer.drafts, position);
-        let draft = &mut self.writer.drafts[table];
-        if !draft.table.header.is_append_only() {
-            draft.remove_leaf(leaf, &key.unwrap_or_default(), stamp)?;
+        let stamp = PendingCommit::stamp_after(&self.writer.pending_commits, position);
+        let pending_commit = &mut self.writer.pending_commits[table];
+        if !pending_commit.table.header.is_append_only() {
+            pending_commit.remove_leaf(leaf, &key.unwrap_or_default(), stamp)?;
         }
-        draft.table.header.close_holes(position);
-        draft.table.header.based.remove(&leaf);
-        draft.table.header.forget(after, position);
+        pending_commit.table.header.close_holes(position);
+        pending_commit.table.header.based.remove(&leaf);
+        pending_commit.table.header.forget(after, position);
         Ok(())
     }
 }

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use hashbrown::HashMap;
 
-use crate::lake::Origin;
+use crate::lake::LakeMetadata;
 use crate::model::{Lsn, Result};
-use crate::postgres::{SourceTable, Survey};
+use crate::postgres::{CatalogSnapshot, SourceTable};
 use crate::sync::engine::Engine;
 
 /// By oid; `None` for a relation whose changes are passed over. Whatever is not listed is parked, to see whether it has
@@ -17,10 +17,10 @@ impl Engine<'_> {
     /// Also deals with the parked changes that no table is waiting for.
     pub(in crate::sync) fn find_owners(
         &mut self,
-        survey: &Survey,
+        catalog_snapshot: &CatalogSnapshot,
         readings: &[Option<&SourceTable>],
     ) -> Result<Owners> {
-        let mut owners = self.owners(survey, readings);
+        let mut owners = self.owners(catalog_snapshot, readings);
         let mut unowned: Vec<u32> = self.applier.parked.keys().copied().collect();
         unowned.retain(|leaf| owners.get(leaf).is_none_or(Option::is_none));
         unowned.sort_unstable();
@@ -28,7 +28,7 @@ impl Engine<'_> {
             let parked = &self.applier.parked[&leaf];
             let (stray, first) = (parked.relation.clone(), parked.first);
             let holders = self.account_for_stray(&stray, first, readings)?;
-            match survey
+            match catalog_snapshot
                 .catalog
                 .get(leaf)
                 .is_none()
@@ -44,30 +44,39 @@ impl Engine<'_> {
     }
 
     /// Each step overrides those before it.
-    fn owners(&self, survey: &Survey, readings: &[Option<&SourceTable>]) -> Owners {
-        let (catalog, drafts) = (&survey.catalog, &self.writer.drafts);
+    fn owners(&self, catalog_snapshot: &CatalogSnapshot, readings: &[Option<&SourceTable>]) -> Owners {
+        let (catalog, pending_commits) = (&catalog_snapshot.catalog, &self.writer.pending_commits);
         let mut owners = Owners::new();
         // Only someone else's publication, or the backlog of a table that has left, sends much that is not ours.
-        if !self.writer.origin.subscription.has_own_publications() {
+        if !self.writer.metadata.subscription.has_own_publications() {
             owners.extend(catalog.relations().iter().map(|relation| (relation.oid, None)));
         }
         for leaf in readings.iter().flatten().flat_map(|source| source.leaves.keys()) {
             owners.remove(leaf);
         }
-        owners.extend(drafts.iter().flat_map(|draft| &draft.table.past.leaves).map(|&leaf| (leaf, None)));
+        owners.extend(
+            pending_commits
+                .iter()
+                .flat_map(|pending_commit| &pending_commit.table.past.leaves)
+                .map(|&leaf| (leaf, None)),
+        );
 
         // A table that is not current still has to be given what its former leaves were sent.
         let is_waiting = |table: usize| {
             self.awaited.contains_key(&table)
-                || drafts[table].table.header.halt.as_ref().is_some_and(|halt| !halt.retired)
+                || pending_commits[table].table.header.halt.as_ref().is_some_and(|halt| !halt.retired)
         };
-        for (table, draft) in drafts.iter().enumerate().filter(|(table, _)| is_waiting(*table)) {
-            let dropped = draft.table.past.leaves.iter().filter(|&&leaf| catalog.get(leaf).is_none());
+        for (table, pending_commit) in
+            pending_commits.iter().enumerate().filter(|(table, _)| is_waiting(*table))
+        {
+            let dropped =
+                pending_commit.table.past.leaves.iter().filter(|&&leaf| catalog.get(leaf).is_none());
             owners.extend(dropped.map(|&leaf| (leaf, Some(table))));
         }
         for &leaf in self.applier.parked.keys() {
             let is_unattached = catalog.get(leaf).is_none_or(|relation| relation.parent.is_none());
-            let owner = self.applier.owner(leaf).filter(|&table| !drafts[table].table.header.is_retired());
+            let owner =
+                self.applier.owner(leaf).filter(|&table| !pending_commits[table].table.header.is_retired());
             owners.extend(owner.filter(|_| is_unattached).map(|table| (leaf, Some(table))));
         }
 
@@ -75,7 +84,7 @@ impl Engine<'_> {
         let wants_changes = |table: usize| {
             self.copies.tables.contains(&table)
                 || self.awaited.contains_key(&table)
-                || !drafts[table].table.header.is_in_first_sync()
+                || !pending_commits[table].table.header.is_in_first_sync()
         };
         for (table, reading) in readings.iter().enumerate().filter(|(table, _)| wants_changes(*table)) {
             let leaves = reading.iter().flat_map(|source| source.leaves.keys());
@@ -83,24 +92,24 @@ impl Engine<'_> {
         }
 
         // A leaf stays with its table until the stream has seen it leave, unless it has just been excluded.
-        for (table, draft) in drafts.iter().enumerate() {
-            let header = &draft.table.header;
+        for (table, pending_commit) in pending_commits.iter().enumerate() {
+            let header = &pending_commit.table.header;
             let leaves = header.source.iter().flat_map(|source| source.leaves.keys().copied());
             let leaves = leaves.filter(|leaf| header.based.contains_key(leaf) || wants_changes(table));
             owners.extend(leaves.map(|leaf| (leaf, Some(table))));
         }
         owners
             .iter_mut()
-            .filter(|(leaf, _)| self.is_newly_excluded(**leaf, survey))
+            .filter(|(leaf, _)| self.is_newly_excluded(**leaf, catalog_snapshot))
             .for_each(|(_, owner)| *owner = None);
         owners
     }
 
     /// A table that has only come to match an older `-T` was still selected when its earlier changes were made.
-    pub(super) fn is_newly_excluded(&self, oid: u32, survey: &Survey) -> bool {
-        let rules = |origin: &Origin| origin.subscription.selection.exclude.clone();
-        survey.exclusions.has_table(oid)
-            && rules(&self.writer.origin) != rules(&self.writer.lake.state.origin)
+    pub(super) fn is_newly_excluded(&self, oid: u32, catalog_snapshot: &CatalogSnapshot) -> bool {
+        let rules = |metadata: &LakeMetadata| metadata.subscription.selection.exclude.clone();
+        catalog_snapshot.exclusions.has_table(oid)
+            && rules(&self.writer.metadata) != rules(&self.writer.lake.state.metadata)
     }
 
     /// Those that have left their table before it had a base of them.
@@ -113,12 +122,12 @@ impl Engine<'_> {
         leaves.sort_unstable();
         for (leaf, first) in leaves {
             let Some(&Some(table)) = owners.get(&leaf) else { continue };
-            let source = self.writer.drafts[table].table.header.source.as_ref();
+            let source = self.writer.pending_commits[table].table.header.source.as_ref();
             if source.is_some_and(|source| !source.leaves.contains_key(&leaf))
                 && !self.awaited.contains_key(&table)
             {
                 self.remove_leaf(table, leaf, None, Lsn(first.0 - 1))?;
-                self.writer.drafts[table].table.header.resume();
+                self.writer.pending_commits[table].table.header.resume();
             }
         }
         Ok(())

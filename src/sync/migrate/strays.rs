@@ -4,7 +4,7 @@
 use std::time::Instant;
 
 use super::Awaited;
-use crate::lake::{Draft, Era, Header};
+use crate::lake::{Header, PendingCommit, SchemaVersion};
 use crate::model::{Lsn, Result};
 use crate::postgres::SourceTable;
 use crate::postgres::pgoutput::Relation;
@@ -27,7 +27,7 @@ impl Engine<'_> {
             return Ok(holders);
         }
         for (table, reading) in readings.iter().enumerate() {
-            let header = &self.writer.drafts[table].table.header;
+            let header = &self.writer.pending_commits[table].table.header;
             if header.spans.is_empty() || !reading.is_some_and(|source| may_have_held(header, source, stray))
             {
                 continue;
@@ -40,7 +40,7 @@ impl Engine<'_> {
             if self.warned.insert(note.clone()) {
                 tracing::info!("{note}");
                 let until = self.extend_goal(self.applier.position)?;
-                let header = &mut self.writer.drafts[table].table.header;
+                let header = &mut self.writer.pending_commits[table].table.header;
                 header.forget(Lsn(first.0 - 1), until);
                 let awaited =
                     Awaited { reading: reading.cloned(), until, readings: 1, since: Instant::now() };
@@ -58,12 +58,15 @@ impl Engine<'_> {
         first: Lsn,
         mut holders: Vec<usize>,
     ) -> Option<usize> {
-        if !self.writer.origin.subscription.has_own_publications() {
+        if !self.writer.metadata.subscription.has_own_publications() {
             return None;
         }
-        let header = |table: usize| &self.writer.drafts[table].table.header;
+        let header = |table: usize| &self.writer.pending_commits[table].table.header;
         let has_all_columns = |&table: &usize| {
-            header(table).eras.iter().any(|era| era.columns.len() == stray.columns.len())
+            header(table)
+                .schema_versions
+                .iter()
+                .any(|schema_version| schema_version.columns.len() == stray.columns.len())
                 || header(table).source.as_ref().is_none_or(|source| !source.excluded.is_empty())
         };
         let is_in_schema = |&table: &usize| header(table).name.schema == stray.schema;
@@ -79,7 +82,7 @@ impl Engine<'_> {
             format!("{} came and went between two syncs, and may have been its partition", stray.name);
         for table in holders {
             let until = self.awaited.get(&table).map_or(self.applier.position, |awaited| awaited.until);
-            let header = &mut self.writer.drafts[table].table.header;
+            let header = &mut self.writer.pending_commits[table].table.header;
             header.note_hole(first, None, &reason);
             header.close_holes(until);
         }
@@ -88,19 +91,19 @@ impl Engine<'_> {
 
     /// A new table with changes from before its base may be such a partition, detached instead of dropped.
     pub(in crate::sync) fn newcomers(&self, readings: &[Option<&SourceTable>]) -> Vec<(Relation, Lsn)> {
-        let early = |(draft, reading): (&Draft, &Option<&SourceTable>)| {
-            let header = &draft.table.header;
+        let early = |(pending_commit, reading): (&PendingCommit, &Option<&SourceTable>)| {
+            let header = &pending_commit.table.header;
             let parked = self.applier.parked.get(&reading.filter(|_| header.spans.is_empty())?.oid)?;
             header
-                .eras
+                .schema_versions
                 .last()
-                .is_none_or(|era| parked.first <= era.since)
+                .is_none_or(|schema_version| parked.first <= schema_version.since)
                 .then(|| (parked.relation.clone(), parked.first))
         };
-        self.writer.drafts.iter().zip(readings).filter_map(early).collect()
+        self.writer.pending_commits.iter().zip(readings).filter_map(early).collect()
     }
 
-    /// Whether the last commit had the relation in some table, whose own verdict then accounts for it.
+    /// Whether the last commit had the relation in some table, whose own schema diff then accounts for it.
     fn was_leaf(&self, oid: u32) -> bool {
         self.writer.lake.state.tables.iter().any(|table| {
             table.header.source.as_ref().is_some_and(|source| source.leaves.contains_key(&oid))
@@ -111,8 +114,10 @@ impl Engine<'_> {
 
 /// Whether the table is partitioned, and has had columns that the parked relation has too.
 fn may_have_held(header: &Header, source: &SourceTable, parked: &Relation) -> bool {
-    let fits = |era: &Era| era.columns.iter().all(|column| has_column(parked, &column.name));
-    !source.is_plain() && (resembles(parked, source) || header.eras.iter().any(fits))
+    let fits = |schema_version: &SchemaVersion| {
+        schema_version.columns.iter().all(|column| has_column(parked, &column.name))
+    };
+    !source.is_plain() && (resembles(parked, source) || header.schema_versions.iter().any(fits))
 }
 
 /// Whether the parked relation is a leaf of the table, or has a partition's columns.

@@ -118,9 +118,9 @@ impl Recorder<'_> {
                 None | Some(Treatment::Keep) => self.keep(message),
                 Some(Treatment::Drop) => {}
                 Some(Treatment::Withhold(flagged)) => {
-                    let mut censored = Vec::with_capacity(message.len());
-                    postgres::withhold(message, flagged, &mut censored)?;
-                    self.keep(&censored);
+                    let mut filtered = Vec::with_capacity(message.len());
+                    postgres::withhold(message, flagged, &mut filtered)?;
+                    self.keep(&filtered);
                 }
             }
             return Ok(());

@@ -21,12 +21,12 @@ use super::JournalSettings;
 use crate::journal::{Frame, Fsync, Journal, Mark};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::monitor::Monitor;
-use crate::postgres::{CatalogDigest, Feed, FeedOrders, FeedSettings, Moment};
+use crate::postgres::{CatalogDigest, Feed, FeedHandle, FeedSettings, Watermark};
 
 pub struct Live {
     pub journal: Journal,
     pub settings: JournalSettings,
-    pub orders: Arc<FeedOrders>,
+    pub orders: Arc<FeedHandle>,
     pub state: Mutex<State>,
     monitor: Monitor,
     /// Ends every wait for the server, the last confirmation too.
@@ -46,7 +46,7 @@ pub struct State {
     /// The transactions that the server has not been seen to show yet, each with the journal's end before it.
     unseen: VecDeque<(Lsn, u32)>,
     /// The latest moment that lies within the journal.
-    pub passed: Moment,
+    pub passed: Watermark,
     /// A recent transaction id, with its epoch.
     xid: u64,
     /// While the catalog has this digest, it is what the lake has said since that version.
@@ -183,7 +183,7 @@ impl Live {
     }
 
     /// Marks the journal for a lake that has said since `version` what the catalog said at that moment or later.
-    pub fn mark(&self, state: &mut State, at: Moment, version: u64) -> Result<()> {
+    pub fn mark(&self, state: &mut State, at: Watermark, version: u64) -> Result<()> {
         let mark = Mark { position: at.lsn, time: at.time, version, xid: state.xid };
         if mark.position > state.mark.position {
             self.journal.append(&Frame::Mark(mark))?;

@@ -1,4 +1,4 @@
-//! Takes the server's pulse, and marks the journal as far as the catalog is known to be the lake's.
+//! Takes the server's heartbeat, and marks the journal as far as the catalog is known to be the lake's.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use super::Live;
 use crate::model::change::widen_xid;
 use crate::model::{Error, ErrorKind, Result};
 use crate::monitor::Activity;
-use crate::postgres::{self, Connection, FeedSettings, Moment, Pulse};
+use crate::postgres::{self, Connection, FeedSettings, Heartbeat, Watermark};
 
 /// Another run takes a follower for dead that has asked nothing for four of these.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ struct Watch<'a> {
     live: &'a Live,
     connection: Connection,
     /// Moments that the journal has yet to pass.
-    ahead: VecDeque<Moment>,
+    ahead: VecDeque<Watermark>,
     standby: bool,
     /// When the catalog was last looked at, and about how long that takes.
     looked: Instant,
@@ -31,11 +31,11 @@ struct Watch<'a> {
 pub(super) fn run(live: &Live, settings: &FeedSettings, interval: Duration) -> Result<()> {
     let (slot, mut connection) =
         (&settings.subscription.slot, postgres::session(&settings.endpoint, &live.ending)?);
-    Pulse::prepare(&mut connection, slot)?;
+    Heartbeat::prepare(&mut connection, slot)?;
     let (standby, now) = (postgres::is_standby(&mut connection)?, Instant::now());
     let mut watch =
         Watch { live, connection, ahead: VecDeque::new(), standby, looked: now, cost: Duration::ZERO };
-    let (mut pulsed, mut weighed, mut knocked) = (now, None::<Instant>, now);
+    let (mut last_heartbeat, mut weighed, mut knocked) = (now, None::<Instant>, now);
     loop {
         if weighed.is_none_or(|weighed| weighed.elapsed() >= HEARTBEAT) {
             weighed = Some(Instant::now());
@@ -61,15 +61,15 @@ pub(super) fn run(live: &Live, settings: &FeedSettings, interval: Duration) -> R
             }
             knocked = Instant::now();
         }
-        let with_catalog = watch.wait(pulsed, interval)?;
-        pulsed = Instant::now();
-        watch.pulse(with_catalog)?;
+        let with_catalog = watch.wait(last_heartbeat, interval)?;
+        last_heartbeat = Instant::now();
+        watch.heartbeat(with_catalog)?;
     }
 }
 
 impl Watch<'_> {
     /// Says whether the catalog is to be looked at.
-    fn wait(&self, pulsed: Instant, interval: Duration) -> Result<bool> {
+    fn wait(&self, last_heartbeat: Instant, interval: Duration) -> Result<bool> {
         let live = self.live;
         let (least, factor) =
             if live.journal.folder.held().is_some() { WITH_READERS } else { WITHOUT_READERS };
@@ -83,40 +83,40 @@ impl Watch<'_> {
             } else {
                 interval.clamp(HEARTBEAT / 4, HEARTBEAT)
             };
-            if state.poked || pulsed.elapsed() >= pause {
+            if state.poked || last_heartbeat.elapsed() >= pause {
                 return Ok(state.calm.is_some()
                     && !state.stirred
                     && (state.poked || self.looked.elapsed() >= rest));
             }
-            live.for_watch.wait_until(&mut state, pulsed + pause);
+            live.for_watch.wait_until(&mut state, last_heartbeat + pause);
         }
     }
 
-    fn pulse(&mut self, with_catalog: bool) -> Result<()> {
+    fn heartbeat(&mut self, with_catalog: bool) -> Result<()> {
         let live = self.live;
         // The position comes first, so that the catalog which is then read is no older.
         let (end, poked) =
             Some(live.state.lock()).map(|state| (live.showable(&state), state.poked)).unwrap_or_default();
         let started = Instant::now();
-        let pulse = Pulse::take(&mut self.connection, with_catalog)?;
+        let heartbeat = Heartbeat::take(&mut self.connection, with_catalog)?;
         if with_catalog {
             // One slow answer is more often a busy machine than a large catalog.
             let took = started.elapsed();
             (self.looked, self.cost) = (started, took.min(self.cost + (took.saturating_sub(self.cost)) / 32));
         }
-        if pulse.standby != self.standby {
+        if heartbeat.standby != self.standby {
             return Err(Error::new(ErrorKind::Connection, "the server has been promoted"));
         }
-        live.orders.allow_reports(!pulse.would_wait_for_us);
-        self.ahead.push_back(pulse.now);
+        live.orders.allow_reports(!heartbeat.would_wait_for_us);
+        self.ahead.push_back(heartbeat.now);
 
         let state = &mut *live.state.lock();
         if state.policy.is_some() {
-            live.orders.read_to(pulse.flushed);
+            live.orders.read_to(heartbeat.flushed);
         }
         // A commit can be streamed a moment before other sessions see it, and what it did to the catalog.
         let is_seen = |&mut (before, xid): &mut (_, u32)| {
-            before < end && !pulse.unseen.contains(widen_xid(xid, pulse.unseen.from))
+            before < end && !heartbeat.unseen.contains(widen_xid(xid, heartbeat.unseen.from))
         };
         while state.unseen.pop_front_if(is_seen).is_some() {}
         state.passed.lsn =
@@ -124,8 +124,8 @@ impl Watch<'_> {
         while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= state.passed.lsn) {
             state.passed.time = state.passed.time.max(moment.time);
         }
-        state.xid = pulse.unseen.from;
-        match (&state.calm, pulse.catalog) {
+        state.xid = heartbeat.unseen.from;
+        match (&state.calm, heartbeat.catalog) {
             (&Some((ref calm, version)), Some(catalog)) if *calm == catalog => {
                 let passed = state.passed;
                 live.mark(state, passed, version)?;

@@ -39,7 +39,7 @@ impl Catalog {
                 return None;
             }
             let due = Due {
-                lake: state.origin.formats.location.clone(),
+                lake: state.metadata.formats.location.clone(),
                 folder: state.tables.get(index)?.header.folder.clone(),
                 uuid: state.table_uuid(index),
                 version,

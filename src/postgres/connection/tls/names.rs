@@ -71,12 +71,12 @@ pub fn are_within(limits: &NameConstraints<'_>, path: &[&X509Certificate<'_>], h
         }
     }
     names.iter().all(|name| {
-        let verdicts = |subtrees: &Option<Vec<GeneralSubtree<'_>>>| -> Vec<bool> {
+        let schema_diffs = |subtrees: &Option<Vec<GeneralSubtree<'_>>>| -> Vec<bool> {
             subtrees.iter().flatten().filter_map(|subtree| is_under(name, &subtree.base)).collect()
         };
-        let permitted = verdicts(&limits.permitted_subtrees);
+        let permitted = schema_diffs(&limits.permitted_subtrees);
         (permitted.is_empty() || permitted.contains(&true))
-            && !verdicts(&limits.excluded_subtrees).contains(&true)
+            && !schema_diffs(&limits.excluded_subtrees).contains(&true)
     })
 }
 

@@ -1,6 +1,6 @@
 //! Turns the `records` of wal2json's format 2 into the messages that pgoutput would have sent.
 //!
-//! A record names its table, and leaves unchanged large values out without a word, so the `tables` are looked up. That
+//! A record names its table, and leaves unchanged TOAST values out without a word, so the `tables` are looked up. That
 //! is done after their records have come, so that the catalog is never older than they are.
 
 mod records;

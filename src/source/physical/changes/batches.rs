@@ -186,12 +186,12 @@ impl<'a> Batches<'a> {
         before: Option<(Rows, Vec<bool>)>,
         stamp: impl Fn(usize) -> (Op, Stamp),
     ) -> Result<()> {
-        let (Output { table: last, era, .. }, count) = (&self.outputs[at], rows.len);
+        let (Output { table: last, schema_version, .. }, count) = (&self.outputs[at], rows.len);
         let (columns, texts) = project(table, last, rows)?;
-        let mut batch = change_batch(&era.schema(), columns, texts, stamp)?;
+        let mut batch = change_batch(&schema_version.schema(), columns, texts, stamp)?;
         if self.with_before {
             let nulls = || {
-                batch.columns()[..era.columns.len()]
+                batch.columns()[..schema_version.columns.len()]
                     .iter()
                     .map(|column| new_null_array(column.data_type(), count))
                     .collect()
@@ -257,7 +257,7 @@ impl<'a> Batches<'a> {
     fn meet(&mut self, table: &DiskTable) -> bool {
         let is_known = !self.known.insert(table.name.clone());
         if let Some(&at) = self.places.get(&table.name) {
-            self.summary.altered[at] |= table.columns() != self.outputs[at].era.columns;
+            self.summary.altered[at] |= table.columns() != self.outputs[at].schema_version.columns;
         }
         is_known
     }
@@ -301,7 +301,7 @@ impl Consumer for Batches<'_> {
         self.base.filter(|_| self.ends_windows).map_or(Ok(()), |position| self.end_window(position))
     }
 
-    fn survey(&mut self, tables: &Tables) -> Result<()> {
+    fn catalog_snapshot(&mut self, tables: &Tables) -> Result<()> {
         self.note_displaced(tables);
         self.note_descriptions(tables);
         let is_output = |table: &Arc<DiskTable>| {

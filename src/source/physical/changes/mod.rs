@@ -12,25 +12,25 @@ use std::sync::mpsc;
 use self::batches::Batches;
 pub use self::outlet::ChangeOutlet;
 use self::shapes::Shapes;
-use super::files::{FileChoices, Source};
+use super::files::{FileChoices, PhysicalSource};
 use super::point;
-use crate::lake::Era;
+use crate::lake::SchemaVersion;
 use crate::model::{Control, Error, ErrorKind, Lsn, Point, Result};
 use crate::output::Layout;
-use crate::physical::{Backup, Capture, DiskTable, Ground, Tables, Wish};
+use crate::physical::{Backup, BaseBackup, Capture, DiskTable, TableOptions, Tables};
 use crate::source::lake::{ChangesRequest, shape};
-use crate::types::Restyle;
+use crate::types::Projection;
 
 /// One table's changes, in the columns that it has last.
 pub struct Output {
     table: Arc<DiskTable>,
-    era: Era,
-    restyle: Restyle,
+    schema_version: SchemaVersion,
+    projection: Projection,
     layout: Layout,
 }
 
 pub fn changes_of_files<O: ChangeOutlet>(
-    mut source: Source,
+    mut source: PhysicalSource,
     choices: &FileChoices,
     request: &ChangesRequest,
     outlet: &O,
@@ -47,32 +47,41 @@ pub fn changes_of_files<O: ChangeOutlet>(
     if let Some(to) = to.filter(|&to| to < start) {
         return Err(Error::usage(format!("--from ({start}) is later than --to ({to})")).hint("Swap them."));
     }
-    let mut wish = Wish {
+    let mut options = TableOptions {
         database: choices.database.clone(),
         selection: request.selection.clone(),
-        rules: request.styling.rules.clone(),
-        ..Wish::default()
+        rules: request.column_options.rules.clone(),
+        ..TableOptions::default()
     };
-    let first = source.read(Some(start), &wish, false, control)?.1;
+    let first = source.read(Some(start), &options, false, control)?.1;
 
-    wish.database_oid = Some(first.database.oid);
-    wish.followed = first.exclusions.followed().clone();
-    let ground = source.ground(Some(start))?;
-    let job = Job { source: &source, request, outlet, control, from, start, first: &first, ground: &ground };
+    options.database_oid = Some(first.database.oid);
+    options.followed = first.exclusions.followed().clone();
+    let base_backup = source.base_backup(Some(start))?;
+    let job = Job {
+        source: &source,
+        request,
+        outlet,
+        control,
+        from,
+        start,
+        first: &first,
+        base_backup: &base_backup,
+    };
     // Unpacking an archive's WAL is much of the work. Mostly the tables stay as they are, and it can be done just once.
-    if let (Source::Archive { .. }, Some(end), true) = (&source, to, outlet.can_start_again()) {
+    if let (PhysicalSource::Archive { .. }, Some(end), true) = (&source, to, outlet.can_start_again()) {
         match first
             .require_fit()
-            .and_then(|()| first.check_names(&wish, None, &place))
-            .and_then(|()| job.run(&wish, first.tables.clone(), None, end))
+            .and_then(|()| first.check_names(&options, None, &place))
+            .and_then(|()| job.run(&options, first.tables.clone(), None, end))
         {
             Err(error) if matches!(error.kind(), ErrorKind::Refused | ErrorKind::Usage) => {}
             other => return other,
         }
     }
-    let mut shapes = Shapes::new(&wish, &place)?;
-    let mut capture = Capture::of_catalog(&ground, wish.clone(), &first, start);
-    let phase = control.progress.begin_bytes("replaying WAL", to.map_or(0, |to| to.since(ground.start)));
+    let mut shapes = Shapes::new(&options, &place)?;
+    let mut capture = Capture::of_catalog(&base_backup, options.clone(), &first, start);
+    let phase = control.progress.begin_bytes("replaying WAL", to.map_or(0, |to| to.since(base_backup.start)));
     let is_reached =
         capture.advance(&mut *source.wal()?, to.unwrap_or(Lsn(u64::MAX)), (&stop, &phase), &mut shapes)?;
     drop(phase);
@@ -86,12 +95,12 @@ pub fn changes_of_files<O: ChangeOutlet>(
     let last = last.as_deref().unwrap_or(&first);
     // What is excluded under a name that it gets later is so from the start.
     let tables = shapes.finish(last)?;
-    wish.followed = last.exclusions.followed().clone();
-    job.run(&wish, tables, Some(last), end)
+    options.followed = last.exclusions.followed().clone();
+    job.run(&options, tables, Some(last), end)
 }
 
 struct Job<'a, O> {
-    source: &'a Source,
+    source: &'a PhysicalSource,
     request: &'a ChangesRequest,
     outlet: &'a O,
     control: &'a Control,
@@ -99,7 +108,7 @@ struct Job<'a, O> {
     start: Lsn,
     /// The tables there, and the files from which it is reached.
     first: &'a Tables,
-    ground: &'a Arc<Ground>,
+    base_backup: &'a Arc<BaseBackup>,
 }
 
 impl<O: ChangeOutlet> Job<'_, O> {
@@ -107,12 +116,12 @@ impl<O: ChangeOutlet> Job<'_, O> {
     /// refuses if they do not.
     fn run(
         &self,
-        wish: &Wish,
+        options: &TableOptions,
         mut tables: Vec<Arc<DiskTable>>,
         at_end: Option<&Tables>,
         end: Lsn,
     ) -> Result<O::Outcome> {
-        let &Self { source, request, outlet, control, from, start, first, ground } = self;
+        let &Self { source, request, outlet, control, from, start, first, base_backup } = self;
         let (stop, place) = (control.stop.child(), source.place());
         tables.sort_by(|one, other| one.name.cmp(&other.name));
         if tables.is_empty() {
@@ -120,9 +129,10 @@ impl<O: ChangeOutlet> Job<'_, O> {
                 .hint("Check --database, and -t and -T."));
         }
         let output = |table: &Arc<DiskTable>| {
-            let era = Era::of_base(&[], &table.columns(), Lsn::default());
-            let (restyle, layout) = shape(request, &table.name, &era, (from.unwrap_or_default(), end))?;
-            Ok(Output { table: Arc::clone(table), era, restyle, layout })
+            let schema_version = SchemaVersion::of_base(&[], &table.columns(), Lsn::default());
+            let (projection, layout) =
+                shape(request, &table.name, &schema_version, (from.unwrap_or_default(), end))?;
+            Ok(Output { table: Arc::clone(table), schema_version, projection, layout })
         };
         let outputs = tables.iter().map(output).collect::<Result<Vec<_>>>()?;
 
@@ -135,9 +145,10 @@ impl<O: ChangeOutlet> Job<'_, O> {
                 Batches::new(&outputs, sender, request.before, from.is_none().then_some(start), &stop);
             (batches.is_assumed, batches.ends_windows) = (at_end.is_none(), O::HAS_WINDOWS);
             batches.accept_gap = request.accept_gap;
-            let phase = control.progress.begin_bytes("decoding WAL", end.since(ground.start));
-            let mut capture = Capture::new(ground, wish.clone(), (first, at_end.unwrap_or(first)), start)
-                .or_earlier(|ground| source.ground_before(ground));
+            let phase = control.progress.begin_bytes("decoding WAL", end.since(base_backup.start));
+            let mut capture =
+                Capture::new(base_backup, options.clone(), (first, at_end.unwrap_or(first)), start)
+                    .or_earlier(|base_backup| source.base_backup_before(base_backup));
             let decoded = source
                 .wal()
                 .and_then(|mut wal| capture.advance(&mut *wal, end, (&stop, &phase), &mut batches))

@@ -1,21 +1,21 @@
 //! Checks that each pattern and rule names something at some point of a range, though not all at the same one.
 
 use crate::model::{Error, Result};
-use crate::physical::{Tables, Wish};
-use crate::postgres::{Earlier, Subscription};
+use crate::physical::{TableOptions, Tables};
+use crate::postgres::{PreviousSelection, Subscription};
 
 pub(super) struct Names<'a> {
-    wish: &'a Wish,
+    options: &'a TableOptions,
     place: &'a str,
     /// For each choice that has named nothing so far: all the others, which a check then skips, and the error.
     unmatched: Vec<(Subscription, Option<Error>)>,
 }
 
 impl<'a> Names<'a> {
-    pub fn new(wish: &'a Wish, place: &'a str) -> Result<Self> {
-        let mut all = Subscription::new("none".parse()?, Wish::search_path());
-        all.selection = wish.selection.clone();
-        all.columns = wish.rules.clone();
+    pub fn new(options: &'a TableOptions, place: &'a str) -> Result<Self> {
+        let mut all = Subscription::new("none".parse()?, TableOptions::search_path());
+        all.selection = options.selection.clone();
+        all.columns = options.rules.clone();
         let mut unmatched = Vec::new();
         let mut add = |count: usize, remove: fn(&mut Subscription, usize)| {
             for at in 0..count {
@@ -28,17 +28,20 @@ impl<'a> Names<'a> {
         add(all.selection.exclude.len(), |others, at| _ = others.selection.exclude.remove(at));
         add(all.columns.exclude.len(), |others, at| _ = others.columns.exclude.remove(at));
         add(all.columns.casts.len(), |others, at| _ = others.columns.casts.remove(at));
-        Ok(Self { wish, place, unmatched })
+        Ok(Self { options, place, unmatched })
     }
 
     pub fn look_in(&mut self, tables: &Tables) {
-        if self.unmatched.is_empty() || tables.check_names(self.wish, None, self.place).is_ok() {
+        if self.unmatched.is_empty() || tables.check_names(self.options, None, self.place).is_ok() {
             return self.unmatched.clear();
         }
         self.unmatched.retain_mut(|(others, error)| {
-            let earlier =
-                Earlier { subscription: others, synced: Some(Default::default()), known: Vec::new() };
-            *error = tables.check_names(self.wish, Some(&earlier), self.place).err();
+            let earlier = PreviousSelection {
+                subscription: others,
+                synced: Some(Default::default()),
+                known: Vec::new(),
+            };
+            *error = tables.check_names(self.options, Some(&earlier), self.place).err();
             error.is_some()
         });
     }

@@ -8,8 +8,8 @@ use super::Output;
 use crate::model::change::RESCUED;
 use crate::model::{Context, Description, Error, ErrorKind, Lsn, Result, Stop};
 use crate::output::{Files, LeftOutTable, Manifest, OutputGap, OutputTable, Sink, Target, batch_bytes};
-use crate::source::changes::{Cutter, DecimalSpool, DeltaSender, Shaped};
-use crate::source::lake::{restyled, stop_at_gaps};
+use crate::source::changes::{Batcher, ChangeSchema, DecimalSpool, DeltaSender};
+use crate::source::lake::{projected, stop_at_gaps};
 use crate::source::scan::{Exported, rescued_rows};
 
 /// Every table is written at once. Past this, the one that holds most ends its row group.
@@ -76,7 +76,7 @@ impl ChangeOutlet for Target {
         };
         let sinks: Vec<_> = outputs.iter().map(sink).collect();
         let spool = |output: &Output| {
-            DecimalSpool::new(&output.table.name, &output.layout, &output.restyle, self.style)
+            DecimalSpool::new(&output.table.name, &output.layout, &output.projection, self.style)
         };
         let mut spools = outputs.iter().map(spool).collect::<Result<Vec<_>>>()?;
         let failed = || format!("cannot write {self}");
@@ -121,8 +121,8 @@ fn write(
                     .map(|()| (summary, rescued));
             }
         };
-        let Output { era, restyle, layout, .. } = &outputs[at];
-        let batch = restyled(restyle, &layout.schema, era.columns.len(), &batch)?;
+        let Output { schema_version, projection, layout, .. } = &outputs[at];
+        let batch = projected(projection, &layout.schema, schema_version.columns.len(), &batch)?;
         rescued += rescued_rows(batch.column_by_name(RESCUED));
         if let Some(spool) = &mut spools[at] {
             spool.push(&batch)?;
@@ -156,19 +156,26 @@ impl ChangeOutlet for DeltaSender<'_> {
         decoded: Receiver<Decoded>,
         _: &Stop,
     ) -> Result<()> {
-        let tables: Vec<_> =
-            outputs.iter().map(|output| Shaped::new(&output.table.name, output.layout.clone())).collect();
-        let mut cutter = Cutter::start(tables.clone(), from.unwrap_or_default(), *self)?;
+        let tables: Vec<_> = outputs
+            .iter()
+            .map(|output| ChangeSchema::new(&output.table.name, output.layout.clone()))
+            .collect();
+        let mut batcher = Batcher::start(tables.clone(), from.unwrap_or_default(), *self)?;
         for next in decoded {
             match next {
                 Decoded::Rows(at, batch) => {
-                    let Output { era, restyle, .. } = &outputs[at];
-                    cutter.push(
+                    let Output { schema_version, projection, .. } = &outputs[at];
+                    batcher.push(
                         &tables[at],
-                        restyled(restyle, &tables[at].layout.schema, era.columns.len(), &batch)?,
+                        projected(
+                            projection,
+                            &tables[at].layout.schema,
+                            schema_version.columns.len(),
+                            &batch,
+                        )?,
                     )?;
                 }
-                Decoded::Boundary(position) => cutter.end_window(position)?,
+                Decoded::Boundary(position) => batcher.end_window(position)?,
                 Decoded::End(summary) => {
                     if let Some(LeftOutTable { table, reason }) = summary.left_out.first() {
                         return Err(Error::new(
@@ -176,7 +183,7 @@ impl ChangeOutlet for DeltaSender<'_> {
                             format!("{table} ends early: {reason}"),
                         ));
                     }
-                    return cutter.finish(to).and_then(|()| stop_at_gaps(summary.gaps));
+                    return batcher.finish(to).and_then(|()| stop_at_gaps(summary.gaps));
                 }
             }
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::names::Names;
 use crate::model::{Error, Lsn, Result, Stamp, TableName};
-use crate::physical::{Alteration, Consumer, DiskTable, Row, Tables, View, Wish};
+use crate::physical::{Alteration, Consumer, DiskTable, Row, TableOptions, Tables, View};
 
 pub(super) struct Shapes<'a> {
     tables: BTreeMap<TableName, Arc<DiskTable>>,
@@ -15,8 +15,8 @@ pub(super) struct Shapes<'a> {
 }
 
 impl<'a> Shapes<'a> {
-    pub fn new(wish: &'a Wish, place: &'a str) -> Result<Self> {
-        Ok(Self { tables: BTreeMap::new(), unfit: BTreeMap::new(), names: Names::new(wish, place)? })
+    pub fn new(options: &'a TableOptions, place: &'a str) -> Result<Self> {
+        Ok(Self { tables: BTreeMap::new(), unfit: BTreeMap::new(), names: Names::new(options, place)? })
     }
 
     /// Fails if anything that is asked for would be missing. `last` is the catalog at the end.
@@ -30,10 +30,10 @@ impl<'a> Shapes<'a> {
 
 impl Consumer for Shapes<'_> {
     fn begin(&mut self, tables: &Tables, _: &View<'_>) -> Result<()> {
-        self.survey(tables)
+        self.catalog_snapshot(tables)
     }
 
-    fn survey(&mut self, tables: &Tables) -> Result<()> {
+    fn catalog_snapshot(&mut self, tables: &Tables) -> Result<()> {
         for table in &tables.tables {
             self.unfit.remove(&table.name);
             self.tables.insert(table.name.clone(), Arc::clone(table));
