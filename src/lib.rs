@@ -42,10 +42,9 @@ mod sync;
 mod types;
 mod verify;
 
+pub use crate::source::{Point, Source};
 pub use crate::sync::SyncReport;
-pub use api::{
-    Changes, Delta, Deltas, Error, Point, Read, Result, Rows, Source, SyncJob, changes, read, sync,
-};
+pub use api::{Changes, Delta, Deltas, Error, Read, Result, Rows, SyncJob, changes, read, sync};
 #[doc(hidden)]
 pub use cli::main;
 pub use lake::{Fault, FaultKind};

@@ -3,9 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::source::Opened;
 use super::worker::{self, Worker};
-use super::{Deltas, Error, Point, Result, Source, parsed, strings};
+use super::{Deltas, Error, Result, parsed, strings};
 use crate::model::{self, Control, Lsn, Selection};
 use crate::output::Target;
 use crate::postgres::{Endpoint, Transport};
@@ -13,7 +12,7 @@ use crate::source::lake::{self, ChangesRequest};
 use crate::source::physical::changes_of_files;
 use crate::source::server::SubscriptionChoices;
 use crate::source::slot::{Acknowledgements, SlotFolder, SlotRequest, stream_slot};
-use crate::source::{DeltaSender, with_decimals};
+use crate::source::{DeltaSender, Opened, Point, Source, with_decimals};
 use crate::types::{ColumnOptions, ColumnRules};
 
 /// Prepares to stream changes: of a lake, of an archive or a backup, or with [`Changes::slot`], of a server.

@@ -4,14 +4,11 @@
 //! await it. `options`, the check for `idle` ones, `values`, `news` and a `point`, which may be a `bare_number`, are shared
 //! with the command line.
 
-mod bare_number;
 mod changes;
 mod deltas;
 mod error;
 pub(crate) mod news;
-mod point;
 mod rows;
-pub(crate) mod source;
 mod sync;
 pub(crate) mod worker;
 
@@ -19,9 +16,7 @@ pub(crate) use changes::ChangeOptions;
 pub use changes::{Changes, changes};
 pub use deltas::{Delta, Deltas};
 pub use error::{Error, Result};
-pub use point::Point;
 pub use rows::{Read, Rows, read};
-pub use source::Source;
 pub use sync::{SyncJob, sync};
 pub(crate) use sync::{run_sync, warn_of_rescues};
 

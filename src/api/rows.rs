@@ -8,11 +8,10 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures_util::Stream;
 
-use super::source::ScanOptions;
 use super::worker::{self, Worker};
-use super::{Error, Point, Result, Source, parsed, strings};
+use super::{Error, Result, parsed, strings};
 use crate::model::{self, Control, Lsn, Selection, TableName};
-use crate::source::{RowEvent, RowStream, RowsHead, SchemaChoice};
+use crate::source::{Point, RowEvent, RowStream, RowsHead, ScanOptions, SchemaChoice, Source};
 use crate::types::{ColumnOptions, ColumnRules, rescued};
 
 /// Prepares to read a table or, from a server, a view. `table` is spelled as in SQL: `orders`, `sales.orders`, `"Orders"`.

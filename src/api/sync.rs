@@ -8,9 +8,8 @@ use std::sync::Arc;
 use clap::{Args, Command, FromArgMatches};
 use futures_util::future::{Either, select};
 
-use super::source::{refuse_connection_string, store};
 use super::worker::{self, Worker};
-use super::{Error, Result, Source, strings};
+use super::{Error, Result, strings};
 use crate::archive::Archive;
 use crate::journal::Fsync;
 use crate::lake::Confirm;
@@ -18,6 +17,7 @@ use crate::model::{self, Control, Stop};
 use crate::options::{Invocation, SyncOptions, endpoint};
 use crate::physical::Backup;
 use crate::postgres::Endpoint;
+use crate::source::{Source, refuse_connection_string, store};
 use crate::sync::{self, ArchiveSource, BaseSource, Executors, JournalSettings, SyncReport, SyncRequest};
 
 /// Prepares to copy a database into a lake, or to add to that lake what has changed since its last sync.

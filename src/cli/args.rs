@@ -8,12 +8,12 @@ use clap::{Args, Parser, Subcommand};
 use super::console::LogFormat;
 use super::slot::SlotOptions;
 use crate::admin::MaxLag;
-use crate::api::Point;
 use crate::model::{Error, Result, Stop};
 use crate::options::{Columns, Subscription, SyncOptions, max_lag, size};
 pub use crate::options::{Parallelism, Password, StateDir, Tables, endpoint};
 use crate::output::{Format, Target};
 use crate::postgres::{Endpoint, SlotName};
+use crate::source::Point;
 use crate::source::physical::FileChoices;
 use crate::types::ColumnOptions;
 

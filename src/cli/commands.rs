@@ -5,17 +5,16 @@ use std::time::{Duration, Instant};
 
 use super::args::{Changes, Command, Export, Output, Status, Sync};
 use super::{archive, demo, expire, manual, physical, reports, slot, verify};
-pub(super) use crate::api::source::store;
-use crate::api::source::{Opened, ScanOptions};
-use crate::api::{Source, run_sync, warn_of_rescues};
+use crate::api::{run_sync, warn_of_rescues};
 use crate::lake::{FaultKind, Lake};
 use crate::model::{Control, Error, Progress, Result, Stop};
 use crate::options::endpoint;
 use crate::output::Target;
-use crate::source::Exported;
 use crate::source::lake::{self, ChangesRequest};
 use crate::source::physical::changes_of_files;
 use crate::source::server::{self, DetachRequest};
+pub(super) use crate::source::store;
+use crate::source::{Exported, Opened, ScanOptions, Source};
 use crate::{admin, sink};
 
 pub enum Outcome {

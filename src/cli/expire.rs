@@ -6,11 +6,12 @@ use clap::Args;
 use indicatif::DecimalBytes;
 
 use super::args::Report;
-use super::commands::{Outcome, store, summarize};
+use super::commands::{Outcome, summarize};
 use super::reports::count;
 use crate::admin::{self, ExpireReport};
 use crate::model::{Control, Keep, Result};
 use crate::options::{Parallelism, StateDir};
+use crate::source::store;
 
 #[derive(Args)]
 pub struct Expire {

@@ -4,7 +4,6 @@
 mod archive;
 mod args;
 mod commands;
-mod config;
 mod console;
 mod demo;
 mod expire;
@@ -13,10 +12,12 @@ mod manual;
 mod parse;
 mod physical;
 mod reports;
+mod restore;
 #[cfg(test)]
 mod schemas;
 mod slot;
 mod verify;
+mod wal;
 
 use std::ffi::OsString;
 use std::path::PathBuf;

@@ -6,10 +6,9 @@ use std::path::{Path, PathBuf};
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use super::args::Cli;
-use super::config;
-use crate::api::source::refuse_connection_string;
 use crate::model::{Error, Result};
-use crate::options::Invocation;
+use crate::options::{self, Invocation};
+use crate::source::refuse_connection_string;
 
 pub enum Unparsed {
     /// Also a request for help or the version.
@@ -39,7 +38,7 @@ pub fn parse(arguments: &mut Vec<OsString>) -> Result<Cli, Unparsed> {
     refuse_secrets(given)?;
     let after = arguments.iter().position(|argument| argument == name).map_or(arguments.len(), |at| at + 1);
     let from_file = match (root.find_subcommand(name), given.try_get_one::<PathBuf>("config")) {
-        (Some(command), Ok(Some(path))) => config::arguments(path, &root, command, given)?,
+        (Some(command), Ok(Some(path))) => options::arguments(path, &root, command, given)?,
         _ => Vec::new(),
     };
     arguments.splice(after..after, from_file.iter().map(OsString::from));

@@ -1,8 +1,5 @@
 //! The commands of `jobs::physical`.
 
-mod restore;
-mod wal;
-
 use clap::Subcommand;
 
 use super::args::POINTS;
@@ -13,15 +10,15 @@ use crate::model::{Progress, Result, Stop};
 pub enum Command {
     /// Write a data directory from an archive, as of any point
     #[command(after_help = POINTS)]
-    Restore(restore::Restore),
+    Restore(super::restore::Restore),
     /// List and check WAL records, or sum them by type
-    Wal(wal::Wal),
+    Wal(super::wal::Wal),
 }
 
 pub fn run(command: Command, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     match command {
-        Command::Restore(args) => restore::run(&args, stop, progress),
-        Command::Wal(args) => wal::run(&args, stop),
+        Command::Restore(args) => super::restore::run(&args, stop, progress),
+        Command::Wal(args) => super::wal::run(&args, stop),
     }
 }
 

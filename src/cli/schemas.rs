@@ -8,10 +8,10 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
 
 use super::args::Cli;
-use super::config::{PER_TABLE, PER_TABLE_KEYS, options};
 use crate::admin::{CommitReport, CompactReport, ExpireReport, StatusReport};
 use crate::lake::{Entry, LakeState};
 use crate::model::Transaction;
+use crate::options::{PER_TABLE, PER_TABLE_KEYS, options};
 use crate::output::Manifest;
 use crate::source::server::{CheckReport, DetachReport};
 use crate::store::Sealed;

@@ -7,10 +7,11 @@ use clap::Args;
 use indicatif::HumanCount;
 
 use super::args::Report;
-use super::commands::{Outcome, show, store};
+use super::commands::{Outcome, show};
 use super::reports::count;
 use crate::model::{Control, Result, sql};
 use crate::options::{Parallelism, Password, Tables, endpoint};
+use crate::source::store;
 use crate::verify::{
     self, ComparisonOutcome, Example, RowFault, TableComparison, VerifyReport, VerifyRequest,
 };

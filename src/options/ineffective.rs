@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 use clap::ArgMatches;
 use clap::parser::ValueSource;
 
-use crate::api::source::store;
 use crate::archive::Archive;
 use crate::model::{Error, Stop};
 use crate::output::{Format, Target};
 use crate::physical::Backup;
 use crate::postgres::Endpoint;
+use crate::source::store;
 
 pub(crate) struct Idle {
     /// Its long name.

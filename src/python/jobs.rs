@@ -11,10 +11,11 @@ use tokio::sync::Mutex;
 
 use super::arrow::{Batch, Schema};
 use super::task::{Task, Watch};
-use crate::api::{self, Deltas, Error, Point, Rows, SyncJob};
+use crate::api::{self, Deltas, Error, Rows, SyncJob};
 use crate::model::{self, Lsn};
 use crate::postgres::Endpoint;
 use crate::source::physical::FileChoices;
+use crate::source::{self, Point};
 
 #[derive(FromPyObject)]
 pub struct Source {
@@ -26,7 +27,7 @@ pub struct Source {
     state_dir: Option<PathBuf>,
 }
 
-impl From<Source> for api::Source {
+impl From<Source> for source::Source {
     fn from(Source { location, password_command, database, wal, generation, state_dir }: Source) -> Self {
         Self { location, password_command, files: FileChoices { database, wal, generation }, state_dir }
     }

@@ -10,12 +10,14 @@ use pyo3::prelude::*;
 
 use super::jobs::{ReadRequest, RowReader, Source, SyncRequest, run_sync};
 use super::task::{Task, Watch};
-use crate::api::source::{Opened, ScanOptions, only_the_present, store};
 use crate::api::worker::Worker;
-use crate::api::{self, Error, Rows};
+use crate::api::{Error, Rows};
 use crate::model::{self, Control, Selection};
 use crate::source::server::ServerExport;
-use crate::source::{Origin, RowStream, lake, read_share, share_lake, share_server};
+use crate::source::{
+    self, Opened, Origin, RowStream, ScanOptions, lake, only_the_present, read_share, share_lake,
+    share_server, store,
+};
 use crate::sync::{self, Round};
 
 fn once<T>(watch: &Watch, work: impl FnOnce(&Control) -> model::Result<T> + Send + 'static) -> Task
@@ -61,7 +63,7 @@ impl Executors {
 #[pyfunction]
 pub fn carry_out(assignment: String, source: Source, lake: PathBuf, watch: &Watch) -> Task {
     once(watch, move |Control { stop, .. }| {
-        let endpoint = api::Source::from(source)
+        let endpoint = source::Source::from(source)
             .endpoint()?
             .ok_or_else(|| model::Error::usage("the source is no server"))?;
         sync::carry_out(&assignment, endpoint, &store(&lake, stop)?, stop)
@@ -141,7 +143,7 @@ pub fn read_one_share(request: ReadRequest, share: String, watch: &Watch) -> Tas
 pub fn reach(source: Source, table: String, watch: &Watch) -> Task {
     once(watch, move |control| {
         let selection = Selection { include: vec![table.parse()?], exclude: Vec::new() };
-        match api::Source::from(source).open(&control.stop)? {
+        match source::Source::from(source).open(&control.stop)? {
             Opened::Lake(lake) => lake::changes_reach(&lake, &selection).map(|position| position.0),
             _ => Err(model::Error::usage("Spark streams the changes of a lake, and this is none")
                 .hint("Keep one with pg_arrow.sync, and load that.")),

@@ -1,13 +1,18 @@
 //! TODO
 
+mod bare_number;
 mod changes;
 pub mod lake;
+mod open;
 pub mod physical;
+mod point;
 pub mod scan;
 pub mod server;
 pub mod slot;
 
 pub use changes::{ChangeBatch, ChangeSchema, DecimalSpool, DeltaEvent, DeltaSender, with_decimals};
+pub use open::{Opened, ScanOptions, Source, only_the_present, refuse_connection_string, store};
+pub use point::Point;
 pub use scan::{
     Exported, Origin, Outlet, RowEvent, RowStream, RowsHead, SchemaChoice, read_share, rescued_rows,
     share_lake, share_server,

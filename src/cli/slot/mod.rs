@@ -19,13 +19,13 @@ pub use self::options::SlotOptions;
 use self::series::Series;
 use super::args::Changes;
 use crate::api::worker::{block_on, wait};
-use crate::api::{ChangeOptions, Delta, Deltas, Source};
+use crate::api::{ChangeOptions, Delta, Deltas};
 use crate::model::{Control, Error, ErrorKind, Point, Result, Stop, TableName};
 use crate::output::{Format, LeftOutTable, Manifest, OutputSlot, Target};
 use crate::source::lake::ChangesRequest;
 use crate::source::server::SubscriptionChoices;
 use crate::source::slot::Acknowledgements;
-use crate::source::{ChangeBatch, Exported};
+use crate::source::{ChangeBatch, Exported, Source};
 use crate::store::Store;
 use crate::types::ColumnOptions;
 

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use indicatif::DecimalBytes;
 
-use crate::api::{Point, Source};
 use crate::archive::restore::{Mapping, RestoreReport, RestoreRequest, restore};
 use crate::cli::args::Report;
-use crate::cli::commands::{Outcome, store};
+use crate::cli::commands::Outcome;
 use crate::cli::reports::print_json;
 use crate::model::{Control, Error, Progress, Result, Stop};
 use crate::options::Parallelism;
+use crate::source::{Point, Source, store};
 
 #[derive(Args)]
 pub struct Restore {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use clap::{Args, Subcommand};
 
 use super::args::{Command as Any, Report, Server};
-use super::commands::{Outcome, end_soon_after, show, store};
+use super::commands::{Outcome, end_soon_after, show};
 use super::reports::print_json;
 use crate::admin::archive;
 use crate::archive::service::{self, ArchiveRequest};
@@ -16,6 +16,7 @@ use crate::archive::{Archive, audit};
 use crate::model::{Error, Keep, Progress, Result, Stop};
 use crate::options::{duration, endpoint, size};
 use crate::postgres::{Checkpoint, SlotName};
+use crate::source::store;
 use crate::store::Store;
 
 #[derive(Subcommand)]

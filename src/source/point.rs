@@ -7,7 +7,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use jiff::civil;
 use jiff::tz::TimeZone;
 
-use super::{Error, Source};
+use super::open::Source;
+use crate::api::Error;
 use crate::model::{self, Lsn, Stop, Time};
 
 /// A point in a database's history: a position, a transaction or a time.

@@ -8,8 +8,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, civil};
 
-use super::Source;
-use super::source::Opened;
+use super::open::{Opened, Source};
 use crate::lake::Lake;
 use crate::model::{Error, ErrorKind, Lsn, Point, Result, Selection, Stop, Time};
 use crate::physical::{Event, scan};

@@ -11,10 +11,11 @@ use crate::admin::wal::{
     BlockReport, EventReport, RecordReport, WalExtent, WalRequest, WalStats, WalSums, list_wal, sum_wal,
 };
 use crate::cli::args::Report;
-use crate::cli::commands::{Outcome, show, store};
+use crate::cli::commands::{Outcome, show};
 use crate::cli::failure::AfterListing;
 use crate::cli::reports::{count, table};
 use crate::model::{Error, Lsn, Point, Result, Stop};
+use crate::source::store;
 
 #[derive(Args)]
 pub struct Wal {
