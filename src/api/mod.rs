@@ -8,6 +8,7 @@ mod changes;
 mod deltas;
 mod error;
 pub(crate) mod news;
+mod point;
 mod rows;
 mod sync;
 pub(crate) mod worker;

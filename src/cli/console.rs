@@ -12,20 +12,11 @@ use serde_json::{Map, Value, json};
 use tracing::Level;
 
 use crate::api::news::listen;
-
 use crate::model::{Phase, Progress, Time};
+use crate::options::{LogFormat, LoggingOptions};
 
 const REDRAW: Duration = Duration::from_millis(200);
 const PLAIN_EVERY: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
-pub enum LogFormat {
-    /// For people
-    #[default]
-    Text,
-    /// One object on each line, with time, level and message
-    Json,
-}
 
 impl LogFormat {
     /// Text leaves the `fields` out, since the message says the same.
@@ -51,7 +42,9 @@ pub struct Console {
 }
 
 impl Console {
-    pub fn start(progress: &Progress, quiet: bool, format: LogFormat) -> Self {
+    pub fn start(progress: &Progress, options: &LoggingOptions) -> Self {
+        let quiet = options.quiet;
+        let format = options.log_format.unwrap_or_default();
         let bar = ProgressBar::hidden();
         let above = bar.clone();
         listen(if quiet { Level::WARN } else { Level::INFO }, move |level, message, fields| {

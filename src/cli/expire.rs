@@ -1,37 +1,16 @@
 //! The `expire` command.
 
-use std::path::PathBuf;
-
-use clap::Args;
 use indicatif::DecimalBytes;
 
-use super::args::Report;
-use super::commands::{Outcome, summarize};
+use super::admin::after_compaction;
+use super::outcome::{Outcome, summarize};
 use super::reports::count;
 use crate::admin::{self, ExpireReport};
-use crate::model::{Control, Keep, Result};
-use crate::options::{Parallelism, StateDir};
+use crate::model::{Control, Result};
+use crate::options::ExpireOptions;
 use crate::source::store;
 
-#[derive(Args)]
-pub struct Expire {
-    /// A lake or an archive
-    pub path: PathBuf,
-    /// How much history stays this time, such as 7d, 6mo or 0s [default: what it remembers; else 7d, and of an archive all]
-    #[arg(long, value_name = "DURATION")]
-    pub keep: Option<Keep>,
-    /// Only say what would be removed
-    #[arg(long)]
-    pub dry_run: bool,
-    #[command(flatten)]
-    state: StateDir,
-    #[command(flatten)]
-    pub parallelism: Parallelism,
-    #[command(flatten)]
-    pub report: Report,
-}
-
-pub fn run(args: &Expire, control: &Control) -> Result<Outcome> {
+pub fn run(args: &ExpireOptions, control: &Control) -> Result<Outcome> {
     let (lake, state_dir) = (store(&args.path, &control.stop)?, args.state.state_dir.as_deref());
     let report = admin::expire(&lake, state_dir, args.keep, args.dry_run, control)?;
     if report.held {
@@ -40,7 +19,13 @@ pub fn run(args: &Expire, control: &Control) -> Result<Outcome> {
         );
     }
     summarize(args.report.json, args.dry_run, &report, text)?;
-    Ok(if report.held && !args.dry_run { Outcome::FoundSomething } else { Outcome::Done(None) })
+    if args.dry_run {
+        Ok(Outcome::Done(None))
+    } else if report.held {
+        Ok(Outcome::FoundSomething)
+    } else {
+        after_compaction(&args.path, &control.stop)
+    }
 }
 
 fn text(report: &ExpireReport) -> String {

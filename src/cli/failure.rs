@@ -7,9 +7,10 @@ use serde::Serialize;
 use serde_json::{Map, json};
 use tracing::Level;
 
-use super::console::{self, LogFormat};
+use super::console;
 use super::reports::print_json;
 use crate::model::{Error, ErrorKind};
+use crate::options::LogFormat;
 use crate::postgres::redact;
 
 /// What a command that exits with 1 or 2 prints in the place of its report.
@@ -37,8 +38,8 @@ pub struct AfterListing;
 
 /// How failures are to be shown. It is read from the bare arguments, since those may not parse.
 pub struct Style {
-    json: bool,
-    log_format: LogFormat,
+    pub json: bool,
+    pub log_format: LogFormat,
 }
 
 impl Style {

@@ -9,11 +9,6 @@ use clap_complete::Shell;
 use super::args::Cli;
 use crate::model::{Context, Result};
 
-pub const INSTALLING: &str = "\
-bash: pg_arrow completions bash > ~/.local/share/bash-completion/completions/pg_arrow
-zsh:  pg_arrow completions zsh > ~/.zfunc/_pg_arrow, with ~/.zfunc in $fpath
-fish: pg_arrow completions fish > ~/.config/fish/completions/pg_arrow.fish";
-
 pub fn completions(shell: Shell) -> Result<()> {
     // Into memory, since the generator panics on a closed pipe.
     let mut script = Vec::new();

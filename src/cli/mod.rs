@@ -1,21 +1,30 @@
-//! The `pg_arrow` command: it must `parse` its `args`, `commands` run a job, `reports` word its result or its `failure`,
-//! and the `console` shows progress meanwhile.
+//! The `pg_arrow` command.
+//!
+//! - `args` is the grammar, and `parse` adds the settings file to it.
+//! - `commands` dispatches to the file of each command, which returns an `outcome`.
+//! - `reports` and `failure` word the results, and the `console` shows progress meanwhile.
 
+mod admin;
 mod archive;
 mod args;
+mod changes;
 mod commands;
 mod console;
 mod demo;
 mod expire;
+mod export;
 mod failure;
 mod manual;
+mod outcome;
+mod output;
 mod parse;
-mod physical;
 mod reports;
 mod restore;
 #[cfg(test)]
 mod schemas;
+mod shutdown;
 mod slot;
+mod sync;
 mod verify;
 mod wal;
 
@@ -25,7 +34,7 @@ use std::process::ExitCode;
 
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 
-use self::commands::Outcome;
+use self::outcome::Outcome;
 use self::parse::Unparsed;
 use crate::model::{Progress, Stop};
 
@@ -35,10 +44,9 @@ pub fn main() -> ExitCode {
 }
 
 /// Gives the exit status. `program` starts this command again, unless the process's own executable does.
-pub fn run(mut arguments: Vec<OsString>, program: Option<PathBuf>) -> u8 {
-    let parsed = parse::parse(&mut arguments);
-    let failures = failure::Style::of(&arguments);
-    let cli = match parsed {
+pub fn run(arguments: Vec<OsString>, program: Option<PathBuf>) -> u8 {
+    let mut failures = failure::Style::of(&arguments);
+    let cli = match parse::parse(&arguments, &mut failures) {
         Ok(cli) => cli,
         Err(Unparsed::Grammar(error)) => return failures.fail_to_parse(&error, &arguments),
         Err(Unparsed::Other(error)) => return failures.fail(&error),
@@ -54,7 +62,7 @@ pub fn run(mut arguments: Vec<OsString>, program: Option<PathBuf>) -> u8 {
     }
     // A limit on the size of files is then an error like a full disk, not the end of the process.
     let _ = signal_hook::flag::register(SIGXFSZ, Stop::default().flag());
-    let console = console::Console::start(&progress, cli.quiet, cli.log_format);
+    let console = console::Console::start(&progress, &cli.logging);
     let outcome = commands::run(cli.command, program, &stop, &progress);
     drop(console);
     match outcome {

@@ -1,13 +1,14 @@
 //! Turns the command line and the settings file into a command, and refuses what would do nothing or would leak.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
-use super::args::Cli;
+use super::args::{Cli, Command};
+use super::failure::Style;
 use crate::model::{Error, Result};
-use crate::options::{self, Invocation};
+use crate::options::{CommandOptions, LoggingOptions, SettingsFile};
 use crate::source::refuse_connection_string;
 
 pub enum Unparsed {
@@ -28,50 +29,55 @@ impl From<Error> for Unparsed {
     }
 }
 
-/// `arguments` get those of the settings file, so that a failure can be printed as they ask.
-///
-/// One file serves many commands and sources, so an option of the file that has no effect here is passed over.
-pub fn parse(arguments: &mut Vec<OsString>) -> Result<Cli, Unparsed> {
-    let root = Cli::command();
-    let typed = root.clone().try_get_matches_from(&*arguments)?;
-    let Some((name, given)) = typed.subcommand() else { return Ok(Cli::from_arg_matches(&typed)?) };
+/// `style` learns from the settings file how a failure is to be shown.
+pub fn parse(arguments: &[OsString], style: &mut Style) -> Result<Cli, Unparsed> {
+    let matches = Cli::command().try_get_matches_from(arguments)?;
+    let mut cli = Cli::from_arg_matches(&matches)?;
+    let Some((_, given)) = matches.subcommand() else { return Ok(cli) };
     refuse_secrets(given)?;
-    let after = arguments.iter().position(|argument| argument == name).map_or(arguments.len(), |at| at + 1);
-    let from_file = match (root.find_subcommand(name), given.try_get_one::<PathBuf>("config")) {
-        (Some(command), Ok(Some(path))) => options::arguments(path, &root, command, given)?,
-        _ => Vec::new(),
-    };
-    arguments.splice(after..after, from_file.iter().map(OsString::from));
-    let mut all = root.clone().try_get_matches_from(&*arguments)?;
-
-    let source = source(name, given);
-    let typed_only = Invocation::new(name, given, source);
-    let idle = Invocation::new(name, all.subcommand_matches(name).unwrap_or(given), source).idle_options();
-    if let Some(idle) = idle.iter().find(|idle| typed_only.has(idle.option)) {
-        return Err(idle.error().into());
+    let mut completion = Completion { given, logging: &mut cli.logging, style };
+    match &mut cli.command {
+        Command::Sync(options) => completion.complete(&mut **options)?,
+        Command::Export(options) => completion.complete(&mut **options)?,
+        Command::Changes(options) => completion.complete(&mut **options)?,
+        Command::Check(options) => completion.complete(options)?,
+        Command::Verify(options) => completion.complete(options)?,
+        Command::Status(options) => completion.complete(options)?,
+        Command::Expire(options) => completion.complete(options)?,
+        _ => {}
     }
-    if !idle.is_empty() {
-        let has_effect = |argument: &&String| {
-            let option = argument.trim_start_matches('-').split('=').next();
-            idle.iter().all(|idle| option != Some(idle.option))
-        };
-        arguments
-            .splice(after..after + from_file.len(), from_file.iter().filter(has_effect).map(OsString::from));
-        all = root.try_get_matches_from(&*arguments)?;
-    }
-    all.subcommand_matches(name).map(refuse_secrets).transpose()?;
-    Ok(Cli::from_arg_matches(&all)?)
+    Ok(cli)
 }
 
-/// What the command reads.
-fn source<'a>(command: &str, matches: &'a ArgMatches) -> &'a Path {
-    let id = match command {
-        "status" => "lake",
-        "expire" => "path",
-        _ => "source",
-    };
-    let text = matches.try_get_raw(id).ok().flatten().and_then(|mut values| values.next());
-    Path::new(text.unwrap_or_default())
+/// Adds the settings file to what was typed.
+struct Completion<'a> {
+    given: &'a ArgMatches,
+    logging: &'a mut LoggingOptions,
+    style: &'a mut Style,
+}
+
+impl Completion<'_> {
+    fn complete(&mut self, options: &mut impl CommandOptions) -> Result<()> {
+        let Ok(Some(path)) = self.given.try_get_one::<PathBuf>("config") else {
+            return options.refuse_ineffective();
+        };
+        let file = SettingsFile::open(path)?;
+        let typed = options.clone();
+        file.fill(self.logging)?;
+        file.fill(options)?;
+        self.style.json = options.is_given("json");
+        self.style.log_format = self.logging.log_format.unwrap_or_default();
+        file.drop_ineffective(options, &typed, &self.lifted_exclusions())
+    }
+
+    /// Each option that was typed with the word that lifts its exclusions.
+    fn lifted_exclusions(&self) -> Vec<(&'static str, &'static str)> {
+        let is_typed = |&(option, word): &(&str, &str)| {
+            let values = self.given.try_get_raw(&option.replace('-', "_")).ok().flatten();
+            values.into_iter().flatten().any(|value| value == word)
+        };
+        [("exclude-table", ""), ("exclude-column", "none")].into_iter().filter(is_typed).collect()
+    }
 }
 
 /// A lake's or an archive's place is checked when it is opened, with a hint of its own.

@@ -1,44 +1,17 @@
-//! `pg_arrow restore`: its arguments, and its summary.
+//! The `restore` command, and its summary.
 
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use clap::Args;
 use indicatif::DecimalBytes;
 
-use crate::archive::restore::{Mapping, RestoreReport, RestoreRequest, restore};
-use crate::cli::args::Report;
-use crate::cli::commands::Outcome;
-use crate::cli::reports::print_json;
+use super::outcome::Outcome;
+use super::reports::print_json;
+use crate::archive::restore::{RestoreReport, RestoreRequest, restore};
 use crate::model::{Control, Error, Progress, Result, Stop};
-use crate::options::Parallelism;
-use crate::source::{Point, Source, store};
+use crate::options::RestoreOptions;
+use crate::source::{Source, store};
 
-#[derive(Args)]
-pub struct Restore {
-    /// A folder, or one in s3://, gs:// or az://, that `pg_arrow archive` has written
-    archive: PathBuf,
-    /// The data directory to write: a folder that is new or empty
-    datadir: PathBuf,
-    /// Hold the transactions up to this point [default: all]
-    #[arg(long, value_name = "POINT", value_parser = Point::parse)]
-    at: Option<Point>,
-    /// Look for the point in this generation [default: the newest that has it]
-    #[arg(long, value_name = "N")]
-    generation: Option<u32>,
-    /// Put the tablespace with the folder or OID OLD in the folder NEW [default: inside DATADIR]
-    #[arg(long, value_name = "OLD=NEW")]
-    tablespace_mapping: Vec<Mapping>,
-    /// Do not wait until the files are on disk
-    #[arg(long)]
-    no_sync: bool,
-    #[command(flatten)]
-    parallelism: Parallelism,
-    #[command(flatten)]
-    report: Report,
-}
-
-pub fn run(args: &Restore, stop: &Stop, progress: &Progress) -> Result<Outcome> {
+pub fn run(args: &RestoreOptions, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     let started = Instant::now();
     let text = args.datadir.to_string_lossy();
     if text.is_empty() || text.contains("://") || crate::postgres::Endpoint::recognizes(&text) {

@@ -8,10 +8,15 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
 
 use super::args::Cli;
+use crate::admin::archive::{ArchiveExpiry, ArchiveStatus, ArchivedTransaction, LogLine};
+use crate::admin::wal::{RecordReport, WalStats};
 use crate::admin::{CommitReport, CompactReport, ExpireReport, StatusReport};
+use crate::archive::restore::RestoreReport;
+use crate::archive::service::ArchiveReport;
+use crate::archive::{Action, ArchiveState, Audit};
 use crate::lake::{Entry, LakeState};
 use crate::model::Transaction;
-use crate::options::{PER_TABLE, PER_TABLE_KEYS, options};
+use crate::options::settings_file::{PER_TABLE, PER_TABLE_KEYS, keys};
 use crate::output::Manifest;
 use crate::source::server::{CheckReport, DetachReport};
 use crate::store::Sealed;
@@ -37,10 +42,20 @@ fn option(arg: &Arg) -> Value {
     schema
 }
 
+/// The arguments that the settings file has keys for, each once. Every key must be a flag of some command.
+fn configurable(root: &clap::Command) -> Vec<&Arg> {
+    let commands =
+        root.get_subcommands().filter(|command| command.get_arguments().any(|arg| arg.get_id() == "config"));
+    let arguments: Vec<&Arg> =
+        commands.flat_map(clap::Command::get_arguments).chain(root.get_arguments()).collect();
+    let find = |key: &str| *arguments.iter().find(|arg| arg.get_long() == Some(key)).unwrap();
+    keys().iter().map(|(key, _)| find(key)).collect()
+}
+
 fn settings() -> Value {
     let root = Cli::command();
     let object = |wanted: &dyn Fn(&str) -> bool| {
-        let named = options(&root)
+        let named = configurable(&root)
             .into_iter()
             .filter_map(|arg| Some((arg.get_long().filter(|long| wanted(long))?, arg)));
         let spellings = named
@@ -75,9 +90,19 @@ fn the_published_schemas_are_those_of_the_code() {
         ("manifest", schema::<Manifest>()),
         ("status", schema::<StatusReport>()),
         ("sync", schema::<SyncReport>()),
+        ("archive", schema::<ArchiveReport>()),
+        ("archive-expire", schema::<ArchiveExpiry>()),
+        ("archive-horizon", schema::<Sealed<ArchiveState>>()),
+        ("archive-log", schema::<Vec<LogLine>>()),
+        ("archive-log-entry", schema::<Sealed<Vec<Action>>>()),
+        ("archive-log-transactions", schema::<Vec<ArchivedTransaction>>()),
+        ("archive-status", schema::<ArchiveStatus>()),
+        ("archive-verify", schema::<Audit>()),
+        ("restore", schema::<RestoreReport>()),
+        ("wal", schema::<Vec<RecordReport<'_>>>()),
+        ("wal-stats", schema::<WalStats>()),
         ("verify", schema::<VerifyReport>()),
     ];
-    let schemas = [schemas.into(), super::archive::schemas(), super::physical::schemas()].concat();
     for (name, schema) in &schemas {
         let (path, text) = (folder.join(format!("{name}.schema.json")), format!("{schema:#}\n"));
         if std::env::var_os("UPDATE_SCHEMAS").is_some() {

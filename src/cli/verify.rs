@@ -1,49 +1,38 @@
-//! The `verify` command: its arguments, and its report as text.
+//! The `verify` command, and its report as text.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use clap::Args;
 use indicatif::HumanCount;
 
-use super::args::Report;
-use super::commands::{Outcome, show};
+use super::archive;
+use super::outcome::{Outcome, show};
 use super::reports::count;
-use crate::model::{Control, Result, sql};
-use crate::options::{Parallelism, Password, Tables, endpoint};
+use crate::archive::audit;
+use crate::model::{Control, Error, Result, sql};
+use crate::options::{VerifyOptions, endpoint};
 use crate::source::store;
 use crate::verify::{
     self, ComparisonOutcome, Example, RowFault, TableComparison, VerifyReport, VerifyRequest,
 };
 
-#[derive(Args)]
-#[command(
-    override_usage = "pg_arrow verify [OPTIONS] <SOURCE> <LAKE>\n       pg_arrow verify [OPTIONS] <LAKE>"
-)]
-pub struct Verify {
-    /// The server to compare with; or a lake or an archive alone, to check only its files
-    pub source: String,
-    /// A lake of that server, which is synced first
-    pub lake: Option<PathBuf>,
-    /// Read options from this TOML file; the command line comes first
-    #[arg(long, value_name = "FILE", requires = "lake")]
-    config: Option<PathBuf>,
-    #[command(flatten)]
-    tables: Tables,
-    #[command(flatten)]
-    pub parallelism: Parallelism,
-    #[command(flatten)]
-    password: Password,
-    #[command(flatten)]
-    pub report: Report,
-}
-
-pub fn run(args: &Verify, control: &Control) -> Result<Outcome> {
+pub fn run(args: &VerifyOptions, control: &Control) -> Result<Outcome> {
     let (started, selection) = (Instant::now(), args.tables.selection());
     let (source, lake) = match &args.lake {
         Some(lake) => (Some(endpoint(&args.source, &args.password)?), lake.clone()),
         None => (None, PathBuf::from(&args.source)),
     };
+    if let Some(store) = archive::archive_at(&lake, &control.stop)? {
+        if source.is_some() {
+            return Err(Error::usage(format!(
+                "{store} is an archive, which cannot be compared with a server"
+            ))
+            .hint("Leave SOURCE out, to check its checksums and its continuity."));
+        }
+        let report = audit(&store, &control.stop, &control.progress)?;
+        show(args.report.json, &report, |report| archive::reports::audit(report, started.elapsed()))?;
+        return Ok(if report.ok { Outcome::Done(None) } else { Outcome::FoundSomething });
+    }
     let lake = store(&lake, &control.stop)?;
     let request = VerifyRequest { source, lake, selection };
     let report = verify::verify(&request, control)?;

@@ -1,62 +1,21 @@
-//! `pg_arrow wal`: its arguments, and its reports as text.
+//! The `wal` command, and its reports as text.
 
 use std::io::{self, BufWriter, Write};
 use std::num::NonZeroU64;
-use std::path::PathBuf;
 
-use clap::Args;
 use indicatif::HumanCount;
 
+use super::failure::AfterListing;
+use super::outcome::{Outcome, show};
+use super::reports::{count, table};
 use crate::admin::wal::{
     BlockReport, EventReport, RecordReport, WalExtent, WalRequest, WalStats, WalSums, list_wal, sum_wal,
 };
-use crate::cli::args::Report;
-use crate::cli::commands::{Outcome, show};
-use crate::cli::failure::AfterListing;
-use crate::cli::reports::{count, table};
-use crate::model::{Error, Lsn, Point, Result, Stop};
+use crate::model::{Result, Stop};
+use crate::options::WalOptions;
 use crate::source::store;
 
-#[derive(Args)]
-pub struct Wal {
-    /// A segment, a folder of segments, a data directory or an archive
-    path: PathBuf,
-    /// Sum the records by type, and list none
-    #[arg(long)]
-    stats: bool,
-    /// Only records that start at or after this position
-    #[arg(long, value_name = "LSN", value_parser = position)]
-    from: Option<Lsn>,
-    /// Only records that end at or before this position
-    #[arg(long, value_name = "LSN", value_parser = position)]
-    to: Option<Lsn>,
-    /// Only the records of this transaction
-    #[arg(long, value_name = "N")]
-    xid: Option<u64>,
-    /// Stop after so many records
-    #[arg(short = 'n', long, value_name = "N")]
-    limit: Option<NonZeroU64>,
-    /// Follow the history of this timeline [default: the newest]
-    #[arg(long, value_name = "N")]
-    timeline: Option<u32>,
-    /// Read this generation of an archive [default: the newest]
-    #[arg(long, value_name = "N")]
-    generation: Option<u32>,
-    /// Also write each page image, uncompressed, as a file in this folder
-    #[arg(long, value_name = "FOLDER", conflicts_with = "stats")]
-    save_images: Option<PathBuf>,
-    #[command(flatten)]
-    report: Report,
-}
-
-fn position(text: &str) -> Result<Lsn> {
-    match text.parse() {
-        Ok(Point::Lsn(lsn)) => Ok(lsn),
-        _ => Err(Error::usage("write a position such as 16/B374D848")),
-    }
-}
-
-pub fn run(args: &Wal, stop: &Stop) -> Result<Outcome> {
+pub fn run(args: &WalOptions, stop: &Stop) -> Result<Outcome> {
     let request = WalRequest {
         path: args.path.clone(),
         store: (!args.path.is_file()).then(|| store(&args.path, stop)).transpose()?,

@@ -14,14 +14,11 @@ use super::{Frame, JournalFolder, Recovered};
 use crate::model::{Context, Error, ErrorKind, Lsn, Result};
 use crate::store::private;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Fsync {
-    /// Sync every transaction before readers see it
     Full,
-    /// Sync every second, and before the slot is confirmed from the journal
     #[default]
     Normal,
-    /// Never sync: a power loss can take any of the journal
     Off,
 }
 

@@ -129,13 +129,10 @@ impl FromStr for FormatList {
 }
 
 /// What the user has said. For the rest, a lake goes by what it remembers.
-#[derive(Clone, Default, clap::Args)]
+#[derive(Clone, Default)]
 pub struct FormatChoices {
-    /// The table formats to keep: delta, iceberg (version 2) or iceberg-v3, two with a comma, or none [default: delta,iceberg]
-    #[arg(long, value_name = "LIST")]
-    formats: Vec<FormatList>,
-    #[command(flatten)]
-    catalog: CatalogChoices,
+    pub formats: Vec<FormatList>,
+    pub catalog: CatalogChoices,
 }
 
 impl FormatChoices {

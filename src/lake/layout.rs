@@ -15,7 +15,7 @@ pub struct LayoutRules {
 }
 
 /// What becomes of a file in which rows have died.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Deletes {
     /// Mask them, with deletion vectors and position deletes

@@ -145,7 +145,7 @@ impl LakeMetadata {
 }
 
 /// What must have a transaction before the server is told that it may forget it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Confirm {
     /// What is in the lake, so that losing the journal loses nothing

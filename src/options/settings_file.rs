@@ -1,11 +1,19 @@
-//! `--config`: a TOML file whose keys are the long options, turned into arguments.
+//! `--config`: a TOML file whose keys are the long options.
+//!
+//! One file serves all commands and sources, so a key that does not apply to a run is passed over.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Command};
 use toml::{Table, Value};
 
+use super::changes::ChangesOptions;
+use super::export::ExportOptions;
+use super::field::{Arity, Fields, invalid, is_same_name, unknown};
+use super::ineffective::CommandOptions;
+use super::logging::LoggingOptions;
+use super::subscription::CheckOptions;
+use super::sync::SyncOptions;
+use super::verify::VerifyOptions;
 use crate::model::{Context, Error, Result};
 
 /// Far above any real file, and far below what would take long to refuse.
@@ -13,82 +21,102 @@ const MOST_BYTES: u64 = 4 << 20;
 /// The section with one table of options for each pattern, and the options that it takes.
 pub const PER_TABLE: &str = "tables";
 pub const PER_TABLE_KEYS: [&str; 4] = ["cast", "exclude-column", "keyless", "partition-by"];
+/// The command line adds to these, so that one more exclusion does not let the file's secrets through.
+const ADDITIVE: [&str; 5] = ["exclude-table", "exclude-column", "cast", "keyless", "partition-by"];
+/// These go into a field of their own, since they hold for every run and may match nothing in this one.
+const STANDING: [&str; 2] = ["cast", "exclude-table"];
 
-/// The options that a file can set, each once, whichever commands have it.
-pub fn options(root: &Command) -> Vec<&Arg> {
-    let configurable =
-        root.get_subcommands().filter(|command| command.get_arguments().any(|arg| arg.get_id() == "config"));
-    let mut options: Vec<&Arg> =
-        configurable.flat_map(Command::get_arguments).chain(root.get_arguments()).collect();
-    options.retain(|arg| arg.get_long().is_some_and(|long| !["config", "help", "version"].contains(&long)));
-    options.retain(|arg| !arg.is_hide_set());
-    options.sort_by_key(|arg| arg.get_long());
-    options.dedup_by_key(|arg| arg.get_long());
-    options
+/// A settings file whose keys are all known.
+pub struct SettingsFile {
+    path: PathBuf,
+    /// One for each value, in the file's order.
+    settings: Vec<(String, Value)>,
 }
 
-/// The arguments that the file adds to those `given` to `command`. What the command line sets, the file does not,
-/// but for exclusions, which add up, and rules about columns and keys, where the later one holds.
-/// An option of another command is passed over, so that one file serves them all.
-pub fn arguments(path: &Path, root: &Command, command: &Command, given: &ArgMatches) -> Result<Vec<String>> {
-    let in_file = || format!("in {}", path.display());
-    let mut arguments = Vec::new();
-    for (key, value) in settings(read(path)?, root).context(in_file)? {
-        let own = command
-            .get_arguments()
-            .chain(root.get_arguments())
-            .find(|arg| arg.get_long() == Some(key.as_str()));
-        let typed = |id: &str| {
-            given.try_contains_id(id).is_ok() && given.value_source(id) == Some(ValueSource::CommandLine)
-        };
-        let overruled = |arg: &&Arg| match key.as_str() {
-            // These add up, so that one more exclusion does not let the file's secrets through.
-            "exclude-table" | "exclude-column" | "cast" | "keyless" | "partition-by" => false,
-            "table" if typed("query") => true,
-            _ => typed(arg.get_id().as_str()),
-        };
-        let Some(arg) = own.filter(|arg| !overruled(arg)) else { continue };
-        match (arg.get_action(), value) {
-            (ArgAction::SetTrue, Value::Boolean(on)) => arguments.extend(on.then(|| format!("--{key}"))),
-            (ArgAction::SetTrue, _) => {
-                return Err(Error::usage(format!("{key} takes true or false")).context(in_file()));
-            }
-            (_, value) => {
-                let value = text(&key, &value).context(in_file)?;
-                // Parsed by itself first, so that the error names the file.
-                let alone =
-                    Command::new("").arg(Arg::new("value").value_parser(arg.get_value_parser().clone()));
-                alone.try_get_matches_from(["", "--", &value]).map_err(|error| {
-                    let text = error.to_string().replace("'[value]'", &key);
-                    Error::usage(
-                        text.trim_start_matches("error: ").split("\n\nFor more").next().unwrap_or_default(),
-                    )
-                    .context(in_file())
-                })?;
-                if lifts(command, given, arg, &value) {
-                    return Err(Error::usage(format!("the command line cannot lift {key} = {value:?}"))
-                        .hint("Take it out of the file. Only what a lake or a slot remembers is lifted.")
-                        .context(in_file()));
-                }
-                let prefix = if ["cast", "exclude-table"].contains(&key.as_str()) { "standing-" } else { "" };
-                arguments.push(format!("--{prefix}{key}={value}"));
+impl SettingsFile {
+    pub fn open(path: &Path) -> Result<Self> {
+        let settings = settings(read(path)?).context(|| format!("in {}", path.display()))?;
+        Ok(Self { path: path.to_owned(), settings })
+    }
+
+    /// Fills what the command line has left unsaid. Where the two add up, the file's values come first.
+    pub fn fill<T: Fields + Clone>(&self, options: &mut T) -> Result<()> {
+        let typed = options.clone();
+        for (key, value) in self.settings.iter().rev() {
+            let is_overruled = typed.is_given(key) && !ADDITIVE.contains(&key.as_str());
+            if !(is_overruled || key == "table" && typed.is_given("query")) {
+                prepend(options, key, value).context(|| format!("in {}", self.path.display()))?;
             }
         }
+        Ok(())
     }
-    Ok(arguments)
+
+    /// Drops the file's options that have no effect on this run, and refuses such options that were `typed`.
+    /// `lifted` names the exclusions that the command line lifts.
+    pub fn drop_ineffective<T: CommandOptions>(
+        &self,
+        options: &mut T,
+        typed: &T,
+        lifted: &[(&str, &str)],
+    ) -> Result<()> {
+        for &(key, word) in lifted.iter().filter(|_| !T::REMEMBERS_EXCLUSIONS) {
+            let mut exclusions =
+                self.settings.iter().filter(|(name, _)| name == key && options.field(key).is_some());
+            if let Some((_, value)) = exclusions.find(|(_, value)| value.as_str() != Some(word)) {
+                return Err(Error::usage(format!(
+                    "the command line cannot lift {key} = {:?}",
+                    text(key, value)?
+                ))
+                .hint("Take it out of the file. Only what a lake or a slot remembers is lifted.")
+                .context(format!("in {}", self.path.display())));
+            }
+        }
+        for found in options.ineffective() {
+            if typed.is_given(found.option) {
+                return Err(found.error());
+            }
+            if let Some(field) = options.field_mut(found.option) {
+                field.clear();
+            }
+        }
+        Ok(())
+    }
 }
 
-/// Whether the command line lifts an exclusion of the file, for a command that remembers none.
-fn lifts(command: &Command, given: &ArgMatches, arg: &Arg, exclusion: &str) -> bool {
-    let word = match arg.get_long() {
-        Some("exclude-table") => "",
-        Some("exclude-column") => "none",
-        _ => return false,
+/// Does nothing for an option of another command.
+fn prepend(options: &mut dyn Fields, key: &str, value: &Value) -> Result<()> {
+    let name = if STANDING.contains(&key) { format!("standing-{key}") } else { key.to_owned() };
+    let Some(field) = options.field_mut(&name) else { return Ok(()) };
+    let text = match (field.arity(), value) {
+        (Arity::Flag, Value::Boolean(false)) => return Ok(()),
+        (Arity::Flag, Value::Boolean(true)) => String::new(),
+        (Arity::Flag, _) => return Err(Error::usage(format!("{key} takes true or false"))),
+        (_, value) => text(key, value)?,
     };
-    let mut typed = given.try_get_raw(arg.get_id().as_str()).ok().flatten().into_iter().flatten();
-    ["export", "verify"].contains(&command.get_name())
-        && exclusion != word
-        && typed.any(|value| value == word)
+    field.add(&text).map_err(|error| invalid(key, &text, error))?;
+    field.rotate();
+    Ok(())
+}
+
+/// The keys that a file can have, whichever commands take them.
+pub fn keys() -> Vec<(String, Arity)> {
+    let commands: [&dyn Fields; 6] = [
+        &SyncOptions::default(),
+        &ExportOptions::default(),
+        &ChangesOptions::default(),
+        &CheckOptions::default(),
+        &VerifyOptions::default(),
+        &LoggingOptions::default(),
+    ];
+    let mut keys = Vec::new();
+    for options in commands {
+        let names =
+            options.names().into_iter().filter(|name| *name != "config" && !name.starts_with("standing_"));
+        keys.extend(names.filter_map(|name| Some((name.replace('_', "-"), options.field(name)?.arity()))));
+    }
+    keys.sort_by(|one, other| one.0.cmp(&other.0));
+    keys.dedup_by(|one, other| one.0 == other.0);
+    keys
 }
 
 fn read(path: &Path) -> Result<Table> {
@@ -122,16 +150,19 @@ fn read(path: &Path) -> Result<Table> {
     })
 }
 
-/// One pair for each argument that the file stands for.
-fn settings(file: Table, root: &Command) -> Result<Vec<(String, Value)>> {
-    let options = options(root);
-    let known: Vec<&str> = options.iter().filter_map(|arg| arg.get_long()).chain([PER_TABLE]).collect();
+/// One pair for each value that the file sets.
+fn settings(file: Table) -> Result<Vec<(String, Value)>> {
+    let keys = keys();
+    let known: Vec<&str> = keys.iter().map(|(key, _)| key.as_str()).chain([PER_TABLE]).collect();
     let mut settings = Vec::new();
+    let mut seen = Vec::new();
     for (key, value) in file {
         let key = known_key(&key, &known)?;
-        let repeats = options
-            .iter()
-            .any(|arg| arg.get_long() == Some(key) && matches!(arg.get_action(), ArgAction::Append));
+        let repeats = keys.iter().any(|(name, arity)| name == key && *arity == Arity::Many);
+        if seen.contains(&key) && !repeats {
+            return Err(Error::usage(format!("{key} is set twice, with - and with _")).hint("Keep one."));
+        }
+        seen.push(key);
         match value {
             Value::Table(tables) if key == PER_TABLE => {
                 for (table, options) in tables {
@@ -197,19 +228,6 @@ fn text(key: &str, value: &Value) -> Result<String> {
     }
 }
 
-/// `_` may stand for `-`.
 fn known_key<'a>(key: &str, known: &[&'a str]) -> Result<&'a str> {
-    let typed = key.replace('_', "-");
-    known.iter().copied().find(|known| *known == typed).ok_or_else(|| {
-        let likeness = |known: &&&str| strsim::jaro_winkler(&typed.to_lowercase(), known);
-        let nearest = known
-            .iter()
-            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-            .filter(|nearest| likeness(nearest) > 0.75);
-        let hint = nearest.map_or_else(
-            || format!("The keys are: {}.", known.join(", ")),
-            |nearest| format!("Did you mean {nearest}?"),
-        );
-        Error::usage(format!("there is no setting {key}")).hint(hint)
-    })
+    known.iter().copied().find(|known| is_same_name(known, key)).ok_or_else(|| unknown("setting", key, known))
 }

@@ -13,17 +13,12 @@ use super::size::batch_bytes;
 use super::{Csv, Jsonl, Layout};
 use crate::model::{Error, Result};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
-    /// Parquet, compressed with zstd
     Parquet,
-    /// Arrow IPC: a file, or on a pipe a stream
     Arrow,
-    /// CSV with a header, as COPY writes it
     Csv,
-    /// CSV with a byte-order mark, and no text that a spreadsheet would run as a formula
     ExcelCsv,
-    /// One JSON object on each line
     Jsonl,
 }
 

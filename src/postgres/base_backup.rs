@@ -9,12 +9,10 @@ use super::Sender;
 use super::connection::{Replies, Reply};
 use crate::model::{Cursor, Error, Lsn, Result};
 
-#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub enum Checkpoint {
-    /// At once
     #[default]
     Fast,
-    /// At the pace of the server's own checkpoints, which can take minutes
     Spread,
 }
 

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::str::FromStr;
 
-use clap::ValueEnum;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -42,9 +41,8 @@ pub struct Subscription {
 }
 
 /// What decodes a slot.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-#[value(rename_all = "lower")]
 pub enum Plugin {
     /// PostgreSQL's own, which reads through a publication
     #[default]
@@ -69,13 +67,13 @@ impl FromStr for Plugin {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        <Self as ValueEnum>::from_str(text, false)
-            .map_err(|_| Error::usage("the plugin is pgoutput or wal2json"))
+        let found = [Self::Pgoutput, Self::Wal2json].into_iter().find(|plugin| plugin.to_string() == text);
+        found.ok_or_else(|| Error::usage("the plugin is pgoutput or wal2json"))
     }
 }
 
 /// What to do with a table that has no usable replica identity.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Keyless {
     /// Leave it out.
@@ -113,8 +111,12 @@ impl FromStr for KeylessRule {
 
     fn from_str(text: &str) -> Result<Self> {
         let (tables, how) = text.rsplit_once('=').map_or((None, text), |(tables, how)| (Some(tables), how));
-        let how = Keyless::from_str(how, true)
-            .map_err(|_| Error::usage("write skip, full or append, alone or after TABLE="))?;
+        let how = match how.to_ascii_lowercase().as_str() {
+            "skip" => Keyless::Skip,
+            "full" => Keyless::Full,
+            "append" => Keyless::Append,
+            _ => return Err(Error::usage("write skip, full or append, alone or after TABLE=")),
+        };
         Ok(Self { tables: tables.map(str::parse).transpose()?, how })
     }
 }

@@ -1,11 +1,14 @@
 //! `pg_arrow._native`, on which the Python package is built.
 //!
 //! Whatever takes time is a `task` that Python polls, so that it stays free to take a signal and to show progress.
-//! `jobs` and `spark` start those, and `arrow` hands their data over, in `visits`.
+//! `rows`, `changes`, `sync` and `spark` start those, and `arrow` hands their data over, in `visits`.
 
 mod arrow;
-mod jobs;
+mod changes;
+mod rows;
+mod source;
 mod spark;
+mod sync;
 mod task;
 mod visits;
 
@@ -25,11 +28,17 @@ mod native {
     #[pymodule_export]
     use super::arrow::{Batch, Schema, stream};
     #[pymodule_export]
+    use super::changes::{DeltaReader, changes, reach};
+    #[pymodule_export]
     use super::command;
     #[pymodule_export]
-    use super::jobs::{DeltaReader, RowReader, changes, is_server, read, sync};
+    use super::rows::{RowReader, read};
     #[pymodule_export]
-    use super::spark::{Executors, Plan, carry_out, plan, reach, read_one_share};
+    use super::source::is_server;
+    #[pymodule_export]
+    use super::spark::{Plan, plan, read_one_share};
+    #[pymodule_export]
+    use super::sync::{Executors, carry_out, sync};
     #[pymodule_export]
     use super::task::{Task, Watch, take_news};
 

@@ -12,6 +12,7 @@ use pyo3::prelude::*;
 use tracing::Level;
 
 use super::visits::must_leave;
+use crate::api::worker::Worker;
 use crate::api::{self, news, worker};
 use crate::model::Control;
 
@@ -110,4 +111,13 @@ impl Watch {
 #[pyfunction]
 pub fn take_news() -> Vec<(bool, String)> {
     NEWS.lock().drain(..).collect()
+}
+
+/// Runs `work` on a thread of its own.
+pub fn once<T>(watch: &Watch, work: impl FnOnce(&Control) -> crate::model::Result<T> + Send + 'static) -> Task
+where
+    T: for<'py> IntoPyObject<'py> + Send + 'static,
+{
+    let worker = Worker::once(&watch.0, work);
+    Task::new(async { worker.map_err(api::Error)?.take().await.map_err(api::Error) })
 }

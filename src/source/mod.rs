@@ -2,6 +2,7 @@
 
 mod bare_number;
 mod changes;
+mod kind;
 pub mod lake;
 mod open;
 pub mod physical;
@@ -11,6 +12,7 @@ pub mod server;
 pub mod slot;
 
 pub use changes::{ChangeBatch, ChangeSchema, DecimalSpool, DeltaEvent, DeltaSender, with_decimals};
+pub use kind::SourceKind;
 pub use open::{Opened, ScanOptions, Source, only_the_present, refuse_connection_string, store};
 pub use point::Point;
 pub use scan::{

@@ -140,19 +140,19 @@ impl Source {
     }
 }
 
-pub(crate) fn only_the_present() -> Error {
+pub fn only_the_present() -> Error {
     Error::usage("--at needs a lake, an archive or a backup: a server has only its present rows")
         .hint("Keep a lake with `pg_arrow sync SOURCE LAKE`, then run: pg_arrow export LAKE OUT --at POINT")
 }
 
-pub(crate) enum Opened {
+pub enum Opened {
     Server(Box<Endpoint>),
     Lake(Box<Lake>),
     Files(physical::PhysicalSource),
 }
 
 #[derive(Default)]
-pub(crate) struct ScanOptions {
+pub struct ScanOptions {
     pub selection: Selection,
     pub at: Option<Point>,
     pub column_options: ColumnOptions,
@@ -179,7 +179,7 @@ impl fmt::Debug for Source {
 }
 
 /// A connection string in a path's place would end up, password and all, in a message or a folder's name.
-pub(crate) fn refuse_connection_string(path: &Path, wanted: &str) -> Result<()> {
+pub fn refuse_connection_string(path: &Path, wanted: &str) -> Result<()> {
     let text = path.to_string_lossy();
     match Endpoint::recognizes(&text) || redact(&text) != text {
         true => Err(Error::usage(format!("{wanted} is wanted where {} stands", redact(&text)))
@@ -188,7 +188,7 @@ pub(crate) fn refuse_connection_string(path: &Path, wanted: &str) -> Result<()> 
     }
 }
 
-pub(crate) fn store(lake: &Path, stop: &Stop) -> Result<Store> {
+pub fn store(lake: &Path, stop: &Stop) -> Result<Store> {
     refuse_connection_string(lake, "a lake").map_err(|error| {
         error.without_hints().hint("A lake is the folder that `pg_arrow sync SOURCE LAKE` writes; a server is postgres://… or 'host=… dbname=…'.")
     })?;

@@ -1,14 +1,12 @@
 //! A point in history, as callers name it.
 
 use std::fmt;
-use std::str::FromStr;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use jiff::civil;
 use jiff::tz::TimeZone;
 
 use super::open::Source;
-use crate::api::Error;
 use crate::model::{self, Lsn, Stop, Time};
 
 /// A point in a database's history: a position, a transaction or a time.
@@ -101,14 +99,6 @@ impl Source {
         }
         tracing::info!("taking {role} as {}", point.meaning());
         Ok(())
-    }
-}
-
-impl FromStr for Point {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        Self::parse(text).map_err(|error| Error(error.context(format!("{text:?} is no point"))))
     }
 }
 

@@ -99,12 +99,10 @@ pub struct JournalSettings {
     pub limit: u64,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub enum OnGap {
-    /// Stop, and say what has happened
     #[default]
     Stop,
-    /// Make a new slot and copy the tables again; the history shows the gap
     Resync,
 }
 

@@ -4,7 +4,6 @@
 //! A `pipe` is never durable, so its consumer has the word.
 
 mod bundle;
-mod options;
 mod pipe;
 mod series;
 
@@ -15,12 +14,11 @@ use std::time::Duration;
 use futures_util::TryStreamExt;
 
 use self::bundle::{Bundle, Finished};
-pub use self::options::SlotOptions;
 use self::series::Series;
-use super::args::Changes;
 use crate::api::worker::{block_on, wait};
 use crate::api::{ChangeOptions, Delta, Deltas};
 use crate::model::{Control, Error, ErrorKind, Point, Result, Stop, TableName};
+use crate::options::{ChangesOptions, DEFAULT_INTERVAL, Interval, SlotOptions};
 use crate::output::{Format, LeftOutTable, Manifest, OutputSlot, Target};
 use crate::source::lake::ChangesRequest;
 use crate::source::server::SubscriptionChoices;
@@ -46,14 +44,14 @@ enum Next {
 }
 
 pub fn changes(
-    args: &Changes,
+    args: &ChangesOptions,
     source: Source,
     request: ChangesRequest,
     target: &Target,
     control: &Control,
 ) -> Result<Exported> {
     check_options(args, target)?;
-    let options = &args.slot;
+    let options = &args.server;
     refuse_overwrite(options, target)?;
     let acks = pipe::Acks::new(options.ack.as_deref(), target)?;
     let open_series = || {
@@ -82,9 +80,15 @@ pub fn changes(
     }
     let names = supply.deltas.tables.iter().map(|table| &table.name).collect::<Vec<_>>();
     let written = target.check_room(&names).and_then(|()| match series {
-        Some(series) => {
-            series.write(&mut supply, target, if args.follow { options.interval } else { Duration::MAX })
-        }
+        Some(series) => series.write(
+            &mut supply,
+            target,
+            if args.follow {
+                options.interval.map_or(DEFAULT_INTERVAL, |Interval(time)| time)
+            } else {
+                Duration::MAX
+            },
+        ),
         None if target.style.pipe => pipe::write(&mut supply, target, &acks, is_resumed),
         // That run may also have written the file.
         None => refuse_overwrite(options, target).and_then(|()| write_file(&mut supply, target)),
@@ -93,7 +97,7 @@ pub fn changes(
     written.and_then(|exported| closed.map(|()| exported))
 }
 
-fn check_options(args: &Changes, target: &Target) -> Result<()> {
+fn check_options(args: &ChangesOptions, target: &Target) -> Result<()> {
     let is_stream = target.style.pipe && target.style.format != Format::Parquet;
     if args.follow && !target.is_folder() && !is_stream {
         Err(Error::usage("--follow writes a stream or a series of files, and this is one file")
@@ -139,14 +143,14 @@ fn write_file(supply: &mut Supply<'_>, target: &Target) -> Result<Exported> {
 
 impl<'a> Supply<'a> {
     fn start(
-        args: &Changes,
+        args: &ChangesOptions,
         source: Source,
         request: ChangesRequest,
         series: Option<&Series>,
         target: &Target,
         control: &'a Control,
     ) -> Result<Self> {
-        let options = &args.slot;
+        let options = &args.server;
         let receipts = Arc::new(Acknowledgements::with_note());
         let column_options = request.column_options.clone();
         let change_options = ChangeOptions {
@@ -160,7 +164,7 @@ impl<'a> Supply<'a> {
                 ..SubscriptionChoices::default()
             },
             follow: args.follow,
-            transport: options.transport,
+            transport: options.transport.unwrap_or_default(),
             as_of: None,
             unchecked_points: Vec::new(),
             // A file gets them in its bundle, which can see all its values first.

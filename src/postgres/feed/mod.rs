@@ -27,12 +27,10 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// What may wait for the consumer: enough for the server to decode one chunk while the last is applied.
 const QUEUED_BYTES: usize = 48 << 20;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Transport {
-    /// Catch up through SQL where that pays, and follow through the replication protocol
     #[default]
     Auto,
-    /// Use only the replication protocol, which writes no temporary files on the server
     Replication,
 }
 

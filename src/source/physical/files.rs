@@ -14,17 +14,12 @@ use crate::store::Store;
 /// Each replay finds at least one more file that it should have tracked. Only a running server's can keep changing.
 const MOST_REPLAYS: usize = 24;
 
-#[derive(Clone, Default, clap::Args)]
-#[command(next_help_heading = "From PostgreSQL's files")]
+/// Which part of PostgreSQL's files is meant, where they have several.
+#[derive(Clone, Default)]
 pub struct FileChoices {
-    /// The database to read [default: the only one besides postgres]
-    #[arg(long, value_name = "NAME")]
     pub database: Option<String>,
-    /// A folder with the WAL that follows a backup
-    #[arg(long, value_name = "DIR")]
+    /// A folder with the WAL that follows a backup.
     pub wal: Option<PathBuf>,
-    /// Look for the point in this generation of an archive [default: the newest that has it]
-    #[arg(long, value_name = "N")]
     pub generation: Option<u32>,
 }
 

@@ -30,27 +30,15 @@ impl CatalogSettings {
     }
 }
 
-#[derive(Clone, Default, clap::Args)]
+/// The catalog that a run asks for. Each field is the option of its name.
+#[derive(Clone, Default)]
 pub struct CatalogChoices {
-    /// Also keep each table in this Iceberg REST catalog, or in none. Credentials come from PG_ARROW_CATALOG_TOKEN,
-    /// or from PG_ARROW_CATALOG_CLIENT_ID and PG_ARROW_CATALOG_CLIENT_SECRET
-    #[arg(long, value_name = "URL")]
-    catalog: Option<String>,
-    /// The warehouse to ask the catalog for
-    #[arg(long, value_name = "NAME")]
-    catalog_warehouse: Option<String>,
-    /// The prefix of the catalog's paths, if it does not give one
-    #[arg(long, value_name = "PREFIX")]
-    catalog_prefix: Option<String>,
-    /// The tables' namespace in the catalog [default: {schema}]
-    #[arg(long, value_name = "NAME")]
-    catalog_namespace: Option<String>,
-    /// Sign requests to the catalog with AWS credentials, for this service, such as glue
-    #[arg(long, value_name = "SERVICE")]
-    catalog_sigv4: Option<String>,
-    /// Accept a table location that the catalog chooses. Engines then need their own credentials for the lake
-    #[arg(long)]
-    catalog_any_location: bool,
+    pub catalog: Option<String>,
+    pub catalog_warehouse: Option<String>,
+    pub catalog_prefix: Option<String>,
+    pub catalog_namespace: Option<String>,
+    pub catalog_sigv4: Option<String>,
+    pub catalog_any_location: bool,
 }
 
 impl CatalogChoices {

@@ -1,0 +1,136 @@
+//! The options of `changes`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use super::field::fields;
+use super::ineffective::{CommandOptions, Findings};
+use super::output::OutputOptions;
+use super::shared::{FileOptions, Password, StateDir, Tables};
+use super::values::Interval;
+use crate::model::Lsn;
+use crate::postgres::{KeylessRule, Plugin, SlotName, Transport};
+use crate::source::{Point, Source, SourceKind};
+
+#[derive(Args, Clone, Default)]
+pub struct ChangesOptions {
+    /// A lake, an archive, a base backup, or with --slot, a server (postgres://… or 'host=… dbname=…')
+    pub source: String,
+    #[command(flatten)]
+    pub output: OutputOptions,
+    #[command(flatten)]
+    pub tables: Tables,
+    /// Start after this point [default: with the rows at the start of the history; of a slot, where it stands]
+    #[arg(long, value_name = "POINT", value_parser = Point::parse)]
+    pub from: Option<Point>,
+    /// End with this point [default: the lake's position; of a slot, now]
+    #[arg(long, value_name = "POINT", value_parser = Point::parse)]
+    pub to: Option<Point>,
+    /// Add _before: the row as it was before each update and delete
+    #[arg(long)]
+    pub before: bool,
+    /// Give one row for each key, ready for a MERGE
+    #[arg(long)]
+    pub net: bool,
+    /// Keep writing changes as they happen: one table's to a pipe, or from a slot, all to a folder
+    #[arg(short, long, conflicts_with = "net")]
+    pub follow: bool,
+    #[command(flatten)]
+    pub state: StateDir,
+    #[command(flatten)]
+    pub files: FileOptions,
+    #[command(flatten)]
+    pub server: SlotOptions,
+}
+
+fields!(ChangesOptions {
+    options: [from, to, before, net, follow],
+    groups: [output, tables, state, files, server],
+    other: [source],
+});
+
+#[derive(Args, Clone, Default)]
+#[command(next_help_heading = "From a server")]
+pub struct SlotOptions {
+    /// Read this slot, which is created if need be, and move it on for what has been written durably
+    #[arg(long, value_name = "NAME")]
+    pub slot: Option<SlotName>,
+    /// Read through this existing publication, which is never altered
+    #[arg(long, value_name = "NAME")]
+    pub publication: Option<String>,
+    /// What decodes a new slot [default: pgoutput]
+    #[arg(long)]
+    pub plugin: Option<Plugin>,
+    /// For tables with no replica identity: skip them, set it to full, or append their inserts [default: skip]
+    #[arg(long, value_name = "[TABLE=]skip|full|append")]
+    pub keyless: Vec<KeylessRule>,
+    /// For a pipe: move the slot once a change is written, or up to the position that the consumer keeps in FILE
+    #[arg(long, value_name = "written|FILE")]
+    pub ack: Option<PathBuf>,
+    /// Go on past the gap that ends here: a slot's once its tables have been exported again, or a lake's
+    #[arg(long, value_name = "LSN", help_heading = None)]
+    pub accept_gap: Option<Lsn>,
+    /// Replace a file that holds changes, though the slot cannot give those again
+    #[arg(long)]
+    pub overwrite: bool,
+    /// While following into a folder, the longest that a change waits for its file [default: 5s]
+    #[arg(long, value_name = "DURATION")]
+    pub interval: Option<Interval>,
+    /// How changes are read from the server [default: auto]
+    #[arg(long)]
+    pub transport: Option<Transport>,
+    #[command(flatten)]
+    pub password: Password,
+}
+
+fields!(SlotOptions {
+    options: [slot, publication, plugin, keyless, ack, accept_gap, overwrite, interval, transport],
+    groups: [password],
+});
+
+impl ChangesOptions {
+    pub fn source(&self) -> Source {
+        Source {
+            location: self.source.clone().into(),
+            password_command: self.server.password.password_command.clone(),
+            files: self.files.choices(),
+            state_dir: self.state.state_dir.clone(),
+        }
+    }
+}
+
+impl CommandOptions for ChangesOptions {
+    fn find_ineffective(&self, found: &mut Findings<'_>) {
+        found.check(
+            &[
+                "password-command",
+                "slot",
+                "publication",
+                "plugin",
+                "keyless",
+                "ack",
+                "overwrite",
+                "interval",
+                "transport",
+            ],
+            "a server, and SOURCE is none",
+            || SourceKind::Server.is_not(&self.source),
+        );
+        found.check(&["state-dir"], "a lake or a slot, and SOURCE is PostgreSQL's files", || {
+            matches!(SourceKind::of(&self.source), Some(SourceKind::Archive | SourceKind::Backup))
+        });
+        found.check(&["interval"], "following a slot into a folder", || {
+            !self.follow || self.output.out == Path::new("-")
+        });
+        found.check(&["ack"], "a pipe, and the slot moves by itself once OUT is written", || {
+            self.output.usable_target().is_some_and(|target| !target.style.pipe)
+        });
+        found.check(
+            &["overwrite"],
+            "one file, and a slot's changes are only added to a folder or a pipe",
+            || self.output.usable_target().is_some_and(|target| target.is_folder() || target.style.pipe),
+        );
+        self.output.find_ineffective(found);
+    }
+}

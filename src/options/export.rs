@@ -1,0 +1,72 @@
+//! The options of `export`.
+
+use clap::Args;
+
+use super::field::fields;
+use super::ineffective::{CommandOptions, Findings};
+use super::output::OutputOptions;
+use super::shared::{FileOptions, Password, StateDir, Tables};
+use crate::model::{Error, Result};
+use crate::source::{Point, Source, SourceKind};
+
+#[derive(Args, Clone, Default)]
+pub struct ExportOptions {
+    /// A server (postgres://… or 'host=… dbname=…'), a lake, an archive, a base backup or a data directory
+    pub source: String,
+    #[command(flatten)]
+    pub output: OutputOptions,
+    #[command(flatten)]
+    pub tables: Tables,
+    /// The rows as they were at this point; not from a server
+    #[arg(long, value_name = "POINT", value_parser = Point::parse)]
+    pub at: Option<Point>,
+    /// From a server: the result of this SELECT instead of tables
+    #[arg(long, value_name = "SQL", allow_hyphen_values = true)]
+    pub query: Option<String>,
+    /// From a server: take the rows that row security lets this role see, instead of failing
+    #[arg(long)]
+    pub enable_row_security: bool,
+    #[command(flatten)]
+    pub state: StateDir,
+    #[command(flatten)]
+    pub password: Password,
+    #[command(flatten)]
+    pub files: FileOptions,
+}
+
+fields!(ExportOptions {
+    options: [at, query, enable_row_security],
+    groups: [output, tables, state, password, files],
+    other: [source],
+});
+
+impl ExportOptions {
+    pub fn source(&self) -> Source {
+        Source {
+            location: self.source.clone().into(),
+            password_command: self.password.password_command.clone(),
+            files: self.files.choices(),
+            state_dir: self.state.state_dir.clone(),
+        }
+    }
+
+    pub fn refuse_conflicts(&self) -> Result<()> {
+        if self.query.is_some() && !(self.tables.table.is_empty() && self.tables.exclude_table.is_empty()) {
+            return Err(Error::usage("--query cannot be used with --table or --exclude-table")
+                .hint("The query says which tables it reads."));
+        }
+        Ok(())
+    }
+}
+
+impl CommandOptions for ExportOptions {
+    const REMEMBERS_EXCLUSIONS: bool = false;
+
+    fn find_ineffective(&self, found: &mut Findings<'_>) {
+        found.check(&["password-command", "enable-row-security"], "a server, and SOURCE is none", || {
+            SourceKind::Server.is_not(&self.source)
+        });
+        found.check(&["state-dir"], "a lake, and this is none", || SourceKind::Lake.is_not(&self.source));
+        self.output.find_ineffective(found);
+    }
+}

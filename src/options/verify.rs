@@ -1,0 +1,51 @@
+//! The options of `verify`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::field::fields;
+use super::ineffective::{CommandOptions, Findings};
+use super::shared::{Parallelism, Password, Report, Tables};
+use crate::source::SourceKind;
+
+#[derive(Args, Clone, Default)]
+#[command(
+    override_usage = "pg_arrow verify [OPTIONS] <SOURCE> <LAKE>\n       pg_arrow verify [OPTIONS] <LAKE>"
+)]
+pub struct VerifyOptions {
+    /// The server to compare with; or a lake or an archive alone, to check only its files
+    pub source: String,
+    /// A lake of that server, which is synced first
+    pub lake: Option<PathBuf>,
+    /// Read options from this TOML file; the command line comes first
+    #[arg(long, value_name = "FILE", requires = "lake")]
+    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub tables: Tables,
+    #[command(flatten)]
+    pub parallelism: Parallelism,
+    #[command(flatten)]
+    pub password: Password,
+    #[command(flatten)]
+    pub report: Report,
+}
+
+fields!(VerifyOptions {
+    options: [config],
+    groups: [tables, parallelism, password, report],
+    other: [source, lake],
+});
+
+impl CommandOptions for VerifyOptions {
+    const REMEMBERS_EXCLUSIONS: bool = false;
+
+    fn find_ineffective(&self, found: &mut Findings<'_>) {
+        found.check(
+            &["password-command", "table", "exclude-table"],
+            "a comparison with a server, and there is no SOURCE before the lake",
+            || self.lake.is_none(),
+        );
+        found.check(&["jobs"], "a lake, and this is an archive", || SourceKind::Archive.is(&self.source));
+    }
+}

@@ -1,0 +1,131 @@
+//! `pg_arrow.changes`: starts the job, and holds its stream.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+
+use futures_util::StreamExt;
+use pyo3::prelude::*;
+use tokio::sync::Mutex;
+
+use super::arrow::{Batch, Schema};
+use super::source::{Source, lsn, maybe, point};
+use super::task::{Task, Watch, once};
+use crate::api::{self, Deltas};
+use crate::model::{self, Lsn, Selection};
+use crate::source::{self, Opened, lake};
+
+#[derive(FromPyObject)]
+pub struct ChangesRequest {
+    source: Source,
+    tables: Vec<String>,
+    exclude: Vec<String>,
+    exclude_columns: Vec<String>,
+    start: Option<String>,
+    end: Option<String>,
+    follow: bool,
+    before: bool,
+    cast: Vec<String>,
+    slot: Option<String>,
+    publication: Option<String>,
+    plugin: Option<String>,
+    keyless: Vec<String>,
+    accept_gap: Option<String>,
+    as_of: Option<u64>,
+}
+
+impl ChangesRequest {
+    fn into_job(self, watch: &Watch) -> api::Result<api::Changes> {
+        use api::Changes;
+        let mut job = api::changes(self.source).tables(self.tables).exclude_tables(self.exclude);
+        job = job.exclude_columns(self.exclude_columns);
+        (job.control, job.as_of) = (watch.0.clone(), self.as_of.map(Lsn));
+        job = self.keyless.into_iter().fold(self.cast.into_iter().fold(job, Changes::cast), Changes::keyless);
+        job = maybe(maybe(job, point(self.start)?, Changes::from), point(self.end)?, Changes::to);
+        job = maybe(maybe(job, self.slot, Changes::slot), self.publication, Changes::publication);
+        job = maybe(job, self.accept_gap.as_deref().map(lsn).transpose()?, Changes::accept_gap);
+        Ok(maybe(job, self.plugin, Changes::plugin).follow(self.follow).before(self.before))
+    }
+}
+
+#[pyfunction]
+pub fn changes(request: ChangesRequest, watch: &Watch) -> Task {
+    let job = request.into_job(watch);
+    Task::new(async {
+        let deltas = job?.start().await?;
+        let tables = deltas.tables().map(|(name, schema)| (name.to_string(), schema)).collect();
+        Ok(DeltaReader { tables, start: deltas.position().to_string(), deltas: Arc::new(deltas.into()) })
+    })
+}
+
+#[pyclass(frozen, module = "pg_arrow._native")]
+pub struct DeltaReader {
+    tables: Vec<(String, arrow_schema::SchemaRef)>,
+    #[pyo3(get)]
+    start: String,
+    deltas: Arc<Mutex<Deltas>>,
+}
+
+#[pymethods]
+impl DeltaReader {
+    #[getter]
+    fn tables(&self) -> Vec<(String, Schema)> {
+        self.tables.iter().map(|(name, schema)| (name.clone(), Schema(Arc::clone(schema)))).collect()
+    }
+
+    /// Gives the batch, its table, its base and target, and whether it continues.
+    fn next(&self) -> Task {
+        let deltas = Arc::clone(&self.deltas);
+        Task::new(async move {
+            // It is not kept locked while waiting, so that another thread can acknowledge. Python asks again by itself.
+            let next = poll_fn(|context| {
+                deltas.try_lock().map_or(Poll::Pending, |mut deltas| deltas.poll_next_unpin(context))
+            });
+            Ok(next.await.transpose()?.map(|delta| {
+                let [base, target] = [delta.base_lsn(), delta.target_lsn()].map(String::from);
+                (Batch(delta.batch().clone()), delta.table().to_string(), base, target, delta.continues())
+            }))
+        })
+    }
+
+    /// Gives the gaps and the tables that are left out, as JSON.
+    fn omissions(&self) -> Task {
+        let deltas = Arc::clone(&self.deltas);
+        Task::new(async move {
+            let deltas = deltas.lock().await;
+            Ok(serde_json::json!({ "gaps": deltas.gaps(), "left_out": deltas.left_out() }).to_string())
+        })
+    }
+
+    /// Python may have been `yielded` less than the stream has.
+    fn acknowledge(&self, position: String, yielded: String) -> Task {
+        let deltas = Arc::clone(&self.deltas);
+        Task::new(async move {
+            let position = lsn(&position)?;
+            deltas
+                .lock()
+                .await
+                .acknowledge_within(position, yielded.parse()?)
+                .await
+                .map(|()| position.to_string())
+        })
+    }
+
+    fn close(&self) -> Task {
+        let deltas = Arc::clone(&self.deltas);
+        Task::new(async move { deltas.lock().await.shut().await.map(|()| true) })
+    }
+}
+
+/// How far a lake's commits have a table's changes.
+#[pyfunction]
+pub fn reach(source: Source, table: String, watch: &Watch) -> Task {
+    once(watch, move |control| {
+        let selection = Selection { include: vec![table.parse()?], exclude: Vec::new() };
+        match source::Source::from(source).open(&control.stop)? {
+            Opened::Lake(lake) => lake::changes_reach(&lake, &selection).map(|position| position.0),
+            _ => Err(model::Error::usage("Spark streams the changes of a lake, and this is none")
+                .hint("Keep one with pg_arrow.sync, and load that.")),
+        }
+    })
+}

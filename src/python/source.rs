@@ -1,0 +1,46 @@
+//! Python's description of a source, and of the positions and points in it.
+
+use std::path::PathBuf;
+
+use pyo3::prelude::*;
+
+use crate::api;
+use crate::model::Lsn;
+use crate::postgres::Endpoint;
+use crate::source::physical::FileChoices;
+use crate::source::{self, Point};
+
+#[derive(FromPyObject)]
+pub struct Source {
+    location: PathBuf,
+    password_command: Option<String>,
+    database: Option<String>,
+    wal: Option<PathBuf>,
+    generation: Option<u32>,
+    state_dir: Option<PathBuf>,
+}
+
+impl From<Source> for source::Source {
+    fn from(Source { location, password_command, database, wal, generation, state_dir }: Source) -> Self {
+        Self { location, password_command, files: FileChoices { database, wal, generation }, state_dir }
+    }
+}
+
+/// Sets an option of a builder if it is given.
+pub fn maybe<B, T>(builder: B, value: Option<T>, set: fn(B, T) -> B) -> B {
+    value.into_iter().fold(builder, set)
+}
+
+pub fn point(text: Option<String>) -> api::Result<Option<Point>> {
+    text.map(|text| text.parse()).transpose()
+}
+
+/// As `16/B374D848`, or as the number in `_lsn`.
+pub fn lsn(text: &str) -> api::Result<Lsn> {
+    Ok(text.parse().map(Lsn).or_else(|_| text.parse())?)
+}
+
+#[pyfunction]
+pub fn is_server(location: PathBuf) -> bool {
+    location.to_str().is_some_and(Endpoint::recognizes)
+}
