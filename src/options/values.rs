@@ -90,7 +90,7 @@ impl FromStr for Jobs {
 
     fn from_str(text: &str) -> Result<Self> {
         let count = text.parse().ok().filter(|count| (1..=256).contains(count));
-        count.map(Self).ok_or_else(|| Error::usage("write a number from 1 to 256"))
+        count.map(Self).ok_or_else(|| Error::usage("write a number in 1..=256"))
     }
 }
 
