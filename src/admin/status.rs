@@ -11,7 +11,7 @@ use crate::lake::{Confirm, DataFile, Deletes, Fault, Gap, Lake, Span, StateDir, 
 use crate::model::{Description, Lsn, Result, Stop, Time, Transaction};
 use crate::monitor::{Activity, FollowerStatus};
 use crate::postgres::{self, Endpoint, System, Watermark};
-use crate::sync::same_database;
+use crate::source::server::same_database;
 
 /// A follower writes its vitals every second.
 const STALE_SECONDS: f64 = 10.0;

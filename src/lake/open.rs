@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::delta::Step;
 use super::state::LakeState;
 use super::{Entry, Horizon, PRIVATE};
-use crate::model::{Error, Result};
+use crate::model::{DurableStore, Error, Lsn, Result};
 use crate::store::{CommitLog, Pin, Store};
 
 #[derive(Clone)]
@@ -102,6 +102,13 @@ impl Lake {
         metadata
             .map(LakeState::new)
             .ok_or_else(|| Error::malformed("the first entry of the lake's log names no source"))
+    }
+}
+
+impl DurableStore for Lake {
+    fn stored_position(&self) -> Lsn {
+        // A reader of the journal has entries that no log has.
+        if self.pretended.is_empty() { self.state.position() } else { Lsn::default() }
     }
 }
 

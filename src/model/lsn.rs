@@ -27,6 +27,28 @@ impl Lsn {
     pub(crate) fn since(self, earlier: Lsn) -> u64 {
         self.0.saturating_sub(earlier.0)
     }
+
+    /// The last position before this one: what lies there excludes a transaction that commits here.
+    pub(crate) fn previous(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
+
+    /// The first position after this one.
+    pub(crate) fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+
+    /// The last position up to here at which a WAL record can end. Records are aligned to 8 bytes, and the positions
+    /// between them are given to events that have no record.
+    pub(crate) fn record_boundary(self) -> Self {
+        Self(self.0 & !7)
+    }
+
+    /// The earliest position for a migration that follows a commit or a snapshot here. It lies before the end of the
+    /// next WAL record, and leaves the first positions between the two to snapshots and widened columns.
+    pub(crate) fn earliest_migration(self) -> Self {
+        Self(self.0.saturating_add(3))
+    }
 }
 
 impl fmt::Display for Lsn {

@@ -2,57 +2,10 @@
 
 use super::recheck::same_history;
 use crate::journal::Recovered;
-use crate::lake::{Confirm, Lake, LakeMetadata, StateDir};
+use crate::lake::{Confirm, Lake, StateDir};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::postgres::{self, Connection, FeedSettings, Publication, Slot, System, Transport};
-
-/// `None` if it is the lake's own database.
-pub(super) fn stranger(lake: &Lake, system: &System) -> Option<String> {
-    let metadata = &lake.state.metadata;
-    Some(match () {
-        () if metadata.system_id != system.id
-            && (1..system.version / 10_000).contains(&(metadata.server_version / 10_000)) =>
-        {
-            let (was, now) = (metadata.server_version / 10_000, system.version / 10_000);
-            format!("another server (PostgreSQL {was}, and this is {now}, as after a major upgrade)")
-        }
-        () if metadata.system_id != system.id => {
-            format!("another server (system {}, and this is {})", metadata.system_id, system.id)
-        }
-        () if metadata.database_oid != system.database_oid && metadata.database == system.database => {
-            format!("an earlier database named {}", metadata.database)
-        }
-        () if metadata.database_oid != system.database_oid => {
-            format!("another database ({}, and this is {})", metadata.database, system.database)
-        }
-        () => return None,
-    })
-}
-
-pub(super) fn has_slot(lake: &Lake) -> Result<()> {
-    let LakeMetadata { server, generation, .. } = &lake.state.metadata;
-    generation.map_or(Ok(()), |_| {
-        Err(Error::refused(format!(
-            "{} is fed from the archive {server}, and has nothing on a server",
-            lake.store
-        ))
-        .hint("Give that archive as the source of a sync, and no source to verify."))
-    })
-}
-
-pub fn same_database(lake: &Lake, system: &System) -> Result<()> {
-    has_slot(lake)?;
-    let (metadata, Some(why)) = (&lake.state.metadata, stranger(lake, system)) else { return Ok(()) };
-    let error = Error::refused(format!("{} is the lake of {why}", lake.store))
-        .hint(format!("It was last synced from {}. Give that SOURCE, or use a new folder.", metadata.server));
-    Err(match metadata.database == system.database && metadata.start.is_some() {
-        true => error.hint(
-            "If this one has replaced it, that is a gap. After an upgrade, `sync --reattach` goes on without copying; \
-             `sync --on-gap resync` copies again.",
-        ),
-        false => error,
-    })
-}
+use crate::source::server::other_database;
 
 pub(super) struct Continuity<'a> {
     pub lake: &'a Lake,
@@ -83,7 +36,7 @@ impl Continuity<'_> {
             None if system.standby && !metadata.standby => return waits("does not have the slot"),
             _ => {}
         }
-        if let Some(stranger) = stranger(self.lake, &system) {
+        if let Some(stranger) = other_database(self.lake, &system) {
             return Ok(Some(format!("it was synced from {stranger}")));
         }
         let shared = system.shares(replication, self.journal.timeline.unwrap_or(0).max(metadata.timeline))?;

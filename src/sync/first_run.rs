@@ -1,12 +1,13 @@
 //! Sets a new lake up, and takes back what is of no use if its first run fails.
 
+use super::layout::{layout, selected_columns};
 use super::predecessor;
 use super::prepare::{Opening, state_dir_text, write_options};
 use super::session::Session;
 use crate::lake::{Lake, LakeMetadata, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::postgres::{self, Connection, Subscription, System};
-use crate::source::server::{self, layout, selected_columns};
+use crate::source::server;
 
 /// Records what is about to be made in the source, so that whatever happens next, the lake knows of it.
 pub(super) fn begin(

@@ -1,7 +1,6 @@
 //! Takes a lake across a gap, on a new slot: by copying its tables again, or by showing that they need not be.
 
 use super::OnGap;
-use super::continuity::stranger;
 use super::prepare::Opened;
 use super::session::Session;
 use crate::journal::Recovered;
@@ -11,6 +10,7 @@ use crate::postgres::{
     self, CatalogSnapshot, Connection, Publication, PublicationOwner, SourceTable, Watermark, create_own,
     drop_statement, own_names, publish, run_briefly,
 };
+use crate::source::server::other_database;
 use crate::verify::{Across, ComparisonOutcome, compare_across};
 
 /// What the user allows.
@@ -68,7 +68,7 @@ pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, cont
     let Opened { session, writer, state_dir, journal, .. } = opened;
     let connection = &mut session.connection;
     let made = republish(connection, &writer.metadata)?;
-    let is_stranger = stranger(&writer.lake, &session.system).is_some();
+    let is_stranger = other_database(&writer.lake, &session.system).is_some();
     let found = find_equal(connection, writer, is_stranger, remedies, control);
     let (across, equal) = found.map_err(|error| {
         let _ = run_briefly(connection, &made.iter().map(|name| drop_statement(name)).collect::<String>());

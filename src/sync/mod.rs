@@ -24,6 +24,7 @@ mod expiry;
 mod faults;
 mod first_run;
 mod gap_recovery;
+mod layout;
 mod message_source;
 mod migrate;
 mod outage;
@@ -46,10 +47,8 @@ use std::time::Duration;
 
 use crate::source::server::SubscriptionChoices;
 pub use archive::{ArchiveSource, sync_archive};
-pub(super) use continuity::same_database;
 pub use executors::{Executors, Round, carry_out};
 pub use physical_base::BaseSource;
-pub(super) use physical_base::drop_base_slot;
 use serde::Serialize;
 pub use service::sync;
 

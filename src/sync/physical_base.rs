@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 use super::copier::{Copied, Job, Piece};
 use super::physical_snapshot::{SnapshotUnit, write_snapshots};
 use crate::archive::Archive;
-use crate::archive::service::{ArchiveRequest, BACKUP_SLOT_PREFIX, archive};
+use crate::archive::service::{ArchiveRequest, archive};
 use crate::lake::{LakeMetadata, SchemaVersion, StateDir};
-use crate::model::{Context, Error, Lsn, Result, Selection, sql};
+use crate::model::{Context, Error, Lsn, Result, Selection};
 use crate::physical::{DiskTable, TableOptions, Tables, View};
-use crate::postgres::{CatalogSnapshot, Connection, Sender, SlotName, SourceTable};
+use crate::postgres::{CatalogSnapshot, Sender, SlotName, SourceTable};
 use crate::source::physical::PhysicalSource;
+use crate::source::server::backup_slot;
 use crate::store::Store;
 use crate::types::ColumnRules;
 
@@ -31,16 +32,6 @@ pub(super) struct PhysicalBase {
     pub source: BaseSource,
     pub metadata: LakeMetadata,
     pub state_dir: PathBuf,
-}
-
-fn slot(metadata: &LakeMetadata) -> Result<SlotName> {
-    format!("{BACKUP_SLOT_PREFIX}{}", metadata.id).parse()
-}
-
-/// Drops the physical slot of a backup, which a killed run can have left.
-pub fn drop_base_slot(connection: &mut Connection, metadata: &LakeMetadata) -> Result<()> {
-    let name = sql::literal(&slot(metadata)?.to_string());
-    connection.execute(&format!("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = {name} AND NOT active"))
 }
 
 impl PhysicalBase {
@@ -82,7 +73,7 @@ impl PhysicalBase {
     }
 
     fn back_up(&self, job: &Job, store: &Store) -> Result<Archive> {
-        let (slot, stop) = (slot(&self.metadata)?, &job.control.stop);
+        let (slot, stop) = (backup_slot(&self.metadata)?, &job.control.stop);
         let taken = archive(&Self::request(job, store, Some(slot.clone())), stop, &job.control.progress);
         // Nothing would move it on, so it goes even if the backup stays.
         let patience = crate::model::Stop::default().within(Duration::from_secs(10));

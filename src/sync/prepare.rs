@@ -1,9 +1,9 @@
 //! Before a session's work: checks that the lake and the source belong together, and brings both to one position.
 
-use super::continuity::{has_slot, same_database, stranger};
 use super::copier::FirstSnapshot;
 use super::first_run::begin;
 use super::gap_recovery::{self, Remedies};
+use super::layout::{layout, selected_columns};
 use super::session::Session;
 use super::signature::sign_on_server;
 use super::{OnGap, SyncRequest};
@@ -14,7 +14,7 @@ use crate::model::{Control, Error, ErrorKind, Result, Stop};
 use crate::postgres::{
     self, Connection, Endpoint, Evaluator, PublicationOwner, Watermark, create_own, publish,
 };
-use crate::source::server::{self, checked_choices, layout, selected_columns};
+use crate::source::server::{self, checked_choices, other_database, require_slot, same_database};
 use crate::store::Store;
 
 /// A session, and the lake that it feeds.
@@ -67,7 +67,7 @@ impl Opening<'_> {
         let Self { request, stop, .. } = self;
         let mut lake =
             if self.reattach { Some(Lake::open(&request.lake)?) } else { Lake::find(&request.lake)? };
-        lake.iter().try_for_each(|lake| self.check_heir(lake).and_then(|()| has_slot(lake)))?;
+        lake.iter().try_for_each(|lake| self.check_heir(lake).and_then(|()| require_slot(lake)))?;
         let endpoint = match lake.is_none() && request.choices.publication.is_none() {
             true => self.endpoint.preferring_primary(),
             false => self.endpoint.clone(),
@@ -140,7 +140,7 @@ impl Opening<'_> {
             .choices
             .over(&remembered.subscription, || postgres::search_path(&mut session.connection))?;
         // Another server may have given the same numbers to other tables and columns.
-        if stranger(&lake, &session.system).is_some() {
+        if other_database(&lake, &session.system).is_some() {
             subscription.followed.match_by_name();
             subscription.excluded.clear();
         }

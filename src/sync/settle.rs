@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::copier::{Copied, Copier, FirstSnapshot, Job, Order, Piece};
 use super::engine::Engine;
-use super::physical_base::{PhysicalBase, drop_base_slot};
+use super::physical_base::PhysicalBase;
 use super::recorder::Policy;
 use crate::apply::heaps;
 use crate::lake::{Header, StateDir};
@@ -15,6 +15,7 @@ use crate::postgres::{
     self, Candidate, CatalogDigest, CatalogSnapshot, Connection, InvisibleTransactions, SourceTable,
     is_taken, publish, settled_catalog_snapshot,
 };
+use crate::source::server::drop_backup_slot;
 
 impl Engine<'_> {
     /// Afterwards the pending commits are flushed, and can be committed unless a migration is awaited.
@@ -101,7 +102,7 @@ impl Engine<'_> {
             self.applier.store_parked(self.writer, &readings)?;
         }
         if let Some((job, first)) = job {
-            drop_base_slot(self.connection, &self.writer.metadata)?;
+            drop_backup_slot(self.connection, &self.writer.metadata)?;
             self.copies.copier = Some(Copier::start(job, first)?);
         }
         self.note_faults(&catalog_snapshot);

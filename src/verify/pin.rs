@@ -9,7 +9,7 @@ use crate::lake::Lake;
 use crate::model::{Control, Lsn, Result};
 use crate::postgres::{self, CatalogSnapshot, Connection, Endpoint, Locked, SlotName, Snapshot, System};
 use crate::source::lake::selected_tables;
-use crate::sync::same_database;
+use crate::source::server::same_database;
 
 /// A longer backlog is synced before the snapshot is taken, since a snapshot holds vacuum back.
 const SHORT_BACKLOG: u64 = 16 << 20;

@@ -20,7 +20,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::{Endpoint, Subscription};
 use crate::journal::Frame;
-use crate::model::{Error, Lsn, Result, Stop};
+use crate::model::{Durable, Error, Lsn, Result, Stop};
 
 /// A block is handed over when it has this much.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -97,6 +97,11 @@ impl FeedHandle {
     /// Lets the server recycle WAL up to a position that the lake or the journal has made durable.
     pub fn confirm(&self, durable: Lsn) {
         self.change(|orders| orders.durable = orders.durable.max(durable));
+    }
+
+    /// Lets the server recycle WAL up to `position`.
+    pub fn confirm_up_to(&self, position: Durable) {
+        self.confirm(position.lsn());
     }
 
     pub fn is_in_bulk(&self) -> bool {

@@ -1,11 +1,19 @@
-//! TODO
+//! A running PostgreSQL server as a source.
+//!
+//! - `choices`: the user's selection, laid over what a lake or a slot remembers.
+//! - `identity`: whether the server's database is a lake's own.
+//! - `preflight`: what keeps a database from being streamed, for `check` and for a first sync.
+//! - `scan`: reads tables in one snapshot.
+//! - `teardown`: removes our slots and publications.
 
 mod choices;
+mod identity;
 mod preflight;
 mod scan;
 mod teardown;
 
-pub use choices::{SubscriptionChoices, checked_choices, earlier, layout, selected_columns};
+pub use choices::{SubscriptionChoices, checked_choices, earlier};
+pub use identity::{other_database, require_slot, same_database};
 pub use preflight::{CheckReport, check, examine, omission, refuse_plugin};
 pub use scan::{ServerExport, export_server, plan, weighed};
-pub use teardown::{DetachReport, DetachRequest, detach, remove};
+pub use teardown::{DetachReport, DetachRequest, backup_slot, detach, drop_backup_slot, remove};

@@ -3,14 +3,15 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use super::identity::same_database;
+use crate::archive::service::BACKUP_SLOT_PREFIX;
 use crate::lake::{Lake, LakeMetadata, WriteOptions, Writer};
-use crate::model::{Context, Error, Result, Stop};
+use crate::model::{Context, Error, Result, Stop, sql};
 use crate::postgres::{
     self, Connection, Endpoint, HELD_WAL, Publication, PublicationOwner, Slot, SlotName, System,
     drop_statement, memory_name, own_names, run_briefly,
 };
 use crate::store::Store;
-use crate::sync::{drop_base_slot, same_database};
 
 #[derive(Default, Serialize, JsonSchema)]
 pub struct DetachReport {
@@ -139,12 +140,25 @@ pub fn remove(
     if !dry_run {
         slot.drop(connection)?;
         postgres::forget(connection, slot);
-        metadata.iter().try_for_each(|metadata| drop_base_slot(connection, metadata))?;
+        metadata.iter().try_for_each(|metadata| drop_backup_slot(connection, metadata))?;
         let statements: String = report.publications.iter().map(|name| drop_statement(name)).collect();
         run_briefly(connection, &statements)
             .context(|| format!("the slot {slot} is gone, but its publications could not be dropped"))?;
     }
     Ok(report)
+}
+
+/// The physical slot that keeps WAL while a sync takes a backup for its initial snapshots.
+pub fn backup_slot(metadata: &LakeMetadata) -> Result<SlotName> {
+    format!("{BACKUP_SLOT_PREFIX}{}", metadata.id).parse()
+}
+
+/// Drops the lake's [`backup_slot`], which a killed run can have left.
+pub fn drop_backup_slot(connection: &mut Connection, metadata: &LakeMetadata) -> Result<()> {
+    let name = sql::literal(&backup_slot(metadata)?.to_string());
+    connection.execute(&format!(
+        "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = {name} AND NOT active"
+    ))
 }
 
 fn which_slot(connection: &mut Connection) -> Result<Error> {

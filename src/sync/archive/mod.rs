@@ -12,6 +12,7 @@ use self::feeder::Feeder;
 use self::resume_point::ResumePoint;
 use super::commit::{IDLE_INTERVAL, end_iceberg_wait};
 use super::expiry::expire_if_due;
+use super::layout::layout;
 use super::prepare::{is_overtaken, state_dir_text};
 use super::{SyncReport, SyncRequest};
 use crate::archive::Archive;
@@ -21,7 +22,7 @@ use crate::model::{Control, Error, ErrorKind, Result};
 use crate::physical::{Capture, TableOptions, Tables};
 use crate::postgres::{Subscription, Watermark};
 use crate::source::physical::PhysicalSource;
-use crate::source::server::{earlier, layout};
+use crate::source::server::earlier;
 use crate::store::Store;
 
 const PAUSE: Duration = Duration::from_secs(5);
