@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use super::{LakeMetadata, PRIVATE};
 use crate::journal::JournalFolder;
 use crate::model::{Context, ErrorKind, Result, url_component};
-use crate::postgres::SlotName;
+use crate::schema::SlotName;
 use crate::store::Store;
+pub use crate::store::cache_folder;
 use crate::store::private::{self, ScratchFolder};
 
 const OWNER: &str = "lake";
@@ -27,7 +28,7 @@ impl StateDir {
 
     /// For what belongs to no lake. Not among caches, which may be emptied at any time.
     pub fn of_user() -> PathBuf {
-        user_folder("XDG_STATE_HOME", ".local/state").join("pg_arrow")
+        crate::store::state_folder()
     }
 
     /// Whether the folder has the private folder that every local lake has.
@@ -109,14 +110,4 @@ fn place(store: &Store) -> String {
         || store.to_string(),
         |root| root.components().collect::<PathBuf>().display().to_string(),
     )
-}
-
-pub fn cache_folder() -> PathBuf {
-    user_folder("XDG_CACHE_HOME", if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" })
-}
-
-fn user_folder(variable: &str, below_home: &str) -> PathBuf {
-    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    let home = || std::env::home_dir().filter(|home| home.is_dir() && home.parent().is_some());
-    named.or_else(|| Some(home()?.join(below_home))).unwrap_or_else(std::env::temp_dir)
 }

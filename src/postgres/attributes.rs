@@ -2,24 +2,10 @@
 
 use std::collections::HashMap;
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
-use super::{Connection, Generated, TypeUse, resolve_types};
+use super::{Connection, resolve_types};
 use crate::model::{Result, sql};
+use crate::schema::{Attribute, TypeUse};
 use crate::types::Column;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Attribute {
-    /// Its `attnum`.
-    pub number: i16,
-    #[serde(flatten)]
-    pub column: Column,
-    pub type_oid: u32,
-    pub typmod: i32,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub generated: Option<Generated>,
-}
 
 /// The columns that have not been dropped, in order, by table.
 pub fn read_attributes(

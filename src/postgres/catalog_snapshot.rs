@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::inheritance::{ExtraColumns, shared_child, wider_children};
-use super::obstacles::{self, Finding};
+use super::facts::Facts;
+use super::inheritance::{ExtraColumns, wider_children};
+use super::obstacles;
 use super::publication::Sent;
-use super::source_table::Facts;
 use super::{
-    Attribute, Catalog, Connection, Exclusions, Extent, Generated, Keyless, Kind, Leaf, Plugin, Publication,
-    Relation, SelectedRelation, SourceTable, Subscription, read_attributes,
+    Attribute, Catalog, Connection, Exclusions, Extent, Finding, Generated, Keyless, Kind, Leaf, Plugin,
+    Publication, Relation, SelectedRelation, SourceTable, Subscription, read_attributes, shared_child,
 };
 use crate::model::{Description, Error, Result, TableName, Wanted};
 use crate::types::{Column, PgType};

@@ -1,61 +1,30 @@
-//! Finds the tables and functions that the text of a function, a view or a query may read.
+//! Reads what the user's functions and views do.
 
-use std::collections::{HashMap, HashSet};
-
-use super::{Catalog, Connection, Derivation};
+use super::Connection;
 use crate::model::{Result, sql};
-
-/// Functions of the server's own, or of an extension, that run the SQL or read the table that a string names.
-const RUNS_TEXT: [&str; 7] = [
-    "query_to_xml",
-    "query_to_xml_and_xmlschema",
-    "table_to_xml",
-    "table_to_xml_and_xmlschema",
-    "ts_stat",
-    "dblink",
-    "crosstab",
-];
-
-/// Those that read tables which nothing names.
-const READS_ANY_TABLE: [&str; 4] =
-    ["schema_to_xml", "schema_to_xml_and_xmlschema", "database_to_xml", "database_to_xml_and_xmlschema"];
+use crate::schema::{Definitions, Derivation, Function};
 
 const FUNCTIONS: &str = "
     SELECT oid, proname, concat(prosrc, ' ', pg_get_function_sqlbody(oid)) FROM pg_proc p
     WHERE oid >= 16384 AND prorettype <> 'trigger'::regtype
       AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e')";
 
-/// What the user's functions and views do, where `pg_depend` does not say.
-#[derive(Default)]
-pub struct Definitions {
-    pub functions: Vec<Function>,
-    /// The names of the functions that are [indirect](Self::is_indirect), by oid.
-    pub indirect: HashMap<u32, String>,
-    /// The `pg_node_tree` of a view or of a function's SQL body, with the oid of that.
-    pub trees: Vec<(u32, String)>,
-    /// The inputs that `pg_depend` has.
-    pub recorded: Vec<Derivation>,
-}
-
-pub struct Function {
-    pub oid: u32,
-    pub name: String,
-    pub text: String,
-}
+/// What each view reads and calls. A reference to a whole row is not in `pg_depend`.
+const VIEW_INPUTS: &str = "
+    WITH rule AS MATERIALIZED (SELECT oid, ev_class, ev_action::text LIKE '%:varattno 0 %' AS whole
+                               FROM pg_rewrite WHERE ev_type = '1' AND ev_class >= 16384)
+    SELECT DISTINCT ev_class, refobjid, CASE WHEN whole THEN -1 ELSE greatest(refobjsubid, 0) END
+    FROM rule JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = rule.oid
+    WHERE refclassid IN ('pg_class'::regclass, 'pg_proc'::regclass) AND refobjid <> ev_class";
 
 impl Definitions {
-    /// Whether a function of this name reads tables that the statement which calls it does not depend on.
-    pub fn is_indirect(name: &str) -> bool {
-        RUNS_TEXT.contains(&name) || READS_ANY_TABLE.contains(&name)
-    }
-
     /// Of the trees, it reads only those that call an indirect function.
     pub(super) fn read(connection: &mut Connection) -> Result<Self> {
         let mut this = Self::default();
         for row in &connection.query(FUNCTIONS)? {
             this.functions.push(Function { oid: row.get(0)?, name: row.get(1)?, text: row.get(2)? });
         }
-        let names: Vec<_> = RUNS_TEXT.iter().chain(&READS_ANY_TABLE).map(|name| sql::literal(name)).collect();
+        let names: Vec<_> = Self::indirect_names().map(sql::literal).collect();
         let query = format!("SELECT oid, proname FROM pg_proc WHERE proname IN ({})", names.join(", "));
         for row in &connection.query(&query)? {
             this.indirect.insert(row.get(0)?, row.get(1)?);
@@ -69,92 +38,9 @@ impl Definitions {
         for row in &connection.query(&query)? {
             this.trees.push((row.get(0)?, row.get(1)?));
         }
+        for row in &connection.query(VIEW_INPUTS)? {
+            this.recorded.push(Derivation::of_column(row.get(0)?, row.get(1)?, row.get(2)?));
+        }
         Ok(this)
     }
-
-    /// A function is taken to read every table that its text mentions. So is a view that calls an indirect function.
-    pub(super) fn derivations(&self, names: &Names) -> Vec<Derivation> {
-        let mut derivations = self.recorded.clone();
-        let mut add = |object: u32, sources: HashSet<u32>| {
-            derivations.extend(sources.into_iter().map(|source| Derivation::of_whole_rows(object, source)));
-        };
-        for function in &self.functions {
-            add(function.oid, names.tables_in(&function.text));
-            add(function.oid, names.functions_in(&function.text));
-        }
-        for (object, tree) in &self.trees {
-            let called: HashSet<u32> =
-                fields(tree, "funcid ").filter_map(|rest| rest.split(' ').next()?.parse().ok()).collect();
-            let indirect: Vec<_> = called.iter().filter_map(|oid| self.indirect.get(oid).cloned()).collect();
-            if !indirect.is_empty() {
-                let constants = fields(tree, ":constvalue ").filter_map(constant);
-                let text = indirect.into_iter().chain(constants).collect::<Vec<_>>().join(" ");
-                add(*object, names.tables_in(&text));
-                add(*object, names.functions_in(&text));
-                // A table that is passed as a `regclass` is recorded with none of its columns.
-                add(*object, self.recorded.iter().filter_map(|input| input.source_of(*object)).collect());
-            }
-            add(*object, called);
-        }
-        derivations
-    }
-}
-
-/// What follows each field of a `pg_node_tree` whose name ends so.
-fn fields<'a>(tree: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
-    tree.split(name).skip(1)
-}
-
-/// Reads a datum as text. A tree has it as its length and its bytes, which may be signed: `5 [ 20 0 0 0 97 ]`.
-fn constant(field: &str) -> Option<String> {
-    let bytes = field.split_once(" [")?.1.split_once(']')?.0.split_whitespace();
-    let bytes: Vec<u8> = bytes.filter_map(|byte| Some(byte.parse::<i16>().ok()?.to_le_bytes()[0])).collect();
-    Some(String::from_utf8_lossy(bytes.get(4..)?).into_owned())
-}
-
-/// Oids by their objects' names in lower case.
-type ByName = HashMap<String, Vec<u32>>;
-
-pub(super) struct Names {
-    tables: ByName,
-    functions: ByName,
-}
-
-impl Names {
-    pub fn new(catalog: &Catalog, definitions: &Definitions) -> Self {
-        let mut names = Self { tables: ByName::new(), functions: ByName::new() };
-        for relation in catalog.relations() {
-            names.tables.entry(relation.name.table.to_lowercase()).or_default().push(relation.oid);
-        }
-        for function in &definitions.functions {
-            names.functions.entry(function.name.to_lowercase()).or_default().push(function.oid);
-        }
-        names
-    }
-
-    pub fn tables_in(&self, text: &str) -> HashSet<u32> {
-        match words(&text.to_lowercase()).any(|word| READS_ANY_TABLE.contains(&word)) {
-            true => self.tables.values().flatten().copied().collect(),
-            false => mentioned(&self.tables, text),
-        }
-    }
-
-    pub fn functions_in(&self, text: &str) -> HashSet<u32> {
-        mentioned(&self.functions, text)
-    }
-}
-
-pub(super) fn calls_indirect(query: &str) -> bool {
-    words(&query.to_lowercase()).any(Definitions::is_indirect)
-}
-
-/// The objects whose names stand in some SQL, in a string or outside.
-fn mentioned(objects: &ByName, text: &str) -> HashSet<u32> {
-    let text = text.to_lowercase();
-    let quoted = text.split('"');
-    words(&text).chain(quoted).filter_map(|word| objects.get(word)).flatten().copied().collect()
-}
-
-fn words(text: &str) -> impl Iterator<Item = &str> {
-    text.split(|character: char| !character.is_alphanumeric() && character != '_')
 }

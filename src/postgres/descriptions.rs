@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::catalog_snapshot::Subject;
-use super::source_table::Facts;
+use super::facts::Facts;
 use super::{Connection, SelectedRelation, SourceTable};
 use crate::model::{Description, Result};
 

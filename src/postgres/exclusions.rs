@@ -1,334 +1,111 @@
-//! Works out which tables and columns of one catalog `-T` and `--exclude-column` keep out.
-//!
-//! A rule holds for what bears its name now, for what it has matched before, and for the partitions and
-//! inheritance children of those.
+//! Reads from the server what is needed to work the exclusions out.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap};
 
-use super::derivations::Derivations;
-use super::followed::{Matched, Unclaimed, stored};
-use super::{
-    Attribute, Catalog, Connection, Criteria, Derivation, ExclusionMatches, Finding, Relation,
-    SelectedRelation,
+use super::Connection;
+use crate::model::{Result, TableName, sql};
+use crate::schema::{
+    Catalog, Columns, Criteria, Definitions, Derivation, ExclusionMatches, Exclusions, Matched, Relation,
 };
-use crate::model::{ColumnPattern, Pattern, Result, TableName, sql};
-use crate::types::ColumnRules;
-
-/// The numbers and names of a relation's columns.
-pub(super) type Columns = BTreeMap<i16, String>;
-
-#[derive(Clone, Default)]
-pub struct Exclusions {
-    table_rules: Vec<Pattern>,
-    pub(super) column_rules: Vec<ColumnPattern>,
-    /// The oids of the excluded tables. Some have been dropped.
-    tables: HashSet<u32>,
-    /// The excluded columns, by relation. Some have been dropped.
-    pub(super) hidden: HashMap<u32, Columns>,
-    /// The columns that exist, of the relations that a column rule holds for and of excluded parents.
-    pub(super) layouts: HashMap<u32, Columns>,
-    /// Those of `layouts` that have partitions or children, with their names.
-    pub(super) parents: BTreeMap<u32, TableName>,
-    pub(super) derivations: Derivations,
-    pub(super) followed: ExclusionMatches,
-}
-
-/// The tables that one `--exclude-column` holds for.
-struct Scope<'a> {
-    rule: &'a ColumnPattern,
-    matched: BTreeMap<u32, Matched>,
-}
 
 impl Exclusions {
     pub fn read(connection: &mut Connection, catalog: &Catalog, criteria: &Criteria<'_>) -> Result<Self> {
-        let followed = criteria.followed.with_former_partitions(connection, catalog)?;
-        let mut derivations = Derivations::default();
-        let exclusions = Self::work_out(catalog, &Criteria { followed: &followed, ..*criteria }, |oids| {
-            // Not by pg_get_expr, which would wait for a lock on a table that may not even be selected.
-            let rows = connection.query(&format!(
+        let followed = with_former_partitions(connection, catalog, criteria.followed)?;
+        let mut derivations = Vec::new();
+        let mut exclusions = Self::from_layouts(
+            catalog,
+            &Criteria { followed: &followed, ..*criteria },
+            |oids| {
+                // Not by pg_get_expr, which would wait for a lock on a table that may not even be selected.
+                let rows = connection.query(&format!(
                 "SELECT a.attrelid, a.attnum, a.attname, CASE WHEN a.attgenerated <> '' THEN
                         (SELECT json_agg(m[1]::int) FROM pg_attrdef d, regexp_matches(d.adbin::text, ':varattno ([0-9]+)', 'g') AS m
                          WHERE d.adrelid = a.attrelid AND d.adnum = a.attnum) END
                  FROM pg_attribute a WHERE a.attrelid = ANY ({}) AND a.attnum > 0 AND NOT a.attisdropped",
                 sql::oids(oids)
             ))?;
-            let mut layouts: HashMap<u32, Columns> = HashMap::new();
-            for row in &rows {
-                let table = row.get(0)?;
-                let number = row.get(1)?;
-                layouts.entry(table).or_default().insert(number, row.get(2)?);
-                let inputs = row.json::<Option<Vec<i16>>>(3)?.into_iter().flatten();
-                derivations.extend(inputs.map(|input| Derivation::generated(table, number, input)));
-            }
-            Ok(layouts)
-        })?;
-        Ok(Self { derivations, ..exclusions })
-    }
-
-    /// For a catalog that is read from files.
-    pub fn resolve(
-        catalog: &Catalog,
-        criteria: &Criteria<'_>,
-        attributes: impl Fn(u32) -> Result<Vec<Attribute>>,
-    ) -> Result<Self> {
-        let layout = |oid| {
-            let columns = attributes(oid)?.into_iter().map(|one| (one.number, one.column.name));
-            Ok((oid, columns.collect()))
-        };
-        let mut exclusions =
-            Self::work_out(catalog, criteria, |oids| oids.into_iter().map(layout).collect())?;
-        exclusions.derivations.extend(catalog.derivations.iter().copied());
+                let mut layouts: HashMap<u32, Columns> = HashMap::new();
+                for row in &rows {
+                    let table = row.get(0)?;
+                    let number = row.get(1)?;
+                    layouts.entry(table).or_default().insert(number, row.get(2)?);
+                    let inputs = row.json::<Option<Vec<i16>>>(3)?.into_iter().flatten();
+                    derivations.extend(inputs.map(|input| Derivation::generated(table, number, input)));
+                }
+                Ok(layouts)
+            },
+        )?;
+        exclusions.add_derivations(derivations);
         Ok(exclusions)
     }
 
-    fn work_out(
+    /// Learns what the views read.
+    pub fn read_views(&mut self, connection: &mut Connection, catalog: &Catalog) -> Result<()> {
+        if !self.is_empty() {
+            self.add_definitions(catalog, &Definitions::read(connection)?);
+        }
+        Ok(())
+    }
+
+    /// Fails if a query may read something excluded. `relations` are those that parsing it has locked.
+    pub fn check_query(
+        &mut self,
+        connection: &mut Connection,
         catalog: &Catalog,
-        criteria: &Criteria<'_>,
-        read_layouts: impl FnOnce(BTreeSet<u32>) -> Result<HashMap<u32, Columns>>,
-    ) -> Result<Self> {
-        let earlier = criteria.followed;
-        let mut this = Self {
-            table_rules: criteria.selection.exclude.clone(),
-            column_rules: criteria.rules.exclude.clone(),
-            ..Self::default()
-        };
-        for rule in &criteria.selection.exclude {
-            let recalled = earlier.recall(earlier.tables.get(&rule.to_string()), catalog);
-            let matched = widen(recalled, catalog, |name| rule.matches(name));
-            this.tables.extend(matched.keys());
-            if !matched.is_empty() {
-                this.followed.tables.insert(rule.to_string(), stored(matched, catalog));
-            }
+        query: &str,
+        relations: Vec<u32>,
+    ) -> Result<()> {
+        if self.is_empty() {
+            return Ok(());
         }
-        let scope = |rule| {
-            let recalled = earlier.recall(earlier.columns.get(&ColumnPattern::to_string(rule)), catalog);
-            Scope { rule, matched: widen(recalled, catalog, |name| rule.is_about(name)) }
-        };
-        let mut scopes: Vec<Scope<'_>> = criteria.rules.exclude.iter().map(scope).collect();
-
-        let numbered = (criteria.numbers.iter().chain(&earlier.unclaimed.numbers))
-            .filter_map(|&(oid, _)| catalog.get(oid));
-        let excluded = this.tables.iter().filter_map(|&oid| catalog.get(oid));
-        let described: BTreeSet<u32> = (catalog.with_descendants(numbered).into_iter())
-            .chain(excluded.filter(|relation| catalog.is_parent(relation)))
-            .chain(scopes.iter().flat_map(|scope| scope.matched.keys()).filter_map(|&oid| catalog.get(oid)))
-            .map(|relation| relation.oid)
-            .collect();
-        let parents = described.iter().filter_map(|&oid| catalog.get(oid)).filter(|up| catalog.is_parent(up));
-        this.parents = parents.map(|parent| (parent.oid, parent.name.clone())).collect();
-        if !described.is_empty() {
-            this.layouts = read_layouts(described)?;
-        }
-
-        for scope in &mut scopes {
-            this.match_columns(scope, catalog, earlier.is_by_name());
-        }
-        for &(oid, number) in criteria.numbers {
-            this.hide_by_number(oid, number, &mut scopes, catalog);
-        }
-        this.claim(&earlier.unclaimed, &mut scopes, catalog);
-        for Scope { rule, mut matched } in scopes {
-            // Such a rule needs no memory to find a table again.
-            matched.retain(|_, table| !table.columns.is_empty() || !rule.is_about_every_table());
-            for table in matched.values().filter(|table| !table.columns.is_empty()) {
-                this.hidden.entry(table.oid).or_default().extend(table.columns.iter().cloned());
-            }
-            if !matched.is_empty() {
-                this.followed.columns.insert(rule.to_string(), stored(matched, catalog));
-            }
-        }
-        if !this.parents.is_empty() && !this.followed.is_empty() {
-            this.followed.note_age(earlier, catalog);
-        }
-        Ok(this)
-    }
-
-    /// Brings the columns that a rule has matched up to date.
-    fn match_columns(&self, scope: &mut Scope<'_>, catalog: &Catalog, by_name: bool) {
-        for table in scope.matched.values_mut() {
-            let mut columns: Columns = std::mem::take(&mut table.columns).into_iter().collect();
-            let names = if by_name { std::mem::take(&mut columns) } else { Columns::new() };
-            for (&number, name) in self.layouts.get(&table.oid).into_iter().flatten() {
-                if scope.rule.names(name)
-                    || columns.contains_key(&number)
-                    || names.values().any(|was| was == name)
-                {
-                    columns.insert(number, name.clone());
-                }
-            }
-            table.columns = columns.into_iter().collect();
-        }
-        // A partition that came after a column was renamed has it under the new name, and under another number.
-        let mut inherited = Vec::new();
-        for parent in self.parents.keys().filter_map(|oid| scope.matched.get(oid)) {
-            let live = |(number, _): &(i16, String)| self.layouts.get(&parent.oid)?.get(number);
-            for name in parent.columns.iter().filter_map(live) {
-                inherited.extend(self.namesakes(catalog, parent.oid, name));
-            }
-        }
-        for (oid, column) in inherited {
-            if let Some(table) = scope.matched.get_mut(&oid)
-                && let Err(at) = table.columns.binary_search(&column)
-            {
-                table.columns.insert(at, column);
-            }
-        }
-    }
-
-    /// The columns of this name in a relation and its descendants.
-    fn namesakes(&self, catalog: &Catalog, top: u32, name: &str) -> Vec<(u32, (i16, String))> {
-        let find = |relation: &Relation| {
-            let (&number, _) = self.layouts.get(&relation.oid)?.iter().find(|(_, other)| *other == name)?;
-            Some((relation.oid, (number, name.to_owned())))
-        };
-        catalog.with_descendants(catalog.get(top)).into_iter().filter_map(find).collect()
-    }
-
-    /// A column that no rule is known to have matched stays out as long as any rule about its table does.
-    fn hide_by_number(&mut self, oid: u32, number: i16, scopes: &mut [Scope<'_>], catalog: &Catalog) {
-        let Some(name) = self.layouts.get(&oid).and_then(|layout| layout.get(&number)).cloned() else {
-            return;
-        };
-        for (oid, (number, name)) in self.namesakes(catalog, oid, &name) {
-            self.hidden.entry(oid).or_default().insert(number, name);
-        }
-        let column = (number, name);
-        let tables: Vec<_> = scopes.iter_mut().filter_map(|scope| scope.matched.get_mut(&oid)).collect();
-        if tables.iter().all(|table| !table.columns.contains(&column)) {
-            for table in tables {
-                table.columns.push(column.clone());
-                table.columns.sort();
-            }
-        }
-    }
-
-    /// Gives each column to the remaining rules that may have matched it, unless a lifted rule names it.
-    fn claim(&mut self, unclaimed: &Unclaimed, scopes: &mut [Scope<'_>], catalog: &Catalog) {
-        // The table of such a rule may have been renamed.
-        let has_lost_table: Vec<bool> = scopes.iter().map(|scope| scope.matched.is_empty()).collect();
-        for &(oid, number) in &unclaimed.numbers {
-            let Some((table, column)) = catalog.get(oid).zip(self.column_name(oid, number)) else { continue };
-            if unclaimed.lifted.iter().any(|rule| rule.matches(&table.name, column)) {
-                continue;
-            }
-            let is_in_scope =
-                |scopes: &[Scope<'_>]| scopes.iter().any(|scope| scope.matched.contains_key(&oid));
-            if !is_in_scope(scopes) && !unclaimed.lifted.iter().any(|rule| rule.is_about(&table.name)) {
-                for (scope, _) in scopes.iter_mut().zip(&has_lost_table).filter(|(_, has_lost)| **has_lost) {
-                    scope.matched.insert(oid, Matched { oid, name: table.name.clone(), columns: Vec::new() });
-                }
-            }
-            if is_in_scope(scopes) {
-                self.hide_by_number(oid, number, scopes, catalog);
-            }
-        }
-    }
-
-    /// What a lake or a slot is to remember.
-    pub fn followed(&self) -> &ExclusionMatches {
-        &self.followed
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.tables.is_empty() && self.hidden.is_empty()
-    }
-
-    pub fn has_table(&self, oid: u32) -> bool {
-        self.tables.contains(&oid)
-    }
-
-    /// For a relation that may not be in the catalog, or may have had another name.
-    pub fn excludes_table(&self, oid: u32, name: &TableName) -> bool {
-        self.has_table(oid) || self.names_table(name)
-    }
-
-    pub(super) fn names_table(&self, name: &TableName) -> bool {
-        self.table_rules.iter().any(|rule| rule.matches(name))
-    }
-
-    pub fn has_column_rules(&self) -> bool {
-        !self.column_rules.is_empty() || !self.hidden.is_empty()
-    }
-
-    /// The first `-T` that holds for a table.
-    pub(super) fn rule_for(&self, oid: u32) -> Option<&str> {
-        let mut rules = self.followed.tables.iter();
-        rules.find(|(_, tables)| tables.iter().any(|table| table.oid == oid)).map(|(rule, _)| rule.as_str())
-    }
-
-    /// Why a table stays out although no `-T` matches its name or that of a table above it.
-    pub fn displaced(&self, catalog: &Catalog, relation: &Relation) -> Option<Finding> {
-        let rule = self.has_table(relation.oid).then(|| self.rule_for(relation.oid))??;
-        let mut family = catalog.ancestors(relation).into_iter().chain([relation]);
-        if family.any(|member| self.names_table(&member.name)) {
-            return None;
-        }
-        let problem = format!("a table that -T {rule} has excluded has taken its name");
-        let advice = format!(
-            "Accept that with -T {}. To sync it, pass -T '' with the exclusions that are to stay, and spell that one in another way.",
-            relation.name.argument()
-        );
-        Some(Finding::new(&relation.name, problem, advice))
-    }
-
-    /// Whether the rule holds for some column.
-    pub(super) fn has_matched(&self, rule: &ColumnPattern) -> bool {
-        let tables = self.followed.columns.get(&rule.to_string());
-        tables.into_iter().flatten().any(|table| !table.columns.is_empty())
-    }
-
-    /// The columns of the tables that column rules are about.
-    pub(super) fn known_columns<'a>(
-        &'a self,
-        catalog: &'a Catalog,
-    ) -> impl Iterator<Item = (&'a TableName, &'a str)> + Clone {
-        let tables = self.layouts.iter().filter_map(|(&oid, layout)| Some((&catalog.get(oid)?.name, layout)));
-        tables.flat_map(|(table, layout)| layout.values().map(move |column| (table, column.as_str())))
-    }
-
-    pub(super) fn column_name(&self, oid: u32, number: i16) -> Option<&str> {
-        self.layouts.get(&oid)?.get(&number).map(String::as_str)
-    }
-
-    /// The excluded columns that a relation has.
-    pub(super) fn hidden_in(&self, oid: u32) -> impl Iterator<Item = (i16, &str)> {
-        let numbers = self.hidden.get(&oid).into_iter().flat_map(Columns::keys);
-        numbers.filter_map(move |&number| Some((number, self.column_name(oid, number)?)))
-    }
-
-    /// The names of the columns that a table goes without. A column is left out of all its rows or of none, so one
-    /// that is excluded from a partition is from the whole table.
-    pub fn columns_of(&self, chosen: &SelectedRelation<'_>) -> BTreeSet<&str> {
-        let relations = chosen.leaves.iter().chain([&chosen.relation]);
-        relations.flat_map(|relation| self.hidden_in(relation.oid)).map(|(_, name)| name).collect()
-    }
-
-    /// `rules`, with just this table's excluded columns, by name. Fails if the table would reveal what is excluded.
-    pub fn rules_for(
-        &self,
-        catalog: &Catalog,
-        chosen: &SelectedRelation<'_>,
-        rules: &ColumnRules,
-    ) -> Result<ColumnRules> {
-        if let Some(finding) = self.leak(catalog, chosen) {
-            return Err(finding.error("read"));
-        }
-        let names = self.columns_of(chosen).into_iter();
-        let exclude = names.map(|name| ColumnPattern::exactly(&chosen.relation.name, name));
-        Ok(ColumnRules { exclude: exclude.collect::<Result<_>>()?, casts: rules.casts.clone() })
+        self.refuse_leaking_query(catalog, &Definitions::read(connection)?, query, relations)
     }
 }
 
-/// Adds to what a rule has matched the relations that it names now, and the descendants of all.
-fn widen(
-    mut matched: BTreeMap<u32, Matched>,
+/// Adds to `matches` the partitions that were made and detached since the last reading.
+fn with_former_partitions<'a>(
+    connection: &mut Connection,
     catalog: &Catalog,
-    names: impl Fn(&TableName) -> bool,
-) -> BTreeMap<u32, Matched> {
-    let holds = |relation: &&Relation| matched.contains_key(&relation.oid) || names(&relation.name);
-    for Relation { oid, name, .. } in catalog.with_descendants(catalog.relations().iter().filter(holds)) {
-        let new = || Matched { oid: *oid, name: TableName::default(), columns: Vec::new() };
-        matched.entry(*oid).or_insert_with(new).name.clone_from(name);
+    matches: &'a ExclusionMatches,
+) -> Result<Cow<'a, ExclusionMatches>> {
+    let mut matches = Cow::Borrowed(matches);
+    let detached =
+        read_columns(connection, matches.possible_former_partitions(catalog).into_iter(), DETACHED)?;
+    if !detached.is_empty() {
+        let parents = catalog.relations().iter().filter(|relation| catalog.is_parent(relation));
+        matches.to_mut().add_former_partitions(&detached, &read_columns(connection, parents, "true")?);
     }
-    matched
+    Ok(matches)
+}
+
+/// Detaching a table rewrites the rows of all its columns in one command. Creating it writes its system columns too.
+const DETACHED: &str = "count(*) > 1 AND count(DISTINCT (a.xmin::text, a.cmin::text)) = 1
+                        AND NOT bool_or(a.xmin = s.xmin AND a.cmin = s.cmin)";
+
+/// Those of the tables whose rows in `pg_attribute` meet a condition, each with all its columns.
+fn read_columns<'a>(
+    connection: &mut Connection,
+    tables: impl Iterator<Item = &'a Relation>,
+    condition: &str,
+) -> Result<Vec<Matched>> {
+    let names: BTreeMap<u32, &TableName> = tables.map(|table| (table.oid, &table.name)).collect();
+    if names.is_empty() {
+        return Ok(Vec::new());
+    }
+    let rows = connection.query(&format!(
+        "SELECT a.attrelid, json_agg(json_build_array(a.attnum, a.attname) ORDER BY a.attnum)
+         FROM pg_attribute a JOIN pg_attribute s ON s.attrelid = a.attrelid AND s.attnum = -1
+         WHERE a.attrelid = ANY ({}) AND a.attnum > 0 AND NOT a.attisdropped GROUP BY 1 HAVING {condition}",
+        sql::oids(names.keys().copied())
+    ))?;
+    let table = |row: &super::Row| {
+        let oid = row.get(0)?;
+        Ok(Matched {
+            oid,
+            name: names.get(&oid).copied().cloned().unwrap_or_default(),
+            columns: row.json(1)?,
+        })
+    };
+    rows.iter().map(table).collect()
 }

@@ -4,88 +4,46 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{ArrayRef, Int64Array, RecordBatch};
+use arrow_array::{ArrayRef, RecordBatch};
 use parking_lot::Mutex;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::{Attribute, Connection, Endpoint, Scan, SourceTable, now, session};
-use crate::model::{Error, ErrorKind, Lsn, Result, Stop, sql};
-use crate::types::{Cells, Column, PgType, Rows, rescued};
+use super::{Connection, Endpoint, Scan, now, session};
+use crate::model::{Error, Lsn, Result, Stop, sql};
+use crate::schema::{Attribute, Evaluate, Evaluated, Evaluation, Evaluator, Generated, Guesses, SourceTable};
+use crate::types::{Cells, Column, PgType, rescued};
 
 /// A row's place among those that are given, under a name that no expression is likely to use.
 const PLACE: &str = "\"pg_arrow place\"";
 /// Whether a stored row is younger than the function. It is NULL where there is no such row.
 const RECENT: &str = "\"pg_arrow recent\"";
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Generated {
-    pub expression: String,
-    pub stored: bool,
-    /// The numbers of the columns that it reads, each with its collation if it has one.
-    pub inputs: Vec<(i16, Option<String>)>,
-}
-
-pub struct Evaluated {
-    /// The wanted columns come first.
-    pub values: Vec<Rows>,
-    pub guesses: Guesses,
-}
-
-/// The rows whose values may not be those that the source stored.
-#[derive(Default)]
-pub struct Guesses {
-    pub rows: Vec<usize>,
-    /// By here, later changes have replaced them all.
-    pub replaced_by: Lsn,
-}
-
 /// Connects when it is first needed.
-#[derive(Default)]
-pub struct Evaluator {
-    /// A reader of the journal has no server.
-    server: Option<(Endpoint, Stop)>,
+struct ServerEvaluator {
+    endpoint: Endpoint,
+    stop: Stop,
     connection: Mutex<Option<Connection>>,
-}
-
-impl SourceTable {
-    /// The places of the generated columns that the leaf's changes lack.
-    pub fn unsent(&self, leaf: u32) -> Vec<usize> {
-        let sent = |attribute: &Attribute| {
-            // One that has left the table was sent like the others.
-            self.leaves
-                .get(&leaf)
-                .or(self.leaves.values().next())
-                .is_none_or(|leaf| leaf.order.contains(&attribute.number))
-        };
-        (0..self.attributes.len())
-            .filter(|&at| self.attributes[at].generated.is_some() && !sent(&self.attributes[at]))
-            .collect()
-    }
 }
 
 impl Evaluator {
     pub fn new(endpoint: &Endpoint, stop: &Stop) -> Self {
-        Self { server: Some((endpoint.clone(), stop.clone())), connection: Mutex::new(None) }
+        Self::through(ServerEvaluator {
+            endpoint: endpoint.clone(),
+            stop: stop.clone(),
+            connection: Mutex::new(None),
+        })
     }
+}
 
+impl Evaluate for ServerEvaluator {
     /// The `wanted` columns for some `rows` of a batch, which starts with the table's columns.
     ///
     /// PostgreSQL's own immutable functions give now what they gave then. Any other may depend on settings, or have been
     /// replaced, so the stored values are read, and only a version of a row that the source no longer has is computed.
-    pub fn evaluate(
-        &self,
-        source: &SourceTable,
-        leaf: u32,
-        wanted: &[usize],
-        (batch, texts): (&RecordBatch, &ArrayRef),
-        rows: &[usize],
-        xids: &Int64Array,
-    ) -> Result<Evaluated> {
-        let absent = || Error::new(ErrorKind::Server, "only the server can compute its generated columns");
-        let (endpoint, stop) = self.server.as_ref().ok_or_else(absent)?;
+    fn evaluate(&self, evaluation: &Evaluation<'_>) -> Result<Evaluated> {
+        let &Evaluation { source, leaf, columns: wanted, batch, rescued: texts, xids, rows } = evaluation;
         let mut guard = self.connection.lock();
-        let connection = guard.take().map_or_else(|| session(endpoint, stop), Ok)?;
+        let connection = guard.take().map_or_else(|| session(&self.endpoint, &self.stop), Ok)?;
         let connection = guard.insert(connection);
 
         let wanted: Vec<(&Attribute, &Generated)> = wanted

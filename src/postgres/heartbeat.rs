@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::system::{FLUSHED, WOULD_WAIT, now_columns, read_now};
-use super::{Connection, InvisibleTransactions, SlotName, Watermark, storage};
+use super::{Connection, InvisibleTransactions, SlotName, Watermark, extensions};
 use crate::model::{Error, Lsn, Result};
 
 const SILENCE: Duration = Duration::from_secs(30);
@@ -63,7 +63,7 @@ fn digest_column(version: u32) -> String {
 impl CatalogDigest {
     pub fn read(connection: &mut Connection) -> Result<Self> {
         let core = digest_column(connection.server_version());
-        let row = connection.query_one(&format!("SELECT {core}, {}", storage::digest_statement()))?;
+        let row = connection.query_one(&format!("SELECT {core}, {}", extensions::digest_statement()))?;
         Self::with_extensions(connection, row.get(0)?, row.optional(1)?)
     }
 
@@ -88,7 +88,7 @@ impl Heartbeat {
              SET plan_cache_mode = force_generic_plan",
             now_columns(),
             digest_column(connection.server_version()),
-            storage::digest_statement()
+            extensions::digest_statement()
         ))?;
         slot.promise_heartbeat(connection)
     }

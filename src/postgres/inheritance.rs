@@ -2,11 +2,11 @@
 //!
 //! A child can have columns that its parent lacks, a key among them, and more than one parent.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use super::catalog_snapshot::Subject;
-use super::source_table::Facts;
-use super::{Attribute, Finding, Relation, SelectedRelation};
+use super::facts::Facts;
+use crate::schema::{Attribute, Relation, SelectedRelation};
 
 /// Why a leaf's changes could not be matched with its parent's rows.
 pub(super) const KEY_OF_ITS_OWN: &str = "has a key with a column that its parent lacks";
@@ -31,25 +31,6 @@ pub(super) fn wider_children(chosen: &SelectedRelation<'_>, facts: &HashMap<u32,
     let width = |oid: u32| facts.get(&oid).map_or(0, |facts| facts.columns.len());
     let children = chosen.leaves.iter().map(|leaf| leaf.oid).filter(|_| chosen.has_children());
     children.filter(|&child| width(child) > width(chosen.relation.oid)).collect()
-}
-
-/// A change belongs to one table, so two parents cannot both be streamed with the same child's rows.
-pub fn shared_child(all: &[SelectedRelation<'_>], parent: &SelectedRelation<'_>) -> Option<Finding> {
-    if !parent.has_children() {
-        return None;
-    }
-    let children: HashSet<u32> = parent.leaves.iter().map(|leaf| leaf.oid).collect();
-    let mut others =
-        all.iter().filter(|other| other.has_children() && other.relation.oid != parent.relation.oid);
-    others.find_map(|other| {
-        let child = other.leaves.iter().find(|leaf| children.contains(&leaf.oid))?;
-        let problem = format!("its child {} is also a child of {}", child.name, other.relation.name);
-        let advice = format!(
-            "Add -t {} to have the child as a table of its own, or give each parent a lake or a slot of its own.",
-            child.name.argument()
-        );
-        Some(Finding::new(&parent.relation.name, problem, advice))
-    })
 }
 
 impl Subject<'_> {

@@ -16,21 +16,20 @@ mod attributes;
 mod base_backup;
 mod catalog;
 mod catalog_snapshot;
+mod choices;
 mod connection;
-mod criteria;
 mod definitions;
-mod derivations;
 mod descriptions;
 mod exclusions;
 mod exported_snapshot;
+mod extensions;
+mod facts;
 mod feed;
-mod followed;
 mod generated;
 mod heartbeat;
 mod inheritance;
 mod obstacles;
 mod own_slots;
-pub mod pgoutput;
 mod physical;
 mod presence;
 mod provider;
@@ -41,54 +40,49 @@ mod setup;
 mod slot;
 mod slot_loss;
 mod snapshot;
-mod source_table;
-mod storage;
-mod subscription;
 mod system;
 mod type_catalog;
 mod wal_stream;
-mod withholding;
 mod workers;
 
-pub use attributes::{Attribute, read_attributes};
+pub use attributes::read_attributes;
 pub use base_backup::{BackupPart, BaseBackupStream, Checkpoint, Tablespace};
-pub use catalog::{Catalog, Inheritance, Kind, Relation, SelectedRelation};
 pub use catalog_snapshot::{Candidate, CatalogSnapshot};
 pub use connection::{Connection, CopyBoth, Endpoint, Row, redact};
-pub use criteria::{Criteria, PreviousSelection};
-pub use definitions::{Definitions, Function};
-pub use derivations::{Derivation, Generation};
 pub use descriptions::read_descriptions;
-pub use exclusions::Exclusions;
 pub use exported_snapshot::ExportedSnapshot;
 pub use feed::{Feed, FeedHandle, FeedSettings, Transport};
-pub use followed::ExclusionMatches;
-pub use generated::{Evaluator, Generated};
 pub use heartbeat::{CatalogDigest, Heartbeat, SlotLoad};
-pub use inheritance::shared_child;
-pub use obstacles::Finding;
-pub use own_slots::{HELD_WAL, SlotRecord, forget, is_ours, note_new_slot, tell_of_held_wal};
-pub use pgoutput::{
-    AFTER_MALFORMED, Cell, Change, Message, RelationColumn, changed_relation, malformed, parse, recycle,
-    withhold,
+pub use own_slots::{
+    HELD_WAL, SlotRecord, forget, is_ours, memory_file_stem, note_new_slot, tell_of_held_wal,
 };
 pub use physical::{Identity, Sender, is_in_use};
 pub use provider::Provider;
 pub use publication::Publication;
 pub use publication::{
-    PublicationOwner, create_own, drop_statement, mark_statement, memory_name, own_names, run_briefly,
+    PublicationOwner, create_own, drop_statement, mark_statement, memory_name, run_briefly,
 };
 pub use publish::{is_taken, patiently, settled_catalog_snapshot};
 pub use scan::{Extent, Scan};
 pub use setup::{read_only, replication_session, search_path, session};
-pub use slot::{CreatedSlot, Slot, SlotName};
+pub use slot::{CreatedSlot, Slot};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};
 pub use snapshot::{Locked, Snapshot};
-pub use source_table::{FileOrigin, Leaf, SourceTable};
-pub use storage::{ExtensionCatalog, ExtensionRow, Storage};
-pub use subscription::{Keyless, KeylessRule, Plugin, Subscription};
 pub use system::{
-    InvisibleTransactions, System, Watermark, barrier, is_standby, now, position_if_told, would_wait_for_us,
+    InvisibleTransactions, System, barrier, is_standby, now, position_if_told, would_wait_for_us,
 };
-pub use type_catalog::{Definition, Member, TypeCatalog, TypeUse, VALUE_SETTINGS, resolve_types};
+pub use type_catalog::{VALUE_SETTINGS, resolve_types};
 pub use wal_stream::{WalMessage, WalStream};
+
+pub use crate::schema::pgoutput::{
+    self, AFTER_MALFORMED, Cell, Change, Message, RelationColumn, changed_relation, malformed, parse,
+    recycle, withhold,
+};
+pub use crate::schema::{
+    Attribute, Catalog, Criteria, Evaluator, ExclusionMatches, Exclusions, FileOrigin, Finding, Generated,
+    Generation, Keyless, KeylessRule, Kind, Leaf, Plugin, PreviousSelection, Relation, SelectedRelation,
+    SlotName, SourceTable, Storage, Subscription, TypeUse, Watermark, own_names, shared_child,
+};
+mod subscription {
+    pub use crate::schema::Plugin;
+}

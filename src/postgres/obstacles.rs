@@ -1,42 +1,9 @@
 //! What keeps a table from being streamed, in words that give the way out.
 
-use schemars::JsonSchema;
-use serde::Serialize;
-
 use super::catalog_snapshot::Subject;
 use super::inheritance::KEY_OF_ITS_OWN;
-use super::{Extent, Keyless, Kind, Plugin, Relation, SourceTable};
-use crate::model::{Error, sql};
-
-#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-pub struct Finding {
-    /// The table, setting or role that it is about.
-    pub subject: String,
-    pub problem: String,
-    /// The way out, in words.
-    pub advice: String,
-    /// The statement that mends it, if there is one.
-    pub sql: Option<String>,
-}
-
-impl Finding {
-    pub fn new(subject: impl ToString, problem: impl Into<String>, advice: impl Into<String>) -> Self {
-        Self { subject: subject.to_string(), problem: problem.into(), advice: advice.into(), sql: None }
-    }
-
-    pub fn with_sql(self, sql: impl Into<String>) -> Self {
-        Self { sql: Some(sql.into()), ..self }
-    }
-
-    /// The lines under the problem.
-    pub fn way_out(&self) -> String {
-        self.sql.as_ref().map_or_else(|| self.advice.clone(), |sql| format!("{} {sql}", self.advice))
-    }
-
-    pub fn error(&self, verb: &str) -> Error {
-        Error::refused(format!("cannot {verb} {}: {}", self.subject, self.problem)).hint(self.way_out())
-    }
-}
+use super::{Extent, Finding, Keyless, Kind, Plugin, Relation, SourceTable};
+use crate::model::sql;
 
 const LEAVE_OUT: &str = "Leave it out with -T; export can still read it.";
 

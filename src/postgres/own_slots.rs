@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use super::connection::Connection;
 use super::provider::Provider;
 use super::publication::Publication;
-use super::slot::{Slot, SlotName};
+use super::slot::Slot;
 use super::slot_loss::SlotRisks;
-use crate::lake::cache_folder;
 use crate::model::{Lsn, Result, url_component};
+use crate::schema::SlotName;
+use crate::store::{cache_folder, state_folder};
 
 /// What the names that we make up start with.
 const PREFIX: &str = "pg_arrow_";
@@ -98,7 +99,15 @@ fn system_id(connection: &mut Connection) -> Option<String> {
 pub fn forget(connection: &mut Connection, slot: &SlotName) -> bool {
     let Some(system_id) = system_id(connection) else { return false };
     SlotRecord::of(&system_id, slot).remove();
-    crate::source::slot::forget(&system_id, slot)
+    let stem = memory_file_stem(&system_id, slot);
+    let entries = fs::read_dir(state_folder()).into_iter().flatten().flatten();
+    let files = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&stem));
+    files.filter(|file| fs::remove_file(file.path()).is_ok()).count() > 0
+}
+
+/// What the names of the files that remember a slot's choices start with.
+pub fn memory_file_stem(system_id: &str, slot: &SlotName) -> String {
+    format!(".pg_arrow-slot-{system_id}-{slot}.")
 }
 
 /// Whether its name, its publication or this host's record shows that pg_arrow has made the slot.

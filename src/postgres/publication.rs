@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde::Deserialize;
 
-use super::{Catalog, Connection, Relation, SlotName};
+use super::{Catalog, Connection, Finding, Keyless, Relation, SlotName, Subscription, own_names};
 use crate::model::{Context, Result, TableName, sql};
 
 /// Marks a publication as ours; the lake's id follows.
@@ -94,6 +94,22 @@ impl Publication {
         Some(self.comment.as_deref()?.strip_prefix(MARK)?.split_once('\n')?.1)
     }
 
+    /// Why a subscription cannot be served, if this publication leaves out a kind of change that it needs.
+    pub fn omission(&self, subscription: &Subscription) -> Option<Finding> {
+        let inserts_suffice = subscription.keyless(None) == Keyless::Append
+            && !self.omits.iter().any(|action| action == "insert");
+        if self.omits.is_empty() || inserts_suffice {
+            return None;
+        }
+        let problem = format!("it does not publish {}", self.omits.join(" or "));
+        let advice = "Pass --keyless append to take inserts only, or have its owner run:";
+        let statement = format!(
+            "ALTER PUBLICATION {} SET (publish = 'insert, update, delete, truncate');",
+            sql::identifier(&self.name)
+        );
+        Some(Finding::new(format!("the publication {}", self.name), problem, advice).with_sql(statement))
+    }
+
     pub fn lists(&self, oid: u32) -> bool {
         self.tables.contains_key(&oid)
     }
@@ -118,11 +134,6 @@ impl Publication {
             .map(|row| format!("{}/{row}", self.version))
             .collect()
     }
-}
-
-/// Our two publications for a slot: one for all changes, and one for tables that give only their inserts.
-pub fn own_names(slot: &SlotName) -> [String; 2] {
-    [slot.to_string(), format!("{slot}_append")]
 }
 
 /// An empty publication whose comment is the memory of a slot that has no other of ours.

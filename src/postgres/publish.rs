@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use super::catalog_snapshot::{Candidate, CatalogSnapshot};
 use super::connection::Connection;
 use super::publication::{alter_statement, run_briefly};
-use super::subscription::Subscription;
 use super::{setup, system};
 use crate::model::{Error, ErrorKind, Result, Stop, TableName};
+use crate::schema::Subscription;
 
 /// How long a new slot keeps trying for the locks that publishing takes.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -186,9 +186,7 @@ fn intact(catalog_snapshot: &CatalogSnapshot, subscription: &Subscription) -> Re
                 format!("its publication {name} has been dropped or renamed"),
             ));
         };
-        if let Some(finding) =
-            crate::source::server::omission(publication, subscription).filter(|_| which == 0)
-        {
+        if let Some(finding) = publication.omission(subscription).filter(|_| which == 0) {
             return Err(finding.error("sync through"));
         }
     }

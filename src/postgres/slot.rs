@@ -1,52 +1,15 @@
 //! Creates, inspects and drops logical replication slots.
 
-use std::fmt;
-use std::str::FromStr;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
-use super::{Connection, Invalidation, Plugin};
+use super::{Connection, Invalidation};
 use crate::model::{Context, Error, Lsn, Result, Stop, sql};
+use crate::schema::Plugin;
+pub use crate::schema::SlotName;
 
 /// How long the session of a run that has just died may take to let go.
 const RELEASE: Duration = Duration::from_secs(5);
-
-/// A name that is safe in SQL as it stands, and leaves room for the suffix of a publication.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-pub struct SlotName(String);
-
-impl FromStr for SlotName {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self> {
-        let plain =
-            name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_');
-        match plain && (1..=56).contains(&name.len()) {
-            true => Ok(Self(name.to_owned())),
-            false => {
-                Err(Error::usage("a slot's name has 1 to 56 lower-case letters, digits and underscores"))
-            }
-        }
-    }
-}
-
-impl TryFrom<String> for SlotName {
-    type Error = Error;
-
-    fn try_from(name: String) -> Result<Self> {
-        name.parse()
-    }
-}
-
-impl fmt::Display for SlotName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
-    }
-}
 
 #[derive(Debug)]
 pub struct Slot {
@@ -71,10 +34,6 @@ pub struct CreatedSlot {
 }
 
 impl SlotName {
-    pub fn random(prefix: &str) -> Result<Self> {
-        format!("{prefix}_{:08x}", getrandom::u32().map_err(Error::refused)?).parse()
-    }
-
     pub fn inspect(&self, connection: &mut Connection) -> Result<Option<Slot>> {
         let invalidation = Invalidation::column(connection.server_version());
         let mirrored = if connection.server_version() >= 170_000 {
@@ -183,7 +142,7 @@ impl SlotName {
     pub fn drop(&self, connection: &mut Connection) -> Result<()> {
         let statement = format!(
             "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = {}",
-            sql::literal(&self.0)
+            sql::literal(&self.to_string())
         );
         when_free(|| connection.execute(&statement)).context(|| format!("cannot drop the slot {self}"))
     }

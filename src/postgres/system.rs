@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
 use super::{Connection, Row};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, Time};
+use crate::schema::Watermark;
 
 #[derive(Clone, Debug)]
 pub struct System {
@@ -52,13 +50,6 @@ impl System {
 
 pub fn is_standby(connection: &mut Connection) -> Result<bool> {
     connection.query_one("SELECT current_setting('in_hot_standby') = 'on'")?.flag(0)
-}
-
-/// Every transaction that had committed by `time`, on the server's clock, ends at or before `lsn`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Watermark {
-    pub time: Time,
-    pub lsn: Lsn,
 }
 
 /// SQL for the end of the WAL that can be decoded.

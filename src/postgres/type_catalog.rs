@@ -2,11 +2,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use serde::Deserialize;
-
 use super::Connection;
 use crate::model::{Context, Error, Result, sql};
-use crate::types::{Column, MoneyFormat, PgType};
+use crate::schema::{Definition, TypeCatalog, TypeUse};
+use crate::types::{MoneyFormat, PgType};
 
 /// The settings under which the text of values is read.
 ///
@@ -22,20 +21,7 @@ pub const VALUE_SETTINGS: &[(&str, &str)] = &[
     ("quote_all_identifiers", "off"),
 ];
 
-/// A type that nests deeper, or has more parts, is kept as text: readers have such limits too.
-const MAX_NESTING: u32 = 16;
-const MAX_PARTS: u32 = 4096;
-
 const MONEY: u32 = 790;
-
-/// A type as a column declares it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
-pub struct TypeUse {
-    pub oid: u32,
-    pub typmod: i32,
-    /// `attndims`, or 0 when it is unknown.
-    pub dimensions: i32,
-}
 
 /// Gives each use its name, as `format_type` spells it, and its type.
 pub fn resolve_types(connection: &mut Connection, uses: &[TypeUse]) -> Result<Vec<(String, PgType)>> {
@@ -66,36 +52,6 @@ fn read_names(connection: &mut Connection, uses: &[TypeUse]) -> Result<HashMap<(
     rows.iter().map(|row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?))).collect()
 }
 
-/// What the catalog says of one type.
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Definition {
-    /// Extensions' types have no fixed oid, so they are known by the C functions that print and send them.
-    Base {
-        output: String,
-        send: Option<String>,
-    },
-    Domain(TypeUse),
-    Enum(Vec<String>),
-    Array {
-        element: u32,
-        delimiter: char,
-    },
-    Composite {
-        attributes: Vec<Member>,
-        dropped: u16,
-    },
-    Range(u32),
-    Multirange(u32),
-}
-
-#[derive(Deserialize)]
-pub struct Member {
-    pub name: String,
-    pub type_name: String,
-    pub used: TypeUse,
-}
-
 const DEFINITIONS: &str = "
     SELECT t.oid, CASE
         WHEN t.typtype = 'd' THEN json_build_object('domain',
@@ -119,31 +75,6 @@ const DEFINITIONS: &str = "
             'send', (SELECT prosrc FROM pg_proc WHERE oid = t.typsend)))
     END
     FROM pg_type t";
-
-impl Definition {
-    pub fn inner_types(&self) -> Vec<u32> {
-        match self {
-            Self::Base { .. } | Self::Enum(_) => Vec::new(),
-            Self::Domain(TypeUse { oid, .. })
-            | Self::Array { element: oid, .. }
-            | Self::Range(oid)
-            | Self::Multirange(oid) => {
-                vec![*oid]
-            }
-            Self::Composite { attributes, .. } => {
-                attributes.iter().map(|attribute| attribute.used.oid).collect()
-            }
-        }
-    }
-}
-
-pub struct TypeCatalog {
-    pub definitions: HashMap<u32, Definition>,
-    pub money: Option<MoneyFormat>,
-    pub intervals_have_infinity: bool,
-    /// Its text is converted to UTF-8 when it is sent.
-    pub converts_text: bool,
-}
 
 impl TypeCatalog {
     /// Takes one round trip for each level of nesting.
@@ -172,109 +103,6 @@ impl TypeCatalog {
             intervals_have_infinity: connection.server_version() >= 170_000,
             converts_text: connection.converts_text(),
         })
-    }
-
-    pub fn pg_type(&self, used: TypeUse) -> PgType {
-        self.resolve(used, 0, &mut 0).unwrap_or(PgType::Other)
-    }
-
-    /// `None` past the limits. `parts` counts what the whole column's type has so far.
-    fn resolve(&self, mut used: TypeUse, nesting: u32, parts: &mut u32) -> Option<PgType> {
-        *parts += 1;
-        if nesting > MAX_NESTING || *parts > MAX_PARTS {
-            return None;
-        }
-        // A loop, because domains can be stacked without limit.
-        for _ in 0..self.definitions.len() {
-            let Definition::Domain(base) = self.definitions.get(&used.oid)? else { break };
-            used = *base;
-        }
-        let mut inner = |oid, typmod, levels| {
-            self.resolve(TypeUse { oid, typmod, dimensions: 0 }, nesting + levels, parts).map(Box::new)
-        };
-        Some(match self.definitions.get(&used.oid)? {
-            Definition::Base { output, send } => self.base_type(output, send.as_deref(), used.typmod),
-            Definition::Domain(_) => return None,
-            Definition::Enum(labels) => PgType::Enum { labels: labels.clone() },
-            Definition::Array { element, delimiter } => {
-                // PostgreSQL lets a column declare more dimensions than the six that a value can have.
-                let depth = used.dimensions.clamp(1, 6) as u8;
-                PgType::Array {
-                    element: inner(*element, used.typmod, depth.into())?,
-                    depth,
-                    delimiter: *delimiter,
-                }
-            }
-            Definition::Range(bound) => PgType::Range { bound: inner(*bound, -1, 1)? },
-            Definition::Multirange(bound) => PgType::Multirange { bound: inner(*bound, -1, 2)? },
-            // Parquet has no struct without fields.
-            Definition::Composite { attributes, .. } if attributes.is_empty() => PgType::Other,
-            Definition::Composite { attributes, dropped } => {
-                let fields = attributes.iter().map(|Member { name, type_name, used }| {
-                    let pg_type = self.resolve(*used, nesting + 1, parts)?;
-                    Some(Column { name: name.clone(), type_name: type_name.clone(), pg_type })
-                });
-                PgType::Composite { fields: fields.collect::<Option<_>>()?, dropped: *dropped }
-            }
-        })
-    }
-
-    fn base_type(&self, output: &str, send: Option<&str>, typmod: i32) -> PgType {
-        // Only a matching pair, such as `int4out` and `int4send`, is known to agree on what a value is.
-        let family = output
-            .strip_suffix("out")
-            .filter(|family| Some(*family) == send.and_then(|send| send.strip_suffix("send")));
-        match family.unwrap_or_default().trim_end_matches('_') {
-            "bool" => PgType::Bool,
-            "int2" => PgType::Int2,
-            "int4" => PgType::Int4,
-            "int8" => PgType::Int8,
-            "oid" => PgType::Oid,
-            "float4" => PgType::Float4,
-            "float8" => PgType::Float8,
-            "numeric" => numeric(typmod),
-            "cash" => self.money.clone().map_or(PgType::Other, PgType::Money),
-            "text" | "varchar" | "bpchar" | "name" => PgType::Text,
-            "char" => PgType::Char,
-            "bytea" => PgType::Bytea,
-            "json" => PgType::Json,
-            "jsonb" => PgType::Jsonb,
-            "jsonpath" => PgType::Jsonpath,
-            "uuid" => PgType::Uuid,
-            "date" => PgType::Date,
-            "time" => PgType::Time,
-            "timetz" => PgType::Timetz,
-            "timestamp" => PgType::Timestamp,
-            "timestamptz" => PgType::Timestamptz,
-            "interval" => PgType::Interval { has_infinity: self.intervals_have_infinity },
-            "inet" => PgType::Inet,
-            "cidr" => PgType::Cidr,
-            "macaddr" | "macaddr8" => PgType::Macaddr,
-            "bit" | "varbit" => PgType::Bit,
-            "pg_lsn" => PgType::PgLsn,
-            "xid" | "cid" => PgType::Xid,
-            "xid8" => PgType::Xid8,
-            "tid" => PgType::Tid,
-            "point" => PgType::Point,
-            "tsvector" => PgType::Tsvector,
-            // Its send function gives the length that each string had before it was converted.
-            "hstore" if !self.converts_text => PgType::Hstore,
-            "ltree" => PgType::Ltree,
-            _ => PgType::Other,
-        }
-    }
-}
-
-fn numeric(typmod: i32) -> PgType {
-    // Past an offset of 4, the high half is the precision and the low 11 bits are the scale, with its sign.
-    let Some(declared) = typmod.checked_sub(4).filter(|declared| *declared >= 0) else {
-        return PgType::Numeric;
-    };
-    let (precision, scale) = (declared >> 16, (declared << 21) >> 21);
-    // Parquet wants a scale from zero to the precision, so the others widen to one that holds the same values.
-    match if scale < 0 { (precision - scale, 0) } else { (precision.max(scale), scale) } {
-        (precision @ 1..=38, scale) => PgType::Decimal { precision: precision as u8, scale: scale as u8 },
-        _ => PgType::Numeric,
     }
 }
 

@@ -1,5 +1,42 @@
-//! TODO
+//! A source's tables, columns and changes as plain data, with the logic that needs no server.
 
+mod attribute;
+mod catalog;
+mod criteria;
+mod definitions;
+mod derivations;
 mod diff;
+mod evaluator;
+mod exclusion_matches;
+mod exclusions;
+pub mod extensions;
+mod finding;
+pub mod pgoutput;
+mod selected;
+mod slot_name;
+mod source_table;
+mod storage;
+mod subscription;
+mod type_catalog;
+mod watermark;
+mod withholding;
 
+pub use attribute::{Attribute, Generated};
+pub use catalog::{Catalog, Inheritance, Kind, Relation};
+pub use criteria::{Criteria, PreviousSelection};
+pub use definitions::{Definitions, Function};
+pub use derivations::{Derivation, Generation};
 pub use diff::{Evidence, Migration, SchemaDiff, diff_table};
+pub use evaluator::{Evaluate, Evaluated, Evaluation, Evaluator, Guesses};
+pub use exclusion_matches::{ExclusionMatches, Matched};
+pub use exclusions::{Columns, Exclusions};
+pub use extensions::{ExtensionCatalog, ExtensionRow};
+pub use finding::Finding;
+pub use pgoutput::{Cell, Change};
+pub use selected::{SelectedRelation, shared_child};
+pub use slot_name::{SlotName, own_names};
+pub use source_table::{FileOrigin, Leaf, SourceTable};
+pub use storage::Storage;
+pub use subscription::{Keyless, KeylessRule, Plugin, Subscription};
+pub use type_catalog::{Definition, Member, TypeCatalog, TypeUse};
+pub use watermark::Watermark;

@@ -14,6 +14,7 @@ mod overlay;
 mod pin;
 pub mod private;
 mod remote;
+mod user_folders;
 
 pub use commit_log::CommitLog;
 #[cfg(test)]
@@ -25,3 +26,4 @@ pub use object_writer::ObjectWriter;
 pub use objects::{Store, Stored};
 pub use pin::Pin;
 pub use remote::{Identity, Signer, Web, is_plain_url};
+pub use user_folders::{cache_folder, state_folder};

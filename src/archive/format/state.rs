@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::generation::Line;
 use super::{Base, Generation, Range};
 use crate::model::{Error, Keep, Lsn, Result, Time};
-use crate::postgres::SlotName;
+use crate::schema::SlotName;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Settings {

@@ -16,7 +16,7 @@ use crate::lake::table::Hole;
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result};
 use crate::output::{runs, value_bytes};
-use crate::postgres::{Evaluator, SourceTable};
+use crate::schema::{Evaluation, Evaluator, SourceTable};
 use crate::types::{Rows, rescued};
 
 /// How much of a batch goes into one statement.
@@ -110,14 +110,15 @@ impl Generate<'_> {
             return Ok(batch);
         }
         let xids = batch.column(self.schema_version.ours(after::XID)).as_primitive::<Int64Type>();
-        let evaluated = self.evaluator.evaluate(
-            self.source,
-            self.leaf,
-            self.columns,
-            (&batch, batch.column(at)),
-            &rows,
+        let evaluated = self.evaluator.evaluate(&Evaluation {
+            source: self.source,
+            leaf: self.leaf,
+            columns: self.columns,
+            batch: &batch,
+            rescued: batch.column(at),
             xids,
-        )?;
+            rows: &rows,
+        })?;
         let mut guessed = self.guessed.borrow_mut();
         guessed.rows.extend(evaluated.guesses.rows.iter().map(|&row| first_row + row as u32));
         guessed.replaced_by = guessed.replaced_by.max(evaluated.guesses.replaced_by);

@@ -4,7 +4,7 @@ use crate::model::{Context, Result};
 use crate::physical::fields::Fields;
 use crate::physical::rows::{Shape, Tuple};
 use crate::physical::{RelFileLocator, Version};
-use crate::postgres::TypeUse;
+use crate::schema::TypeUse;
 use crate::types::disk::Encoding;
 
 pub const GLOBAL_TABLESPACE: u32 = 1664;

@@ -6,7 +6,7 @@ use super::bootstrap::{Database, Heaps};
 use super::reader::{Reader, Value, damaged};
 use crate::model::Result;
 use crate::physical::rows::Toast;
-use crate::postgres::{Definitions, Derivation, Function};
+use crate::schema::{Definitions, Derivation, Function};
 
 const PG_PROC: u32 = 1255;
 pub const PG_CLASS: u32 = 1259;

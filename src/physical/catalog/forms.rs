@@ -5,7 +5,7 @@ use super::reader::{Attributes, damaged};
 use super::types::Types;
 use crate::model::{Error, Result};
 use crate::physical::rows::{Form, Slot};
-use crate::postgres::{Definition, TypeUse};
+use crate::schema::{Definition, TypeUse};
 use crate::types::PgType;
 use crate::types::disk::{self, Encoding, Printed};
 

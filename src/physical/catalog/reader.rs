@@ -7,7 +7,7 @@ use crate::model::{Context, Error, Result};
 use crate::physical::RelFileLocator;
 use crate::physical::fields::Fields;
 use crate::physical::rows::{Array, Cell, NoToast, Shape, Toast, Tuple, Unpacker};
-use crate::postgres::{ExtensionCatalog, ExtensionRow};
+use crate::schema::{ExtensionCatalog, ExtensionRow};
 use crate::types::disk::Encoding;
 
 const PG_CLASS: u32 = 1259;

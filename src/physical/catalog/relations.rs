@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::reader::{Reader, Value, damaged};
 use crate::model::{Result, TableName};
 use crate::physical::fields::Fields;
-use crate::postgres::{Catalog, Derivation, Inheritance, Kind, Relation, Storage};
+use crate::schema::{Catalog, Derivation, Inheritance, Kind, Relation, Storage};
 
 /// The oid of a unique index, and the numbers of its columns.
 pub struct Key {

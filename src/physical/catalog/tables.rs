@@ -12,7 +12,7 @@ use super::types::Types;
 use crate::model::{Description, Error, Result, TableName};
 use crate::physical::rows::{Form, RowDecoder, Source};
 use crate::physical::{DiskTable, RelFileLocator};
-use crate::postgres::{Attribute, Catalog};
+use crate::schema::{Attribute, Catalog};
 use crate::types::disk::Encoding;
 use crate::types::rescued::column_argument;
 use crate::types::{Column, ColumnRules, PgType};

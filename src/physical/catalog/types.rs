@@ -10,7 +10,7 @@ use super::spelling::Spelling;
 use crate::model::Result;
 use crate::physical::Version;
 use crate::physical::rows::{Names, Shape};
-use crate::postgres::{Catalog, Definition, Member, TypeCatalog, TypeUse};
+use crate::schema::{Catalog, Definition, Member, TypeCatalog, TypeUse};
 
 const ARRAY_OUT: u32 = 751;
 const MONEY: u32 = 790;

@@ -11,7 +11,7 @@ use crate::output::LeftOutTable;
 use crate::physical::{
     Database, DiskCatalog, Heaps, RelFileLocator, RowDecoder, Version, databases, read_definitions,
 };
-use crate::postgres::{
+use crate::schema::{
     Attribute, Criteria, ExclusionMatches, Exclusions, Kind, PreviousSelection, Relation, SelectedRelation,
     shared_child,
 };

@@ -10,14 +10,15 @@ use serde::{Deserialize, Serialize};
 
 use super::known::Known;
 use super::written::WrittenSchemas;
-use crate::lake::StateDir;
 use crate::model::{Error, Result, Selection, sql};
 use crate::postgres::{
     Connection, ExclusionMatches, KeylessRule, Plugin, Publication, PublicationOwner, SlotName, Subscription,
-    mark_statement, memory_name, own_names,
+    mark_statement, memory_file_stem, memory_name, own_names,
 };
-use crate::store::Store;
+use crate::store::{Store, state_folder};
 use crate::types::ColumnRules;
+
+pub use crate::postgres::forget;
 
 const INSUFFICIENT_PRIVILEGE: &str = "42501";
 const READ_ONLY: &str = "25006";
@@ -95,26 +96,14 @@ pub(super) struct Home {
     pub loses_files: bool,
 }
 
-fn file_stem(system_id: &str, slot: &SlotName) -> String {
-    format!(".pg_arrow-slot-{system_id}-{slot}.")
-}
-
-/// Removes this host's memory of a slot. Says whether there was one.
-pub fn forget(system_id: &str, slot: &SlotName) -> bool {
-    let stem = file_stem(system_id, slot);
-    let entries = std::fs::read_dir(StateDir::of_user()).into_iter().flatten().flatten();
-    let files = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&stem));
-    files.filter(|file| std::fs::remove_file(file.path()).is_ok()).count() > 0
-}
-
 impl Home {
     /// `state_dir` takes the place of this host's folder.
     pub fn new(system_id: &str, given: &Subscription, state_dir: Option<&Path>, out: Option<&Store>) -> Self {
-        let on_host = Store::new(&state_dir.map_or_else(StateDir::of_user, Path::to_owned));
+        let on_host = Store::new(&state_dir.map_or_else(state_folder, Path::to_owned));
         Self {
             slot: given.slot.clone(),
             has_comment: given.has_own_publications(),
-            stem: file_stem(system_id, &given.slot),
+            stem: memory_file_stem(system_id, &given.slot),
             folders: [on_host].into_iter().chain(out.cloned()).collect(),
             is_files_only: state_dir.is_some() || given.plugin == Plugin::Wal2json,
             loses_files: false,

@@ -6,8 +6,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::publication::own_names;
-use super::{Attribute, Criteria, ExclusionMatches, Exclusions, SlotName};
+use super::{Attribute, Criteria, ExclusionMatches, Exclusions, SlotName, own_names};
 use crate::model::{Error, Pattern, Result, Selection, TableName};
 use crate::types::{Column, ColumnRules, NumericWidths};
 
@@ -89,8 +88,8 @@ pub enum Keyless {
 pub struct KeylessRule {
     /// Null for every table that has no rule of its own.
     #[schemars(with = "Option<String>")]
-    pub(super) tables: Option<Pattern>,
-    pub(super) how: Keyless,
+    pub tables: Option<Pattern>,
+    pub how: Keyless,
 }
 
 impl std::fmt::Display for KeylessRule {
@@ -138,6 +137,23 @@ impl Subscription {
             has_had_children: false,
             numeric_widths: Some(NumericWidths::default()),
         }
+    }
+
+    /// As [`Self::new`], for a source that is read from files.
+    pub fn without_slot(search_path: Vec<String>) -> Self {
+        Self::new(SlotName::none(), search_path)
+    }
+
+    pub fn with_slot(self, slot: SlotName) -> Self {
+        Self { slot, ..self }
+    }
+
+    pub fn clear_slot(&mut self) {
+        self.slot = SlotName::none();
+    }
+
+    pub fn slot(&self) -> Result<&SlotName> {
+        Ok(&self.slot)
     }
 
     /// A column of the table `oid`, in the type that the lake stores it in.

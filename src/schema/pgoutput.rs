@@ -5,7 +5,7 @@ use crate::model::{Cursor, Error, Lsn, Result, Time};
 /// The way out, for any message that cannot be understood.
 pub const AFTER_MALFORMED: &str = "Nothing of its transaction was stored. Run again; if it persists, look for a proxy that alters the stream.";
 
-pub(super) const WITHHELD: u8 = b'-';
+pub const WITHHELD: u8 = b'-';
 
 #[derive(Debug, PartialEq)]
 pub enum Message<'a> {

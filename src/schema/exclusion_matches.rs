@@ -1,13 +1,12 @@
 //! What each exclusion has matched, by identity, as a lake or a slot remembers it from run to run.
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Connection, Kind, Relation};
-use crate::model::{ColumnPattern, Pattern, Result, TableName, sql};
+use super::{Catalog, Kind, Relation};
+use crate::model::{ColumnPattern, Pattern, TableName};
 
 /// Changes of a dropped table can still be on their way, so this many are remembered for each rule.
 const MOST_DROPPED: usize = 256;
@@ -48,7 +47,7 @@ impl Unclaimed {
 
 /// A table that a rule holds for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(super) struct Matched {
+pub struct Matched {
     pub oid: u32,
     /// The name that it was last seen with.
     pub name: TableName,
@@ -104,33 +103,24 @@ impl ExclusionMatches {
         self.newest_oid = kept.or_else(|| catalog.relations().iter().map(|relation| relation.oid).max());
     }
 
-    /// Adds the partitions that were made and detached since the last reading. The catalog says only that a table
-    /// has been detached, so it is taken to come from the tables that have just its columns.
-    pub(super) fn with_former_partitions(
-        &self,
-        connection: &mut Connection,
-        catalog: &Catalog,
-    ) -> Result<Cow<'_, Self>> {
-        let mut all = Cow::Borrowed(self);
-        let Some(newest_oid) = self.newest_oid.filter(|_| !self.by_name) else { return Ok(all) };
+    /// The tables that may be partitions which were made and detached since the last reading.
+    pub fn possible_former_partitions<'a>(&self, catalog: &'a Catalog) -> Vec<&'a Relation> {
+        let Some(newest_oid) = self.newest_oid.filter(|_| !self.by_name) else { return Vec::new() };
         let is_young_and_alone = |table: &&Relation| {
             table.oid > newest_oid && table.kind == Kind::Table && catalog.ancestors(table).is_empty()
         };
-        let detached =
-            read_columns(connection, catalog.relations().iter().filter(is_young_and_alone), DETACHED)?;
-        if detached.is_empty() {
-            return Ok(all);
-        }
-        let parents = catalog.relations().iter().filter(|relation| catalog.is_parent(relation));
-        let parents = read_columns(connection, parents, "true")?;
-        let Self { tables, columns, .. } = all.to_mut();
-        for table in &detached {
+        catalog.relations().iter().filter(is_young_and_alone).collect()
+    }
+
+    /// Applies the rules to `detached` tables. The catalog says only that a table has been detached, so it is taken
+    /// to come from those `parents` that have just its columns.
+    pub fn add_former_partitions(&mut self, detached: &[Matched], parents: &[Matched]) {
+        for table in detached {
             let alike: Vec<_> = parents.iter().filter(|parent| parent.names() == table.names()).collect();
-            for matched in tables.values_mut().chain(columns.values_mut()) {
+            for matched in self.tables.values_mut().chain(self.columns.values_mut()) {
                 adopt(matched, table, &alike);
             }
         }
-        Ok(all)
     }
 
     /// What one rule has matched, by the oids of this catalog.
@@ -146,37 +136,6 @@ impl ExclusionMatches {
         });
         found.collect()
     }
-}
-
-/// Detaching a table rewrites the rows of all its columns in one command. Creating it writes its system columns too.
-const DETACHED: &str = "count(*) > 1 AND count(DISTINCT (a.xmin::text, a.cmin::text)) = 1
-                        AND NOT bool_or(a.xmin = s.xmin AND a.cmin = s.cmin)";
-
-/// Those of the tables whose rows in `pg_attribute` meet a condition, each with all its columns.
-fn read_columns<'a>(
-    connection: &mut Connection,
-    tables: impl Iterator<Item = &'a Relation>,
-    condition: &str,
-) -> Result<Vec<Matched>> {
-    let names: BTreeMap<u32, &TableName> = tables.map(|table| (table.oid, &table.name)).collect();
-    if names.is_empty() {
-        return Ok(Vec::new());
-    }
-    let rows = connection.query(&format!(
-        "SELECT a.attrelid, json_agg(json_build_array(a.attnum, a.attname) ORDER BY a.attnum)
-         FROM pg_attribute a JOIN pg_attribute s ON s.attrelid = a.attrelid AND s.attnum = -1
-         WHERE a.attrelid = ANY ({}) AND a.attnum > 0 AND NOT a.attisdropped GROUP BY 1 HAVING {condition}",
-        sql::oids(names.keys().copied())
-    ))?;
-    let table = |row: &super::Row| {
-        let oid = row.get(0)?;
-        Ok(Matched {
-            oid,
-            name: names.get(&oid).copied().cloned().unwrap_or_default(),
-            columns: row.json(1)?,
-        })
-    };
-    rows.iter().map(table).collect()
 }
 
 /// Makes a rule hold for a table if it holds for all the `parents` that the table can come from.

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::definitions::{Names, calls_indirect};
-use super::{Catalog, Connection, Definitions, Exclusions, Finding, Kind, SelectedRelation};
+use super::{Catalog, Definitions, Exclusions, Finding, Kind, SelectedRelation};
 use crate::model::{Error, Result, TableName, sql};
 
 /// In the place of a column's number: any column may be read.
@@ -28,6 +28,10 @@ impl Derivation {
 
     pub fn of_whole_rows(object: u32, source: u32) -> Self {
         Self { object, column: 0, source, source_column: WHOLE_ROW }
+    }
+
+    pub fn of_column(object: u32, source: u32, source_column: i16) -> Self {
+        Self { object, column: 0, source, source_column }
     }
 
     pub(super) fn source_of(&self, object: u32) -> Option<u32> {
@@ -73,30 +77,9 @@ impl Finding {
     }
 }
 
-/// What each view reads and calls. A reference to a whole row is not in `pg_depend`.
-const VIEW_INPUTS: &str = "
-    WITH rule AS MATERIALIZED (SELECT oid, ev_class, ev_action::text LIKE '%:varattno 0 %' AS whole
-                               FROM pg_rewrite WHERE ev_type = '1' AND ev_class >= 16384)
-    SELECT DISTINCT ev_class, refobjid, CASE WHEN whole THEN -1 ELSE greatest(refobjsubid, 0) END
-    FROM rule JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = rule.oid
-    WHERE refclassid IN ('pg_class'::regclass, 'pg_proc'::regclass) AND refobjid <> ev_class";
-
-fn read_definitions(connection: &mut Connection) -> Result<Definitions> {
-    let mut definitions = Definitions::read(connection)?;
-    for row in &connection.query(VIEW_INPUTS)? {
-        let input = Derivation::of_whole_rows(row.get(0)?, row.get(1)?);
-        definitions.recorded.push(Derivation { source_column: row.get(2)?, ..input });
-    }
-    Ok(definitions)
-}
-
 impl Exclusions {
-    /// Learns what the views read.
-    pub fn read_views(&mut self, connection: &mut Connection, catalog: &Catalog) -> Result<()> {
-        if !self.is_empty() {
-            self.add_definitions(catalog, &read_definitions(connection)?);
-        }
-        Ok(())
+    pub fn add_derivations(&mut self, derivations: impl IntoIterator<Item = Derivation>) {
+        self.derivations.extend(derivations);
     }
 
     pub fn add_definitions(&mut self, catalog: &Catalog, definitions: &Definitions) {
@@ -104,18 +87,14 @@ impl Exclusions {
     }
 
     /// Fails if a query may read something excluded. `relations` are those that parsing it has locked.
-    pub fn check_query(
+    pub fn refuse_leaking_query(
         &mut self,
-        connection: &mut Connection,
         catalog: &Catalog,
+        definitions: &Definitions,
         query: &str,
         mut relations: Vec<u32>,
     ) -> Result<()> {
-        if self.is_empty() {
-            return Ok(());
-        }
-        let definitions = read_definitions(connection)?;
-        let names = Names::new(catalog, &definitions);
+        let names = Names::new(catalog, definitions);
         self.derivations.extend(definitions.derivations(&names));
         relations.extend(names.functions_in(query));
         if calls_indirect(query) {

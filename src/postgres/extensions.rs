@@ -1,0 +1,78 @@
+//! Reads the catalogs in which Citus and TimescaleDB say where a table's rows are.
+
+use std::collections::HashMap;
+
+use super::Connection;
+use crate::model::{Context, Result, sql};
+use crate::schema::extensions::{CHUNKS, COMPRESSION, DISTRIBUTED, SHARDS};
+use crate::schema::{Catalog, ExtensionCatalog, ExtensionRow};
+
+/// The tables of `catalogs` that the database has, as `c` and `n`. Anything but a table could run its maker's code.
+fn present(catalogs: &[ExtensionCatalog]) -> String {
+    let tables: Vec<_> = catalogs.iter().map(|one| format!("'{}'", one.table)).collect();
+    let names: Vec<_> = catalogs.iter().map(|one| format!("('{}', '{}')", one.schema, one.table)).collect();
+    format!(
+        "pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace AND c.relkind = 'r'
+         AND c.relname IN ({}) AND (n.nspname, c.relname) IN ({})",
+        tables.join(", "),
+        names.join(", ")
+    )
+}
+
+/// SQL that gives more SQL, for a digest of where the extensions say that rows are; NULL if there are none.
+pub(super) fn digest_statement() -> String {
+    format!(
+        "(SELECT 'SELECT ARRAY[' || string_agg(format('(SELECT hash_array_extended(array_agg(xmin), 0) FROM ONLY %I.%I)',
+                                                      n.nspname, c.relname), ', ' ORDER BY c.oid) || ']' FROM {})",
+        present(&[DISTRIBUTED, CHUNKS])
+    )
+}
+
+/// To be called in the transaction that has read `catalog`.
+pub(super) fn read_extensions(connection: &mut Connection, catalog: &mut Catalog) -> Result<()> {
+    let found = connection.query(&format!(
+        "SELECT c.relname, json_object_agg(attname, CASE WHEN atttypid = 'regclass'::regtype THEN '::oid' ELSE '' END)
+         FROM {} JOIN pg_attribute ON attrelid = c.oid AND attnum > 0
+         WHERE atttypid = ANY ('{{int2, int4, int8, oid, regclass, name, text}}'::regtype[]) GROUP BY 1",
+        present(&[DISTRIBUTED, SHARDS, CHUNKS, COMPRESSION])
+    ))?;
+    let mut casts = HashMap::new();
+    for row in &found {
+        casts.insert(row.get::<String>(0)?, row.json::<HashMap<String, String>>(1)?);
+    }
+    catalog.note_extensions(&mut |wanted| {
+        casts.get(wanted.table).map_or(Ok(Vec::new()), |casts| read_rows(connection, wanted, casts))
+    })
+}
+
+fn read_rows(
+    connection: &mut Connection,
+    catalog: &ExtensionCatalog,
+    casts: &HashMap<String, String>,
+) -> Result<Vec<ExtensionRow>> {
+    let name = format!("{}.{}", catalog.schema, catalog.table);
+    let select = |column: &&str| {
+        casts.get(*column).map_or("NULL".into(), |cast| format!("{}{cast}", sql::identifier(column)))
+    };
+    let list: Vec<String> = catalog.columns.iter().map(select).collect();
+    // The lock is let go, since a query is taken to read all that its transaction has locked.
+    let statement = format!(
+        "SAVEPOINT extension; SELECT xmin, {} FROM ONLY {name}; ROLLBACK TO extension; RELEASE extension",
+        list.join(", ")
+    );
+    let rows = connection.query(&statement).map_err(|error| match error.sqlstate() {
+        Some("42501") => {
+            error.hint(format!("Without it a table could read as empty. Grant SELECT on {name}."))
+        }
+        _ => error,
+    });
+    let mut all = Vec::new();
+    for row in rows.context(|| format!("cannot read {name}"))? {
+        let mut values = HashMap::new();
+        for (at, &column) in catalog.columns.iter().enumerate() {
+            values.extend(row.optional::<String>(at + 1)?.map(|value| (column, value)));
+        }
+        all.push(ExtensionRow { xmin: row.get(0)?, values });
+    }
+    Ok(all)
+}

@@ -1,0 +1,108 @@
+//! Chooses the relations that the user has asked for, each with the leaves that hold its rows.
+
+use std::collections::HashSet;
+
+use super::{Catalog, Criteria, Exclusions, Finding, Kind, Relation};
+use crate::model::{Selection, TableName, Wanted};
+
+/// A selected relation, with the partitions or inheritance children that make it up.
+pub struct SelectedRelation<'a> {
+    pub relation: &'a Relation,
+    pub wanted: Wanted,
+    /// What holds its rows: its partitions, or else the relation itself and the children that are not selected.
+    pub leaves: Vec<&'a Relation>,
+    /// No partition or child is excluded.
+    pub whole: bool,
+    /// A chunk that a wildcard excludes, which may have been meant for TimescaleDB's own tables.
+    pub(super) swept_chunk: Option<&'a Relation>,
+}
+
+impl SelectedRelation<'_> {
+    /// Whether it has the rows of inheritance children.
+    pub fn has_children(&self) -> bool {
+        self.relation.kind != Kind::Partitioned && self.leaves.len() > 1
+    }
+
+    /// The names of the tables above one of its leaves, but for its own.
+    pub fn ancestors(&self, catalog: &Catalog, leaf: &Relation) -> Vec<TableName> {
+        let others = catalog.ancestors(leaf).into_iter().filter(|up| up.oid != self.relation.oid);
+        others.map(|up| up.name.clone()).collect()
+    }
+}
+
+impl Catalog {
+    /// With no pattern, the user's own tables. Views come with a pattern, and foreign tables and those of
+    /// extensions with their name. A partition or a chunk stands alone only when its parent is not selected. Any other
+    /// inheritance child stands alone whenever it is selected, and otherwise its rows are its parent's.
+    pub fn select<'a>(
+        &'a self,
+        criteria: &Criteria<'_>,
+        exclusions: &Exclusions,
+    ) -> Vec<SelectedRelation<'a>> {
+        let excluded = |relation: &Relation| exclusions.has_table(relation.oid);
+        let included = Selection { include: criteria.selection.include.clone(), exclude: Vec::new() };
+        let answers = self.namespace(criteria.search_path).choose(&included);
+        let wanted = |relation: &Relation| answers[self.positions[&relation.oid]];
+        let matches = |relation: &Relation| {
+            let least = match relation.kind {
+                _ if relation.in_extension || relation.is_work_table() => Wanted::ByName,
+                Kind::Table | Kind::Partitioned => Wanted::ByDefault,
+                Kind::MaterializedView | Kind::View => Wanted::ByPattern,
+                Kind::Foreign => Wanted::ByName,
+            };
+            wanted(relation) >= least && !excluded(relation)
+        };
+        let selected = |relation: &Relation| {
+            let is_in_hypertable =
+                || relation.chunk_version.is_some() && self.ancestors(relation).into_iter().any(matches);
+            matches(relation) && !is_in_hypertable()
+        };
+        let topmost =
+            |relation: &&Relation| selected(relation) && !self.lineage(relation).skip(1).any(selected);
+        let holders = |relation: &'a Relation| {
+            if relation.kind == Kind::Partitioned || !self.is_parent(relation) {
+                return self.leaves(relation);
+            }
+            let mut family = self.with_descendants([relation]);
+            let alone = family.iter().skip(1).copied().filter(|child| selected(child));
+            let elsewhere: HashSet<u32> = self.with_descendants(alone).iter().map(|down| down.oid).collect();
+            family.retain(|member| !elsewhere.contains(&member.oid));
+            family
+        };
+        let choose = |relation: &'a Relation| {
+            let (out, leaves): (Vec<_>, _) = holders(relation).into_iter().partition(|leaf| excluded(leaf));
+            let is_named = |chunk: &Relation| {
+                criteria.selection.exclude.iter().any(|rule| rule.is_exact() && rule.matches(&chunk.name))
+            };
+            let swept_chunk =
+                out.iter().copied().find(|leaf| leaf.chunk_version.is_some() && !is_named(leaf));
+            SelectedRelation {
+                relation,
+                wanted: wanted(relation),
+                leaves,
+                whole: out.is_empty(),
+                swept_chunk,
+            }
+        };
+        self.relations().iter().filter(topmost).map(choose).collect()
+    }
+}
+
+/// A change belongs to one table, so two parents cannot both be streamed with the same child's rows.
+pub fn shared_child(all: &[SelectedRelation<'_>], parent: &SelectedRelation<'_>) -> Option<Finding> {
+    if !parent.has_children() {
+        return None;
+    }
+    let children: HashSet<u32> = parent.leaves.iter().map(|leaf| leaf.oid).collect();
+    let mut others =
+        all.iter().filter(|other| other.has_children() && other.relation.oid != parent.relation.oid);
+    others.find_map(|other| {
+        let child = other.leaves.iter().find(|leaf| children.contains(&leaf.oid))?;
+        let problem = format!("its child {} is also a child of {}", child.name, other.relation.name);
+        let advice = format!(
+            "Add -t {} to have the child as a table of its own, or give each parent a lake or a slot of its own.",
+            child.name.argument()
+        );
+        Some(Finding::new(&parent.relation.name, problem, advice))
+    })
+}

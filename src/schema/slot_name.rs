@@ -1,0 +1,58 @@
+//! The name of a replication slot, and of the publications that go with it.
+
+use std::fmt;
+use std::str::FromStr;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Error, Result};
+
+/// A name that is safe in SQL as it stands, and leaves room for the suffix of a publication.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+pub struct SlotName(String);
+
+impl SlotName {
+    pub(super) fn none() -> Self {
+        Self("none".into())
+    }
+
+    pub fn random(prefix: &str) -> Result<Self> {
+        format!("{prefix}_{:08x}", getrandom::u32().map_err(Error::refused)?).parse()
+    }
+}
+
+impl FromStr for SlotName {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let plain =
+            name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_');
+        match plain && (1..=56).contains(&name.len()) {
+            true => Ok(Self(name.to_owned())),
+            false => {
+                Err(Error::usage("a slot's name has 1 to 56 lower-case letters, digits and underscores"))
+            }
+        }
+    }
+}
+
+impl TryFrom<String> for SlotName {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self> {
+        name.parse()
+    }
+}
+
+impl fmt::Display for SlotName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// Our two publications for a slot: one for all changes, and one for tables that give only their inserts.
+pub fn own_names(slot: &SlotName) -> [String; 2] {
+    [slot.to_string(), format!("{slot}_append")]
+}

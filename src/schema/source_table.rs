@@ -1,0 +1,151 @@
+//! All that the catalog says about a streamed table, in a form that can be compared with an older reading.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Attribute;
+use crate::model::TableName;
+use crate::types::{Column, ColumnRules};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct SourceTable {
+    pub oid: u32,
+    pub name: TableName,
+    /// Only its inserts are taken.
+    pub append: bool,
+    /// A key names one row in the whole table, not one in each partition.
+    pub unique: bool,
+    /// No partition is excluded, so one that turns up later is new.
+    pub whole: bool,
+    /// The columns that the lake takes.
+    pub attributes: Vec<Attribute>,
+    /// Those that the server sends and the lake leaves out. Columns that only inheritance children have are among
+    /// them, with negative numbers.
+    pub excluded: Vec<Attribute>,
+    /// The highest column number ever used, which tells of a column that was added and dropped again.
+    pub last_number: i16,
+    /// The relations that its changes come from, by oid: its partitions, or else the table itself and the
+    /// inheritance children whose rows it has.
+    pub leaves: BTreeMap<u32, Leaf>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Leaf {
+    pub name: TableName,
+    /// Its `relfilenode`, which changes when it is truncated or rewritten.
+    pub file: u32,
+    /// Its TOAST table, which ALTER TABLE replaces, and TRUNCATE and VACUUM FULL do not.
+    pub toast: u32,
+    /// What is known of how it came by its file, if it has no TOAST table to tell.
+    #[serde(default, skip_serializing_if = "FileOrigin::is_unknown")]
+    pub file_origin: FileOrigin,
+    /// A digest of the versions of its rows in `pg_attribute`.
+    pub columns_version: String,
+    /// The table's column numbers in the order in which this leaf sends them.
+    pub order: Vec<i16>,
+    /// The versions of the catalog rows that attach it to the table.
+    pub attachment: String,
+    /// The partitions whose changes are sent under its name, by way of the root.
+    pub heaps: Vec<u32>,
+    /// It has been a logged partition of the table since it was created, so all its rows were sent.
+    pub born_attached: bool,
+    /// The catalog rows that put it in the publication; for wal2json, those that name it and its columns.
+    pub membership: Vec<String>,
+    /// The publication lists it by name, so it cannot be made unlogged.
+    pub pinned: bool,
+    /// The publication's row filter.
+    pub filter: Option<String>,
+    /// The oid of its primary key and the numbers of the key's columns, unless it is deferrable.
+    pub primary_key: Option<(u32, Vec<i16>)>,
+    /// The numbers of the columns that name a row; none if only the whole row does.
+    pub key: Vec<i16>,
+    /// What rows older than a column hold in it, by column number, where that is not NULL.
+    pub missing: BTreeMap<i16, String>,
+    /// For an append-only table: the version of each column's row in `pg_attribute`, by the table's column number.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub column_versions: BTreeMap<i16, u32>,
+    /// The tables that it is a partition or a child of, but for the table itself. Their exclusions hold for it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ancestors: Vec<TableName>,
+}
+
+/// A TRUNCATE in the stream accounts for a new file only if the table was not rewritten after it, as SET LOGGED does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum FileOrigin {
+    /// It may come from a rewrite.
+    #[default]
+    Unknown,
+    /// A TRUNCATE made it.
+    Truncate,
+    /// This transaction was the last to alter the table, and has not rewritten it twice.
+    Transaction(u32),
+}
+
+impl FileOrigin {
+    pub fn is_unknown(&self) -> bool {
+        *self == Self::Unknown
+    }
+
+    /// Whether all rows in the file were sent, given that this transaction's TRUNCATE was.
+    pub fn is_explained_by(self, xid: u32) -> bool {
+        self == Self::Truncate || self == Self::Transaction(xid)
+    }
+}
+
+impl SourceTable {
+    pub fn columns(&self) -> Vec<Column> {
+        self.attributes.iter().map(|attribute| attribute.column.clone()).collect()
+    }
+
+    pub fn position(&self, number: i16) -> Option<usize> {
+        self.attributes.binary_search_by_key(&number, |attribute| attribute.number).ok()
+    }
+
+    pub fn attribute(&self, number: i16) -> Option<&Attribute> {
+        self.position(number).map(|at| &self.attributes[at])
+    }
+
+    /// Also finds an excluded one.
+    pub fn sent_attribute(&self, number: i16) -> Option<&Attribute> {
+        self.attribute(number).or_else(|| self.excluded.iter().find(|attribute| attribute.number == number))
+    }
+
+    /// Its own rows are all that it has: it has neither partitions nor the rows of inheritance children.
+    pub fn is_plain(&self) -> bool {
+        self.leaves.len() == 1 && self.leaves.contains_key(&self.oid)
+    }
+
+    /// The tables that it is itself a child or a partition of.
+    pub fn ancestors(&self) -> &[TableName] {
+        self.leaves.get(&self.oid).map_or(&[], |own| &own.ancestors)
+    }
+
+    /// Whether this reading is older than a rule that excludes one of the leaf's columns.
+    pub fn predates(&self, rules: &ColumnRules, leaf: u32) -> bool {
+        let relatives =
+            self.leaves.get(&leaf).into_iter().flat_map(|leaf| leaf.ancestors.iter().chain([&leaf.name]));
+        let is_ruled = |table| self.attributes.iter().any(|one| rules.excludes(table, &one.column.name));
+        relatives.chain([&self.name]).any(is_ruled)
+    }
+
+    /// The places of the generated columns that the leaf's changes lack.
+    pub fn unsent(&self, leaf: u32) -> Vec<usize> {
+        let sent = |attribute: &Attribute| {
+            // One that has left the table was sent like the others.
+            self.leaves
+                .get(&leaf)
+                .or(self.leaves.values().next())
+                .is_none_or(|leaf| leaf.order.contains(&attribute.number))
+        };
+        (0..self.attributes.len())
+            .filter(|&at| self.attributes[at].generated.is_some() && !sent(&self.attributes[at]))
+            .collect()
+    }
+
+    pub fn needs_text(&self) -> bool {
+        self.attributes.iter().any(|attribute| !attribute.column.pg_type.has_binary_decoder())
+    }
+}
