@@ -52,10 +52,15 @@ impl fmt::Debug for Error {
     }
 }
 
-impl std::error::Error for Error {}
+/// The source is the error of the system or of a library that caused this one, such as a [`std::io::Error`].
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.source()
+    }
+}
 
 impl From<ParseLsnError> for Error {
     fn from(error: ParseLsnError) -> Self {
-        Self(model::Error::usage(error))
+        Self(model::Error::usage_from(error))
     }
 }

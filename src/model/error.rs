@@ -1,10 +1,14 @@
 //! The one error type: what failed, why, and the way out.
 
 use std::any::Any;
-use std::fmt::Display;
-use std::panic::RefUnwindSafe;
+use std::error::Error as StdError;
+use std::fmt::{self, Display};
+use std::panic::{AssertUnwindSafe, RefUnwindSafe};
 use std::sync::Arc;
 
+use super::Transient;
+
+/// The result of anything in the crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What a caller can do about an error, apart from printing it.
@@ -38,8 +42,8 @@ pub enum ErrorKind {
     Incomplete,
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{}{}", .0.message, .0.hints.iter().flat_map(|hint| hint.lines()).flat_map(|line| ["\n  ", line]).collect::<String>())]
+/// A failure. Its message is complete without its `source`, which is there for programs to inspect.
+#[derive(Clone, Debug)]
 pub struct Error(Box<Details>);
 
 #[derive(Clone, Debug)]
@@ -47,11 +51,16 @@ struct Details {
     kind: ErrorKind,
     message: String,
     hints: Vec<String>,
+    /// Only ever a code that a server has sent.
     sqlstate: Option<String>,
+    /// The class, where the kind and the SQLSTATE do not tell it.
+    transient: Option<Transient>,
+    source: Option<Arc<AssertUnwindSafe<Cause>>>,
     report: Option<Arc<dyn Report>>,
-    /// Its kind is one that may pass by itself, but its cause is not.
-    is_lasting: bool,
 }
+
+/// An error of the system or of a library.
+type Cause = Box<dyn StdError + Send + Sync>;
 
 /// What a job had done when it failed. Its type belongs to a later layer.
 pub trait Report: Any + std::fmt::Debug + Send + Sync + RefUnwindSafe {}
@@ -66,9 +75,29 @@ impl Error {
             message,
             hints: Vec::new(),
             sqlstate: None,
+            transient: None,
+            source: None,
             report: None,
-            is_lasting: false,
         }))
+    }
+
+    /// Takes the message from `cause`, and keeps `cause` as the source.
+    pub fn wrap(kind: ErrorKind, cause: impl Into<Cause>) -> Self {
+        let cause = cause.into();
+        Self::new(kind, &cause).caused_by(cause)
+    }
+
+    pub fn usage_from(cause: impl Into<Cause>) -> Self {
+        Self::wrap(ErrorKind::Usage, cause)
+    }
+
+    pub fn refused_from(cause: impl Into<Cause>) -> Self {
+        Self::wrap(ErrorKind::Refused, cause)
+    }
+
+    #[cold]
+    pub fn malformed_from(cause: impl Into<Cause>) -> Self {
+        Self::wrap(ErrorKind::Malformed, cause)
     }
 
     pub fn usage(message: impl Display) -> Self {
@@ -107,11 +136,28 @@ impl Error {
         self
     }
 
+    /// Changes the kind, and drops a class that was set for the old one.
     pub fn with_kind(mut self, kind: ErrorKind) -> Self {
+        if kind != self.0.kind {
+            self.0.transient = None;
+        }
         self.0.kind = kind;
         self
     }
 
+    /// Keeps `cause` as the source, and leaves the message as it is.
+    pub fn caused_by(mut self, cause: impl Into<Cause>) -> Self {
+        self.0.source = Some(Arc::new(AssertUnwindSafe(cause.into())));
+        self
+    }
+
+    /// Marks one of our own errors as one that may go away by itself.
+    pub fn with_transient(mut self, transient: Transient) -> Self {
+        self.0.transient = Some(transient);
+        self
+    }
+
+    /// Records the code of a server's `ErrorResponse`.
     pub fn with_sqlstate(mut self, code: impl Into<String>) -> Self {
         self.0.sqlstate = Some(code.into());
         self
@@ -126,14 +172,23 @@ impl Error {
         &self.0.message
     }
 
+    /// Why the error may go away by itself, if it may.
+    pub fn transient(&self) -> Option<Transient> {
+        self.0.transient.or_else(|| match self.kind() {
+            ErrorKind::Connection => Some(Transient::ServerUnavailable),
+            ErrorKind::Io => Some(Transient::StoreUnavailable),
+            _ => self.sqlstate().and_then(Transient::of_sqlstate),
+        })
+    }
+
     /// Whether the same request may succeed later with nothing changed.
     pub fn is_retryable(&self) -> bool {
-        // Too many connections, a server on its way up or down, a cancelled statement, a conflict, a slot or a lock in use.
-        let passing = ["53300", "57P01", "57P02", "57P03", "57014", "40001", "40P01", "55006", "55P03"];
-        match self.kind() {
-            ErrorKind::Connection | ErrorKind::Io | ErrorKind::Interrupted => !self.0.is_lasting,
-            _ => self.sqlstate().is_some_and(|code| passing.contains(&code)),
-        }
+        self.kind() == ErrorKind::Interrupted || self.transient().is_some_and(Transient::is_retryable)
+    }
+
+    /// Whether a follower waits for the error to go away. See [`Transient::is_outage`] for `has_worked`.
+    pub fn is_outage(&self, has_worked: bool) -> bool {
+        self.transient().is_some_and(|transient| transient.is_outage(has_worked))
     }
 
     pub fn with_report(mut self, report: impl Report) -> Self {
@@ -159,6 +214,20 @@ impl Error {
     }
 }
 
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)?;
+        self.0.hints.iter().flat_map(|hint| hint.lines()).try_for_each(|line| write!(f, "\n  {line}"))
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        let AssertUnwindSafe(cause) = self.0.source.as_deref()?;
+        Some(cause.as_ref())
+    }
+}
+
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         use std::io::ErrorKind::{
@@ -171,15 +240,13 @@ impl From<std::io::Error> for Error {
             Err(error) => error,
         };
         match error.kind() {
-            BrokenPipe => Self::new(ErrorKind::OutputClosed, error),
-            StorageFull | QuotaExceeded | FileTooLarge => Self::new(ErrorKind::Full, error)
+            BrokenPipe => Self::wrap(ErrorKind::OutputClosed, error),
+            StorageFull | QuotaExceeded | FileTooLarge => Self::wrap(ErrorKind::Full, error)
                 .hint("Make room there, and run the command again. Nothing is lost."),
             PermissionDenied | NotFound | NotADirectory | IsADirectory | ReadOnlyFilesystem => {
-                let mut error = Self::new(ErrorKind::Io, error);
-                error.0.is_lasting = true;
-                error
+                Self::wrap(ErrorKind::Io, error).with_transient(Transient::PathUnusable)
             }
-            _ => Self::new(ErrorKind::Io, error),
+            _ => Self::wrap(ErrorKind::Io, error),
         }
     }
 }
@@ -188,7 +255,7 @@ impl From<arrow_schema::ArrowError> for Error {
     fn from(error: arrow_schema::ArrowError) -> Self {
         match error {
             arrow_schema::ArrowError::IoError(_, cause) => cause.into(),
-            other => Self::malformed(other),
+            other => Self::malformed_from(other),
         }
     }
 }
@@ -196,10 +263,10 @@ impl From<arrow_schema::ArrowError> for Error {
 impl From<parquet::errors::ParquetError> for Error {
     fn from(error: parquet::errors::ParquetError) -> Self {
         match error {
-            parquet::errors::ParquetError::External(cause) => {
-                cause.downcast::<std::io::Error>().map_or_else(Self::malformed, |cause| Self::from(*cause))
-            }
-            other => Self::malformed(other),
+            parquet::errors::ParquetError::External(cause) => cause
+                .downcast::<std::io::Error>()
+                .map_or_else(Self::malformed_from, |cause| Self::from(*cause)),
+            other => Self::malformed_from(other),
         }
     }
 }
@@ -218,4 +285,46 @@ impl<T, E: Into<Error>> Context<T> for std::result::Result<T, E> {
 /// The context for a file that has no name.
 pub fn using_temporary_file() -> String {
     format!("cannot use a temporary file in {}", std::env::temp_dir().display())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use super::*;
+
+    #[test]
+    fn the_source_outlives_context_hints_and_cloning() {
+        let failed: io::Result<()> = Err(io::Error::from(io::ErrorKind::PermissionDenied));
+        let error = failed.context(|| "cannot read x").unwrap_err().hint("Allow it.").clone();
+        assert_eq!(error.to_string(), "cannot read x: permission denied\n  Allow it.");
+        let source = error.source().and_then(|source| source.downcast_ref::<io::Error>());
+        assert_eq!(source.map(io::Error::kind), Some(io::ErrorKind::PermissionDenied));
+    }
+
+    #[test]
+    fn what_may_be_a_mistake_is_an_outage_only_after_the_command_has_worked() {
+        let from_server = |code| Error::new(ErrorKind::Server, "refused").with_sqlstate(code);
+        // Retryable, an outage at once, an outage later.
+        for (error, expected) in [
+            (Error::new(ErrorKind::Connection, "broken"), [true, true, true]),
+            (from_server("57P03"), [true, true, true]),
+            (from_server("40P01"), [true, true, true]),
+            (from_server("25006"), [false, true, true]),
+            (from_server("55006"), [true, false, true]),
+            (from_server("28P01"), [false, false, true]),
+            (from_server("42501"), [false, false, false]),
+            (Error::refused("in use").with_transient(Transient::InUse), [true, false, true]),
+            (io::Error::from(io::ErrorKind::TimedOut).into(), [true, false, true]),
+            (io::Error::from(io::ErrorKind::NotFound).into(), [false, false, true]),
+            (io::Error::from(io::ErrorKind::StorageFull).into(), [false, false, false]),
+            (Error::interrupted(), [true, false, false]),
+        ] {
+            assert_eq!(
+                [error.is_retryable(), error.is_outage(false), error.is_outage(true)],
+                expected,
+                "{error:?}"
+            );
+        }
+    }
 }

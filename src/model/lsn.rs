@@ -23,6 +23,11 @@ impl Lsn {
         Self(value.cast_unsigned())
     }
 
+    /// The position `bytes` further on.
+    pub(crate) fn advance(self, bytes: u64) -> Self {
+        Self(self.0.saturating_add(bytes))
+    }
+
     /// The bytes of WAL from `earlier` to here, or 0 if it is not earlier.
     pub(crate) fn since(self, earlier: Lsn) -> u64 {
         self.0.saturating_sub(earlier.0)
@@ -35,7 +40,7 @@ impl Lsn {
 
     /// The first position after this one.
     pub(crate) fn next(self) -> Self {
-        Self(self.0.saturating_add(1))
+        self.advance(1)
     }
 
     /// The last position up to here at which a WAL record can end. Records are aligned to 8 bytes, and the positions
@@ -47,7 +52,7 @@ impl Lsn {
     /// The earliest position for a migration that follows a commit or a snapshot here. It lies before the end of the
     /// next WAL record, and leaves the first positions between the two to snapshots and widened columns.
     pub(crate) fn earliest_migration(self) -> Self {
-        Self(self.0.saturating_add(3))
+        self.advance(3)
     }
 }
 

@@ -18,6 +18,7 @@ mod selection;
 pub mod sql;
 mod stop;
 mod time;
+mod transient;
 
 pub use change::{Op, Stamp, Transaction};
 pub use column_pattern::ColumnPattern;
@@ -36,3 +37,4 @@ pub use progress::{Phase, Progress};
 pub use selection::{Namespace, Pattern, Selection, Wanted, shell_word};
 pub use stop::{Stop, first_cause};
 pub use time::Time;
+pub use transient::Transient;

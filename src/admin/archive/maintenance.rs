@@ -1,13 +1,11 @@
-//! What other runs do to an archive: `expire`, `detach`, and asking its writer for a base.
-
-use std::time::Duration;
+//! What other runs do to an archive: `expire` and `detach`.
 
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::status::{Moment, extent};
 use crate::archive::service::OTHER_NAME;
-use crate::archive::{self, Archive, Removed, Request, RequestKind};
+use crate::archive::{self, Archive, Removed};
 use crate::model::{Error, Keep, Result, Stop};
 use crate::postgres::{Endpoint, Sender, SlotName, SlotRecord};
 use crate::source::server::DetachReport;
@@ -69,27 +67,4 @@ pub fn detach(
         slots: found.then(|| slot.to_string()).into_iter().collect(),
         publications: Vec::new(),
     })
-}
-
-/// Has the running writer take a base, and waits for it. Says whether there was one to ask.
-pub fn ask_for_base(store: &Store, stop: &Stop) -> Result<bool> {
-    let newest = |archive: &Archive| Some(archive.state.current()?.bases.last()?.id.clone());
-    let archive = Archive::open(store)?;
-    if !archive.has_writer()? {
-        return Ok(false);
-    }
-    tracing::info!("asking the running archiver for a base");
-    let (before, request) = (newest(&archive), Request::post(store, RequestKind::Base, &[])?);
-    // A writer has no pin for a moment when it reconnects.
-    let mut absences = 0;
-    while request.is_waiting()? && absences < 20 {
-        stop.sleep(Duration::from_millis(100).max(Request::period(store) / 10))?;
-        absences = if archive.has_writer()? { 0 } else { absences + 1 };
-    }
-    match newest(&Archive::open(store)?) {
-        Some(id) if Some(&id) != before.as_ref() => Ok(true),
-        _ => {
-            Err(Error::refused("the running archiver has not taken a base").hint("Its own messages say why."))
-        }
-    }
 }

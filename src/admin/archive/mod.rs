@@ -3,7 +3,7 @@
 mod maintenance;
 mod status;
 
-pub use maintenance::{ArchiveExpiry, ask_for_base, detach, expire};
+pub use maintenance::{ArchiveExpiry, detach, expire};
 #[cfg(test)]
 pub use status::ArchivedTransaction;
 pub use status::{ArchiveStatus, LogLine, log, status, transactions};

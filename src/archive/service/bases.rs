@@ -11,11 +11,11 @@ use super::session::{Goal, Shared};
 use crate::archive::format::{Action, BaseWriter, Generation, Request, RequestKind};
 use crate::model::{Context, Error, ErrorKind, Lsn, Result};
 use crate::postgres::{BackupPart, BaseBackupStream, Sender};
+use crate::supervisor::Backoff;
 
 /// Without `--base-wal`, a base is due after as much WAL as the last one has data, but not after less than this.
 const LEAST_WAL_BYTES: u64 = 1 << 30;
-const FIRST_PAUSE: Duration = Duration::from_secs(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+const AFTER_FAILURE: Backoff = Backoff::new(Duration::from_secs(20), Duration::from_secs(3600));
 
 /// Only a generation's first base stops the WAL by failing. A run that does not follow gets its goal from here, and
 /// in `failed` the error that it is to end with.
@@ -26,25 +26,25 @@ pub(super) fn keep(
 ) -> Result<()> {
     let mut looks = shared.request.follow || first.is_none();
     first.map_or(Ok(()), |backup| take(shared, backup))?;
-    let (mut pause, mut rests_until) = (FIRST_PAUSE, Instant::now());
+    let mut backoff = AFTER_FAILURE;
     while looks {
         let requests = Request::waiting(&shared.writer.store, RequestKind::Base)?;
         let is_due = shared.needs_snapshot.load(Relaxed) || shared.current(|last| is_due(shared, last))?;
-        if !requests.is_empty() || (is_due && rests_until <= Instant::now()) {
+        if !requests.is_empty() || (is_due && backoff.remaining().is_zero()) {
             let sender = Sender::connect(&shared.endpoint, OTHER_NAME, &shared.stop);
             let backup = sender.and_then(|sender| sender.base_backup(shared.request.checkpoint));
             match backup.context(|| "cannot take a base").and_then(|backup| take(shared, backup)) {
-                Ok(()) => pause = FIRST_PAUSE,
+                Ok(()) => backoff.reset(),
                 Err(error) if matches!(error.kind(), ErrorKind::Fenced | ErrorKind::Interrupted) => {
                     return Err(error);
                 }
                 Err(error) if !shared.request.follow => *failed.lock() = Err(error),
                 Err(error) => {
+                    let pause = backoff.start_pause();
                     tracing::warn!(
-                        "{}; the WAL is still archived, and a base is tried again in {pause:?}",
+                        "{}; the WAL is still archived, and a base is tried again in {pause:.0?}",
                         error.message()
                     );
-                    (rests_until, pause) = (Instant::now() + pause, LONGEST_PAUSE.min(4 * pause));
                 }
             }
         }

@@ -4,6 +4,7 @@
 //! starts a generation, and will then `ship` each `batch`, beside threads that take `bases` and do the `upkeep`.
 //! `inspect` has the reports, and `retire` has `expire` and `detach`.
 
+mod base_request;
 mod bases;
 mod batch;
 mod continuity;

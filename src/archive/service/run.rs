@@ -7,18 +7,22 @@ use super::continuity::{self, Resumed};
 use super::receiver::Tap;
 use super::session::{Shared, Source};
 use super::settings::{check_move, settings};
-use super::{ArchiveReport, ArchiveRequest, OTHER_NAME, STREAM_NAME, maintenance};
-use crate::admin::archive;
+use super::{ArchiveReport, ArchiveRequest, OTHER_NAME, STREAM_NAME, base_request, maintenance};
 use crate::archive::format::{Action, Archive, ArchiveState};
-use crate::model::{Error, ErrorKind, Progress, Result, Stop};
-use crate::postgres::{Endpoint, Sender, SlotName, is_in_use, note_new_slot};
+use crate::model::{Error, ErrorKind, Progress, Result, Stop, Transient};
+use crate::postgres::{Endpoint, Sender, SlotName, note_new_slot};
+use crate::supervisor::{Backoff, Service, Supervisor, supervise};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// Shorter than the usual, since the server's commits may be waiting for the archive.
+const RECONNECT: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
 /// How long the stream of a run that has just died may take to let go of the slot.
 const RELEASE: Duration = Duration::from_secs(1);
+const RELEASE_POLL: Duration = Duration::from_millis(100);
+const UNDEFINED_OBJECT: &str = "42704";
+const INTERNAL_ERROR: &str = "XX000";
 
-struct Service<'a> {
+/// What a run of `archive` carries from one session to the next.
+struct Archiver<'a> {
     request: &'a ArchiveRequest,
     stop: &'a Stop,
     progress: &'a Progress,
@@ -31,81 +35,82 @@ struct Service<'a> {
     needs_snapshot: bool,
     /// Why the last session's generation cannot go on.
     doubt: Option<String>,
+    /// Since when every session has found the slot or the archive in use.
+    in_use_since: Option<Instant>,
     report: ArchiveReport,
 }
 
 pub fn archive(request: &ArchiveRequest, stop: &Stop, progress: &Progress) -> Result<ArchiveReport> {
     Archive::check_place(&request.store)?;
     let id = format!("{:016x}", getrandom::u64().map_err(Error::refused)?);
-    let (has_claimed, slot, has_base, doubt, report) = Default::default();
-    let needs_snapshot = request.new_base;
-    let mut service =
-        Service { request, stop, progress, id, has_claimed, slot, has_base, needs_snapshot, doubt, report };
-    match service.run() {
+    let mut archiver = Archiver {
+        request,
+        stop,
+        progress,
+        id,
+        has_claimed: false,
+        slot: None,
+        has_base: false,
+        needs_snapshot: request.new_base,
+        doubt: None,
+        in_use_since: None,
+        report: ArchiveReport::default(),
+    };
+    let ended = match supervise(&mut archiver, stop) {
+        Err(error) if error.transient() == Some(Transient::InUse) => archiver.yield_to_other(error),
         // A signal is how following ends.
-        Err(error) if error.kind() == ErrorKind::Interrupted && request.follow && service.has_base => {}
-        Err(error) => {
-            service.release_useless_slot();
-            return Err(error);
-        }
-        Ok(()) => {}
+        Err(error) if error.kind() == ErrorKind::Interrupted && request.follow && archiver.has_base => Ok(()),
+        other => other,
+    };
+    if ended.is_err() {
+        archiver.release_useless_slot();
     }
-    Ok(service.report)
+    ended.map(|()| archiver.report)
 }
 
-impl Service<'_> {
-    fn run(&mut self) -> Result<()> {
-        let (mut pause, mut told, mut contested) = (FIRST_PAUSE, None::<(String, Instant)>, None);
-        loop {
-            let started = Instant::now();
-            let Err(error) = self.session() else { return Ok(()) };
-            if error.kind() != ErrorKind::Fenced {
-                self.stop.check()?;
-            }
-            if error.kind() == ErrorKind::Gap && self.has_base {
-                self.doubt = Some(error.message().to_owned());
-                continue;
-            }
-            if is_in_use(&error) && contested.get_or_insert(started).elapsed() < RELEASE {
-                self.stop.sleep(FIRST_PAUSE)?;
-                continue;
-            }
-            contested = None;
-            if is_in_use(&error) && self.oust() {
-                continue;
-            }
-            if !self.passes(&error) {
-                return if is_in_use(&error) { self.yield_to_other(error) } else { Err(error) };
-            }
-            let message = error.message();
-            if !told
-                .as_ref()
-                .is_some_and(|(told, at)| told == message && at.elapsed() < Duration::from_secs(60))
-            {
-                tracing::warn!("{message}; trying again");
-                told = Some((message.to_owned(), Instant::now()));
-            }
-            pause =
-                if started.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
-            self.stop.sleep(pause)?;
-        }
+impl Service for Archiver<'_> {
+    type Output = ();
+
+    fn backoff(&self) -> Backoff {
+        RECONNECT
     }
 
-    /// Whether a follower waits and tries again.
-    fn passes(&self, error: &Error) -> bool {
-        let passes = match (error.kind(), error.sqlstate().unwrap_or_default()) {
-            // Too many connections, or a server on its way up or down.
-            (ErrorKind::Connection, _) | (_, "53300" | "57P01" | "57P02" | "57P03") => true,
-            // A base that a bucket's outage has cut off is taken again.
+    fn run_session(&mut self, _: &mut Supervisor) -> Result<()> {
+        self.session()
+    }
+
+    fn recover(&mut self, error: Error, supervisor: &mut Supervisor) -> Result<()> {
+        if error.kind() != ErrorKind::Fenced {
+            self.stop.check()?;
+        }
+        if error.kind() == ErrorKind::Gap && self.has_base {
+            self.doubt = Some(error.message().to_owned());
+            return Ok(());
+        }
+        let is_in_use = error.transient() == Some(Transient::InUse);
+        if is_in_use && self.in_use_since.get_or_insert_with(Instant::now).elapsed() < RELEASE {
+            return self.stop.sleep(RELEASE_POLL);
+        }
+        self.in_use_since = None;
+        if is_in_use && self.oust() {
+            return Ok(());
+        }
+        if self.waits_out(&error) { supervisor.wait_out(&error, "trying again") } else { Err(error) }
+    }
+}
+
+impl Archiver<'_> {
+    /// Whether the run waits for the error to go away.
+    fn waits_out(&self, error: &Error) -> bool {
+        let has_worked = self.has_claimed && self.has_base;
+        let is_outage = match (error.kind(), error.sqlstate()) {
+            // A base backup that an outage of the bucket has cut off is taken again.
             (ErrorKind::Io, _) if self.request.store.is_remote() => self.has_claimed,
-            // A password that is being rotated, a stream of our own that has yet to go, a slot or WAL to look at again.
-            (ErrorKind::Io | ErrorKind::Full, _)
-            | (_, "28000" | "28P01" | "55006" | "55000" | "42704" | "XX000") => {
-                self.has_claimed && self.has_base
-            }
-            _ => false,
+            // A disk can be cleared, and the next session finds out what became of the slot or of its WAL.
+            (ErrorKind::Full, _) | (_, Some(UNDEFINED_OBJECT | INTERNAL_ERROR)) => has_worked,
+            _ => error.is_outage(has_worked),
         };
-        passes && self.request.follow && (self.has_base || self.has_claimed)
+        is_outage && self.request.follow && (self.has_base || self.has_claimed)
     }
 
     fn oust(&self) -> bool {
@@ -122,7 +127,7 @@ impl Service<'_> {
         if needs_snapshot {
             super::settings::check_unchanged(self.request)?;
         }
-        if needs_snapshot && archive::ask_for_base(&self.request.store, self.stop)? {
+        if needs_snapshot && base_request::ask_for_base(&self.request.store, self.stop)? {
             self.report.bases += 1;
             self.note(&Archive::open(&self.request.store)?.state);
             return Ok(());
@@ -200,7 +205,7 @@ impl Service<'_> {
             // This fails while another archiver has it, so a healthy one is not fenced.
             source.sender.drop_slot(&slot)?;
         }
-        let contested = || Error::refused("its log has grown meanwhile").with_sqlstate("55006");
+        let contested = || Error::refused("its log has grown meanwhile").with_transient(Transient::InUse);
         let writer = archive.claim(&self.id, settings.clone())?.ok_or_else(contested)?;
         self.has_claimed = true;
         let (identity, history, synchronous) =

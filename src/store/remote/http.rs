@@ -86,8 +86,9 @@ impl Failure {
     }
 }
 
+/// The chain of sources. It ends at one of our own errors, which has already been judged and worded.
 pub fn causes<'a>(error: &'a (dyn StdError + 'static)) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    std::iter::successors(Some(error), |&error| error.source())
+    std::iter::successors(Some(error), |&error| error.source().filter(|_| !error.is::<Error>()))
 }
 
 /// The client's own limit is on a whole request, however large.

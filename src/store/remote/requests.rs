@@ -12,14 +12,13 @@ use super::address::{Address, Cloud};
 use super::http::{Failure, causes};
 use super::{Client, aws, azure, google, variable};
 use crate::model::{Context, Error, ErrorKind, Result, Stop};
+use crate::supervisor::Backoff;
 
 const ATTEMPTS: u32 = 10;
 /// For a refusal that is most likely meant, from a store that has answered before.
 const FEW_ATTEMPTS: u32 = 3;
 /// No further attempt starts after this long.
 const PATIENCE: Duration = Duration::from_secs(120);
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// What each request is given after a signal, so that a last commit can go to a store that answers.
 const GRACE: Duration = Duration::from_millis(1500);
 /// A request that has been failing for this long is worth telling of.
@@ -126,7 +125,10 @@ impl Requests {
     where
         F: Future<Output = object_store::Result<T>>,
     {
-        let (started, mut pause, mut attempt, mut moved) = (Instant::now(), FIRST_PAUSE, 1, false);
+        let started = Instant::now();
+        let mut backoff = Backoff::default();
+        let mut attempt = 1;
+        let mut moved = false;
         let mut _trouble = None;
         loop {
             let client = Arc::clone(&self.client.read());
@@ -148,7 +150,9 @@ impl Requests {
                 continue;
             }
             let (error, remedy) = match failure {
-                Some(failure) => (self.error(failure), self.remedy(failure, access)),
+                Some(failure) => {
+                    (self.error(failure).caused_by(failure.clone()), self.remedy(failure, access))
+                }
                 None => self.other_error(&cause, access),
             };
             if remedy == Remedy::None {
@@ -168,9 +172,13 @@ impl Requests {
             if started.elapsed() >= NOTICEABLE {
                 _trouble = Some(self.note_trouble(&error));
             }
-            // Clients that were throttled together must not come back together.
-            sleep(pause.mul_f64(0.5 + f64::from(getrandom::u32().unwrap_or(0) % 512) / 1024.0)).await;
-            (pause, attempt) = ((pause * 2).min(LONGEST_PAUSE), attempt + 1);
+            tracing::debug!(
+                "attempt {attempt} at a request to {} failed: {}",
+                self.address.url,
+                error.message()
+            );
+            sleep(backoff.start_pause()).await;
+            attempt += 1;
         }
     }
 
