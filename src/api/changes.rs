@@ -8,11 +8,12 @@ use super::{Deltas, Error, Result, parsed, strings};
 use crate::model::{self, Control, Lsn, Selection};
 use crate::output::Target;
 use crate::postgres::{Endpoint, Transport};
-use crate::source::lake::{self, ChangesRequest};
-use crate::source::physical::changes_of_files;
+use crate::source::changes::{DeltaSender, with_decimals};
+use crate::source::lake::changes::{self as lake, ChangesRequest};
+use crate::source::physical::changes::changes_of_files;
 use crate::source::server::SubscriptionChoices;
 use crate::source::slot::{Acknowledgements, SlotFolder, SlotRequest, stream_slot};
-use crate::source::{DeltaSender, Opened, Point, Source, with_decimals};
+use crate::source::{Opened, Point, Source};
 use crate::types::{ColumnOptions, ColumnRules};
 
 /// Prepares to stream changes: of a lake, of an archive or a backup, or with [`Changes::slot`], of a server.

@@ -14,8 +14,8 @@ use super::{Error, Result};
 use crate::model::change::RESCUED;
 use crate::model::{self, Lsn, TableName};
 use crate::output::{LeftOutTable, OutputGap};
+use crate::source::changes::{ChangeBatch, ChangeSchema, DeltaEvent};
 use crate::source::slot::Acknowledgements;
-use crate::source::{ChangeBatch, ChangeSchema, DeltaEvent};
 use crate::types::rescued::Warnings;
 
 /// Some changes of one table, in the order in which they happened.

@@ -10,8 +10,8 @@ use crate::model::{Control, Error, Result};
 use crate::options::ChangesOptions;
 use crate::sink;
 use crate::source::Opened;
-use crate::source::lake::{self, ChangesRequest};
-use crate::source::physical::changes_of_files;
+use crate::source::lake::changes::{self as lake, ChangesRequest};
+use crate::source::physical::changes::changes_of_files;
 
 pub fn run(args: &ChangesOptions, control: &Control) -> Result<Outcome> {
     let (started, target) = (Instant::now(), args.output.target(&control.stop)?);

@@ -7,7 +7,9 @@ use crate::lake::{ChangeReader, Lake, Table};
 use crate::model::change::RESCUED;
 use crate::model::{Context, Error, ErrorKind, Lsn, Result, Selection, Stop};
 use crate::output::{Files, Format, Manifest, OutputGap, OutputTable, Sink, Target};
-use crate::source::lake::{self, ChangesRequest, LakeFollower, Stretch, projected, selected_tables, shape};
+use crate::source::lake::changes::{
+    self as lake, ChangesRequest, LakeFollower, Stretch, projected, selected_tables, shape,
+};
 use crate::source::{Exported, rescued_rows};
 
 struct Follower<'a> {

@@ -1,7 +1,7 @@
 //! TODO
 
 mod bare_number;
-mod changes;
+pub mod changes;
 mod kind;
 pub mod lake;
 mod open;
@@ -11,7 +11,6 @@ pub mod scan;
 pub mod server;
 pub mod slot;
 
-pub use changes::{ChangeBatch, ChangeSchema, DecimalSpool, DeltaEvent, DeltaSender, with_decimals};
 pub use kind::SourceKind;
 pub use open::{Opened, ScanOptions, Source, only_the_present, refuse_connection_string, store};
 pub use point::Point;

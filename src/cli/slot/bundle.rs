@@ -9,8 +9,9 @@ use super::Supply;
 use crate::model::change::RESCUED;
 use crate::model::{Context, Error, Lsn, Result, Stop, TableName};
 use crate::output::{Files, Format, Manifest, OutputTable, Part, Sink, Staging, Target, batch_bytes};
+use crate::source::Exported;
+use crate::source::changes::{ChangeBatch, ChangeSchema, DecimalSpool};
 use crate::source::slot::WrittenSchemas;
-use crate::source::{ChangeBatch, ChangeSchema, DecimalSpool, Exported};
 use crate::types::{ColumnOptions, Projection};
 
 /// Past this, the table that holds most gets a row group.

@@ -20,10 +20,11 @@ use crate::api::{ChangeOptions, Delta, Deltas};
 use crate::model::{Control, Error, ErrorKind, Point, Result, Stop, TableName};
 use crate::options::{ChangesOptions, DEFAULT_INTERVAL, Interval, SlotOptions};
 use crate::output::{Format, LeftOutTable, Manifest, OutputSlot, Target};
-use crate::source::lake::ChangesRequest;
+use crate::source::changes::ChangeBatch;
+use crate::source::lake::changes::ChangesRequest;
 use crate::source::server::SubscriptionChoices;
 use crate::source::slot::Acknowledgements;
-use crate::source::{ChangeBatch, Exported, Source};
+use crate::source::{Exported, Source};
 use crate::store::Store;
 use crate::types::ColumnOptions;
 

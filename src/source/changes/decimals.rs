@@ -19,7 +19,7 @@ use super::{ChangeSchema, DeltaEvent, DeltaSender};
 use crate::model::change::{BEFORE, RESCUED};
 use crate::model::{Context, Result, Stop, TableName, using_temporary_file};
 use crate::output::{Files, Layout, Sink, Style};
-use crate::source::lake::projected;
+use crate::source::lake::changes::projected;
 use crate::source::scan::rescued_rows;
 use crate::types::rescued::column_argument;
 use crate::types::{ColumnOptions, Digits, Projection, Width};

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::changes::ChangesRequest;
 use crate::lake::{Header, Lake, Table};
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName};
 use crate::postgres::{Finding, Generation, Leaf};
@@ -243,12 +242,4 @@ pub fn column_options(lake: &Lake, table: &Table, column_options: &ColumnOptions
         column_options.rules.exclude.push(ColumnPattern::exactly(&table.header.name, name)?);
     }
     Ok(column_options)
-}
-
-/// The same, for a table's changes.
-pub fn request(lake: &Lake, table: &Table, request: &ChangesRequest) -> Result<ChangesRequest> {
-    Ok(ChangesRequest {
-        column_options: column_options(lake, table, &request.column_options)?,
-        ..request.clone()
-    })
 }

@@ -5,11 +5,10 @@
 //! They become an export, `changes`, or the `bases` of a lake.
 
 mod base_files;
-mod changes;
+pub mod changes;
 mod files;
 mod point;
 mod scan;
 
-pub use changes::changes_of_files;
 pub use files::{FileChoices, PhysicalSource};
 pub use scan::export_files;

@@ -28,7 +28,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use memory::forget;
 pub use receipts::Acknowledgements;
 pub use written::WrittenSchemas;
 

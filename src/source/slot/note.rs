@@ -6,9 +6,9 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::lake::cache_folder;
 use crate::model::Lsn;
 use crate::postgres::{SlotName, System};
+use crate::store::cache_folder;
 
 pub(super) struct Note(PathBuf);
 

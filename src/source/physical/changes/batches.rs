@@ -14,7 +14,7 @@ use crate::output::{BATCH_ROWS, LeftOutTable, batch_bytes};
 use crate::physical::{Alteration, Consumer, DiskTable, Row, Tables, View};
 use crate::postgres::Attribute;
 use crate::source::changes::is_window_full;
-use crate::source::lake::acceptable_gap;
+use crate::source::lake::changes::acceptable_gap;
 use crate::types::{Rows, RowsBuilder, convert, rescued};
 
 /// Of all tables together.

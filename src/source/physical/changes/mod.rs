@@ -18,7 +18,7 @@ use crate::lake::SchemaVersion;
 use crate::model::{Control, Error, ErrorKind, Lsn, Point, Result};
 use crate::output::Layout;
 use crate::physical::{Backup, BaseBackup, Capture, DiskTable, TableOptions, Tables};
-use crate::source::lake::{ChangesRequest, shape};
+use crate::source::lake::changes::{ChangesRequest, shape};
 use crate::types::Projection;
 
 /// One table's changes, in the columns that it has last.

@@ -9,7 +9,7 @@ use crate::model::change::RESCUED;
 use crate::model::{Context, Description, Error, ErrorKind, Lsn, Result, Stop};
 use crate::output::{Files, LeftOutTable, Manifest, OutputGap, OutputTable, Sink, Target, batch_bytes};
 use crate::source::changes::{Batcher, ChangeSchema, DecimalSpool, DeltaSender};
-use crate::source::lake::{projected, stop_at_gaps};
+use crate::source::lake::changes::{projected, stop_at_gaps};
 use crate::source::scan::{Exported, rescued_rows};
 
 /// Every table is written at once. Past this, the one that holds most ends its row group.

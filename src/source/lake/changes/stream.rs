@@ -4,13 +4,12 @@ use std::borrow::Cow;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::changes::{ChangesRequest, Range, projected, shape};
-use super::exclusions;
 use super::following::{LakeFollower, Stretch};
-use super::gaps::{gaps, stop_at_gaps};
+use super::{ChangesRequest, Range, projected, shape};
 use crate::lake::{ChangeReader, Lake, Table};
 use crate::model::{Control, Lsn, Phase, Result};
 use crate::source::changes::{Batcher, ChangeSchema, DeltaSender, is_window_full};
+use crate::source::lake::gaps::{gaps, stop_at_gaps};
 use crate::types::Projection;
 
 /// Every batch has the columns of `to`, or of `as_of` if that is later.
@@ -68,7 +67,7 @@ impl<'a> Reading<'a> {
     ) -> Result<Self> {
         let shaped = |table: &'a Cow<'_, Table>| {
             let header = &table.header;
-            let request = &exclusions::request(lake, table, request)?;
+            let request = &super::request(lake, table, request)?;
             let (projection, layout) = shape(
                 request,
                 &header.name,

@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::changes::ChangesRequest;
-use super::gaps::{gaps, refuse_holes, stop_at_gaps};
-use super::tables::{selected_tables, unselected_tables};
-use super::{children, exclusions};
+use super::ChangesRequest;
 use crate::apply::Tail;
 use crate::lake::{ApplyDepth, Lake, Table};
 use crate::model::{Error, Lsn, Point, Result, Stop};
+use crate::source::lake::gaps::{gaps, refuse_holes, stop_at_gaps};
+use crate::source::lake::tables::{selected_tables, unselected_tables};
+use crate::source::lake::{children, exclusions};
 
 pub struct LakeFollower<'a> {
     tail: Tail,

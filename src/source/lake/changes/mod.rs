@@ -1,5 +1,15 @@
 //! `changes`: what happened to a lake's tables between two points.
 
+mod following;
+mod stream;
+
+pub use following::{LakeFollower, Stretch};
+pub use stream::{follow_lake, stream_lake};
+
+pub use super::exclusions::require;
+pub use super::gaps::{acceptable_gap, stop_at_gaps};
+pub use super::tables::selected_tables;
+
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -82,7 +92,7 @@ pub fn changes(
     let mut descriptions = Vec::new();
     for table in &tables {
         let reader = ChangeReader::new(lake, table, from, to, request.before)?;
-        let request = &exclusions::request(lake, table, request)?;
+        let request = &self::request(lake, table, request)?;
         let (projection, layout) =
             shape(request, &table.header.name, reader.schema_version(), (from.unwrap_or_default(), to))?;
         descriptions.push(layout.describe(&reader.description()));
@@ -156,4 +166,12 @@ pub fn projected(
     projection.check(&ours[after::RESCUED])?;
     columns.extend(ours);
     Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
+}
+
+/// The same, for a table's changes.
+pub fn request(lake: &Lake, table: &Table, request: &ChangesRequest) -> Result<ChangesRequest> {
+    Ok(ChangesRequest {
+        column_options: exclusions::column_options(lake, table, &request.column_options)?,
+        ..request.clone()
+    })
 }
