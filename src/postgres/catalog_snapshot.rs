@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::facts::Facts;
+use super::generated::record_function_settings;
 use super::inheritance::{ExtraColumns, wider_children};
 use super::obstacles;
 use super::publication::Sent;
@@ -121,6 +122,7 @@ impl CatalogSnapshot {
             Candidate { unfit: candidate.unfit.or(rivalry), ..candidate }
         };
         let mut candidates: Vec<Candidate> = chosen.into_iter().zip(rivalries).map(candidate).collect();
+        record_function_settings(connection, candidates.iter_mut().map(|table| &mut table.source).collect())?;
         candidates.sort_by(|a, b| a.source.name.cmp(&b.source.name));
         Ok(Self { catalog, exclusions, publications, candidates })
     }
@@ -375,10 +377,15 @@ impl Subject<'_> {
                 .filter_map(|(name, value)| Some((number(name)?, value.clone())))
                 .filter(|(number, _)| excluded.iter().all(|attribute| attribute.number != *number))
                 .collect(),
-            column_versions: (facts.columns.iter().zip(&facts.versions).filter(|_| append))
-                .filter_map(|(name, &version)| Some((number(name)?, version)))
-                .collect(),
+            column_versions: (facts
+                .columns
+                .iter()
+                .zip(&facts.versions)
+                .filter(|_| append || sender.toast != 0))
+            .filter_map(|(name, &version)| Some((number(name)?, version)))
+            .collect(),
             ancestors: self.chosen.ancestors(catalog, sender),
+            function_settings: None,
         }
     }
 }

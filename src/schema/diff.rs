@@ -2,10 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::lake::widens;
+use super::{Attribute, Leaf, SourceTable};
 use crate::model::Lsn;
-use crate::postgres::{Attribute, Leaf, SourceTable};
-use crate::types::PgType;
+use crate::types::{PgType, widens};
 
 #[derive(Debug, PartialEq)]
 pub enum SchemaDiff {
@@ -85,6 +84,8 @@ fn compare(
                     migration.unexplained.push(oid);
                 }
                 waits |= was.primary_key != now.primary_key;
+                // Generated values of the changes on their way are judged by the settings from before them.
+                waits |= was.function_settings != now.function_settings;
                 kept.push(now);
             }
         }

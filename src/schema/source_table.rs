@@ -63,12 +63,16 @@ pub struct Leaf {
     pub key: Vec<i16>,
     /// What rows older than a column hold in it, by column number, where that is not NULL.
     pub missing: BTreeMap<i16, String>,
-    /// For an append-only table: the version of each column's row in `pg_attribute`, by the table's column number.
+    /// For a leaf that is append-only or has a TOAST table: the version of each column's row in `pg_attribute`, by the
+    /// table's column number.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub column_versions: BTreeMap<i16, u32>,
     /// The tables that it is a partition or a child of, but for the table itself. Their exclusions hold for it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ancestors: Vec<TableName>,
+    /// A digest of the settings of the user's functions, if a generated column that is not sent calls any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub function_settings: Option<String>,
 }
 
 /// A TRUNCATE in the stream accounts for a new file only if the table was not rewritten after it, as SET LOGGED does.

@@ -38,7 +38,7 @@ pub use datetime::civil_from_days;
 pub use hex::parse_bytea;
 pub use literal::{enclose, map_parts};
 pub use money::MoneyFormat;
-pub use pg_type::{Column, PgType};
+pub use pg_type::{Column, PgType, widens};
 pub use print::value as print_binary;
 pub use projection::{ColumnOptions, Projection};
 pub use rows::{Rows, RowsBuilder};

@@ -258,3 +258,13 @@ fn composite_fields(fields: &[Column]) -> Fields {
     };
     fields.iter().map(unique).collect()
 }
+
+/// Whether every value of `from` is also a value of `to`, and means the same there.
+pub fn widens(from: &Column, to: &Column) -> bool {
+    use DataType::{Decimal128, Float32, Float64, Int16, Int32, Int64};
+    match (from.pg_type.data_type(), to.pg_type.data_type()) {
+        (Int16, Int32 | Int64) | (Int32, Int64) | (Float32, Float64) => true,
+        (Decimal128(narrow, scale), Decimal128(wide, same)) => narrow <= wide && scale == same,
+        (from, to) => from == to,
+    }
+}

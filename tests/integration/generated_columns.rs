@@ -126,6 +126,40 @@ fn functions_of_the_database_give_what_the_source_has_stored() {
 }
 
 #[test]
+fn only_a_change_of_what_a_function_computes_refuses_a_version_that_the_source_no_longer_has() {
+    on_every_version(|version| {
+        let (db, lake) = synced(
+            "CREATE FUNCTION f(int) RETURNS int IMMUTABLE RETURN coalesce($1, 7);
+             CREATE TABLE t (id int PRIMARY KEY, n int, a int GENERATED ALWAYS AS (f(n)) STORED)",
+        );
+        let harmless = "GRANT EXECUTE ON FUNCTION f TO pg_monitor; ALTER FUNCTION f COST 5 PARALLEL SAFE;
+                        ALTER FUNCTION f OWNER TO pg_monitor";
+        let cases = [
+            (harmless, true),
+            ("ALTER FUNCTION f SET work_mem = '5MB'", false),
+            ("ALTER FUNCTION f RESET ALL", false),
+            ("REVOKE EXECUTE ON FUNCTION f FROM PUBLIC", true),
+            ("ALTER FUNCTION f STRICT", false),
+        ];
+        for (id, (alteration, is_same)) in cases.into_iter().enumerate() {
+            let from = lake.position();
+            db.run(&format!("INSERT INTO t VALUES ({id}, NULL)"));
+            let stored = db.value(&format!("SELECT a FROM t WHERE id = {id}"));
+            db.run(&format!("UPDATE t SET n = 1 WHERE id = {id}"));
+            db.run(alteration);
+            sync_without_copying(&lake);
+            let changes = lake.command("changes", &["-", "--format=csv", "--from", &from]).run();
+            if is_same || version >= 18 {
+                changes.succeeds().prints(&[&format!("{id},,{stored}")]);
+            } else {
+                changes.fails_with(&["column a", "function has been altered"]);
+            }
+        }
+        assert_same_rows(&db, &lake, "t");
+    });
+}
+
+#[test]
 fn a_version_that_the_source_no_longer_has_is_right_or_refused() {
     const DEFINE: &str = "CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS";
     on_every_version(|version| {

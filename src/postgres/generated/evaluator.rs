@@ -1,0 +1,137 @@
+//! Asks the server for the generated columns of a batch of rows.
+//!
+//! PostgreSQL's own immutable functions give today what they gave before. Any other function may depend on settings,
+//! or have been replaced. So for those the stored values are read, and only a row version that the source has lost is
+//! computed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use parking_lot::Mutex;
+
+use super::given_rows::given_rows;
+use super::stored_values::{IS_RECENT, StoredValues};
+use super::{GeneratedColumn, PLACE};
+use crate::model::{Error, Lsn, Result, Stop};
+use crate::postgres::{Connection, Endpoint, Scan, now, session};
+use crate::schema::{Evaluate, Evaluated, Evaluation, Evaluator, Guesses};
+use crate::types::{Column, PgType, Rows};
+
+/// Connects when it is first needed.
+struct ServerEvaluator {
+    endpoint: Endpoint,
+    stop: Stop,
+    connection: Mutex<Option<Connection>>,
+}
+
+impl Evaluator {
+    /// An evaluator that asks this server.
+    pub fn new(endpoint: &Endpoint, stop: &Stop) -> Self {
+        Self::through(ServerEvaluator {
+            endpoint: endpoint.clone(),
+            stop: stop.clone(),
+            connection: Mutex::new(None),
+        })
+    }
+}
+
+impl Evaluate for ServerEvaluator {
+    fn evaluate(&self, evaluation: &Evaluation<'_>) -> Result<Evaluated> {
+        let mut guard = self.connection.lock();
+        let connection = guard.take().map_or_else(|| session(&self.endpoint, &self.stop), Ok)?;
+        let connection = guard.insert(connection);
+
+        let attributes = evaluation.columns.iter().map(|&at| &evaluation.source.attributes[at]);
+        let wanted: Vec<_> = attributes
+            .filter_map(|attribute| {
+                Some(GeneratedColumn { attribute, generated: attribute.generated.as_ref()? })
+            })
+            .collect();
+        let stored = StoredValues::find(connection, evaluation, &wanted)?;
+        let mut inputs: BTreeMap<i16, Option<String>> =
+            wanted.iter().flat_map(|column| column.generated.inputs.iter().cloned()).collect();
+        for number in stored.iter().flat_map(StoredValues::identifying_columns) {
+            inputs.entry(number).or_default();
+        }
+        let query = Query { evaluation, wanted: &wanted, given: given_rows(evaluation, &inputs)?, stored };
+
+        connection
+            .execute("BEGIN READ ONLY; SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT")?;
+        let evaluated = query.run(connection);
+        let ended = connection.execute("ROLLBACK");
+        evaluated.and_then(|evaluated| ended.map(|()| evaluated))
+    }
+}
+
+/// What the server is asked for one batch.
+struct Query<'a> {
+    evaluation: &'a Evaluation<'a>,
+    wanted: &'a [GeneratedColumn<'a>],
+    /// A query that gives the batch's rows.
+    given: String,
+    /// `None` if every value is to be computed.
+    stored: Option<StoredValues<'a>>,
+}
+
+impl Query<'_> {
+    fn run(&self, connection: &mut Connection) -> Result<Evaluated> {
+        let mut values = Vec::new();
+        self.scan().read(connection, |rows| {
+            values.push(rows);
+            Ok(())
+        })?;
+        if values.iter().map(|rows| rows.len).sum::<usize>() != self.evaluation.rows.len() {
+            return Err(Error::malformed("the server computed another number of rows than it was given"));
+        }
+        Ok(Evaluated { guesses: self.find_guesses(connection, &values)?, values })
+    }
+
+    /// Selects the wanted columns. If stored values are read, [`IS_RECENT`] follows, and is NULL for a row that the
+    /// source has lost.
+    fn scan(&self) -> Scan {
+        let value = |column: &GeneratedColumn<'_>| {
+            let computed = column.computed();
+            column.attribute.column.copy_expression(&match self.stored {
+                Some(_) => format!(
+                    "(CASE WHEN stored.{PLACE} IS NULL THEN {computed} ELSE stored.{} END)",
+                    column.stored_alias()
+                ),
+                None => format!("({computed})"),
+            })
+        };
+        let list = self.wanted.iter().map(value).collect::<Vec<_>>().join(", ");
+        let given = &self.given;
+        let select = match &self.stored {
+            Some(stored) => format!(
+                "WITH given AS ({given}) SELECT {list}, stored.{IS_RECENT}
+                 FROM given LEFT JOIN ({}) AS stored USING ({PLACE}) ORDER BY {PLACE}",
+                stored.query()
+            ),
+            None => format!("SELECT {list} FROM ({given}) AS given"),
+        };
+        let is_recent = Column { name: "recent".into(), type_name: "boolean".into(), pg_type: PgType::Bool };
+        let columns = self.wanted.iter().map(|column| column.attribute.column.clone());
+        let columns: Arc<[_]> = columns.chain(self.stored.is_some().then_some(is_recent)).collect();
+        Scan::computed(&format!("the generated columns of {}", self.evaluation.source.name), columns, select)
+    }
+
+    fn find_guesses(&self, connection: &mut Connection, values: &[Rows]) -> Result<Guesses> {
+        let Some(stored) = &self.stored else { return Ok(Guesses::default()) };
+        let Evaluation { rows, xids, .. } = self.evaluation;
+        let recency = || values.iter().flat_map(|rows| rows.columns[self.wanted.len()].as_boolean());
+        let computing_misleads = recency().any(|is_recent| is_recent.is_none())
+            && stored.disagrees_with_computing(connection, &self.given)?;
+        let is_guess = |&(&row, is_recent): &(&usize, Option<bool>)| {
+            let has_changed = stored.have_functions_changed_since(xids.value(row));
+            match is_recent {
+                None => computing_misleads || has_changed,
+                // The stored row may be a later version with the same inputs, as after a backfill.
+                Some(is_recent) => is_recent && has_changed,
+            }
+        };
+        let rows: Vec<usize> = rows.iter().zip(recency()).filter(is_guess).map(|(&row, _)| row).collect();
+        let replaced_by = if rows.is_empty() { Lsn::default() } else { now(connection)?.0.lsn };
+        Ok(Guesses { rows, replaced_by })
+    }
+}
