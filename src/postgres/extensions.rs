@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::Connection;
+use super::{CatalogSnapshot, Connection};
 use crate::model::{Context, Result, sql};
 use crate::schema::extensions::{CHUNKS, COMPRESSION, DISTRIBUTED, SHARDS};
-use crate::schema::{Catalog, ExtensionCatalog, ExtensionRow};
+use crate::schema::{Catalog, ExtensionCatalog, ExtensionRow, Subscription};
 
 /// The tables of `catalogs` that the database has, as `c` and `n`. Anything but a table could run its maker's code.
 fn present(catalogs: &[ExtensionCatalog]) -> String {
@@ -75,4 +75,28 @@ fn read_rows(
         all.push(ExtensionRow { xmin: row.get(0)?, values });
     }
     Ok(all)
+}
+
+impl CatalogSnapshot {
+    /// What a DBA must know if the database has TimescaleDB and we keep publications in it.
+    ///
+    /// `create_hypertable` refuses a table that a publication lists, and every table while there is a publication
+    /// `FOR ALL TABLES`. Only a published schema escapes that check, and it would break the updates of any table that
+    /// is created there without a key.
+    pub fn hypertable_notice(&self, subscription: &Subscription) -> Option<String> {
+        if !subscription.has_own_publications()
+            || !self.catalog.names().any(|name| name.schema == CHUNKS.schema)
+        {
+            return None;
+        }
+        // The name of a publication that does not exist yet may be made up anew by the sync.
+        let ours = self.publications.first().and_then(Option::as_ref);
+        let publication = ours.map_or("SLOT", |publication| &publication.name);
+        Some(format!(
+            "TimescaleDB's create_hypertable fails on a table that pg_arrow has published, as it does each selected table, new ones too\n  \
+             Create a table and its hypertable in one transaction. For a table that is published already, run as the publication's owner:\n  \
+             BEGIN; ALTER PUBLICATION {publication} DROP TABLE ONLY your_table; SELECT create_hypertable('your_table', ...); COMMIT;\n  \
+             A table under --keyless append is in {publication}_append. The next sync publishes the hypertable and copies it again."
+        ))
+    }
 }

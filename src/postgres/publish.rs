@@ -3,182 +3,205 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::catalog_snapshot::{Candidate, CatalogSnapshot};
-use super::connection::Connection;
 use super::publication::{alter_statement, run_briefly};
-use super::{setup, system};
-use crate::model::{Error, ErrorKind, Result, Stop, TableName};
+use super::{Candidate, CatalogSnapshot, Connection, Publication, setup, system};
+use crate::model::{Error, ErrorKind, Result, Stop, TableName, Transient};
 use crate::schema::Subscription;
+use crate::supervisor::Backoff;
 
 /// How long a new slot keeps trying for the locks that publishing takes.
-const PATIENCE: Duration = Duration::from_secs(10);
-
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+/// Between those tries, so that the application's own statements get their turn.
+const LOCK_BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(2));
 /// How often the catalog is read while tables are dropped under the reading.
-const MOST_ATTEMPTS: u32 = 10;
+const MOST_CATALOG_ATTEMPTS: u32 = 10;
 
+/// DDL that brings the server closer to what the subscription needs.
+struct Step {
+    statements: String,
+    /// What its failure is reported as.
+    failure: String,
+    /// It publishes a table that could still be made a TimescaleDB hypertable.
+    blocks_hypertable: bool,
+}
+
+impl Step {
+    fn new(statements: String, failure: String) -> Self {
+        Self { statements, failure, blocks_hypertable: false }
+    }
+}
+
+/// What running some steps has come to.
 #[derive(Default)]
-struct Reconciled {
-    /// The catalog snapshot is out of date.
+struct Outcome {
+    /// A step has succeeded, so the catalog snapshot is out of date.
     changed: bool,
+    blocks_hypertable: bool,
     /// What the server refused, most often for want of a lock.
     failures: Vec<Error>,
 }
 
-/// Whether the lake takes the table. Rights to copy it matter only for one that is not `held` yet.
+/// Whether the table is to be streamed. The right to copy it matters only if it is not `held` yet.
 pub fn is_taken(candidate: &Candidate, held: impl Fn(&TableName) -> bool) -> bool {
     candidate.unfit.is_none() && (candidate.forbidden.is_none() || held(&candidate.source.name))
 }
 
-/// The statements that would put the publications right, each with what to say if it fails.
-fn steps(
-    connection: &Connection,
-    catalog_snapshot: &CatalogSnapshot,
-    subscription: &Subscription,
-    held: impl Fn(&TableName) -> bool,
-) -> Vec<(String, String)> {
-    let taken: Vec<_> =
-        catalog_snapshot.candidates.iter().filter(|candidate| is_taken(candidate, &held)).collect();
-    let ours: Vec<_> = catalog_snapshot
-        .publications
-        .iter()
-        .flatten()
-        .filter(|_| subscription.publication.is_none())
-        .collect();
-    let wanted: HashMap<u32, usize> = taken
-        .iter()
-        .flat_map(|candidate| {
-            candidate.members.iter().map(|&oid| (oid, usize::from(candidate.source.append)))
-        })
-        .collect();
-    let name = |oid: u32| catalog_snapshot.catalog.get(oid).map(|relation| &relation.name);
-
-    // On such a server, no transaction may be writing to a table while it joins a publication that is in use.
-    let must_lock = !system::has_decoding_fixes(connection)
-        && ours.iter().any(|publication| publication.listed().next().is_some());
-    let mut steps = Vec::new();
-    for (which, publication) in ours.iter().enumerate() {
-        for table in publication.listed().filter(|oid| wanted.get(oid) != Some(&which)).filter_map(name) {
-            steps.push((
-                format!("cannot unpublish {table}"),
-                alter_statement(&publication.name, "DROP", [table]),
-            ));
-        }
-    }
-    for candidate in taken {
-        for leaf in &candidate.make_full {
-            steps.push((
-                format!("cannot set the replica identity of {leaf}"),
-                format!("ALTER TABLE {} REPLICA IDENTITY FULL;", leaf.sql()),
-            ));
-        }
-        // Not before the next catalog snapshot has seen that every leaf has its identity.
-        if let Some(publication) =
-            ours.get(usize::from(candidate.source.append)).filter(|_| candidate.make_full.is_empty())
-        {
-            let missing =
-                candidate.members.iter().copied().filter(|&oid| !publication.lists(oid)).filter_map(name);
-            let missing: Vec<_> = missing.collect();
-            let locks = missing
-                .iter()
-                .filter(|_| must_lock)
-                .map(|table| format!("LOCK TABLE ONLY {} IN SHARE ROW EXCLUSIVE MODE;", table.sql()));
-            let statements = locks.collect::<String>() + &alter_statement(&publication.name, "ADD", missing);
-            steps.push((format!("cannot publish {}", candidate.source.name), statements));
-        }
-    }
-    steps.retain(|(_, statement)| !statement.is_empty());
-    steps
-}
-
+/// Whether the publications exist, and list what they should.
 pub fn is_settled(
     connection: &Connection,
-    catalog_snapshot: &CatalogSnapshot,
+    snapshot: &CatalogSnapshot,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
 ) -> bool {
-    intact(catalog_snapshot, subscription).is_ok()
-        && steps(connection, catalog_snapshot, subscription, held).is_empty()
+    require_publications(snapshot, subscription).is_ok()
+        && plan_steps(connection, snapshot, subscription, held).is_empty()
 }
 
-fn reconcile(connection: &mut Connection, steps: Vec<(String, String)>) -> Result<Reconciled> {
-    let mut outcome = Reconciled::default();
-    for (doing, statement) in steps {
-        match run_briefly(connection, &statement) {
-            Ok(()) => {
-                if statement.starts_with("ALTER TABLE") {
-                    tracing::info!("ran: {statement}");
-                }
-                outcome.changed = true;
-            }
-            Err(error) if error.sqlstate() == Some("55P03") => outcome.failures.push(
-                error.context(doing).hint("Another session has a lock on it, and waiting would hold up your application. Try again later."),
-            ),
-            Err(error) if error.kind() == ErrorKind::Server => outcome.failures.push(error.context(doing)),
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(outcome)
-}
-
-/// Some of the catalog's functions see past the snapshot, and trip over what has just been dropped.
-fn read_catalog_snapshot(
-    connection: &mut Connection,
-    subscription: &Subscription,
-) -> Result<CatalogSnapshot> {
-    let mut attempts = 0;
-    loop {
-        attempts += 1;
-        match setup::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription)) {
-            Err(error) if error.sqlstate() == Some("XX000") && attempts < MOST_ATTEMPTS => {}
-            Err(error) if error.kind() != ErrorKind::Connection && attempts == 1 => {}
-            other => return other,
-        }
-    }
-}
-
-/// Surveys and reconciles until they agree, or the server refuses. The catalog snapshot that is returned is the latest.
-/// `before_change` is shown each catalog snapshot that is about to be acted on.
+/// Reads the catalog and alters the publications, until they agree or the server refuses. Returns the latest catalog
+/// snapshot, and the refusals. `before_change` is shown each catalog snapshot that is about to be acted on.
 pub fn settled_catalog_snapshot(
     connection: &mut Connection,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
     mut before_change: impl FnMut(&mut Connection, &CatalogSnapshot) -> Result<()>,
 ) -> Result<(CatalogSnapshot, Vec<Error>)> {
-    let catalog_snapshot = |connection: &mut Connection| read_catalog_snapshot(connection, subscription);
     // One round sets identities, the next publishes, and the third finds nothing to do.
     for _ in 0..3 {
-        let found = catalog_snapshot(connection)?;
-        intact(&found, subscription)?;
-        let steps = steps(connection, &found, subscription, &held);
+        let snapshot = read_catalog_snapshot(connection, subscription)?;
+        require_publications(&snapshot, subscription)?;
+        let steps = plan_steps(connection, &snapshot, subscription, &held);
         if !steps.is_empty() {
-            before_change(connection, &found)?;
+            before_change(connection, &snapshot)?;
         }
-        let Reconciled { changed, failures } = reconcile(connection, steps)?;
-        if !changed {
-            return Ok((found, failures));
+        let outcome = run_steps(connection, steps)?;
+        if outcome.blocks_hypertable
+            && let Some(notice) = snapshot.hypertable_notice(subscription)
+        {
+            tracing::warn!("{notice}");
+        }
+        if !outcome.changed {
+            return Ok((snapshot, outcome.failures));
         }
     }
-    Ok((catalog_snapshot(connection)?, Vec::new()))
+    Ok((read_catalog_snapshot(connection, subscription)?, Vec::new()))
 }
 
-/// Publishes every table, as must be done before a slot is made.
+/// Publishes every table, as must be done before a slot is made. Keeps trying for a while if a table is locked.
 pub fn patiently(connection: &mut Connection, subscription: &Subscription, stop: &Stop) -> Result<()> {
     let started = Instant::now();
-    loop {
-        match settled_catalog_snapshot(connection, subscription, |_| false, |_, _| Ok(()))?.1.pop() {
-            None => return Ok(()),
-            Some(error) if error.sqlstate() != Some("55P03") || started.elapsed() > PATIENCE => {
-                return Err(error);
-            }
-            Some(_) => stop.sleep(Duration::from_secs(1))?,
+    let publish = || {
+        let (_, mut failures) = settled_catalog_snapshot(connection, subscription, |_| false, |_, _| Ok(()))?;
+        failures.pop().map_or(Ok(()), Err)
+    };
+    LOCK_BACKOFF.retry(stop, publish, |error, _| is_locked_out(error) && started.elapsed() <= LOCK_PATIENCE)
+}
+
+fn is_locked_out(error: &Error) -> bool {
+    error.transient() == Some(Transient::Blocked)
+}
+
+fn plan_steps(
+    connection: &Connection,
+    snapshot: &CatalogSnapshot,
+    subscription: &Subscription,
+    held: impl Fn(&TableName) -> bool,
+) -> Vec<Step> {
+    let streamed: Vec<_> =
+        snapshot.candidates.iter().filter(|candidate| is_taken(candidate, &held)).collect();
+    let ours: Vec<&Publication> =
+        snapshot.publications.iter().flatten().filter(|_| subscription.publication.is_none()).collect();
+    // The place in `ours` of the publication that each table belongs in.
+    let place_of = |candidate: &Candidate| usize::from(candidate.source.append);
+    let places: HashMap<u32, usize> = streamed
+        .iter()
+        .flat_map(|candidate| candidate.members.iter().map(|&oid| (oid, place_of(candidate))))
+        .collect();
+    let name = |oid: u32| snapshot.catalog.get(oid).map(|relation| &relation.name);
+    // On such a server, no transaction may be writing to a table while it joins a publication that is in use.
+    let must_lock = !system::has_decoding_fixes(connection)
+        && ours.iter().any(|publication| publication.listed().next().is_some());
+
+    let mut steps = Vec::new();
+    for (place, publication) in ours.iter().enumerate() {
+        for table in publication.listed().filter(|oid| places.get(oid) != Some(&place)).filter_map(name) {
+            let statement = alter_statement(&publication.name, "DROP", [table]);
+            steps.push(Step::new(statement, format!("cannot unpublish {table}")));
         }
     }
+    for candidate in streamed {
+        for leaf in &candidate.make_full {
+            let statement = format!("ALTER TABLE {} REPLICA IDENTITY FULL;", leaf.sql());
+            steps.push(Step::new(statement, format!("cannot set the replica identity of {leaf}")));
+        }
+        // A table is published only once a catalog snapshot has seen that every leaf has its identity.
+        let Some(publication) = ours.get(place_of(candidate)).filter(|_| candidate.make_full.is_empty())
+        else {
+            continue;
+        };
+        let missing: Vec<_> = candidate
+            .members
+            .iter()
+            .copied()
+            .filter(|&oid| !publication.lists(oid))
+            .filter_map(name)
+            .collect();
+        if missing.is_empty() {
+            continue;
+        }
+        let locks = missing
+            .iter()
+            .filter(|_| must_lock)
+            .map(|table| format!("LOCK TABLE ONLY {} IN SHARE ROW EXCLUSIVE MODE;", table.sql()));
+        steps.push(Step {
+            statements: locks.collect::<String>() + &alter_statement(&publication.name, "ADD", missing),
+            failure: format!("cannot publish {}", candidate.source.name),
+            blocks_hypertable: candidate.source.is_plain(),
+        });
+    }
+    steps
+}
+
+fn run_steps(connection: &mut Connection, steps: Vec<Step>) -> Result<Outcome> {
+    let mut outcome = Outcome::default();
+    for Step { statements, failure, blocks_hypertable } in steps {
+        match run_briefly(connection, &statements) {
+            Ok(()) => {
+                if statements.starts_with("ALTER TABLE") {
+                    tracing::info!("ran: {statements}");
+                } else {
+                    tracing::debug!("ran: {statements}");
+                }
+                outcome.changed = true;
+                outcome.blocks_hypertable |= blocks_hypertable;
+            }
+            Err(error) if is_locked_out(&error) => outcome.failures.push(
+                error.context(failure).hint("Another session has a lock on it, and waiting would hold up your application. Try again later."),
+            ),
+            Err(error) if error.kind() == ErrorKind::Server => outcome.failures.push(error.context(failure)),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(outcome)
+}
+
+/// Tries again at once after a failure, since some of the catalog's functions see past the snapshot, and trip over
+/// what has just been dropped.
+fn read_catalog_snapshot(
+    connection: &mut Connection,
+    subscription: &Subscription,
+) -> Result<CatalogSnapshot> {
+    let read = || setup::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription));
+    Backoff::new(Duration::ZERO, Duration::ZERO).retry(&Stop::default(), read, |error, attempts| {
+        let is_failed_lookup = error.sqlstate() == Some("XX000");
+        (is_failed_lookup && attempts < MOST_CATALOG_ATTEMPTS)
+            || (error.kind() != ErrorKind::Connection && attempts == 1)
+    })
 }
 
 /// Without its publications a slot gives an error or, worse, nothing.
-fn intact(catalog_snapshot: &CatalogSnapshot, subscription: &Subscription) -> Result<()> {
-    for (which, (name, publication)) in
-        subscription.publications().iter().zip(&catalog_snapshot.publications).enumerate()
+fn require_publications(snapshot: &CatalogSnapshot, subscription: &Subscription) -> Result<()> {
+    for (place, (name, publication)) in
+        subscription.publications().iter().zip(&snapshot.publications).enumerate()
     {
         let Some(publication) = publication else {
             return Err(Error::new(
@@ -186,7 +209,8 @@ fn intact(catalog_snapshot: &CatalogSnapshot, subscription: &Subscription) -> Re
                 format!("its publication {name} has been dropped or renamed"),
             ));
         };
-        if let Some(finding) = publication.omission(subscription).filter(|_| which == 0) {
+        // Our second publication has only inserts on purpose.
+        if let Some(finding) = publication.omission(subscription).filter(|_| place == 0) {
             return Err(finding.error("sync through"));
         }
     }

@@ -59,6 +59,7 @@ pub fn examine(
         catalog_snapshot.check_rules(subscription, None, &connection.endpoint().to_string())?;
         report.examine_publications(&catalog_snapshot, subscription);
         report.examine_tables(&catalog_snapshot);
+        report.notes.extend(catalog_snapshot.hypertable_notice(subscription));
         Ok(report)
     })
 }
@@ -131,13 +132,13 @@ impl CheckReport {
             }
             _ => {}
         }
-        if let Some(slot) = subscription.slot.inspect(connection)? {
+        if let Some(slot) = subscription.slot()?.inspect(connection)? {
             let lost = slot.invalidation.map(|why| format!(", and is lost: {why}")).unwrap_or_default();
             let advice = format!(
                 "A new lake needs a new slot. Choose another --slot, or if nothing needs this one, run: pg_arrow detach SOURCE --slot {}",
-                subscription.slot
+                subscription.slot()?
             );
-            refuse(format!("the slot {} exists already{lost}", subscription.slot), &advice, None);
+            refuse(format!("the slot {} exists already{lost}", subscription.slot()?), &advice, None);
         } else if slots >= most_slots {
             let sql = format!("ALTER SYSTEM SET max_replication_slots = {};", most_slots + 4);
             refuse(
@@ -183,7 +184,7 @@ impl CheckReport {
                     )
                     .with_sql(format!("CREATE PUBLICATION {quoted} FOR TABLE …;")),
                 ),
-                (Some(publication), true) => omission(publication, subscription),
+                (Some(publication), true) => publication.omission(subscription),
                 (None, false) => None,
             });
         }
@@ -203,9 +204,6 @@ impl CheckReport {
                 (None, None) => self.tables.push(candidate.source.name.to_string()),
             }
             self.warnings.extend(candidate.harm.clone());
-        }
-        if catalog_snapshot.catalog.names().any(|name| name.schema == "_timescaledb_catalog") {
-            self.notes.push("TimescaleDB makes no hypertable of a table that is being synced: leave it out with -T until it is one".into());
         }
         if self.tables.is_empty() && self.errors.is_empty() {
             // A sync has nothing to do then, and the reasons for that are what stops it.

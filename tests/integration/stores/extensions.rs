@@ -201,6 +201,42 @@ fn a_wildcard_that_excludes_the_chunks_does_not_empty_their_hypertable() {
     assert_eq!(Dump::export(&db.url(), &["-T", "_hyper_1_1_chunk"]).numbers("public.t", "id"), [3]);
 }
 
+/// Refuses what TimescaleDB's function refuses, and moves the rows into a chunk as its `migrate_data` does.
+const CREATE_HYPERTABLE: &str = "
+    CREATE FUNCTION create_hypertable(name regclass) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+        IF EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = name) OR EXISTS (SELECT FROM pg_publication WHERE puballtables) THEN
+            RAISE 'cannot create hypertable for table % because it is part of a publication', name;
+        END IF;
+        EXECUTE format('CREATE TABLE _timescaledb_internal._hyper_2_3_chunk (PRIMARY KEY (id)) INHERITS (%s)', name);
+        INSERT INTO _timescaledb_catalog.chunk VALUES (3, '_timescaledb_internal._hyper_2_3_chunk', 2, 0);
+        EXECUTE format('INSERT INTO _timescaledb_internal._hyper_2_3_chunk TABLE ONLY %1$s; TRUNCATE ONLY %1$s', name);
+    END $$";
+
+#[test]
+fn a_published_table_becomes_a_hypertable_in_the_way_that_the_first_sync_names() {
+    let db = Db::new(&hypertable(CHUNKS_BY_OID)).with(CREATE_HYPERTABLE).with("INSERT INTO other VALUES (1)");
+    pg_arrow(&["check", &db.url()]).run().succeeds().prints(&["create_hypertable fails", "DROP TABLE ONLY"]);
+    let lake = Lake::new(&db);
+    let first = lake.sync().says(&["create_hypertable fails"]).stderr;
+    let safe_way = first.lines().find(|line| line.contains("BEGIN;")).unwrap();
+
+    let assert_lake_is_right = || {
+        let held = duckdb(&format!("SELECT id FROM delta_scan('{}') ORDER BY 1", lake.table("other")));
+        assert_eq!(held, db.query("SELECT id FROM other ORDER BY 1"));
+    };
+
+    db.run("INSERT INTO other VALUES (2)");
+    db.try_run("SELECT create_hypertable('other')").says(&["part of a publication"]);
+    db.run(&safe_way.replace("your_table", "other").replace(", ...", ""));
+    db.run("INSERT INTO _timescaledb_internal._hyper_2_3_chunk VALUES (3)");
+    assert!(!lake.sync().stderr.contains("create_hypertable"));
+    assert_lake_is_right();
+
+    db.run("DELETE FROM other WHERE id = 1");
+    assert_eq!(lake.sync_with(&["--json"]).json()["rows_copied"], 0);
+    assert_lake_is_right();
+}
+
 #[test]
 fn a_new_chunk_is_no_gap_in_a_publication_of_all_tables() {
     let db = Db::new(&hypertable(CHUNKS_BY_OID)).with("CREATE PUBLICATION everything FOR ALL TABLES");
