@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::snapshot::rewritten;
 use super::{Connection, Endpoint, Scan, Snapshot};
 use crate::model::{Error, Result, Stop, sql};
+use crate::supervisor::Backoff;
 use crate::types::Rows;
 
 /// It has no password: a borrower brings its own way to the server.
@@ -35,6 +36,7 @@ impl ExportedSnapshot {
     /// Waits for a seat without a connection.
     pub fn borrow(&self, endpoint: Endpoint, stop: &Stop) -> Result<Borrower> {
         let endpoint = endpoint.narrowed(&self.host);
+        let mut backoff = Backoff::new(Duration::from_secs(1), Duration::from_millis(1500));
         loop {
             let mut connection = endpoint.connect(stop)?;
             Snapshot::join(&mut connection, &self.snapshot).map_err(|error| match error.sqlstate() {
@@ -48,7 +50,7 @@ impl ExportedSnapshot {
                 return connection.execute("SAVEPOINT scan").map(|()| Borrower(connection));
             }
             drop(connection);
-            stop.sleep(Duration::from_millis(500 + u64::from(getrandom::u32().unwrap_or_default() % 1000)))?;
+            backoff.wait(stop)?;
         }
     }
 }

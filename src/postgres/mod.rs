@@ -20,6 +20,7 @@ mod choices;
 mod connection;
 mod definitions;
 mod descriptions;
+mod exclusion_marker;
 mod exclusions;
 mod exported_snapshot;
 mod extensions;
@@ -50,13 +51,14 @@ pub use base_backup::{BackupPart, BaseBackupStream, Checkpoint, Tablespace};
 pub use catalog_snapshot::{Candidate, CatalogSnapshot};
 pub use connection::{Connection, CopyBoth, Endpoint, Row, redact};
 pub use descriptions::read_descriptions;
+pub use exclusion_marker::ExclusionMarker;
 pub use exported_snapshot::ExportedSnapshot;
 pub use feed::{Feed, FeedHandle, FeedSettings, Transport};
 pub use heartbeat::{CatalogDigest, Heartbeat, SlotLoad};
 pub use own_slots::{
     HELD_WAL, SlotRecord, forget, is_ours, memory_file_stem, note_new_slot, tell_of_held_wal,
 };
-pub use physical::{Identity, Sender, is_in_use};
+pub use physical::{Identity, Sender};
 pub use provider::Provider;
 pub use publication::Publication;
 pub use publication::{
@@ -65,7 +67,7 @@ pub use publication::{
 pub use publish::{is_taken, patiently, settled_catalog_snapshot};
 pub use scan::{Extent, Scan};
 pub use setup::{read_only, replication_session, search_path, session};
-pub use slot::{CreatedSlot, Slot};
+pub use slot::{CreatedSlot, Slot, is_in_use};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};
 pub use snapshot::{Locked, Snapshot};
 pub use system::{

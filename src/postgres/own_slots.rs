@@ -4,9 +4,10 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use super::ExclusionMarker;
 use super::connection::Connection;
 use super::provider::Provider;
-use super::publication::Publication;
+use super::publication::{Publication, memory_name};
 use super::slot::Slot;
 use super::slot_loss::SlotRisks;
 use crate::model::{Lsn, Result, url_component};
@@ -97,6 +98,8 @@ fn system_id(connection: &mut Connection) -> Option<String> {
 /// Removes what this host remembers of a slot, whose name may be given to another. Says whether a consumer's choices
 /// were among that.
 pub fn forget(connection: &mut Connection, slot: &SlotName) -> bool {
+    // A marker that stays only makes a later slot of this name ask for its exclusions.
+    let _ = ExclusionMarker::drop_others(connection, slot, None);
     let Some(system_id) = system_id(connection) else { return false };
     SlotRecord::of(&system_id, slot).remove();
     let stem = memory_file_stem(&system_id, slot);
@@ -118,8 +121,15 @@ pub fn is_ours(connection: &mut Connection, slot: &SlotName, found: &Slot) -> Re
 
 fn is_marked(connection: &mut Connection, slot: &SlotName) -> Result<bool> {
     let name = slot.to_string();
-    Ok(name.starts_with(PREFIX)
-        || Publication::read(connection, &name, false)?.is_some_and(|found| found.keeper().is_some()))
+    if name.starts_with(PREFIX) {
+        return Ok(true);
+    }
+    for publication in [name, memory_name(slot)] {
+        if Publication::read(connection, &publication, false)?.is_some_and(|found| found.keeper().is_some()) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// To be called outside a transaction, once a slot that is read with no lake has been made.

@@ -27,11 +27,6 @@ pub struct Identity {
     pub page_size: u32,
 }
 
-/// Whether a command failed because another session has the slot.
-pub fn is_in_use(error: &Error) -> bool {
-    error.sqlstate() == Some("55006")
-}
-
 impl Sender {
     pub fn connect(endpoint: &Endpoint, application_name: &str, stop: &Stop) -> Result<Self> {
         endpoint.connect_physical(application_name, stop).map(Self)

@@ -23,6 +23,7 @@ pub enum PublicationOwner<'a> {
 
 #[derive(Debug, Deserialize)]
 pub struct Publication {
+    pub oid: u32,
     pub name: String,
     /// The version of its catalog row, which changes with its options.
     version: String,
@@ -62,7 +63,7 @@ impl Publication {
             false => "'listed', false, 'filter_columns', '{}'::text[]",
         };
         let rows = connection.query(&format!(
-            "SELECT json_build_object('name', pubname, 'version', p.xmin::text, 'all_tables', puballtables,
+            "SELECT json_build_object('oid', p.oid::int8, 'name', pubname, 'version', p.xmin::text, 'all_tables', puballtables,
                 'comment', obj_description(p.oid, 'pg_publication'),
                 'omits', array_remove(ARRAY[CASE WHEN NOT pubinsert THEN 'insert' END, CASE WHEN NOT pubupdate THEN 'update' END,
                                             CASE WHEN NOT pubdelete THEN 'delete' END, CASE WHEN NOT pubtruncate THEN 'truncate' END], NULL),
@@ -176,16 +177,12 @@ pub fn run_briefly(connection: &mut Connection, statements: &str) -> Result<()> 
     connection.execute(&format!("SET LOCAL lock_timeout = '{patience}'; {statements}"))
 }
 
-pub fn alter_statement<'a>(
+/// The statement that adds one or more tables to a publication, or drops them from it, as `verb` says.
+pub(super) fn alter_statement<'a>(
     publication: &str,
     verb: &str,
     tables: impl IntoIterator<Item = &'a TableName>,
 ) -> String {
     let tables: Vec<String> = tables.into_iter().map(|table| format!("ONLY {}", table.sql())).collect();
-    match tables.is_empty() {
-        true => String::new(),
-        false => {
-            format!("ALTER PUBLICATION {} {verb} TABLE {};", sql::identifier(publication), tables.join(", "))
-        }
-    }
+    format!("ALTER PUBLICATION {} {verb} TABLE {};", sql::identifier(publication), tables.join(", "))
 }

@@ -4,12 +4,15 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use super::{Connection, Invalidation};
-use crate::model::{Context, Error, Lsn, Result, Stop, sql};
+use crate::model::{Context, Error, Lsn, Result, Stop, Transient, sql};
 use crate::schema::Plugin;
 pub use crate::schema::SlotName;
+use crate::supervisor::Backoff;
 
 /// How long the session of a run that has just died may take to let go.
 const RELEASE: Duration = Duration::from_secs(5);
+/// How often a slot that is in use is looked at meanwhile.
+const POLL: Duration = Duration::from_millis(25);
 
 #[derive(Debug)]
 pub struct Slot {
@@ -78,9 +81,9 @@ impl SlotName {
                 let process = user.map(|pid| format!(" (server process {pid})")).unwrap_or_default();
                 let error = Error::refused(format!("the slot {self} is in use by {who}{process}"))
                     .hint("Only one run at a time can read a slot. Wait for the other to end, or stop it.");
-                return Err(error.with_sqlstate(if locked { "55P03" } else { "55006" }));
+                return Err(error.with_transient(if locked { Transient::Blocked } else { Transient::InUse }));
             }
-            stop.sleep(Duration::from_millis(25))?;
+            stop.sleep(POLL)?;
         }
     }
 
@@ -154,16 +157,15 @@ fn can_fail_over(connection: &mut Connection) -> Result<bool> {
 }
 
 /// Tries again while a session that is on its way out still has the slot.
-pub(super) fn when_free<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+pub(super) fn when_free<T>(attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let started = Instant::now();
-    loop {
-        match attempt() {
-            Err(error) if error.sqlstate() == Some("55006") && started.elapsed() < RELEASE => {
-                std::thread::sleep(Duration::from_millis(20));
-            }
-            other => return other,
-        }
-    }
+    Backoff::new(POLL, POLL)
+        .retry(&Stop::default(), attempt, |error, _| is_in_use(error) && started.elapsed() < RELEASE)
+}
+
+/// Whether a command failed because another session has the slot.
+pub fn is_in_use(error: &Error) -> bool {
+    error.transient() == Some(Transient::InUse)
 }
 
 fn name_blockers(watcher: &mut Connection, pid: u32) -> Result<bool> {

@@ -7,7 +7,7 @@ use super::known::{Known, Sightings};
 use super::memory::{Home, Memory};
 use super::written::WrittenSchemas;
 use super::{SlotFolder, SlotRequest};
-use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
+use crate::model::{ColumnPattern, Error, ErrorKind, Lsn, Result, Stop};
 use crate::output::{LeftOutTable, Target};
 use crate::postgres::{
     self, CatalogDigest, CatalogSnapshot, Connection, Endpoint, FeedSettings, PreviousSelection, Publication,
@@ -35,7 +35,10 @@ pub(super) struct Attached {
 }
 
 fn gap(subscription: &Subscription, why: impl std::fmt::Display) -> Error {
-    let slot = &subscription.slot;
+    let slot = match subscription.slot() {
+        Ok(slot) => slot,
+        Err(error) => return error,
+    };
     Error::new(ErrorKind::Gap, format!("the slot {slot} cannot give the changes that follow: {why}")).hint(format!(
         "To start afresh, run `pg_arrow detach SOURCE --slot {slot}`, make the slot again, with no --from and no folder or --ack file from before, and then export the tables."
     ))
@@ -56,7 +59,7 @@ impl Attached {
         let mut connection = postgres::session(&endpoint, stop)?;
         // Numerics are decoded as text, which is exact whatever type the output then gives them.
         let mut given = Subscription { numeric_widths: None, ..choices.fresh(&mut connection)? };
-        let slot = given.slot.claim(&mut connection, stop)?;
+        let slot = given.slot()?.claim(&mut connection, stop)?;
         given.plugin = choices.plugin.or(slot.as_ref().and_then(|slot| slot.plugin)).unwrap_or_default();
         server::refuse_plugin(&connection, &given)?;
         refuse_other_keeper(&mut connection, &given)?;
@@ -74,25 +77,29 @@ impl Attached {
             refuse_other_server(request.folder.as_ref(), &system, &given)?;
         }
         let out = request.folder.as_ref().map(|folder| &folder.store);
-        let mut home = Home::new(&system.id, &given, request.state_dir.as_deref(), out);
+        let mut home = Home::new(&system.id, &given, request.state_dir.as_deref(), out)?;
         let stored = home.read(&mut connection)?;
         let remembered = stored.as_ref().map(|memory| memory.subscription(&given));
         let subscription = match &remembered {
             Some(remembered) => choices.over(remembered, || Ok(given.search_path.clone()))?,
             None => given,
         };
+        let is_restated = choices.exclude_columns.iter().flatten().any(ColumnPattern::lifts);
         match (&slot, &stored) {
             (Some(_), None) if subscription.has_own_publications() => {
-                return Err(Error::refused(format!("the slot {} was not made by pg_arrow, or its publication has been dropped", subscription.slot))
+                return Err(Error::refused(format!("the slot {} was not made by pg_arrow, or its publication has been dropped", subscription.slot()?))
                     .hint("Name the publication that it is to be read through with --publication, or choose another --slot."));
             }
-            (Some(_), None) if is_a_lakes(&system, &subscription.slot) => {
-                return Err(feeds_a_lake(&subscription.slot));
+            (Some(_), None) if is_a_lakes(&system, subscription.slot()?) => {
+                return Err(feeds_a_lake(subscription.slot()?));
             }
             (Some(_), None) => {
-                require_stated_choices(request, &mut connection, &system, &subscription.slot, &mut home)?
+                require_stated_choices(request, &mut connection, &system, subscription.slot()?, &mut home)?
             }
-            (Some(_), Some(_)) => {}
+            (Some(_), Some(_)) if is_restated => {}
+            (Some(_), Some(stored)) => {
+                home.require_unshared_exclusions(&mut connection, stored, &subscription)?
+            }
             (None, _) if request.from.is_some() || stored.as_ref().is_some_and(|memory| memory.made) => {
                 let error = missing(&mut connection, &subscription);
                 return Err(match home.file().filter(|file| file.exists()) {
@@ -115,12 +122,16 @@ impl Attached {
         }
         attached.known.followed = request.follow;
         attached.look_now()?;
+        // Choices that equal the stored ones have not been written, and the marker of lost exclusions must go.
+        if let Some(memory) = attached.stored.as_ref().filter(|_| is_restated) {
+            attached.home.write(&mut attached.connection, memory)?;
+        }
         if let Some(file) = attached.home.file() {
-            postgres::SlotRecord::of(&attached.system.id, &attached.subscription.slot)
+            postgres::SlotRecord::of(&attached.system.id, attached.subscription.slot()?)
                 .note_memory_file(&file);
         }
         if let Some(until) = request.accept_gap {
-            attached.known.gaps.accept(until, &attached.subscription.slot)?;
+            attached.known.gaps.accept(until, attached.subscription.slot()?)?;
             attached.store()?;
         }
         Ok(attached)
@@ -129,7 +140,7 @@ impl Attached {
     /// For a slot that has been read before.
     pub fn again(endpoint: &Endpoint, given: &Subscription, home: Home, stop: &Stop) -> Result<Self> {
         let mut connection = postgres::session(endpoint, stop)?;
-        given.slot.claim(&mut connection, stop)?;
+        given.slot()?.claim(&mut connection, stop)?;
         let system = identify(&connection, stop)?;
         let stored = home.read(&mut connection)?;
         let subscription = stored.as_ref().map_or_else(|| given.clone(), |memory| memory.subscription(given));
@@ -205,7 +216,7 @@ fn identify(connection: &Connection, stop: &Stop) -> Result<System> {
 fn refuse_other_server(folder: Option<&SlotFolder>, system: &System, given: &Subscription) -> Result<()> {
     match folder {
         Some(SlotFolder { store, system: Some(id), .. }) if *id != system.id => {
-            Err(Error::refused(format!("{store} has the changes of another server's slot {}", given.slot))
+            Err(Error::refused(format!("{store} has the changes of another server's slot {}", given.slot()?))
                 .hint("Give a new folder."))
         }
         _ => Ok(()),
@@ -225,7 +236,7 @@ fn is_a_lakes(system: &System, slot: &SlotName) -> bool {
 }
 
 fn refuse_other_keeper(connection: &mut Connection, given: &Subscription) -> Result<()> {
-    let slot = &given.slot;
+    let slot = given.slot()?;
     match Publication::read(connection, &own_names(slot)[0], false)?.as_ref().and_then(Publication::keeper) {
         Some(PublicationOwner::Lake(_)) => Err(feeds_a_lake(slot)),
         Some(PublicationOwner::Changes(_)) if given.publication.is_some() => {
@@ -237,7 +248,7 @@ fn refuse_other_keeper(connection: &mut Connection, given: &Subscription) -> Res
 }
 
 fn usable(connection: &mut Connection, subscription: &Subscription) -> Result<Slot> {
-    let name = &subscription.slot;
+    let name = subscription.slot()?;
     match name.inspect(connection)? {
         None => Err(missing(connection, subscription)),
         Some(slot) if slot.mirrored => Err(Error::new(
@@ -263,7 +274,7 @@ fn create(
     target: Option<&Target>,
     stop: &Stop,
 ) -> Result<()> {
-    let slot = &subscription.slot;
+    let slot = subscription.slot()?;
     if is_leftover {
         server::remove(connection, slot, None, false, stop)?;
     }

@@ -2,8 +2,10 @@
 //!
 //! That is the comment on its publication. A slot with none of its own has a file on this host, and another in the folder
 //! that its changes go to. So has a reader that does not own the publication. Where losing those files would leak, or
-//! has happened, an empty publication is made to bear the comment.
+//! has happened, an empty publication is made to bear the comment. Exclusions that the comment lacks are announced to other
+//! readers by an [`ExclusionMarker`].
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -12,8 +14,8 @@ use super::known::Known;
 use super::written::WrittenSchemas;
 use crate::model::{Error, Result, Selection, sql};
 use crate::postgres::{
-    Connection, ExclusionMatches, KeylessRule, Plugin, Publication, PublicationOwner, SlotName, Subscription,
-    mark_statement, memory_file_stem, memory_name, own_names,
+    Connection, ExclusionMarker, ExclusionMatches, KeylessRule, Plugin, Publication, PublicationOwner,
+    SlotName, Subscription, mark_statement, memory_file_stem, memory_name, own_names,
 };
 use crate::store::{Store, state_folder};
 use crate::types::ColumnRules;
@@ -76,9 +78,23 @@ impl Memory {
         !(self.selection.exclude.is_empty() && self.columns.exclude.is_empty())
     }
 
+    /// Each exclusion as it is typed.
+    fn exclusions(&self) -> BTreeSet<String> {
+        let tables =
+            self.selection.exclude.iter().filter(|rule| !rule.lifts()).map(|rule| format!("-T {rule}"));
+        let columns = self.columns.exclude.iter().filter(|rule| !rule.lifts());
+        tables.chain(columns.map(|rule| format!("--exclude-column {rule}"))).collect()
+    }
+
     pub fn text(&self) -> Result<String> {
         serde_json::to_string(self).map_err(Error::malformed)
     }
+}
+
+/// The copy of a slot's memory that the server has.
+struct Comment {
+    publication_oid: u32,
+    memory: Memory,
 }
 
 /// Where a slot's memory is.
@@ -98,16 +114,21 @@ pub(super) struct Home {
 
 impl Home {
     /// `state_dir` takes the place of this host's folder.
-    pub fn new(system_id: &str, given: &Subscription, state_dir: Option<&Path>, out: Option<&Store>) -> Self {
+    pub fn new(
+        system_id: &str,
+        given: &Subscription,
+        state_dir: Option<&Path>,
+        out: Option<&Store>,
+    ) -> Result<Self> {
         let on_host = Store::new(&state_dir.map_or_else(state_folder, Path::to_owned));
-        Self {
-            slot: given.slot.clone(),
+        Ok(Self {
+            slot: given.slot()?.clone(),
             has_comment: given.has_own_publications(),
-            stem: memory_file_stem(system_id, &given.slot),
+            stem: memory_file_stem(system_id, given.slot()?),
             folders: [on_host].into_iter().chain(out.cloned()).collect(),
             is_files_only: state_dir.is_some() || given.plugin == Plugin::Wal2json,
             loses_files: false,
-        }
+        })
     }
 
     /// The file on this host, for a slot that has nothing but files.
@@ -117,13 +138,11 @@ impl Home {
     }
 
     /// It has the publication's oid, if there is one, so that a later slot of the same name does not take the file.
-    fn file_name(&self, connection: &mut Connection) -> Result<String> {
-        if !self.has_comment {
-            return Ok(format!("{}json", self.stem));
+    fn file_name(&self, comment: Option<&Comment>) -> String {
+        match comment.filter(|_| self.has_comment) {
+            Some(comment) => format!("{}{}.json", self.stem, comment.publication_oid),
+            None => format!("{}json", self.stem),
         }
-        let name = sql::literal(&own_names(&self.slot)[0]);
-        let row = connection.query_one(&format!("SELECT oid FROM pg_publication WHERE pubname = {name}"))?;
-        Ok(format!("{}{}.json", self.stem, row.get::<u32>(0)?))
     }
 
     /// The newest of its copies.
@@ -132,7 +151,7 @@ impl Home {
         if self.has_comment && comment.is_none() {
             return Ok(None);
         }
-        let name = self.file_name(connection)?;
+        let name = self.file_name(comment.as_ref());
         let mut copies = Vec::new();
         for folder in &self.folders {
             let bytes = match folder.get(&name) {
@@ -153,7 +172,10 @@ impl Home {
                 .hint("Put it back, or remove it and give -t, -T and --exclude-column again.")
             })?);
         }
-        Ok(copies.into_iter().chain(comment).max_by_key(|memory| memory.version))
+        Ok(copies
+            .into_iter()
+            .chain(comment.map(|comment| comment.memory))
+            .max_by_key(|memory| memory.version))
     }
 
     fn publication(&self) -> String {
@@ -161,18 +183,22 @@ impl Home {
         if self.has_comment { own } else { memory_name(&self.slot) }
     }
 
-    fn read_comment(&self, connection: &mut Connection) -> Result<Option<Memory>> {
-        let publication = Publication::read(connection, &self.publication(), false)?;
-        let Some(PublicationOwner::Changes(text)) = publication.as_ref().and_then(Publication::keeper) else {
+    fn read_comment(&self, connection: &mut Connection) -> Result<Option<Comment>> {
+        let Some(publication) = Publication::read(connection, &self.publication(), false)? else {
             return Ok(None);
         };
-        serde_json::from_str(text).map(Some).map_err(|_| {
-            Error::malformed(format!(
-                "the comment on the publication {} has been altered",
-                self.publication()
-            ))
-            .hint("Put it back, or start afresh after `pg_arrow detach`.")
-        })
+        let Some(PublicationOwner::Changes(text)) = publication.keeper() else {
+            return Ok(None);
+        };
+        serde_json::from_str(text)
+            .map(|memory| Some(Comment { publication_oid: publication.oid, memory }))
+            .map_err(|_| {
+                Error::malformed(format!(
+                    "the comment on the publication {} has been altered",
+                    self.publication()
+                ))
+                .hint("Put it back, or start afresh after `pg_arrow detach`.")
+            })
     }
 
     /// Whether a publication may be made to bear the memory.
@@ -206,12 +232,48 @@ impl Home {
         let failed =
             |error: Error| error.context(format!("cannot store what the slot {} remembers", self.slot));
         if self.write_comment(connection, memory, &text).map_err(failed)? {
-            return Ok(());
+            return ExclusionMarker::drop_others(connection, &self.slot, None).map_err(failed);
         }
-        let name = self.file_name(connection)?;
+        let comment = self.read_comment(connection)?;
+        let exclusions = memory.exclusions();
+        let is_unshared =
+            comment.as_ref().is_some_and(|comment| !exclusions.is_subset(&comment.memory.exclusions()));
+        let marker = is_unshared.then(|| ExclusionMarker::new(&self.slot, &exclusions));
+        if let Some(marker) = &marker {
+            marker.create(connection).map_err(|error| {
+                failed(error).hint(format!(
+                    "Other readers would not know of its new exclusions. Give them once as the owner of the publication {}.",
+                    self.publication()
+                ))
+            })?;
+        }
+        let name = self.file_name(comment.as_ref());
         let outcomes: Vec<_> = self.folders.iter().map(|folder| folder.put(&name, text.as_bytes())).collect();
         // The output folder is enough for a host on which nothing can be written.
         let outcome = outcomes.into_iter().next_back().unwrap_or(Ok(()));
-        outcome.map_err(|error| failed(error).hint("Give a folder that can be written with --state-dir."))
+        outcome.map_err(|error| failed(error).hint("Give a folder that can be written with --state-dir."))?;
+        ExclusionMarker::drop_others(connection, &self.slot, marker.as_ref()).map_err(failed)
+    }
+
+    /// Fails if another reader has given the slot exclusions that this run has neither found in `stored` nor stated.
+    pub fn require_unshared_exclusions(
+        &self,
+        connection: &mut Connection,
+        stored: &Memory,
+        subscription: &Subscription,
+    ) -> Result<()> {
+        let markers = ExclusionMarker::list(connection, &self.slot)?;
+        let is_marked =
+            |memory: &Memory| markers.contains(&ExclusionMarker::new(&self.slot, &memory.exclusions()));
+        if markers.is_empty() || is_marked(stored) || is_marked(&Memory::first(subscription)) {
+            return Ok(());
+        }
+        Err(Error::refused(format!(
+            "the slot {} has exclusions that this run does not know, from a role that does not own its publication",
+            self.slot
+        ))
+        .hint("They are in that reader's state folder. Give it as --state-dir, or give the same -T and --exclude-column.")
+        .hint(format!("One such run as the owner of the publication {} stores them for everyone.", self.publication()))
+        .hint("If they are lost, pass --exclude-column none followed by every exclusion that is to hold."))
     }
 }

@@ -139,6 +139,42 @@ fn a_reader_that_does_not_own_the_publication_remembers_in_a_file() {
 }
 
 #[test]
+fn exclusions_of_a_role_that_does_not_own_the_publication_stop_every_run_that_does_not_know_them() {
+    let slot = Slot::of(Db::private(TABLES), &["-T", "secrets"]);
+    let role = slot.db.role("REPLICATION");
+    slot.db.run(&format!("GRANT SELECT ON users TO {role}"));
+    let (owner, reader) = (slot.db.url(), slot.db.url_as(role));
+    let on_a_new_host = |url: &str, args: &[&str]| {
+        slot.db.run("INSERT INTO users SELECT count(*), 'hidden', 'noted' FROM users");
+        let command = pg_arrow(&["changes", url, "-", "--format=jsonl", "--slot", slot.db.name()]);
+        command.args(args).home(&Folder::new()).run()
+    };
+    let markers = || {
+        slot.db.column("SELECT restart_lsn IS NULL FROM pg_replication_slots WHERE slot_type = 'physical'")
+    };
+
+    on_a_new_host(&reader, &["--exclude-column=users.ssn"]).succeeds();
+    assert_eq!(markers(), ["t"]);
+    for url in [&reader, &owner] {
+        let refused = on_a_new_host(url, &[]).fails_with(&["does not own its publication", "--state-dir"]);
+        assert_eq!(refused.stdout, "");
+    }
+    on_a_new_host(&reader, &["--exclude-column=users.ssn"]).succeeds();
+    on_a_new_host(&owner, &["--exclude-column=users.ssn"]).succeeds();
+    assert!(markers().is_empty());
+    let changes = on_a_new_host(&reader, &[]).succeeds().stdout;
+    assert!(changes.contains("noted") && !changes.contains("hidden"), "{changes}");
+
+    on_a_new_host(&reader, &["--exclude-column=users.note"]).succeeds();
+    on_a_new_host(&owner, &["--exclude-column=none", "--exclude-column=users.ssn"]).succeeds();
+    assert!(markers().is_empty());
+
+    on_a_new_host(&reader, &["--exclude-column=users.note"]).succeeds();
+    pg_arrow(&["detach", &owner, "--slot", slot.db.name()]).run().succeeds();
+    assert!(markers().is_empty());
+}
+
+#[test]
 fn the_export_that_a_gap_asks_for_has_the_slots_exclusions_and_casts() {
     let rules = ["--exclude-column=users.ssn", "--exclude-column=secrets.key", "--cast=users.n=text"];
     let slot = Slot::of(Db::new(TABLES), &rules);
