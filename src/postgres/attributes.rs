@@ -7,7 +7,7 @@ use crate::model::{Result, sql};
 use crate::schema::{Attribute, TypeUse};
 use crate::types::Column;
 
-/// The columns that have not been dropped, in order, by table.
+/// Reads the columns that have not been dropped, in order, by their table's oid.
 pub fn read_attributes(
     connection: &mut Connection,
     tables: impl IntoIterator<Item = u32>,

@@ -34,7 +34,8 @@ impl CatalogSnapshot {
         subscription.keyless.iter().filter(is_new).try_for_each(|rule| self.check_keyless(rule, place))
     }
 
-    /// As [`Self::check_rules`]. Also, new rules must fit their tables, and a table that is newly named must be fit.
+    /// As [`Self::check_rules`]. Also fails if a new rule does not fit its table, or a newly named table is
+    /// unfit.
     pub fn check_choices(
         &self,
         subscription: &Subscription,
@@ -48,10 +49,10 @@ impl CatalogSnapshot {
         });
         for candidate in self.candidates.iter().filter(|candidate| !candidate.skipped) {
             let name = &candidate.source.name;
-            let is_held =
+            let is_synced =
                 earlier.and_then(|earlier| earlier.synced.as_ref()).is_some_and(|all| all.contains(name));
             let is_newly_named = candidate.wanted == Wanted::ByName
-                && !is_held
+                && !is_synced
                 && new.include.iter().any(|pattern| pattern.is_exact() && pattern.matches(name));
             let obstacle = match is_newly_named {
                 true => candidate.unfit.as_ref().or(candidate.forbidden.as_ref()),
@@ -72,11 +73,11 @@ impl CatalogSnapshot {
         Ok(())
     }
 
-    /// A rule with a wildcard, or with no table, is a policy for tables to come.
+    /// Fails if a rule that names a table would have no effect. Any other rule is a policy for future tables.
     fn check_keyless(&self, rule: &KeylessRule, place: &str) -> Result<()> {
         let Some(pattern) = &rule.tables else { return Ok(()) };
         pattern.require_match("--keyless", self.catalog.names(), place)?;
-        let idle = |why: String| Error::usage(format!("--keyless {rule} would have no effect: {why}"));
+        let no_effect = |why: String| Error::usage(format!("--keyless {rule} would have no effect: {why}"));
         let named: Vec<_> =
             self.candidates.iter().filter(|table| pattern.matches(&table.source.name)).collect();
         // An earlier run may have set the identity that the rule asks for.
@@ -86,13 +87,14 @@ impl CatalogSnapshot {
             return Ok(());
         }
         if let Some(table) = named.first() {
-            return Err(idle(format!("{} has a replica identity", table.source.name))
+            return Err(no_effect(format!("{} has a replica identity", table.source.name))
                 .hint("Its updates and deletes are taken. Leave the option out."));
         }
         let has_named_leaf =
             |table: &&Candidate| table.source.leaves.values().any(|leaf| pattern.matches(&leaf.name));
         self.candidates.iter().find(has_named_leaf).map_or(Ok(()), |table| {
-            Err(idle(format!("that table is part of {}", table.source.name)).hint("Name the whole table."))
+            Err(no_effect(format!("that table is part of {}", table.source.name))
+                .hint("Name the whole table."))
         })
     }
 }

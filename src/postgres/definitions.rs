@@ -18,29 +18,30 @@ const VIEW_INPUTS: &str = "
     WHERE refclassid IN ('pg_class'::regclass, 'pg_proc'::regclass) AND refobjid <> ev_class";
 
 impl Definitions {
-    /// Of the trees, it reads only those that call an indirect function.
+    /// Reads the functions, the views' recorded inputs, and the trees of the views that call an indirect
+    /// function.
     pub(super) fn read(connection: &mut Connection) -> Result<Self> {
-        let mut this = Self::default();
+        let mut definitions = Self::default();
         for row in &connection.query(FUNCTIONS)? {
-            this.functions.push(Function { oid: row.get(0)?, name: row.get(1)?, text: row.get(2)? });
+            definitions.functions.push(Function { oid: row.get(0)?, name: row.get(1)?, text: row.get(2)? });
         }
         let names: Vec<_> = Self::indirect_names().map(sql::literal).collect();
         let query = format!("SELECT oid, proname FROM pg_proc WHERE proname IN ({})", names.join(", "));
         for row in &connection.query(&query)? {
-            this.indirect.insert(row.get(0)?, row.get(1)?);
+            definitions.indirect.insert(row.get(0)?, row.get(1)?);
         }
-        let oids: Vec<_> = this.indirect.keys().map(u32::to_string).collect();
+        let oids: Vec<_> = definitions.indirect.keys().map(u32::to_string).collect();
         let query = format!(
             "SELECT ev_class, ev_action::text FROM pg_rewrite
              WHERE ev_type = '1' AND ev_class >= 16384 AND ev_action::text ~ ':funcid ({}) '",
             oids.join("|")
         );
         for row in &connection.query(&query)? {
-            this.trees.push((row.get(0)?, row.get(1)?));
+            definitions.trees.push((row.get(0)?, row.get(1)?));
         }
         for row in &connection.query(VIEW_INPUTS)? {
-            this.recorded.push(Derivation::of_column(row.get(0)?, row.get(1)?, row.get(2)?));
+            definitions.recorded.push(Derivation::of_column(row.get(0)?, row.get(1)?, row.get(2)?));
         }
-        Ok(this)
+        Ok(definitions)
     }
 }

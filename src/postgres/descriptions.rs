@@ -1,13 +1,14 @@
-//! Gives tables their comments and their key.
+//! Reads the comments and the key of tables.
 
 use std::collections::HashMap;
 
-use super::catalog_snapshot::Subject;
-use super::facts::Facts;
-use super::{Connection, SelectedRelation, SourceTable};
+use super::Connection;
+use super::candidate::PublishedTable;
+use super::relation_details::RelationDetails;
 use crate::model::{Description, Result};
+use crate::schema::{SelectedRelation, SourceTable};
 
-impl Facts {
+impl RelationDetails {
     fn describe(&self, key: Option<&[String]>) -> Description {
         let mut description = Description { key: key.unwrap_or_default().to_vec(), ..Description::default() };
         for (column, hex) in &self.comments {
@@ -23,26 +24,26 @@ impl Facts {
     }
 }
 
-impl Subject<'_> {
-    /// Its key is the one by which changes name a row, since a delete has no other columns.
+impl PublishedTable<'_> {
+    /// The key is the one by which changes identify a row, since a delete has no other columns.
     pub(super) fn describe(&self, source: &SourceTable) -> Description {
-        let facts = self.facts(self.chosen.relation);
-        let is_shared = self.senders.iter().all(|sender| self.facts(sender).key() == facts.key());
-        let key = facts.key().filter(|_| is_shared && !source.append && !self.chosen.has_children());
-        facts.describe(key).restrict(source.attributes.iter().map(|attribute| &attribute.column.name))
+        let details = self.details(self.chosen.relation);
+        let is_shared = self.senders.iter().all(|sender| self.details(sender).key() == details.key());
+        let key = details.key().filter(|_| is_shared && !source.append && !self.chosen.has_children());
+        details.describe(key).restrict(source.attributes.iter().map(|attribute| &attribute.column.name))
     }
 }
 
-/// For rows at one point, by the table's oid. The caller must leave out the excluded columns.
+/// Describes tables for an export, by oid. The caller must leave out the excluded columns.
 pub fn read_descriptions<'a>(
     connection: &mut Connection,
     tables: impl Iterator<Item = &'a SelectedRelation<'a>> + Clone,
 ) -> Result<HashMap<u32, Description>> {
-    let facts = Facts::read(connection, tables.clone().map(|table| table.relation.oid))?;
+    let details = RelationDetails::read(connection, tables.clone().map(|table| table.relation.oid))?;
     let describe = |table: &SelectedRelation<'_>| {
-        let facts = facts.get(&table.relation.oid)?;
-        let key = facts.key().or(facts.primary_key.as_ref().map(|key| &key.columns[..]));
-        Some((table.relation.oid, facts.describe(key.filter(|_| !table.has_children()))))
+        let details = details.get(&table.relation.oid)?;
+        let key = details.key().or(details.primary_key.as_ref().map(|key| &key.columns[..]));
+        Some((table.relation.oid, details.describe(key.filter(|_| !table.has_children()))))
     };
     Ok(tables.filter_map(describe).collect())
 }

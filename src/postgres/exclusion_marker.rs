@@ -1,8 +1,8 @@
 //! Tells every reader of a slot that it has exclusions which the server does not store.
 //!
-//! A role that does not own a slot's publication cannot write its comment, and keeps its exclusions in a file. The one
-//! lasting thing that any reader can leave on the server is another slot. A physical slot that has reserved no WAL
-//! holds nothing back, and its name has a digest of the exclusions.
+//! A role that does not own a slot's publication cannot write its comment, and keeps its exclusions in a
+//! file. The one lasting thing that any reader can leave on the server is another slot. A physical slot that
+//! has reserved no WAL holds nothing back, and its name has a digest of the exclusions.
 
 use super::Connection;
 use crate::model::{Context, Result};

@@ -10,6 +10,7 @@ use crate::schema::{
 };
 
 impl Exclusions {
+    /// Works out the exclusions. To be called in the transaction that has read `catalog`.
     pub fn read(connection: &mut Connection, catalog: &Catalog, criteria: &Criteria<'_>) -> Result<Self> {
         let followed = with_former_partitions(connection, catalog, criteria.followed)?;
         let mut derivations = Vec::new();
@@ -17,7 +18,7 @@ impl Exclusions {
             catalog,
             &Criteria { followed: &followed, ..*criteria },
             |oids| {
-                // Not by pg_get_expr, which would wait for a lock on a table that may not even be selected.
+                // pg_get_expr would wait for a lock on a table that may not even be selected.
                 let rows = connection.query(&format!(
                 "SELECT a.attrelid, a.attnum, a.attname, CASE WHEN a.attgenerated <> '' THEN
                         (SELECT json_agg(m[1]::int) FROM pg_attrdef d, regexp_matches(d.adbin::text, ':varattno ([0-9]+)', 'g') AS m
@@ -40,7 +41,7 @@ impl Exclusions {
         Ok(exclusions)
     }
 
-    /// Learns what the views read.
+    /// Reads what the views read, so that leaks through them are found.
     pub fn read_views(&mut self, connection: &mut Connection, catalog: &Catalog) -> Result<()> {
         if !self.is_empty() {
             self.add_definitions(catalog, &Definitions::read(connection)?);
@@ -79,11 +80,12 @@ fn with_former_partitions<'a>(
     Ok(matches)
 }
 
-/// Detaching a table rewrites the rows of all its columns in one command. Creating it writes its system columns too.
+/// A condition that holds for a detached table. Detaching rewrites the rows of all its columns in one
+/// command, and creating it would have written those of its system columns too.
 const DETACHED: &str = "count(*) > 1 AND count(DISTINCT (a.xmin::text, a.cmin::text)) = 1
                         AND NOT bool_or(a.xmin = s.xmin AND a.cmin = s.cmin)";
 
-/// Those of the tables whose rows in `pg_attribute` meet a condition, each with all its columns.
+/// Reads all columns of those tables whose rows in `pg_attribute` meet the condition.
 fn read_columns<'a>(
     connection: &mut Connection,
     tables: impl Iterator<Item = &'a Relation>,

@@ -1,4 +1,4 @@
-//! Lends a snapshot to other processes, of which only so many can be reading at a time.
+//! Shares a snapshot with other processes, and limits how many of them read at a time.
 
 use std::time::Duration;
 
@@ -10,31 +10,37 @@ use crate::model::{Error, Result, Stop, sql};
 use crate::supervisor::Backoff;
 use crate::types::Rows;
 
-/// It has no password: a borrower brings its own way to the server.
+/// What another process needs to read in our snapshot. It has no password: each reader brings its own login.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ExportedSnapshot {
     host: String,
     snapshot: String,
+    /// Identifies the advisory locks that serve as permits.
     key: u32,
-    seats: u32,
+    /// How many readers there may be at a time.
+    permits: u32,
 }
 
-pub struct Borrower(Connection);
+/// A connection that reads in an [`ExportedSnapshot`], and holds one of its permits.
+pub struct ImportedSnapshot(Connection);
 
 impl Snapshot {
-    pub fn lend(&self, seats: usize) -> Result<ExportedSnapshot> {
-        let (host, key) = (self.connection.endpoint().to_string(), getrandom::u32().map_err(Error::refused)?);
-        Ok(ExportedSnapshot { host, snapshot: self.id.clone(), key, seats: seats as u32 })
+    /// Exports the snapshot for so many readers at a time.
+    pub fn lend(&self, permits: usize) -> Result<ExportedSnapshot> {
+        let host = self.connection.endpoint().to_string();
+        let key = getrandom::u32().map_err(Error::refused_from)?;
+        Ok(ExportedSnapshot { host, snapshot: self.id.clone(), key, permits: permits as u32 })
     }
 
+    /// Whether any process is reading in the exported snapshot.
     pub fn is_borrowed(&mut self, exported_snapshot: &ExportedSnapshot) -> Result<bool> {
-        self.connection.is_any_seat_taken(exported_snapshot.key, exported_snapshot.seats)
+        self.connection.is_any_permit_held(exported_snapshot.key, exported_snapshot.permits)
     }
 }
 
 impl ExportedSnapshot {
-    /// Waits for a seat without a connection.
-    pub fn borrow(&self, endpoint: Endpoint, stop: &Stop) -> Result<Borrower> {
+    /// Connects and imports the snapshot. While no permit is free it waits, without keeping a connection.
+    pub fn borrow(&self, endpoint: Endpoint, stop: &Stop) -> Result<ImportedSnapshot> {
         let endpoint = endpoint.narrowed(&self.host);
         let mut backoff = Backoff::new(Duration::from_secs(1), Duration::from_millis(1500));
         loop {
@@ -46,8 +52,8 @@ impl ExportedSnapshot {
                 }
                 _ => error,
             })?;
-            if connection.take_seat(self.key, self.seats)? {
-                return connection.execute("SAVEPOINT scan").map(|()| Borrower(connection));
+            if connection.acquire_permit(self.key, self.permits)? {
+                return connection.execute("SAVEPOINT scan").map(|()| ImportedSnapshot(connection));
             }
             drop(connection);
             backoff.wait(stop)?;
@@ -55,13 +61,15 @@ impl ExportedSnapshot {
     }
 }
 
-impl Borrower {
-    /// Says whether it has been read. It has not if someone holds an exclusive lock on the table, or waits for one.
+impl ImportedSnapshot {
+    /// Reads one scan. Returns false, having read nothing, if a session holds or awaits an exclusive lock on
+    /// the table.
     pub fn read(&mut self, scan: &Scan, each: impl FnMut(Rows) -> Result<()>) -> Result<bool> {
         // A view's tables are locked by selecting from it.
         let by_selecting =
             || scan.door.iter().map(|(_, name, _)| format!("SELECT FROM {name} LIMIT 0;")).collect();
-        let (connection, lock) = (&mut self.0, scan.lock.as_deref().map_or_else(by_selecting, str::to_owned));
+        let connection = &mut self.0;
+        let lock = scan.lock.as_deref().map_or_else(by_selecting, str::to_owned);
         let altered = || {
             Error::refused(format!(
                 "{} has been altered, truncated or dropped since the snapshot was taken",

@@ -7,10 +7,12 @@ use crate::model::{Context, Result, sql};
 use crate::schema::extensions::{CHUNKS, COMPRESSION, DISTRIBUTED, SHARDS};
 use crate::schema::{Catalog, ExtensionCatalog, ExtensionRow, Subscription};
 
-/// The tables of `catalogs` that the database has, as `c` and `n`. Anything but a table could run its maker's code.
-fn present(catalogs: &[ExtensionCatalog]) -> String {
-    let tables: Vec<_> = catalogs.iter().map(|one| format!("'{}'", one.table)).collect();
-    let names: Vec<_> = catalogs.iter().map(|one| format!("('{}', '{}')", one.schema, one.table)).collect();
+/// A FROM clause for those of `catalogs` that the database has, as `c` and `n`. Only plain tables count,
+/// since anything else could run its creator's code.
+fn present_catalogs(catalogs: &[ExtensionCatalog]) -> String {
+    let tables: Vec<_> = catalogs.iter().map(|catalog| format!("'{}'", catalog.table)).collect();
+    let names: Vec<_> =
+        catalogs.iter().map(|catalog| format!("('{}', '{}')", catalog.schema, catalog.table)).collect();
     format!(
         "pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace AND c.relkind = 'r'
          AND c.relname IN ({}) AND (n.nspname, c.relname) IN ({})",
@@ -19,28 +21,28 @@ fn present(catalogs: &[ExtensionCatalog]) -> String {
     )
 }
 
-/// SQL that gives more SQL, for a digest of where the extensions say that rows are; NULL if there are none.
+/// An SQL expression that gives a query for a digest of the extensions' catalogs, or NULL if there are none.
 pub(super) fn digest_statement() -> String {
     format!(
         "(SELECT 'SELECT ARRAY[' || string_agg(format('(SELECT hash_array_extended(array_agg(xmin), 0) FROM ONLY %I.%I)',
                                                       n.nspname, c.relname), ', ' ORDER BY c.oid) || ']' FROM {})",
-        present(&[DISTRIBUTED, CHUNKS])
+        present_catalogs(&[DISTRIBUTED, CHUNKS])
     )
 }
 
-/// To be called in the transaction that has read `catalog`.
+/// Applies the extensions' catalogs to `catalog`. To be called in the transaction that has read it.
 pub(super) fn read_extensions(connection: &mut Connection, catalog: &mut Catalog) -> Result<()> {
     let found = connection.query(&format!(
         "SELECT c.relname, json_object_agg(attname, CASE WHEN atttypid = 'regclass'::regtype THEN '::oid' ELSE '' END)
          FROM {} JOIN pg_attribute ON attrelid = c.oid AND attnum > 0
          WHERE atttypid = ANY ('{{int2, int4, int8, oid, regclass, name, text}}'::regtype[]) GROUP BY 1",
-        present(&[DISTRIBUTED, SHARDS, CHUNKS, COMPRESSION])
+        present_catalogs(&[DISTRIBUTED, SHARDS, CHUNKS, COMPRESSION])
     ))?;
     let mut casts = HashMap::new();
     for row in &found {
         casts.insert(row.get::<String>(0)?, row.json::<HashMap<String, String>>(1)?);
     }
-    catalog.note_extensions(&mut |wanted| {
+    catalog.apply_extensions(&mut |wanted| {
         casts.get(wanted.table).map_or(Ok(Vec::new()), |casts| read_rows(connection, wanted, casts))
     })
 }
@@ -55,7 +57,7 @@ fn read_rows(
         casts.get(*column).map_or("NULL".into(), |cast| format!("{}{cast}", sql::identifier(column)))
     };
     let list: Vec<String> = catalog.columns.iter().map(select).collect();
-    // The lock is let go, since a query is taken to read all that its transaction has locked.
+    // The lock is released, since a --query is assumed to read everything that its transaction has locked.
     let statement = format!(
         "SAVEPOINT extension; SELECT xmin, {} FROM ONLY {name}; ROLLBACK TO extension; RELEASE extension",
         list.join(", ")
@@ -80,9 +82,9 @@ fn read_rows(
 impl CatalogSnapshot {
     /// What a DBA must know if the database has TimescaleDB and we keep publications in it.
     ///
-    /// `create_hypertable` refuses a table that a publication lists, and every table while there is a publication
-    /// `FOR ALL TABLES`. Only a published schema escapes that check, and it would break the updates of any table that
-    /// is created there without a key.
+    /// `create_hypertable` refuses a table that a publication lists, and every table while there is a
+    /// publication `FOR ALL TABLES`. Only a published schema escapes that check, and it would break the
+    /// updates of any table that is created there without a key.
     pub fn hypertable_notice(&self, subscription: &Subscription) -> Option<String> {
         if !subscription.has_own_publications()
             || !self.catalog.names().any(|name| name.schema == CHUNKS.schema)

@@ -6,21 +6,25 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::system::{FLUSHED, WOULD_WAIT, now_columns, read_now};
-use super::{Connection, InvisibleTransactions, SlotName, Watermark, extensions};
+use super::{Connection, InvisibleTransactions, extensions};
 use crate::model::{Error, Lsn, Result};
+use crate::schema::{SlotName, Watermark};
 
-const SILENCE: Duration = Duration::from_secs(30);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Changes with every version of a catalog row that a catalog snapshot reads. It can also change for no such reason.
+/// A digest of the versions of all catalog rows that a catalog snapshot reads. It can also change for other
+/// reasons.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CatalogDigest(String);
 
-/// All of it is seen in one snapshot.
+/// The server's state, all seen in one snapshot.
 pub struct Heartbeat {
     pub now: Watermark,
     pub flushed: Lsn,
+    /// The transactions that the snapshot does not see.
     pub unseen: InvisibleTransactions,
     pub catalog: Option<CatalogDigest>,
+    /// The server would take our stream for a synchronous standby.
     pub would_wait_for_us: bool,
     pub standby: bool,
 }
@@ -36,21 +40,22 @@ pub struct SlotLoad {
     pub wal_room_bytes: Option<u64>,
 }
 
-/// Temporary tables are left out, since some applications make them all the time.
+/// An SQL expression for the digest. Temporary tables are left out, since some applications create them
+/// constantly.
 fn digest_column(version: u32) -> String {
-    let lasting = |oid: &str| {
+    let permanent = |oid: &str| {
         format!(
             "{oid} >= 16384 AND {oid} NOT IN (SELECT oid FROM pg_class WHERE oid >= 16384 AND relpersistence = 't')"
         )
     };
     let mut catalogs = vec![
         "pg_class WHERE oid >= 16384 AND relpersistence <> 't'".to_owned(),
-        format!("pg_attribute WHERE attnum > 0 AND {}", lasting("attrelid")),
-        format!("pg_index WHERE {}", lasting("indrelid")),
-        format!("pg_attrdef WHERE {}", lasting("adrelid")),
+        format!("pg_attribute WHERE attnum > 0 AND {}", permanent("attrelid")),
+        format!("pg_index WHERE {}", permanent("indrelid")),
+        format!("pg_attrdef WHERE {}", permanent("adrelid")),
         "pg_type WHERE oid >= 16384 AND typrelid = 0 AND typelem = 0".to_owned(),
         // Not the comments on publications, which our own runs write.
-        format!("pg_description WHERE classoid = 'pg_class'::regclass AND {}", lasting("objoid")),
+        format!("pg_description WHERE classoid = 'pg_class'::regclass AND {}", permanent("objoid")),
     ];
     let whole = ["pg_namespace", "pg_inherits", "pg_enum", "pg_publication", "pg_publication_rel"];
     catalogs.extend(
@@ -67,12 +72,12 @@ impl CatalogDigest {
         Self::with_extensions(connection, row.get(0)?, row.optional(1)?)
     }
 
-    /// The extensions' catalogs come and go, so no prepared statement can name them. They are read in a later
-    /// snapshot, which can only find more changed.
+    /// Adds the extensions' catalogs to the digest. They come and go, so no prepared statement can name them.
+    /// They are read in a later snapshot, which can only find more changes.
     fn with_extensions(connection: &mut Connection, core: String, statement: Option<String>) -> Result<Self> {
         let Some(statement) = statement else { return Ok(Self(core)) };
-        match connection.query_within(&statement, SILENCE) {
-            // One has just been dropped, or may not be read, which the next catalog snapshot says.
+        match connection.query_within(&statement, ANSWER_TIMEOUT) {
+            // A catalog has just been dropped or may not be read, which the next catalog snapshot reports.
             Err(error) if matches!(error.sqlstate(), Some("42P01" | "42501")) => Ok(Self(core)),
             rows => rows?.iter().try_fold(core, |digest, row| Ok(digest + &row.get::<String>(0)?)).map(Self),
         }
@@ -80,22 +85,23 @@ impl CatalogDigest {
 }
 
 impl Heartbeat {
-    /// From now on the session must `take` one every second, or another run may take its slot.
+    /// Prepares the query. From then on the session must read a heartbeat every second, or another run may
+    /// take its slot.
     pub fn prepare(connection: &mut Connection, slot: &SlotName) -> Result<()> {
         connection.execute(&format!(
-            "PREPARE pulse AS SELECT {}, pg_current_snapshot(), CASE WHEN $1 THEN {} END, {WOULD_WAIT}, pg_is_in_recovery(),
+            "PREPARE heartbeat AS SELECT {}, pg_current_snapshot(), CASE WHEN $1 THEN {} END, {WOULD_WAIT}, pg_is_in_recovery(),
                                  CASE WHEN $1 THEN {} END;
              SET plan_cache_mode = force_generic_plan",
             now_columns(),
             digest_column(connection.server_version()),
             extensions::digest_statement()
         ))?;
-        slot.promise_heartbeat(connection)
+        slot.lock_heartbeat(connection)
     }
 
-    /// Without `catalog`, its digest is `None`.
+    /// Reads a heartbeat, with the catalog's digest if `catalog` is set.
     pub fn take(connection: &mut Connection, catalog: bool) -> Result<Self> {
-        let rows = connection.query_within(&format!("EXECUTE pulse({catalog})"), SILENCE)?;
+        let rows = connection.query_within(&format!("EXECUTE heartbeat({catalog})"), ANSWER_TIMEOUT)?;
         let row = rows.first().ok_or_else(|| Error::malformed("the server gave no row"))?;
         let (now, flushed) = read_now(row)?;
         let whole = |core| CatalogDigest::with_extensions(connection, core, row.optional(8)?);
@@ -111,13 +117,14 @@ impl Heartbeat {
 }
 
 impl SlotName {
+    /// Reads what the slot costs the server.
     pub fn load(&self, connection: &mut Connection) -> Result<SlotLoad> {
         let statement = format!(
             "SELECT flushed, CASE WHEN restart_lsn IS NOT NULL AND wal_status <> 'lost' THEN greatest(flushed - restart_lsn, 0) END,
                     CASE WHEN safe_wal_size IS NOT NULL THEN greatest(safe_wal_size, 0) END
              FROM (SELECT {FLUSHED}) AS wal (flushed) LEFT JOIN pg_replication_slots ON slot_name = '{self}'"
         );
-        let rows = connection.query_within(&statement, SILENCE)?;
+        let rows = connection.query_within(&statement, ANSWER_TIMEOUT)?;
         let row = rows.first().ok_or_else(|| Error::malformed("the server gave no row"))?;
         Ok(SlotLoad {
             server_position: row.get(0)?,

@@ -4,8 +4,8 @@
 
 use std::collections::HashMap;
 
-use super::catalog_snapshot::Subject;
-use super::facts::Facts;
+use super::candidate::PublishedTable;
+use super::relation_details::RelationDetails;
 use crate::schema::{Attribute, Relation, SelectedRelation};
 
 /// Why a leaf's changes could not be matched with its parent's rows.
@@ -14,9 +14,9 @@ pub(super) const KEY_OF_ITS_OWN: &str = "has a key with a column that its parent
 /// The columns that children send and their parent lacks.
 #[derive(Default)]
 pub(super) struct ExtraColumns {
-    /// One for each name and type. Their numbers count down from -1, so that none is the parent's.
+    /// One for each distinct name and type. Their numbers count down from -1, so that none is the parent's.
     pub attributes: Vec<Attribute>,
-    /// By child.
+    /// The number of each column that a child sends, by the child's oid and the column's name.
     numbers: HashMap<u32, HashMap<String, i16>>,
 }
 
@@ -27,29 +27,32 @@ impl ExtraColumns {
 }
 
 /// The children whose columns must be read, since they have more than their parent.
-pub(super) fn wider_children(chosen: &SelectedRelation<'_>, facts: &HashMap<u32, Facts>) -> Vec<u32> {
-    let width = |oid: u32| facts.get(&oid).map_or(0, |facts| facts.columns.len());
+pub(super) fn wider_children(
+    chosen: &SelectedRelation<'_>,
+    details: &HashMap<u32, RelationDetails>,
+) -> Vec<u32> {
+    let width = |oid: u32| details.get(&oid).map_or(0, |details| details.columns.len());
     let children = chosen.leaves.iter().map(|leaf| leaf.oid).filter(|_| chosen.has_children());
     children.filter(|&child| width(child) > width(chosen.relation.oid)).collect()
 }
 
-impl Subject<'_> {
+impl PublishedTable<'_> {
     pub fn is_child(&self, leaf: &Relation) -> bool {
         self.chosen.has_children() && leaf.oid != self.chosen.relation.oid
     }
 
     fn is_extra(&self, column: &String) -> bool {
-        !self.facts(self.chosen.relation).columns.contains(column)
+        !self.details(self.chosen.relation).columns.contains(column)
     }
 
     /// Why the server could not say which of the table's rows an update of the leaf is for.
     pub fn lack_of_identity(&self, leaf: &Relation) -> Option<&'static str> {
-        let facts = self.facts(leaf);
-        match facts.identity() {
+        let details = self.details(leaf);
+        match details.identity() {
             Err(why) => Some(why),
             Ok(key)
                 if self.is_child(leaf)
-                    && facts.identity != 'f'
+                    && details.identity != 'f'
                     && key.iter().any(|name| self.is_extra(name)) =>
             {
                 Some(KEY_OF_ITS_OWN)
@@ -96,8 +99,8 @@ impl Subject<'_> {
         all.filter(|attribute| self.is_extra(&attribute.column.name))
     }
 
-    /// Changes when a child leaves and comes back, and when it gains or loses a column of its own. The stream
-    /// tells neither, so the child is then copied again.
+    /// A text that changes when a child leaves and comes back, or gains or loses a column of its own. The
+    /// stream shows neither, so the child is then copied again.
     pub fn child_attachment(&self, child: &Relation) -> String {
         let parent = self.chosen.relation;
         let is_below_parent =
@@ -108,14 +111,14 @@ impl Subject<'_> {
         let links = path.iter().flat_map(|step| self.catalog.inheritances(step.oid));
         let mut attachment: String =
             links.filter(|link| leads_up(link.parent)).map(|link| format!("{}.", link.version)).collect();
-        attachment += &format!("+{}", self.facts(child).last_number - self.facts(parent).last_number);
+        attachment += &format!("+{}", self.details(child).last_number - self.details(parent).last_number);
         attachment.extend(self.own_columns(child).map(|attribute| format!(",{}", attribute.number)));
         attachment
     }
 
     /// Whether a leaf generates the table's columns as the table itself does.
     pub fn generates_alike(&self, leaf: &Relation) -> bool {
-        let shared = self.facts(leaf).generated.iter().filter(|(name, _)| !self.is_extra(name));
-        shared.eq(&self.facts(self.chosen.relation).generated)
+        let shared = self.details(leaf).generated.iter().filter(|(name, _)| !self.is_extra(name));
+        shared.eq(&self.details(self.chosen.relation).generated)
     }
 }

@@ -1,19 +1,41 @@
-//! Talks to a PostgreSQL server.
+//! Talks to a PostgreSQL server. The SQL here fills the plain data of `schema`.
 //!
-//! Everything runs over a `connection`. To read tables, `catalog` and `attributes` describe them, `snapshot` pins
-//! them, and `scan` and `workers` copy them, or other processes under a `exported_snapshot`.
-//! Their `descriptions` have the comments and the key.
-//! `storage` says where an extension has moved their rows.
-//! `criteria` say which are wanted. `exclusions` are what stays out, `followed` by identity and into `derivations`,
-//! some of which only the `definitions` of views and functions show.
-//! To read changes, `catalog_snapshot` says which tables can be streamed,
-//! `publication` and `slot` set that up, and `feed` delivers the messages that `pgoutput` parses.
-//! `slot_loss` knows why a server or its `provider` gives a slot up.
-//! A follower takes the server's `heartbeat`, and runs know of each other by their `presence`.
-//! A `physical` connection gives a `base_backup` or a `wal_stream`.
+//! Sessions:
+//!
+//! - `connection`: the client. `setup` gives every session the same settings.
+//! - `system`, `provider`: which server this is, where its WAL ends, and which service runs it.
+//! - `advisory_locks`: how the runs of one slot know of each other.
+//!
+//! The catalog:
+//!
+//! - `catalog`, `attributes`, `type_catalog`, `relation_details`, `descriptions`: relations, columns, types,
+//!   keys and comments.
+//! - `extensions`, `definitions`, `exclusions`: extensions' catalogs, the text of views and functions, and
+//!   what is excluded.
+//! - `catalog_snapshot`: all of that in one transaction, with a `candidate` for each selected table.
+//! - `obstacles`, `inheritance`, `choices`: why a table cannot be streamed, or a choice not be served.
+//! - `heartbeat`: a cheap digest that tells a follower when to read the catalog again.
+//!
+//! Rows at a point:
+//!
+//! - `snapshot`, `exported_snapshot`: one consistent view, for this process and for others.
+//! - `scan_plan`, `scan`, `workers`: split tables into scans, decode one scan, and run many at once.
+//!
+//! Changes:
+//!
+//! - `publication`, `publish`: read publications, and keep ours listing the right tables.
+//! - `slot`, `slot_loss`, `own_slots`, `exclusion_marker`: logical slots, why they are lost, and what we
+//!   record about ours.
+//! - `feed`: delivers a slot's messages. `generated` gets the generated columns that those lack.
+//!
+//! Physical replication:
+//!
+//! - `wal_sender`, `base_backup`, `wal_stream`: its short commands, `BASE_BACKUP` and `START_REPLICATION`.
 
+mod advisory_locks;
 mod attributes;
 mod base_backup;
+mod candidate;
 mod catalog;
 mod catalog_snapshot;
 mod choices;
@@ -24,18 +46,16 @@ mod exclusion_marker;
 mod exclusions;
 mod exported_snapshot;
 mod extensions;
-mod facts;
 mod feed;
 mod generated;
 mod heartbeat;
 mod inheritance;
 mod obstacles;
 mod own_slots;
-mod physical;
-mod presence;
 mod provider;
 pub mod publication;
 pub mod publish;
+mod relation_details;
 mod scan;
 mod setup;
 mod slot;
@@ -43,12 +63,14 @@ mod slot_loss;
 mod snapshot;
 mod system;
 mod type_catalog;
+mod wal_sender;
 mod wal_stream;
 mod workers;
 
 pub use attributes::read_attributes;
 pub use base_backup::{BackupPart, BaseBackupStream, Checkpoint, Tablespace};
-pub use catalog_snapshot::{Candidate, CatalogSnapshot};
+pub use candidate::Candidate;
+pub use catalog_snapshot::CatalogSnapshot;
 pub use connection::{Connection, CopyBoth, Endpoint, Row, redact};
 pub use descriptions::read_descriptions;
 pub use exclusion_marker::ExclusionMarker;
@@ -58,7 +80,6 @@ pub use heartbeat::{CatalogDigest, Heartbeat, SlotLoad};
 pub use own_slots::{
     HELD_WAL, SlotRecord, forget, is_ours, memory_file_stem, note_new_slot, tell_of_held_wal,
 };
-pub use physical::{Identity, Sender};
 pub use provider::Provider;
 pub use publication::Publication;
 pub use publication::{
@@ -74,6 +95,7 @@ pub use system::{
     InvisibleTransactions, System, barrier, is_standby, now, position_if_told, would_wait_for_us,
 };
 pub use type_catalog::{VALUE_SETTINGS, resolve_types};
+pub use wal_sender::{Identity, Sender};
 pub use wal_stream::{WalMessage, WalStream};
 
 pub use crate::schema::pgoutput::{

@@ -1,13 +1,14 @@
-//! What keeps a table from being streamed, in words that give the way out.
+//! Finds what keeps a table from being streamed, and words the way out.
 
-use super::catalog_snapshot::Subject;
+use super::Extent;
+use super::candidate::PublishedTable;
 use super::inheritance::KEY_OF_ITS_OWN;
-use super::{Extent, Finding, Keyless, Kind, Plugin, Relation, SourceTable};
 use crate::model::sql;
+use crate::schema::{Finding, Keyless, Kind, Plugin, Relation, SourceTable};
 
 const LEAVE_OUT: &str = "Leave it out with -T; export can still read it.";
 
-impl Subject<'_> {
+impl PublishedTable<'_> {
     fn finding(&self, about: &Relation, problem: &str, advice: impl Into<String>) -> Finding {
         let root = self.chosen.relation;
         let who = match about.oid == root.oid {
@@ -19,39 +20,44 @@ impl Subject<'_> {
     }
 }
 
-pub(super) fn unfit(subject: &Subject<'_>, source: &SourceTable, keyless: Keyless) -> Option<Finding> {
-    let root = subject.chosen.relation;
+/// Why the table's changes cannot be streamed.
+pub(super) fn unfit(
+    published: &PublishedTable<'_>,
+    source: &SourceTable,
+    keyless: Keyless,
+) -> Option<Finding> {
+    let root = published.chosen.relation;
     if !root.is_table() {
-        return Some(subject.finding(root, "is not a table, so it has no changes to send", LEAVE_OUT));
+        return Some(published.finding(root, "is not a table, so it has no changes to send", LEAVE_OUT));
     }
-    let moved = subject.chosen.leaves.iter().find_map(|leaf| leaf.storage_obstacle(root));
-    if let Some(finding) = moved.or_else(|| subject.chosen.lack_of_chunks()) {
+    let elsewhere = published.chosen.leaves.iter().find_map(|leaf| leaf.storage_obstacle(root));
+    if let Some(finding) = elsewhere.or_else(|| published.chosen.lack_of_chunks()) {
         return Some(finding);
     }
-    if let Some(foreign) = subject.foreign {
-        let family = subject.chosen.leaves.iter().filter(|_| subject.chosen.has_children());
-        let unsent = family.copied().find(|leaf| subject.sent(leaf).is_none());
-        if let Some(table) = unsent.or(subject.senders.is_empty().then_some(root)) {
+    if let Some(their_publication) = published.their_publication {
+        let family = published.chosen.leaves.iter().filter(|_| published.chosen.has_children());
+        let unsent = family.copied().find(|leaf| published.sent(leaf).is_none());
+        if let Some(table) = unsent.or(published.senders.is_empty().then_some(root)) {
             let only = if unsent.is_some() { "ONLY " } else { "" };
             let add = format!(
                 "ALTER PUBLICATION {} ADD TABLE {only}{};",
-                sql::identifier(&foreign.name),
+                sql::identifier(&their_publication.name),
                 table.name
             );
-            let problem = format!("is not in the publication {}", foreign.name);
+            let problem = format!("is not in the publication {}", their_publication.name);
             return Some(
-                subject
+                published
                     .finding(table, &problem, "Leave it out with -T, or have its owner run:")
                     .with_sql(add),
             );
         }
     }
     if source.attributes.is_empty() {
-        return Some(subject.finding(root, "has no columns", "Leave it out with -T."));
+        return Some(published.finding(root, "has no columns", "Leave it out with -T."));
     }
-    for leaf in &subject.chosen.leaves {
+    for leaf in &published.chosen.leaves {
         if leaf.kind == Kind::Foreign {
-            return Some(subject.finding(
+            return Some(published.finding(
                 leaf,
                 "is a foreign table",
                 format!("Leave it out with -T {}.", leaf.name.argument()),
@@ -59,15 +65,15 @@ pub(super) fn unfit(subject: &Subject<'_>, source: &SourceTable, keyless: Keyles
         }
         if leaf.unlogged {
             let advice = "Leave it out with -T, or run:";
-            let finding = subject.finding(leaf, "is unlogged, so its changes are not in the WAL", advice);
+            let finding = published.finding(leaf, "is unlogged, so its changes are not in the WAL", advice);
             return Some(finding.with_sql(format!("ALTER TABLE {} SET LOGGED;", leaf.name)));
         }
-        if subject.is_child(leaf) && !subject.generates_alike(leaf) {
+        if published.is_child(leaf) && !published.generates_alike(leaf) {
             let problem = "generates other columns than its parent, or in another way";
-            return Some(subject.finding(leaf, problem, "Select it too with -t, as a table of its own."));
+            return Some(published.finding(leaf, problem, "Select it too with -t, as a table of its own."));
         }
-        if let (Some(why), Keyless::Skip) = (subject.lack_of_identity(leaf), keyless) {
-            let harm = match subject.plugin {
+        if let (Some(why), Keyless::Skip) = (published.lack_of_identity(leaf), keyless) {
+            let harm = match published.plugin {
                 _ if why == KEY_OF_ITS_OWN => {
                     "Its updates and deletes would not say which of the parent's rows they are for."
                 }
@@ -75,72 +81,79 @@ pub(super) fn unfit(subject: &Subject<'_>, source: &SourceTable, keyless: Keyles
                 Plugin::Wal2json => "wal2json skips its updates and deletes.",
             };
             let advice = format!("{harm}\nAdd a key, pass --keyless full or --keyless append, or run:");
-            return Some(subject.finding(leaf, why, advice).with_sql(format!(
+            return Some(published.finding(leaf, why, advice).with_sql(format!(
                 "ALTER TABLE {} REPLICA IDENTITY FULL;",
-                subject.catalog.altered_through(leaf).name
+                published.catalog.altered_through(leaf).name
             )));
         }
     }
-    unfit_for_generated(subject, source, keyless)
-        .or_else(|| subject.foreign.and_then(|_| unfit_as_published(subject, source)))
+    generated_column_obstacle(published, source, keyless)
+        .or_else(|| published.their_publication.and_then(|_| publication_obstacle(published, source)))
 }
 
-fn unfit_for_generated(subject: &Subject<'_>, source: &SourceTable, keyless: Keyless) -> Option<Finding> {
+/// Why the table cannot be streamed without the generated columns that the server does not send.
+fn generated_column_obstacle(
+    published: &PublishedTable<'_>,
+    source: &SourceTable,
+    keyless: Keyless,
+) -> Option<Finding> {
     let unsent =
-        || source.attributes.iter().chain(&source.excluded).filter(|attribute| !subject.sends(attribute));
+        || source.attributes.iter().chain(&source.excluded).filter(|attribute| !published.sends(attribute));
     let first = unsent().next()?;
-    subject.chosen.leaves.iter().find_map(|leaf| {
-        let facts = subject.facts(leaf);
-        if !subject.generates_alike(leaf) {
-            return Some(subject.finding(leaf, "computes a generated column in another way than its parent", "Select its partitions one by one with -t."));
+    published.chosen.leaves.iter().find_map(|leaf| {
+        let details = published.details(leaf);
+        if !published.generates_alike(leaf) {
+            return Some(published.finding(leaf, "computes a generated column in another way than its parent", "Select its partitions one by one with -t."));
         }
-        let full = facts.identity == 'f' || (subject.lack_of_identity(leaf).is_some() && keyless == Keyless::Full);
-        if full && subject.version >= 180_000 && !source.append {
+        let full = details.identity == 'f' || (published.lack_of_identity(leaf).is_some() && keyless == Keyless::Full);
+        if full && published.version >= 180_000 && !source.append {
             let problem = format!("would be published under REPLICA IDENTITY FULL without its generated column {}", first.column.name);
             let advice = "That would make your application's UPDATE and DELETE fail. Give it a key as its identity, or leave it out with -T.";
-            return Some(subject.finding(leaf, &problem, advice));
+            return Some(published.finding(leaf, &problem, advice));
         }
-        let key = facts.identity().ok().filter(|_| !full && !source.append)?;
+        let key = details.identity().ok().filter(|_| !full && !source.append)?;
         let in_key = unsent().find(|attribute| key.contains(&attribute.column.name))?;
         let problem = format!("has the generated column {} in its key, which the server does not send", in_key.column.name);
-        Some(subject.finding(leaf, &problem, "Leave it out with -T, or run:").with_sql(format!("ALTER TABLE {} REPLICA IDENTITY FULL;", leaf.name)))
+        Some(published.finding(leaf, &problem, "Leave it out with -T, or run:").with_sql(format!("ALTER TABLE {} REPLICA IDENTITY FULL;", leaf.name)))
     })
 }
 
-fn unfit_as_published(subject: &Subject<'_>, source: &SourceTable) -> Option<Finding> {
+/// Why the table cannot be streamed as someone else's publication sends it.
+fn publication_obstacle(published: &PublishedTable<'_>, source: &SourceTable) -> Option<Finding> {
     let names = |sender: &Relation| {
-        let mut names = subject.sent(sender).filter(|sent| sent.listed)?.columns.clone()?;
+        let mut names = published.sent(sender).filter(|sent| sent.listed)?.columns.clone()?;
         names.sort();
         Some(names)
     };
-    let first = names(subject.senders.first()?);
-    for sender in &subject.senders {
+    let first = names(published.senders.first()?);
+    for sender in &published.senders {
         if names(sender) != first {
             let advice = "Give all its partitions or children the same column list.";
-            return Some(subject.finding(
+            return Some(published.finding(
                 sender,
                 "is published with other columns than its siblings",
                 advice,
             ));
         }
-        let above = subject.catalog.lineage(subject.chosen.relation).skip(1).any(|up| up.oid == sender.oid);
-        let leaves = subject.catalog.leaves(sender);
+        let above =
+            published.catalog.lineage(published.chosen.relation).skip(1).any(|up| up.oid == sender.oid);
+        let leaves = published.catalog.leaves(sender);
         if above
             || (sender.kind == Kind::Partitioned
-                && leaves.iter().any(|leaf| !subject.chosen.leaves.iter().any(|kept| kept.oid == leaf.oid)))
+                && leaves.iter().any(|leaf| !published.chosen.leaves.iter().any(|kept| kept.oid == leaf.oid)))
         {
             let problem =
                 format!("is only part of {}, which the publication sends as one table", sender.name);
-            return Some(subject.finding(subject.chosen.relation, &problem, "Select that table whole."));
+            return Some(published.finding(published.chosen.relation, &problem, "Select that table whole."));
         }
         let identity = |relation: &Relation| {
-            let facts = subject.facts(relation);
-            (facts.identity == 'f', facts.identity().ok().filter(|_| facts.identity != 'f'))
+            let details = published.details(relation);
+            (details.identity == 'f', details.identity().ok().filter(|_| details.identity != 'f'))
         };
         if let Some(odd) = leaves.iter().find(|leaf| !source.append && identity(leaf) != identity(sender)) {
             let problem =
                 format!("has another replica identity than {}, by way of which it is published", sender.name);
-            return Some(subject.finding(
+            return Some(published.finding(
                 odd,
                 &problem,
                 "Give them the same, or turn publish_via_partition_root off.",
@@ -150,16 +163,21 @@ fn unfit_as_published(subject: &Subject<'_>, source: &SourceTable) -> Option<Fin
     None
 }
 
-/// `altered` are the relations that we would publish or alter.
+/// Why this role cannot copy or publish the table. `altered` are the relations that we would publish or
+/// alter.
 pub(super) fn forbidden<'a>(
-    subject: &Subject<'_>,
+    published: &PublishedTable<'_>,
     mut altered: impl Iterator<Item = &'a Relation>,
 ) -> Option<Finding> {
-    let (root, role) = (subject.chosen.relation, subject.role);
-    for leaf in &subject.chosen.leaves {
+    let root = published.chosen.relation;
+    let role = published.role;
+    for leaf in &published.chosen.leaves {
         let door = Extent { root, leaf, columns: [].into(), filter: None }.door();
-        let by_column =
-            subject.senders.first().and_then(|sender| subject.sent(sender)).is_some_and(|sent| sent.listed);
+        let by_column = published
+            .senders
+            .first()
+            .and_then(|sender| published.sent(sender))
+            .is_some_and(|sent| sent.listed);
         if !door.readable && !by_column {
             let grant = format!(
                 "GRANT USAGE ON SCHEMA {} TO {role}; GRANT SELECT ON {} TO {role};",
@@ -167,7 +185,7 @@ pub(super) fn forbidden<'a>(
                 root.name
             );
             return Some(
-                subject
+                published
                     .finding(root, "may not be read by this role", "Leave it out with -T, or run:")
                     .with_sql(grant),
             );
@@ -175,7 +193,7 @@ pub(super) fn forbidden<'a>(
         if door.row_security {
             let problem = "has row security, which would hide rows from the first copy";
             return Some(
-                subject
+                published
                     .finding(door, problem, "Leave it out with -T, or run:")
                     .with_sql(format!("ALTER ROLE {role} BYPASSRLS;")),
             );
@@ -183,20 +201,24 @@ pub(super) fn forbidden<'a>(
     }
     let advice = "Connect as its owner, or pass --publication NAME after the owner has run:";
     altered.find(|relation| !relation.owned).map(|relation| {
-        let finding = subject.finding(relation, "can be published only by its owner", advice);
+        let finding = published.finding(relation, "can be published only by its owner", advice);
         finding.with_sql(format!("CREATE PUBLICATION name FOR TABLE {};", root.name))
     })
 }
 
-pub(super) fn harm(subject: &Subject<'_>) -> Option<Finding> {
-    let foreign = subject.foreign.filter(|foreign| {
-        !["update", "delete"].iter().all(|action| foreign.omits.iter().any(|omitted| omitted == action))
+/// How someone else's publication breaks the application's updates and deletes of the table.
+pub(super) fn harm(published: &PublishedTable<'_>) -> Option<Finding> {
+    let their_publication = published.their_publication.filter(|their_publication| {
+        !["update", "delete"]
+            .iter()
+            .all(|action| their_publication.omits.iter().any(|omitted| omitted == action))
     })?;
-    subject.senders.iter().find_map(|sender| {
-        let (sent, facts) = (subject.sent(sender)?, subject.facts(sender));
-        let problem = match facts.identity() {
+    published.senders.iter().find_map(|sender| {
+let sent = published.sent(sender)?;
+let details = published.details(sender);
+        let problem = match details.identity() {
             Err(why) => why.to_owned(),
-            Ok(_) if sent.listed && facts.identity == 'f' => "is published with a column list, under REPLICA IDENTITY FULL".into(),
+            Ok(_) if sent.listed && details.identity == 'f' => "is published with a column list, under REPLICA IDENTITY FULL".into(),
             Ok(identity) => {
                 let unsent = identity.iter().find(|name| sent.listed && sent.columns.as_ref().is_some_and(|list| !list.contains(name)));
                 let outside = sent.filter_columns.iter().find(|name| !identity.contains(name));
@@ -204,7 +226,7 @@ pub(super) fn harm(subject: &Subject<'_>) -> Option<Finding> {
                 unsent.or(outside.map(|name| format!("is published with a row filter on {name}, which is outside its replica identity")))?
             }
         };
-        let advice = format!("The publication {} makes your application's UPDATE and DELETE on it fail. Its owner must mend that.", foreign.name);
-        Some(subject.finding(sender, &problem, advice))
+        let advice = format!("The publication {} makes your application's UPDATE and DELETE on it fail. Its owner must correct that.", their_publication.name);
+        Some(published.finding(sender, &problem, advice))
     })
 }

@@ -1,4 +1,5 @@
-//! Tells the slots that pg_arrow has made from other programs', and names those of ours that nothing is reading.
+//! Distinguishes the slots that pg_arrow has created from other programs', and reports ours that nothing is
+//! reading.
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -14,15 +15,17 @@ use crate::model::{Lsn, Result, url_component};
 use crate::schema::SlotName;
 use crate::store::{cache_folder, state_folder};
 
-/// What the names that we make up start with.
+/// The start of every slot name that we generate.
 const PREFIX: &str = "pg_arrow_";
 
 /// An SQL expression over `pg_replication_slots`, for the WAL that a slot holds.
 pub const HELD_WAL: &str = "pg_size_pretty(CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_lsn() END - restart_lsn)";
 
-/// What this host remembers of a slot that it has made. A slot cannot bear a comment, and may have no publication
-/// of ours to bear one. It holds a lake's signature, or else the position that this host has moved the slot to.
-/// Losing the record only makes us more careful, so nothing about it is an error.
+/// A file in which this host records a slot that it has created.
+///
+/// A slot cannot have a comment, and may have no publication of ours. The file holds a lake's signature, or
+/// else the position that this host has moved the slot to. Losing it only makes us more careful, so no
+/// failure to read or write it is an error.
 pub struct SlotRecord(PathBuf);
 
 impl SlotRecord {
@@ -35,6 +38,7 @@ impl SlotRecord {
         system_id(connection).map(|id| Self::of(&id, slot))
     }
 
+    /// The record's text, unless it is missing or another account has written it.
     pub fn read(&self) -> Option<String> {
         // Without a home, the cache is in a folder that every account can write to.
         let owner = fs::metadata(&self.0).ok()?.uid();
@@ -54,8 +58,8 @@ impl SlotRecord {
         self.read().is_some_and(|text| text.starts_with('{'))
     }
 
-    /// Whether the record is of a slot that stands at `confirmed`. One that has gone further than this host has moved
-    /// it may be another program's, made under the same name after ours was dropped.
+    /// Whether the record accounts for a slot at `confirmed`. A slot that is further than this host has moved
+    /// it may be another program's, created under the same name after ours was dropped.
     pub fn reaches(&self, confirmed: Lsn) -> bool {
         #[derive(serde::Deserialize)]
         struct Signed {
@@ -95,8 +99,8 @@ fn system_id(connection: &mut Connection) -> Option<String> {
     connection.query_one("SELECT system_identifier FROM pg_control_system()").ok()?.get(0).ok()
 }
 
-/// Removes what this host remembers of a slot, whose name may be given to another. Says whether a consumer's choices
-/// were among that.
+/// Removes this host's records of a slot and its exclusion markers, since its name may be used again. Returns
+/// whether a consumer's remembered choices were among them.
 pub fn forget(connection: &mut Connection, slot: &SlotName) -> bool {
     // A marker that stays only makes a later slot of this name ask for its exclusions.
     let _ = ExclusionMarker::drop_others(connection, slot, None);
@@ -132,14 +136,14 @@ fn is_marked(connection: &mut Connection, slot: &SlotName) -> Result<bool> {
     Ok(false)
 }
 
-/// To be called outside a transaction, once a slot that is read with no lake has been made.
+/// Records a new slot that is read with no lake. To be called outside a transaction.
 pub fn note_new_slot(connection: &mut Connection, slot: &SlotName) -> Result<()> {
     let position = slot.inspect(connection)?.map(|found| found.confirmed).unwrap_or_default();
     SlotRecord::find(connection, slot).iter().for_each(|record| record.write(&position.to_string()));
     tell_of_held_wal(connection, slot)
 }
 
-/// Whoever makes a slot learns of our others that hold WAL, and of what happens if this one is forgotten.
+/// Logs our other slots that hold WAL, and what happens if the `new` one is forgotten.
 pub fn tell_of_held_wal(connection: &mut Connection, new: &SlotName) -> Result<()> {
     let rows = connection.query(&format!(
         "SELECT slot_name, nullif(database, current_database()), {HELD_WAL}

@@ -2,6 +2,7 @@
 
 use super::Connection;
 
+/// A managed PostgreSQL service.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Provider {
     Neon,
@@ -13,8 +14,8 @@ pub enum Provider {
     CloudSql,
 }
 
-/// A setting has a dot in its name, and a role has none.
-const SIGNS: [(&str, Provider); 13] = [
+/// The roles and settings by which each service is recognised. A setting has a dot in its name.
+const MARKERS: [(&str, Provider); 13] = [
     ("neon_superuser", Provider::Neon),
     ("neon.tenant_id", Provider::Neon),
     ("neon.timeline_id", Provider::Neon),
@@ -31,9 +32,10 @@ const SIGNS: [(&str, Provider); 13] = [
 ];
 
 impl Provider {
-    /// To be called outside a transaction. It only informs, so a failure is no error.
+    /// Recognises the service. To be called outside a transaction. The result only informs, so a failure
+    /// gives `None`.
     pub fn detect(connection: &mut Connection) -> Option<Self> {
-        let names: Vec<_> = SIGNS.iter().map(|(name, _)| *name).collect();
+        let names: Vec<_> = MARKERS.iter().map(|(name, _)| *name).collect();
         let mut ask = |condition: &str| {
             let all = names.join(",");
             let rows = connection
@@ -41,13 +43,13 @@ impl Provider {
             rows.ok()?.first()?.get::<String>(0).ok()
         };
         let by_role = "EXISTS (SELECT FROM pg_catalog.pg_roles WHERE rolname = sign)";
-        // That fails on a setting that this role may not see.
+        // The first query fails on a setting that this role may not see.
         let sign =
             ask(&format!("{by_role} OR current_setting(sign, true) IS NOT NULL")).or_else(|| ask(by_role))?;
-        SIGNS.iter().find(|(name, _)| *name == sign).map(|(_, provider)| *provider)
+        MARKERS.iter().find(|(name, _)| *name == sign).map(|(_, provider)| *provider)
     }
 
-    /// When it drops slots, beyond when any server does.
+    /// When the service drops slots that another server would keep.
     pub fn drops_slots(self) -> Option<&'static str> {
         Some(match self {
             Self::Neon => {
@@ -61,7 +63,7 @@ impl Provider {
         })
     }
 
-    /// In the place of `ALTER SYSTEM`, which none of them allows.
+    /// How to turn logical decoding on. None of the services allows `ALTER SYSTEM`.
     pub fn how_to_allow_decoding(self) -> &'static str {
         match self {
             Self::Neon => "Turn logical replication on in the project's settings.",

@@ -1,26 +1,28 @@
-//! Reads publications, and makes and keeps our own.
+//! Reads publications, and creates and marks our own.
 
 use std::collections::HashMap;
 
 use serde::Deserialize;
 
-use super::{Catalog, Connection, Finding, Keyless, Relation, SlotName, Subscription, own_names};
+use super::Connection;
 use crate::model::{Context, Result, TableName, sql};
+use crate::schema::{Catalog, Finding, Keyless, Relation, SlotName, Subscription, own_names};
 
-/// Marks a publication as ours; the lake's id follows.
-const MARK: &str = "Kept by pg_arrow for the lake ";
-/// The same for a slot that is read with no lake; what it remembers follows.
-const BARE_MARK: &str = "Kept by pg_arrow for changes: ";
+/// Starts the comment of a publication that we keep for a lake. The lake's id follows.
+const LAKE_MARK: &str = "Kept by pg_arrow for the lake ";
+/// The same for a slot that is read with no lake. The slot's memory follows.
+const CHANGES_MARK: &str = "Kept by pg_arrow for changes: ";
 
 /// Whom one of our publications is kept for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum PublicationOwner<'a> {
-    /// With its id.
+    /// A lake, with its id.
     Lake(&'a str),
-    /// With what is remembered from run to run.
+    /// `changes --slot`, with what it remembers from run to run.
     Changes(&'a str),
 }
 
+/// A publication, as the catalog describes it.
 #[derive(Debug, Deserialize)]
 pub struct Publication {
     pub oid: u32,
@@ -31,32 +33,36 @@ pub struct Publication {
     all_tables: bool,
     /// Which of insert, update, delete and truncate it leaves out.
     pub omits: Vec<String>,
-    /// The catalog row for each table, and for each schema, that it lists.
+    /// For each table that it lists, the oid of the row in `pg_publication_rel`.
     tables: HashMap<u32, i64>,
+    /// For each schema that it lists, the oid of the row in `pg_publication_namespace`.
     schemas: HashMap<u32, i64>,
     /// What the server says that it sends. Read only for someone else's publication.
-    pub sent: HashMap<u32, Sent>,
+    pub sent: HashMap<u32, SentTable>,
 }
 
+/// The columns and rows that a publication sends of one table.
 #[derive(Debug, Default, Deserialize)]
-pub struct Sent {
+pub struct SentTable {
     pub columns: Option<Vec<String>>,
     /// Whether `columns` comes from a list in the publication.
     pub listed: bool,
     pub filter: Option<String>,
+    /// The columns that the row filter reads.
     pub filter_columns: Vec<String>,
 }
 
 impl Publication {
+    /// Reads a publication, if it exists. `sent` is filled only for a `foreign` one, which is someone else's.
     pub fn read(connection: &mut Connection, name: &str, foreign: bool) -> Result<Option<Self>> {
-        let modern = connection.server_version() >= 150_000;
-        let schemas = match modern {
+        let has_filters = connection.server_version() >= 150_000;
+        let schemas = match has_filters {
             true => {
                 "(SELECT json_object_agg(pnnspid, oid::int8) FROM pg_publication_namespace WHERE pnpubid = p.oid)"
             }
             false => "NULL",
         };
-        let shape = match modern {
+        let shape = match has_filters {
             true => "'columns', t.attnames, 'listed', r.prattrs IS NOT NULL, 'filter', t.rowfilter, 'filter_columns',
                      ARRAY(SELECT a.attname FROM regexp_matches(r.prqual::text, ':varattno ([0-9]+)', 'g') AS m
                            JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = m[1]::int)",
@@ -81,18 +87,18 @@ impl Publication {
         rows.first().map(|row| row.json(0)).transpose()
     }
 
-    /// `None` if it is not one of ours.
+    /// Whom we keep the publication for; `None` if it is not ours.
     pub fn keeper(&self) -> Option<PublicationOwner<'_>> {
         let comment = self.comment.as_deref()?;
         comment
-            .strip_prefix(MARK)
+            .strip_prefix(LAKE_MARK)
             .map(|rest| PublicationOwner::Lake(rest.lines().next().unwrap_or_default()))
-            .or_else(|| comment.strip_prefix(BARE_MARK).map(PublicationOwner::Changes))
+            .or_else(|| comment.strip_prefix(CHANGES_MARK).map(PublicationOwner::Changes))
     }
 
-    /// What follows the lake's id, on a line of its own.
+    /// The lake's signature, which follows its id in the comment, on a line of its own.
     pub fn signature(&self) -> Option<&str> {
-        Some(self.comment.as_deref()?.strip_prefix(MARK)?.split_once('\n')?.1)
+        Some(self.comment.as_deref()?.strip_prefix(LAKE_MARK)?.split_once('\n')?.1)
     }
 
     /// Why a subscription cannot be served, if this publication leaves out a kind of change that it needs.
@@ -119,16 +125,17 @@ impl Publication {
         self.tables.keys().copied()
     }
 
-    /// The catalog rows that put a table in the publication. As long as one of them stays, it has not left.
-    /// `moved` is the version of the row that puts a relation in its schema.
+    /// The catalog rows that put a table in the publication. While one of them stays, the table has not left.
+    /// `schema_row_version` gives the version of the row that puts a relation in its schema.
     pub(super) fn membership(
         &self,
         catalog: &Catalog,
         leaf: &Relation,
-        moved: impl Fn(u32) -> u32,
+        schema_row_version: impl Fn(u32) -> u32,
     ) -> Vec<String> {
         let rows = catalog.lineage(leaf).flat_map(|up| {
-            let by_schema = self.schemas.get(&up.schema_oid).map(|row| format!("{row}.{}", moved(up.oid)));
+            let by_schema =
+                self.schemas.get(&up.schema_oid).map(|row| format!("{row}.{}", schema_row_version(up.oid)));
             self.tables.get(&up.oid).map(i64::to_string).into_iter().chain(by_schema)
         });
         rows.chain(self.all_tables.then(|| "all".into()))
@@ -137,12 +144,14 @@ impl Publication {
     }
 }
 
-/// An empty publication whose comment is the memory of a slot that has no other of ours.
+/// The name of an empty publication whose comment is the memory of a slot that has no other publication of
+/// ours.
 pub fn memory_name(slot: &SlotName) -> String {
     format!("{slot}_memory")
 }
 
-/// Both are made before the slot even if one stays empty: a slot cannot use a publication younger than its changes.
+/// Creates our two publications. Both must exist before the slot, even if one stays empty, since a slot
+/// cannot use a publication that is younger than its changes.
 pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: PublicationOwner<'_>) -> Result<()> {
     let generated =
         if connection.server_version() >= 180_000 { ", publish_generated_columns = stored" } else { "" };
@@ -158,10 +167,11 @@ pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: Publicat
     connection.execute(&statements).context(|| format!("cannot create the publication {slot}"))
 }
 
+/// The statement that marks a publication as ours.
 pub fn mark_statement(name: &str, keeper: PublicationOwner<'_>) -> String {
     let mark = match keeper {
-        PublicationOwner::Lake(id) => format!("{MARK}{id}"),
-        PublicationOwner::Changes(memory) => format!("{BARE_MARK}{memory}"),
+        PublicationOwner::Lake(id) => format!("{LAKE_MARK}{id}"),
+        PublicationOwner::Changes(memory) => format!("{CHANGES_MARK}{memory}"),
     };
     format!("COMMENT ON PUBLICATION {} IS {};", sql::identifier(name), sql::literal(&mark))
 }
@@ -170,11 +180,11 @@ pub fn drop_statement(name: &str) -> String {
     format!("DROP PUBLICATION {};", sql::identifier(name))
 }
 
-/// Runs DDL without standing long in a queue, where the application would line up behind it.
+/// Runs DDL with a short lock timeout, since the application's statements would queue behind it.
 pub fn run_briefly(connection: &mut Connection, statements: &str) -> Result<()> {
-    // No write lines up behind ALTER PUBLICATION, which must outwait deadlock_timeout to make autovacuum yield.
-    let patience = if statements.starts_with("ALTER PUBLICATION") { "2s" } else { "900ms" };
-    connection.execute(&format!("SET LOCAL lock_timeout = '{patience}'; {statements}"))
+    // No write queues behind ALTER PUBLICATION, which must outwait deadlock_timeout to make autovacuum yield.
+    let timeout = if statements.starts_with("ALTER PUBLICATION") { "2s" } else { "900ms" };
+    connection.execute(&format!("SET LOCAL lock_timeout = '{timeout}'; {statements}"))
 }
 
 /// The statement that adds one or more tables to a publication, or drops them from it, as `verb` says.

@@ -57,8 +57,9 @@ pub fn is_settled(
         && plan_steps(connection, snapshot, subscription, held).is_empty()
 }
 
-/// Reads the catalog and alters the publications, until they agree or the server refuses. Returns the latest catalog
-/// snapshot, and the refusals. `before_change` is shown each catalog snapshot that is about to be acted on.
+/// Reads the catalog and alters the publications, until they agree or the server refuses. Returns the latest
+/// catalog snapshot, and the refusals. `before_change` is shown each catalog snapshot that is about to be
+/// acted on.
 pub fn settled_catalog_snapshot(
     connection: &mut Connection,
     subscription: &Subscription,
@@ -86,7 +87,8 @@ pub fn settled_catalog_snapshot(
     Ok((read_catalog_snapshot(connection, subscription)?, Vec::new()))
 }
 
-/// Publishes every table, as must be done before a slot is made. Keeps trying for a while if a table is locked.
+/// Publishes every table, as must be done before a slot is made. Keeps trying for a while if a table is
+/// locked.
 pub fn patiently(connection: &mut Connection, subscription: &Subscription, stop: &Stop) -> Result<()> {
     let started = Instant::now();
     let publish = || {
@@ -184,8 +186,8 @@ fn run_steps(connection: &mut Connection, steps: Vec<Step>) -> Result<Outcome> {
     Ok(outcome)
 }
 
-/// Tries again at once after a failure, since some of the catalog's functions see past the snapshot, and trip over
-/// what has just been dropped.
+/// Tries again at once after a failure, since some of the catalog's functions see past the snapshot, and trip
+/// over what has just been dropped.
 fn read_catalog_snapshot(
     connection: &mut Connection,
     subscription: &Subscription,

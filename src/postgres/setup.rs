@@ -24,12 +24,13 @@ fn statements(connection: &Connection, scope: &str, more: &[(&str, &str)]) -> St
     all.map(|(name, value)| format!("SET {scope} {name} = {};", sql::literal(value))).collect()
 }
 
-/// For one transaction only: behind a pooler, a session's settings would leak to the application.
+/// The statements that give one transaction our settings. Behind a pooler, a session's would leak to the
+/// application.
 pub fn local_settings(connection: &Connection) -> String {
     statements(connection, "LOCAL", &[])
 }
 
-/// For a session that is ours alone.
+/// Gives our settings to a session that is ours alone.
 fn session_settings(connection: &mut Connection) -> Result<()> {
     let more = [
         ("idle_session_timeout", "0"),
@@ -42,15 +43,16 @@ fn session_settings(connection: &mut Connection) -> Result<()> {
         ("tcp_keepalives_interval", "10"),
     ];
     connection.execute(&statements(connection, "SESSION", &more))?;
-    connection.wear_tag()?;
-    // Ends a long statement of a run that was killed. Not every platform has it.
+    connection.lock_run_tag()?;
+    // This ends a long statement of a run that was killed. Not every platform has the setting.
     match connection.execute("SET client_connection_check_interval = '200ms'") {
         Err(error) if error.sqlstate() == Some("22023") => Ok(()),
         other => other,
     }
 }
 
-/// Behind a pooler or a proxy, only a replication connection is sure to keep one server process.
+/// Opens a session that keeps one server process. Behind a pooler or a proxy, only a replication connection
+/// does.
 pub fn session(endpoint: &Endpoint, stop: &Stop) -> Result<Connection> {
     let mut connection = endpoint.connect(stop)?;
     if !connection.is_direct()? {
@@ -60,6 +62,7 @@ pub fn session(endpoint: &Endpoint, stop: &Stop) -> Result<Connection> {
     Ok(connection)
 }
 
+/// Opens a logical replication connection with our settings.
 pub fn replication_session(endpoint: &Endpoint, stop: &Stop) -> Result<Connection> {
     let mut connection = endpoint.connect_replication(stop)?;
     session_settings(&mut connection)?;

@@ -9,21 +9,23 @@ use crate::schema::Plugin;
 pub use crate::schema::SlotName;
 use crate::supervisor::Backoff;
 
-/// How long the session of a run that has just died may take to let go.
-const RELEASE: Duration = Duration::from_secs(5);
+/// How long the session of a run that has just died may take to release the slot.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a slot that is in use is looked at meanwhile.
 const POLL: Duration = Duration::from_millis(25);
 
+/// A row of `pg_replication_slots`.
 #[derive(Debug)]
 pub struct Slot {
-    /// `None` unless it is of the database that we are connected to, and has a plugin that we read.
+    /// `None` unless the slot is in the database that we are connected to, and has a plugin that we can read.
     pub plugin: Option<Plugin>,
     pub database: Option<String>,
     pub confirmed: Lsn,
-    /// Why the server has given it up, if it has.
+    /// Why the server has invalidated the slot, if it has.
     pub invalidation: Option<Invalidation>,
+    /// The server process that is using the slot.
     pub user: Option<u32>,
-    /// The server keeps its WAL from here on.
+    /// The server keeps WAL for the slot from here on.
     pub restart: Lsn,
     /// It is a standby's copy of the primary's slot, and cannot be read before a promotion.
     pub mirrored: bool,
@@ -37,6 +39,7 @@ pub struct CreatedSlot {
 }
 
 impl SlotName {
+    /// Reads the slot's state; `None` if it does not exist.
     pub fn inspect(&self, connection: &mut Connection) -> Result<Option<Slot>> {
         let invalidation = Invalidation::column(connection.server_version());
         let mirrored = if connection.server_version() >= 170_000 {
@@ -64,8 +67,11 @@ impl SlotName {
     }
 
     /// Makes this session the only one of ours that works with the slot, and waits for the slot to be free.
+    /// Fails with [`Transient::InUse`] if another pg_arrow keeps it, and with [`Transient::Blocked`] if
+    /// another program does.
     pub fn claim(&self, connection: &mut Connection, stop: &Stop) -> Result<Option<Slot>> {
-        let (mut started, mut locked) = (Instant::now(), false);
+        let mut started = Instant::now();
+        let mut locked = false;
         loop {
             locked = locked || self.try_claim(connection)?;
             let slot = self.inspect(connection)?;
@@ -73,10 +79,13 @@ impl SlotName {
             if locked && user.is_none() {
                 return Ok(slot);
             }
-            if started.elapsed() > RELEASE && !locked && self.oust_sleeper(connection)? {
+            if started.elapsed() > RELEASE_TIMEOUT
+                && !locked
+                && self.terminate_stalled_follower(connection)?
+            {
                 tracing::warn!("taking the slot {self} over from a pg_arrow that has stopped answering");
                 started = Instant::now();
-            } else if started.elapsed() > RELEASE {
+            } else if started.elapsed() > RELEASE_TIMEOUT {
                 let who = if locked { "another program" } else { "another pg_arrow" };
                 let process = user.map(|pid| format!(" (server process {pid})")).unwrap_or_default();
                 let error = Error::refused(format!("the slot {self} is in use by {who}{process}"))
@@ -87,8 +96,8 @@ impl SlotName {
         }
     }
 
-    /// The server first waits for every transaction that has written something; `watcher` is used to name them.
-    /// Without a `plugin` the slot is temporary.
+    /// Creates the slot, which is temporary without a `plugin`. The server first waits for every open
+    /// transaction that has written something, and `watcher` is used to name those in a warning.
     pub fn create(
         &self,
         replication: &mut Connection,
@@ -96,7 +105,8 @@ impl SlotName {
         watcher: &mut Connection,
     ) -> Result<CreatedSlot> {
         let pid: u32 = replication.query_one("SELECT pg_backend_pid()")?.get(0)?;
-        let (temporary, plugin) = (plugin.is_none(), plugin.unwrap_or_default());
+        let temporary = plugin.is_none();
+        let plugin = plugin.unwrap_or_default();
         let kind = if temporary { "TEMPORARY LOGICAL" } else { "LOGICAL" };
         let fails_over = !temporary && can_fail_over(replication)?;
         let options = if fails_over { "(SNAPSHOT 'export', FAILOVER)" } else { "EXPORT_SNAPSHOT" };
@@ -105,8 +115,8 @@ impl SlotName {
             scope.spawn(move || {
                 let mut pause = Duration::from_secs(1);
                 while waiting.recv_timeout(pause) == Err(mpsc::RecvTimeoutError::Timeout) {
-                    // It only informs, so its failure is not the run's.
-                    if name_blockers(watcher, pid).unwrap_or(true) {
+                    // The warning only informs, so its failure does not fail the run.
+                    if warn_of_blockers(watcher, pid).unwrap_or(true) {
                         pause = Duration::from_secs(30);
                     }
                 }
@@ -126,7 +136,7 @@ impl SlotName {
         Ok(CreatedSlot { position: row.get(1)?, snapshot: row.get(2)? })
     }
 
-    /// Creates it as a lasting copy of a temporary slot.
+    /// Creates the slot as a permanent copy of a temporary one.
     pub fn copy_from(&self, other: &Self, plugin: Plugin, connection: &mut Connection) -> Result<()> {
         let failed = || format!("cannot create the slot {self}");
         connection
@@ -135,8 +145,10 @@ impl SlotName {
             ))
             .context(failed)?;
         if can_fail_over(connection)? {
-            let mut replication =
-                super::replication_session(connection.endpoint(), &Stop::default().within(4 * RELEASE))?;
+            let mut replication = super::replication_session(
+                connection.endpoint(),
+                &Stop::default().within(4 * RELEASE_TIMEOUT),
+            )?;
             replication.execute(&format!("ALTER_REPLICATION_SLOT \"{self}\" (FAILOVER)")).context(failed)?;
         }
         Ok(())
@@ -151,16 +163,16 @@ impl SlotName {
     }
 }
 
-/// Whether standbys can keep a copy of a slot, with which one of them can take over.
+/// Whether standbys can keep copies of a slot, so that it survives a failover.
 fn can_fail_over(connection: &mut Connection) -> Result<bool> {
     Ok(connection.server_version() >= 170_000 && !super::is_standby(connection)?)
 }
 
-/// Tries again while a session that is on its way out still has the slot.
+/// Retries `attempt` while a session that is ending still has the slot.
 pub(super) fn when_free<T>(attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let started = Instant::now();
     Backoff::new(POLL, POLL)
-        .retry(&Stop::default(), attempt, |error, _| is_in_use(error) && started.elapsed() < RELEASE)
+        .retry(&Stop::default(), attempt, |error, _| is_in_use(error) && started.elapsed() < RELEASE_TIMEOUT)
 }
 
 /// Whether a command failed because another session has the slot.
@@ -168,7 +180,8 @@ pub fn is_in_use(error: &Error) -> bool {
     error.transient() == Some(Transient::InUse)
 }
 
-fn name_blockers(watcher: &mut Connection, pid: u32) -> Result<bool> {
+/// Warns of the transactions that a process waits for. Returns whether there are any.
+fn warn_of_blockers(watcher: &mut Connection, pid: u32) -> Result<bool> {
     let rows = watcher.query(&format!(
         "SELECT CASE WHEN b = 0 THEN 'a prepared transaction (see pg_prepared_xacts)' ELSE
                 concat('the transaction of server process ', b, ' (', concat_ws(', ', 'xid ' || backend_xid, 'user ' || usename,

@@ -1,4 +1,4 @@
-//! Why a server has given a slot up, and why it may.
+//! Why a server has invalidated or dropped a slot, and why it may.
 
 use std::fmt;
 
@@ -53,13 +53,13 @@ pub fn why_slot_is_missing(connection: &mut Connection) -> String {
 
 /// What would make this server give up a slot, each as a sentence without its full stop.
 pub struct SlotRisks {
-    /// Those that come of not reading it for a while, or of the way a standby is set up.
+    /// The risks that come of not reading the slot for a while, or of how a standby is set up.
     pub pressing: Vec<String>,
     pub others: Vec<String>,
 }
 
 impl SlotRisks {
-    /// To be called outside a transaction.
+    /// Reads the settings that put a slot at risk. To be called outside a transaction.
     pub fn read(connection: &mut Connection, provider: Option<Provider>) -> Result<Self> {
         let row = connection.query_one(
             "SELECT nullif(current_setting('idle_replication_slot_timeout', true), '0'),
@@ -85,25 +85,21 @@ impl SlotRisks {
                 "{lack}: a logical slot on this standby is lost if the primary vacuums away catalog rows that it needs"
             ));
         }
-        others.push(
-            match () {
-                () if is_standby => {
-                    "a logical slot on this standby is lost if the primary's wal_level is lowered"
-                }
-                () if connection.server_version() >= 170_000 => {
-                    "a failover loses the slot unless the standby has sync_replication_slots on"
-                }
-                () => "a failover loses the slot, unless a tool such as Patroni copies it to the standby",
-            }
-            .into(),
-        );
+        let replication_risk = if is_standby {
+            "a logical slot on this standby is lost if the primary's wal_level is lowered"
+        } else if connection.server_version() >= 170_000 {
+            "a failover loses the slot unless the standby has sync_replication_slots on"
+        } else {
+            "a failover loses the slot, unless a tool such as Patroni copies it to the standby"
+        };
+        others.push(replication_risk.into());
         others.push("a major upgrade or a restore is a gap; after an upgrade, `sync --reattach` goes on without copying".into());
         Ok(Self { pressing, others })
     }
 }
 
 impl Connection {
-    /// The name of each slot that the server has given up, of this database or of none, and why it has.
+    /// The name of each invalidated slot, physical or of this database, with the reason.
     pub fn lost_slots(&mut self) -> Result<Vec<(String, Invalidation)>> {
         let reason = Invalidation::column(self.server_version());
         let rows = self.query(&format!(

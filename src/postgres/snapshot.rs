@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use super::scan::explain;
 use super::setup::{BEGIN, local_settings};
-use super::{Connection, Extent, Relation};
+use super::{Connection, Extent};
 use crate::model::{Error, Result, Stop, sql};
+use crate::schema::Relation;
 
+/// A connection in a read-only transaction whose snapshot has been exported.
 pub struct Snapshot {
     pub connection: Connection,
     pub(super) id: String,
@@ -18,16 +20,18 @@ pub enum Locked {
     Yes,
     /// Someone else holds an exclusive lock.
     Busy,
-    /// This table has been rewritten, truncated or renamed since, and would read as empty or as another.
+    /// This table has since been rewritten, truncated or renamed, and would read as empty or as another
+    /// table.
     Changed(String),
 }
 
 impl Snapshot {
+    /// Begins a transaction with a new snapshot.
     pub fn take(connection: Connection) -> Result<Self> {
         Self::begin(connection, "")
     }
 
-    /// Takes over an exported snapshot, after which its exporter is free to go.
+    /// Imports an exported snapshot and exports it again, so that the first exporter is free to end.
     pub fn adopt(connection: Connection, id: &str) -> Result<Self> {
         Self::begin(connection, &format!("SET TRANSACTION SNAPSHOT {};", sql::literal(id)))
     }
@@ -40,13 +44,13 @@ impl Snapshot {
         Ok(Self { connection, id })
     }
 
-    /// Makes another connection see the same.
+    /// Makes another connection see the snapshot `id`.
     pub(super) fn join(connection: &mut Connection, id: &str) -> Result<()> {
         let settings = local_settings(connection);
         connection.execute(&format!("{BEGIN} SET TRANSACTION SNAPSHOT {}; {settings}", sql::literal(id)))
     }
 
-    /// The same snapshot, on a new connection.
+    /// Releases all table locks, by moving the snapshot to a new connection.
     pub fn without_locks(self, stop: &Stop) -> Result<Self> {
         let fresh = Self::adopt(self.connection.endpoint().connect(stop)?, &self.id)?;
         self.end().map(|_| fresh)
@@ -57,14 +61,16 @@ impl Snapshot {
         Ok(self.connection)
     }
 
-    /// Keeps the tables from being rewritten. After anything but `Yes`, the snapshot is of no more use.
+    /// Locks the tables, so that they cannot be rewritten. After anything but `Yes`, the snapshot is of no
+    /// more use.
     pub fn lock(&mut self, extents: &[Extent<'_>]) -> Result<Locked> {
         let mut relations: Vec<&Relation> = extents.iter().map(Extent::door).collect();
         relations.dedup_by_key(|relation| relation.oid);
         let mut locks: Vec<String> = extents.iter().map(Extent::lock_statement).collect();
         locks.dedup();
         let locks = locks.concat();
-        // Shorter than deadlock_timeout: where a migration takes its locks in another order, we give way.
+        // The timeout is shorter than deadlock_timeout, so we yield to a migration that locks in another
+        // order.
         match self
             .connection
             .execute(&format!("SET LOCAL lock_timeout = '500ms'; {locks} SET LOCAL lock_timeout = 0"))
@@ -75,8 +81,8 @@ impl Snapshot {
             }
             other => other.map_err(explain)?,
         }
-        // The functions see the catalog as it is now, and pg_class as it was. A child that has left its parent
-        // has not been locked through it, and would read as empty there.
+        // The functions see the catalog as it is now, and pg_class as it was. A child that has left its
+        // parent has not been locked through it, and would read as empty there.
         let children = extents.iter().filter(|extent| extent.is_hidden_child()).map(|extent| extent.leaf.oid);
         let renamed = format!(
             "SELECT oid::regclass FROM pg_class c WHERE oid = ANY ({})
@@ -95,7 +101,7 @@ impl Snapshot {
 }
 
 impl Locked {
-    /// Says why another snapshot must be taken, and waits a little. Gives up on tables that keep changing.
+    /// Pauses before another snapshot is taken. Fails if the tables keep changing.
     pub fn wait(self, attempt: u32, stop: &Stop) -> Result<()> {
         match self {
             Self::Changed(table) if attempt >= 20 => {
@@ -113,7 +119,8 @@ impl Locked {
     }
 }
 
-/// A relation that this transaction has locked, whose file or columns are not those that its snapshot saw.
+/// Finds a relation that this transaction has locked, whose file or columns are not those that its snapshot
+/// saw.
 pub(super) fn rewritten(connection: &mut Connection) -> Result<Option<String>> {
     let rows = connection.query(
         "SELECT c.oid::pg_catalog.regclass FROM pg_catalog.pg_class c

@@ -6,8 +6,10 @@ use super::{Connection, Row};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, Time};
 use crate::schema::Watermark;
 
+/// The identity of a server and of the database that we are connected to.
 #[derive(Clone, Debug)]
 pub struct System {
+    /// The cluster's system identifier.
     pub id: String,
     pub timeline: u32,
     pub flushed: Lsn,
@@ -33,7 +35,7 @@ impl System {
         })
     }
 
-    /// How far this server's history runs along `timeline`; `None` if it never did.
+    /// How far this server's history runs along `timeline`; `None` if that is not among its timelines.
     pub fn shares(&self, replication: &mut Connection, timeline: u32) -> Result<Option<Lsn>> {
         if timeline >= self.timeline {
             return Ok((timeline == self.timeline).then_some(self.flushed));
@@ -56,6 +58,7 @@ pub fn is_standby(connection: &mut Connection) -> Result<bool> {
 pub(super) const FLUSHED: &str =
     "CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END";
 
+/// The select list that [`read_now`] reads.
 pub(super) fn now_columns() -> String {
     format!(
         "(extract(epoch FROM statement_timestamp()) * 1000000)::int8,
@@ -64,13 +67,13 @@ pub(super) fn now_columns() -> String {
     )
 }
 
-/// Now, with a position that may not be on disk yet, and the position that is.
+/// The present time with the WAL's insert position, which may not be on disk yet, and the flush position.
 pub fn now(connection: &mut Connection) -> Result<(Watermark, Lsn)> {
     read_now(&connection.query_one(&format!("SELECT {}", now_columns()))?)
 }
 
-/// The end of the WAL, or 0/0 where the functions for that are revoked, or refused as Aurora refuses them.
-/// To be called in a transaction, which goes on either way.
+/// The end of the WAL, or 0/0 if the functions for it are revoked, or refused as on Aurora. To be called in a
+/// transaction, which stays usable either way.
 pub fn position_if_told(connection: &mut Connection) -> Result<Lsn> {
     match connection.query_one(&format!("SAVEPOINT wal; SELECT {}; RELEASE wal", now_columns())) {
         Err(error) if error.kind() == ErrorKind::Server && !error.is_retryable() => {
@@ -81,38 +84,40 @@ pub fn position_if_told(connection: &mut Connection) -> Result<Lsn> {
 }
 
 pub(super) fn read_now(row: &Row) -> Result<(Watermark, Lsn)> {
-    let (mut lsn, flushed): (Lsn, Lsn) = (row.get(1)?, row.get(2)?);
+    const PAGE_HEADER_LENGTHS: [u64; 2] = [24, 40];
+    let mut lsn: Lsn = row.get(1)?;
+    let flushed: Lsn = row.get(2)?;
     // At the start of a page, the next record would go after its header, where no record ends.
-    let header = lsn.0 % row.get::<u64>(3)?.max(1);
-    if matches!(header, 24 | 40) && flushed.0 == lsn.0 - header {
+    let offset_in_page = lsn.0 % row.get::<u64>(3)?.max(1);
+    if PAGE_HEADER_LENGTHS.contains(&offset_in_page) && flushed.advance(offset_in_page) == lsn {
         lsn = flushed;
     }
     Ok((Watermark { time: Time(row.get(0)?), lsn }, flushed))
 }
 
-/// Now, with a position on disk, past `after`.
+/// The present time, with a position that is on disk and past `after`.
 ///
-/// With `synchronous_commit = off`, committed work lies beyond the flush position, and an idle server is in
-/// no hurry to flush. So where WAL is waiting, an empty message of ours is committed behind it.
+/// With `synchronous_commit = off`, committed work lies beyond the flush position, and an idle server does
+/// not flush it soon. So if WAL is waiting, we commit an empty logical message behind it.
 pub fn barrier(connection: &mut Connection, after: Lsn, stop: &Stop) -> Result<Watermark> {
-    let (mut moment, mut flushed) = now(connection)?;
-    let mut pushed = false;
-    while moment.lsn <= after || flushed < moment.lsn {
-        if std::mem::replace(&mut pushed, true) {
+    let (mut watermark, mut flushed) = now(connection)?;
+    let mut has_forced_flush = false;
+    while watermark.lsn <= after || flushed < watermark.lsn {
+        if std::mem::replace(&mut has_forced_flush, true) {
             stop.sleep(Duration::from_millis(20))?;
         } else {
-            push_wal(connection)?;
+            force_flush(connection)?;
         }
         let later;
         (later, flushed) = now(connection)?;
-        if moment.lsn <= after {
-            moment = later;
+        if watermark.lsn <= after {
+            watermark = later;
         }
     }
-    Ok(moment)
+    Ok(watermark)
 }
 
-fn push_wal(connection: &mut Connection) -> Result<()> {
+fn force_flush(connection: &mut Connection) -> Result<()> {
     let refused = |error: &Error| matches!(error.sqlstate(), Some("42501" | "55000" | "25006"));
     // A bare commit is flushed too, though only when the WAL writer next wakes.
     for statement in ["SELECT pg_logical_emit_message(true, 'pg_arrow', '')", "SELECT pg_current_xact_id()"] {
@@ -124,8 +129,9 @@ fn push_wal(connection: &mut Connection) -> Result<()> {
     Ok(())
 }
 
-/// Before the minor releases of May 2025, advancing a slot could let go of catalog rows that it still needed,
-/// and a table that was published while a transaction wrote to it could stay unpublished for a running stream.
+/// Whether the server has two fixes of May 2025. Before those, advancing a slot could release catalog rows
+/// that it still needed, and a table that was published while a transaction wrote to it could stay
+/// unpublished for a running stream.
 pub fn has_decoding_fixes(connection: &Connection) -> bool {
     let version = connection.server_version();
     [(14, 18), (15, 13), (16, 9), (17, 5)]
@@ -137,15 +143,17 @@ pub(super) const WOULD_WAIT: &str =
     "(SELECT strpos(names, '*') > 0 OR (names <> '' AND strpos(names, lower(current_setting('application_name'))) > 0)
       FROM lower(current_setting('synchronous_standby_names')) AS names)";
 
-/// Whether the server would take a stream of ours for a synchronous standby, and make commits wait for the lake.
+/// Whether the server would take a stream of ours for a synchronous standby, and make commits wait for the
+/// lake.
 pub fn would_wait_for_us(connection: &mut Connection) -> Result<bool> {
     connection.query_one(&format!("SELECT {WOULD_WAIT}"))?.flag(0)
 }
 
 /// The transactions that a snapshot cannot see.
 pub struct InvisibleTransactions {
-    /// This one and all later ones.
+    /// This transaction and all later ones are invisible.
     pub from: u64,
+    /// The earlier transactions that were still running, sorted.
     running: Vec<u64>,
 }
 
@@ -154,10 +162,10 @@ impl InvisibleTransactions {
         Self::parse(&connection.query_one("SELECT pg_current_snapshot()")?.get::<String>(0)?)
     }
 
-    /// From `xmin:xmax:xip,xip`.
+    /// Parses a `pg_snapshot`: `xmin:xmax:xip,xip`.
     pub(super) fn parse(snapshot: &str) -> Result<Self> {
         let xids = snapshot.split([':', ',']).skip(1).filter(|xid| !xid.is_empty()).map(str::parse);
-        let mut running = xids.collect::<Result<Vec<u64>, _>>().map_err(Error::malformed)?;
+        let mut running = xids.collect::<Result<Vec<u64>, _>>().map_err(Error::malformed_from)?;
         running.sort_unstable();
         let from = running.pop().ok_or_else(|| Error::malformed("the server gave no snapshot"))?;
         Ok(Self { from, running })

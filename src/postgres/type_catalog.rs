@@ -9,8 +9,8 @@ use crate::types::{MoneyFormat, PgType};
 
 /// The settings under which the text of values is read.
 ///
-/// `lc_monetary` is not among them: it gives `money` its scale, so another one would change what a view or a query
-/// computes. Its format is learned from the session instead.
+/// `lc_monetary` is not among them: it gives `money` its scale, so another one would change what a view or a
+/// query computes. Its format is learned from the session instead.
 pub const VALUE_SETTINGS: &[(&str, &str)] = &[
     ("DateStyle", "ISO"),
     ("IntervalStyle", "postgres"),
@@ -23,7 +23,7 @@ pub const VALUE_SETTINGS: &[(&str, &str)] = &[
 
 const MONEY: u32 = 790;
 
-/// Gives each use its name, as `format_type` spells it, and its type.
+/// For each use of a type, its name as `format_type` spells it, and our type for it.
 pub fn resolve_types(connection: &mut Connection, uses: &[TypeUse]) -> Result<Vec<(String, PgType)>> {
     let mut resolve = || {
         let names = read_names(connection, uses)?;
@@ -77,7 +77,7 @@ const DEFINITIONS: &str = "
     FROM pg_type t";
 
 impl TypeCatalog {
-    /// Takes one round trip for each level of nesting.
+    /// Reads the definitions, with one round trip for each level of nesting.
     fn read(connection: &mut Connection, uses: &[TypeUse]) -> Result<Self> {
         let mut definitions = HashMap::new();
         let mut wanted: BTreeSet<u32> = uses.iter().map(|used| used.oid).collect();
@@ -87,7 +87,7 @@ impl TypeCatalog {
                 .query(&format!("{DEFINITIONS} WHERE t.oid = ANY ({})", sql::oids(wanted.iter().copied())))?
             {
                 let definition: Definition =
-                    serde_json::from_str(&row.get::<String>(1)?).map_err(Error::malformed)?;
+                    serde_json::from_str(&row.get::<String>(1)?).map_err(Error::malformed_from)?;
                 inner.extend(definition.inner_types());
                 definitions.insert(row.get(0)?, definition);
             }

@@ -2,26 +2,28 @@
 
 use std::time::{Duration, Instant};
 
-use super::{CopyBoth, Sender, SlotName};
+use super::{CopyBoth, Sender};
 use crate::model::{Context, Cursor, Error, Lsn, Result, Time};
+use crate::schema::SlotName;
 
+/// A running stream of physical WAL.
 pub struct WalStream {
     copy: CopyBoth,
     confirmed: Lsn,
     reported: Instant,
 }
 
-/// One message of the server's.
+/// A piece of WAL, or a keepalive.
 pub struct WalMessage<'a> {
     /// Where `wal` starts.
     pub start: Lsn,
     /// Empty in a keepalive.
     pub wal: &'a [u8],
-    /// The server has at least this much.
+    /// The server's WAL reaches at least this far.
     pub end: Lsn,
-    /// On the server's clock.
+    /// When the message was sent, on the server's clock.
     pub time: Time,
-    /// It waits for a report, as it does before it shuts down.
+    /// The server waits for a status report, as it does before it shuts down.
     pub asks: bool,
 }
 
@@ -35,7 +37,8 @@ impl Sender {
 
 fn parse(message: &[u8]) -> Result<WalMessage<'_>> {
     let mut body = Cursor::new(message);
-    let (tag, start) = (body.u8()?, body.lsn()?);
+    let tag = body.u8()?;
+    let start = body.lsn()?;
     let end = if tag == b'w' { body.lsn()? } else { start };
     let time = Time::from_postgres(body.i64()?)?;
     match tag {
@@ -56,9 +59,11 @@ impl WalStream {
         self.report(false)
     }
 
-    /// Repeats the confirmed position for all three, since a commit may wait for any of them.
+    /// Sends a status report. It gives the confirmed position as written, flushed and applied, since a commit
+    /// may wait for any of the three. With `ask`, the server answers at once.
     pub fn report(&mut self, ask: bool) -> Result<()> {
-        let (position, now) = (self.confirmed.0.to_be_bytes(), Time::now().to_postgres().to_be_bytes());
+        let position = self.confirmed.0.to_be_bytes();
+        let now = Time::now().to_postgres().to_be_bytes();
         self.reported = Instant::now();
         self.copy.send(&[&b"r"[..], &position, &position, &position, &now, &[u8::from(ask)]].concat())
     }
@@ -67,7 +72,7 @@ impl WalStream {
         self.reported.elapsed()
     }
 
-    /// On success the server has taken the last confirmation, and has released the slot.
+    /// Ends the stream. On success the server has taken the last confirmation, and has released the slot.
     pub fn finish(self) -> Result<()> {
         self.copy.finish()
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{Connection, Scan, Snapshot};
 use crate::model::{Result, Stop, first_cause};
 
+/// The scans of one run, and the next to be started.
 struct Queue<'a> {
     scans: &'a [&'a Scan],
     next: AtomicUsize,
@@ -15,8 +16,8 @@ struct Queue<'a> {
 impl Snapshot {
     /// Calls `work` once for each scan, starting them in order. The first failure raises `stop`.
     ///
-    /// The snapshot's own connection can do everything, so the others are free to come late or never:
-    /// a pooler may have none to spare, and the server none left.
+    /// The snapshot's own connection can do everything, so the others may connect late or never: a pooler or
+    /// the server may have none to spare.
     pub fn run(
         &mut self,
         scans: &[&Scan],
@@ -26,7 +27,9 @@ impl Snapshot {
     ) -> Result<()> {
         let queue = Queue { scans, next: AtomicUsize::new(0), work: &work };
         let shared = scans.iter().filter(|scan| scan.lock.is_some()).count();
-        let (endpoint, id, too_late) = (self.connection.endpoint().clone(), &self.id, stop.child());
+        let endpoint = self.connection.endpoint().clone();
+        let id = &self.id;
+        let too_late = stop.child();
         let assist = || {
             let joined = endpoint.connect(&too_late).and_then(|mut connection| {
                 Snapshot::join(&mut connection, id)?;
@@ -53,8 +56,9 @@ impl Snapshot {
 }
 
 impl Queue<'_> {
+    /// Works through the scans on the snapshot's own connection, which holds the table locks.
     fn lead(&self, connection: &mut Connection, stop: &Stop) -> Result<()> {
-        // Going back to it releases the locks on indexes, and the settings of a view.
+        // Rolling back to the savepoint releases the locks on indexes, and undoes the settings for a view.
         connection.execute("SAVEPOINT scan")?;
         loop {
             stop.check()?;
@@ -67,8 +71,9 @@ impl Queue<'_> {
         }
     }
 
-    /// Locks before it claims a scan. A migration that waits for the lead's lock would otherwise make this
-    /// connection wait behind it, in a cycle that the server cannot see.
+    /// Works through the scans on another connection. It locks a scan's table before it claims the scan:
+    /// otherwise it could wait behind a migration that waits for the lead's lock, in a cycle that the server
+    /// cannot see.
     fn assist(&self, mut connection: Connection, stop: &Stop) -> Result<()> {
         connection.set_stop(stop);
         loop {

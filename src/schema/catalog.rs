@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::{Derivation, Storage};
 use crate::model::{Namespace, TableName};
 
+/// A relation's `relkind`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Table,
@@ -14,29 +15,34 @@ pub enum Kind {
     Foreign,
 }
 
+/// A table, a view or a foreign table, as `pg_class` describes it.
 #[derive(Clone, Debug)]
 pub struct Relation {
     pub oid: u32,
     pub name: TableName,
     pub kind: Kind,
-    /// The table that it is a partition of, and the version of the catalog row that says so.
+    /// For a partition: the oid of its parent, and the `xmin` of its row in `pg_inherits`.
     pub parent: Option<(u32, u32)>,
     pub schema_oid: u32,
+    /// Its `relfilenode`.
     pub file: u32,
+    /// The oid of its TOAST table, or 0.
     pub toast: u32,
     pub unlogged: bool,
-    /// It is a member of an extension, or one keeps another table's rows in it.
+    /// It is a member of an extension, or an extension keeps another table's rows in it.
     pub in_extension: bool,
     pub storage: Storage,
-    /// If it is a chunk of a TimescaleDB hypertable, the version of the catalog row that says so.
+    /// For a chunk of a TimescaleDB hypertable: the `xmin` of its row in TimescaleDB's catalog.
     pub chunk_version: Option<u32>,
     /// Its rows lie in heap pages, so it can be read by ranges of them.
     pub heap: bool,
     /// We may read the whole table, not only some columns.
     pub readable: bool,
+    /// We have the rights of its owner.
     pub owned: bool,
     /// A row security policy applies to us.
     pub row_security: bool,
+    /// False for a materialized view that has never been refreshed.
     pub populated: bool,
 }
 
@@ -57,18 +63,21 @@ impl Relation {
 pub struct Inheritance {
     pub child: u32,
     pub parent: u32,
-    /// The version of the row.
+    /// The row's `xmin`.
     pub version: u32,
 }
 
+/// The relations of one database, in the order of their names.
 pub struct Catalog {
     relations: Vec<Relation>,
+    /// The place of each relation in `relations`, by oid.
     pub(super) positions: HashMap<u32, usize>,
-    /// Partitions and inheritance children. No table has both.
+    /// The places of each table's partitions or inheritance children. No table has both.
     children: HashMap<u32, Vec<usize>>,
-    /// By child.
+    /// The links to inheritance parents, by the child's oid.
     inheritances: HashMap<u32, Vec<Inheritance>>,
-    /// Only in a catalog that is read from files. A server is asked when there is an exclusion.
+    /// Filled only when the catalog is read from files. A server is asked for them only if something is
+    /// excluded.
     pub derivations: Vec<Derivation>,
 }
 
@@ -98,7 +107,7 @@ impl Catalog {
         self.positions.get(&oid).map(|&at| &self.relations[at])
     }
 
-    /// `change` must leave its name and its parents alone.
+    /// Changes a relation, but not its name or its parents, by which it is indexed.
     pub(super) fn change(&mut self, oid: u32, change: impl FnOnce(&mut Relation)) {
         if let Some(&at) = self.positions.get(&oid) {
             change(&mut self.relations[at]);
@@ -110,6 +119,7 @@ impl Catalog {
         std::iter::successors(Some(relation), |child| self.get(child.parent?.0)).take(self.relations.len())
     }
 
+    /// The partitions that hold a partitioned table's rows, or else the relation itself.
     pub fn leaves<'a>(&'a self, relation: &'a Relation) -> Vec<&'a Relation> {
         if relation.kind != Kind::Partitioned {
             return vec![relation];
@@ -118,16 +128,17 @@ impl Catalog {
         children.flat_map(|&child| self.leaves(&self.relations[child])).collect()
     }
 
+    /// The links from a table to its inheritance parents.
     pub fn inheritances(&self, child: u32) -> &[Inheritance] {
         self.inheritances.get(&child).map_or(&[], Vec::as_slice)
     }
 
-    /// Whether it has, or is made to have, partitions or inheritance children.
+    /// Whether the relation is partitioned or has inheritance children.
     pub fn is_parent(&self, relation: &Relation) -> bool {
         relation.kind == Kind::Partitioned || self.children.contains_key(&relation.oid)
     }
 
-    /// The tables that it is a partition or an inheritance child of, at any remove.
+    /// The tables that the relation is a partition or an inheritance child of, at any depth.
     pub fn ancestors<'a>(&'a self, relation: &'a Relation) -> Vec<&'a Relation> {
         let parents = |child: &Relation| -> Vec<_> {
             let inherited = self.inheritances(child.oid).iter().map(|link| link.parent);
@@ -136,7 +147,7 @@ impl Catalog {
         reach([relation], parents).split_off(1)
     }
 
-    /// The relations themselves, and then their partitions and inheritance children at any remove, each once.
+    /// The relations themselves, and then their partitions and inheritance children at any depth, each once.
     pub fn with_descendants<'a>(&'a self, tops: impl IntoIterator<Item = &'a Relation>) -> Vec<&'a Relation> {
         reach(tops, |parent| {
             self.children.get(&parent.oid).into_iter().flatten().map(|&at| &self.relations[at]).collect()

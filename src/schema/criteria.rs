@@ -1,6 +1,6 @@
 //! What the user has asked for and ruled out, and the checks that each new choice must pass.
 //!
-//! Only what is new is checked: a rule that is remembered may have outlived its table.
+//! Only new choices are checked, since a remembered rule may have outlived its table.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -8,18 +8,20 @@ use super::{Catalog, ExclusionMatches, Exclusions, Relation, Subscription};
 use crate::model::{Error, Pattern, Result, Selection, TableName};
 use crate::types::{Column, ColumnRules};
 
+/// The patterns and rules that choose tables and columns.
 #[derive(Clone, Copy)]
 pub struct Criteria<'a> {
     pub selection: &'a Selection,
     /// Where a `-t` without a schema looks.
     pub search_path: &'a [String],
     pub rules: &'a ColumnRules,
+    /// What the exclusions have matched before.
     pub followed: &'a ExclusionMatches,
     /// The table oid and number of each column that is excluded by no rule in particular.
     pub numbers: &'a BTreeSet<(u32, i16)>,
 }
 
-/// A lake or a slot, as it was before this run.
+/// What a lake or a slot had chosen before this run.
 #[derive(Clone)]
 pub struct PreviousSelection<'a> {
     pub subscription: &'a Subscription,
@@ -30,6 +32,7 @@ pub struct PreviousSelection<'a> {
 }
 
 impl<'a> PreviousSelection<'a> {
+    /// For a slot, which keeps no list of its tables.
     pub fn slot(subscription: &'a Subscription) -> Self {
         Self { subscription, synced: None, known: Vec::new() }
     }
@@ -40,7 +43,8 @@ impl<'a> PreviousSelection<'a> {
 }
 
 impl Criteria<'_> {
-    /// `columns` are those of the selected tables, the excluded ones too.
+    /// Fails on a new pattern or rule that would have no effect or would lose changes. `columns` are those of
+    /// the selected tables, the excluded ones too, and `place` is what messages call the source.
     pub fn check(
         &self,
         catalog: &Catalog,
@@ -72,6 +76,7 @@ impl Criteria<'_> {
         rules.require(columns.iter().copied(), catalog.names())
     }
 
+    /// The `-t` and `-T` patterns that this run adds.
     pub fn new_patterns(&self, earlier: Option<&PreviousSelection<'_>>) -> Selection {
         let mut new = self.selection.clone();
         if let Some(old) = earlier.map(|earlier| &earlier.subscription.selection) {
@@ -81,7 +86,7 @@ impl Criteria<'_> {
         new
     }
 
-    /// A table that is asked for by name is not left out in silence, unless the same run says both.
+    /// Fails if `-t` names a table that an exclusion keeps out, unless the same run gives both.
     fn refuse_overruled(&self, catalog: &Catalog, exclusions: &Exclusions, new: &Selection) -> Result<()> {
         let namespace = catalog.namespace(self.search_path);
         let accepted: HashSet<usize> =
@@ -106,7 +111,8 @@ impl Criteria<'_> {
         Ok(())
     }
 
-    /// There is one position for all tables, so a table that is merely not mentioned would lose its changes.
+    /// Fails if a new `-t` drops a table that no `-T` names. All tables share one position, so its changes
+    /// would be lost.
     fn refuse_losses(
         &self,
         catalog: &Catalog,
@@ -175,7 +181,7 @@ impl Criteria<'_> {
     }
 }
 
-/// Each with a space before it.
+/// The option with each pattern, as a shell must be given them, with a space before each.
 fn arguments<'a>(option: &str, patterns: impl Iterator<Item = &'a Pattern>) -> String {
     patterns.map(|pattern| format!(" {option} {}", pattern.argument())).collect()
 }

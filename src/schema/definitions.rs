@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use super::{Catalog, Derivation};
 
-/// Functions of the server's own, or of an extension, that run the SQL or read the table that a string names.
+/// Functions of PostgreSQL or of an extension that run the SQL in a string, or read the table that a string
+/// names.
 const RUNS_TEXT: [&str; 7] = [
     "query_to_xml",
     "query_to_xml_and_xmlschema",
@@ -15,22 +16,23 @@ const RUNS_TEXT: [&str; 7] = [
     "crosstab",
 ];
 
-/// Those that read tables which nothing names.
+/// Functions that read whole schemas or databases.
 const READS_ANY_TABLE: [&str; 4] =
     ["schema_to_xml", "schema_to_xml_and_xmlschema", "database_to_xml", "database_to_xml_and_xmlschema"];
 
-/// What the user's functions and views do, where `pg_depend` does not say.
+/// The text of the user's functions and views, which shows what `pg_depend` does not record.
 #[derive(Default)]
 pub struct Definitions {
     pub functions: Vec<Function>,
     /// The names of the functions that are [indirect](Self::is_indirect), by oid.
     pub indirect: HashMap<u32, String>,
-    /// The `pg_node_tree` of a view or of a function's SQL body, with the oid of that.
+    /// The oid of a view or of a function with an SQL body, and its `pg_node_tree`.
     pub trees: Vec<(u32, String)>,
-    /// The inputs that `pg_depend` has.
+    /// The inputs that `pg_depend` records.
     pub recorded: Vec<Derivation>,
 }
 
+/// A function of the user's, with its source text.
 pub struct Function {
     pub oid: u32,
     pub name: String,
@@ -43,11 +45,13 @@ impl Definitions {
         Self::indirect_names().any(|indirect| indirect == name)
     }
 
+    /// The names of all [indirect](Self::is_indirect) functions.
     pub fn indirect_names() -> impl Iterator<Item = &'static str> {
         RUNS_TEXT.into_iter().chain(READS_ANY_TABLE)
     }
 
-    /// A function is taken to read every table that its text mentions. So is a view that calls an indirect function.
+    /// The inputs of every function and view. A function is assumed to read each table that its text
+    /// mentions, and so is a view that calls an indirect function.
     pub(super) fn derivations(&self, names: &Names) -> Vec<Derivation> {
         let mut derivations = self.recorded.clone();
         let mut add = |object: u32, sources: HashSet<u32>| {
@@ -75,12 +79,13 @@ impl Definitions {
     }
 }
 
-/// What follows each field of a `pg_node_tree` whose name ends so.
+/// The text after each field of a `pg_node_tree` whose name ends with `name`.
 fn fields<'a>(tree: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
     tree.split(name).skip(1)
 }
 
-/// Reads a datum as text. A tree has it as its length and its bytes, which may be signed: `5 [ 20 0 0 0 97 ]`.
+/// Reads a datum as text. A tree has it as its length and its bytes, which may be signed: `5 [ 20 0 0 0 97
+/// ]`.
 fn constant(field: &str) -> Option<String> {
     let bytes = field.split_once(" [")?.1.split_once(']')?.0.split_whitespace();
     let bytes: Vec<u8> = bytes.filter_map(|byte| Some(byte.parse::<i16>().ok()?.to_le_bytes()[0])).collect();
@@ -90,6 +95,7 @@ fn constant(field: &str) -> Option<String> {
 /// Oids by their objects' names in lower case.
 type ByName = HashMap<String, Vec<u32>>;
 
+/// Finds the tables and functions that a text mentions.
 pub(super) struct Names {
     tables: ByName,
     functions: ByName,
@@ -123,7 +129,7 @@ pub(super) fn calls_indirect(query: &str) -> bool {
     words(&query.to_lowercase()).any(Definitions::is_indirect)
 }
 
-/// The objects whose names stand in some SQL, in a string or outside.
+/// The objects whose names occur in some SQL, inside a string or outside.
 fn mentioned(objects: &ByName, text: &str) -> HashSet<u32> {
     let text = text.to_lowercase();
     let quoted = text.split('"');

@@ -6,7 +6,7 @@ use super::definitions::{Names, calls_indirect};
 use super::{Catalog, Definitions, Exclusions, Finding, Kind, SelectedRelation};
 use crate::model::{Error, Result, TableName, sql};
 
-/// In the place of a column's number: any column may be read.
+/// Stands for a column's number when any column may be read.
 const WHOLE_ROW: i16 = -1;
 
 /// One input of a generated column, a view or a function.
@@ -16,20 +16,24 @@ pub struct Derivation {
     object: u32,
     /// The number of the generated column, or else 0.
     column: i16,
+    /// The oid of the relation that is read, or of the function that is called.
     source: u32,
     /// 0 if the source's rows are read, but none of its columns.
     source_column: i16,
 }
 
 impl Derivation {
+    /// A generated column reads another column of its table.
     pub fn generated(table: u32, column: i16, input: i16) -> Self {
         Self { object: table, column, source: table, source_column: input }
     }
 
+    /// A view or a function may read any column of `source`.
     pub fn of_whole_rows(object: u32, source: u32) -> Self {
         Self { object, column: 0, source, source_column: WHOLE_ROW }
     }
 
+    /// A view reads one column of `source`.
     pub fn of_column(object: u32, source: u32, source_column: i16) -> Self {
         Self { object, column: 0, source, source_column }
     }
@@ -69,7 +73,7 @@ impl Finding {
         is_excluded: impl Fn(&str) -> bool,
     ) -> Option<Self> {
         let Generation { column, input } =
-            generations.find(|one| is_excluded(one.input) && !is_excluded(one.column))?;
+            generations.find(|pair| is_excluded(pair.input) && !is_excluded(pair.column))?;
         let problem = format!("the generated column {column} is computed from {input}, which is excluded");
         let advice =
             format!("It must be excluded too: add --exclude-column '{table}.{}'.", sql::readable(column));
@@ -78,10 +82,12 @@ impl Finding {
 }
 
 impl Exclusions {
+    /// Adds inputs of generated columns or views, through which leaks are then looked for.
     pub fn add_derivations(&mut self, derivations: impl IntoIterator<Item = Derivation>) {
         self.derivations.extend(derivations);
     }
 
+    /// Adds the inputs that the text of functions and views shows.
     pub fn add_definitions(&mut self, catalog: &Catalog, definitions: &Definitions) {
         self.derivations.extend(definitions.derivations(&Names::new(catalog, definitions)));
     }
@@ -107,7 +113,7 @@ impl Exclusions {
         })
     }
 
-    /// How a selected relation would reveal something that is excluded.
+    /// Finds the way in which a selected relation would reveal something that is excluded.
     pub fn leak(&self, catalog: &Catalog, chosen: &SelectedRelation<'_>) -> Option<Finding> {
         let relation = chosen.relation;
         if self.is_empty() {
@@ -126,10 +132,11 @@ impl Exclusions {
         if hidden.is_empty() {
             return None;
         }
-        // A child's own columns are not among its parent's. Up to 15, a child can also generate one that it inherits.
+        // A child's own columns are not among its parent's. Up to 15, a child can also generate one that it
+        // inherits.
         let layout = self.layouts.get(&relation.oid);
-        let is_output = |one: &Generation<'_>| {
-            layout.is_none_or(|columns| columns.values().any(|name| name == one.column))
+        let is_output = |generation: &Generation<'_>| {
+            layout.is_none_or(|columns| columns.values().any(|name| name == generation.column))
         };
         let tables = chosen.leaves.iter().chain([&relation]);
         let generations = tables.flat_map(|table| self.generations(table.oid)).filter(is_output);
@@ -137,9 +144,9 @@ impl Exclusions {
     }
 
     fn generations(&self, table: u32) -> impl Iterator<Item = Generation<'_>> {
-        self.derivations.of(table).filter_map(move |one| {
-            let column = self.column_name(table, one.column)?;
-            Some(Generation { column, input: self.column_name(table, one.source_column)? })
+        self.derivations.of(table).filter_map(move |derivation| {
+            let column = self.column_name(table, derivation.column)?;
+            Some(Generation { column, input: self.column_name(table, derivation.source_column)? })
         })
     }
 
@@ -164,9 +171,11 @@ impl Exclusions {
     fn excluded_input(&self, catalog: &Catalog, input: Derivation) -> Option<String> {
         let source = catalog.get(input.source)?;
         let read = self.column_name(source.oid, input.source_column);
-        // Of a table that no rule is about, only numbers are known, which its partitions need not share.
+        // If no rule is about the table, only its column numbers are known, and its partitions need not share
+        // those.
         let is_read = |table: u32, name: &str| {
-            let generates = |read| self.generations(table).any(|one| one.column == read && one.input == name);
+            let generates =
+                |read| self.generations(table).any(|pair| pair.column == read && pair.input == name);
             input.source_column != 0 && read.is_none_or(|read| read == name || generates(read))
         };
         catalog.with_descendants([source]).into_iter().find_map(|table| {

@@ -1,4 +1,4 @@
-//! The way in which a lake asks for the generated columns that changes lack.
+//! How a lake gets the generated columns that changes lack.
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 
@@ -12,7 +12,7 @@ pub struct Evaluation<'a> {
     pub leaf: u32,
     /// The places of the generated columns among the table's.
     pub columns: &'a [usize],
-    /// It starts with the table's columns.
+    /// Changes, whose first columns are the table's.
     pub batch: &'a RecordBatch,
     /// The batch's `_rescued` column.
     pub rescued: &'a ArrayRef,
@@ -22,8 +22,9 @@ pub struct Evaluation<'a> {
     pub rows: &'a [usize],
 }
 
+/// The answer to an [`Evaluation`].
 pub struct Evaluated {
-    /// The wanted columns come first.
+    /// The rows in their order, in pieces whose first columns are the wanted ones.
     pub values: Vec<Rows>,
     pub guesses: Guesses,
 }
@@ -32,7 +33,7 @@ pub struct Evaluated {
 #[derive(Default)]
 pub struct Guesses {
     pub rows: Vec<usize>,
-    /// By here, later changes have replaced them all.
+    /// The position by which later changes have replaced all of those rows.
     pub replaced_by: Lsn,
 }
 
@@ -41,7 +42,8 @@ pub trait Evaluate: Send + Sync {
     fn evaluate(&self, evaluation: &Evaluation<'_>) -> Result<Evaluated>;
 }
 
-/// Gives the values of generated columns. The default has no server, as in a reader of the journal, and refuses.
+/// Gives the values of generated columns. The default has no server, as in a reader of the journal, and
+/// refuses.
 #[derive(Default)]
 pub struct Evaluator(Option<Box<dyn Evaluate>>);
 

@@ -1,4 +1,5 @@
-//! What each exclusion has matched, by identity, as a lake or a slot remembers it from run to run.
+//! What each exclusion has matched, by oid and column number, as a lake or a slot remembers it from run to
+//! run.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,18 +9,21 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, Kind, Relation};
 use crate::model::{ColumnPattern, Pattern, TableName};
 
-/// Changes of a dropped table can still be on their way, so this many are remembered for each rule.
+/// How many dropped tables are remembered for each rule, since their changes can still be on their way.
 const MOST_DROPPED: usize = 256;
 
+/// The tables and columns that each exclusion has matched, so that they stay out when they are renamed or
+/// detached.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ExclusionMatches {
-    /// By the text of each `-T`.
+    /// What each `-T` has matched, by its text.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(super) tables: BTreeMap<String, Vec<Matched>>,
-    /// By the text of each `--exclude-column`.
+    /// What each `--exclude-column` has matched, by its text.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(super) columns: BTreeMap<String, Vec<Matched>>,
-    /// If a rule holds for a table with partitions: the highest oid of any table when the last rule came.
+    /// If a rule holds for a table with partitions: the highest oid of any table when the last rule was
+    /// added.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     newest_oid: Option<u32>,
     /// The oids and numbers are those of another server, so only the names count.
@@ -29,12 +33,13 @@ pub struct ExclusionMatches {
     pub(super) unclaimed: Unclaimed,
 }
 
-/// Columns that were excluded by no rule in particular when some rules were lifted. The next reading of the catalog
-/// gives them to the rules that remain.
+/// Columns that were excluded by no rule in particular when some rules were lifted. The next reading of the
+/// catalog gives them to the rules that remain.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(super) struct Unclaimed {
-    /// The table oid and number of each.
+    /// The table oid and number of each column.
     pub numbers: BTreeSet<(u32, i16)>,
+    /// The rules that were lifted.
     #[schemars(with = "Vec<String>")]
     pub lifted: Vec<ColumnPattern>,
 }
@@ -66,13 +71,14 @@ impl ExclusionMatches {
         self.tables.values().flatten().map(|table| &table.name)
     }
 
-    /// For a server that has taken the place of the one that was followed.
+    /// Makes the next reading go by names, because another server has taken the source's place.
     pub fn match_by_name(&mut self) {
         self.unclaimed = Unclaimed::default();
         self.by_name = !self.is_empty();
     }
 
-    /// Sets aside those of the excluded `numbers` that no rule is known to have matched, as some rules are `lifted`.
+    /// Prepares for lifting the rules `lifted`: those of the excluded `numbers` that no rule is known to have
+    /// matched become [`Unclaimed`].
     pub fn set_aside(&mut self, mut numbers: BTreeSet<(u32, i16)>, lifted: Vec<ColumnPattern>) {
         for table in self.columns.values().flatten() {
             for (number, _) in &table.columns {
@@ -85,7 +91,7 @@ impl ExclusionMatches {
         }
     }
 
-    /// Forgets what other rules have matched.
+    /// Forgets the matches of all rules but these.
     pub fn keep_only(&mut self, tables: &[Pattern], columns: &[ColumnPattern]) {
         self.tables.retain(|rule, _| tables.iter().any(|kept| kept.to_string() == *rule));
         self.columns.retain(|rule, _| columns.iter().any(|kept| kept.to_string() == *rule));
@@ -95,8 +101,8 @@ impl ExclusionMatches {
         self.by_name
     }
 
-    /// Notes which tables there were before the rules, since those are not to be taken for former partitions.
-    pub(super) fn note_age(&mut self, earlier: &Self, catalog: &Catalog) {
+    /// Records which tables existed before the rules, so that those are not mistaken for former partitions.
+    pub(super) fn record_newest_oid(&mut self, earlier: &Self, catalog: &Catalog) {
         let has_same_rules = self.tables.keys().all(|rule| earlier.tables.contains_key(rule))
             && self.columns.keys().all(|rule| earlier.columns.contains_key(rule));
         let kept = earlier.newest_oid.filter(|_| has_same_rules && !earlier.by_name);
@@ -112,18 +118,18 @@ impl ExclusionMatches {
         catalog.relations().iter().filter(is_young_and_alone).collect()
     }
 
-    /// Applies the rules to `detached` tables. The catalog says only that a table has been detached, so it is taken
-    /// to come from those `parents` that have just its columns.
+    /// Applies the rules to `detached` tables. The catalog says only that a table has been detached, so it is
+    /// taken to come from those `parents` that have just its columns.
     pub fn add_former_partitions(&mut self, detached: &[Matched], parents: &[Matched]) {
         for table in detached {
             let alike: Vec<_> = parents.iter().filter(|parent| parent.names() == table.names()).collect();
             for matched in self.tables.values_mut().chain(self.columns.values_mut()) {
-                adopt(matched, table, &alike);
+                extend_rule(matched, table, &alike);
             }
         }
     }
 
-    /// What one rule has matched, by the oids of this catalog.
+    /// One rule's remembered matches, by their oids in this catalog.
     pub(super) fn recall(&self, matched: Option<&Vec<Matched>>, catalog: &Catalog) -> BTreeMap<u32, Matched> {
         let matched = matched.into_iter().flatten();
         if !self.by_name {
@@ -139,8 +145,8 @@ impl ExclusionMatches {
 }
 
 /// Makes a rule hold for a table if it holds for all the `parents` that the table can come from.
-fn adopt(matched: &mut Vec<Matched>, table: &Matched, parents: &[&Matched]) {
-    let find = |oid| matched.binary_search_by_key(&oid, |one| one.oid);
+fn extend_rule(matched: &mut Vec<Matched>, table: &Matched, parents: &[&Matched]) {
+    let find = |oid| matched.binary_search_by_key(&oid, |table| table.oid);
     let places: Option<Vec<usize>> = parents.iter().map(|parent| find(parent.oid).ok()).collect();
     let (Some([place, ..]), Some(parent), Err(at)) = (places.as_deref(), parents.first(), find(table.oid))
     else {
@@ -160,8 +166,8 @@ impl Matched {
     }
 }
 
-/// The form in which one rule's matches are stored: in the order of their oids, without the oldest that are dropped.
-pub(super) fn stored(matched: BTreeMap<u32, Matched>, catalog: &Catalog) -> Vec<Matched> {
+/// One rule's matches as they are stored: in the order of their oids, and without the oldest dropped tables.
+pub(super) fn to_stored(matched: BTreeMap<u32, Matched>, catalog: &Catalog) -> Vec<Matched> {
     let dropped: Vec<u32> = matched.keys().copied().filter(|&oid| catalog.get(oid).is_none()).collect();
     let forgotten = &dropped[..dropped.len().saturating_sub(MOST_DROPPED)];
     matched.into_values().filter(|table| forgotten.binary_search(&table.oid).is_err()).collect()

@@ -1,12 +1,12 @@
 //! Works out which tables and columns of one catalog `-T` and `--exclude-column` keep out.
 //!
-//! A rule holds for what bears its name now, for what it has matched before, and for the partitions and
-//! inheritance children of those.
+//! A rule holds for what has a matching name today, for what it has matched before, and for the partitions
+//! and inheritance children of both.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::derivations::Derivations;
-use super::exclusion_matches::{Matched, Unclaimed, stored};
+use super::exclusion_matches::{Matched, Unclaimed, to_stored};
 use super::{Attribute, Catalog, Criteria, ExclusionMatches, Finding, Relation, SelectedRelation};
 use crate::model::{ColumnPattern, Pattern, Result, TableName};
 use crate::types::ColumnRules;
@@ -14,6 +14,7 @@ use crate::types::ColumnRules;
 /// The numbers and names of a relation's columns.
 pub type Columns = BTreeMap<i16, String>;
 
+/// The tables and columns that are excluded in one reading of the catalog.
 #[derive(Clone, Default)]
 pub struct Exclusions {
     table_rules: Vec<Pattern>,
@@ -22,9 +23,9 @@ pub struct Exclusions {
     tables: HashSet<u32>,
     /// The excluded columns, by relation. Some have been dropped.
     pub(super) hidden: HashMap<u32, Columns>,
-    /// The columns that exist, of the relations that a column rule holds for and of excluded parents.
+    /// The present columns of each excluded parent, and of each relation that a column rule holds for.
     pub(super) layouts: HashMap<u32, Columns>,
-    /// Those of `layouts` that have partitions or children, with their names.
+    /// The relations in `layouts` that have partitions or children, with their names.
     pub(super) parents: BTreeMap<u32, TableName>,
     pub(super) derivations: Derivations,
     pub(super) followed: ExclusionMatches,
@@ -37,14 +38,16 @@ struct Scope<'a> {
 }
 
 impl Exclusions {
-    /// For a catalog that is read from files.
+    /// Works out the exclusions of a catalog that was read from files. `attributes` gives a relation's
+    /// columns.
     pub fn resolve(
         catalog: &Catalog,
         criteria: &Criteria<'_>,
         attributes: impl Fn(u32) -> Result<Vec<Attribute>>,
     ) -> Result<Self> {
         let layout = |oid| {
-            let columns = attributes(oid)?.into_iter().map(|one| (one.number, one.column.name));
+            let columns =
+                attributes(oid)?.into_iter().map(|attribute| (attribute.number, attribute.column.name));
             Ok((oid, columns.collect()))
         };
         let mut exclusions =
@@ -53,66 +56,68 @@ impl Exclusions {
         Ok(exclusions)
     }
 
+    /// Works out the exclusions. `read_layouts` is asked once, for the columns of the relations that they
+    /// concern.
     pub fn from_layouts(
         catalog: &Catalog,
         criteria: &Criteria<'_>,
         read_layouts: impl FnOnce(BTreeSet<u32>) -> Result<HashMap<u32, Columns>>,
     ) -> Result<Self> {
         let earlier = criteria.followed;
-        let mut this = Self {
+        let mut exclusions = Self {
             table_rules: criteria.selection.exclude.clone(),
             column_rules: criteria.rules.exclude.clone(),
             ..Self::default()
         };
         for rule in &criteria.selection.exclude {
             let recalled = earlier.recall(earlier.tables.get(&rule.to_string()), catalog);
-            let matched = widen(recalled, catalog, |name| rule.matches(name));
-            this.tables.extend(matched.keys());
+            let matched = add_present_matches(recalled, catalog, |name| rule.matches(name));
+            exclusions.tables.extend(matched.keys());
             if !matched.is_empty() {
-                this.followed.tables.insert(rule.to_string(), stored(matched, catalog));
+                exclusions.followed.tables.insert(rule.to_string(), to_stored(matched, catalog));
             }
         }
         let scope = |rule| {
             let recalled = earlier.recall(earlier.columns.get(&ColumnPattern::to_string(rule)), catalog);
-            Scope { rule, matched: widen(recalled, catalog, |name| rule.is_about(name)) }
+            Scope { rule, matched: add_present_matches(recalled, catalog, |name| rule.is_about(name)) }
         };
         let mut scopes: Vec<Scope<'_>> = criteria.rules.exclude.iter().map(scope).collect();
 
         let numbered = (criteria.numbers.iter().chain(&earlier.unclaimed.numbers))
             .filter_map(|&(oid, _)| catalog.get(oid));
-        let excluded = this.tables.iter().filter_map(|&oid| catalog.get(oid));
+        let excluded = exclusions.tables.iter().filter_map(|&oid| catalog.get(oid));
         let described: BTreeSet<u32> = (catalog.with_descendants(numbered).into_iter())
             .chain(excluded.filter(|relation| catalog.is_parent(relation)))
             .chain(scopes.iter().flat_map(|scope| scope.matched.keys()).filter_map(|&oid| catalog.get(oid)))
             .map(|relation| relation.oid)
             .collect();
         let parents = described.iter().filter_map(|&oid| catalog.get(oid)).filter(|up| catalog.is_parent(up));
-        this.parents = parents.map(|parent| (parent.oid, parent.name.clone())).collect();
+        exclusions.parents = parents.map(|parent| (parent.oid, parent.name.clone())).collect();
         if !described.is_empty() {
-            this.layouts = read_layouts(described)?;
+            exclusions.layouts = read_layouts(described)?;
         }
 
         for scope in &mut scopes {
-            this.match_columns(scope, catalog, earlier.is_by_name());
+            exclusions.match_columns(scope, catalog, earlier.is_by_name());
         }
         for &(oid, number) in criteria.numbers {
-            this.hide_by_number(oid, number, &mut scopes, catalog);
+            exclusions.hide_by_number(oid, number, &mut scopes, catalog);
         }
-        this.claim(&earlier.unclaimed, &mut scopes, catalog);
+        exclusions.assign_unclaimed(&earlier.unclaimed, &mut scopes, catalog);
         for Scope { rule, mut matched } in scopes {
-            // Such a rule needs no memory to find a table again.
+            // A rule about every table needs no memory to find a table again.
             matched.retain(|_, table| !table.columns.is_empty() || !rule.is_about_every_table());
             for table in matched.values().filter(|table| !table.columns.is_empty()) {
-                this.hidden.entry(table.oid).or_default().extend(table.columns.iter().cloned());
+                exclusions.hidden.entry(table.oid).or_default().extend(table.columns.iter().cloned());
             }
             if !matched.is_empty() {
-                this.followed.columns.insert(rule.to_string(), stored(matched, catalog));
+                exclusions.followed.columns.insert(rule.to_string(), to_stored(matched, catalog));
             }
         }
-        if !this.parents.is_empty() && !this.followed.is_empty() {
-            this.followed.note_age(earlier, catalog);
+        if !exclusions.parents.is_empty() && !exclusions.followed.is_empty() {
+            exclusions.followed.record_newest_oid(earlier, catalog);
         }
-        Ok(this)
+        Ok(exclusions)
     }
 
     /// Brings the columns that a rule has matched up to date.
@@ -130,12 +135,13 @@ impl Exclusions {
             }
             table.columns = columns.into_iter().collect();
         }
-        // A partition that came after a column was renamed has it under the new name, and under another number.
+        // A partition that came after a column was renamed has it under the new name, and under another
+        // number.
         let mut inherited = Vec::new();
         for parent in self.parents.keys().filter_map(|oid| scope.matched.get(oid)) {
             let live = |(number, _): &(i16, String)| self.layouts.get(&parent.oid)?.get(number);
             for name in parent.columns.iter().filter_map(live) {
-                inherited.extend(self.namesakes(catalog, parent.oid, name));
+                inherited.extend(self.columns_named(catalog, parent.oid, name));
             }
         }
         for (oid, column) in inherited {
@@ -148,7 +154,7 @@ impl Exclusions {
     }
 
     /// The columns of this name in a relation and its descendants.
-    fn namesakes(&self, catalog: &Catalog, top: u32, name: &str) -> Vec<(u32, (i16, String))> {
+    fn columns_named(&self, catalog: &Catalog, top: u32, name: &str) -> Vec<(u32, (i16, String))> {
         let find = |relation: &Relation| {
             let (&number, _) = self.layouts.get(&relation.oid)?.iter().find(|(_, other)| *other == name)?;
             Some((relation.oid, (number, name.to_owned())))
@@ -156,12 +162,13 @@ impl Exclusions {
         catalog.with_descendants(catalog.get(top)).into_iter().filter_map(find).collect()
     }
 
-    /// A column that no rule is known to have matched stays out as long as any rule about its table does.
+    /// Excludes a column that no rule is known to have matched. It stays out as long as any rule about its
+    /// table does.
     fn hide_by_number(&mut self, oid: u32, number: i16, scopes: &mut [Scope<'_>], catalog: &Catalog) {
         let Some(name) = self.layouts.get(&oid).and_then(|layout| layout.get(&number)).cloned() else {
             return;
         };
-        for (oid, (number, name)) in self.namesakes(catalog, oid, &name) {
+        for (oid, (number, name)) in self.columns_named(catalog, oid, &name) {
             self.hidden.entry(oid).or_default().insert(number, name);
         }
         let column = (number, name);
@@ -174,9 +181,10 @@ impl Exclusions {
         }
     }
 
-    /// Gives each column to the remaining rules that may have matched it, unless a lifted rule names it.
-    fn claim(&mut self, unclaimed: &Unclaimed, scopes: &mut [Scope<'_>], catalog: &Catalog) {
-        // The table of such a rule may have been renamed.
+    /// Gives each unclaimed column to the remaining rules that may have matched it, unless a lifted rule
+    /// names it.
+    fn assign_unclaimed(&mut self, unclaimed: &Unclaimed, scopes: &mut [Scope<'_>], catalog: &Catalog) {
+        // A rule that matches no table may be about one that has been renamed.
         let has_lost_table: Vec<bool> = scopes.iter().map(|scope| scope.matched.is_empty()).collect();
         for &(oid, number) in &unclaimed.numbers {
             let Some((table, column)) = catalog.get(oid).zip(self.column_name(oid, number)) else { continue };
@@ -196,7 +204,7 @@ impl Exclusions {
         }
     }
 
-    /// What a lake or a slot is to remember.
+    /// The matches that a lake or a slot is to remember.
     pub fn followed(&self) -> &ExclusionMatches {
         &self.followed
     }
@@ -209,7 +217,7 @@ impl Exclusions {
         self.tables.contains(&oid)
     }
 
-    /// For a relation that may not be in the catalog, or may have had another name.
+    /// Whether a relation is excluded that may not be in the catalog, or may have had another name.
     pub fn excludes_table(&self, oid: u32, name: &TableName) -> bool {
         self.has_table(oid) || self.names_table(name)
     }
@@ -268,14 +276,15 @@ impl Exclusions {
         numbers.filter_map(move |&number| Some((number, self.column_name(oid, number)?)))
     }
 
-    /// The names of the columns that a table goes without. A column is left out of all its rows or of none, so one
-    /// that is excluded from a partition is from the whole table.
+    /// The names of a selected table's excluded columns. A column is left out of all rows or of none, so
+    /// excluding it from one partition excludes it from the whole table.
     pub fn columns_of(&self, chosen: &SelectedRelation<'_>) -> BTreeSet<&str> {
         let relations = chosen.leaves.iter().chain([&chosen.relation]);
         relations.flat_map(|relation| self.hidden_in(relation.oid)).map(|(_, name)| name).collect()
     }
 
-    /// `rules`, with just this table's excluded columns, by name. Fails if the table would reveal what is excluded.
+    /// The casts of `rules`, with an exact rule for each of this table's excluded columns. Fails if the table
+    /// would reveal something that is excluded.
     pub fn rules_for(
         &self,
         catalog: &Catalog,
@@ -291,8 +300,8 @@ impl Exclusions {
     }
 }
 
-/// Adds to what a rule has matched the relations that it names now, and the descendants of all.
-fn widen(
+/// Adds to a rule's matches the relations that it names in this catalog, and the descendants of all.
+fn add_present_matches(
     mut matched: BTreeMap<u32, Matched>,
     catalog: &Catalog,
     names: impl Fn(&TableName) -> bool,

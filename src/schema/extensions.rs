@@ -5,39 +5,44 @@ use std::collections::{BTreeMap, HashMap};
 use super::{Catalog, Relation, Storage};
 use crate::model::{Result, TableName};
 
-/// A table in which an extension lists what it has done to others.
+/// A table in which an extension records what it has done to the user's tables.
 pub struct ExtensionCatalog {
     pub schema: &'static str,
     pub table: &'static str,
-    /// No version of the extension has them all.
+    /// The columns that we read. No version of the extension has them all.
     pub columns: &'static [&'static str],
 }
 
+/// A row of an [`ExtensionCatalog`].
 pub struct ExtensionRow {
     pub xmin: u32,
-    /// By column, each number or name that is not NULL. A table is given by its oid.
+    /// The text of each value that is not NULL, by column. A `regclass` is given as its oid.
     pub values: HashMap<&'static str, String>,
 }
 
+/// Citus's distributed, reference and managed local tables.
 pub const DISTRIBUTED: ExtensionCatalog =
     ExtensionCatalog { schema: "pg_catalog", table: "pg_dist_partition", columns: &["logicalrelid"] };
 
+/// Citus's shards.
 pub const SHARDS: ExtensionCatalog =
     ExtensionCatalog { schema: "pg_catalog", table: "pg_dist_shard", columns: &["logicalrelid", "shardid"] };
 
+/// TimescaleDB's chunks.
 pub const CHUNKS: ExtensionCatalog = ExtensionCatalog {
     schema: "_timescaledb_catalog",
     table: "chunk",
     columns: &["id", "relid", "schema_name", "table_name", "compressed_chunk_id", "status"],
 };
 
+/// Where TimescaleDB keeps each chunk's compressed rows.
 pub const COMPRESSION: ExtensionCatalog = ExtensionCatalog {
     schema: "_timescaledb_catalog",
     table: "compression_settings",
     columns: &["relid", "compress_relid"],
 };
 
-/// It has the compressed rows and those of continuous aggregates, and by default the chunks.
+/// The schema of compressed rows, of continuous aggregates and, by default, of chunks.
 const TIMESCALE_SCHEMA: &str = "_timescaledb_internal";
 
 const CHUNK_STATUS_COMPRESSED: u32 = 1;
@@ -54,13 +59,14 @@ impl ExtensionRow {
 type ReadRows<'a> = &'a mut dyn FnMut(&ExtensionCatalog) -> Result<Vec<ExtensionRow>>;
 
 impl Catalog {
-    /// Notes what the extensions have done. `read` gives no rows of a catalog that the database lacks.
-    pub fn note_extensions(&mut self, read: ReadRows<'_>) -> Result<()> {
-        self.note_citus(read)?;
-        self.note_timescale(read)
+    /// Marks the relations that an extension has moved rows out of or into. `read` gives no rows for a
+    /// catalog that the database lacks.
+    pub fn apply_extensions(&mut self, read: ReadRows<'_>) -> Result<()> {
+        self.apply_citus(read)?;
+        self.apply_timescale(read)
     }
 
-    fn note_citus(&mut self, read: ReadRows<'_>) -> Result<()> {
+    fn apply_citus(&mut self, read: ReadRows<'_>) -> Result<()> {
         for oid in read(&DISTRIBUTED)?.iter().filter_map(|row| row.number("logicalrelid")) {
             self.change(oid, |table| table.storage = Storage::Distributed);
         }
@@ -82,14 +88,14 @@ impl Catalog {
         Ok(())
     }
 
-    fn note_timescale(&mut self, read: ReadRows<'_>) -> Result<()> {
+    fn apply_timescale(&mut self, read: ReadRows<'_>) -> Result<()> {
         let rows = read(&CHUNKS)?;
         let has_schema = self.names().any(|name| name.schema == TIMESCALE_SCHEMA);
         if rows.is_empty() && !has_schema {
             return Ok(());
         }
         let oids: BTreeMap<&TableName, u32> =
-            self.relations().iter().map(|one| (&one.name, one.oid)).collect();
+            self.relations().iter().map(|relation| (&relation.name, relation.oid)).collect();
         let by_name = |row: &ExtensionRow| {
             let name = |column| row.values.get(column).cloned();
             oids.get(&TableName { schema: name("schema_name")?, table: name("table_name")? }).copied()
@@ -136,8 +142,8 @@ impl Catalog {
         link.and_then(|link| self.get(link.parent)).unwrap_or(table)
     }
 
-    /// Changes when a chunk is compressed and decompressed, merged or split, which moves rows with no word in the
-    /// stream. It is empty for any other table, and for a chunk that is as it was made.
+    /// A text that changes when a chunk is compressed and decompressed, merged or split, which moves rows
+    /// without sending changes. It is empty for any other table, and for a chunk that is as it was created.
     pub fn chunk_history(&self, table: &Relation) -> String {
         let made_by = self.inheritances(table.oid).first().map(|link| link.version);
         match table.chunk_version {

@@ -1,4 +1,29 @@
-//! A source's tables, columns and changes as plain data, with the logic that needs no server.
+//! A source's tables, columns and changes as plain data, with the logic on them that needs no server.
+//! `postgres` fills these types from a server, and `physical` from its files.
+//!
+//! What a database has:
+//!
+//! - `catalog`: its relations, and how they descend from each other.
+//! - `attribute`, `type_catalog`: their columns, and the columns' types.
+//! - `storage`, `extensions`: where Citus, TimescaleDB or an access method keeps a table's rows.
+//! - `source_table`: all that a lake stores about a table that it streams. `diff` compares two readings of
+//!   it.
+//!
+//! What the user has chosen:
+//!
+//! - `subscription`, `slot_name`: what a lake or a slot reads, and through what.
+//! - `criteria`, `selected`: the patterns and rules, and the relations that they select.
+//! - `exclusions`, `exclusion_matches`: the tables and columns that stay out, and how they are followed
+//!   through renames.
+//! - `derivations`, `definitions`: the generated columns, views and functions that would reveal them.
+//! - `withholding`: which columns of a change are excluded.
+//! - `finding`: why a choice cannot be served, and the way out.
+//!
+//! What happens to the rows:
+//!
+//! - `pgoutput`: the messages in which changes come from every slot, and in which the journal keeps them.
+//! - `evaluator`: how a lake gets the generated columns that changes lack.
+//! - `watermark`: a time, with the position that it corresponds to.
 
 mod attribute;
 mod catalog;

@@ -2,11 +2,13 @@
 
 use crate::model::{Cursor, Error, Lsn, Result, Time};
 
-/// The way out, for any message that cannot be understood.
+/// The hint for any message that cannot be understood.
 pub const AFTER_MALFORMED: &str = "Nothing of its transaction was stored. Run again; if it persists, look for a proxy that alters the stream.";
 
+/// Our own kind of value, for [`Cell::Withheld`].
 pub const WITHHELD: u8 = b'-';
 
+/// One message of the logical replication protocol. It borrows the bytes that it was parsed from.
 #[derive(Debug, PartialEq)]
 pub enum Message<'a> {
     Begin {
@@ -45,6 +47,7 @@ pub enum Message<'a> {
     },
 }
 
+/// A Relation message: a table's name and columns as of the changes that follow.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Relation {
     pub oid: u32,
@@ -55,16 +58,20 @@ pub struct Relation {
     pub columns: Vec<RelationColumn>,
 }
 
+/// A column as a Relation message describes it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RelationColumn {
     pub name: String,
+    /// It is part of the replica identity.
     pub key: bool,
     pub type_oid: u32,
     pub typmod: i32,
 }
 
-/// An insert has only `new`, and a delete only `old`. An update has `old` if the identity is FULL, or if
-/// the key has changed or is stored out of line.
+/// An insert, an update or a delete.
+///
+/// An insert has only `new`, and a delete only `old`. An update has `old` if the identity is FULL, or if the
+/// key has changed or is stored out of line.
 #[derive(Debug, PartialEq)]
 pub struct Change<'a> {
     pub relation: u32,
@@ -73,21 +80,24 @@ pub struct Change<'a> {
     pub new: Option<&'a [Cell<'a>]>,
 }
 
+/// One column's value in a [`Change`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cell<'a> {
     Null,
     /// A TOAST value that the update did not touch, and that the server left out.
     Unchanged,
-    /// Never from pgoutput: a value that was kept out of the journal, since its column may be excluded, or that
-    /// wal2json has not told.
+    /// Never from pgoutput: a value that was kept out of the journal because its column may be excluded, or
+    /// that wal2json did not send.
     Withheld,
-    /// Never from pgoutput: a value of a type that its column no longer has, as the text that `_rescued` is to keep.
+    /// Never from pgoutput: a value of a type that its column no longer has, as the text that `_rescued` is
+    /// to keep.
     Rescued(&'a [u8]),
     Text(&'a [u8]),
     Binary(&'a [u8]),
 }
 
-/// `cells` is room for the tuples of a change. `streamed` says that a stream block is open.
+/// Parses one message. `cells` is the buffer for a change's tuples, and `streamed` says that a stream block
+/// is open.
 pub fn parse<'a: 'c, 'c>(
     bytes: &'a [u8],
     streamed: bool,
@@ -98,6 +108,7 @@ pub fn parse<'a: 'c, 'c>(
     parsed.and_then(|message| body.end().map(|()| message)).map_err(|error| malformed(bytes, error))
 }
 
+/// Names the kind of message in an error about it.
 #[cold]
 pub fn malformed(message: &[u8], error: Error) -> Error {
     let tag = message.first().map(|tag| tag.escape_ascii().to_string()).unwrap_or_default();
@@ -116,7 +127,8 @@ fn message<'a: 'c, 'c>(
     Ok(match tag {
         b'I' | b'U' | b'D' => Message::Change(change(tag, body, cells)?),
         b'B' => {
-            let (commit_start, _time) = (body.lsn()?, body.i64()?);
+            let commit_start = body.lsn()?;
+            let _time = body.i64()?;
             Message::Begin { commit_start, xid: body.u32()? }
         }
         b'C' => {
@@ -125,26 +137,33 @@ fn message<'a: 'c, 'c>(
         }
         b'R' => Message::Relation(relation(body)?),
         b'T' => {
-            let (count, _options) = (body.u32()?, body.u8()?);
+            let count = body.u32()?;
+            let _options = body.u8()?;
             Message::Truncate((0..count).map(|_| body.u32()).collect::<Result<_>>()?)
         }
         b'O' => {
-            let (_position, _name) = (body.lsn()?, raw_text(body)?);
+            let _position = body.lsn()?;
+            let _name = raw_text(body)?;
             Message::Aside
         }
         b'Y' => {
-            let (_oid, _schema, _name) = (body.u32()?, raw_text(body)?, raw_text(body)?);
+            let _oid = body.u32()?;
+            let _schema = raw_text(body)?;
+            let _name = raw_text(body)?;
             Message::Aside
         }
         b'M' => {
-            let (_flags, _position, _prefix, _content) =
-                (body.u8()?, body.lsn()?, raw_text(body)?, body.value()?);
+            let _flags = body.u8()?;
+            let _position = body.lsn()?;
+            let _prefix = raw_text(body)?;
+            let _content = body.value()?;
             Message::Aside
         }
         b'S' => Message::StreamStart { xid: body.u32()?, first: body.u8()? == 1 },
         b'E' => Message::StreamStop,
         b'c' => {
-            let (xid, (_, end, time)) = (body.u32()?, commit(body)?);
+            let xid = body.u32()?;
+            let (_, end, time) = commit(body)?;
             Message::StreamCommit { xid, end, time }
         }
         b'A' => {
@@ -162,6 +181,7 @@ fn message<'a: 'c, 'c>(
     })
 }
 
+/// The start, the end and the time of a commit.
 fn commit(body: &mut Cursor<'_>) -> Result<(Lsn, Lsn, Time)> {
     let _flags = body.u8()?;
     Ok((body.lsn()?, body.lsn()?, Time::from_postgres(body.i64()?)?))
@@ -173,7 +193,9 @@ fn raw_text<'a>(body: &mut Cursor<'a>) -> Result<&'a [u8]> {
 }
 
 fn relation(body: &mut Cursor<'_>) -> Result<Relation> {
-    let (oid, schema, name) = (body.u32()?, body.text()?.to_owned(), body.text()?.to_owned());
+    let oid = body.u32()?;
+    let schema = body.text()?.to_owned();
+    let name = body.text()?.to_owned();
     let full = body.u8()? == b'f';
     let count = body.u16()?;
     let column = |_| {
@@ -239,7 +261,8 @@ pub fn withhold(message: &[u8], flagged: &[bool], out: &mut Vec<u8>) -> Result<(
     let mut body = Cursor::new(message);
     out.extend_from_slice(body.bytes(5)?);
     while !body.rest().is_empty() {
-        let (marker, count) = (body.u8()?, body.u16()?);
+        let marker = body.u8()?;
+        let count = body.u16()?;
         out.push(marker);
         out.extend(count.to_be_bytes());
         for column in 0..usize::from(count) {
@@ -256,7 +279,7 @@ pub fn withhold(message: &[u8], flagged: &[bool], out: &mut Vec<u8>) -> Result<(
     Ok(())
 }
 
-/// Where the transaction ends, if this is its Commit.
+/// Where the transaction ends, if the message is a Commit.
 #[inline]
 pub fn commit_end(message: &[u8]) -> Result<Option<Lsn>> {
     if message.first() != Some(&b'C') {

@@ -8,13 +8,15 @@ use crate::model::{Selection, TableName, Wanted};
 /// A selected relation, with the partitions or inheritance children that make it up.
 pub struct SelectedRelation<'a> {
     pub relation: &'a Relation,
+    /// How explicitly the user has asked for it.
     pub wanted: Wanted,
-    /// What holds its rows: its partitions, or else the relation itself and the children that are not selected.
+    /// The relations that hold its rows: its partitions, or else itself and the children that are not
+    /// selected.
     pub leaves: Vec<&'a Relation>,
     /// No partition or child is excluded.
     pub whole: bool,
     /// A chunk that a wildcard excludes, which may have been meant for TimescaleDB's own tables.
-    pub(super) swept_chunk: Option<&'a Relation>,
+    pub(super) wildcard_excluded_chunk: Option<&'a Relation>,
 }
 
 impl SelectedRelation<'_> {
@@ -23,7 +25,7 @@ impl SelectedRelation<'_> {
         self.relation.kind != Kind::Partitioned && self.leaves.len() > 1
     }
 
-    /// The names of the tables above one of its leaves, but for its own.
+    /// The names of the tables above one of the leaves, other than this relation.
     pub fn ancestors(&self, catalog: &Catalog, leaf: &Relation) -> Vec<TableName> {
         let others = catalog.ancestors(leaf).into_iter().filter(|up| up.oid != self.relation.oid);
         others.map(|up| up.name.clone()).collect()
@@ -31,9 +33,12 @@ impl SelectedRelation<'_> {
 }
 
 impl Catalog {
-    /// With no pattern, the user's own tables. Views come with a pattern, and foreign tables and those of
-    /// extensions with their name. A partition or a chunk stands alone only when its parent is not selected. Any other
-    /// inheritance child stands alone whenever it is selected, and otherwise its rows are its parent's.
+    /// The relations that the criteria select.
+    ///
+    /// Without a pattern, those are the user's own tables. A view needs a pattern, and a foreign table or an
+    /// extension's table needs its exact name. A partition or a chunk is a table of its own only if its
+    /// parent is not selected. Any other inheritance child is one whenever it is selected; otherwise its rows
+    /// count as its parent's.
     pub fn select<'a>(
         &'a self,
         criteria: &Criteria<'_>,
@@ -59,7 +64,7 @@ impl Catalog {
         };
         let topmost =
             |relation: &&Relation| selected(relation) && !self.lineage(relation).skip(1).any(selected);
-        let holders = |relation: &'a Relation| {
+        let leaves_of = |relation: &'a Relation| {
             if relation.kind == Kind::Partitioned || !self.is_parent(relation) {
                 return self.leaves(relation);
             }
@@ -70,25 +75,26 @@ impl Catalog {
             family
         };
         let choose = |relation: &'a Relation| {
-            let (out, leaves): (Vec<_>, _) = holders(relation).into_iter().partition(|leaf| excluded(leaf));
+            let (out, leaves): (Vec<_>, _) = leaves_of(relation).into_iter().partition(|leaf| excluded(leaf));
             let is_named = |chunk: &Relation| {
                 criteria.selection.exclude.iter().any(|rule| rule.is_exact() && rule.matches(&chunk.name))
             };
-            let swept_chunk =
+            let wildcard_excluded_chunk =
                 out.iter().copied().find(|leaf| leaf.chunk_version.is_some() && !is_named(leaf));
             SelectedRelation {
                 relation,
                 wanted: wanted(relation),
                 leaves,
                 whole: out.is_empty(),
-                swept_chunk,
+                wildcard_excluded_chunk,
             }
         };
         self.relations().iter().filter(topmost).map(choose).collect()
     }
 }
 
-/// A change belongs to one table, so two parents cannot both be streamed with the same child's rows.
+/// Finds a child that `parent` shares with another selected table. A change belongs to one table, so the two
+/// cannot both be streamed.
 pub fn shared_child(all: &[SelectedRelation<'_>], parent: &SelectedRelation<'_>) -> Option<Finding> {
     if !parent.has_children() {
         return None;

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Error, Result};
 
-/// A name that is safe in SQL as it stands, and leaves room for the suffix of a publication.
+/// The name of a replication slot. It is safe in SQL without quotes, and leaves room for a publication's
+/// suffix.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub struct SlotName(String);
@@ -18,8 +19,9 @@ impl SlotName {
         Self("none".into())
     }
 
+    /// `prefix`, an underscore and eight random hexadecimal digits.
     pub fn random(prefix: &str) -> Result<Self> {
-        format!("{prefix}_{:08x}", getrandom::u32().map_err(Error::refused)?).parse()
+        format!("{prefix}_{:08x}", getrandom::u32().map_err(Error::refused_from)?).parse()
     }
 }
 
@@ -52,7 +54,8 @@ impl fmt::Display for SlotName {
     }
 }
 
-/// Our two publications for a slot: one for all changes, and one for tables that give only their inserts.
+/// The names of our two publications for a slot: one for all changes, and one for tables that give only their
+/// inserts.
 pub fn own_names(slot: &SlotName) -> [String; 2] {
     [slot.to_string(), format!("{slot}_append")]
 }

@@ -9,28 +9,30 @@ use super::Attribute;
 use crate::model::TableName;
 use crate::types::{Column, ColumnRules};
 
+/// One reading of a streamed table's catalog entries. A lake stores the reading that its rows correspond to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct SourceTable {
     pub oid: u32,
     pub name: TableName,
-    /// Only its inserts are taken.
+    /// Only its inserts are streamed.
     pub append: bool,
     /// A key names one row in the whole table, not one in each partition.
     pub unique: bool,
     /// No partition is excluded, so one that turns up later is new.
     pub whole: bool,
-    /// The columns that the lake takes.
+    /// The columns that the lake stores.
     pub attributes: Vec<Attribute>,
-    /// Those that the server sends and the lake leaves out. Columns that only inheritance children have are among
-    /// them, with negative numbers.
+    /// The columns that the server sends and the lake leaves out. Columns that only inheritance children have
+    /// are among them, with negative numbers.
     pub excluded: Vec<Attribute>,
-    /// The highest column number ever used, which tells of a column that was added and dropped again.
+    /// The highest column number ever used, which reveals a column that was added and dropped again.
     pub last_number: i16,
     /// The relations that its changes come from, by oid: its partitions, or else the table itself and the
     /// inheritance children whose rows it has.
     pub leaves: BTreeMap<u32, Leaf>,
 }
 
+/// A relation that a table's changes are sent for.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Leaf {
     pub name: TableName,
@@ -38,7 +40,7 @@ pub struct Leaf {
     pub file: u32,
     /// Its TOAST table, which ALTER TABLE replaces, and TRUNCATE and VACUUM FULL do not.
     pub toast: u32,
-    /// What is known of how it came by its file, if it has no TOAST table to tell.
+    /// How it got its present file, as far as that is known. This matters only if it has no TOAST table.
     #[serde(default, skip_serializing_if = "FileOrigin::is_unknown")]
     pub file_origin: FileOrigin,
     /// A digest of the versions of its rows in `pg_attribute`.
@@ -47,7 +49,7 @@ pub struct Leaf {
     pub order: Vec<i16>,
     /// The versions of the catalog rows that attach it to the table.
     pub attachment: String,
-    /// The partitions whose changes are sent under its name, by way of the root.
+    /// The partitions whose changes are sent under its name, under `publish_via_partition_root`.
     pub heaps: Vec<u32>,
     /// It has been a logged partition of the table since it was created, so all its rows were sent.
     pub born_attached: bool,
@@ -59,15 +61,16 @@ pub struct Leaf {
     pub filter: Option<String>,
     /// The oid of its primary key and the numbers of the key's columns, unless it is deferrable.
     pub primary_key: Option<(u32, Vec<i16>)>,
-    /// The numbers of the columns that name a row; none if only the whole row does.
+    /// The numbers of the columns that identify a row; none if only the whole row does.
     pub key: Vec<i16>,
-    /// What rows older than a column hold in it, by column number, where that is not NULL.
+    /// The value that rows older than a column have in it, by column number, where that is not NULL.
     pub missing: BTreeMap<i16, String>,
-    /// For a leaf that is append-only or has a TOAST table: the version of each column's row in `pg_attribute`, by the
-    /// table's column number.
+    /// For a leaf that is append-only or has a TOAST table: the version of each column's row in
+    /// `pg_attribute`, by the table's column number.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub column_versions: BTreeMap<i16, u32>,
-    /// The tables that it is a partition or a child of, but for the table itself. Their exclusions hold for it.
+    /// The tables that it is a partition or a child of, other than the streamed table. Their exclusions hold
+    /// for it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ancestors: Vec<TableName>,
     /// A digest of the settings of the user's functions, if a generated column that is not sent calls any.
@@ -75,7 +78,8 @@ pub struct Leaf {
     pub function_settings: Option<String>,
 }
 
-/// A TRUNCATE in the stream accounts for a new file only if the table was not rewritten after it, as SET LOGGED does.
+/// How a leaf got its file. A TRUNCATE in the stream accounts for a new file only if the table was not
+/// rewritten afterwards, as SET LOGGED does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum FileOrigin {
@@ -93,7 +97,7 @@ impl FileOrigin {
         *self == Self::Unknown
     }
 
-    /// Whether all rows in the file were sent, given that this transaction's TRUNCATE was.
+    /// Whether all rows in the file were sent, given that the stream had a TRUNCATE in this transaction.
     pub fn is_explained_by(self, xid: u32) -> bool {
         self == Self::Truncate || self == Self::Transaction(xid)
     }
@@ -104,6 +108,7 @@ impl SourceTable {
         self.attributes.iter().map(|attribute| attribute.column.clone()).collect()
     }
 
+    /// The place of a column in `attributes`.
     pub fn position(&self, number: i16) -> Option<usize> {
         self.attributes.binary_search_by_key(&number, |attribute| attribute.number).ok()
     }
@@ -112,17 +117,17 @@ impl SourceTable {
         self.position(number).map(|at| &self.attributes[at])
     }
 
-    /// Also finds an excluded one.
+    /// A column by its number, whether it is stored or excluded.
     pub fn sent_attribute(&self, number: i16) -> Option<&Attribute> {
         self.attribute(number).or_else(|| self.excluded.iter().find(|attribute| attribute.number == number))
     }
 
-    /// Its own rows are all that it has: it has neither partitions nor the rows of inheritance children.
+    /// Whether the table has neither partitions nor the rows of inheritance children.
     pub fn is_plain(&self) -> bool {
         self.leaves.len() == 1 && self.leaves.contains_key(&self.oid)
     }
 
-    /// The tables that it is itself a child or a partition of.
+    /// The tables that this table is itself a child or a partition of.
     pub fn ancestors(&self) -> &[TableName] {
         self.leaves.get(&self.oid).map_or(&[], |own| &own.ancestors)
     }
@@ -131,14 +136,15 @@ impl SourceTable {
     pub fn predates(&self, rules: &ColumnRules, leaf: u32) -> bool {
         let relatives =
             self.leaves.get(&leaf).into_iter().flat_map(|leaf| leaf.ancestors.iter().chain([&leaf.name]));
-        let is_ruled = |table| self.attributes.iter().any(|one| rules.excludes(table, &one.column.name));
+        let is_ruled =
+            |table| self.attributes.iter().any(|attribute| rules.excludes(table, &attribute.column.name));
         relatives.chain([&self.name]).any(is_ruled)
     }
 
     /// The places of the generated columns that the leaf's changes lack.
     pub fn unsent(&self, leaf: u32) -> Vec<usize> {
         let sent = |attribute: &Attribute| {
-            // One that has left the table was sent like the others.
+            // A leaf that has left the table was sent like the others.
             self.leaves
                 .get(&leaf)
                 .or(self.leaves.values().next())
@@ -149,6 +155,7 @@ impl SourceTable {
             .collect()
     }
 
+    /// Whether a column has a type that can be read only as text.
     pub fn needs_text(&self) -> bool {
         self.attributes.iter().any(|attribute| !attribute.column.pg_type.has_binary_decoder())
     }

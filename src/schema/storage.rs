@@ -1,8 +1,10 @@
-//! Where a table's rows really are. Citus and TimescaleDB move them out of its heap, and leave it looking like any other.
+//! Where a table's rows really are. Citus and TimescaleDB move them out of its heap, and the table still
+//! looks like any other.
 
 use super::{Finding, Relation, SelectedRelation};
 use crate::model::TableName;
 
+/// Where a relation's rows are kept.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Storage {
     /// In its own heap, if it has rows at all.
@@ -10,19 +12,19 @@ pub enum Storage {
     Own,
     /// In shards that Citus keeps, here or on other servers.
     Distributed,
-    /// Some or all are in another table, in which TimescaleDB has compressed them.
+    /// Some or all are in another table, named here if it is known, in which TimescaleDB has compressed them.
     Compressed(Option<TableName>),
     /// In a table access method of this name, whose changes the server is not known to decode.
     AccessMethod(String),
 }
 
 impl Storage {
-    /// Whether the table's own heap, and so its files and its changes, are not the truth about its rows.
+    /// Whether rows lie outside the table's heap, so that its files and its changes do not show them.
     pub fn is_elsewhere(&self) -> bool {
         matches!(self, Self::Distributed | Self::Compressed(_))
     }
 
-    /// Why neither a slot nor the files have the rows, to follow the table's name.
+    /// Why neither a slot nor the files have the rows, as the rest of a sentence that starts with the table.
     pub fn problem(&self) -> Option<String> {
         Some(match self {
             Self::Own => return None,
@@ -39,12 +41,14 @@ impl Storage {
 }
 
 impl Relation {
-    /// Why the changes of `root` cannot be had, if that is for where this leaf's rows are.
+    /// Why `root` cannot be streamed, if the reason is where this leaf's rows are kept.
     pub fn storage_obstacle(&self, root: &Relation) -> Option<Finding> {
-        let who = match () {
-            () if self.oid == root.oid => "it".into(),
-            () if self.chunk_version.is_some() => format!("its chunk {}", self.name),
-            () => format!("its partition {}", self.name),
+        let who = if self.oid == root.oid {
+            "it".into()
+        } else if self.chunk_version.is_some() {
+            format!("its chunk {}", self.name)
+        } else {
+            format!("its partition {}", self.name)
         };
         let problem = format!("{who} {}", self.storage.problem()?);
         let more = match self.storage {
@@ -65,10 +69,12 @@ impl Relation {
 }
 
 impl SelectedRelation<'_> {
-    /// Why a hypertable would lack rows that nobody has asked to be without.
+    /// Refuses a hypertable whose chunks a wildcard excludes, since the user hardly meant to lose their rows.
     pub fn lack_of_chunks(&self) -> Option<Finding> {
-        let problem =
-            format!("a -T with a wildcard excludes its chunk {}, and so its rows", self.swept_chunk?.name);
+        let problem = format!(
+            "a -T with a wildcard excludes its chunk {}, and so its rows",
+            self.wildcard_excluded_chunk?.name
+        );
         let advice = format!(
             "Lift that exclusion: TimescaleDB's own tables are left out anyway. Or name each chunk, or pass -T {}.",
             self.relation.name.argument()

@@ -10,6 +10,8 @@ use super::{Attribute, Criteria, ExclusionMatches, Exclusions, SlotName, own_nam
 use crate::model::{Error, Pattern, Result, Selection, TableName};
 use crate::types::{Column, ColumnRules, NumericWidths};
 
+/// The tables and columns that a lake or a slot's consumer reads, and the slot and publication that it reads
+/// them through.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Subscription {
     pub slot: SlotName,
@@ -27,19 +29,20 @@ pub struct Subscription {
     /// What each exclusion has matched, so that it stays out when it is renamed or detached.
     #[serde(default, skip_serializing_if = "ExclusionMatches::is_empty")]
     pub followed: ExclusionMatches,
-    /// The oids of the tables that have given only their inserts. They go on so if they gain a key, since the
-    /// source may have deleted rows that are to be kept.
+    /// The oids of the tables that have given only their inserts. They stay append-only if they gain a key,
+    /// since the source may have deleted rows that are to be kept.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub append_only: BTreeSet<u32>,
     /// A table has been another's child at some time, so a reader of the past must look up whose it was then.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_had_children: bool,
-    /// The types that the `numeric` columns without a usable precision have grown to. In a lake without it, they are strings.
+    /// The types that the `numeric` columns without a usable precision have grown to. In a lake without it,
+    /// they are strings.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub numeric_widths: Option<NumericWidths>,
 }
 
-/// What decodes a slot.
+/// The output plugin that decodes a slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Plugin {
@@ -84,6 +87,7 @@ pub enum Keyless {
     Append,
 }
 
+/// One `--keyless` option.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct KeylessRule {
     /// Null for every table that has no rule of its own.
@@ -183,7 +187,7 @@ impl Subscription {
         }
     }
 
-    /// Notes what the exclusions have matched. Says whether any of that is new.
+    /// Stores what the exclusions have matched. Returns whether that has changed.
     pub fn remember(&mut self, exclusions: &Exclusions) -> bool {
         let is_new = self.followed != *exclusions.followed();
         if is_new {
@@ -201,6 +205,7 @@ impl Subscription {
         self.publication.is_none() && self.plugin == Plugin::Pgoutput
     }
 
+    /// The names of the publications that the slot is read through.
     pub fn publications(&self) -> Vec<String> {
         if self.has_own_publications() {
             own_names(&self.slot).into()
@@ -209,12 +214,13 @@ impl Subscription {
         }
     }
 
-    /// With no table, what holds for those that have no rule of their own.
+    /// What to do with a table that has no identity. Without `table`, the rule for tables that have none of
+    /// their own.
     pub fn keyless(&self, table: Option<&TableName>) -> Keyless {
         self.stated_keyless(table).unwrap_or_default()
     }
 
-    /// `None` where only the default holds.
+    /// As [`Self::keyless`], but `None` where only the default holds.
     pub fn stated_keyless(&self, table: Option<&TableName>) -> Option<Keyless> {
         let applies = |rule: &&KeylessRule| {
             rule.tables.as_ref().is_none_or(|pattern| table.is_some_and(|table| pattern.matches(table)))

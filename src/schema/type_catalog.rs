@@ -42,6 +42,7 @@ pub enum Definition {
     Multirange(u32),
 }
 
+/// A field of a composite type.
 #[derive(Deserialize)]
 pub struct Member {
     pub name: String,
@@ -50,6 +51,7 @@ pub struct Member {
 }
 
 impl Definition {
+    /// The oids of the types that this type is made of.
     pub fn inner_types(&self) -> Vec<u32> {
         match self {
             Self::Base { .. } | Self::Enum(_) => Vec::new(),
@@ -66,20 +68,23 @@ impl Definition {
     }
 }
 
+/// The definitions of some types and of all types inside them, with the server's traits that bear on their
+/// values.
 pub struct TypeCatalog {
     pub definitions: HashMap<u32, Definition>,
     pub money: Option<MoneyFormat>,
     pub intervals_have_infinity: bool,
-    /// Its text is converted to UTF-8 when it is sent.
+    /// The database's text is converted to UTF-8 when it is sent.
     pub converts_text: bool,
 }
 
 impl TypeCatalog {
+    /// Our type for a column of this type.
     pub fn pg_type(&self, used: TypeUse) -> PgType {
         self.resolve(used, 0, &mut 0).unwrap_or(PgType::Other)
     }
 
-    /// `None` past the limits. `parts` counts what the whole column's type has so far.
+    /// `None` if the type exceeds the limits. `parts` counts the parts of the whole column's type so far.
     fn resolve(&self, mut used: TypeUse, nesting: u32, parts: &mut u32) -> Option<PgType> {
         *parts += 1;
         if nesting > MAX_NESTING || *parts > MAX_PARTS {
@@ -158,7 +163,7 @@ impl TypeCatalog {
             "tid" => PgType::Tid,
             "point" => PgType::Point,
             "tsvector" => PgType::Tsvector,
-            // Its send function gives the length that each string had before it was converted.
+            // `hstore_send` gives the length that each string had before it was converted.
             "hstore" if !self.converts_text => PgType::Hstore,
             "ltree" => PgType::Ltree,
             _ => PgType::Other,
@@ -171,8 +176,10 @@ fn numeric(typmod: i32) -> PgType {
     let Some(declared) = typmod.checked_sub(4).filter(|declared| *declared >= 0) else {
         return PgType::Numeric;
     };
-    let (precision, scale) = (declared >> 16, (declared << 21) >> 21);
-    // Parquet wants a scale from zero to the precision, so the others widen to one that holds the same values.
+    let precision = declared >> 16;
+    let scale = (declared << 21) >> 21;
+    // Parquet wants a scale from zero to the precision, so the others widen to one that holds the same
+    // values.
     match if scale < 0 { (precision - scale, 0) } else { (precision.max(scale), scale) } {
         (precision @ 1..=38, scale) => PgType::Decimal { precision: precision as u8, scale: scale as u8 },
         _ => PgType::Numeric,

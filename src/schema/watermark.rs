@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Lsn, Time};
 
-/// Every transaction that had committed by `time`, on the server's clock, ends at or before `lsn`.
+/// A time on the source's clock, and a position: every transaction that had committed by `time` ends at or
+/// before `lsn`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Watermark {
     pub time: Time,

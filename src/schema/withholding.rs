@@ -1,13 +1,15 @@
 //! Says which columns of a relation in the change stream are excluded.
 //!
-//! The stream knows columns only by name, and describes a relation as it was or will be, not as the catalog has it.
+//! The stream knows columns only by name, and describes a relation as it was or will be, not as the catalog
+//! has it.
 
 use super::exclusions::Columns;
 use super::{Exclusions, SourceTable, pgoutput};
 use crate::model::{ColumnPattern, TableName};
 
 impl Exclusions {
-    /// Whether a rule names a column that the stream describes, in its relation or in the `table` which that is part of.
+    /// Whether a rule names a column that the stream describes, in its relation or in the `table` which that
+    /// is part of.
     pub fn names_column(
         &self,
         relation: &pgoutput::Relation,
@@ -19,7 +21,8 @@ impl Exclusions {
             let followed = self.followed.columns.get(&rule.to_string());
             rule.is_about(&own)
                 || table.is_some_and(|table| rule.is_about(table))
-                || followed.is_some_and(|all| all.binary_search_by_key(&relation.oid, |one| one.oid).is_ok())
+                || followed
+                    .is_some_and(|all| all.binary_search_by_key(&relation.oid, |table| table.oid).is_ok())
         };
         self.column_rules.iter().any(|rule| rule.names(column) && holds(rule))
     }
@@ -49,27 +52,29 @@ impl Exclusions {
         excluded.filter(move |oid| self.layouts.get(oid).is_some_and(fits))
     }
 
-    /// For each column that the stream describes, whether it stays out. The stream is behind the catalog, so an
-    /// excluded column can have a name there that it has since lost.
+    /// For each column that the stream describes, whether it is excluded. The stream is behind the catalog,
+    /// so it can call an excluded column by a name that the column has since lost.
     pub fn withheld(&self, relation: &pgoutput::Relation, source: Option<&SourceTable>) -> Vec<bool> {
         let none = Columns::new();
         let hidden = self.hidden.get(&relation.oid).unwrap_or(&none);
         let live = self.layouts.get(&relation.oid).unwrap_or(&none);
         let is_live = |name: &str| live.values().any(|now| now == name);
         let has_dropped = relation.columns.len() > live.len();
-        let is_stray = source.is_none() && hidden.is_empty() && live.is_empty();
+        let is_unknown_table = source.is_none() && hidden.is_empty() && live.is_empty();
         let is_named = |name: &str| {
             let is_hidden = |(number, last): (&i16, &String)| {
                 last == name && (live.contains_key(number) || has_dropped || !is_live(name))
             };
             hidden.iter().any(is_hidden)
-                || source.is_some_and(|source| source.excluded.iter().any(|one| one.column.name == name))
+                || source
+                    .is_some_and(|source| source.excluded.iter().any(|excluded| excluded.column.name == name))
                 || self.names_column(relation, source.map(|source| &source.name), name)
-                || (is_stray && self.is_inherited(name))
+                || (is_unknown_table && self.is_inherited(name))
         };
         let mut flags: Vec<bool> = relation.columns.iter().map(|column| is_named(&column.name)).collect();
 
-        // One that is not found by name may be any whose name is gone. Drops move a column only to the left.
+        // An excluded column that is not found by name may be any column whose name is gone. Dropping other
+        // columns moves it only to the left.
         let expected = hidden.keys().filter(|number| has_dropped || live.contains_key(number));
         let last = expected.clone().max().map_or(0, |&number| usize::from(number.unsigned_abs()));
         if flags.iter().take(last).filter(|&&flag| flag).count() < expected.count() {

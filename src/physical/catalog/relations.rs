@@ -79,7 +79,7 @@ pub fn read(reader: &Reader<'_>, schemas: &HashMap<u32, String>) -> Result<Catal
             return Err(damaged(format!("the partition {} has no root", relation.name)));
         }
     }
-    catalog.note_extensions(&mut |wanted| reader.extension_rows(wanted, schemas))?;
+    catalog.apply_extensions(&mut |wanted| reader.extension_rows(wanted, schemas))?;
     Ok(catalog)
 }
 

@@ -1,8 +1,8 @@
 //! Asks the server for the generated columns of a batch of rows.
 //!
-//! PostgreSQL's own immutable functions give today what they gave before. Any other function may depend on settings,
-//! or have been replaced. So for those the stored values are read, and only a row version that the source has lost is
-//! computed.
+//! PostgreSQL's own immutable functions give today what they gave before. Any other function may depend on
+//! settings, or have been replaced. So for those the stored values are read, and only a row version that the
+//! source has lost is computed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -87,8 +87,8 @@ impl Query<'_> {
         Ok(Evaluated { guesses: self.find_guesses(connection, &values)?, values })
     }
 
-    /// Selects the wanted columns. If stored values are read, [`IS_RECENT`] follows, and is NULL for a row that the
-    /// source has lost.
+    /// Selects the wanted columns. If stored values are read, [`IS_RECENT`] follows, and is NULL for a row
+    /// that the source has lost.
     fn scan(&self) -> Scan {
         let value = |column: &GeneratedColumn<'_>| {
             let computed = column.computed();

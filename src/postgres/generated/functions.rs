@@ -1,8 +1,8 @@
 //! Finds the user's functions that generated columns call, and when those last changed what they compute.
 //!
 //! A function's row in `pg_proc` is rewritten by anything, even `GRANT`. A new body also rewrites its rows in
-//! `pg_depend`. The few settings that `ALTER FUNCTION` can give and that bear on the result leave no such trace, so a
-//! lake remembers a digest of them.
+//! `pg_depend`. The few settings that `ALTER FUNCTION` can give and that bear on the result leave no such
+//! trace, so a lake remembers a digest of them.
 
 use std::collections::HashMap;
 
@@ -49,8 +49,8 @@ const CALLED_FUNCTIONS: &str = r"
     WHERE EXISTS (TABLE used)";
 
 impl CalledFunctions {
-    /// Reads the functions of the columns at the given places of each table. The result is by the table's oid, and
-    /// lacks the tables whose columns can be trusted to give today what they gave before.
+    /// Reads the functions of the columns at the given places of each table. The result is by the table's
+    /// oid, and lacks the tables whose columns can be trusted to give today what they gave before.
     pub fn read<'a>(
         connection: &mut Connection,
         tables: impl IntoIterator<Item = (&'a SourceTable, Vec<usize>)>,
@@ -70,8 +70,8 @@ impl CalledFunctions {
         rows.iter().map(|row| Ok((row.get(0)?, row.json(1)?))).collect()
     }
 
-    /// The last transaction that may have changed what the functions compute. `remembered` is the digest of their
-    /// settings from before the rows in question were written.
+    /// The last transaction that may have changed what the functions compute. `remembered` is the digest of
+    /// their settings from before the rows in question were written.
     pub fn last_changed_by(&self, remembered: Option<&str>) -> Option<u32> {
         if remembered == Some(&self.settings) { self.last_defined_by } else { self.last_altered_by }
     }

@@ -7,8 +7,8 @@ use crate::model::{Error, Result, sql};
 use crate::schema::Evaluation;
 use crate::types::{Cells, enclose, rescued};
 
-/// A query for some columns of the rows, under their own names. `inputs` has the number of each column, and its
-/// collation if it has one.
+/// A query for some columns of the rows, under their own names. `inputs` has the number of each column, and
+/// its collation if it has one.
 pub(super) fn given_rows(
     evaluation: &Evaluation<'_>,
     inputs: &BTreeMap<i16, Option<String>>,

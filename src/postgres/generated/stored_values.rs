@@ -27,7 +27,8 @@ pub(super) struct StoredValues<'a> {
 }
 
 impl<'a> StoredValues<'a> {
-    /// `None` if computing the values can be trusted, or if the source has lost the table or one of its columns.
+    /// `None` if computing the values can be trusted, or if the source has lost the table or one of its
+    /// columns.
     pub fn find(
         connection: &mut Connection,
         evaluation: &Evaluation<'a>,
@@ -75,7 +76,8 @@ impl<'a> StoredValues<'a> {
         self.changed_by.is_some_and(|changed_by| changed_by.wrapping_sub(xid as u32).cast_signed() >= 0)
     }
 
-    /// Whether computing gives another value than the stored one, for any `given` row that the source still has.
+    /// Whether computing gives another value than the stored one, for any `given` row that the source still
+    /// has.
     pub fn disagrees_with_computing(&self, connection: &mut Connection, given: &str) -> Result<bool> {
         let differs = |column: &GeneratedColumn<'_>| {
             format!("{}::text IS DISTINCT FROM {}::text", column.computed(), column.stored_alias())

@@ -1,7 +1,7 @@
 //! Parses every kind of message, as PostgreSQL 18 sent it, and whatever can be made of those by damage.
 //!
-//! They come from `pg_logical_slot_peek_binary_changes` on `t (id int PRIMARY KEY, m mood, big varchar(9000))`,
-//! and on `f (n int)` with `REPLICA IDENTITY FULL`.
+//! They come from `pg_logical_slot_peek_binary_changes` on `t (id int PRIMARY KEY, m mood, big
+//! varchar(9000))`, and on `f (n int)` with `REPLICA IDENTITY FULL`.
 
 use fastrand::Rng;
 
@@ -108,7 +108,8 @@ fn a_message_cut_short_or_with_a_byte_more_is_refused() {
 
 fn damage(rng: &mut Rng, bytes: &mut Vec<u8>, other: &[u8]) {
     let at = rng.usize(..=bytes.len());
-    let (end, some) = ((at + rng.usize(1..5)).min(bytes.len()), rng.usize(..other.len()));
+    let end = (at + rng.usize(1..5)).min(bytes.len());
+    let some = rng.usize(..other.len());
     match rng.u8(..6) {
         0 => bytes[at..end].fill(rng.choice([0, 0x7f, 0x80, 0xff]).unwrap()),
         1 => rng.fill(&mut bytes[at..end]),
@@ -121,14 +122,17 @@ fn damage(rng: &mut Rng, bytes: &mut Vec<u8>, other: &[u8]) {
 
 #[test]
 fn no_damage_causes_a_panic_or_an_allocation_beyond_its_size() {
-    let (samples, mut rng, mut accepted) = (samples(), Rng::with_seed(1), 0);
+    let samples = samples();
+    let mut rng = Rng::with_seed(1);
+    let mut accepted = 0;
     for _ in 0..200_000 {
         let mut bytes = rng.choice(&samples).unwrap().0.clone();
         for _ in 0..rng.u8(1..4) {
             let other = &rng.choice(&samples).unwrap().0;
             damage(&mut rng, &mut bytes, other);
         }
-        let (mut cells, streamed) = (Vec::new(), rng.bool());
+        let mut cells = Vec::new();
+        let streamed = rng.bool();
         let parsed = parse(&bytes, streamed, &mut cells);
         accepted += usize::from(parsed.is_ok());
         let items = match parsed {

@@ -3,22 +3,24 @@
 use std::time::{Duration, Instant};
 
 use super::slot::when_free;
-use super::{Connection, Endpoint, SlotName};
+use super::{Connection, Endpoint};
 use crate::model::{Context, Error, Lsn, Result, Stop};
+use crate::schema::SlotName;
 
-/// None of these commands does any work, so a longer silence is the network's.
-const ANSWER_LIMIT: Duration = Duration::from_secs(30);
-/// An archiver reports several times in this span.
-const SILENCE: Duration = Duration::from_secs(4);
+/// None of these commands does any work, so a longer wait means that the network has failed.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+/// A working archiver reports several times in this span.
+const STALL_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// A connection to a WAL sender that has no database.
+/// A physical replication connection, which has no database.
 pub struct Sender(pub(super) Connection);
 
+/// What a WAL sender says of its cluster.
 #[derive(Clone, Debug)]
 pub struct Identity {
     pub system: u64,
     pub timeline: u32,
-    /// How far it can send WAL.
+    /// How far the server can send WAL.
     pub flushed: Lsn,
     pub standby: bool,
     /// As `server_version_num`.
@@ -32,22 +34,23 @@ impl Sender {
         endpoint.connect_physical(application_name, stop).map(Self)
     }
 
-    /// Leads to this very server.
+    /// The endpoint of this very server, among those that were given.
     pub fn endpoint(&self) -> &Endpoint {
         self.0.endpoint()
     }
 
-    fn ask(&mut self, command: &str) -> Result<super::Row> {
-        let row = self.0.query_within(command, ANSWER_LIMIT)?.pop();
+    fn query_row(&mut self, command: &str) -> Result<super::Row> {
+        let row = self.0.query_within(command, ANSWER_TIMEOUT)?.pop();
         row.ok_or_else(|| Error::malformed(format!("the server answered {command} with no row")))
     }
 
     fn show(&mut self, setting: &str) -> Result<String> {
-        self.ask(&format!("SHOW {setting}"))?.get(0)
+        self.query_row(&format!("SHOW {setting}"))?.get(0)
     }
 
     pub fn identify(&mut self) -> Result<Identity> {
-        let (row, size) = (self.ask("IDENTIFY_SYSTEM")?, self.show("wal_segment_size")?);
+        let row = self.query_row("IDENTIFY_SYSTEM")?;
+        let size = self.show("wal_segment_size")?;
         let segment_size = [("MB", 1 << 20), ("GB", 1 << 30)]
             .into_iter()
             .find_map(|(unit, bytes)| size.strip_suffix(unit)?.parse::<u32>().ok()?.checked_mul(bytes));
@@ -59,7 +62,7 @@ impl Sender {
             version: self.0.server_version(),
             segment_size: segment_size
                 .ok_or_else(|| Error::malformed(format!("the server's wal_segment_size is {size:.40}")))?,
-            page_size: self.ask("SHOW wal_block_size")?.get(0)?,
+            page_size: self.query_row("SHOW wal_block_size")?.get(0)?,
         })
     }
 
@@ -68,7 +71,7 @@ impl Sender {
         if timeline == 1 {
             Ok(String::new())
         } else {
-            self.ask(&format!("TIMELINE_HISTORY {timeline}"))?.get(1)
+            self.query_row(&format!("TIMELINE_HISTORY {timeline}"))?.get(1)
         }
     }
 
@@ -78,7 +81,8 @@ impl Sender {
         Ok(names.contains('*') || names.contains(&name.to_lowercase()))
     }
 
-    /// Creates a slot that holds WAL from the last checkpoint on, unless there is one. Says whether it did.
+    /// Creates a slot that holds WAL from the last checkpoint on, unless it exists. Returns whether it was
+    /// created.
     pub fn create_slot(&mut self, slot: &SlotName) -> Result<bool> {
         match self.0.execute(&format!("CREATE_REPLICATION_SLOT \"{slot}\" PHYSICAL RESERVE_WAL")) {
             Err(error) if error.sqlstate() == Some("42710") => Ok(false),
@@ -90,7 +94,8 @@ impl Sender {
         if self.0.server_version() >= 150_000 {
             return Ok(self.read_slot(slot)?.optional::<String>(0)?.is_some());
         }
-        // PostgreSQL 14 cannot be asked, but it checks the name before it looks for room.
+        // PostgreSQL 14 has no READ_REPLICATION_SLOT, but creating a slot checks its name before it looks for
+        // room.
         match self.0.execute(&format!("CREATE_REPLICATION_SLOT \"{slot}\" TEMPORARY PHYSICAL")) {
             Ok(()) => self.drop_slot(slot).map(|_| false),
             Err(error) if matches!(error.sqlstate(), Some("42710" | "53400" | "55000")) => {
@@ -100,16 +105,17 @@ impl Sender {
         }
     }
 
-    /// Whether the server has given up keeping WAL for a slot. PostgreSQL 14 shows it only once WAL is missed.
+    /// Whether the server has given up keeping WAL for a slot. PostgreSQL 14 shows it only once WAL is
+    /// missed.
     pub fn has_lost(&mut self, slot: &SlotName) -> Result<bool> {
         Ok(self.0.server_version() >= 150_000 && self.read_slot(slot)?.optional::<Lsn>(1)?.is_none())
     }
 
     fn read_slot(&mut self, slot: &SlotName) -> Result<super::Row> {
-        self.ask(&format!("READ_REPLICATION_SLOT \"{slot}\""))
+        self.query_row(&format!("READ_REPLICATION_SLOT \"{slot}\""))
     }
 
-    /// Says whether there was one.
+    /// Drops a slot. Returns whether it existed.
     pub fn drop_slot(&mut self, slot: &SlotName) -> Result<bool> {
         match when_free(|| self.0.execute(&format!("DROP_REPLICATION_SLOT \"{slot}\""))) {
             Err(error) if error.sqlstate() == Some("42704") => Ok(false),
@@ -119,8 +125,8 @@ impl Sender {
 }
 
 impl SlotName {
-    /// Ends the stream of an archiver that holds the slot and has stopped reporting, and says whether it did.
-    /// It takes a login to a database, and the right to see and end that session.
+    /// Terminates the stream of an archiver that holds the slot and has stopped reporting. Returns whether it
+    /// did. This needs a login to a database, and the right to see and terminate that session.
     pub fn oust_silent_stream(&self, endpoint: &Endpoint, name: &str, stop: &Stop) -> Result<bool> {
         let mut connection = super::session(endpoint, stop)?;
         let stream = format!(
@@ -128,12 +134,13 @@ impl SlotName {
              WHERE slot_name = '{self}' AND application_name = {} AND state IS NOT NULL",
             crate::model::sql::literal(name)
         );
-        let sign = format!("SELECT pid, reply_time {stream}");
-        let (first, since) = (connection.query(&sign)?, Instant::now());
+        let last_reply = format!("SELECT pid, reply_time {stream}");
+        let first = connection.query(&last_reply)?;
+        let since = Instant::now();
         let Some(pid) = first.first().map(|row| row.get::<u32>(0)).transpose()? else { return Ok(false) };
-        while since.elapsed() < SILENCE {
+        while since.elapsed() < STALL_TIMEOUT {
             stop.sleep(Duration::from_millis(100))?;
-            if connection.query(&sign)? != first {
+            if connection.query(&last_reply)? != first {
                 return Ok(false);
             }
         }
@@ -144,13 +151,15 @@ impl SlotName {
 }
 
 impl Endpoint {
-    /// Gives the WAL writer its time to flush commits that did not wait for it. It takes a login to a database.
+    /// Waits for the WAL writer to flush asynchronous commits. This needs a login to a database.
     pub fn await_asynchronous_commits(&self, stop: &Stop) -> Result<()> {
         let mut connection = super::session(self, stop)?;
         let delay =
             connection.query_one("SELECT setting FROM pg_settings WHERE name = 'wal_writer_delay'")?;
-        // It promises three rounds. What is left after them is no commit, and may stay for long.
-        let (limit, since) = (Duration::from_millis(delay.get(0)?) * 4, Instant::now());
+        // PostgreSQL flushes a commit within three delays. What is left after that is no commit, and may stay
+        // for long.
+        let limit = Duration::from_millis(delay.get(0)?) * 4;
+        let since = Instant::now();
         let (now, mut flushed) = super::now(&mut connection)?;
         while flushed < now.lsn && since.elapsed() < limit {
             stop.sleep(Duration::from_millis(10))?;

@@ -10,38 +10,44 @@ use crate::schema::FileOrigin;
 
 /// What the catalog says about one relation's own columns and keys.
 #[derive(Debug, Default, Deserialize)]
-pub(super) struct Facts {
+pub(super) struct RelationDetails {
     oid: i64,
+    /// Its `relreplident`.
     pub identity: char,
     pub last_number: i16,
     pub columns_version: String,
     pub columns: Vec<String>,
     /// The version of the row in `pg_attribute` of each of `columns`.
     pub versions: Vec<u32>,
+    /// The value that rows older than a column have in it, by the column's name.
     pub missing: BTreeMap<String, String>,
     pub primary_key: Option<Index>,
     pub identity_index: Option<Index>,
+    /// It was created as a partition, not attached later.
     pub born_partition: bool,
     pub file_origin: FileOrigin,
     /// The expressions of its generated columns.
     pub generated: BTreeMap<String, Option<String>>,
     /// The version of the row that puts it in its schema.
-    pub moved: u32,
+    pub schema_row_version: u32,
     /// Changes when it or its schema is renamed.
     pub name_version: String,
-    /// Each comment with its column's name, unless it is the table's. They come as `bytea` in hex, since a database
-    /// in SQL_ASCII can have any bytes there, and the server would refuse to send those as text.
+    /// Each comment with its column's name, unless it is the table's. They come as `bytea` in hex, since a
+    /// database in SQL_ASCII can have any bytes there, and the server would refuse to send those as text.
     pub comments: Vec<(Option<String>, String)>,
 }
 
+/// A primary key, or the index of a replica identity.
 #[derive(Debug, Deserialize)]
 pub(super) struct Index {
+    /// The oid of the table's primary key constraint, or 0.
     pub constraint: u32,
+    /// It is not deferrable.
     pub immediate: bool,
     pub columns: Vec<String>,
 }
 
-impl Facts {
+impl RelationDetails {
     pub fn read(
         connection: &mut Connection,
         oids: impl IntoIterator<Item = u32>,
@@ -58,8 +64,8 @@ impl Facts {
         // ATTACH PARTITION updates every column's row, so one that is as old as the system columns' proves
         // that the table was created as a partition.
         //
-        // TRUNCATE numbers an index's file next after the table's. A rewrite takes two oids between them, for the
-        // row types of its transient table. A round trip through UNLOGGED takes more than ten commands.
+        // TRUNCATE numbers an index's file next after the table's. A rewrite takes two oids between them, for
+        // the row types of its transient table. A round trip through UNLOGGED takes more than ten commands.
         let rows = connection.query(&format!(
             "SELECT json_build_object('oid', c.oid::int8, 'identity', c.relreplident, 'last_number', c.relnatts,
                 'columns_version', coalesce(a.version, ''), 'columns', coalesce(a.names, '[]'),
@@ -81,7 +87,7 @@ impl Facts {
                                CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END), 'hex'))
                     FROM pg_description LEFT JOIN pg_attribute ON objsubid > 0 AND attrelid = objoid AND attnum = objsubid
                     WHERE objoid = c.oid AND classoid = 'pg_class'::regclass AND objsubid >= 0),
-                'moved', coalesce((SELECT max(xmin::text::int8) FROM pg_depend WHERE classid = 'pg_class'::regclass
+                'schema_row_version', coalesce((SELECT max(xmin::text::int8) FROM pg_depend WHERE classid = 'pg_class'::regclass
                                    AND objid = c.oid AND refclassid = 'pg_namespace'::regclass), 0))
              FROM pg_class c LEFT JOIN pg_attribute s ON s.attrelid = c.oid AND s.attnum = -1,
              LATERAL (SELECT left(encode(sha256(string_agg(xmin::text, ',' ORDER BY attnum)::bytea), 'hex'), 24) AS version,
@@ -96,10 +102,10 @@ impl Facts {
             index("indisreplident"),
             sql::oids(oids),
         ))?;
-        rows.iter().map(|row| row.json::<Self>(0).map(|facts| (facts.oid as u32, facts))).collect()
+        rows.iter().map(|row| row.json::<Self>(0).map(|details| (details.oid as u32, details))).collect()
     }
 
-    /// The columns that name a row, if less than the whole row does.
+    /// The columns that identify a row, unless only the whole row does.
     pub fn key(&self) -> Option<&[String]> {
         match self.identity {
             'f' => self.primary_key.as_ref().filter(|key| key.immediate).map(|key| &key.columns[..]),
@@ -107,7 +113,7 @@ impl Facts {
         }
     }
 
-    /// The columns by which the server names a row that it updates or deletes, or why there are none.
+    /// The columns by which the server identifies a row that it updates or deletes, or why there are none.
     pub fn identity(&self) -> Result<&[String], &'static str> {
         match (self.identity, &self.primary_key, &self.identity_index) {
             ('f', ..) => Ok(&self.columns),
