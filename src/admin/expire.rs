@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::rewrite::{Work, rearrange};
 use crate::lake::{Expiry, Lake, Table, Writer};
 use crate::model::{Control, Keep, Result};
-use crate::postgres::Watermark;
+use crate::schema::Watermark;
 use crate::store::Store;
 
 #[derive(Serialize, JsonSchema)]

@@ -101,7 +101,7 @@ impl CatalogFaults {
     }
 
     pub(super) fn record(&self, store: &Store, faults: Vec<Fault>) -> Result<()> {
-        let json = serde_json::to_vec(&faults).map_err(Error::malformed)?;
+        let json = serde_json::to_vec(&faults).map_err(Error::malformed_from)?;
         let is_well = faults.is_empty();
         *self.0.lock() = faults;
         if is_well { store.remove(&catalog_faults_key()) } else { store.put(&catalog_faults_key(), &json) }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::state::LakeState;
 use super::{Commit, Lake, PRIVATE};
 use crate::model::{Lsn, Result, Time};
-use crate::postgres::Watermark;
+use crate::schema::Watermark;
 use crate::store::{Pin, Store};
 
 pub(super) const READER: &str = "reader";

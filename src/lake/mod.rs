@@ -12,18 +12,22 @@ mod data_file;
 mod deletion_vector;
 mod delta;
 mod due;
+mod entry;
 mod escaping;
 mod expiry;
 mod fault;
 mod fetch;
+mod file_metadata;
 mod formats;
 mod gather;
+mod header;
 mod history;
 mod horizon;
 mod iceberg;
 mod keys;
 mod layout;
 mod links;
+mod metadata;
 mod numbers;
 mod open;
 mod partition;
@@ -40,21 +44,24 @@ mod write;
 
 pub use audit::{Audit, Unpublished, audit};
 pub use due::ForeignWatch;
+pub use entry::{Commit, Entry, Totals};
 pub use expiry::Expiry;
 pub use fault::{CatalogFaults, Fault, FaultKind};
+pub use file_metadata::{DataFile, FileKind};
 pub use formats::{FormatChoices, FormatList, Formats, location};
+pub use header::{Halt, Header, Span};
 pub use horizon::Horizon;
 pub use iceberg::CatalogChoices;
 pub use layout::{Deletes, LayoutRules};
+pub use metadata::{Confirm, Gap, LakeMetadata};
 pub use open::Lake;
 pub use partition::PartitionRule;
 pub use read::{ChangeReader, RowReader, RowSplit, with_before};
 pub use schema_version::{SchemaVersion, change_batch, widens};
 #[cfg(test)]
 pub use state::LakeState;
-pub use state::{Commit, Confirm, Entry, Gap, LakeMetadata, Totals};
 pub use state_dir::{StateDir, cache_folder};
-pub use table::{DataFile, FileKind, Halt, Header, Span, Table};
+pub use table::Table;
 pub use write::{
     ApplyDepth, CellMapping, ChangeBuffer, Merge, Merged, NewFile, PendingCommit, Run, SnapshotFiles,
     WriteOptions, Writer,

@@ -100,28 +100,30 @@ pub fn audit(
         auditor.found.lock().retain(|key, _| !key.contains("/_delta_log/"));
     }
     let phase = progress.begin("checking files", replay.objects.iter().map(|(object, _)| object.bytes).sum());
-    rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(Error::refused)?.install(|| {
-        replay.objects.par_iter().try_for_each(|(object, rows)| {
-            auditor.attempt(&object.path, auditor.store.check(object))?;
-            phase.advance(object.bytes, *rows);
-            Ok::<_, Error>(())
-        })?;
-        let Some(state) = &replay.state else { return Ok(()) };
-        replay.commits.par_iter().try_for_each(|commit| auditor.check_transactions(commit))?;
-        state.tables.par_iter().enumerate().filter(|_| replay.whole).try_for_each(|(at, table)| {
-            let mut table = table.clone();
-            table.files.extend(replay.dead.get(&at).cloned().unwrap_or_default());
-            // What the links of the horizon's files say is in its masks.
-            let old = replay
-                .horizon
-                .as_ref()
-                .and_then(|horizon| horizon.tables.get(at))
-                .map_or(0, |old| old.past.count);
-            table.files.range_mut(..=old).for_each(|(_, file)| file.links = None);
-            auditor.check_table(&table, &replay.born)
-        })?;
-        iceberg::audit(&auditor, state, replay.horizon.as_ref())
-    })?;
+    rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(Error::refused_from)?.install(
+        || {
+            replay.objects.par_iter().try_for_each(|(object, rows)| {
+                auditor.attempt(&object.path, auditor.store.check(object))?;
+                phase.advance(object.bytes, *rows);
+                Ok::<_, Error>(())
+            })?;
+            let Some(state) = &replay.state else { return Ok(()) };
+            replay.commits.par_iter().try_for_each(|commit| auditor.check_transactions(commit))?;
+            state.tables.par_iter().enumerate().filter(|_| replay.whole).try_for_each(|(at, table)| {
+                let mut table = table.clone();
+                table.files.extend(replay.dead.get(&at).cloned().unwrap_or_default());
+                // What the links of the horizon's files say is in its masks.
+                let old = replay
+                    .horizon
+                    .as_ref()
+                    .and_then(|horizon| horizon.tables.get(at))
+                    .map_or(0, |old| old.past.count);
+                table.files.range_mut(..=old).for_each(|(_, file)| file.links = None);
+                auditor.check_table(&table, &replay.born)
+            })?;
+            iceberg::audit(&auditor, state, replay.horizon.as_ref())
+        },
+    )?;
     let damage = auditor.found.into_inner().into_iter().map(|(path, problem)| Damage { path, problem });
     Ok(Audit { version: replay.version, files: replay.objects.len(), damage: damage.collect() })
 }

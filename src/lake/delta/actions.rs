@@ -9,8 +9,8 @@ use super::snapshot::Difference;
 use super::stats::stats;
 use super::{Shown, Step};
 use crate::lake::deletion_vector::uuid_bytes;
+use crate::lake::file_metadata::Fate;
 use crate::lake::state::LakeState;
-use crate::lake::table::Fate;
 use crate::lake::{DataFile, Deletes, Table};
 use crate::model::{Result, Time};
 

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Foreign;
 use super::log::Signature;
+use crate::lake::entry::TableUpdate;
+use crate::lake::file_metadata::Fate;
 use crate::lake::layout::Arrangement;
-use crate::lake::state::TableUpdate;
-use crate::lake::table::Fate;
 use crate::lake::{FileKind, Header, Table};
 use crate::model::{Description, Keep, Lsn, Time};
 

@@ -108,7 +108,7 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn text(&mut self) -> Result<&'a str> {
-        str::from_utf8(self.bytes()?).map_err(Error::malformed)
+        str::from_utf8(self.bytes()?).map_err(Error::malformed_from)
     }
 
     pub fn array(&mut self, mut each: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {

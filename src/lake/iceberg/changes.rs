@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::lake::delta::Step;
+use crate::lake::file_metadata::Fate;
 use crate::lake::state::LakeState;
-use crate::lake::table::Fate;
 use crate::lake::{DataFile, Lake};
 use crate::model::Result;
 

@@ -117,7 +117,7 @@ impl Metadata {
     }
 
     fn set_edits(&mut self, edits: &BTreeMap<u64, Edit>) -> Result<()> {
-        let json = serde_json::to_string(edits).map_err(Error::malformed)?;
+        let json = serde_json::to_string(edits).map_err(Error::malformed_from)?;
         self.set(EDITS, (!edits.is_empty()).then_some(json));
         Ok(())
     }

@@ -263,7 +263,7 @@ impl Manifest {
     pub fn read_entries(&self, folder: Folder<'_>) -> Result<Vec<Entry>> {
         let entries = folder.read_named(folder.key_of(&self.path)?, |bytes| {
             let schema = avro::property(&bytes, "avro.schema")?;
-            let schema: Value = serde_json::from_str(schema).map_err(Error::malformed)?;
+            let schema: Value = serde_json::from_str(schema).map_err(Error::malformed_from)?;
             let partition = &schema["fields"][4]["type"]["fields"][3]["type"];
             let is_v3 = is_v3(&bytes)?;
             avro::read(&bytes, |record| Entry::decode(record, &partition["fields"][0]["type"][1], is_v3))

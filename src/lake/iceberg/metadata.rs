@@ -193,7 +193,7 @@ impl Metadata {
     pub fn encode(&mut self, file: u64) -> Result<Vec<u8>> {
         self.settle();
         self.properties.insert(CHECKSUM.into(), BLANK_CHECKSUM.into());
-        let mut bytes = serde_json::to_vec(self).map_err(Error::malformed)?;
+        let mut bytes = serde_json::to_vec(self).map_err(Error::malformed_from)?;
         if let Some(place) = checksum_place(&bytes) {
             let checksum = checksum(&bytes, file);
             bytes[place].copy_from_slice(checksum.as_bytes());

@@ -11,7 +11,7 @@ use super::folder::metadata_key;
 use crate::lake::state::LakeState;
 use crate::lake::{Header, Lake, PRIVATE};
 use crate::model::{Error, Result};
-use crate::postgres::Watermark;
+use crate::schema::Watermark;
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,7 +56,7 @@ impl Versions {
     }
 
     pub fn record(&self, store: &Store) -> Result<()> {
-        store.put(&key(), &serde_json::to_vec(self).map_err(Error::malformed)?)
+        store.put(&key(), &serde_json::to_vec(self).map_err(Error::malformed_from)?)
     }
 
     pub fn remove_record(store: &Store) -> Result<()> {

@@ -13,7 +13,7 @@ use super::matching::{Digest, Matcher, RowSet};
 use super::pending_commit::PendingCommit;
 use crate::lake::FileKind;
 use crate::model::{Lsn, Result};
-use crate::postgres::Attribute;
+use crate::schema::Attribute;
 
 impl PendingCommit {
     pub(super) fn merge_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {

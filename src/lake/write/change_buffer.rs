@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::model::{Error, Op, Result, Stamp};
-use crate::postgres::{Cell, Change, SourceTable};
+use crate::schema::{Cell, Change, SourceTable};
 use crate::types::{Column, RowsBuilder, print_binary};
 
 /// What each row costs besides its values: its stamp, its key, and the lookup's tables.

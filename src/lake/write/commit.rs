@@ -6,7 +6,7 @@
 use super::{Merged, Writer};
 use crate::lake::{Commit, LayoutRules};
 use crate::model::{Lsn, Result, Transaction};
-use crate::postgres::Watermark;
+use crate::schema::Watermark;
 
 /// One for withheld rows, one for a compaction, and one more whenever publishing an entry has restored a Delta log.
 const MAX_COMPACTION_ENTRIES: u32 = 5;

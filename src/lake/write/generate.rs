@@ -11,8 +11,8 @@ use roaring::RoaringBitmap;
 
 use super::pending_commit::PendingCommit;
 use crate::lake::Header;
+use crate::lake::header::Hole;
 use crate::lake::schema_version::SchemaVersion;
-use crate::lake::table::Hole;
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result};
 use crate::output::{runs, value_bytes};

@@ -1,27 +1,23 @@
 //! A table as it will be after the next commit, and the way back to what it was.
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, RecordBatch};
 use hashbrown::HashMap;
 use roaring::RoaringBitmap;
 
-use super::change_buffer::{CellMapping, ChangeBuffer};
+use super::change_buffer::ChangeBuffer;
 use super::files::FileSpec;
-use super::generate::{Generate, Guessed};
-use super::labels::{Strangers, strangers};
-use super::lookup::Batch;
+use super::generate::Guessed;
+use super::labels::Strangers;
 use super::old_rows::OldRows;
 use super::{NewFile, Run};
-use crate::lake::schema_version::{SchemaVersion, change_batch};
-use crate::lake::state::TableUpdate;
-use crate::lake::table::{Address, Fate, Past};
-use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector, links, rescued};
-use crate::model::change::after;
-use crate::model::{Context, ErrorKind, Lsn, Op, Result, Stamp, Time};
-use crate::postgres::{Cell, Change};
+use crate::lake::entry::TableUpdate;
+use crate::lake::file_metadata::Fate;
+use crate::lake::schema_version::SchemaVersion;
+use crate::lake::table::{Address, Past};
+use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector, links};
+use crate::model::{Lsn, Result, Time};
 use crate::types::RowsBuilder;
 
 /// How much of its work a pending commit does. Less than all is for a reader of the journal.
@@ -46,9 +42,9 @@ pub struct PendingCommit {
     pub(super) strangers: Strangers,
     /// By file, the guessed rows that no change has replaced yet.
     pub(super) guesses: Vec<(u32, Guessed)>,
-    pending: HashMap<u32, ChangeBuffer>,
+    pub(super) pending: HashMap<u32, ChangeBuffer>,
     /// Tries the values of composite types before they are pushed.
-    probe: Option<RowsBuilder>,
+    pub(super) probe: Option<RowsBuilder>,
     /// The masks that have been looked at since the last commit.
     deletion_vectors: BTreeMap<u32, RoaringBitmap>,
     committed: Committed,
@@ -112,227 +108,11 @@ impl PendingCommit {
         self.table.header.schema_version(self.table.header.current_schema_version())
     }
 
-    /// Returns how many rows the change makes, and how many bytes of memory they take.
-    #[inline]
-    pub fn push(
-        &mut self,
-        leaf: u32,
-        shape: &CellMapping,
-        change: &Change<'_>,
-        stamp: Stamp,
-    ) -> Result<(u8, usize)> {
-        if self.depth == ApplyDepth::Count {
-            return Ok((1 + u8::from(shape.is_rekeyed(change)), 0));
-        }
-        let fits = |pending: &&mut ChangeBuffer| {
-            Arc::ptr_eq(&pending.key, &shape.key)
-                || (pending.key == shape.key && pending.keyless == shape.keyless)
-        };
-        let pending = match self.pending.get_mut(&leaf).filter(fits) {
-            Some(pending) => pending,
-            None => {
-                self.flush_leaf(leaf)?;
-                let fresh = ChangeBuffer::new(&self.schema_version()?.columns, &shape.key, shape.keyless)
-                    .keeping_inputs(self.table.header.source.as_ref(), leaf);
-                self.pending.entry(leaf).or_insert(fresh)
-            }
-        };
-        let before = pending.bytes();
-        let rows = pending.push(shape, change, stamp);
-        let rows = rows.context(|| format!("cannot apply a change of {}", self.table.header.name))?;
-        Ok((rows, pending.bytes() - before))
-    }
-
-    /// Takes a whole row, whose cells `fill` pushes. With no `key`, only all of it names it. Returns its bytes of memory.
-    #[inline]
-    pub fn push_row(
-        &mut self,
-        leaf: u32,
-        key: &[usize],
-        stamp: (Op, Stamp),
-        fill: impl FnOnce(&mut RowsBuilder) -> Result<()>,
-    ) -> Result<usize> {
-        let fits = |pending: &&mut ChangeBuffer| {
-            pending.keyless == key.is_empty() && (pending.keyless || *pending.key == *key)
-        };
-        let pending = match self.pending.get_mut(&leaf).filter(fits) {
-            Some(pending) => pending,
-            None => {
-                self.flush_leaf(leaf)?;
-                let columns = &self.schema_version()?.columns;
-                let named = if key.is_empty() { (0..columns.len()).collect() } else { key.into() };
-                let fresh = ChangeBuffer::new(columns, &named, key.is_empty());
-                self.pending.entry(leaf).or_insert(fresh)
-            }
-        };
-        let before = pending.bytes();
-        fill(&mut pending.rows)?;
-        pending.rows.end_row();
-        pending.stamps.push(stamp);
-        Ok(pending.bytes() - before)
-    }
-
-    /// Whether the change's values can be read. A composite type can have changed since the last check, and no message
-    /// says so. The stream turns to text for a type with no binary decoder only once the catalog has shown it.
-    pub fn can_read(&mut self, shape: &CellMapping, change: &Change<'_>) -> bool {
-        let Some(schema_version) = self.table.header.schema_versions.last() else { return false };
-        let mut is_readable = |(cell, target): (&Cell<'_>, &Option<usize>)| {
-            let Some(at) = *target else { return true };
-            let pg_type = &schema_version.columns[at].pg_type;
-            let probe = || RowsBuilder::new(&schema_version.columns);
-            match *cell {
-                Cell::Binary(_) if !pg_type.has_binary_decoder() => false,
-                _ if !pg_type.has_composite() => true,
-                Cell::Binary(bytes) => self.probe.get_or_insert_with(probe).push_binary(at, bytes).is_ok(),
-                Cell::Text(text) => self.probe.get_or_insert_with(probe).push_text(at, text).is_ok(),
-                _ => true,
-            }
-        };
-        let tuples = [change.old, change.new].into_iter().flatten();
-        let can_read = tuples.flat_map(|cells| cells.iter().zip(&shape.targets)).all(&mut is_readable);
-        self.probe.take_if(|_| !can_read || self.depth == ApplyDepth::Count);
-        can_read
-    }
-
-    /// Only a new base makes up for a hole.
-    fn note_hole(&mut self, from: Lsn, column: Option<&str>, reason: &str) {
-        self.table.header.note_hole(from, column, reason);
-        self.resnapshot_reason.get_or_insert_with(|| reason.to_owned());
-    }
-
     /// To be called once its rows no longer count.
     pub fn clear_resnapshot_reason(&mut self) {
         self.resnapshot_reason = None;
         self.strangers.clear();
         self.probe = None;
-    }
-
-    pub fn pending_bytes(&self) -> impl Iterator<Item = usize> {
-        self.pending.values().map(ChangeBuffer::bytes)
-    }
-
-    /// Writes the changes of every leaf that holds `least` bytes or more.
-    pub fn flush(&mut self, least: usize) -> Result<()> {
-        let mut leaves: Vec<u32> = self
-            .pending
-            .iter()
-            .filter(|(_, pending)| pending.bytes() >= least)
-            .map(|(&leaf, _)| leaf)
-            .collect();
-        leaves.sort_unstable();
-        leaves.into_iter().try_for_each(|leaf| self.flush_leaf(leaf))
-    }
-
-    pub(super) fn flush_leaf(&mut self, leaf: u32) -> Result<()> {
-        let Some(mut pending) = self.pending.remove(&leaf) else { return Ok(()) };
-        self.probe = None;
-        let Some((&(_, first), &(_, last))) = pending.stamps.first().zip(pending.stamps.last()) else {
-            return Ok(());
-        };
-        let schema_version = self.schema_version()?.clone();
-        let rows = match pending.rows.finish() {
-            // A new base gets past it, once the row has been mended.
-            Err(error) if self.run.write_options.unchecked_text => {
-                self.note_hole(first.lsn, None, error.message());
-                return Ok(());
-            }
-            other => other.context(|| format!("cannot apply a change of {}", self.table.header.name))?,
-        };
-        self.rescued += rows.rescued_values;
-        let (number, rescued) = (self.table.past.count + 1, Arc::new(rows.rescued) as ArrayRef);
-        self.strangers.extend(strangers(&schema_version, &rows.columns));
-        let ops: Vec<Op> = pending.stamps.iter().map(|&(op, _)| op).collect();
-        let only = (self.depth == ApplyDepth::Changes)
-            .then(|| pending.unchanged.iter().map(|cell| cell.via).collect());
-        let batch = Batch {
-            leaf,
-            number,
-            key: &pending.key,
-            columns: &rows.columns,
-            rescued: &rescued,
-            ops: &ops,
-            only,
-        };
-        let links = self.look_up(&schema_version, &batch)?;
-        let unfilled = pending.unchanged.iter().filter(|cell| links[cell.via as usize] == Address::NONE);
-        for (row, column) in unfilled.map(|cell| (cell.row, cell.column)).chain(pending.lacking) {
-            let reason = "a change came without a value that the lake did not have";
-            self.note_hole(
-                pending.stamps[row as usize].1.lsn,
-                Some(&schema_version.columns[column].name),
-                reason,
-            );
-        }
-        let batch = change_batch(&schema_version.schema(), rows.columns, rescued, |row| pending.stamps[row])?;
-        drop(pending.stamps);
-        let header = &self.table.header;
-        let unsent = header.source.as_ref().map(|source| source.unsent(leaf)).unwrap_or_default();
-        let guessed = RefCell::default();
-        let write = |pending_commit: &Self, generated: &[usize]| {
-            let (run, header) = (&pending_commit.run, &pending_commit.table.header);
-            let generate = header.source.as_ref().filter(|_| !unsent.is_empty()).map(|source| Generate {
-                evaluator: &run.write_options.evaluator,
-                source,
-                schema_version: &schema_version,
-                leaf,
-                columns: generated,
-                guessed: &guessed,
-            });
-            pending_commit.spec(&schema_version, FileKind::Changes).write(|write| {
-                let mut checked = |batch: &RecordBatch| {
-                    // Changes that a copy is to follow must not keep a run from getting to that copy.
-                    if run.write_options.strict
-                        && pending_commit.resnapshot_reason.is_none()
-                        && header.based.contains_key(&leaf)
-                    {
-                        rescued::refuse_unless_widened(
-                            batch.column(schema_version.ours(after::RESCUED)),
-                            &schema_version.columns,
-                            &header.name,
-                        )?;
-                    }
-                    write(batch)
-                };
-                let mut write = |batch: &RecordBatch| match &generate {
-                    Some(generate) => generate.write(batch, &mut checked),
-                    None => checked(batch),
-                };
-                match pending.unchanged.is_empty() {
-                    true => write(&batch),
-                    false => pending_commit.fill(
-                        &schema_version,
-                        (number, &batch),
-                        &pending.unchanged,
-                        &links,
-                        &mut write,
-                    ),
-                }
-            })
-        };
-        let files = match write(self, &unsent) {
-            // A function or a type that a generated column needed has been dropped since.
-            Err(error) if error.kind() == ErrorKind::Server => {
-                for &column in &unsent {
-                    self.note_hole(first.lsn, Some(&schema_version.columns[column].name), error.message());
-                }
-                write(self, &[])?
-            }
-            other => other?,
-        };
-        let mut dead: RoaringBitmap =
-            (0..).zip(&ops).filter(|(_, op)| !op.is_row()).map(|(row, _)| row).collect();
-        dead.extend(links.iter().filter(|link| link.file == number).map(|link| link.row));
-        let names: Vec<_> = unsent.iter().map(|&column| &schema_version.columns[column].name).collect();
-        let key = pending
-            .key
-            .iter()
-            .filter(|_| !pending.keyless)
-            .map(|&column| schema_version.ids[column])
-            .collect();
-        let placement =
-            Placement { kind: FileKind::Changes, leaf, key, first: (first.lsn, first.seq), last: last.lsn };
-        self.add_changes(files, &placement, &links, dead)?;
-        self.note_guesses(number, guessed.into_inner(), &names)
     }
 
     pub(super) fn spec<'a>(&'a self, schema_version: &'a SchemaVersion, kind: FileKind) -> FileSpec<'a> {

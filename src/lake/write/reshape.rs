@@ -17,7 +17,7 @@ use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::{DataFile, FileKind, Table, rescued};
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result, Stamp};
-use crate::postgres::{Attribute, SourceTable};
+use crate::schema::{Attribute, SourceTable};
 use crate::types::{Column, Rows, RowsBuilder};
 
 impl PendingCommit {

@@ -8,7 +8,7 @@ use super::key_index::KeyIndex;
 use crate::lake::data_file::FileCache;
 use crate::lake::{PRIVATE, deletion_vector};
 use crate::model::{Error, Result, Stop};
-use crate::postgres::Evaluator;
+use crate::schema::Evaluator;
 use crate::store::Store;
 
 /// No folder of a lake has it in its name.
@@ -162,7 +162,7 @@ impl Run {
         write_options: WriteOptions,
         index: KeyIndex,
     ) -> Result<Self> {
-        let id = RunId { epoch, nonce: getrandom::u32().map_err(Error::refused)? };
+        let id = RunId { epoch, nonce: getrandom::u32().map_err(Error::refused_from)? };
         Ok(Self {
             write_options,
             store: store.clone(),

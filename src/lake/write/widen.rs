@@ -14,7 +14,7 @@ use super::pending_commit::PendingCommit;
 use crate::lake::data_file::Projection;
 use crate::lake::{DataFile, rescued};
 use crate::model::{Lsn, Result};
-use crate::postgres::{Attribute, SourceTable, Subscription};
+use crate::schema::{Attribute, SourceTable, Subscription};
 use crate::types::{Digits, Width};
 
 /// The numbers of one column that are in `_rescued` for their digits.

@@ -17,7 +17,7 @@ use crate::lake::{
     Totals, deletion_vector, delta, transactions,
 };
 use crate::model::{Error, ErrorKind, Result, TableName, Time, Transaction, UniqueNames, url_component};
-use crate::postgres::Watermark;
+use crate::schema::Watermark;
 use crate::store::{CommitLog, Pin, Store};
 
 /// These stay, so that any part of history is read from near by.

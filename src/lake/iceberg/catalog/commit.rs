@@ -234,7 +234,7 @@ impl<'a> Commit<'a> {
 pub fn repeat(mut snapshot: Value) -> Result<Value> {
     let Some(members) = snapshot.as_object_mut() else { return Ok(snapshot) };
     // Far above any id of the lake's.
-    let id = getrandom::u64().map_err(Error::refused)? >> 2 | 1 << 62;
+    let id = getrandom::u64().map_err(Error::refused_from)? >> 2 | 1 << 62;
     let repeated = members.insert("snapshot-id".into(), id.into()).unwrap_or_default();
     members.remove("added-rows");
     if let Some(summary) = members.get_mut("summary").and_then(Value::as_object_mut) {

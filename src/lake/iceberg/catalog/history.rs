@@ -31,7 +31,7 @@ pub struct Step<'a> {
 
 impl Step<'_> {
     pub fn to_json(&self) -> Result<Value> {
-        serde_json::from_str(self.text.get()).map_err(Error::malformed)
+        serde_json::from_str(self.text.get()).map_err(Error::malformed_from)
     }
 
     /// Another program's upkeep may have deleted what the snapshot needs.
@@ -82,8 +82,8 @@ impl History {
             snapshots: Vec<Box<RawValue>>,
         }
         folder.read(&folder.metadata_key(file), |bytes| {
-            let texts: Texts = serde_json::from_slice(&bytes).map_err(Error::malformed)?;
-            let metadata = serde_json::from_slice(&bytes).map_err(Error::malformed)?;
+            let texts: Texts = serde_json::from_slice(&bytes).map_err(Error::malformed_from)?;
+            let metadata = serde_json::from_slice(&bytes).map_err(Error::malformed_from)?;
             Ok(Self { metadata, texts: texts.snapshots })
         })
     }

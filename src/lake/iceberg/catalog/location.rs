@@ -212,7 +212,7 @@ fn empty_table(format_version: u64, properties: Value) -> Result<Value> {
 
 fn random_uuid() -> Result<String> {
     let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes).map_err(Error::refused)?;
+    getrandom::fill(&mut bytes).map_err(Error::refused_from)?;
     // Its version and variant.
     bytes[6] = bytes[6] & 0x0f | 0x40;
     bytes[8] = bytes[8] & 0x3f | 0x80;

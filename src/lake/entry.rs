@@ -1,0 +1,83 @@
+//! An entry of a lake's log: what one commit changes.
+
+use std::collections::BTreeSet;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::delta::Foreign;
+use super::file_metadata::Fate;
+use super::transactions::TransactionFile;
+use super::{DataFile, Header, LakeMetadata};
+use crate::model::Time;
+use crate::schema::Watermark;
+
+/// One commit of a lake.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Entry {
+    #[serde(flatten)]
+    pub commit: Commit,
+    /// Present in the first entry, and whenever it changes.
+    #[serde(rename = "origin")]
+    pub metadata: Option<LakeMetadata>,
+    pub tables: Vec<TableUpdate>,
+    /// The tables whose Delta logs have been restored since the entry before, by their place in the lake.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub restored: Vec<(usize, Foreign)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Commit {
+    /// The writer's epoch, which is higher than that of every writer before it.
+    pub epoch: u32,
+    /// Tells apart writers that started with the same epoch, of which only one can commit.
+    pub nonce: u32,
+    /// When it was written, by the writer's clock.
+    pub written: Time,
+    /// The position reached, and a time on the source's clock up to which everything committed is within it.
+    /// Null until the slot has been created.
+    pub reached: Option<Watermark>,
+    pub transactions: Option<TransactionFile>,
+    /// How many rows of bases it adds.
+    pub rows_copied: u64,
+    /// How many rows of change files it adds.
+    pub changes: u64,
+    pub totals: Totals,
+    /// It only rearranges files, and fences no sync for good.
+    #[serde(rename = "upkeep")]
+    pub compaction: bool,
+    /// How many files its writer had begun, and the numbers of those that no commit names so far.
+    pub begun: (u64, Vec<u64>),
+}
+
+/// Of a commit and all before it. They never fall, so the log can be binary-searched.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct Totals {
+    /// The latest of their own times and their transactions'.
+    pub time: Time,
+    /// The greatest transaction id.
+    pub xid: u64,
+    pub rows_copied: u64,
+    pub changes: u64,
+    /// How many copied and changed rows have had a `_rescued` value.
+    pub rescued_rows: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct TableUpdate {
+    /// The table's place in the lake, counted from 0 in the order of first mention.
+    pub table: usize,
+    /// Present when it changes.
+    pub header: Option<Header>,
+    /// They take the table's next file numbers, which count from 1.
+    pub added: Vec<DataFile>,
+    /// What has become of older files, by their number.
+    pub fates: Vec<(u32, Fate)>,
+    /// But for the files that are withheld, it only moves rows from some files to others.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_compaction: bool,
+    /// The numbers of the files with new rows, if it also rewrites the old ones. Delta and Iceberg get them with the
+    /// next entry.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub withheld: BTreeSet<u32>,
+}

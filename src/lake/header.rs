@@ -1,0 +1,241 @@
+//! All that the log says about a table besides its files: its columns, and the positions at which it can be read.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::layout::Arrangement;
+use super::partition::Partitioning;
+use super::schema_version::SchemaVersion;
+use crate::model::{Description, Error, Lsn, Result, TableName};
+use crate::schema::SourceTable;
+use crate::store::Stored;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Header {
+    pub name: TableName,
+    /// Its folder, below the lake's root.
+    pub folder: String,
+    #[serde(rename = "eras")]
+    pub schema_versions: Vec<SchemaVersion>,
+    /// What the source's catalog said at the last check; null while the whole table awaits a base.
+    pub source: Option<SourceTable>,
+    /// While there is no `source`: whether a key named one row in the whole table when there last was one.
+    pub was_unique: bool,
+    /// The leaves that have a base, with its position. Their changes apply from there.
+    pub based: BTreeMap<u32, Lsn>,
+    /// The stretches in which the table can be read. The last is open while the table is current.
+    pub spans: Vec<Span>,
+    /// The lake's position when the table joined it. Its first base lies after that.
+    pub joined: Lsn,
+    /// The next stretch cannot start before this.
+    pub unknown_until: Lsn,
+    /// Why the table is not current.
+    pub halt: Option<Halt>,
+    /// Every way in which it has been partitioned, oldest first.
+    pub partitionings: Vec<Partitioning>,
+    pub arrangement: Arrangement,
+    /// A rule that is not followed, since the table has passed a limit under it, and which.
+    pub outgrown: Option<(String, String)>,
+    /// By leaf, the files with the changes that wait for its copy, oldest first.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub parked: BTreeMap<u32, Vec<Stored>>,
+    /// Where its feed lacks something that the server sent, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub holes: Vec<Hole>,
+    /// While it awaits a new copy: what the catalog said when its rows were last right.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub former: Option<SourceTable>,
+    /// Its comments and its key, with the columns under the names that the last schema version has from the source.
+    #[serde(default, skip_serializing_if = "Description::is_empty")]
+    pub description: Description,
+    /// If it has had another key, or none: the position from which this one is known to name one row.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_since: Option<Lsn>,
+}
+
+/// A stretch in which changes are missing, or lack a value. Their result is in the rows that end it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Hole {
+    pub from: Lsn,
+    /// Null until the table has been copied again.
+    pub until: Option<Lsn>,
+    /// Null if whole changes are missing.
+    pub column: Option<String>,
+    pub reason: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Span {
+    pub from: Lsn,
+    /// Inclusive.
+    pub to: Option<Lsn>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Halt {
+    pub reason: String,
+    /// It has left the lake's selection, and no base is awaited.
+    pub retired: bool,
+    /// It is still selected and may still be changing, but cannot be streamed.
+    pub unfit: bool,
+}
+
+impl Header {
+    pub fn new(name: TableName, folder: String, joined: Lsn) -> Self {
+        let halt = Some(Halt { reason: "it has not been copied yet".into(), retired: false, unfit: false });
+        let (schema_versions, based, spans, unknown_until, partitionings, arrangement, outgrown) =
+            Default::default();
+        Self {
+            name,
+            folder,
+            schema_versions,
+            source: None,
+            was_unique: false,
+            based,
+            spans,
+            joined,
+            unknown_until,
+            halt,
+            partitionings,
+            arrangement,
+            outgrown,
+            parked: BTreeMap::new(),
+            holes: Vec::new(),
+            former: None,
+            description: Description::default(),
+            key_since: None,
+        }
+    }
+
+    pub fn schema_version(&self, index: usize) -> Result<&SchemaVersion> {
+        self.schema_versions
+            .get(index)
+            .ok_or_else(|| Error::malformed(format!("the lake lacks columns of {}", self.name)))
+    }
+
+    pub fn current_schema_version(&self) -> usize {
+        self.schema_versions.len().saturating_sub(1)
+    }
+
+    /// Its description, with the columns of any of its schema versions.
+    pub fn description_in(&self, schema_version: &SchemaVersion) -> Description {
+        let Some(last) = self.schema_versions.last() else { return Description::default() };
+        let names = schema_version.columns.iter().enumerate().filter_map(|(at, column)| {
+            Some((&last.columns[last.position_of(schema_version, at)?].name, &column.name))
+        });
+        self.description.project(names)
+    }
+
+    pub fn schema_version_at(&self, position: Lsn) -> usize {
+        self.schema_versions.iter().rposition(|schema_version| schema_version.since <= position).unwrap_or(0)
+    }
+
+    /// The columns that name a row of the leaf, by the catalog; none if only the whole row does.
+    pub fn key_of(&self, leaf: u32) -> Vec<usize> {
+        let key = |source: &SourceTable| {
+            source.leaves.get(&leaf)?.key.iter().map(|&number| source.position(number)).collect()
+        };
+        self.source.as_ref().and_then(key).unwrap_or_default()
+    }
+
+    /// Whether the table is known before and after a position, but not at it.
+    pub fn is_between_spans(&self, position: Lsn) -> bool {
+        self.spans.windows(2).any(|pair| pair[0].to < Some(position) && position < pair[1].from)
+    }
+
+    /// Whether it awaits the lake's first copy, with which the feed begins.
+    pub fn is_in_first_sync(&self) -> bool {
+        self.spans.is_empty() && self.joined == Lsn::default()
+    }
+
+    pub fn is_append_only(&self) -> bool {
+        self.source.as_ref().is_some_and(|source| source.append)
+    }
+
+    /// A value that is missing can be handed down to later changes, so the hole lasts until it is closed.
+    pub fn note_hole(&mut self, from: Lsn, column: Option<&str>, reason: &str) {
+        let is_open = |hole: &&mut Hole| hole.until.is_none() && hole.column.as_deref() == column;
+        match self.holes.iter_mut().find(is_open) {
+            Some(hole) => hole.from = hole.from.min(from),
+            None => self.holes.push(Hole {
+                from,
+                until: None,
+                column: column.map(str::to_owned),
+                reason: reason.to_owned(),
+            }),
+        }
+    }
+
+    pub fn close_holes(&mut self, position: Lsn) {
+        self.holes.iter_mut().for_each(|hole| _ = hole.until.get_or_insert(position));
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.halt.as_ref().is_some_and(|halt| halt.retired)
+    }
+
+    /// Whether Delta and Iceberg take it on, in the commit that follows the position `before`. A table that is
+    /// behind keeps showing its last right state.
+    pub fn is_shown(&self, before: Lsn) -> bool {
+        self.spans.last().is_some_and(|span| span.to.is_none_or(|end| end > before && self.is_retired()))
+    }
+
+    /// Whether one stretch covers everything from `from` to `to`.
+    pub fn is_known(&self, from: Lsn, to: Lsn) -> bool {
+        self.spans.iter().any(|span| span.from <= from && span.to.is_none_or(|end| to <= end))
+    }
+
+    /// The last position at which the table can be read, in a lake that stands at `position`.
+    pub fn last_known(&self, position: Lsn) -> Option<Lsn> {
+        self.spans.last().map(|span| span.to.unwrap_or(position))
+    }
+
+    /// What is left of its stretches in a history that starts at `horizon`. The last state always is.
+    pub fn spans_from(&self, horizon: Lsn) -> Vec<Span> {
+        let is_left = |&(at, span): &(usize, &Span)| at + 1 == self.spans.len() || span.to >= Some(horizon);
+        let cut = |(_, span): (usize, &Span)| Span {
+            from: span.from.max(span.to.map_or(horizon, |end| end.min(horizon))),
+            to: span.to,
+        };
+        self.spans.iter().enumerate().filter(is_left).map(cut).collect()
+    }
+
+    /// Marks what lies between `after` and `until` as not known.
+    pub fn forget(&mut self, after: Lsn, until: Lsn) {
+        self.spans.retain(|span| span.from <= after);
+        if let Some(span) = self.spans.last_mut() {
+            span.to = Some(span.to.map_or(after, |end| end.min(after)));
+        }
+        self.unknown_until = self.unknown_until.max(until);
+    }
+
+    /// Has the whole table await a base, or for one that is retired, nothing.
+    pub fn halt(&mut self, halt: Halt) {
+        self.based.clear();
+        self.was_unique = self.source.as_ref().map_or(self.was_unique, |source| source.unique);
+        let last = self.source.take().filter(|_| !self.spans.is_empty());
+        self.former = self.former.take().or(last).filter(|_| !halt.retired || halt.unfit);
+        self.halt = Some(halt);
+    }
+
+    /// The leaves that await a base.
+    pub fn unbased(&self) -> impl Iterator<Item = u32> {
+        self.source
+            .iter()
+            .flat_map(|source| source.leaves.keys().copied())
+            .filter(|leaf| !self.based.contains_key(leaf))
+    }
+
+    /// Makes the table current again if nothing is missing.
+    pub fn resume(&mut self) {
+        if self.source.is_some() && self.unbased().next().is_none() {
+            self.halt = None;
+            self.former = None;
+            if self.spans.last().is_none_or(|span| span.to.is_some()) {
+                self.spans.push(Span { from: self.unknown_until, to: None });
+            }
+        }
+    }
+}
