@@ -16,13 +16,13 @@ use parquet::arrow::arrow_reader::{
 use parquet::file::metadata::PageIndexPolicy;
 use roaring::RoaringBitmap;
 
-use super::schema_version::{SchemaVersion, widens};
+use super::schema_version::SchemaVersion;
 use super::{DataFile, Table, fetch, rescued};
 use crate::model::change::{self, after};
 use crate::model::{Context, Error, Lsn, Result};
 use crate::output::BATCH_ROWS;
 use crate::store::{Object, Store};
-use crate::types::{self, Column};
+use crate::types::{self, Column, widens};
 
 const FOOTERS_KEPT: usize = 1024;
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
+use std::ops::Range;
 
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
@@ -14,20 +15,44 @@ use crate::store::Store;
 
 /// Delta's magic number, then a 64-bit bitmap made of one 32-bit bitmap whose high bits are 0.
 const PREAMBLE: [u8; 16] = [0xD1, 0xD3, 0x39, 0x64, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+/// Reading so many needless bytes costs less than another request.
+const MOST_SKIPPED_BYTES: u64 = 256 << 10;
 
 /// One frame of a deletion vector file in the table's folder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct DeletionVector {
     /// The writer's epoch and nonce, and the commit's version. Together they are the UUID in the file's name.
-    pub file: (u32, u32, u64),
+    #[schemars(with = "(u32, u32, u64)")]
+    pub file: VectorFile,
     /// Where the frame's length stands.
     pub offset: u32,
     /// The size of its data.
     pub bytes: u32,
 }
 
-pub fn uuid_bytes((epoch, nonce, version): (u32, u32, u64)) -> [u8; 16] {
-    (u128::from(epoch) << 96 | u128::from(nonce) << 64 | u128::from(version)).to_be_bytes()
+/// Names a file of deletion vectors: the writer's epoch and nonce, and the commit's version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct VectorFile(pub u32, pub u32, pub u64);
+
+impl VectorFile {
+    /// The version of the commit that the file was written for.
+    pub fn version(self) -> u64 {
+        self.2
+    }
+
+    /// Delta names the file by this.
+    pub fn uuid(self) -> [u8; 16] {
+        let Self(epoch, nonce, version) = self;
+        (u128::from(epoch) << 96 | u128::from(nonce) << 64 | u128::from(version)).to_be_bytes()
+    }
+}
+
+impl DeletionVector {
+    /// Where its data and their checksum lie in the file.
+    pub fn byte_range(&self) -> Range<u64> {
+        let start = u64::from(self.offset) + 4;
+        start..start + u64::from(self.bytes) + 4
+    }
 }
 
 pub fn uuid_text(uuid: [u8; 16]) -> String {
@@ -35,8 +60,8 @@ pub fn uuid_text(uuid: [u8; 16]) -> String {
     [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }
 
-pub fn key(folder: &str, file: (u32, u32, u64)) -> String {
-    format!("{folder}/deletion_vector_{}.bin", uuid_text(uuid_bytes(file)))
+pub fn key(folder: &str, file: VectorFile) -> String {
+    format!("{folder}/deletion_vector_{}.bin", uuid_text(file.uuid()))
 }
 
 /// What the names of one writer's mask files start with.
@@ -45,10 +70,10 @@ pub fn name_start(epoch: u32, nonce: u32) -> String {
 }
 
 /// The writer and the commit that a mask file was written for.
-pub fn parse_name(name: &str) -> Option<(u32, u32, u64)> {
+pub fn parse_name(name: &str) -> Option<VectorFile> {
     let hex = name.strip_prefix("deletion_vector_")?.strip_suffix(".bin")?.replace('-', "");
     let uuid = u128::from_str_radix(&hex, 16).ok()?;
-    Some(((uuid >> 96) as u32, (uuid >> 64) as u32, uuid as u64))
+    Some(VectorFile((uuid >> 96) as u32, (uuid >> 64) as u32, uuid as u64))
 }
 
 /// The length of the data, the data, and their checksum. It is Iceberg's `deletion-vector-v1` blob too.
@@ -61,12 +86,13 @@ pub fn frame(bitmap: &RoaringBitmap) -> Result<Vec<u8>> {
 pub fn write(
     store: &Store,
     folder: &str,
-    file: (u32, u32, u64),
+    file: VectorFile,
     bitmaps: &[&RoaringBitmap],
 ) -> Result<Vec<DeletionVector>> {
     let mut writer = store.create(&key(folder, file))?;
     writer.write_all(&[1])?;
-    let (mut deletion_vectors, mut offset) = (Vec::new(), 1);
+    let mut deletion_vectors = Vec::new();
+    let mut offset = 1;
     for bitmap in bitmaps {
         let frame = frame(bitmap)?;
         let bytes = frame.len() as u32 - 8;
@@ -89,43 +115,35 @@ pub fn read(store: &Store, table: &Table, file: &DataFile) -> Result<RoaringBitm
         return Ok(all_or_none);
     };
     let key = key(&table.header.folder, deletion_vector.file);
-    let frame =
-        store.open(&key)?.range(u64::from(deletion_vector.offset) + 4, deletion_vector.bytes as usize + 4);
+    let Range { start, end } = deletion_vector.byte_range();
+    let frame = store.open(&key)?.range(start, (end - start) as usize);
     let frame = frame.context(|| format!("cannot read {key} in {store}"))?;
     decode(store, &key, &frame)
 }
 
-/// Reads masks by the numbers of their data files, with one request for those that lie close together.
+/// Reads deletion vectors by the numbers of their data files, with one request for those that lie close together.
 pub fn read_many(
     store: &Store,
     folder: &str,
-    mut deletion_vectors: Vec<(u32, &DeletionVector)>,
+    mut vectors: Vec<(u32, &DeletionVector)>,
 ) -> Result<BTreeMap<u32, RoaringBitmap>> {
-    let (start, end) = (
-        |deletion_vector: &DeletionVector| u64::from(deletion_vector.offset) + 4,
-        |deletion_vector: &DeletionVector| {
-            u64::from(deletion_vector.offset) + u64::from(deletion_vector.bytes) + 8
-        },
-    );
-    deletion_vectors.sort_by_key(|(_, deletion_vector)| (deletion_vector.file, deletion_vector.offset));
-    let read = |run: &[(u32, &DeletionVector)]| {
-        let (key, from) = (key(folder, run[0].1.file), start(run[0].1));
-        let length =
-            run.iter().map(|(_, deletion_vector)| end(deletion_vector) - from).max().unwrap_or_default();
-        let bytes = store
-            .open(&key)?
-            .range(from, length as usize)
-            .context(|| format!("cannot read {key} in {store}"))?;
-        let frame = |deletion_vector| {
-            &bytes[(start(deletion_vector) - from) as usize..(end(deletion_vector) - from) as usize]
+    let read = |neighbours: &[(u32, &DeletionVector)]| {
+        let key = key(folder, neighbours[0].1.file);
+        let from = neighbours[0].1.byte_range().start;
+        let to = neighbours.iter().map(|(_, vector)| vector.byte_range().end).fold(from, u64::max);
+        let bytes = store.open(&key)?.range(from, (to - from) as usize);
+        let bytes = bytes.context(|| format!("cannot read {key} in {store}"))?;
+        let decode_one = |&(number, vector): &(u32, &DeletionVector)| {
+            let Range { start, end } = vector.byte_range();
+            Ok((number, decode(store, &key, &bytes[(start - from) as usize..(end - from) as usize])?))
         };
-        run.iter()
-            .map(|&(number, deletion_vector)| Ok((number, decode(store, &key, frame(deletion_vector))?)))
-            .collect()
+        neighbours.iter().map(decode_one).collect()
     };
-    let runs =
-        deletion_vectors.par_chunk_by(|(_, a), (_, b)| a.file == b.file && start(b) < end(a) + (256 << 10));
-    Ok(runs.map(read).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
+    vectors.sort_by_key(|(_, vector)| (vector.file, vector.offset));
+    let groups = vectors.par_chunk_by(|(_, one), (_, next)| {
+        one.file == next.file && next.byte_range().start < one.byte_range().end + MOST_SKIPPED_BYTES
+    });
+    Ok(groups.map(read).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
 }
 
 /// From a frame's data and checksum.

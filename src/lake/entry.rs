@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::delta::Foreign;
+use super::delta::{Contents, Foreign};
 use super::file_metadata::Fate;
 use super::transactions::TransactionFile;
 use super::{DataFile, Header, LakeMetadata};
@@ -80,4 +80,8 @@ pub struct TableUpdate {
     /// next entry.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub withheld: BTreeSet<u32>,
+    /// For a table that is retired or behind: its last right state, written again without the columns that have been
+    /// excluded since. Delta and Iceberg show this from now on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_state: Option<Contents>,
 }

@@ -164,7 +164,7 @@ fn needed(state: &LakeState) -> HashSet<String> {
     let transactions = state.last.iter().flat_map(|last| &last.transactions);
     let mut needed: HashSet<_> = transactions.map(|file| file.object.path.clone()).collect();
     for (table, shown) in state.tables.iter().zip(&state.shown) {
-        let objects = table.files.values().flat_map(|file| file.links.iter().chain([&file.object]));
+        let objects = table.files.values().flat_map(DataFile::objects);
         needed.extend(objects.map(|object| object.path.clone()));
         needed.extend(table.header.parked.values().flatten().map(|object| object.path.clone()));
         let fates = table.files.values().map(|file| &file.fate).chain(shown.files.values());

@@ -72,6 +72,11 @@ pub struct Fate {
 }
 
 impl DataFile {
+    /// The file itself, and its links if it has any.
+    pub fn objects(&self) -> impl Iterator<Item = &Stored> {
+        self.links.iter().chain([&self.object])
+    }
+
     /// Whether it holds any row of the current table.
     pub fn is_live(&self) -> bool {
         self.fate.retired.is_none() && self.fate.dead < self.rows

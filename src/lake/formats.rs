@@ -86,6 +86,22 @@ impl Lake {
     }
 }
 
+/// A key in a table's Delta log or Iceberg folder, and whether it exists while no other program has written there.
+pub(super) struct ExpectedKey {
+    pub key: String,
+    pub exists: bool,
+}
+
+impl ExpectedKey {
+    pub fn present(key: String) -> Self {
+        Self { key, exists: true }
+    }
+
+    pub fn absent(key: String) -> Self {
+        Self { key, exists: false }
+    }
+}
+
 /// A folder is named by its path, since readers disagree on what to decode in a `file:` URL.
 pub fn location(store: &Store) -> Result<String> {
     let Some(root) = store.local_root() else { return Ok(store.to_string()) };

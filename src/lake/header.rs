@@ -128,6 +128,11 @@ impl Header {
         self.description.project(names)
     }
 
+    /// Its description, under the names that the current columns have in files.
+    pub fn stored_description(&self) -> Description {
+        self.schema_versions.last().map(|current| current.describe(&self.description)).unwrap_or_default()
+    }
+
     pub fn schema_version_at(&self, position: Lsn) -> usize {
         self.schema_versions.iter().rposition(|schema_version| schema_version.since <= position).unwrap_or(0)
     }

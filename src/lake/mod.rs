@@ -11,13 +11,14 @@ mod audit;
 mod data_file;
 mod deletion_vector;
 mod delta;
-mod due;
 mod entry;
 mod escaping;
+mod exclusions;
 mod expiry;
 mod fault;
 mod fetch;
 mod file_metadata;
+mod foreign_comment;
 mod formats;
 mod gather;
 mod header;
@@ -42,8 +43,8 @@ mod transactions;
 mod wanted;
 mod write;
 
+pub use crate::types::widens;
 pub use audit::{Audit, Unpublished, audit};
-pub use due::ForeignWatch;
 pub use entry::{Commit, Entry, Totals};
 pub use expiry::Expiry;
 pub use fault::{CatalogFaults, Fault, FaultKind};
@@ -52,15 +53,16 @@ pub use formats::{FormatChoices, FormatList, Formats, location};
 pub use header::{Halt, Header, Span};
 pub use horizon::Horizon;
 pub use iceberg::CatalogChoices;
+pub use keys::KeyCoder;
 pub use layout::{Deletes, LayoutRules};
 pub use metadata::{Confirm, Gap, LakeMetadata};
 pub use open::Lake;
 pub use partition::PartitionRule;
 pub use read::{ChangeReader, RowReader, RowSplit, with_before};
-pub use schema_version::{SchemaVersion, change_batch, widens};
+pub use schema_version::{SchemaVersion, change_batch};
 #[cfg(test)]
 pub use state::LakeState;
-pub use state_dir::{StateDir, cache_folder};
+pub use state_dir::StateDir;
 pub use table::Table;
 pub use write::{
     ApplyDepth, CellMapping, ChangeBuffer, Merge, Merged, NewFile, PendingCommit, Run, SnapshotFiles,
@@ -71,3 +73,4 @@ use crate::types::rescued;
 
 /// The folder of everything that is not for other programs to read.
 const PRIVATE: &str = "_pg_arrow";
+pub use write::ForeignWatch;

@@ -1,11 +1,12 @@
 //! Reads a lake's state from its log.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::delta::Step;
 use super::state::LakeState;
 use super::{Entry, Horizon, PRIVATE};
-use crate::model::{DurableStore, Error, Lsn, Result};
+use crate::model::{DurableStore, Error, ErrorKind, Lsn, Result};
 use crate::store::{CommitLog, Pin, Store};
 
 #[derive(Clone)]
@@ -25,8 +26,15 @@ pub struct Lake {
 
 impl Lake {
     pub(super) fn new(store: &Store, log: CommitLog, state: LakeState) -> Self {
-        let (horizon, pin, last_steps, pretended) = Default::default();
-        Self { store: store.clone(), state, horizon, pin, log, last_steps, pretended }
+        Self {
+            store: store.clone(),
+            state,
+            horizon: Horizon::default(),
+            pin: None,
+            log,
+            last_steps: Vec::new(),
+            pretended: Vec::new(),
+        }
     }
 
     /// `None` if there is no lake yet, and nothing else in the way of one.
@@ -78,7 +86,7 @@ impl Lake {
     /// Takes in the entries that have been committed since it was read, and says whether there were any.
     pub fn refresh(&mut self) -> Result<bool> {
         let before = self.state.version();
-        while self.store.exists(&self.log.entry_key(self.state.version() + 1))? {
+        while self.has_later_commit()? {
             self.last_steps = self.state.apply(self.log.entry(self.state.version() + 1)?)?;
         }
         // Only a reader that could not take a pin is left behind so.
@@ -91,9 +99,44 @@ impl Lake {
         Ok(self.state.version() > before)
     }
 
+    /// The places of the tables that the last commit has given a new Delta and Iceberg version.
+    pub(super) fn tables_of_last_commit(&self) -> BTreeSet<usize> {
+        self.last_steps.iter().map(|step| step.table).collect()
+    }
+
+    /// Whether another writer has committed since it was read. It takes one request.
+    pub(super) fn has_later_commit(&self) -> Result<bool> {
+        self.store.exists(&self.log.entry_key(self.state.version() + 1))
+    }
+
     /// Whether the log has changed since it was read.
     pub fn is_outdated(&self) -> Result<bool> {
         Ok(self.log.latest()? != self.state.version())
+    }
+
+    /// Whether it has, or has had, any row or any stretch of history.
+    pub fn holds_anything(&self) -> bool {
+        self.state.tables.iter().any(|table| table.past.count > 0 || !table.header.spans.is_empty())
+    }
+
+    /// Files that hold no value of any row, the newest first. They may have expired.
+    pub fn keys_without_values(&self) -> impl Iterator<Item = String> {
+        let transactions = self.state.last.iter().filter_map(|commit| commit.transactions.as_ref());
+        transactions.map(|file| file.object.path.clone()).chain([self.log.entry_key(1)])
+    }
+
+    /// Whether an outage is over.
+    pub fn is_writable(&self) -> bool {
+        let key = format!("{PRIVATE}/probe");
+        let probe = || {
+            self.log.latest().and_then(|_| self.store.put(&key, b"")).and_then(|()| self.store.remove(&key))
+        };
+        probe().err().is_none_or(|error| error.kind() != ErrorKind::Io)
+    }
+
+    /// Removes a lake that holds nothing.
+    pub fn erase(self) -> Result<()> {
+        self.store.remove_folder(PRIVATE)
     }
 
     /// The state before the first entry.

@@ -1,6 +1,6 @@
 //! The columns of a table over a stretch of its history, and the batches that they make.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeFrom;
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Description, Lsn, Op, Result, Stamp, UniqueNames, change};
-use crate::types::Column;
+use crate::types::{Column, widens};
 
 /// The ids before it are those of the change columns.
 const FIRST_ID: u32 = 7;
@@ -73,6 +73,26 @@ impl SchemaVersion {
         Self::after(schema_versions, columns.to_vec(), since, |old, at| {
             old.columns.iter().position(|column| column.name == columns[at].name)
         })
+    }
+
+    /// This schema version less the columns that have, or have had, one of the `ids`.
+    pub fn without(&self, ids: &BTreeSet<u32>) -> Self {
+        let kept: Vec<usize> = (0..self.columns.len()).filter(|&at| !self.has_id_among(at, ids)).collect();
+        let mut narrowed = self.clone();
+        narrowed.columns = kept.iter().map(|&at| self.columns[at].clone()).collect();
+        narrowed.ids = kept.iter().map(|&at| self.ids[at]).collect();
+        narrowed.former_ids.retain(|_, id| narrowed.ids.contains(id));
+        narrowed
+    }
+
+    /// Whether the column at a place has, or has had, one of the `ids`.
+    pub fn has_id_among(&self, column: usize, ids: &BTreeSet<u32>) -> bool {
+        self.all_ids(column).any(|id| ids.contains(&id))
+    }
+
+    /// Whether any column has, or has had, one of the `ids`.
+    pub fn has_any_of(&self, ids: &BTreeSet<u32>) -> bool {
+        ids.iter().any(|&id| self.position(id).is_some())
     }
 
     /// The id of the column at a place, then those that it has had.
@@ -166,16 +186,6 @@ fn numbered(field: &Field, ids: &mut RangeFrom<u32>) -> FieldRef {
         other => other.clone(),
     };
     Arc::new(Field::new(field.name(), data_type, field.is_nullable()).with_metadata(metadata))
-}
-
-/// Whether every value of `from` is also a value of `to`, and means the same there.
-pub fn widens(from: &Column, to: &Column) -> bool {
-    use DataType::{Decimal128, Float32, Float64, Int16, Int32, Int64};
-    match (from.pg_type.data_type(), to.pg_type.data_type()) {
-        (Int16, Int32 | Int64) | (Int32, Int64) | (Float32, Float64) => true,
-        (Decimal128(narrow, scale), Decimal128(wide, same)) => narrow <= wide && scale == same,
-        (from, to) => from == to,
-    }
 }
 
 /// Completes rows with the change columns. `stamp` is asked once for each row and column.

@@ -32,8 +32,16 @@ pub struct LakeState {
 
 impl LakeState {
     pub(super) fn new(metadata: LakeMetadata) -> Self {
-        let (version, last, before, created, writer, tables, shown) = Default::default();
-        Self { metadata, version, last, before, created, writer, tables, shown }
+        Self {
+            metadata,
+            version: 0,
+            last: None,
+            before: Lsn::default(),
+            created: Time::default(),
+            writer: (0, 0),
+            tables: Vec::new(),
+            shown: Vec::new(),
+        }
     }
 
     pub fn version(&self) -> u64 {
@@ -97,80 +105,103 @@ impl LakeState {
         }
     }
 
-    /// Returns the Delta commits that follow from the entry.
+    /// Adds the next entry, and returns the versions of Delta and Iceberg tables that follow from it.
     pub(super) fn apply(&mut self, entry: Entry) -> Result<Vec<Step>> {
-        let (before, version) = (self.position(), self.version() + 1);
-        let misfit =
-            || Error::malformed(format!("entry {version} of the lake's log does not fit those before it"));
         self.forget(|_, _, _| {});
-        (self.version, self.before, self.last) = (version, before, Some(entry.commit.clone()));
-        if version == 1 {
+        self.before = self.position();
+        self.version += 1;
+        if self.version == 1 {
             self.created = entry.commit.written;
         }
         if !entry.commit.compaction {
             self.writer = (entry.commit.epoch, entry.commit.nonce);
         }
+        let written = entry.commit.written;
+        self.last = Some(entry.commit);
         let has_new_metadata = entry.metadata.is_some();
         if let Some(metadata) = entry.metadata {
             self.metadata = metadata;
         }
-        for (table, foreign) in entry.restored {
-            self.shown.get_mut(table).ok_or_else(misfit)?.foreign = foreign;
+        for (index, foreign) in entry.restored {
+            let known = self.shown.get_mut(index).zip(self.tables.get(index));
+            let (shown, table) = known.ok_or_else(|| misfit(self.version))?;
+            shown.record_foreign(foreign, &table.header);
         }
         let cause = Cause {
-            commit: version,
+            commit: self.version,
             position: self.position(),
-            written: entry.commit.written,
+            written,
             protection: self.metadata.protected.then(|| Protection::new(self.metadata.keep)),
             is_compaction: false,
             withheld: &BTreeSet::new(),
         };
-        let mut steps = Vec::new();
-        for (index, (shown, table)) in self.shown.iter_mut().zip(&self.tables).enumerate() {
-            let shows_it = |update: &TableUpdate| {
-                update.table == index && update.header.as_ref().unwrap_or(&table.header).is_shown(before)
-            };
-            if shown.is_partial && !entry.tables.iter().any(shows_it) {
-                steps.extend(shown.advance(index, table, &Cause { position: before, ..cause }));
-            }
-        }
+        let mut steps = self.release_withheld_rows(&entry.tables, &cause);
         for update in entry.tables {
-            let known = self.shown.get(update.table).zip(self.tables.get(update.table));
-            let is_rewrite = known.is_some_and(|(shown, table)| shown.is_rewritten_by(&update, table));
-            // What was committed while a table was behind is shown together with its next update.
-            let is_caught_up = known.is_some_and(|(shown, table)| shown.has_files_of(table));
-            let is_compaction = update.is_compaction && is_caught_up;
-            let withheld = if is_caught_up { &update.withheld } else { cause.withheld };
-            match (update.header, self.tables.get_mut(update.table)) {
-                (Some(header), Some(table)) => table.header = header,
-                (Some(header), None) => {
-                    self.tables.push(Table::new(header));
-                    self.shown.push(Shown::default());
-                }
-                (None, _) => {}
-            }
-            let table = self.tables.get_mut(update.table).ok_or_else(misfit)?;
-            update.added.into_iter().for_each(|file| _ = table.push(file));
-            for (number, fate) in update.fates {
-                table.files.get_mut(&number).ok_or_else(misfit)?.fate = fate;
-            }
-            let shown = &mut self.shown[update.table];
-            let position = match table.header.is_shown(before) {
-                true if withheld.is_empty() => cause.position,
-                // Its rows are as of the same position as before.
-                true => shown.position,
-                false if is_rewrite => shown.position,
-                false => continue,
-            };
-            steps.extend(shown.advance(
-                update.table,
-                table,
-                &Cause { position, is_compaction, withheld, ..cause },
-            ));
+            steps.extend(self.apply_update(update, &cause)?);
         }
-        for (index, shown) in self.shown.iter_mut().enumerate().take_while(|_| has_new_metadata) {
-            steps.extend(shown.protect(index, &Cause { position: shown.position, ..cause }));
+        if has_new_metadata {
+            for (index, shown) in self.shown.iter_mut().enumerate() {
+                steps.extend(shown.protect(index, &Cause { position: shown.position, ..cause }));
+            }
         }
         Ok(steps)
     }
+
+    /// Shows the rows that the entry before has withheld, unless one of the `updates` is about to.
+    fn release_withheld_rows(&mut self, updates: &[TableUpdate], cause: &Cause<'_>) -> Vec<Step> {
+        let before = self.before;
+        let mut steps = Vec::new();
+        for (index, (shown, table)) in self.shown.iter_mut().zip(&self.tables).enumerate() {
+            let shows_table = |update: &TableUpdate| {
+                update.table == index && update.header.as_ref().unwrap_or(&table.header).is_shown(before)
+            };
+            if shown.is_partial && !updates.iter().any(shows_table) {
+                steps.extend(shown.advance(index, table, &Cause { position: before, ..*cause }));
+            }
+        }
+        steps
+    }
+
+    fn apply_update(&mut self, update: TableUpdate, cause: &Cause<'_>) -> Result<Option<Step>> {
+        let index = update.table;
+        let known = self.shown.get(index).zip(self.tables.get(index));
+        let is_rewrite = known.is_some_and(|(shown, table)| shown.is_rewritten_by(&update, table));
+        // What was committed while a table was behind is shown together with its next update.
+        let is_caught_up = known.is_some_and(|(shown, table)| shown.has_files_of(table));
+        match (update.header, self.tables.get_mut(index)) {
+            (Some(header), Some(table)) => table.header = header,
+            (Some(header), None) => {
+                self.tables.push(Table::new(header));
+                self.shown.push(Shown::default());
+            }
+            (None, _) => {}
+        }
+        let table = self.tables.get_mut(index).ok_or_else(|| misfit(self.version))?;
+        for file in update.added {
+            table.push(file);
+        }
+        for (number, fate) in update.fates {
+            table.files.get_mut(&number).ok_or_else(|| misfit(self.version))?.fate = fate;
+        }
+
+        let shown = &mut self.shown[index];
+        if let Some(contents) = update.last_state {
+            let cause = Cause { position: shown.position, is_compaction: true, ..*cause };
+            return Ok(shown.replace_contents(index, &table.header, contents, &cause));
+        }
+        let withheld = if is_caught_up { &update.withheld } else { cause.withheld };
+        let position = match table.header.is_shown(self.before) {
+            true if withheld.is_empty() => cause.position,
+            // The rows are as of the same position as before.
+            true => shown.position,
+            false if is_rewrite => shown.position,
+            false => return Ok(None),
+        };
+        let is_compaction = update.is_compaction && is_caught_up;
+        Ok(shown.advance(index, table, &Cause { position, is_compaction, withheld, ..*cause }))
+    }
+}
+
+fn misfit(version: u64) -> Error {
+    Error::malformed(format!("entry {version} of the lake's log does not fit those before it"))
 }

@@ -7,9 +7,8 @@ use super::{LakeMetadata, PRIVATE};
 use crate::journal::JournalFolder;
 use crate::model::{Context, ErrorKind, Result, url_component};
 use crate::schema::SlotName;
-use crate::store::Store;
-pub use crate::store::cache_folder;
 use crate::store::private::{self, ScratchFolder};
+use crate::store::{Store, cache_folder};
 
 const OWNER: &str = "lake";
 /// Starts the name of a folder with a physical backup.
@@ -25,11 +24,6 @@ pub struct StateDir {
 
 impl StateDir {
     pub const KEY_INDEX: &str = "keys";
-
-    /// For what belongs to no lake. Not among caches, which may be emptied at any time.
-    pub fn of_user() -> PathBuf {
-        crate::store::state_folder()
-    }
 
     /// Whether the folder has the private folder that every local lake has.
     pub fn is_lake(folder: &Path) -> bool {

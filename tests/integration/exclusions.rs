@@ -2,6 +2,7 @@
 
 mod enforcement;
 mod following;
+mod halted;
 
 use crate::harness::*;
 

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::admin::status::MaxLag;
+use crate::admin::MaxLag;
 use crate::archive::service::OTHER_NAME;
 use crate::archive::{Archive, Base, Generation, Range};
 use crate::model::change::widen_xid;

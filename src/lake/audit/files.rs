@@ -21,13 +21,13 @@ impl Auditor {
                 .fate
                 .deletion_vector
                 .as_ref()
-                .filter(|deletion_vector| deletion_vector.file.2 == version)
+                .filter(|deletion_vector| deletion_vector.file.version() == version)
             else {
                 continue;
             };
             let key = deletion_vector::key(&table.header.folder, deletion_vector.file);
             let length = lengths.entry(key.clone()).or_default();
-            *length = (u64::from(deletion_vector.offset) + u64::from(deletion_vector.bytes) + 8).max(*length);
+            *length = deletion_vector.byte_range().end.max(*length);
             self.attempt(&key, deletion_vector::check_framing(&self.store, &key, deletion_vector))?;
             if let Some(dead) = self.attempt(&key, deletion_vector::read(&self.store, table, file))?
                 && (dead.len() != u64::from(file.fate.dead) || dead.max() >= Some(file.rows))

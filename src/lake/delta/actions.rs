@@ -3,13 +3,12 @@
 use arrow_schema::{DataType, Fields};
 use serde_json::{Map, Value, json};
 
-use super::foreign::{Foreign, ForeignComment};
 use super::shown::DEFAULT_RETENTION_DAYS;
 use super::snapshot::Difference;
 use super::stats::stats;
-use super::{Shown, Step};
-use crate::lake::deletion_vector::uuid_bytes;
+use super::{Foreign, Shown, Step};
 use crate::lake::file_metadata::Fate;
+use crate::lake::foreign_comment::ForeignComment;
 use crate::lake::state::LakeState;
 use crate::lake::{DataFile, Deletes, Table};
 use crate::model::{Result, Time};
@@ -140,8 +139,9 @@ impl<'a> Actions<'a> {
         for field in schema["fields"].as_array_mut().into_iter().flatten() {
             let name = field["name"].as_str().unwrap_or_default();
             let foreign = self.foreign.column_comments.get(name);
-            if let Some(comment) = ForeignComment::choose(foreign, description.column_comments.get(name)) {
-                field["metadata"]["comment"] = comment.as_str().into();
+            let source = description.column_comments.get(name).map(String::as_str);
+            if let Some(comment) = ForeignComment::choose(foreign, source) {
+                field["metadata"]["comment"] = comment.into();
             }
         }
         let mut metadata = json!({
@@ -154,9 +154,9 @@ impl<'a> Actions<'a> {
             "createdTime": self.state.created.0 / 1000,
         });
         if let Some(comment) =
-            ForeignComment::choose(self.foreign.comment.as_ref(), description.comment.as_ref())
+            ForeignComment::choose(self.foreign.comment.as_ref(), description.comment.as_deref())
         {
-            metadata["description"] = comment.as_str().into();
+            metadata["description"] = comment.into();
         }
         Ok([json!({"protocol": self.protocol()}), json!({"metaData": metadata})])
     }
@@ -240,7 +240,7 @@ impl<'a> Actions<'a> {
         if let Some(deletion_vector) = &fate.deletion_vector {
             action["deletionVector"] = json!({
                 "storageType": "u",
-                "pathOrInlineDv": z85::encode(uuid_bytes(deletion_vector.file)),
+                "pathOrInlineDv": z85::encode(deletion_vector.file.uuid()),
                 "offset": deletion_vector.offset,
                 "sizeInBytes": deletion_vector.bytes,
                 "cardinality": fate.dead,

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::snapshot::schema_of;
-use crate::model::Description;
+use crate::lake::foreign_comment::ForeignComment;
+use crate::model::{Description, change};
 
 /// Delta's own properties change how a table is read and written, so only the lake sets them.
 const RESERVED_PROPERTIES: [&str; 2] = ["delta.", "pg_arrow."];
@@ -31,26 +32,6 @@ pub struct Foreign {
     pub lost_files: BTreeSet<u32>,
 }
 
-/// It holds until the source's comment changes.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct ForeignComment {
-    pub text: String,
-    /// The source's comment when it was written.
-    pub replaces: Option<String>,
-}
-
-impl ForeignComment {
-    fn found(text: &Value, source: Option<&String>) -> Option<Self> {
-        let text = text.as_str().filter(|&text| source.is_none_or(|source| source != text))?;
-        Some(Self { text: text.to_owned(), replaces: source.cloned() })
-    }
-
-    /// The comment to show.
-    pub fn choose<'a>(foreign: Option<&'a Self>, source: Option<&'a String>) -> Option<&'a String> {
-        foreign.filter(|foreign| foreign.replaces.as_ref() == source).map(|foreign| &foreign.text).or(source)
-    }
-}
-
 impl Foreign {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
@@ -59,12 +40,14 @@ impl Foreign {
     /// Takes on what is harmless in a `metaData` action. The lake has given the table this name and description.
     pub fn adopt(&mut self, metadata: &Value, name: &str, source: &Description) {
         self.name = metadata["name"].as_str().filter(|&found| found != name).map(str::to_owned);
-        self.comment = ForeignComment::found(&metadata["description"], source.comment.as_ref());
+        // A writer that replaces the schema drops every comment without meaning to, so a removal is not kept.
+        let detect = |found: &Value, source: Option<&String>| {
+            ForeignComment::detect(Some(found.as_str()?), source.map(String::as_str))
+        };
+        self.comment = detect(&metadata["description"], source.comment.as_ref());
         let column_comment = |field: &Value| {
             let name = field["name"].as_str()?;
-            let comment =
-                ForeignComment::found(&field["metadata"]["comment"], source.column_comments.get(name))?;
-            Some((name.to_owned(), comment))
+            Some((name.to_owned(), detect(&field["metadata"]["comment"], source.column_comments.get(name))?))
         };
         let schema = schema_of(metadata);
         self.column_comments =
@@ -76,5 +59,17 @@ impl Foreign {
             .filter(|(key, _)| !is_reserved(key))
             .filter_map(|(key, value)| Some((key.clone(), value.as_str()?.to_owned())))
             .collect();
+    }
+
+    /// Drops the comments that the source has changed since, and those of columns that the table no longer has.
+    pub fn drop_outdated_comments(&mut self, source: &Description, columns: impl FnOnce() -> Vec<String>) {
+        self.comment.take_if(|comment| !comment.overrides(source.comment.as_deref()));
+        if !self.column_comments.is_empty() {
+            let columns = columns();
+            self.column_comments.retain(|name, comment| {
+                let is_present = columns.contains(name) || change::RESERVED.contains(&name.as_str());
+                is_present && comment.overrides(source.column_comments.get(name).map(String::as_str))
+            });
+        }
     }
 }

@@ -22,4 +22,4 @@ pub use audit::DeltaAudit;
 pub use expire::expire;
 pub use foreign::Foreign;
 pub use publish::Publisher;
-pub use shown::{Cause, Protection, Shown, Step};
+pub use shown::{Cause, Contents, Protection, Shown, Step};

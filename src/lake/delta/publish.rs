@@ -8,6 +8,7 @@ use super::actions::Actions;
 use super::log::{Log, POINTER, Signature};
 use super::{Foreign, Step, checkpoint, repair};
 use crate::lake::Lake;
+use crate::lake::formats::ExpectedKey;
 use crate::model::Result;
 
 /// A writer's knowledge of the lake's Delta logs.
@@ -28,6 +29,29 @@ impl Publisher {
     /// Brings these tables' logs up to the lake's last commit.
     pub fn check(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
         self.repair_unless(lake, tables, |table| lake.check_delta_log(table))
+    }
+
+    /// The keys by which a patrol tells that a table's log ends where it should.
+    pub(in crate::lake) fn expected_keys(&self, lake: &Lake, table: usize) -> Vec<ExpectedKey> {
+        // After a restore, the lake's state has the wrong version until its next entry.
+        let version = lake.state.delta_version(table).filter(|_| !self.unrecorded.contains_key(&table));
+        let Some(version) = version else { return Vec::new() };
+        let log = Log::new(&lake.store, &lake.state, table);
+        vec![ExpectedKey::present(log.commit_key(version)), ExpectedKey::absent(log.commit_key(version + 1))]
+    }
+
+    /// Checks the tables that a patrol has found disturbed, unless a later writer of ours has gone on with their logs.
+    pub fn recheck(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
+        let mut due = BTreeSet::new();
+        for &table in tables.iter().filter(|table| !self.unrecorded.contains_key(table)) {
+            if let Some(version) = lake.state.delta_version(table)
+                && (Log::new(&lake.store, &lake.state, table).signature(version + 1)?.is_none()
+                    || !lake.has_later_commit()?)
+            {
+                due.insert(table);
+            }
+        }
+        if due.is_empty() { Ok(()) } else { self.check(lake, &due) }
     }
 
     /// Writes the Delta commits that follow from an entry which this writer has just committed.
@@ -106,15 +130,5 @@ impl Lake {
             checkpoint::write(&log, &actions, version, true)?;
         }
         Ok(was_free)
-    }
-
-    /// Of these tables, the ones to whose Delta log another program has added a version. Each takes one request.
-    pub fn tables_with_foreign_commits(&self, tables: &BTreeSet<usize>) -> Result<BTreeSet<usize>> {
-        let foreign = |&table: &usize| {
-            let Some(version) = self.state.delta_version(table) else { return Ok(None) };
-            let next = Log::new(&self.store, &self.state, table).read(version + 1)?;
-            Ok(next.filter(|commit| Signature::of(commit).is_none()).map(|_| table))
-        };
-        self.store.spread(|| tables.par_iter().map(foreign).filter_map(Result::transpose).collect())
     }
 }

@@ -10,7 +10,7 @@ use super::log::Signature;
 use crate::lake::entry::TableUpdate;
 use crate::lake::file_metadata::Fate;
 use crate::lake::layout::Arrangement;
-use crate::lake::{FileKind, Header, Table};
+use crate::lake::{FileKind, Header, SchemaVersion, Table};
 use crate::model::{Description, Keep, Lsn, Time};
 
 /// Of `delta.deletedFileRetentionDuration`.
@@ -45,6 +45,17 @@ pub struct Shown {
     pub protection: Option<Protection>,
     #[serde(default, skip_serializing_if = "Foreign::is_empty")]
     pub foreign: Foreign,
+}
+
+/// The files, columns and layout of one version of a table.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Contents {
+    /// The data files by number, each with its dead rows in this version.
+    pub files: BTreeMap<u32, Fate>,
+    pub schema_version: usize,
+    pub arrangement: Arrangement,
+    /// With the names that the columns have in files.
+    pub description: Description,
 }
 
 /// A Delta table that has it keeps other writers out, and tells other programs how long its history is kept.
@@ -132,45 +143,58 @@ impl Shown {
             && self.is_last_state_of(table)
     }
 
-    /// Catches up with the table. `None` if Delta has nothing to be told.
+    /// Catches up with the table's live files. `None` if that makes no new version.
     pub fn advance(&mut self, index: usize, table: &Table, cause: &Cause<'_>) -> Option<Step> {
+        let header = &table.header;
         let live =
             table.numbered().filter(|(number, file)| file.is_live() && !cause.withheld.contains(number));
-        self.is_partial = !cause.withheld.is_empty();
-        let before = std::mem::replace(
-            &mut self.files,
-            live.map(|(number, file)| (number, file.fate.clone())).collect(),
-        );
-        let (schema_version, arrangement) = (table.header.current_schema_version(), table.header.arrangement);
-        let was = (
-            std::mem::replace(&mut self.schema_version, schema_version),
-            std::mem::replace(&mut self.arrangement, arrangement),
-        );
-        let described = table
-            .header
-            .schema_versions
-            .last()
-            .map(|schema_version| schema_version.describe(&table.header.description));
-        let old_description = std::mem::replace(&mut self.description, described.unwrap_or_default());
-        let unchanged = self.step(index, cause);
-        let step = Step {
-            new_schema: unchanged.new_schema
-                || was != (schema_version, arrangement)
-                || old_description != self.description,
-            is_compaction: cause.is_compaction,
-            added: self
-                .files
-                .iter()
-                .filter(|(number, fate)| before.get(number) != Some(fate))
-                .map(|(number, _)| *number)
-                .collect(),
-            removed: before
-                .into_iter()
-                .filter(|(number, fate)| self.files.get(number) != Some(fate))
-                .collect(),
-            ..unchanged
+        let contents = Contents {
+            files: live.map(|(number, file)| (number, file.fate.clone())).collect(),
+            schema_version: header.current_schema_version(),
+            arrangement: header.arrangement,
+            description: header.stored_description(),
         };
+        self.is_partial = !cause.withheld.is_empty();
+        self.replace_contents(index, header, contents, cause)
+    }
+
+    /// Makes a version with these contents. `None` if the last version has them already.
+    pub fn replace_contents(
+        &mut self,
+        index: usize,
+        header: &Header,
+        contents: Contents,
+        cause: &Cause<'_>,
+    ) -> Option<Step> {
+        let mut step = self.step(index, cause);
+        step.is_compaction = cause.is_compaction;
+        step.new_schema |= self.schema_version != contents.schema_version
+            || self.arrangement != contents.arrangement
+            || self.description != contents.description;
+        self.schema_version = contents.schema_version;
+        self.arrangement = contents.arrangement;
+        self.description = contents.description;
+        if step.new_schema {
+            self.drop_outdated_comments(header);
+        }
+        let before = std::mem::replace(&mut self.files, contents.files);
+        let added = self.files.iter().filter(|(number, fate)| before.get(number) != Some(fate));
+        step.added = added.map(|(&number, _)| number).collect();
+        step.removed =
+            before.into_iter().filter(|(number, fate)| self.files.get(number) != Some(fate)).collect();
         self.take_step(step, cause)
+    }
+
+    /// Records what a restore of the Delta log has kept of other programs' commits.
+    pub fn record_foreign(&mut self, foreign: Foreign, header: &Header) {
+        self.foreign = foreign;
+        self.drop_outdated_comments(header);
+    }
+
+    fn drop_outdated_comments(&mut self, header: &Header) {
+        let schema_version = header.schema_versions.get(self.schema_version);
+        let columns = || schema_version.map(SchemaVersion::stored_names).unwrap_or_default();
+        self.foreign.drop_outdated_comments(&self.description, columns);
     }
 
     /// Takes on a new protection, whether or not the table is current. `None` if it has that already.

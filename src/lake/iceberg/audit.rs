@@ -10,8 +10,9 @@ use super::expire::first_version;
 use super::folder::{Folder, HINT};
 use super::head::Head;
 use super::manifest::{Content, Entry, Manifest, entries, read_list};
-use super::metadata::{self, Metadata, Snapshot};
+use super::metadata::{Metadata, Snapshot};
 use super::snapshot::Target;
+use super::summary::Summary;
 use super::versions::{self, Versions};
 use super::{schema, vectors};
 use crate::lake::audit::{Auditor, Unpublished};
@@ -78,9 +79,9 @@ impl TableAudit<'_> {
         while metadata.snapshot_id() >= first.max(1) {
             self.check_metadata(file, &metadata, first)?;
             // The snapshots that one file brings show the same commit.
-            let commit = metadata.snapshots.last().map(Snapshot::commit);
+            let commit = metadata.snapshots.last().map(|last| last.summary.commit());
             let mut older = self.listed.range(first..metadata.snapshot_id());
-            let is_needed = older.any(|(_, snapshot)| Some(snapshot.commit()) != commit);
+            let is_needed = older.any(|(_, snapshot)| Some(snapshot.summary.commit()) != commit);
             let previous = metadata.previous_file(file).min(file.saturating_sub(1));
             let key = folder.metadata_key(previous);
             match auditor.attempt(&key, Metadata::read(folder, previous))?.flatten() {
@@ -119,7 +120,7 @@ impl TableAudit<'_> {
         if !auditor.store.exists(&auditor.log.entry_key(next))? {
             let key = target.folder.metadata_key(head.file);
             auditor.blame(
-                &auditor.log.entry_key(later.commit().max(next)),
+                &auditor.log.entry_key(later.summary.commit().max(next)),
                 format!("is missing, though {key} was written for it"),
             );
         }
@@ -136,7 +137,7 @@ impl TableAudit<'_> {
         let first = first.max(starts_at.map_or(0, |(&id, _)| id));
         for snapshot in metadata.snapshots.iter().rev().take_while(|snapshot| snapshot.snapshot_id >= first) {
             let mut short = snapshot.clone();
-            short.drop_totals();
+            short.summary.drop_totals()?;
             let listed = self.listed.entry(snapshot.snapshot_id).or_insert_with(|| short.clone());
             if *listed != short && listed.parent_snapshot_id.is_some() {
                 auditor.blame(&key, "is damaged: it does not describe the table");
@@ -164,8 +165,9 @@ impl TableAudit<'_> {
     /// Whether the current snapshot has the lake's position and columns, and counts what its manifests hold.
     fn is_described(&self, metadata: &Metadata, current: &Snapshot, manifests: &[Manifest]) -> Result<bool> {
         let target = self.target;
-        let operation = current.summary.get("operation").map_or("", String::as_str);
-        let summary = metadata::summary(target, target.version, operation, current.since(), manifests);
+        let found = &current.summary;
+        let expected =
+            Summary::new(target.shown, target.version, found.operation(), found.since(), manifests)?;
         let schema = metadata.schemas.iter().find(|schema| schema["schema-id"] == current.schema_id);
         let columns = schema::columns(&target.table.header, target.shown.schema_version)?;
         // Each row of version 3 has an id of its own, among those that have been given out.
@@ -176,7 +178,7 @@ impl TableAudit<'_> {
             |free: u64, (first, rows): (u64, u64)| (free <= first).then(|| first.saturating_add(rows));
         let free = ids.and_then(|ids| ids.into_iter().try_fold(0, after));
         Ok(current.shows(target)
-            && current.summary.iter().all(|(name, value)| summary.get(name) == Some(value))
+            && found.is_part_of(&expected)
             && schema.is_some_and(|schema| schema::are_alike(schema::columns_of(schema), &columns))
             && (target.format_version() == 2 || (free.is_some() && free <= metadata.next_row_id)))
     }

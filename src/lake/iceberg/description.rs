@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::metadata::Metadata;
 use super::schema::{self, columns_of};
 use super::snapshot::Target;
 use crate::lake::DataFile;
+use crate::lake::foreign_comment::ForeignComment;
 use crate::lake::schema_version::SchemaVersion;
 use crate::model::{Description, Error, Result};
 
@@ -16,7 +16,7 @@ const COMMENT: &str = "comment";
 /// The names of the key's columns, as a JSON array.
 const KEY: &str = "pg_arrow.key";
 /// The comments that other programs have set.
-const EDITS: &str = "pg_arrow.comments";
+const FOREIGN_COMMENTS: &str = "pg_arrow.comments";
 const GARBAGE_COLLECTION: &str = "gc.enabled";
 const VECTORIZATION: &str = "read.parquet.vectorization.enabled";
 /// It is we who have switched that off.
@@ -26,13 +26,6 @@ const TABLE: u64 = 0;
 
 /// By the column's id.
 type Comments = BTreeMap<u64, String>;
-
-/// Another program's comment. It holds until the source's changes.
-#[derive(Serialize, Deserialize)]
-struct Edit {
-    comment: Option<String>,
-    source: Option<String>,
-}
 
 /// Whether we alone decide a property. Some would move, compress or remove metadata files.
 fn is_own_property(name: &str) -> bool {
@@ -69,7 +62,8 @@ impl Metadata {
         }
 
         let schema_version = table.header.schema_version(shown.schema_version)?;
-        let mut comments = self.apply_edits(source_comments(&shown.description, schema_version))?;
+        let mut comments =
+            self.overlay_foreign_comments(source_comments(&shown.description, schema_version))?;
         self.set(COMMENT, comments.remove(&TABLE));
         let mut columns = schema::columns(&table.header, shown.schema_version)?;
         let ids = ids_by_name(schema_version);
@@ -112,24 +106,27 @@ impl Metadata {
         };
     }
 
-    fn edits(&self) -> BTreeMap<u64, Edit> {
-        self.properties.get(EDITS).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
+    fn foreign_comments(&self) -> BTreeMap<u64, ForeignComment> {
+        self.properties
+            .get(FOREIGN_COMMENTS)
+            .and_then(|json| serde_json::from_str(json).ok())
+            .unwrap_or_default()
     }
 
-    fn set_edits(&mut self, edits: &BTreeMap<u64, Edit>) -> Result<()> {
-        let json = serde_json::to_string(edits).map_err(Error::malformed_from)?;
-        self.set(EDITS, (!edits.is_empty()).then_some(json));
+    fn set_foreign_comments(&mut self, comments: &BTreeMap<u64, ForeignComment>) -> Result<()> {
+        let json = serde_json::to_string(comments).map_err(Error::malformed_from)?;
+        self.set(FOREIGN_COMMENTS, (!comments.is_empty()).then_some(json));
         Ok(())
     }
 
-    /// Gives the source's comments with the edits that still hold, and forgets the others.
-    fn apply_edits(&mut self, mut comments: Comments) -> Result<Comments> {
-        let mut edits = self.edits();
-        edits.retain(|id, edit| edit.source.as_ref() == comments.get(id));
-        self.set_edits(&edits)?;
-        for (id, edit) in edits {
+    /// Lays the foreign comments that still hold over the source's, and forgets the others.
+    fn overlay_foreign_comments(&mut self, mut comments: Comments) -> Result<Comments> {
+        let mut foreign = self.foreign_comments();
+        foreign.retain(|id, comment| comment.overrides(comments.get(id).map(String::as_str)));
+        self.set_foreign_comments(&foreign)?;
+        for (id, comment) in foreign {
             comments.remove(&id);
-            comments.extend(edit.comment.map(|comment| (id, comment)));
+            comments.extend(comment.text.map(|text| (id, text)));
         }
         Ok(comments)
     }
@@ -138,13 +135,16 @@ impl Metadata {
     pub fn adopt_description(&mut self, properties: &BTreeMap<String, String>, schema: &Value) -> Result<()> {
         let ours = comments(self.properties.get(COMMENT).map(String::as_str), self.schema());
         let theirs = comments(properties.get(COMMENT).map(String::as_str), schema);
-        let mut edits = self.edits();
+        let mut foreign = self.foreign_comments();
         let ids = columns_of(schema).iter().filter_map(|column| column["id"].as_u64()).chain([TABLE]);
-        for id in ids.filter(|&id| id <= self.last_column_id && ours.get(&id) != theirs.get(&id)) {
-            let source = edits.remove(&id).map_or_else(|| ours.get(&id).cloned(), |earlier| earlier.source);
-            edits.insert(id, Edit { comment: theirs.get(&id).cloned(), source });
+        for id in ids.filter(|&id| id <= self.last_column_id) {
+            let [found, written] = [&theirs, &ours].map(|comments| comments.get(&id).map(String::as_str));
+            if let Some(new) = ForeignComment::detect(found, written) {
+                // A second foreign comment overrides the same comment of the source as the first.
+                foreign.entry(id).and_modify(|first| first.text.clone_from(&new.text)).or_insert(new);
+            }
         }
-        self.set_edits(&edits)?;
+        self.set_foreign_comments(&foreign)?;
         self.properties.retain(|name, _| is_own_property(name));
         let kept = properties.iter().filter(|(name, _)| !is_own_property(name));
         self.properties.extend(kept.map(|(name, value)| (name.clone(), value.clone())));

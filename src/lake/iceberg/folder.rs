@@ -47,6 +47,11 @@ impl Folder<'_> {
         metadata_key(self.table, file)
     }
 
+    /// The name that other programs give a metadata file which they compress.
+    pub fn compressed_metadata_key(&self, file: u64) -> String {
+        self.key(&format!("v{file}.gz.metadata.json"))
+    }
+
     /// Names a file for its content.
     pub fn name(&self, kind: &str, version: u64, extension: &str, bytes: Vec<u8>) -> Unwritten {
         Unwritten { key: self.key(&format!("{kind}-{version}-{}.{extension}", hash(&bytes))), bytes }

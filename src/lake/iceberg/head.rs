@@ -8,9 +8,10 @@ use super::changes::{Change, inserted_files};
 use super::folder::{Folder, HINT_CHECKSUM};
 use super::foreign::Foreign;
 use super::manifest::{Manifest, ManifestWriter, read_manifests};
-use super::metadata::{self, FULL_SNAPSHOTS, Metadata, Snapshot};
+use super::metadata::{FULL_SNAPSHOTS, Metadata, Snapshot};
 use super::snapshot::{Builder, Target};
 use super::spec::Spec;
+use super::summary::Summary;
 use super::versions::Version;
 use crate::model::{ErrorKind, Result};
 
@@ -123,7 +124,7 @@ impl Head {
         }
         // Readers count on from the file that they have, so no number is left out.
         let file = if self.newest == 0 { target.version } else { self.newest.saturating_add(1) };
-        self.metadata.expire(horizon);
+        self.metadata.expire(horizon)?;
         self.metadata.follow(if had_foreign { self.file } else { file - 1 }, file);
         if !folder.store.put_if_absent(&folder.metadata_key(file), &self.metadata.encode(file)?)? {
             return Ok(None);
@@ -161,12 +162,13 @@ impl Head {
         self.metadata.describe(target)?;
         let parent = self.metadata.snapshots.last();
         if parent.is_none_or(|parent| parent.snapshot_id < target.version) {
-            let is_renewed = is_upgraded || parent.is_some_and(|parent| parent.spec() != spec.id as u64);
+            let is_renewed =
+                is_upgraded || parent.is_some_and(|parent| parent.summary.spec() != spec.id as u64);
             let since = match changes {
                 Some([first, ..]) => first.commit,
                 Some([]) => target.state.metadata.formats.since,
                 // The parent's files may have gone with any commit after its own.
-                None => parent.map_or(target.shown.commit, |parent| parent.commit() + 1),
+                None => parent.map_or(target.shown.commit, |parent| parent.summary.commit() + 1),
             };
             let would_repeat_rows = parent.is_none() && self.is_id_used;
             let mut commit = Commit { metadata: &mut self.metadata, target, spec: &spec, is_renewed, since };
@@ -275,7 +277,7 @@ impl Commit<'_> {
                 .max(parent.map_or(0, |parent| parent.timestamp_ms.saturating_add(1))),
             manifest_list,
             schema_id: self.metadata.current_schema_id,
-            summary: metadata::summary(target, id, operation, since, &manifests),
+            summary: Summary::new(target.shown, id, operation, since, &manifests)?,
             first_row_id,
             added_rows: next_row_id.zip(first_row_id).map(|(next, first)| next - first),
         };

@@ -1,27 +1,21 @@
 //! A table's metadata file, and the snapshots that it lists.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::folder::{Folder, hash};
-use super::manifest::{Content, Manifest, entries};
 use super::schema::columns_of;
 use super::snapshot::Target;
 use super::spec::{self, BEFORE_FIELDS, Spec};
+use super::summary::Summary;
 use crate::model::{Error, Result};
 
 /// The most that a file lists, whatever `--keep` is. A sync that runs on stays well below it; see `pace`.
 pub const MOST_SNAPSHOTS: usize = 16_000;
 /// So many of the newest keep their totals, which take a third of the room.
 pub const FULL_SNAPSHOTS: usize = 64;
-
-pub const COMMIT: &str = "pg_arrow.version";
-const POSITION: &str = "pg_arrow.lsn";
-const SPEC: &str = "pg_arrow.spec";
-/// The lake commit that outdated a snapshot's parent, where that is not the one that it shows.
-const SINCE: &str = "pg_arrow.since";
 
 /// Of the file, and of its number. Another program copies it into its own file, where it does not fit.
 const CHECKSUM: &str = "pg_arrow.checksum";
@@ -42,7 +36,7 @@ pub struct Snapshot {
     pub timestamp_ms: i64,
     pub manifest_list: String,
     pub schema_id: u64,
-    pub summary: BTreeMap<String, String>,
+    pub summary: Summary,
     /// In version 3, the row ids that it has given out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub first_row_id: Option<u64>,
@@ -50,64 +44,10 @@ pub struct Snapshot {
     pub added_rows: Option<u64>,
 }
 
-/// That of the snapshot `id`, which has these manifests. `since` is the lake commit that outdated its parent.
-pub fn summary(
-    target: Target<'_>,
-    id: u64,
-    operation: &str,
-    since: u64,
-    manifests: &[Manifest],
-) -> BTreeMap<String, String> {
-    let shown = target.shown;
-    let data = || entries(manifests, Content::Data);
-    let added = || data().filter(|entry| entry.since == id);
-    let deletes = || entries(manifests, Content::Deletes);
-    let numbers = [
-        ("added-data-files", added().count() as u64),
-        ("added-records", added().map(|entry| entry.rows).sum()),
-        ("total-data-files", data().count() as u64),
-        ("total-records", data().map(|entry| entry.rows).sum()),
-        ("total-delete-files", deletes().count() as u64),
-        ("total-position-deletes", deletes().map(|entry| entry.rows).sum()),
-        ("total-equality-deletes", 0),
-        ("total-files-size", data().chain(deletes()).map(|entry| entry.content_bytes()).sum()),
-        (COMMIT, shown.commit),
-        (SPEC, shown.arrangement.spec as u64),
-    ];
-    let numbers = numbers.into_iter().chain((since != shown.commit).then_some((SINCE, since)));
-    let texts = [("operation", operation.to_owned()), (POSITION, shown.position.to_string())];
-    let all = numbers.map(|(name, number)| (name, number.to_string())).chain(texts);
-    all.map(|(name, value)| (name.to_owned(), value)).collect()
-}
-
 impl Snapshot {
-    fn number(&self, name: &str) -> Option<u64> {
-        self.summary.get(name)?.parse().ok()
-    }
-
-    /// The lake commit that it shows.
-    pub fn commit(&self) -> u64 {
-        self.number(COMMIT).unwrap_or_default()
-    }
-
-    /// The lake commit that outdated its parent.
-    pub fn since(&self) -> u64 {
-        self.number(SINCE).unwrap_or_else(|| self.commit())
-    }
-
-    /// The id of its partition spec.
-    pub fn spec(&self) -> u64 {
-        self.number(SPEC).unwrap_or_default()
-    }
-
+    /// Whether it is the snapshot for the target's version.
     pub fn shows(&self, target: Target<'_>) -> bool {
-        self.snapshot_id == target.version
-            && self.commit() == target.shown.commit
-            && self.summary.get(POSITION) == Some(&target.shown.position.to_string())
-    }
-
-    pub fn drop_totals(&mut self) {
-        self.summary.retain(|name, _| !name.starts_with("total-"));
+        self.snapshot_id == target.version && self.summary.shows(target.shown)
     }
 }
 
@@ -223,11 +163,14 @@ impl Metadata {
         self.refs.retain(|_, reference| is_listed(reference));
         self.statistics.retain(is_listed);
         self.partition_statistics.retain(is_listed);
-        let schemas = snapshots.iter().map(|snapshot| snapshot.schema_id).chain([self.current_schema_id]);
-        let schemas: HashSet<_> = schemas.map(Some).collect();
-        self.schemas.retain(|schema| schemas.contains(&schema["schema-id"].as_u64()));
-        let specs: HashSet<_> = snapshots.iter().map(|snapshot| Some(snapshot.spec())).collect();
-        self.partition_specs.retain(|spec| specs.contains(&spec["spec-id"].as_u64()));
+        // As a rule the current or the oldest snapshot has each schema and spec, so the search is short.
+        let users = || snapshots.last().into_iter().chain(snapshots);
+        self.schemas.retain(|schema| {
+            let id = schema["schema-id"].as_u64();
+            id == Some(self.current_schema_id) || users().any(|snapshot| id == Some(snapshot.schema_id))
+        });
+        self.partition_specs
+            .retain(|spec| users().any(|snapshot| spec["spec-id"] == snapshot.summary.spec()));
     }
 
     /// 0 while it has no snapshot.
@@ -271,7 +214,8 @@ impl Metadata {
         let misfits = self.partition_specs.iter().filter(|other| !spec::fits(other, columns));
         let misfits: Vec<_> = misfits.filter_map(|other| other["spec-id"].as_u64()).collect();
         if !misfits.is_empty()
-            && let Some(last) = self.snapshots.iter().rposition(|snapshot| misfits.contains(&snapshot.spec()))
+            && let Some(last) =
+                self.snapshots.iter().rposition(|snapshot| misfits.contains(&snapshot.summary.spec()))
         {
             self.snapshots.drain(..=last);
         }
@@ -279,10 +223,13 @@ impl Metadata {
     }
 
     /// Drops the snapshots that were outdated by the lake commit `horizon` or before, and those that are too many.
-    pub fn expire(&mut self, horizon: u64) {
-        let expired = self.snapshots.iter().skip(1).take_while(|child| child.since() <= horizon).count();
+    pub fn expire(&mut self, horizon: u64) -> Result<()> {
+        let expired =
+            self.snapshots.iter().skip(1).take_while(|child| child.summary.since() <= horizon).count();
         self.snapshots.drain(..expired.max(self.snapshots.len().saturating_sub(MOST_SNAPSHOTS)));
-        self.snapshots.iter_mut().rev().skip(FULL_SNAPSHOTS).for_each(Snapshot::drop_totals);
+        let older =
+            self.snapshots.iter_mut().rev().skip(FULL_SNAPSHOTS).map(|snapshot| &mut snapshot.summary);
+        older.take_while(|summary| summary.has_totals()).try_for_each(Summary::drop_totals)
     }
 
     pub fn thin(&mut self) {
@@ -298,8 +245,10 @@ mod tests {
     fn with_snapshots(count: u64) -> Metadata {
         let snapshot = |id: u64| {
             let totals = ["data-files", "records", "delete-files", "position-deletes", "files-size"];
-            let summary = [COMMIT, POSITION, SPEC, SINCE, "operation", "added-data-files", "added-records"];
-            let names = summary.map(String::from).into_iter().chain(totals.map(|of| format!("total-{of}")));
+            let own = ["pg_arrow.version", "pg_arrow.lsn", "pg_arrow.spec", "pg_arrow.since"];
+            let others = ["operation", "added-data-files", "added-records"];
+            let names =
+                own.into_iter().chain(others).map(String::from).chain(totals.map(|of| format!("total-{of}")));
             Snapshot {
                 snapshot_id: id,
                 sequence_number: id,
@@ -309,7 +258,10 @@ mod tests {
                     "s3://data/shop/public/orders/_iceberg/metadata/snap-{id}-{BLANK_CHECKSUM}.avro"
                 ),
                 schema_id: 0,
-                summary: names.map(|name| (name, id.to_string())).collect(),
+                summary: Summary::encode(
+                    &names.map(|name| (name, id.to_string())).collect::<BTreeMap<_, _>>(),
+                )
+                .unwrap(),
                 first_row_id: None,
                 added_rows: None,
             }
@@ -320,7 +272,7 @@ mod tests {
     #[test]
     fn a_file_stays_below_eight_megabytes_however_long_history_is_kept() {
         let mut metadata = with_snapshots(MOST_SNAPSHOTS as u64 + 10);
-        metadata.expire(0);
+        metadata.expire(0).unwrap();
         assert_eq!(metadata.snapshots[0].snapshot_id, 100_010);
         let bytes = metadata.encode(1).unwrap().len();
         assert!(bytes < 8_000_000, "{bytes}");

@@ -29,6 +29,7 @@ mod records;
 mod schema;
 mod snapshot;
 mod spec;
+mod summary;
 mod vectors;
 mod versions;
 

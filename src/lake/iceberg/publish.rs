@@ -1,29 +1,30 @@
 //! Gives each table its next Iceberg version, and makes up for what a dead run or another program has done.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rayon::prelude::*;
 
 use super::catalog::Catalog;
 use super::changes::{Change, Changes};
-use super::folder::Folder;
+use super::folder::{Folder, HINT};
 use super::head::Head;
 use super::manifest::Manifest;
 use super::metadata::FULL_SNAPSHOTS;
 use super::pace;
 use super::snapshot::Target;
 use super::versions::{Version, Versions};
+use crate::lake::formats::ExpectedKey;
 use crate::lake::{CatalogFaults, Lake, LakeMetadata};
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::Store;
 
 /// How often a table's next metadata file is tried while other writers keep taking its number.
 const ATTEMPTS: usize = 10;
-/// How often an idle writer looks for other programs' commits, and in a bucket, at how many tables each time.
-const FOLDER_PATROL: Duration = Duration::from_secs(5);
-const BUCKET_PATROL: Duration = Duration::from_secs(60);
-const BUCKET_PATROL_TABLES: usize = 8;
+/// The tables that a writer has written to share this many snapshots in memory, about 500 bytes each. A table with
+/// more than its share is parsed again for each commit.
+const SNAPSHOTS_IN_MEMORY: usize = 32_000;
+const LEAST_SHARE: usize = 2 * FULL_SNAPSHOTS;
 
 /// A writer's knowledge of the lake's Iceberg tables.
 #[derive(Default)]
@@ -34,9 +35,6 @@ pub struct Publisher {
     recorded: Option<Versions>,
     /// Commits wait until then, since a table that they have changed is resting.
     waits_until: Option<Instant>,
-    /// When it last looked for other programs' commits, and the table that is next.
-    patrolled: Option<Instant>,
-    next_patrolled: usize,
     catalog: Option<Catalog>,
     pub catalog_faults: CatalogFaults,
 }
@@ -72,6 +70,8 @@ struct Round<'a> {
     changes: &'a Changes,
     /// They are all that the log has.
     is_last: bool,
+    /// How many snapshots of a table may stay in memory.
+    memory_share: usize,
 }
 
 impl Publisher {
@@ -101,10 +101,7 @@ impl Publisher {
             return if is_switched_off { Versions::remove_record(&lake.store) } else { Ok(()) };
         }
         let now = Instant::now();
-        let is_done = self.given.as_ref().is_some_and(|given| given.commit == state.version());
-        if tables.is_empty() && is_done {
-            return self.patrol(lake, now);
-        } else if tables.is_empty() && self.waits_until > Some(now) {
+        if tables.is_empty() && (self.is_current(lake) || self.waits_until > Some(now)) {
             return Ok(());
         }
         let given = self.given(lake)?.clone();
@@ -134,23 +131,43 @@ impl Publisher {
         Ok(())
     }
 
-    /// Now and then looks again at tables that have not changed.
-    fn patrol(&mut self, lake: &Lake, now: Instant) -> Result<()> {
-        let count = self.tables.len();
-        let is_remote = lake.store.is_remote();
-        let pause = if is_remote { BUCKET_PATROL } else { FOLDER_PATROL };
-        if now < *self.patrolled.get_or_insert(now) + pause {
+    fn is_current(&self, lake: &Lake) -> bool {
+        self.given.as_ref().is_some_and(|given| given.commit == lake.state.version())
+    }
+
+    /// The keys by which a patrol tells that a table's folder ends where it should.
+    pub(in crate::lake) fn expected_keys(&mut self, lake: &Lake, table: usize) -> Result<Vec<ExpectedKey>> {
+        let Some(Target { folder, .. }) = Target::new(&lake.store, &lake.state, table) else {
+            return Ok(Vec::new());
+        };
+        let Some(Version { file, .. }) = self.given(lake)?.get(table) else { return Ok(Vec::new()) };
+        let next = file.saturating_add(1);
+        let mut keys = vec![
+            ExpectedKey::present(folder.metadata_key(file)),
+            ExpectedKey::absent(folder.metadata_key(next)),
+            ExpectedKey::absent(folder.compressed_metadata_key(next)),
+        ];
+        keys.extend((!lake.store.is_remote()).then(|| ExpectedKey::present(folder.key(HINT))));
+        Ok(keys)
+    }
+
+    /// Restores the tables that a patrol has found disturbed, which ends any wait, and checks the record of versions.
+    pub fn recheck(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
+        if !lake.state.metadata.formats.iceberg {
             return Ok(());
         }
-        self.patrolled = Some(now);
-        let most = if is_remote { count.min(BUCKET_PATROL_TABLES) } else { count };
-        let tables: BTreeSet<_> = (0..most).map(|next| (self.next_patrolled + next) % count).collect();
-        self.next_patrolled += most;
-        // A folder's tables are looked at whenever they are due.
-        tables.iter().filter(|_| is_remote).for_each(|&table| self.tables[table] = Published::default());
-        // A slower writer may have put its older record over ours.
-        self.given = None;
-        self.publish_now(lake, &tables)?;
+        if self.is_current(lake) {
+            // A slower writer may have put its older record over ours.
+            self.given = None;
+        } else if tables.is_empty() {
+            return Ok(());
+        }
+        for &table in tables {
+            if let Some(published) = self.tables.get_mut(table) {
+                *published = Published::default();
+            }
+        }
+        self.publish_now(lake, tables)?;
         self.announce(lake);
         Ok(())
     }
@@ -186,7 +203,10 @@ impl Publisher {
         for (table, published) in self.tables.iter_mut().enumerate() {
             published.given_id = given.get(table).map(|version| version.snapshot_id);
         }
-        let round = Round { lake, changes: &lake.changes_of_last_commit()?, is_last: false };
+        let written =
+            self.tables.iter().filter(|table| table.head.is_some() || table.manifests.is_some()).count();
+        let memory_share = (SNAPSHOTS_IN_MEMORY / written.max(1)).max(LEAST_SHARE);
+        let round = Round { lake, changes: &lake.changes_of_last_commit()?, is_last: false, memory_share };
         let mut outcomes = self.advance(round, &(tables | &given.behind(state)))?;
 
         let mut behind = BTreeSet::new();
@@ -199,7 +219,7 @@ impl Publisher {
             }
         }
         if !behind.is_empty() {
-            let round = Round { lake, changes: &lake.changes_after(from, &behind)?, is_last: true };
+            let round = Round { changes: &lake.changes_after(from, &behind)?, is_last: true, ..round };
             outcomes.extend(self.advance(round, &behind)?);
         }
 
@@ -224,6 +244,9 @@ impl Publisher {
     }
 
     fn advance(&mut self, round: Round<'_>, tables: &BTreeSet<usize>) -> Result<Vec<(usize, Outcome)>> {
+        if tables.is_empty() {
+            return Ok(Vec::new());
+        }
         let Lake { store, state, .. } = round.lake;
         let advance = |(index, published): (usize, &mut Published)| {
             let target = tables.contains(&index).then(|| Target::new(store, state, index))??;
@@ -261,12 +284,6 @@ impl Publisher {
         self.end_wait(lake)?;
         self.catalog.take().into_iter().for_each(Catalog::finish);
         Ok(())
-    }
-}
-
-impl Lake {
-    fn has_later_commit(&self) -> Result<bool> {
-        self.store.exists(&self.log.entry_key(self.state.version() + 1))
     }
 }
 
@@ -320,14 +337,14 @@ impl Published {
                 self.version = Some(head.version());
                 // A table that does not change is to take no memory, but a bucket's few are spared requests.
                 if is_current && folder.store.is_remote() {
-                    self.keep(head);
+                    self.keep(head, round.memory_share);
                 }
                 return Ok(if sets_hint { Outcome::Hinted } else { Outcome::Unchanged });
             }
             let missing = usize::try_from(head.changes_missing(target)).unwrap_or(usize::MAX);
             let changes = changes.len().checked_sub(missing).map(|first| &changes[first..]);
             if let Some(parent) = head.parent(target).filter(|_| changes.is_none() && !round.is_last) {
-                return Ok(Outcome::Behind { snapshot_id: before, commit: parent.commit() });
+                return Ok(Outcome::Behind { snapshot_id: before, commit: parent.summary.commit() });
             }
             if let Some(head) = head.advance(target, changes, round.lake.horizon.version)? {
                 let snapshots = &head.metadata.snapshots;
@@ -336,7 +353,7 @@ impl Published {
                 let rest = pace::rest(target.state.metadata.keep, snapshots.len(), added as u32);
                 self.rests_until = (!rest.is_zero()).then(|| Instant::now() + rest);
                 self.version = Some(head.version());
-                self.keep(head);
+                self.keep(head, round.memory_share);
                 return Ok(Outcome::Hinted);
             }
         }
@@ -351,8 +368,8 @@ impl Published {
         Ok(head)
     }
 
-    fn keep(&mut self, head: Head) {
-        if head.metadata.snapshots.len() <= 2 * FULL_SNAPSHOTS {
+    fn keep(&mut self, head: Head, memory_share: usize) {
+        if head.metadata.snapshots.len() <= memory_share {
             self.head = Some(head);
         } else {
             self.manifests = head.manifests;

@@ -1,6 +1,6 @@
 //! A table as it will be after the next commit, and the way back to what it was.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -12,6 +12,7 @@ use super::generate::Guessed;
 use super::labels::Strangers;
 use super::old_rows::OldRows;
 use super::{NewFile, Run};
+use crate::lake::delta::Contents;
 use crate::lake::entry::TableUpdate;
 use crate::lake::file_metadata::Fate;
 use crate::lake::schema_version::SchemaVersion;
@@ -49,6 +50,8 @@ pub struct PendingCommit {
     deletion_vectors: BTreeMap<u32, RoaringBitmap>,
     committed: Committed,
     pub(super) old_rows: Option<OldRows>,
+    /// For a halted table that has lost columns, what Delta and Iceberg are to show.
+    pub(super) last_state: Option<Contents>,
 }
 
 #[derive(Default)]
@@ -62,6 +65,10 @@ struct Committed {
 }
 
 impl Committed {
+    fn of(table: &Table) -> Self {
+        Self { header: Some(table.header.clone()), past: table.past.clone(), ..Self::default() }
+    }
+
     fn has_schema_version_of(&self, header: &Header) -> bool {
         self.header
             .as_ref()
@@ -81,12 +88,7 @@ pub(super) struct Placement {
 impl PendingCommit {
     pub(super) fn new(mut table: Table, is_committed: bool, run: &Arc<Run>, max_file_bytes: u64) -> Self {
         table.files.retain(|_, file| file.is_live());
-        let committed = Committed {
-            header: is_committed.then(|| table.header.clone()),
-            past: table.past.clone(),
-            ..Committed::default()
-        };
-        let (pending, deletion_vectors) = Default::default();
+        let committed = if is_committed { Committed::of(&table) } else { Committed::default() };
         Self {
             table,
             depth: ApplyDepth::Whole,
@@ -96,11 +98,12 @@ impl PendingCommit {
             max_file_bytes,
             strangers: Strangers::new(),
             guesses: Vec::new(),
-            pending,
+            pending: HashMap::new(),
             probe: None,
-            deletion_vectors,
+            deletion_vectors: BTreeMap::new(),
             committed,
             old_rows: None,
+            last_state: None,
         }
     }
 
@@ -164,8 +167,8 @@ impl PendingCommit {
     /// After a change to it, `count_dead` must follow.
     pub(super) fn deletion_vector(&mut self, number: u32) -> Result<&mut RoaringBitmap> {
         Ok(match self.deletion_vectors.entry(number) {
-            std::collections::btree_map::Entry::Occupied(known) => known.into_mut(),
-            std::collections::btree_map::Entry::Vacant(unknown) => {
+            btree_map::Entry::Occupied(known) => known.into_mut(),
+            btree_map::Entry::Vacant(unknown) => {
                 unknown.insert(deletion_vector::read(&self.run.store, &self.table, self.table.file(number)?)?)
             }
         })
@@ -234,19 +237,21 @@ impl PendingCommit {
         for (number, fate) in std::mem::take(&mut self.committed.fates) {
             self.table.files.entry(number).and_modify(|file| file.fate = fate);
         }
-        (self.resnapshot_reason, self.strangers, self.pending, self.deletion_vectors) = Default::default();
+        self.resnapshot_reason = None;
+        self.last_state = None;
+        self.strangers.clear();
+        self.pending.clear();
+        self.deletion_vectors.clear();
         self.guesses.clear();
         self.table.past = self.committed.past.clone();
         self.committed.is_compaction = false;
         self.old_rows = None;
         let staged = self.table.files.split_off(&(self.table.past.count + 1));
-        staged
-            .values()
-            .flat_map(|file| file.links.iter().chain([&file.object]))
-            .try_for_each(|object| self.run.discard(&object.path))
+        staged.values().flat_map(DataFile::objects).try_for_each(|object| self.run.discard(&object.path))
     }
 
-    /// Writes the masks of commit `version`, and says what is new. Everything must have been flushed.
+    /// Writes the deletion vectors of commit `version`, and returns the table's part of its entry. Everything must
+    /// have been flushed.
     pub(super) fn seal(&mut self, index: usize, version: u64) -> Result<Option<TableUpdate>> {
         let deletion_vectors = std::mem::take(&mut self.deletion_vectors);
         if !self.is_dirty() {
@@ -256,30 +261,7 @@ impl PendingCommit {
         if before.is_some_and(|before| before.description.key != self.table.header.description.key) {
             self.table.header.key_since = Some(self.table.past.changed);
         }
-        let unwritten =
-            |file: &DataFile| file.fate.deletion_vector.is_none() && (1..file.rows).contains(&file.fate.dead);
-        let (numbers, bitmaps): (Vec<u32>, Vec<_>) = deletion_vectors
-            .iter()
-            .filter(|(number, _)| self.table.files.get(number).is_some_and(unwritten))
-            .unzip();
-        if !bitmaps.is_empty() {
-            self.run.announce(&self.table.header.folder)?;
-            let written = deletion_vector::write(
-                &self.run.store,
-                &self.table.header.folder,
-                (self.run.id.epoch, self.run.id.nonce, version),
-                &bitmaps,
-            )?;
-            for (number, deletion_vector) in numbers.into_iter().zip(written) {
-                self.doom(number, |fate| {
-                    if fate.spent == 0 {
-                        fate.masked_at = Some(Time::now());
-                    }
-                    (fate.spent, fate.deletion_vector) =
-                        (fate.spent + u64::from(deletion_vector.bytes), Some(deletion_vector))
-                });
-            }
-        }
+        self.write_deletion_vectors(&deletion_vectors, version)?;
         self.run.settle(self.table.header.parked.values().flatten().map(|file| file.path.as_str()));
         let added = self.staged().cloned().collect();
         let mut is_compaction =
@@ -291,23 +273,53 @@ impl PendingCommit {
             withheld = live.filter(|number| !old.files.contains(number)).collect();
         }
         self.old_rows = None;
-        let now = Committed {
-            header: Some(self.table.header.clone()),
-            past: self.table.past.clone(),
-            ..Committed::default()
+        let before = std::mem::replace(&mut self.committed, Committed::of(&self.table));
+        let fate_of = |number| Some((number, self.table.files.get(&number)?.fate.clone()));
+        let header = &self.table.header;
+        let update = TableUpdate {
+            table: index,
+            header: (before.header.as_ref() != Some(header)).then(|| header.clone()),
+            added,
+            fates: before.fates.into_keys().filter_map(fate_of).collect(),
+            is_compaction,
+            withheld,
+            last_state: self.last_state.take(),
         };
-        let before = std::mem::replace(&mut self.committed, now);
-        let fates = before
-            .fates
-            .into_keys()
-            .filter_map(|number| Some((number, self.table.files.get(&number)?.fate.clone())));
-        let header = self.committed.header.clone().filter(|header| before.header.as_ref() != Some(header));
-        let update =
-            TableUpdate { table: index, header, added, fates: fates.collect(), is_compaction, withheld };
         for (_, file) in self.table.files.extract_if(.., |_, file| !file.is_live()) {
             self.run.file_cache.forget(&file);
             self.run.index.forget(&file);
         }
         Ok(Some(update))
+    }
+
+    /// Stores those that have changed, in one file. A data file with no dead rows or no live rows needs none.
+    fn write_deletion_vectors(
+        &mut self,
+        dead_rows: &BTreeMap<u32, RoaringBitmap>,
+        version: u64,
+    ) -> Result<()> {
+        let is_unwritten =
+            |file: &DataFile| file.fate.deletion_vector.is_none() && (1..file.rows).contains(&file.fate.dead);
+        let (numbers, bitmaps): (Vec<u32>, Vec<_>) = dead_rows
+            .iter()
+            .filter(|(number, _)| self.table.files.get(number).is_some_and(is_unwritten))
+            .unzip();
+        if bitmaps.is_empty() {
+            return Ok(());
+        }
+        let folder = &self.table.header.folder;
+        self.run.announce(folder)?;
+        let written =
+            deletion_vector::write(&self.run.store, folder, self.run.id.vector_file(version), &bitmaps)?;
+        for (number, deletion_vector) in numbers.into_iter().zip(written) {
+            self.doom(number, |fate| {
+                if fate.spent == 0 {
+                    fate.masked_at = Some(Time::now());
+                }
+                fate.spent += u64::from(deletion_vector.bytes);
+                fate.deletion_vector = Some(deletion_vector);
+            });
+        }
+        Ok(())
     }
 }

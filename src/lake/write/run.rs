@@ -6,6 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::key_index::KeyIndex;
 use crate::lake::data_file::FileCache;
+use crate::lake::deletion_vector::VectorFile;
 use crate::lake::{PRIVATE, deletion_vector};
 use crate::model::{Error, Result, Stop};
 use crate::schema::Evaluator;
@@ -56,6 +57,11 @@ impl RunId {
         Some(Self { epoch: epoch.parse().ok()?, nonce: u32::from_str_radix(nonce, 16).ok()? })
     }
 
+    /// The file in which the run stores the deletion vectors of a commit.
+    pub fn vector_file(self, version: u64) -> VectorFile {
+        VectorFile(self.epoch, self.nonce, version)
+    }
+
     pub fn folder(self) -> String {
         format!("{}/{self}", runs())
     }
@@ -79,7 +85,7 @@ enum Serial {
 impl<'a> RunFile<'a> {
     pub fn parse(key: &'a str) -> Option<Self> {
         let (folder, name) = key.rsplit_once('/')?;
-        if let Some(file @ (epoch, nonce, version)) = deletion_vector::parse_name(name) {
+        if let Some(file @ VectorFile(epoch, nonce, version)) = deletion_vector::parse_name(name) {
             let deletion_vectors =
                 Self { owner: folder, run: RunId { epoch, nonce }, serial: Serial::Version(version) };
             return (deletion_vector::key(folder, file) == key && folder.matches('/').count() == 1)
@@ -253,6 +259,10 @@ impl Run {
             other => other,
         }
         .map(drop)
+    }
+
+    pub(super) fn has_uncommitted_files(&self) -> bool {
+        !self.begun.lock().1.is_empty()
     }
 
     pub(super) fn is_announced(&self) -> bool {

@@ -104,11 +104,16 @@ impl Bucket {
         self.requests.wait(reads.buffered(AT_ONCE).try_collect())
     }
 
-    /// Asks about them at the same time.
+    /// Whether each key exists. Many are looked for in listings first, and the rest are asked about at the same time.
     pub fn exist(&self, keys: &[String]) -> Result<Vec<bool>> {
+        let listed = self.find_in_listings(keys)?;
+        let unknown: Vec<&String> = keys.iter().filter(|key| !listed.contains_key(key.as_str())).collect();
         let head = |client: Arc<dyn Client>, path| async move { absent_is_none(client.head(&path).await) };
-        let heads = stream::iter(keys).map(|key| self.ask("read", key, head)).buffered(AT_ONCE);
-        self.requests.wait(heads.map_ok(|found| found.is_some()).try_collect())
+        let heads = stream::iter(unknown).map(|key| self.ask("read", key, head)).buffered(AT_ONCE);
+        let asked: Vec<bool> = self.requests.wait(heads.map_ok(|found| found.is_some()).try_collect())?;
+        let mut asked = asked.into_iter();
+        let exists = |key: &String| listed.get(key.as_str()).copied().or_else(|| asked.next());
+        Ok(keys.iter().filter_map(exists).collect())
     }
 
     pub fn put(&self, key: &str, bytes: Bytes) -> Result<()> {

@@ -203,6 +203,17 @@ t.alter.set_table_properties({'owner': 'sales', 'delta.appendOnly': 'true'}, rai
 }
 
 #[test]
+fn a_comment_that_another_program_has_replaced_goes_with_its_excluded_column() {
+    let (_db, lake) = synced(&format!("{COUNTER}; COMMENT ON COLUMN t.n IS 'SECRET of ours'"));
+    intrude(&lake, "t.alter.set_column_metadata('n', {'comment': 'SECRET of theirs'})");
+    lake.sync().says(&["another program"]);
+    lake.sync_with(&["--exclude-column=t.n"]);
+    lake.command("expire", &["--keep=0s"]).run().succeeds();
+    crate::exclusions::assert_no_secret(&lake);
+    lake.command("verify", &[]).run().succeeds();
+}
+
+#[test]
 fn a_table_whose_live_files_are_vacuumed_is_copied_again() {
     let (db, lake) = synced(COUNTER);
     commit_often(&db, &lake, 1);
@@ -328,6 +339,55 @@ fn an_idle_run_finds_a_foreign_commit_among_many_tables_of_a_bucket() {
         ],
     );
     assert_eq!(bucket.sync(&db).stderr.matches("restores the table").count(), 12);
+    bucket.command(&["verify", &bucket.lake()]).run().succeeds();
+}
+
+#[test]
+fn a_run_with_changes_and_a_follower_find_foreign_commits_in_both_formats_in_every_table_of_a_bucket() {
+    const TABLES: usize = 30;
+    let db = Db::new(&format!(
+        "SELECT format('CREATE TABLE t%s (id int PRIMARY KEY)', i) FROM generate_series(0, {TABLES}) i \\gexec"
+    ));
+    let bucket = Bucket::s3();
+    bucket.sync(&db);
+    let intrude_all = |name: &str, contents: &str| {
+        let write = format!(
+            "import pyarrow.fs
+s3 = pyarrow.fs.S3FileSystem(endpoint_override=args[0], region=args[1], access_key=args[2], secret_key=args[3])
+for table in range(1, {TABLES} + 1):
+    with s3.open_output_stream(f'{{args[4][5:]}}/public/t{{table}}/{name}') as file:
+        file.write(args[5].encode())
+None"
+        );
+        let endpoint = Seaweed::shared().endpoint();
+        let lake = bucket.lake();
+        python(
+            &write,
+            &[&endpoint, Seaweed::REGION, Seaweed::ACCESS_KEY, Seaweed::SECRET_KEY, &lake, contents],
+        );
+    };
+    let stray = json!({"add": {"path": "stray.parquet", "partitionValues": {}, "size": 1, "modificationTime": 1, "dataChange": true}});
+    let intrusions = [
+        (format!("_delta_log/{:020}.json", 1), stray.to_string(), "restores the table"),
+        ("_iceberg/metadata/v2.metadata.json".to_owned(), "{}".to_owned(), "are restored in"),
+    ];
+    for (id, (name, contents, warning)) in intrusions.iter().enumerate() {
+        intrude_all(name, contents);
+        db.run(&format!("INSERT INTO t0 VALUES ({id})"));
+        assert_eq!(bucket.sync(&db).stderr.matches(warning).count(), TABLES, "{name}");
+    }
+
+    let mut follower = bucket.syncing(&db).args(&["--follow", "--interval=100ms"]).spawn();
+    db.run("INSERT INTO t0 VALUES (9)");
+    follower.wait_until("it had committed", |follower| follower.stderr().contains("committed"));
+    follower.signal("STOP");
+    intrude_all(&format!("_delta_log/{:020}.json", 3), &stray.to_string());
+    intrude_all("_iceberg/metadata/v4.metadata.json", "{}");
+    follower.signal("CONT");
+    follower.wait_until("it had restored every table", |follower| {
+        intrusions.iter().all(|(.., warning)| follower.stderr().matches(warning).count() == TABLES)
+    });
+    follower.stop("TERM").succeeds();
     bucket.command(&["verify", &bucket.lake()]).run().succeeds();
 }
 

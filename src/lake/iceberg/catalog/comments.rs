@@ -1,16 +1,18 @@
-//! Carries the lake's comments and properties into a catalog, and keeps a description that was written there.
+//! Copies the lake's comments and properties into a catalog, and keeps the comments that were written there.
 //!
-//! A comment in the catalog is replaced only when the source's changes. To tell, a property holds a hash of each
-//! value that the lake had at our last commit.
+//! A property of the catalog's table has the fingerprint of each value that the lake had at our last commit. So every
+//! comment in the catalog can be treated as a foreign comment that overrides that value.
 
 use std::collections::BTreeMap;
 
 use serde_json::Value;
 
 use super::listed::{Listed, fields};
-use crate::lake::iceberg::folder::hash;
+use crate::lake::foreign_comment::{ForeignComment, fingerprint};
 
-const RECORD: &str = "pg_arrow.copied";
+/// The fingerprints, by the name of a property or by `#` and the id of a column.
+const FINGERPRINTS: &str = "pg_arrow.copied";
+const COMMENT: &str = "comment";
 /// These describe one metadata file of the lake's, or are for a catalog to choose.
 const NOT_COPIED: [&str; 6] = [
     "pg_arrow.checksum",
@@ -28,42 +30,44 @@ pub struct Described {
     pub properties: BTreeMap<String, Option<String>>,
 }
 
-/// `schema` is one of the `lake`'s.
+/// Works out the comments and properties for the catalog's table. `schema` is one of the `lake`'s.
 pub fn describe(listed: &Listed, lake: &Listed, schema: &Value) -> Described {
     let recorded: BTreeMap<String, String> =
-        listed.property(RECORD).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
-    let mut record = serde_json::Map::new();
-    let mut is_unchanged = |name: &str, value: Option<&str>| {
-        let now = value.map(|value| hash(value.as_bytes()));
-        record.extend(now.clone().map(|now| (name.to_owned(), now.into())));
-        recorded.get(name) == now.as_ref()
+        listed.property(FINGERPRINTS).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+    let choose = |name: &str, in_catalog: Option<&str>, in_lake: Option<&str>| {
+        let foreign =
+            ForeignComment { text: in_catalog.map(str::to_owned), replaces: recorded.get(name).cloned() };
+        ForeignComment::choose(Some(&foreign), in_lake).map(str::to_owned)
     };
+    let mut fingerprints = serde_json::Map::new();
 
     let mut schema = schema.clone();
-    let theirs = listed.schema(listed.current_schema_id).map_or(&[][..], fields);
-    let docs: BTreeMap<_, _> = theirs.iter().map(|column| (column["id"].as_u64(), &column["doc"])).collect();
+    let listed_columns = listed.schema(listed.current_schema_id).map_or(&[][..], fields);
+    let listed_docs: BTreeMap<_, _> =
+        listed_columns.iter().map(|column| (column["id"].as_u64(), column["doc"].as_str())).collect();
     let columns = schema.get_mut("fields").and_then(Value::as_array_mut).into_iter().flatten();
     for column in columns.filter_map(Value::as_object_mut) {
         let id = column.get("id").and_then(Value::as_u64);
         let name = format!("#{}", id.unwrap_or_default());
-        if is_unchanged(&name, column.get("doc").and_then(Value::as_str)) {
-            match docs.get(&id) {
-                Some(Value::Null) => _ = column.remove("doc"),
-                Some(&doc) => _ = column.insert("doc".into(), doc.clone()),
-                None => {}
-            }
+        let in_lake = column.get("doc").and_then(Value::as_str);
+        fingerprints.extend(in_lake.map(|doc| (name.clone(), fingerprint(doc).into())));
+        match listed_docs.get(&id).map(|&in_catalog| choose(&name, in_catalog, in_lake)) {
+            Some(Some(doc)) => _ = column.insert("doc".into(), doc.into()),
+            Some(None) => _ = column.remove("doc"),
+            None => {}
         }
     }
 
-    let gone = recorded.keys().filter(|name| !name.starts_with('#') && lake.property(name).is_none());
-    let mut properties: BTreeMap<_, _> = gone.map(|name| (name.clone(), None)).collect();
+    // A property that was copied before is removed, unless the lake still has it.
+    let copied_before = recorded.keys().filter(|name| !name.starts_with('#'));
+    let mut properties: BTreeMap<_, _> = copied_before.map(|name| (name.clone(), None)).collect();
     let copied =
         lake.properties().filter(|(name, _)| !NOT_COPIED.iter().any(|start| name.starts_with(start)));
     for (name, value) in copied {
-        if !(is_unchanged(name, Some(value)) && name == "comment") {
-            properties.insert(name.to_owned(), Some(value.to_owned()));
-        }
+        fingerprints.insert(name.to_owned(), fingerprint(value).into());
+        properties.insert(name.to_owned(), Some(value.to_owned()));
     }
-    properties.insert(RECORD.to_owned(), Some(Value::Object(record).to_string()));
+    properties.insert(COMMENT.to_owned(), choose(COMMENT, listed.property(COMMENT), lake.property(COMMENT)));
+    properties.insert(FINGERPRINTS.to_owned(), Some(Value::Object(fingerprints).to_string()));
     Described { schema, properties }
 }

@@ -13,14 +13,19 @@ use super::CatalogSettings;
 use super::client::Client;
 use super::table::{Due, Known, Table};
 use crate::lake::{CatalogFaults, Fault, FaultKind};
-use crate::model::{Error, ErrorKind, Result};
+use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::store::Store;
+use crate::supervisor::Backoff;
 
 const AT_ONCE: usize = 8;
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// A failure that came sooner than this is tried again at once, up to three attempts in all.
+/// How long the catalog, or one table, is left alone after a failure.
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(60));
+/// The faults are stored again so often, since a `compact` or an `expire` may have stored its own.
+const RECORD_INTERVAL: Duration = Duration::from_secs(60);
+/// A failure that comes sooner than this is tried again almost at once, up to `QUICK_ATTEMPTS` in all.
 const QUICK: Duration = Duration::from_secs(3);
+const QUICK_ATTEMPTS: u32 = 3;
+const QUICK_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_millis(200));
 /// How long one table that is far behind may keep the others waiting.
 const TURN: Duration = Duration::from_secs(5);
 /// The least time between two looks at a table that has not changed in the lake.
@@ -48,7 +53,7 @@ impl Worker {
             store: store.clone(),
             client: None,
             tables: BTreeMap::new(),
-            pause: Pause::default(),
+            pause: BACKOFF,
             failures: BTreeMap::new(),
             faults: faults.clone(),
             recorded: None,
@@ -72,27 +77,12 @@ impl Worker {
     }
 }
 
-/// The time that something that has failed is left alone.
-#[derive(Default)]
-struct Pause(Option<(Instant, Duration)>);
-
-impl Pause {
-    fn lengthen(&mut self) {
-        self.0 =
-            Some((Instant::now(), self.0.map_or(FIRST_PAUSE, |(_, last)| (last * 2).min(LONGEST_PAUSE))));
-    }
-
-    fn left(&self) -> Duration {
-        self.0.map_or(Duration::ZERO, |(since, length)| length.saturating_sub(since.elapsed()))
-    }
-}
-
 struct Tracked {
     due: Due,
     /// The catalog may lack it.
     is_due: bool,
     known: Known,
-    pause: Pause,
+    pause: Backoff,
 }
 
 struct Work {
@@ -101,7 +91,7 @@ struct Work {
     client: Option<Arc<Client>>,
     tables: BTreeMap<usize, Tracked>,
     /// For a failure of the catalog as a whole.
-    pause: Pause,
+    pause: Backoff,
     /// What has not passed yet, by the table's place, and under `None` for the whole.
     failures: BTreeMap<Option<usize>, Fault>,
     /// Where the writer and the lake learn of those, and when they last did.
@@ -115,8 +105,9 @@ impl Work {
     fn run(mut self, news: &Receiver<News>) {
         let mut is_silent = false;
         loop {
-            let pauses = self.tables.values().filter(|table| table.is_due).map(|table| table.pause.left());
-            let wait = pauses.fold(self.until_recheck(), Duration::min).max(self.pause.left());
+            let pauses =
+                self.tables.values().filter(|table| table.is_due).map(|table| table.pause.remaining());
+            let wait = pauses.fold(self.until_recheck(), Duration::min).max(self.pause.remaining());
             let first = match news.recv_timeout(wait) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 other => other.ok(),
@@ -132,7 +123,7 @@ impl Work {
                 self.recheck();
             }
             // A catalog that has just been waited for in vain is not waited for again.
-            let is_due = if is_last { !is_silent } else { self.pause.left().is_zero() };
+            let is_due = if is_last { !is_silent } else { self.pause.remaining().is_zero() };
             if is_due {
                 let started = Instant::now();
                 is_silent = !self.round(is_last) && started.elapsed() > QUICK;
@@ -144,9 +135,11 @@ impl Work {
     }
 
     fn track(&mut self, place: usize, due: Due) {
-        let (known, pause) =
-            self.tables.remove(&place).map(|table| (table.known, table.pause)).unwrap_or_default();
-        self.tables.insert(place, Tracked { due, is_due: true, known, pause });
+        let tracked = match self.tables.remove(&place) {
+            Some(earlier) => Tracked { due, is_due: true, ..earlier },
+            None => Tracked { due, is_due: true, known: Known::default(), pause: BACKOFF },
+        };
+        self.tables.insert(place, tracked);
     }
 
     /// It comes to one request a second at most.
@@ -170,11 +163,11 @@ impl Work {
         let was_failing = !self.failures.is_empty();
         let got_through = match self.commit_all(is_last) {
             Ok(got_through) => {
-                self.pause = Pause::default();
+                self.pause.reset();
                 got_through
             }
             Err(error) => {
-                self.pause.lengthen();
+                self.pause.start_pause();
                 self.note_failure(None, None, error);
                 false
             }
@@ -189,22 +182,21 @@ impl Work {
         got_through
     }
 
-    /// Also now and then when nothing has changed, since a `compact` or an `expire` may have recorded its own.
     fn record_faults(&mut self) {
         let faults: Vec<_> = self.failures.values().cloned().collect();
-        if faults != self.faults.get() || self.recorded.is_none_or(|at| at.elapsed() > LONGEST_PAUSE) {
+        if faults != self.faults.get() || self.recorded.is_none_or(|at| at.elapsed() > RECORD_INTERVAL) {
             // The writer meets a store that fails, too, and knows whether to wait for it.
             self.recorded = self.faults.record(&self.store, faults).ok().map(|()| Instant::now());
         }
     }
 
     fn commit_all(&mut self, is_last: bool) -> Result<bool> {
-        let is_ready = |table: &Tracked| table.is_due && (is_last || table.pause.left().is_zero());
+        let is_ready = |table: &Tracked| table.is_due && (is_last || table.pause.remaining().is_zero());
         let ready = self.tables.values().filter(|table| is_ready(table)).count();
         let client = match &self.client {
             _ if ready == 0 => return Ok(false),
             Some(client) => Arc::clone(client),
-            None => Arc::clone(self.client.insert(attempts(|| Client::connect(&self.settings))?.into())),
+            None => Arc::clone(self.client.insert(retry_quickly(|| Client::connect(&self.settings))?.into())),
         };
         let queue = Mutex::new(self.tables.iter_mut().filter(|(_, table)| is_ready(table)));
         let outcomes = Mutex::new(Vec::new());
@@ -226,7 +218,7 @@ impl Work {
                 let deadline = (!is_last).then(|| Instant::now() + TURN);
                 let result = loop {
                     let before = known.reached;
-                    let result = attempts(|| table.catch_up(known, deadline));
+                    let result = retry_quickly(|| table.catch_up(known, deadline));
                     // Failures count from the last snapshot that got through.
                     if result.is_ok() || known.reached <= before {
                         break result;
@@ -235,10 +227,10 @@ impl Work {
                 match &result {
                     Ok(progress) => {
                         *is_due = !progress.is_done;
-                        *pause = Pause::default();
+                        pause.reset();
                         committed.store(true, Relaxed);
                     }
-                    Err(_) => pause.lengthen(),
+                    Err(_) => _ = pause.start_pause(),
                 }
                 let result = result.map(|progress| progress.fault);
                 outcomes.lock().push(Outcome { place, name: table.full_name(), result });
@@ -288,16 +280,10 @@ struct Outcome {
     result: Result<Option<Error>>,
 }
 
-fn attempts<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+fn retry_quickly<T>(attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let started = Instant::now();
-    for pause in [50, 200] {
-        match attempt() {
-            // Wrong credentials stay wrong, and trying them often can lock an account.
-            Err(error) if started.elapsed() < QUICK && error.kind() != ErrorKind::Server => {
-                std::thread::sleep(Duration::from_millis(pause))
-            }
-            other => return other,
-        }
-    }
-    attempt()
+    // Wrong credentials stay wrong, and trying them often can lock an account.
+    QUICK_BACKOFF.retry(&Stop::default(), attempt, |error, attempts| {
+        attempts < QUICK_ATTEMPTS && started.elapsed() < QUICK && error.kind() != ErrorKind::Server
+    })
 }

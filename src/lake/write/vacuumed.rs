@@ -1,4 +1,4 @@
-//! What a writer does about tables that another program has written to.
+//! Has a table copied again when another program has deleted its live files.
 
 use std::collections::BTreeSet;
 
@@ -13,16 +13,6 @@ use crate::store::Store;
 const VACUUMED: &str = "another program has deleted some of its data files";
 
 impl Writer {
-    /// Undoes the commits that other programs have added to these tables. A commit of the lake must follow.
-    pub fn restore_delta_logs(&mut self, tables: &BTreeSet<usize>) -> Result<()> {
-        self.delta.check(&self.lake, &self.lake.tables_with_foreign_commits(tables)?)
-    }
-
-    /// Whether a Delta log has been restored since the last commit, and `status` has the wrong version until the next.
-    pub fn has_restored(&self) -> bool {
-        !self.delta.unrecorded.is_empty()
-    }
-
     /// The current tables that lack a live file.
     fn vacuumed_tables(&self) -> impl Iterator<Item = usize> {
         let is_vacuumed = |&index: &usize| {
