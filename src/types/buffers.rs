@@ -26,12 +26,14 @@ pub enum Fit {
     Unfit,
 }
 
+/// The values and the NULLs of one array that is being built.
 pub struct Buffers {
     pub values: Values,
-    /// Positions rather than a mask, so that a value which is there costs nothing.
+    /// The positions of the NULLs. Unlike a bitmap, this costs nothing for a value that is not NULL.
     nulls: Vec<u32>,
 }
 
+/// An array's values, by their physical type.
 pub enum Values {
     Bool(Vec<bool>),
     I16(Vec<i16>),
@@ -65,21 +67,22 @@ impl Offsets {
         self.0.last().copied().unwrap_or_default()
     }
 
-    /// Keeps `len` values, and tells where they end.
+    /// Keeps `len` values, and returns where they end.
     fn truncate(&mut self, len: usize) -> usize {
         self.0.truncate(len + 1);
         self.end() as usize
     }
 
     fn finish(&mut self) -> OffsetBuffer<i32> {
-        let offsets = harvest(&mut self.0);
+        let offsets = take_values(&mut self.0);
         self.0.push(0);
         OffsetBuffer::new(offsets.into())
     }
 }
 
-/// Takes the values, and leaves room for as many again unless that is much: the next batch then need not grow.
-fn harvest<T>(values: &mut Vec<T>) -> Vec<T> {
+/// Takes the values, and leaves room for as many again unless that is much, so that the next batch need not
+/// grow.
+fn take_values<T>(values: &mut Vec<T>) -> Vec<T> {
     let room = if size_of_val(&values[..]) <= 1 << 20 { values.len() + values.len() / 8 } else { 0 };
     std::mem::replace(values, Vec::with_capacity(room))
 }
@@ -89,7 +92,7 @@ fn too_large() -> Error {
     Error::refused("the value takes more than the 2 GiB that an Arrow array can hold")
 }
 
-/// For a decoder that meets buffers made for another type.
+/// The error of a decoder that meets buffers made for another type.
 #[cold]
 pub fn mismatch() -> Error {
     Error::malformed("its type does not match its Arrow array")
@@ -185,7 +188,8 @@ impl Buffers {
         }
     }
 
-    /// Hands the buffers over as an array of the type that they were made for. Text is checked here, all at once.
+    /// Hands the buffers over as an array of the type that they were made for. Text is checked here, all at
+    /// once.
     pub fn finish(&mut self, data_type: &DataType) -> Result<ArrayRef> {
         let nulls = self.take_nulls();
         Ok(match (&mut self.values, data_type) {
@@ -205,10 +209,10 @@ impl Buffers {
             (Values::F32(values), _) => primitive::<Float32Type>(values, nulls, data_type),
             (Values::F64(values), _) => primitive::<Float64Type>(values, nulls, data_type),
             (Values::Bytes(offsets, data), DataType::Binary) => {
-                Arc::new(BinaryArray::try_new(offsets.finish(), Buffer::from_vec(harvest(data)), nulls)?)
+                Arc::new(BinaryArray::try_new(offsets.finish(), Buffer::from_vec(take_values(data)), nulls)?)
             }
             (Values::Bytes(offsets, data), _) => Arc::new(
-                StringArray::try_new(offsets.finish(), Buffer::from_vec(harvest(data)), nulls)
+                StringArray::try_new(offsets.finish(), Buffer::from_vec(take_values(data)), nulls)
                     .map_err(|_| not_utf8())?,
             ),
             (Values::List(offsets, elements), DataType::List(field)) => {
@@ -246,7 +250,7 @@ fn primitive<T: ArrowPrimitiveType>(
     nulls: Option<NullBuffer>,
     data_type: &DataType,
 ) -> ArrayRef {
-    Arc::new(PrimitiveArray::<T>::new(harvest(values).into(), nulls).with_data_type(data_type.clone()))
+    Arc::new(PrimitiveArray::<T>::new(take_values(values).into(), nulls).with_data_type(data_type.clone()))
 }
 
 /// Appends an interval to the fields of its struct.

@@ -13,7 +13,8 @@ pub fn target(name: &str) -> Result<PgType> {
             .find_map(|start| name.strip_prefix(start))?
             .strip_suffix(')')?;
         let (precision, scale) = size.split_once(',').unwrap_or((size, "0"));
-        let (precision, scale): (u8, u8) = (precision.parse().ok()?, scale.parse().ok()?);
+        let precision: u8 = precision.parse().ok()?;
+        let scale: u8 = scale.parse().ok()?;
         ((1..=38).contains(&precision) && scale <= precision).then_some(PgType::Decimal { precision, scale })
     };
     Ok(match name.as_str() {
@@ -94,7 +95,8 @@ pub(super) fn push_rounded(values: &mut Vec<i128>, text: &[u8], precision: u8, s
     Ok(if value.is_some() { fit } else { Fit::Unfit })
 }
 
-/// A float rounds, as the user has asked. A decimal rounds too, but says so. An integer takes a value exactly or not at all.
+/// Appends a value's text as the type `to`. A float rounds, as the user has asked. A decimal rounds too, and
+/// reports that. An integer takes a value exactly or not at all.
 pub(super) fn push(buffers: &mut Buffers, to: &PgType, text: &[u8]) -> Result<Fit> {
     if *to == PgType::Text {
         return from_text::push(buffers, to, text);

@@ -195,7 +195,8 @@ impl<'a> Cells<'a> {
         Ok(())
     }
 
-    /// Prints a composite that is not NULL, with the text that `rescued` has for a field in that field's place.
+    /// Prints a composite that is not NULL, with the text that `rescued` has for a field in that field's
+    /// place.
     pub fn print_composite<'t>(
         &self,
         row: usize,

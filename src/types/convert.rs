@@ -9,8 +9,8 @@ use arrow_schema::DataType;
 use super::{Cells, Column, RowsBuilder, Width, numeric, rescued};
 use crate::model::Result;
 
-/// Goes by PostgreSQL's text for each value. `rescued` has the column's texts under `key`, and is brought in line:
-/// a value that was rescued and fits now leaves it.
+/// Converts an array by way of PostgreSQL's text for each value. `rescued` has the column's texts under
+/// `key`, and is updated: a value that was rescued and now fits is removed from it.
 pub fn convert(
     from: &Column,
     to: &Column,
@@ -41,7 +41,7 @@ pub fn convert(
     Ok(rows.columns.swap_remove(0))
 }
 
-/// The quick way for numerics that are strings, wherever `to` has a decimal. `None` unless all fit exactly.
+/// The fast path for numerics that are strings, wherever `to` has a decimal. `None` unless all fit exactly.
 fn parse_decimals(array: &ArrayRef, to: &DataType) -> Option<ArrayRef> {
     let nulls = array.nulls().cloned();
     Some(match to {

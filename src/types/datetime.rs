@@ -45,7 +45,7 @@ pub fn date_from_text(text: &[u8]) -> Option<(i32, Fit)> {
     if let Some(infinity) = infinity(text) {
         return Some(clamp_date(infinity));
     }
-    let (mut text, before_christ) = Digits::without_schema_version(text);
+    let (mut text, before_christ) = Digits::without_era(text);
     let days = text.date(before_christ)?;
     text.0.is_empty().then(|| clamp_date(days))
 }
@@ -54,7 +54,7 @@ pub fn timestamp_from_text(text: &[u8]) -> Option<(i64, Fit)> {
     if let Some(infinity) = infinity(text) {
         return Some(clamp_timestamp(infinity));
     }
-    let (mut text, before_christ) = Digits::without_schema_version(text);
+    let (mut text, before_christ) = Digits::without_era(text);
     let days = text.date(before_christ)?;
     text.skip(b' ')?;
     let time = i64::try_from(text.time()?).ok()?;
@@ -76,7 +76,7 @@ fn infinity(text: &[u8]) -> Option<i64> {
 pub struct Digits<'a>(pub &'a [u8]);
 
 impl<'a> Digits<'a> {
-    fn without_schema_version(text: &'a [u8]) -> (Self, bool) {
+    fn without_era(text: &'a [u8]) -> (Self, bool) {
         text.strip_suffix(b" BC").map_or((Self(text), false), |text| (Self(text), true))
     }
 
@@ -99,8 +99,9 @@ impl<'a> Digits<'a> {
     }
 
     fn date(&mut self, before_christ: bool) -> Option<i64> {
-        let (year, month, day) =
-            (self.number(7)?, self.two_digits_after(b'-')?, self.two_digits_after(b'-')?);
+        let year = self.number(7)?;
+        let month = self.two_digits_after(b'-')?;
+        let day = self.two_digits_after(b'-')?;
         let possible = (1..=12).contains(&month) && (1..=31).contains(&day);
         possible.then(|| days_from_civil(if before_christ { 1 - year } else { year }, month, day))
     }
@@ -136,7 +137,8 @@ const MARCH_OF_YEAR_ZERO: i64 = -719_468;
 
 fn days_from_civil(year: i64, month: i64, day: i64) -> i64 {
     let (year, month) = if month <= 2 { (year - 1, month + 9) } else { (year, month - 3) };
-    let (cycle, year) = (year.div_euclid(400), year.rem_euclid(400));
+    let cycle = year.div_euclid(400);
+    let year = year.rem_euclid(400);
     MARCH_OF_YEAR_ZERO + cycle * DAYS_IN_400_YEARS + year * 365 + year / 4 - year / 100
         + (153 * month + 2) / 5
         + day
@@ -145,7 +147,8 @@ fn days_from_civil(year: i64, month: i64, day: i64) -> i64 {
 
 pub fn civil_from_days(days: i64) -> (i64, i64, i64) {
     let days = days - MARCH_OF_YEAR_ZERO;
-    let (cycle, day) = (days.div_euclid(DAYS_IN_400_YEARS), days.rem_euclid(DAYS_IN_400_YEARS));
+    let cycle = days.div_euclid(DAYS_IN_400_YEARS);
+    let day = days.rem_euclid(DAYS_IN_400_YEARS);
     let year = (day - day / 1460 + day / 36_524 - day / 146_096) / 365;
     let day = day - (year * 365 + year / 4 - year / 100);
     let month = (5 * day + 2) / 153;
@@ -218,7 +221,8 @@ fn print_two_digits_after(mark: u8, value: u8, out: &mut Vec<u8>) {
 
 /// Prints `HH:MM:SS`, and a fraction without its trailing zeros.
 pub fn print_time(microseconds: u64, out: &mut Vec<u8>) {
-    let (seconds, fraction) = (microseconds / SECOND as u64, microseconds % SECOND as u64);
+    let seconds = microseconds / SECOND as u64;
+    let fraction = microseconds % SECOND as u64;
     print_padded(seconds / 3600, 2, out);
     print_two_digits_after(b':', (seconds / 60 % 60) as u8, out);
     print_two_digits_after(b':', (seconds % 60) as u8, out);

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use super::numeric::{print_integer, print_padded};
 
-/// Text cannot tell one NaN from another, so binary must not either.
+/// Gives every NaN the same bits. Text cannot distinguish NaNs, so binary must not either.
 #[inline]
 pub fn one_nan32(value: f32) -> f32 {
     if value.is_nan() { f32::NAN } else { value }
@@ -16,6 +16,7 @@ pub fn one_nan64(value: f64) -> f64 {
     if value.is_nan() { f64::NAN } else { value }
 }
 
+/// `f32` or `f64`.
 pub trait Float: ryu::Float + Copy + Into<f64> + FromStr + LowerExp + PartialEq {
     const MANTISSA_BITS: u32;
     /// The power of ten from which PostgreSQL writes an exponent.
@@ -92,7 +93,8 @@ impl Decimal {
         decimal
     }
 
-    /// Whether this is a whole number exactly halfway between two floats: one that needs just one bit more.
+    /// Whether this is a whole number exactly halfway between two floats, which needs just one more bit than
+    /// they have.
     fn is_halfway<F: Float>(self) -> bool {
         let fives = u32::try_from(self.exponent).ok().and_then(|exponent| 5_u64.checked_pow(exponent));
         let odd_part = fives.and_then(|fives| fives.checked_mul(self.digits >> self.digits.trailing_zeros()));

@@ -1,4 +1,5 @@
-//! Decodes values as PostgreSQL's output functions write them, under the settings that every session is given.
+//! Decodes values as PostgreSQL's output functions write them, under the settings that every session is
+//! given.
 
 use std::str::FromStr;
 

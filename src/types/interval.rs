@@ -4,6 +4,7 @@ use super::datetime::{Digits, print_time};
 use super::numeric::print_integer;
 use crate::model::{Cursor, Result};
 
+/// A value of PostgreSQL's `interval`.
 #[derive(Clone, Copy)]
 pub struct Interval {
     pub months: i32,
@@ -21,7 +22,9 @@ impl Interval {
 
     /// Reads the `postgres` style, such as `1 year -2 mons +3 days 04:05:06.7`.
     pub fn from_text(text: &[u8]) -> Option<Self> {
-        let (mut months, mut days, mut microseconds) = (0_i64, 0, 0);
+        let mut months = 0_i64;
+        let mut days = 0;
+        let mut microseconds = 0;
         let mut words = text.split(|&byte| byte == b' ');
         while let Some(word) = words.next() {
             let mut digits = Digits(word.strip_prefix(b"+").unwrap_or(word));

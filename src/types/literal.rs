@@ -146,9 +146,11 @@ pub fn enclose(out: &mut Vec<u8>, start: usize, escape: impl Fn(u8) -> Option<u8
     let escapes = out[start..].iter().filter(|&&byte| escape(byte).is_some()).count();
     out.resize(end + escapes + 2, b'"');
     // Moving from the back needs no second buffer.
-    let (mut from, mut to) = (end, end + escapes + 1);
+    let mut from = end;
+    let mut to = end + escapes + 1;
     while to > from + 1 {
-        (from, to) = (from - 1, to - 1);
+        from = from - 1;
+        to = to - 1;
         let byte = out[from];
         out[to] = byte;
         if let Some(escape) = escape(byte) {

@@ -20,7 +20,8 @@ pub struct MoneyFormat {
 }
 
 impl MoneyFormat {
-    /// Learns the format from the server's text for an amount of at least seven whole digits, and for its negative.
+    /// Learns the format from the server's text for an amount of at least seven whole digits, and for its
+    /// negative.
     pub fn learn(scale: u8, positive: &str, negative: &str) -> Option<Self> {
         let is_digit = |character: char| character.is_ascii_digit();
         let around = |text: &str| {
@@ -56,7 +57,8 @@ impl MoneyFormat {
     }
 }
 
-/// Every locale prints all the digits, and marks a negative amount with a minus or with parentheses.
+/// Parses money in any locale: each prints all the digits, and marks a negative amount with a minus or with
+/// parentheses.
 pub fn from_text(text: &[u8]) -> Option<i64> {
     let mut digits = text.iter().filter(|byte| byte.is_ascii_digit()).map(|digit| i128::from(digit - b'0'));
     let first = digits.next()?;

@@ -14,7 +14,7 @@ pub const EXTENSION_NAME: &str = "ARROW:extension:name";
 pub const UUID: &str = "arrow.uuid";
 pub const JSON: &str = "arrow.json";
 
-/// Changes columns of those types, and lists of uuid or JSON.
+/// The field with Arrow's own type, for a column of those types or a list of uuid or JSON.
 pub fn field(pg_type: &PgType, usual: &Field) -> Field {
     let extension = |field: Field, name: &str| {
         let mut metadata = field.metadata().clone();

@@ -37,8 +37,9 @@ impl<'a> Numeric<'a, false> {
     fn read(bytes: &'a [u8]) -> Result<Self> {
         let mut cursor = Cursor::new(bytes);
         let count = usize::from(cursor.u16()?);
-        let (weight, sign, display_scale) =
-            (cursor.u16()?.cast_signed().into(), cursor.u16()?, cursor.u16()?);
+        let weight = cursor.u16()?.cast_signed().into();
+        let sign = cursor.u16()?;
+        let display_scale = cursor.u16()?;
         let digits = cursor.bytes(count * 2)?.as_chunks().0;
         cursor.end()?;
         Self { weight, sign, display_scale, digits }.checked()
@@ -137,7 +138,7 @@ fn decimal(magnitude: Option<u128>, negative: bool, precision: u8) -> Option<i12
     Some(if negative { -magnitude } else { magnitude })
 }
 
-/// `None` if the decimal cannot hold the value exactly.
+/// Converts the binary form to a decimal. `None` if the decimal cannot hold the value exactly.
 #[inline]
 pub fn from_binary(bytes: &[u8], precision: u8, scale: u8) -> Result<Option<i128>> {
     Numeric::read(bytes)?.decimal(precision, scale)
@@ -158,7 +159,7 @@ pub fn send_stored(bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// `None` if the decimal cannot hold the value exactly.
+/// Parses a decimal. `None` if the decimal cannot hold the value exactly.
 #[inline]
 pub fn from_text(text: &[u8], precision: u8, scale: u8) -> Result<Option<i128>> {
     let Some(Truncated { magnitude, negative, beyond }) = truncate(text, scale)? else { return Ok(None) };
@@ -181,7 +182,7 @@ struct Truncated<'a> {
     beyond: &'a [u8],
 }
 
-/// `None` for NaN and the infinities.
+/// Parses a number's text up to a scale. `None` for NaN and the infinities.
 #[inline]
 fn truncate(text: &[u8], scale: u8) -> Result<Option<Truncated<'_>>> {
     if matches!(text, b"NaN" | b"Infinity" | b"-Infinity") {
@@ -266,7 +267,7 @@ pub fn print_integer(value: impl itoa::Integer, out: &mut Vec<u8>) {
     out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
 }
 
-/// Prints a number that is not negative, behind the zeros that bring it to `width`.
+/// Prints a number that is not negative, with leading zeros up to `width`.
 #[inline]
 pub fn print_padded(value: impl itoa::Integer, width: usize, out: &mut Vec<u8>) {
     let mut buffer = itoa::Buffer::new();

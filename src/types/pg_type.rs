@@ -76,7 +76,8 @@ pub enum PgType {
         depth: u8,
         delimiter: char,
     },
-    /// Has at least one field. Only the count of `dropped` ones shows that a field was dropped and added again.
+    /// Has at least one field. Only the count of `dropped` ones shows that a field was dropped and added
+    /// again.
     Composite {
         fields: Vec<Column>,
         dropped: u16,
@@ -242,7 +243,8 @@ fn range_of(bound: &PgType) -> DataType {
     ])
 }
 
-/// Most readers refuse names that differ only by case, so the later one gains underscores until it is alone.
+/// A composite's Arrow fields. Most readers refuse names that differ only by case, so the later one gains
+/// underscores until it is unique.
 fn composite_fields(fields: &[Column]) -> Fields {
     let declared: HashSet<String> = fields.iter().map(|field| field.name.to_lowercase()).collect();
     let mut taken = HashSet::new();

@@ -11,7 +11,7 @@ use super::wire::{self, Shape, fixed};
 use super::{PgType, float, hex};
 use crate::model::{Cursor, Error, Lsn, Result};
 
-/// PostgreSQL prints no longer value, and some short binary values have a very long text.
+/// The longest text that PostgreSQL prints. Some short binary values have a very long text.
 const MAX_TEXT_BYTES: usize = 1 << 30;
 
 pub fn value(pg_type: &PgType, bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {

@@ -10,6 +10,7 @@ use arrow_schema::Field;
 use super::{Column, ColumnRules, PgType, Width, convert, native, rescued};
 use crate::model::{Error, Result, TableName};
 
+/// The user's choices about the columns of an output.
 #[derive(Clone, Default)]
 pub struct ColumnOptions {
     pub rules: ColumnRules,
@@ -61,14 +62,16 @@ impl ColumnOptions {
     }
 }
 
+/// Turns rows of one table's columns into rows of the chosen columns and types.
 #[derive(Clone)]
 pub struct Projection {
     table: TableName,
     from: Vec<Column>,
-    /// Where each of `columns` stands among those.
+    /// The place in `from` of each of `columns`.
     kept: Vec<usize>,
     pub columns: Vec<Column>,
-    /// The places of those with numerics that are strings so far, and that the user has not asked to stay so.
+    /// The places of the columns whose numerics are strings so far, and that the user has not asked to stay
+    /// so.
     pub numerics: Vec<usize>,
     native: bool,
     strict: bool,
@@ -95,7 +98,7 @@ impl Projection {
         })
     }
 
-    /// For columns that have been chosen and cast already.
+    /// The projection for columns that have been chosen and cast already.
     pub fn whole(column_options: &ColumnOptions, table: &TableName, columns: &[Column]) -> Self {
         Self {
             table: table.clone(),
@@ -108,7 +111,7 @@ impl Projection {
         }
     }
 
-    /// A second step, which takes the rows of this one, and gives the columns of these names their widths.
+    /// A second projection, which takes this one's rows and gives the named columns their widths.
     pub fn then_widths(&self, widths: &BTreeMap<String, Width>) -> Self {
         let widened = |column: &Column| {
             widths.get(&column.name).map_or_else(|| column.clone(), |&width| column.with_width(width))
@@ -139,7 +142,7 @@ impl Projection {
         if self.native { native::field(&column.pg_type, &column.field()) } else { column.field() }
     }
 
-    /// `rescued` is brought in line. In it, the names of these columns stand behind `prefix`.
+    /// Projects the arrays, and updates `rescued`, in which the columns' names have `prefix` before them.
     pub fn apply(&self, arrays: &[ArrayRef], rescued: &mut ArrayRef, prefix: &str) -> Result<Vec<ArrayRef>> {
         let key = |at: usize| format!("{prefix}{}", self.from[at].name);
         if rescued::any(rescued) {
@@ -148,7 +151,9 @@ impl Projection {
         }
         let mut projected = Vec::with_capacity(self.columns.len() + 1);
         for (to, &at) in self.columns.iter().zip(&self.kept) {
-            let (from, array, key) = (&self.from[at], &arrays[at], key(at));
+            let from = &self.from[at];
+            let array = &arrays[at];
+            let key = key(at);
             let array = if to == from { Arc::clone(array) } else { convert(from, to, array, rescued, &key)? };
             let converted = native::array(&array, self.field(to).data_type())?;
             if converted.null_count() > array.null_count() {
@@ -171,6 +176,7 @@ impl Projection {
         Ok(projected)
     }
 
+    /// Under `--strict`, fails if a value has been rescued.
     pub fn check(&self, rescued: &ArrayRef) -> Result<()> {
         if self.strict { rescued::refuse(rescued, &self.table) } else { Ok(()) }
     }

@@ -1,4 +1,5 @@
-//! Edits `_rescued`, where rows are put together from other rows.
+//! Reads and edits `_rescued`, the column that has PostgreSQL's text for the values that did not fit their
+//! Arrow type.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -10,10 +11,10 @@ use serde_json::{Map, Value};
 use super::{Cells, Column, Digits};
 use crate::model::{Error, Result, TableName};
 
-/// PostgreSQL's text, by column name.
+/// One row's rescued values: PostgreSQL's text, by column name.
 pub type Texts = Map<String, Value>;
 
-/// Empty for nearly every row.
+/// One row's rescued values. Nearly every row has none.
 pub fn texts(rescued: &dyn Array, row: usize) -> Result<Texts> {
     match rescued.as_string_opt::<i32>().filter(|_| rescued.is_valid(row)) {
         Some(column) => serde_json::from_str(column.value(row))
@@ -26,11 +27,12 @@ pub fn any(rescued: &dyn Array) -> bool {
     rescued.null_count() < rescued.len()
 }
 
-/// Those that have a rescued value.
+/// The rows that have a rescued value.
 pub fn rows(rescued: &dyn Array) -> impl Iterator<Item = usize> {
     (0..if any(rescued) { rescued.len() } else { 0 }).filter(|&row| rescued.is_valid(row))
 }
 
+/// Builds the column from each row's texts.
 pub fn column(rows: usize, mut texts: impl FnMut(usize) -> Result<Texts>) -> Result<ArrayRef> {
     let json = |texts: Texts| (!texts.is_empty()).then(|| Value::Object(texts).to_string());
     Ok(Arc::new((0..rows).map(|row| texts(row).map(json)).collect::<Result<StringArray>>()?))
@@ -59,7 +61,7 @@ pub fn sort(rescued: &mut ArrayRef, rank: impl Fn(&str) -> usize) -> Result<()> 
     Ok(())
 }
 
-/// Sets or removes one column's text in every row. Unless `adds`, `text` gives none.
+/// Sets or removes one column's text in every row. If `adds` is false, `text` must give none.
 pub fn replace(
     rescued: &mut ArrayRef,
     name: &str,
@@ -77,7 +79,7 @@ pub fn replace(
     Ok(())
 }
 
-/// Puts PostgreSQL's text for a value in `out`, whether it was rescued or not, and says whether it is not NULL.
+/// Puts PostgreSQL's text for a value in `out`, whether it was rescued or not. Returns false for NULL.
 pub fn print(
     cells: &Cells<'_>,
     rescued: &dyn Array,
@@ -96,12 +98,13 @@ pub fn print(
     Ok(true)
 }
 
-/// No column's name has a NUL.
+/// The key of a text that is kept only for a while. No column's name has a NUL, so it cannot clash.
 pub(super) fn verbatim_key(name: &str) -> String {
     format!("\0{name}")
 }
 
-/// Takes out what [`RowsBuilder::keep_verbatim`](super::RowsBuilder::keep_verbatim) has put in, which is never stored.
+/// Takes out what [`RowsBuilder::keep_verbatim`](super::RowsBuilder::keep_verbatim) has put in, which is
+/// never stored.
 pub fn without_verbatim(rescued: &ArrayRef) -> Result<ArrayRef> {
     if !any(rescued) {
         return Ok(Arc::clone(rescued));
@@ -137,12 +140,12 @@ pub fn excerpt(text: &Value) -> String {
     text.as_str().unwrap_or_default().chars().take(60).collect()
 }
 
-/// For `--strict`.
+/// Fails if a value has been rescued, for `--strict`.
 pub fn refuse(rescued: &dyn Array, table: &TableName) -> Result<()> {
     first(rescued)?.map_or(Ok(()), |(column, text)| Err(refusal(table, &column, &text)))
 }
 
-/// The same for a lake, which takes a number with too many digits by widening its column.
+/// As [`refuse`], for a lake, which takes a number with too many digits by widening its column.
 pub fn refuse_unless_widened(rescued: &dyn Array, columns: &[Column], table: &TableName) -> Result<()> {
     for row in rows(rescued) {
         for (name, text) in texts(rescued, row)? {
@@ -168,14 +171,15 @@ fn refusal(table: &TableName, column: &str, text: &Value) -> Error {
     ))
 }
 
-/// Tells a library's user of rescued values, once for each column.
+/// Warns a library's user of rescued values, once for each column.
 #[derive(Default)]
 pub struct Warnings {
-    told: HashSet<(TableName, String)>,
+    warned: HashSet<(TableName, String)>,
 }
 
 impl Warnings {
-    /// `is_kept` says whether the user is given `rescued`.
+    /// Warns of the columns that have their first rescued value. `is_kept` says whether the user is given
+    /// `rescued`.
     pub fn note(&mut self, table: &TableName, rescued: &dyn Array, is_kept: bool) {
         let way_out = match is_kept {
             true => "_rescued has its exact text.",
@@ -184,7 +188,7 @@ impl Warnings {
             }
         };
         for (column, text) in rows(rescued).flat_map(|row| texts(rescued, row).unwrap_or_default()) {
-            if self.told.insert((table.clone(), column.clone())) {
+            if self.warned.insert((table.clone(), column.clone())) {
                 tracing::warn!(
                     "the column {column} of {table} cannot hold the value {}, and has NULL or the nearest value in the place of each such one\n  {way_out}",
                     excerpt(&text)

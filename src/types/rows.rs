@@ -10,9 +10,11 @@ use super::buffers::{Buffers, Fit, not_utf8};
 use super::{Column, disk, from_binary, from_text, print, rescued};
 use crate::model::{Cursor, Error, Result};
 
+/// A batch of one table's rows, as Arrow columns.
 pub struct Rows {
     pub columns: Vec<ArrayRef>,
-    /// For each row, NULL or a JSON object with PostgreSQL's text for the values that did not fit, by column name.
+    /// For each row, NULL or a JSON object with PostgreSQL's text for the values that did not fit, by column
+    /// name.
     pub rescued: StringArray,
     pub rescued_values: u64,
     pub len: usize,
@@ -26,12 +28,12 @@ impl Rows {
     }
 }
 
-/// A builder that has returned an error from a push holds part of a row, and should be dropped.
+/// Builds [`Rows`], value by value. After an error from a push it holds part of a row, and should be dropped.
 pub struct RowsBuilder {
     columns: Vec<ColumnBuilder>,
     /// The columns whose values differ in size.
     variable: Vec<usize>,
-    /// What a row takes apart from those.
+    /// The bytes that a row takes apart from those columns' data.
     width: usize,
     rescued: Rescued,
     len: usize,
@@ -97,12 +99,13 @@ impl RowsBuilder {
         }
     }
 
-    /// Takes an everyday value as it lies in a page. Unless it says so, the value must come in another form.
+    /// Appends a value of a common type as it lies in a page. If this returns false, the value must be pushed
+    /// in another form.
     #[inline(always)]
     pub fn push_stored(&mut self, column: usize, stored: &[u8], nesting: &mut disk::Nesting) -> Result<bool> {
         let builder = &mut self.columns[column];
         disk::push(&mut builder.buffers, &builder.column.pg_type, stored, nesting)
-            .map_err(|error| builder.blame(error))
+            .map_err(|error| builder.name_in_error(error))
     }
 
     pub fn push_text(&mut self, column: usize, bytes: &[u8]) -> Result<()> {
@@ -113,7 +116,7 @@ impl RowsBuilder {
         }
     }
 
-    /// Takes the text of a value of another type, and rescues it if it is none of this column's.
+    /// Appends the text of a value of another type, and rescues it if it is no value of this column's type.
     pub fn push_foreign_text(&mut self, column: usize, bytes: &[u8]) -> Result<()> {
         self.push_text(column, bytes).or_else(|_| self.push_rescued(column, bytes))
     }
@@ -125,7 +128,7 @@ impl RowsBuilder {
 
     /// Besides a push, keeps the value's own text in `_rescued` until [`rescued::without_verbatim`].
     pub fn keep_verbatim(&mut self, column: usize, text: Vec<u8>) -> Result<()> {
-        let text = String::from_utf8(text).map_err(|_| self.columns[column].blame(not_utf8()))?;
+        let text = String::from_utf8(text).map_err(|_| self.columns[column].name_in_error(not_utf8()))?;
         self.rescued.pending.push((Kept::Verbatim(column), text));
         Ok(())
     }
@@ -134,7 +137,7 @@ impl RowsBuilder {
         &self.columns[column].column
     }
 
-    /// Follows exactly one push for each column, in any order.
+    /// Ends a row, after exactly one push for each column, in any order.
     #[inline]
     pub fn end_row(&mut self) {
         if !self.rescued.pending.is_empty() {
@@ -146,14 +149,15 @@ impl RowsBuilder {
         self.bytes = self.len * self.width + variable + self.rescued.bytes;
     }
 
-    /// Reads one tuple of a binary `COPY` that selected each [`Column::copy_expression`], from its field count on.
+    /// Reads one tuple of a binary `COPY` that selected each [`Column::copy_expression`], from its field
+    /// count on.
     pub fn push_copy_row(&mut self, row: &mut Cursor<'_>) -> Result<()> {
         let fields = usize::from(row.u16()?);
         if fields != self.columns.len() {
             return Err(Error::malformed(format!("a row has {fields} fields, not {}", self.columns.len())));
         }
         for column in 0..fields {
-            match row.value().map_err(|error| self.columns[column].blame(error))? {
+            match row.value().map_err(|error| self.columns[column].name_in_error(error))? {
                 Some(bytes) if self.columns[column].copied_in_binary => {
                     self.push_binary_inline(column, bytes)?
                 }
@@ -176,10 +180,13 @@ impl RowsBuilder {
 
     /// Hands the rows over, and leaves the builder empty.
     pub fn finish(&mut self) -> Result<Rows> {
-        let (len, rescued) = (take(&mut self.len), take(&mut self.rescued));
+        let len = take(&mut self.len);
+        let rescued = take(&mut self.rescued);
         self.bytes = 0;
-        let columns =
-            self.columns.iter_mut().map(|column| column.finish(len).map_err(|error| column.blame(error)));
+        let columns = self
+            .columns
+            .iter_mut()
+            .map(|column| column.finish(len).map_err(|error| column.name_in_error(error)));
         Ok(Rows {
             columns: columns.collect::<Result<_>>()?,
             rescued_values: rescued.values,
@@ -200,14 +207,15 @@ impl RowsBuilder {
     #[cold]
     fn rescue(&mut self, column: usize, outcome: Result<(Fit, Vec<u8>)>) -> Result<()> {
         let builder = &mut self.columns[column];
-        let (fit, text) = outcome.map_err(|error| builder.blame(error))?;
+        let (fit, text) = outcome.map_err(|error| builder.name_in_error(error))?;
         if fit == Fit::Unfit {
             builder.buffers.truncate(self.len);
             builder.buffers.push_null();
         }
-        self.rescued
-            .pending
-            .push((Kept::Rescued(column), String::from_utf8(text).map_err(|_| builder.blame(not_utf8()))?));
+        self.rescued.pending.push((
+            Kept::Rescued(column),
+            String::from_utf8(text).map_err(|_| builder.name_in_error(not_utf8()))?,
+        ));
         Ok(())
     }
 
@@ -242,7 +250,7 @@ impl ColumnBuilder {
     }
 
     #[cold]
-    fn blame(&self, error: Error) -> Error {
+    fn name_in_error(&self, error: Error) -> Error {
         error.context(format!("cannot read column {:?} of type {}", self.column.name, self.column.type_name))
     }
 }

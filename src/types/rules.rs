@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Column, PgType, cast};
 use crate::model::{ColumnPattern, Error, Result, TableName};
 
+/// The `--exclude-column` and `--cast` options.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ColumnRules {
     #[schemars(with = "Vec<String>")]
@@ -17,13 +18,14 @@ pub struct ColumnRules {
     pub casts: Vec<CastRule>,
 }
 
+/// One `--cast` option.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct CastRule {
     text: String,
     subject: Subject,
     to: PgType,
-    /// It comes from a settings file, which serves many tables, so no column need have its type.
+    /// It comes from a settings file, which serves many tables, so it need not match a column.
     standing: bool,
 }
 
@@ -36,7 +38,7 @@ impl PartialEq for CastRule {
 #[derive(Clone, Debug, PartialEq)]
 enum Subject {
     Column(Box<ColumnPattern>),
-    /// As `format_type` spells it.
+    /// A type, as `format_type` spells it.
     Type(String),
 }
 
@@ -122,7 +124,8 @@ impl ColumnRules {
         self.exclude.iter().any(|pattern| pattern.matches(table, column))
     }
 
-    /// A rule that names the column comes before one for its type, and a later one before an earlier.
+    /// The cast for a column. A rule that names the column beats one for its type, and a later rule an
+    /// earlier one.
     fn rule_for(&self, table: &TableName, column: &Column) -> Option<&CastRule> {
         self.casts.iter().filter(|rule| rule.matches(table, column)).max_by_key(|rule| rule.is_by_name())
     }
@@ -131,14 +134,16 @@ impl ColumnRules {
         self.rule_for(table, column).is_some_and(|rule| rule.to == PgType::Bytea)
     }
 
-    /// Whether the numerics in a column stay strings. `numeric=text` also reaches those in arrays, ranges and composites.
+    /// Whether the numerics in a column stay strings. `numeric=text` also reaches those in arrays, ranges and
+    /// composites.
     pub fn keeps_numeric_text(&self, table: &TableName, column: &Column) -> bool {
         let rule =
             self.rule_for(table, column).or_else(|| self.casts.iter().rfind(|rule| rule.is_for_numeric()));
         rule.is_some_and(|rule| rule.to == PgType::Text)
     }
 
-    /// A lake finds rows by their key, so a column that `is_key` is never rounded.
+    /// Applies the cast for a column. A lake finds rows by their key, so a column that `is_key` is never
+    /// rounded.
     pub fn cast(&self, table: &TableName, column: &Column, is_key: bool) -> Result<Column> {
         match self.rule_for(table, column) {
             Some(rule) if is_key && column.pg_type.is_rounded_by(&rule.to) => match rule.is_by_name() {
@@ -161,15 +166,15 @@ impl ColumnRules {
         new
     }
 
-    /// Fails on a rule that would have no effect: a typing error in one could let a secret through. An exclusion or a
-    /// standing cast for one of the `other` tables, which are not selected, is passed over.
+    /// Fails on a rule that would have no effect: a typing error in one could let a secret through. An
+    /// exclusion or a standing cast for one of the `other` tables, which are not selected, is passed over.
     pub fn require<'a>(
         &self,
         columns: impl Iterator<Item = (&'a TableName, &'a Column)> + Clone,
         other: impl Iterator<Item = &'a TableName> + Clone,
     ) -> Result<()> {
         let names = columns.clone().map(|(table, column)| (table, column.name.as_str()));
-        let idle = |rule: &CastRule, why: String| {
+        let no_effect = |rule: &CastRule, why: String| {
             Error::usage(format!("--cast {rule} would have no effect: {why}"))
                 .hint("A rule for columns to come belongs in a settings file.")
         };
@@ -180,13 +185,13 @@ impl ColumnRules {
                 Subject::Column(pattern) => {
                     pattern.require_match(names.clone())?;
                     if !names.clone().any(|(table, column)| pattern.matches(table, column)) {
-                        return Err(idle(rule, "no selected column matches".into()));
+                        return Err(no_effect(rule, "no selected column matches".into()));
                     }
                 }
                 Subject::Type(_) if rule.standing => {}
                 Subject::Type(_) if columns.clone().any(|(table, column)| rule.reaches(table, column)) => {}
                 Subject::Type(name) => {
-                    return Err(idle(rule, format!("no selected column has the type {name}"))
+                    return Err(no_effect(rule, format!("no selected column has the type {name}"))
                         .hint("For a column, write TABLE.COLUMN=TYPE."));
                 }
             }

@@ -1,4 +1,5 @@
-//! Holds the two decoders and the two printers to each other, on PostgreSQL's own samples and on damaged ones.
+//! Holds the two decoders and the two printers to each other, on PostgreSQL's own samples and on damaged
+//! ones.
 
 use arrow_array::Array as _;
 
@@ -100,8 +101,9 @@ fn decode(pg_type: &PgType, push: Push, bytes: &[u8]) -> Result<Rows> {
 
 /// The text of the value that [`decode`] stored.
 fn printed(pg_type: &PgType, rows: &Rows) -> String {
-    let (cells, mut json, mut text) =
-        (Cells::new(pg_type, &rows.columns[0]).unwrap(), Vec::new(), Vec::new());
+    let cells = Cells::new(pg_type, &rows.columns[0]).unwrap();
+    let mut json = Vec::new();
+    let mut text = Vec::new();
     cells.print_json(1, &mut json).unwrap();
     serde_json::from_slice::<serde::de::IgnoredAny>(&json).unwrap();
     if rows.rescued.is_valid(1) {
@@ -149,7 +151,8 @@ fn both_forms_give_the_same_data_and_print_as_postgres_does() {
 #[test]
 fn a_damaged_value_is_refused_by_name_or_gives_sound_arrow_data() {
     let mut random = fastrand::Rng::with_seed(1);
-    let (mut taken, mut refused) = (0, 0);
+    let mut taken = 0;
+    let mut refused = 0;
     for (pg_type, text, binary) in samples() {
         for (push, sample) in
             [(RowsBuilder::push_binary as Push, &binary[..]), (RowsBuilder::push_text, text.as_bytes())]
@@ -252,7 +255,8 @@ fn the_size_estimate_follows_what_arrow_holds() {
             builder.push_binary(0, &binary).unwrap();
             builder.end_row();
         }
-        let (estimate, rows) = (builder.bytes(), builder.finish().unwrap());
+        let estimate = builder.bytes();
+        let rows = builder.finish().unwrap();
         let held = [rows.columns[0].to_data(), rows.rescued.to_data()]
             .map(|data| data.get_slice_memory_size().unwrap());
         assert!(estimate.abs_diff(held[0] + held[1]) < estimate / 4, "{text}: {estimate} for {held:?}");

@@ -33,7 +33,7 @@ impl Default for Width {
 }
 
 impl Width {
-    /// Tells the user of a column that has outgrown the default.
+    /// Logs that a column has outgrown the default.
     pub fn announce(self, table: &TableName, column: &str) {
         match self {
             _ if self == Self::default() => {}
@@ -66,7 +66,7 @@ impl NumericWidths {
         self.0.get(&table).and_then(|columns| columns.get(&column)).copied().unwrap_or_default()
     }
 
-    /// A column never becomes narrower. Says whether it has become wider.
+    /// Widens a column, which never becomes narrower. Returns whether it has changed.
     pub fn widen(&mut self, table: u32, column: i16, width: Width) -> bool {
         let is_wider = width > self.get(table, column);
         if is_wider {
@@ -77,7 +77,7 @@ impl NumericWidths {
 }
 
 impl PgType {
-    /// That of the numerics without a usable precision in this type; `None` if it has none.
+    /// The width of the numerics without a usable precision in this type; `None` if it has none.
     pub fn width(&self) -> Option<Width> {
         match self {
             Self::Numeric => Some(Width::Text),
@@ -136,7 +136,7 @@ impl Column {
 pub struct Digits {
     whole: usize,
     fraction: usize,
-    /// One is NaN or infinite, which no decimal holds.
+    /// One of them is NaN or infinite, which no decimal holds.
     pub has_special: bool,
 }
 
@@ -149,8 +149,8 @@ impl Digits {
         digits
     }
 
-    /// The same for values of the column that are given as PostgreSQL's text. Also says whether all of them are
-    /// values that the column would hold with its numerics as strings.
+    /// As [`Self::of`], for values that are given as PostgreSQL's text. Also returns whether the column would
+    /// hold all of them with its numerics as strings.
     pub fn of_texts<'a>(column: &Column, texts: impl IntoIterator<Item = &'a str>) -> Result<(Self, bool)> {
         let column = column.with_width(Width::Text);
         let mut builder = RowsBuilder::new(std::slice::from_ref(&column));
@@ -168,7 +168,7 @@ impl Digits {
         self.has_special |= other.has_special;
     }
 
-    /// Whether that width holds every finite one exactly.
+    /// Whether that width holds every finite value exactly.
     pub fn fit(&self, width: Width) -> bool {
         match width {
             Width::Scale(scale) => {
@@ -178,13 +178,14 @@ impl Digits {
         }
     }
 
-    /// The least that holds every finite one exactly.
+    /// The least width that holds every finite value exactly.
     pub fn width(&self) -> Width {
         let decimal = Width::Scale(self.fraction.clamp(LEAST_SCALE.into(), MAX_PRECISION.into()) as u8);
         if self.fit(decimal) { decimal } else { Width::Text }
     }
 
-    /// The numerics lie wherever the array's type differs from `other`, which is the same type in another width.
+    /// The numerics lie wherever the array's type differs from `other`, which is the same type in another
+    /// width.
     fn measure(&mut self, array: &dyn Array, other: &DataType) {
         match (array.data_type(), other) {
             (own, _) if own == other => {}

@@ -37,7 +37,8 @@ impl Shape {
         if shape.dimensions > MAX_DIMENSIONS {
             return Err(Error::malformed(format!("it has {} dimensions", shape.dimensions)));
         }
-        let (_has_nulls, _element_type) = (array.u32()?, array.u32()?);
+        let _has_nulls = array.u32()?;
+        let _element_type = array.u32()?;
         for dimension in 0..shape.dimensions {
             shape.lengths[dimension] = array.u32()?;
             shape.lower_bounds[dimension] = array.i32()?;
@@ -72,7 +73,7 @@ pub fn field<'a>(composite: &mut Cursor<'a>) -> Result<Option<&'a [u8]>> {
     composite.value()
 }
 
-/// A value behind its length, where NULL has no meaning.
+/// Reads a length and a value, where NULL is not allowed.
 pub fn present<'a>(cursor: &mut Cursor<'a>) -> Result<&'a [u8]> {
     cursor.value()?.ok_or_else(|| Error::malformed("a part of it that must be there is NULL"))
 }

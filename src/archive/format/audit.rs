@@ -11,6 +11,7 @@ use crate::model::{Error, ErrorKind, Lsn, Phase, Progress, Result, Stop};
 use crate::physical::{Decoder, Event, WalSource};
 use crate::store::Store;
 
+/// The result of checking an archive.
 #[derive(Default, Serialize, JsonSchema)]
 #[schemars(rename = "ArchiveAudit")]
 pub struct Audit {
@@ -24,6 +25,7 @@ pub struct Audit {
     pub damage: Vec<Damage>,
 }
 
+/// A damaged file.
 #[derive(Serialize, JsonSchema)]
 pub struct Damage {
     /// Below the archive's root.
@@ -31,12 +33,14 @@ pub struct Damage {
     pub problem: String,
 }
 
+/// The first problem with each file, by its path.
 #[derive(Default)]
 struct Findings(BTreeMap<String, String>);
 
 impl Findings {
-    /// Other errors, such as a store that is out of reach, say nothing of the archive.
-    fn note<T>(&mut self, path: &str, result: Result<T>) -> Result<Option<T>> {
+    /// Records damage as a finding. Any other error, such as an unreachable store, says nothing of the
+    /// archive, and is returned.
+    fn record<T>(&mut self, path: &str, result: Result<T>) -> Result<Option<T>> {
         match result {
             Err(error) if error.kind() == ErrorKind::Malformed => {
                 self.0.entry(path.to_owned()).or_insert_with(|| error.message().to_owned());
@@ -47,9 +51,11 @@ impl Findings {
     }
 }
 
+/// Checks the archive in a store.
 pub fn audit(store: &Store, stop: &Stop, progress: &Progress) -> Result<Audit> {
-    let (mut audit, mut findings) = (Audit::default(), Findings::default());
-    if let Some(archive) = findings.note(PRIVATE, Archive::open(store))? {
+    let mut audit = Audit::default();
+    let mut findings = Findings::default();
+    if let Some(archive) = findings.record(PRIVATE, Archive::open(store))? {
         let size = |generation: &Generation| {
             generation.end.since(generation.start)
                 + generation.bases.iter().map(|base| base.bytes).sum::<u64>()
@@ -77,15 +83,15 @@ fn check_base(archive: &Archive, base: &Base, findings: &mut Findings, stop: &St
         objects.par_iter().map(|stored| stop.check().and_then(|()| archive.store.check(stored))).collect();
     let mut is_whole = true;
     for (stored, result) in objects.iter().zip(checked) {
-        is_whole &= findings.note(&stored.path, result)?.is_some();
+        is_whole &= findings.record(&stored.path, result)?.is_some();
     }
     if is_whole {
-        findings.note(&base.index.path, archive.base(base))?;
+        findings.record(&base.index.path, archive.base(base))?;
     }
     Ok(())
 }
 
-/// Gives the number of records.
+/// Checks a generation's WAL. Returns the number of its records.
 fn check_wal(
     archive: &Archive,
     generation: &Generation,
@@ -93,12 +99,17 @@ fn check_wal(
     stop: &Stop,
     phase: &Phase,
 ) -> Result<u64> {
-    let (format, mut reader) = (generation.format()?, archive.wal(generation)?);
-    let (mut decoder, mut records, mut redos) = (Decoder::new(format, generation.start), 0, Vec::new());
+    let format = generation.format()?;
+    let mut reader = archive.wal(generation)?;
+    let mut decoder = Decoder::new(format, generation.start);
+    let mut records = 0;
+    let mut redos = Vec::new();
     let mut is_whole = true;
     for range in &generation.ranges {
         stop.check()?;
-        let (from, to, start) = (range.start, range.end, decoder.position());
+        let from = range.start;
+        let to = range.end;
+        let start = decoder.position();
         let broken = |why: &str| Error::malformed(format!("the WAL from {from} to {to} {why}"));
         let checked = reader.read(from).and_then(|bytes| {
             if start != from {
@@ -113,8 +124,9 @@ fn check_wal(
             })?;
             if decoder.boundary() == to { Ok(()) } else { Err(broken("does not end with a record")) }
         });
-        if findings.note(range.object().map_or(PRIVATE, |stored| &stored.path), checked)?.is_none() {
-            (decoder, is_whole) = (Decoder::new(format, to), false);
+        if findings.record(range.object().map_or(PRIVATE, |stored| &stored.path), checked)?.is_none() {
+            decoder = Decoder::new(format, to);
+            is_whole = false;
         }
         phase.advance(range.length(), 0);
     }
@@ -124,7 +136,7 @@ fn check_wal(
         if !covers(base.start, base.end) || !redos.contains(&base.start) {
             let message =
                 format!("the WAL lacks the checkpoint of the base {}, or its end at {}", base.id, base.end);
-            findings.note(&base.index.path, Err::<(), _>(Error::malformed(message)))?;
+            findings.record(&base.index.path, Err::<(), _>(Error::malformed(message)))?;
         }
     }
     Ok(records)

@@ -1,6 +1,7 @@
-//! Reads the files of a base, in any order and from any number of threads.
+//! Reads the files of a base backup, in any order and from any number of threads.
 //!
-//! Each tar stream is cut into frames of one size, which are compressed one by one. The index says where they lie.
+//! Each tar stream is cut into frames of one size, which are compressed one by one. The index says where they
+//! lie.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -15,9 +16,10 @@ use crate::model::{Context, Error, Result};
 use crate::store::{Object, Store};
 
 pub(super) const FRAME_BYTES: usize = 2 << 20;
-/// What a cursor that goes from frame to frame asks a bucket for at once.
+/// How many frames a cursor that reads them in order asks a bucket for at once.
 const AHEAD_FRAMES: usize = 16;
 
+/// Where the frames and the files of a base backup lie.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Index {
     /// For each tar stream, where each frame ends in its object, and the frame's CRC-32.
@@ -28,8 +30,8 @@ pub(super) struct Index {
 /// A file or a folder.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Member {
-    /// Below the data directory, and never out of it. What a tablespace has is below `pg_tblspc/OID`, and that link
-    /// itself is no member.
+    /// Relative to the data directory, and never leading out of it. A tablespace's files are below
+    /// `pg_tblspc/OID`, and that link itself is no member.
     #[serde(serialize_with = "write_path", deserialize_with = "read_path")]
     pub path: PathBuf,
     pub is_folder: bool,
@@ -54,13 +56,14 @@ fn read_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::E
     if is_inside(&path) { Ok(path) } else { Err(outside()) }
 }
 
+/// An open base backup.
 pub struct BaseReader {
     index: Index,
-    /// Each with its place, for messages.
+    /// The tar streams, each with its name for messages.
     tars: Vec<(Object, String)>,
 }
 
-/// Keeps the frame that it last read, so members are best read in their order.
+/// Reads members for one thread. It keeps the last frame, so members are best read in their order.
 pub struct BaseCursor<'a> {
     reader: &'a BaseReader,
     /// The tar stream and the frame that `bytes` has.
@@ -72,7 +75,7 @@ pub struct BaseCursor<'a> {
 }
 
 impl BaseReader {
-    /// Checks that its objects are there, at their sizes. Each frame's checksum is checked when it is read.
+    /// Checks that the objects exist, at their sizes. Each frame's checksum is checked when it is read.
     pub(super) fn open(store: &Store, base: &Base) -> Result<Self> {
         let damaged = |why: &dyn std::fmt::Display| {
             Error::malformed(format!("{store}/{} is damaged: {why}", base.index.path))
@@ -88,7 +91,7 @@ impl BaseReader {
         Ok(Self { index, tars: tars.collect::<Result<_>>()? })
     }
 
-    /// In the order in which they are stored: the tablespaces first, and a folder before what is in it.
+    /// The members in their stored order: the tablespaces first, and a folder before what is in it.
     pub fn members(&self) -> &[Member] {
         &self.index.members
     }
@@ -108,7 +111,8 @@ impl BaseReader {
         let Some(member) = self.members().iter().rfind(|member| member.path == Path::new(path)) else {
             return Ok(None);
         };
-        let (mut cursor, mut bytes) = (self.cursor(), Vec::new());
+        let mut cursor = self.cursor();
+        let mut bytes = Vec::new();
         while (bytes.len() as u64) < member.size {
             bytes.extend_from_slice(cursor.read(member, bytes.len() as u64)?);
         }
@@ -117,13 +121,14 @@ impl BaseReader {
 }
 
 impl BaseCursor<'_> {
-    /// Some bytes of the file from `offset` on, and none only at its end.
+    /// Some bytes of the file from `offset` on. They are empty only at its end.
     pub fn read(&mut self, member: &Member, offset: u64) -> Result<&[u8]> {
         if offset >= member.size {
             return Ok(&[]);
         }
         let place = member.offset.saturating_add(offset);
-        let (frame, within) = ((place / FRAME_BYTES as u64) as usize, (place % FRAME_BYTES as u64) as usize);
+        let frame = (place / FRAME_BYTES as u64) as usize;
+        let within = (place % FRAME_BYTES as u64) as usize;
         let doing = || format!("cannot read {} from its base", member.path.display());
         if self.at != Some((member.tar, frame)) {
             self.load(member.tar, frame).context(doing).map_err(with_advice)?;
@@ -138,7 +143,8 @@ impl BaseCursor<'_> {
         let found = self.reader.index.frames.get(tar).filter(|frames| frame < frames.len());
         let frames = found.ok_or_else(|| Error::malformed("the index has no place for it"))?;
         let (whole, place) = &self.reader.tars[tar];
-        let (start, (end, crc)) = (frame.checked_sub(1).map_or(0, |last| frames[last].0), frames[frame]);
+        let start = frame.checked_sub(1).map_or(0, |last| frames[last].0);
+        let (end, crc) = frames[frame];
         let (object, held) =
             match self.fetched.take().filter(|(_, held)| before.is_some() && held.contains(&frame)) {
                 Some(fetched) => fetched,
@@ -159,7 +165,8 @@ impl BaseCursor<'_> {
                 "{place} is damaged: a checksum is wrong after byte {start}"
             )));
         }
-        (self.at, self.fetched) = (Some((tar, frame)), Some((object, held)));
+        self.at = Some((tar, frame));
+        self.fetched = Some((object, held));
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Takes in a base backup as the server sends it, compressing on all cores.
+//! Stores a base backup as the server sends it, compressing on all cores.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -10,15 +10,13 @@ use super::tar::Splitter;
 use super::writer::ZSTD_LEVEL;
 use super::{BASES, Base, Writer, manifest};
 use crate::model::{Context, Error, Lsn, Result};
-use crate::physical::ControlFile;
+use crate::physical::{ControlFile, Manifest};
 use crate::postgres::{BackupPart, Tablespace};
 use crate::store::{ObjectWriter, Stored};
 
-/// That is some seven million files.
-const MOST_MANIFEST_BYTES: usize = 1 << 30;
 const MOST_FRAMES_UNDER_WAY: usize = 12;
 
-/// Dropping it before `finish` removes what it has written.
+/// A base backup that is being stored. Dropping it before `finish` removes what it has written.
 pub struct BaseWriter<'a> {
     writer: &'a Writer,
     id: String,
@@ -35,11 +33,12 @@ pub struct BaseWriter<'a> {
 /// A compressed frame, and its CRC-32.
 type Packed = (u32, Vec<u8>);
 
+/// The tar stream that is arriving.
 struct Tar {
     splitter: Splitter,
     object: ObjectWriter,
     frame: Vec<u8>,
-    /// In order.
+    /// The frames that are being compressed, in order.
     under_way: VecDeque<Receiver<io::Result<Packed>>>,
     written: Vec<(u64, u32)>,
 }
@@ -59,8 +58,8 @@ impl Tar {
     }
 
     fn end_frame(&mut self, under_way: usize) -> Result<()> {
-        let (frame, (done, packed)) =
-            (std::mem::replace(&mut self.frame, Vec::with_capacity(FRAME_BYTES)), mpsc::channel());
+        let frame = std::mem::replace(&mut self.frame, Vec::with_capacity(FRAME_BYTES));
+        let (done, packed) = mpsc::channel();
         rayon::spawn_fifo(move || {
             let packed = zstd::bulk::compress(&frame, ZSTD_LEVEL);
             let _ = done.send(packed.map(|packed| (crc32fast::hash(&packed), packed)));
@@ -77,18 +76,17 @@ impl Tar {
 
 impl<'a> BaseWriter<'a> {
     pub fn new(writer: &'a Writer) -> Self {
-        let (tar, tars, frames, members, tablespaces, control, manifest, is_finished) = Default::default();
         Self {
             writer,
             id: writer.new_name(),
-            tar,
-            tars,
-            frames,
-            members,
-            tablespaces,
-            control,
-            manifest,
-            is_finished,
+            tar: None,
+            tars: Vec::new(),
+            frames: Vec::new(),
+            members: Vec::new(),
+            tablespaces: Vec::new(),
+            control: Vec::new(),
+            manifest: Vec::new(),
+            is_finished: false,
         }
     }
 
@@ -99,7 +97,9 @@ impl<'a> BaseWriter<'a> {
     pub fn take(&mut self, part: BackupPart<'_>) -> Result<()> {
         match (part, &mut self.tar) {
             (BackupPart::Data(bytes), Some(tar)) => tar.feed(bytes),
-            (BackupPart::Data(bytes), None) if self.manifest.len() + bytes.len() > MOST_MANIFEST_BYTES => {
+            (BackupPart::Data(bytes), None)
+                if (self.manifest.len() + bytes.len()) as u64 > Manifest::MOST_BYTES =>
+            {
                 Err(Error::refused("its manifest is over 1 GiB, which is the limit"))
             }
             (BackupPart::Data(bytes), None) => Ok(self.manifest.write_all(bytes)?),
@@ -137,7 +137,8 @@ impl<'a> BaseWriter<'a> {
         Ok(())
     }
 
-    /// Checks it against its manifest. Its time is that of its checkpoint, for want of a better.
+    /// Checks the backup against its manifest, and writes its index. Its time is that of its checkpoint, for
+    /// want of a better one.
     pub fn finish(mut self, system: &str, (start, timeline): (Lsn, u32), end: Lsn) -> Result<Base> {
         manifest::check(&self.manifest, &self.members)?;
         let control = ControlFile::parse(&self.control).context(|| ControlFile::PATH)?;
@@ -152,7 +153,8 @@ impl<'a> BaseWriter<'a> {
         let index = Index { frames: std::mem::take(&mut self.frames), members };
         let index = serde_json::to_vec(&index).map_err(io::Error::from)?;
         let put = |name, bytes| self.writer.put(&self.key(name), &zstd::bulk::compress(bytes, ZSTD_LEVEL)?);
-        let (index, manifest) = (put("index.json", &index)?, put("backup_manifest", &self.manifest)?);
+        let index = put("index.json", &index)?;
+        let manifest = put("backup_manifest", &self.manifest)?;
         self.is_finished = true;
         Ok(Base {
             id: self.id.clone(),

@@ -1,4 +1,4 @@
-//! The writer's upkeep: merges small ranges, trims the log, and removes what nobody needs.
+//! Compacts an archive: merges small ranges, trims the log, and removes the objects that no reader needs.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -6,16 +6,16 @@ use super::expiry::{orphans, remove, trim_log, unneeded};
 use super::{Action, BASES, Range, Writer, wal};
 use crate::model::{ErrorKind, Result, Stop};
 
-/// Upkeep is due after so many entries, or so much WAL in them.
+/// Compaction is due after so many entries, or after `INLINE_BYTES` of WAL in them.
 const ENTRIES: u64 = 128;
 const INLINE_BYTES: u64 = 8 << 20;
-/// A range that is stored in less is small.
+/// A range that is stored in fewer bytes is worth merging.
 const SMALL_BYTES: u64 = 1 << 20;
 /// The most WAL that is merged into one range.
 const MERGED_BYTES: u64 = 32 << 20;
 
-/// The runs of ranges that are worth merging. An object joins in only if it grows by half, so that WAL is rewritten
-/// a few times at most.
+/// The runs of ranges that are worth merging. An object is included only if it would grow by half, so that
+/// WAL is rewritten a few times at most.
 fn groups(ranges: &[Range]) -> Vec<&[Range]> {
     let is_small = |range: &Range| range.object().is_none_or(|stored| stored.bytes < SMALL_BYTES);
     let mut groups = Vec::new();
@@ -39,6 +39,7 @@ fn groups(ranges: &[Range]) -> Vec<&[Range]> {
 }
 
 impl Writer {
+    /// Whether compaction is due.
     pub fn is_untidy(&self) -> bool {
         let state = self.state();
         let recent = state
@@ -46,12 +47,13 @@ impl Writer {
             .into_iter()
             .flat_map(|current| current.ranges.iter().rev().take(ENTRIES as usize));
         let inline: u64 = recent.filter(|range| range.object().is_none()).map(Range::stored_bytes).sum();
-        state.version >= self.tidied.load(Relaxed) + ENTRIES || inline >= INLINE_BYTES
+        state.version >= self.last_compacted.load(Relaxed) + ENTRIES || inline >= INLINE_BYTES
     }
 
+    /// Merges small ranges, removes retired objects and trims the log.
     pub fn tidy(&self, stop: &Stop) -> Result<()> {
         let state = self.state().clone();
-        self.tidied.store(state.version, Relaxed);
+        self.last_compacted.store(state.version, Relaxed);
         let mut damage = None;
         for generation in &state.generations {
             let number = generation.number;
@@ -66,7 +68,8 @@ impl Writer {
                         continue;
                     }
                 };
-                // Unless it has expired meanwhile, an object is damaged. The log must be relieved all the same.
+                // Unless the group has expired meanwhile, one of its objects is damaged. The inline ranges
+                // are merged all the same, so that the log can be trimmed.
                 if self
                     .state()
                     .generations
@@ -98,14 +101,16 @@ impl Writer {
         )
     }
 
-    /// A horizon has every range, so the more there are the less often one is written.
+    /// Writes a horizon if one is due. A horizon lists every range, so the more there are, the less often it
+    /// is.
     fn move_horizon(&self) -> Result<()> {
         let archive = self.archive.lock();
         let ranges: usize = archive.generations().iter().map(|generation| generation.ranges.len()).sum();
         if archive.state.version < archive.horizon + ENTRIES.max(ranges as u64 / 8) {
             return Ok(());
         }
-        let (state, log) = (archive.state.clone(), archive.log.clone());
+        let state = archive.state.clone();
+        let log = archive.log.clone();
         drop(archive);
         log.write_horizon(state.version, &state)?;
         let mut archive = self.archive.lock();

@@ -1,4 +1,4 @@
-//! Gives up old history, and removes the objects that nothing names.
+//! Expires old history, and removes the objects that nothing names.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -9,14 +9,15 @@ use super::{Action, Archive, ArchiveState, BASES, Generation, PINS, PRIVATE, Req
 use crate::model::{Result, Stop, Time};
 use crate::store::{CommitLog, Pin, Store};
 
-/// Its pin keeps the log as a writer's does.
-const UPKEEP: &str = "upkeep";
+/// The stored role of an expiry's pin, which keeps the log as a writer's does.
+const EXPIRY_ROLE: &str = "upkeep";
 
+/// What an expiry has removed.
 #[derive(Default)]
 pub struct Removed {
     pub bases: usize,
     pub objects: usize,
-    /// Those of them that a writer left without committing them.
+    /// How many of the objects a writer had left without committing them.
     pub orphans: usize,
     pub bytes: u64,
     /// The objects that stay for now, since a running reader may need them.
@@ -24,7 +25,8 @@ pub struct Removed {
 }
 
 impl ArchiveState {
-    /// What gives up all that no point from `since` on needs. The newest base always stays.
+    /// The actions that expire everything that no point from `since` on needs. The newest base backup always
+    /// stays.
     pub fn expiry(&self, since: Time) -> Vec<Action> {
         let newest = self.generations.iter().rposition(|generation| !generation.bases.is_empty());
         let action = |(at, generation): (usize, &Generation)| {
@@ -43,7 +45,7 @@ impl ArchiveState {
     }
 }
 
-/// Those of the keys that are from before an epoch, and that the state does not know.
+/// The keys that were written before an epoch, and that the state does not know.
 pub(super) fn orphans<'a>(
     state: &ArchiveState,
     keys: impl Iterator<Item = &'a String>,
@@ -54,7 +56,8 @@ pub(super) fn orphans<'a>(
     keys.filter(|key| !known.contains(key) && epoch_of(key).is_some_and(|own| own < epoch)).cloned().collect()
 }
 
-/// The objects that were retired before every running reader began, and by entry `most`; and the last such entry.
+/// The objects that were retired by entry `most` and before every running reader began, after the last such
+/// entry's number.
 pub(super) fn unneeded(store: &Store, retired: &[(u64, String)], most: u64) -> Result<(u64, Vec<String>)> {
     let readers = Pin::standing(store, PINS)?.into_iter().filter(|pin| pin.role == READER);
     let most = readers.map(|pin| pin.value).fold(most, u64::min);
@@ -72,7 +75,8 @@ pub(super) fn remove(store: &Store, keys: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// Removes what comes before a horizon that has been written, as far as the pins allow. Gives its size.
+/// Removes the log before a horizon that has been written, as far as the pins allow. Returns the bytes
+/// removed.
 pub(super) fn trim_log(store: &Store, log: &CommitLog, horizon: u64) -> Result<u64> {
     let pins = Pin::standing(store, PINS)?.into_iter().filter(|pin| pin.role != READER || pin.value == 0);
     let (keys, sizes): (Vec<_>, Vec<_>) =
@@ -80,7 +84,8 @@ pub(super) fn trim_log(store: &Store, log: &CommitLog, horizon: u64) -> Result<u
     store.remove_many(&keys).map(|()| sizes.iter().sum())
 }
 
-/// Keeps every point from `since` on, or all without it. Also gives the state that is left.
+/// Expires history before `since`, if that is given, and removes unneeded objects. Also returns the state
+/// that is left.
 pub fn expire(
     store: &Store,
     since: Option<Time>,
@@ -89,8 +94,9 @@ pub fn expire(
 ) -> Result<(Removed, ArchiveState)> {
     let found: HashMap<String, u64> =
         [store.walk_sized(BASES, "")?, store.walk_sized(WAL, "")?].into_iter().flatten().collect();
-    let mut archive = Archive::open_as(store, UPKEEP)?;
-    let (had, epoch) = (archive.state.base_ids(), archive.state.epoch);
+    let mut archive = Archive::open_as(store, EXPIRY_ROLE)?;
+    let had = archive.state.base_ids();
+    let epoch = archive.state.epoch;
     let plan = |state: &ArchiveState| since.map(|since| state.expiry(since)).unwrap_or_default();
     let count = |epoch| orphans(&archive.state, found.keys(), epoch).len();
     // What the last writer left may be removed only once it could not commit it even if it woke.
@@ -99,7 +105,7 @@ pub fn expire(
     if dry_run {
         archive.state.apply(actions)?;
     } else if !actions.is_empty() && !archive.append(&actions, false)? {
-        insist(&mut archive, plan, stop)?;
+        commit_past_writer(&mut archive, plan, stop)?;
     }
     let state = &archive.state;
     let (swept, free) = unneeded(store, &state.retired, state.version)?;
@@ -115,7 +121,7 @@ pub fn expire(
     if !dry_run {
         let staged = store.walk(PRIVATE, "")?.into_iter().filter(|key| store.is_stale_put(key));
         remove(store, &free.iter().cloned().chain(orphans).chain(staged).collect::<Vec<_>>())?;
-        // If a writer comes first, it will note that itself.
+        // If a writer commits first, it records the sweep itself.
         if !free.is_empty() {
             archive.append(&[Action::Swept(swept)], false)?;
         }
@@ -127,8 +133,13 @@ pub fn expire(
     Ok((removed, archive.state))
 }
 
-/// A writer that commits without a pause wins every race, so it is asked too.
-fn insist(archive: &mut Archive, plan: impl Fn(&ArchiveState) -> Vec<Action>, stop: &Stop) -> Result<()> {
+/// Commits an expiry while a writer is running. A writer that commits without a pause wins every race, so it
+/// is also asked to commit the expiry itself.
+fn commit_past_writer(
+    archive: &mut Archive,
+    plan: impl Fn(&ArchiveState) -> Vec<Action>,
+    stop: &Stop,
+) -> Result<()> {
     let mut request = None;
     loop {
         let actions = plan(&archive.state);

@@ -1,4 +1,4 @@
-//! One unbroken line of a cluster's history: its bases, and its WAL in ranges.
+//! One unbroken stretch of a cluster's history: its base backups, and its WAL in ranges.
 
 use std::sync::Arc;
 
@@ -10,9 +10,10 @@ use crate::physical::{History, WalFormat};
 use crate::postgres::Tablespace;
 use crate::store::Stored;
 
+/// Base backups, and WAL without a gap from the first of them on.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Generation {
-    /// From 1.
+    /// Generations count from 1.
     pub number: u32,
     /// Why it does not continue the one before.
     pub reason: Option<String>,
@@ -22,7 +23,7 @@ pub struct Generation {
     pub start: Lsn,
     /// Where its last record ends.
     pub end: Lsn,
-    /// And where that starts, if it is known.
+    /// Where that record starts, if it is known.
     pub last_record: Option<Lsn>,
     /// Everything that had committed by this time, on the source's clock, is within `end`.
     pub time: Time,
@@ -32,6 +33,7 @@ pub struct Generation {
     pub ranges: Vec<Range>,
 }
 
+/// The cluster that a generation's WAL is from.
 #[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Cluster {
     /// Its system identifier.
@@ -49,6 +51,7 @@ pub struct Line {
     pub history: String,
 }
 
+/// A stored base backup.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Base {
     /// The name of its folder in `bases/`.
@@ -60,7 +63,7 @@ pub struct Base {
     pub end: Lsn,
     /// About when it ended, on the source's clock.
     pub time: Time,
-    /// As of its checkpoint, with the epoch.
+    /// The next transaction id as of its checkpoint, with the epoch.
     pub next_xid: u64,
     /// The size of its files.
     pub bytes: u64,
@@ -78,23 +81,24 @@ pub struct Base {
 pub struct Range {
     pub start: Lsn,
     pub end: Lsn,
-    /// No commit in it is stamped later. If null, it has none.
+    /// No commit in the range has a later time. Null if it has no commit.
     pub latest_commit: Option<Time>,
     pub content: Content,
 }
 
-/// One zstd frame of the WAL from a range's start. Where a generation was forked, it goes on past the range's end.
+/// One zstd frame of the WAL from a range's start. Where a generation was forked, it goes on past the range's
+/// end.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Content {
     Object(Stored),
-    /// In Z85. So a small range is committed with one write.
+    /// In the log entry itself, in Z85, so that a small range is committed with one write.
     Inline(Arc<str>),
 }
 
 impl Cluster {
     pub fn format(&self) -> Result<WalFormat> {
-        let system = self.system.parse().map_err(crate::model::Error::malformed)?;
+        let system = self.system.parse().map_err(crate::model::Error::malformed_from)?;
         WalFormat::new(self.version, system, self.segment_size, self.page_size)
     }
 }
@@ -131,9 +135,9 @@ impl Generation {
 }
 
 impl Line {
-    /// As much of a history as the WAL before `end` has lived through.
+    /// The part of a history that the WAL before `end` has gone through.
     pub fn of(history: &History, end: Lsn) -> Self {
-        let timeline = history.timeline_at(Lsn(end.0.saturating_sub(1)));
+        let timeline = history.timeline_at(end.previous());
         let began =
             history.timelines().filter(|&other| other < timeline).filter_map(|other| history.end_of(other));
         let history = began.max().map(|began| history.fork(timeline, began).text());

@@ -1,4 +1,4 @@
-//! Holds the files that came to the server's own list of them, its `backup_manifest`.
+//! Checks the files of a base backup against the server's own list of them, its `backup_manifest`.
 
 use std::collections::HashMap;
 use std::os::unix::ffi::OsStrExt;
@@ -7,7 +7,7 @@ use super::base::Member;
 use crate::model::{Context, Error, Result};
 use crate::physical::Manifest;
 
-/// Each member comes with its CRC-32C.
+/// Fails unless the members, each given with its CRC-32C, are exactly the manifest's files.
 pub(super) fn check(text: &[u8], members: &[(Member, u32)]) -> Result<()> {
     let manifest = Manifest::parse(text).context(|| "its manifest is damaged")?;
     if !manifest.is_sound {

@@ -1,9 +1,12 @@
-//! Base backups and the WAL after them, under a commit log.
+//! What an archive stores: base backups and the WAL after them, under a commit log.
 //!
-//! The log's entries add up to a `state`, which has each `generation`. A reader will `open` it, and take bytes from
-//! its `wal` and from a `base`, all of which an `audit` does. The one `writer` adds ranges, and bases through the
-//! `base_writer`, which follows each `tar` stream and holds it to the `manifest`. It will also `tidy` up. `expiry` gives up
-//! old history, and leaves `requests` for a writer that is too busy to get past.
+//! - `state`, `generation`: the log's entries, and the generations that they add up to.
+//! - `open`, `wal`, `base`: open an archive, and read its WAL and its base backups.
+//! - `writer`, `base_writer`: add ranges of WAL and base backups. `tar` and `manifest` check a backup on its
+//!   way in.
+//! - `compaction`: merges small ranges and trims the log.
+//! - `expiry`, `requests`: remove old history, through the running writer if need be.
+//! - `audit`: checks every byte.
 
 mod audit;
 mod base;
@@ -37,7 +40,7 @@ const BASES: &str = "bases";
 const WAL: &str = "wal";
 const PINS: &str = "_pg_arrow_archive/pins";
 
-/// The store's own advice is for lakes.
+/// Replaces the store's hint for damage, which is meant for lakes.
 fn with_advice(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Malformed => error.without_hints().hint(

@@ -1,4 +1,4 @@
-//! Opens an archive, and keeps what it has from being removed meanwhile.
+//! Opens an archive, and keeps its objects from being removed meanwhile.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,11 +10,12 @@ use crate::store::{CommitLog, Pin, Store};
 
 /// A reader's pin keeps the objects of the state whose number it has. At 0 it also keeps the log.
 pub(super) const READER: &str = "reader";
-/// A writer's keeps the log from that entry on, so that a number that it is about to take cannot become free again.
+/// A writer's pin keeps the log from that entry on, so that a number that it is about to take cannot become
+/// free again.
 pub(super) const WRITER: &str = "writer";
-/// For a reader that may not write a pin, and so can have the log trimmed under it.
+/// How often loading is tried by a reader that may not write a pin, and so can have the log trimmed under it.
 const ATTEMPTS: usize = 10;
-/// A bucket is asked no more often whether the log is still there, since commits may be waiting.
+/// How often at most a bucket is asked whether the log is still there, since commits may be waiting.
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 
 /// An archive as of one entry of its log.
@@ -35,7 +36,8 @@ impl Archive {
         Ok(store.list(PRIVATE)?.iter().any(own))
     }
 
-    /// Until it is dropped, neither a merge nor `expire` removes anything that it names.
+    /// Opens an archive for reading. Until it is dropped, neither compaction nor `expire` removes an object
+    /// that it names.
     pub fn open(store: &Store) -> Result<Self> {
         let absent = || {
             Error::refused(format!("there is no archive at {store}"))
@@ -50,13 +52,14 @@ impl Archive {
     }
 
     pub(super) fn open_as(store: &Store, role: &str) -> Result<Self> {
-        let (log, pin) = (CommitLog::new(store, PRIVATE), Pin::take(store, PINS, role, 0).map(Arc::new));
+        let log = CommitLog::new(store, PRIVATE);
+        let pin = Pin::take(store, PINS, role, 0).map(Arc::new);
         let (state, horizon) = load(store, &log)?;
         pin.iter().for_each(|pin| pin.move_to(state.version));
         Ok(Self { store: store.clone(), state, log, pin, horizon, seen: Instant::now() })
     }
 
-    /// Oldest first. Only the last can lack a base.
+    /// The generations, oldest first. Only the last can lack a base backup.
     pub fn generations(&self) -> &[Generation] {
         &self.state.generations
     }
@@ -74,12 +77,12 @@ impl Archive {
         self.writers().map(|count| count > 0)
     }
 
-    /// How many are, with this one if it has been opened for writing.
+    /// How many archivers are at work, including this one if it has been opened for writing.
     pub fn writers(&self) -> Result<usize> {
         Ok(Pin::standing(&self.store, PINS)?.iter().filter(|pin| pin.role == WRITER).count())
     }
 
-    /// Commits the next entry. If its number is taken, it says so and takes in what is new.
+    /// Commits the next entry. If its number is taken, returns false after loading the newer entries.
     pub(super) fn append(&mut self, actions: &[Action], holds_log: bool) -> Result<bool> {
         self.state.check(actions)?;
         let version = self.state.version + 1;
@@ -88,7 +91,8 @@ impl Archive {
             self.pin.iter().for_each(|pin| pin.move_to(self.state.version));
             return Ok(false);
         }
-        // A number is also free once it has been trimmed away. Only a look after the write is proof against a pause.
+        // A number is also free once it has been trimmed away. Only a check after the write is safe against a
+        // pause.
         let is_sure =
             holds_log && self.store.is_remote() && self.pin.as_ref().is_some_and(|pin| pin.has_stood());
         if version > 1 && !(is_sure && self.seen.elapsed() < LOOK_EVERY) {
@@ -115,7 +119,8 @@ impl Archive {
 /// The newest state, and the horizon that it was built on.
 pub(super) fn load(store: &Store, log: &CommitLog) -> Result<(ArchiveState, u64)> {
     let newest = || Ok::<_, Error>(log.horizons()?.pop().unwrap_or(0));
-    let (mut horizon, mut attempts) = (newest()?, 1);
+    let mut horizon = newest()?;
+    let mut attempts = 1;
     loop {
         let loaded = load_from(log, horizon);
         // Entries go in order, so none after this one has been missed.
@@ -126,7 +131,8 @@ pub(super) fn load(store: &Store, log: &CommitLog) -> Result<(ArchiveState, u64)
         if now == horizon || attempts == ATTEMPTS {
             return loaded.map(|state| (state, horizon)).map_err(with_log_advice);
         }
-        (horizon, attempts) = (now, attempts + 1);
+        horizon = now;
+        attempts = attempts + 1;
     }
 }
 

@@ -1,4 +1,5 @@
-//! What another run asks of the running writer. A request is an object, which goes once it has been seen to.
+//! What another run asks of the running writer. A request is an object, which is removed once it has been
+//! served.
 
 use std::time::Duration;
 
@@ -6,14 +7,16 @@ use super::{Action, PRIVATE};
 use crate::model::{Error, Result};
 use crate::store::Store;
 
+/// What is asked for.
 #[derive(Clone, Copy)]
 pub enum RequestKind {
+    /// A new base backup.
     Base,
-    /// It has the actions.
+    /// An expiry, whose actions the request holds.
     Expire,
 }
 
-/// Dropping it removes it.
+/// A stored request. Dropping it removes its object.
 pub struct Request {
     store: Store,
     key: String,
@@ -26,21 +29,21 @@ impl RequestKind {
 }
 
 impl Request {
-    /// How often a writer looks for them.
+    /// How often a writer looks for requests.
     pub fn period(store: &Store) -> Duration {
         Duration::from_millis(if store.is_remote() { 10_000 } else { 500 })
     }
 
-    pub fn post(store: &Store, options: RequestKind, actions: &[Action]) -> Result<Self> {
-        let key = format!("{}/{:016x}.json", options.folder(), getrandom::u64().map_err(Error::refused)?);
-        store.put(&key, &serde_json::to_vec(actions).map_err(Error::malformed)?)?;
+    pub fn post(store: &Store, kind: RequestKind, actions: &[Action]) -> Result<Self> {
+        let key = format!("{}/{:016x}.json", kind.folder(), getrandom::u64().map_err(Error::refused_from)?);
+        store.put(&key, &serde_json::to_vec(actions).map_err(Error::malformed_from)?)?;
         Ok(Self { store: store.clone(), key })
     }
 
-    pub fn waiting(store: &Store, options: RequestKind) -> Result<Vec<Self>> {
-        let names = store.list(&options.folder())?.into_iter().filter(|name| name.ends_with(".json"));
+    pub fn waiting(store: &Store, kind: RequestKind) -> Result<Vec<Self>> {
+        let names = store.list(&kind.folder())?.into_iter().filter(|name| name.ends_with(".json"));
         Ok(names
-            .map(|name| Self { store: store.clone(), key: format!("{}/{name}", options.folder()) })
+            .map(|name| Self { store: store.clone(), key: format!("{}/{name}", kind.folder()) })
             .collect())
     }
 

@@ -10,6 +10,7 @@ use super::{Base, Generation, Range};
 use crate::model::{Error, Keep, Lsn, Result, Time};
 use crate::schema::SlotName;
 
+/// What an archive remembers of its archiver's options.
 #[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Settings {
     /// The server that was last read.
@@ -19,12 +20,13 @@ pub struct Settings {
     pub slot: SlotName,
     /// What the archiver keeps. Null is everything.
     pub keep: Option<Keep>,
-    /// The age of the last base, and the bytes of WAL after it, at which another is taken. Null is the default.
+    /// The age of the last base, and the bytes of WAL after it, at which another is taken. Null is the
+    /// default.
     pub base_age: Option<Keep>,
     pub base_wal: Option<u64>,
 }
 
-/// An entry is a list of these.
+/// One change of an archive's state. A log entry is a list of these.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
@@ -50,7 +52,7 @@ pub enum Action {
         generation: u32,
         range: Range,
     },
-    /// Gives up what comes before a base, or with none the whole generation.
+    /// Expires what comes before a base backup, or without `before` the whole generation.
     Expire {
         generation: u32,
         before: Option<String>,
@@ -59,18 +61,19 @@ pub enum Action {
     Swept(u64),
 }
 
+/// The sum of an archive's log entries.
 #[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ArchiveState {
     /// The number of the last entry.
     pub version: u64,
-    /// That of the entry that started the epoch. Each object's name begins with its writer's.
+    /// The number of the entry that started the epoch. Each object's name begins with its writer's epoch.
     pub epoch: u64,
-    /// The last that has made a claim.
+    /// The last writer to have made a claim.
     pub writer: String,
     pub settings: Option<Settings>,
     /// Oldest first.
     pub generations: Vec<Generation>,
-    /// The objects that only a reader of an earlier state may need, each with the entry that let it go.
+    /// The objects that only a reader of an earlier state may need, each with the entry that retired it.
     pub retired: Vec<(u64, String)>,
 }
 
@@ -80,13 +83,13 @@ impl ArchiveState {
         self.generations.last()
     }
 
-    /// Whether it has been written from that cluster, so that a slot of its name there is its own.
+    /// Whether the archive has been written from that cluster, so that a slot of its name there is its own.
     pub fn knows(&self, system: &str) -> bool {
         let earlier = self.generations.iter().map(|generation| &generation.cluster.system);
         earlier.chain(self.settings.iter().map(|settings| &settings.system)).any(|known| known == system)
     }
 
-    /// Fails unless the actions continue the WAL. It is asked before an entry is written, too.
+    /// Fails unless the actions continue the WAL. This is also checked before an entry is written.
     pub(super) fn check(&self, actions: &[Action]) -> Result<()> {
         let mut extent = self.current().map(|generation| (generation.start, generation.end));
         for action in actions {
@@ -123,7 +126,8 @@ impl ArchiveState {
                     self.retire(unfinished.iter().flat_map(paths).collect());
                 }
                 (Action::Wal { range, last_record }, Some(current)) => {
-                    (current.end, current.last_record) = (range.end, Some(last_record));
+                    current.end = range.end;
+                    current.last_record = Some(last_record);
                     current.time = current.time.max(range.latest_commit.unwrap_or_default());
                     current.ranges.push(range);
                 }
@@ -143,7 +147,7 @@ impl ArchiveState {
         let generation = self.generations.iter_mut().find(|generation| generation.number == number);
         let place = generation.and_then(|generation| {
             let first = generation.range_at(merged.start)?;
-            let last = generation.range_at(Lsn(merged.end.0.checked_sub(1)?))?;
+            let last = generation.range_at(merged.end.previous())?;
             let ranges = &mut generation.ranges;
             (first <= last && ranges[first].start == merged.start && ranges[last].end == merged.end)
                 .then_some((ranges, first..=last))
@@ -159,7 +163,8 @@ impl ArchiveState {
         let Some(at) = self.generations.iter().position(|generation| generation.number == number) else {
             return;
         };
-        let (had, is_last) = (paths(&self.generations[at]).collect(), at + 1 == self.generations.len());
+        let had = paths(&self.generations[at]).collect();
+        let is_last = at + 1 == self.generations.len();
         let generation = &mut self.generations[at];
         if let Some(first) = generation.bases.iter().position(|base| Some(&base.id) == before.as_ref()) {
             generation.bases.drain(..first);
@@ -174,7 +179,7 @@ impl ArchiveState {
         self.retire(had);
     }
 
-    /// Those that no generation has any more.
+    /// Retires those of the objects that no generation has any more.
     fn retire(&mut self, mut candidates: HashSet<String>) {
         if !candidates.is_empty() {
             self.generations

@@ -10,60 +10,74 @@ use crate::physical::ControlFile;
 
 const BLOCK: usize = 512;
 
+/// An incremental parser of one tar stream.
 pub(super) struct Splitter {
     tar: usize,
     /// Where its members lie in the data directory.
     prefix: PathBuf,
     position: u64,
     header: Vec<u8>,
-    /// What is still to come of the last member's bytes, and of the padding after them.
-    left: (u64, u64),
+    /// What is still to come of the last member's bytes.
+    data_left: u64,
+    /// What is still to come of the padding after them.
+    padding_left: u64,
     digest: Digest,
     is_control: bool,
-    /// Each with its CRC-32C.
+    /// The members so far, each with its CRC-32C.
     pub members: Vec<(Member, u32)>,
+    /// The bytes of `pg_control`, if the stream has it.
     pub control: Vec<u8>,
-    /// The empty blocks that end it have begun. PostgreSQL 14 sends none.
+    /// The empty blocks that end the stream have begun. PostgreSQL 14 sends none.
     pub has_ended: bool,
 }
 
 impl Splitter {
     pub fn new(tar: usize, prefix: PathBuf) -> Self {
-        let (position, header, left, is_control, members, control, has_ended) = Default::default();
-        let digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
-        Self { tar, prefix, position, header, left, digest, is_control, members, control, has_ended }
+        Self {
+            tar,
+            prefix,
+            position: 0,
+            header: Vec::new(),
+            data_left: 0,
+            padding_left: 0,
+            digest: Digest::new(CrcAlgorithm::Crc32Iscsi),
+            is_control: false,
+            members: Vec::new(),
+            control: Vec::new(),
+            has_ended: false,
+        }
     }
 
     pub fn feed(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            let wanted = match self.left {
+            let wanted = match (self.data_left, self.padding_left) {
                 (0, 0) => (BLOCK - self.header.len()) as u64,
                 (0, left) | (left, _) => left,
             };
             let piece;
             (piece, bytes) = bytes.split_at(wanted.min(bytes.len() as u64) as usize);
             self.position += piece.len() as u64;
-            match self.left {
-                (0, 0) => self.take_header(piece)?,
-                (0, _) => self.left.1 -= piece.len() as u64,
-                _ => self.take_data(piece),
+            match (self.data_left, self.padding_left) {
+                (0, 0) => self.read_header(piece)?,
+                (0, _) => self.padding_left -= piece.len() as u64,
+                _ => self.read_data(piece),
             }
         }
         Ok(())
     }
 
-    fn take_data(&mut self, piece: &[u8]) {
+    fn read_data(&mut self, piece: &[u8]) {
         self.digest.update(piece);
-        self.left.0 -= piece.len() as u64;
+        self.data_left -= piece.len() as u64;
         if self.is_control {
             self.control.extend_from_slice(piece);
         }
-        if let (0, Some((_, crc))) = (self.left.0, self.members.last_mut()) {
+        if let (0, Some((_, crc))) = (self.data_left, self.members.last_mut()) {
             *crc = self.digest.finalize_reset() as u32;
         }
     }
 
-    fn take_header(&mut self, piece: &[u8]) -> Result<()> {
+    fn read_header(&mut self, piece: &[u8]) -> Result<()> {
         self.header.extend_from_slice(piece);
         if self.header.len() < BLOCK {
             return Ok(());
@@ -73,7 +87,8 @@ impl Splitter {
             self.has_ended = true;
             return Ok(());
         }
-        let (header, at) = (tar::Header::from_byte_slice(&block), self.position - BLOCK as u64);
+        let header = tar::Header::from_byte_slice(&block);
+        let at = self.position - BLOCK as u64;
         let wrong = |what: &str| Error::malformed(format!("the tar header at byte {at} {what}"));
         let mut resummed = header.clone();
         resummed.set_cksum();
@@ -95,14 +110,15 @@ impl Splitter {
             )));
         }
         self.is_control = path.as_os_str() == ControlFile::PATH && size <= ControlFile::LENGTH;
-        self.left = (size, size.wrapping_neg() % BLOCK as u64);
+        self.data_left = size;
+        self.padding_left = size.wrapping_neg() % BLOCK as u64;
         self.members
             .push((Member { path, is_folder: kind.is_dir(), size, tar: self.tar, offset: self.position }, 0));
         Ok(())
     }
 
     pub fn check_whole(&self) -> Result<()> {
-        match self.left == (0, 0) && self.header.is_empty() {
+        match self.data_left == 0 && self.padding_left == 0 && self.header.is_empty() {
             true => Ok(()),
             false => Err(Error::malformed("a tar stream ends inside a member")),
         }

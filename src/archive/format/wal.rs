@@ -11,18 +11,18 @@ use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::physical::{WalFormat, WalSource};
 use crate::store::{CommitLog, Store, Stored};
 
-/// A reader that goes from range to range has this much unpacked ahead of it, each range by a thread.
+/// How much WAL is unpacked ahead of a reader that goes from range to range. Each range has a thread.
 const AHEAD_BYTES: u64 = 48 << 20;
 const AHEAD_RANGES: usize = 16;
 
-/// Each range's checksum is checked before any of it is given out.
+/// A generation's WAL. Each range's checksum is checked before any of it is given out.
 pub struct WalReader<'a> {
     store: &'a Store,
     generation: Cow<'a, Generation>,
     format: WalFormat,
-    /// The range that was last read from, and its start.
+    /// The start and the bytes of the range that was last read from.
     held: (Lsn, Vec<u8>),
-    /// Those that follow it, likewise.
+    /// The ranges that follow it, each with the thread that unpacks it.
     ahead: VecDeque<(Lsn, JoinHandle<Result<Vec<u8>>>)>,
 }
 
@@ -39,22 +39,26 @@ impl<'a> WalReader<'a> {
 
     fn fetch(&mut self, at: Lsn) -> Result<()> {
         let (start, mut spare) = std::mem::take(&mut self.held);
-        let is_next = !spare.is_empty() && start.0 + spare.len() as u64 == at.0;
+        let is_next = !spare.is_empty() && start.advance(spare.len() as u64) == at;
         let started = self.ahead.pop_front_if(|(start, _)| *start == at);
         if started.is_none() {
             self.ahead.clear();
         }
         let Some(first) = self.generation.range_at(at) else {
-            let (number, start) = (self.generation.number, self.generation.start);
+            let number = self.generation.number;
+            let start = self.generation.start;
             let message =
                 format!("generation {number} of {} has no WAL at {at}: it starts at {start}", self.store);
             return Err(Error::malformed(message));
         };
-        let (range, later) = (&self.generation.ranges[first], &self.generation.ranges[first + 1..]);
+        let range = &self.generation.ranges[first];
+        let later = &self.generation.ranges[first + 1..];
         let near =
             later.iter().take(AHEAD_RANGES).take_while(|range| is_next && range.end.since(at) <= AHEAD_BYTES);
         for range in near.skip(self.ahead.len()) {
-            let (store, own, room) = (self.store.clone(), range.clone(), std::mem::take(&mut spare));
+            let store = self.store.clone();
+            let own = range.clone();
+            let room = std::mem::take(&mut spare);
             let thread = std::thread::Builder::new().spawn(move || unpack(&store, &own, room))?;
             self.ahead.push_back((range.start, thread));
         }
@@ -66,8 +70,9 @@ impl<'a> WalReader<'a> {
         Ok(())
     }
 
-    /// Without a pin, a range can have been merged into another since the archive was opened.
-    fn finds_moved(&mut self, at: Lsn) -> bool {
+    /// Reloads the generation if the range at `at` has been merged into another since the archive was opened,
+    /// as can happen to a reader without a pin. Returns whether it has.
+    fn reload_if_merged(&mut self, at: Lsn) -> bool {
         let Ok((state, _)) = open::load(self.store, &CommitLog::new(self.store, PRIVATE)) else {
             return false;
         };
@@ -93,7 +98,7 @@ impl WalSource for WalReader<'_> {
         let holds = |(start, bytes): &(Lsn, Vec<u8>)| *start <= at && at.since(*start) < bytes.len() as u64;
         while !holds(&self.held) {
             match self.fetch(at) {
-                Err(error) if error.kind() == ErrorKind::Malformed && self.finds_moved(at) => {}
+                Err(error) if error.kind() == ErrorKind::Malformed && self.reload_if_merged(at) => {}
                 other => other.map_err(with_advice)?,
             }
         }
@@ -114,7 +119,7 @@ pub(super) fn unpack(store: &Store, range: &Range, mut bytes: Vec<u8>) -> Result
     let doing = || format!("cannot read the WAL from {} to {}", range.start, range.end);
     let packed = match &range.content {
         Content::Object(stored) => fetch(store, stored),
-        Content::Inline(text) => z85::decode(&**text).map(Into::into).map_err(Error::malformed),
+        Content::Inline(text) => z85::decode(&**text).map(Into::into).map_err(Error::malformed_from),
     };
     let packed = packed.map_err(|error| error.context(doing()))?;
     bytes.clear();

@@ -17,6 +17,7 @@ pub(super) const ZSTD_LEVEL: i32 = 1;
 /// A range that packs into this much goes into its log entry.
 const INLINE_BYTES: usize = 256 << 10;
 
+/// The writer that has claimed an archive.
 pub struct Writer {
     pub store: Store,
     pub(super) archive: Mutex<Archive>,
@@ -24,7 +25,7 @@ pub struct Writer {
     epoch: u64,
     names: AtomicU64,
     /// The entry after which it last merged ranges.
-    pub(super) tidied: AtomicU64,
+    pub(super) last_compacted: AtomicU64,
 }
 
 impl Archive {
@@ -47,13 +48,14 @@ impl Archive {
             .hint("Give a new or an empty folder."))
     }
 
-    /// Opens or starts one, for a writer that has yet to make its claim.
+    /// Opens or starts an archive, for a writer that has yet to make its claim.
     pub fn for_writing(store: &Store) -> Result<Self> {
         let probe = format!("{PRIVATE}/probe");
         store.check_put_if_absent(&probe)?;
         if let Some(root) = store.local_root().filter(|root| !root.join(PRIVATE).join("log").exists()) {
             store.put(&probe, b"")?;
-            // It will have all of the cluster's data, and its passwords. Not every file system has modes.
+            // The archive will have all of the cluster's data, and its passwords. Not every file system has
+            // modes.
             let _ = fs::set_permissions(root.join(PRIVATE), Permissions::from_mode(0o700));
         }
         let archive = Self::open_as(store, WRITER)?;
@@ -70,14 +72,16 @@ impl Archive {
         let extent = |state: &ArchiveState| {
             (state.writer.clone(), state.current().map(|last| (last.number, last.end)))
         };
-        let (before, claim) = (extent(&self.state), [Action::Claim { writer: writer.into(), settings }]);
+        let before = extent(&self.state);
+        let claim = [Action::Claim { writer: writer.into(), settings }];
         while !self.append(&claim, false)? {
             if extent(&self.state) != before {
                 return Ok(None);
             }
         }
         if let Some(root) = self.store.local_root() {
-            // So they have the archive's owner, even if root is the first to expire it or to ask for a base.
+            // Created now, these have the archive's owner, even if root is the first to expire or to ask for
+            // a base backup.
             for folder in ["horizons", "requests/base", "requests/expire"] {
                 let _ = fs::create_dir_all(root.join(PRIVATE).join(folder));
             }
@@ -88,8 +92,17 @@ impl Archive {
                     .context(|| format!("cannot write {}", self.store))?;
             }
         }
-        let (store, epoch, tidied) = (self.store.clone(), self.state.epoch, self.horizon.into());
-        Ok(Some(Writer { store, archive: self.into(), id: writer.into(), epoch, names: 0.into(), tidied }))
+        let store = self.store.clone();
+        let epoch = self.state.epoch;
+        let last_compacted = self.horizon.into();
+        Ok(Some(Writer {
+            store,
+            archive: self.into(),
+            id: writer.into(),
+            epoch,
+            names: 0.into(),
+            last_compacted,
+        }))
     }
 
     pub fn fenced(&self) -> Error {
@@ -105,12 +118,12 @@ pub(super) fn epoch_of(key: &str) -> Option<u64> {
 }
 
 impl Writer {
-    /// Commits wait while it is held.
+    /// The archive's state. Commits wait while it is held.
     pub fn state(&self) -> MappedMutexGuard<'_, ArchiveState> {
         MutexGuard::map(self.archive.lock(), |archive| &mut archive.state)
     }
 
-    /// After an error the entry may yet appear.
+    /// Commits an entry. After an error, the entry may still appear.
     pub fn commit(&self, actions: &[Action]) -> Result<()> {
         let mut archive = self.archive.lock();
         while archive.state.epoch == self.epoch {
@@ -140,7 +153,8 @@ impl Writer {
         wal: &[u8],
         latest_commit: Option<Time>,
     ) -> Result<Range> {
-        let (packed, end) = (zstd::bulk::compress(wal, ZSTD_LEVEL)?, Lsn(start.0 + wal.len() as u64));
+        let packed = zstd::bulk::compress(wal, ZSTD_LEVEL)?;
+        let end = start.advance(wal.len() as u64);
         let content = match packed.len() <= inline {
             true => Content::Inline(z85::encode(&packed).into()),
             false => {

@@ -3,7 +3,8 @@
 /// The number that PostgreSQL gives the first of [`CODE_PAGES`]. The others follow.
 pub const FIRST: u32 = 8;
 
-/// Each one's name, and the code points of its bytes from 128 on, as runs: `a0-a3` is four of them, and `0` is none.
+/// Each one's name, and the code points of its bytes from 128 on, as runs: `a0-a3` is four of them, and `0`
+/// is none.
 #[rustfmt::skip]
 pub const CODE_PAGES: [(&str, &str); 27] = [
     ("LATIN1", "80-ff"),

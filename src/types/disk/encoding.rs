@@ -9,14 +9,15 @@ use crate::model::{Error, Result};
 const OTHERS: [&str; FIRST as usize] =
     ["SQL_ASCII", "EUC_JP", "EUC_CN", "EUC_KR", "EUC_TW", "EUC_JIS_2004", "UTF8", "MULE_INTERNAL"];
 
-/// By the number that `pg_database` has.
+/// A database's encoding, by the number that `pg_database` has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Encoding(pub u32);
 
 impl Encoding {
     pub const UTF8: Self = Self(6);
 
-    /// `SQL_ASCII` is taken for UTF-8 too. Both are checked when an array is finished.
+    /// Whether text needs no conversion. `SQL_ASCII` counts as UTF-8, and both are validated when an array is
+    /// finished.
     #[inline]
     pub fn is_utf8(self) -> bool {
         matches!(self.0, 0 | 6)
@@ -27,6 +28,7 @@ impl Encoding {
         names.nth(self.0 as usize).unwrap_or("an unknown encoding")
     }
 
+    /// Fails unless text in this encoding can be converted.
     pub fn require(self) -> Result<()> {
         if self.is_utf8() { Ok(()) } else { self.upper_half().map(drop) }
     }
@@ -59,11 +61,12 @@ impl Encoding {
     /// Converts what `out` holds from `start` on.
     #[inline]
     pub fn convert(self, out: &mut Vec<u8>, start: usize) -> Result<()> {
-        if self.is_utf8() || out[start..].is_ascii() { Ok(()) } else { self.widen(out, start) }
+        if self.is_utf8() || out[start..].is_ascii() { Ok(()) } else { self.convert_upper_half(out, start) }
     }
 
-    fn widen(self, out: &mut Vec<u8>, start: usize) -> Result<()> {
-        let (half, end) = (self.upper_half()?, out.len());
+    fn convert_upper_half(self, out: &mut Vec<u8>, start: usize) -> Result<()> {
+        let half = self.upper_half()?;
+        let end = out.len();
         for at in start..end {
             match out[at] {
                 ascii @ ..128 => out.push(ascii),
@@ -87,7 +90,7 @@ impl Encoding {
         self.append(name, &mut out).map_or_else(|_| name.to_vec(), |()| out)
     }
 
-    /// As [`Self::name_bytes`], with a mark for what is then not UTF-8.
+    /// As [`Self::name_bytes`], with U+FFFD for what is then not UTF-8.
     pub fn name_text(self, stored: &[u8]) -> String {
         String::from_utf8(self.name_bytes(stored))
             .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())

@@ -1,4 +1,4 @@
-//! Decodes the everyday types in line.
+//! Decodes the common types inline, straight into Arrow's buffers.
 
 use super::jsonb::{self, Nesting};
 use crate::model::Result;
@@ -6,7 +6,8 @@ use crate::types::buffers::{Buffers, Fit, Values};
 use crate::types::wire::fixed;
 use crate::types::{PgType, datetime, float, hex, numeric};
 
-/// Appends a value whose text is in UTF-8, and says so. It leaves alone other types, and a value that must be rescued.
+/// Appends a value whose text is in UTF-8. Returns false, and appends nothing, for another type or for a
+/// value that must be rescued.
 #[inline(always)]
 pub fn push(buffers: &mut Buffers, pg_type: &PgType, stored: &[u8], nesting: &mut Nesting) -> Result<bool> {
     match (pg_type, &mut buffers.values) {

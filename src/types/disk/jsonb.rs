@@ -1,6 +1,7 @@
 //! Prints a stored `jsonb`.
 //!
-//! A container is a header, an entry for each child, and the children. An object has all its keys before its values.
+//! A container is a header, an entry for each child, and the children. An object has all its keys before its
+//! values.
 
 use super::words::{damaged, inner, slice, u32_at};
 use crate::model::Result;
@@ -13,7 +14,7 @@ const LOW_BITS: usize = 0x0FFF_FFFF;
 #[derive(Default)]
 pub struct Nesting(Vec<Container>);
 
-/// All are offsets in the whole value.
+/// An object or an array that is being printed. All positions are offsets in the whole value.
 struct Container {
     first_entry: usize,
     data: usize,
@@ -23,7 +24,7 @@ struct Container {
     closer: Option<u8>,
 }
 
-/// The next child of a run.
+/// A cursor over a container's keys, or over its values.
 #[derive(Clone, Copy)]
 struct Children {
     entry: usize,
@@ -31,10 +32,11 @@ struct Children {
 }
 
 impl Children {
-    /// The child's type, start and end. An entry has its length, or now and then where it ends.
+    /// The next child's type, start and end. An entry has the child's length, or at intervals its end.
     #[inline(always)]
     fn next(&mut self, stored: &[u8], data: usize, limit: usize) -> Result<(usize, usize, usize)> {
-        let (entry, start) = (u32_at(stored, self.entry)?, self.start);
+        let entry = u32_at(stored, self.entry)?;
+        let start = self.start;
         let end = (entry & LOW_BITS) + if entry >> 31 == 1 { data } else { start };
         if end < start || end > limit {
             return Err(damaged());
@@ -68,7 +70,8 @@ impl Container {
         if let Some([opener, _]) = brackets {
             out.push(opener);
         }
-        let (keys, closer) = ((keys > 0).then_some(first), brackets.map(|[_, closer]| closer));
+        let keys = (keys > 0).then_some(first);
+        let closer = brackets.map(|[_, closer]| closer);
         Ok(Self { first_entry: values.entry, data, end, keys, values, closer })
     }
 }

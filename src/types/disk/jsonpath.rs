@@ -1,7 +1,7 @@
 //! Prints a stored `jsonpath`.
 //!
-//! An item is its `JsonPathItemType`, where the next item of its chain lies, and its arguments. Places count from the
-//! item's own, and 0 is none.
+//! An item is its `JsonPathItemType`, where the next item of its chain lies, and its arguments. Places count
+//! from the item's own, and 0 is none.
 
 use std::io::Write;
 
@@ -13,17 +13,17 @@ use crate::types::print::check_length;
 
 const MAX_NESTING: usize = 256;
 const LAX: usize = 0x8000_0000;
-/// Of whatever is not an operator.
+/// The priority of whatever is not an operator.
 const TIGHTEST: u8 = 6;
 
 enum Syntax {
     Word(&'static str),
-    /// With its priority.
+    /// An operator, with its priority.
     Infix(&'static str, u8),
     Sign(&'static str),
-    /// What comes before its arguments, how many it can have, and what comes after.
+    /// The text before the arguments, how many there can be, and the text after them.
     Around(&'static str, usize, &'static str),
-    /// What comes before it.
+    /// A string, with the text before it.
     String(&'static str),
     Key,
     Number,
@@ -75,7 +75,7 @@ fn syntax(kind: u8) -> Result<Syntax> {
 struct Printer<'a> {
     items: &'a [u8],
     encloses_numbers: bool,
-    /// How many more items there can be. Damaged ones may share their arguments.
+    /// How many more items there can be. Damaged items may share their arguments.
     left_over: usize,
     out: &'a mut Vec<u8>,
 }
@@ -105,11 +105,12 @@ impl Printer<'_> {
             if next == 0 {
                 return Ok(());
             }
-            (at, is_first) = (at + next, false);
+            at = at + next;
+            is_first = false;
         }
     }
 
-    /// In parentheses, unless it binds more tightly than its operator.
+    /// Prints an operand, in parentheses unless it binds more tightly than its operator.
     fn operand(&mut self, at: usize, priority: u8, nesting: usize) -> Result<()> {
         let own = match syntax(array::<1>(self.items, at)?[0])? {
             Syntax::Infix(_, own) => own,
@@ -119,12 +120,13 @@ impl Printer<'_> {
         self.chain(at, own <= priority, nesting)
     }
 
-    /// Tells where the next one is.
+    /// Prints one item. Returns the offset of the next in its chain.
     fn item(&mut self, at: usize, is_first: bool, enclosed: bool, nesting: usize) -> Result<usize> {
         let syntax = syntax(array::<1>(self.items, at)?[0])?;
         // An item follows a string without padding, and is padded after its type.
         let body = tail(self.items, (at + 1).next_multiple_of(4))?;
-        let (next, body) = (u32_at(body, 0)?, tail(body, 4)?);
+        let next = u32_at(body, 0)?;
+        let body = tail(body, 4)?;
         let word = |index: usize| u32_at(body, 4 * index);
         let string = |index: usize| slice(body, 4 * index + 4, 4 * index + 4 + word(index)?);
         let enclosed = match syntax {

@@ -1,8 +1,11 @@
-//! Values of base types as they lie in pages: decompressed, and without their header of length.
+//! Values of base types as they lie in pages: decompressed, and without their varlena header.
 //!
-//! `everyday` ones go straight into Arrow's buffers. The other types that have a binary decoder are turned into what
-//! a server would `send`, and those that a server gives as text are `printed`. All text leaves here in UTF-8, by way
-//! of its database's `encoding`.
+//! - `everyday`: decodes the common types straight into Arrow's buffers.
+//! - `send`: turns any other type that has a binary decoder into what a server would send.
+//! - `printed`: prints the types that a server gives as text.
+//! - `jsonb`, `jsonpath`, `tsquery`, `xml`: the printers of those types.
+//! - `encoding`, `code_pages`: convert all text to UTF-8.
+//! - `words`: bounds-checked reads of a value's bytes.
 
 mod code_pages;
 mod encoding;

@@ -9,6 +9,7 @@ use crate::types::float;
 use crate::types::numeric::print_integer;
 use crate::types::wire::fixed;
 
+/// A base type that a server gives as text, and that we can print from its stored form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Printed {
     Box,
@@ -27,7 +28,7 @@ pub enum Printed {
 }
 
 impl Printed {
-    /// By the C function that prints the type.
+    /// The type that the C function `output` prints.
     pub fn of(output: &str) -> Option<Self> {
         Some(match output {
             "box_out" => Self::Box,
@@ -126,7 +127,7 @@ fn points(stored: &[u8], first: usize, [opener, closer]: [u8; 2], out: &mut Vec<
     Ok(())
 }
 
-/// Two corners, or one if a bit says so or both are the same.
+/// Prints two corners, or one if a bit says so or both are the same.
 fn cube(stored: &[u8], out: &mut Vec<u8>) -> Result<()> {
     let header = u32_at(stored, 0)?;
     let dimensions = header & 0x7FFF_FFFF;

@@ -21,14 +21,16 @@ pub fn send(
 ) -> Result<()> {
     use PgType::*;
     match pg_type {
-        Bool | Char => swap(stored, &[1], out),
-        Int2 => swap(stored, &[2], out),
-        Int4 | Oid | Float4 | Date | Xid => swap(stored, &[4], out),
-        Int8 | Float8 | Money(_) | Time | Timestamp | Timestamptz | PgLsn | Xid8 => swap(stored, &[8], out),
-        Timetz => swap(stored, &[8, 4], out),
-        Interval { .. } => swap(stored, &[8, 4, 4], out),
-        Tid => swap(stored, &[2, 2, 2], out),
-        Point => swap(stored, &[8, 8], out),
+        Bool | Char => swap_bytes(stored, &[1], out),
+        Int2 => swap_bytes(stored, &[2], out),
+        Int4 | Oid | Float4 | Date | Xid => swap_bytes(stored, &[4], out),
+        Int8 | Float8 | Money(_) | Time | Timestamp | Timestamptz | PgLsn | Xid8 => {
+            swap_bytes(stored, &[8], out)
+        }
+        Timetz => swap_bytes(stored, &[8, 4], out),
+        Interval { .. } => swap_bytes(stored, &[8, 4, 4], out),
+        Tid => swap_bytes(stored, &[2, 2, 2], out),
+        Point => swap_bytes(stored, &[8, 8], out),
         Decimal { .. } | Numeric => numeric::send_stored(stored, out),
         Text | Json => encoding.append(stored, out),
         Bytea | Uuid | Macaddr => {
@@ -62,9 +64,9 @@ pub fn send(
     }
 }
 
-/// Turns around each of the numbers that the value is made of.
+/// Reverses the bytes of each number that the value is made of.
 #[inline(always)]
-fn swap(stored: &[u8], widths: &[usize], out: &mut Vec<u8>) -> Result<()> {
+fn swap_bytes(stored: &[u8], widths: &[usize], out: &mut Vec<u8>) -> Result<()> {
     let mut at = 0;
     for width in widths {
         out.extend(slice(stored, at, at + width)?.iter().rev());
@@ -73,7 +75,7 @@ fn swap(stored: &[u8], widths: &[usize], out: &mut Vec<u8>) -> Result<()> {
     if at == stored.len() { Ok(()) } else { Err(damaged()) }
 }
 
-/// A count of labels, then each behind its length, on a boundary of eight bytes.
+/// A stored `ltree` is a count of labels, and then each label after its length, aligned to eight bytes.
 fn ltree(stored: &[u8], out: &mut Vec<u8>) -> Result<()> {
     let mut at = 4;
     for level in 0..u16_at(stored, 0)? {
@@ -87,15 +89,17 @@ fn ltree(stored: &[u8], out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// A count, an entry for each word, and then the words, each before its positions if it has any.
+/// A stored `tsvector` is a count, an entry for each word, and then the words, each before its positions.
 fn tsvector(stored: &[u8], encoding: Encoding, out: &mut Vec<u8>) -> Result<()> {
     let count = u32_at(stored, 0)?;
-    let (entries, words) = (items::<4>(stored, 4, count)?, tail(stored, 4 + 4 * count)?);
+    let entries = items::<4>(stored, 4, count)?;
+    let words = tail(stored, 4 + 4 * count)?;
     out.extend((count as u32).to_be_bytes());
     let mut read = 0;
     for entry in entries {
         let entry = u32::from_le_bytes(*entry) as usize;
-        let (start, end) = (entry >> 12, (entry >> 12) + (entry >> 1 & 0x7FF));
+        let start = entry >> 12;
+        let end = (entry >> 12) + (entry >> 1 & 0x7FF);
         encoding.append(slice(words, start, end)?, out)?;
         out.push(0);
         let at = end.next_multiple_of(2);
@@ -111,7 +115,7 @@ fn tsvector(stored: &[u8], encoding: Encoding, out: &mut Vec<u8>) -> Result<()> 
     Ok(())
 }
 
-/// A count of pairs, where each key and each value ends, and then those.
+/// A stored `hstore` is a count of pairs, where each key and each value ends, and then the keys and values.
 fn hstore(stored: &[u8], encoding: Encoding, out: &mut Vec<u8>) -> Result<()> {
     const NEW_VERSION: usize = 0x8000_0000;
     const IS_NULL: u32 = 0x4000_0000;
@@ -121,11 +125,13 @@ fn hstore(stored: &[u8], encoding: Encoding, out: &mut Vec<u8>) -> Result<()> {
         return Err(Error::refused("it is an hstore in the format from before PostgreSQL 9.0")
             .hint("Read the table through a server."));
     }
-    let (entries, texts) = (items::<4>(stored, 4, 2 * count)?, tail(stored, 4 + 8 * count)?);
+    let entries = items::<4>(stored, 4, 2 * count)?;
+    let texts = tail(stored, 4 + 8 * count)?;
     out.extend((count as u32).to_be_bytes());
     let mut start = 0;
     for entry in entries {
-        let (entry, at) = (u32::from_le_bytes(*entry), out.len());
+        let entry = u32::from_le_bytes(*entry);
+        let at = out.len();
         let end = (entry & (IS_NULL - 1)) as usize;
         let text = slice(texts, start, end)?;
         out.extend((-1_i32).to_be_bytes());

@@ -1,6 +1,7 @@
 //! Prints a stored `tsquery`.
 //!
-//! It is a count, the items, and their words. An operator is followed by its right operand, and says where its left is.
+//! It is a count, the items, and their words. An operator is followed by its right operand, and says where
+//! its left is.
 
 use std::io::Write;
 
@@ -28,9 +29,10 @@ enum Task {
 
 pub fn print(stored: &[u8], out: &mut Vec<u8>) -> Result<()> {
     let count = u32_at(stored, 0)?;
-    let (items, words) = (items::<12>(stored, 4, count)?, tail(stored, 4 + 12 * count)?);
-    let (mut tasks, mut left_over) =
-        (Vec::from_iter((count > 0).then_some(Task::Item { at: 0, least: 0 })), count);
+    let items = items::<12>(stored, 4, count)?;
+    let words = tail(stored, 4 + 12 * count)?;
+    let mut tasks = Vec::from_iter((count > 0).then_some(Task::Item { at: 0, least: 0 }));
+    let mut left_over = count;
     while let Some(task) = tasks.pop() {
         match task {
             Task::Text(text) => out.extend_from_slice(text.as_bytes()),

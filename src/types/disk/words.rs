@@ -37,7 +37,7 @@ pub fn items<const N: usize>(bytes: &[u8], at: usize, count: usize) -> Result<&[
     tail(bytes, at)?.as_chunks().0.get(..count).ok_or_else(damaged)
 }
 
-/// What a value holds that lies inside another with its header of length, and is not compressed.
+/// The payload of an uncompressed varlena that lies inside another value.
 #[inline]
 pub fn inner(bytes: &[u8]) -> Result<&[u8]> {
     match array(bytes, 0)? {

@@ -1,6 +1,7 @@
 //! Prints a stored `xml`, which is its text as it was given.
 
-/// PostgreSQL drops the declared encoding, and then a declaration that says nothing, with the newline after it.
+/// PostgreSQL drops the declared encoding, and then a declaration that says nothing, with the newline after
+/// it.
 pub fn print(stored: &[u8], out: &mut Vec<u8>) {
     let body = match declaration(stored) {
         Some((version, standalone, body)) if version != b"1.0" || standalone.is_some() => {
