@@ -295,6 +295,8 @@ impl PublishedTable<'_> {
             .collect(),
             ancestors: self.chosen.ancestors(catalog, sender),
             function_settings: None,
+            has_chunks: sender.oid == root
+                && self.chosen.leaves.iter().any(|leaf| leaf.chunk_version.is_some()),
         }
     }
 }

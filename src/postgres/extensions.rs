@@ -95,7 +95,7 @@ impl CatalogSnapshot {
         let ours = self.publications.first().and_then(Option::as_ref);
         let publication = ours.map_or("SLOT", |publication| &publication.name);
         Some(format!(
-            "TimescaleDB's create_hypertable fails on a table that pg_arrow has published, as it does each selected table, new ones too\n  \
+            "TimescaleDB's create_hypertable fails on a published table, and pg_arrow publishes each selected table, new ones too\n  \
              Create a table and its hypertable in one transaction. For a table that is published already, run as the publication's owner:\n  \
              BEGIN; ALTER PUBLICATION {publication} DROP TABLE ONLY your_table; SELECT create_hypertable('your_table', ...); COMMIT;\n  \
              A table under --keyless append is in {publication}_append. The next sync publishes the hypertable and copies it again."

@@ -76,6 +76,9 @@ pub struct Leaf {
     /// A digest of the settings of the user's functions, if a generated column that is not sent calls any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub function_settings: Option<String>,
+    /// It is the root of a TimescaleDB hypertable, so any rows that it once had have been moved to its chunks.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_chunks: bool,
 }
 
 /// How a leaf got its file. A TRUNCATE in the stream accounts for a new file only if the table was not

@@ -207,7 +207,7 @@ const CREATE_HYPERTABLE: &str = "
         IF EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = name) OR EXISTS (SELECT FROM pg_publication WHERE puballtables) THEN
             RAISE 'cannot create hypertable for table % because it is part of a publication', name;
         END IF;
-        EXECUTE format('CREATE TABLE _timescaledb_internal._hyper_2_3_chunk (PRIMARY KEY (id)) INHERITS (%s)', name);
+        EXECUTE format('CREATE TABLE _timescaledb_internal._hyper_2_3_chunk (LIKE %1$s INCLUDING ALL) INHERITS (%1$s)', name);
         INSERT INTO _timescaledb_catalog.chunk VALUES (3, '_timescaledb_internal._hyper_2_3_chunk', 2, 0);
         EXECUTE format('INSERT INTO _timescaledb_internal._hyper_2_3_chunk TABLE ONLY %1$s; TRUNCATE ONLY %1$s', name);
     END $$";
@@ -235,6 +235,23 @@ fn a_published_table_becomes_a_hypertable_in_the_way_that_the_first_sync_names()
     db.run("DELETE FROM other WHERE id = 1");
     assert_eq!(lake.sync_with(&["--json"]).json()["rows_copied"], 0);
     assert_lake_is_right();
+}
+
+#[test]
+fn an_append_only_table_that_becomes_a_hypertable_has_each_row_once() {
+    let db = Db::new(&hypertable(CHUNKS_BY_OID)).with(CREATE_HYPERTABLE);
+    db.run("CREATE TABLE log (id int); INSERT INTO log VALUES (1), (2), (2)");
+    let lake = Lake::new(&db);
+    lake.sync_with(&["--keyless=append", "--slot", db.name()]);
+    db.run("DELETE FROM log WHERE id = 1; INSERT INTO log VALUES (3)");
+    db.run(&format!(
+        "BEGIN; ALTER PUBLICATION {}_append DROP TABLE ONLY log; SELECT create_hypertable('log'); COMMIT;
+         INSERT INTO _timescaledb_internal._hyper_2_3_chunk VALUES (4)",
+        db.name()
+    ));
+    lake.sync();
+    let held = duckdb(&format!("SELECT id FROM delta_scan('{}') ORDER BY 1", lake.table("log")));
+    assert_eq!(held.concat(), ["1", "2", "2", "3", "4"]);
 }
 
 #[test]
