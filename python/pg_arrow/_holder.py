@@ -13,8 +13,8 @@ from ._requests import ReadRequest
 from ._waiting import Meter, finish
 
 
-def plan_and_hold(request: ReadRequest, connections: int, idle_seconds: int) -> list[str] | None:
-    """Gives the shares. Their snapshot ends after so long without a reader, or with Spark's driver."""
+def plan_and_hold(request: ReadRequest, connections: int | None, idle_seconds: int) -> list[str]:
+    """Gives the assignments. Their snapshot ends after so long without a reader, or with Spark's driver."""
     paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     with subprocess.Popen(
         [sys.executable, "-m", __name__],
@@ -26,10 +26,10 @@ def plan_and_hold(request: ReadRequest, connections: int, idle_seconds: int) -> 
         answer, _ = holder.communicate(pickle.dumps((request, connections, idle_seconds, _find_driver())))
     if not answer:
         raise Error("the process that was to hold the snapshot has died\n  Spark's log says why.")
-    shares: list[str] | Error | None = pickle.loads(answer)
-    if isinstance(shares, Error):
-        raise shares
-    return shares
+    assignments: list[str] | Error = pickle.loads(answer)
+    if isinstance(assignments, Error):
+        raise assignments
+    return assignments
 
 
 def _find_driver() -> int | None:
@@ -56,7 +56,7 @@ def _main() -> None:
     except Error as error:
         pickle.dump(error, sys.stdout.buffer)
         return
-    pickle.dump(plan.shares, sys.stdout.buffer)
+    pickle.dump(plan.assignments, sys.stdout.buffer)
     sys.stdout.flush()
     for output in (sys.stdout, sys.stderr):
         os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())

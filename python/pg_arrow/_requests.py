@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import TypeAlias
 
 from . import _native
@@ -13,6 +13,8 @@ from ._errors import UsageError
 StrPath: TypeAlias = str | os.PathLike[str]
 Point: TypeAlias = str | int | datetime | date
 Names: TypeAlias = str | Iterable[str]
+Options: TypeAlias = list[tuple[str, str | None]]
+"""A command's options by their long names, each with its text, or with None for a flag."""
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,15 @@ class Source:
 @dataclass(frozen=True)
 class ReadRequest:
     source: Source
-    table: str
-    at: str | None = None
+    options: Options
     columns: list[str] | None = None
-    cast: list[str] = field(default_factory=list)
     rescued: bool | None = None
-    jobs: int | None = None
     choice: str | None = None
-    """What an earlier reading has chosen by the values, which this one keeps to."""
+    """What an earlier reading has chosen by the values, which this reading keeps to."""
+
+    def with_options(self, **more: object) -> "ReadRequest":
+        """An option that takes one value is replaced."""
+        return replace(self, options=self.options + as_options(**more))
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class ChangesRequest:
     end: str | None = None
     follow: bool = False
     before: bool = False
+    net: bool = False
     cast: list[str] = field(default_factory=list)
     slot: str | None = None
     publication: str | None = None
@@ -71,7 +75,7 @@ class ChangesRequest:
 class SyncRequest:
     source: Source
     lake: StrPath
-    options: list[tuple[str, str | None]]
+    options: Options
 
 
 def as_source(source: Source | StrPath) -> Source:
@@ -113,6 +117,23 @@ def as_rules(rules: Names | Mapping[str, str] | None) -> list[str]:
     if isinstance(rules, Mapping):
         return [f"{subject}={value}" for subject, value in rules.items()]
     return [rules] if isinstance(rules, str) else list(rules or ())
+
+
+def as_options(**given: object) -> Options:
+    """None and False leave an option out, and a list or a mapping repeats it."""
+    return [pair for name, value in given.items() for pair in _as_option(name, value)]
+
+
+def _as_option(name: str, value: object) -> Options:
+    if value is None or isinstance(value, bool):
+        return [(name, None)] if value else []
+    if isinstance(value, timedelta):
+        return [(name, f"{value // timedelta(milliseconds=1)}ms")]
+    if isinstance(value, Mapping):
+        return [(name, rule) for rule in as_rules(value)]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [pair for item in value for pair in _as_option(name, item)]
+    return [(name, str(os.fspath(value) if isinstance(value, os.PathLike) else value))]
 
 
 def as_number(lsn: str) -> int:

@@ -20,34 +20,36 @@ from ._batch import Batch
 from ._changes import Changes
 from ._errors import RefusedError, UsageError
 from ._holder import plan_and_hold
-from ._requests import ChangesRequest, ReadRequest, Source, absolute, as_number
+from ._requests import ChangesRequest, ReadRequest, Source, absolute, as_number, as_options
 from ._rows import Rows, drain
 from ._waiting import Meter, finish
 
 __all__ = ["PgArrowDataSource"]
 
-_NUMBERS = {"connections": (8, 256), "partitions": (1000, 100_000), "hold": (300, 86_400)}
-_OF_ROWS = ["at", "columns", "rescued"]
+_LIMITS = {"connections": 256, "partitions": 100_000, "hold": 86_400}
+_HOLD_SECONDS = 300
+_OF_ROWS = ["query", "at", "columns", "rescued"]
 _OF_CHANGES = ["start", "before", "accept_gap", "exclude"]
 _OTHERS = ["table", "changes", "cast", *_OF_ROWS, *_OF_CHANGES]
-_OF_SOURCE = ["password_command", "database", "wal", "state_dir"]
+_OF_SOURCE = ["password_command", "database", "wal", "generation", "state_dir"]
 
 
 class _Options:
     def __init__(self, given: Mapping[str, str]) -> None:
         self._given = {name.lower(): value for name, value in given.items()}
-        known = ["path", *_OTHERS, *_NUMBERS, *_OF_SOURCE]
+        known = ["path", *_OTHERS, *_LIMITS, *_OF_SOURCE]
         if unknown := [name for name in self._given if name not in known]:
             raise UsageError(
                 f"the format pg_arrow has no option {unknown[0]}\n  It has {', '.join(known[1:])}."
             )
-        if "path" not in self._given or "table" not in self._given:
+        if "path" not in self._given or not {"table", "query"} & self._given.keys():
             raise UsageError(
                 'the source or the table is missing\n  Write .option("table", NAME).load(SOURCE).'
             )
         more: dict[str, Any] = {name: self._given.get(name) for name in _OF_SOURCE}
+        more["generation"] = self.number("generation")
         self.source = Source(absolute(self._given["path"]), **more)
-        self.table = self._given["table"]
+        self.table = self._given.get("table", "")
         self.cast = self._list("cast", ";") or []
         idle = _OF_ROWS if self.flag("changes") else _OF_CHANGES
         if given_anyway := [name for name in idle if name in self._given]:
@@ -64,16 +66,16 @@ class _Options:
             raise UsageError(f"the option {name} is {text}, and must be true or false")
         return text == "true" if text else None
 
-    def number(self, name: str) -> int:
-        default, most = _NUMBERS[name]
-        text = self._given.get(name, str(default))
-        if not (text.isdecimal() and 1 <= int(text) <= most):
+    def number(self, name: str) -> int | None:
+        text, most = self._given.get(name), _LIMITS.get(name, 2**32 - 1)
+        if text is not None and not (text.isdecimal() and 1 <= int(text) <= most):
             raise UsageError(f"the option {name} is {text}, and must be from 1 to {most}")
-        return int(text)
+        return None if text is None else int(text)
 
     def rows(self) -> ReadRequest:
-        at, columns = self._given.get("at"), self._list("columns", ",")
-        return ReadRequest(self.source, self.table, at, columns, self.cast, self.flag("rescued"), jobs=1)
+        given = {name: self._given.get(name) for name in ["table", "query", "at"]}
+        options = as_options(**given, cast=self.cast, jobs=1)
+        return ReadRequest(self.source, options, self._list("columns", ","), self.flag("rescued"))
 
     def changes(self) -> ChangesRequest:
         start, before = self._given.get("start"), bool(self.flag("before"))
@@ -154,20 +156,18 @@ class _Reader(DataSourceReader):  # type: ignore[misc]
     def partitions(self) -> list[InputPartition]:
         options, request = self._options, self._request
         if _native.is_server(request.source.location):
-            shares = plan_and_hold(request, options.number("connections"), options.number("hold"))
+            hold = options.number("hold") or _HOLD_SECONDS
+            assignments = plan_and_hold(request, options.number("connections"), hold)
         else:
-            shares = finish(partial(_native.plan, request, options.number("partitions"), 0)).shares
-        return [InputPartition(None)] if shares is None else [InputPartition(share) for share in shares]
+            assignments = finish(partial(_native.plan, request, options.number("partitions"), 0)).assignments
+        return [InputPartition(assignment) for assignment in assignments]
 
     def read(self, partition: InputPartition | None) -> Iterator[pa.RecordBatch]:
         # Spark has one partition even if we have none.
         if partition is None:
             return
-        meter, request = Meter(False), self._request
-        if partition.value is None:
-            task = _native.read(request, meter.watch)
-        else:
-            task = _native.read_one_share(request, partition.value, meter.watch)
+        meter = Meter(False)
+        task = _native.read_assignment(self._request, partition.value, meter.watch)
         yield from _for_spark(map(Batch, drain(meter.wait(task), meter)), self._schema)
 
 

@@ -1,18 +1,25 @@
-//! Reads one table at a point.
+//! Reads one table at a point, or the result of a query.
 
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures_util::Stream;
 
 use super::worker::{self, Worker};
-use super::{Error, Result, parsed, strings};
-use crate::model::{self, Control, Lsn, Selection, TableName};
-use crate::source::{Point, RowEvent, RowStream, RowsHead, ScanOptions, SchemaChoice, Source};
-use crate::types::{ColumnOptions, ColumnRules, rescued};
+use super::{Error, Result, strings};
+use crate::model::{self, Control, Lsn, TableName};
+use crate::options::{ExportOptions, Fields};
+use crate::sink::{RowChannel, RowEvent, RowsHead};
+use crate::source::scan::Scan;
+use crate::source::{Point, ScanOptions, SchemaChoice, Source};
+use crate::types::rescued;
+
+/// The options of `export` that concern its files, its report or its command line.
+const FOR_THE_COMMAND: [&str; 5] = ["format", "batch-rows", "max-file-size", "json", "config"];
 
 /// Prepares to read a table or, from a server, a view. `table` is spelled as in SQL: `orders`, `sales.orders`, `"Orders"`.
 ///
@@ -26,37 +33,56 @@ use crate::types::{ColumnOptions, ColumnRules, rescued};
 /// # Ok(()) }
 /// ```
 pub fn read(source: impl Into<Source>, table: impl Into<String>) -> Read {
-    Read {
-        source: source.into(),
-        table: table.into(),
-        at: None,
-        columns: None,
-        casts: Vec::new(),
-        rescued: None,
-        choice: None,
-        control: worker::control(),
-    }
+    Read::new(source.into()).option("table", table)
 }
 
-/// What [`read`] is to do.
+/// Prepares to read the result of a `SELECT` from a server, as `pg_arrow export --query` does.
+///
+/// ```no_run
+/// # async fn example() -> pg_arrow::Result<()> {
+/// let sql = "SELECT status, sum(total) FROM orders GROUP BY 1";
+/// let rows = pg_arrow::read_query("postgres://localhost/shop", sql).start().await?;
+/// println!("{}", rows.schema());
+/// # Ok(()) }
+/// ```
+pub fn read_query(source: impl Into<Source>, sql: impl Into<String>) -> Read {
+    Read::new(source.into()).option("query", sql)
+}
+
+/// What [`read`] or [`read_query`] is to do.
 #[derive(Clone)]
 #[must_use = "nothing is read before `start`"]
 pub struct Read {
-    pub(crate) source: Source,
-    table: String,
-    pub(crate) at: Option<Point>,
+    /// The first option that could not be set is reported by `start`.
+    options: model::Result<ExportOptions>,
     columns: Option<Vec<String>>,
-    casts: Vec<String>,
     pub(crate) rescued: Option<bool>,
-    /// What an earlier reading has chosen, if this one must have the same schema.
+    /// What an earlier reading has chosen, if this reading must have the same schema.
     pub(crate) choice: Option<SchemaChoice>,
     pub(crate) control: Control,
 }
 
+/// A [`Read`]'s options, checked and in the form that a source takes.
+struct CheckedRead {
+    source: Source,
+    options: ScanOptions,
+    control: Control,
+}
+
 impl Read {
+    pub(crate) fn new(source: Source) -> Self {
+        Self {
+            options: Ok(ExportOptions::of_source(source)),
+            columns: None,
+            rescued: None,
+            choice: None,
+            control: worker::control(),
+        }
+    }
+
     /// The rows as they were at this point, instead of the latest. A server has only its present rows.
     pub fn at(mut self, point: impl Into<Point>) -> Self {
-        self.at = Some(point.into());
+        self.options = self.options.map(|options| ExportOptions { at: Some(point.into()), ..options });
         self
     }
 
@@ -67,9 +93,8 @@ impl Read {
     }
 
     /// Gives a column, or all of a type, another Arrow type: `orders.total=float64`, `numeric=decimal(38,9)`.
-    pub fn cast(mut self, rule: impl Into<String>) -> Self {
-        self.casts.push(rule.into());
-        self
+    pub fn cast(self, rule: impl Into<String>) -> Self {
+        self.option("cast", rule)
     }
 
     /// Whether the rows end with `_rescued`, which keeps the text of any value that its column's type cannot hold,
@@ -85,32 +110,82 @@ impl Read {
 
     /// How many connections or threads read at once. By default one more than the cores, up to 8. With 1 the rows
     /// come in the order in which they are stored, and otherwise in none.
-    pub fn jobs(mut self, count: usize) -> Self {
-        self.control.jobs = count.clamp(1, 256);
-        self
+    pub fn jobs(self, count: usize) -> Self {
+        self.option("jobs", count.clamp(1, 256).to_string())
+    }
+
+    /// Any other option of `pg_arrow export` that does not concern its files, by its long name:
+    /// `.option("exclude-column", "users.password_hash")`.
+    pub fn option(self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.set(&name.into(), Some(&value.into()))
+    }
+
+    /// The same for an option that takes no value: `.flag("strict")`.
+    pub fn flag(self, name: impl Into<String>) -> Self {
+        self.set(&name.into(), None)
     }
 
     /// Begins to read, and is ready once the columns are known.
     pub async fn start(self) -> Result<Rows> {
-        let options = self.options().map_err(Error)?;
-        let Self { source, at, rescued, choice, control, .. } = self;
-        Rows::start(&control, move |control, send| {
-            source.check_point("the point", at, &control.stop)?;
-            source.export(options, &RowStream { rescued, choice: choice.as_ref(), send }, control)
+        self.start_scan(|source, options, control| source.scan(options, &RowChannel::check_room, control))
+            .await
+    }
+
+    /// Begins to read one of the assignments that [`divide`](Self::divide) has made.
+    pub(crate) async fn start_assignment(self, assignment: String) -> Result<Rows> {
+        self.start_scan(move |source, options, control| {
+            source.scan_assignment(&assignment, options, &RowChannel::check_room, control)
         })
         .await
     }
 
-    pub(crate) fn options(&self) -> model::Result<ScanOptions> {
-        let selection = Selection { include: vec![self.table.parse()?], exclude: Vec::new() };
-        let rules = ColumnRules { exclude: Vec::new(), casts: parsed(&self.casts)? };
-        let column_options = ColumnOptions { rules, only: self.columns.clone(), ..ColumnOptions::default() };
-        Ok(ScanOptions {
-            selection,
-            at: self.at.map(|point| point.0),
-            column_options,
-            ..ScanOptions::default()
-        })
+    /// The worker's one result is the assignments. It ends when a server's snapshot does.
+    pub(crate) fn divide(self, most: Option<usize>, idle_limit: Duration) -> Result<Worker<Vec<String>>> {
+        let CheckedRead { source, options, control } = self.check().map_err(Error)?;
+        let work = Worker::start(&control, move |control, send| {
+            source.divide_scan(&options, &RowChannel::check_room, most, idle_limit, control, send)
+        });
+        work.map_err(Error)
+    }
+
+    async fn start_scan(
+        self,
+        plan: impl FnOnce(&Source, &ScanOptions, &Control) -> model::Result<Scan> + Send + 'static,
+    ) -> Result<Rows> {
+        let CheckedRead { source, options, control } = self.check().map_err(Error)?;
+        let Self { rescued, choice, .. } = self;
+        let worker = Worker::start(&control, move |control, send| {
+            let scan = plan(&source, &options, control)?;
+            RowChannel { rescued, choice: choice.as_ref(), send }.send_rows(scan, control)
+        });
+        let mut worker = worker.map_err(Error)?;
+        loop {
+            if let RowEvent::Head(head) = worker.take().await.map_err(Error)? {
+                return Ok(Rows { head, worker, warnings: rescued::Warnings::default() });
+            }
+        }
+    }
+
+    pub(crate) fn set(mut self, name: &str, value: Option<&str>) -> Self {
+        self.options = self.options.and_then(|mut options| options.set(name, value).map(|()| options));
+        self
+    }
+
+    fn check(&self) -> model::Result<CheckedRead> {
+        let given = self.options.as_ref().map_err(Clone::clone)?;
+        if let Some(name) = FOR_THE_COMMAND.iter().find(|name| given.is_given(name)) {
+            return Err(model::Error::usage(format!(
+                "--{name} is for the command, and has no effect on read"
+            ))
+            .hint("Leave it out."));
+        }
+        if given.tables.table.is_empty() && given.query.is_none() {
+            return Err(model::Error::usage("there is nothing to read").hint("Give a table or a query."));
+        }
+        let mut options = given.scan_options()?;
+        options.column_options.only.clone_from(&self.columns);
+        let control = Control { jobs: given.output.parallelism.jobs(), ..self.control.clone() };
+        Ok(CheckedRead { source: given.source(), options, control })
     }
 }
 
@@ -125,26 +200,12 @@ pub struct Rows {
 }
 
 impl Rows {
-    pub(crate) async fn start(
-        control: &Control,
-        work: impl FnOnce(&Control, &(dyn Fn(RowEvent) -> model::Result<()> + Sync)) -> model::Result<()>
-        + Send
-        + 'static,
-    ) -> Result<Self> {
-        let mut worker = Worker::start(control, work).map_err(Error)?;
-        loop {
-            if let RowEvent::Head(head) = worker.take().await.map_err(Error)? {
-                return Ok(Self { head, worker, warnings: Default::default() });
-            }
-        }
-    }
-
-    /// The table that the name has led to.
+    /// The table that the name has led to. A query's result is named `query`, in no schema.
     pub fn table(&self) -> &TableName {
         &self.head.table
     }
 
-    /// That of every batch.
+    /// The schema of every batch.
     pub fn schema(&self) -> SchemaRef {
         self.head.schema.clone()
     }
@@ -181,9 +242,13 @@ impl Stream for Rows {
 
 impl fmt::Debug for Read {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let options = self.options.as_ref().ok();
         f.debug_struct("Read")
-            .field("source", &self.source)
-            .field("table", &self.table)
+            .field("source", &options.map(ExportOptions::source))
+            .field(
+                "table",
+                &options.and_then(|options| options.tables.table.first()).map(ToString::to_string),
+            )
             .finish_non_exhaustive()
     }
 }

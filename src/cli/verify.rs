@@ -1,6 +1,6 @@
 //! The `verify` command, and its report as text.
 
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use indicatif::HumanCount;
@@ -8,40 +8,66 @@ use indicatif::HumanCount;
 use super::archive;
 use super::outcome::{Outcome, show};
 use super::reports::count;
+use crate::api::run_sync;
 use crate::archive::audit;
-use crate::model::{Control, Error, Result, sql};
-use crate::options::{VerifyOptions, endpoint};
+use crate::model::{Control, Error, Result, Stop, sql};
+use crate::options::{SyncOptions, VerifyOptions, endpoint};
 use crate::source::store;
 use crate::verify::{
-    self, ComparisonOutcome, Example, RowFault, TableComparison, VerifyReport, VerifyRequest,
+    self, ComparisonOutcome, Example, RowFault, SyncFrom, TableComparison, VerifyReport, VerifyRequest,
+    VerifySource,
 };
 
 pub fn run(args: &VerifyOptions, control: &Control) -> Result<Outcome> {
-    let (started, selection) = (Instant::now(), args.tables.selection());
-    let (source, lake) = match &args.lake {
-        Some(lake) => (Some(endpoint(&args.source, &args.password)?), lake.clone()),
-        None => (None, PathBuf::from(&args.source)),
-    };
-    if let Some(store) = archive::archive_at(&lake, &control.stop)? {
+    let started = Instant::now();
+    let stop = &control.stop;
+    let source = args.lake.is_some().then(|| source_to_compare(args, stop)).transpose()?;
+    let path = args.lake.as_deref().unwrap_or(Path::new(&args.source));
+    let outcome = |ok| if ok { Outcome::Done(None) } else { Outcome::FoundSomething };
+    if let Some(store) = archive::archive_at(path, stop)? {
         if source.is_some() {
-            return Err(Error::usage(format!(
-                "{store} is an archive, which cannot be compared with a server"
-            ))
-            .hint("Leave SOURCE out, to check its checksums and its continuity."));
+            return Err(Error::usage(format!("{store} is an archive, and only a lake is compared with a source"))
+                .hint("Give the archive alone, to check its checksums and its continuity; or first, and then its lake."));
         }
-        let report = audit(&store, &control.stop, &control.progress)?;
+        let report = audit(&store, stop, &control.progress)?;
         show(args.report.json, &report, |report| archive::reports::audit(report, started.elapsed()))?;
-        return Ok(if report.ok { Outcome::Done(None) } else { Outcome::FoundSomething });
+        return Ok(outcome(report.ok));
     }
-    let lake = store(&lake, &control.stop)?;
-    let request = VerifyRequest { source, lake, selection };
+    let request = VerifyRequest {
+        source,
+        lake: store(path, stop)?,
+        selection: args.tables.selection(),
+        run_sync: &|from| run_sync(&sync_options(args, from, path), control).map(drop),
+    };
     let report = verify::verify(&request, control)?;
     show(args.report.json, &report, |report| text(report, request.source.is_some(), started.elapsed()))?;
-    Ok(if report.ok { Outcome::Done(None) } else { Outcome::FoundSomething })
+    Ok(outcome(report.ok))
+}
+
+fn source_to_compare(args: &VerifyOptions, stop: &Stop) -> Result<VerifySource> {
+    match archive::archive_at(Path::new(&args.source), stop)? {
+        Some(store) => Ok(VerifySource::Archive(store)),
+        None => match endpoint(&args.source, &args.password) {
+            Ok(endpoint) => Ok(VerifySource::Server(endpoint.into())),
+            Err(error) => Err(error.hint("SOURCE is a server, or the archive that feeds the lake.")),
+        },
+    }
+}
+
+/// A sync that changes none of the lake's settings.
+fn sync_options(args: &VerifyOptions, from: SyncFrom<'_>, lake: &Path) -> SyncOptions {
+    let plain = SyncOptions { lake: lake.into(), ..SyncOptions::default() };
+    match from {
+        SyncFrom::Server => {
+            SyncOptions { source: args.source.clone(), password: args.password.clone(), ..plain }
+        }
+        SyncFrom::Archive(archive) => SyncOptions { source: archive.to_string(), ..plain },
+    }
 }
 
 fn text(report: &VerifyReport, has_source: bool, took: Duration) -> String {
-    let (audit, took) = (&report.audit, format!("in {:.2} s", took.as_secs_f64()));
+    let audit = &report.audit;
+    let took = format!("in {:.2} s", took.as_secs_f64());
     let checked = format!("{} and {}", count(audit.version, "commit"), count(audit.files as u64, "file"));
     if !audit.damage.is_empty() {
         let found: String = audit.damage.iter().map(|damage| format!("{}\n", damage.problem)).collect();
@@ -59,7 +85,11 @@ fn text(report: &VerifyReport, has_source: bool, took: Duration) -> String {
     }
     let faults: String = report.faults.iter().map(|fault| format!("fault: {fault}\n")).collect();
     let Some(position) = report.position else {
-        return format!("{faults}the lake is whole: checked {checked} {took}");
+        let moved = report
+            .moved_from
+            .as_ref()
+            .map(|place| format!("\n  It has moved from {place}. Run sync before Iceberg readers open it."));
+        return format!("{faults}the lake is whole: checked {checked} {took}{}", moved.unwrap_or_default());
     };
     let with = |result| report.tables.iter().filter(|table| table.result == result).count() as u64;
     let rows = count(report.tables.iter().map(|table| table.source_rows).sum(), "row");

@@ -2,7 +2,7 @@
 
 use super::{Header, Lake};
 use crate::model::{Error, Lsn, Point, Result, Time};
-use crate::postgres::Watermark;
+use crate::schema::Watermark;
 
 /// The point lies at `lsn`, or after it and at or before `latest`, with no transaction of the lake in between.
 /// A migration can still lie there, since the stream does not say when those happen.
@@ -40,7 +40,7 @@ impl Lake {
                 // A table that was copied again in between is known only from then on.
                 let spans = self.state.tables.iter().flat_map(|table| &table.header.spans);
                 let starts = spans.map(|span| span.from).filter(|&from| from < lsn);
-                Resolved { lsn: starts.fold(previous, Lsn::max), latest: Lsn(lsn.0 - 1) }
+                Resolved { lsn: starts.fold(previous, Lsn::max), latest: lsn.previous() }
             }),
         };
         found.ok_or_else(|| self.outside(point))
@@ -57,10 +57,11 @@ impl Lake {
 
     pub(super) fn outside(&self, point: Point) -> Error {
         let (start, end) = self.range().unwrap_or_default();
-        let mut error = Error::refused(format!("{point} is outside the history of {}", self.store))
+        let mut error = point
+            .outside_history(&self.store)
             .hint(format!("It reaches from {} ({}) to {} ({}).", start.lsn, start.time, end.lsn, end.time));
         if self.horizon.version > 0 {
-            error = error.hint("What came before has expired; `sync --keep` says how long history is kept.");
+            error = error.hint("What came before has expired; `sync --keep` sets the retention.");
         }
         error.hint(match point {
             Point::Xid(_) | Point::BeforeXid(_) => "Only transactions that changed its tables are known; `pg_arrow log --transactions` lists them.",
@@ -69,7 +70,7 @@ impl Lake {
     }
 
     /// The position before a commit.
-    fn before(&self, version: u64, start: Lsn) -> Result<Lsn> {
+    fn position_before(&self, version: u64, start: Lsn) -> Result<Lsn> {
         let previous = (version > 1).then(|| self.commit(version - 1)).transpose()?;
         Ok(previous.and_then(|previous| previous.reached).map_or(start, |reached| reached.lsn))
     }
@@ -82,7 +83,8 @@ impl Lake {
         if version == self.horizon.version {
             return Ok(Some(start.into()));
         }
-        let (before, reached) = (self.before(version, start)?, commit.reached.unwrap_or_default());
+        let before = self.position_before(version, start)?;
+        let reached = commit.reached.unwrap_or_default();
         let transactions = commit.read_transactions(&self.store)?;
         let count = transactions.iter().take_while(|transaction| transaction.time <= time).count();
         Ok(Some(match (transactions[..count].last(), transactions.get(count)) {
@@ -90,18 +92,48 @@ impl Lake {
             (_, None) if reached.time == time => reached.lsn.into(),
             (last, next) => Resolved {
                 lsn: last.map_or(before, |last| last.lsn),
-                latest: next.map_or(reached.lsn, |next| Lsn(next.lsn.0 - 1)),
+                latest: next.map_or(reached.lsn, |next| next.lsn.previous()),
             },
         }))
     }
 
-    /// The position before the transaction, and its own. An id without its epoch means the latest such.
+    /// The position before the transaction, and its own.
     fn find_transaction(&self, xid: u64, start: Lsn) -> Result<Option<(Lsn, Lsn)>> {
-        let most = self.state.totals().xid;
-        let Ok(short) = u32::try_from(xid) else { return self.find_whole_xid(xid, start) };
-        let latest = most.checked_sub(u64::from((most as u32).wrapping_sub(short)));
-        let mut epochs = std::iter::successors(latest, |xid| xid.checked_sub(1 << 32));
-        epochs.find_map(|xid| self.find_whole_xid(xid, start).transpose()).transpose()
+        let mut candidates = Point::whole_xids(xid, 0..=self.state.totals().xid);
+        candidates.find_map(|xid| self.find_whole_xid(xid, start).transpose()).transpose()
+    }
+
+    /// The position at which the lake has exactly the transactions that a snapshot of its server `sees`.
+    ///
+    /// The snapshot sees every transaction below `xmin`, and none that commits after `end`. `None` if it sees a
+    /// transaction but not an earlier one: the server makes them visible in about the order of their commits only.
+    pub fn position_of_snapshot(
+        &self,
+        xmin: u64,
+        end: Lsn,
+        sees: impl Fn(u64) -> bool,
+    ) -> Result<Option<Lsn>> {
+        let Some((first, _)) = self.first_commit(|commit| commit.totals.xid >= xmin)? else {
+            return Ok(Some(end));
+        };
+        // Before a gap, the same ids can have been those of other transactions.
+        let since = self.state.metadata.gaps.last().map(|gap| gap.until.lsn).unwrap_or_default();
+        let mut first_unseen = None;
+        let mut is_in_order = true;
+        self.commits(first.max(self.horizon.version + 1)..=self.state.version(), |_, commit| {
+            for transaction in commit.read_transactions(&self.store)? {
+                if !(since..=end).contains(&transaction.lsn) {
+                    continue;
+                }
+                if sees(transaction.xid) {
+                    is_in_order &= first_unseen.is_none();
+                } else {
+                    first_unseen.get_or_insert(transaction.lsn);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(is_in_order.then(|| first_unseen.map_or(end, Lsn::previous)))
     }
 
     /// The tables' headers at a position: those of its commit, or between two commits, those of each.
@@ -124,7 +156,9 @@ impl Lake {
     fn find_whole_xid(&self, xid: u64, start: Lsn) -> Result<Option<(Lsn, Lsn)>> {
         let Some((first, _)) = self.first_commit(|commit| commit.totals.xid >= xid)? else { return Ok(None) };
         // A transaction commits soon after later ones have, unless it is long. After a gap an id can come again.
-        let (mut found, last, is_unique) = (None, self.state.version(), self.state.metadata.gaps.is_empty());
+        let is_unique = self.state.metadata.gaps.is_empty();
+        let last = self.state.version();
+        let mut found = None;
         for next in (first.max(self.horizon.version + 1)..=last).step_by(64) {
             self.commits(next..=last.min(next + 63), |version, commit| {
                 if commit.transactions.as_ref().is_some_and(|file| (file.xids.0..=file.xids.1).contains(&xid))
@@ -133,7 +167,7 @@ impl Lake {
                     if let Some(at) = transactions.iter().position(|transaction| transaction.xid == xid) {
                         let before = transactions[..at]
                             .last()
-                            .map_or_else(|| self.before(version, start), |last| Ok(last.lsn))?;
+                            .map_or_else(|| self.position_before(version, start), |last| Ok(last.lsn))?;
                         found = Some((before, transactions[at].lsn));
                     }
                 }

@@ -1,6 +1,7 @@
 //! The ways in which a user names a point in history.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use jiff::tz::TimeZone;
@@ -22,6 +23,23 @@ impl Point {
     pub fn zoneless_time(text: &str) -> Option<civil::DateTime> {
         let text = joined(text.trim());
         text.parse().ok().filter(|_| !text.ends_with(']') && text.parse::<Timestamp>().is_err())
+    }
+
+    /// The transaction ids that `xid` can mean, the latest first. Without its epoch it can be any that lies `within`.
+    pub fn whole_xids(xid: u64, within: RangeInclusive<u64>) -> impl Iterator<Item = u64> {
+        let (oldest, latest) = match u32::try_from(xid) {
+            Ok(short) => {
+                let (oldest, newest) = within.into_inner();
+                (oldest, newest.checked_sub((newest as u32).wrapping_sub(short).into()))
+            }
+            Err(_) => (xid, Some(xid)),
+        };
+        std::iter::successors(latest, |xid| xid.checked_sub(1 << 32)).take_while(move |&xid| xid >= oldest)
+    }
+
+    /// The start of the error for a point that a source does not have.
+    pub fn outside_history(self, source: impl fmt::Display) -> Error {
+        Error::refused(format!("{self} is outside the history of {source}"))
     }
 
     fn parse(text: &str, now: Timestamp) -> Option<Self> {
@@ -84,6 +102,16 @@ impl fmt::Display for Point {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_xid_without_its_epoch_means_the_latest_such_first() {
+        let epoch = 1 << 32;
+        let whole = |xid, within| Point::whole_xids(xid, within).collect::<Vec<_>>();
+        assert_eq!(whole(7, 0..=2 * epoch + 7), [2 * epoch + 7, epoch + 7, 7]);
+        assert_eq!(whole(7, 8..=2 * epoch + 6), [epoch + 7]);
+        assert_eq!(whole(7, 0..=6), [0; 0]);
+        assert_eq!(whole(epoch + 7, 0..=6), [epoch + 7]);
+    }
 
     #[test]
     fn every_spelling_of_a_point_is_understood() {

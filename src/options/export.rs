@@ -1,18 +1,22 @@
-//! The options of `export`.
+//! The options of `export`, which the libraries' `read` fills too.
+
+use std::ffi::OsString;
 
 use clap::Args;
 
+use super::choices::Types;
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
 use super::output::OutputOptions;
 use super::shared::{FileOptions, Password, StateDir, Tables};
 use crate::model::{Error, Result};
-use crate::source::{Point, Source, SourceKind};
+use crate::source::{Operation, Point, ScanOptions, Source};
+use crate::types::ColumnOptions;
 
 #[derive(Args, Clone, Default)]
 pub struct ExportOptions {
     /// A server (postgres://… or 'host=… dbname=…'), a lake, an archive, a base backup or a data directory
-    pub source: String,
+    pub source: OsString,
     #[command(flatten)]
     pub output: OutputOptions,
     #[command(flatten)]
@@ -41,6 +45,17 @@ fields!(ExportOptions {
 });
 
 impl ExportOptions {
+    /// Nothing but the source, with its own settings.
+    pub fn of_source(Source { location, password_command, files, state_dir }: Source) -> Self {
+        Self {
+            source: location.into(),
+            password: Password { password_command },
+            files: FileOptions { database: files.database, wal: files.wal, generation: files.generation },
+            state: StateDir { state_dir },
+            ..Self::default()
+        }
+    }
+
     pub fn source(&self) -> Source {
         Source {
             location: self.source.clone().into(),
@@ -50,12 +65,23 @@ impl ExportOptions {
         }
     }
 
-    pub fn refuse_conflicts(&self) -> Result<()> {
+    pub fn scan_options(&self) -> Result<ScanOptions> {
         if self.query.is_some() && !(self.tables.table.is_empty() && self.tables.exclude_table.is_empty()) {
             return Err(Error::usage("--query cannot be used with --table or --exclude-table")
                 .hint("The query says which tables it reads."));
         }
-        Ok(())
+        Ok(ScanOptions {
+            selection: self.tables.selection(),
+            at: self.at,
+            column_options: ColumnOptions {
+                rules: self.output.columns.rules(),
+                native: self.output.types == Some(Types::Arrow),
+                strict: self.output.strict,
+                only: None,
+            },
+            query: self.query.clone(),
+            row_security: self.enable_row_security,
+        })
     }
 }
 
@@ -63,10 +89,7 @@ impl CommandOptions for ExportOptions {
     const REMEMBERS_EXCLUSIONS: bool = false;
 
     fn find_ineffective(&self, found: &mut Findings<'_>) {
-        found.check(&["password-command", "enable-row-security"], "a server, and SOURCE is none", || {
-            SourceKind::Server.is_not(&self.source)
-        });
-        found.check(&["state-dir"], "a lake, and this is none", || SourceKind::Lake.is_not(&self.source));
+        found.check_source(&self.source, Operation::Scan);
         self.output.find_ineffective(found);
     }
 }

@@ -72,8 +72,8 @@ impl SettingsFile {
             }
         }
         for found in options.ineffective() {
-            if typed.is_given(found.option) {
-                return Err(found.error());
+            if typed.is_given(found.option) || !found.is_harmless {
+                return Err(found.error);
             }
             if let Some(field) = options.field_mut(found.option) {
                 field.clear();

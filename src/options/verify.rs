@@ -7,16 +7,16 @@ use clap::Args;
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
 use super::shared::{Parallelism, Password, Report, Tables};
-use crate::source::SourceKind;
+use crate::source::Operation;
 
 #[derive(Args, Clone, Default)]
 #[command(
     override_usage = "pg_arrow verify [OPTIONS] <SOURCE> <LAKE>\n       pg_arrow verify [OPTIONS] <LAKE>"
 )]
 pub struct VerifyOptions {
-    /// The server to compare with; or a lake or an archive alone, to check only its files
+    /// The server or the archive to compare with; or a lake or an archive alone, to check only its files
     pub source: String,
-    /// A lake of that server, which is synced first
+    /// A lake of that source, which is synced first
     pub lake: Option<PathBuf>,
     /// Read options from this TOML file; the command line comes first
     #[arg(long, value_name = "FILE", requires = "lake")]
@@ -43,9 +43,10 @@ impl CommandOptions for VerifyOptions {
     fn find_ineffective(&self, found: &mut Findings<'_>) {
         found.check(
             &["password-command", "table", "exclude-table"],
-            "a comparison with a server, and there is no SOURCE before the lake",
+            "a comparison, and there is no SOURCE before the lake",
             || self.lake.is_none(),
         );
-        found.check(&["jobs"], "a lake, and this is an archive", || SourceKind::Archive.is(&self.source));
+        let operation = if self.lake.is_some() { Operation::Compare } else { Operation::Inspect };
+        found.check_source(&self.source, operation);
     }
 }

@@ -36,7 +36,7 @@ mod native {
     #[pymodule_export]
     use super::source::is_server;
     #[pymodule_export]
-    use super::spark::{Plan, plan, read_one_share};
+    use super::spark::{Plan, plan, read_assignment};
     #[pymodule_export]
     use super::sync::{Executors, carry_out, sync};
     #[pymodule_export]

@@ -7,40 +7,47 @@ use pyo3::prelude::*;
 use tokio::sync::Mutex;
 
 use super::arrow::{Batch, Schema};
-use super::source::{Source, maybe, point};
+use super::source::Source;
 use super::task::{Task, Watch};
-use crate::api::{self, Error, Rows};
+use crate::api::{self, Error, Read, Rows};
 use crate::model;
 
+/// The Python class of the same name.
 #[derive(FromPyObject)]
 pub struct ReadRequest {
     source: Source,
-    table: String,
-    at: Option<String>,
+    /// Those of `export`, each by its long name, with no value for a flag.
+    options: Vec<(String, Option<String>)>,
     columns: Option<Vec<String>>,
-    cast: Vec<String>,
     rescued: Option<bool>,
-    jobs: Option<usize>,
+    /// An earlier [`RowReader`]'s.
     choice: Option<String>,
 }
 
 impl ReadRequest {
-    pub fn into_job(self, watch: &Watch) -> api::Result<api::Read> {
-        let mut job = self.cast.into_iter().fold(api::read(self.source, self.table), api::Read::cast);
-        job.control = watch.0.clone();
+    pub fn into_read(self, watch: &Watch) -> api::Result<Read> {
+        let mut read = Read::new(self.source.into());
+        for (name, value) in &self.options {
+            read = read.set(name, value.as_deref());
+        }
+        if let Some(columns) = self.columns {
+            read = read.columns(columns);
+        }
         let choice = self.choice.as_deref().map(serde_json::from_str).transpose();
-        job.choice = choice.map_err(|error| Error(model::Error::malformed(error)))?;
-        job = maybe(maybe(job, point(self.at)?, api::Read::at), self.columns, api::Read::columns);
-        Ok(maybe(maybe(job, self.rescued, api::Read::rescued), self.jobs, api::Read::jobs))
+        read.choice = choice.map_err(|error| Error(model::Error::malformed_from(error)))?;
+        read.rescued = self.rescued;
+        read.control = watch.0.clone();
+        Ok(read)
     }
 }
 
 #[pyfunction]
 pub fn read(request: ReadRequest, watch: &Watch) -> Task {
-    let job = request.into_job(watch);
-    Task::new(async { job?.start().await.map(RowReader::new) })
+    let read = request.into_read(watch);
+    Task::new(async { read?.start().await.map(RowReader::new) })
 }
 
+/// An open stream of rows.
 #[pyclass(frozen, module = "pg_arrow._native")]
 pub struct RowReader {
     #[pyo3(get)]

@@ -53,7 +53,7 @@ impl Source {
                 // A consumer may resume from its last `_lsn` less one.
                 (is_far_fetched && lake.resolve(Point::Lsn(lsn)).is_ok())
                     || is_in_lake(&lake, lsn)?
-                    || is_in_lake(&lake, Lsn(lsn.0 + 1))?
+                    || is_in_lake(&lake, lsn.next())?
             }
         };
         if is_position {
@@ -79,7 +79,7 @@ fn is_in_lake(lake: &Lake, lsn: Lsn) -> Result<bool> {
         known.extend(table.header.spans.iter().map(|span| span.from));
     }
     // An event with no WAL record of its own lies a few bytes past one that has.
-    let record_end = Lsn(lsn.0 & !7);
+    let record_end = lsn.record_boundary();
     if let Some((_, commit)) = lake.commit_reaching(record_end)? {
         known.extend(commit.reached.map(|reached| reached.lsn));
         if lsn > lake.horizon.moment.lsn {
@@ -92,7 +92,7 @@ fn is_in_lake(lake: &Lake, lsn: Lsn) -> Result<bool> {
 fn ends_a_commit(files: physical::PhysicalSource, lsn: Lsn, stop: &Stop) -> Result<bool> {
     let mut found = files.earliest()? == Some(lsn);
     scan(&mut *files.wal()?, files.base_backup(Some(lsn))?.start, stop, |record| {
-        found |= record.end.0 == lsn.0 & !7 && matches!(record.event()?, Some(Event::Commit(_)));
+        found |= record.end == lsn.record_boundary() && matches!(record.event()?, Some(Event::Commit(_)));
         Ok(if record.end < lsn { Continue(()) } else { Break(()) })
     })?;
     Ok(found)

@@ -1,35 +1,69 @@
-//! Tells which kind of source a text names, without opening it.
+//! Tells which kind of source a location holds, without opening it.
 
 use std::path::Path;
 
 use super::open::store;
 use crate::archive::Archive;
-use crate::model::Stop;
+use crate::model::{Result, Stop};
 use crate::physical::Backup;
 use crate::postgres::Endpoint;
+use crate::store::Store;
 
 /// What a command's SOURCE is.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SourceKind {
     Server,
+    /// Or nothing at all, which opening it reports.
+    Lake,
     Archive,
     /// A base backup or a data directory.
     Backup,
-    /// Or nothing at all, which opening it says.
-    Lake,
+}
+
+/// A source's kind, with the store that had to be asked for it.
+pub(super) enum Located {
+    Server,
+    Lake(Store),
+    Archive(Store),
+    Backup,
+}
+
+impl Located {
+    pub fn at(location: &Path, stop: &Stop) -> Result<Self> {
+        if location.to_str().is_some_and(Endpoint::recognizes) {
+            return Ok(Self::Server);
+        }
+        if Backup::is_at(location) {
+            return Ok(Self::Backup);
+        }
+        let store = store(location, stop)?;
+        Ok(if Archive::is_at(&store)? { Self::Archive(store) } else { Self::Lake(store) })
+    }
+
+    pub fn kind(&self) -> SourceKind {
+        match self {
+            Self::Server => SourceKind::Server,
+            Self::Lake(_) => SourceKind::Lake,
+            Self::Archive(_) => SourceKind::Archive,
+            Self::Backup => SourceKind::Backup,
+        }
+    }
 }
 
 impl SourceKind {
+    /// With its article, for messages.
+    pub(super) fn noun(self) -> &'static str {
+        match self {
+            Self::Server => "a server",
+            Self::Lake => "a lake",
+            Self::Archive => "an archive",
+            Self::Backup => "a backup",
+        }
+    }
+
     /// `None` if the source cannot be looked at, which opening it then reports.
     pub fn of(source: impl AsRef<Path>) -> Option<Self> {
-        let source = source.as_ref();
-        if source.to_str().is_some_and(Endpoint::recognizes) {
-            return Some(Self::Server);
-        } else if Backup::is_at(source) {
-            return Some(Self::Backup);
-        }
-        let is_archive = store(source, &Stop::default()).and_then(|store| Archive::is_at(&store));
-        Some(if is_archive.ok()? { Self::Archive } else { Self::Lake })
+        Located::at(source.as_ref(), &Stop::default()).ok().map(|located| located.kind())
     }
 
     /// Whether the source is known to be of this kind.

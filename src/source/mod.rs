@@ -1,6 +1,15 @@
-//! TODO
+//! Where rows and changes come from: a server, a lake, or PostgreSQL's own files.
+//!
+//! - `open`: [`Source`], which names any of them, and opens it.
+//! - `kind`: tells which kind of source a location holds.
+//! - `capabilities`: which options each kind takes.
+//! - `point`, `bare_number`: a point in history as callers write it, and the check that it is unambiguous.
+//! - `scan`: the rows of any source at a point, as splits.
+//! - `changes`: the changes of any source, as one stream.
+//! - `server`, `slot`, `lake`, `physical`: what is particular to each kind.
 
 mod bare_number;
+mod capabilities;
 pub mod changes;
 mod kind;
 pub mod lake;
@@ -11,10 +20,8 @@ pub mod scan;
 pub mod server;
 pub mod slot;
 
+pub use capabilities::{Operation, Refusal};
 pub use kind::SourceKind;
-pub use open::{Opened, ScanOptions, Source, only_the_present, refuse_connection_string, store};
+pub use open::{Opened, Source, refuse_connection_string, store};
 pub use point::Point;
-pub use scan::{
-    Exported, Origin, Outlet, RowEvent, RowStream, RowsHead, SchemaChoice, read_share, rescued_rows,
-    share_lake, share_server,
-};
+pub use scan::{Exported, ScanOptions, SchemaChoice, rescued_rows};

@@ -1,16 +1,18 @@
-//! Tells which kind of source a text names, and reads rows from any of them.
+//! Names a source of any kind, and opens it.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::capabilities::{Capabilities, Operation};
+use super::kind::Located;
+use super::lake;
+use super::physical::{FileChoices, PhysicalSource};
+use crate::archive::Archive;
 use crate::lake::Lake;
-use crate::model::{Control, Error, Point, Result, Selection, Stop};
+use crate::model::{Error, Point, Result, Selection, Stop};
+use crate::physical::Backup;
 use crate::postgres::{Endpoint, redact};
-use crate::source::physical::{self, FileChoices};
-use crate::source::server::{self, ServerExport};
-use crate::source::{Outlet, lake};
 use crate::store::Store;
-use crate::types::ColumnOptions;
 
 /// Where rows and changes come from: a server, a lake, or PostgreSQL's own files.
 ///
@@ -57,39 +59,59 @@ impl Source {
         self
     }
 
-    /// `None` if it is no server.
+    /// `None` if the source is no server.
     pub(crate) fn endpoint(&self) -> Result<Option<Endpoint>> {
-        let Some(text) = self.location.to_str().filter(|text| Endpoint::recognizes(text)) else {
-            return Ok(None);
-        };
-        self.files.refuse("a server")?;
-        Endpoint::parse(text, self.password_command.as_deref()).map(Some)
+        let text = self.location.to_str().filter(|text| Endpoint::recognizes(text));
+        text.map(|text| Endpoint::parse(text, self.password_command.as_deref())).transpose()
     }
 
+    /// Which options the source takes. Finding that out can take a request to a bucket.
+    pub(crate) fn capabilities(&self, stop: &Stop) -> Result<Capabilities> {
+        Located::at(&self.location, stop).map(|located| Capabilities::of(located.kind()))
+    }
+
+    /// Opens the source, unless it does not take one of its own settings or of the operation's `options`. Each of
+    /// those is a long name, with whether it is given.
+    pub(crate) fn open_for(
+        &self,
+        operation: Operation,
+        options: &[(&str, bool)],
+        stop: &Stop,
+    ) -> Result<Opened> {
+        let own = [
+            ("password-command", self.password_command.is_some()),
+            ("database", self.files.database.is_some()),
+            ("wal", self.files.wal.is_some()),
+            ("generation", self.files.generation.is_some()),
+            ("state-dir", self.state_dir.is_some()),
+        ];
+        let is_given = |name: &str| own.contains(&(name, true)) || options.contains(&(name, true));
+        let located = Located::at(&self.location, stop)?;
+        Capabilities::of(located.kind()).require(operation, is_given)?;
+        self.open_located(located, stop)
+    }
+
+    /// Opens the source, and passes over the settings that are not for its kind.
     pub(crate) fn open(&self, stop: &Stop) -> Result<Opened> {
-        if let Some(endpoint) = self.endpoint()? {
-            return Ok(Opened::Server(endpoint.into()));
-        }
-        let path = &self.location;
-        if self.password_command.is_some() {
-            return Err(Error::usage("a password command is for a server, and this source is none")
-                .hint("Leave it out."));
-        }
-        if let Some(files) = physical::PhysicalSource::find(path, || store(path, stop), &self.files, stop)? {
-            return self.refuse_state_dir().map(|()| Opened::Files(files));
-        }
-        let lake = Lake::open_pinned(&store(path, stop)?)?;
-        self.files.refuse("a lake").map(|()| Opened::Lake(lake.into()))
+        self.open_located(Located::at(&self.location, stop)?, stop)
     }
 
-    fn refuse_state_dir(&self) -> Result<()> {
-        match self.state_dir {
-            Some(_) => {
-                Err(Error::usage("a state folder is for a lake, and this source is none")
-                    .hint("Leave it out."))
+    fn open_located(&self, located: Located, stop: &Stop) -> Result<Opened> {
+        Ok(match located {
+            Located::Server => {
+                let text = self.location.to_string_lossy();
+                Opened::Server(Endpoint::parse(&text, self.password_command.as_deref())?.into())
             }
-            None => Ok(()),
-        }
+            Located::Lake(store) => Opened::Lake(Lake::open_pinned(&store)?.into()),
+            Located::Archive(store) => Opened::Files(PhysicalSource::Archive {
+                archive: Archive::open(&store)?.into(),
+                generation: self.files.generation,
+            }),
+            Located::Backup => {
+                let backup = Backup::open(&self.location, self.files.wal.as_deref(), stop)?;
+                Opened::Files(PhysicalSource::Backup(backup))
+            }
+        })
     }
 
     /// The lake with what only its journal has, if one of the points is not in its log.
@@ -105,59 +127,14 @@ impl Source {
             false => Ok(lake),
         }
     }
-
-    pub(crate) fn export<O: Outlet>(
-        &self,
-        options: ScanOptions,
-        outlet: &O,
-        control: &Control,
-    ) -> Result<O::Outcome> {
-        let ScanOptions { selection, at, column_options, query, row_security } = options;
-        if query.is_some() && self.endpoint()?.is_none() {
-            return Err(Error::usage("--query needs a server").hint(
-                "Query a lake with a Delta reader: duckdb -c \"FROM delta_scan('LAKE/SCHEMA/TABLE')\"",
-            ));
-        }
-        match self.open(&control.stop)? {
-            Opened::Server(_) if at.is_some() => Err(only_the_present()),
-            Opened::Server(endpoint) => {
-                self.refuse_state_dir()?;
-                let request =
-                    ServerExport { endpoint: *endpoint, selection, query, column_options, row_security };
-                server::export_server(&request, outlet, control)
-            }
-            Opened::Files(files) => {
-                physical::export_files((files, &self.files), &selection, at, &column_options, outlet, control)
-            }
-            Opened::Lake(lake) => {
-                let lake = match at {
-                    None => lake::with_journal(*lake, self.state_dir.as_deref(), &selection, &control.stop)?,
-                    Some(_) => self.reaching(*lake, [at, None], &selection, &control.stop)?,
-                };
-                outlet.take_lake(&lake, (&selection, at, &column_options), control)
-            }
-        }
-    }
 }
 
-pub fn only_the_present() -> Error {
-    Error::usage("--at needs a lake, an archive or a backup: a server has only its present rows")
-        .hint("Keep a lake with `pg_arrow sync SOURCE LAKE`, then run: pg_arrow export LAKE OUT --at POINT")
-}
-
+/// A source that is ready to be read.
 pub enum Opened {
     Server(Box<Endpoint>),
+    /// It is pinned, so that no expiry removes its files.
     Lake(Box<Lake>),
-    Files(physical::PhysicalSource),
-}
-
-#[derive(Default)]
-pub struct ScanOptions {
-    pub selection: Selection,
-    pub at: Option<Point>,
-    pub column_options: ColumnOptions,
-    pub query: Option<String>,
-    pub row_security: bool,
+    Files(PhysicalSource),
 }
 
 impl<T: Into<PathBuf>> From<T> for Source {
@@ -188,6 +165,7 @@ pub fn refuse_connection_string(path: &Path, wanted: &str) -> Result<()> {
     }
 }
 
+/// The store at the path or URL of a lake or an archive.
 pub fn store(lake: &Path, stop: &Stop) -> Result<Store> {
     refuse_connection_string(lake, "a lake").map_err(|error| {
         error.without_hints().hint("A lake is the folder that `pg_arrow sync SOURCE LAKE` writes; a server is postgres://… or 'host=… dbname=…'.")

@@ -1,10 +1,11 @@
 //! Compares a lake at its position with a server that cannot bring it any further, as after an upgrade.
 
-use super::plan::Plan;
-use super::{TableComparison, compare};
+use super::TableComparison;
+use super::server::ServerPlan;
 use crate::lake::Lake;
 use crate::model::{Control, Lsn, Result, Selection, Stop};
-use crate::postgres::{self, CatalogSnapshot, Connection, Locked, SlotName, Snapshot, Subscription};
+use crate::postgres::{self, CatalogSnapshot, Connection, Locked, Snapshot};
+use crate::schema::{SlotName, Subscription};
 
 /// A temporary slot, which lasts as long as this does.
 pub struct Across {
@@ -16,8 +17,8 @@ pub struct Across {
 
 impl Across {
     pub fn slot_only(watcher: &mut Connection, stop: &Stop) -> Result<Self> {
-        let (slot, mut exporter) =
-            (SlotName::random("pg_arrow_across")?, postgres::replication_session(watcher.endpoint(), stop)?);
+        let slot = SlotName::random("pg_arrow_across")?;
+        let mut exporter = postgres::replication_session(watcher.endpoint(), stop)?;
         let created = slot.create(&mut exporter, None, watcher)?;
         Ok(Self { slot, position: created.position, snapshot: created.snapshot, _exporter: exporter })
     }
@@ -37,10 +38,10 @@ pub fn compare_across(
         let across = Across::slot_only(watcher, &control.stop)?;
         let mut snapshot = Snapshot::adopt(watcher.endpoint().connect(&control.stop)?, &across.snapshot)?;
         let catalog_snapshot = CatalogSnapshot::read(&mut snapshot.connection, subscription)?;
-        let plan = Plan::new(lake, &catalog_snapshot, selection, lake.state.position())?;
+        let plan = ServerPlan::new(lake, &catalog_snapshot, selection, lake.state.position())?;
         match snapshot.lock(&plan.extents)? {
             Locked::Yes => {
-                let tables = compare::all(lake, snapshot, plan, control)?;
+                let tables = plan.compare(lake, snapshot, control)?;
                 return Ok((across, catalog_snapshot, tables));
             }
             not_yet => {

@@ -6,35 +6,67 @@ use parking_lot::Mutex;
 use twox_hash::XxHash64;
 
 use super::casts::Casts;
-use super::digests::{Mark, Marks, Mismatch, Place, Side};
+use super::digests::{Digest, DigestSpool, Mismatch, Place, Side};
 use super::examples::{Example, Excerpt};
-use super::lines::{Printer, fields};
+use super::lines::{LinePrinter, Lines, fields};
 use super::plan::{Pair, Plan};
 use super::{ComparisonOutcome, TableComparison};
 use crate::lake::{Lake, RowReader};
 use crate::model::{Control, Error, Result, first_cause, run_in_order};
-use crate::postgres::{Scan, Snapshot};
 
 const EXAMPLES: usize = 20;
-const MARKS_IN_MEMORY: usize = 8 << 20;
-/// Marks are kept just in case only up to here. Past it, a table that differs is read again for them.
-const MARKS_ON_SPEC: u64 = 512 << 20;
-const MARKS_AT_ONCE: usize = 4096;
+const DIGEST_BYTES_IN_MEMORY: usize = 8 << 20;
+/// Digests are kept just in case only up to here. Past it, a table that differs is read again for them.
+const DIGEST_BYTES_JUST_IN_CASE: u64 = 512 << 20;
+const DIGESTS_AT_ONCE: usize = 4096;
+
+/// The source's side of a comparison.
+pub trait SourceLines {
+    /// Runs `task` for each wanted part, on up to `control.jobs` threads. A part always has its rows in one order.
+    fn read(&mut self, wanted: &[WantedRows<'_>], control: &Control, task: PartTask<'_>) -> Result<()>;
+}
+
+/// Some rows of one of the source's tables, which one thread reads.
+pub struct SourcePart {
+    /// Its table's place among the plan's pairs.
+    pub pair: usize,
+    /// Its share of the work.
+    pub weight: u64,
+}
+
+/// What is to be read of one part.
+#[derive(Clone, Copy)]
+pub struct WantedRows<'a> {
+    pub part: u32,
+    /// The places of the rows, unless all are wanted.
+    pub rows: Option<&'a [u32]>,
+}
+
+/// Reads one part, and hands each line to its argument.
+type ReadPart<'a> = &'a mut dyn FnMut(Lines<'_>) -> Result<()>;
+
+/// The work for one part, given its number and the means to read it.
+pub type PartTask<'a> = &'a (dyn Fn(u32, ReadPart<'_>) -> Result<()> + Sync);
 
 /// The parts to read, of either side, each with the rows wanted from it if not all are.
 type Parts = BTreeMap<(Side, u32), Option<Vec<u32>>>;
-type Lines<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
 struct Sides<'a> {
     plan: &'a Plan<'a>,
-    /// Each with its pair's place in the plan.
-    scans: Vec<(usize, Scan)>,
-    /// The pair, and which part of its reader.
-    lake_parts: Vec<(usize, usize)>,
+    source_parts: Vec<SourcePart>,
+    lake_parts: Vec<LakePart>,
+    /// For each pair.
     readers: Vec<RowReader<'a>>,
     /// Differs from run to run, so that no two rows collide twice.
     seed: u64,
     control: &'a Control,
+}
+
+#[derive(Clone, Copy)]
+struct LakePart {
+    pair: usize,
+    /// Its place among the parts of the pair's reader.
+    index: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -44,71 +76,76 @@ struct Sum {
     weight: u64,
 }
 
-/// The plan's tables must be locked. Gives those that it has settled too, all in the order of their names.
-pub fn all(
+/// The outcome of reading some pairs whole.
+struct Summed {
+    /// For each pair.
+    sums: Vec<Sum>,
+    /// An error if they were given up.
+    digests: Result<DigestSpool>,
+}
+
+/// Gives the outcome for every table of the plan, in the order of their names.
+pub fn compare_tables(
     lake: &Lake,
-    mut snapshot: Snapshot,
     plan: Plan<'_>,
+    source: &mut dyn SourceLines,
+    source_parts: Vec<SourcePart>,
     control: &Control,
 ) -> Result<Vec<TableComparison>> {
-    let mut tables = run(lake, &mut snapshot, &plan, control)?;
-    snapshot.end()?;
+    let mut tables = Sides::new(lake, &plan, source_parts, control)?.compare(source)?;
     tables.extend(plan.settled);
     tables.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(tables)
 }
 
-fn run(
-    lake: &Lake,
-    snapshot: &mut Snapshot,
-    plan: &Plan<'_>,
-    control: &Control,
-) -> Result<Vec<TableComparison>> {
-    let sides = Sides::new(lake, snapshot, plan, control)?;
-    let (sums, marks) = sides.sum(snapshot, |_| true, false)?;
-    let report = |(pair, sum): (&Pair<'_>, &Sum)| TableComparison {
-        append_only: pair.source.append,
-        source_rows: sum.rows[Side::Source as usize],
-        lake_rows: sum.rows[Side::Lake as usize],
-        ..TableComparison::new(&pair.source.name, ComparisonOutcome::Equal, None)
-    };
-    let mut tables: Vec<_> = plan.pairs.iter().zip(&sums).map(report).collect();
-    let differs = |pair: usize| sums[pair].weight != 0 || sums[pair].rows[0] != sums[pair].rows[1];
-    if (0..sums.len()).any(differs) {
-        let marks = match marks {
-            Ok(marks) => marks,
-            Err(_) => sides.sum(snapshot, differs, true)?.1?,
-        };
-        let chosen = sides.count(marks, &mut tables)?;
-        sides.show(snapshot, &chosen, &mut tables)?;
+impl Sum {
+    fn differs(&self) -> bool {
+        self.weight != 0 || self.rows[Side::Source as usize] != self.rows[Side::Lake as usize]
     }
-    Ok(tables)
 }
 
 impl<'a> Sides<'a> {
-    fn new(lake: &Lake, snapshot: &mut Snapshot, plan: &'a Plan<'a>, control: &'a Control) -> Result<Self> {
-        let (mut scans, mut lake_parts, mut readers) = (Vec::new(), Vec::new(), Vec::new());
-        let mut planned = snapshot.plan(&plan.extents)?.into_iter();
-        for (at, pair) in plan.pairs.iter().enumerate() {
-            scans.extend(planned.by_ref().take(pair.extents).flatten().map(|scan| (at, scan)));
+    fn new(
+        lake: &Lake,
+        plan: &'a Plan<'a>,
+        source_parts: Vec<SourcePart>,
+        control: &'a Control,
+    ) -> Result<Self> {
+        let mut lake_parts = Vec::new();
+        let mut readers = Vec::new();
+        for (place, pair) in plan.pairs.iter().enumerate() {
             let reader = RowReader::new(lake, &pair.table, plan.position)?;
-            lake_parts.extend((0..reader.parts()).map(|part| (at, part)));
+            lake_parts.extend((0..reader.parts()).map(|index| LakePart { pair: place, index }));
             readers.push(reader);
         }
-        Ok(Self {
-            plan,
-            scans,
-            lake_parts,
-            readers,
-            seed: getrandom::u64().map_err(Error::refused)?,
-            control,
-        })
+        let seed = getrandom::u64().map_err(Error::refused)?;
+        Ok(Self { plan, source_parts, lake_parts, readers, seed, control })
+    }
+
+    fn compare(&self, source: &mut dyn SourceLines) -> Result<Vec<TableComparison>> {
+        let Summed { sums, digests } = self.sum_pairs(source, |_| true, false)?;
+        let report = |(pair, sum): (&Pair<'_>, &Sum)| TableComparison {
+            append_only: pair.append_only,
+            source_rows: sum.rows[Side::Source as usize],
+            lake_rows: sum.rows[Side::Lake as usize],
+            ..TableComparison::new(&pair.table.header.name, ComparisonOutcome::Equal, None)
+        };
+        let mut tables: Vec<_> = self.plan.pairs.iter().zip(&sums).map(report).collect();
+        if sums.iter().any(Sum::differs) {
+            let digests = match digests {
+                Ok(digests) => digests,
+                Err(_) => self.sum_pairs(source, |pair| sums[pair].differs(), true)?.digests?,
+            };
+            let chosen = self.count_mismatches(digests, &mut tables)?;
+            self.add_examples(source, &chosen, &mut tables)?;
+        }
+        Ok(tables)
     }
 
     fn pair_of(&self, side: Side, part: u32) -> usize {
         match side {
-            Side::Source => self.scans[part as usize].0,
-            Side::Lake => self.lake_parts[part as usize].0,
+            Side::Source => self.source_parts[part as usize].pair,
+            Side::Lake => self.lake_parts[part as usize].pair,
         }
     }
 
@@ -118,63 +155,74 @@ impl<'a> Sides<'a> {
     }
 
     #[inline]
-    fn mark(&self, pair: usize, line: &[u8], place: Place) -> Mark {
-        let (row, key) = (self.hash(pair, line), &self.plan.pairs[pair].key);
-        let Some(&last) = key.last() else { return Mark { key: row, row, place } };
+    fn digest(&self, pair: usize, line: &[u8], place: Place) -> Digest {
+        let row = self.hash(pair, line);
+        let key = &self.plan.pairs[pair].key;
+        let Some(&last) = key.last() else { return Digest { key: row, row, place } };
         let fields = fields(line).take(last + 1).enumerate().filter(|(at, _)| key.contains(at));
         let key = fields
             .fold(self.seed.wrapping_add(pair as u64), |hash, (_, field)| XxHash64::oneshot(hash, field));
-        Mark { key, row, place }
+        Digest { key, row, place }
     }
 
-    /// Sums the chosen pairs. Unless `must_mark`, the marks are given up when they grow large or cannot be written.
-    fn sum(
+    /// Sums the chosen pairs. Unless it `needs_digests`, those are given up when they grow large or cannot be written.
+    fn sum_pairs(
         &self,
-        snapshot: &mut Snapshot,
-        chosen: impl Fn(usize) -> bool,
-        must_mark: bool,
-    ) -> Result<(Vec<Sum>, Result<Marks>)> {
+        source: &mut dyn SourceLines,
+        is_chosen: impl Fn(usize) -> bool,
+        needs_digests: bool,
+    ) -> Result<Summed> {
         let all = |side, count: usize| (0..count as u32).map(move |part| (side, part));
-        let parts = all(Side::Source, self.scans.len()).chain(all(Side::Lake, self.lake_parts.len()));
-        let parts: Parts =
-            parts.filter(|&(side, part)| chosen(self.pair_of(side, part))).map(|part| (part, None)).collect();
-        let weight = |&(side, part): &(Side, u32)| {
-            if side == Side::Source { self.scans[part as usize].1.weight } else { 0 }
-        };
-        let phase = self.control.progress.begin("comparing", parts.keys().map(weight).sum());
-        let sums = Mutex::new(vec![Sum::default(); self.readers.len()]);
-        let kept = Mutex::new(Ok(Marks::new(MARKS_IN_MEMORY)));
-        let hand_in = |pair: usize, side: Side, marks: &mut Vec<Mark>| {
-            phase.advance(0, if side == Side::Source { marks.len() as u64 } else { 0 });
-            let (mut sums, mut kept) = (sums.lock(), kept.lock());
-            sums[pair].rows[side as usize] += marks.len() as u64;
-            sums[pair].weight = marks.iter().map(Mark::weight).fold(sums[pair].weight, u64::wrapping_add);
-            match kept.as_mut().map(|kept| kept.add(marks).map(|()| kept.bytes())) {
-                Ok(Err(error)) if must_mark => return Err(error),
-                Ok(Err(error)) => *kept = Err(error),
-                Ok(Ok(MARKS_ON_SPEC..)) if !must_mark => *kept = Err(Error::refused("too many rows to mark")),
+        let parts = all(Side::Source, self.source_parts.len()).chain(all(Side::Lake, self.lake_parts.len()));
+        let parts: Parts = parts
+            .filter(|&(side, part)| is_chosen(self.pair_of(side, part)))
+            .map(|part| (part, None))
+            .collect();
+        let weight =
+            |side, part: u32| if side == Side::Source { self.source_parts[part as usize].weight } else { 0 };
+        let total = parts.keys().map(|&(side, part)| weight(side, part)).sum();
+        let phase = self.control.progress.begin("comparing", total);
+        let digests = Ok(DigestSpool::new(DIGEST_BYTES_IN_MEMORY));
+        let summed = Mutex::new(Summed { sums: vec![Sum::default(); self.readers.len()], digests });
+        let hand_in = |pair: usize, side: Side, batch: &mut Vec<Digest>| {
+            phase.advance(0, if side == Side::Source { batch.len() as u64 } else { 0 });
+            let Summed { sums, digests } = &mut *summed.lock();
+            sums[pair].rows[side as usize] += batch.len() as u64;
+            sums[pair].weight = batch.iter().map(Digest::weight).fold(sums[pair].weight, u64::wrapping_add);
+            match digests.as_mut().map(|spool| spool.add(batch).map(|()| spool.bytes())) {
+                Ok(Err(error)) if needs_digests => return Err(error),
+                Ok(Err(error)) => *digests = Err(error),
+                Ok(Ok(DIGEST_BYTES_JUST_IN_CASE..)) if !needs_digests => {
+                    *digests = Err(Error::refused("too many rows to keep a digest of each"))
+                }
                 _ => {}
             }
-            marks.clear();
+            batch.clear();
             Ok(())
         };
-        self.read(snapshot, &parts, |side, part, read| {
-            let (pair, mut marks, mut row) = (self.pair_of(side, part), Vec::new(), 0u32);
+        self.read_parts(source, &parts, |side, part, read| {
+            let pair = self.pair_of(side, part);
+            let mut batch = Vec::new();
+            let mut row = 0u32;
             read(&mut |line| {
-                marks.push(self.mark(pair, line, Place { side, part, row }));
+                batch.push(self.digest(pair, line, Place { side, part, row }));
                 row = row.wrapping_add(1);
-                if marks.len() < MARKS_AT_ONCE { Ok(()) } else { hand_in(pair, side, &mut marks) }
+                if batch.len() < DIGESTS_AT_ONCE { Ok(()) } else { hand_in(pair, side, &mut batch) }
             })?;
-            phase.advance(weight(&(side, part)), 0);
-            hand_in(pair, side, &mut marks)
+            phase.advance(weight(side, part), 0);
+            hand_in(pair, side, &mut batch)
         })?;
-        Ok((sums.into_inner(), kept.into_inner()))
+        Ok(summed.into_inner())
     }
 
     /// Adds up the mismatches, and chooses each table's first ones, which lie in the fewest parts.
-    fn count(&self, marks: Marks, tables: &mut [TableComparison]) -> Result<Vec<BTreeSet<Mismatch>>> {
+    fn count_mismatches(
+        &self,
+        digests: DigestSpool,
+        tables: &mut [TableComparison],
+    ) -> Result<Vec<BTreeSet<Mismatch>>> {
         let mut chosen = vec![BTreeSet::new(); tables.len()];
-        marks.mismatches(&self.control.stop, |mismatch| {
+        digests.mismatches(&self.control.stop, |mismatch| {
             let Some((place, _)) = mismatch.source.or(mismatch.lake) else { return };
             let pair = self.pair_of(place.side, place.part);
             let table = &mut tables[pair];
@@ -194,20 +242,22 @@ impl<'a> Sides<'a> {
         Ok(chosen)
     }
 
-    /// Reads the chosen rows again.
-    fn show(
+    /// Reads the chosen rows again, to show their values.
+    fn add_examples(
         &self,
-        snapshot: &mut Snapshot,
+        source: &mut dyn SourceLines,
         chosen: &[BTreeSet<Mismatch>],
         tables: &mut [TableComparison],
     ) -> Result<()> {
         let mut parts = Parts::new();
-        for (place, _) in chosen.iter().flatten().flat_map(|one| [one.source, one.lake]).flatten() {
+        for (place, _) in
+            chosen.iter().flatten().flat_map(|mismatch| [mismatch.source, mismatch.lake]).flatten()
+        {
             parts.entry((place.side, place.part)).or_default().get_or_insert_default().push(place.row);
         }
         // By hash, so that a row which came in another order cannot be shown in the place of the right one.
         let found = Mutex::new(BTreeMap::new());
-        self.read(snapshot, &parts, |side, part, read| {
+        self.read_parts(source, &parts, |side, part, read| {
             read(&mut |line| {
                 found.lock().insert(self.hash(self.pair_of(side, part), line), Excerpt::new(line, self.seed));
                 Ok(())
@@ -217,52 +267,47 @@ impl<'a> Sides<'a> {
         let excerpt =
             |row: Option<(Place, u64)>| row.map_or(Some(None), |(_, hash)| found.get(&hash).map(Some));
         for ((table, pair), chosen) in tables.iter_mut().zip(&self.plan.pairs).zip(chosen) {
-            let example =
-                |one: &Mismatch| Example::new(pair, excerpt(one.source)?, excerpt(one.lake)?, one.rows);
+            let example = |mismatch: &Mismatch| {
+                Example::new(pair, excerpt(mismatch.source)?, excerpt(mismatch.lake)?, mismatch.rows)
+            };
             table.examples = chosen.iter().filter_map(example).collect();
         }
         Ok(())
     }
 
-    /// Calls `each` for every part, on several threads, with the means to read its lines.
-    fn read(
+    /// Calls `task` for every part of both sides, on several threads, with the means to read its lines.
+    fn read_parts(
         &self,
-        snapshot: &mut Snapshot,
+        source: &mut dyn SourceLines,
         parts: &Parts,
-        each: impl Fn(Side, u32, &mut dyn FnMut(Lines<'_>) -> Result<()>) -> Result<()> + Sync,
+        task: impl Fn(Side, u32, ReadPart<'_>) -> Result<()> + Sync,
     ) -> Result<()> {
-        let (stop, jobs) = (self.control.stop.child(), self.control.jobs);
-        let each = |side, part, read: &mut dyn FnMut(Lines<'_>) -> Result<()>| {
+        let control = Control { stop: self.control.stop.child(), ..self.control.clone() };
+        let with_casts = |side, part, read: ReadPart<'_>| {
             let mut casts = Casts::new(&self.plan.pairs[self.pair_of(side, part)].columns);
-            each(side, part, &mut |lines| read(&mut |line| lines(casts.apply(line))))
+            task(side, part, &mut |lines| read(&mut |line| lines(casts.apply(line))))
         };
-        let of = |wanted| {
-            let parts = parts.iter().filter(|((side, _), _)| *side == wanted);
-            parts.map(|(&(_, part), rows)| (part, rows.as_deref())).collect::<Vec<_>>()
+        let wanted_of = |wanted_side| {
+            let own = parts.iter().filter(|((side, _), _)| *side == wanted_side);
+            own.map(|(&(_, part), rows)| WantedRows { part, rows: rows.as_deref() }).collect::<Vec<_>>()
         };
-        let (source, lake) = (of(Side::Source), of(Side::Lake));
-        let scans: Vec<&Scan> = source.iter().map(|&(part, _)| &self.scans[part as usize].1).collect();
-        let read_lake = |task: usize| {
-            let (part, rows) = lake[task];
-            let ((pair, index), mut line, mut numbers) = (self.lake_parts[part as usize], Vec::new(), 0..);
-            each(Side::Lake, part, &mut |lines| {
-                self.readers[pair].read(index, |batch| {
-                    stop.check()?;
-                    let printer = Printer::new(&self.plan.pairs[pair].columns, &batch)?;
-                    (0..batch.num_rows())
-                        .zip(&mut numbers)
-                        .filter(|(_, number)| rows.is_none_or(|rows| rows.contains(number)))
-                        .try_for_each(|(row, _)| printer.print(row, &mut line).and_then(|()| lines(&line)))
+        let of_source = wanted_of(Side::Source);
+        let of_lake = wanted_of(Side::Lake);
+        let read_lake = |place: usize| {
+            let WantedRows { part, rows } = of_lake[place];
+            let LakePart { pair, index } = self.lake_parts[part as usize];
+            let mut printer = LinePrinter::new(&self.plan.pairs[pair].columns, rows);
+            with_casts(Side::Lake, part, &mut |lines| {
+                self.readers[pair].read(index, |columns| {
+                    control.stop.check()?;
+                    printer.print_batch(&columns, &mut *lines)
                 })
             })
         };
         std::thread::scope(|scope| {
-            let lake = scope.spawn(|| run_in_order(lake.len(), jobs, &stop, read_lake));
-            let source = snapshot.run(&scans, jobs, &stop, |task, connection| {
-                let (part, rows) = source[task];
-                each(Side::Source, part, &mut |lines| scans[task].read_text(connection, rows, lines))
-            });
-            first_cause(source, vec![lake])
+            let lake = scope.spawn(|| run_in_order(of_lake.len(), control.jobs, &control.stop, read_lake));
+            let read = source.read(&of_source, &control, &|part, read| with_casts(Side::Source, part, read));
+            first_cause(read, vec![lake])
         })
     }
 }

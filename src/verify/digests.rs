@@ -1,4 +1,4 @@
-//! Finds the rows that only one side has, from a mark of each row, in bounded memory.
+//! Finds the rows that only one side has, from a digest of each row, in bounded memory.
 
 use std::collections::BTreeMap;
 use std::io::{BufReader, BufWriter, Read, Seek, Write};
@@ -7,13 +7,14 @@ use tempfile::SpooledTempFile;
 
 use crate::model::{Context, Cursor, Error, Result, Stop, using_temporary_file};
 
-const MARK_BYTES: usize = 25;
-/// More marks than this are split before they are matched.
+const DIGEST_BYTES: usize = 25;
+/// More digests than this are split before they are matched.
 const MATCHED_AT_ONCE: u64 = 1 << 17;
 const SPLIT_BITS: u32 = 5;
-/// Marks are summed in this many slices, and a slice that sums to nothing is dropped.
+/// Digests are summed in this many slices, and a slice that sums to nothing is dropped.
 const SLICE_BITS: u32 = 16;
 
+/// Which of the two a row is read from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Side {
     Source,
@@ -28,8 +29,9 @@ pub struct Place {
     pub row: u32,
 }
 
+/// What is kept of one row.
 #[derive(Clone, Copy)]
-pub struct Mark {
+pub struct Digest {
     /// The hashes of the key and of the whole row.
     pub key: u64,
     pub row: u64,
@@ -44,20 +46,20 @@ pub struct Mismatch {
     pub rows: u64,
 }
 
-/// In memory while they are few, and then in a temporary file.
-pub struct Marks {
+/// Digests: in memory while they are few, and then in a temporary file.
+pub struct DigestSpool {
     file: BufWriter<SpooledTempFile>,
     count: u64,
 }
 
-impl Mark {
+impl Digest {
     /// What it adds to a sum that is 0 when both sides have the same rows.
     pub fn weight(&self) -> u64 {
         if self.place.side == Side::Source { self.row } else { self.row.wrapping_neg() }
     }
 
-    fn encode(&self) -> [u8; MARK_BYTES] {
-        let mut bytes = [self.place.side as u8; MARK_BYTES];
+    fn encode(&self) -> [u8; DIGEST_BYTES] {
+        let mut bytes = [self.place.side as u8; DIGEST_BYTES];
         bytes[..8].copy_from_slice(&self.key.to_be_bytes());
         bytes[8..16].copy_from_slice(&self.row.to_be_bytes());
         bytes[16..20].copy_from_slice(&self.place.part.to_be_bytes());
@@ -67,10 +69,12 @@ impl Mark {
 
     fn decode(bytes: &[u8]) -> Result<Self> {
         let mut bytes = Cursor::new(bytes);
-        let hashes = (u64::from_be_bytes(bytes.array()?), u64::from_be_bytes(bytes.array()?));
-        let (part, row) = (bytes.u32()?, bytes.u32()?);
+        let key_hash = u64::from_be_bytes(bytes.array()?);
+        let row_hash = u64::from_be_bytes(bytes.array()?);
+        let part = bytes.u32()?;
+        let row = bytes.u32()?;
         let side = if bytes.u8()? == Side::Source as u8 { Side::Source } else { Side::Lake };
-        Ok(Self { key: hashes.0, row: hashes.1, place: Place { side, part, row } })
+        Ok(Self { key: key_hash, row: row_hash, place: Place { side, part, row } })
     }
 }
 
@@ -80,65 +84,67 @@ fn temporary<T>(result: std::io::Result<T>) -> Result<T> {
         .map_err(|error: Error| error.hint("Set TMPDIR to a folder with room for 100 bytes for each row."))
 }
 
-impl Marks {
+impl DigestSpool {
     pub fn new(memory_bytes: usize) -> Self {
         Self { file: BufWriter::with_capacity(32 << 10, SpooledTempFile::new(memory_bytes)), count: 0 }
     }
 
     pub fn bytes(&self) -> u64 {
-        self.count * MARK_BYTES as u64
+        self.count * DIGEST_BYTES as u64
     }
 
-    pub fn add(&mut self, marks: &[Mark]) -> Result<()> {
-        self.count += marks.len() as u64;
-        temporary(marks.iter().try_for_each(|mark| self.file.write_all(&mark.encode())))
+    pub fn add(&mut self, digests: &[Digest]) -> Result<()> {
+        self.count += digests.len() as u64;
+        temporary(digests.iter().try_for_each(|digest| self.file.write_all(&digest.encode())))
     }
 
-    fn read(&mut self, stop: &Stop, mut each: impl FnMut(Mark) -> Result<()>) -> Result<()> {
+    fn read(&mut self, stop: &Stop, mut each: impl FnMut(Digest) -> Result<()>) -> Result<()> {
         temporary(self.file.rewind())?;
-        let (mut file, mut bytes) =
-            (BufReader::with_capacity(256 << 10, self.file.get_mut()), [0; MARK_BYTES]);
+        let mut file = BufReader::with_capacity(256 << 10, self.file.get_mut());
+        let mut bytes = [0; DIGEST_BYTES];
         (0..self.count).try_for_each(|_| {
             stop.check()?;
             temporary(file.read_exact(&mut bytes))?;
-            each(Mark::decode(&bytes)?)
+            each(Digest::decode(&bytes)?)
         })
     }
 
     pub fn mismatches(self, stop: &Stop, mut each: impl FnMut(Mismatch)) -> Result<()> {
-        self.sift(0, stop, &mut each)
+        self.partition_and_match(0, stop, &mut each)
     }
 
     /// The first `known` bits of all the keys are the same.
-    fn sift(mut self, known: u32, stop: &Stop, each: &mut dyn FnMut(Mismatch)) -> Result<()> {
-        // Many marks with one key are copies of a row, which take one entry there.
+    fn partition_and_match(mut self, known: u32, stop: &Stop, each: &mut dyn FnMut(Mismatch)) -> Result<()> {
+        // Many digests with one key are copies of a row, which take one entry there.
         if self.count <= MATCHED_AT_ONCE || known >= u64::BITS {
             return self.pair_up(stop, each);
         }
-        let next = |mark: &Mark, bits: u32| (mark.key << known >> (u64::BITS - bits)) as usize;
+        let next = |digest: &Digest, bits: u32| (digest.key << known >> (u64::BITS - bits)) as usize;
         let mut sums = vec![0u64; 1 << SLICE_BITS];
-        self.read(stop, |mark| {
-            let sum = &mut sums[next(&mark, SLICE_BITS)];
-            *sum = sum.wrapping_add(mark.weight());
+        self.read(stop, |digest| {
+            let sum = &mut sums[next(&digest, SLICE_BITS)];
+            *sum = sum.wrapping_add(digest.weight());
             Ok(())
         })?;
         let mut smaller: Vec<_> = (0..1 << SPLIT_BITS).map(|_| Self::new(64 << 10)).collect();
-        self.read(stop, |mark| match sums[next(&mark, SLICE_BITS)] {
+        self.read(stop, |digest| match sums[next(&digest, SLICE_BITS)] {
             0 => Ok(()),
-            _ => smaller[next(&mark, SPLIT_BITS)].add(&[mark]),
+            _ => smaller[next(&digest, SPLIT_BITS)].add(&[digest]),
         })?;
         drop((self, sums));
-        smaller.into_iter().try_for_each(|marks| marks.sift(known + SPLIT_BITS, stop, each))
+        smaller
+            .into_iter()
+            .try_for_each(|digests| digests.partition_and_match(known + SPLIT_BITS, stop, each))
     }
 
     fn pair_up(mut self, stop: &Stop, each: &mut dyn FnMut(Mismatch)) -> Result<()> {
         // For each distinct row, the side that has more of it, and how many more.
         let mut surplus: BTreeMap<(u64, u64), (Place, u64)> = BTreeMap::new();
-        self.read(stop, |mark| {
-            let (place, rows) = surplus.entry((mark.key, mark.row)).or_insert((mark.place, 0));
-            *rows = if place.side == mark.place.side { *rows + 1 } else { *rows - 1 };
+        self.read(stop, |digest| {
+            let (place, rows) = surplus.entry((digest.key, digest.row)).or_insert((digest.place, 0));
+            *rows = if place.side == digest.place.side { *rows + 1 } else { *rows - 1 };
             if *rows == 0 {
-                surplus.remove(&(mark.key, mark.row));
+                surplus.remove(&(digest.key, digest.row));
             }
             Ok(())
         })?;
@@ -168,9 +174,10 @@ mod tests {
 
     #[test]
     fn every_unmatched_row_is_counted_however_many_there_are() {
-        let (mut marks, mut random) = (Marks::new(1 << 10), fastrand::Rng::with_seed(7));
-        let mut add =
-            |side, key, row| marks.add(&[Mark { key, row, place: Place { side, part: 0, row: 0 } }]).unwrap();
+        let (mut digests, mut random) = (DigestSpool::new(1 << 10), fastrand::Rng::with_seed(7));
+        let mut add = |side, key, row| {
+            digests.add(&[Digest { key, row, place: Place { side, part: 0, row: 0 } }]).unwrap()
+        };
         let mut expected = [0; 3];
         for _ in 0..MATCHED_AT_ONCE {
             let (key, row, fate) = (random.u64(..), random.u64(..), random.usize(..8));
@@ -189,7 +196,7 @@ mod tests {
 
         let mut found = [0; 3];
         let count = |one: Mismatch| found[one.source.map_or(2, |_| one.lake.map_or(1, |_| 0))] += one.rows;
-        marks.mismatches(&Stop::default(), count).unwrap();
+        digests.mismatches(&Stop::default(), count).unwrap();
         assert_eq!(found, expected);
     }
 }

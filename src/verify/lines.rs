@@ -3,7 +3,7 @@
 use std::slice;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{Array, RecordBatch, StringArray};
+use arrow_array::{Array, ArrayRef, StringArray};
 use serde_json::{Map, Value};
 
 use crate::model::{Error, Result};
@@ -14,24 +14,54 @@ const NULL: &[u8] = b"\\N";
 const ESCAPES: [(u8, u8); 7] =
     [(b'\\', b'\\'), (8, b'b'), (b'\t', b't'), (b'\n', b'n'), (11, b'v'), (12, b'f'), (b'\r', b'r')];
 
-/// Prints the rows of a batch that has a table's columns, then `_rescued`.
-pub struct Printer<'a> {
+/// Takes each line, without its line break.
+pub type Lines<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+
+/// Prints the rows of one part, batch after batch.
+pub struct LinePrinter<'a> {
+    columns: &'a [Column],
+    /// The places of the rows to print, unless all are wanted.
+    wanted: Option<&'a [u32]>,
+    next_place: u32,
+    line: Vec<u8>,
+}
+
+/// A batch that is ready to be printed.
+struct BatchPrinter<'a> {
     columns: &'a [Column],
     cells: Vec<Cells<'a>>,
     rescued: &'a StringArray,
 }
 
-impl<'a> Printer<'a> {
-    pub fn new(columns: &'a [Column], batch: &'a RecordBatch) -> Result<Self> {
-        let cells =
-            columns.iter().zip(batch.columns()).map(|(column, array)| Cells::new(&column.pg_type, array));
-        let rescued = batch.columns().get(columns.len()).and_then(|array| array.as_string_opt());
-        let rescued = rescued.ok_or_else(|| Error::malformed("the lake's rows lack _rescued"))?;
+impl<'a> LinePrinter<'a> {
+    pub fn new(columns: &'a [Column], wanted: Option<&'a [u32]>) -> Self {
+        Self { columns, wanted, next_place: 0, line: Vec::new() }
+    }
+
+    /// `arrays` are the table's columns, and then `_rescued`.
+    pub fn print_batch(&mut self, arrays: &[ArrayRef], lines: Lines<'_>) -> Result<()> {
+        let batch = BatchPrinter::new(self.columns, arrays)?;
+        for row in 0..batch.rescued.len() {
+            if self.wanted.is_none_or(|wanted| wanted.contains(&self.next_place)) {
+                batch.print_row(row, &mut self.line)?;
+                lines(&self.line)?;
+            }
+            self.next_place = self.next_place.wrapping_add(1);
+        }
+        Ok(())
+    }
+}
+
+impl<'a> BatchPrinter<'a> {
+    fn new(columns: &'a [Column], arrays: &'a [ArrayRef]) -> Result<Self> {
+        let cells = columns.iter().zip(arrays).map(|(column, array)| Cells::new(&column.pg_type, array));
+        let rescued = arrays.get(columns.len()).and_then(|array| array.as_string_opt());
+        let rescued = rescued.ok_or_else(|| Error::malformed("the rows lack _rescued"))?;
         Ok(Self { columns, cells: cells.collect::<Result<_>>()?, rescued })
     }
 
     /// Replaces what `line` holds. There is no line break at the end.
-    pub fn print(&self, row: usize, line: &mut Vec<u8>) -> Result<()> {
+    fn print_row(&self, row: usize, line: &mut Vec<u8>) -> Result<()> {
         line.clear();
         let texts = self.rescued.is_valid(row).then(|| self.rescued.value(row));
         // Where it is not an object, the values that it should hold show as different.
@@ -97,7 +127,8 @@ pub fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// The value of a field; `None` for NULL.
 pub fn unescape(field: &[u8]) -> Option<Vec<u8>> {
-    let (mut bytes, mut value) = (field.iter().copied(), Vec::new());
+    let mut bytes = field.iter().copied();
+    let mut value = Vec::new();
     while let Some(byte) = bytes.next() {
         let letter = if byte == b'\\' { bytes.next() } else { None };
         value

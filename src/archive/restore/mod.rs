@@ -25,7 +25,7 @@ use super::format::{Archive, Base, BaseReader, Generation};
 use crate::model::{Context, Control, Error, ErrorKind, Lsn, Point, Result, Time};
 use crate::physical::{ControlFile, Version, WalFormat};
 use crate::store::Store;
-pub use point::{require_newest_base, resolve, widen};
+pub use point::{require_newest_base, resolve};
 
 pub struct RestoreRequest {
     pub archive: Store,

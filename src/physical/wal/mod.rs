@@ -4,6 +4,7 @@
 //! `body` has blocks, each perhaps with an `image`. An `event` is what a record means for the cluster as a whole.
 //! A `scan` feeds the decoder from a source, such as a `folder` of segments, where it takes a look at the `tail` to
 //! tell the end from damage. Each `segment` file is found in one of its `places`.
+//! `search` finds the position of a transaction or a time.
 //! `compose` makes the few records that a restore needs.
 
 mod body;
@@ -18,6 +19,7 @@ mod page;
 mod places;
 mod record;
 mod scan;
+mod search;
 mod segment;
 mod tail;
 #[cfg(test)]
@@ -34,4 +36,5 @@ pub use names::Kind;
 pub use places::WalPlaces;
 pub use record::Record;
 pub use scan::{Scanned, WalSource, entry_before, scan};
+pub use search::{BaseSpan, OpenWal, TimeScan, WalSearch};
 pub use segment::WalFile;

@@ -1,7 +1,7 @@
 //! Gives an inheritance parent that is read without its children their rows, though the lake keeps each as a table apart.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::exclusions::is_excluded;
 use crate::lake::{Header, Lake, SchemaVersion, Table};
@@ -53,6 +53,35 @@ pub fn find<'a>(
     Ok(children)
 }
 
+/// The children that may have had rows at a point from `position` to `latest`,
+/// and that the lake has only from a later initial snapshot on.
+///
+/// A slot sends nothing of a new table, so all that is known is that it came after the lake's commit before.
+pub fn find_uncopied<'a>(
+    lake: &'a Lake,
+    selected: &[&'a Table],
+    selection: &Selection,
+    position: Lsn,
+    latest: Lsn,
+) -> Result<Vec<Child<'a>>> {
+    // An archive has every table from its creation on.
+    if lake.state.metadata.generation.is_some() {
+        return Ok(Vec::new());
+    }
+    let later_snapshot = |table: &Table| {
+        let copied = table.header.spans.first()?.from;
+        let had_rows = table.past.first.is_some_and(|first| first <= copied);
+        (had_rows && table.header.joined < latest && position < copied).then_some(copied)
+    };
+    let snapshots: BTreeSet<Lsn> = lake.state.tables.iter().filter_map(later_snapshot).collect();
+    let mut uncopied = Vec::new();
+    for copied in snapshots {
+        let children = find(lake, selected, selection, Some(copied))?;
+        uncopied.extend(children.into_iter().filter(|child| later_snapshot(child.table) == Some(copied)));
+    }
+    Ok(uncopied)
+}
+
 /// The ancestors of each table that the source had.
 type Lineage<'a> = HashMap<&'a TableName, &'a [TableName]>;
 
@@ -86,13 +115,28 @@ fn nearest<'a>(
 
 impl Child<'_> {
     pub fn unknown_at(&self, position: Lsn) -> Error {
-        let (name, parent) = (&self.table.header.name, &self.parent.name);
+        let name = &self.table.header.name;
+        let parent = &self.parent.name;
         Error::refused(format!(
             "{parent} is not known at {position}: its child {name} came or went about then"
         ))
         .hint(format!(
             "Choose the position of a commit, as `pg_arrow log` lists them, or pass -T {}.",
             name.argument()
+        ))
+    }
+
+    pub fn uncopied_at(&self, position: Lsn) -> Error {
+        let child = &self.table.header;
+        let copied = child.spans.first().map_or(position, |span| span.from);
+        Error::refused(format!(
+            "{} is not known whole at {position}: the lake has its child {} only from {copied} on",
+            self.parent.name, child.name
+        ))
+        .hint(format!(
+            "Choose a point up to {} or from {copied} on, or pass -T {}.",
+            child.joined,
+            child.name.argument()
         ))
     }
 
@@ -117,7 +161,8 @@ pub fn unite(members: &mut [Cow<'_, Table>], position: Lsn) -> Result<Vec<Column
     let schema_versions = members.iter().map(|table| schema_version(table)).collect::<Result<Vec<_>>>()?;
     let [parent, _, ..] = &*members else { return Ok(Vec::new()) };
     let name = parent.header.name.clone();
-    let (mut columns, mut lacking) = (Vec::new(), Vec::new());
+    let mut columns = Vec::new();
+    let mut lacking = Vec::new();
     for column in &schema_versions[0].columns {
         let namesakes = schema_versions
             .iter()

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use crate::lake::{Header, Lake, Table};
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection, TableName};
-use crate::postgres::{Finding, Generation, Leaf};
+use crate::schema::{Finding, Generation, Leaf};
 use crate::types::{ColumnOptions, ColumnRules, rescued};
 
 fn leaves(header: &Header) -> impl Iterator<Item = &Leaf> + Clone {

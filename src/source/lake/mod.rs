@@ -1,4 +1,11 @@
-//! TODO
+//! A lake as a source.
+//!
+//! - `tables`: chooses the tables to read, and a position at which all of them are known.
+//! - `children`: the inheritance children whose rows go with a selected parent.
+//! - `exclusions`: enforces `-T` and `--exclude-column` under every name that the lake knows.
+//! - `gaps`: whether the lake has a range of changes, or a column's values, whole.
+//! - `scan`: the rows at a point.
+//! - `changes`: the changes between two points, or as they happen.
 
 pub mod changes;
 mod children;
@@ -8,5 +15,5 @@ mod scan;
 mod tables;
 
 pub use exclusions::require_tables;
-pub use scan::{choose, export, has_rescued, narrow, parts};
-pub use tables::{Purpose, Readable, changes_reach, selected_tables, with_journal};
+pub use scan::{plan_scan, plan_split_scan};
+pub use tables::{changes_reach, selected_tables, with_journal};

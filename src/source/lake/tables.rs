@@ -1,6 +1,6 @@
 //! Chooses the tables of a lake to read, and a position at which all of them are known.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::path::Path;
 
 use super::children::{self, Child};
@@ -11,7 +11,9 @@ use crate::model::{
     Error, ErrorKind, Lsn, Namespace, Pattern, Point, Result, Selection, Stop, TableName, Wanted,
 };
 use crate::output::{LeftOutTable, Manifest, OutputGap};
+use crate::source::scan::Shortfall;
 
+/// What is to be read of the tables.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Rows,
@@ -19,7 +21,7 @@ pub enum Purpose {
     Changes(Option<Lsn>),
 }
 
-/// In the order of their names.
+/// The tables that the selection matches, in the order of their names.
 pub fn selected_tables<'a>(lake: &'a Lake, selection: &Selection) -> Result<Vec<(&'a Table, Wanted)>> {
     let namespace = Namespace::new(
         lake.state.tables.iter().map(|table| &table.header.name),
@@ -67,16 +69,107 @@ pub fn with_journal(
 pub struct Readable<'a> {
     lake: &'a Lake,
     pub tables: Vec<&'a Table>,
-    /// Those whose rows go with one of the `tables`.
-    pub children: Vec<Child<'a>>,
     pub position: Lsn,
+    /// The inheritance children whose rows go with one of the `tables`.
+    children: Vec<Child<'a>>,
     /// The tables that are asked for and cannot be given.
     left_out: Vec<LeftOutTable>,
     /// The table for whose sake the position is not the lake's.
     behind: Option<OutputGap>,
 }
 
+/// What is asked of each table.
+struct Demand {
+    purpose: Purpose,
+    /// The point lies from `position` to `latest`, with no transaction in between.
+    position: Lsn,
+    latest: Lsn,
+    /// The caller has named the point.
+    is_point_given: bool,
+    /// The lake's position.
+    end: Lsn,
+    /// One table is selected, so that nothing would be left without it.
+    is_alone: bool,
+}
+
 impl<'a> Readable<'a> {
+    /// With no point, at the latest position at which no selected table is behind.
+    pub fn find(
+        lake: &'a Lake,
+        selection: &Selection,
+        point: Option<Point>,
+        purpose: Purpose,
+    ) -> Result<Self> {
+        let end = lake.range()?.1.lsn;
+        let selected = selected_tables(lake, selection)?;
+        let parents: Vec<_> = selected.iter().map(|(table, _)| *table).collect();
+        let resolved = point.map(|point| lake.resolve(point)).transpose()?;
+        let mut children = children::find(lake, &parents, selection, resolved.map(|at| at.lsn))?;
+        let (at, behind) = match resolved {
+            Some(at) => (at, None),
+            None => {
+                let (position, behind) = latest(&selected, &children, end, purpose);
+                if position < end {
+                    children = children::find(lake, &parents, selection, Some(position))?;
+                }
+                (position.into(), behind)
+            }
+        };
+        let demand = Demand {
+            purpose,
+            position: at.lsn,
+            latest: at.latest,
+            is_point_given: point.is_some(),
+            end,
+            is_alone: selected.len() == 1,
+        };
+        let mut readable = Self {
+            lake,
+            tables: Vec::new(),
+            position: at.lsn,
+            children: Vec::new(),
+            left_out: Vec::new(),
+            behind,
+        };
+        for &(table, wanted) in &selected {
+            if readable.admit_table(table, wanted, &demand)? {
+                readable.tables.push(table);
+            }
+        }
+        match purpose {
+            Purpose::Rows => readable.admit_children(children, selection, &demand)?,
+            Purpose::Changes(from) => {
+                // The consumer has the rows of a child that has left since the start, from an export.
+                if let Some(from) = from {
+                    children.extend(children::find(lake, &parents, selection, Some(from))?);
+                }
+                children.iter().for_each(|child| readable.leave_out(child.left_out_of_changes()));
+            }
+        }
+        readable.note_never_held(&parents, selection);
+        if readable.tables.is_empty() {
+            return Err(Error::refused(format!("{} has no selected table at {}", lake.store, at.lsn))
+                .hint("`pg_arrow status` lists its tables."));
+        }
+        if let Some(OutputGap { after, until, reason, .. }) = &readable.behind {
+            tracing::warn!("reading at {after}, not at the lake's {until}: {reason}");
+        }
+        Ok(readable)
+    }
+
+    /// The tables whose rows go with those of `parent`.
+    pub fn children_of(&self, parent: &TableName) -> impl Iterator<Item = &'a Table> {
+        self.children.iter().filter(move |child| child.parent.name == *parent).map(|child| child.table)
+    }
+
+    pub fn shortfall(&self) -> Shortfall {
+        Shortfall {
+            left_out: self.left_out.clone(),
+            gaps: Vec::from_iter(self.behind.clone()),
+            error: self.require_current().err(),
+        }
+    }
+
     /// For a library, which has no manifest: fails if a selected table is left out, or stays behind after a failed copy.
     pub fn require_current(&self) -> Result<()> {
         let is_stuck =
@@ -93,132 +186,107 @@ impl<'a> Readable<'a> {
 
     /// Has the manifest say in what the tables fall short of the selection.
     pub fn note_shortfall(self, manifest: &mut Manifest) {
-        manifest.left_out.extend(self.left_out);
-        manifest.gaps.extend(self.behind);
+        self.shortfall().record_in(manifest);
     }
 
-    pub fn find(
-        lake: &'a Lake,
+    fn leave_out(&mut self, table: LeftOutTable) {
+        if self.left_out.iter().all(|known| known.table != table.table) {
+            self.left_out.push(table);
+        }
+    }
+
+    /// Whether the lake can give the table. If it should and cannot, the table is left out or this fails.
+    fn admit_table(&mut self, table: &Table, wanted: Wanted, demand: &Demand) -> Result<bool> {
+        let &Demand { purpose, position, latest, is_point_given, end, is_alone } = demand;
+        let header = &table.header;
+        let is_named = wanted == Wanted::ByName;
+        let has_been_copied = !header.spans.is_empty();
+        let first = table.past.first.into_iter().chain(header.spans.first().map(|span| span.from)).min();
+        let last = header.last_known(end);
+        // An initial snapshot that is under way may turn out to lie anywhere after the table joined.
+        let is_awaited = purpose != Purpose::Rows && !has_been_copied && !header.is_retired();
+        let is_unborn =
+            if is_awaited { position <= header.joined } else { first.is_none_or(|first| latest < first) };
+        let is_gone = header.is_retired() && last.is_none_or(|last| last < position);
+        let is_given = header.is_known(position, latest)
+            || (purpose != Purpose::Rows && has_been_copied && (is_unborn || is_gone));
+        let lacks_rows = purpose == Purpose::Rows && !has_been_copied;
+        // A job that asks for its changes again and again would get none, and never learn why.
+        let is_exhausted = matches!(purpose, Purpose::Changes(from) if from.is_some() && from >= last);
+        let is_missing = |halt: &&Halt| match halt.retired {
+            true => is_gone && (halt.unfit || (is_named && (is_exhausted || (!is_given && !is_point_given)))),
+            false => lacks_rows && (!is_point_given || header.joined < position),
+        };
+        let name = &header.name;
+        match header.halt.as_ref().filter(is_missing) {
+            Some(halt) if is_alone && !is_given => {
+                let why = format!("{name} is not being synced, as {}.", halt.reason);
+                return Err(unknown(header, position, end).hint(why));
+            }
+            Some(halt) => {
+                let way_out = last.map(|last| format!("; its last rows can be exported --at {last}"));
+                let reason = format!("{}{}", halt.reason, way_out.unwrap_or_default());
+                self.leave_out(LeftOutTable { table: name.to_string(), reason });
+            }
+            None if is_given => {
+                if let Some(Halt { reason, retired: true, .. }) = &header.halt
+                    && is_named
+                    && !is_point_given
+                {
+                    tracing::warn!("{name} is no longer synced, and is given up to its last state: {reason}");
+                }
+            }
+            None if is_named || !(is_unborn || is_gone || lacks_rows) => {
+                return Err(unknown(header, position, end));
+            }
+            None => tracing::info!("leaving out {name}: the lake does not have it at {position}"),
+        }
+        Ok(is_given)
+    }
+
+    /// Takes the children of the tables that are given. Fails if a parent would lack the rows of one.
+    fn admit_children(
+        &mut self,
+        children: Vec<Child<'a>>,
         selection: &Selection,
-        point: Option<Point>,
-        purpose: Purpose,
-    ) -> Result<Self> {
-        let end = lake.range()?.1.lsn;
-        let selected = selected_tables(lake, selection)?;
-        let resolved = point.map(|point| lake.resolve(point)).transpose()?;
-        let tables: Vec<_> = selected.iter().map(|(table, _)| *table).collect();
-        let is_alone = tables.len() == 1;
-        let children_at = |position| children::find(lake, &tables, selection, position);
-        let with_children = |children: &[Child<'a>]| {
-            let own: BTreeMap<_, _> =
-                children.iter().map(|child| (&child.table.header.name, child.table)).collect();
-            let own = own.into_values().filter(|_| purpose == Purpose::Rows);
-            selected.iter().copied().chain(own.map(|table| (table, Wanted::ByPattern))).collect::<Vec<_>>()
-        };
-        let (at, behind) = match resolved {
-            Some(at) => (at, None),
-            None => {
-                let (position, behind) = latest(&with_children(&children_at(None)?), end, purpose);
-                (position.into(), behind)
+        demand: &Demand,
+    ) -> Result<()> {
+        let &Demand { position, latest, .. } = demand;
+        for child in children::find_uncopied(self.lake, &self.tables, selection, position, latest)? {
+            let error = child.uncopied_at(position);
+            if demand.is_alone {
+                return Err(error);
             }
-        };
-        let mut children = children_at(Some(at.lsn))?;
-        let mut readable = Self {
-            lake,
-            tables: Vec::new(),
-            children: Vec::new(),
-            position: at.lsn,
-            left_out: Vec::new(),
-            behind,
-        };
-        for (table, wanted) in with_children(&children) {
-            let header = &table.header;
-            let first = table.past.first.into_iter().chain(header.spans.first().map(|span| span.from)).min();
-            // A first base that is under way may turn out to lie anywhere after the table joined.
-            let awaited = purpose != Purpose::Rows && header.spans.is_empty() && !header.is_retired();
-            let unborn =
-                if awaited { at.lsn <= header.joined } else { first.is_none_or(|first| at.latest < first) };
-            let last = header.last_known(end);
-            let gone = header.is_retired() && last.is_none_or(|last| last < at.lsn);
-            let is_named = wanted == Wanted::ByName;
-            let is_given = header.is_known(at.lsn, at.latest)
-                || (purpose != Purpose::Rows && !header.spans.is_empty() && (unborn || gone));
-            let uncopied = purpose == Purpose::Rows && header.spans.is_empty();
-            // A job that asks for its changes again and again would get none, and never learn why.
-            let is_exhausted = matches!(purpose, Purpose::Changes(from) if from.is_some() && from >= last);
-            let is_missing = |halt: &&Halt| match halt.retired {
-                true => {
-                    gone && (halt.unfit || (is_named && (is_exhausted || (!is_given && point.is_none()))))
-                }
-                false => uncopied && (point.is_none() || header.joined < at.lsn),
-            };
-            match header.halt.as_ref().filter(is_missing) {
-                Some(halt) if is_alone && !is_given => {
-                    let why = format!("{} is not being synced, as {}.", header.name, halt.reason);
-                    return Err(unknown(header, at.lsn, end).hint(why));
-                }
-                Some(halt) => {
-                    let way_out = last.map(|last| format!("; its last rows can be exported --at {last}"));
-                    let reason = format!("{}{}", halt.reason, way_out.unwrap_or_default());
-                    readable.left_out.push(LeftOutTable { table: header.name.to_string(), reason });
-                }
-                None if is_given => {
-                    if let Some(halt) = header.halt.as_ref().filter(|halt| halt.retired)
-                        && is_named
-                        && point.is_none()
-                    {
-                        let (name, reason) = (&header.name, &halt.reason);
-                        tracing::warn!(
-                            "{name} is no longer synced, and is given up to its last state: {reason}"
-                        );
-                    }
-                }
-                None if is_named || !(unborn || gone || uncopied) => {
-                    return Err(unknown(header, at.lsn, end));
-                }
-                None => {
-                    tracing::info!("leaving out {}: the lake does not have it at {}", header.name, at.lsn)
-                }
-            }
-            readable.tables.extend(is_given.then_some(table));
+            tracing::warn!("{}", error.message());
         }
-        let given: HashSet<_> = readable.tables.iter().map(|table| &table.header.name).collect();
-        let named: HashSet<_> = tables.iter().map(|table| &table.header.name).collect();
-        readable.tables.retain(|table| named.contains(&table.header.name));
-        match purpose {
-            Purpose::Rows => {
-                children.retain(|child| given.contains(&child.parent.name));
-                let is_lost = |child: &&Child<'_>| {
-                    let header = &child.table.header;
-                    child.is_in_doubt || (header.is_retired() && header.last_known(end) < Some(at.lsn))
-                };
-                children.iter().find(is_lost).map_or(Ok(()), |child| Err(child.unknown_at(at.lsn)))?;
-                children.retain(|child| given.contains(&child.table.header.name));
-                readable.children = children;
+        let given: HashSet<&TableName> = self.tables.iter().map(|&table| &table.header.name).collect();
+        for child in children.into_iter().filter(|child| given.contains(&child.parent.name)) {
+            let header = &child.table.header;
+            if child.is_in_doubt || (header.is_retired() && header.last_known(demand.end) < Some(position)) {
+                return Err(child.unknown_at(position));
             }
-            Purpose::Changes(from) => {
-                // The consumer has a child's rows, from an export, if the lake had them at the start.
-                let start = from.unwrap_or(at.lsn);
-                children.extend(children_at(Some(start))?);
-                children
-                    .retain(|child| child.table.header.spans.first().is_some_and(|span| span.from <= start));
-                children.sort_by_key(|child| &child.table.header.name);
-                children.dedup_by_key(|child| &child.table.header.name);
-                readable.left_out.extend(children.iter().map(Child::left_out_of_changes));
+            if self.admit_table(child.table, Wanted::ByPattern, demand)? {
+                self.children.push(child);
             }
         }
-        readable.left_out.extend(never_held_children(lake, &named, selection));
-        if readable.tables.is_empty() {
-            return Err(Error::refused(format!("{} has no selected table at {}", lake.store, at.lsn))
-                .hint("`pg_arrow status` lists its tables."));
+        Ok(())
+    }
+
+    /// Deals with the tables that the sync has had to leave out from the start.
+    fn note_never_held(&mut self, selected: &[&Table], selection: &Selection) {
+        let covers = |patterns: &[Pattern], name| patterns.iter().any(|pattern| pattern.covers(name));
+        let faults: Vec<_> = never_held(self.lake).collect();
+        for (fault, name) in faults.iter().filter(|(_, name)| !covers(&selection.exclude, name)) {
+            let table = fault.table.clone().unwrap_or_default();
+            let is_selected = selection.include.is_empty() || covers(&selection.include, name);
+            let is_parent = |table: &&Table| fault.ancestors.contains(&table.header.name.to_string());
+            if is_selected {
+                // Patterns choose among the tables that the lake has, and those are whole without this table.
+                tracing::warn!("leaving out {table}: {}", fault.reason);
+            } else if selected.iter().any(is_parent) {
+                self.leave_out(LeftOutTable { table, reason: fault.reason.clone() });
+            }
         }
-        for LeftOutTable { table, reason } in never_held(lake, selection) {
-            tracing::warn!("leaving out {table}: {reason}");
-        }
-        if let Some(OutputGap { after, until, reason, .. }) = &readable.behind {
-            tracing::warn!("reading at {after}, not at the lake's {until}: {reason}");
-        }
-        Ok(readable)
     }
 }
 
@@ -228,13 +296,13 @@ impl LeftOutTable {
         let (problem, way_out) = self
             .reason
             .split_once('\n')
-            .unwrap_or((&self.reason, "Leave it out of the selection, or mend it and sync."));
+            .unwrap_or((&self.reason, "Leave it out of the selection, or repair it and sync."));
         Error::new(ErrorKind::Incomplete, format!("leaving out {}: {problem}", self.table)).hint(way_out)
     }
 }
 
 /// The tables that the sync has had to leave out from the start, each with its name as a pattern.
-fn never_held_faults(lake: &Lake) -> impl Iterator<Item = (&Fault, Pattern)> {
+fn never_held(lake: &Lake) -> impl Iterator<Item = (&Fault, Pattern)> {
     let held: HashSet<_> = lake.state.tables.iter().map(|table| table.header.name.to_string()).collect();
     let faults = lake.state.metadata.faults.iter().filter(|fault| fault.kind == FaultKind::LeftOut);
     faults.filter_map(move |fault| {
@@ -242,44 +310,24 @@ fn never_held_faults(lake: &Lake) -> impl Iterator<Item = (&Fault, Pattern)> {
     })
 }
 
-fn covers(patterns: &[Pattern], name: &Pattern) -> bool {
-    patterns.iter().any(|pattern| pattern.covers(name))
-}
-
-fn left_out(fault: &Fault) -> LeftOutTable {
-    LeftOutTable { table: fault.table.clone().unwrap_or_default(), reason: fault.reason.clone() }
-}
-
-/// Those of them that are selected.
-fn never_held(lake: &Lake, Selection { include, exclude }: &Selection) -> Vec<LeftOutTable> {
-    let is_selected =
-        |name: &Pattern| (include.is_empty() || covers(include, name)) && !covers(exclude, name);
-    never_held_faults(lake).filter(|(_, name)| is_selected(name)).map(|(fault, _)| left_out(fault)).collect()
-}
-
-/// Those that are not selected, and whose rows would go with one of the `parents`.
-fn never_held_children(
-    lake: &Lake,
-    parents: &HashSet<&TableName>,
-    selection: &Selection,
-) -> Vec<LeftOutTable> {
-    let Selection { include, exclude } = selection;
-    let is_child = |fault: &Fault| parents.iter().any(|parent| fault.ancestors.contains(&parent.to_string()));
-    let is_unnamed = |name: &Pattern| !(include.is_empty() || covers(include, name) || covers(exclude, name));
-    let children = never_held_faults(lake).filter(|(fault, name)| is_unnamed(name) && is_child(fault));
-    children.map(|(fault, _)| left_out(fault)).collect()
-}
-
 /// How far the selected tables' changes are known.
 pub fn changes_reach(lake: &Lake, selection: &Selection) -> Result<Lsn> {
     let end = lake.range()?.1.lsn;
-    Ok(latest(&selected_tables(lake, selection)?, end, Purpose::Changes(None)).0)
+    Ok(latest(&selected_tables(lake, selection)?, &[], end, Purpose::Changes(None)).0)
 }
 
 /// The latest position at which no selected table is behind, and the table that makes it earlier than `end`.
 ///
 /// A retired table takes no others back in time. Only where all are named, and have gone, is it the last of their ends.
-fn latest(selected: &[(&Table, Wanted)], end: Lsn, purpose: Purpose) -> (Lsn, Option<OutputGap>) {
+fn latest(
+    selected: &[(&Table, Wanted)],
+    children: &[Child<'_>],
+    end: Lsn,
+    purpose: Purpose,
+) -> (Lsn, Option<OutputGap>) {
+    let children = children.iter().filter(|_| purpose == Purpose::Rows);
+    let selected: Vec<_> =
+        selected.iter().copied().chain(children.map(|child| (child.table, Wanted::ByPattern))).collect();
     let has_gone = |(table, wanted): &(&Table, Wanted)| {
         *wanted == Wanted::ByName
             && table.header.halt.as_ref().is_some_and(|halt| halt.retired && !halt.unfit)

@@ -1,7 +1,7 @@
 //! An archive, a backup or a data directory, read as of a point.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::base_files::BaseFiles;
@@ -9,7 +9,6 @@ use super::point;
 use crate::archive::{Archive, Base, Generation, restore};
 use crate::model::{Control, Error, Lsn, Point, Progress, Result, Stop};
 use crate::physical::{Backup, BaseBackup, Cluster, TableOptions, Tables, WalSource};
-use crate::store::Store;
 
 /// Each replay finds at least one more file that it should have tracked. Only a running server's can keep changing.
 const MOST_REPLAYS: usize = 24;
@@ -23,6 +22,7 @@ pub struct FileChoices {
     pub generation: Option<u32>,
 }
 
+/// An opened archive, base backup or data directory.
 pub enum PhysicalSource {
     /// The generation is that of the first point that is resolved.
     Archive {
@@ -32,53 +32,31 @@ pub enum PhysicalSource {
     Backup(Backup),
 }
 
-impl FileChoices {
-    /// For a source that is no files.
-    pub fn refuse(&self, source: &str) -> Result<()> {
-        let given = [
-            ("--database", self.database.is_some()),
-            ("--wal", self.wal.is_some()),
-            ("--generation", self.generation.is_some()),
-        ];
-        given.iter().find(|(_, is_given)| *is_given).map_or(Ok(()), |(option, _)| {
-            Err(Error::usage(format!(
-                "{option} is for an archive, a backup or a data directory, and this is {source}"
-            ))
-            .hint("Leave it out."))
-        })
-    }
-}
-
 impl PhysicalSource {
-    /// `None` if it is none of them. `store` gives the path's store.
-    pub fn find(
-        path: &Path,
-        store: impl FnOnce() -> Result<Store>,
-        choices: &FileChoices,
-        stop: &Stop,
-    ) -> Result<Option<Self>> {
-        if Backup::is_at(path) {
-            FileChoices { generation: choices.generation, ..FileChoices::default() }.refuse("no archive")?;
-            return Backup::open(path, choices.wal.as_deref(), stop).map(|backup| Some(Self::Backup(backup)));
-        }
-        let store = store()?;
-        if !Archive::is_at(&store)? {
-            return Ok(None);
-        }
-        match choices.wal {
-            Some(_) => Err(Error::usage(format!("{store} is an archive, which has its own WAL"))
-                .hint("Leave --wal out.")),
-            None => Ok(Some(Self::Archive {
-                archive: Archive::open(&store)?.into(),
-                generation: choices.generation,
-            })),
-        }
-    }
-
+    /// What messages call the source.
     pub fn place(&self) -> String {
         match self {
             Self::Archive { archive, .. } => archive.store.to_string(),
             Self::Backup(backup) => backup.base_backup.files.name(""),
+        }
+    }
+
+    /// Whether a server is writing the files, so that they can be read only as they are now.
+    pub(in crate::source) fn is_live(&self) -> bool {
+        matches!(self, Self::Backup(backup) if backup.consistent.is_none())
+    }
+
+    /// The generation of an archive that is read, once it has been chosen.
+    pub(super) fn chosen_generation(&self) -> Option<u32> {
+        match self {
+            Self::Archive { generation, .. } => *generation,
+            Self::Backup(_) => None,
+        }
+    }
+
+    pub(super) fn choose_generation(&mut self, number: Option<u32>) {
+        if let Self::Archive { generation, .. } = self {
+            *generation = number;
         }
     }
 
@@ -102,7 +80,7 @@ impl PhysicalSource {
         found.ok_or_else(|| Error::refused(format!("{} no longer has that generation", archive.store)))
     }
 
-    /// The first position that it can be read at.
+    /// The first position at which the source can be read.
     pub fn earliest(&self) -> Result<Option<Lsn>> {
         Ok(match self {
             Self::Archive { archive, generation } => {
@@ -112,7 +90,7 @@ impl PhysicalSource {
         })
     }
 
-    /// The files from which a position is reached soonest.
+    /// The base backup from which a position is reached soonest.
     pub fn base_backup(&self, position: Option<Lsn>) -> Result<Arc<BaseBackup>> {
         let (archive, generation) = match self {
             Self::Backup(backup) => return Ok(Arc::clone(&backup.base_backup)),
@@ -131,7 +109,7 @@ impl PhysicalSource {
         BaseBackup::new(Arc::new(files), control, Some(base.start)).map(Arc::new)
     }
 
-    /// Those of the base before that one.
+    /// An archive's base backup before the given one.
     pub fn base_backup_before(&self, base_backup: &BaseBackup) -> Result<Option<Arc<BaseBackup>>> {
         let Self::Archive { archive, generation } = self else { return Ok(None) };
         let base =
@@ -148,14 +126,14 @@ impl PhysicalSource {
         }
     }
 
-    /// The files that the wanted tables have where a ground is first whole. It is a guess, so nothing is an error.
+    /// The files that the wanted tables have where a base backup becomes consistent. It is a guess, so nothing is an error.
     fn first_files(
         &self,
         base_backup: &Arc<BaseBackup>,
         options: &TableOptions,
         stop: &Stop,
     ) -> Option<HashSet<u32>> {
-        let whole = match self {
+        let consistent = match self {
             Self::Backup(backup) => backup.consistent?,
             Self::Archive { archive, generation } => {
                 Self::generation(archive, *generation)
@@ -166,8 +144,9 @@ impl PhysicalSource {
                     .end
             }
         };
-        let (mut cluster, unseen) = (Cluster::new(base_backup, []), Progress::default().begin("", 0));
-        cluster.advance(&mut *self.wal().ok()?, Some(whole), (stop, &unseen), |_, _, _| Ok(())).ok()?;
+        let mut cluster = Cluster::new(base_backup, []);
+        let unseen = Progress::default().begin("", 0);
+        cluster.advance(&mut *self.wal().ok()?, Some(consistent), (stop, &unseen), |_, _, _| Ok(())).ok()?;
         Some(cluster.tables(options).ok()?.files().map(|file| file.file).collect())
     }
 
@@ -192,8 +171,8 @@ impl PhysicalSource {
                 .begin_bytes("replaying WAL", until.map_or(0, |until| until.since(base_backup.start)));
             let mut attempt = || {
                 if !cluster.advance(&mut *self.wal()?, until, (&control.stop, &phase), |_, _, _| Ok(()))? {
-                    let (point, from) =
-                        (Point::Lsn(until.unwrap_or_default()), self.earliest()?.unwrap_or_default());
+                    let point = Point::Lsn(until.unwrap_or_default());
+                    let from = self.earliest()?.unwrap_or_default();
                     return Err(point::outside(point, &self.place(), from, cluster.position));
                 }
                 let tables = cluster.tables(options)?;
@@ -201,7 +180,8 @@ impl PhysicalSource {
                 tracked.extend(files().map(|file| file.file));
                 cluster.require(files()).map(|()| tables)
             };
-            let (outcome, lacking) = (attempt(), cluster.lacking());
+            let outcome = attempt();
+            let lacking = cluster.lacking();
             if outcome.is_ok() || (!base_backup.files.catch_up()? && lacking.is_empty()) {
                 return outcome.map(|tables| (cluster, tables));
             }

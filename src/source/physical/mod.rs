@@ -1,14 +1,19 @@
-//! The jobs on PostgreSQL's own files: `wal` reads a stretch of the log, for a `listing` or for its `stats`,
-//! and `restore` turns an archive into a data directory.
+//! PostgreSQL's own files as a source: an archive, a base backup or a data directory.
 //!
-//! Tables are read from a `source`: a backup, in which a `point` is looked for, or an archive, with its `base_files`.
-//! They become an export, `changes`, or the `bases` of a lake.
+//! - `files`: [`PhysicalSource`], which replays any of them up to a position.
+//! - `base_files`: presents an archive's base backup as the files of a data directory.
+//! - `point`: finds a point in a backup's WAL.
+//! - `scan`: the rows at a point.
+//! - `changes`: the changes between two points.
+//! - `archiver`: has an archive catch up with its server.
 
+mod archiver;
 mod base_files;
 pub mod changes;
 mod files;
 mod point;
 mod scan;
 
+pub use archiver::{ArchiveGoal, advance_archive};
 pub use files::{FileChoices, PhysicalSource};
-pub use scan::export_files;
+pub use scan::{PageAssignment, PageReader, plan_scan};

@@ -1,10 +1,13 @@
 //! Turns a point that a user names into a position in a backup's WAL.
 
-use std::ops::ControlFlow::{Break, Continue};
-
-use crate::archive::restore::widen;
 use crate::model::{Error, Lsn, Point, Result, Stop, Time};
-use crate::physical::{Backup, Ending, Event, scan};
+use crate::physical::{Backup, BaseSpan, OpenWal, TimeScan, WalSearch, WalSource};
+
+impl OpenWal for Backup {
+    fn open_wal(&self) -> Result<Box<dyn WalSource + '_>> {
+        self.wal()
+    }
+}
 
 /// An LSN may still turn out to lie past the end.
 pub(super) fn resolve(backup: &Backup, point: Point, stop: &Stop) -> Result<Lsn> {
@@ -14,60 +17,41 @@ pub(super) fn resolve(backup: &Backup, point: Point, stop: &Stop) -> Result<Lsn>
             .hint("Pages cannot be rewound. Leave the point out, or read a backup or an archive.")
             .hint(Backup::IF_CRASHED)
     })?;
-    let too_early = || {
+    let start = backup.base_backup.start;
+    let base = BaseSpan { start, end: consistent, next_xid: backup.base_backup.control.checkpoint.next_xid };
+    let search = WalSearch { wal: backup, start, bases: vec![base], commit_spans: Vec::new(), stop };
+    let not_found = |whole: TimeScan| {
+        let latest = whole.latest.unwrap_or_default();
+        outside(point, &place, consistent, whole.end)
+            .hint(format!("The last time in it is {latest}. `pg_arrow wal` lists its transactions."))
+    };
+    let commit_of = |xid| match search.commit_of(xid)? {
+        Some(commit) => Ok(commit),
+        None => Err(not_found(search.scan_until(start, Time(i64::MAX))?)),
+    };
+    let position = match point {
+        Point::Lsn(lsn) => Some(lsn),
+        Point::Xid(xid) => Some(commit_of(xid)?.end),
+        Point::BeforeXid(xid) => search.before_commit(&commit_of(xid)?)?,
+        Point::Time(time) => {
+            let seen = search.scan_until(start, time)?;
+            match seen.later_commit {
+                _ if Some(time) < seen.earliest => None,
+                Some(limit) => search.at_time(time, limit)?,
+                None if Some(time) <= seen.latest => search.at_time(time, seen.end)?,
+                None => return Err(not_found(seen)),
+            }
+        }
+    };
+    position.filter(|&position| position >= consistent).ok_or_else(|| {
         Error::refused(format!("{point} is before {place} is consistent, which is at {consistent}"))
             .hint("Pages cannot be rewound. Choose a later point, or an earlier backup.")
-    };
-    if let Point::Lsn(lsn) = point {
-        return if lsn < consistent { Err(too_early()) } else { Ok(lsn) };
-    }
-    // What follows the last commit is unfinished, and not all of it would be undone: DROP DATABASE acts before it commits.
-    let (mut settled, mut found, mut known) = (consistent, None, None::<(Time, Time)>);
-    let mut near = backup.base_backup.control.checkpoint.next_xid;
-    let scanned = scan(&mut *backup.wal()?, backup.base_backup.start, stop, |record| {
-        let is_it = |xid: u64, ending: &Ending| {
-            (xid >> 32 == 0 || widen(xid as u32, near) == xid)
-                && (ending.xid == xid as u32 || ending.subxids.contains(&(xid as u32)))
-        };
-        let mut note = |from: Time, to: Time| {
-            known = Some(known.map_or((from, to), |known| (known.0.min(from), known.1.max(to))))
-        };
-        match (record.event()?, point) {
-            (Some(Event::Commit(commit)), _) => {
-                found = match point {
-                    Point::Xid(xid) if is_it(xid, &commit) => Some(record.end),
-                    Point::BeforeXid(xid) if is_it(xid, &commit) => Some(settled.min(record.lsn)),
-                    Point::Time(time) if commit.time > time => Some(settled.min(record.lsn)),
-                    _ => None,
-                };
-                note(commit.time, commit.time);
-                settled = settled.max(record.end);
-            }
-            (Some(Event::Abort(abort)), Point::Xid(xid) | Point::BeforeXid(xid)) if is_it(xid, &abort) => {
-                return Err(Error::refused(format!("transaction {xid} was rolled back, at {}", record.lsn))
-                    .hint("Name one that committed, or give that position."));
-            }
-            // Its time is cut to whole seconds.
-            (Some(Event::Checkpoint(checkpoint)), _) => {
-                note(Time(checkpoint.time.0.saturating_add(1_000_000)), checkpoint.time);
-                near = checkpoint.next_xid;
-            }
-            _ => {}
-        }
-        Ok(if found.is_some() { Break(()) } else { Continue(()) })
-    })?;
-    match (found, point, known.unwrap_or_default()) {
-        (Some(lsn), ..) if lsn < consistent => Err(too_early()),
-        (_, Point::Time(time), (first, _)) if time < first => Err(too_early()),
-        (Some(lsn), ..) => Ok(lsn),
-        (None, Point::Time(time), (_, last)) if time <= last => Ok(settled),
-        (None, _, (_, last)) => Err(outside(point, &place, consistent, scanned.end)
-            .hint(format!("The last time in it is {last}. `pg_arrow wal` lists its transactions."))),
-    }
+    })
 }
 
+/// The error for a point that the WAL from `from` to `to` does not have.
 pub(super) fn outside(point: Point, place: &str, from: Lsn, to: Lsn) -> Error {
-    Error::refused(format!("{point} is outside the history of {place}")).hint(format!(
+    point.outside_history(place).hint(format!(
         "It reaches from {from} to {to}. Choose a point within that, or give more WAL with --wal."
     ))
 }

@@ -6,13 +6,14 @@ use arrow_array::ArrayRef;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::projected;
+use super::columns::projected;
 use crate::model::{Result, TableName};
 use crate::types::{Digits, Projection, Width, rescued};
 
 /// So much is read before a schema is chosen.
 const LOOK_AHEAD: usize = 8 << 20;
 
+/// The part of a schema that depends on the values.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SchemaChoice {
     /// The rows end with `_rescued`.
@@ -21,6 +22,7 @@ pub struct SchemaChoice {
     pub widths: BTreeMap<String, Width>,
 }
 
+/// What the rows of one table have needed so far.
 pub(super) struct Sample<'a> {
     projection: &'a Projection,
     /// The places of the columns whose width is to be chosen.
@@ -38,6 +40,7 @@ struct Seen {
 }
 
 impl SchemaChoice {
+    /// Logs the columns that are wider than the default decimal.
     pub(super) fn announce(&self, table: &TableName) {
         self.widths.iter().for_each(|(column, width)| width.announce(table, column));
     }
@@ -55,7 +58,7 @@ impl<'a> Sample<'a> {
         !self.numerics.is_empty()
     }
 
-    /// Restyles rows, but for their widths, and notes what they need. `columns` ends with `_rescued`.
+    /// Projects and casts rows, except for the widths of numerics, and measures what they need. `columns` ends with `_rescued`.
     pub fn observe(&self, columns: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
         let columns = projected(self.projection, columns)?;
         let measure = |&at: &usize| Digits::of(&self.projection.columns[at].pg_type, &columns[at]);
@@ -67,7 +70,7 @@ impl<'a> Sample<'a> {
         Ok(columns)
     }
 
-    /// Whether it is time to choose.
+    /// Whether enough rows have been seen to choose the schema.
     pub fn is_full(&self) -> bool {
         let seen = self.seen.lock();
         seen.bytes >= LOOK_AHEAD || (seen.rescued && !self.has_numerics())

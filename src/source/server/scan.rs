@@ -1,154 +1,179 @@
-//! Exports tables, views or a query from a server, under one snapshot.
+//! Scans tables, views or a query on a server, in one snapshot.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::model::{Control, Description, Error, Result, Selection, Stop, TableName, Wanted};
+use crate::model::{Control, Description, Error, Result, Stop, TableName, Wanted};
 use crate::output::LeftOutTable;
 use crate::postgres::{
-    self, Catalog, Connection, Criteria, Endpoint, ExclusionMatches, Exclusions, Extent, Kind, Locked,
-    Relation, Scan, SelectedRelation, Snapshot, Storage, read_attributes, read_descriptions,
+    self, Connection, Endpoint, Extent, Locked, Snapshot, read_attributes, read_descriptions,
 };
-use crate::source::scan::{Outlet, Subject};
+use crate::schema::{
+    Catalog, Criteria, ExclusionMatches, Exclusions, Kind, Relation, SelectedRelation, Storage,
+};
+use crate::source::scan::{
+    RoomCheck, ScanOptions, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitTask,
+};
 use crate::types::{Column, ColumnOptions, Projection};
 
-pub struct ServerExport {
-    pub endpoint: Endpoint,
-    pub selection: Selection,
-    pub query: Option<String>,
-    pub column_options: ColumnOptions,
-    /// Take the rows that policies let this role see, instead of failing.
-    pub row_security: bool,
+/// Reads splits by `COPY`, on several connections that share a snapshot.
+pub struct SnapshotReader {
+    pub(super) snapshot: Snapshot,
+    /// By the ids of their splits.
+    pub(super) scans: Vec<postgres::Scan>,
 }
 
-pub fn export_server<O: Outlet>(request: &ServerExport, outlet: &O, control: &Control) -> Result<O::Outcome> {
-    let Plan { mut snapshot, subjects, left_out } = plan_readable(request, outlet, &control.stop)?;
-    let position = postgres::position_if_told(&mut snapshot.connection)?;
-    let exported = outlet.take_except(&subjects, left_out, position, control, |scans, control, task| {
-        snapshot.run(scans, control.jobs, &control.stop, |at, connection| {
-            task(at, &mut |each| scans[at].read(connection, each))
-        })
-    })?;
-    // The output is whole, whatever becomes of the connection.
-    let _ = snapshot.end();
-    Ok(exported)
+/// A selected table or view, with the columns that are read.
+struct ChosenTable<'a> {
+    selected: SelectedRelation<'a>,
+    columns: Arc<[Column]>,
 }
 
-pub fn weighed(scan: Scan) -> (Scan, u64) {
-    let weight = scan.weight;
-    (scan, weight)
-}
-
-struct Plan {
-    snapshot: Snapshot,
-    subjects: Vec<Subject<Scan>>,
-    /// The selected tables whose rows the server cannot give.
-    left_out: Vec<LeftOutTable>,
-}
-
-/// Fails unless every selected table can be read.
-pub fn plan(
-    request: &ServerExport,
-    outlet: &impl Outlet,
+/// Takes snapshots until one has the selected tables locked as it sees them, and plans their splits.
+pub fn plan_scan(
+    endpoint: &Endpoint,
+    options: &ScanOptions,
+    check_room: RoomCheck<'_>,
     stop: &Stop,
-) -> Result<(Snapshot, Vec<Subject<Scan>>)> {
-    let Plan { snapshot, subjects, left_out } = plan_readable(request, outlet, stop)?;
-    left_out.first().map_or(Ok((snapshot, subjects)), |table| Err(refusal(table)))
-}
-
-fn refusal(LeftOutTable { table, reason }: &LeftOutTable) -> Error {
-    Error::refused(format!("cannot export {table}: {reason}")).hint("Leave it out.")
-}
-
-/// Takes snapshots until one has its tables locked as it sees them.
-fn plan_readable(request: &ServerExport, outlet: &impl Outlet, stop: &Stop) -> Result<Plan> {
-    let mut connection = request.endpoint.connect(stop)?;
+) -> Result<(ScanPlan, SnapshotReader)> {
+    let place = endpoint.to_string();
+    let column_options = &options.column_options;
+    let mut connection = endpoint.connect(stop)?;
     let search_path = postgres::search_path(&mut connection)?;
+    let criteria = Criteria {
+        selection: &options.selection,
+        search_path: &search_path,
+        rules: &column_options.rules,
+        followed: &ExclusionMatches::default(),
+        numbers: &BTreeSet::new(),
+    };
     let mut attempt = 0;
     loop {
         attempt += 1;
-        let mut snapshot = Snapshot::take(connection)?;
-        if request.row_security {
-            snapshot.connection.execute("SET LOCAL row_security = on")?;
+        let mut reader = SnapshotReader { snapshot: Snapshot::take(connection)?, scans: Vec::new() };
+        if options.row_security {
+            reader.snapshot.connection.execute("SET LOCAL row_security = on")?;
         }
-        let catalog = Catalog::read(&mut snapshot.connection)?;
-        let criteria = Criteria {
-            selection: &request.selection,
-            search_path: &search_path,
-            rules: &request.column_options.rules,
-            followed: &ExclusionMatches::default(),
-            numbers: &BTreeSet::new(),
-        };
-        if let Some(query) = &request.query {
-            let subject = plan_query(&mut snapshot, &catalog, request, &criteria, query)?;
-            return Ok(Plan { snapshot, subjects: vec![subject], left_out: Vec::new() });
+        let catalog = Catalog::read(&mut reader.snapshot.connection)?;
+        if let Some(query) = &options.query {
+            let table = reader.plan_query(query, &catalog, &criteria, column_options, &place)?;
+            return reader.into_plan(vec![table], Vec::new());
         }
-        let (mut tables, left_out) = choose(&mut snapshot.connection, &catalog, request, &criteria)?;
-        outlet.check_room(&tables.iter().map(|(chosen, _)| &chosen.relation.name).collect::<Vec<_>>())?;
-        for (chosen, columns) in &mut tables {
-            let kept = request.column_options.kept(&chosen.relation.name, columns)?;
+        let (mut tables, left_out) =
+            choose_tables(&mut reader.snapshot.connection, &catalog, &criteria, &place)?;
+        check_room(&tables.iter().map(|table| &table.selected.relation.name).collect::<Vec<_>>())?;
+        for ChosenTable { selected, columns } in &mut tables {
+            let kept = column_options.kept(&selected.relation.name, columns)?;
             *columns = kept.into_iter().map(|at| columns[at].clone()).collect();
         }
-        let extents = tables.iter().flat_map(|(chosen, columns)| {
-            chosen.leaves.iter().map(|leaf| Extent {
-                root: chosen.relation,
-                leaf,
-                columns: Arc::clone(columns),
-                filter: None,
-            })
-        });
-        let extents: Vec<_> = extents.collect();
-        match snapshot.lock(&extents)? {
+        let extents: Vec<_> = tables.iter().flat_map(ChosenTable::extents).collect();
+        match reader.snapshot.lock(&extents)? {
             Locked::Yes => {
-                let mut scans = snapshot.plan_tables(&extents)?.into_iter();
-                let mut descriptions =
-                    read_descriptions(&mut snapshot.connection, tables.iter().map(|(chosen, _)| chosen))?;
-                let subject = |(chosen, columns): &Table<'_>| {
-                    let (name, parts) = (
-                        chosen.relation.name.clone(),
-                        scans.by_ref().take(chosen.leaves.len()).flatten().map(weighed).collect(),
-                    );
-                    let projection = Projection::new(&request.column_options, &name, columns)?;
-                    let description = descriptions.remove(&chosen.relation.oid).unwrap_or_default();
-                    Ok(Subject { name, projection, description, parts })
-                };
-                let subjects = tables.iter().map(subject).collect::<Result<_>>()?;
-                return Ok(Plan { snapshot, subjects, left_out });
+                let planned = reader.plan_tables(&tables, &extents, column_options)?;
+                return reader.into_plan(planned, left_out);
             }
             not_yet => {
-                connection = snapshot.end()?;
+                connection = reader.snapshot.end()?;
                 not_yet.wait(attempt, stop)?;
             }
         }
     }
 }
 
-fn plan_query(
-    snapshot: &mut Snapshot,
-    catalog: &Catalog,
-    request: &ServerExport,
-    criteria: &Criteria<'_>,
-    query: &str,
-) -> Result<Subject<Scan>> {
-    let (scan, relations) = snapshot.plan_query(query)?;
-    let name = TableName { schema: String::new(), table: "query".into() };
-    let mut exclusions = Exclusions::read(&mut snapshot.connection, catalog, criteria)?;
-    let columns: Vec<_> = scan.columns().iter().map(|column| (&name, column)).collect();
-    criteria.check(catalog, &exclusions, &columns, None, &request.endpoint.to_string())?;
-    exclusions.check_query(&mut snapshot.connection, catalog, query, relations)?;
-    let projection = Projection::new(&request.column_options, &name, scan.columns())?;
-    Ok(Subject { name, projection, description: Description::default(), parts: vec![weighed(scan)] })
+/// Appends scans to `all`, and gives a split for each.
+pub(super) fn add_splits(
+    all: &mut Vec<postgres::Scan>,
+    more: impl IntoIterator<Item = postgres::Scan>,
+) -> Vec<Split> {
+    let first = all.len();
+    all.extend(more);
+    (first..all.len()).map(|id| Split { id, weight: all[id].weight }).collect()
 }
 
-type Table<'a> = (SelectedRelation<'a>, Arc<[Column]>);
+impl ChosenTable<'_> {
+    /// One for each leaf.
+    fn extents(&self) -> impl Iterator<Item = Extent<'_>> {
+        self.selected.leaves.iter().map(|leaf| Extent {
+            root: self.selected.relation,
+            leaf,
+            columns: Arc::clone(&self.columns),
+            filter: None,
+        })
+    }
+}
 
-fn choose<'a>(
+impl SnapshotReader {
+    /// `extents` are those of each table in turn, and must be locked.
+    fn plan_tables(
+        &mut self,
+        tables: &[ChosenTable<'_>],
+        extents: &[Extent<'_>],
+        column_options: &ColumnOptions,
+    ) -> Result<Vec<ScanTable>> {
+        let mut scans = self.snapshot.plan_tables(extents)?.into_iter();
+        let mut descriptions =
+            read_descriptions(&mut self.snapshot.connection, tables.iter().map(|table| &table.selected))?;
+        let mut planned = Vec::new();
+        for ChosenTable { selected, columns } in tables {
+            let Relation { oid, name, .. } = selected.relation;
+            planned.push(ScanTable {
+                name: name.clone(),
+                projection: Projection::new(column_options, name, columns)?,
+                description: descriptions.remove(oid).unwrap_or_default(),
+                splits: add_splits(&mut self.scans, scans.by_ref().take(selected.leaves.len()).flatten()),
+            });
+        }
+        Ok(planned)
+    }
+
+    fn plan_query(
+        &mut self,
+        query: &str,
+        catalog: &Catalog,
+        criteria: &Criteria<'_>,
+        column_options: &ColumnOptions,
+        place: &str,
+    ) -> Result<ScanTable> {
+        let (scan, relations) = self.snapshot.plan_query(query)?;
+        let connection = &mut self.snapshot.connection;
+        let name = TableName { schema: String::new(), table: "query".into() };
+        let mut exclusions = Exclusions::read(connection, catalog, criteria)?;
+        let columns: Vec<_> = scan.columns().iter().map(|column| (&name, column)).collect();
+        criteria.check(catalog, &exclusions, &columns, None, place)?;
+        exclusions.check_query(connection, catalog, query, relations)?;
+        let projection = Projection::new(column_options, &name, scan.columns())?;
+        let splits = add_splits(&mut self.scans, [scan]);
+        Ok(ScanTable { name, projection, description: Description::default(), splits })
+    }
+
+    fn into_plan(mut self, tables: Vec<ScanTable>, left_out: Vec<LeftOutTable>) -> Result<(ScanPlan, Self)> {
+        let position = postgres::position_if_told(&mut self.snapshot.connection)?;
+        let shortfall = Shortfall::of_unreadable(left_out);
+        Ok((ScanPlan { shortfall, ..ScanPlan::new(position, tables) }, self))
+    }
+}
+
+impl SplitReader for SnapshotReader {
+    fn read(&mut self, splits: &[Split], control: &Control, task: SplitTask<'_>) -> Result<()> {
+        let scans: Vec<_> = splits.iter().map(|split| &self.scans[split.id]).collect();
+        self.snapshot.run(&scans, control.jobs, &control.stop, |place, connection| {
+            task(place, &mut |each| scans[place].read(connection, |rows| each(rows.into())))
+        })
+    }
+
+    fn close(self: Box<Self>) {
+        // The rows are whole, whatever becomes of the connection.
+        let _ = self.snapshot.end();
+    }
+}
+
+/// Also gives the selected tables whose rows the server does not have.
+fn choose_tables<'a>(
     connection: &mut Connection,
     catalog: &'a Catalog,
-    request: &ServerExport,
     criteria: &Criteria<'_>,
-) -> Result<(Vec<Table<'a>>, Vec<LeftOutTable>)> {
-    let place = request.endpoint.to_string();
+    place: &str,
+) -> Result<(Vec<ChosenTable<'a>>, Vec<LeftOutTable>)> {
     let mut exclusions = Exclusions::read(connection, catalog, criteria)?;
     let chosen = catalog.select(criteria, &exclusions);
     let mut attributes = read_attributes(connection, chosen.iter().map(|chosen| chosen.relation.oid))?;
@@ -157,7 +182,7 @@ fn choose<'a>(
         let own = attributes.get(&relation.oid).into_iter().flatten();
         columns.extend(own.map(|attribute| (&relation.name, &attribute.column)));
     }
-    criteria.check(catalog, &exclusions, &columns, None, &place)?;
+    criteria.check(catalog, &exclusions, &columns, None, place)?;
     if chosen.iter().any(|chosen| matches!(chosen.relation.kind, Kind::View | Kind::MaterializedView)) {
         exclusions.read_views(connection, catalog)?;
     }
@@ -189,18 +214,19 @@ fn choose<'a>(
             }
             Kind::MaterializedView if !relation.populated => "it has never been refreshed",
             _ => {
-                tables.push((chosen, columns));
+                tables.push(ChosenTable { selected: chosen, columns });
                 continue;
             }
         };
-        let table = LeftOutTable { table: relation.name.to_string(), reason: why_not.into() };
         if chosen.wanted == Wanted::ByName {
-            return Err(refusal(&table));
+            return Err(
+                Error::refused(format!("cannot export {}: {why_not}", relation.name)).hint("Leave it out.")
+            );
         }
         match columns.is_empty() {
             // It has no value that the output would lack.
             true => tracing::warn!("leaving out {}: {why_not}", relation.name),
-            false => left_out.push(table),
+            false => left_out.push(LeftOutTable { table: relation.name.to_string(), reason: why_not.into() }),
         }
     }
     match tables.is_empty() {
