@@ -23,6 +23,9 @@ mod api;
 mod apply;
 mod archive;
 mod cli;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod journal;
 mod lake;
 mod model;

@@ -29,3 +29,10 @@ pub use history::History;
 pub use rows::{RowDecoder, Scratch, Toast};
 pub use version::Version;
 pub use wal::*;
+
+/// What only the fuzz targets need.
+#[cfg(any(test, fuzzing))]
+pub mod internals {
+    pub use super::heap::page;
+    pub use super::rows::{Form, NoToast, Shape, Slot, Source};
+}

@@ -1,4 +1,4 @@
-//! Splits tables into scans, and decodes the binary COPY of one.
+//! Splits tables into scans, and runs the `COPY` of one.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,14 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::snapshot::rewritten;
 use super::{Connection, Finding, Kind, Relation, Snapshot, Storage, TypeUse, resolve_types};
-use crate::model::{Context, Cursor, Error, Result, UniqueNames, sql};
-use crate::types::{Column, PgType, Rows, RowsBuilder};
+use crate::model::{Context, Error, Result, UniqueNames, sql};
+pub(super) use crate::types::skip_copy_header as skip_header;
+use crate::types::{Column, CopyDecoder, PgType, Rows};
 
 /// A scan covers about this much of a table on disk, and becomes about one row group.
 const SCAN_BYTES: u64 = 32 << 20;
 const BATCH_ROWS: usize = 8192;
 const BATCH_BYTES: usize = 4 << 20;
-const SIGNATURE: &[u8] = b"PGCOPY\n\xff\r\n\0";
 
 /// Views and queries mean what they would mean in the user's own session, but print dates as we read them.
 const USER_SETTINGS: &str = "SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT;
@@ -256,33 +256,17 @@ impl Scan {
 
     pub fn read(&self, connection: &mut Connection, mut each: impl FnMut(Rows) -> Result<()>) -> Result<()> {
         let prelude = if self.lock.is_none() { USER_SETTINGS } else { "" };
-        let mut builder = RowsBuilder::new(&self.columns);
-        let (mut started, mut ended, mut output_failed) = (false, false, false);
-        let copied = connection.copy_out(
-            &format!("{prelude} COPY ({}) TO STDOUT (FORMAT binary)", self.select),
-            |data| {
-                let mut data = Cursor::new(data);
-                if !std::mem::replace(&mut started, true) {
-                    skip_header(&mut data)?;
-                }
-                while !data.rest().is_empty() {
-                    if ended || data.rest().starts_with(&[0xFF, 0xFF]) {
-                        ended = true;
-                        return data.bytes(2).and_then(|_| data.end());
-                    }
-                    builder.push_copy_row(&mut data)?;
-                }
-                if builder.len() >= BATCH_ROWS || builder.bytes() >= BATCH_BYTES {
-                    each(builder.finish()?).inspect_err(|_| output_failed = true)?;
-                }
-                Ok(())
-            },
-        );
-        let rest = copied.and_then(|()| match ended {
-            true => builder.finish(),
-            false => Err(Error::malformed("its COPY ended without a trailer")),
+        let mut decoder = CopyDecoder::new(&self.columns);
+        let mut output_failed = false;
+        let statement = format!("{prelude} COPY ({}) TO STDOUT (FORMAT binary)", self.select);
+        let copied = connection.copy_out(&statement, |message| {
+            decoder.push_message(message)?;
+            if decoder.rows.len() >= BATCH_ROWS || decoder.rows.bytes() >= BATCH_BYTES {
+                each(decoder.rows.finish()?).inspect_err(|_| output_failed = true)?;
+            }
+            Ok(())
         });
-        match rest {
+        match copied.and_then(|()| decoder.finish()) {
             Err(error) if output_failed => Err(error),
             Err(error) => Err(explain(error.context(format!("cannot read {}", self.label)))),
             Ok(rows) => {
@@ -350,11 +334,4 @@ pub(super) fn explain(error: Error) -> Error {
             Some("22021" | "22P05") => error.hint("It holds text that is not valid in the database's encoding. Mend that value, or leave the table out with -T."),
             _ => error,
         }
-}
-
-pub(super) fn skip_header(data: &mut Cursor<'_>) -> Result<()> {
-    if data.bytes(SIGNATURE.len())? != SIGNATURE || data.u32()? >> 16 != 0 {
-        return Err(Error::malformed("its COPY header is not the binary format's"));
-    }
-    data.value().map(drop)
 }

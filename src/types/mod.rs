@@ -6,6 +6,7 @@
 //! and `native`. `width` chooses the decimal for a `numeric` that declares none.
 //! `disk` reads values as they lie in pages. The other files each know one family of values, or one syntax, in both directions.
 
+mod binary_copy;
 mod buffers;
 mod cast;
 mod cells;
@@ -32,6 +33,7 @@ mod tests;
 mod width;
 mod wire;
 
+pub use binary_copy::{CopyDecoder, skip_copy_header};
 pub use cells::Cells;
 pub use convert::convert;
 pub use datetime::civil_from_days;

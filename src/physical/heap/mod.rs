@@ -6,7 +6,7 @@
 
 mod chunks;
 mod cluster;
-mod page;
+pub mod page;
 mod pages;
 mod redo;
 mod spill;

@@ -145,7 +145,7 @@ impl<'a> Action<'a> {
     }
 
     /// `is_alone` says that the record has no other block of the heap.
-    pub(super) fn redo(self, xid: u32, block: &Block<'_>, is_alone: bool, page: &mut Page) -> Result<()> {
+    pub fn redo(self, xid: u32, block: &Block<'_>, is_alone: bool, page: &mut Page) -> Result<()> {
         let data = &mut Fields::new(block.data);
         match self {
             Self::Insert { item, .. } => insert(page, item, (xid, 0), data.bytes(5)?, &[data.rest()]),

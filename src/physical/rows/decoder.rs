@@ -47,7 +47,7 @@ pub struct Scratch {
 }
 
 impl RowDecoder {
-    pub(in crate::physical) fn new(
+    pub fn new(
         columns: Vec<Column>,
         sources: Vec<Source>,
         key: Vec<usize>,

@@ -32,6 +32,22 @@ pub fn blank(format: &WalFormat, record: &Record<'_>) -> Vec<Patch> {
     lay_out(format, record.lsn, &seal(Kind::NOOP, record.xid, record.previous, record.rest), None)
 }
 
+/// Lets the fuzz targets get arbitrary bytes past a record's checksum and the pages' headers.
+#[cfg(any(test, fuzzing))]
+impl Record<'_> {
+    /// Its resource manager, its flags, and all that follows its fixed header.
+    pub fn contents(&self) -> Vec<u8> {
+        [&[self.rmgr, self.info], self.rest].concat()
+    }
+
+    /// The WAL from `at` on, if a record with these [`contents`](Self::contents) follows the one at `previous`.
+    pub fn forge(format: &WalFormat, previous: Lsn, at: Lsn, contents: &[u8]) -> Vec<u8> {
+        let [rmgr, code, ref rest @ ..] = *contents else { return Vec::new() };
+        let record = seal(Kind { rmgr, code }, 0, previous, rest);
+        lay_out(format, at, &record, Some(1)).into_iter().flat_map(|(_, bytes)| bytes).collect()
+    }
+}
+
 /// A whole record, without its padding.
 pub(super) fn seal(kind: Kind, xid: u32, previous: Lsn, rest: &[u8]) -> Vec<u8> {
     let mut header = [0; HEADER];

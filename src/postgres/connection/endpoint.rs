@@ -41,6 +41,17 @@ impl Endpoint {
         Self::parse_in(text, password_command, variable, std::env::home_dir().as_deref())
     }
 
+    /// Parses `text` without the environment, the home folder and the system's service file.
+    #[cfg(any(test, fuzzing))]
+    pub fn parse_alone(text: &str) -> Result<Self> {
+        Self::parse_in(text, None, |name| (name == "PGSYSCONFDIR").then(|| "/nonexistent".to_owned()), None)
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub fn has_password(&self, password: &str) -> bool {
+        self.settings.passwords.given.as_deref() == Some(password)
+    }
+
     pub(super) fn parse_in(
         text: &str,
         password_command: Option<&str>,

@@ -1,0 +1,5 @@
+#![no_main]
+
+use pg_arrow::fuzzing::JOURNAL;
+
+libfuzzer_sys::fuzz_target!(init: JOURNAL.write_seeds(), |input: &[u8]| JOURNAL.run(input));
