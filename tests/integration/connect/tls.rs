@@ -283,6 +283,51 @@ fn a_revoked_certificate_is_refused() {
 }
 
 #[test]
+fn webpki_judges_ordinary_chains_and_the_fallback_never_overrules_it() {
+    let Some(mut site) = Site::start() else { return };
+    site.client.set("RUST_LOG", "debug");
+    site.trust(&["root.crt"]);
+    let (files, client, full) = (&site.files, &site.client, "sslmode=verify-full");
+    let named = "subjectAltName = DNS:db.example";
+    let serve = |middle: &str, leaf: &str| {
+        files.issue("middle", "middle", "root", &format!("{AUTHORITY}\n{middle}"));
+        files.issue("leaf", "db.example", "middle", leaf);
+        site.serve(&["leaf", "middle"]);
+    };
+    // webpki takes every constraint on subjects for violated.
+    let subjects = "excluded;dirName:others\n[others]\nCN = other";
+    serve(&format!("nameConstraints = {subjects}"), named);
+    client.connects(full, "TLS").says(&["valid by libpq's rules"]);
+    serve(&format!("nameConstraints = excluded;DNS:db.example, {subjects}"), named);
+    client.fails(full, &["may not vouch"]);
+    // Only webpki sees that the wildcard also covers an excluded name.
+    serve("nameConstraints = excluded;DNS:other.db.example", &format!("{named}, DNS:*.db.example"));
+    client.only_psql_connects(full, &["invalid chain", "NameConstraintViolation"]);
+
+    serve("", named);
+    client.connects(full, "TLS").says(&["webpki has verified"]);
+    let clean = files.list("root") + &files.list("middle");
+    files.revoke("leaf", "middle");
+    client.home.write("named.crl", files.list("root") + &files.list("middle"));
+    client.fails("sslmode=verify-full sslcrl=named.crl", &["CN=db.example", "revoked"]);
+    client.home.write("named.crl", clean);
+    client.connects("sslmode=verify-full sslcrl=named.crl", "TLS").says(&["webpki has verified"]);
+
+    // The leaf's issuer has the right name and another key.
+    files.issue("forged", "middle", "root", AUTHORITY);
+    site.serve(&["leaf", "forged"]);
+    client.fails(full, &["not trusted"]);
+
+    // webpki does not look at a root's dates.
+    let expired = "-startdate 20200101000000Z -enddate 20200102000000Z";
+    files.issue_with("old", "old", "old", AUTHORITY, P256, expired);
+    files.issue("leaf", "db.example", "old", named);
+    site.serve(&["leaf"]);
+    site.trust(&["old.crt"]);
+    client.fails(full, &["CN=old", "expired"]);
+}
+
+#[test]
 fn a_client_certificate_logs_in() {
     let Some(site) = Site::start() else { return };
     let (files, client, login) = (&site.files, &site.client, "user=holder sslmode=require");

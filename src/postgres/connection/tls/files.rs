@@ -11,8 +11,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
-use super::chain::{self, Trust};
-use super::{SslMode, TlsSettings};
+use super::trust::Trust;
+use super::{SslMode, TlsSettings, rules};
 use crate::model::{Error, Result};
 use crate::postgres::connection::settings::Demand;
 
@@ -53,7 +53,7 @@ fn hashed_lists(folder: &Path) -> Result<Vec<PathBuf>> {
         |cause: &dyn Display| Error::usage(format!("cannot use sslcrldir {}: {cause}", folder.display()));
     let entries =
         std::fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut files: Vec<PathBuf> = entries.map_err(|cause| failed(&cause))?;
+    let mut files: Vec<PathBuf> = entries.map_err(|cause| failed(&cause).caused_by(cause))?;
     let number = |file: &Path| file.extension()?.to_str()?.strip_prefix('r')?.parse::<u32>().ok();
     files.retain(|file| number(file).is_some());
     if files.is_empty() {
@@ -83,7 +83,7 @@ pub fn identity(settings: &TlsSettings, provider: &CryptoProvider) -> Result<Opt
                 .hint("Supported are RSA of 2048 to 4096 bits, P-256, P-384 and Ed25519.")
         })?;
     // rustls's own comparison would refuse a version 1 certificate.
-    let certified = chain::parse(&certificates[0]).map_err(|error| error.context(file.display()))?;
+    let certified = rules::parse(&certificates[0]).map_err(|error| error.context(file.display()))?;
     if key.public_key().is_some_and(|public| public.as_ref() != certified.public_key().raw) {
         return Err(unusable(Error::refused(format!("it is not the key of {}", file.display()))));
     }
@@ -118,7 +118,7 @@ fn named_or_default(settings: &TlsSettings, named: &Option<PathBuf>, default: &s
 fn read_pem<T: PemObject>(file: &Path, keyword: &str, what: &str) -> Result<Vec<T>> {
     let failed =
         |cause: &dyn Display| Error::usage(format!("cannot use {keyword} {}: {cause}", file.display()));
-    let bytes = std::fs::read(file).map_err(|cause| failed(&cause))?;
+    let bytes = std::fs::read(file).map_err(|cause| failed(&cause).caused_by(cause))?;
     // The parser's errors quote the file, which may hold a key too.
     let items =
         T::pem_slice_iter(&bytes).collect::<Result<Vec<_>, _>>().ok().filter(|items| !items.is_empty());

@@ -14,11 +14,10 @@ use rustls::{
     AlertDescription, CertificateError, ClientConfig, ClientConnection, DigitallySignedStruct, OtherError,
     SignatureScheme,
 };
-use x509_parser::prelude::ASN1Time;
 use x509_parser::signature_algorithm::SignatureAlgorithm;
 
-use super::chain::{self, Trust};
-use super::{SslMode, TlsSettings, files};
+use super::trust::Trust;
+use super::{SslMode, TlsSettings, files, rules};
 use crate::model::{Error, ErrorKind, Result};
 
 /// `certificate_sent` is raised if the server asks for the client's certificate and gets one.
@@ -88,9 +87,9 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         if let Some(trust) = &self.trust {
-            let now = ASN1Time::from_timestamp(now.as_secs().cast_signed());
-            let now = now.map_err(|_| rustls::Error::FailedToGetCurrentTime)?;
-            trust.verify(server, intermediates, self.host.as_deref(), now).map_err(carry)?;
+            trust
+                .verify(server, intermediates, self.host.as_deref(), &self.algorithms, now)
+                .map_err(carry)?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -101,7 +100,7 @@ impl ServerCertVerifier for Verifier {
         server: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let server = chain::parse(server).map_err(carry)?;
+        let server = rules::parse(server).map_err(carry)?;
         let key = &server.public_key().subject_public_key.data;
         // In TLS 1.2 a scheme does not fix the curve, so it stands for several algorithms.
         let schemes = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
@@ -119,7 +118,7 @@ impl ServerCertVerifier for Verifier {
         server: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let server = chain::parse(server).map_err(carry)?;
+        let server = rules::parse(server).map_err(carry)?;
         verify_tls13_signature_with_raw_key(
             message,
             &server.public_key().raw.into(),
@@ -138,17 +137,15 @@ fn carry(error: Error) -> rustls::Error {
     CertificateError::Other(OtherError(Arc::new(error))).into()
 }
 
+/// Words a failure of TLS, with the way out.
 pub fn explain(cause: &rustls::Error) -> Error {
     use AlertDescription::{
         BadCertificate, CertificateExpired, CertificateRequired, CertificateRevoked, UnknownCA,
     };
-    let failed = |message: &str| Error::new(ErrorKind::Connection, message);
+    let failed = |message: &str| Error::new(ErrorKind::Connection, message).caused_by(cause.clone());
     match cause {
-        rustls::Error::InvalidCertificate(CertificateError::Other(carried)) => {
-            let text = carried.0.to_string();
-            let mut lines = text.lines().map(str::trim);
-            let error = failed(lines.next().unwrap_or_default());
-            lines.fold(error, Error::hint)
+        rustls::Error::InvalidCertificate(CertificateError::Other(OtherError(carried))) => {
+            carried.downcast_ref::<Error>().cloned().unwrap_or_else(|| failed(&carried.to_string()))
         }
         rustls::Error::AlertReceived(
             alert @ (BadCertificate | CertificateExpired | CertificateRequired | CertificateRevoked
@@ -175,7 +172,7 @@ pub fn end_point_hash(session: &ClientConnection) -> Result<Vec<u8>> {
             .hint("Use channel_binding=disable, with sslmode=verify-full.")
     };
     let der = session.peer_certificates().and_then(<[_]>::first).ok_or_else(unknown)?;
-    let certificate = chain::parse(der)?;
+    let certificate = rules::parse(der)?;
     let identifier = match SignatureAlgorithm::try_from(&certificate.signature_algorithm) {
         Ok(SignatureAlgorithm::RSASSA_PSS(parameters)) => parameters.hash_algorithm_oid().to_id_string(),
         _ => certificate.signature_algorithm.algorithm.to_id_string(),

@@ -1,4 +1,4 @@
-//! Matches the names in a certificate against the host, and against what its authorities may vouch for.
+//! libpq's rules for names, where they go beyond webpki's: it knows no common names, and no constraints on subjects.
 
 use std::net::IpAddr;
 
@@ -51,32 +51,32 @@ fn covers(name: &str, host: &str, wildcards: bool) -> bool {
     }
 }
 
-/// Whether a path's names, the server's first, keep to an authority's name constraints. The host is held to
+/// Whether a chain's names, the server's first, keep to an authority's name constraints. The host is held to
 /// them too, since a wildcard or a common name can cover more than it spells out.
-pub fn are_within(limits: &NameConstraints<'_>, path: &[&X509Certificate<'_>], host: Option<&str>) -> bool {
+pub fn are_within(limits: &NameConstraints<'_>, chain: &[&X509Certificate<'_>], host: Option<&str>) -> bool {
     let octets = host.and_then(|host| host.parse().ok()).map(|address| match address {
         IpAddr::V4(address) => address.octets().to_vec(),
         IpAddr::V6(address) => address.octets().to_vec(),
     });
     let mut names =
         Vec::from_iter(octets.as_deref().map(GeneralName::IPAddress).or(host.map(GeneralName::DNSName)));
-    if !alternative_names(path[0]).iter().any(|name| matches!(name, GeneralName::DNSName(_))) {
+    if !alternative_names(chain[0]).iter().any(|name| matches!(name, GeneralName::DNSName(_))) {
         let is_domain = |name: &&str| name.contains('.') && !name.contains(' ');
-        names.extend(common_name(path[0]).filter(is_domain).map(GeneralName::DNSName));
+        names.extend(common_name(chain[0]).filter(is_domain).map(GeneralName::DNSName));
     }
-    for certificate in path {
+    for certificate in chain {
         names.extend(alternative_names(certificate).iter().cloned());
         if certificate.subject().iter().next().is_some() {
             names.push(GeneralName::DirectoryName(certificate.subject().clone()));
         }
     }
     names.iter().all(|name| {
-        let schema_diffs = |subtrees: &Option<Vec<GeneralSubtree<'_>>>| -> Vec<bool> {
+        let matches = |subtrees: &Option<Vec<GeneralSubtree<'_>>>| -> Vec<bool> {
             subtrees.iter().flatten().filter_map(|subtree| is_under(name, &subtree.base)).collect()
         };
-        let permitted = schema_diffs(&limits.permitted_subtrees);
+        let permitted = matches(&limits.permitted_subtrees);
         (permitted.is_empty() || permitted.contains(&true))
-            && !schema_diffs(&limits.excluded_subtrees).contains(&true)
+            && !matches(&limits.excluded_subtrees).contains(&true)
     })
 }
 
@@ -101,7 +101,12 @@ fn is_under(name: &GeneralName<'_>, base: &GeneralName<'_>) -> Option<bool> {
     }
 }
 
-pub fn starts_with(name: &X509Name<'_>, prefix: &X509Name<'_>) -> bool {
+/// Some authorities write the same name with different string types.
+pub fn is_same_name(one: &X509Name<'_>, other: &X509Name<'_>) -> bool {
+    one.iter_attributes().count() == other.iter_attributes().count() && starts_with(one, other)
+}
+
+fn starts_with(name: &X509Name<'_>, prefix: &X509Name<'_>) -> bool {
     let mut parts = name.iter_attributes();
     prefix.iter_attributes().all(|wanted| {
         parts.next().is_some_and(|part| {
