@@ -7,7 +7,6 @@
 mod changes;
 mod deltas;
 mod error;
-pub(crate) mod news;
 mod point;
 mod rows;
 mod sync;

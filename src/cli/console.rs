@@ -1,40 +1,20 @@
-//! Standard error: warnings, notes, and progress as a bar on a terminal or as plain lines elsewhere.
+//! Shows progress on standard error: as a bar on a terminal, and elsewhere as lines of the log.
 
 use std::fmt::Write as _;
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use indicatif::{DecimalBytes, HumanCount, HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
-use serde_json::{Map, Value, json};
-use tracing::Level;
 
-use crate::api::news::listen;
-use crate::model::{Phase, Progress, Time};
+use super::logging;
+use crate::model::{Phase, Progress};
 use crate::options::{LogFormat, LoggingOptions};
 
 const REDRAW: Duration = Duration::from_millis(200);
 const PLAIN_EVERY: Duration = Duration::from_secs(5);
-
-impl LogFormat {
-    /// Text leaves the `fields` out, since the message says the same.
-    pub fn line(self, level: Level, message: &str, fields: Map<String, Value>) -> String {
-        let name = match level {
-            Level::ERROR => "error",
-            Level::WARN => "warning",
-            _ => "info",
-        };
-        if self == Self::Text {
-            return if level <= Level::WARN { format!("{name}: {message}") } else { message.to_owned() };
-        }
-        let own =
-            [("time", json!(Time::now())), ("level", name.into()), ("message", printable(message).into())];
-        Value::Object(own.into_iter().map(|(key, value)| (key.to_owned(), value)).chain(fields).collect())
-            .to_string()
-    }
-}
 
 /// Shows progress until it is dropped.
 pub struct Console {
@@ -42,14 +22,11 @@ pub struct Console {
 }
 
 impl Console {
+    /// Also starts the log, which shares standard error with the bar.
     pub fn start(progress: &Progress, options: &LoggingOptions) -> Self {
-        let quiet = options.quiet;
         let format = options.log_format.unwrap_or_default();
         let bar = ProgressBar::hidden();
-        let above = bar.clone();
-        listen(if quiet { Level::WARN } else { Level::INFO }, move |level, message, fields| {
-            above.suspend(|| say(&format.line(level, &message, fields)))
-        });
+        logging::start(options, bar.clone());
         let (alive, ended) = mpsc::channel();
         let mut display = Display {
             bar,
@@ -65,7 +42,7 @@ impl Console {
             }
             display.update(None);
         };
-        Self { running: (!quiet).then(|| (alive, std::thread::spawn(watch))) }
+        Self { running: (!options.quiet).then(|| (alive, std::thread::spawn(watch))) }
     }
 }
 
@@ -78,17 +55,7 @@ impl Drop for Console {
     }
 }
 
-/// Names come from the database, and must not drive the terminal.
-pub fn say(line: &str) {
-    let _ = writeln!(std::io::stderr(), "{}", printable(line));
-}
-
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .flat_map(|c| if c.is_control() && c != '\n' { c.escape_default().collect() } else { vec![c] })
-        .collect()
-}
-
+/// The bar or the lines, and the phase that they show.
 struct Display {
     bar: ProgressBar,
     terminal: bool,
@@ -104,7 +71,9 @@ impl Display {
             return self.bar.set_draw_target(ProgressDrawTarget::hidden());
         };
         if !self.shown.ptr_eq(&Arc::downgrade(&phase)) {
-            (self.shown, self.since, self.lines) = (Arc::downgrade(&phase), Instant::now() - REDRAW, 0);
+            self.shown = Arc::downgrade(&phase);
+            self.since = Instant::now() - REDRAW;
+            self.lines = 0;
             if self.terminal {
                 let template = if phase.total > 0 {
                     "{prefix} {bar:16} {wide_msg}"
@@ -120,7 +89,8 @@ impl Display {
                 self.bar.set_draw_target(ProgressDrawTarget::stderr());
             }
         }
-        let (elapsed, done) = (self.since.elapsed(), phase.done());
+        let elapsed = self.since.elapsed();
+        let done = phase.done();
         let rate = |amount: u64| (amount as f64 / elapsed.as_secs_f64()) as u64;
         let mut text = match phase.in_bytes {
             true => format!("{}, {}/s", DecimalBytes(done), DecimalBytes(rate(done))),

@@ -1,14 +1,14 @@
-//! Tells of a command that has failed: in words on standard error, and with `--json` as an object on standard output.
+//! Reports a failed command: in words on standard error, and with `--json` as an object on standard output.
 
 use std::ffi::OsString;
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::{Map, json};
+use serde_json::json;
 use tracing::Level;
 
-use super::console;
-use super::reports::print_json;
+use super::logging::{self, Line};
+use super::reports::{AfterListing, print_json};
 use crate::model::{Error, ErrorKind};
 use crate::options::LogFormat;
 use crate::postgres::redact;
@@ -32,10 +32,6 @@ struct Failure<'a> {
     sqlstate: Option<&'a str>,
 }
 
-/// Marks an error that came after part of a listing, which is to stay the only document on standard output.
-#[derive(Debug)]
-pub struct AfterListing;
-
 /// How failures are to be shown. It is read from the bare arguments, since those may not parse.
 pub struct Style {
     pub json: bool,
@@ -51,14 +47,14 @@ impl Style {
         Self { json: has("--json"), log_format: if logs_json { LogFormat::Json } else { LogFormat::Text } }
     }
 
-    /// Gives the exit status.
+    /// Reports `error`, and returns the exit status.
     pub fn fail(&self, error: &Error) -> u8 {
         // After `| head` the reader has what it wanted, and only the exit status says that the output is not complete.
         if error.kind() != ErrorKind::OutputClosed {
-            let fields = [("kind", json!(error.kind())), ("retryable", json!(error.is_retryable()))];
-            let fields: Map<_, _> =
-                fields.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
-            console::say(&self.log_format.line(Level::ERROR, &error.to_string(), fields));
+            let mut line = Line::new(Level::ERROR, error.to_string());
+            line.add_field("kind", json!(error.kind()));
+            line.add_field("retryable", json!(error.is_retryable()));
+            logging::say(&line.render(self.log_format));
             self.print_report(error);
         }
         match error.kind() {
@@ -85,7 +81,7 @@ impl Style {
         } else if text == error.to_string() {
             let _ = error.print();
         } else {
-            console::say(text.trim_end());
+            logging::say(text.trim_end());
         }
         self.print_report(&own);
         2

@@ -2,7 +2,8 @@
 //!
 //! - `args` is the grammar, and `parse` adds the settings file to it.
 //! - `commands` dispatches to the file of each command, which returns an `outcome`.
-//! - `reports` and `failure` word the results, and the `console` shows progress meanwhile.
+//! - `reports` and `failure` word the results.
+//! - `logging` and the `console` write the log and the progress to standard error.
 
 mod admin;
 mod archive;
@@ -14,6 +15,7 @@ mod demo;
 mod expire;
 mod export;
 mod failure;
+mod logging;
 mod manual;
 mod outcome;
 mod output;
@@ -43,7 +45,7 @@ pub fn main() -> ExitCode {
     ExitCode::from(run(std::env::args_os().collect(), None))
 }
 
-/// Gives the exit status. `program` starts this command again, unless the process's own executable does.
+/// Runs a command line and returns its exit status. `program` starts this command again, unless the process's own executable does.
 pub fn run(arguments: Vec<OsString>, program: Option<PathBuf>) -> u8 {
     let mut failures = failure::Style::of(&arguments);
     let cli = match parse::parse(&arguments, &mut failures) {
@@ -53,8 +55,9 @@ pub fn run(arguments: Vec<OsString>, program: Option<PathBuf>) -> u8 {
     };
     // The changes of a table are read from a file of each of its partitions at once.
     let _ = rlimit::increase_nofile_limit(1 << 16);
-    let (stop, progress) = (Stop::default(), Progress::default());
-    // The first Ctrl-C asks, and the second does not wait. SIGTERM can come twice unmeant, as from `timeout`.
+    let stop = Stop::default();
+    let progress = Progress::default();
+    // The first Ctrl-C stops the work cleanly, and the second kills. `timeout` sends SIGTERM twice, so that never kills.
     // Without handlers a signal kills, which is safe too.
     let _ = signal_hook::flag::register_conditional_default(SIGINT, stop.flag());
     for signal in [SIGINT, SIGTERM] {

@@ -63,7 +63,9 @@ impl Completion<'_> {
         };
         let file = SettingsFile::open(path)?;
         let typed = options.clone();
+        let typed_logging = self.logging.clone();
         file.fill(self.logging)?;
+        self.logging.prefer_level_of(&typed_logging);
         file.fill(options)?;
         self.style.json = options.is_given("json");
         self.style.log_format = self.logging.log_format.unwrap_or_default();

@@ -6,8 +6,7 @@ use std::time::Duration;
 use indicatif::{DecimalBytes, HumanCount, HumanDuration};
 use serde::Serialize;
 
-use super::console::printable;
-use super::failure::AfterListing;
+use super::logging::printable;
 use crate::admin::{self, CommitReport, CompactReport, StatusReport, TableCondition};
 use crate::lake::Lake;
 use crate::model::Result;
@@ -15,6 +14,10 @@ use crate::monitor::Activity;
 use crate::output::Manifest;
 use crate::source::server::{CheckReport, DetachReport};
 use crate::sync::SyncReport;
+
+/// Marks an error that came after part of a listing, which is to stay the only document on standard output.
+#[derive(Debug)]
+pub struct AfterListing;
 
 pub fn print(text: &str) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{}", printable(text.trim_end()))?)

@@ -5,9 +5,8 @@ use std::num::NonZeroU64;
 
 use indicatif::HumanCount;
 
-use super::failure::AfterListing;
 use super::outcome::{Outcome, show};
-use super::reports::{count, table};
+use super::reports::{AfterListing, count, table};
 use crate::admin::wal::{
     BlockReport, EventReport, RecordReport, WalExtent, WalRequest, WalStats, WalSums, list_wal, sum_wal,
 };

@@ -9,22 +9,47 @@ use parking_lot::Mutex;
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use tracing::Level;
+use tracing::field::Field;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::Layer;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Context, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
 
 use super::visits::must_leave;
 use crate::api::worker::Worker;
-use crate::api::{self, news, worker};
+use crate::api::{self, worker};
 use crate::model::Control;
 
 const STEP: Duration = Duration::from_millis(50);
-/// Past this many that nobody has taken, the oldest are dropped.
-const MOST_NEWS: usize = 1000;
+/// Past this many messages that Python has not taken, the oldest are dropped.
+const MOST_MESSAGES: usize = 1000;
 
-/// Each says whether it is a warning.
-static NEWS: Mutex<VecDeque<(bool, String)>> = Mutex::new(VecDeque::new());
+/// The log's messages that wait for Python's `logging`, each with whether it is a warning.
+static MESSAGES: Mutex<VecDeque<(bool, String)>> = Mutex::new(VecDeque::new());
+
+/// Queues the log in [`MESSAGES`], since our threads must not wait for the GIL.
+struct Queueing;
+
+impl<S: Subscriber> Layer<S> for Queueing {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut message = String::new();
+        event.record(&mut |field: &Field, value: &dyn std::fmt::Debug| {
+            if field.name() == "message" {
+                message = format!("{value:?}");
+            }
+        });
+        let mut messages = MESSAGES.lock();
+        if messages.len() >= MOST_MESSAGES {
+            messages.pop_front();
+        }
+        messages.push_back((*event.metadata().level() <= Level::WARN, message));
+    }
+}
 
 type Outcome = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
 
+/// Work that Python polls for its result.
 #[pyclass(frozen, generic, module = "pg_arrow._native")]
 pub struct Task(Mutex<Option<Pin<Box<dyn Future<Output = Outcome> + Send>>>>);
 
@@ -84,16 +109,11 @@ pub struct Watch(pub Control);
 impl Watch {
     #[new]
     fn new() -> Self {
-        // Not on import, since the command line listens for itself.
-        static LISTENING: Once = Once::new();
-        LISTENING.call_once(|| {
-            news::listen(Level::INFO, |level, message, _| {
-                let mut news = NEWS.lock();
-                if news.len() >= MOST_NEWS {
-                    news.pop_front();
-                }
-                news.push_back((level <= Level::WARN, message));
-            })
+        // Not on import, since the command line has a subscriber of its own.
+        static SUBSCRIBED: Once = Once::new();
+        SUBSCRIBED.call_once(|| {
+            let only_ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), Level::INFO);
+            let _ = tracing_subscriber::registry().with(only_ours).with(Queueing).try_init();
         });
         Self(worker::control())
     }
@@ -108,9 +128,10 @@ impl Watch {
     }
 }
 
+/// Empties the queue of log messages.
 #[pyfunction]
 pub fn take_news() -> Vec<(bool, String)> {
-    NEWS.lock().drain(..).collect()
+    MESSAGES.lock().drain(..).collect()
 }
 
 /// Runs `work` on a thread of its own.

@@ -2,6 +2,7 @@
 
 mod authority;
 mod failures;
+mod logging;
 mod logins;
 mod tls;
 

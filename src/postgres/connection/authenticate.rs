@@ -155,6 +155,7 @@ impl<'a> Authentication<'a> {
         let password = passwords.find(self.host, database, user, &wire.stop)?;
         // The password command has a limit of its own.
         deadline.extend(started.elapsed());
+        tracing::debug!("the password comes from {}", password.origin);
         self.origin = Some(password.origin);
         Ok(password.secret)
     }

@@ -141,6 +141,7 @@ impl Endpoint {
                         Ok(connection) => return Ok(connection),
                         Err(error) => error,
                     };
+                    tracing::debug!("cannot connect to {pinned}: {}", error.message());
                     // As in libpq, a server that refuses the login ends the search.
                     let is_final = error.kind() != ErrorKind::Connection;
                     failures.push((pinned, error));

@@ -112,6 +112,8 @@ impl<'a> Attempt<'a> {
         self.converse(&mut connection, replication)?;
         connection.wire.limit = LARGEST_MESSAGE;
         connection.version = version(connection.parameter("server_version"))?;
+        let tls = connection.wire.transport.tls().is_some();
+        tracing::debug!(version = connection.version, tls, replication, "connected to {}", self.endpoint);
         Ok(connection)
     }
 
@@ -132,7 +134,8 @@ impl<'a> Attempt<'a> {
             )
             .hint("Set ssl = on in the server, or on a network that you trust use sslmode=prefer."));
         }
-        (self.encrypted, self.may_fall_back) = (true, true);
+        self.encrypted = true;
+        self.may_fall_back = true;
         let session = tls::session(&settings.tls, &host.name, &self.certificate_sent)?;
         let secured = transport.secure(session, self.deadline, self.stop);
         if settings.tls.direct {

@@ -1,7 +1,5 @@
 //! The answer to a command that mixes result sets and `COPY` streams, taken one message at a time.
 
-use postgres_protocol::message::frontend;
-
 use super::message::{self, Notice, Row, unexpected};
 use super::session::Connection;
 use super::wait::Deadline;
@@ -23,7 +21,7 @@ pub enum Reply<'a> {
 
 impl Connection {
     pub fn replies(mut self, command: &str) -> Result<Replies> {
-        self.begin(|out| frontend::query(command, out))?;
+        self.send_query(command)?;
         self.wire.gather(true);
         Ok(Replies(self))
     }

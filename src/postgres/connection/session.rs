@@ -90,7 +90,7 @@ impl Connection {
 
     /// Runs one or more statements, and discards their rows.
     pub fn execute(&mut self, sql: &str) -> Result<()> {
-        self.begin(|out| frontend::query(sql, out))?;
+        self.send_query(sql)?;
         self.answers(Deadline::NEVER, |tag, _| no_copy(tag)).map(drop)
     }
 
@@ -131,7 +131,7 @@ impl Connection {
 
     /// Runs `COPY … TO STDOUT`, and lends each CopyData payload to `each`.
     pub fn copy_out(&mut self, sql: &str, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        self.begin(|out| frontend::query(sql, out))?;
+        self.send_query(sql)?;
         let (mut copying, mut complete) = (false, false);
         self.wire.gather(true);
         let answered = self.answers(Deadline::NEVER, |tag, body| {
@@ -151,7 +151,7 @@ impl Connection {
 
     /// Runs `START_REPLICATION`.
     pub fn copy_both(mut self, sql: &str) -> Result<CopyBoth> {
-        self.begin(|out| frontend::query(sql, out))?;
+        self.send_query(sql)?;
         while let Some(frame) = self.next(Deadline::NEVER)? {
             match frame.tag {
                 b'W' => return Ok(CopyBoth::new(self)),
@@ -164,7 +164,7 @@ impl Connection {
     }
 
     pub(super) fn rows(&mut self, sql: &str, deadline: Deadline) -> Result<Option<Vec<Row>>> {
-        self.begin(|out| frontend::query(sql, out))?;
+        self.send_query(sql)?;
         let mut rows = Vec::new();
         let parse = if self.endpoint.physical.is_some() { Row::parse_loosely } else { Row::parse };
         let in_time = self.answers(deadline, |tag, body| match tag {
@@ -172,6 +172,14 @@ impl Connection {
             _ => no_copy(tag),
         })?;
         Ok(in_time.then_some(rows))
+    }
+
+    pub(super) fn send_query(&mut self, sql: &str) -> Result<()> {
+        // Only the first word, since the rest can quote the values of rows.
+        let verb =
+            || sql.trim_start().split(|letter: char| !letter.is_ascii_alphabetic() && letter != '_').next();
+        tracing::trace!(bytes = sql.len(), "sending {}", verb().unwrap_or_default());
+        self.begin(|out| frontend::query(sql, out))
     }
 
     pub(super) fn begin(&mut self, encode: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -71,7 +72,9 @@ impl Bucket {
     {
         let path = self.path(key)?;
         let access = if matches!(verb, "read" | "list") { Access::Read } else { Access::Write };
+        let started = Instant::now();
         let done = self.requests.repeat(access, |client| request(client, path.clone())).await;
+        tracing::trace!(failed = done.is_err(), "{verb} {}/{key} took {:.1?}", self.url(), started.elapsed());
         done.context(|| format!("cannot {verb} {}/{key}", self.url()))
     }
 
