@@ -1,6 +1,6 @@
 //! Keeps PostgreSQL's tables as Arrow and Parquet, exact at every transaction.
 //!
-//! - [`read`] gives a table's rows at a point.
+//! - [`read`] gives a table's rows at a point, and [`read_query`] the result of a `SELECT`.
 //! - [`changes`] gives what has happened to tables, as a stream of [`Delta`]s that end where transactions do.
 //! - [`sync`] keeps a lake that Delta and Iceberg readers open.
 //!
@@ -10,12 +10,12 @@
 //! little ahead of their consumer, and dropping a stream or a future stops its work and loses nothing. Warnings are
 //! [`tracing`] events.
 
-// Each layer uses only those before it: model, types, store, journal, output, server, physical, lake, archive, jobs,
-// api, and then cli and python.
+// Each module uses only those before it: model, supervisor, types, store, journal, output, schema, postgres, physical,
+// lake, monitor, archive, apply, source, sink, verify, sync, admin, options, api, and then cli and python.
 #![warn(missing_docs)]
 #![cfg_attr(
     not(feature = "python"),
-    allow(dead_code, unused_imports, reason = "some is there for Spark alone")
+    allow(dead_code, unused_imports, reason = "some code serves only the Spark connector")
 )]
 
 mod admin;
@@ -47,7 +47,7 @@ mod verify;
 
 pub use crate::source::{Point, Source};
 pub use crate::sync::SyncReport;
-pub use api::{Changes, Delta, Deltas, Error, Read, Result, Rows, SyncJob, changes, read, sync};
+pub use api::{Changes, Delta, Deltas, Error, Read, Result, Rows, SyncJob, changes, read, read_query, sync};
 #[doc(hidden)]
 pub use cli::main;
 pub use lake::{Fault, FaultKind};

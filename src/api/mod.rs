@@ -16,7 +16,7 @@ pub(crate) use changes::ChangeOptions;
 pub use changes::{Changes, changes};
 pub use deltas::{Delta, Deltas};
 pub use error::{Error, Result};
-pub use rows::{Read, Rows, read};
+pub use rows::{Read, Rows, read, read_query};
 pub use sync::{SyncJob, sync};
 pub(crate) use sync::{run_sync, warn_of_rescues};
 
