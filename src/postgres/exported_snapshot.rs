@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::snapshot::rewritten;
+use super::scan::ScanTarget;
+use super::snapshot::{Locked, lock_briefly, rewritten};
 use super::{Connection, Endpoint, Scan, Snapshot};
 use crate::model::{Error, Result, Stop, sql};
 use crate::supervisor::Backoff;
@@ -67,7 +68,7 @@ impl ImportedSnapshot {
     pub fn read(&mut self, scan: &Scan, each: impl FnMut(Rows) -> Result<()>) -> Result<bool> {
         // A view's tables are locked by selecting from it.
         let by_selecting =
-            || scan.door.iter().map(|(_, name, _)| format!("SELECT FROM {name} LIMIT 0;")).collect();
+            || scan.target.iter().map(|target| format!("SELECT FROM {} LIMIT 0;", target.name)).collect();
         let connection = &mut self.0;
         let lock = scan.lock.as_deref().map_or_else(by_selecting, str::to_owned);
         let altered = || {
@@ -77,14 +78,13 @@ impl ImportedSnapshot {
             ))
             .hint("Load it again.")
         };
-        match connection.execute(&format!(
-            "ROLLBACK TO scan; SET LOCAL lock_timeout = '500ms'; {lock} SET LOCAL lock_timeout = 0"
-        )) {
-            Err(error) if matches!(error.sqlstate(), Some("55P03" | "40P01")) => return Ok(false),
-            Err(error) if matches!(error.sqlstate(), Some("42P01" | "3F000")) => return Err(altered()),
-            other => other?,
+        connection.execute("ROLLBACK TO scan")?;
+        match lock_briefly(connection, &lock)? {
+            Locked::Yes => {}
+            Locked::Busy => return Ok(false),
+            Locked::Changed(_) => return Err(altered()),
         }
-        if let Some((oid, name, leaf)) = &scan.door {
+        if let Some(ScanTarget { oid, name, leaf }) = &scan.target {
             let is_same = format!(
                 "SELECT coalesce(to_regclass({})::oid = {oid}, false)
                         AND ({leaf} = {oid} OR {oid} IN (SELECT relid::oid FROM pg_partition_ancestors({leaf}::oid)))",

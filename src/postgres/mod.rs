@@ -57,6 +57,7 @@ pub mod publication;
 pub mod publish;
 mod relation_details;
 mod scan;
+mod scan_plan;
 mod setup;
 mod slot;
 mod slot_loss;
@@ -86,7 +87,8 @@ pub use publication::{
     PublicationOwner, create_own, drop_statement, mark_statement, memory_name, run_briefly,
 };
 pub use publish::{is_taken, patiently, settled_catalog_snapshot};
-pub use scan::{Extent, Scan};
+pub use scan::Scan;
+pub use scan_plan::Extent;
 pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{CreatedSlot, Slot, is_in_use};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};

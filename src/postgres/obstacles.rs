@@ -172,13 +172,13 @@ pub(super) fn forbidden<'a>(
     let root = published.chosen.relation;
     let role = published.role;
     for leaf in &published.chosen.leaves {
-        let door = Extent { root, leaf, columns: [].into(), filter: None }.door();
+        let entry_point = Extent { root, leaf, columns: [].into(), filter: None }.entry_point();
         let by_column = published
             .senders
             .first()
             .and_then(|sender| published.sent(sender))
             .is_some_and(|sent| sent.listed);
-        if !door.readable && !by_column {
+        if !entry_point.readable && !by_column {
             let grant = format!(
                 "GRANT USAGE ON SCHEMA {} TO {role}; GRANT SELECT ON {} TO {role};",
                 sql::identifier(&root.name.schema),
@@ -190,11 +190,11 @@ pub(super) fn forbidden<'a>(
                     .with_sql(grant),
             );
         }
-        if door.row_security {
+        if entry_point.row_security {
             let problem = "has row security, which would hide rows from the first copy";
             return Some(
                 published
-                    .finding(door, problem, "Leave it out with -T, or run:")
+                    .finding(entry_point, problem, "Leave it out with -T, or run:")
                     .with_sql(format!("ALTER ROLE {role} BYPASSRLS;")),
             );
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::scan::explain;
+use super::scan::with_read_hint;
 use super::setup::{BEGIN, local_settings};
 use super::{Connection, Extent};
 use crate::model::{Error, Result, Stop, sql};
@@ -64,22 +64,14 @@ impl Snapshot {
     /// Locks the tables, so that they cannot be rewritten. After anything but `Yes`, the snapshot is of no
     /// more use.
     pub fn lock(&mut self, extents: &[Extent<'_>]) -> Result<Locked> {
-        let mut relations: Vec<&Relation> = extents.iter().map(Extent::door).collect();
+        let mut relations: Vec<&Relation> = extents.iter().map(Extent::entry_point).collect();
         relations.dedup_by_key(|relation| relation.oid);
         let mut locks: Vec<String> = extents.iter().map(Extent::lock_statement).collect();
         locks.dedup();
         let locks = locks.concat();
-        // The timeout is shorter than deadlock_timeout, so we yield to a migration that locks in another
-        // order.
-        match self
-            .connection
-            .execute(&format!("SET LOCAL lock_timeout = '500ms'; {locks} SET LOCAL lock_timeout = 0"))
-        {
-            Err(error) if matches!(error.sqlstate(), Some("55P03" | "40P01")) => return Ok(Locked::Busy),
-            Err(error) if matches!(error.sqlstate(), Some("42P01" | "3F000")) => {
-                return Ok(Locked::Changed(error.message().to_owned()));
-            }
-            other => other.map_err(explain)?,
+        match lock_briefly(&mut self.connection, &locks).map_err(with_read_hint)? {
+            Locked::Yes => {}
+            other => return Ok(other),
         }
         // The functions see the catalog as it is now, and pg_class as it was. A child that has left its
         // parent has not been locked through it, and would read as empty there.
@@ -133,4 +125,21 @@ pub(super) fn rewritten(connection: &mut Connection) -> Result<Option<String>> {
                                  IS DISTINCT FROM a.attname::text))",
     )?;
     rows.first().map(|row| row.get(0)).transpose()
+}
+
+/// Runs statements that lock tables. The timeout is shorter than `deadlock_timeout`, so we yield to a
+/// migration that locks in another order.
+pub(super) fn lock_briefly(connection: &mut Connection, statements: &str) -> Result<Locked> {
+    let Err(error) = connection
+        .execute(&format!("SET LOCAL lock_timeout = '500ms'; {statements} SET LOCAL lock_timeout = 0"))
+    else {
+        return Ok(Locked::Yes);
+    };
+    match error.sqlstate() {
+        // The timeout, or a deadlock.
+        Some("55P03" | "40P01") => Ok(Locked::Busy),
+        // The table or its schema is gone.
+        Some("42P01" | "3F000") => Ok(Locked::Changed(error.message().to_owned())),
+        _ => Err(error),
+    }
 }
