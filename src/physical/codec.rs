@@ -1,4 +1,4 @@
-//! How a whole file is compressed. Its first bytes tell, since tools such as Barman keep the plain name.
+//! How a whole file is compressed. Its first bytes say, since tools such as Barman keep the plain name.
 
 use std::io::{self, BufReader, Read};
 
@@ -8,6 +8,7 @@ use crate::model::{Error, Result};
 const BUFFER_BYTES: usize = 256 << 10;
 const SUFFIXES: [&str; 6] = [".gz", ".lz4", ".zst", ".zstd", ".bz2", ".xz"];
 
+/// A compression format of whole files that can be read.
 #[derive(Clone, Copy)]
 pub enum Codec {
     Gzip,
@@ -21,7 +22,8 @@ pub fn plain_name(name: &str) -> &str {
 }
 
 impl Codec {
-    /// `None` if it is not compressed in any way that we know.
+    /// Detects the format. `None` if the file is not compressed; an error for a known format that has no
+    /// decoder.
     pub fn of(file: &Extent) -> Result<Option<Self>> {
         let mut start = [0; 8];
         file.read_at(&mut start, 0)?;
@@ -51,7 +53,7 @@ impl Codec {
     }
 }
 
-/// Goes on past the end of a frame, which the decoder reports as the end of the file.
+/// Reads on past the end of a frame, which the decoder reports as the end of the file.
 struct Lz4Frames(lz4_flex::frame::FrameDecoder<BufReader<Extent>>);
 
 impl Read for Lz4Frames {

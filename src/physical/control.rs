@@ -5,6 +5,7 @@ use std::fmt;
 use super::fields::Fields;
 use crate::model::{Error, Lsn, Result, Time};
 
+/// The setting `wal_level`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum WalLevel {
     Minimal,
@@ -33,6 +34,7 @@ impl fmt::Display for WalLevel {
     }
 }
 
+/// PostgreSQL's `CheckPoint`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
     /// Where replay starts.
@@ -40,11 +42,11 @@ pub struct Checkpoint {
     pub timeline: u32,
     pub previous_timeline: u32,
     pub full_page_writes: bool,
-    /// With its epoch.
+    /// The next transaction id, with its epoch.
     pub next_xid: u64,
     /// The next multixact, and where its members will lie.
     pub next_multi: (u32, u32),
-    /// In whole seconds.
+    /// When it was taken, in whole seconds.
     pub time: Time,
     pub shutdown: bool,
 }
@@ -86,7 +88,7 @@ impl Parameters {
         }
     }
 
-    /// `xl_parameter_change`
+    /// Reads an `xl_parameter_change`.
     pub(super) fn read(fields: &mut Fields<'_>) -> Result<Self> {
         let limits = Self::read_limits(fields, WalLevel::Minimal)?;
         Ok(Self { wal_level: WalLevel::read(fields)?, ..limits })
@@ -111,6 +113,7 @@ const CHECKSUM_VERSION: usize = 252;
 
 const DB_SHUTDOWNED: u32 = 1;
 
+/// PostgreSQL's `ControlFileData`.
 #[derive(Clone, Debug)]
 pub struct ControlFile {
     pub system: u64,
@@ -124,7 +127,7 @@ pub struct ControlFile {
     pub parameters: Parameters,
     pub segment_size: u32,
     pub block_size: u32,
-    /// How many blocks a file of a relation has at most.
+    /// How many blocks each segment file of a relation has at most.
     pub file_blocks: u32,
     pub has_checksums: bool,
     bytes: Vec<u8>,
@@ -152,7 +155,8 @@ impl ControlFile {
         if crc_fast::crc32_iscsi(whole.bytes(crc_offset)?) != whole.u32()? {
             return Err(Error::malformed("its checksum is wrong"));
         }
-        let (catalog_version, state) = (fields.u32()?, fields.u32()?);
+        let catalog_version = fields.u32()?;
+        let state = fields.u32()?;
         let mut settings = Fields::new(bytes);
         let wal_level = WalLevel::read(settings.skip(WAL_LEVEL)?)?;
         Ok(Self {
@@ -172,7 +176,8 @@ impl ControlFile {
         })
     }
 
-    /// The file, changed so that recovery follows the history of `timeline` and is not consistent before `lsn`.
+    /// The file, changed so that recovery follows the history of `timeline` and is not consistent before
+    /// `lsn`.
     pub fn recovering_to(&self, lsn: Lsn, timeline: u32) -> Vec<u8> {
         let mut bytes = self.bytes.clone();
         bytes[MIN_RECOVERY_POINT..][..8].copy_from_slice(&lsn.0.to_le_bytes());

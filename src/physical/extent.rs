@@ -1,4 +1,5 @@
-//! A stretch of an open file that stands for a file of its own, such as a member of a tar or a copy in a spool.
+//! A stretch of an open file that stands for a file of its own, such as a member of a tar or a copy in a
+//! spool.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, Write};
@@ -7,6 +8,7 @@ use std::sync::Arc;
 
 const COPY_BYTES: usize = 256 << 10;
 
+/// A range of bytes in an open file.
 #[derive(Clone)]
 pub struct Extent {
     pub file: Arc<File>,
@@ -42,7 +44,7 @@ impl Extent {
     }
 }
 
-/// What has been read is taken off its front.
+/// Reading consumes the extent from its front.
 impl Read for Extent {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         let length = self.read_at(out, 0)?;

@@ -2,6 +2,7 @@
 
 use crate::model::{Cursor, Lsn, Result, Time};
 
+/// A cursor over the little-endian fields of a C structure.
 pub struct Fields<'a>(Cursor<'a>);
 
 impl<'a> Fields<'a> {
@@ -25,7 +26,7 @@ impl<'a> Fields<'a> {
         Ok(self)
     }
 
-    /// An array behind its count.
+    /// Reads a count, and an array of so many items.
     pub fn counted(&mut self, item_length: usize) -> Result<&'a [u8]> {
         let count = self.u32()? as usize;
         self.bytes(count.saturating_mul(item_length))

@@ -1,11 +1,12 @@
-//! The line of timelines that leads to one, as its history file gives it.
+//! A timeline's ancestors, as its history file gives them.
 
 use crate::model::{Error, Lsn, Result};
 
+/// A timeline, and where each of its ancestors ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct History {
     timeline: u32,
-    /// Oldest first, each with the position at which it was left.
+    /// The ancestors, oldest first, each with the position at which the next timeline forked from it.
     ancestors: Vec<(u32, Lsn)>,
 }
 
@@ -48,24 +49,24 @@ impl History {
         self.ancestors.iter().find(|&&(_, end)| lsn < end).map_or(self.timeline, |&(timeline, _)| timeline)
     }
 
-    /// Where an ancestor was left.
+    /// Where the next timeline forked from an ancestor.
     pub fn end_of(&self, timeline: u32) -> Option<Lsn> {
         self.ancestors.iter().find(|&&(ancestor, _)| ancestor == timeline).map(|&(_, end)| end)
     }
 
-    /// Oldest first, with this one.
+    /// The ancestors, oldest first, and then this timeline.
     pub fn timelines(&self) -> impl DoubleEndedIterator<Item = u32> {
         self.ancestors.iter().map(|&(timeline, _)| timeline).chain([self.timeline])
     }
 
-    /// The history of a new timeline that leaves this line at `lsn`.
+    /// The history of a new timeline that forks from this history at `lsn`.
     pub fn fork(&self, timeline: u32, lsn: Lsn) -> Self {
-        let parent = self.timeline_at(Lsn(lsn.0.saturating_sub(1)));
+        let parent = self.timeline_at(lsn.previous());
         let older = self.ancestors.iter().copied().take_while(|&(ancestor, _)| ancestor < parent);
         Self { timeline, ancestors: older.chain([(parent, lsn)]).collect() }
     }
 
-    /// The history of a timeline on this line.
+    /// The history of one of the ancestors.
     pub fn of_ancestor(&self, timeline: u32) -> Self {
         let older = self.ancestors.iter().copied().take_while(|&(ancestor, _)| ancestor < timeline);
         Self { timeline, ancestors: older.collect() }

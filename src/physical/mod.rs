@@ -1,8 +1,18 @@
-//! PostgreSQL's own files, of each supported `version`: the `wal`, a timeline's `history`, and the `control` file.
-//! The `files` of a backup or a data directory have the `heap`, onto which the WAL is replayed. The `catalog` there says
-//! how to read its `rows`, and a `capture` turns the replay into changes.
+//! Reads PostgreSQL's own files, as a little-endian machine with 8-byte alignment writes them. It needs no
+//! server.
 //!
-//! A file may be an `extent` of another, and compressed by a `codec`. All are read as a little-endian machine with 8-byte alignment writes them.
+//! - `files`: the files of a backup or a data directory, wherever they lie.
+//! - `wal`: finds, checks and parses WAL records.
+//! - `heap`: replays those records onto the files' pages, and decides which tuples are rows.
+//! - `catalog`: reads a database's catalog from those pages.
+//! - `rows`: turns heap tuples into Arrow rows.
+//! - `capture`: turns the replay into changes.
+//!
+//! Shared by those:
+//!
+//! - `control`, `history`, `version`: `pg_control`, timeline histories, and the supported versions.
+//! - `oids`, `rmgr`: PostgreSQL's fixed object ids and resource managers.
+//! - `fields`, `pglz`, `codec`, `extent`: C structures, two kinds of compression, and parts of files.
 
 mod capture;
 mod catalog;
@@ -13,7 +23,9 @@ mod fields;
 mod files;
 mod heap;
 mod history;
+mod oids;
 mod pglz;
+mod rmgr;
 mod rows;
 mod version;
 mod wal;
@@ -21,10 +33,8 @@ mod wal;
 pub use capture::{Alteration, Capture, Consumer, Row};
 pub use catalog::{Class, ClassRow, Database, DiskCatalog, Heaps, databases, read_definitions};
 pub use control::{Checkpoint, ControlFile, Parameters, WalLevel};
-pub use files::{Backup, Files, Manifest, Reader};
-pub use heap::{
-    Action, Applied, BaseBackup, Cluster, DiskLeaf, DiskTable, TableOptions, Tables, Touch, View,
-};
+pub use files::{Backup, BaseBackup, Files, Manifest, Reader};
+pub use heap::{Action, Applied, Cluster, DiskLeaf, DiskTable, TableOptions, Tables, Touch, View};
 pub use history::History;
 pub use rows::{RowDecoder, Scratch, Toast};
 pub use version::Version;

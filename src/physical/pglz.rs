@@ -1,14 +1,15 @@
-//! Undoes PostgreSQL's own compression.
+//! Decompresses pglz, PostgreSQL's own compression.
 
 use crate::model::{Error, Result};
 
-/// `input` must fill `output` exactly.
+/// Decompresses `input`, which must fill `output` exactly.
 pub fn decompress(input: &[u8], output: &mut [u8]) -> Result<()> {
     expand(input, output).ok_or_else(|| Error::malformed("its pglz data is damaged"))
 }
 
 fn expand(input: &[u8], output: &mut [u8]) -> Option<()> {
-    let (mut input, mut filled) = (input.iter().copied(), 0);
+    let mut input = input.iter().copied();
+    let mut filled = 0;
     while filled < output.len() {
         // Each bit says whether the next item is a byte as it is, or a repetition.
         let control = input.next()?;

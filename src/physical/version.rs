@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Error, Result};
 
-/// `XLOG_PAGE_MAGIC` of each.
+/// Each supported version, with its `XLOG_PAGE_MAGIC`.
 const MAGICS: [(u32, u16); 5] = [(14, 0xD10D), (15, 0xD110), (16, 0xD113), (17, 0xD116), (18, 0xD118)];
 
 /// A major version of PostgreSQL.

@@ -31,8 +31,14 @@ pub fn print_bytea(bytes: &[u8], out: &mut Vec<u8>) {
     out.extend(bytes.iter().flat_map(|&byte| pair(byte)));
 }
 
+/// Appends the bytes of a `bytea` in the hex format. `None` if the text is not in that format.
 pub fn parse_bytea(text: &[u8], out: &mut Vec<u8>) -> Option<()> {
-    let (pairs, []) = text.strip_prefix(b"\\x")?.as_chunks::<2>() else { return None };
+    parse_hex(text.strip_prefix(b"\\x")?, out)
+}
+
+/// Appends the bytes that pairs of hexadecimal digits stand for.
+pub fn parse_hex(digits: &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let (pairs, []) = digits.as_chunks::<2>() else { return None };
     out.reserve(pairs.len());
     for &[high, low] in pairs {
         out.push((char::from(high).to_digit(16)? << 4 | char::from(low).to_digit(16)?) as u8);

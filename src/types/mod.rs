@@ -1,10 +1,17 @@
 //! The type mapping: PostgreSQL's values into Arrow, and back into PostgreSQL's text.
 //!
-//! [`PgType`] says what a column holds. [`RowsBuilder`] decodes cells `from_binary` or `from_text` into
-//! `buffers`, and keeps the text of whatever did not fit, which `print` makes for a binary cell. [`Cells`] reads
-//! Arrow data back. `rules` and `projection` apply the user's choice of columns and types, by way of `convert`, `cast`
-//! and `native`. `width` chooses the decimal for a `numeric` that declares none.
-//! `disk` reads values as they lie in pages. The other files each know one family of values, or one syntax, in both directions.
+//! - `pg_type`: [`PgType`] says what a column holds, and which Arrow type stands for it.
+//! - `rows`, `buffers`, `binary_copy`: [`RowsBuilder`] collects values as Arrow columns.
+//! - `from_binary`, `from_text`, `disk`: decode a value as it is sent, as it is printed, and as it lies in a
+//!   page.
+//! - `rescued`: keeps PostgreSQL's text for the values that do not fit.
+//! - `print`, `cells`: make that text from the binary form, and from Arrow data.
+//! - `rules`, `projection`: the user's choice of columns and types, and its application to rows.
+//! - `cast`, `convert`, `native`: give one value, or a whole array, another type.
+//! - `width`: chooses the decimal for a `numeric` that declares no precision.
+//! - `datetime`, `interval`, `numeric`, `float`, `money`, `hex`: one family of values each, in both
+//!   directions.
+//! - `literal`, `wire`: the text and the binary syntax of arrays, composites and ranges.
 
 mod binary_copy;
 mod buffers;
@@ -37,7 +44,7 @@ pub use binary_copy::{CopyDecoder, skip_copy_header};
 pub use cells::Cells;
 pub use convert::convert;
 pub use datetime::civil_from_days;
-pub use hex::parse_bytea;
+pub use hex::{parse_bytea, parse_hex};
 pub use literal::{enclose, map_parts};
 pub use money::MoneyFormat;
 pub use pg_type::{Column, PgType, widens};
@@ -46,3 +53,4 @@ pub use projection::{ColumnOptions, Projection};
 pub use rows::{Rows, RowsBuilder};
 pub use rules::{CastRule, ColumnRules};
 pub use width::{Digits, NumericWidths, Width};
+pub use wire::MAX_DIMENSIONS;

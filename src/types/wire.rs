@@ -4,7 +4,7 @@ use super::buffers::Range;
 use crate::model::{Cursor, Error, Result};
 
 /// PostgreSQL's `MAXDIM`.
-const MAX_DIMENSIONS: usize = 6;
+pub const MAX_DIMENSIONS: usize = 6;
 
 /// The whole of a value of fixed size.
 #[inline]

@@ -2,13 +2,12 @@
 
 use crate::model::{Context, Result};
 use crate::physical::fields::Fields;
+use crate::physical::oids::{GLOBAL_TABLESPACE, PG_DATABASE};
 use crate::physical::rows::{Shape, Tuple};
 use crate::physical::{RelFileLocator, Version};
 use crate::schema::TypeUse;
 use crate::types::disk::Encoding;
 
-pub const GLOBAL_TABLESPACE: u32 = 1664;
-const PG_DATABASE: u32 = 1262;
 const NAMEDATALEN: usize = 64;
 
 /// A cluster's heaps at one point. A tuple is the bytes of a `HeapTupleHeader` and its data.
@@ -16,10 +15,11 @@ pub trait Heaps {
     fn version(&self) -> Version;
     /// The file number of a mapped catalog, from `pg_filenode.map`. `database` is `None` for a shared one.
     fn mapped(&self, database: Option<&Database>, oid: u32) -> Result<u32>;
-    /// Gives each visible tuple. Shared catalogs have tablespace 1664 and database 0.
+    /// Passes each visible tuple to `each`. Shared catalogs have tablespace 1664 and database 0.
     fn scan(&self, file: RelFileLocator, each: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>;
 }
 
+/// A row of `pg_database`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Database {
     pub oid: u32,
@@ -29,7 +29,7 @@ pub struct Database {
     pub encoding: Encoding,
 }
 
-/// In the order of their names, and without those whose dropping was interrupted.
+/// The cluster's databases in the order of their names, without those whose dropping was interrupted.
 pub fn databases(heaps: &dyn Heaps) -> Result<Vec<Database>> {
     const DATCONNLIMIT_INVALID_DB: i32 = -2;
     let file =
@@ -37,7 +37,8 @@ pub fn databases(heaps: &dyn Heaps) -> Result<Vec<Database>> {
     let old = heaps.version().major() < 15;
     let parse = |tuple: &[u8]| -> Result<_> {
         let mut fields = Fields::new(Tuple::new(tuple)?.data);
-        let (oid, name) = (fields.u32()?, fields.bytes(NAMEDATALEN)?);
+        let oid = fields.u32()?;
+        let name = fields.bytes(NAMEDATALEN)?;
         let encoding = Encoding(fields.skip(4)?.u32()?);
         let is_template = fields.skip(if old { 2 * NAMEDATALEN } else { 1 })?.u8()? != 0;
         let limit = fields.skip(if old { 3 } else { 2 })?.u32()?.cast_signed();
@@ -65,14 +66,15 @@ pub fn databases(heaps: &dyn Heaps) -> Result<Vec<Database>> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClassRow {
     pub oid: u32,
-    /// 0 if it has none, or is mapped.
+    /// Its `relfilenode`: 0 if it has no file, or is a mapped catalog.
     pub file: u32,
     /// 0 for the database's default.
     pub tablespace: u32,
-    /// The relation that it is the new heap of, during a rewrite.
+    /// Its `relrewrite`: during a rewrite, the relation whose new heap this is.
     pub rewrite: u32,
 }
 
+/// A row of `pg_class`.
 pub struct Class {
     pub row: ClassRow,
     pub name: String,
@@ -82,6 +84,7 @@ pub struct Class {
     pub shared: bool,
     pub persistence: u8,
     pub kind: u8,
+    /// Its `relnatts`.
     pub columns: u16,
     pub populated: bool,
     pub identity: u8,
@@ -89,16 +92,19 @@ pub struct Class {
 }
 
 impl Class {
-    /// For a row in the WAL, whose name does not matter.
+    /// Parses a row that is found in the WAL, whose name does not matter.
     pub fn of_change(version: Version, tuple: &[u8]) -> Result<Self> {
         Self::parse(version, Encoding::UTF8, tuple).context(|| "cannot read a row of pg_class")
     }
 
     pub fn parse(version: Version, encoding: Encoding, tuple: &[u8]) -> Result<Self> {
         let mut fields = Fields::new(Tuple::new(tuple)?.data);
-        let (oid, name, schema) =
-            (fields.u32()?, encoding.name_text(fields.bytes(NAMEDATALEN)?), fields.u32()?);
-        let (access_method, file, tablespace) = (fields.skip(12)?.u32()?, fields.u32()?, fields.u32()?);
+        let oid = fields.u32()?;
+        let name = encoding.name_text(fields.bytes(NAMEDATALEN)?);
+        let schema = fields.u32()?;
+        let access_method = fields.skip(12)?.u32()?;
+        let file = fields.u32()?;
+        let tablespace = fields.u32()?;
         Ok(Self {
             name,
             schema,
@@ -116,6 +122,7 @@ impl Class {
     }
 }
 
+/// A row of `pg_attribute`.
 pub struct AttributeRow {
     pub relation: u32,
     pub name: String,
@@ -131,10 +138,12 @@ pub struct AttributeRow {
 }
 
 impl AttributeRow {
-    /// `None` for a system column. `missing` is left for when `pg_attribute`'s own columns are known.
+    /// `None` for a system column. `missing` is filled later, once `pg_attribute`'s own columns are known.
     pub fn parse(version: Version, encoding: Encoding, tuple: &[u8]) -> Result<Option<Self>> {
         let mut fields = Fields::new(Tuple::new(tuple)?.data);
-        let (relation, name, oid) = (fields.u32()?, fields.bytes(NAMEDATALEN)?, fields.u32()?);
+        let relation = fields.u32()?;
+        let name = fields.bytes(NAMEDATALEN)?;
+        let oid = fields.u32()?;
         let length = fields.skip(if version.major() < 16 { 4 } else { 0 })?.u16()?.cast_signed();
         let number = fields.u16()?.cast_signed();
         if number <= 0 {

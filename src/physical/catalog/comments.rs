@@ -2,13 +2,12 @@
 
 use std::collections::HashMap;
 
-use super::definitions::{Chunks, PG_CLASS};
+use super::definitions::Chunks;
 use super::reader::Reader;
 use crate::model::{Description, Result};
+use crate::physical::oids::{PG_CLASS, PG_DESCRIPTION};
 
-const PG_DESCRIPTION: u32 = 2609;
-
-/// By the table's oid. They have no key.
+/// Reads the comments, by the table's oid. The descriptions have no key yet.
 pub fn read_comments(reader: &Reader<'_>) -> Result<HashMap<u32, Description>> {
     let chunks = Chunks::read(reader, PG_DESCRIPTION)?;
     let mut descriptions: HashMap<u32, Description> = HashMap::new();

@@ -1,18 +1,16 @@
-//! Reads what the user's functions and views do, for the check that a materialized view reveals nothing excluded.
+//! Reads what the user's functions and views do, for the check that a materialized view reveals nothing
+//! excluded.
 
 use std::collections::{BTreeMap, HashSet};
 
 use super::bootstrap::{Database, Heaps};
 use super::reader::{Reader, Value, damaged};
 use crate::model::Result;
+use crate::physical::oids::{FIRST_NORMAL_OBJECT_ID, PG_CLASS, PG_PROC, PG_REWRITE};
 use crate::physical::rows::Toast;
 use crate::schema::{Definitions, Derivation, Function};
 
-const PG_PROC: u32 = 1255;
-pub const PG_CLASS: u32 = 1259;
-const PG_REWRITE: u32 = 2618;
 const TRIGGER: u32 = 2279;
-const FIRST_NORMAL_OBJECT_ID: u32 = 16384;
 
 /// The chunks of a catalog's TOAST values, by `chunk_id` and `chunk_seq`.
 pub struct Chunks(BTreeMap<(u32, i32), Vec<u8>>);
@@ -40,6 +38,7 @@ impl Toast for Chunks {
     }
 }
 
+/// Reads the text of the user's functions and the trees of their views.
 pub fn read_definitions(heaps: &dyn Heaps, database: &Database) -> Result<Definitions> {
     let reader = Reader::open(heaps, database)?;
     let mut definitions = Definitions::default();

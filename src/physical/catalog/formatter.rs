@@ -1,22 +1,24 @@
-//! Spells names and types as PostgreSQL does when only `pg_catalog` is on the search path.
+//! Prints names and types as PostgreSQL does when only `pg_catalog` is on the search path.
 
 use std::collections::HashMap;
 
 use super::keywords::Keywords;
-use super::reader::{PG_CATALOG, Reader};
+use super::reader::Reader;
 use super::types::TypeRow;
 use crate::model::Result;
+use crate::physical::oids::PG_CATALOG;
 
 /// The fields of an interval, as bits of its type modifier.
 const INTERVAL_FIELDS: [(u32, &str); 6] =
     [(2, "year"), (1, "month"), (3, "day"), (10, "hour"), (11, "minute"), (12, "second")];
 
-pub struct Spelling {
+/// Quotes and qualifies the names of one database.
+pub struct NameFormatter {
     pub schemas: HashMap<u32, String>,
     pub keywords: Keywords,
 }
 
-impl Spelling {
+impl NameFormatter {
     pub fn read(reader: &Reader<'_>) -> Result<Self> {
         let mut schemas = HashMap::new();
         reader.scan("pg_namespace", ["oid", "nspname"], |[oid, name]| {
@@ -26,7 +28,7 @@ impl Spelling {
         Ok(Self { schemas, keywords: Keywords::of(reader.heaps.version()) })
     }
 
-    /// The schema's name and a dot, unless it is on the path.
+    /// The schema's name and a dot, unless the schema is on the search path.
     pub fn prefix(&self, schema: u32) -> String {
         if schema == PG_CATALOG { String::new() } else { self.qualifier(schema) }
     }
@@ -39,7 +41,7 @@ impl Spelling {
         self.prefix(schema) + &self.keywords.quote(name)
     }
 
-    /// As `format_type` does. `typmod` is `None` where it is given NULL.
+    /// Prints a type as `format_type` does. `typmod` is `None` where that function would be given NULL.
     pub fn type_name(&self, types: &HashMap<u32, TypeRow>, oid: u32, typmod: Option<i32>) -> String {
         let element = types.get(&oid).and_then(|row| row.element);
         let (oid, brackets) = element.map_or((oid, ""), |element| (element, "[]"));
@@ -78,7 +80,8 @@ impl Spelling {
 fn interval(typmod: i32) -> String {
     const ALL_FIELDS: i32 = 0x7FFF;
     const ANY_PRECISION: i32 = 0xFFFF;
-    let (range, precision) = (typmod >> 16, typmod & ANY_PRECISION);
+    let range = typmod >> 16;
+    let precision = typmod & ANY_PRECISION;
     let mut fields = INTERVAL_FIELDS.iter().filter(|(bit, _)| range != ALL_FIELDS && range >> bit & 1 == 1);
     let fields = match (fields.next(), fields.next_back()) {
         (Some((_, first)), Some((_, last))) => format!(" {first} to {last}"),

@@ -12,20 +12,21 @@ use crate::types::disk::{self, Encoding, Printed};
 const MAX_NESTING: u32 = 100;
 const MAX_PARTS: u32 = 65_536;
 
-/// For one column.
-pub struct Forms<'a> {
+/// Resolves the [`Form`] of one column, and counts its parts against the limits.
+pub struct FormResolver<'a> {
     types: &'a Types,
     attributes: &'a Attributes,
     encoding: Encoding,
     parts: u32,
 }
 
+/// The slot for a column or a composite's field that is read in this form.
 pub fn slot(row: &AttributeRow, form: Form) -> Result<Slot> {
     let shape = row.shape.ok_or_else(|| damaged(format!("the column {} has no valid length", row.name)))?;
     Ok(Slot { shape, missing: row.missing.clone().filter(|_| form != Form::Unread), form })
 }
 
-impl<'a> Forms<'a> {
+impl<'a> FormResolver<'a> {
     pub fn of(
         types: &'a Types,
         attributes: &'a Attributes,
@@ -42,7 +43,8 @@ impl<'a> Forms<'a> {
                 "its type nests more than {MAX_NESTING} levels deep, or has more than {MAX_PARTS} parts"
             )));
         }
-        let (types, definitions) = (self.types, &self.types.catalog.definitions);
+        let types = self.types;
+        let definitions = &self.types.catalog.definitions;
         for _ in 0..definitions.len() {
             let Some(Definition::Domain(base)) = definitions.get(&used.oid) else { break };
             used = *base;

@@ -3,7 +3,7 @@
 use crate::model::sql;
 use crate::physical::Version;
 
-/// The keywords that are not unreserved, behind the first supported version in which that is so.
+/// The keywords that need quotes, each group with the first supported version in which they do.
 const KEYWORDS: &[(u32, &str)] = &[
     (
         14,
@@ -24,6 +24,7 @@ const KEYWORDS: &[(u32, &str)] = &[
     (17, "json json_exists json_query json_scalar json_serialize json_table json_value merge_action"),
 ];
 
+/// The keywords that need quotes in one version.
 pub struct Keywords(std::collections::HashSet<&'static str>);
 
 impl Keywords {
@@ -32,7 +33,7 @@ impl Keywords {
         Self(known.flat_map(|(_, words)| words.split(' ')).collect())
     }
 
-    /// As `quote_ident` does.
+    /// Quotes a name as `quote_ident` does.
     pub fn quote(&self, name: &str) -> String {
         if self.0.contains(name) { sql::identifier(name) } else { sql::readable(name) }
     }

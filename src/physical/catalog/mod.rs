@@ -1,20 +1,24 @@
 //! Reads a database's catalog from its own pages.
 //!
-//! `bootstrap` knows the layouts of the three catalogs that it takes to find and describe the others, which the
-//! `reader` then reads by the names of their columns. From those come the `relations`, and the `types` with their
-//! `spelling`, their `forms`, and the names that `references` print. A `DiskCatalog` has all of it, and makes the
-//! decoders of `tables`, which have `comments`. The `definitions` of views and functions are read only for an exclusion.
+//! - `bootstrap`: the fixed layouts of the three catalogs through which the others are found.
+//! - `reader`: reads any other catalog by the names of its columns.
+//! - `relations`, `comments`, `types`: the user's tables with their keys and comments, and their types.
+//! - `forms`: how each type's stored values are read.
+//! - `formatter`, `keywords`, `references`, `money`: prints names, types, `reg*` values and money as a server
+//!   does.
+//! - `definitions`: views and functions, which are read only if something is excluded.
+//! - `tables`: [`DiskCatalog`], which holds all of that and builds each table's decoder.
 
 mod bootstrap;
 mod comments;
 mod definitions;
+mod formatter;
 mod forms;
 mod keywords;
 mod money;
 mod reader;
 mod references;
 mod relations;
-mod spelling;
 mod tables;
 mod types;
 

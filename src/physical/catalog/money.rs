@@ -7,7 +7,8 @@ use crate::types::MoneyFormat;
 
 /// `lc_monetary` as the database sets it, or else as it is set for all roles, or else for the cluster.
 pub fn locale(reader: &Reader<'_>, of_cluster: Option<&str>) -> Result<String> {
-    let (text, mut found) = (Shape::new(-1, b'i'), [None, None]);
+    let text = Shape::new(-1, b'i');
+    let mut found = [None, None];
     reader.scan(
         "pg_db_role_setting",
         ["setdatabase", "setrole", "setconfig"],
@@ -32,6 +33,7 @@ pub fn locale(reader: &Reader<'_>, of_cluster: Option<&str>) -> Result<String> {
     Ok(found.into_iter().flatten().next().unwrap_or_else(|| of_cluster.unwrap_or("C").to_owned()))
 }
 
+/// The format of `money` in the few locales that are known without a server.
 pub fn format(locale: &str) -> Option<MoneyFormat> {
     match locale.split('.').next()? {
         "C" | "POSIX" | "en_US" => MoneyFormat::learn(2, "$12,345,678.00", "-$12,345,678.00"),

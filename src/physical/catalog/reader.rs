@@ -2,17 +2,15 @@
 
 use std::collections::HashMap;
 
-use super::bootstrap::{AttributeRow, Class, ClassRow, Database, GLOBAL_TABLESPACE, Heaps};
+use super::bootstrap::{AttributeRow, Class, ClassRow, Database, Heaps};
 use crate::model::{Context, Error, Result};
 use crate::physical::RelFileLocator;
 use crate::physical::fields::Fields;
+use crate::physical::oids::{GLOBAL_TABLESPACE, PG_ATTRIBUTE, PG_CATALOG, PG_CLASS};
 use crate::physical::rows::{Array, Cell, NoToast, Shape, Toast, Tuple, Unpacker};
 use crate::schema::{ExtensionCatalog, ExtensionRow};
 use crate::types::disk::Encoding;
 
-const PG_CLASS: u32 = 1259;
-const PG_ATTRIBUTE: u32 = 1249;
-pub const PG_CATALOG: u32 = 11;
 const NAME: u32 = 19;
 const INT8: u32 = 20;
 const INT2: u32 = 21;
@@ -21,15 +19,16 @@ const TEXT: u32 = 25;
 const OID: u32 = 26;
 const REGCLASS: u32 = 2205;
 
-/// By relation, and in order. Dropped columns are among them.
+/// The columns of each relation, in order, dropped ones included.
 pub type Attributes = HashMap<u32, Vec<AttributeRow>>;
 
+/// Reads the catalogs of one database.
 pub struct Reader<'a> {
     pub heaps: &'a dyn Heaps,
     pub database: &'a Database,
     pub classes: HashMap<u32, Class>,
     pub attributes: Attributes,
-    /// Of the permanent relations.
+    /// The file of each permanent relation.
     pub files: HashMap<u32, RelFileLocator>,
 }
 
@@ -90,12 +89,12 @@ impl<'a> Value<'a> {
         matches!(self.datum, Some((shape, [1, ..])) if shape.is_varlena())
     }
 
-    /// Empty for NULL.
+    /// The value without its header, decompressed. It is empty for NULL.
     pub fn payload(self) -> Result<Vec<u8>> {
         self.toasted_payload(&NoToast)
     }
 
-    /// The same for a value that may be out of line.
+    /// As [`Self::payload`], for a value that may be out of line.
     pub fn toasted_payload(self, toast: &dyn Toast) -> Result<Vec<u8>> {
         let Some((shape, datum)) = self.datum else { return Ok(Vec::new()) };
         Ok(Unpacker::default().payload(shape, datum, toast)?.to_vec())
@@ -112,13 +111,18 @@ impl<'a> Value<'a> {
     }
 }
 
-/// For each column of a catalog up to the last one that is wanted: its shape, and its place among those.
-struct Projection<const N: usize>(Vec<(Shape, Option<usize>)>, Encoding);
+/// Picks `N` columns out of a catalog's tuples.
+struct Projection<const N: usize> {
+    /// For each column up to the last wanted one: its shape, and its place among the wanted ones.
+    columns: Vec<(Shape, Option<usize>)>,
+    encoding: Encoding,
+}
 
 impl<const N: usize> Projection<N> {
     fn apply<'a>(&self, tuple: &'a [u8]) -> Result<[Value<'a>; N]> {
-        let (mut tuple, mut values) = (Tuple::new(tuple)?, [Value { datum: None, encoding: self.1 }; N]);
-        for &(shape, place) in &self.0 {
+        let mut tuple = Tuple::new(tuple)?;
+        let mut values = [Value { datum: None, encoding: self.encoding }; N];
+        for &(shape, place) in &self.columns {
             if let (Cell::Datum(datum), Some(place)) = (tuple.cell(shape)?, place) {
                 values[place].datum = Some((shape, datum));
             }
@@ -133,7 +137,8 @@ pub fn damaged(what: impl std::fmt::Display) -> Error {
 
 impl<'a> Reader<'a> {
     pub fn open(heaps: &'a dyn Heaps, database: &'a Database) -> Result<Self> {
-        let (version, encoding) = (heaps.version(), database.encoding);
+        let version = heaps.version();
+        let encoding = database.encoding;
         let local = |tablespace, file| RelFileLocator { tablespace, database: database.oid, file };
         let mapped = |oid| heaps.mapped(Some(database), oid).map(|file| local(database.tablespace, file));
 
@@ -159,7 +164,8 @@ impl<'a> Reader<'a> {
             );
         }
 
-        let (mut attributes, mut with_missing) = (Attributes::new(), Vec::new());
+        let mut attributes = Attributes::new();
+        let mut with_missing = Vec::new();
         heaps.scan(mapped(PG_ATTRIBUTE)?, &mut |tuple| {
             let row = AttributeRow::parse(version, encoding, tuple)
                 .context(|| "cannot read a row of pg_attribute")?;
@@ -197,7 +203,8 @@ impl<'a> Reader<'a> {
     }
 
     fn project<const N: usize>(&self, catalog: u32, names: [&str; N]) -> Result<Projection<N>> {
-        let (mut columns, mut found) = (Vec::new(), 0);
+        let mut columns = Vec::new();
+        let mut found = 0;
         for row in self.attributes.get(&catalog).into_iter().flatten() {
             let (Some(shape), true) = (row.shape, found < N) else { break };
             let place = names.iter().position(|name| *name == row.name);
@@ -207,9 +214,10 @@ impl<'a> Reader<'a> {
         if found < N {
             return Err(damaged(format!("it lacks one of the columns {}", names.join(", "))));
         }
-        Ok(Projection(columns, self.database.encoding))
+        Ok(Projection { columns, encoding: self.database.encoding })
     }
 
+    /// Passes the named columns of each row of a system catalog to `each`.
     pub fn scan<const N: usize>(
         &self,
         catalog: &str,
@@ -219,7 +227,7 @@ impl<'a> Reader<'a> {
         self.scan_versions(catalog, columns, |_, values| each(values))
     }
 
-    /// Gives each row's `xmin` too.
+    /// As [`Self::scan`], with each row's `xmin`.
     pub fn scan_versions<const N: usize>(
         &self,
         catalog: &str,
@@ -231,7 +239,7 @@ impl<'a> Reader<'a> {
         self.scan_relation(class.row.oid, columns, each)
     }
 
-    /// No rows if the database lacks it.
+    /// The rows of an extension's catalog; none if the database lacks it.
     pub fn extension_rows(
         &self,
         catalog: &ExtensionCatalog,

@@ -3,33 +3,35 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use super::reader::{PG_CATALOG, Reader, Value};
-use super::spelling::Spelling;
+use super::formatter::NameFormatter;
+use super::reader::{Reader, Value};
 use super::types::TypeRow;
 use crate::model::{Result, sql};
+use crate::physical::oids::PG_CATALOG;
 use crate::physical::rows::Names;
 
 type Texts = BTreeMap<u32, String>;
 
+/// Builds the names that the `reg*` types and `aclitem` print.
 pub struct References<'a> {
     pub reader: &'a Reader<'a>,
-    pub spelling: &'a Spelling,
+    pub formatter: &'a NameFormatter,
     pub types: &'a HashMap<u32, TypeRow>,
 }
 
 impl References<'_> {
-    /// For the type that this C function prints, if it is one of them.
+    /// The name of every oid, if the C function `output` prints one of those types.
     pub fn names(&self, output: &str) -> Result<Option<Names>> {
-        let Self { reader, spelling, types } = self;
-        let quote = |name: &str| spelling.keywords.quote(name);
+        let Self { reader, formatter, types } = self;
+        let quote = |name: &str| formatter.keywords.quote(name);
         let mut texts: Texts = match output {
             "regclassout" => reader
                 .classes
                 .iter()
-                .map(|(oid, class)| (*oid, spelling.qualified(class.schema, &class.name)))
+                .map(|(oid, class)| (*oid, formatter.qualified(class.schema, &class.name)))
                 .collect(),
             "regtypeout" => types.keys().map(|&oid| (oid, self.type_name(oid))).collect(),
-            "regnamespaceout" => spelling.schemas.iter().map(|(oid, name)| (*oid, quote(name))).collect(),
+            "regnamespaceout" => formatter.schemas.iter().map(|(oid, name)| (*oid, quote(name))).collect(),
             "regroleout" => {
                 self.each("pg_authid", ["oid", "rolname"], |[_, name]| Ok(quote(&name.name())))?
             }
@@ -57,10 +59,10 @@ impl References<'_> {
     }
 
     fn type_name(&self, oid: u32) -> String {
-        self.spelling.type_name(self.types, oid, None)
+        self.formatter.type_name(self.types, oid, None)
     }
 
-    /// The first column is the oid.
+    /// A text for each row of a catalog, by the oid in its first column.
     fn each<T, const N: usize>(
         &self,
         catalog: &str,
@@ -77,28 +79,28 @@ impl References<'_> {
 
     fn qualified(&self, catalog: &str, columns: [&str; 3]) -> Result<Texts> {
         self.each(catalog, columns, |[_, schema, name]| {
-            Ok(self.spelling.qualified(schema.oid()?, &name.name()))
+            Ok(self.formatter.qualified(schema.oid()?, &name.name()))
         })
     }
 
-    /// One for another encoding is not found by its name alone.
+    /// A collation of another encoding is printed with its schema, since its name alone would not find it.
     fn collations(&self) -> Result<Texts> {
         let columns = ["oid", "collnamespace", "collname", "collencoding"];
         self.each("pg_collation", columns, |[_, schema, name, encoding]| {
             let usable = [u32::MAX, self.reader.database.encoding.0].contains(&encoding.oid()?);
-            let prefix = if usable { Spelling::prefix } else { Spelling::qualifier };
-            Ok(prefix(self.spelling, schema.oid()?) + &self.spelling.keywords.quote(&name.name()))
+            let prefix = if usable { NameFormatter::prefix } else { NameFormatter::qualifier };
+            Ok(prefix(self.formatter, schema.oid()?) + &self.formatter.keywords.quote(&name.name()))
         })
     }
 
-    /// Without their arguments, those that share a name always have their schema.
+    /// Functions or operators without their arguments. Those that share a name are printed with their schema.
     fn overloaded(&self, catalog: &str, columns: [&str; 3], quote: impl Fn(&str) -> String) -> Result<Texts> {
         let objects = self.each(catalog, columns, |[_, schema, name]| Ok((schema.oid()?, name.name())))?;
         let mut counts = HashMap::new();
         objects.values().for_each(|object| *counts.entry(object).or_insert(0) += 1);
         let text = |object @ (schema, name): &(u32, String)| match (*schema, counts.get(object)) {
             (PG_CATALOG, Some(1)) => quote(name),
-            _ => self.spelling.qualifier(*schema) + &quote(name),
+            _ => self.formatter.qualifier(*schema) + &quote(name),
         };
         Ok(objects.iter().map(|(oid, object)| (*oid, text(object))).collect())
     }
@@ -111,7 +113,7 @@ impl References<'_> {
                 let vector = arguments.payload()?;
                 let oids = vector.get(20..).unwrap_or_default().as_chunks().0.iter();
                 let names: Vec<_> = oids.map(|oid| self.type_name(u32::from_le_bytes(*oid))).collect();
-                Ok(format!("{}({})", self.spelling.qualified(schema.oid()?, &name.name()), names.join(",")))
+                Ok(format!("{}({})", self.formatter.qualified(schema.oid()?, &name.name()), names.join(",")))
             },
         )
     }
@@ -120,7 +122,7 @@ impl References<'_> {
         let operand = |oid| if oid == 0 { "NONE".into() } else { self.type_name(oid) };
         let columns = ["oid", "oprnamespace", "oprname", "oprleft", "oprright"];
         self.each("pg_operator", columns, |[_, schema, name, left, right]| {
-            let prefix = self.spelling.prefix(schema.oid()?);
+            let prefix = self.formatter.prefix(schema.oid()?);
             Ok(format!("{prefix}{}({},{})", name.name(), operand(left.oid()?), operand(right.oid()?)))
         })
     }

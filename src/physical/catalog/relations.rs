@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::reader::{Reader, Value, damaged};
 use crate::model::{Result, TableName};
 use crate::physical::fields::Fields;
+use crate::physical::oids::{PG_ATTRDEF, PG_CLASS, PG_REWRITE};
 use crate::schema::{Catalog, Derivation, Inheritance, Kind, Relation, Storage};
 
 /// The oid of a unique index, and the numbers of its columns.
@@ -13,11 +14,9 @@ pub struct Key {
     pub numbers: Vec<i16>,
 }
 
-const PG_CLASS: u32 = 1259;
-const PG_ATTRDEF: u32 = 2604;
-const PG_REWRITE: u32 = 2618;
 const HEAP_TABLE_AM: u32 = 2;
 
+/// Reads the user's relations.
 pub fn read(reader: &Reader<'_>, schemas: &HashMap<u32, String>) -> Result<Catalog> {
     let mut parents = HashMap::new();
     let mut inheritances = Vec::new();
@@ -101,7 +100,8 @@ impl Dependencies {
             "pg_depend",
             columns,
             |[class, object, column, source_class, source, source_column, kind]| {
-                let (class, object) = (class.oid()?, object.oid()?);
+                let class = class.oid()?;
+                let object = object.oid()?;
                 let number = |value: Value<'_>| value.i32().map(|number| number as i16);
                 let source = (source.oid()?, number(source_column)?);
                 match (class, kind.u8()?) {
@@ -134,7 +134,7 @@ impl Dependencies {
     }
 }
 
-/// By table, the numbers of the columns that name a row, if less than the whole row does.
+/// The key of each table, by its oid: the replica identity's index, or under FULL the primary key.
 pub fn keys(reader: &Reader<'_>) -> Result<HashMap<u32, Key>> {
     let mut keys = HashMap::new();
     let columns = [

@@ -4,10 +4,10 @@ use std::collections::{HashMap, HashSet};
 
 use super::bootstrap::{AttributeRow, Database, Heaps};
 use super::comments::read_comments;
-use super::forms::{self, Forms};
+use super::formatter::NameFormatter;
+use super::forms::{self, FormResolver};
 use super::reader::{Attributes, Reader, damaged};
 use super::relations;
-use super::spelling::Spelling;
 use super::types::Types;
 use crate::model::{Description, Error, Result, TableName};
 use crate::physical::rows::{Form, RowDecoder, Source};
@@ -17,6 +17,7 @@ use crate::types::disk::Encoding;
 use crate::types::rescued::column_argument;
 use crate::types::{Column, ColumnRules, PgType};
 
+/// One database's catalog, as read from its pages at one position.
 pub struct DiskCatalog {
     pub relations: Catalog,
     files: HashMap<u32, RelFileLocator>,
@@ -30,13 +31,13 @@ pub struct DiskCatalog {
 }
 
 impl DiskCatalog {
-    /// Reads all that it will ever need. `lc_monetary` is what the cluster's settings files say.
+    /// Reads everything that is needed later. `lc_monetary` is what the cluster's settings files say.
     pub fn read(heaps: &dyn Heaps, database: &Database, lc_monetary: Option<&str>) -> Result<Self> {
         let reader = Reader::open(heaps, database)?;
-        let spelling = Spelling::read(&reader)?;
-        let relations = relations::read(&reader, &spelling.schemas)?;
+        let formatter = NameFormatter::read(&reader)?;
+        let relations = relations::read(&reader, &formatter.schemas)?;
         Ok(Self {
-            types: Types::read(&reader, &relations, spelling, lc_monetary)?,
+            types: Types::read(&reader, &relations, formatter, lc_monetary)?,
             relations,
             keys: relations::keys(&reader)?,
             full: reader
@@ -66,14 +67,14 @@ impl DiskCatalog {
         self.keys.get(&table).map(|key| key.index)
     }
 
-    /// A table that has been dropped since has only its key.
+    /// A table's comments and key. A table that has been dropped since has only its key.
     pub fn describe(&self, table: &DiskTable) -> Description {
         let comments = self.comments.get(&table.oid).cloned().unwrap_or_default();
         let names = table.attributes.iter().map(|attribute| &attribute.column.name);
         Description { key: table.key_names(), ..comments }.restrict(names)
     }
 
-    /// The columns that have not been dropped, as a server gives them but for how they are generated.
+    /// The columns that have not been dropped, as a server gives them, except that `generated` is empty.
     pub fn attributes(&self, table: u32) -> Result<Vec<Attribute>> {
         self.name(table)?;
         let attribute = |row: &AttributeRow| Attribute {
@@ -86,9 +87,11 @@ impl DiskCatalog {
         Ok(self.rows(table).iter().filter(|row| !row.dropped).map(attribute).collect())
     }
 
-    /// Reads the tuples of `leaf`, which is `table` or a partition of it, as the columns of `table` that `rules` keep.
+    /// A decoder for the tuples of `leaf`, which is `table` or a partition of it. It gives the columns of
+    /// `table` that `rules` keep.
     pub fn decoder(&self, table: u32, leaf: u32, rules: &ColumnRules) -> Result<RowDecoder> {
-        let (name, stored) = (self.name(table)?, self.rows(leaf));
+        let name = self.name(table)?;
+        let stored = self.rows(leaf);
         let by_name: HashMap<&str, usize> = stored
             .iter()
             .enumerate()
@@ -117,7 +120,7 @@ impl DiskCatalog {
         Ok(RowDecoder::new(columns, sources, key, self.full.contains(&leaf), self.encoding))
     }
 
-    /// Makes `column` a `bytea` if the rules ask for its bytes.
+    /// How a column is read. Makes `column` a `bytea` if the rules ask for its bytes.
     fn form(
         &self,
         table: &TableName,
@@ -136,7 +139,7 @@ impl DiskCatalog {
             column.pg_type = PgType::Bytea;
             return Ok(Form::Base(PgType::Bytea));
         }
-        Forms::of(&self.types, &self.attributes, self.encoding, row.used).map_err(|error| {
+        FormResolver::of(&self.types, &self.attributes, self.encoding, row.used).map_err(|error| {
             error.context(doing()).hint(format!(
                 "Take it as it is stored with --cast {}, or leave it out with --exclude-column {}.",
                 argument("=bytes"),
@@ -167,7 +170,7 @@ impl DiskCatalog {
 }
 
 impl DiskTable {
-    /// The columns that name one row in the whole table, if any do.
+    /// The columns that identify one row in the whole table, if any do.
     pub fn key_names(&self) -> Vec<String> {
         let key = self.leaves.first().filter(|_| self.is_unique).map_or(&[][..], |leaf| leaf.decoder.key());
         key.iter().map(|&at| self.attributes[at].column.name.clone()).collect()

@@ -1,12 +1,12 @@
-//! Reads the types, and defines those that the user's tables have as a server would.
+//! Reads `pg_type`, and builds the definitions that a server would give for the types of the user's tables.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use super::formatter::NameFormatter;
 use super::money;
 use super::reader::{Attributes, Reader, damaged};
 use super::references::References;
-use super::spelling::Spelling;
 use crate::model::Result;
 use crate::physical::Version;
 use crate::physical::rows::{Names, Shape};
@@ -15,13 +15,14 @@ use crate::schema::{Catalog, Definition, Member, TypeCatalog, TypeUse};
 const ARRAY_OUT: u32 = 751;
 const MONEY: u32 = 790;
 
+/// A row of `pg_type`.
 pub struct TypeRow {
     pub name: String,
     pub schema: u32,
     pub shape: Option<Shape>,
-    /// If it is a true array.
+    /// The element type of a true array.
     pub element: Option<u32>,
-    /// If it is a composite, the relation that has its fields.
+    /// The relation that has a composite's fields.
     pub relation: u32,
     kind: u8,
     delimiter: u8,
@@ -30,25 +31,26 @@ pub struct TypeRow {
     base: TypeUse,
 }
 
+/// The types of one database.
 pub struct Types {
     pub rows: HashMap<u32, TypeRow>,
-    /// Of the types that tables have, and those inside them.
+    /// The definitions of the types that tables have, and of those inside them.
     pub catalog: TypeCatalog,
-    /// By enum.
+    /// The labels of each enum.
     pub labels: HashMap<u32, Names>,
-    /// By each type whose values refer to something by its oid.
+    /// For each type whose values are oids of other objects, the names of those.
     pub references: HashMap<u32, Names>,
     pub version: Version,
     /// `lc_monetary`, if `money` is among the types.
     pub locale: Option<String>,
-    pub spelling: Spelling,
+    pub formatter: NameFormatter,
 }
 
 impl Types {
     pub fn read(
         reader: &Reader<'_>,
         relations: &Catalog,
-        spelling: Spelling,
+        formatter: NameFormatter,
         lc_monetary: Option<&str>,
     ) -> Result<Self> {
         let rows = read_rows(reader)?;
@@ -68,7 +70,8 @@ impl Types {
         )?;
         let functions = read_functions(reader, &rows)?;
 
-        let (mut definitions, mut references) = (HashMap::new(), HashMap::new());
+        let mut definitions = HashMap::new();
+        let mut references = HashMap::new();
         let columns =
             relations.relations().iter().filter_map(|relation| reader.attributes.get(&relation.oid));
         let mut wanted: Vec<u32> =
@@ -87,7 +90,7 @@ impl Types {
                         labels.map(|label| String::from_utf8_lossy(label).into_owned()).collect(),
                     )
                 }
-                (b'c', _) => composite(&reader.attributes, row.relation, &rows, &spelling),
+                (b'c', _) => composite(&reader.attributes, row.relation, &rows, &formatter),
                 (b'r', _) => Definition::Range(*bounds.get(&oid).ok_or_else(lacking)?),
                 (b'm', _) => Definition::Multirange(*bounds.get(&oid).ok_or_else(lacking)?),
                 (_, Some(element)) => Definition::Array {
@@ -100,7 +103,7 @@ impl Types {
                 },
             };
             if let Definition::Base { output, .. } = &definition {
-                let names = References { reader, spelling: &spelling, types: &rows }.names(output)?;
+                let names = References { reader, formatter: &formatter, types: &rows }.names(output)?;
                 references.extend(names.map(|names| (oid, names)));
             }
             wanted.extend(definition.inner_types());
@@ -115,11 +118,11 @@ impl Types {
             converts_text: !reader.database.encoding.is_utf8(),
         };
         let labels = labels.into_iter().map(|(oid, labels)| (oid, Arc::new(labels))).collect();
-        Ok(Self { rows, catalog, labels, references, version: reader.heaps.version(), locale, spelling })
+        Ok(Self { rows, catalog, labels, references, version: reader.heaps.version(), locale, formatter })
     }
 
     pub fn name(&self, used: TypeUse) -> String {
-        self.spelling.type_name(&self.rows, used.oid, Some(used.typmod))
+        self.formatter.type_name(&self.rows, used.oid, Some(used.typmod))
     }
 }
 
@@ -182,13 +185,13 @@ fn composite(
     attributes: &Attributes,
     relation: u32,
     rows: &HashMap<u32, TypeRow>,
-    spelling: &Spelling,
+    formatter: &NameFormatter,
 ) -> Definition {
     let (dropped, fields): (Vec<_>, Vec<_>) =
         attributes.get(&relation).into_iter().flatten().partition(|field| field.dropped);
     let members = fields.into_iter().map(|field| Member {
         name: field.name.clone(),
-        type_name: spelling.type_name(rows, field.used.oid, Some(field.used.typmod)),
+        type_name: formatter.type_name(rows, field.used.oid, Some(field.used.typmod)),
         used: field.used,
     });
     Definition::Composite { attributes: members.collect(), dropped: dropped.len() as u16 }

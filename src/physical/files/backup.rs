@@ -6,18 +6,19 @@ use std::sync::Arc;
 
 use super::Files;
 use super::folder::Folder;
-use super::live::Live;
+use super::live::LiveFiles;
 use super::manifest::Manifest;
 use super::segments::Segments;
-use super::tar::Tars;
-use super::verified::Verified;
+use super::tar::TarFiles;
+use super::verified::VerifiedFiles;
 use crate::model::{Context, Error, Lsn, Result, Stop};
 use crate::physical::codec::plain_name;
-use crate::physical::{BaseBackup, ControlFile, Event, SegmentName, Version, WalLevel, WalSource, scan};
+use crate::physical::{BaseBackup, ControlFile, Event, SegmentName, WalLevel, WalSource, scan};
 
+/// A backup or a data directory that the user has named, with its WAL.
 pub struct Backup {
     pub base_backup: Arc<BaseBackup>,
-    /// The earliest position at which it can be read; none for a running server, which has only its latest.
+    /// The earliest position at which it can be read. `None` for a running server, which has only its latest.
     pub consistent: Option<Lsn>,
     segments: Segments,
 }
@@ -37,54 +38,8 @@ fn is_base_tar(path: &Path) -> bool {
     path.file_name().is_some_and(|name| plain_name(&name.to_string_lossy()) == "base.tar")
 }
 
-impl BaseBackup {
-    /// Replay begins at `start`, or else at the last checkpoint.
-    pub fn new(files: Arc<dyn Files>, control: ControlFile, start: Option<Lsn>) -> Result<Self> {
-        let text = files.whole("PG_VERSION")?.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned());
-        let unknown = || {
-            Error::refused(format!(
-                "{} is missing, or names no version from 14 to 18",
-                files.name("PG_VERSION")
-            ))
-        };
-        let version = Version::new(text.and_then(|text| text.parse().ok()).ok_or_else(unknown)?)
-            .context(|| files.name("PG_VERSION"))?;
-        if control.block_size != 8192 || control.file_blocks == 0 {
-            return Err(Error::refused(format!(
-                "{} has pages of {} bytes, and only those of 8192 can be read",
-                files.name(""),
-                control.block_size
-            )));
-        }
-        let is_settled = start.is_none() && control.checkpoint.shutdown;
-        Ok(Self {
-            start: start.unwrap_or(control.checkpoint.redo),
-            files,
-            version,
-            control,
-            is_settled,
-            is_live: false,
-        })
-    }
-
-    pub(in crate::physical) fn unmendable(&self) -> Error {
-        Error::refused(format!("a server is running on {} with full_page_writes off, so a page that is read torn could not be mended", self.files.name("")))
-            .hint("Export from the server itself, or from a backup.")
-    }
-
-    pub fn read_control(files: &dyn Files) -> Result<ControlFile> {
-        let read = || {
-            ControlFile::parse(
-                &files.whole(ControlFile::PATH)?.ok_or_else(|| Error::refused("it is missing"))?,
-            )
-        };
-        // A running server writes it in place, so one reading can be torn.
-        read().or_else(|_| read()).context(|| format!("cannot read {}", files.name(ControlFile::PATH)))
-    }
-}
-
 impl Backup {
-    /// For one that is taken for a running server's.
+    /// The hint for a data directory that is assumed to be a running server's.
     pub const IF_CRASHED: &str =
         "If the server has crashed instead, give --wal, or take its postmaster.pid away.";
 
@@ -101,17 +56,19 @@ impl Backup {
             || ["PG_VERSION", ControlFile::PATH].iter().any(|name| path.join(name).exists())
     }
 
-    /// `archived` is a folder with more of its WAL.
+    /// Opens the backup at `path`. `archived` is a folder with more of its WAL.
     pub fn open(path: &Path, archived: Option<&Path>, stop: &Stop) -> Result<Self> {
         let (mut files, own) = open_files(path, stop)?;
-        let (control, label) = (BaseBackup::read_control(&*files)?, read_label(&*files)?);
+        let control = BaseBackup::read_control(&*files)?;
+        let label = read_label(&*files)?;
         let mut base_backup =
             BaseBackup::new(Arc::clone(&files), control, label.as_ref().map(|label| label.start))?;
         let is_live =
             label.is_none() && !base_backup.is_settled && is_running(&base_backup, archived.is_some())?;
         if is_live {
-            files = Arc::new(Live::new(Folder { root: path.to_owned() }, stop)?);
-            (base_backup.files, base_backup.is_live) = (files, true);
+            files = Arc::new(LiveFiles::new(Folder { root: path.to_owned() }, stop)?);
+            base_backup.files = files;
+            base_backup.is_live = true;
         }
         if !base_backup.is_settled && base_backup.control.parameters.wal_level == WalLevel::Minimal {
             return Err(Error::refused(format!(
@@ -120,12 +77,12 @@ impl Backup {
             ))
             .hint("Start the server, and stop it cleanly; its files can then be read."));
         }
-        // What a crash has left is whole only with all of its own WAL.
+        // The files of a crashed server are consistent only with all of its own WAL.
         let crashed = match &label {
             None if !base_backup.is_settled && !is_live => {
                 let mut wal = own.open()?;
                 let end = scan(&mut wal, base_backup.start, stop, |_| Ok(Continue(())))?.end;
-                Some((end, wal.history().timeline_at(before(end))))
+                Some((end, wal.history().timeline_at(end.previous())))
             }
             _ => None,
         };
@@ -144,15 +101,16 @@ impl Backup {
         Ok(Box::new(self.segments.open()?))
     }
 
-    /// `crashed` is the end of a crashed server's own WAL, with its timeline.
+    /// The position from which the files are consistent. `crashed` is the end of a crashed server's own WAL,
+    /// with its timeline.
     fn find_consistency(
         &self,
         label: Option<&Label>,
         crashed: Option<(Lsn, u32)>,
         stop: &Stop,
     ) -> Result<Lsn> {
-        let (BaseBackup { control, start, files, version, .. }, way_out) =
-            (&*self.base_backup, "Give the folder of its archived WAL with --wal.");
+        let BaseBackup { control, start, files, version, .. } = &*self.base_backup;
+        let way_out = "Give the folder of its archived WAL with --wal.";
         let mut wal = self.segments.open().map_err(|error| error.without_hints().hint(way_out))?;
         if (wal.format().system, wal.format().version) != (control.system, *version) {
             return Err(Error::refused(format!("the WAL is of another cluster than {}", files.name("")))
@@ -168,10 +126,10 @@ impl Backup {
         let recovered = (control.min_recovery_point, control.min_recovery_timeline);
         let reached = crashed.into_iter().chain([recovered]).filter(|&(lsn, _)| !is_primarys && lsn > Lsn(0));
         let least = reached.clone().map(|(lsn, _)| lsn).fold(*start, Lsn::max);
-        let (history, timeline) =
-            (wal.history().clone(), label.map_or(control.checkpoint.timeline, |label| label.timeline));
+        let history = wal.history().clone();
+        let timeline = label.map_or(control.checkpoint.timeline, |label| label.timeline);
         // Pages that one timeline has written cannot be taken onto another.
-        let check_line = |lsn: Lsn, timeline: u32| {
+        let require_timeline = |lsn: Lsn, timeline: u32| {
             match history.timeline_at(lsn) == timeline {
             true => Ok(()),
             false => Err(Error::refused(format!(
@@ -181,9 +139,11 @@ impl Backup {
             .hint("Give a --wal folder without the other timelines, or another backup.")),
         }
         };
-        check_line(*start, timeline)?;
-        reached.into_iter().try_for_each(|(end, timeline)| check_line(before(end), timeline))?;
-        let (mut has_checkpoint, mut has_ended, mut found) = (false, !is_primarys, None);
+        require_timeline(*start, timeline)?;
+        reached.into_iter().try_for_each(|(end, timeline)| require_timeline(end.previous(), timeline))?;
+        let mut has_checkpoint = false;
+        let mut has_ended = !is_primarys;
+        let mut found = None;
         let scanned = scan(&mut wal, *start, stop, |record| {
             match record.event()? {
                 Some(Event::Checkpoint(checkpoint)) => has_checkpoint |= checkpoint.redo >= *start,
@@ -203,15 +163,10 @@ impl Backup {
             .hint(way_out)
         })?;
         if is_primarys {
-            check_line(before(consistent), timeline)?;
+            require_timeline(consistent.previous(), timeline)?;
         }
         Ok(consistent)
     }
-}
-
-/// The last byte of what ends there.
-fn before(end: Lsn) -> Lsn {
-    Lsn(end.0.saturating_sub(1))
 }
 
 fn open_files(path: &Path, stop: &Stop) -> Result<(Arc<dyn Files>, Segments)> {
@@ -230,13 +185,14 @@ fn open_files(path: &Path, stop: &Stop) -> Result<(Arc<dyn Files>, Segments)> {
     let files = folder
         .map_or_else(|| Ok(vec![path.to_owned()]), list)
         .context(|| format!("cannot list {}", path.display()))?;
-    let tars = Tars::open(path, &files, stop)?;
+    let tars = TarFiles::open(path, &files, stop)?;
     let segments = Segments::in_tars(tars.wal(), path);
     let manifest = files.iter().find(|file| file.ends_with(Manifest::NAME));
     Ok((verified(tars, manifest, stop)?, segments))
 }
 
-/// Holds the files to the manifest `beside` them, or else to one among them, as a plain backup and a piped tar have.
+/// Checks the files against the manifest `beside` them, or else against one among them, as a plain backup and
+/// a piped tar have.
 fn verified(files: impl Files + 'static, beside: Option<&PathBuf>, stop: &Stop) -> Result<Arc<dyn Files>> {
     let (name, text) = match (beside, files.size(Manifest::NAME)?) {
         (Some(path), _) => {
@@ -244,19 +200,20 @@ fn verified(files: impl Files + 'static, beside: Option<&PathBuf>, stop: &Stop) 
             let text = std::fs::read(path).context(|| format!("cannot read {name}"))?;
             (name, text)
         }
-        // A server that has run on a backup has made its manifest wrong, and has taken its label away.
+        // A server that has run on a backup has outdated its manifest, and has removed its label.
         (None, Some(_)) if files.size("backup_label")?.is_some() => (
             files.name(Manifest::NAME),
             files.whole_within(Manifest::NAME, Manifest::MOST_BYTES)?.unwrap_or_default(),
         ),
         _ => return Ok(Arc::new(files)),
     };
-    Ok(Arc::new(Verified::new(files, &name, &text, stop)?))
+    Ok(Arc::new(VerifiedFiles::new(files, &name, &text, stop)?))
 }
 
 fn read_label(files: &dyn Files) -> Result<Option<Label>> {
     let Some(bytes) = files.whole("backup_label")? else { return Ok(None) };
-    let (text, name) = (String::from_utf8_lossy(&bytes), files.name("backup_label"));
+    let text = String::from_utf8_lossy(&bytes);
+    let name = files.name("backup_label");
     let field = |key: &str| text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
     if field("INCREMENTAL FROM LSN:").is_some() {
         return Err(Error::refused(format!("{name} is that of an incremental backup"))
@@ -272,8 +229,9 @@ fn read_label(files: &dyn Files) -> Result<Option<Label>> {
     read().map(Some).ok_or_else(|| Error::malformed(format!("{name} is damaged")))
 }
 
-/// Whether the files must be copied before they are used. The server may be on another host, so a lock file is believed
-/// unless its process is not here and the user has later WAL.
+/// Whether a server is running on the files, which must then be copied before they are used. The server may
+/// be on another host, so its lock file is believed, unless its process is not here and the user has given
+/// later WAL.
 fn is_running(base_backup: &BaseBackup, has_later_wal: bool) -> Result<bool> {
     let Some(lock) = base_backup.files.whole("postmaster.pid")? else { return Ok(false) };
     let pid = String::from_utf8_lossy(&lock).lines().next().and_then(|pid| pid.parse::<u32>().ok());
@@ -286,7 +244,7 @@ fn is_running(base_backup: &BaseBackup, has_later_wal: bool) -> Result<bool> {
         .hint(
             "Leave --wal out. If this is a copy, or the server has crashed, take its postmaster.pid away.",
         )),
-        false if is_alive => Err(base_backup.unmendable()),
-        is_mended => Ok(is_mended && !has_later_wal),
+        false if is_alive => Err(base_backup.torn_page_refusal()),
+        has_page_images => Ok(has_page_images && !has_later_wal),
     }
 }

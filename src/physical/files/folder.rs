@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use super::{Files, Reader};
 use crate::model::{Context, Result};
 
+/// The files below one folder.
 pub struct Folder {
     pub root: PathBuf,
 }

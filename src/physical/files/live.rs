@@ -1,7 +1,8 @@
-//! The files of a running server. They can be used only with the WAL up to where it ended after they were read, so
-//! each is refused until it has been copied, and the replay then begins again.
+//! The files of a running server.
 //!
-//! The copies lie in one file that has no name, so no other account can read them and no kill leaves them behind.
+//! A file can be used only with the WAL up to where that ended after the file was read. So reading a file
+//! fails until it has been copied, and the replay then begins again. The copies lie in one temporary file
+//! that has no name, so no other account can read them and no kill leaves them behind.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs::{self, File};
@@ -15,15 +16,14 @@ use super::tar::member_reader;
 use super::{Files, Reader};
 use crate::model::{Context, Error, Result, Stop, using_temporary_file};
 use crate::physical::extent::Extent;
+use crate::physical::oids::{FIRST_NORMAL_OBJECT_ID, PG_LARGEOBJECT};
 
-/// Relations with lower numbers are catalogs, and are copied together.
-const FIRST_NORMAL_OID: u32 = 16384;
-const PG_LARGEOBJECT: u32 = 2613;
-
-/// A folder, and a relation in it or else all the rest that matters there.
+/// Files that are copied together: those of one relation in a folder, or with `None` all the folder's
+/// catalogs and logs.
 type Group = (String, Option<u32>);
 
-pub struct Live {
+/// A running server's data directory, whose files are copied before they are read.
+pub struct LiveFiles {
     original: Folder,
     spool: Arc<File>,
     copies: Mutex<HashMap<String, Extent>>,
@@ -38,13 +38,13 @@ fn group(path: &str) -> Option<Group> {
     let is_large = |&number: &u32| {
         !folder.starts_with("pg_xact")
             && !folder.starts_with("pg_multixact")
-            && (number >= FIRST_NORMAL_OID || number == PG_LARGEOBJECT)
+            && (number >= FIRST_NORMAL_OBJECT_ID || number == PG_LARGEOBJECT)
     };
     Some((folder.to_owned(), number.filter(is_large)))
 }
 
-impl Live {
-    /// The control file must have been read before.
+impl LiveFiles {
+    /// Copies the shared catalogs and the commit logs. The control file must have been read before.
     pub fn new(original: Folder, stop: &Stop) -> Result<Self> {
         let wanted = ["global", "pg_xact", "pg_multixact/offsets", "pg_multixact/members"]
             .map(|folder| (folder.to_owned(), None));
@@ -63,7 +63,8 @@ impl Live {
         self.copies.lock().get(path).cloned()
     }
 
-    /// `false` for a file that is read in place.
+    /// False for a file that is read in place. Fails for a file that has yet to be copied, and marks it as
+    /// wanted.
     fn is_copied(&self, path: &str) -> Result<bool> {
         match group(path) {
             None => Ok(false),
@@ -75,7 +76,8 @@ impl Live {
         }
     }
 
-    /// A file that goes meanwhile is dropped by the WAL too.
+    /// Copies the folder's files that are in `groups`. A file that vanishes meanwhile is dropped by the WAL
+    /// too.
     fn copy_folder(&self, folder: &str, groups: &BTreeSet<Group>) -> Result<()> {
         let gone = |error: &io::Error| error.kind() == ErrorKind::NotFound;
         let entries = match fs::read_dir(self.original.root.join(folder)) {
@@ -102,7 +104,7 @@ impl Live {
     }
 }
 
-impl Files for Live {
+impl Files for LiveFiles {
     fn name(&self, path: &str) -> String {
         self.original.name(path)
     }

@@ -6,20 +6,24 @@ use std::collections::HashMap;
 use serde::Deserialize;
 
 use crate::model::{Error, Result};
+use crate::types::parse_hex;
 
+/// A parsed `backup_manifest`.
 pub struct Manifest {
-    /// By path, which need not be UTF-8.
+    /// The files by path, which need not be UTF-8.
     pub files: HashMap<Vec<u8>, ListedFile>,
     /// Its own checksum is right.
     pub is_sound: bool,
 }
 
+/// What a manifest says of one file.
 pub struct ListedFile {
     pub size: u64,
     /// `None` in a backup that was taken with `--manifest-checksums=none`.
     pub checksum: Option<(Algorithm, Vec<u8>)>,
 }
 
+/// A manifest's checksum algorithm.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Algorithm {
@@ -54,16 +58,17 @@ struct Entry<'a> {
 }
 
 fn unhex(text: &str) -> Option<Vec<u8>> {
-    (0..text.len()).step_by(2).map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok()).collect()
+    let mut bytes = Vec::new();
+    parse_hex(text.as_bytes(), &mut bytes).map(|()| bytes)
 }
 
 impl Manifest {
     pub const NAME: &str = "backup_manifest";
-    /// That is some seven million files.
+    /// Enough for some seven million files.
     pub const MOST_BYTES: u64 = 1 << 30;
 
     pub fn parse(text: &[u8]) -> Result<Self> {
-        let document: Document<'_> = serde_json::from_slice(text).map_err(Error::malformed)?;
+        let document: Document<'_> = serde_json::from_slice(text).map_err(Error::malformed_from)?;
         // The checksum is on the last line, and covers the others.
         let covered = text.trim_ascii_end().iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
         let sum = ring::digest::digest(&ring::digest::SHA256, &text[..covered]);

@@ -1,8 +1,13 @@
-//! The files of a data directory, wherever they are: in a `folder`, in `tar` files, or with a server `live` on them.
-//! A `backup` is any of those that a user names, with the `segments` of its WAL. If it has a `manifest`, its files
-//! are `verified` by that.
+//! The files of a data directory, wherever they lie.
+//!
+//! - `backup`: opens what the user names, and finds from which position on it is consistent.
+//! - `base_backup`: those files with their control file, as replay needs them.
+//! - `folder`, `tar`, `live`: files in a folder, in tar files, or under a running server.
+//! - `manifest`, `verified`: a backup's manifest, and files that are checked against it.
+//! - `segments`: the backup's WAL, joined with archived WAL.
 
 mod backup;
+mod base_backup;
 mod folder;
 mod live;
 mod manifest;
@@ -11,6 +16,7 @@ mod tar;
 mod verified;
 
 pub use backup::Backup;
+pub use base_backup::BaseBackup;
 pub use manifest::Manifest;
 
 use crate::model::{Error, Result};
@@ -18,10 +24,10 @@ use crate::model::{Error, Result};
 /// Far above any control, map, label or settings file, and any segment of the commit log.
 const MOST_WHOLE_BYTES: u64 = 16 << 20;
 
-/// Fills a buffer from an offset of one file, and is quickest when it goes forward.
+/// Fills a buffer from an offset of one file. Reading forward is quickest.
 pub type Reader<'a> = Box<dyn FnMut(u64, &mut [u8]) -> Result<()> + 'a>;
 
-/// Paths are those below the data directory.
+/// The files of one data directory. Paths are relative to it.
 pub trait Files: Send + Sync {
     /// What messages call a file, or with an empty path, all of them.
     fn name(&self, path: &str) -> String;
@@ -35,11 +41,13 @@ pub trait Files: Send + Sync {
         self.open(path)?(offset, out)
     }
 
-    /// Fetches the files that were refused because they had not been fetched, and says whether there were any.
+    /// Fetches the files whose reading has failed because they had not been fetched. Returns whether there
+    /// were any.
     fn catch_up(&self) -> Result<bool> {
         Ok(false)
     }
 
+    /// All of a small file; `None` if it is missing.
     fn whole(&self, path: &str) -> Result<Option<Vec<u8>>> {
         self.whole_within(path, MOST_WHOLE_BYTES)
     }
@@ -53,7 +61,7 @@ pub trait Files: Send + Sync {
         self.open(path)?(0, &mut bytes).map(|()| Some(bytes))
     }
 
-    /// The setting as the data directory's own files have it.
+    /// `lc_monetary`, as the data directory's own settings files have it.
     fn lc_monetary(&self) -> Result<Option<String>> {
         let setting = |line: &str| {
             let value = line.trim_start().strip_prefix("lc_monetary")?.split('#').next()?;

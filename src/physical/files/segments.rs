@@ -5,19 +5,21 @@ use std::path::{Path, PathBuf};
 use crate::model::{Error, Result};
 use crate::physical::{SegmentName, WalFile, WalFolder, WalPlaces};
 
+/// Where a backup's WAL segments are.
 pub enum Segments {
-    /// Those of the data directory there.
+    /// In the data directory at this path.
     InPlace(PathBuf),
     Listed(WalPlaces),
 }
 
 impl Segments {
-    /// The members of the backup at `place`.
+    /// For segments that are members of the tar files at `place`.
     pub fn in_tars(members: Vec<WalFile>, place: &Path) -> Self {
         Self::Listed(WalPlaces { members, shown: place.join("pg_wal"), ..WalPlaces::default() })
     }
 
-    /// An archived segment is whole, so it takes the place of the backup's own. None before `first` matters.
+    /// Adds a folder of archived WAL, from the segment `first` on. An archived segment is complete, so it
+    /// takes precedence over the backup's own.
     pub fn with_archived(self, archived: &Path, first: SegmentName) -> Result<Self> {
         let inner = archived.join("pg_wal");
         let mut places =

@@ -1,4 +1,5 @@
-//! A backup in tar files. A plain one is read in place, and a compressed one is unpacked into a file that has no name.
+//! A backup in tar files. A plain one is read in place, and a compressed one is unpacked into a file that has
+//! no name.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -12,13 +13,14 @@ use crate::physical::WalFile;
 use crate::physical::codec::{Codec, plain_name};
 use crate::physical::extent::Extent;
 
-pub struct Tars {
+/// The members of a backup's tar files.
+pub struct TarFiles {
     place: PathBuf,
     members: HashMap<String, Extent>,
 }
 
-impl Tars {
-    /// Takes the tar files among these.
+impl TarFiles {
+    /// Indexes the tar files among `files`. `place` is what the user has named.
     pub fn open(place: &Path, files: &[PathBuf], stop: &Stop) -> Result<Self> {
         let mut tars = Self { place: place.to_owned(), members: HashMap::new() };
         for path in files {
@@ -85,7 +87,7 @@ impl Tars {
     }
 }
 
-impl Files for Tars {
+impl Files for TarFiles {
     fn name(&self, path: &str) -> String {
         if path.is_empty() {
             self.place.display().to_string()
@@ -103,7 +105,7 @@ impl Files for Tars {
     }
 }
 
-/// `name` is what messages call it.
+/// A reader of one member, which messages call `name`.
 pub(super) fn member_reader(member: Option<Extent>, name: String) -> Result<Reader<'static>> {
     let member = member.ok_or_else(|| Error::malformed(format!("{name} is missing")))?;
     Ok(Box::new(move |offset, out| {

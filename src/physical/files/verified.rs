@@ -1,4 +1,4 @@
-//! Holds each file of a backup to its manifest, before any byte of it is used.
+//! Checks each file of a backup against its manifest, before any byte of the file is used.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -18,28 +18,30 @@ const BUFFER_BYTES: u64 = 256 << 10;
 /// A CRC is summed on several threads, each with this much at least.
 const SHARE_BYTES: u64 = 8 << 20;
 
-/// What the one check of a file has found. Other readers wait for the thread that makes it.
-type Verdict = Arc<Mutex<Option<Result<()>>>>;
+/// The result of a file's one check. Other readers wait for the thread that runs it.
+type CheckOutcome = Arc<Mutex<Option<Result<()>>>>;
 
-pub struct Verified<F> {
+/// Files that are checked against a manifest when they are first opened.
+pub struct VerifiedFiles<F> {
     files: F,
     manifest: Manifest,
-    schema_diffs: Mutex<HashMap<String, Verdict>>,
+    outcomes: Mutex<HashMap<String, CheckOutcome>>,
     stop: Stop,
 }
 
-/// Users edit the settings at the top, and `PG_VERSION` is held to the WAL.
+/// Files at the top are not checked: users edit the settings there, and `PG_VERSION` is checked against the
+/// WAL.
 fn is_checked(path: &str) -> bool {
     path.contains('/') || path == "backup_label"
 }
 
-impl<F: Files> Verified<F> {
+impl<F: Files> VerifiedFiles<F> {
     /// `name` and `text` are the manifest's.
     pub fn new(files: F, name: &str, text: &[u8], stop: &Stop) -> Result<Self> {
         let way_out = "Use another backup, or take the manifest away to read this one unchecked.";
         let damaged = |error: Error| error.context(format!("{name} is damaged")).hint(way_out);
         let manifest = Manifest::parse(text).map_err(damaged)?;
-        let verified = Self { files, manifest, schema_diffs: Mutex::default(), stop: stop.clone() };
+        let verified = Self { files, manifest, outcomes: Mutex::default(), stop: stop.clone() };
         if verified.manifest.is_sound {
             return Ok(verified);
         }
@@ -60,8 +62,8 @@ impl<F: Files> Verified<F> {
         let Some(ListedFile { size, checksum: Some((algorithm, expected)) }) = self.listed(path) else {
             return Ok(());
         };
-        let schema_diff = Arc::clone(self.schema_diffs.lock().entry(path.into()).or_default());
-        let mut schema_diff = schema_diff.lock();
+        let outcome = Arc::clone(self.outcomes.lock().entry(path.into()).or_default());
+        let mut outcome = outcome.lock();
         let compare = || {
             self.size(path)?;
             if self.checksum(path, *size, *algorithm)? == *expected {
@@ -70,8 +72,8 @@ impl<F: Files> Verified<F> {
                 Err(self.mismatch(path, *size))
             }
         };
-        let found = schema_diff.take().unwrap_or_else(compare);
-        *schema_diff = Some(found.clone())
+        let found = outcome.take().unwrap_or_else(compare);
+        *outcome = Some(found.clone())
             .filter(|found| found.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Malformed));
         found
     }
@@ -127,16 +129,17 @@ impl<F: Files> Verified<F> {
         let error = Error::malformed(format!(
             "{name} does not have the checksum that the backup's manifest gives it"
         ));
-        let blame = self
+        let page_hint = self
             .first_damaged_block(path, size)
             .map(|block| format!("The page checksum of block {block} of it is wrong too."));
-        let error = blame.into_iter().fold(error, Error::hint);
+        let error = page_hint.into_iter().fold(error, Error::hint);
         error.hint(
             "It has changed since the backup was taken. Use another backup, or leave its table out with -T.",
         )
     }
 
-    /// Only for the first file of a relation, whose blocks count from 0.
+    /// The first block with a wrong page checksum. Only a relation's first file is looked at, whose blocks
+    /// count from 0.
     fn first_damaged_block(&self, path: &str, size: u64) -> Option<u32> {
         let (folder, name) = path.rsplit_once('/')?;
         name.parse::<u32>()
@@ -150,7 +153,7 @@ impl<F: Files> Verified<F> {
     }
 }
 
-impl<F: Files> Files for Verified<F> {
+impl<F: Files> Files for VerifiedFiles<F> {
     fn name(&self, path: &str) -> String {
         self.files.name(path)
     }

@@ -1,7 +1,8 @@
-//! Finds the chunks of a value that is stored out of line, without the TOAST table's index.
+//! Finds the chunks of a TOAST value, without the TOAST table's index.
 //!
-//! Which blocks have chunks of which value is learned by a scan when it is first needed, and kept in sorted runs in a
-//! temporary file. A value's id is not used again while a chunk of it is left, so none needs to be judged visible.
+//! When a value is first needed, a scan learns which blocks have chunks of which value, and keeps that in
+//! sorted runs in a temporary file. A value's id is not used again while a chunk of it is left, so no chunk's
+//! visibility matters.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs::File;
@@ -21,15 +22,17 @@ const RUN_ENTRIES: usize = if cfg!(test) { 1000 } else { 1 << 20 };
 const PIECE_ENTRIES: usize = 256;
 const ENTRY_BYTES: usize = 12;
 
-/// A file's place among those that are known, a value, and a block.
+/// A file's number in `Index::files`, a value's id, and a block.
 type Entry = [u32; 3];
 
+/// The places of TOAST chunks, in all files.
 #[derive(Default)]
 pub struct Chunks {
     index: RwLock<Index>,
     scanned: Mutex<HashSet<RelFileLocator>>,
 }
 
+/// A sorted set of [`Entry`], most of which is in a temporary file.
 #[derive(Default)]
 pub(super) struct Index {
     files: HashMap<RelFileLocator, u32>,
@@ -39,7 +42,7 @@ pub(super) struct Index {
     spill: Option<File>,
 }
 
-/// A tuple's value, its place in that, and its bytes.
+/// A chunk's value id, its sequence number and its bytes.
 fn parse(tuple: &[u8]) -> Option<(u32, usize, &[u8])> {
     let (ids, data) = tuple.get(usize::from(*tuple.get(22)?)..)?.split_first_chunk::<8>()?;
     let bytes = match *data.first()? {
@@ -56,8 +59,8 @@ impl Index {
         if self.recent.len() < RUN_ENTRIES {
             return Ok(());
         }
-        let (run, spill) =
-            (std::mem::take(&mut self.recent), self.spill.take().map_or_else(tempfile::tempfile, Ok)?);
+        let run = std::mem::take(&mut self.recent);
+        let spill = self.spill.take().map_or_else(tempfile::tempfile, Ok)?;
         let bytes: Vec<u8> = run.iter().flatten().flat_map(|part| part.to_le_bytes()).collect();
         self.spill.insert(spill).write_all_at(&bytes, (self.runs.len() * bytes.len()) as u64)?;
         self.runs.push((
@@ -69,7 +72,8 @@ impl Index {
 
     pub fn blocks(&self, file: RelFileLocator, value: u32) -> std::io::Result<BTreeSet<u32>> {
         let Some(&file) = self.files.get(&file) else { return Ok(BTreeSet::new()) };
-        let (from, to) = ([file, value, 0], [file, value, u32::MAX]);
+        let from = [file, value, 0];
+        let to = [file, value, u32::MAX];
         let mut blocks: BTreeSet<u32> = self.recent.range(from..=to).map(|entry| entry[2]).collect();
         for (run, (firsts, _)) in
             self.runs.iter().enumerate().filter(|(_, (firsts, last))| firsts[0] <= to && from <= *last)
@@ -89,13 +93,13 @@ impl Index {
 }
 
 impl Chunks {
-    pub fn note(&self, file: RelFileLocator, block: u32, tuple: &[u8]) -> Result<()> {
+    pub fn index_chunk(&self, file: RelFileLocator, block: u32, tuple: &[u8]) -> Result<()> {
         parse(tuple).map_or(Ok(()), |(value, ..)| {
             self.index.write().insert(file, value, block).context(using_temporary_file)
         })
     }
 
-    /// A file whose new chunks are not noted has to be scanned again.
+    /// Has each file scanned again on its next use, unless its new chunks are being indexed.
     pub fn rescan_unless(&self, is_noted: impl Fn(&RelFileLocator) -> bool) {
         self.scanned.lock().retain(is_noted);
     }
@@ -105,14 +109,15 @@ impl Chunks {
         &self,
         cluster: &Cluster,
         file: RelFileLocator,
-        (value, length): (u32, usize),
+        value: u32,
+        length: usize,
         out: &mut Vec<u8>,
     ) -> Result<()> {
         let start = out.len();
         let gather = |out: &mut Vec<u8>| {
             out.truncate(start);
-            let (blocks, mut found) =
-                (self.index.read().blocks(file, value).context(using_temporary_file)?, 0);
+            let blocks = self.index.read().blocks(file, value).context(using_temporary_file)?;
+            let mut found = 0;
             // An entry can outlast its block.
             let known = if blocks.is_empty() { 0 } else { cluster.pages.length(file)? };
             for &block in blocks.range(..known) {
@@ -141,7 +146,7 @@ impl Chunks {
         match gather(out)? || self.scan(cluster, file).and_then(|()| gather(out))? {
             true => Ok(()),
             false => Err(Error::malformed(format!(
-                "chunks of the large value {value} are missing from the TOAST file {file}"
+                "chunks of the TOAST value {value} are missing from the TOAST file {file}"
             ))),
         }
     }
@@ -151,7 +156,7 @@ impl Chunks {
         if !scanned.contains(&file) {
             cluster.pages.scan(file, 0..cluster.pages.length(file)?, cluster.position, |block, page| {
                 (1..=page::items(page)).try_for_each(|item| {
-                    page::tuple(page, item)?.map_or(Ok(()), |tuple| self.note(file, block, tuple))
+                    page::tuple(page, item)?.map_or(Ok(()), |tuple| self.index_chunk(file, block, tuple))
                 })
             })?;
             scanned.insert(file);

@@ -1,9 +1,14 @@
-//! Tables as they were at a position, made from a base's files and the WAL after it.
+//! Tables as they were at a position, made from a base backup's files and the WAL after it.
 //!
-//! A `cluster` takes one record after another. It has the `pages` that `redo` has changed, each a `page` of tuples, in
-//! memory or a `spill`, and knows how `xacts` have ended. It gives the `tables` that its catalog has, and a `view` of
-//! their rows, whose TOAST values lie in `chunks`.
+//! - `cluster`: the state of the replay, and which files it tracks.
+//! - `apply`, `redo`: what a record does to the cluster, and what a heap record does to a page.
+//! - `page`, `pages`, `spill`: one heap page; the changed pages over the backup's; and those that do not fit
+//!   in memory.
+//! - `xacts`: which transactions have committed, and so which tuples are visible.
+//! - `tables`: the wanted tables in the cluster's catalog.
+//! - `view`, `chunks`: their rows, and their TOAST values.
 
+mod apply;
 mod chunks;
 mod cluster;
 pub mod page;
@@ -16,7 +21,8 @@ mod tests;
 mod view;
 mod xacts;
 
-pub use cluster::{Applied, BaseBackup, Cluster, Touch};
+pub use apply::{Applied, Touch};
+pub use cluster::Cluster;
 pub use page::{PAGE, has_wrong_checksum};
 pub use redo::Action;
 pub use tables::{DiskLeaf, DiskTable, TableOptions, Tables};

@@ -4,6 +4,7 @@ use crate::model::{Error, Lsn, Result};
 
 /// `BLCKSZ`
 pub const PAGE: usize = 8192;
+/// The bytes of one page.
 pub type Page = [u8; PAGE];
 
 /// Offsets in `PageHeaderData`, and its size.
@@ -17,7 +18,7 @@ const LAYOUT_VERSION: usize = 4;
 /// `SizeofHeapTupleHeader`
 pub const TUPLE_HEADER: usize = 23;
 
-/// What a line pointer is.
+/// A line pointer's `lp_flags`.
 #[derive(Clone, Copy)]
 pub enum Item {
     Unused = 0,
@@ -54,7 +55,7 @@ pub fn set_word(bytes: &mut [u8], at: usize, value: u32) {
     bytes[at..at + 4].copy_from_slice(&value.to_le_bytes());
 }
 
-/// Where the last record that changed it ends.
+/// Where the last record that changed the page ends.
 pub fn lsn(page: &Page) -> Lsn {
     Lsn(u64::from(word(page, 0)) << 32 | u64::from(word(page, 4)))
 }
@@ -64,7 +65,7 @@ pub fn set_lsn(page: &mut Page, lsn: Lsn) {
     set_word(page, 4, lsn.0 as u32);
 }
 
-/// The file has been extended by it, and nothing has been written there.
+/// Whether the file was extended by this page, and nothing has been written to it.
 pub fn is_new(page: &Page) -> bool {
     short(page, UPPER) == 0
 }
@@ -79,7 +80,7 @@ pub fn empty() -> Box<Page> {
     page
 }
 
-/// Holds its header to the format, and with its `block` number, all of it to its checksum.
+/// Checks the page's header and, given its `block` number, its checksum.
 pub fn check(page: &Page, block: Option<u32>) -> Result<()> {
     let bounds = [HEADER, short(page, LOWER), short(page, UPPER), short(page, SPECIAL), PAGE];
     let is_sound = match is_new(page) {
@@ -97,14 +98,15 @@ pub fn check(page: &Page, block: Option<u32>) -> Result<()> {
     }
 }
 
-/// For a page of a cluster that may have no checksums, and then leaves their field zero.
+/// Whether the checksum is wrong. A cluster without checksums leaves their field zero, which passes.
 pub fn has_wrong_checksum(page: &Page, block: u32) -> bool {
     ![0, checksum(page, block)].contains(&short(page, CHECKSUM))
 }
 
 /// Thirty-two interleaved sums, taken as if the checksum's own field were zero.
 fn checksum(page: &Page, block: u32) -> usize {
-    let (mut sums, rows) = (CHECKSUM_SEEDS, page.as_chunks::<128>().0);
+    let mut sums = CHECKSUM_SEEDS;
+    let rows = page.as_chunks::<128>().0;
     let mut first = rows[0];
     set_short(&mut first, CHECKSUM, 0);
     let mut mix = |row: &[u8; 128]| {
@@ -119,7 +121,7 @@ fn checksum(page: &Page, block: u32) -> usize {
     (sums.into_iter().fold(block, |all, sum| all ^ sum) % 65535 + 1) as usize
 }
 
-/// How many line pointers it has. They count from 1.
+/// How many line pointers the page has. They count from 1.
 #[inline]
 pub fn items(page: &Page) -> usize {
     short(page, LOWER).min(PAGE).saturating_sub(HEADER) / 4
@@ -136,7 +138,8 @@ fn place(page: &Page, item: usize) -> Result<Option<std::ops::Range<usize>>> {
         return Err(bad_item(item, "is missing"));
     }
     let pointer = word(page, HEADER + 4 * (item - 1)) as usize;
-    let (start, length) = (pointer & 0x7FFF, pointer >> 17);
+    let start = pointer & 0x7FFF;
+    let length = pointer >> 17;
     match pointer >> 15 & 3 == Item::Normal as usize {
         true if start < short(page, UPPER) || length < TUPLE_HEADER || start + length > PAGE => {
             Err(bad_item(item, "leads out of the page's tuples"))
@@ -145,7 +148,7 @@ fn place(page: &Page, item: usize) -> Result<Option<std::ops::Range<usize>>> {
     }
 }
 
-/// `None` if the line pointer leads to none. A tuple has a whole header.
+/// The tuple of an item, which has a whole header; `None` if the line pointer is not in use for one.
 #[inline]
 pub fn tuple(page: &Page, item: usize) -> Result<Option<&[u8]>> {
     Ok(place(page, item)?.map(|place| &page[place]))
@@ -159,7 +162,7 @@ fn set_pointer(page: &mut Page, item: usize, kind: Item, start: usize, length: u
     set_word(page, HEADER + 4 * (item - 1), (length << 17 | (kind as usize) << 15 | start & 0x7FFF) as u32);
 }
 
-/// Takes an item's tuple away. Its room is won back when that is needed.
+/// Removes an item's tuple. Its room is reclaimed when that is needed.
 pub fn release(page: &mut Page, item: usize, kind: Item) -> Result<()> {
     // The unused ones at the end may have been cut off already.
     match (item, kind) {
@@ -170,7 +173,7 @@ pub fn release(page: &mut Page, item: usize, kind: Item) -> Result<()> {
     Ok(())
 }
 
-/// Makes room for a tuple as this item, and gives it.
+/// Makes room for a tuple at this item, and returns that room.
 pub fn add(page: &mut Page, item: usize, length: usize) -> Result<&mut [u8]> {
     let room = length.next_multiple_of(8);
     let below = |page: &Page| {
@@ -194,14 +197,16 @@ pub fn add(page: &mut Page, item: usize, length: usize) -> Result<&mut [u8]> {
     Ok(&mut page[start..start + length])
 }
 
-/// Room that released tuples have left among the others, as an update finds on a page that has just been pruned.
+/// Finds room that released tuples have left among the others, as on a page that has just been pruned.
 fn gap(page: &Page, item: usize, room: usize) -> Option<usize> {
-    let (count, upper) = (items(page), short(page, UPPER).min(PAGE));
+    let count = items(page);
+    let upper = short(page, UPPER).min(PAGE);
     if HEADER + 4 * item.max(count) > upper {
         return None;
     }
     // For each eight bytes at which a tuple starts, a bit, and where the tuple ends.
-    let (mut starts, mut ends) = ([0u64; PAGE / 8 / 64], [0u16; PAGE / 8]);
+    let mut starts = [0u64; PAGE / 8 / 64];
+    let mut ends = [0u16; PAGE / 8];
     for item in 1..=count {
         let Some(tuple) = place(page, item).ok()? else { continue };
         let unit = tuple.start / 8;
@@ -222,9 +227,11 @@ fn gap(page: &Page, item: usize, room: usize) -> Option<usize> {
     (free + room <= PAGE).then_some(free)
 }
 
-/// Records name tuples by their items, so they need not end up where the server put them.
+/// Moves the tuples together. Records name tuples by their items, so they need not end up where the server
+/// put them.
 fn compact(page: &mut Page) -> Result<()> {
-    let (old, mut upper) = (*page, PAGE);
+    let old = *page;
+    let mut upper = PAGE;
     let count =
         (1..=items(page)).rfind(|item| word(page, HEADER + 4 * (item - 1)) >> 15 & 3 != 0).unwrap_or(0);
     for item in 1..=count {

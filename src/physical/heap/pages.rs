@@ -1,4 +1,5 @@
-//! The pages of relations: those that the WAL has changed, in memory or a temporary file, over those of the base.
+//! The pages of relations: those that the WAL has changed, in memory or in a temporary file, over the base
+//! backup's.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -7,28 +8,28 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use roaring::RoaringBitmap;
 
-use super::BaseBackup;
 use super::page::{self, PAGE, Page};
 use super::spill::{SLOTS, Spill};
 use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::physical::RelFileLocator;
+use crate::physical::oids::{DEFAULT_TABLESPACE, GLOBAL_TABLESPACE};
+use crate::physical::{BaseBackup, RelFileLocator};
 
 const RESIDENT_PAGES: usize = 12 << 10;
-/// So many leave memory together.
+/// How many pages leave memory together.
 const SPILLED_PAGES: usize = 256;
-/// So many are read at once, and stay in the processor's cache until they are decoded.
+/// How many pages are read at once. They stay in the processor's cache until they are decoded.
 const READ_PAGES: u32 = 32;
-const DEFAULT_TABLESPACE: u32 = 1663;
-pub const GLOBAL_TABLESPACE: u32 = 1664;
 
 /// A tablespace and a database.
 pub type Folder = (u32, u32);
 
+/// The pages of all tracked relations.
 pub struct Pages {
     base_backup: Arc<BaseBackup>,
     relations: HashMap<RelFileLocator, Relation>,
-    /// For a folder that the WAL has copied, the base's folder that it stands on; none if it was made or dropped.
-    origins: HashMap<Folder, Option<Folder>>,
+    /// For a folder that the WAL has copied, the backup's folder that it comes from; `None` if it was created
+    /// or dropped.
+    copied_from: HashMap<Folder, Option<Folder>>,
     /// Pages in the order in which they came into memory.
     queue: VecDeque<(RelFileLocator, u32)>,
     free_slots: u32,
@@ -36,16 +37,18 @@ pub struct Pages {
     set_aside: u32,
 }
 
+/// What the WAL has done to one relation's file.
 #[derive(Default)]
 struct Relation {
-    /// How many of the base's blocks still count, if it has been cut.
+    /// How many of the backup's blocks are still part of the file, if it has been truncated.
     base_blocks: Option<u32>,
     /// One past the last block that the WAL has.
     end: u32,
     resident: HashMap<u32, Box<Page>>,
     spill: Spill,
-    /// Blocks that a record could not be applied to, and the first reason. A later record may make them anew.
+    /// The blocks that a record could not be applied to. A later record may initialize them again.
     broken: RoaringBitmap,
+    /// Why the first of those could not.
     reason: Option<Error>,
 }
 
@@ -57,20 +60,19 @@ impl Relation {
 
 impl Pages {
     pub fn new(base_backup: &Arc<BaseBackup>) -> Self {
-        let (relations, origins, queue) = Default::default();
         Self {
             base_backup: Arc::clone(base_backup),
-            relations,
-            origins,
-            queue,
+            relations: HashMap::new(),
+            copied_from: HashMap::new(),
+            queue: VecDeque::new(),
             free_slots: SLOTS,
             set_aside: 0,
         }
     }
 
-    /// The path of the base's folder for a database's files, if it has one.
+    /// The path of the backup's folder for a database's files, if it has one.
     pub fn base_folder(&self, folder: Folder) -> Option<String> {
-        self.origins.get(&folder).copied().unwrap_or(Some(folder)).map(|folder| self.folder_path(folder))
+        self.copied_from.get(&folder).copied().unwrap_or(Some(folder)).map(|folder| self.folder_path(folder))
     }
 
     fn folder_path(&self, (tablespace, database): Folder) -> String {
@@ -99,18 +101,18 @@ impl Pages {
         )
     }
 
-    /// How many of the base's blocks can count.
+    /// How many of the backup's blocks can still be part of the file.
     fn base_limit(&self, file: RelFileLocator) -> u32 {
-        match self.origins.get(&(file.tablespace, file.database)) {
+        match self.copied_from.get(&(file.tablespace, file.database)) {
             Some(None) => 0,
             _ => self.relations.get(&file).and_then(|relation| relation.base_blocks).unwrap_or(u32::MAX),
         }
     }
 
-    /// In blocks.
+    /// The file's length in blocks.
     pub fn length(&self, file: RelFileLocator) -> Result<u32> {
-        let (limit, BaseBackup { files, control, is_settled, .. }) =
-            (self.base_limit(file), &*self.base_backup);
+        let limit = self.base_limit(file);
+        let BaseBackup { files, control, is_settled, .. } = &*self.base_backup;
         let mut length = 0;
         for first in (0..limit).step_by(control.file_blocks as usize) {
             let path = self.path(file, first);
@@ -143,9 +145,10 @@ impl Pages {
         page::check(page, self.base_backup.control.has_checksums.then_some(block))
     }
 
-    /// `None` if the file ends before it.
+    /// Reads a page from the backup; `None` if the file ends before it.
     fn read_base(&self, file: RelFileLocator, block: u32) -> Result<Option<Box<Page>>> {
-        let (path, mut page) = (self.path(file, block), Box::new([0; PAGE]));
+        let path = self.path(file, block);
+        let mut page = Box::new([0; PAGE]);
         let at = u64::from(block % self.base_backup.control.file_blocks) * PAGE as u64;
         if block >= self.base_limit(file)
             || self.base_backup.files.size(&path)?.is_none_or(|size| size < at + PAGE as u64)
@@ -163,7 +166,7 @@ impl Pages {
         if spilled.is_some() { Ok(spilled) } else { self.read_base(file, block) }
     }
 
-    /// Hands over one page, as of the `position` that has been replayed.
+    /// Passes one page to `each`, as of the `position` that has been replayed.
     pub fn read<T>(
         &self,
         file: RelFileLocator,
@@ -181,10 +184,10 @@ impl Pages {
             // A file grows by several blocks at once, and the WAL has only those that were then used.
             _ => each(not_ahead(&self.load(file, block)?.unwrap_or_else(page::empty), position)?),
         };
-        read().map_err(|error| self.blame(error, file, block))
+        read().map_err(|error| self.name_in_error(error, file, block))
     }
 
-    fn blame(&self, error: Error, file: RelFileLocator, block: u32) -> Error {
+    fn name_in_error(&self, error: Error, file: RelFileLocator, block: u32) -> Error {
         if error.kind() == ErrorKind::Malformed {
             error.context(format!("cannot read {}", self.describe(file, block)))
         } else {
@@ -192,7 +195,7 @@ impl Pages {
         }
     }
 
-    /// The same for many, in order.
+    /// Passes a range of pages to `each`, in order.
     pub fn scan(
         &self,
         file: RelFileLocator,
@@ -200,12 +203,15 @@ impl Pages {
         position: Lsn,
         mut each: impl FnMut(u32, &Page) -> Result<()>,
     ) -> Result<()> {
-        let (relation, limit, per_file) =
-            (self.relations.get(&file), self.base_limit(file), self.base_backup.control.file_blocks);
+        let relation = self.relations.get(&file);
+        let limit = self.base_limit(file);
+        let per_file = self.base_backup.control.file_blocks;
         let is_changed = |block: u32| block >= limit || relation.is_some_and(|relation| relation.has(block));
-        let (mut buffer, mut first) = (vec![[0; PAGE]; READ_PAGES as usize], blocks.start);
+        let mut buffer = vec![[0; PAGE]; READ_PAGES as usize];
+        let mut first = blocks.start;
         while first < blocks.end {
-            let (path, start) = (self.path(file, first), first - first % per_file);
+            let path = self.path(file, first);
+            let start = first - first % per_file;
             let end = blocks.end.min(start.saturating_add(per_file));
             let size = if first < limit { self.base_backup.files.size(&path)?.unwrap_or(0) } else { 0 };
             let stored = start.saturating_add((size / PAGE as u64).min(per_file.into()) as u32);
@@ -220,7 +226,7 @@ impl Pages {
                     match held.contains(&block) && !is_changed(block) {
                         true => {
                             (self.check(page, block).and_then(|()| each(block, not_ahead(page, position)?)))
-                                .map_err(|error| self.blame(error, file, block))?
+                                .map_err(|error| self.name_in_error(error, file, block))?
                         }
                         false => self.read(file, block, position, |page| each(block, page))?,
                     }
@@ -250,7 +256,8 @@ impl Pages {
         }
     }
 
-    /// Changes a page. What is wrong with it or with the change is an error only for whoever comes to read it.
+    /// Changes a page. A damaged page, or a change that does not fit it, is an error only when the page is
+    /// read.
     #[inline]
     pub fn change(
         &mut self,
@@ -303,7 +310,7 @@ impl Pages {
         })
     }
 
-    /// A file that is created or dropped is cut to nothing too.
+    /// Truncates a file. One that is created or dropped is truncated to nothing.
     pub fn truncate(&mut self, file: RelFileLocator, blocks: u32) {
         let relation = self.relations.entry(file).or_default();
         relation.base_blocks = Some(relation.base_blocks.map_or(blocks, |before| before.min(blocks)));
@@ -314,7 +321,7 @@ impl Pages {
         relation.broken.remove_range(blocks..);
     }
 
-    /// Moves the pages that the WAL has given a file to a name that no real file has, and gives that.
+    /// Moves the pages that the WAL has given a file to a locator that no real file has, and returns that.
     pub fn set_aside(&mut self, file: RelFileLocator) -> RelFileLocator {
         self.set_aside = self.set_aside.wrapping_add(1);
         let aside = RelFileLocator { tablespace: 0, database: self.set_aside, file: file.file };
@@ -332,7 +339,8 @@ impl Pages {
     pub fn replace_folder(&mut self, folder: Folder, by: Option<Folder>) -> Result<()> {
         let is_in = |file: &RelFileLocator, folder: Folder| (file.tablespace, file.database) == folder;
         self.relations.retain(|file, _| !is_in(file, folder));
-        self.origins.insert(folder, by.and_then(|by| self.origins.get(&by).copied().unwrap_or(Some(by))));
+        self.copied_from
+            .insert(folder, by.and_then(|by| self.copied_from.get(&by).copied().unwrap_or(Some(by))));
         let mut copies = Vec::new();
         for (file, relation) in self.relations.iter().filter(|(file, _)| by.is_some_and(|by| is_in(file, by)))
         {

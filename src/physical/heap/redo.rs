@@ -4,10 +4,9 @@ use super::page::{self, Item, Page, TUPLE_HEADER, set_short, set_word, short};
 use super::xacts::{INFOMASK, INFOMASK2, XMAX, XMIN, set_xmax};
 use crate::model::{Error, Result};
 use crate::physical::fields::Fields;
+use crate::physical::rmgr::{HEAP, HEAP2};
 use crate::physical::{Block, Record};
 
-pub const HEAP2: u8 = 9;
-pub const HEAP: u8 = 10;
 const XLOG_HEAP_OPMASK: u8 = 0x70;
 const XLOG_HEAP_INIT_PAGE: u8 = 0x80;
 const XLH_INSERT_IS_SPECULATIVE: u8 = 1 << 2;
@@ -21,17 +20,18 @@ const XLHP_HAS_NOW_UNUSED_ITEMS: u8 = 1 << 7;
 /// Where a tuple says how long its header is.
 const HOFF: usize = 22;
 
-/// A tuple gets a transaction or a multixact that deletes or locks it.
+/// Sets a tuple's `xmax` to the transaction or the multixact that deletes or locks it.
 #[derive(Clone, Copy)]
-pub struct Claim {
+pub struct XmaxChange {
     pub item: usize,
     xmax: u32,
     infobits: u8,
 }
 
+/// The main data of a heap record.
 #[derive(Clone, Copy)]
 pub enum Action<'a> {
-    /// One that is speculative counts only once it is confirmed.
+    /// A speculative insert counts only once it is confirmed.
     Insert {
         item: usize,
         is_speculative: bool,
@@ -43,24 +43,24 @@ pub enum Action<'a> {
     Withdraw {
         item: usize,
     },
-    /// With no `items`, they count from 1.
+    /// If `items` is empty, the items count from 1.
     MultiInsert {
         count: usize,
         items: &'a [[u8; 2]],
     },
-    Delete(Claim),
+    Delete(XmaxChange),
     /// The new version is in block 0, and the old one in block 1 if there is one.
     Update {
-        old: Claim,
+        old: XmaxChange,
         item: usize,
         xmax: u32,
         flags: u8,
     },
-    Lock(Claim),
+    Lock(XmaxChange),
     InPlace {
         item: usize,
     },
-    /// The three that version 17 has made one.
+    /// Version 17 has merged this and the next two into `PruneAndFreeze`.
     Prune {
         redirected: usize,
         dead: usize,
@@ -85,7 +85,7 @@ fn items<'a>(fields: &mut Fields<'a>, count: usize) -> Result<&'a [[u8; 2]]> {
     fields.bytes(2 * count).map(|bytes| bytes.as_chunks().0)
 }
 
-impl Claim {
+impl XmaxChange {
     fn read(fields: &mut Fields<'_>) -> Result<Self> {
         Ok(Self { xmax: fields.u32()?, item: item(fields)?, infobits: fields.u8()? })
     }
@@ -104,18 +104,18 @@ impl<'a> Action<'a> {
                 item: item(fields)?,
                 is_speculative: fields.u8()? & XLH_INSERT_IS_SPECULATIVE != 0,
             },
-            (HEAP, 0x10, _) => match Claim::read(fields)? {
-                Claim { item, .. } if fields.u8()? & XLH_DELETE_IS_SUPER != 0 => Self::Withdraw { item },
-                claim => Self::Delete(claim),
+            (HEAP, 0x10, _) => match XmaxChange::read(fields)? {
+                XmaxChange { item, .. } if fields.u8()? & XLH_DELETE_IS_SUPER != 0 => Self::Withdraw { item },
+                change => Self::Delete(change),
             },
             (HEAP, 0x20 | 0x40, _) => Self::Update {
-                old: Claim::read(fields)?,
+                old: XmaxChange::read(fields)?,
                 flags: fields.u8()?,
                 xmax: fields.u32()?,
                 item: item(fields)?,
             },
             (HEAP, 0x50, _) => Self::Confirm { item: item(fields)? },
-            (HEAP | HEAP2, 0x60, _) => Self::Lock(Claim::read(fields)?),
+            (HEAP | HEAP2, 0x60, _) => Self::Lock(XmaxChange::read(fields)?),
             (HEAP, 0x70, _) => Self::InPlace { item: item(fields)? },
             (HEAP2, 0x10..=0x30, 17..) => Self::PruneAndFreeze { flags: fields.skip(1)?.u8()? },
             (HEAP2, 0x10, _) => Self::Prune { redirected: item(fields.skip(4)?)?, dead: item(fields)? },
@@ -144,27 +144,28 @@ impl<'a> Action<'a> {
         (0..count).map(move |at| items.get(at).map_or(first + at, |item| short(item, 0)))
     }
 
-    /// `is_alone` says that the record has no other block of the heap.
+    /// Applies the action to one block's page. `is_alone` says that the record has no other block of the
+    /// heap.
     pub fn redo(self, xid: u32, block: &Block<'_>, is_alone: bool, page: &mut Page) -> Result<()> {
         let data = &mut Fields::new(block.data);
         match self {
-            Self::Insert { item, .. } => insert(page, item, (xid, 0), data.bytes(5)?, &[data.rest()]),
+            Self::Insert { item, .. } => insert(page, item, xid, 0, data.bytes(5)?, &[data.rest()]),
             Self::MultiInsert { .. } => self.inserted().try_for_each(|item| {
                 let length = usize::from(data.skip((block.data.len() - data.rest().len()) % 2)?.u16()?);
-                insert(page, item, (xid, 0), data.bytes(5)?, &[data.bytes(length)?])
+                insert(page, item, xid, 0, data.bytes(5)?, &[data.bytes(length)?])
             }),
             Self::Withdraw { item } => page::tuple_mut(page, item).map(|tuple| set_word(tuple, XMIN, 0)),
-            Self::Delete(claim) | Self::Lock(claim) => claim.redo(page),
+            Self::Delete(change) | Self::Lock(change) => change.redo(page),
             Self::Update { old, .. } if block.id == 1 => old.redo(page),
             Self::Update { old, item, xmax, flags } => {
                 let mut shared =
                     |flag: u8| if flags & flag == 0 { Ok(0) } else { data.u16().map(usize::from) };
-                let (prefix, suffix) =
-                    (shared(XLH_UPDATE_PREFIX_FROM_OLD)?, shared(XLH_UPDATE_SUFFIX_FROM_OLD)?);
+                let prefix = shared(XLH_UPDATE_PREFIX_FROM_OLD)?;
+                let suffix = shared(XLH_UPDATE_SUFFIX_FROM_OLD)?;
                 is_alone.then(|| old.redo(page)).transpose()?;
                 let header = data.bytes(5)?;
                 if prefix + suffix == 0 {
-                    return insert(page, item, (xid, xmax), header, &[data.rest()]);
+                    return insert(page, item, xid, xmax, header, &[data.rest()]);
                 }
                 let old = page::tuple_mut(page, old.item)?.to_vec();
                 let values =
@@ -174,7 +175,8 @@ impl<'a> Action<'a> {
                 insert(
                     page,
                     item,
-                    (xid, xmax),
+                    xid,
+                    xmax,
                     header,
                     &[bitmap, &values[..prefix], data.rest(), &values[values.len() - suffix..]],
                 )
@@ -188,7 +190,8 @@ impl<'a> Action<'a> {
                     .ok_or_else(|| Error::malformed("its tuple has another length"))
             }
             Self::Prune { redirected, dead } => {
-                let (redirected, dead) = (items(data, 2 * redirected)?, items(data, dead)?);
+                let redirected = items(data, 2 * redirected)?;
+                let dead = items(data, dead)?;
                 prune(page, [redirected, dead, data.rest().as_chunks().0])
             }
             Self::Vacuum => prune(page, [&[], &[], block.data.as_chunks().0]),
@@ -218,13 +221,7 @@ impl<'a> Action<'a> {
 
 /// `header` is an `xl_heap_header`, and the `parts` are all that follows a tuple's fixed header.
 #[inline]
-fn insert(
-    page: &mut Page,
-    item: usize,
-    (xmin, xmax): (u32, u32),
-    header: &[u8],
-    parts: &[&[u8]],
-) -> Result<()> {
+fn insert(page: &mut Page, item: usize, xmin: u32, xmax: u32, header: &[u8], parts: &[&[u8]]) -> Result<()> {
     let tuple = page::add(page, item, TUPLE_HEADER + parts.iter().map(|part| part.len()).sum::<usize>())?;
     tuple[..INFOMASK2].fill(0);
     set_word(tuple, XMIN, xmin);
@@ -237,7 +234,7 @@ fn insert(
     Ok(())
 }
 
-/// The redirected ones come in pairs, each with the item that it leads to.
+/// Releases items. The redirected ones come in pairs, each with the item that it leads to.
 fn prune(page: &mut Page, [redirected, dead, unused]: [&[[u8; 2]]; 3]) -> Result<()> {
     redirected.iter().step_by(2).try_for_each(|item| page::release(page, short(item, 0), Item::Redirect))?;
     dead.iter().try_for_each(|item| page::release(page, short(item, 0), Item::Dead))?;

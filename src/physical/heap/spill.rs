@@ -1,7 +1,8 @@
 //! The changed pages of one relation that do not fit in memory, in a temporary file.
 //!
-//! Appending costs the kernel far less than scattered writes do, but needs a map from blocks to slots. When that has
-//! had its share of memory, further pages lie past the slots, each where the relation would have it.
+//! Appending costs the kernel far less than scattered writes do, but needs a map from blocks to slots. Once
+//! the maps have used their share of memory, further pages lie past the slots, each at its offset in the
+//! relation.
 
 use std::fs::File;
 use std::io::{self, IoSlice, Seek, SeekFrom, Write};
@@ -13,14 +14,15 @@ use roaring::RoaringBitmap;
 use super::page::{PAGE, Page};
 use crate::model::{Context, Result, using_temporary_file};
 
-/// For all relations together: 8 GiB of pages, and some 20 MB of maps.
+/// The slots of all relations together: 8 GiB of pages, and some 20 MB of maps.
 pub const SLOTS: u32 = 1 << 20;
 
+/// One relation's spilled pages.
 #[derive(Default)]
 pub struct Spill {
     file: Option<File>,
     pub blocks: RoaringBitmap,
-    /// A block keeps its slot, even while it is cut off.
+    /// The slot of each block. A block keeps its slot even while it is truncated away.
     slots: HashMap<u32, u32>,
 }
 
@@ -38,7 +40,7 @@ impl Spill {
             .map(|()| Some(page))
     }
 
-    /// No block may come twice. `free` is what is left of the [`SLOTS`].
+    /// Writes pages, among which no block may come twice. `free` is what is left of the [`SLOTS`].
     pub fn write<'a>(&mut self, pages: impl Iterator<Item = (u32, &'a Page)>, free: &mut u32) -> Result<()> {
         let file = self.file.take().map_or_else(tempfile::tempfile, Ok).context(using_temporary_file)?;
         let written = self.write_to(&file, pages, free);
@@ -52,7 +54,8 @@ impl Spill {
         pages: impl Iterator<Item = (u32, &'a Page)>,
         free: &mut u32,
     ) -> io::Result<()> {
-        let (end, mut appended) = (self.slots.len() as u64 * PAGE as u64, Vec::new());
+        let end = self.slots.len() as u64 * PAGE as u64;
+        let mut appended = Vec::new();
         for (block, page) in pages {
             self.blocks.insert(block);
             if *free == 0 || self.slots.contains_key(&block) {

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Cluster;
-use super::pages::GLOBAL_TABLESPACE;
 use crate::model::{Error, Result, Selection, TableName, Wanted};
 use crate::output::LeftOutTable;
+use crate::physical::oids::{GLOBAL_TABLESPACE, PG_CLASS};
 use crate::physical::{
     Database, DiskCatalog, Heaps, RelFileLocator, RowDecoder, Version, databases, read_definitions,
 };
@@ -17,12 +17,12 @@ use crate::schema::{
 };
 use crate::types::{Column, ColumnRules};
 
-const PG_CLASS: u32 = 1259;
 const NO_COLUMNS: &str = "it has no columns";
 
+/// Which tables and columns to read from a cluster's files.
 #[derive(Clone, Default)]
 pub struct TableOptions {
-    /// With neither this nor the oid, the only one that users have made, or else `postgres`.
+    /// With neither this nor the oid: the only database that users have created, or else `postgres`.
     pub database: Option<String>,
     pub database_oid: Option<u32>,
     pub selection: Selection,
@@ -31,7 +31,7 @@ pub struct TableOptions {
     pub followed: ExclusionMatches,
     /// The table oid and number of each column that is excluded by no rule in particular.
     pub excluded: BTreeSet<(u32, i16)>,
-    /// It is for rows at one point, not for changes, so materialized views can be selected too.
+    /// Rows at one point are wanted, not changes, so materialized views can be selected too.
     pub with_views: bool,
 }
 
@@ -40,33 +40,36 @@ pub struct Tables {
     pub database: Database,
     pub catalog: DiskCatalog,
     pub tables: Vec<Arc<DiskTable>>,
-    /// Those that have rows which cannot be read, and why.
+    /// The selected tables whose rows cannot be read, and why.
     pub unfit: Vec<(TableName, Error)>,
-    /// Those that have none to read.
+    /// The selected relations that have no rows in the files, and why.
     pub left_out: Vec<(TableName, Wanted, &'static str)>,
     pub exclusions: Exclusions,
-    /// The files that the catalog was read from, and among them that of `pg_class`.
+    /// The files that the catalog was read from.
     pub catalog_files: Vec<RelFileLocator>,
+    /// The file of `pg_class`.
     pub class_file: RelFileLocator,
 }
 
+/// A selected table, as the files' catalog describes it.
 #[derive(PartialEq)]
 pub struct DiskTable {
     pub oid: u32,
     pub name: TableName,
-    /// Without the excluded ones.
+    /// Its columns, without the excluded ones.
     pub attributes: Vec<Attribute>,
-    /// What holds its rows: its partitions, or the table itself.
+    /// The heaps that hold its rows: its partitions, or the table itself.
     pub leaves: Vec<DiskLeaf>,
     /// A key names one row in the whole table, not one in each partition.
     pub is_unique: bool,
 }
 
+/// One heap of a [`DiskTable`].
 #[derive(PartialEq)]
 pub struct DiskLeaf {
     pub oid: u32,
     pub name: TableName,
-    /// The tables above it, but for the one that it is read as a part of.
+    /// The tables above it, other than the one that it is read as a part of.
     pub ancestors: Vec<TableName>,
     pub file: RelFileLocator,
     pub toast: Option<RelFileLocator>,
@@ -100,31 +103,34 @@ impl TableOptions {
     }
 }
 
-/// Notes which files are read.
-struct Noting<'a>(&'a Cluster, RefCell<Vec<RelFileLocator>>);
+/// A cluster's heaps, which records the files that are read.
+struct RecordingHeaps<'a> {
+    cluster: &'a Cluster,
+    files_read: RefCell<Vec<RelFileLocator>>,
+}
 
-impl Heaps for Noting<'_> {
+impl Heaps for RecordingHeaps<'_> {
     fn version(&self) -> Version {
-        self.0.base_backup.version
+        self.cluster.base_backup.version
     }
 
     fn mapped(&self, database: Option<&Database>, oid: u32) -> Result<u32> {
-        self.0.mapped(
+        self.cluster.mapped(
             database.map_or((GLOBAL_TABLESPACE, 0), |database| (database.tablespace, database.oid)),
             oid,
         )
     }
 
     fn scan(&self, file: RelFileLocator, each: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        self.1.borrow_mut().push(file);
-        self.0.require([file])?;
-        self.0.tuples(file, None, (&[], None), each)
+        self.files_read.borrow_mut().push(file);
+        self.cluster.require([file])?;
+        self.cluster.tuples(file, None, (&[], None), each)
     }
 }
 
 impl Cluster {
     pub fn tables(&self, options: &TableOptions) -> Result<Tables> {
-        let heaps = Noting(self, RefCell::default());
+        let heaps = RecordingHeaps { cluster: self, files_read: RefCell::default() };
         let database = self.choose_database(databases(&heaps)?, options)?;
         let catalog = DiskCatalog::read(&heaps, &database, self.base_backup.files.lc_monetary()?.as_deref())?;
         let file = heaps.mapped(Some(&database), PG_CLASS)?;
@@ -146,7 +152,9 @@ impl Cluster {
                 describe(&catalog, chosen, &exclusions.rules_for(&catalog.relations, chosen, &options.rules)?)
             }
         };
-        let (mut tables, mut unfit, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
+        let mut tables = Vec::new();
+        let mut unfit = Vec::new();
+        let mut left_out = Vec::new();
         for chosen in &selected {
             let name = chosen.relation.name.clone();
             let why_not = match chosen.relation.kind {
@@ -173,7 +181,7 @@ impl Cluster {
             unfit,
             left_out,
             exclusions,
-            catalog_files: heaps.1.into_inner(),
+            catalog_files: heaps.files_read.into_inner(),
             class_file,
         })
     }
@@ -197,8 +205,8 @@ impl Cluster {
                 }
             }
         });
-        let (place, has) =
-            (self.base_backup.files.name(""), format!("At {} it has: {}.", self.position, names.join(", ")));
+        let place = self.base_backup.files.name("");
+        let has = format!("At {} it has: {}.", self.position, names.join(", "));
         match (all.pop().filter(|_| all.is_empty()), &options.database) {
             (Some(only), _) => Ok(only),
             (None, _) if options.database_oid.is_some() => {
@@ -214,7 +222,7 @@ impl Cluster {
 }
 
 impl Tables {
-    /// Those of the tables, and of their TOAST values.
+    /// The files of the tables, and of their TOAST values.
     pub fn files(&self) -> impl Iterator<Item = RelFileLocator> {
         self.tables
             .iter()
@@ -247,8 +255,8 @@ impl Tables {
         self.unfit.first().map_or(Ok(()), |(_, error)| Err(error.clone()))
     }
 
-    /// Also fails on anything else that is asked for by name and has no rows here. Gives what a wildcard has selected
-    /// of that kind.
+    /// As [`Self::require_fit`], and also fails on a relation that is asked for by name and has no rows in
+    /// the files. Returns those of that kind that a wildcard has selected.
     pub fn check_fitness(&self) -> Result<Vec<LeftOutTable>> {
         self.require_fit()?;
         let mut lacking = Vec::new();
@@ -265,7 +273,7 @@ impl Tables {
     }
 }
 
-/// `rules` name the table's own excluded columns.
+/// Describes a selected table. `rules` name its own excluded columns.
 fn describe(catalog: &DiskCatalog, chosen: &SelectedRelation<'_>, rules: &ColumnRules) -> Result<DiskTable> {
     let Relation { oid, name, .. } = chosen.relation;
     chosen.lack_of_chunks().map_or(Ok(()), |finding| Err(finding.error("read")))?;
@@ -284,7 +292,8 @@ fn describe(catalog: &DiskCatalog, chosen: &SelectedRelation<'_>, rules: &Column
             _ if leaf.unlogged => Err(refuse("it is unlogged, so neither a backup nor the WAL has its rows")),
             _ if leaf.kind == Kind::Foreign => Err(refuse("it is a foreign table")),
             Some(file) if leaf.heap => {
-                let (toast, decoder) = (catalog.file(leaf.toast), catalog.decoder(*oid, leaf.oid, rules)?);
+                let toast = catalog.file(leaf.toast);
+                let decoder = catalog.decoder(*oid, leaf.oid, rules)?;
                 Ok(DiskLeaf {
                     oid: leaf.oid,
                     name: leaf.name.clone(),

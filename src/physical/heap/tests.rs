@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::chunks::Index;
 use super::page::{self, Item, PAGE};
-use super::redo::{Action, HEAP, HEAP2};
+use super::redo::Action;
 use super::spill::Spill;
+use crate::physical::rmgr::{HEAP, HEAP2};
 use crate::physical::{Block, Fork, Record, RelFileLocator, Version};
 
 #[test]
 fn a_page_keeps_its_tuples_while_others_come_and_go() {
-    let (mut random, mut page, mut model) = (fastrand::Rng::with_seed(1), page::empty(), BTreeMap::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut page = page::empty();
+    let mut model = BTreeMap::new();
     for _ in 0..5000 {
         let item = random.usize(1..60);
         if model.remove(&item).is_some() {
@@ -34,7 +37,8 @@ fn a_page_keeps_its_tuples_while_others_come_and_go() {
 
 #[test]
 fn no_record_on_any_page_panics() {
-    let (mut random, mut applied) = (fastrand::Rng::with_seed(2), 0);
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut applied = 0;
     for _ in 0..30_000 {
         let mut page = page::empty();
         (1..6).for_each(|item| page::add(&mut page, item, 40).unwrap().fill(24));
@@ -45,7 +49,8 @@ fn no_record_on_any_page_panics() {
                 .map(|at| if random.u8(..12) == 0 { random.u8(..) } else { random.u8(..[7, 1][at % 2]) })
                 .collect::<Vec<_>>()
         };
-        let (main, data) = (bytes(20), bytes(80));
+        let main = bytes(20);
+        let data = bytes(80);
         let version = Version::new(random.u32(14..=18)).unwrap();
         let record = Record::bare(version, if random.bool() { HEAP } else { HEAP2 }, random.u8(..));
         let block = Block {
@@ -68,7 +73,9 @@ fn no_record_on_any_page_panics() {
 
 #[test]
 fn a_spill_gives_the_last_page_written_before_and_after_its_slots_run_out() {
-    let (mut random, mut spill, mut model) = (fastrand::Rng::with_seed(4), Spill::default(), BTreeMap::new());
+    let mut random = fastrand::Rng::with_seed(4);
+    let mut spill = Spill::default();
+    let mut model = BTreeMap::new();
     let mut free = 150;
     for round in 0..200 {
         let blocks = 10 + 2 * round;
@@ -88,11 +95,13 @@ fn a_spill_gives_the_last_page_written_before_and_after_its_slots_run_out() {
 
 #[test]
 fn the_index_finds_every_block_of_a_value_in_any_run() {
-    let (mut random, mut index, mut model) =
-        (fastrand::Rng::with_seed(3), Index::default(), BTreeMap::<_, BTreeSet<u32>>::new());
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut index = Index::default();
+    let mut model = BTreeMap::<_, BTreeSet<u32>>::new();
     let file = |file: u32| RelFileLocator { file, ..RelFileLocator::default() };
     for _ in 0..7500 {
-        let (key, block) = ((random.u32(..2), random.u32(..300).saturating_sub(100)), random.u32(..));
+        let key = (random.u32(..2), random.u32(..300).saturating_sub(100));
+        let block = random.u32(..);
         index.insert(file(key.0), key.1, block).unwrap();
         model.entry(key).or_default().insert(block);
     }

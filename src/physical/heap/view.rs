@@ -9,10 +9,11 @@ use crate::output::BATCH_ROWS;
 use crate::physical::{DiskCatalog, RelFileLocator, Scratch, Toast};
 use crate::types::{Column, Rows, RowsBuilder};
 
-/// About as many as make a good row group.
+/// About as many blocks as make a good row group.
 const PART_BLOCKS: u32 = 4096;
 const BATCH_BYTES: usize = 4 << 20;
 
+/// A cluster's rows at its position, read with one catalog.
 pub struct View<'a> {
     pub cluster: &'a Cluster,
     catalog: &'a DiskCatalog,
@@ -28,13 +29,13 @@ impl Toast for View<'_> {
                 "a value is said to be in the TOAST table {relation}, and there is none"
             ))
         })?;
-        self.cluster.chunks.fetch(self.cluster, file, (value, length), out)
+        self.cluster.chunks.fetch(self.cluster, file, value, length, out)
     }
 }
 
 impl Cluster {
-    /// Hands over the tuples that are rows `without` some transactions, `unless` they also are without some others.
-    /// Both lists are sorted.
+    /// Passes to `each` the tuples that are visible `without` some transactions, `unless` they are also
+    /// visible without some others. Both lists of transactions are sorted.
     pub fn tuples(
         &self,
         file: RelFileLocator,
@@ -43,12 +44,14 @@ impl Cluster {
         mut each: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         let blocks = blocks.map_or_else(|| self.pages.length(file).map(|length| 0..length), Ok)?;
-        let (mut judge, mut other) =
-            (self.xacts.judge(without), unless.map(|without| self.xacts.judge(without)));
+        let mut visibility = self.xacts.visibility(without);
+        let mut other = unless.map(|without| self.xacts.visibility(without));
         self.pages.scan(file, blocks, self.position, |_, page| {
             for item in 1..=page::items(page) {
                 let Some(tuple) = page::tuple(page, item)? else { continue };
-                if judge.is_row(tuple)? && !other.as_mut().map_or(Ok(false), |other| other.is_row(tuple))? {
+                if visibility.is_visible(tuple)?
+                    && !other.as_mut().map_or(Ok(false), |other| other.is_visible(tuple))?
+                {
                     each(tuple)?;
                 }
             }
@@ -62,7 +65,7 @@ impl<'a> View<'a> {
         Self { cluster, catalog, moved: HashMap::new() }
     }
 
-    /// Ranges of its blocks, which can be read at the same time. There is one at least.
+    /// Splits a leaf into one or more ranges of blocks, which can be read in parallel.
     pub fn parts(&self, leaf: &DiskLeaf) -> Result<Vec<Range<u32>>> {
         let length = self.cluster.pages.length(leaf.file)?;
         Ok((0..length.max(1))
@@ -71,7 +74,7 @@ impl<'a> View<'a> {
             .collect())
     }
 
-    /// `columns` are the decoder's, or casts of them.
+    /// Reads a range of a leaf's blocks. `columns` are the decoder's, or casts of them.
     pub fn read(
         &self,
         leaf: &DiskLeaf,
@@ -80,7 +83,8 @@ impl<'a> View<'a> {
         stop: &Stop,
         mut each: impl FnMut(Rows) -> Result<()>,
     ) -> Result<()> {
-        let (mut rows, mut scratch) = (RowsBuilder::new(columns), Scratch::default());
+        let mut rows = RowsBuilder::new(columns);
+        let mut scratch = Scratch::default();
         let read = self.cluster.tuples(leaf.file, Some(blocks), (&[], None), |tuple| {
             leaf.decoder.push(tuple, false, self, &mut scratch, &mut rows)?;
             rows.end_row();

@@ -1,7 +1,8 @@
-//! Which transactions have committed, and so which tuples are rows.
+//! Which transactions have committed, and so which tuples are visible.
 //!
-//! The WAL knows of those that ended after the base began, subtransactions and prepared ones included, and the
-//! base's commit log of the others. Hint bits are never ahead of the position, since no page is.
+//! The WAL knows of the transactions that ended after the base backup began, subtransactions and prepared
+//! ones included. The backup's commit log knows of the others. Hint bits are never ahead of the position,
+//! since no page is.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -38,7 +39,7 @@ const MOST_MEMBERS: u32 = 1 << 20;
 const SEGMENT_BYTES: u64 = 32 * PAGE as u64;
 const SEGMENTS_KEPT: usize = 128;
 
-/// `infobits` are as a record has them.
+/// Sets a tuple's `xmax`. `infobits` are as a WAL record has them.
 pub fn set_xmax(tuple: &mut [u8], xmax: u32, infobits: u8) {
     let mut mask = short(tuple, INFOMASK) & !(HEAP_XMAX_COMMITTED | HEAP_XMAX_INVALID);
     for (bit, flag) in [HEAP_XMAX_IS_MULTI, HEAP_XMAX_LOCK_ONLY, HEAP_XMAX_EXCL_LOCK, HEAP_XMAX_KEYSHR_LOCK]
@@ -54,41 +55,53 @@ pub fn set_xmax(tuple: &mut [u8], xmax: u32, infobits: u8) {
 /// A log's folder, and a file's number in it.
 type Segment = (&'static str, u64);
 
+/// The outcome of every transaction and multixact, as of the replay's position.
 pub struct Xacts {
     files: Arc<dyn Files>,
-    /// The one with which the base began, once the WAL has come to it.
+    /// The checkpoint with which the backup began, once the replay has reached it.
     first: Option<Checkpoint>,
-    /// A recent id, with its epoch.
+    /// A recent transaction id, with its epoch.
     near: u64,
     committed: RoaringTreemap,
-    /// The pages of the commit log that were begun while the checkpoint ran, and that the base may lack.
+    /// The pages of the commit log that were initialized while that checkpoint ran, and that the backup may
+    /// lack.
     begun: Vec<u32>,
-    /// For the multixacts of the WAL that have one, the member that updates or deletes.
+    /// For each multixact that the WAL has created, the member that updates or deletes, if there is one.
     updaters: HashMap<u32, u32>,
-    /// Where the members lie of those that the base may lack, though they are older than its checkpoint.
+    /// The member offsets of multixacts that the backup may lack, though they are older than its checkpoint.
     offsets: HashMap<u32, u32>,
     segments: Mutex<HashMap<Segment, Arc<[u8]>>>,
 }
 
-/// Judges the tuples of one scan.
-pub struct Judge<'a> {
+/// Decides which tuples of one scan are visible.
+pub struct Visibility<'a> {
     xacts: &'a Xacts,
     /// Sorted ids that count as not committed.
     without: &'a [u32],
+    /// The last transaction that was looked up, and whether it counts as committed.
     last: (u32, bool),
 }
 
 impl Xacts {
     pub fn new(files: &Arc<dyn Files>, near: u64) -> Self {
-        let (first, committed, begun, updaters, offsets, segments) = Default::default();
-        Self { files: Arc::clone(files), first, near, committed, begun, updaters, offsets, segments }
+        Self {
+            files: Arc::clone(files),
+            first: None,
+            near,
+            committed: RoaringTreemap::new(),
+            begun: Vec::new(),
+            updaters: HashMap::new(),
+            offsets: HashMap::new(),
+            segments: Mutex::default(),
+        }
     }
 
+    /// A transaction's id with its epoch.
     pub fn whole(&self, xid: u32) -> u64 {
         widen_xid(xid, self.near)
     }
 
-    /// Whether it may have written before the WAL that is replayed.
+    /// Whether the transaction may have written before the replay began.
     pub fn is_early(&self, xid: u32) -> bool {
         self.first.is_none_or(|first| self.whole(xid) < first.next_xid)
     }
@@ -109,9 +122,11 @@ impl Xacts {
         self.begun.extend(self.first.is_none().then_some(page));
     }
 
-    /// `xl_multixact_create`
+    /// Applies an `xl_multixact_create`.
     pub fn create_multi(&mut self, fields: &mut Fields<'_>) -> Result<()> {
-        let (multi, offset, members) = (fields.u32()?, fields.u32()?, fields.counted(8)?);
+        let multi = fields.u32()?;
+        let offset = fields.u32()?;
+        let members = fields.counted(8)?;
         self.updaters.extend(
             members
                 .chunks(8)
@@ -124,13 +139,14 @@ impl Xacts {
         Ok(())
     }
 
-    pub fn judge<'a>(&'a self, without: &'a [u32]) -> Judge<'a> {
-        Judge { xacts: self, without, last: (0, false) }
+    pub fn visibility<'a>(&'a self, without: &'a [u32]) -> Visibility<'a> {
+        Visibility { xacts: self, without, last: (0, false) }
     }
 
-    /// Some bytes of one of the base's logs. `None` past what had been written of it.
+    /// Reads bytes of the backup's `pg_xact` or `pg_multixact`. `None` past what had been written.
     fn read<const N: usize>(&self, folder: &'static str, at: u64) -> Result<Option<[u8; N]>> {
-        let (mut segments, key) = (self.segments.lock(), (folder, at / SEGMENT_BYTES));
+        let mut segments = self.segments.lock();
+        let key = (folder, at / SEGMENT_BYTES);
         if !segments.contains_key(&key) {
             if segments.len() >= SEGMENTS_KEPT {
                 segments.clear();
@@ -143,7 +159,7 @@ impl Xacts {
         Ok(segments[&key].get((at % SEGMENT_BYTES) as usize..).and_then(|rest| rest.first_chunk()).copied())
     }
 
-    fn lacks(&self, folder: &str, at: u64, what: String) -> Error {
+    fn missing_segment(&self, folder: &str, at: u64, what: String) -> Error {
         let name = self.files.name(&format!("{folder}/{:04X}", at / SEGMENT_BYTES));
         Error::malformed(format!("{name} is missing or cut short, and has {what}"))
     }
@@ -159,11 +175,11 @@ impl Xacts {
         match self.read("pg_xact", at)? {
             Some([statuses]) => Ok(statuses >> (xid % 4 * 2) & 3 == 1),
             None if self.begun.contains(&(xid / (4 * PAGE as u32))) => Ok(false),
-            None => Err(self.lacks("pg_xact", at, format!("the fate of transaction {xid}"))),
+            None => Err(self.missing_segment("pg_xact", at, format!("the fate of transaction {xid}"))),
         }
     }
 
-    /// 0 if no member updates or deletes.
+    /// The member of a multixact that updates or deletes, or 0.
     fn updater(&self, multi: u32) -> Result<u32> {
         let (next, end) = self.first.map(|first| first.next_multi).unwrap_or_default();
         if let Some(&updater) = self.updaters.get(&multi) {
@@ -176,15 +192,18 @@ impl Xacts {
             _ if multi == next => Ok(end),
             Some(&offset) => Ok(offset),
             None => {
-                let (folder, at) = ("pg_multixact/offsets", u64::from(multi) * 4);
-                self.read(folder, at)?.map(u32::from_le_bytes).ok_or_else(|| self.lacks(folder, at, what()))
+                let folder = "pg_multixact/offsets";
+                let at = u64::from(multi) * 4;
+                self.read(folder, at)?
+                    .map(u32::from_le_bytes)
+                    .ok_or_else(|| self.missing_segment(folder, at, what()))
             }
         };
-        // One that a crash has cut off has no offset, and no members.
+        // A multixact that a crash has cut off has no offset, and no members.
         let mut later =
             (1..MOST_MEMBERS).map(|step| multi.wrapping_add(step)).map(|later| (later, offset(later)));
-        let (start, end) =
-            (offset(multi)?, later.find(|(later, offset)| *later == next || !matches!(offset, Ok(0))));
+        let start = offset(multi)?;
+        let end = later.find(|(later, offset)| *later == next || !matches!(offset, Ok(0)));
         let count = end
             .map(|(_, end)| end)
             .transpose()?
@@ -194,13 +213,12 @@ impl Xacts {
             Error::malformed(format!("{} is damaged at {}", self.files.name("pg_multixact/offsets"), what()))
         })?;
         for member in (0..count).map(|step| u64::from(start.wrapping_add(step))) {
-            let (groups, place) = (PAGE as u64 / GROUP_BYTES, (member % 4) as usize);
-            let (folder, at) = (
-                "pg_multixact/members",
-                member / 4 / groups * PAGE as u64 + member / 4 % groups * GROUP_BYTES,
-            );
+            let groups = PAGE as u64 / GROUP_BYTES;
+            let place = (member % 4) as usize;
+            let folder = "pg_multixact/members";
+            let at = member / 4 / groups * PAGE as u64 + member / 4 % groups * GROUP_BYTES;
             let group: [u8; GROUP_BYTES as usize] =
-                self.read(folder, at)?.ok_or_else(|| self.lacks(folder, at, what()))?;
+                self.read(folder, at)?.ok_or_else(|| self.missing_segment(folder, at, what()))?;
             if u32::from(group[place]) >= NO_KEY_UPDATE {
                 return Ok(word(&group, 4 + 4 * place));
             }
@@ -213,13 +231,13 @@ fn precedes(one: u32, other: u32) -> bool {
     one.wrapping_sub(other).cast_signed() < 0
 }
 
-impl Judge<'_> {
+impl Visibility<'_> {
     #[inline]
-    pub fn is_row(&mut self, tuple: &[u8]) -> Result<bool> {
+    pub fn is_visible(&mut self, tuple: &[u8]) -> Result<bool> {
         let mask = short(tuple, INFOMASK);
-        // Both hints together say that it is frozen.
+        // Both hint bits together say that the tuple is frozen.
         if mask & HEAP_XMIN_COMMITTED == 0
-            && (mask & HEAP_XMIN_INVALID != 0 || !self.counts(word(tuple, XMIN))?)
+            && (mask & HEAP_XMIN_INVALID != 0 || !self.has_committed(word(tuple, XMIN))?)
         {
             return Ok(false);
         }
@@ -228,12 +246,12 @@ impl Judge<'_> {
                 == HEAP_XMAX_EXCL_LOCK;
         Ok(match word(tuple, XMAX) {
             _ if mask & HEAP_XMAX_INVALID != 0 || is_lock => true,
-            multi if mask & HEAP_XMAX_IS_MULTI != 0 => !self.counts(self.xacts.updater(multi)?)?,
-            xmax => mask & HEAP_XMAX_COMMITTED == 0 && !self.counts(xmax)?,
+            multi if mask & HEAP_XMAX_IS_MULTI != 0 => !self.has_committed(self.xacts.updater(multi)?)?,
+            xmax => mask & HEAP_XMAX_COMMITTED == 0 && !self.has_committed(xmax)?,
         })
     }
 
-    fn counts(&mut self, xid: u32) -> Result<bool> {
+    fn has_committed(&mut self, xid: u32) -> Result<bool> {
         if self.last.0 != xid {
             self.last = (xid, self.without.binary_search(&xid).is_err() && self.xacts.is_committed(xid)?);
         }

@@ -1,31 +1,32 @@
 //! Reads the tuples of one heap as the rows of a table.
 
-use super::form::{Form, Sender, Slot};
+use super::form::{Form, SendBuffers, Slot};
 use super::tuple::Tuple;
 use super::varlena::{Toast, Unpacker};
 use crate::model::{Error, Result};
 use crate::types::disk::{self, Encoding, Nesting};
 use crate::types::{Column, PgType, RowsBuilder, print_binary};
 
-/// A column of the heap, and its place among those of the rows unless it is not read.
+/// A column of the heap, and its place in the rows if it is read.
 pub struct Source {
     pub slot: Slot,
     pub place: Option<usize>,
 }
 
-/// Two are equal if they read tuples alike.
+/// Decodes the tuples of one heap. Two decoders are equal if they read tuples alike.
 #[derive(Debug, PartialEq)]
 pub struct RowDecoder {
     columns: Vec<Column>,
     key: Vec<usize>,
     full: bool,
     encoding: Encoding,
-    /// For the heap's columns, up to the last one that is read.
+    /// A step for each of the heap's columns, up to the last one that is read.
     steps: Vec<Step>,
-    /// How many the heap has, dropped ones too.
+    /// How many columns the heap has, dropped ones included.
     width: usize,
 }
 
+/// How one column is read.
 #[derive(Debug, PartialEq)]
 struct Step {
     slot: Slot,
@@ -33,7 +34,7 @@ struct Step {
     in_key: bool,
     /// The builder may take the stored form as it is.
     direct: bool,
-    /// What prints the sent form, for a column that a server gives as text.
+    /// For a column that a server gives as text: the type whose printer turns the sent form into that text.
     printed_as: Option<PgType>,
 }
 
@@ -69,22 +70,22 @@ impl RowDecoder {
         Self { full: full || key.is_empty(), columns, key, encoding, steps, width }
     }
 
-    /// As a server gives them, before any cast but one to `bytes`.
+    /// The columns as a server gives them, before any cast other than one to `bytes`.
     pub fn columns(&self) -> &[Column] {
         &self.columns
     }
 
-    /// The places of the columns that name a row, ascending. None if only the whole row does.
+    /// The places of the columns that identify a row, ascending. Empty if only the whole row does.
     pub fn key(&self) -> &[usize] {
         &self.key
     }
 
-    /// It has `REPLICA IDENTITY FULL`, or no key.
+    /// Whether the table has `REPLICA IDENTITY FULL`, or no key.
     pub fn is_full(&self) -> bool {
         self.full
     }
 
-    /// Whether a column that a tuple is too old to have is given the same value by both.
+    /// Whether both decoders give the same value to a column that a tuple is too old to have.
     pub fn has_defaults_of(&self, other: &Self) -> bool {
         let mut both = self.steps.iter().zip(&other.steps);
         both.all(|(ours, theirs)| {
@@ -92,8 +93,8 @@ impl RowDecoder {
         })
     }
 
-    /// Pushes a cell into each of the builder's first columns, which are [`Self::columns`] or casts of them, and does
-    /// not end the row. With `only_key`, those outside the key are NULL.
+    /// Pushes a cell into each of the builder's first columns, which are [`Self::columns`] or casts of them,
+    /// and does not end the row. With `only_key`, those outside the key are NULL.
     pub fn push(
         &self,
         tuple: &[u8],
@@ -105,20 +106,21 @@ impl RowDecoder {
         let mut tuple = Tuple::new(tuple)?.within(self.width)?;
         let Scratch { unpackers: [unpacker, _], nesting, sent, text } = scratch;
         for step in &self.steps {
-            let datum = step.slot.datum(&mut tuple).map_err(|error| self.blame(step, error))?;
+            let datum = step.slot.datum(&mut tuple).map_err(|error| self.name_in_error(step, error))?;
             let Some(place) = step.place else { continue };
             let Some(datum) = datum.filter(|_| step.in_key || !only_key) else {
                 rows.push_null(place);
                 continue;
             };
-            let stored =
-                unpacker.payload(step.slot.shape, datum, toast).map_err(|error| self.blame(step, error))?;
+            let stored = unpacker
+                .payload(step.slot.shape, datum, toast)
+                .map_err(|error| self.name_in_error(step, error))?;
             if !(step.direct && rows.push_stored(place, stored, nesting)?) {
                 self.push_sent(
                     step,
                     place,
                     stored,
-                    Sender { encoding: self.encoding, nesting, out: sent },
+                    SendBuffers { encoding: self.encoding, nesting, out: sent },
                     text,
                     rows,
                 )?;
@@ -133,31 +135,36 @@ impl RowDecoder {
         step: &Step,
         place: usize,
         stored: &[u8],
-        mut to: Sender<'_>,
+        mut to: SendBuffers<'_>,
         text: &mut Vec<u8>,
         rows: &mut RowsBuilder,
     ) -> Result<()> {
         to.out.clear();
-        step.slot.form.send(stored, &mut to).map_err(|error| self.blame(step, error))?;
+        step.slot.form.send(stored, &mut to).map_err(|error| self.name_in_error(step, error))?;
         let Some(pg_type) = &step.printed_as else { return rows.push_binary(place, to.out) };
         text.clear();
-        print_binary(pg_type, to.out, text).map_err(|error| self.blame(step, error))?;
+        print_binary(pg_type, to.out, text).map_err(|error| self.name_in_error(step, error))?;
         rows.push_text(place, text)
     }
 
     /// Whether two versions of a row have the same bytes in their key, or without one, in all columns.
     pub fn same_key(&self, old: &[u8], new: &[u8], toast: &dyn Toast, scratch: &mut Scratch) -> Result<bool> {
-        let (mut old, mut new) = (Tuple::new(old)?.within(self.width)?, Tuple::new(new)?.within(self.width)?);
+        let mut old = Tuple::new(old)?.within(self.width)?;
+        let mut new = Tuple::new(new)?.within(self.width)?;
         let [for_old, for_new] = &mut scratch.unpackers;
         let compared = |step: &Step| step.in_key || (self.key.is_empty() && step.place.is_some());
         let end = self.steps.iter().rposition(compared).map_or(0, |last| last + 1);
         for step in &self.steps[..end] {
-            let (slot, blame) = (&step.slot, |error| self.blame(step, error));
-            let same = match (slot.datum(&mut old).map_err(blame)?, slot.datum(&mut new).map_err(blame)?) {
+            let slot = &step.slot;
+            let name_in_error = |error| self.name_in_error(step, error);
+            let same = match (
+                slot.datum(&mut old).map_err(name_in_error)?,
+                slot.datum(&mut new).map_err(name_in_error)?,
+            ) {
                 (old, new) if !compared(step) || old == new => true,
                 (Some(old), Some(new)) => {
-                    for_old.payload(slot.shape, old, toast).map_err(blame)?
-                        == for_new.payload(slot.shape, new, toast).map_err(blame)?
+                    for_old.payload(slot.shape, old, toast).map_err(name_in_error)?
+                        == for_new.payload(slot.shape, new, toast).map_err(name_in_error)?
                 }
                 _ => false,
             };
@@ -169,7 +176,7 @@ impl RowDecoder {
     }
 
     #[cold]
-    fn blame(&self, step: &Step, error: Error) -> Error {
+    fn name_in_error(&self, step: &Step, error: Error) -> Error {
         match step.place.map(|place| &self.columns[place]) {
             Some(Column { name, type_name, .. }) => {
                 error.context(format!("cannot read column {name:?} of type {type_name}"))

@@ -14,6 +14,7 @@ use crate::types::{Column, PgType};
 /// The text for each oid, in UTF-8.
 pub type Names = Arc<BTreeMap<u32, Vec<u8>>>;
 
+/// How the stored values of one type are read.
 #[derive(Debug, PartialEq)]
 pub enum Form {
     /// A base type with a binary decoder.
@@ -32,7 +33,7 @@ pub enum Form {
         element: Box<Slot>,
         delimiter: char,
     },
-    /// Its fields, dropped ones too.
+    /// A composite's fields, dropped ones included.
     Composite(Vec<Slot>),
     Range(Box<Slot>),
     Multirange(Box<Slot>),
@@ -54,7 +55,7 @@ impl Slot {
         !matches!(self.form, Form::Unread)
     }
 
-    /// Its datum, if it is the next column of the tuple. `None` for NULL.
+    /// Reads the tuple's next column as this slot's datum. `None` for NULL.
     #[inline(always)]
     pub fn datum<'a>(&'a self, tuple: &mut Tuple<'a>) -> Result<Option<&'a [u8]>> {
         Ok(match tuple.cell(self.shape)? {
@@ -65,8 +66,8 @@ impl Slot {
     }
 }
 
-/// What sending needs besides the value.
-pub struct Sender<'a> {
+/// Where a value's binary form goes, and what else making it needs.
+pub struct SendBuffers<'a> {
     pub encoding: Encoding,
     pub nesting: &'a mut Nesting,
     pub out: &'a mut Vec<u8>,
@@ -98,7 +99,8 @@ impl Form {
         }
     }
 
-    pub(super) fn send(&self, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+    /// Appends the binary form of a stored value, as its type's send function would.
+    pub(super) fn send(&self, stored: &[u8], to: &mut SendBuffers<'_>) -> Result<()> {
         match self {
             Self::Base(pg_type) => disk::send(pg_type, stored, to.encoding, to.nesting, to.out),
             Self::Printed(printed) => printed.print(stored, to.encoding, to.out),
@@ -130,7 +132,7 @@ impl Form {
     }
 }
 
-/// What no longer exists is printed as its number.
+/// Prints an object's name, or its oid if it does not exist any more.
 fn reference(names: &Names, fields: &mut Fields<'_>, out: &mut Vec<u8>) -> Result<()> {
     let oid = fields.u32()?;
     match names.get(&oid) {
@@ -140,13 +142,14 @@ fn reference(names: &Names, fields: &mut Fields<'_>, out: &mut Vec<u8>) -> Resul
     Ok(())
 }
 
-/// The grantee, the grantor, a bit for each right, and as many again for whether it may be passed on.
+/// Prints an `aclitem`: the grantee, the grantor, a bit for each privilege, and a bit for each grant option.
 fn grant(roles: &Names, mut fields: Fields<'_>, out: &mut Vec<u8>) -> Result<()> {
     reference(roles, &mut fields, out)?;
     out.push(b'=');
     let grantor = fields.bytes(4)?;
     let (rights, options) = fields.rest().split_at(fields.rest().len() / 2);
-    let (rights, options) = (Fields::new(rights).u16()?, Fields::new(options).u16()?);
+    let rights = Fields::new(rights).u16()?;
+    let options = Fields::new(options).u16()?;
     for (bit, right) in b"arwdDxtXUCTcsAm".iter().enumerate() {
         out.extend((rights >> bit & 1 == 1).then_some(right));
         out.extend((options >> bit & 1 == 1).then_some(b'*'));

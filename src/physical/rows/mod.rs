@@ -1,7 +1,9 @@
-//! Turns heap tuples into rows.
+//! Turns heap tuples into Arrow rows.
 //!
-//! A `tuple` is split into datums, of which a `varlena` may be compressed or out of line. Each type's `form` says how
-//! its values are read, down to the base types inside the `nested` ones. The `decoder` does all that for one table.
+//! - `tuple`: splits a tuple into datums.
+//! - `varlena`: decompresses a datum, and fetches it if it is out of line.
+//! - `form`, `nested`: turn a stored value into what a server would send, down to the base types inside it.
+//! - `decoder`: does all that for the tuples of one heap.
 
 mod decoder;
 mod form;

@@ -2,21 +2,20 @@
 //!
 //! Their offsets and alignments count a header of four bytes, which is not among the bytes here.
 
-use super::form::{Sender, Slot};
+use super::form::{SendBuffers, Slot};
 use super::tuple::{Shape, Tuple, ends_early};
 use super::varlena::{NoToast, Unpacker};
 use crate::model::{Error, Result};
 use crate::physical::fields::Fields;
+use crate::types::MAX_DIMENSIONS;
 use crate::types::disk::check_length;
 
-/// PostgreSQL's `MAXDIM`.
-const MAX_DIMENSIONS: usize = 6;
-
+/// A stored array.
 pub struct Array<'a> {
     /// The length of each dimension, and then the lower bound of each.
     bounds: &'a [[u8; 4]],
     count: usize,
-    /// Empty if none is NULL.
+    /// The bitmap of the elements that are not NULL. It is empty if none is NULL.
     present: &'a [u8],
     data: &'a [u8],
 }
@@ -24,7 +23,8 @@ pub struct Array<'a> {
 impl<'a> Array<'a> {
     pub fn new(stored: &'a [u8]) -> Result<Self> {
         let mut fields = Fields::new(stored);
-        let (dimensions, data_offset) = (fields.u32()? as usize, fields.u32()? as usize);
+        let dimensions = fields.u32()? as usize;
+        let data_offset = fields.u32()? as usize;
         if dimensions > MAX_DIMENSIONS {
             return Err(Error::malformed(format!("it has {dimensions} dimensions")));
         }
@@ -42,7 +42,7 @@ impl<'a> Array<'a> {
         Ok(Self { bounds, count, present, data })
     }
 
-    /// `None` for NULL.
+    /// The elements, with `None` for NULL.
     pub fn datums(&self, shape: Shape) -> impl Iterator<Item = Result<Option<&'a [u8]>>> {
         let mut offset = 0;
         (0..self.count).map(move |index| {
@@ -50,14 +50,14 @@ impl<'a> Array<'a> {
                 return Ok(None);
             }
             offset = shape.align(offset);
-            shape.take(self.data, &mut offset).map(Some)
+            shape.next_datum(self.data, &mut offset).map(Some)
         })
     }
 }
 
-/// Sends whatever `send` does, behind its length.
+/// Writes what `send` writes, preceded by its length.
 #[inline]
-fn framed(to: &mut Sender<'_>, send: impl FnOnce(&mut Sender<'_>) -> Result<()>) -> Result<()> {
+fn framed(to: &mut SendBuffers<'_>, send: impl FnOnce(&mut SendBuffers<'_>) -> Result<()>) -> Result<()> {
     let at = to.out.len();
     to.out.extend_from_slice(&[0; 4]);
     send(to)?;
@@ -67,7 +67,7 @@ fn framed(to: &mut Sender<'_>, send: impl FnOnce(&mut Sender<'_>) -> Result<()>)
     Ok(())
 }
 
-fn value(slot: &Slot, datum: Option<&[u8]>, to: &mut Sender<'_>) -> Result<()> {
+fn value(slot: &Slot, datum: Option<&[u8]>, to: &mut SendBuffers<'_>) -> Result<()> {
     match datum {
         // A field of a composite can be compressed by itself.
         Some(datum) => {
@@ -80,7 +80,7 @@ fn value(slot: &Slot, datum: Option<&[u8]>, to: &mut Sender<'_>) -> Result<()> {
     }
 }
 
-pub fn array(element: &Slot, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+pub fn array(element: &Slot, stored: &[u8], to: &mut SendBuffers<'_>) -> Result<()> {
     let array = Array::new(stored)?;
     let (lengths, lower_bounds) = array.bounds.split_at(array.bounds.len() / 2);
     to.out.extend([lengths.len() as u32, 0, 0].map(u32::to_be_bytes).as_flattened());
@@ -90,10 +90,10 @@ pub fn array(element: &Slot, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
     array.datums(element.shape).try_for_each(|datum| value(element, datum?, to))
 }
 
-pub fn composite(slots: &[Slot], stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+pub fn composite(slots: &[Slot], stored: &[u8], to: &mut SendBuffers<'_>) -> Result<()> {
     let mut tuple = Tuple::composite(stored)?.within(slots.len())?;
     match slots.iter().filter(|slot| slot.is_read()).count() as u32 {
-        // Without fields it is text.
+        // A composite without fields is sent as text.
         0 => to.out.extend_from_slice(b"()"),
         count => to.out.extend_from_slice(&count.to_be_bytes()),
     }
@@ -107,22 +107,23 @@ pub fn composite(slots: &[Slot], stored: &[u8], to: &mut Sender<'_>) -> Result<(
     Ok(())
 }
 
-/// Its type, its bounds, and its flags.
-pub fn range(bound: &Slot, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+/// A stored range is its type, its bounds and its flags.
+pub fn range(bound: &Slot, stored: &[u8], to: &mut SendBuffers<'_>) -> Result<()> {
     let [_, _, _, _, data @ .., flags] = stored else { return Err(ends_early()) };
     bounds(bound, *flags, data, &mut 0, to)
 }
 
-fn bounds(bound: &Slot, flags: u8, data: &[u8], offset: &mut usize, to: &mut Sender<'_>) -> Result<()> {
+fn bounds(bound: &Slot, flags: u8, data: &[u8], offset: &mut usize, to: &mut SendBuffers<'_>) -> Result<()> {
     const EMPTY: u8 = 0x01;
     const UNBOUNDED: [u8; 2] = [0x08, 0x10];
     to.out.push(flags);
     let mut present = UNBOUNDED.iter().filter(|&unbounded| flags & (EMPTY | unbounded) == 0);
-    present.try_for_each(|_| value(bound, Some(bound.shape.take(data, offset)?), to))
+    present.try_for_each(|_| value(bound, Some(bound.shape.next_datum(data, offset)?), to))
 }
 
-/// Its type, a count, where each range but the first lies, the flags of each, and the bounds of each.
-pub fn multirange(bound: &Slot, stored: &[u8], to: &mut Sender<'_>) -> Result<()> {
+/// A stored multirange is its type, a count, the offset of each range but the first, the flags of each, and
+/// the bounds of each.
+pub fn multirange(bound: &Slot, stored: &[u8], to: &mut SendBuffers<'_>) -> Result<()> {
     let mut fields = Fields::new(stored);
     let count = fields.skip(4)?.u32()?;
     let flags = fields.skip(4 * count.saturating_sub(1) as usize)?.bytes(count as usize)?;

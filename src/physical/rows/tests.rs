@@ -63,7 +63,8 @@ fn decoder(slot: Slot) -> RowDecoder {
 }
 
 fn read(decoder: &RowDecoder, tuple: &[u8]) -> Result<Vec<u8>> {
-    let (mut builder, mut text) = (RowsBuilder::new(decoder.columns()), Vec::new());
+    let mut builder = RowsBuilder::new(decoder.columns());
+    let mut text = Vec::new();
     decoder.push(tuple, false, &NoToast, &mut Scratch::default(), &mut builder)?;
     builder.end_row();
     let rows = builder.finish()?;

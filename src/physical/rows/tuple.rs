@@ -11,7 +11,7 @@ const VARTAG_ONDISK: u8 = 18;
 /// How a type's datums are laid out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape {
-    /// 0 if each has its own.
+    /// 0 for a varlena, which has its length in its header.
     length: u16,
     /// The alignment, less one.
     mask: u8,
@@ -36,7 +36,7 @@ impl Shape {
 
     /// The datum at or after `offset`, with its header if it has one. `data` starts on a boundary.
     #[inline(always)]
-    pub fn take<'a>(self, data: &'a [u8], offset: &mut usize) -> Result<&'a [u8]> {
+    pub fn next_datum<'a>(self, data: &'a [u8], offset: &mut usize) -> Result<&'a [u8]> {
         let (start, length) = match (self.length, data.get(*offset)) {
             (1.., _) => (self.align(*offset), self.length.into()),
             (0, Some(1)) if data.get(*offset + 1) == Some(&VARTAG_ONDISK) => (*offset, 18),
@@ -61,6 +61,7 @@ pub fn ends_early() -> Error {
     Error::malformed("it ends early")
 }
 
+/// One column of a tuple.
 pub enum Cell<'a> {
     Datum(&'a [u8]),
     Null,
@@ -68,9 +69,10 @@ pub enum Cell<'a> {
     Absent,
 }
 
+/// A cursor over the columns of a heap tuple.
 pub struct Tuple<'a> {
     pub data: &'a [u8],
-    /// Empty if none is NULL.
+    /// The bitmap of the columns that are not NULL. It is empty if none is NULL.
     present: &'a [u8],
     columns: usize,
     next: usize,
@@ -83,7 +85,8 @@ impl<'a> Tuple<'a> {
         Self::composite(tuple.get(4..).ok_or_else(ends_early)?)
     }
 
-    /// A composite value is a tuple whose first four bytes are its header of length. These are the others.
+    /// A composite value is a tuple whose first four bytes are a varlena header. `rest` is what follows
+    /// those.
     #[inline]
     pub fn composite(rest: &'a [u8]) -> Result<Self> {
         let (header, after) = rest.split_first_chunk::<{ HEADER - 4 }>().ok_or_else(ends_early)?;
@@ -104,7 +107,7 @@ impl<'a> Tuple<'a> {
         if self.columns <= known { Ok(self) } else { Err(too_many(self.columns, known)) }
     }
 
-    /// The next column's, which has this shape.
+    /// Reads the next column, which has this shape.
     #[inline(always)]
     pub fn cell(&mut self, shape: Shape) -> Result<Cell<'a>> {
         let column = self.next;
@@ -115,7 +118,7 @@ impl<'a> Tuple<'a> {
         if self.present.get(column / 8).is_some_and(|bits| bits >> (column % 8) & 1 == 0) {
             return Ok(Cell::Null);
         }
-        shape.take(self.data, &mut self.offset).map(Cell::Datum)
+        shape.next_datum(self.data, &mut self.offset).map(Cell::Datum)
     }
 }
 

@@ -1,13 +1,13 @@
-//! Gets at what a datum holds: behind its header, decompressed, and fetched if it is out of line.
+//! Gets a datum's payload: without its header, decompressed, and fetched if it is out of line.
 
 use super::tuple::Shape;
 use crate::model::{Error, Result};
 use crate::physical::fields::Fields;
 use crate::physical::pglz;
 
-/// Of a word that has a size, and above it the method of compression.
+/// The size in a word whose top two bits are the method of compression.
 const SIZE: u32 = 0x3FFF_FFFF;
-/// Neither method makes more of one byte.
+/// Neither method expands one byte to more than this many.
 const MAX_RATIO: usize = 256;
 
 /// Where out-of-line values come from.
@@ -25,6 +25,7 @@ impl Toast for NoToast {
     }
 }
 
+/// The buffers in which values are fetched and decompressed.
 #[derive(Default)]
 pub struct Unpacker {
     fetched: Vec<u8>,
@@ -32,7 +33,7 @@ pub struct Unpacker {
 }
 
 impl Unpacker {
-    /// `datum` is as [`Shape::take`] gives it.
+    /// `datum` is as [`Shape::next_datum`] gives it.
     #[inline(always)]
     pub fn payload<'a>(&'a mut self, shape: Shape, datum: &'a [u8], toast: &dyn Toast) -> Result<&'a [u8]> {
         match datum {
@@ -49,8 +50,10 @@ impl Unpacker {
         if fields.u8()? != 1 {
             return expand(fields.skip(3)?.rest(), &mut self.expanded);
         }
-        let (with_header, stored) = (fields.skip(1)?.u32()? as usize, (fields.u32()? & SIZE) as usize);
-        let (value, relation) = (fields.u32()?, fields.u32()?);
+        let with_header = fields.skip(1)?.u32()? as usize;
+        let stored = (fields.u32()? & SIZE) as usize;
+        let value = fields.u32()?;
+        let relation = fields.u32()?;
         self.fetched.clear();
         toast.fetch(relation, value, stored, &mut self.fetched)?;
         let payload =
@@ -67,7 +70,8 @@ impl Unpacker {
 fn expand<'a>(compressed: &[u8], out: &'a mut Vec<u8>) -> Result<&'a [u8]> {
     let mut fields = Fields::new(compressed);
     let word = fields.u32()?;
-    let (size, input) = ((word & SIZE) as usize, fields.rest());
+    let size = (word & SIZE) as usize;
+    let input = fields.rest();
     if size > input.len() * MAX_RATIO {
         return Err(Error::malformed("its compressed data is too short for its size"));
     }

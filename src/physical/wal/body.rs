@@ -19,6 +19,7 @@ const BKPBLOCK_HAS_DATA: u8 = 0x20;
 const BKPBLOCK_WILL_INIT: u8 = 0x40;
 const BKPBLOCK_SAME_REL: u8 = 0x80;
 
+/// Identifies a relation's files, as PostgreSQL's structure of this name does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct RelFileLocator {
     pub tablespace: u32,
@@ -39,6 +40,7 @@ impl fmt::Display for RelFileLocator {
     }
 }
 
+/// One of a relation's forks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fork {
     Main,
@@ -58,21 +60,23 @@ impl Fork {
     }
 }
 
+/// A block that a record refers to.
 pub struct Block<'a> {
-    /// Says which of the record's blocks this is; some may be left out.
+    /// The block's id within the record. Some ids may be left out.
     pub id: u8,
     pub relation: RelFileLocator,
     pub fork: Fork,
     pub number: u32,
-    /// Replay makes the page from nothing.
+    /// Replay initializes the page, and needs none of its old content.
     pub initializes: bool,
     pub image: Option<Image<'a>>,
     pub data: &'a [u8],
 }
 
+/// A record's block references and main data.
 pub struct Body<'a> {
     pub main: &'a [u8],
-    /// What its page images take, as stored.
+    /// The size of its page images, as stored.
     pub image_bytes: usize,
     /// With logical decoding, the first record of a subtransaction names its transaction.
     pub top_xid: Option<u32>,
@@ -86,8 +90,11 @@ impl<'a> Body<'a> {
     #[inline]
     pub(super) fn parse(version: Version, bytes: &'a [u8]) -> Result<Self> {
         let mut fields = Fields::new(bytes);
-        let (mut block_bytes, mut image_bytes, mut main_bytes) = (0, 0, 0);
-        let (mut last, mut top_xid) = (None, None);
+        let mut block_bytes = 0;
+        let mut image_bytes = 0;
+        let mut main_bytes = 0;
+        let mut last = None;
+        let mut top_xid = None;
         while main_bytes == 0 && fields.rest().len() > block_bytes {
             match fields.u8()? {
                 XLR_BLOCK_ID_DATA_SHORT => main_bytes = fields.u8()?.into(),
@@ -112,8 +119,10 @@ impl<'a> Body<'a> {
 
     /// The headers have been checked, so reading them again cannot fail. Blocks come before any other header.
     pub fn blocks(&self) -> impl Iterator<Item = Block<'a>> + use<'a> {
-        let (mut headers, mut payloads) = (Fields::new(self.headers), Fields::new(self.payloads));
-        let (version, mut last) = (self.version, None);
+        let mut headers = Fields::new(self.headers);
+        let mut payloads = Fields::new(self.payloads);
+        let version = self.version;
+        let mut last = None;
         std::iter::from_fn(move || {
             let id = headers.rest().first().copied().filter(|&id| id <= XLR_MAX_BLOCK_ID)?;
             headers.skip(1).ok()?;
@@ -129,7 +138,7 @@ impl<'a> Body<'a> {
     }
 }
 
-/// The block without its bytes, and the lengths of its image and its data.
+/// Parses a block's header. Returns the block without its bytes, and the lengths of its image and its data.
 #[inline(always)]
 fn block_header<'a>(
     version: Version,
@@ -140,7 +149,8 @@ fn block_header<'a>(
     if id > XLR_MAX_BLOCK_ID || last.is_some_and(|(last, _)| id <= last) {
         return Err(Error::malformed("a block's id is out of place"));
     }
-    let (flags, data_length) = (fields.u8()?, usize::from(fields.u16()?));
+    let flags = fields.u8()?;
+    let data_length = usize::from(fields.u16()?);
     if (flags & BKPBLOCK_HAS_DATA != 0) != (data_length > 0) {
         return Err(Error::malformed("a block's flags contradict its length"));
     }

@@ -10,8 +10,8 @@ use crate::physical::WalLevel;
 /// Bytes to put at a position, all within one page.
 pub type Patch = (Lsn, Vec<u8>);
 
-/// The record with which a server that is promoted opens its new timeline, to follow the record from `previous`
-/// to `at`.
+/// The record with which a server that is promoted opens its new timeline, to follow the record from
+/// `previous` to `at`.
 pub fn end_of_recovery(
     format: &WalFormat,
     (previous, at): (Lsn, Lsn),
@@ -40,7 +40,8 @@ impl Record<'_> {
         [&[self.rmgr, self.info], self.rest].concat()
     }
 
-    /// The WAL from `at` on, if a record with these [`contents`](Self::contents) follows the one at `previous`.
+    /// The WAL from `at` on, if a record with these [`contents`](Self::contents) follows the one at
+    /// `previous`.
     pub fn forge(format: &WalFormat, previous: Lsn, at: Lsn, contents: &[u8]) -> Vec<u8> {
         let [rmgr, code, ref rest @ ..] = *contents else { return Vec::new() };
         let record = seal(Kind { rmgr, code }, 0, previous, rest);
@@ -54,7 +55,8 @@ pub(super) fn seal(kind: Kind, xid: u32, previous: Lsn, rest: &[u8]) -> Vec<u8> 
     header[..4].copy_from_slice(&((HEADER + rest.len()) as u32).to_le_bytes());
     header[4..8].copy_from_slice(&xid.to_le_bytes());
     header[8..16].copy_from_slice(&previous.0.to_le_bytes());
-    (header[16], header[17]) = (kind.code, kind.rmgr);
+    header[16] = kind.code;
+    header[17] = kind.rmgr;
     let crc = Checksum::new().of(&header, rest);
     header[CRC..].copy_from_slice(&crc.to_le_bytes());
     [&header, rest].concat()
@@ -62,7 +64,8 @@ pub(super) fn seal(kind: Kind, xid: u32, previous: Lsn, rest: &[u8]) -> Vec<u8> 
 
 /// With a timeline the record is new, and gets its padding and the headers of the pages that it opens.
 pub(super) fn lay_out(format: &WalFormat, mut at: Lsn, record: &[u8], timeline: Option<u32>) -> Vec<Patch> {
-    let (mut patches, mut rest) = (Vec::new(), record);
+    let mut patches = Vec::new();
+    let mut rest = record;
     while !rest.is_empty() {
         if format.page_start(at) == at {
             let remaining = if rest.len() < record.len() { rest.len() as u32 } else { 0 };
@@ -76,7 +79,8 @@ pub(super) fn lay_out(format: &WalFormat, mut at: Lsn, record: &[u8], timeline: 
             piece.resize(piece.len().next_multiple_of(8), 0);
         }
         patches.push((at, piece));
-        (at, rest) = (format.page_end(at), later);
+        at = format.page_end(at);
+        rest = later;
     }
     patches
 }

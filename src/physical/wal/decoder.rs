@@ -1,4 +1,4 @@
-//! Turns the bytes of the log, cut anywhere, into records whose place and checksum are right.
+//! Turns bytes of WAL, cut anywhere, into records whose position and checksum have been checked.
 
 use std::ops::ControlFlow;
 
@@ -10,12 +10,12 @@ use crate::model::{Error, Lsn, Result};
 /// What is kept of the buffer after a long record.
 const KEPT_CAPACITY: usize = 1 << 20;
 
-/// Why bytes are not the log's next. In a segment file that may only mean that the log has ended.
+/// Why some bytes do not continue the WAL. In a segment file, that may only mean that the WAL has ended.
 #[derive(Clone, Debug)]
 pub struct Flaw {
     /// The page or the record that is wrong.
     pub at: Lsn,
-    /// How far the bytes had been taken when it showed.
+    /// How far the bytes had been consumed when the flaw showed.
     pub(super) seen: Lsn,
     /// A record was begun, and is not whole.
     pub(super) is_torn: bool,
@@ -28,13 +28,14 @@ impl From<Flaw> for Error {
     }
 }
 
-/// What ends a feeding early.
-pub(super) enum Halt {
+/// Why the decoder has stopped before the end of its bytes.
+pub(super) enum FeedEnd {
     Asked,
     Flaw(Box<Flaw>),
     Failed(Error),
 }
 
+/// An incremental parser of WAL.
 #[derive(Clone)]
 pub struct Decoder {
     format: WalFormat,
@@ -42,7 +43,7 @@ pub struct Decoder {
     boundary: Lsn,
     last_record: Option<Lsn>,
     /// Nothing has been read yet, so the first page may start inside a record.
-    is_adrift: bool,
+    may_start_mid_record: bool,
     /// The greatest timeline on a page so far.
     pub(super) timeline: u32,
     page_header: [u8; page::LONG],
@@ -57,14 +58,14 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    /// `start` is where a record starts or ends, or where a page starts.
+    /// A decoder for the WAL from `start`, which is where a record starts or ends, or where a page starts.
     pub fn new(format: WalFormat, start: Lsn) -> Self {
         Self {
             format,
             position: start,
             boundary: start,
             last_record: None,
-            is_adrift: format.page_start(start) == start,
+            may_start_mid_record: format.page_start(start) == start,
             timeline: 0,
             page_header: [0; page::LONG],
             part: Vec::new(),
@@ -77,7 +78,7 @@ impl Decoder {
 
     /// Requires the first record to follow the one that starts at `last_record`.
     pub fn following(self, last_record: Lsn) -> Self {
-        Self { last_record: Some(last_record), is_adrift: false, ..self }
+        Self { last_record: Some(last_record), may_start_mid_record: false, ..self }
     }
 
     /// Where the next bytes belong.
@@ -95,19 +96,21 @@ impl Decoder {
         self.last_record
     }
 
-    /// After an error the decoder is of no more use.
+    /// Passes each record that the bytes complete to `each`. After an error the decoder is of no more use.
     pub fn feed(&mut self, bytes: &[u8], mut each: impl FnMut(&Record<'_>) -> Result<()>) -> Result<()> {
-        match self.take(bytes, &mut |record| each(record).map(ControlFlow::Continue)) {
-            Ok(()) | Err(Halt::Asked) => Ok(()),
-            Err(Halt::Flaw(flaw)) => Err((*flaw).into()),
-            Err(Halt::Failed(error)) => Err(error),
+        match self.consume(bytes, &mut |record| each(record).map(ControlFlow::Continue)) {
+            Ok(()) | Err(FeedEnd::Asked) => Ok(()),
+            Err(FeedEnd::Flaw(flaw)) => Err((*flaw).into()),
+            Err(FeedEnd::Failed(error)) => Err(error),
         }
     }
 
     /// Goes past the rest of a switched segment, which holds nothing.
     pub(super) fn skip_padding(&mut self) {
         if let Some((lsn, end)) = self.switch.take() {
-            (self.position, self.boundary, self.last_record) = (end, end, Some(lsn));
+            self.position = end;
+            self.boundary = end;
+            self.last_record = Some(lsn);
         }
     }
 
@@ -115,18 +118,20 @@ impl Decoder {
         !self.part.is_empty()
     }
 
-    pub(super) fn take(
+    pub(super) fn consume(
         &mut self,
         mut bytes: &[u8],
         each: &mut impl FnMut(&Record<'_>) -> Result<ControlFlow<()>>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), FeedEnd> {
         if self.position.0.saturating_add(bytes.len() as u64) > u64::MAX - u64::from(self.format.segment_size)
         {
             return Err(self.flaw(self.position, "it is past the last position there is".into()));
         }
         while !bytes.is_empty() {
-            let (before, page) = (self.position, self.format.page_start(self.position));
-            let (offset, header) = (before.since(page) as usize, PageHeader::length(&self.format, page));
+            let before = self.position;
+            let page = self.format.page_start(self.position);
+            let offset = before.since(page) as usize;
+            let header = PageHeader::length(&self.format, page);
             if let Some((_, end)) = self.switch {
                 self.position.0 += end.since(before).min(bytes.len() as u64);
             } else if offset < header {
@@ -137,7 +142,10 @@ impl Decoder {
                 }
                 self.position.0 += piece.len() as u64;
             } else {
-                self.take_in_page(&bytes[..bytes.len().min(self.format.page_size as usize - offset)], each)?;
+                self.consume_in_page(
+                    &bytes[..bytes.len().min(self.format.page_size as usize - offset)],
+                    each,
+                )?;
             }
             bytes = &bytes[self.position.since(before) as usize..];
             if self.switch.is_some_and(|(_, end)| end == self.position) {
@@ -147,8 +155,8 @@ impl Decoder {
         Ok(())
     }
 
-    fn enter_page(&mut self, page: Lsn, length: usize) -> Result<(), Halt> {
-        let header = PageHeader::parse(&self.page_header[..length]).map_err(Halt::Failed)?;
+    fn enter_page(&mut self, page: Lsn, length: usize) -> Result<(), FeedEnd> {
+        let header = PageHeader::parse(&self.page_header[..length]).map_err(FeedEnd::Failed)?;
         let wrong = |this: &Self, what: String| this.flaw(page, format!("the page there {what}"));
         header.check(&self.format, page).map_err(|what| wrong(self, what))?;
         if header.timeline < self.timeline {
@@ -158,10 +166,10 @@ impl Decoder {
         if header.overwrites() {
             self.part.clear();
             self.skipping = 0;
-        } else if self.is_adrift {
+        } else if self.may_start_mid_record {
             self.skipping = header.continues().unwrap_or(0);
         }
-        self.is_adrift = false;
+        self.may_start_mid_record = false;
         let left =
             claimed_length(&self.part).map_or(self.skipping, |all| all.saturating_sub(self.part.len()));
         match header.continues() {
@@ -172,13 +180,13 @@ impl Decoder {
         }
     }
 
-    /// Takes all of `piece`, unless a switch record ends inside it.
+    /// Consumes all of `piece`, unless a switch record ends inside it.
     #[inline]
-    fn take_in_page(
+    fn consume_in_page(
         &mut self,
         mut piece: &[u8],
         each: &mut impl FnMut(&Record<'_>) -> Result<ControlFlow<()>>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), FeedEnd> {
         while !piece.is_empty() && self.switch.is_none() {
             let lsn = self.position;
             if self.skipping > 0 {
@@ -188,7 +196,8 @@ impl Decoder {
                 // Padding that is cut short still counts as a byte to skip.
                 self.skipping = self.skipping.saturating_sub(taken).max(1);
                 if self.position.0 == end {
-                    (self.skipping, self.boundary) = (0, self.position);
+                    self.skipping = 0;
+                    self.boundary = self.position;
                 }
                 piece = &piece[taken..];
             } else if self.part.is_empty()
@@ -198,10 +207,10 @@ impl Decoder {
             {
                 self.position.0 += whole.len() as u64;
                 piece = rest;
-                self.give(lsn, &whole[..length], each)?;
-            } else if let Some(length) = self.gather(&mut piece)? {
+                self.emit_record(lsn, &whole[..length], each)?;
+            } else if let Some(length) = self.gather_record(&mut piece)? {
                 let mut whole = std::mem::take(&mut self.part);
-                self.give(self.part_lsn, &whole[..length], each)?;
+                self.emit_record(self.part_lsn, &whole[..length], each)?;
                 whole.clear();
                 whole.shrink_to(KEPT_CAPACITY);
                 self.part = whole;
@@ -212,7 +221,7 @@ impl Decoder {
 
     /// Adds to a record that comes in pieces, and gives its length once it is whole. Memory is taken only for
     /// bytes that have come, whatever length is claimed.
-    fn gather(&mut self, piece: &mut &[u8]) -> Result<Option<usize>, Halt> {
+    fn gather_record(&mut self, piece: &mut &[u8]) -> Result<Option<usize>, FeedEnd> {
         if self.part.is_empty() {
             self.part_lsn = self.position;
         }
@@ -233,12 +242,12 @@ impl Decoder {
     }
 
     #[inline(always)]
-    fn give(
+    fn emit_record(
         &mut self,
         lsn: Lsn,
         bytes: &[u8],
         each: &mut impl FnMut(&Record<'_>) -> Result<ControlFlow<()>>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), FeedEnd> {
         let record = Record::new(self.format.version, lsn, self.position, bytes);
         let Some(mut record) =
             record.filter(|record| self.checksum.of(record.header, record.rest) == record.crc)
@@ -252,22 +261,23 @@ impl Decoder {
             record.end = Lsn(record.end.0.next_multiple_of(self.format.segment_size.into()));
             self.switch = Some((lsn, record.end));
         } else {
-            (self.boundary, self.last_record) = (record.end, Some(lsn));
+            self.boundary = record.end;
+            self.last_record = Some(lsn);
         }
         match each(&record) {
             Ok(ControlFlow::Continue(())) => Ok(()),
-            Ok(ControlFlow::Break(())) => Err(Halt::Asked),
-            Err(error) => Err(Halt::Failed(error)),
+            Ok(ControlFlow::Break(())) => Err(FeedEnd::Asked),
+            Err(error) => Err(FeedEnd::Failed(error)),
         }
     }
 
     #[cold]
-    fn flaw(&self, at: Lsn, cause: String) -> Halt {
-        Halt::Flaw(Box::new(Flaw { at, seen: self.position, is_torn: self.is_inside_record(), cause }))
+    fn flaw(&self, at: Lsn, cause: String) -> FeedEnd {
+        FeedEnd::Flaw(Box::new(Flaw { at, seen: self.position, is_torn: self.is_inside_record(), cause }))
     }
 
     #[cold]
-    fn torn(&self, at: Lsn, cause: String) -> Halt {
-        Halt::Flaw(Box::new(Flaw { at, seen: self.position, is_torn: true, cause }))
+    fn torn(&self, at: Lsn, cause: String) -> FeedEnd {
+        FeedEnd::Flaw(Box::new(Flaw { at, seen: self.position, is_torn: true, cause }))
     }
 }

@@ -2,9 +2,9 @@
 
 use super::Record;
 use super::body::RelFileLocator;
-use super::names::{TABLESPACE, TRANSACTION, XLOG};
 use crate::model::{Context, Lsn, Result, Time};
 use crate::physical::fields::Fields;
+use crate::physical::rmgr::{TABLESPACE, TRANSACTION, XLOG};
 use crate::physical::{Checkpoint, Parameters};
 
 const XLOG_XACT_HAS_INFO: u8 = 0x80;
@@ -15,6 +15,7 @@ const XACT_XINFO_HAS_INVALS: u32 = 1 << 3;
 const XACT_XINFO_HAS_TWOPHASE: u32 = 1 << 4;
 const XACT_XINFO_HAS_DROPPED_STATS: u32 = 1 << 8;
 
+/// What a record means for the cluster as a whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     Commit(Ending),
@@ -44,16 +45,16 @@ pub enum Event {
     },
 }
 
-/// How a transaction ended.
+/// A commit or an abort.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ending {
-    /// For one that was prepared, this is not the record's own.
+    /// The transaction that ends. For a prepared one, this is not the record's own.
     pub xid: u32,
     pub time: Time,
     pub prepared: bool,
     /// The subtransactions that end with it.
     pub subxids: Vec<u32>,
-    /// The files that go with it.
+    /// The files that are dropped with it.
     pub dropped: Vec<RelFileLocator>,
 }
 
@@ -63,10 +64,10 @@ impl Record<'_> {
         if !matches!(self.rmgr, XLOG | TRANSACTION | TABLESPACE) {
             return Ok(None);
         }
-        self.read_event(&mut Fields::new(self.body()?.main)).context(|| self.is_damaged())
+        self.read_event(&mut Fields::new(self.body()?.main)).context(|| self.damage_context())
     }
 
-    /// Whether the transaction wrote it, or was prepared and is ended by it.
+    /// Whether the transaction has written this record, or was prepared and is ended by it.
     pub fn concerns(&self, xid: u32) -> bool {
         let ends = |event| matches!(event, Ok(Some(Event::Commit(it) | Event::Abort(it))) if it.xid == xid);
         self.xid == xid || (self.rmgr == TRANSACTION && self.xid == 0 && ends(self.event()))

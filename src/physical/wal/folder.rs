@@ -16,23 +16,24 @@ use crate::physical::{ControlFile, History};
 const BUFFER: usize = 128 << 10;
 const LONGEST_HISTORY: usize = 16 << 20;
 
+/// The segment files of one timeline and its ancestors.
 pub struct WalFolder {
-    /// `None` for a segment alone.
+    /// `None` for a single segment.
     places: Option<WalPlaces>,
     format: WalFormat,
     history: History,
-    /// It has segments of earlier timelines, and no history file that says where those were left.
+    /// There are segments of earlier timelines, but no history file that says where those ended.
     lacks_history: bool,
-    /// By where they start, and their timeline.
+    /// The segments, by where they start and their timeline.
     files: BTreeMap<(Lsn, u32), WalFile>,
-    /// A position that the control file says the log passes.
-    passes: Option<Lsn>,
+    /// A position that the WAL passes, according to the control file.
+    known_to_pass: Option<Lsn>,
     open: Option<((Lsn, u32), OpenFile)>,
     buffer: Vec<u8>,
 }
 
 impl WalFolder {
-    /// Reads the line of history that leads to `timeline`, or to the newest.
+    /// Opens a segment, a folder or a data directory, for `timeline` or else the newest timeline.
     pub fn open(path: &Path, timeline: Option<u32>) -> Result<Self> {
         let doing = || format!("cannot read {}", path.display());
         if !fs::metadata(path).context(doing)?.is_dir() {
@@ -47,8 +48,8 @@ impl WalFolder {
         let mut folder = Self::of_places(WalPlaces::folder(&inner), timeline)?;
         // A base backup's control file is younger than its WAL needs to be.
         let control = control.filter(|_| timeline.is_none() && !path.join("backup_label").exists());
-        folder.passes = control
-            .map(|control| control.checkpoint_lsn.max(Lsn(control.min_recovery_point.0.saturating_sub(1))));
+        folder.known_to_pass =
+            control.map(|control| control.checkpoint_lsn.max(control.min_recovery_point.previous()));
         Ok(folder)
     }
 
@@ -59,7 +60,7 @@ impl WalFolder {
             history,
             lacks_history: false,
             files: BTreeMap::new(),
-            passes: None,
+            known_to_pass: None,
             open: None,
             buffer: vec![0; BUFFER],
         }
@@ -99,9 +100,9 @@ impl WalFolder {
             }
             None => return Err(Error::refused(format!("{shown} has no WAL of timeline {timeline}"))),
         };
-        let mut this = Self { lacks_history, ..Self::new(Some(places), format, history) };
-        this.keep(listing.segments);
-        Ok(this)
+        let mut folder = Self { lacks_history, ..Self::new(Some(places), format, history) };
+        folder.index_segments(listing.segments);
+        Ok(folder)
     }
 
     /// Fails if segments of earlier timelines are left out, for want of a history file.
@@ -116,13 +117,13 @@ impl WalFolder {
         }
     }
 
-    /// Keeps the segments that have a part in this line of history.
-    fn keep(&mut self, segments: Vec<(SegmentName, WalFile)>) {
+    /// Keeps the segments that are part of this timeline's history.
+    fn index_segments(&mut self, segments: Vec<(SegmentName, WalFile)>) {
         self.files.clear();
         self.open = None;
         for (name, file) in segments {
             let Some(start) = name.start(&self.format) else { continue };
-            let last = Lsn(self.format.segment_end(start).0 - 1);
+            let last = self.format.segment_end(start).previous();
             let span = self.history.timeline_at(start)..=self.history.timeline_at(last);
             if span.contains(&name.timeline) && self.history.timelines().any(|own| own == name.timeline) {
                 self.files.entry((start, name.timeline)).or_insert(file);
@@ -133,7 +134,7 @@ impl WalFolder {
     /// Forgets what was open, and sees the files as they are now.
     pub(super) fn refresh(&mut self) -> Result<()> {
         if let Some(places) = &self.places {
-            self.keep(places.list()?.segments);
+            self.index_segments(places.list()?.segments);
         }
         Ok(())
     }
@@ -147,8 +148,8 @@ impl WalFolder {
         self.files.keys().next().map_or(Lsn(0), |&(start, _)| start)
     }
 
-    pub(super) fn passes(&self) -> Option<Lsn> {
-        self.passes
+    pub(super) fn known_to_pass(&self) -> Option<Lsn> {
+        self.known_to_pass
     }
 
     /// The starts of the segments after that of `lsn`.
@@ -156,7 +157,8 @@ impl WalFolder {
         self.files.range((self.format.segment_end(lsn), 0)..).map(|(&(start, _), _)| start).collect()
     }
 
-    /// A new timeline's first segment starts as a copy of its parent's, so the newest file has the most.
+    /// The segment that has `lsn`. A new timeline's first segment starts as a copy of its parent's, so the
+    /// newest is best.
     fn find(&self, lsn: Lsn) -> Option<((Lsn, u32), &WalFile)> {
         let start = self.format.segment_start(lsn);
         let found = self.files.range((start, self.history.timeline_at(lsn))..=(start, u32::MAX)).next_back();
@@ -166,7 +168,7 @@ impl WalFolder {
     /// The file that has `lsn`, or else the path of the one that should.
     pub(super) fn file(&self, lsn: Lsn) -> Result<&WalFile, PathBuf> {
         self.find(lsn).map(|(_, file)| file).ok_or_else(|| {
-            let timeline = self.history.timeline_at(Lsn(self.format.segment_end(lsn).0 - 1));
+            let timeline = self.history.timeline_at(self.format.segment_end(lsn).previous());
             let folder = self.places.as_ref().map(|places| places.shown.clone()).unwrap_or_default();
             folder.join(self.format.segment_name(timeline, lsn))
         })
@@ -238,7 +240,8 @@ fn read_history(file: &WalFile) -> Result<Option<Vec<u8>>> {
     }
 }
 
-/// It starts with the system identifier, which could pass for the mark of a compressed file.
+/// Reads the control file as it is. It starts with the system identifier, which could pass for a codec's
+/// magic number.
 fn read_control_bytes(path: &Path) -> Result<Option<Vec<u8>>> {
     let Some(file) = open_regular(path)? else { return Ok(None) };
     let mut bytes = Vec::new();

@@ -4,6 +4,7 @@ use super::page::PageHeader;
 use crate::model::{Error, Lsn, Result};
 use crate::physical::Version;
 
+/// What a segment's first page says about its cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WalFormat {
     pub version: Version,
@@ -71,7 +72,7 @@ impl SegmentName {
         Self { high: (lsn.0 >> 32) as u32, low: lsn.0 as u32 / segment_size.max(1), timeline: 0 }
     }
 
-    /// Also gives what follows the name, such as `.partial`.
+    /// Parses a file's name. Also returns its suffix, such as `.partial`.
     pub fn parse(name: &str) -> Option<(Self, &str)> {
         let (digits, suffix) = name.split_at_checked(24)?;
         if !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
@@ -81,7 +82,7 @@ impl SegmentName {
         Some((Self { timeline: number(0)?, high: number(8)?, low: number(16)? }, suffix))
     }
 
-    /// `None` if segments of that size have no such name.
+    /// Where the segment starts; `None` if segments of that size have no such name.
     pub fn start(self, format: &WalFormat) -> Option<Lsn> {
         Some(Lsn(u64::from(self.high) << 32 | u64::from(self.low.checked_mul(format.segment_size)?)))
     }

@@ -2,13 +2,12 @@
 
 use crate::model::{Error, Result};
 use crate::physical::fields::Fields;
+use crate::physical::heap::PAGE;
 use crate::physical::{Version, pglz};
-
-/// `BLCKSZ`
-const PAGE: usize = 8192;
 
 const BKPIMAGE_HAS_HOLE: u8 = 0x01;
 
+/// How a page image is compressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
     Pglz,
@@ -26,10 +25,11 @@ impl Compression {
     }
 }
 
+/// A full-page image.
 pub struct Image<'a> {
     pub stored: &'a [u8],
     pub compression: Option<Compression>,
-    /// Otherwise it is there only for `wal_consistency_checking`.
+    /// False if the image is there only for `wal_consistency_checking`.
     pub is_applied: bool,
     /// The unused middle of the page is left out.
     hole_offset: usize,
@@ -37,9 +37,11 @@ pub struct Image<'a> {
 }
 
 impl Image<'_> {
-    /// The image without its bytes, and their length.
+    /// Parses an image's header. Returns the image without its bytes, and their length.
     pub(super) fn read_header(version: Version, fields: &mut Fields<'_>) -> Result<(Self, usize)> {
-        let (length, hole_offset, info) = (usize::from(fields.u16()?), fields.u16()?.into(), fields.u8()?);
+        let length = usize::from(fields.u16()?);
+        let hole_offset = fields.u16()?.into();
+        let info = fields.u8()?;
         let (is_applied, compression) = if version.major() == 14 {
             (info & 0x04 != 0, (info & 0x02 != 0).then_some(Compression::Pglz))
         } else {

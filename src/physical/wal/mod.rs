@@ -1,11 +1,21 @@
 //! The write-ahead log.
 //!
-//! The `decoder` takes bytes in the `format` of a cluster, checks each `page`, and gives out each `record`, whose
-//! `body` has blocks, each perhaps with an `image`. An `event` is what a record means for the cluster as a whole.
-//! A `scan` feeds the decoder from a source, such as a `folder` of segments, where it takes a look at the `tail` to
-//! tell the end from damage. Each `segment` file is found in one of its `places`.
-//! `search` finds the position of a transaction or a time.
-//! `compose` makes the few records that a restore needs.
+//! Parsing:
+//!
+//! - `format`, `page`: how WAL is cut into segments and pages.
+//! - `decoder`: turns bytes into checked records.
+//! - `record`, `body`, `image`, `names`: a record's header, its blocks, their page images, and its kind.
+//! - `event`: what a record means for the cluster as a whole.
+//!
+//! Reading:
+//!
+//! - `scan`: feeds the decoder from a [`WalSource`].
+//! - `folder`, `places`, `segment`: the source for segment files, where they are found, and one such file.
+//! - `tail`: distinguishes the end of the WAL from damage.
+//!
+//! Writing:
+//!
+//! - `compose`: the few records that a restore needs.
 
 mod body;
 mod compose;

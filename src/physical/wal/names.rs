@@ -3,13 +3,7 @@
 use std::borrow::Cow;
 
 use crate::physical::Version;
-
-pub const XLOG: u8 = 0;
-pub const TRANSACTION: u8 = 1;
-const DATABASE: u8 = 4;
-pub const TABLESPACE: u8 = 5;
-const HEAP2: u8 = 9;
-const GENERIC: u8 = 20;
+use crate::physical::rmgr::{DATABASE, GENERIC, HEAP2, TRANSACTION, XLOG};
 
 /// Each resource manager of version 18, and its types in the order of their codes. `-` is a code not in use.
 const MANAGERS: [(&str, &str); 22] = [

@@ -6,7 +6,7 @@ use crate::physical::Version;
 use crate::physical::fields::Fields;
 
 const SHORT: usize = 24;
-/// That of a segment's first page.
+/// The length of the header of a segment's first page.
 pub const LONG: usize = 40;
 
 const XLP_FIRST_IS_CONTRECORD: u16 = 1;
@@ -14,6 +14,7 @@ const XLP_LONG_HEADER: u16 = 2;
 const XLP_FIRST_IS_OVERWRITE_CONTRECORD: u16 = 8;
 const XLP_ALL_FLAGS: u16 = 0xF;
 
+/// PostgreSQL's `XLogPageHeaderData`, or its long form.
 pub struct PageHeader {
     magic: u16,
     info: u16,
@@ -32,8 +33,11 @@ impl PageHeader {
 
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let mut fields = Fields::new(bytes);
-        let (magic, info, timeline) = (fields.u16()?, fields.u16()?, fields.u32()?);
-        let (address, remaining) = (fields.lsn()?, fields.u32()?);
+        let magic = fields.u16()?;
+        let info = fields.u16()?;
+        let timeline = fields.u32()?;
+        let address = fields.lsn()?;
+        let remaining = fields.u32()?;
         let long = match info & XLP_LONG_HEADER != 0 && bytes.len() >= LONG {
             true => Some((fields.skip(4)?.u64()?, fields.u32()?, fields.u32()?)),
             false => None,

@@ -8,14 +8,15 @@ use super::segment::WalFile;
 use crate::model::{Context, Result};
 use crate::physical::codec::plain_name;
 
-/// What lies beside a segment under a name that starts with the segment's.
-const NO_SEGMENTS: [&str; 5] = [".backup", ".tmp", ".temp", ".ready", ".done"];
+/// The suffixes of files that lie beside a segment and start with its name.
+const OTHER_SUFFIXES: [&str; 5] = [".backup", ".tmp", ".temp", ".ready", ".done"];
 
+/// Where to look for segments and history files.
 #[derive(Clone, Default)]
 pub struct WalPlaces {
-    /// Of two files of one segment, that in the earlier folder counts.
+    /// Of two files of one segment, the one in the earlier folder is used.
     pub folders: Vec<PathBuf>,
-    /// They count last.
+    /// Members of tar files, which are used only if no folder has the segment.
     pub members: Vec<WalFile>,
     /// What messages call them all.
     pub shown: PathBuf,
@@ -23,9 +24,10 @@ pub struct WalPlaces {
     pub first: SegmentName,
 }
 
+/// The files that have been found.
 #[derive(Default)]
 pub(super) struct Listing {
-    /// In order, and of one segment's files the best first.
+    /// The segments in order. Of one segment's files, the best comes first.
     pub segments: Vec<(SegmentName, WalFile)>,
     pub histories: Vec<WalFile>,
 }
@@ -57,7 +59,7 @@ impl Listing {
             let whole = file_name(&file.path);
             match SegmentName::parse(&whole) {
                 Some((name, suffix))
-                    if name >= first && !NO_SEGMENTS.iter().any(|other| suffix.contains(other)) =>
+                    if name >= first && !OTHER_SUFFIXES.iter().any(|other| suffix.contains(other)) =>
                 {
                     // Any other suffix may be that of a file about the segment, such as its checksum.
                     let is_odd = !suffix.is_empty() && plain_name(suffix) == suffix && !file.is_partial();

@@ -13,10 +13,11 @@ pub const LONGEST: usize = 1 << 30;
 /// Where the checksum lies in the header.
 pub const CRC: usize = 20;
 
+/// A WAL record whose checksum has been checked.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     pub lsn: Lsn,
-    /// After its padding, which for a switch is the rest of the segment.
+    /// Where it ends, after its padding. For a switch, that is the end of the segment.
     pub end: Lsn,
     /// Where the record before it starts.
     pub previous: Lsn,
@@ -38,18 +39,20 @@ impl<'a> Record<'a> {
         let word =
             |at: usize| u32::from_le_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]]);
         let previous = Lsn(u64::from(word(12)) << 32 | u64::from(word(8)));
-        let (info, rmgr) = (header[16], header[17]);
+        let info = header[16];
+        let rmgr = header[17];
         Some(Self { lsn, end, previous, xid: word(4), rmgr, info, crc: word(CRC), version, header, rest })
     }
 
-    /// One that has a kind and nothing else.
+    /// A record that has a kind and nothing else.
     #[cfg(test)]
     pub fn bare(version: Version, rmgr: u8, info: u8) -> Self {
-        let (lsn, header) = (Lsn::default(), &[0; HEADER]);
+        let lsn = Lsn::default();
+        let header = &[0; HEADER];
         Self { lsn, end: lsn, previous: lsn, xid: 0, rmgr, info, crc: 0, version, header, rest: &[] }
     }
 
-    /// With its header, and without padding.
+    /// Its length with its header, and without padding.
     #[inline]
     pub fn length(&self) -> usize {
         HEADER + self.rest.len()
@@ -62,11 +65,11 @@ impl<'a> Record<'a> {
 
     #[inline]
     pub fn body(&self) -> Result<Body<'a>> {
-        Body::parse(self.version, self.rest).context(|| self.is_damaged())
+        Body::parse(self.version, self.rest).context(|| self.damage_context())
     }
 
     #[cold]
-    pub(super) fn is_damaged(&self) -> String {
+    pub(super) fn damage_context(&self) -> String {
         format!("the WAL record at {} is damaged", self.lsn)
     }
 }
@@ -77,7 +80,7 @@ pub fn claimed_length(bytes: &[u8]) -> Option<usize> {
     bytes.first_chunk().map(|&length| u32::from_le_bytes(length) as usize)
 }
 
-/// CRC-32C. Making one costs more than a short record's sum, so it is kept.
+/// A CRC-32C digest. Creating one costs more than summing a short record, so it is reused.
 #[derive(Clone)]
 pub struct Checksum(Digest);
 

@@ -12,14 +12,15 @@ use crate::physical::extent::Extent;
 #[derive(Clone)]
 pub struct WalFile {
     pub path: PathBuf,
-    /// Its bytes, if it is a member of a tar. The path then only names it.
+    /// Its bytes, if it is a member of a tar file. The path is then only for messages.
     pub member: Option<Extent>,
 }
 
+/// A WAL file that is being read.
 pub(super) struct OpenFile {
     bytes: Extent,
     codec: Option<Codec>,
-    /// With how much it has given. It is quickest when reads go forward.
+    /// The decompressor, and how many bytes it has given. Reading backward restarts it.
     decoder: Option<(Box<dyn Read>, u64)>,
     is_partial: bool,
 }
@@ -41,12 +42,12 @@ impl WalFile {
         Self { path: path.to_owned(), member: None }
     }
 
-    /// It is still being written, or its timeline has ended inside it.
+    /// Whether the segment is still being written, or its timeline has ended inside it.
     pub fn is_partial(&self) -> bool {
         self.path.file_name().is_some_and(|name| name.to_string_lossy().contains(".partial"))
     }
 
-    /// It lies where a server makes segments before it needs them.
+    /// Whether it lies where a server creates segments before it needs them.
     pub(super) fn is_in_pg_wal(&self) -> bool {
         let folder = self.path.parent().unwrap_or(&self.path);
         folder.ends_with("pg_wal") || folder.join("archive_status").is_dir()
@@ -56,7 +57,7 @@ impl WalFile {
         format!("cannot read {}", self.path.display())
     }
 
-    /// `None` if it has gone, as when a running server has recycled it.
+    /// `None` if the file has gone, as when a running server has recycled it.
     pub(super) fn open(&self) -> Result<Option<OpenFile>> {
         let bytes = match &self.member {
             Some(member) => Some(member.clone()),
@@ -66,7 +67,7 @@ impl WalFile {
         Ok(Some(OpenFile { codec: Codec::of(&bytes)?, bytes, decoder: None, is_partial: self.is_partial() }))
     }
 
-    /// At most so many of its first bytes, after any decompression.
+    /// Up to `most` of its first bytes, after any decompression.
     pub(super) fn head(&self, most: usize) -> Result<Option<Vec<u8>>> {
         let read = || {
             let Some(mut file) = self.open()? else { return Ok(None) };
@@ -78,7 +79,7 @@ impl WalFile {
         read().context(|| self.cannot_read())
     }
 
-    /// Holds a compressed file to the checksum at its end.
+    /// Checks a compressed file against the checksum at its end.
     pub(super) fn check_compression(&self) -> Result<()> {
         let check = || match self.open()?.filter(|file| file.codec.is_some()) {
             Some(mut file) => file.read_at(&mut [0], u64::MAX).map(drop),

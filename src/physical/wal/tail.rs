@@ -1,7 +1,7 @@
-//! Tells the true end of the log in segment files from a hole or damage.
+//! Distinguishes the true end of the WAL in segment files from a hole or damage.
 //!
-//! A segment is made at its full size and used again, so the log just stops making sense at its end. What sets
-//! damage apart is that the log goes on behind it.
+//! A segment is created at its full size and then recycled, so at its end the WAL simply stops making sense.
+//! Damage differs in that the WAL goes on behind it.
 
 use std::ops::ControlFlow;
 
@@ -12,14 +12,14 @@ use crate::model::{Error, Lsn, Result, Stop};
 
 pub fn confirm_end(folder: &mut WalFolder, scanned: &Scanned) -> Result<()> {
     folder.refresh()?;
-    let sequel = match later_record(folder, scanned)? {
+    let continuation = match later_record(folder, scanned)? {
         None => later_page(folder, scanned)?,
         found => found,
     };
-    let promised = folder.passes().filter(|&passed| passed >= scanned.end);
+    let promised = folder.known_to_pass().filter(|&passed| passed >= scanned.end);
     let at = scanned.flaw.as_ref().map_or(scanned.position, |flaw| flaw.at);
     let is_cut_short = scanned.flaw.is_none() && folder.file(at).is_ok_and(|file| !file.is_partial());
-    if sequel.is_none() && promised.is_none() && !is_cut_short {
+    if continuation.is_none() && promised.is_none() && !is_cut_short {
         return match check_last_segments(folder, at) {
             Err(error) if !has_grown(folder, scanned)? => {
                 Err(error.hint(format!("The records before it are whole, up to {}.", scanned.end)))
@@ -36,9 +36,9 @@ pub fn confirm_end(folder: &mut WalFolder, scanned: &Scanned) -> Result<()> {
         (Ok(path), None) => Error::malformed(format!("{} is cut short, at {at}", path.display())),
     };
     let error = error.hint(format!("The records before it are whole, up to {}.", scanned.end));
-    Err(match (sequel, promised) {
-        (Some(sequel), _) => {
-            error.hint(format!("This is not the end of the log, which goes on at {sequel}."))
+    Err(match (continuation, promised) {
+        (Some(continuation), _) => {
+            error.hint(format!("This is not the end of the log, which goes on at {continuation}."))
         }
         (_, Some(passed)) => {
             error.hint(format!("This is not the end of the log: pg_control has it pass {passed}."))
@@ -47,8 +47,8 @@ pub fn confirm_end(folder: &mut WalFolder, scanned: &Scanned) -> Result<()> {
     })
 }
 
-/// The segment where the log seems to end, and each later one, must be what a server leaves there: WAL of this cluster,
-/// old or new, or zeros. Anything else may hide more of the log.
+/// The segment where the log seems to end, and each later one, must be what a server leaves there: WAL of
+/// this cluster, old or new, or zeros. Anything else may hide more of the log.
 fn check_last_segments(folder: &WalFolder, end: Lsn) -> Result<()> {
     let format = folder.format();
     for start in [format.segment_start(end)].into_iter().chain(folder.segments_after(end)) {
@@ -75,10 +75,10 @@ fn check_last_segments(folder: &WalFolder, end: Lsn) -> Result<()> {
     Ok(())
 }
 
-/// Whether a running server has written on since the scan, which then did find the end of its moment.
+/// Whether a running server has written more since the scan, which then did find the end as of its time.
 fn has_grown(folder: &mut WalFolder, scanned: &Scanned) -> Result<bool> {
     folder.refresh()?;
-    // It must know all that the scan did, or it would get past the same flaw.
+    // The decoder must know all that the scan did, or it would get past the same flaw.
     let mut decoder = Decoder::new(folder.format(), scanned.end);
     decoder.timeline = scanned.timeline;
     let decoder = scanned.last_record.into_iter().fold(decoder, Decoder::following);
@@ -86,9 +86,10 @@ fn has_grown(folder: &mut WalFolder, scanned: &Scanned) -> Result<bool> {
     Ok(found || again.position > scanned.position)
 }
 
-/// A page past the scan that bears its own address: any in that segment, or the first of a later one.
+/// Finds a page past the scan that has its own address: any in that segment, or the first of a later one.
 fn later_page(folder: &mut WalFolder, scanned: &Scanned) -> Result<Option<Lsn>> {
-    let (format, from) = (folder.format(), scanned.position);
+    let format = folder.format();
+    let from = scanned.position;
     let page_size = u64::from(format.page_size);
     // The scan's own page counts if it was its header that was refused.
     let refused = scanned.flaw.as_ref().map(|flaw| flaw.at).filter(|&at| format.page_start(at) == at);
@@ -104,14 +105,17 @@ fn later_page(folder: &mut WalFolder, scanned: &Scanned) -> Result<Option<Lsn>> 
     Ok(None)
 }
 
-/// A sound record behind a flaw, on the page where the last good record ends or on that where the flaw showed.
+/// A sound record behind a flaw, on the page where the last good record ends or on that where the flaw
+/// showed.
 fn later_record(folder: &mut WalFolder, scanned: &Scanned) -> Result<Option<Lsn>> {
-    let (format, mut checksum) = (folder.format(), Checksum::new());
+    let format = folder.format();
+    let mut checksum = Checksum::new();
     let Some(flaw) = &scanned.flaw else { return Ok(None) };
     for from in [scanned.end, format.page_start(flaw.seen).max(scanned.end)] {
         let bytes = folder.read_at_most(from, format.page_end(from).since(from) as usize)?;
         let found = (0..bytes.len()).step_by(8).find_map(|offset| {
-            let (lsn, bytes) = (Lsn(from.0 + offset as u64), &bytes[offset..]);
+            let lsn = from.advance(offset as u64);
+            let bytes = &bytes[offset..];
             let record = Record::new(format.version, lsn, lsn, bytes.get(..claimed_length(bytes)?)?)?;
             // What a recycled segment held before points further back.
             let is_new = (scanned.last_record.unwrap_or(scanned.end)..lsn).contains(&record.previous);

@@ -1,4 +1,5 @@
-//! Fuzzes the parsers. `PG_ARROW_TEST_SECONDS` tries new seeds for so long, and `PG_ARROW_TEST_SEED` one again.
+//! Fuzzes the parsers. `PG_ARROW_TEST_SECONDS` tries new seeds for so long, and `PG_ARROW_TEST_SEED` one
+//! again.
 
 use std::time::Instant;
 
@@ -11,7 +12,8 @@ use crate::physical::{ControlFile, History, pglz};
 
 fn with_seeds(body: impl Fn(&mut Rng)) {
     let setting = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
-    let (seconds, started) = (setting("PG_ARROW_TEST_SECONDS"), Instant::now());
+    let seconds = setting("PG_ARROW_TEST_SECONDS");
+    let started = Instant::now();
     let first = setting("PG_ARROW_TEST_SEED").or(seconds.map(|_| fastrand::u64(..1 << 32))).unwrap_or(1);
     let in_time = |&seed: &u64| seed < first + 200 || started.elapsed().as_secs() < seconds.unwrap_or(0);
     for seed in (first..).take_while(in_time) {
@@ -48,7 +50,8 @@ impl Log {
         let mut log = Self { format, start, bytes: Vec::new(), records: Vec::new() };
         for _ in 0..40 {
             let most = [0, 40, 200, 2500][rng.usize(..4)];
-            let (end, rest) = (Lsn(start.0 + log.bytes.len() as u64), noise(rng, most));
+            let end = Lsn(start.0 + log.bytes.len() as u64);
+            let rest = noise(rng, most);
             let previous = log.records.last().map_or(Lsn(8), |&(lsn, _)| lsn);
             let patches = lay_out(&format, end, &seal(Kind::NOOP, 0, previous, &rest), Some(1));
             log.bytes.extend(patches.into_iter().flat_map(|(_, bytes)| bytes));
@@ -59,8 +62,9 @@ impl Log {
 
     fn decode(&self, rng: &mut Rng, skipped: usize) -> (Vec<(Lsn, Vec<u8>)>, Result<Lsn>) {
         let mut decoder = Decoder::new(self.format, Lsn(self.start.0 + skipped as u64));
-        let (mut rest, mut found, most) =
-            (&self.bytes[skipped..], Vec::new(), [9, 300, 9000][rng.usize(..3)]);
+        let mut rest = &self.bytes[skipped..];
+        let mut found = Vec::new();
+        let most = [9, 300, 9000][rng.usize(..3)];
         while !rest.is_empty() {
             let piece = rest.split_off(..rng.usize(..most).min(rest.len())).unwrap();
             let keep = |record: &Record<'_>| {
@@ -102,9 +106,12 @@ fn a_spoiled_log_gives_only_records_that_were_written_and_skips_none() {
 
 /// What follows a record's header, and how many blocks it has.
 fn body(rng: &mut Rng) -> (Vec<u8>, usize) {
-    let (mut headers, mut payloads, blocks) = (Vec::new(), Vec::new(), rng.u8(..3));
+    let mut headers = Vec::new();
+    let mut payloads = Vec::new();
+    let blocks = rng.u8(..3);
     for id in 0..blocks {
-        let (data, image) = (noise(rng, 20), rng.bool().then(|| noise(rng, 60)));
+        let data = noise(rng, 20);
+        let image = rng.bool().then(|| noise(rng, 60));
         headers.extend([id, rng.u8(..4) | u8::from(image.is_some()) << 4 | u8::from(!data.is_empty()) << 5]);
         headers.extend((data.len() as u16).to_le_bytes());
         if let Some(image) = image {
@@ -127,7 +134,8 @@ fn no_record_with_a_right_checksum_makes_a_parser_panic() {
     with_seeds(|rng| {
         let format = WalFormat::new(rng.u32(14..=18), 7, 1 << 20, 8192).unwrap();
         for _ in 0..100 {
-            let ((mut rest, blocks), is_spoiled) = (body(rng), rng.bool());
+            let (mut rest, blocks) = body(rng);
+            let is_spoiled = rng.bool();
             if is_spoiled {
                 spoil(rng, &mut rest);
             }
