@@ -7,8 +7,9 @@ use serde::Serialize;
 use serde_json::json;
 use tracing::Level;
 
+use super::listing::AfterListing;
 use super::logging::{self, Line};
-use super::reports::{AfterListing, print_json};
+use super::reports::print_json;
 use crate::model::{Error, ErrorKind};
 use crate::options::LogFormat;
 use crate::postgres::redact;

@@ -2,7 +2,7 @@
 //!
 //! - `args` is the grammar, and `parse` adds the settings file to it.
 //! - `commands` dispatches to the file of each command, which returns an `outcome`.
-//! - `reports` and `failure` word the results.
+//! - `reports`, `listing` and `failure` word the results.
 //! - `logging` and the `console` write the log and the progress to standard error.
 
 mod admin;
@@ -15,6 +15,7 @@ mod demo;
 mod expire;
 mod export;
 mod failure;
+mod listing;
 mod logging;
 mod manual;
 mod outcome;

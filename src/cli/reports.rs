@@ -1,11 +1,12 @@
 //! Reports as text for people.
 
-use std::io::{BufWriter, Write};
+use std::io::Write;
 use std::time::Duration;
 
 use indicatif::{DecimalBytes, HumanCount, HumanDuration};
 use serde::Serialize;
 
+use super::listing::Listing;
 use super::logging::printable;
 use crate::admin::{self, CommitReport, CompactReport, StatusReport, TableCondition};
 use crate::lake::Lake;
@@ -14,10 +15,6 @@ use crate::monitor::Activity;
 use crate::output::Manifest;
 use crate::source::server::{CheckReport, DetachReport};
 use crate::sync::SyncReport;
-
-/// Marks an error that came after part of a listing, which is to stay the only document on standard output.
-#[derive(Debug)]
-pub struct AfterListing;
 
 pub fn print(text: &str) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{}", printable(text.trim_end()))?)
@@ -215,26 +212,14 @@ pub fn commits(commits: &[CommitReport]) -> String {
 
 /// There can be millions, so they are printed as they are read.
 pub fn print_transactions(lake: &Lake, json: bool) -> Result<()> {
-    let mut out = BufWriter::new(std::io::stdout().lock());
-    let mut is_open = false;
-    if !json {
-        writeln!(out, "{:17}  {:>12}  {:27}  {:>9}", "lsn", "xid", "time", "changes")?;
-    }
+    let mut listing = Listing::new(json);
+    listing.print_heading(&format!("{:17}  {:>12}  {:27}  {:>9}", "lsn", "xid", "time", "changes"))?;
     let listed = admin::transactions(lake, |one| {
-        if json {
-            writeln!(out, "{}", if std::mem::replace(&mut is_open, true) { "," } else { "[" })?;
-            Ok(serde_json::to_writer(&mut out, one).map_err(std::io::Error::from)?)
-        } else {
-            Ok(writeln!(out, "{:17}  {:>12}  {:27}  {:>9}", one.lsn, one.xid, one.time, one.changes)?)
-        }
+        listing.print(one, |out| {
+            writeln!(out, "{:17}  {:>12}  {:27}  {:>9}", one.lsn, one.xid, one.time, one.changes)
+        })
     });
-    if is_open {
-        out.write_all(b"\n]\n")?;
-    } else if json && listed.is_ok() {
-        out.write_all(b"[\n]\n")?;
-    }
-    listed.map_err(|error| if is_open { error.with_report(AfterListing) } else { error })?;
-    Ok(out.flush()?)
+    listing.finish(listed)
 }
 
 pub fn check(report: &CheckReport) -> String {

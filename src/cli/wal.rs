@@ -1,12 +1,13 @@
 //! The `wal` command, and its reports as text.
 
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::num::NonZeroU64;
 
 use indicatif::HumanCount;
 
+use super::listing::Listing;
 use super::outcome::{Outcome, show};
-use super::reports::{AfterListing, count, table};
+use super::reports::{count, table};
 use crate::admin::wal::{
     BlockReport, EventReport, RecordReport, WalExtent, WalRequest, WalStats, WalSums, list_wal, sum_wal,
 };
@@ -30,23 +31,11 @@ pub fn run(args: &WalOptions, stop: &Stop) -> Result<Outcome> {
         show(args.report.json, &stats, stats_text)?;
         return Ok(Outcome::Done(Some(summary(&stats.extent))));
     }
-    let (mut out, mut is_open) = (BufWriter::with_capacity(64 << 10, io::stdout().lock()), false);
+    let mut listing = Listing::new(args.report.json);
     let listed = list_wal(&request, args.save_images.as_deref(), stop, |record| {
-        if !args.report.json {
-            return Ok(write_record(&mut out, record)?);
-        }
-        out.write_all(if std::mem::replace(&mut is_open, true) { b",\n" } else { b"[\n" })?;
-        Ok(serde_json::to_writer(&mut out, record).map_err(io::Error::from)?)
+        listing.print(record, |out| write_record(out, record))
     });
-    // What came before any damage is still of use, so the array is closed.
-    let closing = match args.report.json {
-        true if is_open => "\n]\n",
-        true if listed.is_ok() => "[]\n",
-        _ => "",
-    };
-    let closed = out.write_all(closing.as_bytes()).and_then(|()| out.flush());
-    let extent = listed.map_err(|error| if is_open { error.with_report(AfterListing) } else { error })?;
-    closed?;
+    let extent = listing.finish(listed)?;
     Ok(Outcome::Done(Some(summary(&extent))))
 }
 

@@ -41,6 +41,7 @@ pub mod after {
     pub const RESCUED: usize = 5;
 }
 
+/// What a change does. The letter is its value in `_op`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Op {
@@ -48,7 +49,7 @@ pub enum Op {
     Update = b'U',
     Delete = b'D',
     Truncate = b'T',
-    /// A row of a base.
+    /// A row of a table's snapshot.
     Read = b'R',
 }
 
@@ -87,11 +88,11 @@ pub struct Transaction {
 pub struct Stamp {
     pub lsn: Lsn,
     pub seq: i64,
-    /// The transaction's id and commit time. A base, or a removed partition, has none.
+    /// The transaction's id and commit time. A snapshot, or a removed partition, has none.
     pub commit: Option<(u64, Time)>,
 }
 
-/// The full id of the transaction `xid`, given one less than two billion away.
+/// The full id of the transaction `xid`, given a full id `near` it: less than two billion away.
 pub fn widen_xid(xid: u32, near: u64) -> u64 {
     near.wrapping_add_signed(i64::from(xid.wrapping_sub(near as u32).cast_signed()))
 }

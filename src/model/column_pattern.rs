@@ -11,6 +11,7 @@ use super::{Error, Pattern, Result, TableName, sql};
 /// In the place of a pattern, it lifts the exclusions that are remembered.
 const NONE: &str = "none";
 
+/// A pattern of columns, as `--exclude-column` and `--cast` take it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct ColumnPattern {
@@ -24,7 +25,7 @@ impl ColumnPattern {
         Ok(Self { table: table.sql().parse()?, column: sql::identifier(column).parse()? })
     }
 
-    /// It is the word `none`, which matches nothing.
+    /// Whether the pattern is the word `none`, which matches nothing.
     pub fn lifts(&self) -> bool {
         self.table.lifts()
     }
@@ -34,7 +35,7 @@ impl ColumnPattern {
     }
 
     /// Fails if a rule that matches none of `columns` is likely to be a typing error, which could let a secret
-    /// through. One with a wildcard may be meant for columns to come, unless it misses one only by case.
+    /// through. A rule with a wildcard may be meant for future columns, unless only case keeps it from matching.
     pub fn require_match<'a>(
         &self,
         columns: impl Iterator<Item = (&'a TableName, &'a str)> + Clone,

@@ -2,6 +2,7 @@
 
 use super::{Error, Lsn, Result};
 
+/// A position in a slice of bytes. Reading past its end is an error, never a panic.
 pub struct Cursor<'a>(&'a [u8]);
 
 impl<'a> Cursor<'a> {

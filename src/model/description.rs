@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 // Every field is written, but optional in the schemas, since the manifests of 0.1.0 lack them.
+/// A table's comments and key.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Description {
     /// From `COMMENT ON TABLE`.

@@ -62,7 +62,7 @@ struct Details {
 /// An error of the system or of a library.
 type Cause = Box<dyn StdError + Send + Sync>;
 
-/// What a job had done when it failed. Its type belongs to a later layer.
+/// What a command had done when it failed, attached to its error. The concrete type belongs to a later module.
 pub trait Report: Any + std::fmt::Debug + Send + Sync + RefUnwindSafe {}
 
 impl<T: Any + std::fmt::Debug + Send + Sync + RefUnwindSafe> Report for T {}

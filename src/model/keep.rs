@@ -1,4 +1,4 @@
-//! How long history is kept.
+//! Retention: how long history stays available for time travel.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,7 +14,7 @@ const MINUTE: u64 = 60_000;
 const HOUR: u64 = 60 * MINUTE;
 const DAY: u64 = 24 * HOUR;
 
-/// In milliseconds; null for ever.
+/// A retention period in milliseconds; null means for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Keep(Option<u64>);
 
@@ -47,7 +47,7 @@ impl Default for Keep {
     }
 }
 
-/// A shorter history than was meant cannot be had back, so what may mean two things is refused.
+/// History that expires by mistake is lost for good, so an ambiguous duration is refused.
 impl FromStr for Keep {
     type Err = Error;
 
@@ -67,7 +67,7 @@ impl FromStr for Keep {
     }
 }
 
-/// The text with `min` and with `mo` for its `m`, unless it has none, or other units show that it is minutes.
+/// The two readings of a final `m`, as minutes and as months. `None` if there is no such `m`, or other units settle it.
 fn meanings_of_m(text: &str) -> Option<[String; 2]> {
     let before = text.strip_suffix(['m', 'M']).filter(|before| !before.ends_with(char::is_alphabetic))?;
     let mut units =

@@ -1,4 +1,12 @@
-//! The words that every layer shares: positions, names, changes, errors, and how to read and quote.
+//! The vocabulary that every other module shares.
+//!
+//! - `lsn`, `time`, `point`, `durable`: positions in the source's history.
+//! - `change`, `description`: a change with its columns, and a table's comments and key.
+//! - `names`, `selection`, `column_pattern`, `sql`: names of tables and columns, patterns over them, and quoting.
+//! - `keep`, `duration`: retention, and the syntax of durations.
+//! - `error`, `transient`: the error type, and the classes of errors that may go away.
+//! - `control`, `stop`, `progress`, `parallel`: how work is cancelled, watched and spread over threads.
+//! - `cursor`: reads PostgreSQL's wire values without panicking.
 
 pub mod change;
 mod column_pattern;

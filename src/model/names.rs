@@ -47,7 +47,7 @@ pub fn path_component(name: &str) -> String {
     })
 }
 
-/// One that is also the same in a URL. Where it is not, Polars finds no deletion vectors and returns dead rows.
+/// A path component that is also the same in a URL. Otherwise Polars finds no deletion vectors and returns dead rows.
 pub fn url_component(name: &str) -> String {
     escape(name, |character, inside| character.is_ascii_alphanumeric() || (inside && character == '.'))
 }

@@ -9,6 +9,7 @@ use jiff::{Span, Timestamp, ZonedDateTime, civil};
 
 use super::{Error, Lsn, Result, Time};
 
+/// A point in history as the user has written it, before a source resolves it to a position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Point {
     Lsn(Lsn),

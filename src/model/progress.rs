@@ -9,11 +9,12 @@ use parking_lot::Mutex;
 #[derive(Clone, Default)]
 pub struct Progress(Arc<Mutex<Vec<Weak<Phase>>>>);
 
+/// One stage of a job, such as copying the tables, with its counters.
 pub struct Phase {
     pub label: String,
     /// The work in all, in the phase's own unit; 0 if it is not known.
     pub total: u64,
-    /// That unit is the byte, and there are no rows.
+    /// Whether the work is counted in bytes. Such a phase counts no rows.
     pub in_bytes: bool,
     done: AtomicU64,
     rows: AtomicU64,
@@ -61,7 +62,7 @@ impl Phase {
     }
 }
 
-/// A part of a phase whose progress can only be estimated. It is all done when it is dropped.
+/// A part of a phase whose progress can only be estimated. Dropping it counts the rest as done.
 pub struct Share<'a> {
     phase: &'a Phase,
     left: u64,

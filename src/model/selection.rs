@@ -10,13 +10,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{Error, Result, TableName};
 
-/// The likeness from which a name is offered, and the least that one wrong letter leaves.
+/// The likeness from which a name is suggested.
 pub(super) const NEAR: f64 = 0.8;
+/// The least likeness of a name that differs by one letter.
 const ONE_SLIP: f64 = 0.9;
 
 /// The way out for a rule that is spelled right.
 pub(super) const FOR_ABSENT: &str = "If it has been dropped or does not exist yet, write it with a wildcard, or remove it from the command or the settings file.";
 
+/// A pattern of tables, as `-t` and `-T` take it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Pattern {
@@ -28,12 +30,12 @@ pub struct Pattern {
 }
 
 impl Pattern {
-    /// It has no wildcard.
+    /// Whether the pattern has no wildcard.
     pub fn is_exact(&self) -> bool {
         self.exact
     }
 
-    /// It is `-T ''`, which matches nothing and lifts the exclusions that are remembered.
+    /// Whether the pattern is `-T ''`, which matches nothing and lifts the exclusions that are remembered.
     pub fn lifts(&self) -> bool {
         self.text.is_empty()
     }
@@ -84,7 +86,7 @@ impl Pattern {
     }
 
     /// Fails if an exclusion that matches none of `names` is likely to be a typing error, which would let a secret
-    /// through. One with a wildcard may be meant for tables to come.
+    /// through. A pattern with a wildcard may be meant for future tables.
     pub fn require_match<'a>(
         &self,
         option: &str,
@@ -112,7 +114,7 @@ impl Pattern {
         shell_word(&self.text)
     }
 
-    /// In any schema, if it names none.
+    /// A pattern without a schema matches in every schema.
     pub fn matches(&self, name: &TableName) -> bool {
         self.table.is_match(&name.table)
             && self.schema.as_ref().is_none_or(|schema| schema.is_match(&name.schema))
@@ -148,7 +150,10 @@ impl FromStr for Pattern {
             Error::usage(format!("the table pattern {text} {why}"))
                 .hint("Write TABLE or SCHEMA.TABLE, with * and ? as wildcards and \"double quotes\" for exact text.")
         };
-        let (mut parts, mut part, mut quoted, mut exact) = (Vec::new(), String::new(), false, true);
+        let mut parts = Vec::new();
+        let mut part = String::new();
+        let mut quoted = false;
+        let mut exact = true;
         let mut characters = text.chars().peekable();
         while let Some(character) = characters.next() {
             match character {
@@ -209,6 +214,7 @@ impl TryFrom<String> for Pattern {
     }
 }
 
+/// The patterns that choose a run's tables.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Selection {
     /// No pattern at all means every table.
@@ -268,7 +274,7 @@ impl<'a> Namespace<'a> {
         if pattern.schema.is_some() || (self.lenient && visible.is_empty()) { all } else { visible }
     }
 
-    /// One answer for each name.
+    /// How firmly `selection` asks for each name, in their order.
     pub fn choose(&self, selection: &Selection) -> Vec<Wanted> {
         let default = if selection.include.is_empty() { Wanted::ByDefault } else { Wanted::Unmatched };
         let mut wanted = vec![default; self.names.len()];

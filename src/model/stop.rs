@@ -1,4 +1,4 @@
-//! Asks work to end early.
+//! Cancellation: asks work to end early.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::{Error, ErrorKind, Result};
 
-/// Clones share one flag. A child also stops when its parent does.
+/// A cancellation token. Clones share one flag. A child also stops when its parent does.
 #[derive(Clone, Debug, Default)]
 pub struct Stop {
     flag: Arc<AtomicBool>,
@@ -22,12 +22,12 @@ impl Stop {
         Self { parent: Some(Arc::new(self.clone())), ..Self::default() }
     }
 
-    /// A child that leaves some time for finishing.
+    /// A child that stops only `delay` after its parent, which leaves time for a last commit.
     pub fn delayed(&self, delay: Duration) -> Self {
         Self { delay: Some((delay, Arc::default())), ..self.child() }
     }
 
-    /// A child that also stops by itself.
+    /// A child that also stops when `limit` has passed.
     pub fn within(&self, limit: Duration) -> Self {
         Self { deadline: Some(Instant::now() + limit), ..self.child() }
     }

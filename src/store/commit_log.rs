@@ -19,7 +19,7 @@ pub const FORMAT: u32 = 1;
 const READ_AT_ONCE: usize = 32;
 /// In a folder, the log ends where so many entries in a row are absent. Fewer are a hole, which is damage.
 const LOOK_AHEAD: u64 = 128;
-/// The same in a bucket that cannot list from the middle, where each look is a request.
+/// [`LOOK_AHEAD`] for a bucket that cannot list from the middle, where each probe is a request.
 const REMOTE_LOOK_AHEAD: u64 = 16;
 
 /// A log entry or a checkpoint as it is stored.
@@ -34,13 +34,14 @@ pub struct Sealed<Body> {
     body: Body,
 }
 
+/// The log of a lake or an archive, with its checkpoints and horizons.
 #[derive(Clone)]
 pub struct CommitLog {
     store: Store,
     entries: String,
     checkpoints: String,
     horizons: String,
-    /// An entry that has been there, so that a listing can start at it.
+    /// The number of an entry that has existed, at which a listing can start.
     seen: Arc<AtomicU64>,
 }
 
@@ -89,7 +90,7 @@ impl CommitLog {
         let found = if seen > 0 { self.latest_from(seen)? } else { None };
         let latest =
             found.map_or_else(|| self.entries().map(|mut all| all.pop()), |found| Ok(Some(found)))?;
-        Ok(latest.inspect(|&version| self.saw(version)).unwrap_or(0))
+        Ok(latest.inspect(|&version| self.note_entry(version)).unwrap_or(0))
     }
 
     /// Looks only from `seen` on, since a whole listing takes as long as the history is. `None` if the log ends before.
@@ -113,7 +114,7 @@ impl CommitLog {
         Ok(Some(latest))
     }
 
-    fn saw(&self, version: u64) {
+    fn note_entry(&self, version: u64) {
         self.seen.store(version, Relaxed);
         self.store.anchor(&self.entries);
     }
@@ -156,10 +157,10 @@ impl CommitLog {
         self.append_unchecked(version, entry)
     }
 
-    /// The same in one request, for a caller that sees to it itself that the entry before is there.
+    /// Appends in one request, for a caller that makes sure itself that the previous entry exists.
     pub fn append_unchecked(&self, version: u64, entry: &impl Serialize) -> Result<bool> {
         let placed = self.store.put_if_absent(&key(&self.entries, version), &seal(version, entry)?);
-        placed.inspect(|_| self.saw(version))
+        placed.inspect(|_| self.note_entry(version))
     }
 
     /// The newest checkpoint among these that can be read. Checkpoints only save time, so a damaged one is passed over.
@@ -187,8 +188,8 @@ impl CommitLog {
         self.store.put(&key(&self.checkpoints, version), &seal(version, checkpoint)?)
     }
 
-    /// Makes an attempt with the horizons that there are, and another whenever it may have failed because an
-    /// expiry has removed what it was reading.
+    /// Calls `attempt` with the current horizons, and again if it fails and they have changed: an expiry may
+    /// have removed what it was reading.
     pub fn beside_expiry<T>(&self, attempt: impl Fn(&[u64]) -> Result<T>) -> Result<T> {
         let mut horizons = self.horizons()?;
         loop {
@@ -268,10 +269,10 @@ fn key(folder: &str, version: u64) -> String {
 }
 
 fn seal(version: u64, body: &impl Serialize) -> Result<Vec<u8>> {
-    let body = serde_json::value::to_raw_value(body).map_err(Error::malformed)?;
+    let body = serde_json::value::to_raw_value(body).map_err(Error::malformed_from)?;
     let crc32 = crc32fast::hash(body.get().as_bytes());
-    let mut bytes =
-        serde_json::to_vec(&Sealed { format: FORMAT, version, crc32, body }).map_err(Error::malformed)?;
+    let mut bytes = serde_json::to_vec(&Sealed { format: FORMAT, version, crc32, body })
+        .map_err(Error::malformed_from)?;
     bytes.push(b'\n');
     Ok(bytes)
 }

@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 
 const STRIDE_BYTES: usize = 8 << 20;
 
+/// A file that is synced in the background every few megabytes.
 pub struct EagerFile {
     file: File,
     /// Not for a pipe or a device.

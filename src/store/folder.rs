@@ -9,6 +9,7 @@ use crate::model::{Context, Error, Result};
 
 const STAGED: &str = ".pg_arrow-staged-";
 
+/// A store in a local or mounted folder.
 pub struct Folder {
     pub root: PathBuf,
     /// A folder whose absence means that the store is out of reach, not empty.
@@ -90,7 +91,7 @@ impl Folder {
     pub fn create(&self, key: &str) -> Result<(File, PathBuf)> {
         let path = self.path(key)?;
         let create = || self.make_folder(parent(&path)).and_then(|()| File::create_new(&path));
-        // Another writer's sweep can take the folder in between.
+        // Another writer's sweep can remove the folder in between.
         let file = create().or_else(|error| if error.kind() == Io::NotFound { create() } else { Err(error) });
         Ok((file.context(self.failed("write", key))?, path))
     }
@@ -122,13 +123,14 @@ impl Folder {
             staged.as_file().sync_all()?;
             Ok::<_, io::Error>(place(staged, &path)?)
         };
-        // In the moment before the file is locked, a sweep can take it for a dead program's.
+        // In the moment before the file is locked, a sweep can mistake it for a crashed program's and remove it.
         attempt().or_else(|error| if error.kind() == Io::NotFound { attempt() } else { Err(error) })?;
         File::open(parent(&path))?.sync_all()
     }
 
     pub fn rename(&self, from: &str, to: &str) -> Result<()> {
-        let (old, new) = (self.path(from)?, self.path(to)?);
+        let old = self.path(from)?;
+        let new = self.path(to)?;
         let moved = self.make_folder(parent(&new)).and_then(|()| fs::rename(old, &new));
         moved.and_then(|()| File::open(parent(&new))?.sync_all()).context(self.failed("move", from))
     }

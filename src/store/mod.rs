@@ -1,7 +1,11 @@
-//! Durable storage: immutable objects, and the log whose entries make them count.
+//! Durable storage in a folder or a bucket: immutable objects, and the log whose entries commit them.
 //!
-//! A store of `objects` is a local `folder` or a `remote` bucket, as its `location` says.
-//! What holds rows outside a store is `private`.
+//! - `objects`: [`Store`], the operations on whole objects. `location` makes one from a path or a URL.
+//! - `folder`, `remote`, `overlay`: the same in a local folder, in a bucket, and in memory.
+//! - `object`, `object_writer`, `eager_file`: read ranges of an object, and stream a new one.
+//! - `commit_log`: numbered entries, checkpoints and horizons.
+//! - `pin`: keeps what a running program reads from expiring.
+//! - `private`, `user_folders`: local files that only their owner may read, and where they go.
 
 mod commit_log;
 mod eager_file;

@@ -16,7 +16,7 @@ use crate::model::{Error, Result};
 /// What a cursor fetches from a bucket when it comes to bytes that are not held.
 const AHEAD_BYTES: u64 = 8 << 20;
 
-/// Any number of threads can read it at once.
+/// An open object. Any number of threads can read it at once.
 #[derive(Clone)]
 pub enum Object {
     /// With its length.
@@ -62,8 +62,9 @@ impl Object {
     }
 
     pub(super) fn crc32(&self) -> io::Result<u32> {
-        let (mut crc, mut buffer, mut cursor) =
-            (crc32fast::Hasher::new(), vec![0; 128 << 10], self.cursor(0));
+        let mut crc = crc32fast::Hasher::new();
+        let mut buffer = vec![0; 128 << 10];
+        let mut cursor = self.cursor(0);
         loop {
             match cursor.read(&mut buffer)? {
                 0 => return Ok(crc.finalize()),
@@ -106,6 +107,7 @@ impl ChunkReader for Object {
     }
 }
 
+/// Reads an [`Object`] in sequence, fetching ahead if it is in a bucket.
 pub struct ObjectCursor {
     object: Object,
     at: u64,

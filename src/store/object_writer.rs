@@ -1,4 +1,4 @@
-//! Streams a new object to wherever it goes, and sums its bytes.
+//! Streams a new object to a file, a bucket or memory, and computes its checksum.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -8,8 +8,9 @@ use super::folder::parent;
 use super::overlay::Overlay;
 use super::remote::Upload;
 use super::{EagerFile, Stored};
-use crate::model::{Context, Result};
+use crate::model::{Context, Error, Result};
 
+/// A new object that is being written. It is durable only after [`finish`](Self::finish).
 pub struct ObjectWriter {
     key: String,
     place: Place,
@@ -40,7 +41,7 @@ impl ObjectWriter {
         Self::new(key, Place::Bucket(upload))
     }
 
-    /// After the last write, sends a bucket everything. It shows the object only on `finish`.
+    /// After the last write, uploads what is left. The object becomes visible only on `finish`.
     pub fn send_all(&mut self) -> Result<()> {
         if let Place::Bucket(upload) = &mut self.place { upload.send_all() } else { Ok(()) }
     }
@@ -63,7 +64,11 @@ impl Write for ObjectWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = match &mut self.place {
             Place::File(file, path) => file.write(bytes).map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
+                let kind = error.kind();
+                io::Error::new(
+                    kind,
+                    Error::from(error).context(format_args!("cannot write {}", path.display())),
+                )
             })?,
             Place::Memory(_, held) => held.write(bytes)?,
             Place::Bucket(upload) => upload.write(bytes).map_err(io::Error::other)?,

@@ -15,11 +15,13 @@ use super::remote::{Bucket, Ranges, Upload};
 use super::{Object, ObjectWriter};
 use crate::model::{Context, Result};
 
-/// What is fetched to open an object of a bucket. It is all of a small one, and the footer of most others.
-const GLANCE_BYTES: u64 = 32 << 10;
+/// How much is fetched to open an object of a bucket: all of a small object, and the footer of most others.
+const FIRST_FETCH_BYTES: u64 = 32 << 10;
 /// Work that mostly waits for a bucket gets at least this many threads.
 const WAITING_THREADS: usize = 16;
 
+/// A folder or a prefix of a bucket that holds objects.
+///
 /// Keys are relative paths with `/` between their components. In a bucket, each call is at least one request.
 #[derive(Clone)]
 pub struct Store {
@@ -33,7 +35,7 @@ enum Home {
     Bucket(Arc<Bucket>),
 }
 
-/// An object, and what it takes to tell that it is still the same.
+/// An object's path, size and checksum, as a log records them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Stored {
     /// Its path below the lake's root.
@@ -80,14 +82,14 @@ impl Store {
     }
 
     /// From now on a request to a bucket is repeated for as long as its failure may pass, with a warning each minute.
-    /// It is for a follower that cannot begin its step anew.
+    /// This is for a follower that cannot restart its current step.
     pub fn wait_out_outages(&self) {
         if let Home::Bucket(bucket) = &self.home {
             bucket.wait_out_outages();
         }
     }
 
-    /// Why a request to a bucket has been failing, while it is still being repeated.
+    /// The last error of a request to a bucket that is still being retried.
     pub fn trouble(&self) -> Option<String> {
         match &self.home {
             Home::Folder(_) => None,
@@ -114,7 +116,7 @@ impl Store {
         Ok(self.get_many(&[key.to_owned()])?.pop().flatten())
     }
 
-    /// From a bucket they are fetched at the same time.
+    /// From a bucket, the objects are fetched concurrently.
     pub fn get_many(&self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
         match &self.home {
             Home::Folder(folder) => keys.iter().map(|key| folder.get(key)).collect(),
@@ -126,7 +128,7 @@ impl Store {
         Ok(self.exist(&[key.to_owned()])?.contains(&true))
     }
 
-    /// A bucket is asked about them at the same time.
+    /// Whether each key exists. A bucket is asked concurrently.
     pub fn exist(&self, keys: &[String]) -> Result<Vec<bool>> {
         match &self.home {
             Home::Folder(folder) => keys.iter().map(|key| folder.exists(key)).collect(),
@@ -136,7 +138,7 @@ impl Store {
 
     /// Opens an object that the log names, so its absence is damage.
     pub fn open(&self, key: &str) -> Result<Object> {
-        self.open_with(key, 0..GLANCE_BYTES)
+        self.open_with(key, 0..FIRST_FETCH_BYTES)
     }
 
     fn open_with(&self, key: &str, first_needed: std::ops::Range<u64>) -> Result<Object> {
@@ -154,7 +156,7 @@ impl Store {
 
     /// Opens an object after checking its size, and with `thorough`, every byte, for which a bucket's is fetched whole.
     pub fn open_stored(&self, stored: &Stored, thorough: bool) -> Result<Object> {
-        let start = if thorough { 0 } else { stored.bytes.saturating_sub(GLANCE_BYTES) };
+        let start = if thorough { 0 } else { stored.bytes.saturating_sub(FIRST_FETCH_BYTES) };
         let object = self.open_with(&stored.path, start..stored.bytes.max(1))?;
         self.compare(&object, stored, thorough || (object.is_remote() && start == 0))?;
         Ok(object)
@@ -181,7 +183,7 @@ impl Store {
         }
     }
 
-    /// Only those that sort after a name. `None` where that would take as long as listing them all.
+    /// The names in a folder that sort after `after`. `None` where that would take as long as listing them all.
     pub fn list_after(&self, key: &str, after: &str) -> Result<Option<Vec<String>>> {
         let Home::Bucket(bucket) = &self.home else { return Ok(None) };
         let start = inside(key);
@@ -193,7 +195,7 @@ impl Store {
         Ok(self.walk_sized(key, start)?.into_iter().map(|(key, _)| key).collect())
     }
 
-    /// The same, each with its size.
+    /// As [`walk`](Self::walk), with the size of each object.
     pub fn walk_sized(&self, key: &str, start: &str) -> Result<Vec<(String, u64)>> {
         let start = inside(key) + start;
         match &self.home {
@@ -240,7 +242,7 @@ impl Store {
         }
     }
 
-    /// Gives an object a key that nobody else uses. In a bucket it keeps the old one too.
+    /// Moves an object to a key that nobody else uses. A bucket copies it, so the old key stays.
     pub fn bring(&self, from: &str, to: &str) -> Result<()> {
         match &self.home {
             Home::Folder(folder) => folder.rename(from, to),
@@ -248,7 +250,7 @@ impl Store {
         }
     }
 
-    /// Whether the key is what a `put` left whose process has died.
+    /// Whether the key is the staged file of a `put` whose process has crashed.
     pub fn is_stale_put(&self, key: &str) -> bool {
         matches!(&self.home, Home::Folder(folder) if folder.is_stale_put(key))
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+/// Objects by their keys. Clones share them.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Overlay(Arc<Mutex<HashMap<String, Bytes>>>);
 

@@ -1,7 +1,7 @@
-//! A running program's claim on what it still reads, as a number that it can raise.
+//! Pins: a running program's claim on what it still reads, as a number that it can raise.
 //!
-//! In a folder it is a locked file, which the kernel unlocks when its holder dies. In a bucket it is a lease that a
-//! thread renews. Nobody ever waits for one.
+//! In a folder a pin is a locked file, which the kernel unlocks when its holder dies. In a bucket it is a lease that
+//! a thread renews. Nobody ever waits for a pin.
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::FileExt;
@@ -18,13 +18,14 @@ use crate::model::{Result, Time};
 
 const RENEW_EVERY: Duration = Duration::from_secs(60);
 const LEASE_SECONDS: f64 = 600.0;
-/// A lease that cannot be given back in this time is left to run out.
-const PARTING: Duration = Duration::from_secs(1);
+/// A lease that cannot be removed in this time is left to expire.
+const RELEASE_LIMIT: Duration = Duration::from_secs(1);
 const SUFFIX: &str = ".pin";
 
-pub struct Pin(Kind);
+/// Protects what a running program reads from expiry, until it is dropped.
+pub struct Pin(Holding);
 
-enum Kind {
+enum Holding {
     Lock(File, PathBuf),
     Lease { lease: Arc<Lease>, end: Sender<()>, ended: Mutex<Receiver<()>> },
 }
@@ -39,7 +40,7 @@ struct Lease {
 
 /// A pin whose holder is running.
 pub struct Pinned {
-    /// What it was taken as.
+    /// What its holder does, such as reading or writing.
     pub role: String,
     pub value: u64,
 }
@@ -50,13 +51,13 @@ impl Pin {
         let key = || Some(format!("{folder}/{role}-{:016x}{SUFFIX}", getrandom::u64().ok()?));
         let Some(root) = store.local_root() else { return Self::lease(store, key()?, value) };
         let _ = fs::create_dir(root.join(folder));
-        // That clears away those of the dead.
+        // Listing the pins removes those of crashed programs.
         Self::standing(store, folder).ok()?;
-        // In the moment before it is locked, another program can take it for one of those.
+        // In the moment before it is locked, another program can mistake the new pin for a crashed one's.
         (0..3).find_map(|_| {
             let path = root.join(key()?);
-            let pin = Self(Kind::Lock(File::create_new(&path).ok()?, path));
-            let Kind::Lock(file, path) = &pin.0 else { return None };
+            let pin = Self(Holding::Lock(File::create_new(&path).ok()?, path));
+            let Holding::Lock(file, path) = &pin.0 else { return None };
             file.try_lock().ok().filter(|()| path.exists())?;
             pin.move_to(value);
             Some(pin)
@@ -66,7 +67,9 @@ impl Pin {
     fn lease(store: &Store, key: String, value: u64) -> Option<Self> {
         let lease =
             Lease { store: store.clone(), key, value: value.into(), renewed: Some(Time::now()).into() };
-        let (lease, (end, ending), (done, ended)) = (Arc::new(lease), mpsc::channel(), mpsc::channel::<()>());
+        let lease = Arc::new(lease);
+        let (end, ending) = mpsc::channel();
+        let (done, ended) = mpsc::channel::<()>();
         lease.renew().ok()?;
         let kept = Arc::clone(&lease);
         let keep = move || {
@@ -77,33 +80,33 @@ impl Pin {
             drop(done);
         };
         std::thread::Builder::new().name("lease".into()).spawn(keep).ok()?;
-        Some(Self(Kind::Lease { lease, end, ended: ended.into() }))
+        Some(Self(Holding::Lease { lease, end, ended: ended.into() }))
     }
 
-    /// A bucket learns of it with the next renewal. A pin that stays behind only keeps more.
+    /// In a bucket, the value is stored with the next renewal. Until then the pin only protects more than it needs to.
     pub fn move_to(&self, value: u64) {
         match &self.0 {
-            Kind::Lock(file, _) => _ = file.write_all_at(&value.to_be_bytes(), 0),
-            Kind::Lease { lease, .. } => lease.value.store(value, Relaxed),
+            Holding::Lock(file, _) => _ = file.write_all_at(&value.to_be_bytes(), 0),
+            Holding::Lease { lease, .. } => lease.value.store(value, Relaxed),
         }
     }
 
-    /// Tells a bucket now.
+    /// Stores the lease of a bucket now.
     pub fn renew(&self) {
-        if let Kind::Lease { lease, .. } = &self.0 {
+        if let Holding::Lease { lease, .. } = &self.0 {
             let _ = lease.renew();
         }
     }
 
-    /// Whether it has counted all along.
+    /// Whether the pin has been in force without a break.
     pub fn has_stood(&self) -> bool {
         match &self.0 {
-            Kind::Lock(_, path) => path.exists(),
-            Kind::Lease { lease, .. } => lease.renewed.lock().is_some_and(is_fresh),
+            Holding::Lock(_, path) => path.exists(),
+            Holding::Lease { lease, .. } => lease.renewed.lock().is_some_and(is_fresh),
         }
     }
 
-    /// The pins in a folder. Those whose holders have died are removed.
+    /// The pins in a folder. The pins of crashed programs are removed.
     pub fn standing(store: &Store, folder: &str) -> Result<Vec<Pinned>> {
         let mut standing = Vec::new();
         for name in store.list(folder)? {
@@ -136,7 +139,7 @@ fn is_fresh(renewed: Time) -> bool {
     renewed.seconds_ago() < LEASE_SECONDS / 2.0
 }
 
-/// One that cannot be looked at claims everything.
+/// The value of a live pin. A pin that cannot be read protects everything.
 fn read_lock(path: &Path) -> Option<u64> {
     let Ok(file) = File::open(path) else { return path.exists().then_some(0) };
     if !matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)) {
@@ -167,10 +170,10 @@ fn read_lease(store: &Store, key: &str) -> Result<Option<u64>> {
 impl Drop for Pin {
     fn drop(&mut self) {
         match &self.0 {
-            Kind::Lock(_, path) => _ = fs::remove_file(path),
-            Kind::Lease { end, ended, .. } => {
+            Holding::Lock(_, path) => _ = fs::remove_file(path),
+            Holding::Lease { end, ended, .. } => {
                 let _ = end.send(());
-                let _ = ended.lock().recv_timeout(PARTING);
+                let _ = ended.lock().recv_timeout(RELEASE_LIMIT);
             }
         }
     }

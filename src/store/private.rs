@@ -39,8 +39,8 @@ pub fn tighten(path: &Path) {
     }
 }
 
-/// A private folder that is removed when dropped. It is locked while its run lives, so a later run can tell one that a
-/// kill has left.
+/// A private folder that is removed when dropped. It is locked while its run lives, so a later run can recognize
+/// the folder of a crashed one.
 pub struct ScratchFolder {
     folder: TempDir,
     _lock: File,

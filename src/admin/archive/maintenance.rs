@@ -11,6 +11,7 @@ use crate::postgres::{Endpoint, Sender, SlotName, SlotRecord};
 use crate::source::server::DetachReport;
 use crate::store::Store;
 
+/// What `expire` has removed from an archive.
 #[derive(Serialize, JsonSchema)]
 pub struct ArchiveExpiry {
     /// Nothing was removed: this is what would be.
@@ -27,7 +28,7 @@ pub struct ArchiveExpiry {
     pub held_files: usize,
 }
 
-/// Without `keep`, it goes by what the archive remembers, and failing that only removes what nothing names.
+/// Removes the history that is older than `keep`, or than the archive's own retention. With neither, only orphans go.
 pub fn expire(store: &Store, keep: Option<Keep>, dry_run: bool, stop: &Stop) -> Result<ArchiveExpiry> {
     let keep = keep.or(Archive::open(store)?.state.settings.and_then(|settings| settings.keep));
     let (Removed { bases, objects, orphans, bytes, held }, state) =
@@ -36,6 +37,7 @@ pub fn expire(store: &Store, keep: Option<Keep>, dry_run: bool, stop: &Stop) -> 
     Ok(ArchiveExpiry { dry_run, history_from, bases, files: objects, orphans, bytes, held_files: held })
 }
 
+/// Drops the archive's slot on the server. A slot that is `given` must be that one.
 pub fn detach(
     endpoint: &Endpoint,
     store: &Store,
@@ -43,7 +45,8 @@ pub fn detach(
     dry_run: bool,
     stop: &Stop,
 ) -> Result<DetachReport> {
-    let (state, mut sender) = (Archive::open(store)?.state, Sender::connect(endpoint, OTHER_NAME, stop)?);
+    let state = Archive::open(store)?.state;
+    let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
     let system = sender.identify()?.system.to_string();
     let Some(slot) = state.settings.as_ref().map(|settings| &settings.slot).filter(|_| state.knows(&system))
     else {

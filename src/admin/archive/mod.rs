@@ -1,4 +1,7 @@
-//! TODO
+//! The commands that look after an archive without writing WAL to it.
+//!
+//! - `status`: `status` and `log`.
+//! - `maintenance`: `expire` and `detach`.
 
 mod maintenance;
 mod status;

@@ -13,6 +13,7 @@ use crate::model::{Error, Lsn, Result, Stop, Time};
 use crate::physical::{Event, scan};
 use crate::postgres::{Endpoint, Sender};
 
+/// A point that can be restored.
 #[derive(Clone, Copy, Serialize, JsonSchema)]
 pub struct Moment {
     pub lsn: Lsn,
@@ -20,6 +21,7 @@ pub struct Moment {
     pub time: Time,
 }
 
+/// What `status` reports of an archive.
 #[derive(Serialize, JsonSchema)]
 pub struct ArchiveStatus {
     /// The server that was last read.
@@ -43,6 +45,7 @@ pub struct ArchiveStatus {
     pub warnings: Vec<String>,
 }
 
+/// An unbroken stretch of WAL, with its base backups.
 #[derive(Serialize, JsonSchema)]
 pub struct GenerationStatus {
     pub number: u32,
@@ -62,6 +65,7 @@ pub struct GenerationStatus {
     pub stored_wal_bytes: u64,
 }
 
+/// One base backup.
 #[derive(Serialize, JsonSchema)]
 pub struct BaseStatus {
     /// Its folder in `bases/`.
@@ -74,7 +78,7 @@ pub struct BaseStatus {
     pub stored_bytes: u64,
 }
 
-/// A base, and the points that a restore takes it for.
+/// A base backup, and the points that are restored from it.
 #[derive(Serialize, JsonSchema)]
 pub struct LogLine {
     pub generation: u32,
@@ -86,6 +90,7 @@ pub struct LogLine {
     pub gap: Option<String>,
 }
 
+/// A commit in the archived WAL.
 #[derive(Serialize, JsonSchema)]
 pub struct ArchivedTransaction {
     pub generation: u32,
@@ -99,8 +104,8 @@ pub struct ArchivedTransaction {
 /// The first and the last point that can be restored.
 pub(super) fn extent(generation: &Generation) -> Option<(Moment, Moment)> {
     let first = generation.bases.first()?;
-    let (from, to) =
-        (Moment { lsn: first.end, time: first.time }, Moment { lsn: generation.end, time: generation.time });
+    let from = Moment { lsn: first.end, time: first.time };
+    let to = Moment { lsn: generation.end, time: generation.time };
     // The archive learns only after a moment that nothing else had committed by the end of a base.
     Some((Moment { time: from.time.min(to.time), ..from }, to))
 }
@@ -117,13 +122,13 @@ fn base_status(base: &Base) -> BaseStatus {
     }
 }
 
-/// With a `source`, it asks the server how far it is.
+/// Reports on an archive. With a `source`, it also compares the archive's end with the server's WAL.
 pub fn status(archive: &Archive, source: Option<&Endpoint>, stop: &Stop) -> Result<ArchiveStatus> {
     let state = &archive.state;
     let settings =
         state.settings.as_ref().ok_or_else(|| Error::malformed("the archive's log names no source"))?;
-    let (reached, mut warnings) =
-        (state.generations.iter().rev().find_map(extent).map(|(_, to)| to), Vec::new());
+    let reached = state.generations.iter().rev().find_map(extent).map(|(_, to)| to);
+    let mut warnings = Vec::new();
     if state.current().is_none_or(|last| last.bases.is_empty()) {
         warnings.push(
             "a base has yet to be finished, so the server's present state cannot be restored".to_owned(),
@@ -132,7 +137,8 @@ pub fn status(archive: &Archive, source: Option<&Endpoint>, stop: &Stop) -> Resu
     let mut lag_bytes = None;
     if let Some(endpoint) = source {
         let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
-        let (identity, slot) = (sender.identify()?, &settings.slot);
+        let identity = sender.identify()?;
+        let slot = &settings.slot;
         if identity.system.to_string() != settings.system {
             return Err(Error::refused(format!("{endpoint} is not the cluster that was last archived"))
                 .hint("Check --source."));
@@ -173,7 +179,7 @@ pub fn status(archive: &Archive, source: Option<&Endpoint>, stop: &Stop) -> Resu
 }
 
 impl ArchiveStatus {
-    /// Says how it is further behind than that, if it is.
+    /// Describes the lag, if it is over `limit`.
     pub fn exceeds(&self, limit: MaxLag) -> Option<String> {
         match (limit, self.lag_seconds, self.lag_bytes) {
             (_, None, _) => Some("the first base has not been finished".into()),

@@ -11,6 +11,7 @@ use super::range::{WalExtent, WalRequest};
 use crate::model::{Context, Lsn, Result, Stop, Time};
 use crate::physical::{Block, Compression, Ending, Event, Kind, Record};
 
+/// One WAL record.
 #[derive(Serialize, JsonSchema)]
 pub struct RecordReport<'a> {
     /// Where it starts.
@@ -35,6 +36,7 @@ pub struct RecordReport<'a> {
     pub event: Option<EventReport>,
 }
 
+/// A block that a record changes.
 #[derive(Serialize, JsonSchema)]
 pub struct BlockReport {
     pub id: u8,
@@ -50,6 +52,7 @@ pub struct BlockReport {
     pub image: Option<ImageReport>,
 }
 
+/// A full-page image in a record.
 #[derive(Serialize, JsonSchema)]
 pub struct ImageReport {
     /// As it is stored.
@@ -60,6 +63,7 @@ pub struct ImageReport {
     pub applied: bool,
 }
 
+/// What a record means for the cluster as a whole.
 #[derive(Serialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum EventReport {
@@ -74,6 +78,7 @@ pub enum EventReport {
     CreateTablespace { oid: u32, path: String },
 }
 
+/// The commit or abort of a transaction.
 #[derive(Serialize, JsonSchema)]
 pub struct EndingReport {
     /// For a transaction that was prepared, this is not the record's own.
@@ -96,7 +101,8 @@ pub fn list_wal(
     }
     let mut names: Vec<Option<(Cow<'_, str>, Cow<'_, str>)>> = vec![None; Kind::COUNT];
     request.read(stop, |record| {
-        let (body, kind) = (record.body()?, record.kind());
+        let body = record.body()?;
+        let kind = record.kind();
         if let Some(folder) = images {
             body.blocks().try_for_each(|block| save_image(folder, record, &block))?;
         }
@@ -121,7 +127,9 @@ fn save_image(folder: &Path, record: &Record<'_>, block: &Block<'_>) -> Result<(
     let Some(image) = &block.image else { return Ok(()) };
     let page = image.page().context(|| format!("the WAL record at {} is damaged", record.lsn))?;
     let relation = block.relation.to_string().replace('/', ".");
-    let (high, low, fork) = (record.lsn.0 >> 32, record.lsn.0 as u32, block.fork.name());
+    let high = record.lsn.0 >> 32;
+    let low = record.lsn.0 as u32;
+    let fork = block.fork.name();
     let path = folder.join(format!("{high:08X}-{low:08X}.{relation}.{}_{fork}", block.number));
     fs::write(&path, &page[..]).context(|| format!("cannot write {}", path.display()))
 }

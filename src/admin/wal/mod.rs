@@ -1,4 +1,8 @@
-//! TODO
+//! The `wal` command, which reads the WAL of a folder or an archive as pg_waldump does.
+//!
+//! - `range`: reads the stretch that was asked for.
+//! - `listing`: describes each record.
+//! - `stats`: sums the records by type.
 
 mod listing;
 mod range;

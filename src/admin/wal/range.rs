@@ -11,12 +11,13 @@ use crate::model::{Error, Lsn, Result, Stop};
 use crate::physical::{Record, Version, WalFolder, WalSource, entry_before, scan};
 use crate::store::Store;
 
+/// Which WAL to read, and which of its records.
 pub struct WalRequest {
     pub path: PathBuf,
-    /// The same place, unless that is a file.
+    /// `path` as a store, unless it is a file.
     pub store: Option<Store>,
     pub timeline: Option<u32>,
-    /// Of an archive.
+    /// Which generation of an archive.
     pub generation: Option<u32>,
     /// Records that start at or after this.
     pub from: Option<Lsn>,
@@ -69,8 +70,9 @@ impl WalRequest {
             let way_out = "Add that file, or read one timeline at a time with --timeline.";
             folder.require_history().map_err(|error| error.hint(way_out))?;
         }
-        let (start, timeline) = (folder.start(), folder.history().timeline());
-        self.read_source(&mut folder, (start, timeline), stop, each)
+        let start = folder.start();
+        let timeline = folder.history().timeline();
+        self.read_source(&mut folder, start, timeline, stop, each)
     }
 
     fn read_archive(
@@ -101,7 +103,8 @@ impl WalRequest {
         }
         self.read_source(
             &mut archive.wal(generation)?,
-            (generation.start, generation.line.timeline),
+            generation.start,
+            generation.line.timeline,
             stop,
             each,
         )
@@ -110,23 +113,30 @@ impl WalRequest {
     fn read_source(
         &self,
         source: &mut dyn WalSource,
-        (oldest, timeline): (Lsn, u32),
+        oldest: Lsn,
+        timeline: u32,
         stop: &Stop,
         mut each: impl FnMut(&Record<'_>) -> Result<()>,
     ) -> Result<WalExtent> {
         let outside = |lsn: Lsn| Error::refused(format!("{} has no WAL at {lsn}", self.path.display()));
-        let (from, to) = (self.from.unwrap_or(oldest), self.to.unwrap_or(Lsn(u64::MAX)));
+        let from = self.from.unwrap_or(oldest);
+        let to = self.to.unwrap_or(Lsn(u64::MAX));
         if from.min(to) < oldest {
             return Err(outside(from.min(to)).hint(format!("Its WAL starts at {oldest}.")));
         }
-        let (format, limit) = (source.format(), self.limit.unwrap_or(u64::MAX));
-        let (mut records, mut start, mut end, mut is_done) = (0, None, None, false);
+        let format = source.format();
+        let limit = self.limit.unwrap_or(u64::MAX);
+        let mut records = 0;
+        let mut start = None;
+        let mut end = None;
+        let mut is_done = false;
         let entry = entry_before(source, from)?.max(oldest);
         let scanned = scan(source, entry, stop, |record| {
             if record.lsn >= from && record.end <= to && self.xid.is_none_or(|xid| record.concerns(xid)) {
                 each(record)?;
                 start.get_or_insert(record.lsn);
-                (records, end) = (records + 1, Some(record.end));
+                records = records + 1;
+                end = Some(record.end);
             }
             is_done = record.end >= to || records == limit;
             Ok(if is_done { Break(()) } else { Continue(()) })

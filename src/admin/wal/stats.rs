@@ -9,6 +9,7 @@ use super::range::{WalExtent, WalRequest};
 use crate::model::{Result, Stop};
 use crate::physical::Kind;
 
+/// What `wal --stats` reports.
 #[derive(Serialize, JsonSchema)]
 pub struct WalStats {
     #[serde(flatten)]
@@ -18,6 +19,7 @@ pub struct WalStats {
     pub types: Vec<TypeSums>,
 }
 
+/// The sums of the records of one type.
 #[derive(Serialize, JsonSchema)]
 pub struct TypeSums {
     /// The resource manager, as pg_waldump names it.
@@ -28,6 +30,7 @@ pub struct TypeSums {
     pub sums: WalSums,
 }
 
+/// A number of records, and their sizes.
 #[derive(Clone, Copy, Default, Serialize, JsonSchema)]
 pub struct WalSums {
     pub count: u64,
@@ -53,7 +56,8 @@ pub fn sum_wal(request: &WalRequest, stop: &Stop) -> Result<WalStats> {
         by_kind[record.kind().index()].add(WalSums { count: 1, record_bytes, image_bytes });
         Ok(())
     })?;
-    let (mut total, mut types) = (WalSums::default(), Vec::new());
+    let mut total = WalSums::default();
+    let mut types = Vec::new();
     for (kind, sums) in Kind::all().zip(by_kind).filter(|(_, sums)| sums.count > 0) {
         total.add(sums);
         types.push(TypeSums { manager: kind.manager(), name: kind.name(extent.version), sums });

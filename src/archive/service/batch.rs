@@ -2,11 +2,12 @@
 
 use std::time::Instant;
 
-use super::continuity::doubt;
+use super::continuity::gap;
 use crate::archive::format::Generation;
 use crate::model::{ErrorKind, Lsn, Result, Time};
 use crate::physical::{Decoder, Event, WalLevel};
 
+/// The WAL that has been received and not yet stored.
 pub(super) struct Batch {
     decoder: Decoder,
     start: Lsn,
@@ -14,13 +15,14 @@ pub(super) struct Batch {
     /// Where the last whole record starts and ends.
     last: Option<(Lsn, Lsn)>,
     latest_commit: Option<Time>,
-    /// It has a record that a session may be waiting on.
+    /// The batch has a record for which a session on the server may be waiting.
     pub is_awaited: bool,
-    /// Since when it has had a whole record.
+    /// Since when the batch has had a whole record.
     pub since: Option<Instant>,
 }
 
-pub(super) struct Cut {
+/// WAL that ends where a record does, and is to become one range of the archive.
+pub(super) struct WholeRecords {
     pub start: Lsn,
     pub wal: Vec<u8>,
     pub last_record: Lsn,
@@ -31,8 +33,15 @@ impl Batch {
     pub fn after(generation: &Generation) -> Result<Self> {
         let decoder = Decoder::new(generation.format()?, generation.end);
         let decoder = generation.last_record.into_iter().fold(decoder, Decoder::following);
-        let (bytes, last, latest_commit, is_awaited, since) = Default::default();
-        Ok(Self { decoder, start: generation.end, bytes, last, latest_commit, is_awaited, since })
+        Ok(Self {
+            decoder,
+            start: generation.end,
+            bytes: Vec::new(),
+            last: None,
+            latest_commit: None,
+            is_awaited: false,
+            since: None,
+        })
     }
 
     /// After an error, what came before it can still be cut. `first_base` is where the WAL begins to matter.
@@ -42,7 +51,8 @@ impl Batch {
         let fed = self.decoder.feed(wal, |record| {
             match record.event()? {
                 Some(Event::Commit(commit)) => {
-                    (self.latest_commit, self.is_awaited) = (self.latest_commit.max(Some(commit.time)), true)
+                    self.latest_commit = self.latest_commit.max(Some(commit.time));
+                    self.is_awaited = true;
                 }
                 Some(Event::Prepare { .. }) => self.is_awaited = true,
                 Some(Event::Abort(abort)) => self.is_awaited |= abort.prepared,
@@ -50,7 +60,7 @@ impl Batch {
                     if now.wal_level == WalLevel::Minimal && record.lsn >= first_base =>
                 {
                     let lsn = record.lsn;
-                    return Err(doubt(format!(
+                    return Err(gap(format!(
                         "the server ran with wal_level = minimal from {lsn}, so its WAL lacks changes"
                     )));
                 }
@@ -69,7 +79,7 @@ impl Batch {
         if self.last.is_some() {
             self.since.get_or_insert_with(Instant::now);
         }
-        fed.map_err(|error| if error.kind() == ErrorKind::Malformed { doubt(error.message()) } else { error })
+        fed.map_err(|error| if error.kind() == ErrorKind::Malformed { gap(error.message()) } else { error })
     }
 
     /// The size of its whole records.
@@ -77,12 +87,12 @@ impl Batch {
         self.last.map_or(0, |(_, end)| end.since(self.start))
     }
 
-    pub fn cut(&mut self) -> Option<Cut> {
+    pub fn cut(&mut self) -> Option<WholeRecords> {
         let (last_record, end) = self.last.take()?;
         let rest = self.bytes.split_off(end.since(self.start) as usize);
-        let (start, wal) =
-            (std::mem::replace(&mut self.start, end), std::mem::replace(&mut self.bytes, rest));
+        let start = std::mem::replace(&mut self.start, end);
+        let wal = std::mem::replace(&mut self.bytes, rest);
         self.since = None;
-        Some(Cut { start, wal, last_record, latest_commit: self.latest_commit.take() })
+        Some(WholeRecords { start, wal, last_record, latest_commit: self.latest_commit.take() })
     }
 }

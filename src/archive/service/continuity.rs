@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::receiver::{Tap, is_removed};
-use super::session::Source;
+use super::receiver::{WalReceiver, is_removed};
+use super::session::Upstream;
 use crate::archive::format::{Archive, Generation, Line};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::physical::{History, WalSource};
@@ -12,20 +12,21 @@ use crate::postgres::{self, Connection, SlotName};
 /// So much of the archive's end is read again and compared, and at least its last record.
 const OVERLAP: u64 = 32 << 10;
 
+/// A stream that has been shown to continue the archive.
 pub(super) struct Resumed {
-    pub tap: Tap,
-    /// What the tap has already given of the WAL that is new.
+    pub receiver: WalReceiver,
+    /// What the receiver has already given of the WAL that is new.
     pub surplus: Vec<u8>,
     /// The generation to go on with, if the server's history leaves the archive's before its end.
     pub fork: Option<Generation>,
 }
 
-pub(super) fn doubt(why: impl std::fmt::Display) -> Error {
+pub(super) fn gap(why: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Gap, why)
 }
 
 /// The first position that two histories give to different timelines.
-fn parting(one: &History, other: &History) -> Option<Lsn> {
+fn divergence(one: &History, other: &History) -> Option<Lsn> {
     let ends = [one, other]
         .into_iter()
         .flat_map(|history| history.timelines().filter_map(|line| history.end_of(line)));
@@ -33,21 +34,23 @@ fn parting(one: &History, other: &History) -> Option<Lsn> {
 }
 
 pub(super) fn resume(
-    source: &mut Source,
+    source: &mut Upstream,
     archive: &Archive,
     last: &Generation,
     slot: &SlotName,
     stop: &Stop,
 ) -> Result<Resumed> {
-    let (ours, theirs) = (&last.cluster, &source.cluster);
+    let ours = &last.cluster;
+    let theirs = &source.cluster;
     if ours != theirs {
-        return Err(doubt(format!(
+        return Err(gap(format!(
             "the server is another cluster: PostgreSQL {} with the system identifier {}, not {} with {}",
             theirs.version, theirs.system, ours.version, ours.system
         )));
     }
-    let (history, identity) = (last.history()?, source.identity.clone());
-    let parted = parting(&history, &source.history).filter(|&at| at < last.end);
+    let history = last.history()?;
+    let identity = source.identity.clone();
+    let parted = divergence(&history, &source.history).filter(|&at| at < last.end);
     let end = parted.unwrap_or(last.end);
     let may_catch_up = identity.flushed <= end && history.end_of(identity.timeline).is_some();
     if identity.standby && (identity.flushed < end || may_catch_up) {
@@ -56,7 +59,7 @@ pub(super) fn resume(
         return Err(Error::new(ErrorKind::Connection, message).hint("Try again once it has caught up."));
     }
     if identity.flushed < end {
-        return Err(doubt(format!(
+        return Err(gap(format!(
             "the server's WAL ends at {}, before the archive's at {end}, as after it was restored",
             identity.flushed
         )));
@@ -71,19 +74,19 @@ pub(super) fn resume(
     });
     if let Some(Generation { reason: Some(reason), .. }) = fork.as_ref().filter(|fork| fork.bases.is_empty())
     {
-        return Err(doubt(reason));
+        return Err(gap(reason));
     }
     let is_usable = source.sender.has_slot(slot)? && !source.sender.has_lost(slot)?;
     let mut loss = (!is_usable).then(|| replace_slot(source, slot, None, stop)).transpose()?;
     let last_record = last.last_record.filter(|_| parted.is_none());
     let from = Lsn(end.0.saturating_sub(OVERLAP)).min(last_record.unwrap_or(end)).max(last.start);
-    let compare = |source: &Source, from| {
-        let mut tap = Tap::open(source.sender.endpoint(), slot, &source.history, from, stop)?;
-        match compare(&mut tap, archive, last, end) {
-            Ok(surplus) => Ok((tap, surplus)),
+    let compare = |source: &Upstream, from| {
+        let mut receiver = WalReceiver::open(source.sender.endpoint(), slot, &source.history, from, stop)?;
+        match compare(&mut receiver, archive, last, end) {
+            Ok(surplus) => Ok((receiver, surplus)),
             Err(error) => {
                 // The slot is needed again at once.
-                let _ = tap.finish();
+                let _ = receiver.finish();
                 Err(error)
             }
         }
@@ -97,14 +100,14 @@ pub(super) fn resume(
         loss = Some(replace_slot(source, slot, Some(refusal), stop)?);
         compared = compare(source, from);
     }
-    // A slot keeps only the segment that it stands in. If that leaves nothing to compare, the slot is the witness,
+    // A slot keeps only the segment that it stands in. If that leaves nothing to compare, the slot is the evidence,
     // and the next record must name the archive's last.
     let kept = last.format()?.segment_start(end);
     let may_be_removed = |error: &Error| is_removed(error) || error.sqlstate() == Some("XX000");
     if compared.as_ref().is_err_and(may_be_removed) && from < kept && (loss.is_none() || kept < end) {
         compared = compare(source, kept);
     }
-    let (tap, surplus) = compared.map_err(|error| match &loss {
+    let (receiver, surplus) = compared.map_err(|error| match &loss {
         Some(why) if error.kind() == ErrorKind::Gap => {
             error.context(format!("the slot {slot} was lost ({why})"))
         }
@@ -115,12 +118,12 @@ pub(super) fn resume(
             "the slot {slot} was missing or lost, and is made again; the server still had all the WAL\n  {why}"
         );
     }
-    Ok(Resumed { tap, surplus, fork })
+    Ok(Resumed { receiver, surplus, fork })
 }
 
-/// Says why it was of no use, which a role that may log in to a database learns best.
+/// Drops and recreates the slot, and returns why it was lost. A role that can log in to a database learns the most.
 fn replace_slot(
-    source: &mut Source,
+    source: &mut Upstream,
     slot: &SlotName,
     refusal: Option<&Error>,
     stop: &Stop,
@@ -141,25 +144,32 @@ fn replace_slot(
     Ok(why.unwrap_or_else(|| usual.into()))
 }
 
-/// Holds the tap to the archive up to `end`, and gives what came after that.
-fn compare(tap: &mut Tap, archive: &Archive, generation: &Generation, end: Lsn) -> Result<Vec<u8>> {
-    let (mut archived, mut surplus) = (archive.wal(generation)?, Vec::new());
-    while tap.position < end {
-        let Some(sent) = tap.receive(Duration::from_millis(100))? else { continue };
-        let (mut at, (mut old, new)) =
-            (sent.start, sent.wal.split_at(sent.wal.len().min(end.since(sent.start) as usize)));
+/// Compares the received WAL with the archive's up to `end`, and returns what was received beyond it.
+fn compare(
+    receiver: &mut WalReceiver,
+    archive: &Archive,
+    generation: &Generation,
+    end: Lsn,
+) -> Result<Vec<u8>> {
+    let mut archived = archive.wal(generation)?;
+    let mut surplus = Vec::new();
+    while receiver.position < end {
+        let Some(sent) = receiver.receive(Duration::from_millis(100))? else { continue };
+        let mut at = sent.start;
+        let (mut old, new) = sent.wal.split_at(sent.wal.len().min(end.since(sent.start) as usize));
         while !old.is_empty() {
             let ours = archived.read(at).map_err(|error| match error.kind() {
-                ErrorKind::Malformed => doubt(error.message()),
+                ErrorKind::Malformed => gap(error.message()),
                 _ => error,
             })?;
             let length = ours.len().min(old.len());
             if length == 0 || ours[..length] != old[..length] {
-                return Err(doubt(format!(
+                return Err(gap(format!(
                     "the server's WAL before {end} is not the archive's, as after it was restored"
                 )));
             }
-            (at.0, old) = (at.0 + length as u64, &old[length..]);
+            at = at.advance(length as u64);
+            old = &old[length..];
         }
         surplus = new.to_vec();
     }

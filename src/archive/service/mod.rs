@@ -1,8 +1,12 @@
-//! `archive`, and the commands that look at an archive.
+//! The `archive` command: streams a server's WAL and base backups into an archive.
 //!
-//! The `service` runs one `session` after another, under its `settings`. Each proves its `continuity` on a `tap` of the server's WAL, or
-//! starts a generation, and will then `ship` each `batch`, beside threads that take `bases` and do the `upkeep`.
-//! `inspect` has the reports, and `retire` has `expire` and `detach`.
+//! - `run`: one session after another, under the supervisor.
+//! - `settings`: combines the options with what the archive remembers.
+//! - `continuity`: proves that the server's WAL continues the archive's. If it does not, a new generation starts.
+//! - `session`: one connection's threads, and what they share.
+//! - `receiver`, `batch`, `ship`: receive WAL, cut it at the ends of records, and commit it.
+//! - `bases`, `maintenance`: take base backups, and compact and expire, beside the stream.
+//! - `base_request`: asks an archiver that is already running for a base backup.
 
 mod base_request;
 mod bases;
@@ -21,17 +25,18 @@ pub use run::archive;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-/// Starts the name of the slot that a sync holds only while it takes a backup.
-pub const BACKUP_SLOT_PREFIX: &str = "pg_arrow_backup_";
 use crate::model::{Keep, Lsn, Time};
 use crate::postgres::{Checkpoint, Endpoint, SlotName};
 use crate::store::Store;
 
-/// What `synchronous_standby_names` is to have. Only the WAL stream bears it.
+/// Starts the name of the slot that a sync holds only while it takes a backup.
+pub const BACKUP_SLOT_PREFIX: &str = "pg_arrow_backup_";
+/// The `application_name` of the WAL stream alone, for `synchronous_standby_names`.
 const STREAM_NAME: &str = "pg_arrow_archive";
+/// The `application_name` of every other connection.
 pub const OTHER_NAME: &str = "pg_arrow";
 
-/// What is `None` stays as the archive remembers it.
+/// What a run of `archive` is to do. A setting that is `None` stays as the archive remembers it.
 pub struct ArchiveRequest {
     pub endpoint: Endpoint,
     pub store: Store,
@@ -46,6 +51,7 @@ pub struct ArchiveRequest {
     pub keep: Option<Keep>,
 }
 
+/// What a run of `archive` has done.
 #[derive(Default, Serialize, JsonSchema)]
 pub struct ArchiveReport {
     pub generation: u32,

@@ -11,7 +11,8 @@ const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// Each report asks for an answer.
 const SILENCE: Duration = Duration::from_secs(30);
 
-pub(super) struct Tap {
+/// Receives WAL from the slot, and reconnects at each switch of timeline.
+pub(super) struct WalReceiver {
     endpoint: Endpoint,
     slot: SlotName,
     pub history: History,
@@ -40,8 +41,8 @@ fn as_gap(error: Error) -> Error {
     }
 }
 
-impl Tap {
-    /// From here on the slot is ours alone.
+impl WalReceiver {
+    /// Starts the stream, which keeps every other session from the slot.
     pub fn open(
         endpoint: &Endpoint,
         slot: &SlotName,
@@ -49,8 +50,11 @@ impl Tap {
         from: Lsn,
         stop: &Stop,
     ) -> Result<Self> {
-        let (endpoint, slot, history, stop) = (endpoint.clone(), slot.clone(), history.clone(), stop.clone());
-        let mut tap = Self {
+        let endpoint = endpoint.clone();
+        let slot = slot.clone();
+        let history = history.clone();
+        let stop = stop.clone();
+        let mut receiver = Self {
             endpoint,
             slot,
             history,
@@ -60,7 +64,7 @@ impl Tap {
             silence: Duration::ZERO,
             stop,
         };
-        tap.start().map(|()| tap)
+        receiver.start().map(|()| receiver)
     }
 
     fn start(&mut self) -> Result<()> {
@@ -104,11 +108,12 @@ impl Tap {
         let left = end.map_or(u64::MAX, |end| end.since(self.position));
         sent.wal = &sent.wal[..left.min(sent.wal.len() as u64) as usize];
         sent.start = self.position;
-        (self.position.0, self.silence) = (self.position.0 + sent.wal.len() as u64, Duration::ZERO);
+        self.position = self.position.advance(sent.wal.len() as u64);
+        self.silence = Duration::ZERO;
         Ok(Some(sent))
     }
 
-    /// Only for what the archive's log holds.
+    /// Lets the server recycle WAL. `committed` must be in the archive's log, or a crash would lose WAL.
     pub fn confirm(&mut self, committed: Lsn) -> Result<()> {
         self.confirmed = committed;
         self.stream.as_mut().map_or(Ok(()), |(stream, _)| stream.confirm(committed))

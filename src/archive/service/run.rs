@@ -4,10 +4,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::continuity::{self, Resumed};
-use super::receiver::Tap;
-use super::session::{Shared, Source};
+use super::receiver::WalReceiver;
+use super::session::{Session, Stream, Upstream};
 use super::settings::{check_move, settings};
-use super::{ArchiveReport, ArchiveRequest, OTHER_NAME, STREAM_NAME, base_request, maintenance};
+use super::{
+    ArchiveReport, ArchiveRequest, BACKUP_SLOT_PREFIX, OTHER_NAME, STREAM_NAME, base_request, maintenance,
+};
 use crate::archive::format::{Action, Archive, ArchiveState};
 use crate::model::{Error, ErrorKind, Progress, Result, Stop, Transient};
 use crate::postgres::{Endpoint, Sender, SlotName, note_new_slot};
@@ -26,23 +28,35 @@ struct Archiver<'a> {
     request: &'a ArchiveRequest,
     stop: &'a Stop,
     progress: &'a Progress,
+    /// The name of this run as the writer of the archive.
     id: String,
+    /// It has been the writer, so finding another there means that it is fenced.
     has_claimed: bool,
     /// The server and the slot of the last session.
     slot: Option<(Endpoint, SlotName)>,
     /// Whether the generation has a base, as far as is known.
     has_base: bool,
-    needs_snapshot: bool,
+    wants_base: bool,
     /// Why the last session's generation cannot go on.
-    doubt: Option<String>,
+    gap: Option<String>,
     /// Since when every session has found the slot or the archive in use.
     in_use_since: Option<Instant>,
     report: ArchiveReport,
 }
 
+/// How a session begins.
+enum Plan {
+    Resume(Box<Resumed>),
+    /// With why the last generation cannot go on, if there is one.
+    NewGeneration {
+        reason: Option<String>,
+    },
+}
+
+/// Archives up to the server's present position, or with `follow` until a stop.
 pub fn archive(request: &ArchiveRequest, stop: &Stop, progress: &Progress) -> Result<ArchiveReport> {
     Archive::check_place(&request.store)?;
-    let id = format!("{:016x}", getrandom::u64().map_err(Error::refused)?);
+    let id = format!("{:016x}", getrandom::u64().map_err(Error::refused_from)?);
     let mut archiver = Archiver {
         request,
         stop,
@@ -51,8 +65,8 @@ pub fn archive(request: &ArchiveRequest, stop: &Stop, progress: &Progress) -> Re
         has_claimed: false,
         slot: None,
         has_base: false,
-        needs_snapshot: request.new_base,
-        doubt: None,
+        wants_base: request.new_base,
+        gap: None,
         in_use_since: None,
         report: ArchiveReport::default(),
     };
@@ -76,7 +90,13 @@ impl Service for Archiver<'_> {
     }
 
     fn run_session(&mut self, _: &mut Supervisor) -> Result<()> {
-        self.session()
+        let (session, stream) = self.start_session()?;
+        let ended = session.run(stream);
+        self.wants_base = session.wants_base.load(Relaxed);
+        self.report.wal_bytes += session.wal_bytes.load(Relaxed);
+        self.report.bases += session.bases.load(Relaxed);
+        self.note_state(&session.writer.state());
+        ended.and_then(|()| maintenance::tolerate(maintenance::round(&session, true, self.stop)).map(drop))
     }
 
     fn recover(&mut self, error: Error, supervisor: &mut Supervisor) -> Result<()> {
@@ -84,7 +104,7 @@ impl Service for Archiver<'_> {
             self.stop.check()?;
         }
         if error.kind() == ErrorKind::Gap && self.has_base {
-            self.doubt = Some(error.message().to_owned());
+            self.gap = Some(error.message().to_owned());
             return Ok(());
         }
         let is_in_use = error.transient() == Some(Transient::InUse);
@@ -92,14 +112,14 @@ impl Service for Archiver<'_> {
             return self.stop.sleep(RELEASE_POLL);
         }
         self.in_use_since = None;
-        if is_in_use && self.oust() {
+        if is_in_use && self.take_over_slot() {
             return Ok(());
         }
         if self.waits_out(&error) { supervisor.wait_out(&error, "trying again") } else { Err(error) }
     }
 }
 
-impl Archiver<'_> {
+impl<'a> Archiver<'a> {
     /// Whether the run waits for the error to go away.
     fn waits_out(&self, error: &Error) -> bool {
         let has_worked = self.has_claimed && self.has_base;
@@ -113,23 +133,25 @@ impl Archiver<'_> {
         is_outage && self.request.follow && (self.has_base || self.has_claimed)
     }
 
-    fn oust(&self) -> bool {
+    /// Ends the stream of an archiver that has stopped answering, and returns whether there was one.
+    fn take_over_slot(&self) -> bool {
         let Some((endpoint, slot)) = &self.slot else { return false };
-        let is_ousted = slot.oust_silent_stream(endpoint, STREAM_NAME, self.stop).unwrap_or(false);
-        if is_ousted {
+        let is_taken_over = slot.oust_silent_stream(endpoint, STREAM_NAME, self.stop).unwrap_or(false);
+        if is_taken_over {
             tracing::warn!("taking the slot {slot} over from a pg_arrow that has stopped answering");
         }
-        is_ousted
+        is_taken_over
     }
 
+    /// Another archiver is at work. A run that only wants a base backup asks for one, and any other fails.
     fn yield_to_other(&mut self, error: Error) -> Result<()> {
-        let needs_snapshot = self.request.new_base && !self.request.follow;
-        if needs_snapshot {
+        let wants_base = self.request.new_base && !self.request.follow;
+        if wants_base {
             super::settings::check_unchanged(self.request)?;
         }
-        if needs_snapshot && base_request::ask_for_base(&self.request.store, self.stop)? {
+        if wants_base && base_request::ask_for_base(&self.request.store, self.stop)? {
             self.report.bases += 1;
-            self.note(&Archive::open(&self.request.store)?.state);
+            self.note_state(&Archive::open(&self.request.store)?.state);
             return Ok(());
         }
         Err(error.without_hints().context(format!("another program is archiving into {}", self.request.store)).hint(
@@ -145,7 +167,7 @@ impl Archiver<'_> {
         // A commit that seemed to fail may have counted, and another run may have taken over.
         let is_needed = |archive: Archive| {
             archive.state.writer != self.id
-                || archive.state.current().is_some_and(|last| !last.bases.is_empty() && self.doubt.is_none())
+                || archive.state.current().is_some_and(|last| !last.bases.is_empty() && self.gap.is_none())
         };
         if !Archive::open(&self.request.store).is_ok_and(is_needed) {
             let sender =
@@ -156,12 +178,14 @@ impl Archiver<'_> {
         }
     }
 
-    fn note(&mut self, state: &ArchiveState) {
+    fn note_state(&mut self, state: &ArchiveState) {
         self.has_base = state.current().is_some_and(|last| !last.bases.is_empty());
         if let Some(last) = state.current() {
             let report = &mut self.report;
-            (report.generation, report.timeline) = (last.number, last.line.timeline);
-            (report.position, report.time) = (last.end, last.time);
+            report.generation = last.number;
+            report.timeline = last.line.timeline;
+            report.position = last.end;
+            report.time = last.time;
         }
     }
 
@@ -170,103 +194,100 @@ impl Archiver<'_> {
         if self.has_claimed && archive.state.writer != self.id {
             return Err(archive.fenced());
         }
-        self.note(&archive.state);
+        self.note_state(&archive.state);
         Ok(archive)
     }
 
-    fn session(&mut self) -> Result<()> {
-        let (request, stop) = (self.request, self.stop.child());
+    /// Connects, claims the archive, and continues its generation or starts another.
+    fn start_session(&mut self) -> Result<(Session<'a>, Stream)> {
+        let request = self.request;
+        let stop = self.stop.child();
         let exists = Archive::is_at(&request.store)?;
         if self.has_claimed && !exists {
             return Err(Error::new(ErrorKind::Io, format!("the archive {} has gone", request.store)));
         }
         // Nothing is created for a server that cannot be reached.
         let opened = exists.then(|| self.open()).transpose()?;
-        let mut source = Source::connect(&request.endpoint, &stop)?;
+        let mut source = Upstream::connect(&request.endpoint, &stop)?;
         let archive = opened.map_or_else(|| self.open(), Ok)?;
         let settings = settings(request, &archive.state, &mut source)?;
-        let (endpoint, slot) = (source.sender.endpoint().clone(), settings.slot.clone());
+        let endpoint = source.sender.endpoint().clone();
+        let slot = settings.slot.clone();
         let is_first = !self.has_claimed;
-        let is_lasting = !slot.to_string().starts_with(super::BACKUP_SLOT_PREFIX);
-        if !self.has_claimed {
+        if is_first {
             check_move(&archive, &settings, &mut source)?;
         }
         self.slot = Some((endpoint.clone(), slot.clone()));
-        let resumed = match (archive.state.current(), &self.doubt) {
-            (None, _) => Err(None),
-            (Some(last), _) if last.bases.is_empty() => Err(last.reason.clone()),
-            (_, Some(doubt)) => Err(Some(doubt.clone())),
-            (Some(last), None) => match continuity::resume(&mut source, &archive, last, &slot, &stop) {
-                Err(error) if error.kind() == ErrorKind::Gap => Err(Some(error.message().to_owned())),
-                other => Ok(other?),
-            },
-        };
-        if resumed.is_err() {
-            // This fails while another archiver has it, so a healthy one is not fenced.
+        let plan = self.plan(&mut source, &archive, &slot, &stop)?;
+        if let Plan::NewGeneration { .. } = plan {
+            // This fails while another archiver has the slot, so a healthy one is not fenced.
             source.sender.drop_slot(&slot)?;
         }
         let contested = || Error::refused("its log has grown meanwhile").with_transient(Transient::InUse);
         let writer = archive.claim(&self.id, settings.clone())?.ok_or_else(contested)?;
         self.has_claimed = true;
-        let (identity, history, synchronous) =
-            (source.identity.clone(), source.history.clone(), source.synchronous);
-        let (tap, surplus, first) = match resumed {
-            Ok(Resumed { tap, surplus, fork }) => {
+        let session = Session::new(request, settings, &source, writer, stop, self.progress);
+        session.wants_base.store(self.wants_base, Relaxed);
+        let stream = match plan {
+            Plan::Resume(resumed) => {
+                let Resumed { receiver, surplus, fork } = *resumed;
+                tracing::debug!("the server's WAL continues the archive's");
                 drop(source);
                 if let Some(fork) = fork {
-                    self.announce(fork.reason.clone(), "that shares what came before");
-                    writer.commit(&[Action::Begin(fork.into())])?;
+                    self.announce_generation(fork.reason.clone(), "that shares what came before");
+                    session.writer.commit(&[Action::Begin(fork.into())])?;
                 }
-                (tap, surplus, None)
+                Stream { receiver, surplus, first_base: None }
             }
-            Err(reason) => {
-                self.announce(reason.clone(), "with a new base");
-                if synchronous {
-                    tracing::warn!(
-                        "commits that wait for the archive cannot be restored from it until this base is done"
-                    );
-                }
-                (self.has_base, self.doubt) = (false, reason.clone());
-                source.sender.create_slot(&slot)?;
-                // The role need not be able to log in to a database.
-                if is_first && is_lasting {
-                    let _ = endpoint
-                        .connect(&stop)
-                        .and_then(|mut connection| note_new_slot(&mut connection, &slot));
-                }
-                let backup = source.begin(&writer, reason, request.checkpoint)?;
-                self.doubt = None;
-                let start = writer.state().current().map_or(backup.start, |last| last.start);
-                (Tap::open(&endpoint, &slot, &history, start, &stop)?, Vec::new(), Some(backup))
-            }
+            Plan::NewGeneration { reason } => self.start_generation(&session, source, reason, is_first)?,
         };
-        let (base_waits, clock, goal, wal_bytes, bases) = Default::default();
-        let shared = Shared {
-            request,
-            settings,
-            endpoint,
-            identity,
-            history,
-            writer,
-            stop,
-            progress: self.progress,
-            synchronous: synchronous.into(),
-            needs_snapshot: self.needs_snapshot.into(),
-            base_waits,
-            clock,
-            goal,
-            wal_bytes,
-            bases,
-        };
-        let ended = shared.run(tap, &surplus, first);
-        self.needs_snapshot = shared.needs_snapshot.load(Relaxed);
-        self.report.wal_bytes += shared.wal_bytes.load(Relaxed);
-        self.report.bases += shared.bases.load(Relaxed);
-        self.note(&shared.writer.state());
-        ended.and_then(|()| maintenance::tolerate(maintenance::round(&shared, true, self.stop)).map(drop))
+        Ok((session, stream))
     }
 
-    fn announce(&mut self, reason: Option<String>, how: &str) {
+    fn plan(&self, source: &mut Upstream, archive: &Archive, slot: &SlotName, stop: &Stop) -> Result<Plan> {
+        let reason = match (archive.state.current(), &self.gap) {
+            (None, _) => None,
+            (Some(last), _) if last.bases.is_empty() => last.reason.clone(),
+            (_, Some(gap)) => Some(gap.clone()),
+            (Some(last), None) => match continuity::resume(source, archive, last, slot, stop) {
+                Err(error) if error.kind() == ErrorKind::Gap => Some(error.message().to_owned()),
+                resumed => return Ok(Plan::Resume(resumed?.into())),
+            },
+        };
+        Ok(Plan::NewGeneration { reason })
+    }
+
+    /// Makes a new slot, and starts the generation's first base backup. `is_first` holds for the run's first claim.
+    fn start_generation(
+        &mut self,
+        session: &Session<'_>,
+        mut source: Upstream,
+        reason: Option<String>,
+        is_first: bool,
+    ) -> Result<Stream> {
+        let Session { endpoint, history, writer, stop, .. } = session;
+        let slot = &session.settings.slot;
+        self.announce_generation(reason.clone(), "with a new base");
+        if source.synchronous {
+            tracing::warn!(
+                "commits that wait for the archive cannot be restored from it until this base is done"
+            );
+        }
+        self.has_base = false;
+        self.gap.clone_from(&reason);
+        source.sender.create_slot(slot)?;
+        if is_first && !slot.to_string().starts_with(BACKUP_SLOT_PREFIX) {
+            // The role need not be able to log in to a database.
+            let _ = endpoint.connect(stop).and_then(|mut connection| note_new_slot(&mut connection, slot));
+        }
+        let backup = source.begin_generation(writer, reason, self.request.checkpoint)?;
+        self.gap = None;
+        let start = writer.state().current().map_or(backup.start, |last| last.start);
+        let receiver = WalReceiver::open(endpoint, slot, history, start, stop)?;
+        Ok(Stream { receiver, surplus: Vec::new(), first_base: Some(backup) })
+    }
+
+    fn announce_generation(&mut self, reason: Option<String>, how: &str) {
         if let Some(reason) = reason {
             tracing::warn!("starting a new generation {how}: {reason}");
             self.report.new_generation = Some(reason);

@@ -1,11 +1,11 @@
-//! One connection's worth of archiving: takes the slot and the archive, and runs the threads.
+//! One connection's worth of archiving: the server, the session's threads, and what they share.
 
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::receiver::Tap;
+use super::receiver::WalReceiver;
 use super::ship::Shipper;
 use super::{ArchiveRequest, OTHER_NAME, STREAM_NAME, bases, maintenance};
 use crate::archive::format::{Action, Cluster, Generation, Line, Settings, Writer};
@@ -13,8 +13,8 @@ use crate::model::{Context, Error, ErrorKind, Lsn, Progress, Result, Stop, Time,
 use crate::physical::History;
 use crate::postgres::{BaseBackupStream, Checkpoint, Endpoint, Identity, Sender};
 
-/// A server, and what it is.
-pub(super) struct Source {
+/// The server that is archived, and a connection to it.
+pub(super) struct Upstream {
     pub sender: Sender,
     pub identity: Identity,
     pub cluster: Cluster,
@@ -22,8 +22,8 @@ pub(super) struct Source {
     pub synchronous: bool,
 }
 
-/// What a session's threads share.
-pub(super) struct Shared<'a> {
+/// What the threads of one session share.
+pub(super) struct Session<'a> {
     pub request: &'a ArchiveRequest,
     pub settings: Settings,
     /// Leads to the very server whose WAL is taken.
@@ -35,13 +35,23 @@ pub(super) struct Shared<'a> {
     pub progress: &'a Progress,
     /// The server's commits may wait for us.
     pub synchronous: AtomicBool,
-    pub needs_snapshot: AtomicBool,
+    /// `--new-base` has yet to be served.
+    pub wants_base: AtomicBool,
     /// A base is done but for the WAL up to its end.
     pub base_waits: AtomicBool,
     pub clock: Mutex<Option<Clock>>,
     pub goal: Mutex<Option<Goal>>,
     pub wal_bytes: AtomicU64,
     pub bases: AtomicU64,
+}
+
+/// The stream of WAL with which a session starts.
+pub(super) struct Stream {
+    pub receiver: WalReceiver,
+    /// The WAL that has already been received past the archive's end.
+    pub surplus: Vec<u8>,
+    /// The base backup of a generation that has just begun.
+    pub first_base: Option<BaseBackupStream>,
 }
 
 /// A reading of the server's clock, and when it arrived.
@@ -66,7 +76,7 @@ impl Clock {
     }
 }
 
-impl Source {
+impl Upstream {
     pub fn connect(endpoint: &Endpoint, stop: &Stop) -> Result<Self> {
         let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
         let identity = sender.identify()?;
@@ -79,7 +89,7 @@ impl Source {
     }
 
     /// Starts a generation with the checkpoint of its first base.
-    pub fn begin(
+    pub fn begin_generation(
         self,
         writer: &Writer,
         reason: Option<String>,
@@ -95,7 +105,7 @@ impl Source {
             number,
             reason,
             cluster: self.cluster,
-            line: Line::of(&self.history, Lsn(start.0 + 1)),
+            line: Line::of(&self.history, start.next()),
             start,
             end: start,
             last_record: None,
@@ -107,7 +117,35 @@ impl Source {
     }
 }
 
-impl Shared<'_> {
+impl<'a> Session<'a> {
+    pub fn new(
+        request: &'a ArchiveRequest,
+        settings: Settings,
+        source: &Upstream,
+        writer: Writer,
+        stop: Stop,
+        progress: &'a Progress,
+    ) -> Self {
+        Self {
+            request,
+            settings,
+            endpoint: source.sender.endpoint().clone(),
+            identity: source.identity.clone(),
+            history: source.history.clone(),
+            writer,
+            stop,
+            progress,
+            synchronous: source.synchronous.into(),
+            wants_base: false.into(),
+            base_waits: false.into(),
+            clock: Mutex::default(),
+            goal: Mutex::default(),
+            wal_bytes: 0.into(),
+            bases: 0.into(),
+        }
+    }
+
+    /// Looks at the archive's current generation.
     pub fn current<T>(&self, look: impl FnOnce(&Generation) -> T) -> Result<T> {
         self.writer
             .state()
@@ -116,18 +154,20 @@ impl Shared<'_> {
             .ok_or_else(|| Error::malformed("the archive has no generation"))
     }
 
-    /// `surplus` is the WAL that the tap has given past the archive's end.
-    pub fn run(&self, tap: Tap, surplus: &[u8], first: Option<BaseBackupStream>) -> Result<()> {
+    /// Runs the threads until the goal is reached or one of them fails.
+    pub fn run(&self, stream: Stream) -> Result<()> {
+        let Stream { receiver, surplus, first_base: first } = stream;
         let first_base = first.as_ref().map_or(Lsn(0), |backup| backup.start);
         let stop_on_error = |result: Result<()>| result.inspect_err(|_| self.stop.request());
         let failed_base = Mutex::new(Ok(()));
         let ended = std::thread::scope(|scope| {
-            let bases = scope.spawn(|| stop_on_error(bases::keep(self, first, &failed_base)));
-            let upkeep = scope.spawn(|| stop_on_error(maintenance::run(self)));
-            let shipped = Shipper::new(scope, self, tap, first_base).and_then(|shipper| shipper.run(surplus));
+            let bases = scope.spawn(|| stop_on_error(bases::run(self, first, &failed_base)));
+            let maintenance = scope.spawn(|| stop_on_error(maintenance::run(self)));
+            let shipped =
+                Shipper::new(scope, self, receiver, first_base).and_then(|shipper| shipper.run(&surplus));
             let is_done = shipped.is_ok();
             self.stop.request();
-            first_cause(shipped, vec![bases, upkeep]).or_else(|error| match error.kind() {
+            first_cause(shipped, vec![bases, maintenance]).or_else(|error| match error.kind() {
                 ErrorKind::Interrupted if is_done => Ok(()),
                 _ => Err(error),
             })

@@ -1,6 +1,6 @@
-//! Settles a run's settings, and whether it may have the server that it names.
+//! Works out a run's settings, and whether the run may switch the archive to another server.
 
-use super::session::Source;
+use super::session::Upstream;
 use super::{ArchiveRequest, STREAM_NAME};
 use crate::archive::format::{Archive, ArchiveState, Settings};
 use crate::model::{Error, Result};
@@ -13,9 +13,10 @@ const ACTIVE_SECONDS: f64 = 30.0;
 pub(super) fn settings(
     request: &ArchiveRequest,
     state: &ArchiveState,
-    source: &mut Source,
+    source: &mut Upstream,
 ) -> Result<Settings> {
-    let (old, system) = (state.settings.as_ref(), source.cluster.system.clone());
+    let old = state.settings.as_ref();
+    let system = source.cluster.system.clone();
     let slot = match (old.map(|old| &old.slot), &request.slot) {
         (Some(own), Some(given)) if own != given => {
             return Err(
@@ -43,7 +44,7 @@ pub(super) fn settings(
     })
 }
 
-/// A run that only asks the running archiver for a base cannot change that one's settings.
+/// A run that only asks the running archiver for a base cannot change that archiver's settings.
 pub(super) fn check_unchanged(request: &ArchiveRequest) -> Result<()> {
     let Some(old) = Archive::open(&request.store)?.state.settings.clone() else { return Ok(()) };
     let changes = [
@@ -60,9 +61,9 @@ pub(super) fn check_unchanged(request: &ArchiveRequest) -> Result<()> {
     })
 }
 
-/// The slot keeps a second archiver from a healthy one only on the server that has it. Elsewhere, a mistaken SOURCE
-/// would fence the first, and the commits that wait for that would hang.
-pub(super) fn check_move(archive: &Archive, new: &Settings, source: &mut Source) -> Result<()> {
+/// Refuses to take over from a healthy archiver of another server. The slot prevents that only on its own server, so
+/// a mistaken SOURCE would fence that archiver, and the commits that wait for it would hang.
+pub(super) fn check_move(archive: &Archive, new: &Settings, source: &mut Upstream) -> Result<()> {
     let Archive { store, state, .. } = archive;
     let Some((old, last)) = state.settings.as_ref().zip(state.current()) else { return Ok(()) };
     if old.source == new.source || source.sender.has_slot(&new.slot)? {

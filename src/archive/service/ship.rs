@@ -1,4 +1,4 @@
-//! Moves WAL from the tap into the archive, and confirms it once it is committed there.
+//! Moves WAL from the receiver into the archive, and confirms it once it is committed there.
 //!
 //! Commits that wait for us are served on this one thread, and those that come meanwhile share the next entry. A
 //! backlog is packed and uploaded on others.
@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
-use super::batch::{Batch, Cut};
-use super::receiver::Tap;
-use super::session::{Clock, Shared};
+use super::batch::{Batch, WholeRecords};
+use super::receiver::WalReceiver;
+use super::session::{Clock, Session};
 use crate::archive::format::{Action, Line};
 use crate::model::{ErrorKind, Lsn, Result, Time};
 
@@ -21,10 +21,11 @@ const HEARTBEAT: Duration = Duration::from_secs(10);
 /// A commit that did not wait for its flush has had it after three rounds of the WAL writer, by default 600 ms.
 const SETTLING_MICROSECONDS: i64 = 900_000;
 
+/// Receives, stores and confirms the WAL of one session.
 pub(super) struct Shipper<'scope, 'env> {
     scope: &'scope Scope<'scope, 'env>,
-    shared: &'env Shared<'env>,
-    tap: Tap,
+    session: &'env Session<'env>,
+    receiver: WalReceiver,
     batch: Batch,
     first_base: Lsn,
     uploads: VecDeque<ScopedJoinHandle<'scope, Result<Action>>>,
@@ -36,24 +37,25 @@ pub(super) struct Shipper<'scope, 'env> {
     committed: Instant,
     /// The most WAL that the server has been known to have.
     known: Lsn,
-    /// A time at which all of that had come, and an earlier one by which every commit has.
-    level: Option<Time>,
+    /// A time at which all of that WAL had been received.
+    caught_up_at: Option<Time>,
+    /// An earlier time, by which every commit has been received.
     complete: Option<Time>,
 }
 
 impl<'scope, 'env> Shipper<'scope, 'env> {
     pub fn new(
         scope: &'scope Scope<'scope, 'env>,
-        shared: &'env Shared<'env>,
-        tap: Tap,
+        session: &'env Session<'env>,
+        receiver: WalReceiver,
         first_base: Lsn,
     ) -> Result<Self> {
         let (batch, end, timeline) =
-            shared.current(|last| (Batch::after(last), last.end, last.line.timeline))?;
+            session.current(|last| (Batch::after(last), last.end, last.line.timeline))?;
         Ok(Self {
             scope,
-            shared,
-            tap,
+            session,
+            receiver,
             batch: batch?,
             first_base,
             uploads: VecDeque::new(),
@@ -61,17 +63,17 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
             end,
             timeline,
             committed: Instant::now(),
-            known: shared.identity.flushed,
-            level: None,
+            known: session.identity.flushed,
+            caught_up_at: None,
             complete: None,
         })
     }
 
     /// Returns at the goal, if the run gets one.
     pub fn run(mut self, surplus: &[u8]) -> Result<()> {
-        self.tap.confirm(self.end)?;
+        self.receiver.confirm(self.end)?;
         let shipped = self.batch.feed(surplus, self.first_base).and_then(|()| self.ship());
-        let Err(error) = shipped else { return self.tap.finish() };
+        let Err(error) = shipped else { return self.receiver.finish() };
         // What has come is sound, and the server may never send it again.
         let kept = match error.kind() {
             _ if self.has_lost_wal => Ok(()),
@@ -80,20 +82,21 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
             }
             _ => Ok(()),
         };
-        let _ = self.tap.finish();
+        let _ = self.receiver.finish();
         Err(kept.err().filter(|error| error.kind() == ErrorKind::Fenced).unwrap_or(error))
     }
 
     fn ship(&mut self) -> Result<()> {
-        let shared = self.shared;
+        let session = self.session;
         loop {
             let is_due = self.is_due();
             let wait =
-                if is_due { Duration::ZERO } else { shared.request.interval.min(Duration::from_millis(20)) };
-            match self.tap.receive(wait)? {
+                if is_due { Duration::ZERO } else { session.request.interval.min(Duration::from_millis(20)) };
+            match self.receiver.receive(wait)? {
                 Some(sent) => {
-                    let (time, asks) = (sent.time, sent.asks);
-                    *shared.clock.lock() = Some(Clock { time, at: Instant::now() });
+                    let time = sent.time;
+                    let asks = sent.asks;
+                    *session.clock.lock() = Some(Clock { time, at: Instant::now() });
                     self.known = self.known.max(sent.end);
                     self.batch.feed(sent.wal, self.first_base)?;
                     self.note_time(time);
@@ -107,45 +110,47 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
                 None if is_due => self.commit_all()?,
                 None => {}
             }
-            let goal = (*shared.goal.lock()).filter(|goal| self.tap.position >= goal.flushed);
-            if let Some((goal, clock)) = goal.zip(*shared.clock.lock()) {
-                let base = shared.current(|last| last.bases.last().map(|base| base.time))?;
-                self.complete = Some(clock.when(goal.asked)).max(base).filter(|_| !shared.identity.standby);
+            let goal = (*session.goal.lock()).filter(|goal| self.receiver.position >= goal.flushed);
+            if let Some((goal, clock)) = goal.zip(*session.clock.lock()) {
+                let base = session.current(|last| last.bases.last().map(|base| base.time))?;
+                self.complete = Some(clock.when(goal.asked)).max(base).filter(|_| !session.identity.standby);
                 return self.commit_all();
             }
         }
     }
 
     fn is_due(&self) -> bool {
-        let shared = self.shared;
+        let session = self.session;
         let has_wal = self.batch.since.is_some() || !self.uploads.is_empty();
         let is_awaited =
-            (self.batch.is_awaited && shared.synchronous.load(Relaxed)) || shared.base_waits.load(Relaxed);
+            (self.batch.is_awaited && session.synchronous.load(Relaxed)) || session.base_waits.load(Relaxed);
         match has_wal {
-            true if is_awaited && self.tap.position >= self.known => true,
-            true => self.batch.since.unwrap_or(self.committed).elapsed() >= shared.request.interval,
+            true if is_awaited && self.receiver.position >= self.known => true,
+            true => self.batch.since.unwrap_or(self.committed).elapsed() >= session.request.interval,
             false => {
-                self.complete.is_some() && self.committed.elapsed() >= HEARTBEAT.max(shared.request.interval)
+                self.complete.is_some() && self.committed.elapsed() >= HEARTBEAT.max(session.request.interval)
             }
         }
     }
 
     /// A standby's clock does not tell how far its primary has come.
     fn note_time(&mut self, now: Time) {
-        if self.tap.position < self.known || self.shared.identity.standby {
+        if self.receiver.position < self.known || self.session.identity.standby {
             return;
         }
-        let level = *self.level.get_or_insert(now);
-        if now.0 - level.0 >= SETTLING_MICROSECONDS {
-            (self.complete, self.level) = (Some(level), Some(now));
+        let caught_up_at = *self.caught_up_at.get_or_insert(now);
+        if now.0 - caught_up_at.0 >= SETTLING_MICROSECONDS {
+            self.complete = Some(caught_up_at);
+            self.caught_up_at = Some(now);
         }
     }
 
     fn upload(&mut self) -> Result<()> {
-        let shared = self.shared;
+        let session = self.session;
         if let Some(cut) = self.batch.cut() {
-            self.uploads
-                .push_back(std::thread::Builder::new().spawn_scoped(self.scope, move || pack(shared, &cut))?);
+            self.uploads.push_back(
+                std::thread::Builder::new().spawn_scoped(self.scope, move || pack(session, &cut))?,
+            );
         }
         self.has_lost_wal = true;
         let done = self.uploads.iter().take_while(|upload| upload.is_finished()).count();
@@ -160,7 +165,7 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
 
     fn commit_all(&mut self) -> Result<()> {
         self.has_lost_wal = true;
-        let last = self.batch.cut().map(|cut| pack(self.shared, &cut)).transpose()?;
+        let last = self.batch.cut().map(|cut| pack(self.session, &cut)).transpose()?;
         let mut actions = self.await_uploads(self.uploads.len())?;
         actions.extend(last.into_iter().chain(self.complete.take().map(Action::Time)));
         self.batch.is_awaited = false;
@@ -172,24 +177,25 @@ impl<'scope, 'env> Shipper<'scope, 'env> {
             Action::Wal { range, .. } => range.end,
             _ => end,
         });
-        let timeline = self.tap.history.timeline_at(Lsn(end.0.saturating_sub(1)));
+        let timeline = self.receiver.history.timeline_at(end.previous());
         if end > self.end && timeline != self.timeline {
-            actions.push(Action::Line(Line::of(&self.tap.history, end)));
+            actions.push(Action::Line(Line::of(&self.receiver.history, end)));
         }
         if !actions.is_empty() {
-            self.shared.writer.commit(&actions)?;
+            self.session.writer.commit(&actions)?;
             self.committed = Instant::now();
         }
         if end > self.end && std::mem::replace(&mut self.timeline, timeline) != timeline {
             tracing::info!("following the server onto timeline {timeline}");
         }
-        self.shared.wal_bytes.fetch_add(end.since(self.end), Relaxed);
-        (self.end, self.has_lost_wal) = (end, false);
-        self.tap.confirm(end)
+        self.session.wal_bytes.fetch_add(end.since(self.end), Relaxed);
+        self.end = end;
+        self.has_lost_wal = false;
+        self.receiver.confirm(end)
     }
 }
 
-fn pack(shared: &Shared<'_>, cut: &Cut) -> Result<Action> {
-    let range = shared.writer.pack(cut.start, &cut.wal, cut.latest_commit)?;
+fn pack(session: &Session<'_>, cut: &WholeRecords) -> Result<Action> {
+    let range = session.writer.pack(cut.start, &cut.wal, cut.latest_commit)?;
     Ok(Action::Wal { range, last_record: cut.last_record })
 }

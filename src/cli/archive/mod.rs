@@ -22,7 +22,9 @@ const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn run(args: ArchiveOptions, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     let ArchiveOptions { follow, interval, new_base, base_age, base_wal, checkpoint, keep, slot, .. } = args;
-    let (started, endpoint, store) = (Instant::now(), args.server.endpoint()?, store(&args.archive, stop)?);
+    let started = Instant::now();
+    let endpoint = args.server.endpoint()?;
+    let store = store(&args.archive, stop)?;
     if follow {
         end_soon_after(
             stop.clone(),
@@ -49,7 +51,7 @@ pub fn run(args: ArchiveOptions, stop: &Stop, progress: &Progress) -> Result<Out
     Ok(Outcome::Done(Some(reports::summary(&report, started.elapsed()))))
 }
 
-/// Whatever is wrong with a path that is no archive is left to the lake's command to say.
+/// The store at `path`, if that is an archive. Any other path is left to the lake's command, which reports its faults.
 pub fn archive_at(path: &Path, stop: &Stop) -> Result<Option<Store>> {
     let Ok(store) = store(path, stop) else { return Ok(None) };
     // A lake has a folder for each schema, whatever that is called.

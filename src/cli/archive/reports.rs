@@ -1,6 +1,6 @@
 //! An archive's reports as text for people.
 
-use std::io::{BufWriter, Write};
+use std::io::Write;
 use std::time::Duration;
 
 use indicatif::{DecimalBytes, HumanDuration};
@@ -8,13 +8,15 @@ use indicatif::{DecimalBytes, HumanDuration};
 use crate::admin::archive::{self, ArchiveExpiry, ArchiveStatus, LogLine};
 use crate::archive::service::ArchiveReport;
 use crate::archive::{Archive, Audit};
+use crate::cli::listing::Listing;
 use crate::cli::reports::{count, table};
 use crate::model::{Result, Stop};
 
 pub fn summary(report: &ArchiveReport, took: Duration) -> String {
     let bases =
         if report.bases > 0 { format!("{} and ", count(report.bases, "base")) } else { String::new() };
-    let (wal, took) = (DecimalBytes(report.wal_bytes), took.as_secs_f64());
+    let wal = DecimalBytes(report.wal_bytes);
+    let took = took.as_secs_f64();
     format!("archived {bases}{wal} of WAL in {took:.2} s, up to {}", report.position)
 }
 
@@ -32,7 +34,9 @@ pub fn status(report: &ArchiveStatus) -> String {
     }
     text += &format!("keep      {}\n", report.keep);
     for generation in &report.generations {
-        let (number, postgres, timeline) = (generation.number, generation.postgres, generation.timeline);
+        let number = generation.number;
+        let postgres = generation.postgres;
+        let timeline = generation.timeline;
         text += &format!(
             "\ngeneration {number}: PostgreSQL {postgres}, system {}, timeline {timeline}\n",
             generation.system
@@ -66,30 +70,24 @@ pub fn log(lines: &[LogLine]) -> String {
     table(&["generation", "from", "", "to", "", "base", "WAL", ""], &[0, 5, 6], rows)
 }
 
-/// There can be millions, so they are printed as they are read.
+/// There can be millions of transactions, so each is printed as it is read.
 pub fn print_transactions(archive: &Archive, json: bool, stop: &Stop) -> Result<()> {
-    let (mut out, mut separator) = (BufWriter::new(std::io::stdout().lock()), "");
-    if json {
-        write!(out, "[")?;
-    } else {
-        writeln!(out, "{:17}  {:>12}  {:27}  generation", "lsn", "xid", "time")?;
-    }
-    archive::transactions(archive, stop, |one| {
-        if json {
-            writeln!(out, "{}", std::mem::replace(&mut separator, ","))?;
-            Ok(serde_json::to_writer(&mut out, one).map_err(std::io::Error::from)?)
-        } else {
-            Ok(writeln!(out, "{:17}  {:>12}  {:27}  {:>10}", one.lsn, one.xid, one.time, one.generation)?)
-        }
-    })?;
-    out.write_all(if json { b"\n]\n" } else { b"" })?;
-    Ok(out.flush()?)
+    let mut listing = Listing::new(json);
+    listing.print_heading(&format!("{:17}  {:>12}  {:27}  generation", "lsn", "xid", "time"))?;
+    let listed = archive::transactions(archive, stop, |one| {
+        listing.print(one, |out| {
+            writeln!(out, "{:17}  {:>12}  {:27}  {:>10}", one.lsn, one.xid, one.time, one.generation)
+        })
+    });
+    listing.finish(listed)
 }
 
 pub fn audit(report: &Audit, took: Duration) -> String {
     if report.ok {
-        let (bases, records) = (count(report.bases as u64, "base"), count(report.records, "record"));
-        let (wal, took) = (DecimalBytes(report.wal_bytes), took.as_secs_f64());
+        let bases = count(report.bases as u64, "base");
+        let records = count(report.records, "record");
+        let wal = DecimalBytes(report.wal_bytes);
+        let took = took.as_secs_f64();
         return format!(
             "the archive is whole: checked {bases} and {wal} of WAL with {records} in {took:.2} s"
         );
@@ -108,7 +106,8 @@ pub fn audit(report: &Audit, took: Duration) -> String {
 
 pub fn expiry(report: &ArchiveExpiry) -> String {
     let verb = if report.dry_run { "would remove" } else { "removed" };
-    let (bases, files) = (count(report.bases as u64, "base"), count(report.files as u64, "file"));
+    let bases = count(report.bases as u64, "base");
+    let files = count(report.files as u64, "file");
     let mut text =
         format!("{verb} {bases} and {files}, with old log entries {} in all\n", DecimalBytes(report.bytes));
     if report.held_files > 0 {

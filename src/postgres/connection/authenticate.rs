@@ -42,13 +42,14 @@ enum Step {
     Done,
 }
 
+/// The client's side of one login's authentication.
 pub struct Authentication<'a> {
     settings: &'a Settings,
     host: &'a Host,
-    knocking: bool,
+    is_ping: bool,
     step: Step,
     /// Where the password came from, once one is used.
-    pub origin: Option<String>,
+    pub provenance: Option<String>,
 }
 
 impl<'a> Authentication<'a> {
@@ -56,9 +57,9 @@ impl<'a> Authentication<'a> {
         Self {
             settings: endpoint.settings(),
             host: endpoint.host(),
-            knocking: endpoint.knocking,
+            is_ping: endpoint.is_ping,
             step: Step::Start,
-            origin: None,
+            provenance: None,
         }
     }
 
@@ -69,7 +70,9 @@ impl<'a> Authentication<'a> {
     /// Answers the body of one Authentication message.
     pub fn answer(&mut self, request: &[u8], wire: &mut Wire, deadline: &mut Deadline) -> Result<()> {
         let malformed = |_| Error::malformed("the server sent a malformed authentication request");
-        let scram_failed = |cause| Error::refused(format!("the server's part of SCRAM is wrong ({cause})"));
+        let scram_failed = |cause: std::io::Error| {
+            Error::refused(format!("the server's part of SCRAM is wrong ({cause})")).caused_by(cause)
+        };
         let mut request = Cursor::new(request);
         self.step = match (request.u32().map_err(malformed)?, std::mem::replace(&mut self.step, Step::Start))
         {
@@ -147,7 +150,7 @@ impl<'a> Authentication<'a> {
     }
 
     fn password(&mut self, wire: &Wire, deadline: &mut Deadline) -> Result<Vec<u8>> {
-        if self.knocking {
+        if self.is_ping {
             return Err(Error::refused("the server asks for a password"));
         }
         let Settings { passwords, database, user, .. } = self.settings;
@@ -155,8 +158,8 @@ impl<'a> Authentication<'a> {
         let password = passwords.find(self.host, database, user, &wire.stop)?;
         // The password command has a limit of its own.
         deadline.extend(started.elapsed());
-        tracing::debug!("the password comes from {}", password.origin);
-        self.origin = Some(password.origin);
+        tracing::debug!("the password comes from {}", password.provenance);
+        self.provenance = Some(password.provenance);
         Ok(password.secret)
     }
 }

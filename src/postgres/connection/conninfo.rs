@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 
 use crate::model::{Error, Result};
 
+/// The values of a connection string, by libpq's keywords.
 pub type Keywords = BTreeMap<&'static str, String>;
 
 /// Each of libpq's keywords, and the environment variable that stands in for it.
@@ -167,7 +168,8 @@ fn url(text: &str, found: &mut Keywords) -> Result<()> {
     }
     let (user, password) = user_info.split_once(':').unwrap_or((user_info, ""));
     let (names, ports): (Vec<_>, Vec<_>) = hosts.split(',').map(host_and_port).collect::<Result<_>>()?;
-    let (names, ports) = (names.join(","), ports.join(","));
+    let names = names.join(",");
+    let ports = ports.join(",");
     let parts =
         [("user", user), ("password", password), ("host", &names), ("port", &ports), ("dbname", database)];
     for (keyword, value) in parts.into_iter().filter(|(_, value)| !value.is_empty()) {

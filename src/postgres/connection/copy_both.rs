@@ -5,14 +5,14 @@ use std::time::Duration;
 use postgres_protocol::message::frontend;
 
 use super::message::{Notice, unexpected};
-use super::session::{Connection, State};
+use super::session::{Connection, ConnectionState};
 use super::wait::Deadline;
 use super::wire::Frame;
 use crate::model::{Error, ErrorKind, Result, Stop};
 
 const FINISH_LIMIT: Duration = Duration::from_secs(2);
 
-/// A stop interrupts `receive` but leaves the stream open, so that a last `send` and `finish` still work.
+/// A running `START_REPLICATION`. A stop interrupts `receive` but leaves the stream open, so that a last `send` and `finish` still work.
 pub struct CopyBoth(Connection);
 
 impl CopyBoth {
@@ -31,7 +31,7 @@ impl CopyBoth {
     #[inline]
     pub fn receive(&mut self, wait: Duration) -> Result<Option<&[u8]>> {
         // Most calls find their message in the buffer, and need not read the clock.
-        let frame = if self.buffered() { self.0.wire.take() } else { self.wait(wait)? };
+        let frame = if self.buffered() { self.0.wire.take_buffered() } else { self.wait(wait)? };
         Ok(frame.map(|frame| self.0.wire.body(frame)))
     }
 
@@ -83,7 +83,7 @@ impl CopyBoth {
     }
 
     fn check_open(&self) -> Result<()> {
-        if self.0.state == State::Running {
+        if self.0.state == ConnectionState::Running {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Connection, format!("the stream from {} has ended", self.0.endpoint())))

@@ -46,7 +46,7 @@ fn service(name: &str, variable: impl Fn(&str) -> Option<String>, home: Option<&
                 }
             }
             Err(cause) if cause.kind() == io::ErrorKind::NotFound && named.as_ref() != Some(file) => {}
-            Err(cause) => return Err(Error::usage(cause).context(context)),
+            Err(cause) => return Err(Error::usage_from(cause).context(context)),
         }
     }
     let files: Vec<_> = files.iter().map(|file| file.display().to_string()).collect();

@@ -14,17 +14,17 @@ use crate::model::{Error, ErrorKind, Result, Stop};
 
 const URL_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'/').add(b':').add(b'?').add(b'@').add(b',');
 
-/// Shown as a URL, always without its password.
+/// A server and how to log in to it. It is shown as a URL, always without its password.
 #[derive(Clone)]
 pub struct Endpoint {
     settings: Arc<Settings>,
     /// Never empty.
     hosts: Vec<Host>,
     target: Target,
-    /// What the sessions of one run are known by on the server.
+    /// The number by which the sessions of one run are found on the server.
     pub(in crate::postgres) tag: Option<u32>,
-    /// No password is looked for.
-    pub(super) knocking: bool,
+    /// It only asks whether the server is up, so no password is looked for.
+    pub(super) is_ping: bool,
     /// Replication is physical, under this application name.
     pub(super) physical: Option<Arc<str>>,
 }
@@ -67,7 +67,7 @@ impl Endpoint {
             settings,
             hosts: settings::hosts(&values)?,
             tag: None,
-            knocking: false,
+            is_ping: false,
             physical: None,
         })
     }
@@ -93,16 +93,16 @@ impl Endpoint {
         Self { target: if undecided { Target::Primary } else { self.target }, ..self.clone() }
     }
 
-    /// Keeps only the host that is shown so, if it has that one.
+    /// Keeps only the host whose URL is `shown`, if there is one.
     pub(in crate::postgres) fn narrowed(self, shown: &str) -> Self {
         let mut each = self.hosts.iter().map(|host| Self { target: Target::Any, ..self.only(host.clone()) });
         each.find(|one| one.to_string() == shown).unwrap_or(self)
     }
 
-    /// Asks as `pg_isready` does, without a password. A session that is open is not told of a smart shutdown.
+    /// Polls the server without a password, since an open session is not told of a smart shutdown.
     pub fn is_shutting_down(&self, stop: &Stop) -> bool {
-        let knock = Self { knocking: true, target: Target::Any, ..self.clone() };
-        knock.connect(stop).is_err_and(|error| error.sqlstate() == Some("57P03"))
+        let ping = Self { is_ping: true, target: Target::Any, ..self.clone() };
+        ping.connect(stop).is_err_and(|error| error.sqlstate() == Some("57P03"))
     }
 
     pub(super) fn settings(&self) -> &Settings {

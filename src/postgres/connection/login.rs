@@ -118,7 +118,8 @@ impl<'a> Attempt<'a> {
     }
 
     fn open(&mut self, try_tls: bool) -> Result<Transport> {
-        let (settings, host) = (self.endpoint.settings(), self.endpoint.host());
+        let settings = self.endpoint.settings();
+        let host = self.endpoint.host();
         let address = host.address.as_ref().ok_or_else(no_answer)?;
         let mut transport = Transport::open(address, &settings.tcp, self.deadline, self.stop)?;
         if !try_tls {
@@ -213,7 +214,7 @@ impl<'a> Attempt<'a> {
                     authentication.answer(&request, &mut connection.wire, &mut self.deadline)?;
                 }
                 (b'E', done) => {
-                    let error = refusal(connection.report(frame)?, authentication.origin, replication);
+                    let error = refusal(connection.report(frame)?, authentication.provenance, replication);
                     self.may_fall_back = !done && error.kind() == ErrorKind::Server;
                     return Err(error);
                 }
@@ -229,13 +230,13 @@ impl<'a> Attempt<'a> {
 }
 
 /// The server's reason for refusing a login, with the way out.
-fn refusal(report: Report, password_origin: Option<String>, replication: bool) -> Error {
+fn refusal(report: Report, password_provenance: Option<String>, replication: bool) -> Error {
     let message = report.notice.message.as_str();
-    let hint = match (report.notice.sqlstate.as_str(), password_origin) {
+    let hint = match (report.notice.sqlstate.as_str(), password_provenance) {
         ("57P03", _) => return report.into_error(ErrorKind::Connection).hint("Try again when it is up."),
         // PgBouncer has one SQLSTATE for everything, and speaks only English.
-        (code, Some(origin)) if code == "28P01" || message.contains("authentication failed") => {
-            &format!("Check the user's name, and the password, which came from {origin}.")
+        (code, Some(provenance)) if code == "28P01" || message.contains("authentication failed") => {
+            &format!("Check the user's name, and the password, which came from {provenance}.")
         }
         _ if message.contains("startup parameter") && message.contains("replication") => {
             "This is a connection pooler, and it does not pass replication on. Connect to PostgreSQL's own host and port."

@@ -49,6 +49,7 @@ impl Row {
     pub fn json<T: serde::de::DeserializeOwned>(&self, index: usize) -> Result<T> {
         serde_json::from_str(self.optional::<String>(index)?.as_deref().unwrap_or("null")).map_err(|error| {
             Error::malformed(format!("the server's answer is not the expected JSON: {error}"))
+                .caused_by(error)
         })
     }
 
@@ -65,6 +66,7 @@ fn bad_column(index: usize, problem: &str) -> Error {
     Error::malformed(format!("column {} of the server's answer {problem}", index + 1))
 }
 
+/// One column of a RowDescription.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ResultColumn {
     pub name: String,
@@ -80,8 +82,13 @@ impl ResultColumn {
         let mut body = Cursor::new(body);
         let mut columns = Vec::new();
         for _ in 0..body.u16()? {
-            let (name, table_oid, attnum) = (body.text()?.to_owned(), body.u32()?, body.u16()?.cast_signed());
-            let (type_oid, _size, typmod, _format) = (body.u32()?, body.u16()?, body.i32()?, body.u16()?);
+            let name = body.text()?.to_owned();
+            let table_oid = body.u32()?;
+            let attnum = body.u16()?.cast_signed();
+            let type_oid = body.u32()?;
+            let _size = body.u16()?;
+            let typmod = body.i32()?;
+            let _format = body.u16()?;
             columns.push(Self { name, table_oid, attnum, type_oid, typmod });
         }
         body.end()?;
@@ -89,6 +96,7 @@ impl ResultColumn {
     }
 }
 
+/// A notice, a warning or an error from the server.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Notice {
     /// In English, whatever the server's language: `WARNING`, `NOTICE` and so on.

@@ -1,9 +1,12 @@
 //! A blocking PostgreSQL client for SQL, `COPY` and replication, which connects as psql does.
 //!
-//! `conninfo` reads a connection string, `defaults` completes it and `settings` checks it. An `endpoint`
-//! tries its hosts in turn: `transport` opens a socket, `tls` secures it, and `login` starts a session with
-//! `authenticate` and a `password`. A `session` then runs statements, or becomes a `copy_both` stream or a
-//! series of `replies`, over the frames of `wire`, whose contents `message` reads.
+//! - `conninfo`, `defaults`, `settings`: parse a connection string, complete it, and check it.
+//! - `redact`: hides passwords in text that is shown.
+//! - `endpoint`: tries the hosts in turn.
+//! - `transport`, `tls`, `wait`: the socket, its encryption, and deadlines.
+//! - `login`, `authenticate`, `password`: start a session.
+//! - `session`, `copy_both`, `replies`: run statements, a replication stream, or a base backup.
+//! - `wire`, `message`: cut the server's bytes into messages, and parse those.
 
 mod authenticate;
 mod conninfo;

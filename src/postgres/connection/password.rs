@@ -16,27 +16,29 @@ const COMMAND_LIMIT: Duration = Duration::from_secs(30);
 /// The server takes no longer token.
 const LONGEST_PASSWORD: usize = 65_535;
 
+/// Where a password may come from, in order of precedence.
 pub struct Passwords {
     pub command: Option<String>,
     pub given: Option<String>,
     pub file: Option<PathBuf>,
 }
 
+/// A password that has been found. It has no `Debug`, so that it cannot reach a log.
 pub struct Password {
     pub secret: Vec<u8>,
     /// Where it came from, for when it is wrong.
-    pub origin: String,
+    pub provenance: String,
 }
 
 impl Passwords {
     pub fn find(&self, host: &Host, database: &str, user: &str, stop: &Stop) -> Result<Password> {
         if let Some(command) = &self.command {
             let secret = run(command, COMMAND_LIMIT, stop)?;
-            return Ok(Password { secret, origin: "--password-command".to_owned() });
+            return Ok(Password { secret, provenance: "--password-command".to_owned() });
         }
         if let Some(given) = &self.given {
-            let origin = "the connection string, its service or PGPASSWORD".to_owned();
-            return Ok(Password { secret: given.clone().into_bytes(), origin });
+            let provenance = "the connection string, its service or PGPASSWORD".to_owned();
+            return Ok(Password { secret: given.clone().into_bytes(), provenance });
         }
         let port = host.port.to_string();
         // Which folder is libpq's default depends on its build, so both go by either name.
@@ -44,7 +46,7 @@ impl Passwords {
         let from_file = self.file.as_deref().and_then(|file| {
             let secret =
                 look_up(&read_private(file)?, [&[&host.name, alias], &[&port], &[database], &[user]])?;
-            Some(Password { secret, origin: file.display().to_string() })
+            Some(Password { secret, provenance: file.display().to_string() })
         });
         from_file.ok_or_else(|| {
             Error::refused("the server asks for a password, and none was given")

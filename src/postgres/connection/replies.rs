@@ -5,9 +5,10 @@ use super::session::Connection;
 use super::wait::Deadline;
 use crate::model::Result;
 
-/// Dropping it before the end cancels the command.
+/// A running command whose answer is being read. Dropping it before the end cancels the command.
 pub struct Replies(Connection);
 
+/// One message of such an answer.
 pub enum Reply<'a> {
     Row(Row),
     /// A result set or the command has ended.

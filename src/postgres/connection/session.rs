@@ -18,8 +18,9 @@ const CANCEL_LIMIT: Duration = Duration::from_secs(1);
 /// PostgreSQL reports about fifteen.
 const PARAMETERS_KEPT: usize = 256;
 
+/// Whether a connection can take a statement.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum ConnectionState {
     Ready,
     /// The server has not said ReadyForQuery since our last statement.
     Running,
@@ -27,9 +28,17 @@ pub(super) enum State {
     Lost,
 }
 
+#[derive(PartialEq)]
+enum CopyProgress {
+    NotStarted,
+    Copying,
+    Complete,
+}
+
+/// A session on a server. Dropping it cancels a statement that still runs.
 pub struct Connection {
     pub(super) wire: Wire,
-    pub(super) state: State,
+    pub(super) state: ConnectionState,
     pub(super) version: u32,
     /// The body of BackendKeyData.
     pub(super) cancel_key: Option<[u8; 8]>,
@@ -40,8 +49,15 @@ pub struct Connection {
 
 impl Connection {
     pub(super) fn new(wire: Wire, endpoint: Endpoint) -> Self {
-        let (parameters, notices) = Default::default();
-        Self { wire, state: State::Lost, version: 0, cancel_key: None, endpoint, parameters, notices }
+        Self {
+            wire,
+            state: ConnectionState::Lost,
+            version: 0,
+            cancel_key: None,
+            endpoint,
+            parameters: HashMap::new(),
+            notices: Notices::default(),
+        }
     }
 
     /// Leads to the very host and address that answered, for connections that must share a snapshot.
@@ -79,7 +95,7 @@ impl Connection {
         self.wire.stop = stop.clone();
     }
 
-    /// For a caller that takes them at every message.
+    /// Lifts the limit on waiting notices, for a caller that takes them at every message.
     pub fn keep_all_notices(&mut self) {
         self.notices.keeps_all = true;
     }
@@ -132,13 +148,13 @@ impl Connection {
     /// Runs `COPY … TO STDOUT`, and lends each CopyData payload to `each`.
     pub fn copy_out(&mut self, sql: &str, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         self.send_query(sql)?;
-        let (mut copying, mut complete) = (false, false);
+        let mut progress = CopyProgress::NotStarted;
         self.wire.gather(true);
         let answered = self.answers(Deadline::NEVER, |tag, body| {
-            match (tag, copying) {
+            match (tag, progress == CopyProgress::Copying) {
                 (b'd', true) => return each(body),
-                (b'H', false) => (copying, complete) = (true, false),
-                (b'c', true) => (copying, complete) = (false, true),
+                (b'H', false) => progress = CopyProgress::Copying,
+                (b'c', true) => progress = CopyProgress::Complete,
                 (_, false) => no_copy(tag)?,
                 (_, true) => return Err(unexpected(tag)),
             }
@@ -146,7 +162,11 @@ impl Connection {
         });
         self.wire.gather(false);
         answered?;
-        if complete { Ok(()) } else { Err(Error::malformed("the server answered without a whole COPY")) }
+        if progress == CopyProgress::Complete {
+            Ok(())
+        } else {
+            Err(Error::malformed("the server answered without a whole COPY"))
+        }
     }
 
     /// Runs `START_REPLICATION`.
@@ -184,12 +204,12 @@ impl Connection {
 
     pub(super) fn begin(&mut self, encode: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
         self.wire.stop.check()?;
-        if self.state != State::Ready {
+        if self.state != ConnectionState::Ready {
             let message = format!("the connection to {} was lost earlier", self.endpoint);
             return Err(Error::new(ErrorKind::Connection, message));
         }
         self.send(Deadline::NEVER, encode)?;
-        self.state = State::Running;
+        self.state = ConnectionState::Running;
         Ok(())
     }
 
@@ -200,7 +220,7 @@ impl Connection {
     ) -> Result<()> {
         match self.wire.send(deadline, encode) {
             Err(error) if error.kind() == ErrorKind::Connection => {
-                Err(self.last_words().unwrap_or_else(|| self.lose(error)))
+                Err(self.read_final_error().unwrap_or_else(|| self.lose(error)))
             }
             // Half a message may be out.
             Err(error) if error.kind() == ErrorKind::Interrupted => Err(self.lose(error)),
@@ -209,7 +229,7 @@ impl Connection {
     }
 
     /// A server that ends a session says why first, and we may notice the end by writing.
-    fn last_words(&mut self) -> Option<Error> {
+    fn read_final_error(&mut self) -> Option<Error> {
         while let Ok(Some(frame)) = self.wire.next(Deadline::after(Duration::ZERO)) {
             if frame.tag == b'E' {
                 let error = self.report(frame).ok()?.into_error(ErrorKind::Connection);
@@ -252,13 +272,13 @@ impl Connection {
         loop {
             match self.wire.next(deadline) {
                 Ok(Some(frame)) if matches!(frame.tag, b'N' | b'S' | b'A') => {
-                    self.note(frame)?;
+                    self.note_asynchronous(frame)?;
                     if deadline.passed() {
                         return Ok(None);
                     }
                 }
                 Ok(Some(frame)) if frame.tag == b'Z' => {
-                    self.state = State::Ready;
+                    self.state = ConnectionState::Ready;
                     return Ok(Some(frame));
                 }
                 Err(error) if error.kind() == ErrorKind::Connection => return Err(self.lose(error)),
@@ -267,7 +287,7 @@ impl Connection {
         }
     }
 
-    fn note(&mut self, frame: Frame) -> Result<()> {
+    fn note_asynchronous(&mut self, frame: Frame) -> Result<()> {
         if frame.tag == b'N' {
             self.notices.add(self.report(frame)?);
         } else if frame.tag == b'S' {
@@ -301,7 +321,7 @@ impl Connection {
     }
 
     fn drain(&mut self, deadline: Deadline) -> Result<()> {
-        while self.state == State::Running && !deadline.passed() {
+        while self.state == ConnectionState::Running && !deadline.passed() {
             self.next(deadline)?;
         }
         Ok(())
@@ -309,7 +329,7 @@ impl Connection {
 
     /// Cancels the statement that still runs, if any. The connection stays usable if it ends promptly.
     fn abandon(&mut self) {
-        if self.state != State::Running {
+        if self.state != ConnectionState::Running {
             return;
         }
         let deadline = Deadline::after(CANCEL_LIMIT);
@@ -317,7 +337,7 @@ impl Connection {
         // A request still on its way could hit the next statement. One that came before the statement began
         // is ignored, so a statement that runs on stays `Running`, and dropping asks again.
         if !self.cancel(deadline) || self.drain(deadline).is_err() {
-            self.state = State::Lost;
+            self.state = ConnectionState::Lost;
         }
         self.wire.stop = stop;
     }
@@ -329,7 +349,7 @@ impl Connection {
     }
 
     pub(super) fn lose(&mut self, error: Error) -> Error {
-        self.state = State::Lost;
+        self.state = ConnectionState::Lost;
         // Until the login is done, the endpoint puts the server's name in front.
         if self.version == 0 { error } else { error.context(format_args!("lost {}", self.endpoint)) }
     }
@@ -342,12 +362,12 @@ fn no_copy(tag: u8) -> Result<()> {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        if self.state == State::Running {
+        if self.state == ConnectionState::Running {
             self.cancel(Deadline::after(CANCEL_LIMIT));
         }
         // In the middle of a login the server would log Terminate as a protocol violation.
         let mut last = BytesMut::new();
-        if self.cancel_key.is_some() || self.state != State::Lost {
+        if self.cancel_key.is_some() || self.state != ConnectionState::Lost {
             frontend::terminate(&mut last);
         }
         self.wire.transport.close(&last);

@@ -14,6 +14,7 @@ use crate::model::{Error, Result};
 pub const SOCKET_FOLDERS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
 const CONNECT_TIMEOUT: i32 = 20;
 
+/// One of the hosts of a connection string.
 #[derive(Clone)]
 pub struct Host {
     /// A host name, an address or a socket's folder. Certificates and the password file go by it.
@@ -23,6 +24,7 @@ pub struct Host {
     pub address: Option<Address>,
 }
 
+/// The keepalive settings and the timeout of a TCP socket.
 #[derive(Clone, Copy)]
 pub struct Tcp {
     pub keepalives: bool,
@@ -32,6 +34,7 @@ pub struct Tcp {
     pub user_timeout: Option<Duration>,
 }
 
+/// How firmly a feature such as channel binding is asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Demand {
     Disable,
@@ -50,7 +53,7 @@ pub enum Target {
     PreferStandby,
 }
 
-/// All but the hosts. It holds a password, so it has no `Debug`.
+/// A connection string's settings, apart from its hosts. It holds a password, so it has no `Debug`.
 pub struct Settings {
     pub user: String,
     pub database: String,
@@ -191,7 +194,9 @@ fn refuse_unsupported(values: &Values<'_>) -> Result<()> {
 
 pub fn hosts(values: &Values<'_>) -> Result<Vec<Host>> {
     let list = |keyword| values.text(keyword).map_or(Vec::new(), |list| list.split(',').collect());
-    let (names, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
+    let names = list("host");
+    let addresses = list("hostaddr");
+    let ports = list("port");
     let count = names.len().max(addresses.len()).max(1);
     if !names.is_empty() && !addresses.is_empty() && names.len() != addresses.len() {
         return Err(Error::usage("host and hostaddr must list as many entries each"));

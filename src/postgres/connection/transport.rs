@@ -16,6 +16,7 @@ use crate::model::{Error, ErrorKind, Result, Stop};
 /// rustls asks for 4 KiB at a time; this much is read ahead of it in one system call.
 const CIPHERTEXT_BUFFER: usize = 128 << 10;
 
+/// Where a server listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Tcp(SocketAddr),
@@ -32,6 +33,7 @@ impl Address {
         let found = found.map_err(|cause| {
             Error::new(ErrorKind::Connection, format!("the host name is not known ({cause})"))
                 .hint("Check its spelling, or give an address with hostaddr.")
+                .caused_by(cause)
         })?;
         Ok(found.map(Self::Tcp).collect())
     }
@@ -56,6 +58,7 @@ impl fmt::Display for Address {
     }
 }
 
+/// An open socket, with its TLS session if it has one.
 pub struct Transport {
     socket: BufReader<Socket>,
     tls: Option<Box<ClientConnection>>,
@@ -65,9 +68,10 @@ pub struct Transport {
 
 impl Transport {
     pub fn open(address: &Address, tcp: &Tcp, deadline: Deadline, stop: &Stop) -> Result<Self> {
-        let (target, tcp) = (address.clone(), *tcp);
+        let target = address.clone();
+        let tcp = *tcp;
         let socket = deadline.run(stop, move || dial(&target, &tcp))?.ok_or_else(no_answer)?;
-        let socket = socket.map_err(|cause| unreachable(address, &cause))?;
+        let socket = socket.map_err(|cause| unreachable(address, &cause).caused_by(cause))?;
         Ok(Self {
             socket: BufReader::with_capacity(CIPHERTEXT_BUFFER, socket),
             tls: None,
@@ -93,7 +97,7 @@ impl Transport {
             };
             match step {
                 Ok(0) => return Err(closed()),
-                Err(cause) if !is_pause(&cause) => return Err(broken(cause)),
+                Err(cause) if !would_block(&cause) => return Err(broken(cause)),
                 _ => {}
             }
             if let Err(cause) = tls.process_new_packets() {
@@ -126,12 +130,12 @@ impl Transport {
         match read {
             Ok(0) => Err(closed()),
             Ok(count) => Ok(count),
-            Err(cause) if is_pause(&cause) => Ok(0),
+            Err(cause) if would_block(&cause) => Ok(0),
             Err(cause) => Err(broken(cause)),
         }
     }
 
-    /// Looks at `stop` only when it has to wait, so that a last word still gets out after a stop.
+    /// Looks at `stop` only when it has to wait, so that a last message still gets out after a stop.
     pub fn write(&mut self, mut bytes: &[u8], deadline: Deadline, stop: &Stop) -> Result<()> {
         if self.read_timeout.is_zero() {
             self.socket.get_ref().set_nonblocking(false).map_err(broken)?;
@@ -147,7 +151,7 @@ impl Transport {
             };
             match taken {
                 Ok(count) => bytes = &bytes[count..],
-                Err(cause) if !is_pause(&cause) => return Err(broken(cause)),
+                Err(cause) if !would_block(&cause) => return Err(broken(cause)),
                 Err(_) if deadline.passed() => return Err(no_answer()),
                 Err(_) => stop.check()?,
             }
@@ -213,7 +217,7 @@ fn dial(address: &Address, tcp: &Tcp) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn is_pause(cause: &io::Error) -> bool {
+fn would_block(cause: &io::Error) -> bool {
     matches!(cause.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
@@ -235,6 +239,6 @@ fn closed() -> Error {
 fn broken(cause: io::Error) -> Error {
     match cause.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
         Some(cause) => super::tls::explain(cause),
-        None => Error::new(ErrorKind::Connection, format!("the connection broke ({cause})")),
+        None => Error::new(ErrorKind::Connection, format!("the connection broke ({cause})")).caused_by(cause),
     }
 }

@@ -8,6 +8,7 @@ use crate::model::{Error, ErrorKind, Result, Stop};
 /// The longest that any call blocks before it looks at its `Stop` again.
 pub const TICK: Duration = Duration::from_millis(100);
 
+/// When a wait ends, if ever.
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline(Option<Instant>);
 

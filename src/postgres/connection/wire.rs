@@ -27,6 +27,7 @@ pub struct Frame {
     end: usize,
 }
 
+/// A socket with the buffers of its incoming and outgoing messages.
 pub struct Wire {
     pub transport: Transport,
     pub stop: Stop,
@@ -43,7 +44,8 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(transport: Transport, limit: usize, stop: &Stop) -> Self {
-        let (buffer, outgoing) = (vec![0; BUFFER], BytesMut::new());
+        let buffer = vec![0; BUFFER];
+        let outgoing = BytesMut::new();
         Self {
             transport,
             stop: stop.clone(),
@@ -59,7 +61,8 @@ impl Wire {
 
     /// Pauses after each short read. In a long stream, waking for each of the server's small writes costs both sides.
     pub fn gather(&mut self, on: bool) {
-        (self.gathers, self.last_read) = (on, GATHER_BYTES);
+        self.gathers = on;
+        self.last_read = GATHER_BYTES;
     }
 
     pub fn send(
@@ -68,7 +71,8 @@ impl Wire {
         encode: impl FnOnce(&mut BytesMut) -> io::Result<()>,
     ) -> Result<()> {
         self.outgoing.clear();
-        encode(&mut self.outgoing).map_err(|cause| Error::usage(format!("it cannot be sent: {cause}")))?;
+        encode(&mut self.outgoing)
+            .map_err(|cause| Error::usage(format!("it cannot be sent: {cause}")).caused_by(cause))?;
         self.transport.write(&self.outgoing, deadline, &self.stop)
     }
 
@@ -88,14 +92,14 @@ impl Wire {
 
     /// Takes the next message, if all of it is here.
     #[inline]
-    pub fn take(&mut self) -> Option<Frame> {
+    pub fn take_buffered(&mut self) -> Option<Frame> {
         self.peek().inspect(|frame| self.start = frame.end)
     }
 
     /// Takes the next message, or `None` at the deadline. Even a deadline that has passed gets one read.
     #[inline]
     pub fn next(&mut self, deadline: Deadline) -> Result<Option<Frame>> {
-        match self.take() {
+        match self.take_buffered() {
             Some(frame) => Ok(Some(frame)),
             None => self.wait(deadline),
         }
@@ -126,7 +130,7 @@ impl Wire {
             }
             self.last_read = self.transport.read(&mut self.buffer[self.end..], deadline.tick())?;
             self.end += self.last_read;
-            let frame = self.take();
+            let frame = self.take_buffered();
             if frame.is_some() || deadline.passed() {
                 return Ok(frame);
             }
@@ -144,7 +148,8 @@ impl Wire {
         };
         if self.start > 0 {
             self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+            self.end -= self.start;
+            self.start = 0;
         }
         if self.buffer.len() > KEPT_BUFFER && needed <= BUFFER {
             let mut smaller = vec![0; BUFFER];

@@ -6,6 +6,7 @@ use crate::model::{Error, Result};
 
 const FORMS: &str = "Write s3://BUCKET/FOLDER, gs://BUCKET/FOLDER or az://CONTAINER/FOLDER, with credentials in the environment.";
 
+/// Whose API a bucket has.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cloud {
     Aws,
@@ -13,6 +14,7 @@ pub enum Cloud {
     Azure,
 }
 
+/// The parts of a store's URL.
 #[derive(Clone, Debug)]
 pub struct Address {
     pub cloud: Cloud,

@@ -6,9 +6,9 @@ use object_store::Certificate;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 
 use super::address::Address;
-use super::aws_profile::{Helper, Profile};
+use super::aws_profile::{CredentialProcess, Profile};
 use super::{Client, http, settings, variable};
-use crate::model::{Context, Error, Result};
+use crate::model::{Context, Error, ErrorKind, Result};
 
 pub const CREDENTIALS: &str = "Credentials come from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, from AWS_PROFILE, or from the machine's role.";
 
@@ -30,9 +30,9 @@ pub fn builder() -> Result<AmazonS3Builder> {
     let profile = Profile::load()?;
     let mut options = http::options();
     if let Some(path) = variable("AWS_CA_BUNDLE").or_else(|| profile.get("ca_bundle")) {
-        let read = || Certificate::from_pem_bundle(&std::fs::read(&path)?).map_err(Error::refused);
+        let read = || Certificate::from_pem_bundle(&std::fs::read(&path)?).map_err(Error::refused_from);
         let certificates = read()
-            .map_err(|error| Error::refused(error.message()))
+            .map_err(|error| error.with_kind(ErrorKind::Refused).without_hints())
             .context(|| format!("cannot read {path}"))?;
         options = certificates.into_iter().fold(options, |options, one| options.with_root_certificate(one));
     }
@@ -51,8 +51,8 @@ pub fn builder() -> Result<AmazonS3Builder> {
     ];
     if !has(&builder, &[Key::AccessKeyId, Key::SecretAccessKey, Key::WebIdentityTokenFile]) {
         let elsewhere = [Key::ContainerCredentialsRelativeUri, Key::ContainerCredentialsFullUri];
-        if let Some(helper) = Helper::of(&profile) {
-            builder = builder.with_credentials(Arc::new(helper));
+        if let Some(process) = CredentialProcess::of(&profile) {
+            builder = builder.with_credentials(Arc::new(process));
         } else if profile.get("aws_access_key_id").is_some() {
             rest.extend([
                 (Key::AccessKeyId, profile.get("aws_access_key_id")),

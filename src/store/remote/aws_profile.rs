@@ -19,6 +19,7 @@ use crate::model::{Error, Result};
 /// Credentials are renewed this long before they expire.
 const MARGIN: SignedDuration = SignedDuration::from_mins(5);
 
+/// The settings of one profile, from AWS's `config` and `credentials` files.
 pub struct Profile {
     name: String,
     values: HashMap<String, String>,
@@ -50,13 +51,17 @@ impl Profile {
 }
 
 fn section(text: &str, profile: &str) -> Vec<(String, String)> {
-    let (mut values, mut inside, mut nested) = (Vec::new(), false, None);
+    let mut values = Vec::new();
+    let mut inside = false;
+    let mut nested = None;
     for line in text.lines().filter(|line| !line.trim_start().starts_with(['#', ';'])) {
         if let Some((title, _)) = line.trim().strip_prefix('[').and_then(|rest| rest.split_once(']')) {
             inside = title.trim().strip_prefix("profile ").unwrap_or(title).trim() == profile;
         } else if let Some((key, value)) = line.split_once('=').filter(|_| inside) {
-            // A key without a value, such as `s3 =`, opens an indented block. Only that one's concern us.
-            let (indented, key, value) = (key.starts_with([' ', '\t']), key.trim(), value.trim());
+            // A key without a value, such as `s3 =`, opens an indented block. Only the block of `s3` is read.
+            let indented = key.starts_with([' ', '\t']);
+            let key = key.trim();
+            let value = value.trim();
             nested = if value.is_empty() { Some(key) } else { nested.filter(|_| indented) };
             if !value.is_empty() && nested.is_none_or(|block| block == "s3") {
                 values.push((key.to_ascii_lowercase(), value.to_owned()));
@@ -67,22 +72,22 @@ fn section(text: &str, profile: &str) -> Vec<(String, String)> {
 }
 
 /// A program that prints credentials, which is run again when they are about to expire.
-pub struct Helper {
+pub struct CredentialProcess {
     profile: String,
     arguments: Vec<String>,
-    known: Mutex<Option<Printed>>,
+    known: Mutex<Option<PrintedCredentials>>,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Printed {
+struct PrintedCredentials {
     access_key_id: String,
     secret_access_key: String,
     session_token: Option<String>,
     expiration: Option<String>,
 }
 
-impl Helper {
+impl CredentialProcess {
     /// Single sign-on and chains of roles are left to AWS's own command.
     pub fn of(profile: &Profile) -> Option<Self> {
         let arguments = if ["role_arn", "sso_session", "sso_start_url", "login_session"]
@@ -103,19 +108,21 @@ impl Helper {
         Some(Self { profile: profile.name.clone(), arguments, known: Mutex::default() })
     }
 
-    async fn run(&self) -> Result<Printed> {
+    async fn run(&self) -> Result<PrintedCredentials> {
         let failed = |why: String| {
             Error::refused(format!("cannot get the credentials of the profile {}: {why}", self.profile))
                 .hint("Its credential_process must work; for a role or single sign-on, `aws configure export-credentials` must.")
         };
         let mut command = Command::new(&self.arguments[0]);
         command.args(&self.arguments[1..]).stdin(Stdio::null()).stderr(Stdio::inherit());
-        let output = tokio::task::spawn_blocking(move || command.output()).await.map_err(Error::refused)?;
-        let output = output.map_err(|error| failed(format!("cannot run {}: {error}", self.arguments[0])))?;
+        let output =
+            tokio::task::spawn_blocking(move || command.output()).await.map_err(Error::refused_from)?;
+        let output = output
+            .map_err(|error| failed(format!("cannot run {}: {error}", self.arguments[0])).caused_by(error))?;
         if !output.status.success() {
             return Err(failed(format!("its program ended with {}", output.status)));
         }
-        let printed: Printed = serde_json::from_slice(&output.stdout).map_err(|_| {
+        let printed: PrintedCredentials = serde_json::from_slice(&output.stdout).map_err(|_| {
             failed("its program did not print AccessKeyId and SecretAccessKey as JSON".into())
         })?;
         for word in printed.session_token.iter().chain([&printed.access_key_id]) {
@@ -125,14 +132,14 @@ impl Helper {
     }
 }
 
-impl std::fmt::Debug for Helper {
+impl std::fmt::Debug for CredentialProcess {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&self.profile)
     }
 }
 
 #[async_trait]
-impl CredentialProvider for Helper {
+impl CredentialProvider for CredentialProcess {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {

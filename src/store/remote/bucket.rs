@@ -19,14 +19,15 @@ use crate::model::{Context, Error, ErrorKind, Result, Stop};
 /// How many requests one call has under way.
 const AT_ONCE: usize = 16;
 
+/// A store in a bucket.
 pub struct Bucket {
     pub(super) address: Address,
     pub(super) requests: Requests,
-    /// A folder that has held objects. If it is found empty, it has been taken away.
+    /// A folder that has held objects. If it is found empty, the store has been removed or replaced.
     pub anchor: OnceLock<String>,
-    /// It lists only whole folders, as S3's directory buckets do.
+    /// The store lists only whole folders, as S3's directory buckets do.
     pub(super) lists_only_folders: AtomicBool,
-    /// It refuses or ignores the key at which a listing is to start.
+    /// The store refuses or ignores the key at which a listing is to start.
     pub(super) cannot_skip: AtomicBool,
 }
 
@@ -61,7 +62,8 @@ impl Bucket {
         path.ok_or_else(|| Error::malformed(format!("the path {key:?} leads out of {}", self.url())))
     }
 
-    pub(super) async fn ask<T, F>(
+    /// Runs `request` on `key`, with retries. `verb` is for messages, and tells reading from writing.
+    pub(super) async fn request<T, F>(
         &self,
         verb: &str,
         key: &str,
@@ -94,7 +96,7 @@ impl Bucket {
                 other => other.map(|_| None),
             }
         };
-        self.ask("read", key, read).await
+        self.request("read", key, read).await
     }
 
     pub fn get_many(&self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
@@ -112,7 +114,7 @@ impl Bucket {
         let listed = self.find_in_listings(keys)?;
         let unknown: Vec<&String> = keys.iter().filter(|key| !listed.contains_key(key.as_str())).collect();
         let head = |client: Arc<dyn Client>, path| async move { absent_is_none(client.head(&path).await) };
-        let heads = stream::iter(unknown).map(|key| self.ask("read", key, head)).buffered(AT_ONCE);
+        let heads = stream::iter(unknown).map(|key| self.request("read", key, head)).buffered(AT_ONCE);
         let asked: Vec<bool> = self.requests.wait(heads.map_ok(|found| found.is_some()).try_collect())?;
         let mut asked = asked.into_iter();
         let exists = |key: &String| listed.get(key.as_str()).copied().or_else(|| asked.next());
@@ -123,25 +125,26 @@ impl Bucket {
         let bytes = &bytes;
         let put =
             |client: Arc<dyn Client>, path| async move { client.put(&path, bytes.clone().into()).await };
-        self.requests.wait(self.ask("write", key, put)).map(drop)
+        self.requests.wait(self.request("write", key, put)).map(drop)
     }
 
     /// The store copies the bytes by itself.
     pub fn copy(&self, from: &str, to: &str) -> Result<()> {
         let new = &self.path(to)?;
         let copy = |client: Arc<dyn Client>, old| async move { client.copy(&old, new).await };
-        self.requests.wait(self.ask("copy", from, copy))
+        self.requests.wait(self.request("copy", from, copy))
     }
 
     /// An object that has these very bytes is ours: an earlier attempt made it, and the reply was lost.
     pub fn put_if_absent(&self, key: &str, bytes: Bytes) -> Result<bool> {
-        let (bytes, tried) = (&bytes, &AtomicBool::new(false));
+        let bytes = &bytes;
+        let tried = &AtomicBool::new(false);
         let put = |client: Arc<dyn Client>, path| async move {
             let is_ours = || async {
                 let Some(found) = absent_is_none(client.get(&path).await)? else { return Ok(None) };
                 found.bytes().await.map(|found| Some(found == bytes))
             };
-            // Looking comes first, since a store may refuse a large write by hanging up.
+            // A retry reads first, since a store may refuse a large write by hanging up.
             if tried.swap(true, Relaxed)
                 && let Some(ours) = is_ours().await?
             {
@@ -155,7 +158,7 @@ impl Bucket {
                 .await?
                 .ok_or_else(|| attempt_failed(Error::new(ErrorKind::Io, "another write to it is under way")))
         };
-        self.requests.wait(self.ask("write", key, put))
+        self.requests.wait(self.request("write", key, put))
     }
 
     /// Refuses a store that would let two writers both commit. The object stays, which saves the next run a request.
@@ -167,7 +170,7 @@ impl Bucket {
                 ignored => ignored,
             }
         };
-        if !self.requests.wait(self.ask("write", key, probe))? {
+        if !self.requests.wait(self.request("write", key, probe))? {
             return Ok(());
         }
         let _ = self.remove(&[key.to_owned()]);
@@ -183,7 +186,7 @@ impl Bucket {
                 let removed = client.delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
                 removed.map(absent_is_none).try_collect::<Vec<_>>().await
             };
-            self.requests.wait(self.ask("remove", &keys[0], remove)).map(drop)
+            self.requests.wait(self.request("remove", &keys[0], remove)).map(drop)
         })
     }
 }

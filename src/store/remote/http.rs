@@ -41,6 +41,7 @@ const TRY_LATER: [&str; 11] = [
 const NOT_AUTHENTICATED: [&str; 7] =
     ["AccessKey", "Authentication", "Credential", "Expired", "Signature", "Skewed", "Token"];
 
+/// A request that got no answer, or an error for an answer. Its text holds no secret.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{text}")]
 pub struct Failure {
@@ -51,7 +52,7 @@ pub struct Failure {
     pub text: String,
     /// Where S3 says that the bucket is.
     pub region: Option<String>,
-    /// It was the machine's metadata service that was asked.
+    /// The request went to the machine's metadata service.
     pub of_metadata: bool,
 }
 
@@ -91,7 +92,7 @@ pub fn causes<'a>(error: &'a (dyn StdError + 'static)) -> impl Iterator<Item = &
     std::iter::successors(Some(error), |&error| error.source().filter(|_| !error.is::<Error>()))
 }
 
-/// The client's own limit is on a whole request, however large.
+/// The client's own timeout is off, since it would cover a whole request, however large.
 pub fn options() -> ClientOptions {
     ClientOptions::new().with_allow_http(true).with_timeout_disabled()
 }
@@ -101,6 +102,7 @@ pub fn no_retries() -> RetryConfig {
     RetryConfig { max_retries: 0, ..RetryConfig::default() }
 }
 
+/// Makes `object_store` send its requests through an [`Exchange`].
 #[derive(Debug)]
 pub struct Connector;
 
@@ -110,6 +112,7 @@ impl HttpConnector for Connector {
     }
 }
 
+/// An HTTP client with our timeouts and our [`Failure`]s.
 #[derive(Debug)]
 pub struct Exchange(HttpClient);
 
@@ -140,7 +143,8 @@ impl HttpService for Exchange {
             Ok((head, body)) if head.status().is_success() => return Ok(head.map(|()| body.into())),
             Ok((head, body)) => {
                 let header = |name| Some(head.headers().get(name)?.to_str().ok()?.to_owned());
-                let (status, body) = (head.status(), String::from_utf8_lossy(&body));
+                let status = head.status();
+                let body = String::from_utf8_lossy(&body);
                 failure.status = Some(status.as_u16());
                 failure.region = header("x-amz-bucket-region");
                 failure.code = element(&body, "Code")
@@ -172,7 +176,8 @@ impl Exchange {
         let patience = SILENCE + Duration::from_secs((request.body().content_length() / SLOWEST) as u64);
         let reply = timeout(patience, self.0.execute(request)).await.map_err(|_| "timed out")?;
         let (head, body) = reply.map_err(why)?.into_parts();
-        let (mut chunks, mut body) = (body.bytes_stream(), Vec::new());
+        let mut chunks = body.bytes_stream();
+        let mut body = Vec::new();
         while let Some(chunk) = timeout(SILENCE, chunks.next()).await.map_err(|_| "timed out")? {
             body.extend_from_slice(&chunk.map_err(why)?);
         }
@@ -187,7 +192,7 @@ fn element(xml: &str, name: &str) -> Option<String> {
     Some(text.chars().filter(|letter| !letter.is_control()).take(300).collect())
 }
 
-/// The client panics on an endpoint that it cannot make a request of. This one may hold a secret.
+/// Refuses an endpoint on which the client would panic. The error does not quote it, since it may hold a secret.
 pub fn check_endpoint(url: &str) -> crate::model::Result<()> {
     let parsed = reqwest::Url::parse(url).ok().filter(|_| url.parse::<http::Uri>().is_ok());
     match parsed.is_some_and(|url| matches!(url.scheme(), "http" | "https") && url.query().is_none()) {
@@ -197,7 +202,7 @@ pub fn check_endpoint(url: &str) -> crate::model::Result<()> {
     }
 }
 
-/// And on a setting that cannot stand in a header or in the name of a host.
+/// Refuses a setting that cannot stand in a header or a host name, on which the client would panic.
 pub fn check_word(name: &str, value: &str) -> crate::model::Result<()> {
     match value.bytes().all(|byte| byte.is_ascii_graphic()) {
         true => Ok(()),

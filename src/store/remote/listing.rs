@@ -9,7 +9,7 @@ use object_store::list::{PaginatedListOptions, PaginatedListResult};
 use super::{Bucket, Client};
 use crate::model::{Error, ErrorKind, Result};
 
-/// Each with its size.
+/// Keys, each with the size of its object.
 type Keys = Vec<(String, u64)>;
 
 /// A page of a listing costs about as much as asking about a dozen keys, and takes longer than asking about this many.
@@ -127,7 +127,7 @@ impl Bucket {
         let prefix = Some(prefix.as_str()).filter(|prefix| !prefix.is_empty());
         let list =
             |client: Arc<dyn Client>, _| async move { client.list_paginated(prefix, options.clone()).await };
-        let mut page = self.requests.wait(self.ask("list", start, list))?;
+        let mut page = self.requests.wait(self.request("list", start, list))?;
         page.page_token.take_if(|token| token.is_empty());
         Ok(page)
     }

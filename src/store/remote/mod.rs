@@ -1,9 +1,11 @@
 //! S3, Google Cloud Storage and Azure Blob Storage, through blocking calls.
 //!
-//! An `address` names a `bucket`, whose client `aws`, `google` or `azure` sets up from the environment. Each
-//! exchange goes through `http`, which names its failures, and `requests` tries again where that can help.
-//! Large objects are read by `ranges` and written by `upload`, and keys are found by `listing`. `web` lends the client
-//! to other services.
+//! - `address`: the URL of a folder in a bucket.
+//! - `bucket`, `listing`, `ranges`, `upload`: whole objects, their keys, ranged reads and multipart writes.
+//! - `aws`, `aws_profile`, `google`, `azure`: set a client up from the environment.
+//! - `requests`: retries what may yet succeed, and renews credentials.
+//! - `http`: one exchange, with its timeouts and a failure that holds no secret.
+//! - `web`: the same client for services that are not stores.
 
 mod address;
 mod aws;

@@ -12,6 +12,7 @@ use crate::store::object::{damaged, missing};
 /// A gap of this size costs less than another request.
 const GAP: u64 = 64 << 10;
 
+/// An open object of a bucket, with the ranges that have been fetched.
 #[derive(Clone)]
 pub struct Ranges {
     bucket: Arc<Bucket>,
@@ -48,7 +49,8 @@ impl Ranges {
             }
             close
         });
-        let (mut more, place) = (self.clone(), || format!("{}/{}", self.bucket.url(), self.key));
+        let mut more = self.clone();
+        let place = || format!("{}/{}", self.bucket.url(), self.key);
         for (range, found) in ranges.iter().zip(self.bucket.get_ranges(&self.key, &ranges)?) {
             let (bytes, length) = found.ok_or_else(|| missing(place()))?;
             if length != self.length || bytes.len() as u64 != range.end - range.start {

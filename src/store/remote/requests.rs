@@ -1,4 +1,4 @@
-//! Runs requests from blocking code, repeats those that may yet succeed, and words the failure of the others.
+//! Runs requests from blocking code, retries those that may yet succeed, and explains the failure of the others.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
@@ -19,9 +19,9 @@ const ATTEMPTS: u32 = 10;
 const FEW_ATTEMPTS: u32 = 3;
 /// No further attempt starts after this long.
 const PATIENCE: Duration = Duration::from_secs(120);
-/// What each request is given after a signal, so that a last commit can go to a store that answers.
+/// How long each request may take after a signal, so that a last commit can go to a store that answers.
 const GRACE: Duration = Duration::from_millis(1500);
-/// A request that has been failing for this long is worth telling of.
+/// A request that has been failing for this long is reported.
 const NOTICEABLE: Duration = Duration::from_secs(1);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
@@ -39,10 +39,11 @@ enum Remedy {
     Wait,
     /// Get credentials anew, and wait.
     Renew,
-    /// The same, but give up soon.
+    /// Get credentials anew and wait, but give up after a few attempts.
     RenewBriefly,
 }
 
+/// A bucket's client, and what is known of its failures.
 pub struct Requests {
     pub runtime: &'static Runtime,
     address: Address,
@@ -72,11 +73,11 @@ fn connect(address: &Address, region: Option<&str>) -> Result<Arc<dyn Client>> {
     client.context(|| format!("cannot use {}", address.url))
 }
 
-/// It drives the sockets, and sends the parts of uploads. Other requests run on their callers' threads.
+/// The shared runtime drives the sockets, and sends the parts of uploads. Other requests run on their callers' threads.
 pub fn runtime() -> Result<&'static Runtime> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
     let start = || tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
-    RUNTIME.get_or_init(start).as_ref().map_err(Error::refused)
+    RUNTIME.get_or_init(start).as_ref().map_err(Error::refused_from)
 }
 
 impl Requests {
@@ -107,8 +108,10 @@ impl Requests {
         self.trouble.lock().upgrade().map(|trouble| trouble.to_string())
     }
 
+    /// Blocks until `work` is done, or until shortly after a stop.
     pub fn wait<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let (stop, mut work) = (self.stop.delayed(GRACE), std::pin::pin!(work));
+        let stop = self.stop.delayed(GRACE);
+        let mut work = std::pin::pin!(work);
         self.runtime.block_on(async {
             while !self.given_up.load(Relaxed) && !stop.requested() {
                 if let Ok(done) = timeout(Duration::from_millis(100), &mut work).await {
@@ -193,7 +196,7 @@ impl Requests {
         }
     }
 
-    /// It counts for as long as the result is kept.
+    /// Makes `error` the current trouble for as long as the result is kept.
     fn note_trouble(&self, error: &Error) -> Arc<String> {
         let trouble = Arc::new(format!("cannot use {}: {}", self.address.url, error.message()));
         *self.trouble.lock() = Arc::downgrade(&trouble);
@@ -253,7 +256,7 @@ impl Requests {
         }
     }
 
-    /// One that did not come with an HTTP status of failure.
+    /// Judges an error that did not come with an HTTP status.
     fn other_error(&self, cause: &object_store::Error, access: Access) -> (Error, Remedy) {
         if let Some(own) = causes(cause).find_map(|cause| cause.downcast_ref::<Error>()) {
             let remedy = match own.kind() {
@@ -276,7 +279,7 @@ impl Requests {
     }
 }
 
-/// Makes an error of ours the outcome of one attempt. One of the kind `Io` is tried again.
+/// Makes an error of ours the outcome of one attempt. An error of the kind `Io` is retried.
 pub fn attempt_failed(error: Error) -> object_store::Error {
     object_store::Error::Generic { store: "pg_arrow", source: Box::new(error) }
 }

@@ -27,7 +27,7 @@ static FILLING: Semaphore = Semaphore::const_new(8);
 static SENDING: Semaphore = Semaphore::const_new(8);
 const ABORT_PATIENCE: Duration = Duration::from_secs(1);
 
-/// Nothing is visible before `finish`, and dropping it takes back what was sent.
+/// An object on its way into a bucket. Nothing is visible before `finish`, and dropping it aborts the upload.
 pub struct Upload {
     bucket: Arc<Bucket>,
     key: String,
@@ -77,7 +77,8 @@ impl Part {
 
 impl Upload {
     pub fn new(bucket: &Arc<Bucket>, key: &str) -> Self {
-        let (bucket, key) = (Arc::clone(bucket), key.to_owned());
+        let bucket = Arc::clone(bucket);
+        let key = key.to_owned();
         Self {
             bucket,
             key,
@@ -106,26 +107,31 @@ impl Upload {
     }
 
     fn take_part(&mut self) -> Result<(Bytes, SemaphorePermit<'static>)> {
-        let turn = self.bucket.requests.wait(async { SENDING.acquire().await.map_err(Error::refused) })?;
+        let turn =
+            self.bucket.requests.wait(async { SENDING.acquire().await.map_err(Error::refused_from) })?;
         Ok((std::mem::take(&mut self.part).into_bytes().context(using_temporary_file)?, turn))
     }
 
     fn send_part(&mut self) -> Result<()> {
-        let (bucket, key) = (Arc::clone(&self.bucket), self.key.clone());
+        let bucket = Arc::clone(&self.bucket);
+        let key = self.key.clone();
         let start = |client: Arc<dyn Client>, path| async move { client.create_multipart(&path).await };
         let id =
-            self.id.clone().map_or_else(|| bucket.requests.wait(bucket.ask("write", &key, start)), Ok)?;
+            self.id.clone().map_or_else(|| bucket.requests.wait(bucket.request("write", &key, start)), Ok)?;
         self.id = Some(id.clone());
         while self.sending.first().is_some_and(JoinHandle::is_finished) {
             self.await_part()?;
         }
-        let ((bytes, turn), index) = (self.take_part()?, self.sent.len() + self.sending.len());
+        let (bytes, turn) = self.take_part()?;
+        let index = self.sent.len() + self.sending.len();
         self.sending.push(self.bucket.requests.runtime.spawn(async move {
-            let (_turn, id, bytes) = (turn, &id, &bytes);
+            let _turn = turn;
+            let id = &id;
+            let bytes = &bytes;
             let send = |client: Arc<dyn Client>, path| async move {
                 client.put_part(&path, id, index, bytes.clone().into()).await
             };
-            Ok((bucket.ask("write", &key, send).await?, bytes.len()))
+            Ok((bucket.request("write", &key, send).await?, bytes.len()))
         }));
         Ok(())
     }
@@ -133,7 +139,7 @@ impl Upload {
     fn await_part(&mut self) -> Result<()> {
         let part = self.sending.remove(0);
         let abort = part.abort_handle();
-        let sent = self.bucket.requests.wait(async { part.await.map_err(Error::refused)? });
+        let sent = self.bucket.requests.wait(async { part.await.map_err(Error::refused_from)? });
         let (part, bytes) = sent.inspect_err(|_| abort.abort())?;
         self.sent.push(part);
         self.sent_bytes += bytes as u64;
@@ -165,7 +171,9 @@ impl Upload {
                 self.key
             )));
         }
-        let (parts, bytes, tried) = (&self.sent, self.bytes, &AtomicBool::new(false));
+        let parts = &self.sent;
+        let bytes = self.bytes;
+        let tried = &AtomicBool::new(false);
         let complete = |client: Arc<dyn Client>, path| async move {
             let again = tried.swap(true, Relaxed);
             let Err(error) = client.complete_multipart(&path, id, parts.clone()).await else { return Ok(()) };
@@ -175,7 +183,7 @@ impl Upload {
                 unknown && absent_is_none(client.head(&path).await)?.is_some_and(|found| found.size == bytes);
             if done { Ok(()) } else { Err(error) }
         };
-        self.bucket.requests.wait(self.bucket.ask("write", &self.key, complete))?;
+        self.bucket.requests.wait(self.bucket.request("write", &self.key, complete))?;
         self.id = None;
         Ok(())
     }
@@ -186,7 +194,7 @@ impl Drop for Upload {
         self.sending.iter().for_each(JoinHandle::abort);
         let Some(id) = &self.id else { return };
         let abort = |client: Arc<dyn Client>, path| async move { client.abort_multipart(&path, id).await };
-        let abort = self.bucket.ask("remove", &self.key, abort);
+        let abort = self.bucket.request("remove", &self.key, abort);
         // Also after a signal, so not through `wait`. What stays behind is for the bucket's lifecycle rule.
         let _ = self
             .bucket

@@ -1,4 +1,4 @@
-//! Single blocking requests to a service that is no store, such as a catalog, over the stores' own client.
+//! Single blocking requests to a service that is not a store, such as a catalog, over the stores' own client.
 
 use std::time::Duration;
 
@@ -14,8 +14,10 @@ use crate::model::{Error, ErrorKind, Result};
 /// For a whole request.
 const PATIENCE: Duration = Duration::from_secs(15);
 
+/// An HTTP client for a service such as a catalog.
 pub struct Web(Exchange);
 
+/// How a request is authenticated.
 pub enum Identity<'a> {
     Anonymous,
     Bearer(String),
@@ -29,6 +31,7 @@ pub struct Signer {
     region: String,
 }
 
+/// A service's answer, whatever its status.
 pub struct Reply {
     pub status: u16,
     pub body: Vec<u8>,
@@ -36,7 +39,7 @@ pub struct Reply {
     token: Option<String>,
 }
 
-/// Whether it is one of HTTP that can be stored and shown: with no user, password or query.
+/// Whether `url` is an HTTP URL that can be stored and shown: it has no user, password or query.
 pub fn is_plain_url(url: &str) -> bool {
     check_endpoint(url).is_ok() && !url.contains(['@', '#'])
 }
@@ -54,7 +57,7 @@ impl Signer {
         Ok(Self { credentials: client.credentials().clone(), service: service.into(), region })
     }
 
-    /// Gives the session's token, if there is one.
+    /// Signs `request`, and returns the session's token, if there is one.
     async fn sign(&self, request: &mut HttpRequest) -> Result<Option<String>> {
         let credential = self.credentials.get_credential().await.map_err(|error| {
             let why = causes(&error).last().map(ToString::to_string).unwrap_or_default();
@@ -62,26 +65,26 @@ impl Signer {
         })?;
         AwsAuthorizer::new(&credential, &self.service, &self.region)
             .try_authorize(request, None)
-            .map_err(Error::refused)?;
+            .map_err(Error::refused_from)?;
         Ok(credential.token.clone())
     }
 }
 
 impl Web {
     pub fn new() -> Result<Self> {
-        Exchange::new(&options()).map(Self).map_err(Error::refused)
+        Exchange::new(&options()).map(Self).map_err(Error::refused_from)
     }
 
-    /// A GET, or a POST of a body with its content type. Any answer is a reply; the lack of one is of the kind `Io`.
+    /// A GET, or a POST of a body with its content type. Any answer is a reply; no answer is an `Io` error.
     pub fn send(&self, url: &str, body: Option<(&str, String)>, identity: &Identity<'_>) -> Result<Reply> {
         // The signer and the client each parse it in their own way, and panic if they cannot.
-        let url = reqwest::Url::parse(url).map_err(Error::refused)?;
+        let url = reqwest::Url::parse(url).map_err(Error::refused_from)?;
         let request = http::Request::builder().uri(url.as_str()).header("accept", "application/json");
         let request = match body {
             Some((kind, body)) => request.method("POST").header("content-type", kind).body(body.into()),
             None => request.body(HttpRequestBody::empty()),
         };
-        let mut request = request.map_err(Error::refused)?;
+        let mut request = request.map_err(Error::refused_from)?;
         let silent =
             |why: &str| Error::new(ErrorKind::Io, format!("no answer from {}: {why}", url.authority()));
         let exchange = async {

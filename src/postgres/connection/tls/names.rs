@@ -84,7 +84,8 @@ pub fn are_within(limits: &NameConstraints<'_>, chain: &[&X509Certificate<'_>], 
 fn is_under(name: &GeneralName<'_>, base: &GeneralName<'_>) -> Option<bool> {
     match (name, base) {
         (GeneralName::DNSName(name), GeneralName::DNSName(base)) => {
-            let (name, base) = (name.trim_end_matches('.').to_ascii_lowercase(), base.to_ascii_lowercase());
+            let name = name.trim_end_matches('.').to_ascii_lowercase();
+            let base = base.to_ascii_lowercase();
             let on_boundary = |rest: &str| rest.is_empty() || rest.ends_with('.') || base.starts_with('.');
             Some(base.is_empty() || name.strip_suffix(&base).is_some_and(on_boundary))
         }

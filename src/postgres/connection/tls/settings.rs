@@ -8,6 +8,7 @@ use rustls::version::{TLS12, TLS13};
 use crate::model::{Error, Result};
 use crate::postgres::connection::settings::{Demand, Values};
 
+/// `sslmode`, from the weakest to the strictest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SslMode {
     Disable,
@@ -30,6 +31,7 @@ const MODES: [(&str, SslMode); 6] = [
 const CERTIFICATE_MODES: [(&str, Demand); 3] =
     [("disable", Demand::Disable), ("allow", Demand::Prefer), ("require", Demand::Require)];
 
+/// How a connection is encrypted, and which files that takes.
 pub struct TlsSettings {
     pub mode: SslMode,
     /// Start with the handshake, without asking first.
