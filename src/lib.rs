@@ -25,7 +25,7 @@ mod archive;
 mod cli;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
-pub mod fuzzing;
+pub mod fuzz;
 mod journal;
 mod lake;
 mod model;

@@ -1,5 +1,5 @@
 #![no_main]
 
-use pg_arrow::fuzzing::WAL;
+use pg_arrow::fuzz::WAL;
 
 libfuzzer_sys::fuzz_target!(init: WAL.write_seeds(), |input: &[u8]| WAL.run(input));
