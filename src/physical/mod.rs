@@ -34,7 +34,9 @@ pub use capture::{Alteration, Capture, Consumer, Row};
 pub use catalog::{Class, ClassRow, Database, DiskCatalog, Heaps, databases, read_definitions};
 pub use control::{Checkpoint, ControlFile, Parameters, WalLevel};
 pub use files::{Backup, BaseBackup, Files, Manifest, Reader};
-pub use heap::{Action, Applied, Cluster, DiskLeaf, DiskTable, TableOptions, Tables, Touch, View};
+pub use heap::{
+    Action, Applied, Cluster, DiskLeaf, DiskTable, TableOptions, Tables, Touch, TupleFilter, View,
+};
 pub use history::History;
 pub use rows::{RowDecoder, Scratch, Toast};
 pub use version::Version;

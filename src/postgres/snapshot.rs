@@ -28,15 +28,15 @@ pub enum Locked {
 impl Snapshot {
     /// Begins a transaction with a new snapshot.
     pub fn take(connection: Connection) -> Result<Self> {
-        Self::begin(connection, "")
+        Self::begin_and_export(connection, "")
     }
 
     /// Imports an exported snapshot and exports it again, so that the first exporter is free to end.
     pub fn adopt(connection: Connection, id: &str) -> Result<Self> {
-        Self::begin(connection, &format!("SET TRANSACTION SNAPSHOT {};", sql::literal(id)))
+        Self::begin_and_export(connection, &format!("SET TRANSACTION SNAPSHOT {};", sql::literal(id)))
     }
 
-    fn begin(mut connection: Connection, import: &str) -> Result<Self> {
+    fn begin_and_export(mut connection: Connection, import: &str) -> Result<Self> {
         let settings = local_settings(&connection);
         let id = connection
             .query_one(&format!("{BEGIN} {import} {settings} SELECT pg_export_snapshot()"))?

@@ -6,24 +6,26 @@ use super::{Attribute, Leaf, SourceTable};
 use crate::model::Lsn;
 use crate::types::{PgType, widens};
 
+/// What a lake must do to go from one reading of a table to the next.
 #[derive(Debug, PartialEq)]
 pub enum SchemaDiff {
     /// The new reading can simply replace the old. These new leaves get all their rows through the stream.
     Harmless { born: Vec<u32> },
     /// The lake can follow, once the stream has passed the position of the new reading.
     Migrate(Migration),
-    /// Only a new base will do, for this reason.
+    /// The table needs a new initial snapshot, for this reason.
     Copy(&'static str),
 }
 
+/// How a lake follows a change of a table without copying it.
 #[derive(Debug, Default, PartialEq)]
 pub struct Migration {
     pub columns_change: bool,
-    /// A column has come and gone.
+    /// A column has been added and dropped again between the two readings.
     pub fleeting: bool,
-    /// For new columns, by their place, the text of what older rows hold.
+    /// For each new column, by its place, the text of the value that older rows have in it.
     pub defaults: Vec<(usize, String)>,
-    /// Leaves whose rows go: they have left the table, or are to be copied again.
+    /// The leaves whose rows are removed: they have left the table, or are to be copied again.
     pub emptied: Vec<u32>,
     /// New leaves all of whose rows come through the stream.
     pub born: Vec<u32>,
@@ -33,13 +35,15 @@ pub struct Migration {
 
 /// What the stream has shown since the last commit.
 pub struct Evidence<'a> {
-    /// The leaves that have a base.
+    /// The leaves that have an initial snapshot, each with its position.
     pub based: &'a BTreeMap<u32, Lsn>,
+    /// The table has had changes.
     pub any_change: bool,
-    /// A row that came whole was looked up by its primary key.
+    /// A row whose old version came whole was looked up by its primary key.
     pub leaned_on_key: bool,
 }
 
+/// Compares the reading that the lake has with a new one.
 pub fn diff_table(old: &SourceTable, new: &SourceTable, evidence: &Evidence<'_>) -> SchemaDiff {
     if old == new {
         return SchemaDiff::Harmless { born: Vec::new() };
@@ -63,7 +67,7 @@ fn compare(
         fleeting: has_fleeting_column(old, new),
         ..Migration::default()
     };
-    let mut waits =
+    let mut must_wait =
         old.excluded != new.excluded || old.leaves.keys().any(|oid| !new.leaves.contains_key(oid));
     let mut kept = Vec::new();
     for (&oid, was) in old.leaves.iter().filter(|(oid, _)| evidence.based.contains_key(oid)) {
@@ -83,9 +87,9 @@ fn compare(
                 {
                     migration.unexplained.push(oid);
                 }
-                waits |= was.primary_key != now.primary_key;
+                must_wait |= was.primary_key != now.primary_key;
                 // Generated values of the changes on their way are judged by the settings from before them.
-                waits |= was.function_settings != now.function_settings;
+                must_wait |= was.function_settings != now.function_settings;
                 kept.push(now);
             }
         }
@@ -117,8 +121,8 @@ fn compare(
         }
     }
     // New leaves alone need not wait, so a job that makes hundreds of them holds nothing up.
-    waits |= migration != Migration::default();
-    Ok(if waits {
+    must_wait |= migration != Migration::default();
+    Ok(if must_wait {
         SchemaDiff::Migrate(Migration { born, ..migration })
     } else {
         SchemaDiff::Harmless { born }
@@ -129,6 +133,7 @@ fn has_fleeting_column(old: &SourceTable, new: &SourceTable) -> bool {
     (old.last_number + 1..=new.last_number).any(|number| new.sent_attribute(number).is_none())
 }
 
+/// Whether one catalog row has kept the leaf in the publication from the first reading to the second.
 fn shares_membership(was: &Leaf, now: &Leaf) -> bool {
     was.membership.iter().any(|row| now.membership.contains(row))
 }
@@ -159,7 +164,8 @@ fn columns_change(
     new: &SourceTable,
     evidence: &Evidence<'_>,
 ) -> Result<bool, &'static str> {
-    let (mut altered, mut dropped) = (false, false);
+    let mut altered = false;
+    let mut dropped = false;
     for was in &old.attributes {
         match new.attribute(was.number) {
             None => dropped = true,
@@ -175,11 +181,12 @@ fn columns_change(
     if added.iter().any(|now| now.number <= old.last_number || now.generated.is_some()) {
         return Err("it has a new column whose values were not sent");
     }
-    // Then a Relation message can look the same for two different sets of columns.
+    // After more than one of these, a Relation message can look the same for two different sets of columns.
     let numbers = |table: &SourceTable| -> BTreeSet<i16> {
         table.attributes.iter().chain(&table.excluded).map(|attribute| attribute.number).collect()
     };
-    let (before, after) = (numbers(old), numbers(new));
+    let before = numbers(old);
+    let after = numbers(new);
     let kinds = [!before.is_subset(&after), !after.is_subset(&before), has_fleeting_column(old, new)];
     if evidence.any_change && kinds.into_iter().filter(|&happened| happened).count() > 1 {
         return Err("columns were added and dropped while rows were written");

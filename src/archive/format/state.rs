@@ -117,7 +117,9 @@ impl ArchiveState {
         for action in actions {
             match (action, self.generations.last_mut()) {
                 (Action::Claim { writer, settings }, _) => {
-                    (self.epoch, self.writer, self.settings) = (self.version, writer, Some(settings))
+                    self.epoch = self.version;
+                    self.writer = writer;
+                    self.settings = Some(settings);
                 }
                 (Action::Void, _) => self.epoch = self.version,
                 (Action::Begin(generation), _) => {

@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use super::destination::Site;
 use crate::model::{Context, Error, Lsn, Phase, Result, Stop, Time};
 use crate::physical::{
-    Event, History, Parameters, WalFormat, WalLevel, WalSource, blank, end_of_recovery, scan,
+    Event, History, Parameters, Promotion, WalFormat, WalLevel, WalSource, blank, end_of_recovery, scan,
 };
 
 /// What the WAL of a restore holds.
@@ -90,13 +90,16 @@ impl<'a> Segments<'a> {
 
     /// Opens the new timeline at `end`, and gives the end of its first record.
     pub fn fork(mut self, replayed: &Replayed, end: Lsn, parameters: &Parameters) -> Result<Lsn> {
-        let timelines = (self.history.timeline_at(Lsn(end.0 - 1)), self.history.timeline());
+        let promotion = Promotion {
+            last_record: replayed.last_record,
+            end,
+            old_timeline: self.history.timeline_at(end.previous()),
+            new_timeline: self.history.timeline(),
+        };
         let mut reached = end;
-        for (at, bytes) in
-            end_of_recovery(&self.format, (replayed.last_record, end), timelines, parameters.wal_level)
-        {
+        for (at, bytes) in end_of_recovery(&self.format, &promotion, parameters.wal_level) {
             self.write(at, &bytes)?;
-            reached = Lsn(at.0 + bytes.len() as u64);
+            reached = at.advance(bytes.len() as u64);
         }
         for timeline in self.history.timelines().skip(1) {
             let text = self.history.of_ancestor(timeline).text();

@@ -7,7 +7,7 @@ use super::lineage::Move;
 use super::pass::{NEVER, Pass, Route, Scan, Step, Target};
 use super::plan::{Alteration, Fate, Plan};
 use crate::model::{Context, Lsn, Op, Result, Stamp, Stop};
-use crate::physical::{Cluster, DiskLeaf, DiskTable, Scratch, Tables, View};
+use crate::physical::{Cluster, DiskLeaf, DiskTable, Scratch, Tables, TupleFilter, View};
 use crate::types::RowsBuilder;
 
 /// Is added to the `_seq` of a change that a copy at the same position follows, whose `T` has -1.
@@ -119,11 +119,11 @@ impl Emitter<'_> {
     fn step(&mut self, step: &Step, view: &View<'_>) -> Result<()> {
         let xids = self.xids;
         let last_view = self.last_view;
-        let counting = |scan: &Scan| match scan {
-            Scan::BeforeTransaction => (xids, None),
-            Scan::AfterTransaction => (&[][..], None),
-            Scan::Deleted => (xids, Some(&[][..])),
-            Scan::Inserted => (&[][..], Some(xids)),
+        let filter = |scan: &Scan| match scan {
+            Scan::BeforeTransaction => TupleFilter { without: xids, unless_without: None },
+            Scan::AfterTransaction => TupleFilter::default(),
+            Scan::Deleted => TupleFilter { without: xids, unless_without: Some(&[]) },
+            Scan::Inserted => TupleFilter { without: &[], unless_without: Some(xids) },
         };
         match step {
             Step::Truncate(target) => {
@@ -131,11 +131,11 @@ impl Emitter<'_> {
                 self.changes += 1;
                 self.consumer.truncate(&target.table, stamp)
             }
-            Step::Delete(route, pages, scan) => view
-                .cluster
-                .tuples(*pages, None, counting(scan), |tuple| self.change(route, tuple, &[], view)),
+            Step::Delete(route, pages, scan) => {
+                view.cluster.tuples(*pages, None, filter(scan), |tuple| self.change(route, tuple, &[], view))
+            }
             Step::Insert(route, scan) => {
-                view.cluster.tuples(route.leaf().file, None, counting(scan), |tuple| {
+                view.cluster.tuples(route.leaf().file, None, filter(scan), |tuple| {
                     self.change(route, &[], tuple, last_view)
                 })
             }

@@ -26,4 +26,4 @@ pub use cluster::Cluster;
 pub use page::{PAGE, has_wrong_checksum};
 pub use redo::Action;
 pub use tables::{DiskLeaf, DiskTable, TableOptions, Tables};
-pub use view::View;
+pub use view::{TupleFilter, View};

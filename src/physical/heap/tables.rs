@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::Cluster;
+use super::{Cluster, TupleFilter};
 use crate::model::{Error, Result, Selection, TableName, Wanted};
 use crate::output::LeftOutTable;
 use crate::physical::oids::{GLOBAL_TABLESPACE, PG_CLASS};
@@ -124,7 +124,7 @@ impl Heaps for RecordingHeaps<'_> {
     fn scan(&self, file: RelFileLocator, each: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         self.files_read.borrow_mut().push(file);
         self.cluster.require([file])?;
-        self.cluster.tuples(file, None, (&[], None), each)
+        self.cluster.tuples(file, None, TupleFilter::default(), each)
     }
 }
 

@@ -21,6 +21,15 @@ pub struct View<'a> {
     pub moved: HashMap<u32, RelFileLocator>,
 }
 
+/// Which tuples a scan gives. By default, those that are visible at the cluster's position.
+#[derive(Clone, Copy, Default)]
+pub struct TupleFilter<'a> {
+    /// The transactions that count as not committed, sorted.
+    pub without: &'a [u32],
+    /// Leaves out the tuples that are also visible without these transactions, sorted.
+    pub unless_without: Option<&'a [u32]>,
+}
+
 impl Toast for View<'_> {
     fn fetch(&self, relation: u32, value: u32, length: usize, out: &mut Vec<u8>) -> Result<()> {
         let file = self.moved.get(&relation).copied().or_else(|| self.catalog.file(relation));
@@ -34,18 +43,17 @@ impl Toast for View<'_> {
 }
 
 impl Cluster {
-    /// Passes to `each` the tuples that are visible `without` some transactions, `unless` they are also
-    /// visible without some others. Both lists of transactions are sorted.
+    /// Passes to `each` the tuples of some blocks of a file, or of all, that pass the filter.
     pub fn tuples(
         &self,
         file: RelFileLocator,
         blocks: Option<Range<u32>>,
-        (without, unless): (&[u32], Option<&[u32]>),
+        filter: TupleFilter<'_>,
         mut each: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         let blocks = blocks.map_or_else(|| self.pages.length(file).map(|length| 0..length), Ok)?;
-        let mut visibility = self.xacts.visibility(without);
-        let mut other = unless.map(|without| self.xacts.visibility(without));
+        let mut visibility = self.xacts.visibility(filter.without);
+        let mut other = filter.unless_without.map(|without| self.xacts.visibility(without));
         self.pages.scan(file, blocks, self.position, |_, page| {
             for item in 1..=page::items(page) {
                 let Some(tuple) = page::tuple(page, item)? else { continue };
@@ -85,7 +93,7 @@ impl<'a> View<'a> {
     ) -> Result<()> {
         let mut rows = RowsBuilder::new(columns);
         let mut scratch = Scratch::default();
-        let read = self.cluster.tuples(leaf.file, Some(blocks), (&[], None), |tuple| {
+        let read = self.cluster.tuples(leaf.file, Some(blocks), TupleFilter::default(), |tuple| {
             leaf.decoder.push(tuple, false, self, &mut scratch, &mut rows)?;
             rows.end_row();
             if rows.len() >= BATCH_ROWS || rows.bytes() >= BATCH_BYTES {

@@ -1,4 +1,4 @@
-//! Makes records, and lays them out on pages.
+//! Composes WAL records, and lays them out on pages.
 
 use super::body::XLR_BLOCK_ID_DATA_SHORT;
 use super::page::PageHeader;
@@ -10,24 +10,30 @@ use crate::physical::WalLevel;
 /// Bytes to put at a position, all within one page.
 pub type Patch = (Lsn, Vec<u8>);
 
-/// The record with which a server that is promoted opens its new timeline, to follow the record from
-/// `previous` to `at`.
-pub fn end_of_recovery(
-    format: &WalFormat,
-    (previous, at): (Lsn, Lsn),
-    (parent, timeline): (u32, u32),
-    wal_level: WalLevel,
-) -> Vec<Patch> {
+/// Where a server that is promoted leaves one timeline for another.
+pub struct Promotion {
+    /// Where the last record of the old timeline starts.
+    pub last_record: Lsn,
+    /// Where that record ends.
+    pub end: Lsn,
+    pub old_timeline: u32,
+    pub new_timeline: u32,
+}
+
+/// The record with which a promoted server opens its new timeline.
+pub fn end_of_recovery(format: &WalFormat, promotion: &Promotion, wal_level: WalLevel) -> Vec<Patch> {
+    let &Promotion { last_record, end, old_timeline, new_timeline } = promotion;
     let time = Time::now().to_postgres();
-    let mut main = [&time.to_le_bytes()[..], &timeline.to_le_bytes(), &parent.to_le_bytes()].concat();
+    let mut main =
+        [&time.to_le_bytes()[..], &new_timeline.to_le_bytes(), &old_timeline.to_le_bytes()].concat();
     if format.version.major() >= 17 {
         main.extend((wal_level as u64).to_le_bytes());
     }
     let rest = [&[XLR_BLOCK_ID_DATA_SHORT, main.len() as u8], &main[..]].concat();
-    lay_out(format, at, &seal(Kind::END_OF_RECOVERY, 0, previous, &rest), Some(timeline))
+    lay_out(format, end, &seal(Kind::END_OF_RECOVERY, 0, last_record, &rest), Some(new_timeline))
 }
 
-/// Turns a record into one that does nothing, and is as long, so that no other record moves.
+/// Replaces a record with a NOOP of the same length, so that no other record moves.
 pub fn blank(format: &WalFormat, record: &Record<'_>) -> Vec<Patch> {
     lay_out(format, record.lsn, &seal(Kind::NOOP, record.xid, record.previous, record.rest), None)
 }
@@ -62,7 +68,8 @@ pub(super) fn seal(kind: Kind, xid: u32, previous: Lsn, rest: &[u8]) -> Vec<u8> 
     [&header, rest].concat()
 }
 
-/// With a timeline the record is new, and gets its padding and the headers of the pages that it opens.
+/// Splits a record at page boundaries. With a `timeline` the record is new, and also gets its padding and the
+/// headers of the pages that it opens.
 pub(super) fn lay_out(format: &WalFormat, mut at: Lsn, record: &[u8], timeline: Option<u32>) -> Vec<Patch> {
     let mut patches = Vec::new();
     let mut rest = record;
@@ -71,7 +78,7 @@ pub(super) fn lay_out(format: &WalFormat, mut at: Lsn, record: &[u8], timeline: 
             let remaining = if rest.len() < record.len() { rest.len() as u32 } else { 0 };
             patches
                 .extend(timeline.map(|timeline| (at, PageHeader::compose(format, at, timeline, remaining))));
-            at.0 += PageHeader::length(format, at) as u64;
+            at = at.advance(PageHeader::length(format, at) as u64);
         }
         let (piece, later) = rest.split_at(rest.len().min(format.page_end(at).since(at) as usize));
         let mut piece = piece.to_vec();

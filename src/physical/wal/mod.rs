@@ -36,7 +36,7 @@ mod tail;
 mod tests;
 
 pub use body::{Block, Body, Fork, RelFileLocator};
-pub use compose::{blank, end_of_recovery};
+pub use compose::{Promotion, blank, end_of_recovery};
 pub use decoder::Decoder;
 pub use event::{Ending, Event};
 pub use folder::WalFolder;
