@@ -76,7 +76,7 @@ fn add_hole(header: &mut Header, column: &String, from: Lsn, until: Lsn) {
             from,
             until: Some(until),
             column: Some(column.clone()),
-            reason: "the source no longer has these rows, and their function has been altered or gives other values".into(),
+            reason: "the source no longer has these rows, and their function has been altered or depends on the session that wrote them".into(),
         }),
     }
 }

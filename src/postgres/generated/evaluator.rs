@@ -11,7 +11,8 @@ use arrow_array::cast::AsArray;
 use parking_lot::Mutex;
 
 use super::given_rows::given_rows;
-use super::stored_values::{IS_RECENT, StoredValues};
+use super::session_settings::depend_on_settings;
+use super::stored_values::{IS_RECENT, IS_SAME_VERSION, StoredValues};
 use super::{GeneratedColumn, PLACE};
 use crate::model::{Error, Lsn, Result, Stop};
 use crate::postgres::{Connection, Endpoint, Scan, now, session};
@@ -54,7 +55,7 @@ impl Evaluate for ServerEvaluator {
         for number in stored.iter().flat_map(StoredValues::identifying_columns) {
             inputs.entry(number).or_default();
         }
-        let query = Query { evaluation, wanted: &wanted, given: given_rows(evaluation, &inputs)?, stored };
+        let query = Query { evaluation, wanted: &wanted, given: given_rows(evaluation, &inputs)?, inputs, stored };
 
         connection
             .execute("BEGIN READ ONLY; SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT")?;
@@ -68,6 +69,8 @@ impl Evaluate for ServerEvaluator {
 struct Query<'a> {
     evaluation: &'a Evaluation<'a>,
     wanted: &'a [GeneratedColumn<'a>],
+    /// The columns that are passed to the server, by number, each with its collation.
+    inputs: BTreeMap<i16, Option<String>>,
     /// A query that gives the batch's rows.
     given: String,
     /// `None` if every value is to be computed.
@@ -87,8 +90,8 @@ impl Query<'_> {
         Ok(Evaluated { guesses: self.find_guesses(connection, &values)?, values })
     }
 
-    /// Selects the wanted columns. If stored values are read, [`IS_RECENT`] follows, and is NULL for a row
-    /// that the source has lost.
+    /// Selects the wanted columns. If stored values are read, [`IS_RECENT`] and [`IS_SAME_VERSION`]
+    /// follow, and are NULL for a row that the source has lost.
     fn scan(&self) -> Scan {
         let value = |column: &GeneratedColumn<'_>| {
             let computed = column.computed();
@@ -104,34 +107,48 @@ impl Query<'_> {
         let given = &self.given;
         let select = match &self.stored {
             Some(stored) => format!(
-                "WITH given AS ({given}) SELECT {list}, stored.{IS_RECENT}
+                "WITH given AS ({given}) SELECT {list}, stored.{IS_RECENT}, stored.{IS_SAME_VERSION}
                  FROM given LEFT JOIN ({}) AS stored USING ({PLACE}) ORDER BY {PLACE}",
                 stored.query()
             ),
             None => format!("SELECT {list} FROM ({given}) AS given"),
         };
-        let is_recent = Column { name: "recent".into(), type_name: "boolean".into(), pg_type: PgType::Bool };
+        let flag = |name: &str| Column { name: name.into(), type_name: "boolean".into(), pg_type: PgType::Bool };
+let flags = self.stored.iter().flat_map(|_| [flag(IS_RECENT), flag(IS_SAME_VERSION)]);
         let columns = self.wanted.iter().map(|column| column.attribute.column.clone());
-        let columns: Arc<[_]> = columns.chain(self.stored.is_some().then_some(is_recent)).collect();
+        let columns: Arc<[_]> = columns.chain(flags).collect();
         Scan::computed(&format!("the generated columns of {}", self.evaluation.source.name), columns, select)
     }
 
+    /// Finds the rows whose values were neither read from the very version nor are sure to be computed as they were.
     fn find_guesses(&self, connection: &mut Connection, values: &[Rows]) -> Result<Guesses> {
         let Some(stored) = &self.stored else { return Ok(Guesses::default()) };
         let Evaluation { rows, xids, .. } = self.evaluation;
-        let recency = || values.iter().flat_map(|rows| rows.columns[self.wanted.len()].as_boolean());
-        let computing_misleads = recency().any(|is_recent| is_recent.is_none())
+        let flags = |at: usize| values.iter().flat_map(move |rows| rows.columns[self.wanted.len() + at].as_boolean());
+        let computing_misleads = flags(0).any(|is_recent| is_recent.is_none())
             && stored.disagrees_with_computing(connection, &self.given)?;
-        let is_guess = |&(&row, is_recent): &(&usize, Option<bool>)| {
+        let mut guessed = Vec::new();
+        let mut unproven = Vec::new();
+        for ((&row, is_recent), is_same_version) in rows.iter().zip(flags(0)).zip(flags(1)) {
             let has_changed = stored.have_functions_changed_since(xids.value(row));
-            match is_recent {
+            let is_guess = match is_recent {
                 None => computing_misleads || has_changed,
                 // The stored row may be a later version with the same inputs, as after a backfill.
                 Some(is_recent) => is_recent && has_changed,
+            };
+            match is_same_version {
+                _ if is_guess => guessed.push(row),
+                Some(true) => {}
+                _ if stored.reads_session => guessed.push(row),
+                _ => unproven.push(row),
             }
-        };
-        let rows: Vec<usize> = rows.iter().zip(recency()).filter(is_guess).map(|(&row, _)| row).collect();
-        let replaced_by = if rows.is_empty() { Lsn::default() } else { now(connection)?.0.lsn };
-        Ok(Guesses { rows, replaced_by })
+        }
+        if !unproven.is_empty() {
+            let given = given_rows(&Evaluation { rows: &unproven, ..*self.evaluation }, &self.inputs)?;
+            let depend = depend_on_settings(connection, self.wanted, &given, unproven.len())?;
+            guessed.extend(unproven.iter().zip(depend).filter_map(|(&row, depends)| depends.then_some(row)));
+        }
+        let replaced_by = if guessed.is_empty() { Lsn::default() } else { now(connection)?.0.lsn };
+        Ok(Guesses { rows: guessed, replaced_by })
     }
 }

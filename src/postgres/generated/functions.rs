@@ -21,6 +21,8 @@ pub(super) struct CalledFunctions {
     last_defined_by: Option<u32>,
     /// The last transaction to alter one of them in any way.
     last_altered_by: Option<u32>,
+    /// One of them asks for the time, the user or a setting by name, which no other session can reproduce.
+    pub reads_session: bool,
 }
 
 /// Reads the functions of `wanted (oid, numbers)`. Types 3734 and 3769 name text search configurations and
@@ -37,7 +39,8 @@ const CALLED_FUNCTIONS: &str = r"
             FROM regexp_matches(coalesce(pg_get_function_sqlbody(caller.oid), caller.prosrc), '(\w+)\W?\s*\(', 'g') AS word))),
     functions AS (
         SELECT p.oid, p.xmin AS altered_by, coalesce(d.xmin, p.xmin) AS defined_by,
-               ROW(p.oid, proname, proisstrict, proconfig, CASE WHEN prosecdef THEN proowner END)::text AS settings
+               ROW(p.oid, proname, proisstrict, proconfig, CASE WHEN prosecdef THEN proowner END)::text AS settings,
+               coalesce(pg_get_function_sqlbody(p.oid), p.prosrc) AS body
         FROM pg_proc p LEFT JOIN pg_depend d
             ON d.classid = 'pg_proc'::regclass AND d.objid = p.oid AND d.refclassid = 'pg_namespace'::regclass
         WHERE p.oid IN (TABLE called))
@@ -45,7 +48,9 @@ const CALLED_FUNCTIONS: &str = r"
         'settings', (SELECT left(encode(sha256(convert_to(coalesce(string_agg(settings, '' ORDER BY oid), ''),
                                                           getdatabaseencoding())), 'hex'), 24) FROM functions),
         'last_defined_by', (SELECT defined_by::text::int8 FROM functions WHERE age(defined_by) >= 0 ORDER BY age(defined_by) LIMIT 1),
-        'last_altered_by', (SELECT altered_by::text::int8 FROM functions WHERE age(altered_by) >= 0 ORDER BY age(altered_by) LIMIT 1))
+        'last_altered_by', (SELECT altered_by::text::int8 FROM functions WHERE age(altered_by) >= 0 ORDER BY age(altered_by) LIMIT 1),
+        'reads_session', EXISTS (SELECT FROM functions WHERE body ~*
+            '\m((current_setting|now|(clock|statement|transaction)_timestamp)\s*\(|(current_(date|time|timestamp|user|role)|session_user|localtime|localtimestamp)\M)'))
     WHERE EXISTS (TABLE used)";
 
 impl CalledFunctions {

@@ -3,11 +3,13 @@
 //! - `evaluator`: asks the server for the values of a batch of rows.
 //! - `given_rows`: passes those rows to the server as a query.
 //! - `stored_values`: finds the same rows in the table, where computing their values cannot be trusted.
+//! - `session_settings`: finds the values that depend on the writer's time zone or other settings.
 //! - `functions`: finds the functions that the columns call, and when those last changed what they compute.
 
 mod evaluator;
 mod functions;
 mod given_rows;
+mod session_settings;
 mod stored_values;
 
 pub(super) use functions::record_function_settings;
@@ -16,6 +18,9 @@ use crate::schema::{Attribute, Generated};
 
 /// The name of a row's place among those that are given. No expression is likely to use it.
 const PLACE: &str = "\"pg_arrow place\"";
+
+/// The name of the id of the transaction that wrote a given row, without its epoch.
+const XID: &str = "\"pg_arrow xid\"";
 
 /// A column whose values are wanted.
 struct GeneratedColumn<'a> {

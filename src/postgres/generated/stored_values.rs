@@ -3,13 +3,17 @@
 use std::collections::BTreeMap;
 
 use super::functions::CalledFunctions;
-use super::{GeneratedColumn, PLACE};
+use super::{GeneratedColumn, PLACE, XID};
 use crate::model::{Result, sql};
 use crate::postgres::Connection;
 use crate::schema::{Attribute, Evaluation, SourceTable};
 
 /// The name of a column that says whether a stored row is younger than the last change of the functions.
 pub(super) const IS_RECENT: &str = "\"pg_arrow recent\"";
+
+/// The name of a column that says whether a stored row is the very version that was given. Another version with the
+/// same inputs may have been written by another session.
+pub(super) const IS_SAME_VERSION: &str = "\"pg_arrow same version\"";
 
 /// Where the source keeps the values, and how a row is found there.
 pub(super) struct StoredValues<'a> {
@@ -21,6 +25,8 @@ pub(super) struct StoredValues<'a> {
     names: BTreeMap<i16, String>,
     /// The last transaction to change what the columns' functions compute.
     changed_by: Option<u32>,
+    /// See [`CalledFunctions::reads_session`].
+    pub reads_session: bool,
     key: Vec<i16>,
     /// The columns that must be equal for a stored row to be the same version.
     compared: Vec<i16>,
@@ -63,7 +69,7 @@ impl<'a> StoredValues<'a> {
             return Ok(None);
         }
         let changed_by = functions.last_changed_by(leaf.and_then(|leaf| leaf.function_settings.as_deref()));
-        Ok(Some(Self { source, wanted, table: row.get(0)?, names, changed_by, key, compared }))
+        Ok(Some(Self { source, wanted, table: row.get(0)?, names, changed_by, reads_session: functions.reads_session, key, compared }))
     }
 
     /// The numbers of the columns by which a row is found.
@@ -105,10 +111,15 @@ impl<'a> StoredValues<'a> {
             |column: &dyn Fn(&i16) -> String| self.compared.iter().map(column).collect::<Vec<_>>().join(", ");
         let is_recent =
             self.changed_by.map_or("false".into(), |xid| format!("age(leaf.xmin) <= age('{xid}'::xid)"));
+        let mut is_same_version = format!("leaf.xmin = given.{XID}");
+        if !self.key.is_empty() {
+            // Of the versions that one transaction has written, only the last can be left.
+            is_same_version += &format!(" AND given.{PLACE} = max(given.{PLACE}) OVER (PARTITION BY leaf.ctid)");
+        }
         format!(
-            "SELECT DISTINCT ON (1) given.{PLACE}, {is_recent} AS {IS_RECENT}{}
+            "SELECT DISTINCT ON (1) given.{PLACE}, {is_same_version} AS {IS_SAME_VERSION}, {is_recent} AS {IS_RECENT}{}
              FROM given JOIN ONLY {} AS leaf ON {}ROW({})::text = ROW({})::text
-             ORDER BY 1, age(leaf.xmin)",
+             ORDER BY 1, 2 DESC, age(leaf.xmin)",
             values.collect::<String>(),
             self.table,
             same_key.collect::<String>(),
