@@ -11,6 +11,7 @@ use crate::model::{Control, Result, Selection};
 use crate::source::lake::{require_tables, selected_tables};
 use crate::store::Store;
 
+/// The report of `compact`.
 #[derive(Default, Serialize, JsonSchema)]
 pub struct CompactReport {
     /// The live data files of the selected tables, and their size.
@@ -20,6 +21,7 @@ pub struct CompactReport {
     pub bytes_after: u64,
 }
 
+/// Merges all that can be merged in the selected tables.
 pub fn compact(
     store: &Store,
     state_dir: Option<&Path>,

@@ -11,9 +11,10 @@ use crate::model::{Control, Keep, Result};
 use crate::schema::Watermark;
 use crate::store::Store;
 
+/// The report of `expire`.
 #[derive(Serialize, JsonSchema)]
 pub struct ExpireReport {
-    /// Nothing was changed: this is what would be, apart from the files that a rewrite frees.
+    /// Nothing was changed. The report says what would be, apart from the files that a rewrite frees.
     pub dry_run: bool,
     /// Where the kept history starts.
     pub history_from: Watermark,
@@ -47,7 +48,7 @@ struct Plan {
     orphans: Vec<(String, u64)>,
 }
 
-/// With no `keep`, it goes by the lake's own.
+/// Purges dead rows and removes the history that is older than `keep`, or else than the lake's own `--keep`.
 pub fn expire(
     store: &Store,
     state_dir: Option<&Path>,
@@ -103,7 +104,7 @@ fn plan(writer: &Writer, keep: Option<Keep>, other_writers: usize) -> Result<(Wo
     let (lake, keep) = (&writer.lake, keep.unwrap_or(writer.metadata.keep));
     let target = lake.expirable(keep)?;
     let merges = keep.since().map(|since| writer.purges(since, |_, _| false)).unwrap_or_default();
-    // A running writer's files only look like orphans. A dead one's go once a commit has fenced it.
+    // A running writer's files only look like orphans. A dead writer's go once a commit has fenced that writer.
     let orphans = if other_writers == 0 { lake.orphans()? } else { Vec::new() };
     // The horizon's own entry stays, and has the bounds of the files that it added.
     let insist = (target == lake.state.version() && lake.has_added_dead_file()?) || !orphans.is_empty();

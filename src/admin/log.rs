@@ -6,6 +6,7 @@ use serde::Serialize;
 use crate::lake::Lake;
 use crate::model::{Lsn, Result, Time, Transaction};
 
+/// One line of `log`.
 #[derive(Serialize, JsonSchema)]
 pub struct CommitReport {
     pub version: u64,
@@ -19,7 +20,7 @@ pub struct CommitReport {
     pub gap: Option<String>,
 }
 
-/// Oldest first. A commit that only records settings has no position, and is not listed.
+/// The kept commits, oldest first. A commit that only records settings has no position, and is not listed.
 pub fn commits(lake: &Lake) -> Result<Vec<CommitReport>> {
     let kept = lake.state.metadata.gaps.iter().filter(|gap| gap.until.lsn > lake.horizon.moment.lsn);
     let (mut gaps, mut reports): (Vec<_>, _) = (kept.rev().collect(), Vec::new());
@@ -38,7 +39,7 @@ pub fn commits(lake: &Lake) -> Result<Vec<CommitReport>> {
     Ok(reports)
 }
 
-/// Oldest first, read one commit at a time.
+/// Hands over the kept source transactions, oldest first. They are read one commit at a time.
 pub fn transactions(lake: &Lake, mut each: impl FnMut(&Transaction) -> Result<()>) -> Result<()> {
     lake.commits(lake.horizon.version + 1..=lake.state.version(), |_, commit| {
         commit.read_transactions(&lake.store)?.iter().try_for_each(&mut each)

@@ -8,18 +8,20 @@ use crate::lake::{Lake, Merge, Merged, StateDir, WriteOptions, Writer};
 use crate::model::{Control, Error, ErrorKind, Result, run_in_order};
 use crate::store::Store;
 
-/// How often it starts again because a new sync has begun, which removes what other runs have not committed.
+/// How often the work starts again because a new sync has begun, which removes what other runs have not committed.
 const MOST_STARTS: u32 = 3;
 /// How often a commit is tried again because a running sync has come first.
 const MOST_TRIES: u32 = 200;
 
+/// What a command wants committed.
 pub(super) struct Work {
     pub merges: Vec<Merge>,
     /// A commit is wanted even if it changes no table.
     pub insist: bool,
 }
 
-/// Does what `plan` says, and gives the writer, which is still to be closed, with the rest of its last answer.
+/// Runs and commits the merges that `plan` chooses. Returns the writer, which is still to be closed, and the second
+/// part of the plan that got through.
 pub(super) fn rearrange<T>(
     store: &Store,
     state_dir: Option<&Path>,
@@ -85,7 +87,7 @@ fn merge(merges: Vec<Merge>, scratch: &Path, control: &Control) -> Result<Vec<Me
     Ok(merged.into_inner())
 }
 
-/// Says whether it has got through.
+/// Commits the merged files, and says whether that has got through.
 fn commit(writer: &mut Writer, merged: &[Merged], insist: bool, control: &Control) -> Result<bool> {
     if merged.is_empty() && !insist && !writer.has_restored() {
         return Ok(true);

@@ -11,6 +11,7 @@ use crate::model::{Description, Lsn, Time};
 use crate::monitor::Activity;
 use crate::schema::Watermark;
 
+/// The report of `status` for a lake.
 #[derive(Serialize, JsonSchema)]
 pub struct StatusReport {
     /// The server that was last read.
@@ -58,6 +59,7 @@ pub struct StatusReport {
     pub(super) is_slot_lost: bool,
 }
 
+/// What a follower last said of itself.
 #[derive(Serialize, JsonSchema)]
 pub struct SyncStatus {
     /// `stopped` also if it has not been heard of for ten seconds.
@@ -79,16 +81,18 @@ pub enum MaxLag {
     Bytes(u64),
 }
 
+/// Whether a table is current.
 #[derive(Clone, Copy, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum TableCondition {
     Current,
-    /// It awaits a base, and shows its last right state if it has one.
+    /// It awaits a snapshot, and shows its last right state if it has one.
     Behind,
     /// It has left the selection or the source, and keeps its last state.
     Retired,
 }
 
+/// One table in the report of `status`.
 #[derive(Serialize, JsonSchema)]
 pub struct TableStatus {
     /// As `-t` takes it.
@@ -98,7 +102,7 @@ pub struct TableStatus {
     pub state: TableCondition,
     /// The last position at which it can be read.
     pub position: Option<Lsn>,
-    /// For one that is behind: the time since it was last complete, or joined the lake.
+    /// For a table that is behind: the time since it was last complete, or joined the lake.
     pub lag_seconds: Option<f64>,
     pub rows: u64,
     /// Its live data files, and their size.
@@ -108,7 +112,7 @@ pub struct TableStatus {
     pub delta_version: Option<u64>,
     /// The newest Iceberg snapshot. While there is an `iceberg_lag_seconds`, it may show an earlier position.
     pub iceberg_snapshot_id: Option<u64>,
-    /// The metadata file that has it as the current one, below the lake's root.
+    /// The metadata file in which that snapshot is current, below the lake's root.
     pub iceberg_metadata: Option<String>,
     /// Only its inserts are taken.
     pub append_only: bool,
@@ -124,7 +128,7 @@ pub struct TableStatus {
 }
 
 impl StatusReport {
-    /// Says how the lag passes the limit, if it does. One that is not known does.
+    /// Says how the lag passes the limit, if it does. A lag that is not known passes every limit.
     pub fn exceeds(&self, limit: MaxLag) -> Option<String> {
         if let Some(fault) = self.faults.first() {
             return Some(fault.headline());

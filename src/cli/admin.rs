@@ -1,4 +1,4 @@
-//! The commands that look at a lake or its server, and look after them.
+//! The commands that report on a lake or its server, and maintain them.
 
 use std::path::Path;
 
@@ -58,7 +58,7 @@ pub fn detach(args: &DetachOptions, stop: &Stop) -> Result<Outcome> {
     Ok(Outcome::Done(None))
 }
 
-/// A catalog that has not been told of the new files goes on naming the old ones, which expire.
+/// Exits with 3 if the catalog has not been told of the new files. It would go on naming the old files, which expire.
 pub fn after_compaction(lake: &Path, stop: &Stop) -> Result<Outcome> {
     let faults = Lake::open(&store(lake, stop)?)?.faults()?;
     let of_catalog = faults.iter().filter(|fault| fault.kind == FaultKind::Catalog);

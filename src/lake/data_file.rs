@@ -26,16 +26,16 @@ use crate::types::{self, Column, widens};
 
 const FOOTERS_KEPT: usize = 1024;
 
-/// Opens data files, and remembers their footers.
+/// Opens data files, and keeps their Parquet footers.
 pub struct FileCache {
     pub store: Store,
-    /// Check every byte of a local file before the first read.
+    /// Whether every byte of a local file is checked before its first read.
     thorough: bool,
-    /// A bucket's object is kept too, since opening it is a request.
+    /// By path. A bucket's object is kept with its footer, since opening it is a request.
     footers: Mutex<HashMap<String, (ArrowReaderMetadata, Option<Object>)>>,
 }
 
-/// Some columns of a schema version's schema, in the order wanted.
+/// Some columns of a schema version, in the order in which they are to be read.
 pub struct Projection<'a> {
     pub schema_version: &'a SchemaVersion,
     pub columns: Vec<usize>,
@@ -48,6 +48,7 @@ impl<'a> Projection<'a> {
         Ok(Self { schema_version, schema: Arc::new(schema_version.schema().project(&columns)?), columns })
     }
 
+    /// The table's columns and the change columns.
     pub fn all(schema_version: &'a SchemaVersion) -> Self {
         let schema = schema_version.schema();
         Self { schema_version, columns: (0..schema.fields().len()).collect(), schema }
@@ -62,6 +63,7 @@ impl<'a> Projection<'a> {
     }
 }
 
+/// A data file whose footer has been read and checked against the log.
 pub struct OpenFile<'a> {
     pub file: &'a DataFile,
     schema_version: &'a SchemaVersion,
@@ -77,6 +79,7 @@ impl FileCache {
         Self { store: store.clone(), thorough: thorough && !store.is_remote(), footers: Mutex::default() }
     }
 
+    /// Drops the footer of a file that will not be read again.
     pub fn forget(&self, file: &DataFile) {
         self.footers.lock().remove(&file.object.path);
     }
@@ -129,7 +132,7 @@ impl<'a> OpenFile<'a> {
         }
     }
 
-    /// This file's own column for one of `schema_version`, if its values must be converted one by one.
+    /// This file's own column for a column of `schema_version`, if its values must be converted one by one.
     fn former_type(&self, schema_version: &SchemaVersion, column: usize) -> Option<&'a Column> {
         let now = schema_version.columns.get(column)?;
         Some(&self.schema_version.columns[self.source(schema_version, column)?])
@@ -241,7 +244,7 @@ impl<'a> OpenFile<'a> {
     }
 }
 
-/// Converts the columns that were read in a former type. Whatever the present one cannot hold goes to `_rescued`.
+/// Converts the columns that were read in a former type. A value that the present type cannot hold goes to `_rescued`.
 fn retype(
     projection: &Projection<'_>,
     former_types: &[Option<Column>],
@@ -267,7 +270,8 @@ fn retype(
     Ok(())
 }
 
-/// A column that is not read: one that the file lacks, or a change column of rows that are restated at `position`.
+/// The values of a column that is not read: NULL if the file lacks it, or the change columns of an `R` row at
+/// `position`.
 fn absent(field: &Field, position: Lsn, rows: usize) -> ArrayRef {
     match field.name().as_str() {
         change::OP => Arc::new(StringArray::from_iter_values(std::iter::repeat_n("R", rows))),

@@ -18,7 +18,7 @@ const PREAMBLE: [u8; 16] = [0xD1, 0xD3, 0x39, 0x64, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0
 /// Reading so many needless bytes costs less than another request.
 const MOST_SKIPPED_BYTES: u64 = 256 << 10;
 
-/// One frame of a deletion vector file in the table's folder.
+/// Where a data file's deletion vector is stored: one frame of a file in the table's folder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct DeletionVector {
     /// The writer's epoch and nonce, and the commit's version. Together they are the UUID in the file's name.
@@ -55,34 +55,37 @@ impl DeletionVector {
     }
 }
 
+/// A UUID in its usual form, with dashes.
 pub fn uuid_text(uuid: [u8; 16]) -> String {
     let hex = format!("{:032x}", u128::from_be_bytes(uuid));
     [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }
 
+/// The key of a file of deletion vectors in a table's folder.
 pub fn key(folder: &str, file: VectorFile) -> String {
     format!("{folder}/deletion_vector_{}.bin", uuid_text(file.uuid()))
 }
 
-/// What the names of one writer's mask files start with.
+/// The prefix of the names of one writer's deletion vector files.
 pub fn name_start(epoch: u32, nonce: u32) -> String {
     format!("deletion_vector_{epoch:08x}-{:04x}-{:04x}-", nonce >> 16, nonce & 0xFFFF)
 }
 
-/// The writer and the commit that a mask file was written for.
+/// The writer and the commit that a deletion vector file was written for.
 pub fn parse_name(name: &str) -> Option<VectorFile> {
     let hex = name.strip_prefix("deletion_vector_")?.strip_suffix(".bin")?.replace('-', "");
     let uuid = u128::from_str_radix(&hex, 16).ok()?;
     Some(VectorFile((uuid >> 96) as u32, (uuid >> 64) as u32, uuid as u64))
 }
 
-/// The length of the data, the data, and their checksum. It is Iceberg's `deletion-vector-v1` blob too.
+/// Encodes a bitmap as its length, its data and their checksum. That is also Iceberg's `deletion-vector-v1` blob.
 pub fn frame(bitmap: &RoaringBitmap) -> Result<Vec<u8>> {
     let mut data = PREAMBLE.to_vec();
     bitmap.serialize_into(&mut data)?;
     Ok([&(data.len() as u32).to_be_bytes()[..], &data, &crc32fast::hash(&data).to_be_bytes()].concat())
 }
 
+/// Stores the bitmaps in one file, and returns where each lies.
 pub fn write(
     store: &Store,
     folder: &str,
@@ -100,7 +103,7 @@ pub fn write(
         deletion_vectors.push(DeletionVector { file, offset, bytes });
         offset =
             offset.checked_add(bytes + 8).filter(|&end| i32::try_from(end).is_ok()).ok_or_else(|| {
-                Error::refused(format!("one commit masks more than 2 GiB of bitmaps in {folder}"))
+                Error::refused(format!("one commit has more than 2 GiB of deletion vectors in {folder}"))
                     .hint("Commit more often with --batch-rows.")
             })?;
     }
@@ -146,7 +149,7 @@ pub fn read_many(
     Ok(groups.map(read).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
 }
 
-/// From a frame's data and checksum.
+/// Decodes a frame's data, and checks it against the checksum that follows.
 pub fn decode(store: &Store, key: &str, frame: &[u8]) -> Result<RoaringBitmap> {
     let (data, crc) = frame.split_at(frame.len().saturating_sub(4));
     let bitmap = data.strip_prefix(&PREAMBLE).filter(|_| crc == crc32fast::hash(data).to_be_bytes());
@@ -156,7 +159,7 @@ pub fn decode(store: &Store, key: &str, frame: &[u8]) -> Result<RoaringBitmap> {
     })
 }
 
-/// Checks the bytes around a mask, which only other readers go by.
+/// Checks the file's version byte and the frame's length, which only other programs read.
 pub fn check_framing(store: &Store, key: &str, deletion_vector: &DeletionVector) -> Result<()> {
     let object = store.open(key)?;
     let object =

@@ -26,34 +26,36 @@ pub struct Entry {
     pub restored: Vec<(usize, Foreign)>,
 }
 
+/// The part of an entry that concerns no single table.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Commit {
     /// The writer's epoch, which is higher than that of every writer before it.
     pub epoch: u32,
-    /// Tells apart writers that started with the same epoch, of which only one can commit.
+    /// Tells apart writers that started with the same epoch. Only one of them can commit.
     pub nonce: u32,
     /// When it was written, by the writer's clock.
     pub written: Time,
     /// The position reached, and a time on the source's clock up to which everything committed is within it.
     /// Null until the slot has been created.
     pub reached: Option<Watermark>,
+    /// The list of the source transactions in it.
     pub transactions: Option<TransactionFile>,
-    /// How many rows of bases it adds.
+    /// How many rows of snapshots it adds.
     pub rows_copied: u64,
     /// How many rows of change files it adds.
     pub changes: u64,
     pub totals: Totals,
-    /// It only rearranges files, and fences no sync for good.
+    /// It only rearranges files, so a sync that it overtakes may go on.
     #[serde(rename = "upkeep")]
     pub compaction: bool,
     /// How many files its writer had begun, and the numbers of those that no commit names so far.
     pub begun: (u64, Vec<u64>),
 }
 
-/// Of a commit and all before it. They never fall, so the log can be binary-searched.
+/// Sums and maxima over a commit and all before it. They never fall, so the log can be binary-searched.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Totals {
-    /// The latest of their own times and their transactions'.
+    /// The latest time that the commits or their transactions have on the source's clock.
     pub time: Time,
     /// The greatest transaction id.
     pub xid: u64,
@@ -63,21 +65,22 @@ pub struct Totals {
     pub rescued_rows: u64,
 }
 
+/// What one commit changes in one table.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TableUpdate {
     /// The table's place in the lake, counted from 0 in the order of first mention.
     pub table: usize,
     /// Present when it changes.
     pub header: Option<Header>,
-    /// They take the table's next file numbers, which count from 1.
+    /// The new files. They take the table's next file numbers, which count from 1.
     pub added: Vec<DataFile>,
-    /// What has become of older files, by their number.
+    /// The older files in which rows have died, by their number.
     pub fates: Vec<(u32, Fate)>,
-    /// But for the files that are withheld, it only moves rows from some files to others.
+    /// Apart from the withheld files, it only moves rows from some files to others.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_compaction: bool,
-    /// The numbers of the files with new rows, if it also rewrites the old ones. Delta and Iceberg get them with the
-    /// next entry.
+    /// If it rewrites the table's old rows: the numbers of the files with new rows. Delta and Iceberg get those with
+    /// the next entry.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub withheld: BTreeSet<u32>,
     /// For a table that is retired or behind: its last right state, written again without the columns that have been

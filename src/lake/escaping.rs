@@ -1,12 +1,12 @@
-//! Keeps a lake free of deletion vectors where a reader would miss them for the sake of its path.
+//! Keeps a lake free of deletion vectors where its path would make a reader miss them.
 //!
-//! Polars pairs each data file with its vector by their paths. It decodes the table's folder in the first and not in the
-//! second, so under a folder that a URL escapes it finds no vector, and returns the dead rows.
+//! Polars pairs each data file with its deletion vector by their paths. It decodes the table's folder in the first path
+//! and not in the second. So under a folder that a URL escapes it finds no vector, and returns the dead rows.
 
 use super::{Deletes, LakeMetadata};
 
 impl LakeMetadata {
-    /// `formats` must have been settled, so that they say where the lake is.
+    /// Switches to `--deletes rewrite` unless the user has chosen. `formats` must already say where the lake is.
     pub(super) fn avoid_missed_deletion_vectors(&mut self) {
         let location = &self.formats.location;
         let is_escaped = |character: char| !character.is_ascii_graphic() || "\"#%<>?^`{}".contains(character);

@@ -1,7 +1,8 @@
 //! Moves a lake's horizon on, and removes what lies before it.
 //!
-//! What goes is told by its name: a file that was begun before the horizon's commit, and is not in the horizon's
-//! state, is needed by no later commit. So an expiry reads nothing newer, and finishes what a killed one has left.
+//! A file's name tells when it was begun. A file that was begun before the horizon's commit, and is not in the
+//! horizon's state, is needed by no later commit. So an expiry reads nothing newer, and can finish the work of a killed
+//! expiry.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::OnceLock;
@@ -18,43 +19,45 @@ use crate::store::Pin;
 
 const REMOVED_AT_ONCE: usize = 1000;
 
+/// What an expiry has done, or in a dry run would do.
 #[derive(Default)]
 pub struct Expiry {
     pub horizon: Horizon,
-    /// Keys, with their sizes.
+    /// The keys of the removed files, with their sizes.
     pub removed: Vec<(String, u64)>,
     /// A running program still needs some of what was to go.
     pub held: bool,
 }
 
 impl Lake {
-    /// The commit with which the history would start if it were kept so long.
+    /// The commit with which the history would start if it were kept for `keep`.
     pub fn expirable(&self, keep: Keep) -> Result<u64> {
         let Some(since) = keep.since() else { return Ok(self.horizon.version) };
         let first_kept = self.first_commit(|commit| commit.written > since)?;
         Ok(first_kept.map_or(self.state.version(), |(version, _)| version - 1).max(self.horizon.version))
     }
 
-    /// How long ago its oldest commit was written.
+    /// How long ago the oldest kept commit was written.
     pub fn age(&self) -> Duration {
         Duration::from_secs_f64(
             if self.horizon.version > 0 { self.horizon.written } else { self.state.created }.seconds_ago(),
         )
     }
 
-    /// Whether the history is an eighth longer than it need be. Listing the whole lake is not worth less.
+    /// Whether the history is an eighth longer than `--keep`. An expiry lists the whole lake, which is not worth it for
+    /// less.
     pub fn is_expiry_due(&self) -> bool {
         self.state.metadata.keep.duration().is_some_and(|keep| self.age() > keep + keep / 8)
     }
 
-    /// Whether an expiry up to that commit has anything to remove.
+    /// Whether an expiry up to commit `target` has anything to remove.
     pub fn would_expire(&self, target: u64) -> Result<bool> {
         let before = self.log.entry_key(self.horizon.version.saturating_sub(1));
         Ok(target > self.horizon.version || self.store.exists(&before)?)
     }
 
-    /// Whether the last commit has added a file that holds no row. Its entry has that file's bounds, and the newest
-    /// entry never expires.
+    /// Whether the last commit has added a file without live rows. Its entry has that file's statistics, which show
+    /// deleted values, and the newest entry never expires.
     pub fn has_added_dead_file(&self) -> Result<bool> {
         if self.state.tables.iter().flat_map(|table| table.files.values()).all(DataFile::is_live) {
             return Ok(false);
@@ -63,7 +66,7 @@ impl Lake {
         Ok(entry.tables.iter().flat_map(|update| &update.added).any(|file| !file.is_live()))
     }
 
-    /// How many programs are writing to it.
+    /// How many programs are writing to the lake.
     pub fn writers(&self) -> Result<usize> {
         Ok(Pin::standing(&self.store, &pins())?.iter().filter(|pin| pin.role == WRITER).count())
     }
@@ -107,7 +110,7 @@ impl Lake {
         unfinished.into_inner().map_or(Ok(expiry), Err)
     }
 
-    /// A walk passes over links, and folders that it cannot enter. Ours must be listed all the same.
+    /// Lists a table's folder. A walk skips symbolic links, so each of our own subfolders is listed by name.
     fn files_of(&self, table: &str) -> Result<Vec<(String, u64)>> {
         if self.store.is_remote() {
             return self.store.walk_sized(table, "");
@@ -118,9 +121,10 @@ impl Lake {
         Ok(files.into_iter().collect())
     }
 
-    /// In the order in which they are to go: nothing before what leads readers to it, and the log last. Unless
-    /// it is a dry run, Delta and Iceberg are readied to do without them. A table whose Iceberg metadata is damaged
-    /// holds up nothing else, and is noted in `unfinished`.
+    /// The files that can go, in a safe order: metadata before the files that it names, and the log last.
+    ///
+    /// Unless it is a dry run, Delta and Iceberg are first made to do without them. A table with damaged Iceberg
+    /// metadata holds up no other, and its error is left in `unfinished`.
     fn needless(
         &self,
         horizon: &LakeState,
@@ -175,7 +179,7 @@ fn needed(state: &LakeState) -> HashSet<String> {
     needed
 }
 
-/// Whether a file of ours has been committed by the state's last commit, or else never can be.
+/// Whether a file of ours has been committed by the state's last commit, or can never be committed.
 fn is_settled(state: &LakeState, key: &str) -> bool {
     RunFile::parse(key).zip(state.last.as_ref()).is_some_and(|(file, last)| {
         match (file.run.epoch, file.run.nonce) == (last.epoch, last.nonce) {

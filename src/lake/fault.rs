@@ -1,4 +1,4 @@
-//! What keeps a lake from being all that was asked for. It is stored, so that no report looks well meanwhile.
+//! What keeps a lake from being all that was asked for. Faults are stored, so that no report looks healthy meanwhile.
 
 use std::fmt;
 use std::sync::Arc;
@@ -87,7 +87,7 @@ impl fmt::Display for Fault {
 
 /// The Iceberg catalog's faults, as its worker last saw them.
 ///
-/// The catalog answers after the commit that it is told of, so these lie in an object beside the log.
+/// The catalog answers after the commit that it is told of, so these are stored in an object beside the log.
 #[derive(Clone, Default)]
 pub struct CatalogFaults(Arc<Mutex<Vec<Fault>>>);
 
@@ -96,6 +96,7 @@ fn catalog_faults_key() -> String {
 }
 
 impl CatalogFaults {
+    /// The faults at this moment.
     pub fn get(&self) -> Vec<Fault> {
         self.0.lock().clone()
     }
@@ -109,7 +110,7 @@ impl CatalogFaults {
 }
 
 impl Lake {
-    /// Those of the last commit, and the Iceberg catalog's.
+    /// The faults of the last commit, and those of the Iceberg catalog.
     pub fn faults(&self) -> Result<Vec<Fault>> {
         let metadata = &self.state.metadata;
         let mut faults = metadata.faults.clone();

@@ -6,13 +6,15 @@ use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::RowSelection;
 use parquet::file::metadata::ParquetMetaData;
 
+/// The byte ranges that a read will touch.
 #[derive(Default)]
 pub struct Needed {
     pub ranges: Vec<Range<u64>>,
-    /// A page between two needed ones is left out, so the reader must skip it unread.
+    /// A page between two needed pages is left out, so the reader must skip it without reading its header.
     pub has_gaps: bool,
 }
 
+/// The ranges for some columns of a row group: whole chunks, or only the pages that hold the selected `rows`.
 pub fn needed(
     footer: &ParquetMetaData,
     group: usize,

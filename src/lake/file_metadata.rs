@@ -9,17 +9,19 @@ use super::stats::ColumnStats;
 use crate::model::{Lsn, Time};
 use crate::store::Stored;
 
+/// What a data file's rows are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum FileKind {
-    /// `R` rows.
+    /// The `R` rows of a snapshot.
     Base,
     /// Changes, in order.
     Changes,
-    /// Live rows of older files, carried into a new schema version or a larger file. They are not changes again.
+    /// Live rows of older files, written again by a compaction or a migration. They are not in the change feed.
     Carried,
 }
 
+/// One Parquet file of a table.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct DataFile {
     #[serde(flatten)]
@@ -27,10 +29,10 @@ pub struct DataFile {
     pub kind: FileKind,
     /// The oid of the leaf that its rows belong to; 0 for the file of a `T`.
     pub leaf: u32,
-    /// Its place among the table's schema versions.
+    /// The place of its columns among the table's schema versions.
     #[serde(rename = "era")]
     pub schema_version: usize,
-    /// The ids of the columns that named a row when it was written; none if only the whole row did.
+    /// The ids of the key's columns when it was written. Empty if only the whole row named a row.
     pub key: Vec<u32>,
     pub rows: u32,
     /// How many rows have a `_rescued` value.
@@ -39,35 +41,36 @@ pub struct DataFile {
     pub first: (Lsn, i64),
     /// The position from which its last row counts.
     pub last: Lsn,
-    /// For each row, the address of the version that it replaces. Null if none replaces any.
+    /// The file with, for each row, the address of the version that it replaces. Null if no row replaces another.
     pub links: Option<Stored>,
     pub stats: Vec<ColumnStats>,
     /// The partition that all its live rows are in, if that is known.
     pub partition: Option<Partition>,
-    /// Spark 3 and Iceberg before 1.10 read it as it is. `compact` rewrites a file of which that is not known.
+    /// Spark 3 and Iceberg before 1.10 read it as it is. `compact` rewrites the files that are not known to be
+    /// portable.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub portable: bool,
-    /// Its live rows are to be read as a base at `first`, in the place of history that has expired.
+    /// Its live rows are to be read as a snapshot at `first`, in place of history that has expired.
     #[serde(skip)]
     pub restated: bool,
     #[serde(flatten)]
     pub fate: Fate,
 }
 
-/// All that can change about a file.
+/// Which rows of a file are still live. Nothing else about a file ever changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Fate {
     /// How many of its rows are deletes, or have been replaced.
     pub dead: u32,
-    /// Which ones, unless that is none or all.
+    /// Which rows are dead. Null if none are, or all.
     #[serde(rename = "mask")]
     pub deletion_vector: Option<DeletionVector>,
-    /// The size of all the masks that have been written for it.
+    /// The size of all the deletion vectors that have been written for the file.
     pub spent: u64,
-    /// When its first mask was written. Absent with no mask, and where that was not recorded.
+    /// When its first deletion vector was written. Absent if it has none, and where that was not recorded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub masked_at: Option<Time>,
-    /// From this position on none of its rows counts, whatever the mask says.
+    /// From this position on none of its rows counts, whatever the deletion vector says.
     pub retired: Option<Lsn>,
 }
 

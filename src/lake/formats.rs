@@ -1,4 +1,4 @@
-//! Which table formats a lake is shown in.
+//! The table formats in which a lake is published.
 
 use std::collections::BTreeSet;
 use std::str::FromStr;
@@ -12,6 +12,7 @@ use super::iceberg::{CatalogChoices, CatalogSettings};
 use crate::model::{Error, Result};
 use crate::store::Store;
 
+/// The formats that a lake is published in, and its Iceberg catalog.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Formats {
     pub delta: bool,
@@ -22,7 +23,8 @@ pub struct Formats {
     pub catalog: Option<CatalogSettings>,
     /// Where the lake is. Iceberg's paths are absolute, and start with this.
     pub location: String,
-    /// How often that or Iceberg's format version has changed, or Iceberg was switched off. Each time, every table gets a new Iceberg version.
+    /// How often the location or Iceberg's format version has changed, or Iceberg was switched off. Each time, every
+    /// table gets a new Iceberg version.
     pub moves: u64,
     /// The commit that last changed any of this.
     pub since: u64,
@@ -43,12 +45,12 @@ impl Default for Formats {
 }
 
 impl Formats {
-    /// Readies them for commit `version` of the lake in `store`, which has had `before` so far.
+    /// Fills in the location and the counters for commit `version`. `before` is what the last commit has.
     pub(super) fn settle(&mut self, before: &Self, store: &Store, version: u64) -> Result<()> {
         self.location = location(store)?;
         let has_moved = !before.location.is_empty() && before.location != self.location;
         let is_upgraded = before.iceberg && self.iceberg_v3 && !before.iceberg_v3;
-        // Its next history must not use an id again, on which a stream may rest.
+        // A new Iceberg history must not reuse a snapshot id at which a stream may have paused.
         let has_ended = before.iceberg && !self.iceberg && !before.location.is_empty();
         self.moves = before.moves + u64::from(has_moved || is_upgraded || has_ended);
         self.since = before.since;
@@ -58,7 +60,7 @@ impl Formats {
         Ok(())
     }
 
-    /// For a lake that has been moved or copied since its last commit.
+    /// The warning for a lake that has been moved or copied since its last commit.
     pub fn warning(&self, store: &Store) -> Option<String> {
         (self.iceberg && location(store).is_ok_and(|here| here != self.location)).then(|| {
             format!(
@@ -102,7 +104,8 @@ impl ExpectedKey {
     }
 }
 
-/// A folder is named by its path, since readers disagree on what to decode in a `file:` URL.
+/// The absolute location of a lake. A folder is named by its path, since readers disagree on how to decode a `file:`
+/// URL.
 pub fn location(store: &Store) -> Result<String> {
     let Some(root) = store.local_root() else { return Ok(store.to_string()) };
     let root = std::path::absolute(root)?;
@@ -144,7 +147,7 @@ impl FromStr for FormatList {
     }
 }
 
-/// What the user has said. For the rest, a lake goes by what it remembers.
+/// The options about formats that a run was given.
 #[derive(Clone, Default)]
 pub struct FormatChoices {
     pub formats: Vec<FormatList>,
@@ -152,6 +155,7 @@ pub struct FormatChoices {
 }
 
 impl FormatChoices {
+    /// Lays these options over what the lake remembers.
     pub fn over(&self, remembered: Option<&Formats>) -> Result<Formats> {
         let mut formats = remembered.cloned().unwrap_or_default();
         if !self.formats.is_empty() {

@@ -16,9 +16,9 @@ use super::table::Address;
 use crate::model::{Error, Result};
 use crate::output::{batch_bytes, runs, value_bytes};
 
-/// What is read at once. Past it, fewer addresses are tried.
+/// The most that is read at once. Past it, the read starts again with half as many addresses.
 const HELD_BYTES: usize = 48 << 20;
-/// What is handed over at once, where one row may be asked for many times.
+/// The most that is handed over at once. It can exceed what was read, since a row may be asked for many times.
 pub const SLICE_BYTES: usize = 8 << 20;
 
 /// Calls `each` with consecutive ranges of `addresses` and their rows; `Address::NONE` gives a row of NULLs.
@@ -70,7 +70,7 @@ pub fn gather(
     Ok(())
 }
 
-/// `None` if they are too large to hold together.
+/// Reads the rows at sorted, distinct addresses. `None` if they are too large to hold together.
 fn read_sorted(
     file_cache: &FileCache,
     table: &Table,

@@ -12,6 +12,7 @@ use crate::model::{Description, Error, Lsn, Result, TableName};
 use crate::schema::SourceTable;
 use crate::store::Stored;
 
+/// A table's name, columns, layout and readable stretches.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Header {
     pub name: TableName,
@@ -19,24 +20,24 @@ pub struct Header {
     pub folder: String,
     #[serde(rename = "eras")]
     pub schema_versions: Vec<SchemaVersion>,
-    /// What the source's catalog said at the last check; null while the whole table awaits a base.
+    /// What the source's catalog said at the last check. Null while the whole table awaits a snapshot, or is retired.
     pub source: Option<SourceTable>,
-    /// While there is no `source`: whether a key named one row in the whole table when there last was one.
+    /// While there is no `source`: whether the last known key named one row in the whole table.
     pub was_unique: bool,
-    /// The leaves that have a base, with its position. Their changes apply from there.
+    /// The leaves that have their snapshot, with its position. Their changes apply from there.
     pub based: BTreeMap<u32, Lsn>,
     /// The stretches in which the table can be read. The last is open while the table is current.
     pub spans: Vec<Span>,
-    /// The lake's position when the table joined it. Its first base lies after that.
+    /// The lake's position when the table joined it. Its initial snapshot lies after that.
     pub joined: Lsn,
-    /// The next stretch cannot start before this.
+    /// The next span cannot start before this position.
     pub unknown_until: Lsn,
     /// Why the table is not current.
     pub halt: Option<Halt>,
     /// Every way in which it has been partitioned, oldest first.
     pub partitionings: Vec<Partitioning>,
     pub arrangement: Arrangement,
-    /// A rule that is not followed, since the table has passed a limit under it, and which.
+    /// A `--partition-by` rule that is not followed, and the limit that the table has passed under it.
     pub outgrown: Option<(String, String)>,
     /// By leaf, the files with the changes that wait for its copy, oldest first.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -47,42 +48,45 @@ pub struct Header {
     /// While it awaits a new copy: what the catalog said when its rows were last right.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub former: Option<SourceTable>,
-    /// Its comments and its key, with the columns under the names that the last schema version has from the source.
+    /// Its comments and its key, with the columns under their names at the source.
     #[serde(default, skip_serializing_if = "Description::is_empty")]
     pub description: Description,
-    /// If it has had another key, or none: the position from which this one is known to name one row.
+    /// If it has had another key, or none: the position from which the present key is known to be unique.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_since: Option<Lsn>,
 }
 
-/// A stretch in which changes are missing, or lack a value. Their result is in the rows that end it.
+/// A stretch of the change feed in which changes are missing, or lack a value. The table is right again at its end.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Hole {
     pub from: Lsn,
     /// Null until the table has been copied again.
     pub until: Option<Lsn>,
-    /// Null if whole changes are missing.
+    /// The column whose values are missing. Null if whole changes are.
     pub column: Option<String>,
     pub reason: String,
 }
 
+/// A stretch of positions at which a table can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Span {
     pub from: Lsn,
-    /// Inclusive.
+    /// Inclusive. Null while the table is current.
     pub to: Option<Lsn>,
 }
 
+/// Why a table is not current. It is either behind, and awaits a snapshot, or retired.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Halt {
     pub reason: String,
-    /// It has left the lake's selection, and no base is awaited.
+    /// It has left the selection or the source, and awaits no snapshot.
     pub retired: bool,
     /// It is still selected and may still be changing, but cannot be streamed.
     pub unfit: bool,
 }
 
 impl Header {
+    /// The header of a table that joins the lake at a position, and awaits its initial snapshot.
     pub fn new(name: TableName, folder: String, joined: Lsn) -> Self {
         let halt = Some(Halt { reason: "it has not been copied yet".into(), retired: false, unfit: false });
         let (schema_versions, based, spans, unknown_until, partitionings, arrangement, outgrown) =
@@ -115,6 +119,7 @@ impl Header {
             .ok_or_else(|| Error::malformed(format!("the lake lacks columns of {}", self.name)))
     }
 
+    /// The place of the last schema version.
     pub fn current_schema_version(&self) -> usize {
         self.schema_versions.len().saturating_sub(1)
     }
@@ -133,11 +138,12 @@ impl Header {
         self.schema_versions.last().map(|current| current.describe(&self.description)).unwrap_or_default()
     }
 
+    /// The place of the schema version that holds at a position.
     pub fn schema_version_at(&self, position: Lsn) -> usize {
         self.schema_versions.iter().rposition(|schema_version| schema_version.since <= position).unwrap_or(0)
     }
 
-    /// The columns that name a row of the leaf, by the catalog; none if only the whole row does.
+    /// The places of the leaf's key columns. Empty if only the whole row names a row.
     pub fn key_of(&self, leaf: u32) -> Vec<usize> {
         let key = |source: &SourceTable| {
             source.leaves.get(&leaf)?.key.iter().map(|&number| source.position(number)).collect()
@@ -159,7 +165,7 @@ impl Header {
         self.source.as_ref().is_some_and(|source| source.append)
     }
 
-    /// A value that is missing can be handed down to later changes, so the hole lasts until it is closed.
+    /// Opens a hole. It lasts until it is closed, since a missing value can be handed down to later changes.
     pub fn note_hole(&mut self, from: Lsn, column: Option<&str>, reason: &str) {
         let is_open = |hole: &&mut Hole| hole.until.is_none() && hole.column.as_deref() == column;
         match self.holes.iter_mut().find(is_open) {
@@ -173,6 +179,7 @@ impl Header {
         }
     }
 
+    /// Ends the open holes at a position.
     pub fn close_holes(&mut self, position: Lsn) {
         self.holes.iter_mut().for_each(|hole| _ = hole.until.get_or_insert(position));
     }
@@ -181,13 +188,13 @@ impl Header {
         self.halt.as_ref().is_some_and(|halt| halt.retired)
     }
 
-    /// Whether Delta and Iceberg take it on, in the commit that follows the position `before`. A table that is
-    /// behind keeps showing its last right state.
+    /// Whether the commit that follows the position `before` publishes the table. A table that is behind keeps showing
+    /// its last right state.
     pub fn is_shown(&self, before: Lsn) -> bool {
         self.spans.last().is_some_and(|span| span.to.is_none_or(|end| end > before && self.is_retired()))
     }
 
-    /// Whether one stretch covers everything from `from` to `to`.
+    /// Whether one span covers everything from `from` to `to`.
     pub fn is_known(&self, from: Lsn, to: Lsn) -> bool {
         self.spans.iter().any(|span| span.from <= from && span.to.is_none_or(|end| to <= end))
     }
@@ -197,7 +204,7 @@ impl Header {
         self.spans.last().map(|span| span.to.unwrap_or(position))
     }
 
-    /// What is left of its stretches in a history that starts at `horizon`. The last state always is.
+    /// What is left of the spans in a history that starts at `horizon`. The last state is always left.
     pub fn spans_from(&self, horizon: Lsn) -> Vec<Span> {
         let is_left = |&(at, span): &(usize, &Span)| at + 1 == self.spans.len() || span.to >= Some(horizon);
         let cut = |(_, span): (usize, &Span)| Span {
@@ -216,7 +223,7 @@ impl Header {
         self.unknown_until = self.unknown_until.max(until);
     }
 
-    /// Has the whole table await a base, or for one that is retired, nothing.
+    /// Stops the whole table: it awaits a snapshot, or is retired.
     pub fn halt(&mut self, halt: Halt) {
         self.based.clear();
         self.was_unique = self.source.as_ref().map_or(self.was_unique, |source| source.unique);
@@ -225,7 +232,7 @@ impl Header {
         self.halt = Some(halt);
     }
 
-    /// The leaves that await a base.
+    /// The leaves that await a snapshot.
     pub fn unbased(&self) -> impl Iterator<Item = u32> {
         self.source
             .iter()
@@ -233,7 +240,7 @@ impl Header {
             .filter(|leaf| !self.based.contains_key(leaf))
     }
 
-    /// Makes the table current again if nothing is missing.
+    /// Makes the table current again if every leaf has its snapshot.
     pub fn resume(&mut self) {
         if self.source.is_some() && self.unbased().next().is_none() {
             self.halt = None;

@@ -1,7 +1,7 @@
-//! Where a lake's kept history starts, and the pins by which running programs keep it from going.
+//! Where a lake's kept history starts, and the pins by which running programs keep it from expiring.
 //!
-//! A pin names the oldest commit whose state its holder may read. A holder takes it and then looks for a new
-//! horizon, and an expiry writes its horizon and then looks for pins, so one of them always sees the other.
+//! A pin names the oldest commit whose state its holder may read. A holder takes its pin and then looks for a new
+//! horizon. An expiry writes its horizon and then looks for pins. So one of the two always sees the other.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use crate::store::{Pin, Store};
 pub(super) const READER: &str = "reader";
 pub(super) const WRITER: &str = "writer";
 
-/// The oldest commit that is kept. All is zero while nothing has expired.
+/// The oldest commit that is kept. Every field is zero while nothing has expired.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Horizon {
     pub version: u64,
@@ -34,7 +34,8 @@ pub(super) fn pins() -> String {
 }
 
 impl Lake {
-    /// For a reader: none of the history goes while the pin stands. One that may not write gets none.
+    /// Opens a lake for a reader, whose history then does not expire. A reader that may not write to the lake gets no
+    /// pin.
     pub fn open_pinned(store: &Store) -> Result<Self> {
         let lake = Self::open(store)?;
         let pin = Pin::take(store, &pins(), READER, lake.horizon.version).map(Arc::new);
@@ -42,13 +43,13 @@ impl Lake {
         Ok(Self { pin, ..if has_moved { Self::open(store)? } else { lake } })
     }
 
-    /// Lets go of the history before a commit.
+    /// Moves the pin, so that the history before a commit can expire.
     pub fn keep_from(&self, version: u64) {
         self.pin.iter().for_each(|pin| pin.move_to(version.max(self.horizon.version)));
     }
 
-    /// Lets go of all history but what it takes to read from a position on. Otherwise readers that overlap would
-    /// keep all of it for ever.
+    /// Moves the pin to the first commit that reading from a position needs. Overlapping readers would otherwise keep
+    /// all history for ever.
     pub fn keep_from_position(&self, position: Lsn) -> Result<()> {
         let logged = self.state.version() - self.pretended.len() as u64;
         let first =
@@ -61,7 +62,7 @@ impl Lake {
         Ok(self.log.horizons()?.pop().unwrap_or(0))
     }
 
-    /// For a writer, which needs nothing older.
+    /// Takes on the newest horizon. It is for a writer, which needs nothing older.
     pub(super) fn follow_horizon(&mut self) -> Result<()> {
         self.horizon = self.log.beside_expiry(|horizons| match horizons.last() {
             Some(&newest) if newest != self.horizon.version && newest <= self.state.version() => {
@@ -80,8 +81,9 @@ impl Lake {
         })
     }
 
-    /// The nearest stored state from which commit `most` is reached, or else the oldest that there is, and
-    /// whether it is a horizon's. That lacks the files which died in its own commit.
+    /// The nearest stored state from which commit `most` is reached, or else the oldest stored state.
+    ///
+    /// The flag says that it is a horizon's state, which lacks the files that died in its own commit.
     pub(super) fn state_before(&self, horizons: &[u64], most: u64) -> Result<(LakeState, bool)> {
         let standing = || horizons.iter().copied().filter(|&version| version >= self.horizon.version);
         let mut horizon = standing().rfind(|&version| version < most).or(standing().next()).unwrap_or(0);
@@ -95,7 +97,8 @@ impl Lake {
         })
     }
 
-    /// The state after a commit, as a horizon has it; a later one if that has just expired.
+    /// The state after a commit, as a horizon would store it. If that commit has just expired, the oldest state that is
+    /// left.
     pub(super) fn state_at(&self, version: u64) -> Result<LakeState> {
         let replay = |horizons: &[u64]| {
             let (mut state, _) = self.state_before(horizons, version)?;

@@ -7,18 +7,21 @@ use super::rescued;
 use super::schema_version::SchemaVersion;
 use crate::model::Result;
 
+/// Encodes the key columns of batches.
 pub struct KeyCoder {
     converter: RowConverter,
     names: Vec<(String, String)>,
 }
 
+/// The encoded keys of one batch.
 pub struct Keys {
     rows: Rows,
-    /// Where a key holds a rescued value, its text is part of it. Empty if no row's does.
+    /// For a key that holds a rescued value, its bytes followed by that value's text. Empty if no row has one.
     extended: Vec<Option<Vec<u8>>>,
 }
 
 impl KeyCoder {
+    /// `key` has the places of the key's columns.
     pub fn new(schema_version: &SchemaVersion, key: &[usize]) -> Result<Self> {
         let columns = || key.iter().map(|&column| &schema_version.columns[column]);
         Ok(Self {

@@ -7,9 +7,10 @@ use super::partition::Partitioning;
 use super::{Header, PartitionRule};
 use crate::model::TableName;
 
+/// `--partition-by` and `--deletes`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LayoutRules {
-    /// For each table, the last one that matches holds.
+    /// For each table, the last rule that matches holds.
     pub partition_by: Vec<PartitionRule>,
     pub deletes: Deletes,
 }
@@ -25,10 +26,10 @@ pub enum Deletes {
     Rewrite,
 }
 
-/// What holds for all live files of a table, whenever it is shown.
+/// The layout of all live files of one table, in every published version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Arrangement {
-    /// Which of its partitionings holds, counted from 1; 0 for none. It is the id of Iceberg's partition spec.
+    /// Which of the table's partitionings holds, counted from 1; 0 for none. It is the id of Iceberg's partition spec.
     pub spec: usize,
     pub deletes: Deletes,
 }
@@ -40,11 +41,12 @@ impl LayoutRules {
 }
 
 impl Header {
+    /// The partitioning with this spec id. `None` for 0.
     pub fn partitioning(&self, spec: usize) -> Option<&Partitioning> {
         self.partitionings.get(spec.checked_sub(1)?)
     }
 
-    /// Takes on what the rules say, for its current columns.
+    /// Applies the rules to the table's current columns.
     pub(super) fn follow(&mut self, rules: &LayoutRules) {
         let rule = rules.rule_for(&self.name);
         self.outgrown.take_if(|(outgrown, _)| rule.is_none_or(|rule| rule.to_string() != *outgrown));

@@ -5,6 +5,7 @@ use super::{DataFile, Run, numbers};
 use crate::model::{Error, Result};
 use crate::store::{Store, Stored};
 
+/// Stores one link for each row of a change file. `None` if no row replaces another.
 pub fn write(run: &Run, links: &[Address]) -> Result<Option<Stored>> {
     if links.iter().all(|&link| link == Address::NONE) {
         return Ok(None);
@@ -14,7 +15,7 @@ pub fn write(run: &Run, links: &[Address]) -> Result<Option<Stored>> {
     numbers::write(&run.store, &run.private_key("links")?, columns).map(Some)
 }
 
-/// One for each row of the file.
+/// One link for each row of the file. It is `Address::NONE` for a row that replaces none.
 pub fn read(store: &Store, file: &DataFile) -> Result<Vec<Address>> {
     let Some(stored) = &file.links else { return Ok(vec![Address::NONE; file.rows as usize]) };
     let links = numbers::read(store, stored, |[file, row]| Address { file: file as u32, row: row as u32 })?;

@@ -12,11 +12,12 @@ const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 /// Where a lake's rows come from, and the settings that it remembers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LakeMetadata {
-    /// Made up when the lake is created.
+    /// Chosen at random when the lake is created.
     pub id: String,
     /// The server's address when it was last read, without any password.
     pub server: String,
-    /// For a lake that is fed from an archive, whose place `server` then is: the generation that was last read.
+    /// For a lake that is fed from an archive, the generation that was last read. `server` is then the archive's
+    /// location.
     pub generation: Option<u32>,
     pub system_id: String,
     pub timeline: u32,
@@ -57,7 +58,7 @@ pub struct LakeMetadata {
 }
 
 impl LakeMetadata {
-    /// That of a new lake, with a new id. The caller says what the source is.
+    /// The metadata of a new lake, with a new id. The caller fills in the source.
     pub fn new(subscription: Subscription) -> Result<Self> {
         Ok(Self {
             id: format!("{:016x}", getrandom::u64().map_err(Error::refused_from)?),
@@ -98,9 +99,10 @@ pub enum Confirm {
     Journal,
 }
 
+/// A stretch whose changes the lake could not get.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Gap {
-    /// The last moment before it.
+    /// The last moment before the gap.
     pub after: Watermark,
     /// Where the slot was created anew.
     pub until: Watermark,

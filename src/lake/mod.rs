@@ -1,11 +1,26 @@
-//! The lake: tables as Parquet files with masks, under one commit log.
+//! The lake: tables as Parquet files with deletion vectors, under one commit log, and published as Delta and Iceberg.
 //!
-//! `open` reads the `state`, which is what the log adds up to, made of a `table` each and its `schema_version`s of columns. `write` turns changes
-//! into the next entry, `read` gives rows and changes at any position that `history` can resolve, and `delta`
-//! and `iceberg` show each table to readers of those `formats`, with `stats` for each file. `data_file`, `deletion_vector`,
-//! `links` and `transactions` each know one kind of file, and `audit` checks them all. The state keeps no history:
-//! `recall` reads that back as far as the `horizon`, which `expiry` moves on. The `layout` says how rows are spread
-//! over files, by `partition` for one. A `fault` says what the lake lacks of that which was asked for.
+//! The log and its sum:
+//! - `open`: a [`Lake`], read from its log.
+//! - `entry`: one commit. `state`: what the entries add up to. `metadata`: the source and the settings.
+//! - `table`, `header`, `schema_version`, `file_metadata`: what the log says of a table, its columns and its files.
+//! - `layout`, `partition`, `formats`, `escaping`: how rows are spread over files, and in which formats they are
+//!   published.
+//! - `fault`: what the lake lacks of what was asked for. `exclusions`: the excluded columns that halted tables still
+//!   have.
+//!
+//! Kinds of files:
+//! - `data_file` reads rows, `gather` reads them by address, and `fetch` plans a bucket's requests for both.
+//! - `deletion_vector`, `links`, `transactions`: the side files. `numbers` encodes the last two.
+//! - `stats`: a file's column statistics. `keys`: key columns as comparable bytes.
+//! - `state_dir`: the folder on this host. `wanted`: a request to the running sync.
+//!
+//! Work on a lake:
+//! - `write` turns changes into the next entry, and `read` gives rows and changes at a position.
+//! - `history` resolves a point to a position, and `recall` reads an earlier state back from the log.
+//! - `horizon`: where kept history starts. `expiry` moves the horizon on, and removes what lies before it.
+//! - `delta` and `iceberg` publish the tables, and keep each `foreign_comment`.
+//! - `audit` checks every file.
 
 mod audit;
 mod data_file;
@@ -71,6 +86,6 @@ pub use write::{
 
 use crate::types::rescued;
 
-/// The folder of everything that is not for other programs to read.
+/// The folder for all that other programs are not meant to read.
 const PRIVATE: &str = "_pg_arrow";
 pub use write::ForeignWatch;

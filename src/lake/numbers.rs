@@ -13,6 +13,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use crate::model::{Context, Error, Result};
 use crate::store::{Store, Stored};
 
+/// Stores named columns of equal length.
 pub fn write<const N: usize>(store: &Store, key: &str, columns: [(&str, Vec<i64>); N]) -> Result<Stored> {
     let batch = RecordBatch::try_from_iter(
         columns.map(|(name, values)| (name, Arc::new(Int64Array::from(values)) as ArrayRef)),
@@ -27,6 +28,7 @@ pub fn write<const N: usize>(store: &Store, key: &str, columns: [(&str, Vec<i64>
     writer.into_inner()?.finish()
 }
 
+/// Reads a file of `N` columns, and makes a value of each row.
 pub fn read<T, const N: usize>(
     store: &Store,
     stored: &Stored,

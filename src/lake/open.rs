@@ -9,18 +9,19 @@ use super::{Entry, Horizon, PRIVATE};
 use crate::model::{DurableStore, Error, ErrorKind, Lsn, Result};
 use crate::store::{CommitLog, Pin, Store};
 
+/// A lake as of one commit: its store, its log, and the state that the log adds up to.
 #[derive(Clone)]
 pub struct Lake {
     pub store: Store,
     pub state: LakeState,
-    /// An expiry may have moved it since. A pin keeps what that has let go.
+    /// As of when the lake was read. An expiry may have moved it since, but a pin keeps the history.
     pub horizon: Horizon,
-    /// A reader's.
+    /// Keeps the history from expiring under a reader.
     pub(super) pin: Option<Arc<Pin>>,
     pub(super) log: CommitLog,
-    /// The Delta commits of the last entry, which its writer may not have lived to write.
+    /// The table versions that follow from the last entry. Its writer may not have lived to publish them.
     pub(super) last_steps: Vec<Step>,
-    /// The last entries, if they are only in the memory of a reader of the journal.
+    /// The last entries, where they exist only in the memory of a reader of the journal.
     pub(super) pretended: Vec<Entry>,
 }
 
@@ -37,7 +38,7 @@ impl Lake {
         }
     }
 
-    /// `None` if there is no lake yet, and nothing else in the way of one.
+    /// Opens the lake in a store. `None` if the store is empty, and an error if it holds something else.
     pub fn find(store: &Store) -> Result<Option<Self>> {
         let log = CommitLog::new(store, PRIVATE);
         log.beside_expiry(|horizons| Self::find_from(store, &log, horizons.last().copied().unwrap_or(0)))
@@ -76,6 +77,7 @@ impl Lake {
         Ok(Some(lake))
     }
 
+    /// Opens a lake that must exist.
     pub fn open(store: &Store) -> Result<Self> {
         Self::find(store)?.ok_or_else(|| {
             Error::refused(format!("there is no lake at {store}"))
@@ -83,7 +85,7 @@ impl Lake {
         })
     }
 
-    /// Takes in the entries that have been committed since it was read, and says whether there were any.
+    /// Applies the entries that have been committed since the lake was read, and says whether there were any.
     pub fn refresh(&mut self) -> Result<bool> {
         let before = self.state.version();
         while self.has_later_commit()? {
@@ -114,18 +116,18 @@ impl Lake {
         Ok(self.log.latest()? != self.state.version())
     }
 
-    /// Whether it has, or has had, any row or any stretch of history.
+    /// Whether the lake has, or has had, any row or any stretch of history.
     pub fn holds_anything(&self) -> bool {
         self.state.tables.iter().any(|table| table.past.count > 0 || !table.header.spans.is_empty())
     }
 
-    /// Files that hold no value of any row, the newest first. They may have expired.
+    /// The keys of files that hold no value of any row, the newest first. They may have expired.
     pub fn keys_without_values(&self) -> impl Iterator<Item = String> {
         let transactions = self.state.last.iter().filter_map(|commit| commit.transactions.as_ref());
         transactions.map(|file| file.object.path.clone()).chain([self.log.entry_key(1)])
     }
 
-    /// Whether an outage is over.
+    /// Whether the store takes writes, as it does again after an outage.
     pub fn is_writable(&self) -> bool {
         let key = format!("{PRIVATE}/probe");
         let probe = || {

@@ -19,7 +19,7 @@ use crate::types::{Column, civil_from_days};
 
 const DAY_MICROSECONDS: i64 = 86_400_000_000;
 
-/// Named as in Iceberg.
+/// How a partition is derived from a column's value. The names are Iceberg's.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Transform {
@@ -29,6 +29,7 @@ pub enum Transform {
     Year,
 }
 
+/// One `--partition-by`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct PartitionRule {
     #[schemars(with = "String")]
@@ -37,17 +38,19 @@ pub struct PartitionRule {
     pub column: String,
 }
 
-/// A rule, applied to one table.
+/// A rule as it applies to one table.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Partitioning {
     pub transform: Transform,
-    /// The column's id, which it keeps when it is renamed, and the name by which the rule knows it.
+    /// The column's id, which it keeps when it is renamed.
     pub column: u32,
+    /// The name by which the rule knows the column.
     asked: String,
     /// The name of Iceberg's partition field.
     pub field: String,
 }
 
+/// The partition that a file's live rows are in.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct Partition {
     /// Which of the table's partitionings, counted from 1.
@@ -108,7 +111,7 @@ impl fmt::Display for PartitionRule {
 }
 
 impl PartitionRule {
-    /// Says what the column would have to be, unless it will do.
+    /// Says what the column would have to be, unless the rule can partition by it.
     pub fn misfit(&self, column: &Column) -> Option<&'static str> {
         use DataType::{Boolean, Date32, Int16, Int32, Int64, Timestamp, Utf8};
         match (self.transform, column.pg_type.data_type()) {
@@ -120,7 +123,8 @@ impl PartitionRule {
         }
     }
 
-    /// Gives `old` if that still holds, or else the table's partitioning number `spec`; none if no column fits.
+    /// The partitioning for a table: `old` if that still holds, or else a new one with the id `spec`. `None` if no
+    /// column fits.
     pub(super) fn apply(
         &self,
         schema_versions: &[SchemaVersion],
@@ -154,7 +158,7 @@ impl PartitionRule {
         {
             return Some(old.clone());
         }
-        // It must be a name in Avro, and a catalog takes none twice.
+        // The field must have a name that Avro takes, and a catalog takes no name twice.
         let mut field = schema.field(at).name().replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
         if field.starts_with(|letter: char| letter.is_ascii_digit()) {
             field.insert(0, '_');
@@ -171,14 +175,14 @@ impl PartitionRule {
 }
 
 impl Partitioning {
-    /// Its column's place.
+    /// The place of its column in a schema version.
     pub fn place(&self, schema_version: &SchemaVersion) -> Result<usize> {
         schema_version.position(self.column).ok_or_else(|| {
             Error::malformed(format!("the lake lacks the column {} that it partitions by", self.asked))
         })
     }
 
-    /// As a rule would have it today.
+    /// As `--partition-by` would name it, such as `day(created_at)`.
     pub fn describe(&self, schema_version: &SchemaVersion) -> String {
         self.transform.describe(
             schema_version.position(self.column).map_or(&self.asked, |at| &schema_version.columns[at].name),
@@ -205,7 +209,7 @@ impl Partitioning {
     }
 }
 
-/// The stretches of equal ones among what [`Partitioning::values`] gives.
+/// Splits what [`Partitioning::values`] gives into runs of equal values.
 pub fn runs(values: &ArrayRef) -> impl Iterator<Item = (Range<usize>, Option<Bound>)> {
     let (texts, numbers) = (values.as_string_opt::<i32>(), values.as_primitive_opt::<Int64Type>());
     let at = move |row: usize| {

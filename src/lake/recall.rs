@@ -1,4 +1,4 @@
-//! Reads back from the log what the state has let go of: older commits, and the files that have died.
+//! Time travel: reads back from the log what the state no longer has, which is older commits and dead files.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ use super::state::LakeState;
 use super::{Commit, DataFile, Entry, FileKind, Lake, Table};
 use crate::model::{Error, ErrorKind, Lsn, Point, Result};
 
-/// Entries are read so many at a time, until a recall has what it needs.
+/// Entries are read so many at a time, until enough have been.
 const STRIDE: u64 = 16;
 
 /// What is to be read.
@@ -18,11 +18,12 @@ const STRIDE: u64 = 16;
 enum Need {
     Rows,
     Changes,
-    /// Changes that start with a base.
+    /// Changes that start with the table's rows.
     Everything,
 }
 
 impl Lake {
+    /// Hands over a `part` of each entry in order, from the log and then from the entries that are only in memory.
     fn read<T: DeserializeOwned>(
         &self,
         versions: RangeInclusive<u64>,
@@ -36,7 +37,7 @@ impl Lake {
         pretended.try_for_each(|(_, entry)| each(part(entry)))
     }
 
-    /// In order, each with its version.
+    /// Hands over the commits in order, each with its version.
     pub fn commits(
         &self,
         versions: RangeInclusive<u64>,
@@ -53,6 +54,7 @@ impl Lake {
         )
     }
 
+    /// The commit with this version.
     pub fn commit(&self, version: u64) -> Result<Commit> {
         let mut found = self.state.last.clone().filter(|_| version == self.state.version());
         if found.is_none() {
@@ -64,7 +66,7 @@ impl Lake {
         found.ok_or_else(|| Error::malformed(format!("{} has no commit {version}", self.store)))
     }
 
-    /// The first kept commit that `is_past` something, as all later ones must be too.
+    /// Finds the first kept commit that `is_past`, by binary search. All later commits must be past too.
     pub fn first_commit(&self, is_past: impl Fn(&Commit) -> bool) -> Result<Option<(u64, Commit)>> {
         let Some(last) = self.state.last.as_ref().filter(|last| is_past(last)) else { return Ok(None) };
         // What is sought is mostly recent, so the steps back start small.
@@ -84,17 +86,18 @@ impl Lake {
         Ok(Some(found))
     }
 
-    /// The first commit whose position is at or after this one.
+    /// The first commit that has reached `position`.
     pub fn commit_reaching(&self, position: Lsn) -> Result<Option<(u64, Commit)>> {
         self.first_commit(|commit| commit.reached.is_some_and(|reached| reached.lsn >= position))
     }
 
-    /// Gives some of its tables the files that it takes to read their rows at a position.
+    /// The tables, each with the files that hold its rows at a position.
     pub fn recall_rows<'a>(&self, tables: &[&'a Table], position: Lsn) -> Result<Vec<Cow<'a, Table>>> {
         self.recall(tables, (position, position), Need::Rows)
     }
 
-    /// The same for their changes. With no `from`, the rows at the horizon stand in for what has expired.
+    /// The tables, each with the files that hold its changes in a range. With no `from`, the rows at the horizon stand
+    /// in for the changes that have expired.
     pub fn recall_changes<'a>(
         &self,
         tables: &[&'a Table],
@@ -104,7 +107,7 @@ impl Lake {
         self.recall(tables, (from.unwrap_or_default(), to), from.map_or(Need::Everything, |_| Need::Changes))
     }
 
-    /// The cost follows the stretch, and not how long ago it is.
+    /// The cost depends on the length of the range, and not on how long ago it is.
     fn recall<'a>(
         &self,
         tables: &[&'a Table],
@@ -144,7 +147,7 @@ impl Lake {
         })
     }
 
-    /// Takes the state on to position `to`, and keeps the files that die from commit `first` on.
+    /// Replays the log from `state` to position `to`, and keeps the files that die from commit `first` on.
     fn collect_files(
         &self,
         mut state: LakeState,
@@ -181,7 +184,7 @@ impl Lake {
         for (at, table) in state.tables.iter_mut().enumerate() {
             let Some(recalled) = recalled.get_mut(&at) else { continue };
             recalled.files.append(&mut table.files);
-            // Today's key need not have been one then.
+            // Today's key need not have been unique then.
             let then = recalled
                 .header
                 .schema_versions
@@ -194,7 +197,7 @@ impl Lake {
     }
 }
 
-/// Makes a base of the rows that the table had when it was `old`.
+/// Turns the live rows of the `old` table into an initial snapshot, in place of the files before it.
 fn restate(table: &mut Table, old: &Table) {
     table.files = table.files.split_off(&(old.past.count + 1));
     let later = table.files.values().filter(|file| file.kind != FileKind::Carried);

@@ -14,30 +14,33 @@ use serde::{Deserialize, Serialize};
 use crate::model::{Description, Lsn, Op, Result, Stamp, UniqueNames, change};
 use crate::types::{Column, widens};
 
-/// The ids before it are those of the change columns.
+/// The change columns have the field ids before this.
 const FIRST_ID: u32 = 7;
 /// Spark reads no Delta table with deletion vectors that has a column of one of these names.
 const SPARK_NAMES: [&str; 3] = ["_metadata", "_tmp_metadata_row_index", "__delta_internal_is_row_deleted"];
 
+/// The columns that a table has had from one position until the next schema version.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct SchemaVersion {
+    /// The first position at which the table has these columns.
     pub since: Lsn,
     pub columns: Vec<Column>,
-    /// For each column, a number that it keeps from schema version to schema version, whatever its name. It is the column's field id in
-    /// Parquet and Iceberg, and the fields nested in the column take the numbers that follow it.
+    /// For each column, its field id in Parquet and Iceberg, which it keeps when it is renamed. The fields nested in a
+    /// column take the numbers after its id.
     pub ids: Vec<u32>,
-    /// A column gets a new id when its type changes in a way that Iceberg has no promotion for. This leads from each
-    /// id that it has had to its present one, so that older files are still read under it.
+    /// Leads from each id that a column has had to its present id, so that older files are still read. A column gets a
+    /// new id when its type changes in a way that Iceberg cannot promote.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub former_ids: BTreeMap<u32, u32>,
-    /// It has a column whose name Spark reserves, and which has another in files. A column that version 0.1.0 has
-    /// stored under such a name keeps it.
+    /// A column has a name that Spark reserves, and so has another in files. A column that version 0.1.0 has stored
+    /// under such a name keeps it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub avoids_spark_names: bool,
 }
 
 impl SchemaVersion {
-    /// The schema version after `schema_versions`. `inherited` says which column of the last one a new column continues.
+    /// The schema version that follows `schema_versions`. `inherited` says which column of the last version a new
+    /// column continues.
     pub fn after(
         schema_versions: &[SchemaVersion],
         columns: Vec<Column>,
@@ -68,7 +71,7 @@ impl SchemaVersion {
         Self { since, columns, ids, former_ids, avoids_spark_names }
     }
 
-    /// The schema version after `schema_versions` for a new base, where a column continues the one that had its name.
+    /// The schema version for a new snapshot, in which a column continues the column that had its name.
     pub fn of_base(schema_versions: &[SchemaVersion], columns: &[Column], since: Lsn) -> Self {
         Self::after(schema_versions, columns.to_vec(), since, |old, at| {
             old.columns.iter().position(|column| column.name == columns[at].name)
@@ -118,7 +121,7 @@ impl SchemaVersion {
         self.names_besides(&[])
     }
 
-    /// They differ from ours, from `reserved` and from each other by more than case.
+    /// Column names that differ by more than case from each other, from the change columns and from `reserved`.
     fn names_besides(&self, reserved: &[&str]) -> Vec<String> {
         let names: Vec<_> = self.columns.iter().map(|column| &column.name).collect();
         UniqueNames::besides(change::RESERVED.iter().chain(reserved)).claim_all(&names)
@@ -129,7 +132,7 @@ impl SchemaVersion {
         description.project(self.columns.iter().map(|column| &column.name).zip(&self.stored_names()))
     }
 
-    /// The table's columns, then those of a change.
+    /// The table's columns, then the change columns.
     pub fn schema(&self) -> SchemaRef {
         let own = self
             .columns
@@ -139,14 +142,15 @@ impl SchemaVersion {
         Arc::new(Schema::new(own.chain(change::fields()).collect::<Vec<_>>()))
     }
 
-    /// The schema as files have it, with an id on every field. Batches do without, since ids are part of a type.
+    /// The schema as files have it, with an id on every field. Batches have no ids, since Arrow counts them as part of
+    /// a type.
     pub fn numbered_schema(&self) -> SchemaRef {
         let (plain, ids) = (self.schema(), self.ids.iter().copied().chain(1..FIRST_ID));
         let fields = plain.fields().iter().zip(ids).map(|(field, id)| numbered(field, &mut (id..)));
         Arc::new(Schema::new(fields.collect::<Vec<_>>()))
     }
 
-    /// Where one of the change columns stands in the schema.
+    /// The place in the schema of a change column, given as its place after the table's own.
     pub fn ours(&self, after: usize) -> usize {
         self.columns.len() + after
     }
@@ -157,7 +161,7 @@ impl SchemaVersion {
         self.ids.iter().position(|&known| known == id)
     }
 
-    /// The place here of a column of another schema version.
+    /// The place in this schema version of a column of the `other`.
     pub fn position_of(&self, other: &SchemaVersion, column: usize) -> Option<usize> {
         other.all_ids(column).find_map(|id| self.position(id))
     }

@@ -19,14 +19,16 @@ pub struct LakeState {
     pub metadata: LakeMetadata,
     /// The first commit has version 1.
     version: u64,
+    /// The last commit. Null before the first.
     pub last: Option<Commit>,
-    /// The position before the last commit. From there on the tables have all the files that a reader needs.
+    /// The position before the last commit. From there on, the tables have all the files that a reader needs.
     pub(super) before: Lsn,
+    /// When the first commit was written.
     pub(super) created: Time,
-    /// The epoch and nonce of the last commit that was not upkeep.
+    /// The epoch and nonce of the last commit that was not a compaction.
     pub writer: (u32, u32),
     pub tables: Vec<Table>,
-    /// What each table's Delta log shows.
+    /// For each table, what Delta and Iceberg show.
     pub(super) shown: Vec<Shown>,
 }
 
@@ -48,6 +50,7 @@ impl LakeState {
         self.version
     }
 
+    /// The last commit's position and time. `None` until the first sync has a position.
     pub fn reached(&self) -> Option<Watermark> {
         self.last.as_ref()?.reached
     }
@@ -60,8 +63,8 @@ impl LakeState {
         self.reached().map(|reached| reached.lsn).unwrap_or_default()
     }
 
-    /// The files of a table's last right state, each with its number of live rows. Before it has one, those
-    /// that have been copied so far.
+    /// The files of a table's last right state, each with its number of live rows. For a table that has had no such
+    /// state, the files that have been copied so far.
     pub fn shown_files(&self, table: usize) -> Vec<(&DataFile, u32)> {
         if self.shown[table].versions == 0 {
             let live = self.tables[table].files.values().filter(|file| file.is_live());
@@ -74,28 +77,29 @@ impl LakeState {
         files.map(|(file, fate)| (file, file.rows.saturating_sub(fate.dead))).collect()
     }
 
+    /// The table's newest Delta version. `None` if it has none, or Delta is switched off.
     pub fn delta_version(&self, table: usize) -> Option<u64> {
         self.shown.get(table)?.delta_version().filter(|_| self.metadata.formats.delta)
     }
 
-    /// The number of its metadata file, which is the id of its snapshot too.
+    /// The id of the Iceberg snapshot for the table's newest version.
     pub fn iceberg_version(&self, table: usize) -> Option<u64> {
         let (versions, formats) = (self.shown.get(table)?.versions, &self.metadata.formats);
         (formats.iceberg && versions > 0).then_some(versions + formats.moves)
     }
 
-    /// Whether Delta and Iceberg lack rows that the next entry gives them, whatever it says.
+    /// Whether Delta and Iceberg lack rows that the next entry gives them, whatever else it changes.
     pub fn has_withheld_rows(&self) -> bool {
         self.shown.iter().any(|shown| shown.is_partial)
     }
 
-    /// What both formats know the table by.
+    /// The table's id in both formats.
     pub(super) fn table_uuid(&self, table: usize) -> String {
         let lake = u64::from_str_radix(&self.metadata.id, 16).unwrap_or_default();
         uuid_text((u128::from(lake) << 64 | table as u128).to_be_bytes())
     }
 
-    /// Lets go of the files that only history needs, so that the state does not grow with it.
+    /// Removes the files that only history needs, so that the state does not grow with it, and hands each to `each`.
     pub(super) fn forget(&mut self, mut each: impl FnMut(usize, u32, DataFile)) {
         for (index, (table, shown)) in self.tables.iter_mut().zip(&self.shown).enumerate() {
             let dead = table

@@ -1,4 +1,4 @@
-//! Where a lake's journal, scratch files and a running sync's vitals lie on this host.
+//! The folder on this host for a lake's journal, key index, scratch files and follower status.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,15 +10,17 @@ use crate::schema::SlotName;
 use crate::store::private::{self, ScratchFolder};
 use crate::store::{Store, cache_folder};
 
+/// The file that names the lake and the slot that a state folder belongs to.
 const OWNER: &str = "lake";
 /// Starts the name of a folder with a physical backup.
 const BACKUP: &str = "backup";
 
+/// A lake's state folder.
 #[derive(Clone)]
 pub struct StateDir {
     pub path: PathBuf,
     pub journal: JournalFolder,
-    /// It is then the folder of the lake's log, which the first commit makes and every reader needs.
+    /// It is the lake's own private folder, which the first commit makes and every reader needs.
     is_inside_lake: bool,
 }
 
@@ -30,7 +32,8 @@ impl StateDir {
         folder.join(PRIVATE).is_dir()
     }
 
-    /// `given` takes the place of what the lake remembers. Lakes can share it, since each has a folder in it.
+    /// The state folder of a lake. `given` takes the place of the `--state-dir` that the lake remembers. Lakes can
+    /// share that folder, since each has its own in it.
     pub fn of(store: &Store, metadata: &LakeMetadata, given: Option<&Path>) -> Self {
         let (chosen, own) =
             (given.or(metadata.state_dir.as_deref().map(Path::new)), url_component(&metadata.id));
@@ -43,7 +46,8 @@ impl StateDir {
         Self { journal: JournalFolder::new(&path, &metadata.id), path, is_inside_lake }
     }
 
-    /// Makes all in it that can hold rows private, and removes the backups that killed runs have left.
+    /// Creates the folder, makes all in it that can hold rows private, and removes the backups that killed runs have
+    /// left.
     pub fn create(&self) -> Result<()> {
         if !self.is_inside_lake {
             // A folder that the user names may be shared by several accounts' lakes, and the cache is one account's.
@@ -68,7 +72,7 @@ impl StateDir {
         ScratchFolder::new(path, BACKUP).context(|| format!("cannot make a folder in {}", path.display()))
     }
 
-    /// For temporary files. The folder that a lake remembers may be on another host.
+    /// A folder for temporary files: this one, or the system's if this one is on another host.
     pub fn scratch(self) -> PathBuf {
         Some(self.path).filter(|path| path.is_dir()).unwrap_or_else(std::env::temp_dir)
     }
@@ -77,7 +81,7 @@ impl StateDir {
         self.is_inside_lake
     }
 
-    /// Notes whose it is, for a run that finds no lake.
+    /// Notes which lake and slot the folder belongs to, for a run that finds the lake deleted.
     pub fn sign(&self, store: &Store, metadata: &LakeMetadata) {
         if !self.is_inside_lake() {
             let _ =
@@ -85,7 +89,7 @@ impl StateDir {
         }
     }
 
-    /// The other folders beside it that have been signed for a lake in the same place, each with that lake's slot.
+    /// The state folders beside this one that belong to a lake in the same place, each with that lake's slot.
     pub fn predecessors(&self, store: &Store) -> Vec<(PathBuf, SlotName)> {
         let folders =
             self.path.parent().filter(|_| !self.is_inside_lake()).and_then(|up| fs::read_dir(up).ok());

@@ -12,18 +12,20 @@ use serde::{Deserialize, Serialize};
 use super::schema_version::SchemaVersion;
 use crate::model::change::{COMMIT_TIME, LSN};
 
-/// As many as Delta's own writers cover.
+/// How many columns get statistics. It is the number that Delta's own writers cover.
 const COLUMNS: usize = 32;
 
+/// The statistics of one column of a file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ColumnStats {
     /// The column's place in the file, counted from 0.
     pub column: usize,
     pub nulls: u64,
-    /// The least and the greatest value, dead rows included. Only long text is cut, and that outwards.
+    /// The least and the greatest value, dead rows included. Long text is truncated so that it is still a bound.
     pub bounds: Option<[Bound; 2]>,
 }
 
+/// A value in statistics, or of a partition.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(untagged)]
 pub enum Bound {
@@ -33,7 +35,8 @@ pub enum Bound {
     Text(String),
 }
 
-/// A bound that is left out costs a reader time, and a wrong one costs rows: in doubt it is left out.
+/// Collects a file's statistics. A missing bound costs a reader time and a wrong bound costs rows, so a doubtful bound
+/// is left out.
 pub fn file_stats(schema_version: &SchemaVersion, footer: &ParquetMetaData) -> Vec<ColumnStats> {
     let (schema, groups) = (schema_version.schema(), footer.row_groups());
     let stats = |column: usize, field: &Field| {
@@ -79,7 +82,7 @@ fn extreme(bounds: &ArrayRef, upper: bool) -> Option<Bound> {
         }
         DataType::Decimal128(..) => pick(bounds.as_primitive::<Decimal128Type>().iter().flatten(), upper)
             .map(|units| Bound::Text(units.to_string())),
-        // Parquet cuts long text outwards, so these are still bounds, unless it could not cut.
+        // Parquet truncates long text so that it is still a bound. Text that it could not truncate is left out.
         DataType::Utf8 => pick(bounds.as_string::<i32>().iter().flatten(), upper)
             .filter(|text| text.len() <= 128)
             .map(|text| Bound::Text(text.into())),

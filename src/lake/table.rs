@@ -8,26 +8,29 @@ use serde::{Deserialize, Serialize};
 use super::{DataFile, FileKind, Header};
 use crate::model::{Error, Lsn, Result};
 
+/// A table's header and files, as of one commit.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Table {
     pub header: Header,
-    /// By number. Of those that are dead it has only the last commit's, unless it has been recalled.
+    /// By number. Of the dead files it has only those of the last commit, unless it was read back for time travel.
     pub files: BTreeMap<u32, DataFile>,
     pub past: Past,
 }
 
-/// What is remembered of all the files that a table has had.
+/// A summary of all the files that a table has had, dead ones included.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Past {
-    /// Their numbers count from 1.
+    /// How many there have been. Their numbers count from 1.
     pub count: u32,
     /// The earliest position from which a row counts.
     pub first: Option<Lsn>,
-    /// The position of the last change or base, and the last one at which rows were carried into other files.
+    /// The position of the last change or snapshot.
     pub changed: Lsn,
+    /// The last position at which rows were written again into other files.
     pub carried: Lsn,
+    /// The oids of the leaves that have had files.
     pub leaves: BTreeSet<u32>,
-    /// The ids of the columns that have named a row.
+    /// The ids of the columns that have been part of a key.
     pub keys: BTreeSet<u32>,
 }
 
@@ -39,6 +42,7 @@ pub struct Address {
 }
 
 impl Address {
+    /// The link of a change that replaces no row.
     pub const NONE: Self = Self { file: 0, row: 0 };
 }
 
@@ -47,11 +51,12 @@ impl Table {
         Self { header, files: BTreeMap::new(), past: Past::default() }
     }
 
+    /// The files with their numbers, oldest first.
     pub fn numbered(&self) -> impl DoubleEndedIterator<Item = (u32, &DataFile)> {
         self.files.iter().map(|(&number, file)| (number, file))
     }
 
-    /// Returns its number.
+    /// Adds a file, and returns its number.
     pub(super) fn push(&mut self, file: DataFile) -> u32 {
         let past = &mut self.past;
         past.count += 1;

@@ -7,17 +7,19 @@ use super::{Commit, Run, numbers};
 use crate::model::{Lsn, Result, Time, Transaction};
 use crate::store::{Store, Stored};
 
+/// The file that lists a commit's transactions, and what a search needs to know without reading it.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TransactionFile {
     #[serde(flatten)]
     pub object: Stored,
     pub count: u64,
-    /// The latest commit time among them, which need not be the last one's.
+    /// The latest commit time among the transactions, which need not be the last transaction's.
     pub latest: Time,
-    /// The least and the greatest id among them.
+    /// The least and the greatest transaction id.
     pub xids: (u64, u64),
 }
 
+/// Stores the list. `None` if it is empty.
 pub fn write(run: &Run, transactions: &[Transaction]) -> Result<Option<TransactionFile>> {
     let Some(latest) = transactions.iter().map(|transaction| transaction.time).max() else { return Ok(None) };
     let xids =
@@ -34,7 +36,7 @@ pub fn write(run: &Run, transactions: &[Transaction]) -> Result<Option<Transacti
 }
 
 impl Commit {
-    /// In the order in which they committed.
+    /// The commit's source transactions, in commit order.
     pub fn read_transactions(&self, store: &Store) -> Result<Vec<Transaction>> {
         let Some(file) = &self.transactions else { return Ok(Vec::new()) };
         numbers::read(store, &file.object, |[lsn, xid, time, changes]| Transaction {

@@ -1,4 +1,4 @@
-//! A note that asks the running sync to commit as soon as it has reached a position.
+//! A request to the running sync to commit as soon as it has reached a position.
 
 use super::{Lake, PRIVATE};
 use crate::model::{Lsn, Result};
@@ -8,12 +8,12 @@ fn key() -> String {
 }
 
 impl Lake {
-    /// The note only saves time, so one that cannot be read is none.
+    /// The position that has been requested. A request only saves time, so an unreadable one is ignored.
     pub fn wanted(&self) -> Option<Lsn> {
         String::from_utf8(self.store.get(&key()).ok()??).ok()?.parse().ok()
     }
 
-    /// Leaves the note, unless an earlier position is still awaited.
+    /// Requests a commit at a position, unless an earlier position is still awaited.
     pub fn want(&self, position: Lsn) -> Result<()> {
         match self.wanted() {
             Some(earlier) if self.state.position() < earlier && earlier <= position => Ok(()),
@@ -21,7 +21,7 @@ impl Lake {
         }
     }
 
-    /// Removes the note if it has been answered.
+    /// Removes the request once the lake has reached its position.
     pub fn clear_wanted(&self) -> Result<()> {
         match self.wanted() {
             Some(position) if position <= self.state.position() => self.store.remove(&key()),

@@ -1,4 +1,4 @@
-//! Holds what is in the files to what the log and the other files say of it.
+//! Compares what is in the files with what the log and the other files say of it.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -13,7 +13,7 @@ use crate::model::change::after;
 use crate::model::{Error, Lsn, Op, Result};
 
 impl Auditor {
-    /// Checks the mask file that commit `version` wrote for the table. Older Delta versions still use it.
+    /// Checks the deletion vectors that commit `version` wrote for the table. Older Delta versions still use them.
     pub(super) fn check_new_deletion_vectors(&self, table: &Table, version: u64) -> Result<()> {
         let mut lengths: BTreeMap<String, u64> = BTreeMap::new();
         for file in table.files.values() {
@@ -55,7 +55,8 @@ impl Auditor {
         Ok(())
     }
 
-    /// A row is dead exactly if it is a delete, one later change links to it, or it was `born` so.
+    /// Checks that a row is dead exactly if it is a delete, one later change links to it, or it was dead when its file
+    /// came into view.
     pub(super) fn check_table(&self, table: &Table, born: &HashMap<String, DataFile>) -> Result<()> {
         let (file_cache, replaced) = (FileCache::new(&self.store, false), self.replaced(table)?);
         for (number, file) in table.numbered().filter(|(_, file)| !self.is_damaged(&file.object.path)) {
@@ -78,7 +79,7 @@ impl Auditor {
                 .get(&file.object.path)
                 .map(|file| deletion_vector::read(&self.store, table, file))
                 .transpose();
-            // Its mask has been blamed if it cannot be read.
+            // An unreadable deletion vector has been reported already.
             let Ok(stillborn) = stillborn else { continue };
             let dead = deletes | stillborn.unwrap_or_default() | &replaced[number as usize - 1];
             if masked != dead {
@@ -114,7 +115,7 @@ impl Auditor {
     }
 }
 
-/// The changes in a file that are not rows. Opening it checks its count of rows and columns.
+/// The rows of a change file that are deletes or truncations. Opening the file checks its count of rows and columns.
 fn deletes(file_cache: &FileCache, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
     let (open, schema_version) =
         (file_cache.open(table, file)?, table.header.schema_version(file.schema_version)?);

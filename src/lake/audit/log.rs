@@ -1,4 +1,4 @@
-//! Replays the log from its horizon, and holds its checkpoints to the result.
+//! Replays the log from its horizon, and compares its checkpoints with the result.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -9,6 +9,7 @@ use crate::lake::{Commit, DataFile, Entry, FileKind};
 use crate::model::Result;
 use crate::store::Stored;
 
+/// What replaying the log has found.
 #[derive(Default)]
 pub(super) struct Replay {
     pub version: u64,
@@ -17,11 +18,11 @@ pub(super) struct Replay {
     /// `None` if an entry is lost, and no checkpoint makes up for it.
     pub state: Option<LakeState>,
     pub commits: Vec<Commit>,
-    /// By table, the files that the state has let go of.
+    /// By table, the dead files that the state has dropped.
     pub dead: BTreeMap<usize, BTreeMap<u32, DataFile>>,
     /// By their paths, the files that had dead rows at the horizon or were carried with some, as they were then.
     pub born: HashMap<String, DataFile>,
-    /// None while nothing has expired.
+    /// The state at the horizon. `None` while nothing has expired.
     pub horizon: Option<LakeState>,
     /// No entry is lost.
     pub whole: bool,

@@ -1,7 +1,9 @@
 //! Checks a lake against itself, and goes on past whatever is damaged.
 //!
-//! `log` replays the entries, and has each one's masks and Delta commits checked on the way. `files` then checks
-//! everything that the entries name, and that each table's masks follow from its changes. Iceberg comes last.
+//! - `log` replays the entries, and has each entry's deletion vectors and Delta commits checked on the way.
+//! - `files` then checks every file that the entries name, and that each table's dead rows follow from its changes.
+//!
+//! Iceberg is checked last.
 
 mod files;
 mod log;
@@ -19,6 +21,7 @@ use super::{Lake, PRIVATE, iceberg};
 use crate::model::{Error, ErrorKind, Progress, Result, Stop};
 use crate::store::{CommitLog, Pin, Store};
 
+/// The result of checking a lake.
 #[derive(Serialize, JsonSchema)]
 pub struct Audit {
     /// The number of the last commit that was checked.
@@ -29,6 +32,7 @@ pub struct Audit {
     pub damage: Vec<Damage>,
 }
 
+/// One damaged or missing file.
 #[derive(Serialize, JsonSchema)]
 pub struct Damage {
     /// Below the lake's root.
@@ -36,14 +40,16 @@ pub struct Damage {
     pub problem: String,
 }
 
-/// What to make of a last commit that Delta or Iceberg does not show yet, as after a writer was killed.
+/// How to treat a last commit that Delta or Iceberg does not show yet, as after a writer was killed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Unpublished {
+    /// It counts as damage.
     Report,
-    /// A sync follows, which writes it.
+    /// It is accepted, since a sync follows and publishes it.
     Pass,
 }
 
+/// Collects the findings of an audit, from any thread.
 pub(super) struct Auditor {
     pub store: Store,
     pub log: CommitLog,
@@ -53,7 +59,7 @@ pub(super) struct Auditor {
 }
 
 impl Auditor {
-    /// `problem` continues a sentence that starts with the file.
+    /// Notes that a file is damaged. `problem` continues a sentence that starts with the file.
     pub fn blame(&self, key: &str, problem: impl Display) {
         self.found
             .lock()
@@ -61,7 +67,8 @@ impl Auditor {
             .or_insert_with(|| format!("{key} in {} {problem}", self.store));
     }
 
-    /// Notes a failure to read `key`. A newer format, a signal or a bucket out of reach is no damage, and stays an error.
+    /// Notes a failure to read `key` as damage, and gives `None` for it. A newer format, a signal or a bucket out of
+    /// reach is no damage, and stays an error.
     pub fn attempt<T>(&self, key: &str, read: Result<T>) -> Result<Option<T>> {
         self.stop.check()?;
         match read {
@@ -79,7 +86,7 @@ impl Auditor {
     }
 }
 
-/// Changes nothing, and can run beside a sync or an expiry.
+/// Checks every file of a lake. It changes nothing, and can run beside a sync or an expiry.
 pub fn audit(
     store: &Store,
     unpublished: Unpublished,

@@ -13,13 +13,14 @@ use crate::lake::state::LakeState;
 use crate::lake::{DataFile, Deletes, Table};
 use crate::model::{Result, Time};
 
-/// No other program knows it, so each refuses to write, optimize or vacuum. Readers ignore writer features.
+/// No other program knows this feature, so each refuses to write, optimize or vacuum. Readers ignore writer features.
 const WRITER_FEATURE: &str = "pgArrowManaged";
 const ENGINE: &str = concat!("pg_arrow/", env!("CARGO_PKG_VERSION"));
-/// Of `delta.logRetentionDuration`.
+/// The default of `delta.logRetentionDuration`.
 const DEFAULT_LOG_RETENTION_DAYS: u64 = 30;
 const DAY_MILLISECONDS: i64 = 86_400_000;
 
+/// What a commit calls itself in its `commitInfo`.
 #[derive(Clone, Copy)]
 pub enum Operation {
     Append,
@@ -38,7 +39,7 @@ impl Operation {
     }
 }
 
-/// The actions for one table, as the state shows it.
+/// Builds the actions for a table's newest version in a state.
 #[derive(Clone, Copy)]
 pub struct Actions<'a> {
     pub state: &'a LakeState,
@@ -46,6 +47,7 @@ pub struct Actions<'a> {
     pub table: &'a Table,
     pub shown: &'a Shown,
     pub foreign: &'a Foreign,
+    /// The time of the actions, since 1970.
     pub milliseconds: i64,
 }
 
@@ -56,6 +58,7 @@ impl<'a> Actions<'a> {
         Self { state, index, table, shown, foreign: &shown.foreign, milliseconds: shown.written / 1000 }
     }
 
+    /// The commit for the newest version.
     pub fn commit(&self, step: &Step) -> Result<Vec<Value>> {
         let operation = match (step.is_compaction, step.removed.is_empty()) {
             (true, _) => Operation::Optimize,
@@ -75,7 +78,7 @@ impl<'a> Actions<'a> {
         Ok(all)
     }
 
-    /// The commit that makes a log show the table again.
+    /// The commit that removes a difference between a log and the table.
     pub fn restore(&self, difference: &Difference<'_>, data_change: bool) -> Result<Vec<Value>> {
         let now = Self { milliseconds: Time::now().0 / 1000, ..*self };
         let mut all = vec![now.commit_info(Operation::Restore)];
@@ -95,7 +98,7 @@ impl<'a> Actions<'a> {
         Ok(all)
     }
 
-    /// The definition and every file.
+    /// The protocol, the metadata and every file.
     pub fn whole_table(&self, data_change: bool) -> Result<Vec<Value>> {
         let adds = self.shown.files.keys().map(|&number| self.add(number, data_change));
         self.definition()?.into_iter().map(Ok).chain(adds).collect()
@@ -114,7 +117,7 @@ impl<'a> Actions<'a> {
         }})
     }
 
-    /// All of a commit that only takes up a number. It shows no commit of the lake, and so names none.
+    /// The one action of a commit that only takes up a number. It names no commit of the lake.
     pub fn placeholder(&self) -> Value {
         json!({"commitInfo": {
             "timestamp": self.milliseconds,
@@ -124,7 +127,7 @@ impl<'a> Actions<'a> {
         }})
     }
 
-    /// In milliseconds since 1970.
+    /// The time up to which tombstones have expired, in milliseconds since 1970.
     pub fn tombstones_expired_by(&self) -> i64 {
         let days =
             self.shown.protection.map_or(DEFAULT_RETENTION_DAYS, |protection| protection.retention_days);
@@ -161,7 +164,7 @@ impl<'a> Actions<'a> {
         Ok([json!({"protocol": self.protocol()}), json!({"metaData": metadata})])
     }
 
-    /// Some readers refuse a table for the feature alone.
+    /// Whether the table declares deletion vectors. Some readers refuse a table for that feature alone.
     fn has_vectors(&self) -> bool {
         self.shown.arrangement.deletes == Deletes::Mask
     }
@@ -211,6 +214,7 @@ impl<'a> Actions<'a> {
         properties
     }
 
+    /// The `add` for the file with this number.
     pub fn add(&self, number: u32, data_change: bool) -> Result<Value> {
         let file = self.table.file(number)?;
         let mut add = self.file(file, self.shown.files.get(&number).unwrap_or(&file.fate));
@@ -221,7 +225,8 @@ impl<'a> Actions<'a> {
         Ok(json!({"add": add}))
     }
 
-    /// A file is known by its path and its vector together, so `file` has the vector that it was added with.
+    /// Delta knows a file by its path and its deletion vector together, so `file` must have the vector that it was
+    /// added with.
     fn remove(&self, mut file: Value, data_change: bool) -> Value {
         file["dataChange"] = data_change.into();
         file["deletionTimestamp"] = self.milliseconds.into();
@@ -258,7 +263,7 @@ fn has_local_time(data_type: &DataType) -> bool {
     }
 }
 
-/// Everything is nullable, because a masked delete holds NULL outside its key.
+/// Every field is nullable, because the dead row of a delete holds NULL outside its key.
 fn struct_type(fields: &Fields) -> Value {
     let field = |field: &arrow_schema::FieldRef| json!({"name": field.name(), "type": delta_type(field.data_type()), "nullable": true, "metadata": {}});
     json!({"type": "struct", "fields": fields.iter().map(field).collect::<Vec<_>>()})

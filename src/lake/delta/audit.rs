@@ -1,4 +1,4 @@
-//! Reads the Delta logs back, to see that they show what ours says.
+//! Reads the Delta logs back, and checks that they show what the lake's log says.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -17,16 +17,19 @@ use crate::model::{Context, Result};
 const PUBLISHING: Duration = Duration::from_secs(3);
 const FOREIGN: &str = "was written by another program; the next sync restores the table";
 
+/// Checks the Delta logs while the lake's log is replayed.
 pub struct DeltaAudit<'a> {
     auditor: &'a Auditor,
     tables: BTreeMap<usize, Findings>,
+    /// Until when a running sync is waited for.
     patience: Option<Instant>,
 }
 
+/// What has been found in one table's log.
 struct Findings {
-    /// As it was when the table was first met.
+    /// The log's files when the table was first met.
     listing: Listing,
-    /// By key, what is wrong with the commits and checkpoints that may be another program's. A restore makes up for it.
+    /// By key, what is wrong with the commits and checkpoints that may be another program's. A later restore clears it.
     suspect: BTreeMap<String, String>,
 }
 
@@ -46,7 +49,7 @@ impl<'a> DeltaAudit<'a> {
         })
     }
 
-    /// Each log starts with a checkpoint of what the horizon shows, unless it still has what came before.
+    /// Checks that each log starts with a checkpoint of the horizon's version, unless it still has the versions before.
     pub fn start_at(&mut self, horizon: &LakeState) -> Result<()> {
         let auditor = self.auditor;
         for (table, shown) in horizon.shown.iter().enumerate() {
@@ -69,7 +72,7 @@ impl<'a> DeltaAudit<'a> {
         Ok(())
     }
 
-    /// `state` has just taken the entry that `step` follows from.
+    /// Checks the commit for a step. `state` has just applied the entry that the step follows from.
     pub fn check(&mut self, state: &LakeState, step: &Step, is_last: bool) -> Result<()> {
         let auditor = self.auditor;
         let log = Log::new(&auditor.store, state, step.table);
@@ -104,7 +107,7 @@ impl<'a> DeltaAudit<'a> {
         if has_checkpoint { self.check_checkpoint(state, step.table) } else { Ok(()) }
     }
 
-    /// `state` has just taken an entry which says that the table's log has been restored.
+    /// Checks a restored log. `state` has just applied the entry that records the restore.
     pub fn check_restored(&mut self, state: &LakeState, table: usize, has_step: bool) -> Result<()> {
         let auditor = self.auditor;
         let Some(version) = state.shown.get(table).and_then(|shown| shown.delta_version()) else {
@@ -132,7 +135,7 @@ impl<'a> DeltaAudit<'a> {
         Ok(())
     }
 
-    /// That of the version which the state shows, if it is there. Any program may have written it.
+    /// Checks the checkpoint of the state's version, if there is one. Any program may have written it.
     fn check_checkpoint(&mut self, state: &LakeState, table: usize) -> Result<()> {
         let auditor = self.auditor;
         let log = Log::new(&auditor.store, state, table);
@@ -188,8 +191,8 @@ impl<'a> DeltaAudit<'a> {
 
     fn check_later_commits(&self, state: &LakeState, log: &Log<'_>, versions: BTreeSet<u64>) -> Result<()> {
         let auditor = self.auditor;
-        // A run looks at every table of a folder as it starts.
-        let will_be_restored = auditor.unpublished == Unpublished::Pass && !auditor.store.is_remote();
+        // A run looks at every table as it starts.
+        let will_be_restored = auditor.unpublished == Unpublished::Pass;
         // Whatever lies before a commit of ours has been undone.
         let mut is_undone = false;
         for version in versions.into_iter().rev() {
@@ -230,7 +233,7 @@ impl<'a> DeltaAudit<'a> {
     }
 }
 
-/// The actions of a commit of ours but the first, which tells a reader nothing, with statistics in one spelling.
+/// The actions of a commit of ours without its `commitInfo`, and with statistics in one spelling.
 fn effect(commit: &[Value]) -> Vec<Value> {
     let mut actions: Vec<Value> = commit.iter().skip(1).cloned().collect();
     for found in actions.iter_mut().filter_map(|action| action.pointer_mut("/add/stats")) {

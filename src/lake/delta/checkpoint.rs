@@ -22,9 +22,10 @@ use super::log::{Log, POINTER, Signature, parse_lines};
 use super::snapshot::Snapshot;
 use crate::model::Result;
 
+/// Every so many versions have a checkpoint.
 const EVERY: u64 = 20;
 /// Each update of a file's deletion vector leaves a tombstone, so a busy table has a million in a week. Every
-/// checkpoint would write them, and every reader fetch them.
+/// checkpoint would write them all, and every reader fetch them.
 const MOST_TOMBSTONES: usize = 20_000;
 
 static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| Arc::new(schema()));
@@ -33,7 +34,8 @@ pub fn is_due(version: u64) -> bool {
     version > 0 && version.is_multiple_of(EVERY)
 }
 
-/// The commit of `version` must be there, and show what `actions` do. `is_newest` sends readers to the checkpoint.
+/// Writes the checkpoint of `version`, whose commit must exist and show what `actions` do. With `is_newest`, readers
+/// are sent to it.
 pub fn write(log: &Log<'_>, actions: &Actions<'_>, version: u64, is_newest: bool) -> Result<()> {
     let history = match history_since_last(log, version)? {
         Some(history) => history,
@@ -57,14 +59,15 @@ pub fn write(log: &Log<'_>, actions: &Actions<'_>, version: u64, is_newest: bool
     if is_newest { log.store.put(&log.key(POINTER), pointer.as_bytes()) } else { Ok(()) }
 }
 
-/// Other programs put more fields in `_last_checkpoint`.
+/// Whether we have written this `_last_checkpoint`. Other programs put more fields in it.
 pub fn is_own_pointer(pointer: &[u8]) -> bool {
     serde_json::from_slice::<Map<String, Value>>(pointer)
         .is_ok_and(|fields| fields.keys().eq(["version", "size"]))
 }
 
-/// The last regular checkpoint's rows and the tombstones since, with no listing and no row converted. `None` if
-/// another program has had a hand in either, since then a later action can cancel an earlier one.
+/// The rows of the last regular checkpoint, and the tombstones since. It takes no listing and converts no row.
+///
+/// `None` if another program has written any of that, since a later action can then cancel an earlier action.
 fn history_since_last(log: &Log<'_>, version: u64) -> Result<Option<Vec<RecordBatch>>> {
     let last = version.saturating_sub(1) / EVERY * EVERY;
     let mut history = Vec::new();
@@ -88,7 +91,7 @@ fn history_since_last(log: &Log<'_>, version: u64) -> Result<Option<Vec<RecordBa
     Ok(to_batches(&removes).ok().map(|removes| [history, removes].concat()))
 }
 
-/// Of rows whose tombstones are in the order of their age, those that a later checkpoint takes over.
+/// The rows that the next checkpoint takes over. The tombstones must be in the order of their age.
 fn unexpired(rows: &RecordBatch, expired_by: i64) -> Result<RecordBatch> {
     let column = |name| SCHEMA.index_of(name).map(|at| rows.column(at).as_struct());
     let transactions = column("txn")?;
@@ -113,7 +116,7 @@ fn to_batches(actions: &[Value]) -> Result<Vec<RecordBatch>> {
     Ok(batches)
 }
 
-/// The actions of a version's checkpoint, whose files have these `names`. `None` if it is of no use to us.
+/// The actions of a version's checkpoint, whose files have these `names`. `None` if we cannot read it.
 pub fn read(log: &Log<'_>, version: u64, names: &[String]) -> Result<Option<Vec<Value>>> {
     let mut keys: Vec<String> = names.iter().map(|name| log.key(name)).collect();
     if keys.contains(&log.checkpoint_key(version)) {
@@ -125,7 +128,8 @@ pub fn read(log: &Log<'_>, version: u64, names: &[String]) -> Result<Option<Vec<
     Ok(parts.collect::<Option<Vec<_>>>().map(|parts| parts.into_iter().flatten().collect()))
 }
 
-/// `None` for another program's file that has a compression which we lack, or whose actions are in sidecar files.
+/// The actions in one checkpoint file. `None` if it has a compression that we lack, or its actions are in sidecar
+/// files.
 pub fn actions_in(bytes: Vec<u8>) -> Result<Option<Vec<Value>>> {
     let Some(batches) = decode(bytes)? else { return Ok(None) };
     let mut writer = arrow_json::LineDelimitedWriter::new(Vec::new());

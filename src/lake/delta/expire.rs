@@ -1,4 +1,4 @@
-//! Lets a Delta log start with the version that a horizon shows, or removes all of it.
+//! Removes the versions before the horizon from a Delta log, or the whole log.
 
 use super::actions::Actions;
 use super::checkpoint;
@@ -24,8 +24,8 @@ pub fn expire(
         log.version_of(key).or(log.start_of_compaction(key)).is_some_and(|version| version < start)
     };
     let older: Vec<_> = listed.iter().filter(|(key, _)| is_older(key)).cloned().collect();
-    // A log that lacks that version is the next sync's to repair. Where another program took its number, the
-    // horizon of the next commit has the right one.
+    // If the log lacks that version, the next sync repairs it. If another program took its number, a later horizon
+    // has the right number.
     if older.is_empty() || log.signature(start)? != Some(shown.signature()) {
         return Ok(Vec::new());
     }
@@ -37,7 +37,7 @@ pub fn expire(
 }
 
 impl Lake {
-    /// Leaves a log that another program has begun and written to last.
+    /// Removes a table's Delta log, unless another program has written both its first and its last commit.
     pub(in crate::lake) fn remove_delta_log(&self, table: usize) -> Result<()> {
         let store = &self.store;
         let log = Log::new(store, &self.state, table);
@@ -53,7 +53,7 @@ impl Lake {
             );
             keys.extend(listing.checkpoints.values().flatten().map(|name| log.key(name)));
             store.remove_many(&keys)?;
-            // It goes last, since it tells the run after a killed one whose the log is.
+            // This commit goes last, since after a kill it tells the next run that the log is ours.
             store.remove(&ours)?;
             store.prune(&log.folder);
             break;

@@ -13,11 +13,13 @@ use crate::model::{Description, change};
 /// Delta's own properties change how a table is read and written, so only the lake sets them.
 const RESERVED_PROPERTIES: [&str; 2] = ["delta.", "pg_arrow."];
 
+/// What other programs have done to one Delta table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Foreign {
-    /// How many versions they have taken, with those that undid them.
+    /// How many versions their commits have taken, together with the restores that undid them.
     pub versions: u64,
+    /// The name that they have given the table.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -26,8 +28,8 @@ pub struct Foreign {
     pub column_comments: BTreeMap<String, ForeignComment>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub properties: BTreeMap<String, String>,
-    /// The numbers of the files that they have deleted, or whose deletion vectors they have. While one is live, the
-    /// table must be copied again.
+    /// The numbers of the files that they have deleted, or whose deletion vectors they have deleted. While such a file
+    /// is live, the table must be copied again.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub lost_files: BTreeSet<u32>,
 }
@@ -37,7 +39,7 @@ impl Foreign {
         *self == Self::default()
     }
 
-    /// Takes on what is harmless in a `metaData` action. The lake has given the table this name and description.
+    /// Keeps what is harmless in a `metaData` action. `name` and `source` are what the lake has given the table.
     pub fn adopt(&mut self, metadata: &Value, name: &str, source: &Description) {
         self.name = metadata["name"].as_str().filter(|&found| found != name).map(str::to_owned);
         // A writer that replaces the schema drops every comment without meaning to, so a removal is not kept.

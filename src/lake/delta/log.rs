@@ -8,17 +8,20 @@ use crate::lake::state::LakeState;
 use crate::model::{Lsn, Result};
 use crate::store::Store;
 
+/// The file that names the newest checkpoint.
 pub const POINTER: &str = "_last_checkpoint";
 
 /// The actions of a commit, with a null for each line that is not JSON.
 pub type Commit = Vec<Value>;
 
+/// One table's `_delta_log`.
 #[derive(Clone)]
 pub struct Log<'a> {
     pub store: &'a Store,
     pub folder: String,
 }
 
+/// The commits and checkpoints in a log.
 #[derive(Default)]
 pub struct Listing {
     pub commits: BTreeSet<u64>,
@@ -34,7 +37,7 @@ pub struct Signature {
 }
 
 impl Signature {
-    /// `None` for another program's commit.
+    /// Reads a commit's signature. `None` for another program's commit.
     pub fn of(commit: &[Value]) -> Option<Self> {
         let info = &commit.first()?["commitInfo"];
         let position = serde_json::from_value(info["pg_arrow.lsn"].clone()).ok()?;
@@ -59,13 +62,13 @@ impl<'a> Log<'a> {
         self.key(&format!("{version:020}.checkpoint.parquet"))
     }
 
-    /// The version of a commit or a checkpoint that has to the letter a name that we give.
+    /// The version of a commit or a checkpoint whose name is exactly one that we give.
     pub fn version_of(&self, key: &str) -> Option<u64> {
         let version = key.strip_prefix(&self.key(""))?.get(..20)?.parse().ok()?;
         (key == self.commit_key(version) || key == self.checkpoint_key(version)).then_some(version)
     }
 
-    /// The first version of a log compaction. Other programs write those, with our statistics in them.
+    /// The first version in a log compaction file. Other programs write such files, with our statistics in them.
     pub fn start_of_compaction(&self, key: &str) -> Option<u64> {
         let (digits, rest) = key.strip_prefix(&self.key(""))?.split_at_checked(20)?;
         digits.parse().ok().filter(|_| rest.ends_with(".compacted.json"))
@@ -96,12 +99,12 @@ impl<'a> Log<'a> {
         Ok(self.store.get_many(&keys)?.iter().map(|bytes| bytes.as_deref().map(parse_lines)).collect())
     }
 
-    /// `None` if the version is missing, or is another program's.
+    /// The signature of a version. `None` if it is missing, or is another program's.
     pub fn signature(&self, version: u64) -> Result<Option<Signature>> {
         Ok(self.read(version)?.as_deref().and_then(Signature::of))
     }
 
-    /// Says whether the version was free.
+    /// Writes a commit unless its version is taken, and says whether it did.
     pub fn create(&self, version: u64, actions: &[Value]) -> Result<bool> {
         let lines: String = actions.iter().map(|action| format!("{action}\n")).collect();
         self.store.put_if_absent(&self.commit_key(version), lines.as_bytes())

@@ -1,10 +1,12 @@
-//! Shows each table to Delta readers. The Delta log is derived from ours.
+//! Publishes each table as a Delta table, whose log is derived from the lake's.
 //!
-//! - `shown` works out what a lake commit changes, and `actions` says so in Delta's JSON, with `stats` for each file.
-//! - `publish` writes that to the `log`, with a `checkpoint` now and then. To `expire` a log's start takes one too.
-//! - `repair` compares a log's `snapshot` with the lake, and undoes other programs' commits, apart from what is
-//!   harmless in them, which `foreign` keeps.
-//! - `audit` checks every version.
+//! - `shown`: what a table's newest version holds, and how a lake commit changes that. Iceberg uses it too.
+//! - `actions`: a version as Delta's JSON, with `stats` for each file.
+//! - `log`: the files of a `_delta_log`. `publish` writes the next commit there, and now and then a `checkpoint`.
+//! - `snapshot`: what a reader makes of a log. `repair` compares that with the lake, and undoes other programs'
+//!   commits.
+//! - `foreign`: what is harmless in those commits, and is kept.
+//! - `expire` removes old versions, and `audit` checks every version.
 
 mod actions;
 mod audit;

@@ -21,7 +21,8 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    /// For a writer that goes on from another's commit. Gives the tables that it must check again at once.
+    /// Forgets all, for a writer that goes on from another's commit. Returns the tables that it must check again at
+    /// once.
     pub fn forget(&mut self) -> BTreeSet<usize> {
         std::mem::take(self).unrecorded.into_keys().collect()
     }
@@ -65,6 +66,7 @@ impl Publisher {
         })
     }
 
+    /// Repairs those of the tables that `is_current` does not find or make current.
     fn repair_unless(
         &mut self,
         lake: &Lake,
@@ -87,7 +89,7 @@ impl Lake {
     fn check_delta_log(&self, table: usize) -> Result<bool> {
         let shown = &self.state.shown[table];
         let Some(version) = shown.delta_version() else { return Ok(true) };
-        // Any program could write to it, and the commits of ours that followed may hide that.
+        // Any program could write to an unprotected table, and later commits of ours may hide that.
         if shown.protection.is_none() {
             return Ok(false);
         }
@@ -110,7 +112,7 @@ impl Lake {
         }
     }
 
-    /// Whether readers have a place to start from, which is not another program's checkpoint.
+    /// Whether readers have a place to start from: version 0, or a checkpoint of ours.
     fn has_start(&self, log: &Log<'_>) -> Result<bool> {
         let has_first = || self.store.exists(&log.commit_key(0));
         match self.store.get(&log.key(POINTER))? {
@@ -120,7 +122,7 @@ impl Lake {
         }
     }
 
-    /// Says whether its version was free.
+    /// Writes a step's commit, and its checkpoint if one is due. Returns false if the version was taken.
     fn write_step(&self, step: &Step) -> Result<bool> {
         let log = Log::new(&self.store, &self.state, step.table);
         let actions = Actions::new(&self.state, step.table);

@@ -1,7 +1,7 @@
-//! Makes up for what a dead run or a careless hand has left out of a Delta log, and undoes other programs' commits.
+//! Writes the commits that a Delta log lacks after a crash or a deletion, and undoes other programs' commits.
 //!
-//! Nothing in a log is replaced. After foreign commits comes a `RESTORE` to the last version of ours, and then the
-//! versions that are due, so a stream still gets each row once. The lake's next entry records the shift in numbers.
+//! Nothing in a log is replaced. After foreign commits comes a `RESTORE` to our last version, and then the versions
+//! that are due, so a stream still gets each row once. The lake's next entry records how far the numbers have shifted.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,13 +16,13 @@ use crate::lake::Lake;
 use crate::lake::state::LakeState;
 use crate::model::{Error, ErrorKind, Result, TableName};
 
-/// Other programs' commits never take this many versions of a log that is then lost.
+/// The most commits that are filled in before a version. More would mean a stray commit with a huge number.
 const MOST_GAPS: usize = 10_000;
 
 /// How often a repair starts again because another program has taken the version that it was to write.
 const MOST_ATTEMPTS: u32 = 50;
 
-/// Brings these tables' logs up to the lake's last commit. Gives, by table, what the lake's log does not yet say.
+/// Brings these tables' logs up to the lake's last commit. Returns, by table, what the lake's next entry must record.
 pub fn repair(lake: &Lake, tables: &[usize]) -> Result<BTreeMap<usize, Foreign>> {
     if tables.is_empty() {
         return Ok(BTreeMap::new());
@@ -69,7 +69,7 @@ struct Repair<'a> {
     table: usize,
     log: Log<'a>,
     listing: Listing,
-    /// The lake commit that the newest version of ours showed at the start; 0 if there was none.
+    /// The lake commit that our newest version showed at the start; 0 if there was none.
     published: u64,
     /// The lake commit that the log is to show in the end.
     goal: u64,
@@ -86,7 +86,7 @@ struct Repair<'a> {
 }
 
 impl<'a> Repair<'a> {
-    /// `None` if a later writer of ours has gone on.
+    /// Reads where the table's log ends. `None` if a later writer of ours has gone on.
     fn begin(lake: &'a Lake, table: usize) -> Result<Option<Self>> {
         let log = Log::new(&lake.store, &lake.state, table);
         let listing = log.list()?;
@@ -143,7 +143,7 @@ impl<'a> Repair<'a> {
         Actions { foreign: adopted.unwrap_or(actions.foreign), ..actions }
     }
 
-    /// The replay starts with this state. A log that has lost its version begins there anew.
+    /// Takes the state with which the replay starts. A log that has lost that state's version begins there anew.
     fn start_at(&mut self, state: &LakeState) -> Result<()> {
         let Some(shown) = state.shown.get(self.table) else { return Ok(()) };
         let Some(version) = shown.delta_version() else { return Ok(()) };
@@ -157,6 +157,7 @@ impl<'a> Repair<'a> {
         self.reconcile_if_reached(state)
     }
 
+    /// Writes the commit for a replayed step, if the log lacks it.
     fn take_step(&mut self, state: &LakeState, step: &Step) -> Result<()> {
         let shown = &state.shown[self.table];
         let number = shown.delta_version().unwrap_or_default();
@@ -183,7 +184,7 @@ impl<'a> Repair<'a> {
         }
     }
 
-    /// Makes the newest version one of ours that shows the state, and at least the version `least`.
+    /// Makes sure that the newest version is ours, shows the state, and has at least the number `least`.
     fn reconcile(&mut self, state: &LakeState, least: u64) -> Result<()> {
         let shown = &state.shown[self.table];
         let name = &state.tables[self.table].header.name;
@@ -201,11 +202,11 @@ impl<'a> Repair<'a> {
         let intruders = std::mem::take(&mut self.intruders);
         let is_right =
             difference.is_empty() && !snapshot.is_unchecked && (self.is_reconciled || is_direct_successor);
-        // The newest version must be ours, but after harmless commits the one that is due next will do.
+        // The newest version must be ours. After harmless commits, the version that is due next will do.
         let ends_with_ours = intruders.is_empty() || shown.commit < self.goal;
         let version = next.max(least).max(shown.delta_version().unwrap_or_default());
         if !(is_right && ends_with_ours && next > least) {
-            // With no intruder, only a checkpoint can be wrong, unless the table was open to every writer.
+            // With no foreign commit, only a checkpoint can be wrong, unless the table was open to every writer.
             let only_moved_rows = is_direct_successor
                 && (!intruders.is_empty() || shown.protection.is_some())
                 && !snapshot.is_damaged
@@ -219,7 +220,8 @@ impl<'a> Repair<'a> {
         Ok(())
     }
 
-    /// Versions that another program's commits had, in a log that has been lost since, get commits that do nothing.
+    /// Writes a commit. Missing versions before it, which were other programs' in a log that has been lost, get empty
+    /// commits.
     fn write(
         &mut self,
         actions: &Actions<'_>,
@@ -259,7 +261,7 @@ impl<'a> Repair<'a> {
         Ok(())
     }
 
-    /// Gives what the lake's log must learn, if anything.
+    /// Returns what the lake's next entry must record for the table, if anything.
     fn finish(mut self, state: &LakeState) -> Result<Option<(usize, Foreign)>> {
         let shown = &state.shown[self.table];
         let Some(number) = shown.delta_version() else { return Ok(None) };
@@ -276,6 +278,7 @@ impl<'a> Repair<'a> {
     }
 }
 
+/// Warns of what was found, and of the version that restores the table.
 fn report(table: &TableName, intruders: &[Vec<Value>], difference: &Difference<'_>, restore: u64) {
     let cause = match intruders {
         [] if difference.is_empty() => return,
@@ -297,7 +300,7 @@ fn changes_rows(action: &Value) -> bool {
     [&action["add"], &action["remove"]].iter().any(|file| file.is_object() && file["dataChange"] != false)
 }
 
-/// What the commits call themselves.
+/// The operations that the commits name.
 fn operations(commits: &[Vec<Value>]) -> String {
     let operation = |commit: &Vec<Value>| {
         let named = commit.iter().find_map(|action| action["commitInfo"]["operation"].as_str());

@@ -1,4 +1,4 @@
-//! What a table's Delta log shows, and so Iceberg too, and how a lake commit changes it.
+//! What a table's newest Delta and Iceberg version holds, and how a lake commit changes that.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,23 +13,26 @@ use crate::lake::layout::Arrangement;
 use crate::lake::{FileKind, Header, SchemaVersion, Table};
 use crate::model::{Description, Keep, Lsn, Time};
 
-/// Of `delta.deletedFileRetentionDuration`.
+/// The default of `delta.deletedFileRetentionDuration`.
 pub const DEFAULT_RETENTION_DAYS: u64 = 7;
-/// Delta has no word for a retention without end.
+/// Stands for `--keep forever`, for which Delta has no value.
 const MOST_RETENTION_DAYS: u64 = 36_500;
 
+/// A table as Delta and Iceberg show it. It lags the lake's table while that is behind.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Shown {
-    /// How many versions the lake has given it.
+    /// How many versions the lake has given the table.
     pub versions: u64,
     #[serde(rename = "era")]
     pub schema_version: usize,
     pub arrangement: Arrangement,
-    /// The lake commit that the last one was made for: its version, its position, and its time in microseconds.
+    /// The lake commit that the last version was made for.
     pub commit: u64,
+    /// The position of the last version's rows.
     pub position: Lsn,
+    /// When that commit was written, in microseconds since 1970.
     pub written: i64,
-    /// The live files by number, as they were last added.
+    /// The data files by number, each with the dead rows that it was last added with.
     pub files: BTreeMap<u32, Fate>,
     /// The last version has the same rows as the one before it, in other files.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -37,7 +40,7 @@ pub struct Shown {
     /// The last version has withheld some of the live files.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_partial: bool,
-    /// With the names that the files of its schema version have.
+    /// With the names that the columns have in files.
     #[serde(default, skip_serializing_if = "Description::is_empty")]
     pub description: Description,
     /// Absent for a table that version 0.1.0 has written last.
@@ -58,7 +61,7 @@ pub struct Contents {
     pub description: Description,
 }
 
-/// A Delta table that has it keeps other writers out, and tells other programs how long its history is kept.
+/// Keeps other writers out of a Delta table, and tells other programs how long its history is kept.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Protection {
     pub retention_days: u64,
@@ -82,22 +85,25 @@ pub struct Cause<'a> {
     pub is_compaction: bool,
 }
 
-/// One version of a table.
+/// What one version changes in a table.
 #[derive(Clone, Debug)]
 pub struct Step {
+    /// The table's place in the lake.
     pub table: usize,
+    /// It changes the columns, the layout, the description or the protection.
     pub new_schema: bool,
     pub removed: Vec<(u32, Fate)>,
     pub added: Vec<u32>,
     /// It changes no row, though columns may have been renamed, widened or dropped.
     pub is_compaction: bool,
+    /// The signature of the version before.
     pub previous: Signature,
-    /// It is the first with a `Protection`. Readers are not to go back to the statistics that came before.
+    /// It is the first version with a `Protection`. Readers must not go back to the statistics that came before.
     pub needs_checkpoint: bool,
 }
 
 impl Header {
-    /// Whether both have the table halted at the same position, with the same columns and layout.
+    /// Whether both headers have the table halted at the same position, with the same columns and layout.
     pub(in crate::lake) fn ends_like(&self, other: &Self) -> bool {
         self.halt.is_some()
             && other.halt.is_some()
@@ -116,7 +122,7 @@ impl Shown {
         Signature { commit: self.commit, position: self.position }
     }
 
-    /// Whether a table that is behind or retired has just these files, and nothing after its last known position.
+    /// Whether a halted table's live files are just the published files, with nothing after its last known position.
     /// They can then be rewritten at that position.
     pub fn is_last_state_of(&self, table: &Table) -> bool {
         let Table { header, past, .. } = table;
@@ -128,14 +134,14 @@ impl Shown {
             && self.has_files_of(table)
     }
 
-    /// Whether it shows the table's live files, with the masks that they have.
+    /// Whether the published files are the table's live files, with the same dead rows.
     pub fn has_files_of(&self, table: &Table) -> bool {
         let live = table.numbered().filter(|(_, file)| file.is_live());
         let shown = self.files.iter().map(|(&number, fate)| (number, fate));
         self.versions > 0 && live.map(|(number, file)| (number, &file.fate)).eq(shown)
     }
 
-    /// Whether an update, which is yet to be applied, only rewrites the files of that last state.
+    /// Whether an update, which is yet to be applied, only rewrites the files of a halted table's last state.
     pub fn is_rewritten_by(&self, update: &TableUpdate, table: &Table) -> bool {
         update.header.as_ref().is_none_or(|header| header.ends_like(&table.header))
             && !update.added.is_empty()
@@ -197,7 +203,8 @@ impl Shown {
         self.foreign.drop_outdated_comments(&self.description, columns);
     }
 
-    /// Takes on a new protection, whether or not the table is current. `None` if it has that already.
+    /// Makes a version for a new protection, whether or not the table is current. `None` if the table has that
+    /// protection already.
     pub fn protect(&mut self, index: usize, cause: &Cause<'_>) -> Option<Step> {
         let step = Some(self.step(index, cause)).filter(|_| self.versions > 0)?;
         self.take_step(step, cause)
@@ -216,6 +223,7 @@ impl Shown {
         }
     }
 
+    /// Counts the step as the newest version, unless it changes nothing.
     fn take_step(&mut self, step: Step, cause: &Cause<'_>) -> Option<Step> {
         if !step.new_schema && step.added.is_empty() && step.removed.is_empty() {
             return None;

@@ -11,12 +11,12 @@ use crate::model::Result;
 
 const READ_AT_ONCE: usize = 64;
 
-/// Each value is the inside of an action.
+/// A Delta table at one version. Each value is the body of an action.
 #[derive(Default)]
 pub struct Snapshot {
     pub protocol: Value,
     pub metadata: Value,
-    /// By `identity`, as the tombstones are.
+    /// The `add` actions by `identity`.
     pub files: BTreeMap<String, Value>,
     tombstones: BTreeMap<String, Value>,
     transactions: BTreeMap<String, Value>,
@@ -30,8 +30,9 @@ pub struct Snapshot {
 /// What it takes to make a snapshot show what the lake does.
 pub struct Difference<'a> {
     pub in_definition: bool,
+    /// The `add` actions of the files that the lake's table does not have.
     pub surplus: Vec<&'a Value>,
-    /// File numbers.
+    /// The numbers of the files that the snapshot lacks.
     pub missing: Vec<u32>,
 }
 
@@ -42,6 +43,7 @@ impl Difference<'_> {
 }
 
 impl Snapshot {
+    /// Replays a log up to a version, from the newest checkpoint that we can read.
     pub fn read(log: &Log<'_>, listing: &Listing, version: u64) -> Result<Self> {
         let mut snapshot = Self::default();
         let mut first = 0;
@@ -92,6 +94,7 @@ impl Snapshot {
         }
     }
 
+    /// Compares the snapshot with the table that `actions` describe.
     pub fn compare(&self, actions: &Actions<'_>) -> Result<Difference<'_>> {
         let mut surplus: BTreeMap<&String, &Value> = self.files.iter().collect();
         let mut missing = Vec::new();
@@ -119,7 +122,7 @@ impl Snapshot {
     }
 }
 
-/// Delta knows a file by its path and its vector together.
+/// Identifies a file as Delta does: by its path and its deletion vector together.
 pub fn identity(file: &Value) -> String {
     let vector = &file["deletionVector"];
     format!("{} {} {}", file["path"], vector["pathOrInlineDv"], vector["offset"])
@@ -129,7 +132,8 @@ pub fn schema_of(metadata: &Value) -> Value {
     serde_json::from_str(metadata["schemaString"].as_str().unwrap_or_default()).unwrap_or_default()
 }
 
-/// Without what writers spell in different ways: the order of features and of keys, and empty or absent.
+/// The protocol and the metadata, without what writers spell in different ways: the order of features and keys, and
+/// empty or absent.
 fn essentials(protocol: &Value, metadata: &Value) -> Value {
     let names = |list: &Value| {
         let mut names: Vec<String> = list.as_array().into_iter().flatten().map(Value::to_string).collect();

@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use crate::lake::DataFile;
 use crate::lake::stats::Bound;
 
-/// `schema` is that of the file.
+/// The `stats` of a file's `add`. `schema` is the file's.
 pub fn stats(schema: &Schema, file: &DataFile) -> Value {
     let (mut least, mut greatest, mut nulls) = (Map::new(), Map::new(), Map::new());
     for (stats, field) in
@@ -46,7 +46,7 @@ fn value(bound: &Bound, data_type: &DataType, upper: bool) -> Option<Value> {
     })
 }
 
-/// The `stats` of an `add`, such that the times of version 0.1.0, which have a space for the `T`, equal ours.
+/// Parses the `stats` of an `add` so that the times of version 0.1.0, which have a space for the `T`, equal ours.
 pub fn comparable(stats: &Value) -> Value {
     stats.as_str().and_then(|text| serde_json::from_str(&text.replace(' ', "T")).ok()).unwrap_or_default()
 }

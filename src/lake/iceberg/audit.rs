@@ -23,7 +23,7 @@ use crate::model::Result;
 /// How long a running sync may take from its commit to Iceberg's.
 const PUBLISHING: Duration = Duration::from_secs(3);
 
-/// To be called once the masks have been checked.
+/// Checks every table. The lake's deletion vectors must have been checked before.
 pub fn audit(auditor: &Auditor, state: &LakeState, horizon: Option<&LakeState>) -> Result<()> {
     if let Some(warning) = state.metadata.formats.warning(&auditor.store) {
         tracing::warn!("{warning}");
@@ -48,6 +48,7 @@ fn state_while_waiting(auditor: &Auditor, state: &LakeState) -> Result<Option<La
     (lake.writers()? > 0).then(|| lake.state_at(given.commit.min(state.version()))).transpose()
 }
 
+/// The check of one table.
 struct TableAudit<'a> {
     auditor: &'a Auditor,
     target: Target<'a>,
@@ -252,7 +253,7 @@ impl TableAudit<'_> {
             .is_some_and(|masked| masked != dead || has_too_many)
         {
             let what = if is_v3 { "deletion vectors" } else { "position deletes" };
-            auditor.blame(list, format!("leads to other {what} than the table's masks"));
+            auditor.blame(list, format!("leads to other {what} than the table's dead rows"));
         }
         Ok(())
     }

@@ -9,11 +9,12 @@ use crate::model::{Error, Result};
 const MAGIC: &[u8] = b"Obj\x01";
 const MARKER_BYTES: usize = 16;
 
+/// Appends values in Avro's binary encoding.
 #[derive(Default)]
 pub struct Encoder(pub Vec<u8>);
 
 impl Encoder {
-    /// Also an int, a count, and the branch of a union.
+    /// Writes a long. An int, a count and the branch of a union are encoded alike.
     pub fn long(&mut self, value: i64) -> &mut Self {
         let mut rest = ((value << 1) ^ (value >> 63)).cast_unsigned();
         while rest >= 0x80 {
@@ -28,7 +29,7 @@ impl Encoder {
         self.long(value.cast_signed())
     }
 
-    /// Also a string.
+    /// Writes bytes or a string.
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
         self.number(bytes.len() as u64).raw(bytes)
     }
@@ -59,7 +60,7 @@ impl Encoder {
         self.raw(&[u8::from(value)])
     }
 
-    /// Also a map.
+    /// Writes an array or a map.
     pub fn array<T>(&mut self, items: &[T], each: impl Fn(&mut Self, &T)) -> &mut Self {
         if !items.is_empty() {
             self.number(items.len() as u64);
@@ -69,6 +70,7 @@ impl Encoder {
     }
 }
 
+/// Reads values in Avro's binary encoding from the start of a slice.
 #[derive(Clone, Copy)]
 pub struct Decoder<'a>(pub &'a [u8]);
 
@@ -136,7 +138,7 @@ fn marker(header: &[u8], block: &[u8]) -> [u8; MARKER_BYTES] {
     (u128::from(XxHash64::oneshot(0, header)) << 64 | u128::from(XxHash64::oneshot(0, block))).to_be_bytes()
 }
 
-/// A file of `count` records.
+/// Makes a container file of `count` encoded records.
 pub fn write(schema: &str, properties: &[(&str, &str)], count: usize, records: &[u8]) -> Vec<u8> {
     let properties = [&[("avro.schema", schema), ("avro.codec", "null")], properties].concat();
     let (mut file, mut block) = (Encoder::default(), Encoder::default());
@@ -154,7 +156,7 @@ pub fn write(schema: &str, properties: &[(&str, &str)], count: usize, records: &
     file.0
 }
 
-/// One of those in a file's header.
+/// The value of a property in a file's header. Empty if there is none.
 pub fn property<'a>(bytes: &'a [u8], name: &str) -> Result<&'a str> {
     read_header(&mut Decoder(bytes), name)
 }

@@ -13,15 +13,16 @@ pub struct Change {
     /// The lake commit that made it.
     pub commit: u64,
     step: Step,
-    /// If it has only inserted rows, their files. A later compaction takes those out of the lake's state.
+    /// If it has only inserted rows, their files. They are kept here since a later compaction takes them out of the
+    /// lake's state.
     inserted: Option<Vec<DataFile>>,
 }
 
-/// By the table's place, oldest first.
+/// The versions of each table, oldest first, by the table's place.
 pub type Changes = BTreeMap<usize, Vec<Change>>;
 
 impl Change {
-    /// `state` is the one that the step has led to.
+    /// `state` is the state that the step has led to.
     fn new(step: Step, state: &LakeState) -> Result<Self> {
         let table = &state.tables[step.table];
         let added = step.added.iter().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
@@ -45,7 +46,7 @@ pub fn inserted_files(changes: &[Change]) -> impl Iterator<Item = &DataFile> {
     changes.iter().flat_map(|change| change.inserted.iter().flatten())
 }
 
-/// The files that the changes have touched, by number, as they were before; `None` for those that they have added.
+/// By number, the liveness that each touched file had before the changes. `None` for a file that they have added.
 pub fn fates_before(changes: &[Change]) -> BTreeMap<u32, Option<&Fate>> {
     let mut before = BTreeMap::new();
     for Change { step, .. } in changes {
@@ -63,7 +64,7 @@ impl Lake {
         self.last_steps.iter().map(of_table).collect()
     }
 
-    /// Reads those of some tables from the log, from the commit after `from` on, as far as it has not expired.
+    /// Reads some tables' versions from the log, from the commit after `from` on, as far as they have not expired.
     pub(super) fn changes_after(&self, from: u64, tables: &BTreeSet<usize>) -> Result<Changes> {
         let mut state = self.state_at(from.max(self.horizon.version))?;
         let mut changes = Changes::new();

@@ -1,10 +1,10 @@
 //! Position delete files: what they hold, and which of them a commit merges with its own.
 //!
-//! A data file with many newly dead rows gets a delete file of its own, and so do the others if they are few.
-//! Otherwise those share one, so that frequent commits of scattered changes do not take a request for each data
-//! file. Readers do better without that: Polars leaves a table that has a shared one to PyIceberg.
+//! A data file with many newly dead rows gets a delete file of its own, and so do the other data files if they are few.
+//! Otherwise those share a delete file, so that frequent commits of scattered changes do not take a request for each
+//! data file. Readers do better without shared files: Polars leaves such a table to PyIceberg.
 //!
-//! Either kind is merged by tiers: a file is rewritten only if it is tiny or grows by half, so each data file
+//! Either kind is merged by tiers. A delete file is rewritten only if it is tiny or grows by half, so each data file
 //! has a logarithmic number of them, and each position is written a logarithmic number of times.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -35,10 +35,12 @@ const TINY: u64 = 1024;
 /// Dead rows by the path of their data file, in the order that a delete file must have.
 pub type Positions = BTreeMap<String, RoaringBitmap>;
 
+/// Adds `more` dead rows to `all`.
 pub fn unite(all: &mut Positions, more: Positions) {
     more.into_iter().for_each(|(path, rows)| *all.entry(path).or_default() |= rows);
 }
 
+/// The delete files that a commit adds and drops.
 pub struct Merged<'a> {
     pub added: Vec<(Entry, Unwritten)>,
     /// The paths of the delete files that are needed no more.

@@ -19,15 +19,15 @@ const KEY: &str = "pg_arrow.key";
 const FOREIGN_COMMENTS: &str = "pg_arrow.comments";
 const GARBAGE_COLLECTION: &str = "gc.enabled";
 const VECTORIZATION: &str = "read.parquet.vectorization.enabled";
-/// It is we who have switched that off.
+/// Marks that we, and not the user, have switched vectorization off.
 const OLD_ENCODINGS: &str = "pg_arrow.old-encodings";
 /// Stands for the table among the ids of its columns.
 const TABLE: u64 = 0;
 
-/// By the column's id.
+/// Comments by the id of their column, or by `TABLE`.
 type Comments = BTreeMap<u64, String>;
 
-/// Whether we alone decide a property. Some would move, compress or remove metadata files.
+/// Whether only we may set a property. Some would move, compress or remove metadata files.
 fn is_own_property(name: &str) -> bool {
     [COMMENT, GARBAGE_COLLECTION].contains(&name)
         || ["pg_arrow.", "write.metadata.", "encryption."].iter().any(|start| name.starts_with(start))
@@ -41,7 +41,7 @@ fn comments(of_table: Option<&str>, schema: &Value) -> Comments {
 }
 
 impl Metadata {
-    /// Takes on all that describes the target.
+    /// Takes on the target's format version, location, columns, key and comments.
     pub fn describe(&mut self, target: Target<'_>) -> Result<()> {
         let Target { table, shown, .. } = target;
         self.format_version = target.format_version();
@@ -51,7 +51,7 @@ impl Metadata {
         let schema_versions = table.header.schema_versions.iter().take(shown.schema_version + 1);
         self.last_column_id =
             schema_versions.map(|schema_version| schema_version.last_id()).max().unwrap_or_default().into();
-        // The files are the lake's: no engine's upkeep or DROP TABLE may delete them.
+        // The files are the lake's: no engine's maintenance or DROP TABLE may delete them.
         self.set(GARBAGE_COLLECTION, Some("false".into()));
         let files = shown.files.keys().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
         // Before Iceberg 1.10, Spark's vectorized reader fails on an encoding that 0.1.0 used.
@@ -152,7 +152,7 @@ impl Metadata {
     }
 }
 
-/// By the names that files have.
+/// The ids of the columns, by the names that files have.
 fn ids_by_name(schema_version: &SchemaVersion) -> BTreeMap<String, u32> {
     schema_version.stored_names().into_iter().zip(schema_version.ids.iter().copied()).collect()
 }
@@ -169,7 +169,7 @@ fn can_identify(iceberg_type: &Value) -> bool {
     iceberg_type.as_str().is_some_and(|primitive| !["float", "double"].contains(&primitive))
 }
 
-/// An identifier field must be required, but a key's value that had to be rescued is NULL.
+/// Whether a file has no NULL in a key column. An identifier field must be required, but a rescued value is NULL.
 fn has_no_null(target: Target<'_>, file: &DataFile, id: u32) -> bool {
     let schema_version = target.table.header.schema_versions.get(file.schema_version);
     let place =

@@ -1,4 +1,4 @@
-//! Lets a table's Iceberg history start with the version that a horizon shows, or removes all of it.
+//! Removes the versions before the horizon from a table's Iceberg metadata, or all of that metadata.
 
 use std::collections::HashSet;
 
@@ -17,8 +17,8 @@ pub(super) fn first_version(horizon: &LakeState, table: usize) -> u64 {
     shown.map_or(0, |shown| shown.versions + horizon.metadata.formats.moves)
 }
 
-/// Picks the files that only older versions need from those `listed` in the table's folder. Unless it is a dry run,
-/// the newest version first stops naming those.
+/// Picks the files that only older versions need from those `listed` in the table's folder. Unless it is a dry run, the
+/// newest metadata file first stops listing those versions.
 pub fn expire(
     lake: &Lake,
     horizon: &LakeState,
@@ -54,7 +54,7 @@ fn needless(
     if files.len() < 2 && !has_older {
         return Ok(Vec::new());
     }
-    // Each version is made from the one before, so what the first does not lead to, no later one does.
+    // Each version is made from its parent, so a file that the first kept version does not use is used by no later version.
     let Some((first_file, first)) = first_kept(folder, &files, start)? else { return Ok(Vec::new()) };
     let first_id = first.snapshot_id();
     let needed = reachable(first.folder(folder), &first)?;
@@ -111,6 +111,7 @@ fn reachable(folder: Folder<'_>, metadata: &Metadata) -> Result<HashSet<String>>
 }
 
 impl Lake {
+    /// Removes the files of ours from a table's `_iceberg`.
     pub(in crate::lake) fn remove_iceberg_metadata(&self, table: usize) -> Result<()> {
         let Self { store, state, .. } = self;
         let folder = Folder { store, lake: "", table: &state.tables[table].header.folder };

@@ -7,14 +7,16 @@ use twox_hash::XxHash64;
 use crate::model::{Error, Result};
 use crate::store::Store;
 
+/// The file that names the newest metadata file.
 pub const HINT: &str = "version-hint.text";
-/// Hadoop's local file system leaves this beside a hint that it writes, and then refuses any other.
+/// Hadoop's local file system leaves this beside a hint that it writes, and then refuses a hint with other contents.
 pub const HINT_CHECKSUM: &str = ".version-hint.text.crc";
 
+/// One table's `_iceberg` folder.
 #[derive(Clone, Copy)]
 pub struct Folder<'a> {
     pub store: &'a Store,
-    /// What paths start with, which is where the lake was when they were written.
+    /// The prefix of absolute paths, which is where the lake was when they were written.
     pub lake: &'a str,
     /// The table's folder, below the lake's root.
     pub table: &'a str,
@@ -30,6 +32,7 @@ pub fn metadata_key(table_folder: &str, file: u64) -> String {
     format!("{table_folder}/_iceberg/metadata/v{file}.metadata.json")
 }
 
+/// The hash of a file's content, as its name has it.
 pub fn hash(bytes: &[u8]) -> String {
     format!("{:016x}", XxHash64::oneshot(0, bytes))
 }
@@ -64,7 +67,7 @@ impl Folder<'_> {
         digits.parse().ok().filter(|number: &u64| is_metadata && number.to_string() == digits)
     }
 
-    /// The snapshot that a file was written for, if it has to the letter a name that we give.
+    /// The snapshot that a file was written for, if its name is exactly one that we give.
     pub fn snapshot_of(&self, key: &str) -> Option<u64> {
         let name = key.strip_prefix(&self.key(""))?;
         let is_hash = |text: &str| text.len() == 16 && text.bytes().all(|digit| digit.is_ascii_hexdigit());
@@ -84,10 +87,12 @@ impl Folder<'_> {
         }
     }
 
+    /// The absolute path of a key.
     pub fn path(&self, key: &str) -> String {
         format!("{}/{key}", self.lake)
     }
 
+    /// The key of an absolute path.
     pub fn key_of<'p>(&self, path: &'p str) -> Result<&'p str> {
         let key = path.strip_prefix(self.lake).and_then(|rest| rest.strip_prefix('/'));
         key.ok_or_else(|| {
@@ -112,7 +117,7 @@ impl Folder<'_> {
         })
     }
 
-    /// The metadata file that readers are sent to.
+    /// The number of the metadata file that readers are sent to.
     pub fn hint(&self) -> Result<Option<u64>> {
         Ok(self.store.get(&self.key(HINT))?.and_then(|bytes| String::from_utf8(bytes).ok()?.parse().ok()))
     }
@@ -121,7 +126,7 @@ impl Folder<'_> {
         self.store.put(&self.key(HINT), file.to_string().as_bytes())
     }
 
-    /// Whether readers come to this metadata file: they start at the hint, and go on while there is a next one.
+    /// Whether readers end at this metadata file. They start at the hint, and go on while there is a next file.
     pub fn leads_to(&self, file: u64) -> Result<bool> {
         Ok(self.hint()? == Some(file) && !self.is_followed(file)?)
     }

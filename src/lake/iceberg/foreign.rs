@@ -11,7 +11,7 @@ use super::metadata::Metadata;
 use super::schema::{are_alike, columns_of};
 use crate::model::Result;
 
-/// What a compressed file may come to.
+/// The most that a compressed file is unpacked to.
 const MOST_BYTES: u64 = 1 << 28;
 
 /// The newest metadata file of a table, where that is not ours.
@@ -21,6 +21,7 @@ pub struct Foreign {
     table: Option<ForeignTable>,
 }
 
+/// The parts of another program's metadata file that we look at.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 struct ForeignTable {
@@ -67,7 +68,8 @@ impl Foreign {
         Ok(Self { key, table })
     }
 
-    /// Continues a sentence that starts with the file. `None` if readers find the same table in it as in `ours`.
+    /// Says what is wrong with the file, as the end of a sentence that starts with its name. `None` if readers find the
+    /// same table in it as in `ours`.
     pub fn harm(&self, ours: Option<&Metadata>) -> Option<&'static str> {
         let Some(theirs) = &self.table else { return Some("is damaged") };
         let Some(ours) = ours.filter(|ours| ours.table_uuid == theirs.table_uuid) else {
@@ -94,13 +96,14 @@ impl Foreign {
         }
     }
 
-    /// Gives `ours` its comments, properties, tags and statistics. Those of its own snapshots fall away with them.
+    /// Gives `ours` the file's comments, properties, tags and statistics. Tags and statistics of foreign snapshots are
+    /// dropped later, with those snapshots.
     pub fn merge_into(self, folder: Folder<'_>, ours: &mut Metadata) -> Result<()> {
         let is_commit =
             |theirs: &ForeignTable| theirs.table_uuid == ours.table_uuid && !theirs.metadata_log.is_empty();
         let Some(theirs) = self.table.filter(is_commit) else { return Ok(()) };
         ours.adopt_description(&theirs.properties, theirs.schema())?;
-        // If it has expired some of ours, it may have deleted their files.
+        // If the program has expired snapshots of ours, it may have deleted their files.
         let listed: HashSet<_> = theirs.snapshots.iter().map(|snapshot| &snapshot.manifest_list).collect();
         for at in (0..ours.snapshots.len()).rev() {
             let list = &ours.snapshots[at].manifest_list;

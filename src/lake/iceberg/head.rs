@@ -15,28 +15,30 @@ use super::summary::Summary;
 use super::versions::Version;
 use crate::model::{ErrorKind, Result};
 
-/// A metadata file keeps its whole list until so many have followed it, for the reader that has just found it.
+/// A metadata file keeps all its snapshots until so many files have followed it, for a reader that has just found it.
 const WHOLE_FILES: u64 = 8;
 
-/// A table's folder as it was last seen.
+/// The newest metadata of a table, as its folder was last seen.
 #[derive(Default)]
 pub struct Head {
     /// The highest number that a metadata file has; 0 if there is none.
     pub newest: u64,
-    /// The hint names it.
+    /// The hint names the file `newest`.
     pub is_hinted: bool,
-    /// That file, if it is not ours.
+    /// The file `newest`, if it is not ours.
     pub foreign: Option<Foreign>,
-    /// The newest file of ours and its number; if there is none, one without snapshots and 0.
+    /// Our newest metadata file. It has no snapshots if there is none.
     pub metadata: Metadata,
+    /// The number of our newest file; 0 if there is none.
     pub file: u64,
-    /// Those of its current snapshot, once they have been needed.
+    /// The manifests of its current snapshot, once they have been needed.
     pub manifests: Option<Vec<Manifest>>,
-    /// A stream may rest on an earlier snapshot that had the next one's id.
+    /// An earlier snapshot had the id that the next gets, and a stream may have paused on it.
     pub is_id_used: bool,
 }
 
 impl Head {
+    /// Reads the newest metadata of the table with this UUID.
     pub fn find(folder: Folder<'_>, uuid: &str) -> Result<Self> {
         let read =
             |file| Metadata::read(folder, file).map(|read| read.filter(|ours| ours.table_uuid == uuid));
@@ -67,13 +69,14 @@ impl Head {
         Version { snapshot_id: self.metadata.snapshot_id(), file: self.file }
     }
 
-    /// What is wrong with the newest file, as a sentence about it.
+    /// The key of the newest file and what is wrong with it, if anything.
     pub fn harm(&self) -> Option<(&str, &'static str)> {
         let foreign = self.foreign.as_ref()?;
         Some((&foreign.key, foreign.harm(Some(&self.metadata).filter(|_| self.file > 0))?))
     }
 
-    /// The snapshot that the target's can build on or is. Another place has other paths.
+    /// The current snapshot, if the target's snapshot can build on it or is it. After a move it cannot, since its paths
+    /// are absolute.
     pub fn parent(&self, target: Target<'_>) -> Option<&Snapshot> {
         let fits = self.metadata.location == target.folder.location()
             && self.metadata.format_version <= target.format_version();
@@ -85,7 +88,8 @@ impl Head {
         self.parent(target).is_some_and(|last| last.shows(target))
     }
 
-    /// How many of the lake's changes lie between its parent and the target. An upgrade is a version without one.
+    /// How many of the lake's changes lie between the parent and the target. A format upgrade is a version without a
+    /// change.
     pub fn changes_missing(&self, target: Target<'_>) -> u64 {
         let is_upgraded = self.metadata.format_version < target.format_version();
         let missing =
@@ -93,8 +97,8 @@ impl Head {
         self.parent(target).map_or(0, missing)
     }
 
-    /// Writes the next metadata file, which shows the target. `None` if another writer has taken its number.
-    /// `changes` are the missing ones, if they are known.
+    /// Writes the next metadata file, which shows the target. `None` if another writer has taken its number. `changes`
+    /// are the changes that are missing, if they are known.
     pub fn advance(
         mut self,
         target: Target<'_>,
@@ -186,7 +190,8 @@ impl Head {
     }
 }
 
-/// Or else what all files list would grow with the square of their number.
+/// Cuts an old metadata file to its own snapshot. The size of all files would otherwise grow with the square of their
+/// number.
 fn thin(folder: Folder<'_>, file: u64) -> Result<()> {
     match Metadata::read(folder, file)? {
         Some(mut old) if old.snapshots.len() > FULL_SNAPSHOTS => {
@@ -202,14 +207,17 @@ struct Commit<'a> {
     metadata: &'a mut Metadata,
     target: Target<'a>,
     spec: &'a Spec,
+    /// The parent has another partition spec or format version.
     is_renewed: bool,
-    /// The lake commit that outdated the last one.
+    /// The lake commit that outdated the parent.
     since: u64,
 }
 
 impl Commit<'_> {
-    /// Incremental readers take the files that an `append` adds, and pass over a `replace`. So inserts and
-    /// compactions never share a snapshot: where both have come, the id of a version left out serves the inserts.
+    /// Adds the snapshots for the changes, and returns the manifests of the last.
+    ///
+    /// Incremental readers take the files that an `append` adds, and skip a `replace`. So inserts and compactions never
+    /// share a snapshot. Where both have come, the inserts take the id of a version that was left out.
     fn add_all(&mut self, manifests: Vec<Manifest>, changes: Option<&[Change]>) -> Result<Vec<Manifest>> {
         let Target { version, shown, .. } = self.target;
         let parent_ms = self.metadata.snapshots.last().map_or(0, |parent| parent.timestamp_ms);

@@ -18,13 +18,14 @@ pub const PATH_FIELD: u64 = 2_147_483_546;
 /// The null branch of each optional field that follows a file's size in version 2.
 const NO_METRICS: [u8; 10] = [0; 10];
 
+/// What the files in a manifest are.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Content {
     Data = 0,
     Deletes = 1,
 }
 
-/// In the order of the counts in a manifest list.
+/// The status of a manifest entry. The variants are in the order of the counts in a manifest list.
 #[derive(Clone, Copy, PartialEq)]
 enum Status {
     Added = 1,
@@ -32,13 +33,14 @@ enum Status {
     Deleted = 2,
 }
 
-/// By field id.
+/// A file's null counts and bounds, by field id.
 #[derive(Default)]
 pub struct Metrics {
     pub nulls: Vec<(u64, u64)>,
     pub bounds: Vec<(u64, [Vec<u8>; 2])>,
 }
 
+/// One data file or delete file in a manifest.
 #[derive(Clone, PartialEq)]
 pub struct Entry {
     /// The id of the snapshot that added it, which is that snapshot's sequence number too.
@@ -51,17 +53,18 @@ pub struct Entry {
     pub target: Option<String>,
     /// For a deletion vector, where it lies in its Puffin file.
     pub blob: Option<Range<u64>>,
-    /// For a data file, from the first manifest of version 3 that has it.
+    /// For a data file, the id of its first row. It has none before a manifest of version 3 lists it.
     pub first_row_id: Option<u64>,
     /// The rest of its record, encoded.
     metrics: Vec<u8>,
 }
 
+/// A manifest as its list has it, and its entries.
 #[derive(Clone)]
 pub struct Manifest {
     pub content: Content,
     pub path: String,
-    /// Those that have not been deleted. Empty until it has been read.
+    /// The entries that have not been deleted. Empty until the manifest has been read.
     pub entries: Vec<Entry>,
     /// Where the row ids start that its entries inherit.
     first_row_id: Option<u64>,
@@ -77,7 +80,7 @@ pub struct ManifestWriter<'a> {
     pub snapshot_id: u64,
     /// In version 3, the first row id that has not been given out.
     pub next_row_id: Option<u64>,
-    /// What is to be stored.
+    /// The files that are to be stored.
     pub files: Vec<Unwritten>,
 }
 
@@ -105,12 +108,12 @@ impl Entry {
         }
     }
 
-    /// What a reader of it has to read.
+    /// How many bytes a reader of the entry has to read.
     pub fn content_bytes(&self) -> u64 {
         self.blob.as_ref().map_or(self.bytes, |blob| blob.end - blob.start)
     }
 
-    /// `None` for one that has been deleted. `partition_type` is that of the partition field, or null.
+    /// Reads one record. `None` for a deleted entry. `partition_type` is the Avro type of the partition field, or null.
     fn decode(record: &mut Decoder<'_>, partition_type: &Value, is_v3: bool) -> Result<Option<Self>> {
         let status = record.number()?;
         let _snapshot = record.optional(Decoder::number)?;
@@ -152,7 +155,7 @@ impl Entry {
     }
 }
 
-/// Gives the entries without row ids those from `next` on, as a reader does, and returns the one after them.
+/// Gives the entries without row ids the ids from `next` on, as a reader does, and returns the next free id.
 fn inherit_row_ids(entries: &mut [Entry], mut next: u64) -> u64 {
     for entry in entries.iter_mut().filter(|entry| entry.first_row_id.is_none()) {
         entry.first_row_id = Some(next);
@@ -187,7 +190,7 @@ impl ManifestWriter<'_> {
         }
     }
 
-    /// `deleted` are those that leave the table with this snapshot.
+    /// Makes a manifest of the `entries`, and of the `deleted` entries that leave the table with this snapshot.
     pub fn manifest(&mut self, content: Content, mut entries: Vec<Entry>, deleted: &[Entry]) -> Manifest {
         let id = self.snapshot_id;
         let status = |entry: &Entry| if entry.since == id { Status::Added } else { Status::Existing };
@@ -229,7 +232,7 @@ impl ManifestWriter<'_> {
         Manifest { content, path, entries, first_row_id, listed: listed.0 }
     }
 
-    /// Returns the list's path.
+    /// Makes the manifest list, and returns its path.
     pub fn list(&mut self, manifests: &[Manifest], parent: Option<u64>) -> String {
         let id = self.snapshot_id.to_string();
         let properties = [
@@ -276,12 +279,13 @@ impl Manifest {
     }
 }
 
+/// The live entries of one kind.
 pub fn entries(manifests: &[Manifest], content: Content) -> impl Iterator<Item = &Entry> {
     let manifests = manifests.iter().filter(move |manifest| manifest.content == content);
     manifests.flat_map(|manifest| &manifest.entries)
 }
 
-/// The manifests come without their entries.
+/// Reads a manifest list. The manifests come without their entries.
 pub fn read_list(folder: Folder<'_>, key: &str) -> Result<Vec<Manifest>> {
     folder.read(key, |bytes| {
         let is_v3 = is_v3(&bytes)?;

@@ -12,19 +12,21 @@ use super::spec::{self, BEFORE_FIELDS, Spec};
 use super::summary::Summary;
 use crate::model::{Error, Result};
 
-/// The most that a file lists, whatever `--keep` is. A sync that runs on stays well below it; see `pace`.
+/// The most snapshots that a file lists, whatever `--keep` is. A follower stays well below it; see `pace`.
 pub const MOST_SNAPSHOTS: usize = 16_000;
-/// So many of the newest keep their totals, which take a third of the room.
+/// So many of the newest snapshots keep the totals in their summaries, which take a third of the room.
 pub const FULL_SNAPSHOTS: usize = 64;
 
-/// Of the file, and of its number. Another program copies it into its own file, where it does not fit.
+/// The property with a checksum of the file and its number. Another program copies it into its own file, where it does
+/// not match.
 const CHECKSUM: &str = "pg_arrow.checksum";
 const BLANK_CHECKSUM: &str = "0000000000000000";
-/// The number of our file before this one, where other programs' files lie between.
+/// The property with the number of our file before this file, where other programs' files lie between.
 const FOLLOWS: &str = "pg_arrow.follows";
-/// The file has been cut to its own snapshot, since later ones list the others.
+/// The property of a file that has been cut to its own snapshot, since later files list the others.
 pub(super) const THINNED: &str = "pg_arrow.thinned";
 
+/// One snapshot, as a metadata file lists it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Snapshot {
@@ -51,6 +53,7 @@ impl Snapshot {
     }
 }
 
+/// An entry of the snapshot log.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 struct Logged {
@@ -58,7 +61,7 @@ struct Logged {
     timestamp_ms: i64,
 }
 
-/// One that we have written. What follows from the snapshots is put right when it is encoded.
+/// A metadata file of ours. The fields that follow from the snapshots are filled in when it is encoded.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Metadata {
@@ -79,14 +82,14 @@ pub struct Metadata {
     current_snapshot_id: u64,
     /// All but `main` are other programs' tags and branches.
     pub refs: BTreeMap<String, Value>,
-    /// Oldest first, each the child of the one before. The last is the current one.
+    /// Oldest first, each the parent of the next. The last is the current snapshot.
     pub snapshots: Vec<Snapshot>,
     snapshot_log: Vec<Logged>,
     metadata_log: Vec<Value>,
     /// In version 3.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next_row_id: Option<u64>,
-    /// Other programs' files.
+    /// The statistics files that other programs have added.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub statistics: Vec<Value>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -100,13 +103,13 @@ fn checksum_place(bytes: &[u8]) -> Option<std::ops::Range<usize>> {
     Some(start..start + BLANK_CHECKSUM.len()).filter(|place| place.end <= bytes.len())
 }
 
-/// Of a file with a blank one.
+/// The checksum of a file whose own checksum is still blank.
 fn checksum(bytes: &[u8], file: u64) -> String {
     hash(format!("{file} {}", hash(bytes)).as_bytes())
 }
 
 impl Metadata {
-    /// `None` if the file with that number is missing, damaged, or not ours.
+    /// Reads the file with this number. `None` if it is missing, damaged or not ours.
     pub fn read(folder: Folder<'_>, file: u64) -> Result<Option<Self>> {
         Ok(folder.store.get(&folder.metadata_key(file))?.and_then(|bytes| Self::parse(bytes, file)))
     }
@@ -130,6 +133,7 @@ impl Metadata {
         (is_ours && !metadata.snapshots.is_empty()).then_some(metadata)
     }
 
+    /// Encodes the metadata as the file with this number, with its checksum.
     pub fn encode(&mut self, file: u64) -> Result<Vec<u8>> {
         self.settle();
         self.properties.insert(CHECKSUM.into(), BLANK_CHECKSUM.into());
@@ -141,7 +145,7 @@ impl Metadata {
         Ok(bytes)
     }
 
-    /// Makes the last snapshot the current one, and drops what no snapshot that is listed needs.
+    /// Makes the last snapshot current, and drops what no listed snapshot needs.
     fn settle(&mut self) {
         let Some(current) = self.snapshots.last() else { return };
         self.current_snapshot_id = current.snapshot_id;
@@ -173,7 +177,7 @@ impl Metadata {
             .retain(|spec| users().any(|snapshot| spec["spec-id"] == snapshot.summary.spec()));
     }
 
-    /// 0 while it has no snapshot.
+    /// The id of the current snapshot; 0 while there is none.
     pub fn snapshot_id(&self) -> u64 {
         self.snapshots.last().map_or(0, |last| last.snapshot_id)
     }
@@ -185,18 +189,18 @@ impl Metadata {
             .unwrap_or(&Value::Null)
     }
 
-    /// The folder as its paths have it.
+    /// The table's folder with the location that this file's paths have.
     pub fn folder<'a>(&'a self, folder: Folder<'a>) -> Folder<'a> {
         let lake = self.location.strip_suffix(&format!("/{}/_iceberg", folder.table)).unwrap_or_default();
         Folder { lake, ..folder }
     }
 
-    /// The number of our file before this one, which is `file`.
+    /// The number of our file before this file, whose own number is `file`.
     pub fn previous_file(&self, file: u64) -> u64 {
         self.properties.get(FOLLOWS).and_then(|number| number.parse().ok()).unwrap_or(file.saturating_sub(1))
     }
 
-    /// Readies it to be written as `file`, after our file `previous`.
+    /// Readies the metadata to be written as `file`, after our file `previous`.
     pub fn follow(&mut self, previous: u64, file: u64) {
         self.properties.remove(THINNED);
         self.properties.remove(FOLLOWS);
@@ -205,7 +209,7 @@ impl Metadata {
         }
     }
 
-    /// Makes a spec the current one. Snapshots with a spec that no longer fits the columns go, with all before them.
+    /// Makes a spec the default. A snapshot whose spec no longer fits the columns is dropped, with all before it.
     pub fn partition_by(&mut self, spec: &Spec) {
         self.default_spec_id = spec.id as u64;
         self.last_partition_id = self.last_partition_id.max(BEFORE_FIELDS + spec.id);
@@ -232,6 +236,7 @@ impl Metadata {
         older.take_while(|summary| summary.has_totals()).try_for_each(Summary::drop_totals)
     }
 
+    /// Drops all snapshots but the current snapshot.
     pub fn thin(&mut self) {
         self.snapshots.drain(..self.snapshots.len().saturating_sub(1));
         self.properties.insert(THINNED.into(), "true".into());

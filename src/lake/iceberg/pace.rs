@@ -1,20 +1,20 @@
 //! How often a busy table gets a snapshot.
 //!
-//! A paused stream can go on only from a snapshot that the newest metadata file lists, and each commit writes that
-//! file whole. A week of commits every five seconds would make it 50 MB. So a table with many snapshots rests after
-//! each, and its next one covers all the lake's commits since.
+//! A paused stream can go on only from a snapshot that the newest metadata file lists, and each commit writes that file
+//! whole. A week of commits every five seconds would make it 50 MB. So a table with many snapshots rests after each,
+//! and its next snapshot covers all the lake's commits since.
 
 use std::time::Duration;
 
 use crate::model::Keep;
 
-/// A table that lists no more than these gets one for each commit.
+/// A table that lists no more snapshots than this gets a snapshot for each commit.
 const UNPACED_SNAPSHOTS: usize = 1000;
-/// How many more it gets within `--keep`.
+/// How many more snapshots a table gets within `--keep`.
 const PACED_SNAPSHOTS: u32 = 8000;
 const LONGEST_REST: Duration = Duration::from_secs(300);
 
-/// For a table that lists so many snapshots, of which it has just been given `added`.
+/// How long a table rests that lists so many snapshots, of which it has just been given `added`.
 pub fn rest(keep: Keep, listed: usize, added: u32) -> Duration {
     let each = keep.duration().map_or(LONGEST_REST, |keep| LONGEST_REST.min(keep / PACED_SNAPSHOTS));
     if listed > UNPACED_SNAPSHOTS { each * added } else { Duration::ZERO }

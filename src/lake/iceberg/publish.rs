@@ -30,8 +30,9 @@ const LEAST_SHARE: usize = 2 * FULL_SNAPSHOTS;
 #[derive(Default)]
 pub struct Publisher {
     tables: Vec<Published>,
-    /// What readers have been given, once the writer has looked, and what the lake records of that.
+    /// The versions that readers have been given, once the writer has looked.
     given: Option<Versions>,
+    /// The versions that the lake's record has, if it has a record.
     recorded: Option<Versions>,
     /// Commits wait until then, since a table that they have changed is resting.
     waits_until: Option<Instant>,
@@ -39,12 +40,14 @@ pub struct Publisher {
     pub catalog_faults: CatalogFaults,
 }
 
+/// What the writer remembers of one table's folder.
 #[derive(Default)]
 struct Published {
     /// The version that is known to be there, and that the hint names.
     version: Option<Version>,
-    /// That version, unless it lists too many snapshots to be kept in memory. Then only its manifests are.
+    /// That version's metadata, unless it lists too many snapshots to be kept in memory.
     head: Option<Head>,
+    /// That version's manifests, where its metadata is not kept.
     manifests: Option<Vec<Manifest>>,
     rests_until: Option<Instant>,
     /// The id of the snapshot that readers had been given last.
@@ -53,10 +56,12 @@ struct Published {
     lost_files: BTreeSet<u32>,
 }
 
+/// What one attempt to advance a table has come to.
 enum Outcome {
     Unchanged,
+    /// The version hint has been written.
     Hinted,
-    /// It takes more changes than it was given: those after its last snapshot.
+    /// The table needs more changes than it was given: those after this snapshot, which shows this lake commit.
     Behind {
         snapshot_id: u64,
         commit: u64,
@@ -68,7 +73,7 @@ enum Outcome {
 struct Round<'a> {
     lake: &'a Lake,
     changes: &'a Changes,
-    /// They are all that the log has.
+    /// The changes are all that the log has.
     is_last: bool,
     /// How many snapshots of a table may stay in memory.
     memory_share: usize,
@@ -84,15 +89,17 @@ impl Publisher {
         Ok(Self { catalog, catalog_faults, ..Self::default() })
     }
 
-    /// For a writer that goes on from another's commit.
+    /// Forgets all tables, for a writer that goes on from another's commit.
     pub fn forget(&mut self) {
         self.tables.clear();
         self.given = None;
         self.waits_until = None;
     }
 
-    /// Brings these tables, and any that are behind, up to the lake's last commit. While one of them rests, all wait,
-    /// so that the tables' newest snapshots belong together. It can be called at any time to end a wait that is over.
+    /// Brings these tables, and any that are behind, up to the lake's last commit.
+    ///
+    /// While one of them rests, all wait, so that the tables' newest snapshots belong together. It can be called at any
+    /// time to end a wait that is over.
     pub fn publish(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
         let state = &lake.state;
         let is_settings_commit = state.metadata.formats.since == state.version();
@@ -224,7 +231,7 @@ impl Publisher {
         }
 
         outcomes.retain(|(_, outcome)| matches!(outcome, Outcome::Hinted));
-        // If another writer has gone on meanwhile, our hints may have replaced its newer ones.
+        // If another writer has gone on meanwhile, our hints may have replaced its newer hints.
         if !outcomes.is_empty() && lake.has_later_commit()? {
             let hinted = outcomes.par_iter().filter_map(|(table, _)| Target::new(&lake.store, state, *table));
             hinted.try_for_each(|target| hint_at_newest(target.folder))?;
@@ -259,6 +266,7 @@ impl Publisher {
         self.tables.iter().any(|published| !published.lost_files.is_empty())
     }
 
+    /// The numbers of the table's live files that another program has deleted.
     pub fn lost_files(&self, table: usize) -> impl Iterator<Item = &u32> {
         self.tables.get(table).into_iter().flat_map(|published| &published.lost_files)
     }
@@ -279,7 +287,7 @@ impl Publisher {
         Ok(())
     }
 
-    /// Also waits for the catalog, unless it is down.
+    /// Ends any wait, and then waits for the catalog, unless that is down.
     pub fn finish(&mut self, lake: &Lake) -> Result<()> {
         self.end_wait(lake)?;
         self.catalog.take().into_iter().for_each(Catalog::finish);
@@ -287,6 +295,7 @@ impl Publisher {
     }
 }
 
+/// Sets the hint to the newest metadata file, and again if another appears meanwhile.
 fn hint_at_newest(folder: Folder<'_>) -> Result<()> {
     let mut hinted = None;
     while let Some((newest, _)) =
@@ -335,7 +344,7 @@ impl Published {
                     folder.set_hint(head.file)?;
                 }
                 self.version = Some(head.version());
-                // A table that does not change is to take no memory, but a bucket's few are spared requests.
+                // An unchanged table should take no memory. In a bucket few are read, and keeping them saves requests.
                 if is_current && folder.store.is_remote() {
                     self.keep(head, round.memory_share);
                 }

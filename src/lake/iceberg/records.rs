@@ -20,12 +20,13 @@ fn list(element_id: u32, of: impl Into<Value>) -> Value {
     json!({"type": "array", "items": of.into(), "element-id": element_id})
 }
 
-/// From field ids to values.
+/// A map from field ids to values.
 fn map(key_id: u32, of: &str) -> Value {
     let pair = [required(key_id, "key", "int"), required(key_id + 1, "value", of)];
     json!({"type": "array", "logicalType": "map", "items": record(&format!("k{key_id}_v{}", key_id + 1), &pair)})
 }
 
+/// The schema of a manifest's records.
 pub fn entry(spec: &Spec, is_v3: bool) -> String {
     let mut file = vec![
         required(134, "content", "int"),
@@ -63,6 +64,7 @@ pub fn entry(spec: &Spec, is_v3: bool) -> String {
     record("manifest_entry", &entry).to_string()
 }
 
+/// The schema of a manifest list's records.
 pub fn listed_manifest(is_v3: bool) -> String {
     let partition_field = [
         required(509, "contains_null", "boolean"),

@@ -24,7 +24,8 @@ const RESERVED: [&str; 10] = [
     "_commit_snapshot_id",
 ];
 
-/// A schema version's columns, none of them required. Readers find them in a file by id, so a name can differ from the file's.
+/// A schema version's columns, none of them required. Readers find a column in a file by its id, so its name can differ
+/// from the file's.
 pub fn columns(header: &Header, schema_version: usize) -> Result<Vec<Value>> {
     let schema = header.schema_version(schema_version)?.numbered_schema();
     let names: Vec<_> = schema.fields().iter().map(|field| field.name()).collect();
@@ -36,7 +37,7 @@ pub fn columns_of(schema: &Value) -> &[Value] {
     schema["fields"].as_array().map_or(&[], Vec::as_slice)
 }
 
-/// Whether both give a reader the same values under the same names, but for the underscores that free a name.
+/// Whether both give a reader the same values under the same names, apart from trailing underscores.
 pub fn are_alike(some: &[Value], others: &[Value]) -> bool {
     fn name(column: &Value) -> Option<&str> {
         column["name"].as_str().map(|name| name.trim_end_matches('_'))
@@ -47,7 +48,7 @@ pub fn are_alike(some: &[Value], others: &[Value]) -> bool {
     some.len() == others.len() && some.iter().zip(others).all(is_alike)
 }
 
-/// That of a table with no columns of its own.
+/// The schema of a table that has only the change columns.
 pub fn change_columns() -> Value {
     let fields = fields(SchemaVersion::of_base(&[], &[], Lsn::default()).numbered_schema().fields());
     json!({"type": "struct", "schema-id": 0, "fields": fields})
@@ -61,7 +62,7 @@ fn fields(fields: &Fields) -> Value {
     fields.iter().map(|one| field(one, one.name())).collect()
 }
 
-/// It is not required, because a masked delete holds NULL outside its key.
+/// The field is not required, because the dead row of a delete holds NULL outside its key.
 fn field(field: &Field, name: &str) -> Value {
     json!({"id": id(field), "name": name, "required": false, "type": iceberg_type(field.data_type())})
 }
@@ -86,7 +87,7 @@ fn iceberg_type(data_type: &DataType) -> Value {
     }
 }
 
-/// `schema` is the file's, with its field ids.
+/// A file's statistics for its manifest entry. `schema` is the file's, with its field ids.
 pub fn metrics(schema: &Schema, file: &DataFile) -> Metrics {
     let mut metrics = Metrics::default();
     for (stats, field) in

@@ -18,7 +18,7 @@ use crate::store::Store;
 
 /// A manifest is rewritten whenever one of its files goes, so it must not grow without bound.
 const MANIFEST_ENTRIES: usize = 256;
-/// Up to this many entries, rewriting a manifest costs less than it would cost each reader to open one more.
+/// Up to this many entries, rewriting a manifest costs less than each reader's opening of one more file.
 const TINY: usize = 8;
 
 /// A table as Iceberg is to show it.
@@ -35,6 +35,7 @@ pub struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
+    /// `None` if the table has no Iceberg version.
     pub fn new(store: &'a Store, state: &'a LakeState, index: usize) -> Option<Self> {
         let version = state.iceberg_version(index)?;
         let table = &state.tables[index];
@@ -69,7 +70,7 @@ impl<'a> Target<'a> {
         Ok(entry)
     }
 
-    /// All the dead rows of the data files that are wanted.
+    /// All the dead rows of the wanted data files.
     pub fn dead(&self, is_wanted: impl Fn(u32) -> bool) -> Result<Positions> {
         let files = self.shown.files.iter().filter(|&(&number, _)| is_wanted(number));
         self.read_deletion_vectors(
@@ -77,7 +78,7 @@ impl<'a> Target<'a> {
         )
     }
 
-    /// The rows that `changes` have masked in the files that are still there.
+    /// The rows that have died with the `changes`, in the files that are still live.
     fn newly_dead(&self, changes: &[Change]) -> Result<Positions> {
         let mut touched = fates_before(changes);
         touched.retain(|number, _| self.shown.files.contains_key(number));
@@ -117,8 +118,9 @@ pub struct Builder<'a> {
     pub manifests: Vec<Manifest>,
     /// The parent has another partition spec or format version, so none of its manifests can stay.
     pub is_renewed: bool,
-    /// Whether it has added data files, and whether it has ended any row or file.
+    /// It has added data files.
     pub adds: bool,
+    /// It has ended a row or a file.
     pub removes: bool,
 }
 
@@ -131,7 +133,7 @@ impl Builder<'_> {
         Ok(())
     }
 
-    /// Comes to the target's files. `changes` lead there from the parent, if they are known.
+    /// Makes the manifests list the target's files. `changes` lead there from the parent, if they are known.
     pub fn catch_up(&mut self, changes: Option<&[Change]>, since_parent: Duration) -> Result<()> {
         let paths = self.target.paths()?;
         let mut partitions = BTreeMap::new();
@@ -159,7 +161,7 @@ impl Builder<'_> {
         }
     }
 
-    /// A data file has one vector, which is written again whenever more of its rows have died.
+    /// A data file has one deletion vector, which is written again whenever more of its rows have died.
     fn write_vectors(
         &mut self,
         paths: &BTreeMap<String, u32>,
@@ -167,7 +169,7 @@ impl Builder<'_> {
     ) -> Result<()> {
         let Target { folder, shown, .. } = self.target;
         let is_renewed = self.is_renewed;
-        // No row comes back to life, so a vector with as many rows as the mask has the same ones.
+        // No row comes back to life, so a vector with as many rows as the lake's has the same rows.
         let still_holds_for = |entry: &Entry| {
             let number = *paths.get(entry.target.as_ref()?)?;
             (!is_renewed && entry.rows == u64::from(shown.files.get(&number)?.dead)).then_some(number)
@@ -188,7 +190,7 @@ impl Builder<'_> {
         Ok(())
     }
 
-    /// Without `changes`, all are written anew.
+    /// Adds delete files for the newly dead rows. Without `changes`, all delete files are written anew.
     fn write_position_deletes(
         &mut self,
         changes: Option<&[Change]>,
@@ -226,7 +228,8 @@ impl Builder<'_> {
         Ok(())
     }
 
-    /// Pools the `added` entries with those of the manifests that lose one, and of the smallest others by tiers.
+    /// Writes new manifests with the `added` entries, the rest of each manifest that loses an entry, and the smallest
+    /// other manifests by tiers.
     fn arrange(&mut self, content: Content, added: Vec<Entry>, stays: impl Fn(&Entry) -> bool) {
         let adds = !added.is_empty();
         let mut pool = added;
@@ -257,8 +260,8 @@ impl Builder<'_> {
                 self.manifests.push(manifest);
             }
         }
-        // Files of an age tend to go together. And the newest must be in the first manifests: Spark's stream counts
-        // all the files of those before to place a new one, and reads no further than the number that were added.
+        // Files of one age tend to be removed together. And the newest must be in the first manifests: Spark's stream
+        // counts the files in earlier manifests to place a new file, and reads no further than the number added.
         pool.sort_by_key(|entry| entry.since);
         let parts = pool.len().div_ceil(MANIFEST_ENTRIES).max(usize::from(!deleted.is_empty()));
         for left in (1..=parts).rev() {

@@ -13,13 +13,15 @@ use crate::model::Result;
 /// The id before that of any partition field.
 pub const BEFORE_FIELDS: usize = 999;
 
+/// A partition spec, which has one field or none.
 #[derive(Default)]
 pub struct Spec {
     pub id: usize,
-    /// None or one, as the metadata has it, and as a field of an Avro record.
+    /// The field as a metadata file has it.
     pub fields: Vec<Value>,
+    /// The field as an Avro record has it.
     pub avro_fields: Vec<Value>,
-    /// That of the partition field, if there is one.
+    /// The type of the partition field, if there is one.
     value_type: Option<DataType>,
 }
 
@@ -61,7 +63,7 @@ impl Spec {
         json!({"spec-id": self.id, "fields": self.fields})
     }
 
-    /// `None` for NULL, and where there is no partition field.
+    /// A file's partition value. `None` for NULL, and where there is no partition field.
     pub fn partition(&self, file: &DataFile) -> Option<Bound> {
         file.partition.as_ref().filter(|partition| partition.spec == self.id)?.value.clone()
     }
@@ -93,7 +95,7 @@ impl Spec {
     }
 }
 
-/// `avro_type` is that of the partition field, or null if there is none.
+/// Reads an entry's partition value. `avro_type` is the type of the partition field, or null if there is none.
 pub fn decode_partition(record: &mut Decoder<'_>, avro_type: &Value) -> Result<Option<Bound>> {
     if avro_type.is_null() {
         return Ok(None);
@@ -105,13 +107,14 @@ pub fn decode_partition(record: &mut Decoder<'_>, avro_type: &Value) -> Result<O
     })
 }
 
-/// Only a column's own value may bear its name.
+/// Whether a partition field has a column's name. Only the identity of that column may.
 fn clashes(field: &Value, columns: &[Value]) -> bool {
     let is_own = |column: &Value| column["id"] == field["source-id"] && field["transform"] == "identity";
     columns.iter().any(|column| column["name"] == field["name"] && !is_own(column))
 }
 
-/// Readers bind every spec that is listed to the current columns, and fail on one that does not fit them.
+/// Whether a spec can be bound to the columns. Readers bind every listed spec to the current columns, and fail if they
+/// cannot.
 pub fn fits(spec: &Value, columns: &[Value]) -> bool {
     let has_source = |field: &Value| columns.iter().any(|column| column["id"] == field["source-id"]);
     spec["fields"].as_array().into_iter().flatten().all(|field| has_source(field) && !clashes(field, columns))

@@ -1,4 +1,4 @@
-//! Deletion vectors, which say what has died in version 3. Those that a snapshot adds share a Puffin file.
+//! Deletion vectors, which say in version 3 which rows are dead. The vectors that a snapshot adds share a Puffin file.
 
 use serde_json::json;
 

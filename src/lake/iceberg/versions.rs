@@ -1,7 +1,8 @@
 //! Which Iceberg version of each table readers have been given.
 //!
-//! As a rule that follows from the lake's log, and a snapshot's id is the number of its metadata file. A sync that
-//! leaves versions out, or another program's commit, ends that. From then on they are recorded beside the log.
+//! As a rule that follows from the lake's log, and a snapshot's id is the number of its metadata file. That stops being
+//! true when a sync leaves versions out, or another program commits. From then on the versions are recorded beside the
+//! log.
 
 use std::collections::BTreeSet;
 
@@ -14,20 +15,22 @@ use crate::model::{Error, Result};
 use crate::schema::Watermark;
 use crate::store::Store;
 
+/// One Iceberg version of a table.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Version {
     pub snapshot_id: u64,
-    /// The number of the metadata file in which that snapshot is the current one.
+    /// The number of the metadata file in which that snapshot is current.
     pub file: u64,
 }
 
 impl Version {
-    /// Below the lake's root.
+    /// The key of the version's metadata file.
     pub fn metadata_key(self, header: &Header) -> String {
         metadata_key(&header.folder, self.file)
     }
 }
 
+/// The newest Iceberg version of every table.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Versions {
     /// The lake commit that they all show.
@@ -36,12 +39,13 @@ pub struct Versions {
     pub tables: Vec<Option<Version>>,
 }
 
+/// The key of the record.
 pub fn key() -> String {
     format!("{PRIVATE}/iceberg.json")
 }
 
 impl Versions {
-    /// Those of a lake that has no record of them.
+    /// The versions of a lake that has no record of them.
     pub fn implied(state: &LakeState) -> Self {
         let version = |table| state.iceberg_version(table).map(|id| Version { snapshot_id: id, file: id });
         Self { commit: state.version(), tables: (0..state.tables.len()).map(version).collect() }
@@ -67,7 +71,7 @@ impl Versions {
         self.tables.get(table).copied().flatten()
     }
 
-    /// The places of the tables of which the state has a later version.
+    /// The places of the tables that have a later version in the state.
     pub fn behind(&self, state: &LakeState) -> BTreeSet<usize> {
         let given = |table| self.get(table).map(|version| version.snapshot_id);
         (0..state.tables.len()).filter(|&table| given(table) < state.iceberg_version(table)).collect()

@@ -1,8 +1,8 @@
-//! Merges a new copy into a table that takes inserts only, which keeps the rows that the source has deleted.
+//! Merges a new snapshot into an append-only table, which keeps the rows that the source has deleted.
 //!
-//! Such a table has no key, so a row of the copy stands for a row of the lake that has the same values: in all columns,
-//! or failing that, in those that no migration has touched. Only what the lake did not have enters the feed, as `R`
-//! rows, and there is no `T`.
+//! Such a table has no key, so a row of the snapshot stands for a row of the lake with the same values: in all columns,
+//! or failing that, in the columns that no migration has touched. Only the rows that the lake did not have enter the
+//! feed, as `R` rows, and there is no `T`.
 
 use std::collections::BTreeSet;
 
@@ -16,6 +16,7 @@ use crate::model::{Lsn, Result};
 use crate::schema::Attribute;
 
 impl PendingCommit {
+    /// Adds a leaf's snapshot, without the rows that the table has already.
     pub(super) fn merge_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
         self.flush(0)?;
         // The rows of a leaf that has gone may have been moved to this one.
@@ -62,7 +63,7 @@ impl PendingCommit {
         self.add_at(files, FileKind::Base, leaf, position)
     }
 
-    /// Takes out of both sets as many equal rows as each has.
+    /// Removes from both sets the pairs of equal rows.
     fn pair_equal_rows(&self, copy: &mut RowSet, earlier: &mut RowSet) -> Result<()> {
         if copy.is_empty() || earlier.is_empty() {
             return Ok(());
@@ -75,8 +76,10 @@ impl PendingCommit {
         Ok(())
     }
 
-    /// The same by the columns that no migration has touched. Where those leave open which of some rows the source has
-    /// purged, the lake's versions of all stay, and the copy's are returned: a guess could lose one and double another.
+    /// Removes from both sets the pairs of rows that are equal in the columns that no migration has touched.
+    ///
+    /// If the source has purged some of several such rows, it is not known which. All the lake's versions then stay,
+    /// and the snapshot's are returned to be dropped: a guess could lose one row and double another.
     fn pair_migrated_rows(&self, leaf: u32, copy: &mut RowSet, earlier: &mut RowSet) -> Result<RowSet> {
         let columns = self.untouched_columns(leaf).filter(|_| !copy.is_empty() && !earlier.is_empty());
         let Some(columns) = columns else { return Ok(RowSet::new()) };
@@ -90,7 +93,8 @@ impl PendingCommit {
         Ok(outdone)
     }
 
-    /// `None` unless a migration has touched some column since the lake's rows were last right.
+    /// The places of the columns that no migration has touched since the lake's rows were last right. `None` if that is
+    /// all columns.
     fn untouched_columns(&self, leaf: u32) -> Option<Vec<usize>> {
         let header = &self.table.header;
         let (old, new) = header.former.as_ref().zip(header.source.as_ref())?;

@@ -1,5 +1,5 @@
-//! Before a commit shows a table, rewrites the live files that mix partitions, have masks where none are wanted, or
-//! have decimals that are too narrow.
+//! Before a commit publishes a table, rewrites the live files that mix partitions, have dead rows under `--deletes
+//! rewrite`, or have decimals that are too narrow.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -15,14 +15,15 @@ use crate::lake::stats::Bound;
 use crate::lake::{DataFile, Deletes, PartitionRule, StateDir};
 use crate::model::{Error, ErrorKind, Lsn, Result};
 
-/// Each has a file at least, which the state and every reader's plan must list.
+/// Each partition has a file at least, which the state and every reader's plan must list.
 const MOST_PARTITIONS: usize = 20_000;
 const MOST_VALUE_BYTES: usize = 1024;
 
 type Values = BTreeSet<Option<Bound>>;
 
 impl Writer {
-    /// Everything must have been flushed, and a commit at `position` must follow.
+    /// Makes the changed tables fit the layout. Everything must have been flushed, and a commit at `position` must
+    /// follow.
     pub(super) fn arrange(&mut self, position: Lsn) -> Result<()> {
         self.widen_decimals(position)?;
         let (rules, state) = (&self.metadata.layout, &self.lake.state);
@@ -58,7 +59,7 @@ impl PendingCommit {
         // A table that has just been retired is last read at its own end.
         let position = header.last_known(position).unwrap_or(position).max(past.changed).max(past.carried);
         let mut spec = header.arrangement.spec;
-        // One row of the application's must not stop the stream.
+        // A value that passes a limit ends the partitioning, since it must not stop the stream.
         match header.partitioning(spec).map(|partitioning| self.label(spec, partitioning)) {
             Some(Err(error)) if error.kind() == ErrorKind::Usage => {
                 tracing::warn!("{} is no longer partitioned: {}", header.name, error.message());
@@ -85,7 +86,8 @@ impl PendingCommit {
         Ok(())
     }
 
-    /// Gives its partition to each new file whose live rows are all in one. Past a limit, the rule is a wrong one.
+    /// Notes the partition of each new file whose live rows are all in one. Fails with `Usage` if the table passes a
+    /// limit.
     fn label(&mut self, spec: usize, partitioning: &Partitioning) -> Result<()> {
         let (mut all, mut unknown) = (Values::new(), Vec::new());
         for (number, file) in self.table.numbered().filter(|(_, file)| file.is_live()) {
@@ -149,7 +151,7 @@ impl PendingCommit {
     }
 }
 
-/// Its partition, unless that is not known or is of another partitioning.
+/// A file's partition under the spec with this id, if that is known.
 pub(super) fn partition_of(file: &DataFile, spec: usize) -> Option<&Partition> {
     file.partition.as_ref().filter(|partition| partition.spec == spec)
 }

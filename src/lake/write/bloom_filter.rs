@@ -7,7 +7,7 @@ use arrow_array::{Array, ArrayRef, UInt32Array};
 use arrow_schema::DataType;
 use hashbrown::DefaultHashBuilder;
 
-/// Two of a word's bits stand for a key, so this lets about one other key in seventy through.
+/// Each key sets two bits of one word, so the filter lets about one other key in seventy through.
 const KEYS_PER_WORD: usize = 4;
 /// 2^64 divided by the golden ratio.
 const SPREAD: u64 = 0x9E37_79B9_7F4A_7C15;
@@ -19,6 +19,7 @@ pub(super) struct BloomFilter {
 }
 
 impl BloomFilter {
+    /// A filter over the `sought` rows of a batch's `key` columns.
     pub fn new(key: &[ArrayRef], rows: usize, sought: &[u32]) -> Self {
         let mut bloom_filter = Self {
             words: vec![0; sought.len().div_ceil(KEYS_PER_WORD).next_power_of_two()],
@@ -32,7 +33,7 @@ impl BloomFilter {
         bloom_filter
     }
 
-    /// The rows whose key may be a sought one.
+    /// The rows whose key may be among the sought keys.
     pub fn sift(&self, key: &[ArrayRef], rows: usize) -> UInt32Array {
         let passes = |(_, digest): &(u32, u64)| {
             let (word, bits) = self.place(*digest);

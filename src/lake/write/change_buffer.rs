@@ -22,17 +22,17 @@ pub struct CellMapping {
     pub key: Arc<[usize]>,
     /// The old row comes whole.
     pub full: bool,
-    /// Nothing less than the whole row names it, and it may have duplicates.
+    /// Only the whole row names a row, and rows may have duplicates.
     pub keyless: bool,
 }
 
 impl CellMapping {
-    /// The columns that name a row; none if only the whole row does.
+    /// The places of the key's columns. Empty if only the whole row names a row.
     pub fn named_by(&self) -> &[usize] {
         if self.keyless { &[] } else { &self.key }
     }
 
-    /// Whether it is an update of the key, which makes a `D` and an `I`.
+    /// Whether the change is an update of the key, which becomes a `D` and an `I`.
     #[inline]
     pub(super) fn is_rekeyed(&self, change: &Change<'_>) -> bool {
         change.old.zip(change.new).is_some_and(|(old, new)| {
@@ -43,13 +43,14 @@ impl CellMapping {
     }
 }
 
-/// A value that the server left out. It is in the version that the change in row `via` replaces.
+/// A TOAST value that the server left out of `row`. It is in the version that the change in row `via` replaces.
 pub struct Unchanged {
     pub row: u32,
     pub column: usize,
     pub via: u32,
 }
 
+/// One leaf's changes, as Arrow columns in the making.
 pub struct ChangeBuffer {
     pub key: Arc<[usize]>,
     pub keyless: bool,
@@ -76,8 +77,8 @@ impl ChangeBuffer {
         }
     }
 
-    /// A decimal does not tell how many trailing zeros its source had, and a quotient or a text depends on them. So
-    /// the inputs of the generated columns that the leaf's changes lack also keep their own text, in `_rescued`.
+    /// Keeps the source's text of the decimals that unsent generated columns read, in `_rescued`. A decimal does not
+    /// tell how many trailing zeros the source had, and a quotient or a text depends on them.
     pub fn keeping_inputs(mut self, source: Option<&SourceTable>, leaf: u32) -> Self {
         let Some(source) = source else { return self };
         let unsent =
@@ -100,6 +101,7 @@ impl ChangeBuffer {
         self.rows.keep_verbatim(column, text)
     }
 
+    /// About how much memory the changes take, until they are written.
     pub fn bytes(&self) -> usize {
         self.rows.bytes() + self.stamps.len() * ROW_OVERHEAD + self.unchanged.len() * 64
     }

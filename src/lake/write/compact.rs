@@ -1,8 +1,8 @@
-//! Merges small and mostly dead files into larger ones, ordered by key, and each of one partition.
+//! Merges small and mostly dead files into larger files, ordered by key, and each of one partition.
 //!
-//! A merge reads committed files and needs no pending commit, so it can run beside the stream. A later commit retires them
-//! at its position, from which the new files count, with the rows masked that have died meanwhile. History before
-//! that position keeps to the old files, so no link ever has to follow a row that has moved.
+//! A merge reads only committed files, so it can run beside the stream. A later commit retires the old files at its
+//! position, from which the new files count. Rows that have died meanwhile are dead in the new files from the start.
+//! History before that position keeps to the old files, so no link has to follow a row that has moved.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -24,12 +24,13 @@ use crate::lake::partition::{Partition, runs};
 use crate::lake::{DataFile, FileKind, Table, deletion_vector};
 use crate::model::{Error, Lsn, Result, Stop};
 
-/// Files of one leaf that are to become one, or a few.
+/// A planned merge of some files of one leaf.
 pub struct Merge {
+    /// The table's place in the lake.
     pub table: usize,
-    /// With only those files.
+    /// The table with only the files that are to be merged.
     inputs: Table,
-    /// Their masks, where those have not been committed.
+    /// The dead rows of those files, where they have not been committed.
     pub(super) dead: BTreeMap<u32, RoaringBitmap>,
     leaf: u32,
     key: Vec<usize>,
@@ -37,12 +38,13 @@ pub struct Merge {
     max_file_bytes: u64,
 }
 
+/// The result of a merge, which no commit names yet.
 pub struct Merged {
     pub merge: Merge,
     files: Vec<NewFile>,
-    /// The rows of each input that it has taken.
+    /// For each input file, the rows that were live and have been written.
     taken: BTreeMap<u32, RoaringBitmap>,
-    /// For each of its rows, the input and the row that it was.
+    /// For each written row, the number of its input file and its row there.
     origins: Spool,
 }
 
@@ -55,15 +57,17 @@ impl Merge {
         Self { table, inputs, dead: BTreeMap::new(), leaf, key, run: Arc::clone(run), max_file_bytes }
     }
 
+    /// The numbers of the input files.
     pub fn files(&self) -> BTreeSet<u32> {
         self.inputs.files.keys().copied().collect()
     }
 
-    /// About how much it reads.
+    /// The size of the input files.
     pub fn bytes(&self) -> u64 {
         self.inputs.files.values().map(|file| file.object.bytes).sum()
     }
 
+    /// Writes the merged files. `scratch` takes what is too large to sort in memory.
     pub fn run(self, scratch: &Path, stop: &Stop) -> Result<Merged> {
         let (table, store) = (&self.inputs, &self.run.store);
         let schema_version = table.header.schema_version(table.header.current_schema_version())?;
@@ -144,14 +148,15 @@ fn last_key(table: &Table) -> Option<Vec<usize>> {
 }
 
 impl Merged {
+    /// Removes the merged files, which are of no use any more.
     pub fn discard(self) -> Result<()> {
         self.files.into_iter().try_for_each(|file| file.discard(&self.merge.run))
     }
 }
 
 impl PendingCommit {
-    /// Puts the new files in the place of the old at `position`, which must be that of the next commit.
-    /// Everything must have been flushed. Says whether they were still of use.
+    /// Puts the merged files in the place of their inputs at `position`, which must be that of the next commit.
+    /// Everything must have been flushed. Returns false if the table has changed so that they are of no use.
     pub fn replace(&mut self, merged: &Merged, position: Lsn) -> Result<bool> {
         let Table { header, past, .. } = &self.table;
         let planned_for = &merged.merge.inputs.header;
@@ -166,7 +171,7 @@ impl PendingCommit {
         position.map_or(Ok(false), |position| self.substitute(merged, position))
     }
 
-    /// The same, for a table that is known to have the columns of the merge.
+    /// As `replace`, for a table that is known to have the columns of the merge.
     pub(super) fn substitute(&mut self, merged: &Merged, position: Lsn) -> Result<bool> {
         let Merge { leaf, key, .. } = &merged.merge;
         let (mut died, mut standing) = (BTreeMap::new(), Vec::new());

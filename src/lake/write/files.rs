@@ -31,7 +31,7 @@ pub struct NewFile {
 }
 
 impl NewFile {
-    /// Makes a base file that a guest has written the run's own.
+    /// Moves a snapshot file that an executor has written into the table's folder, under a name of the run's.
     pub fn adopt(&mut self, run: &Run, table_folder: &str) -> Result<()> {
         let key = run.key(&format!("{table_folder}/base"))?;
         run.store.bring(&self.object.path, &key)?;
@@ -39,17 +39,20 @@ impl NewFile {
         run.store.open_stored(&self.object, false).map(drop)
     }
 
+    /// Removes the file.
     pub fn discard(self, run: &Run) -> Result<()> {
         run.discard(&self.object.path)
     }
 }
 
+/// The folder that a sink writes to, and the files that it has finished.
 pub(super) struct Folder {
     run: Arc<Run>,
     folder: String,
     schema_version: SchemaVersion,
-    /// That of the file which is being written.
+    /// The partition of the file that is being written.
     partition: Option<Partition>,
+    /// The keys of all its files, finished or not.
     begun: Vec<String>,
     files: Vec<NewFile>,
 }
@@ -118,6 +121,7 @@ impl FileSpec<'_> {
         Sink::new(layout, Style { max_file_bytes: self.max_bytes, ..Style::LAKE }, folder, parts, stop)
     }
 
+    /// Writes the batches that `rows` hands over. After a failure no file is left.
     pub fn write(
         &self,
         rows: impl FnOnce(&mut dyn FnMut(&RecordBatch) -> Result<()>) -> Result<()>,
@@ -125,7 +129,7 @@ impl FileSpec<'_> {
         self.write_partitions(|write| rows(&mut |batch| write(None, batch)))
     }
 
-    /// A new file begins whenever the partition changes.
+    /// As `write`, but a new file begins whenever the partition changes.
     pub fn write_partitions(
         &self,
         rows: impl FnOnce(&mut dyn FnMut(Option<Partition>, &RecordBatch) -> Result<()>) -> Result<()>,
@@ -143,14 +147,14 @@ impl FileSpec<'_> {
         let written = written.and_then(move |()| part.finish());
         let Folder { files, begun, .. } = sink.into_destination();
         if written.is_err() {
-            // They may be what has filled the disk. A sweep gets any that stay.
+            // These files may be what has filled the disk. A sweep removes any that stay.
             let _ = begun.iter().try_for_each(|key| self.run.discard(key));
         }
         written.map(|_| files)
     }
 }
 
-/// The base of one leaf, written in parts by any number of threads.
+/// The snapshot of one leaf, written in parts by any number of threads.
 pub struct SnapshotFiles {
     sink: Sink<Folder>,
     schema: SchemaRef,
@@ -158,13 +162,14 @@ pub struct SnapshotFiles {
     rescued: AtomicU64,
 }
 
+/// One thread's part of a snapshot.
 pub struct BasePart<'a> {
     base: &'a SnapshotFiles,
     part: Part<'a, Folder>,
 }
 
 impl SnapshotFiles {
-    /// `schema_version` is one for a base, and so starts at the base's position.
+    /// `schema_version` must start at the snapshot's position.
     pub fn new(
         run: &Arc<Run>,
         table_folder: &str,
@@ -197,7 +202,7 @@ impl BasePart<'_> {
         })?)
     }
 
-    /// Gives the leaf's files, and how many values were rescued, to the part that completes it.
+    /// Returns the leaf's files and the number of rescued values, if this part is the last to finish.
     pub fn finish(self) -> Result<Option<(Vec<NewFile>, u64)>> {
         let completed = self.part.finish()?;
         let files = || self.base.sink.with_destination(|folder| std::mem::take(&mut folder.files));

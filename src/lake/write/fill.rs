@@ -17,6 +17,7 @@ use crate::model::Result;
 use crate::model::change::after;
 use crate::output::{runs, value_bytes};
 
+/// Where a value that was left out is found.
 #[derive(Clone, Copy)]
 enum Source {
     /// An earlier row of the same batch.
@@ -25,15 +26,17 @@ enum Source {
     Stored,
 }
 
+/// The values that are to be put back into one batch.
 struct Plan<'a> {
     schema_version: &'a SchemaVersion,
     batch: &'a RecordBatch,
     columns: Vec<usize>,
+    /// By row and column.
     sources: HashMap<(usize, usize), Source>,
 }
 
 impl PendingCommit {
-    /// Passes the batch, which will be file `number`, to `write` in complete slices.
+    /// Passes the batch, which will be file `number`, to `write` in slices that have all their values.
     pub(super) fn fill(
         &self,
         schema_version: &SchemaVersion,

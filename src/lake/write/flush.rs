@@ -18,6 +18,7 @@ use crate::model::change::after;
 use crate::model::{Context, ErrorKind, Lsn, Op, Result};
 
 impl PendingCommit {
+    /// The memory that each leaf's buffered changes take.
     pub fn pending_bytes(&self) -> impl Iterator<Item = usize> {
         self.pending.values().map(ChangeBuffer::bytes)
     }
@@ -146,7 +147,7 @@ impl PendingCommit {
         self.note_guesses(number, guessed.into_inner(), &names)
     }
 
-    /// Only a new base makes up for a hole.
+    /// Opens a hole in the feed. Only a new snapshot closes it.
     fn note_hole(&mut self, from: Lsn, column: Option<&str>, reason: &str) {
         self.table.header.note_hole(from, column, reason);
         self.resnapshot_reason.get_or_insert_with(|| reason.to_owned());

@@ -22,6 +22,7 @@ use crate::types::{Rows, rescued};
 /// How much of a batch goes into one statement.
 const STATEMENT_BYTES: usize = 4 << 20;
 
+/// Adds the generated columns to the batches of one change file.
 pub(super) struct Generate<'a> {
     pub evaluator: &'a Evaluator,
     pub source: &'a SourceTable,
@@ -31,20 +32,22 @@ pub(super) struct Generate<'a> {
     pub guessed: &'a RefCell<Guessed>,
 }
 
-/// Past this many, a column's last hole grows, so that the header does not.
+/// A column has at most so many holes. After that its last hole grows, so that the header does not.
 const MOST_HOLES: usize = 32;
 
-/// The rows of a file of changes whose generated values may not be those that the source stored.
+/// The rows of a change file whose generated values may not be those that the source stored.
 #[derive(Default)]
 pub(super) struct Guessed {
     rows: RoaringBitmap,
-    /// The server's position when it no longer had them.
+    /// A position by which later changes have replaced them all.
     replaced_by: Lsn,
+    /// How many rows of the file have been completed.
     seen: u32,
 }
 
 impl PendingCommit {
-    /// Later changes replace all the guessed rows, so their holes need no new copy to end them.
+    /// Opens a hole for the guessed rows of file `number`, and shortens the holes whose rows have all been replaced. No
+    /// new snapshot is needed to end them.
     pub(super) fn note_guesses(&mut self, number: u32, guessed: Guessed, names: &[&String]) -> Result<()> {
         if guessed.rows.is_empty() && self.guesses.is_empty() {
             return Ok(());
@@ -82,7 +85,7 @@ fn add_hole(header: &mut Header, column: &String, from: Lsn, until: Lsn) {
 }
 
 impl Generate<'_> {
-    /// Passes the batch on in complete slices.
+    /// Passes the batch on in slices that have their generated columns.
     pub fn write(
         &self,
         batch: &RecordBatch,

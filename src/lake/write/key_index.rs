@@ -15,14 +15,16 @@ use crate::lake::keys::Keys;
 use crate::lake::{DataFile, StateDir};
 use crate::store::private;
 
-/// Fewer are read as quickly as they are looked up.
+/// A smaller row group is read as quickly as it is looked up.
 pub(super) const LEAST_ROWS: u32 = 16 << 10;
 const BUCKET_ROWS: usize = 64;
 const KEY_BYTES: usize = 16;
 const ENTRY_BYTES: usize = 16;
 
+/// The folder with the indexes of a lake's row groups.
 pub(super) struct KeyIndex {
     folder: PathBuf,
+    /// Whether this run may add and remove indexes. A reader of the journal only uses them.
     pub writes: bool,
 }
 
@@ -32,12 +34,13 @@ pub(super) struct GroupIndex {
     rows: usize,
 }
 
+/// The index of one row group, in the making.
 pub(super) struct Builder {
     hasher: SipHasher13,
     entries: Vec<Entry>,
 }
 
-/// The row is mixed into the check, so that a damaged one is not believed.
+/// One key's hash and row. The row is mixed into the check, so that a damaged row number is not believed.
 #[derive(Clone, Copy, PartialEq)]
 struct Entry {
     hash: u64,
@@ -70,19 +73,20 @@ impl KeyIndex {
         Self { folder: state_dir.join(StateDir::KEY_INDEX), writes }
     }
 
-    /// `ids` are those of the key's columns.
+    /// The index of a row group by the key whose columns have these `ids`.
     pub fn group(&self, file: &DataFile, ids: &[u32], group: usize, rows: usize) -> GroupIndex {
         let key = crc32fast::hash(&ids.iter().flat_map(|id| id.to_le_bytes()).collect::<Vec<_>>());
         GroupIndex { path: self.folder.join(name(file)).join(format!("{key:08x}-{group}")), rows }
     }
 
+    /// Removes the indexes of a file.
     pub fn forget(&self, file: &DataFile) {
         if self.writes && file.rows >= LEAST_ROWS {
             let _ = fs::remove_dir_all(self.folder.join(name(file)));
         }
     }
 
-    /// Forgets all other files.
+    /// Removes the indexes of all files but the `live` files.
     pub fn retain<'a>(&self, live: impl Iterator<Item = &'a DataFile>) {
         let Ok(folders) = fs::read_dir(&self.folder) else { return };
         let live: HashSet<_> = live.map(name).collect();
@@ -102,7 +106,8 @@ impl GroupIndex {
         ((u128::from(hash) * self.buckets() as u128) >> 64) as usize
     }
 
-    /// The rows of the group that have the keys of `sought`, each with that. `None` if there is no index.
+    /// Pairs each row of the group that has the key of a `sought` row with that sought row. `None` if there is no
+    /// index.
     pub fn find(&self, keys: &Keys, sought: &[u32]) -> Option<Vec<(u32, u32)>> {
         let (file, mut head) = (File::open(&self.path).ok()?, vec![0; KEY_BYTES + 4 * self.buckets()]);
         file.read_exact_at(&mut head, 0).ok()?;
@@ -124,7 +129,7 @@ impl GroupIndex {
         Some(found)
     }
 
-    /// `None` if there is nowhere to keep it.
+    /// Starts to build the index. `None` if there is nowhere to keep it.
     pub fn begin(&self) -> Option<Builder> {
         let (folder, mut key) = (self.path.parent()?, [0; KEY_BYTES]);
         // The state folder that a lake remembers may be on another host.
@@ -134,7 +139,7 @@ impl GroupIndex {
         Some(Builder { hasher: SipHasher13::new_with_key(&key), entries: Vec::with_capacity(self.rows) })
     }
 
-    /// It is not synced, and it does not matter if it fails.
+    /// Writes the index. It is only a cache, so it is not synced and a failure may be ignored.
     pub fn store(&self, Builder { hasher, entries }: Builder) -> io::Result<()> {
         let mut ends = vec![0; self.buckets()];
         entries.iter().for_each(|entry| ends[self.bucket(entry.hash)] += 1);
@@ -160,7 +165,7 @@ impl GroupIndex {
 }
 
 impl Builder {
-    /// The keys of the group's next rows.
+    /// Adds the keys of the group's next rows.
     pub fn push(&mut self, keys: &Keys) {
         for row in 0..keys.len() {
             let hash = self.hasher.hash(keys.get(row)).as_u64();

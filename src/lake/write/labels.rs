@@ -1,5 +1,6 @@
-//! Notices enum labels in the stream that the catalog does not have: they have been renamed since, which two
-//! readings of the catalog do not show if the label was added in between, or was renamed back.
+//! Notices enum labels in the stream that the catalog does not have, and so have been renamed.
+//!
+//! Two readings of the catalog do not show the rename if the label was added between them, or was renamed back.
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef};
@@ -9,9 +10,11 @@ use super::pending_commit::PendingCommit;
 use crate::lake::schema_version::SchemaVersion;
 use crate::types::PgType;
 
-/// Labels that the lake's columns lacked when they came, with the id of the column and the way to the enum in it.
+/// Labels that their column lacked when they came: the column's id, the struct fields that lead to the enum, and the
+/// label.
 pub(super) type Strangers = HashSet<(u32, Vec<usize>, String)>;
 
+/// Finds the labels in a batch that its columns' types do not have.
 pub(super) fn strangers(schema_version: &SchemaVersion, columns: &[ArrayRef]) -> Strangers {
     let mut found = Strangers::new();
     for ((column, &id), values) in schema_version.columns.iter().zip(&schema_version.ids).zip(columns) {
@@ -43,6 +46,7 @@ fn enums(pg_type: &PgType) -> Vec<(Vec<usize>, &[String])> {
     }
 }
 
+/// The values that some struct fields lead to, through any lists.
 fn descend<'a>(values: &'a dyn Array, way: &[usize]) -> &'a dyn Array {
     match (values.as_list_opt::<i32>(), values.as_struct_opt().zip(way.split_first())) {
         (Some(list), _) => descend(list.values(), way),
@@ -52,7 +56,8 @@ fn descend<'a>(values: &'a dyn Array, way: &[usize]) -> &'a dyn Array {
 }
 
 impl PendingCommit {
-    /// To be called once the table's columns are those of a catalog that is ahead of every flushed change.
+    /// Asks for a new snapshot if a label is still unknown. The table's columns must be those of a catalog that is
+    /// ahead of every flushed change.
     pub fn check_labels(&mut self) {
         let strangers = std::mem::take(&mut self.strangers);
         let Some(schema_version) = self.table.header.schema_versions.last() else { return };

@@ -19,12 +19,14 @@ use crate::lake::table::Address;
 use crate::lake::{DataFile, FileKind, Table};
 use crate::model::{Op, Result};
 
+/// Marks the bottom of a stack.
 const END: u32 = u32::MAX;
 /// Files are searched newest first, about this many rows at a time, until nothing is left to find.
 const WAVE_ROWS: u32 = 1 << 20;
-/// A row group's index is asked if it has so many rows for each sought key.
+/// A row group's index is used if the group has so many rows for each sought key.
 const WORTH_ASKING: usize = 16;
-/// It is made if the group has so many, for keys of text and for integers, which are far quicker to read.
+/// An index is built if the group has so many rows for each sought key: for text keys, and for integer keys, which are
+/// far quicker to read.
 const WORTH_MAKING: [usize; 2] = [32, 2048];
 
 /// Rows of the batch, by key. Each key has a stack, because under REPLICA IDENTITY FULL rows can be equal.
@@ -88,7 +90,8 @@ pub(super) struct Batch<'a> {
 }
 
 impl PendingCommit {
-    /// Also masks the versions that it finds in files. One that is nowhere raises doubt.
+    /// Returns for each change the address of the version that it replaces, and marks the versions in files as dead. If
+    /// one is nowhere, the table needs a new snapshot.
     pub(super) fn look_up(
         &mut self,
         schema_version: &SchemaVersion,
@@ -138,7 +141,7 @@ impl PendingCommit {
         }
         let (mut files, mut trusts_index) = (all.clone(), true);
         while left > 0 {
-            // Every row is somewhere, so an index that has missed one is damaged or outdated.
+            // Every sought row exists, so an index that has missed a row is damaged or outdated.
             if files.is_empty() && std::mem::take(&mut trusts_index) {
                 files
                     .extend(all.iter().filter(|&&number| {
@@ -188,8 +191,8 @@ impl PendingCommit {
         Ok(links)
     }
 
-    /// Indexes the large files among the newest `count`, if their keys are slow to read. That of a bucket waits
-    /// until it is needed, since the next run may be on another host.
+    /// Indexes the large files among the newest `count`, if their keys are slow to read. In a bucket an index is built
+    /// only when it is needed, since the next run may be on another host.
     pub(super) fn index_newest(&self, count: usize) -> Result<()> {
         let newest = self.table.files.range(self.table.past.count + 1 - count as u32..).map(|(_, file)| file);
         let is_due = |file: &&DataFile| file.kind != FileKind::Changes && file.rows >= LEAST_ROWS;
@@ -212,7 +215,7 @@ impl PendingCommit {
         Ok(())
     }
 
-    /// `None` for a group that is too small to have one.
+    /// The index of a row group. `None` if the group is too small to have an index.
     fn group_index(&self, file: &OpenFile<'_>, key: &Projection<'_>, group: usize) -> Option<GroupIndex> {
         let ids: Vec<u32> =
             key.columns.iter().filter_map(|&column| key.schema_version.ids.get(column)).copied().collect();
@@ -243,6 +246,7 @@ fn make_index(
     Ok(())
 }
 
+/// Takes the newest files off the list, for one parallel search.
 fn next_wave(table: &Table, files: &mut Vec<u32>) -> Vec<u32> {
     let (mut wave, mut rows) = (Vec::new(), 0);
     while let Some(number) = files.pop_if(|_| rows < WAVE_ROWS && wave.len() < 64) {
@@ -252,6 +256,7 @@ fn next_wave(table: &Table, files: &mut Vec<u32>) -> Vec<u32> {
     wave
 }
 
+/// One search of some files for the keys that are still wanted.
 struct Search<'a> {
     pending_commit: &'a PendingCommit,
     coder: &'a KeyCoder,
@@ -281,7 +286,7 @@ impl Search<'_> {
         }
     }
 
-    /// The rows of the file, dead ones too, that have a wanted key, each with a row of the batch that has it.
+    /// Pairs each row of the file that has a wanted key, dead or not, with a row of the batch that has that key.
     fn file(&self, number: u32) -> Result<Vec<(u32, u32)>> {
         let file = self
             .pending_commit
@@ -333,7 +338,7 @@ impl Probes {
         Ok(Some(Self { converter, values, sorted }))
     }
 
-    /// The row groups that may hold one of them; `None` if the file does not say.
+    /// The row groups that may hold a sought value. `None` if the file has no bounds for the column.
     fn groups(&self, file: &OpenFile<'_>, projection: &Projection<'_>) -> Option<Vec<usize>> {
         let (least, greatest) = file.bounds(projection.schema_version, projection.columns[0])?;
         let unknown = |group: usize| least.is_null(group) || greatest.is_null(group);

@@ -17,6 +17,7 @@ use crate::types::{Column, PgType};
 /// Rows of a table, by the number of their file.
 pub(super) type RowSet = Vec<(u32, RoaringBitmap)>;
 
+/// A 128-bit hash of some columns of a row.
 pub(super) type Digest = [u64; 2];
 
 /// Gives rows the same digest exactly when they are equal in some columns.
@@ -48,7 +49,7 @@ impl<'a> Matcher<'a> {
         Ok(counts)
     }
 
-    /// The rows whose digest is `wanted`, which is asked about each of them in order.
+    /// The rows whose digest is `wanted`. It is asked about each row in order.
     pub fn select(&self, rows: &RowSet, mut wanted: impl FnMut(Digest) -> bool) -> Result<RowSet> {
         let PendingCommit { run, table, .. } = self.pending_commit;
         let width = self.projection.columns.len() - 1;
@@ -79,7 +80,7 @@ impl<'a> Matcher<'a> {
     }
 }
 
-/// A `numeric` that has become text has trailing zeros only if it has come from the source since.
+/// Trims the trailing zeros of a `numeric` that has become text. It has them only if it has come from the source since.
 fn comparable(column: &Column, values: &ArrayRef) -> ArrayRef {
     let Some(texts) = values.as_string_opt::<i32>().filter(|_| column.pg_type == PgType::Numeric) else {
         return Arc::clone(values);
@@ -90,6 +91,7 @@ fn comparable(column: &Column, values: &ArrayRef) -> ArrayRef {
     Arc::new(texts.iter().map(|text| text.map(trimmed)).collect::<StringArray>())
 }
 
+/// The rows from 0 up to `count`.
 pub(super) fn first_rows(count: u32) -> RoaringBitmap {
     let mut rows = RoaringBitmap::new();
     rows.insert_range(0..count);

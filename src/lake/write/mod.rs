@@ -1,15 +1,26 @@
-//! Turns changes and bases into the lake's next commit.
+//! Turns changes and snapshots into the lake's next commit.
 //!
-//! A `writer` has a `pending_commit` of each table. A pending commit collects `pending` changes, and when it flushes them, `lookup`
-//! finds the versions that they replace, through a `bloom_filter` or a `key_index`, and `fill` and `generate` the values
-//! that they lack. `reshape` has what a pending commit does without changes: bases, truncation, new columns. `remove_leaf` ends a
-//! partition's rows, and `append_only` merges a base into rows that must stay, both by `matching` rows. `widen` gives a decimal more
-//! places when a value needs them. `parked` stores
-//! the messages that wait for a base. `compact` merges
-//! the files that `tiers` picks, in the order that `sort` gives, and `arrange` those that do not fit the layout.
-//! `commit` keeps such rewrites apart from changes of rows, as `old_rows` does for a migration, and `restored`
-//! deals with other writers of Delta tables.
-//! A `run` names its `files`, so that `sweep` knows what a dead one left.
+//! The writer:
+//! - `writer` holds a `pending_commit` for each table. `run` names its files, and `files` writes them.
+//! - `commit` appends the log entry, `fencing` keeps other writers out, and `sweep` removes what dead runs have left.
+//! - `publish` brings Delta and Iceberg up to the log. `patrol` looks for other programs' commits, and `vacuumed` for
+//!   the files that those have deleted.
+//!
+//! The path of a change:
+//! - `push` adds it to a `change_buffer`, and `flush` writes that as a change file.
+//! - `lookup` finds the row version that it replaces, with a `bloom_filter` or the `key_index`.
+//! - `fill` adds unchanged TOAST values, `generate` adds generated columns, and `labels` checks enum labels.
+//! - `parked` stores the messages that wait for a snapshot.
+//!
+//! Changes of a whole table:
+//! - `reshape`: snapshots, truncation and new columns. `old_rows` keeps a migration's rewrite apart from new rows.
+//! - `remove_leaf` ends a partition's rows, and `append_only` merges a snapshot into rows that must stay. Both use
+//!   `matching`.
+//! - `widen` gives a decimal more places. `exclude` removes excluded columns from halted tables.
+//!
+//! Compaction:
+//! - `tiers` picks the files, `compact` merges them, and `sort` orders their rows.
+//! - `arrange` rewrites the files that do not fit the layout.
 
 mod append_only;
 mod arrange;

@@ -11,19 +11,20 @@ use super::pending_commit::PendingCommit;
 #[derive(Clone, Default)]
 pub(super) struct OldRows {
     pub files: BTreeSet<u32>,
-    /// A new column has given them values.
+    /// A new column has given the rows values.
     pub are_changed: bool,
 }
 
 impl PendingCommit {
-    /// `None` unless they have been rewritten, and none of them has been updated or deleted.
+    /// The rewritten rows of the last commit. `None` if there was no rewrite, or one of them has since been updated or
+    /// deleted.
     pub(super) fn rewritten_old_rows(&self) -> Option<&OldRows> {
         let is_intact =
             |number| self.table.files.get(number).is_some_and(|file| file.is_live() && file.fate.dead == 0);
         self.old_rows.as_ref().filter(|old| old.files.iter().all(is_intact))
     }
 
-    /// Where they are before a rewrite of the whole table.
+    /// Finds the rows of the last commit, before a rewrite of the whole table.
     pub(super) fn locate_old_rows(&self) -> Option<OldRows> {
         if self.has_touched_old_files() {
             return self.rewritten_old_rows().cloned();
@@ -36,7 +37,7 @@ impl PendingCommit {
         self.old_rows.as_ref().is_some_and(|old| old.files.contains(&number))
     }
 
-    /// After the rows of some files have been merged into the newest, whose numbers start at `first`.
+    /// Notes that the `inputs` have been merged into the newest files, whose numbers start at `first`.
     pub(super) fn move_old_rows(&mut self, inputs: &BTreeSet<u32>, first: u32) {
         let is_intact =
             inputs.iter().all(|number| self.table.files.get(number).is_some_and(|file| file.fate.dead == 0));

@@ -1,4 +1,4 @@
-//! Stores the messages that wait for a leaf's copy, since the slot moves past them meanwhile.
+//! Stores the messages that wait for a leaf's snapshot, since the slot moves past them meanwhile.
 //!
 //! Each file is Parquet with one binary column, whose rows are the records of the spool in which they were parked.
 
@@ -19,6 +19,7 @@ use crate::store::Stored;
 
 const ROW_GROUP_BYTES: usize = 4 << 20;
 
+/// Takes one record at a time.
 pub type EachRecord<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
 impl Run {
@@ -45,6 +46,7 @@ impl Run {
         writer.into_inner()?.finish()
     }
 
+    /// Hands over the records of a file, in order.
     pub fn read_parked(&self, file: &Stored, each: EachRecord<'_>) -> Result<()> {
         let place = || format!("cannot read {} in {}", file.path, self.store);
         let builder = ParquetRecordBatchReaderBuilder::try_new(self.store.open_stored(file, true)?);

@@ -21,9 +21,10 @@ use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector, links};
 use crate::model::{Lsn, Result, Time};
 use crate::types::RowsBuilder;
 
-/// How much of its work a pending commit does. Less than all is for a reader of the journal.
+/// How much of its work a pending commit does. A reader of the journal may need less than all.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ApplyDepth {
+    /// It keeps the table's rows and its changes.
     Whole,
     /// Its changes are complete, but versions are looked up only for the values that the server left out.
     Changes,
@@ -31,10 +32,11 @@ pub enum ApplyDepth {
     Count,
 }
 
+/// One table with what has been written or buffered for it since the last commit.
 pub struct PendingCommit {
     pub table: Table,
     pub depth: ApplyDepth,
-    /// Why its rows may not be the source's any more. Changes are still taken, for the feed.
+    /// Why the table's rows may not be the source's any more. Changes are still taken, for the feed.
     pub resnapshot_reason: Option<String>,
     /// How many values have been rescued in this run.
     pub rescued: u64,
@@ -43,10 +45,11 @@ pub struct PendingCommit {
     pub(super) strangers: Strangers,
     /// By file, the guessed rows that no change has replaced yet.
     pub(super) guesses: Vec<(u32, Guessed)>,
+    /// The changes that are still in memory, by leaf.
     pub(super) pending: HashMap<u32, ChangeBuffer>,
     /// Tries the values of composite types before they are pushed.
     pub(super) probe: Option<RowsBuilder>,
-    /// The masks that have been looked at since the last commit.
+    /// By file, the dead rows that have been read or changed since the last commit.
     deletion_vectors: BTreeMap<u32, RoaringBitmap>,
     committed: Committed,
     pub(super) old_rows: Option<OldRows>,
@@ -54,13 +57,15 @@ pub struct PendingCommit {
     pub(super) last_state: Option<Contents>,
 }
 
+/// The table as of the last commit, as far as it is needed to go back.
 #[derive(Default)]
 struct Committed {
+    /// `None` for a table that no commit names yet.
     header: Option<Header>,
     past: Past,
-    /// Of its files, the ones that have been touched since.
+    /// By file, the liveness of the files that have been touched since.
     fates: BTreeMap<u32, Fate>,
-    /// All that has happened to its files since is that rows have moved from some to others.
+    /// Since then, rows have only moved from some files to others.
     is_compaction: bool,
 }
 
@@ -76,7 +81,7 @@ impl Committed {
     }
 }
 
-/// What a new file is, besides its rows.
+/// What the log says about new files, besides what writing them has shown.
 pub(super) struct Placement {
     pub kind: FileKind,
     pub leaf: u32,
@@ -107,22 +112,26 @@ impl PendingCommit {
         }
     }
 
+    /// The table's current columns.
     pub(super) fn schema_version(&self) -> Result<&SchemaVersion> {
         self.table.header.schema_version(self.table.header.current_schema_version())
     }
 
-    /// To be called once its rows no longer count.
+    /// Comes once the table's rows no longer count.
     pub fn clear_resnapshot_reason(&mut self) {
         self.resnapshot_reason = None;
         self.strangers.clear();
         self.probe = None;
     }
 
+    /// How this table's files of a kind are written. Changes go into one file, so that their addresses are known
+    /// beforehand.
     pub(super) fn spec<'a>(&'a self, schema_version: &'a SchemaVersion, kind: FileKind) -> FileSpec<'a> {
         let max_bytes = (kind != FileKind::Changes).then_some(self.max_file_bytes);
         FileSpec { run: &self.run, table_folder: &self.table.header.folder, schema_version, kind, max_bytes }
     }
 
+    /// Gives new files the table's next numbers.
     pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
         let (schema_version, &Placement { kind, leaf, first, last, .. }) =
             (self.table.header.current_schema_version(), placement);
@@ -148,7 +157,7 @@ impl PendingCommit {
         }
     }
 
-    /// `files` is the one file of these changes.
+    /// Adds a change file with its links and its dead rows. `files` has just that file.
     pub(super) fn add_changes(
         &mut self,
         files: Vec<NewFile>,
@@ -164,7 +173,7 @@ impl PendingCommit {
         Ok(())
     }
 
-    /// After a change to it, `count_dead` must follow.
+    /// A file's dead rows. After changing them, call `count_dead`.
     pub(super) fn deletion_vector(&mut self, number: u32) -> Result<&mut RoaringBitmap> {
         Ok(match self.deletion_vectors.entry(number) {
             btree_map::Entry::Occupied(known) => known.into_mut(),
@@ -174,6 +183,7 @@ impl PendingCommit {
         })
     }
 
+    /// Takes a file's changed dead rows into its metadata. The next commit writes its deletion vector.
     pub(super) fn count_dead(&mut self, number: u32) {
         let dead =
             self.deletion_vectors.get(&number).map_or(0, |deletion_vector| deletion_vector.len() as u32);
@@ -182,7 +192,7 @@ impl PendingCommit {
         }
     }
 
-    /// Changes a file's fate, in a way that can be taken back.
+    /// Changes a file's liveness, in a way that can be rolled back.
     pub(super) fn doom(&mut self, number: u32, change: impl FnOnce(&mut Fate)) {
         let Some(file) = self.table.files.get_mut(&number) else { return };
         if number <= self.committed.past.count {
@@ -204,6 +214,7 @@ impl PendingCommit {
         self.table.files.get_mut(&number).filter(|_| number > self.committed.past.count)
     }
 
+    /// Whether the next commit changes the table's header or its files. Buffered changes do not count.
     pub fn is_dirty(&self) -> bool {
         self.has_touched_files() || self.committed.header.as_ref() != Some(&self.table.header)
     }

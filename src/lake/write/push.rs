@@ -9,7 +9,7 @@ use crate::schema::{Cell, Change};
 use crate::types::RowsBuilder;
 
 impl PendingCommit {
-    /// Returns how many rows the change makes, and how many bytes of memory they take.
+    /// Buffers a change. Returns how many rows it makes, and how many bytes of memory they take.
     #[inline]
     pub fn push(
         &mut self,
@@ -40,7 +40,8 @@ impl PendingCommit {
         Ok((rows, pending.bytes() - before))
     }
 
-    /// Takes a whole row, whose cells `fill` pushes. With no `key`, only all of it names it. Returns its bytes of memory.
+    /// Buffers a whole row, whose cells `fill` pushes, and returns its bytes of memory. With an empty `key`, only the
+    /// whole row names it.
     #[inline]
     pub fn push_row(
         &mut self,
@@ -69,8 +70,9 @@ impl PendingCommit {
         Ok(pending.bytes() - before)
     }
 
-    /// Whether the change's values can be read. A composite type can have changed since the last check, and no message
-    /// says so. The stream turns to text for a type with no binary decoder only once the catalog has shown it.
+    /// Whether the change's values can be decoded. A composite type can have changed since the last check of the
+    /// catalog, and no message says so. And the stream turns to text for a type with no binary decoder only once the
+    /// catalog has shown that type.
     pub fn can_read(&mut self, shape: &CellMapping, change: &Change<'_>) -> bool {
         let Some(schema_version) = self.table.header.schema_versions.last() else { return false };
         let mut is_readable = |(cell, target): (&Cell<'_>, &Option<usize>)| {

@@ -13,7 +13,7 @@ use crate::lake::table::Address;
 use crate::lake::{FileKind, rescued};
 use crate::model::{Lsn, Op, Result, Stamp};
 
-/// Above the `_seq` of any change in a transaction.
+/// A `_seq` above that of any change in a transaction.
 const AFTER_TRANSACTION: i64 = 1 << 62;
 
 impl PendingCommit {
@@ -52,7 +52,7 @@ impl PendingCommit {
         Ok(deleted + self.replace_rows(again, key, Op::Update, next)?)
     }
 
-    /// The place for changes that no transaction sent, after all that the pending commits have at `position`.
+    /// The stamp for changes that no transaction sent, after all that the pending commits have at `position`.
     pub fn stamp_after(pending_commits: &[Self], position: Lsn) -> Stamp {
         let staged = pending_commits.iter().flat_map(Self::staged).filter(|file| file.first.0 == position);
         let seq = staged.map(|file| file.first.1 + i64::from(file.rows)).fold(AFTER_TRANSACTION, i64::max);

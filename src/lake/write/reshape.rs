@@ -1,4 +1,4 @@
-//! What happens to a table besides changes of single rows: bases, truncation, and new columns.
+//! What happens to a table besides changes of single rows: snapshots, truncation and new columns.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -21,8 +21,8 @@ use crate::schema::{Attribute, SourceTable};
 use crate::types::{Column, Rows, RowsBuilder};
 
 impl PendingCommit {
-    /// Takes on the columns of a copy at `position`, for the changes that came before it. The rows so far stay, and so
-    /// do the columns that have named them.
+    /// Takes on the columns of a snapshot at `position`, for the changes that came before it. The rows so far stay, and
+    /// so do the columns that have been their key.
     pub fn take_on(&mut self, source: SourceTable, position: Lsn) {
         let Table { header, past, .. } = &self.table;
         let mut columns = source.columns();
@@ -49,7 +49,8 @@ impl PendingCommit {
         header.unknown_until = header.unknown_until.max(position);
     }
 
-    /// Starts the table afresh at `position`, to await a base of each leaf of `source`. An append-only table keeps its rows.
+    /// Starts the table afresh at `position`, to await a snapshot of each leaf of `source`. An append-only table keeps
+    /// its rows.
     pub fn restart(&mut self, source: SourceTable, position: Lsn) -> Result<()> {
         self.flush(0)?;
         let columns = source.columns();
@@ -72,7 +73,7 @@ impl PendingCommit {
         Ok(())
     }
 
-    /// Gives the columns their names in `source`, before a copy, which knows them by name alone.
+    /// Gives the columns their names in `source`. It comes before a snapshot, which knows columns by name alone.
     pub fn rename_columns(&mut self, source: &SourceTable, position: Lsn) -> Result<()> {
         let header = &self.table.header;
         let Some(old) = header.source.as_ref().filter(|old| old.oid == source.oid) else { return Ok(()) };
@@ -94,7 +95,7 @@ impl PendingCommit {
         Ok(())
     }
 
-    /// Takes another table's rows of the leaf, as of `position`. They are no changes, and only serve lookups.
+    /// Copies another table's rows of the leaf, as of `position`. They are not changes, and only serve lookups.
     pub fn borrow_rows(&mut self, lender: &mut Self, leaf: u32, position: Lsn) -> Result<()> {
         let rows = lender.live_rows(leaf)?;
         let schema_version = self.schema_version()?;
@@ -119,8 +120,8 @@ impl PendingCommit {
         }
     }
 
-    /// The copier has numbered the fields by the schema versions that there were when it began. If that has come to be
-    /// wrong, the files are discarded and the leaf still awaits its base.
+    /// Adds a leaf's snapshot. The copier has chosen field ids by the schema versions that there were when it began. If
+    /// those ids have become wrong, the files are discarded and the leaf still awaits its snapshot.
     pub fn add_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
         let ids = &self.schema_version()?.ids;
         if files.iter().any(|file| file.ids != *ids) {
@@ -149,6 +150,7 @@ impl PendingCommit {
         Ok(())
     }
 
+    /// The ids of the current columns at these places.
     pub(super) fn ids(&self, columns: &[usize]) -> Result<Vec<u32>> {
         self.schema_version()
             .map(|schema_version| columns.iter().map(|&column| schema_version.ids[column]).collect())
@@ -236,7 +238,7 @@ impl PendingCommit {
             .write(|write| self.read(schema_version, rows, |batch| write(&alter(batch.clone())?)))
     }
 
-    /// Puts new files in the place of all live ones at `position`: as a base, behind a `T`, or as no changes at all.
+    /// Puts new files in the place of all live files at `position`: as a snapshot behind a `T`, or as carried rows.
     fn rewrite_all(
         &mut self,
         kind: FileKind,
@@ -269,7 +271,7 @@ impl PendingCommit {
         rewritten_new.into_iter().try_for_each(|(leaf, files)| self.add_at(files, kind, leaf, position))
     }
 
-    /// Takes on a reading whose columns hold the same values, such as an enum with one more label.
+    /// Takes on a catalog entry whose columns hold the same values, such as an enum with one more label.
     pub fn adopt(&mut self, source: &SourceTable) {
         let header = &mut self.table.header;
         header
@@ -280,9 +282,10 @@ impl PendingCommit {
         header.source = Some(source.clone());
     }
 
-    /// Takes on the columns of `source` at `position`, from the lake's own files.
-    /// `defaults` has, for some of the new columns, the text of what older rows hold there. With `reloads`
-    /// the rows become a new base, for the sake of whoever replays the changes.
+    /// Takes on the columns of `source` at `position`, by rewriting the lake's own files if need be.
+    ///
+    /// `defaults` has, for some of the new columns, the text of what older rows hold there. With `reloads` the rows
+    /// become a new snapshot, for the sake of whoever replays the changes.
     pub fn evolve(
         &mut self,
         source: &SourceTable,
@@ -322,7 +325,7 @@ impl PendingCommit {
     }
 }
 
-/// Gives old rows the defaults of new columns, if any, and makes them rows of a new base.
+/// Gives old rows the defaults of new columns, and makes them the rows of a new snapshot.
 struct Filler<'a> {
     schema_version: &'a SchemaVersion,
     columns: Vec<usize>,

@@ -1,4 +1,4 @@
-//! One writer's stay in a lake, and the names of what it writes.
+//! One writer's stay in a lake: the names of the files that it writes, and the marks by which a sweep finds them.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -12,12 +12,13 @@ use crate::model::{Error, Result, Stop};
 use crate::schema::Evaluator;
 use crate::store::Store;
 
-/// No folder of a lake has it in its name.
+/// Stands for a slash in the name of a mark. No folder of a lake has it in its name.
 const MARK_SLASH: &str = "!";
 
+/// The object whose presence says that a staging folder is still wanted.
 const STAGING_MARKER: &str = "open";
 
-/// How a run takes rows in.
+/// How a run treats the rows that it is given.
 #[derive(Default)]
 pub struct WriteOptions {
     /// A value that must be rescued is an error.
@@ -29,6 +30,7 @@ pub struct WriteOptions {
     pub stop: Stop,
 }
 
+/// What the threads of one writer share: the store, the caches, and the numbering of new files.
 pub struct Run {
     pub write_options: WriteOptions,
     pub store: Store,
@@ -39,10 +41,11 @@ pub struct Run {
     begun: Mutex<(u64, BTreeSet<u64>)>,
     /// The marks in its folder, which tell the next run that there may be something to sweep.
     marks: Mutex<HashSet<String>>,
-    /// It writes only into the staging folder of another, which answers for that.
+    /// It is an executor's, and writes only into the staging folder of another run, which cleans that up.
     is_guest: bool,
 }
 
+/// Tells a run from all others. Every file that the run writes has it in its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::lake) struct RunId {
     pub epoch: u32,
@@ -50,7 +53,7 @@ pub(in crate::lake) struct RunId {
 }
 
 impl RunId {
-    /// From the start of a name.
+    /// Reads the id at the start of a name.
     pub fn parse(name: &str) -> Option<Self> {
         let mut parts = name.split('-');
         let (epoch, nonce) = (parts.next()?, parts.next().filter(|nonce| nonce.len() == 8)?);
@@ -67,18 +70,19 @@ impl RunId {
     }
 }
 
-/// A file that has, to the letter, a name and a place that a run would give it.
+/// A file whose name and folder are exactly those that a run would give it.
 pub struct RunFile<'a> {
-    /// The table's folder, or the private one.
+    /// The table's folder, or the lake's private folder.
     pub owner: &'a str,
     pub run: RunId,
     serial: Serial,
 }
 
+/// What tells a file from the others of its run.
 enum Serial {
     /// Its place among the files that the run has begun.
     Number(u64),
-    /// The commit that masks were written for.
+    /// The commit that deletion vectors were written for.
     Version(u64),
 }
 
@@ -104,7 +108,7 @@ impl<'a> RunFile<'a> {
         })
     }
 
-    /// Whether its run had committed or discarded it by a commit, which has this version and says this of `begun` files.
+    /// Whether the run had committed or discarded the file by a commit, given that commit's version and its `begun`.
     pub fn is_within(&self, version: u64, (count, loose): &(u64, Vec<u64>)) -> bool {
         match self.serial {
             Serial::Number(number) => number < *count && loose.binary_search(&number).is_err(),
@@ -126,7 +130,7 @@ pub(super) struct Trace {
 }
 
 impl Trace {
-    /// In a bucket it takes one listing, and only objects count: some stores go on listing a folder that has been emptied.
+    /// Lists the traces of all runs. In a bucket only objects count, since some stores go on listing an emptied folder.
     pub fn all(store: &Store) -> Result<Vec<Self>> {
         let runs = runs();
         if !store.is_remote() {
@@ -181,13 +185,13 @@ impl Run {
         })
     }
 
-    /// For work that another process has handed out. Its names are its own, however often that work is done.
+    /// A run for an executor. Its file names are its own, however often a task is repeated.
     pub fn guest(store: &Store) -> Result<Self> {
         let run = Self::new(store, 0, WriteOptions::default(), KeyIndex::new("".as_ref(), false))?;
         Ok(Self { is_guest: true, ..run })
     }
 
-    /// Makes a folder in which guests can write, and which goes with this run's own.
+    /// Makes a folder in which executors can write, and which is removed with this run's marks.
     pub fn open_staging(&self) -> Result<String> {
         let staging_folder = format!("{}/yard", self.id.folder());
         self.announce(&staging_folder)?;
@@ -198,26 +202,28 @@ impl Run {
         self.store.exists(&format!("{staging_folder}/{STAGING_MARKER}"))
     }
 
-    /// Comes before any write to `folder`. A bucket gets a mark for each folder, since listing it all takes long.
+    /// Leaves a mark, before any write to `folder`. A bucket gets a mark for each folder, since listing the whole lake
+    /// takes long.
     pub(super) fn announce(&self, folder: &str) -> Result<()> {
         let mark = if self.store.is_remote() { folder.replace('/', MARK_SLASH) } else { "running".into() };
         let write = || self.write_mark(&mark);
         let mut marks = self.marks.lock();
         if !self.is_guest && !marks.contains(&mark) {
-            // Only in a bucket can two threads write the same one.
+            // Only in a bucket is it harmless for two threads to write the same mark.
             if self.store.is_remote() { MutexGuard::unlocked(&mut marks, write) } else { write() }?;
             marks.insert(mark);
         }
         Ok(())
     }
 
-    /// Takes note of the files that a commit is about to name, and gives what it says of the others.
+    /// Notes the files that a commit is about to name, and returns that commit's `begun`.
     pub(super) fn settle<'a>(&self, keys: impl Iterator<Item = &'a str>) -> (u64, Vec<u64>) {
         let (count, loose) = &mut *self.begun.lock();
         keys.filter_map(file_number).for_each(|number| _ = loose.remove(&number));
         (*count, loose.iter().copied().collect())
     }
 
+    /// Counts a file as uncommitted again.
     pub(super) fn loosen(&self, key: &str) {
         self.begun.lock().1.extend(file_number(key));
     }
@@ -229,7 +235,7 @@ impl Run {
         Ok(())
     }
 
-    /// Another writer's sweep may have taken the marks of this one while it went on writing.
+    /// Writes the marks again that another writer's sweep has removed while this run went on.
     pub(super) fn announce_again(&self) -> Result<()> {
         let standing = self.store.walk(&runs(), &self.id.to_string())?;
         let marks = self.marks.lock().clone();
@@ -237,14 +243,14 @@ impl Run {
         missing.try_for_each(|mark| self.write_mark(mark))
     }
 
-    /// Removes its marks, and whatever guests have left.
+    /// Removes the run's marks, and whatever executors have left.
     pub(super) fn retract(&self) -> Result<()> {
         let mut traces = Trace::all(&self.store)?;
         traces.retain(|trace| trace.run == self.id);
         Trace::remove(&self.store, &traces)
     }
 
-    /// In a bucket a run has no folder, which on some stores would stay for good.
+    /// In a bucket a run has no folder, since some stores would keep that for good.
     fn mark_key(&self, mark: &str) -> String {
         format!("{}{}{mark}", self.id.folder(), if self.store.is_remote() { '-' } else { '/' })
     }
@@ -269,6 +275,7 @@ impl Run {
         !self.marks.lock().is_empty()
     }
 
+    /// Chooses the key of a new file in `folder`.
     pub(super) fn key(&self, folder: &str) -> Result<String> {
         self.announce(folder)?;
         let (count, loose) = &mut *self.begun.lock();
@@ -277,6 +284,7 @@ impl Run {
         Ok(format!("{folder}/{}-{:06}.parquet", self.id, *count - 1))
     }
 
+    /// Chooses the key of a new side file, such as `links`.
     pub(in crate::lake) fn private_key(&self, kind: &str) -> Result<String> {
         self.key(&format!("{PRIVATE}/{kind}"))
     }

@@ -16,13 +16,14 @@ use arrow_select::interleave::interleave_record_batch;
 use crate::model::{Context, Error, Result};
 use crate::output::{BATCH_ROWS, batch_bytes};
 
-/// What is sorted in memory. More goes to a temporary file, as sorted runs.
+/// So much is sorted in memory. More goes to a temporary file, as sorted runs.
 const RUN_BYTES: usize = if cfg!(test) { 64 << 10 } else { 16 << 20 };
 /// While runs are merged, a piece of each is in memory.
 const PIECE_BYTES: usize = RUN_BYTES / 64;
 
 type Each<'a> = &'a mut dyn FnMut(RecordBatch) -> Result<()>;
 
+/// An external merge sort of record batches.
 pub(super) struct Sorter<'a> {
     key: &'a [usize],
     converter: RowConverter,
@@ -34,7 +35,7 @@ pub(super) struct Sorter<'a> {
     runs: Vec<VecDeque<(u64, usize)>>,
 }
 
-/// A run that is being merged.
+/// The next piece of a run that is being merged.
 struct Head {
     keys: Rows,
     batch: RecordBatch,
@@ -57,6 +58,7 @@ impl<'a> Sorter<'a> {
         if self.held_bytes >= RUN_BYTES { self.spill() } else { Ok(()) }
     }
 
+    /// Hands over all rows in order.
     pub fn finish(mut self, each: Each<'_>) -> Result<()> {
         if self.runs.is_empty() {
             return self.sort_held(RUN_BYTES / 4, each);

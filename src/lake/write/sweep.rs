@@ -7,7 +7,8 @@ use crate::lake::{Lake, deletion_vector};
 use crate::model::Result;
 use crate::store::Store;
 
-/// Only a file that bears the name of one of the `dead` runs is ever touched.
+/// Removes the uncommitted files and the marks of the `dead` runs. A file that does not bear such a run's name is never
+/// touched.
 pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
     let mut traces = Trace::all(&lake.store)?;
     traces.retain(|trace| dead(trace.run));
@@ -16,7 +17,7 @@ pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
     }
     let keys: Vec<String> = orphans(lake, &traces)?.into_iter().map(|(key, _)| key).collect();
     lake.store.remove_many(&keys)?;
-    // Even an empty folder would keep a new lake from taking the place of one that is erased.
+    // Even an empty folder would keep a new lake from taking the place of an erased lake.
     if !lake.holds_anything() {
         for key in &keys {
             key.rmatch_indices('/').for_each(|(end, _)| lake.store.prune(&key[..end]));
@@ -26,7 +27,7 @@ pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
 }
 
 impl Lake {
-    /// What a new writer would sweep away, with sizes.
+    /// The files that a new writer would sweep away, with their sizes.
     pub fn orphans(&self) -> Result<Vec<(String, u64)>> {
         orphans(self, &Trace::all(&self.store)?)
     }
@@ -57,7 +58,7 @@ fn orphans(lake: &Lake, traces: &[Trace]) -> Result<Vec<(String, u64)>> {
     Ok(keys)
 }
 
-/// The keys among which those of the runs are.
+/// Lists the places where the runs may have left files.
 fn suspects(store: &Store, traces: &[Trace]) -> Result<Vec<(String, u64)>> {
     if !store.is_remote() {
         return store.walk_sized("", "");

@@ -8,7 +8,7 @@ use super::{Merge, Run, Writer};
 use crate::lake::{DataFile, Table};
 use crate::model::Time;
 
-/// So many files of about one size make one of the next, so a row is written a logarithmic number of times.
+/// So many files of one tier are merged into a file of the next, so a row is written a logarithmic number of times.
 const FAN_IN: usize = 8;
 /// Files with fewer rows are all of the lowest tier, and not worth rewriting for their dead rows alone.
 const FEW_ROWS: u32 = 4096;
@@ -17,6 +17,7 @@ const MOST_ROWS: u64 = 16 << 20;
 
 type Files<'a> = Vec<(u32, &'a DataFile)>;
 
+/// How much is merged.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Zeal {
     /// Only what pays for itself.
@@ -33,12 +34,13 @@ fn live_bytes(file: &DataFile) -> u64 {
     (u128::from(file.object.bytes) * u128::from(live_rows(file)) / u128::from(file.rows.max(1))) as u64
 }
 
-/// Each commit writes a mask whole. Once that has cost as much as the file, a new file is the cheaper way.
+/// Whether a file is mostly dead, or its deletion vectors, which each commit writes whole, have cost more than the
+/// file.
 fn is_wasteful(file: &DataFile) -> bool {
     file.rows >= FEW_ROWS && (file.fate.dead >= live_rows(file) || file.fate.spent > file.object.bytes)
 }
 
-/// Cuts them into groups that come to about one file of the `target` size each.
+/// Cuts files into groups that each come to about one file of the `target` size.
 fn portions(mut files: Files<'_>, target: u64) -> Vec<Files<'_>> {
     let mut groups = Vec::new();
     while !files.is_empty() {
@@ -78,7 +80,8 @@ fn groups(files: Files<'_>, target: u64, zeal: Zeal) -> Vec<Files<'_>> {
     groups
 }
 
-/// Merges for some live files of the table at `index`, by leaf and partition. With no `zeal` they take every one.
+/// Plans merges for some live files of the table at `index`, by leaf and partition. With no `zeal`, every file is
+/// taken.
 pub(super) fn plan<'a>(
     index: usize,
     table: &Table,
@@ -105,7 +108,7 @@ pub(super) fn plan<'a>(
     merges
 }
 
-/// Its live files that hold rows which may have been dead by a time.
+/// The live files that hold rows which may have been dead by a time.
 fn with_dead_rows(table: &Table, by: Time, lake_created: Time) -> impl Iterator<Item = (u32, &DataFile)> {
     table.numbered().filter(move |(_, file)| {
         file.is_live() && file.fate.dead > 0 && file.fate.masked_at.unwrap_or(lake_created) <= by
@@ -113,7 +116,7 @@ fn with_dead_rows(table: &Table, by: Time, lake_created: Time) -> impl Iterator<
 }
 
 impl Writer {
-    /// The merges that are due by the last commit, of files that are not `busy` in one already.
+    /// The merges that are due as of the last commit. Files that are `busy` in another merge are left out.
     pub fn merges(&self, thorough: bool, busy: impl Fn(usize, u32) -> bool) -> Vec<Merge> {
         let zeal = if thorough { Zeal::Thorough } else { Zeal::ByTiers };
         let merges = |(index, table): (usize, &Table)| {
@@ -126,7 +129,7 @@ impl Writer {
         self.rewritable().flat_map(merges).collect()
     }
 
-    /// Those that rid the live files of the rows which were dead by a time.
+    /// The merges that rid the live files of the rows which were dead by a time.
     pub fn purges(&self, dead_by: Time, busy: impl Fn(usize, u32) -> bool) -> Vec<Merge> {
         let state = &self.lake.state;
         let merges = |(index, table): (usize, &Table)| {
@@ -137,6 +140,7 @@ impl Writer {
         self.rewritable().flat_map(merges).collect()
     }
 
+    /// The tables that are current, or whose live files are just their last state.
     fn rewritable(&self) -> impl Iterator<Item = (usize, &Table)> {
         let state = &self.lake.state;
         state.tables.iter().enumerate().filter(|&(index, table)| {

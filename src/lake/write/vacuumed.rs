@@ -24,14 +24,14 @@ impl Writer {
         (0..self.lake.state.tables.len()).filter(is_vacuumed)
     }
 
-    /// Has a sync copy them again.
+    /// Asks for a new snapshot of each current table that lacks a live file.
     pub(super) fn doubt_vacuumed_tables(&mut self) {
         for index in Vec::from_iter(self.vacuumed_tables()) {
             self.pending_commits[index].resnapshot_reason = Some(VACUUMED.into());
         }
     }
 
-    /// For a run that ends without having copied them.
+    /// Fails a run that ends while a current table lacks a live file.
     pub(super) fn refuse_vacuumed_tables(&self) -> Result<()> {
         let Some(index) = self.vacuumed_tables().next() else { return Ok(()) };
         let name = &self.pending_commits[index].table.header.name;
@@ -41,7 +41,8 @@ impl Writer {
 }
 
 impl LakeState {
-    /// Delta's `VACUUM` and Iceberg's expiry delete the files that another program's commit has removed from a table.
+    /// The numbers of a table's published files that the store no longer has. Delta's `VACUUM` and Iceberg's expiry
+    /// delete the files that another program's commit has removed from a table.
     pub(in crate::lake) fn lost_files(&self, store: &Store, index: usize) -> Result<BTreeSet<u32>> {
         let table = &self.tables[index];
         let lost = |&number: &u32| Ok((!table.has_stored(store, number)?).then_some(number));
@@ -58,7 +59,7 @@ impl LakeState {
 }
 
 impl Table {
-    /// Whether the store still has a file, and its mask.
+    /// Whether the store still has a file and its deletion vector.
     pub(in crate::lake) fn has_stored(&self, store: &Store, number: u32) -> Result<bool> {
         let file = self.file(number)?;
         let deletion_vector = file

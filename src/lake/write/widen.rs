@@ -67,7 +67,8 @@ impl Writer {
             })
     }
 
-    /// Everything must have been flushed, and a commit at `position` must follow.
+    /// Rewrites the tables whose new rows have outgrown a decimal. Everything must have been flushed, and a commit at
+    /// `position` must follow.
     pub(super) fn widen_decimals(&mut self, position: Lsn) -> Result<()> {
         for table in 0..self.pending_commits.len() {
             let outgrown = self.outgrown(table)?;
@@ -101,7 +102,7 @@ impl Writer {
         Ok(outgrown)
     }
 
-    /// Says whether the subscription has changed.
+    /// Records the wider types in the subscription, and says whether that has changed.
     fn remember(&mut self, table: usize, outgrown: &BTreeMap<usize, Misfits>) -> bool {
         let pending_commit = &mut self.pending_commits[table];
         let widths = self.metadata.subscription.numeric_widths.as_mut();
@@ -155,7 +156,7 @@ impl PendingCommit {
         Ok(found)
     }
 
-    /// Those of the values that a column holds. More places after the point leave fewer before it.
+    /// The digits of the values that a column holds. More places after the point leave fewer before it.
     fn stored_digits(&self, column: usize) -> Result<Digits> {
         let schema_version = self.schema_version()?;
         let projection = Projection::new(schema_version, [column])?;

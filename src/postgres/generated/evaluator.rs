@@ -55,7 +55,8 @@ impl Evaluate for ServerEvaluator {
         for number in stored.iter().flat_map(StoredValues::identifying_columns) {
             inputs.entry(number).or_default();
         }
-        let query = Query { evaluation, wanted: &wanted, given: given_rows(evaluation, &inputs)?, inputs, stored };
+        let query =
+            Query { evaluation, wanted: &wanted, given: given_rows(evaluation, &inputs)?, inputs, stored };
 
         connection
             .execute("BEGIN READ ONLY; SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT")?;
@@ -113,8 +114,9 @@ impl Query<'_> {
             ),
             None => format!("SELECT {list} FROM ({given}) AS given"),
         };
-        let flag = |name: &str| Column { name: name.into(), type_name: "boolean".into(), pg_type: PgType::Bool };
-let flags = self.stored.iter().flat_map(|_| [flag(IS_RECENT), flag(IS_SAME_VERSION)]);
+        let flag =
+            |name: &str| Column { name: name.into(), type_name: "boolean".into(), pg_type: PgType::Bool };
+        let flags = self.stored.iter().flat_map(|_| [flag(IS_RECENT), flag(IS_SAME_VERSION)]);
         let columns = self.wanted.iter().map(|column| column.attribute.column.clone());
         let columns: Arc<[_]> = columns.chain(flags).collect();
         Scan::computed(&format!("the generated columns of {}", self.evaluation.source.name), columns, select)
@@ -124,7 +126,8 @@ let flags = self.stored.iter().flat_map(|_| [flag(IS_RECENT), flag(IS_SAME_VERSI
     fn find_guesses(&self, connection: &mut Connection, values: &[Rows]) -> Result<Guesses> {
         let Some(stored) = &self.stored else { return Ok(Guesses::default()) };
         let Evaluation { rows, xids, .. } = self.evaluation;
-        let flags = |at: usize| values.iter().flat_map(move |rows| rows.columns[self.wanted.len() + at].as_boolean());
+        let flags =
+            |at: usize| values.iter().flat_map(move |rows| rows.columns[self.wanted.len() + at].as_boolean());
         let computing_misleads = flags(0).any(|is_recent| is_recent.is_none())
             && stored.disagrees_with_computing(connection, &self.given)?;
         let mut guessed = Vec::new();

@@ -14,10 +14,13 @@ pub(super) fn given_rows(
     inputs: &BTreeMap<i16, Option<String>>,
 ) -> Result<String> {
     let Evaluation { source, leaf, rows, xids, .. } = evaluation;
-let xids: Vec<_> = rows.iter().map(|&row| (xids.value(row) as u32).to_string()).collect();
+    let xids: Vec<_> = rows.iter().map(|&row| (xids.value(row) as u32).to_string()).collect();
     let mut typed = vec![format!("{leaf}::oid AS tableoid"), format!("n AS {PLACE}"), format!("x AS {XID}")];
     let mut aliases = vec!["n".to_owned(), "x".to_owned()];
-    let mut arrays = vec![format!("generate_series(1, {})", rows.len()), format!("unnest('{{{}}}'::xid[])", xids.join(","))];
+    let mut arrays = vec![
+        format!("generate_series(1, {})", rows.len()),
+        format!("unnest('{{{}}}'::xid[])", xids.join(",")),
+    ];
     for (number, collation) in inputs {
         let at = source
             .position(*number)

@@ -30,8 +30,9 @@ pub(super) fn depend_on_settings(
     // The binary form of a value is the same under all settings.
     let value = |column: &GeneratedColumn<'_>| column.attribute.column.copy_expression(&column.computed());
     let values = wanted.iter().map(value).collect::<Vec<_>>().join(", ");
-    let select =
-        format!("SELECT encode(sha256(record_send(ROW({values}))), 'hex') FROM ({given}) AS given ORDER BY {PLACE}");
+    let select = format!(
+        "SELECT encode(sha256(record_send(ROW({values}))), 'hex') FROM ({given}) AS given ORDER BY {PLACE}"
+    );
     connection.execute("SAVEPOINT settings")?;
     let mut digests_under = |settings: &str| -> Result<Option<Vec<String>>> {
         let rows = match connection.query(&format!("{settings}; {select}")) {

@@ -69,7 +69,16 @@ impl<'a> StoredValues<'a> {
             return Ok(None);
         }
         let changed_by = functions.last_changed_by(leaf.and_then(|leaf| leaf.function_settings.as_deref()));
-        Ok(Some(Self { source, wanted, table: row.get(0)?, names, changed_by, reads_session: functions.reads_session, key, compared }))
+        Ok(Some(Self {
+            source,
+            wanted,
+            table: row.get(0)?,
+            names,
+            changed_by,
+            reads_session: functions.reads_session,
+            key,
+            compared,
+        }))
     }
 
     /// The numbers of the columns by which a row is found.
@@ -114,7 +123,8 @@ impl<'a> StoredValues<'a> {
         let mut is_same_version = format!("leaf.xmin = given.{XID}");
         if !self.key.is_empty() {
             // Of the versions that one transaction has written, only the last can be left.
-            is_same_version += &format!(" AND given.{PLACE} = max(given.{PLACE}) OVER (PARTITION BY leaf.ctid)");
+            is_same_version +=
+                &format!(" AND given.{PLACE} = max(given.{PLACE}) OVER (PARTITION BY leaf.ctid)");
         }
         format!(
             "SELECT DISTINCT ON (1) given.{PLACE}, {is_same_version} AS {IS_SAME_VERSION}, {is_recent} AS {IS_RECENT}{}

@@ -10,6 +10,7 @@ use crate::lake::{CatalogFaults, Lake};
 use crate::model::Result;
 use crate::store::Store;
 
+/// The writer's handle on the catalog's worker.
 pub struct Catalog {
     worker: Worker,
     /// What the worker has last been given, by the table's place.
@@ -27,7 +28,7 @@ impl Catalog {
         Ok(Self { worker: Worker::start(settings, store, faults)?, announced: HashMap::new() })
     }
 
-    /// `versions` have been written, and go by the tables' places. A run's first call has the catalog asked about
+    /// Passes on the `versions` that are new, by the tables' places. A run's first call has the catalog asked about
     /// every table, since another program may have written to any.
     pub fn announce(&mut self, lake: &Lake, versions: &[Option<Version>]) {
         let state = &lake.state;

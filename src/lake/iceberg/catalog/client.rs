@@ -13,15 +13,16 @@ use super::listed::Listed;
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::Web;
 
-/// How the settings start by which a catalog gives a reader access to a table's location.
+/// The prefixes of the settings by which a catalog gives a reader access to a table's location.
 const VENDED: [&str; 4] = ["s3.session-token", "s3.signer", "gcs.oauth2.token", "adls.sas-token"];
 
+/// A connection to a catalog, and what the catalog has shown that it can do.
 pub struct Client {
     web: Web,
     credentials: Credentials,
-    /// Up to and with the prefix.
+    /// The URL up to and including the prefix.
     base: String,
-    /// What parts the levels of a namespace in a path.
+    /// What separates the levels of a namespace in a path.
     separator: String,
     /// The warehouse in Lakekeeper's management API, if the catalog looks like Lakekeeper.
     management: Option<String>,
@@ -30,10 +31,11 @@ pub struct Client {
     vends_credentials: AtomicBool,
 }
 
+/// The catalog's answer to one request.
 pub struct Answer {
     pub status: u16,
     body: Vec<u8>,
-    /// Why it failed, fit for a message.
+    /// Why the request failed, fit for a message.
     said: String,
 }
 
@@ -56,12 +58,14 @@ impl Remarks {
     }
 }
 
+/// Escapes text for a URL.
 pub fn encode(text: &str) -> String {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
-/// Lakekeeper's URLs end in `/catalog`, and its prefix is the warehouse's UUID.
+/// The warehouse's URL in Lakekeeper's management API. Lakekeeper's URLs end in `/catalog`, and its prefix is the
+/// warehouse's UUID.
 fn lakekeeper_management(url: &str, prefix: &str) -> Option<String> {
     let is_uuid = prefix.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
     Some(format!("{}/management/v1/warehouse/{prefix}", url.strip_suffix("/catalog").filter(|_| is_uuid)?))
@@ -98,6 +102,7 @@ impl Answer {
 }
 
 impl Client {
+    /// Reads the catalog's configuration.
     pub fn connect(settings: &CatalogSettings) -> Result<Self> {
         let mut client = Self {
             credentials: Credentials::find(settings)?,
@@ -181,8 +186,8 @@ impl Client {
         self.request(&url, Some(&json!({"protected": is_on})))
     }
 
-    /// A GET, or with a body a POST. What would go wrong for any table is an error: of the kind `Io` if it may pass
-    /// by itself, and `Server` if the credentials are wrong.
+    /// Sends a GET, or with a body a POST. A failure that would hit every table is an error: of the kind `Io` if it may
+    /// pass by itself, and `Server` if the credentials are wrong.
     pub fn ask(&self, path: &str, body: Option<&Value>) -> Result<Answer> {
         self.request(&format!("{}/{path}", self.base), body)
     }
@@ -202,7 +207,7 @@ impl Client {
         let said = remarks.error["message"].as_str().or(remarks.message.as_str());
         let said = said.map_or_else(String::new, |text| format!(": {}", reply.quote(text)));
         let failure = |kind| Error::new(kind, format!("it answered {}{said}", reply.status));
-        // AWS says so with a 400, which must not pass for the refusal of a location or an update.
+        // AWS throttles with a 400, which must not pass for the refusal of a location or an update.
         let is_throttled = reply.status == 400
             && (said.contains("Rate exceeded") || remarks.error["type"] == "ThrottlingException");
         match reply.status {

@@ -13,7 +13,7 @@ use crate::lake::foreign_comment::{ForeignComment, fingerprint};
 /// The fingerprints, by the name of a property or by `#` and the id of a column.
 const FINGERPRINTS: &str = "pg_arrow.copied";
 const COMMENT: &str = "comment";
-/// These describe one metadata file of the lake's, or are for a catalog to choose.
+/// The prefixes of the properties that describe one metadata file of the lake's, or are for a catalog to choose.
 const NOT_COPIED: [&str; 6] = [
     "pg_arrow.checksum",
     "pg_arrow.follows",
@@ -23,10 +23,11 @@ const NOT_COPIED: [&str; 6] = [
     "write.data.",
 ];
 
+/// The schema and the properties that a catalog's table is to have.
 pub struct Described {
-    /// The lake's, with the comments that the catalog is to have.
+    /// The lake's schema, with the comments that the catalog is to have.
     pub schema: Value,
-    /// `None` removes one.
+    /// `None` removes a property.
     pub properties: BTreeMap<String, Option<String>>,
 }
 

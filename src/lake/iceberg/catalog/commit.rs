@@ -1,7 +1,7 @@
 //! Works out the updates of one commit to a catalog's table. It makes no request.
 //!
-//! A catalog numbers schemas and partition specs itself: each gets the id of its like, or else the highest plus one.
-//! Our manifests name their spec by id, so the catalog must come to the same id as the lake.
+//! A catalog numbers schemas and partition specs itself: each gets the id of an equal one, or else the highest id plus
+//! one. Our manifests name their spec by id, so the catalog must come to the same id as the lake.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,6 +11,7 @@ use super::listed::{Listed, RESTORES, fields, outline, spec_id, spec_outline};
 use crate::lake::iceberg::spec::{BEFORE_FIELDS, fits};
 use crate::model::{Error, Result};
 
+/// The updates of one commit, in the making.
 pub struct Commit<'a> {
     listed: &'a Listed,
     updates: Vec<Value>,
@@ -37,7 +38,8 @@ impl<'a> Commit<'a> {
         !self.removed_specs.is_empty()
     }
 
-    /// It holds only for the table as it was listed, so it does no harm when it is repeated or comes late.
+    /// The request's body. It requires the table to be as it was listed, so it does no harm when it is repeated or
+    /// comes late.
     pub fn into_request(self, identifier: Value) -> Value {
         let listed = self.listed;
         let requirements = json!([
@@ -60,7 +62,7 @@ impl<'a> Commit<'a> {
         }
     }
 
-    /// `None` removes one.
+    /// Sets the properties that differ. `None` removes a property.
     pub fn set_properties(&mut self, mut properties: BTreeMap<String, Option<String>>) {
         properties.retain(|name, value| self.listed.property(name) != value.as_deref());
         let (set, removed): (BTreeMap<_, _>, _) =
@@ -74,8 +76,10 @@ impl<'a> Commit<'a> {
         }
     }
 
-    /// Makes both current, and gives the schema's id in the catalog. With `removes_unfit`, the specs that the schema
-    /// no longer fits go first: Iceberg's own code binds every spec to a new schema, and refuses the commit if it cannot.
+    /// Makes a schema and a spec current, and returns the schema's id in the catalog.
+    ///
+    /// With `removes_unfit`, the specs that do not fit the schema are removed first. Iceberg's own code binds every
+    /// spec to a new schema, and refuses the commit if it cannot.
     pub fn set_shape(
         &mut self,
         schema: Value,
@@ -159,7 +163,7 @@ impl<'a> Commit<'a> {
         }
     }
 
-    /// Only those with comments, which may be of columns that have been excluded since.
+    /// Removes the unused schemas that have comments, which may be of columns that have been excluded since.
     pub fn remove_unused_schemas(&mut self) {
         let listed = self.listed;
         let of_snapshots = listed.snapshots().iter().filter_map(|snapshot| snapshot.schema_id);
@@ -172,7 +176,7 @@ impl<'a> Commit<'a> {
         }
     }
 
-    /// Spec 0 stays, since nothing could give it that id again.
+    /// Removes the specs that no snapshot uses. Spec 0 stays, since nothing could give a spec that id again.
     pub fn remove_unused_specs(&mut self) {
         let listed = self.listed;
         let used: BTreeSet<_> = listed.ours().map(|(_, ours)| ours.spec).chain([0]).collect();
@@ -184,8 +188,8 @@ impl<'a> Commit<'a> {
         self.remove_specs(unused);
     }
 
-    /// Makes one of the lake's snapshots the current one, with the numbers that the catalog asks for. Those may be
-    /// ahead of the lake's after another program's commit. Readers go by the numbers in the manifests.
+    /// Makes one of the lake's snapshots current, with the sequence number, time and row id that the catalog asks for.
+    /// After another program's commit those may be ahead of the lake's. Readers go by the numbers in the manifests.
     pub fn add_snapshot(&mut self, mut snapshot: Value, parent: Option<i64>, schema_id: u64) {
         let listed = self.listed;
         let Some(members) = snapshot.as_object_mut() else { return };
@@ -213,8 +217,8 @@ impl<'a> Commit<'a> {
         self.updates.extend([json!({"action": "add-snapshot", "snapshot": snapshot}), main]);
     }
 
-    /// Removes the snapshots from before the lake's snapshot `oldest`, other programs' too, but for tagged ones. Those
-    /// of a spec that the commit removes go in any case.
+    /// Removes the snapshots from before the lake's snapshot `oldest`, other programs' too, unless they are tagged. A
+    /// snapshot whose spec the commit removes goes in any case.
     pub fn remove_snapshots_before(&mut self, oldest: i64) {
         let listed = self.listed;
         let kept = listed.ours().filter(|(_, ours)| ours.version >= oldest);
@@ -230,7 +234,7 @@ impl<'a> Commit<'a> {
     }
 }
 
-/// Turns one of the lake's snapshots into a new one with the same rows, which incremental readers pass over.
+/// Turns one of the lake's snapshots into a new snapshot with the same rows, which incremental readers skip.
 pub fn repeat(mut snapshot: Value) -> Result<Value> {
     let Some(members) = snapshot.as_object_mut() else { return Ok(snapshot) };
     // Far above any id of the lake's.
@@ -245,7 +249,7 @@ pub fn repeat(mut snapshot: Value) -> Result<Value> {
     Ok(snapshot)
 }
 
-/// It does nothing but take up an id.
+/// A spec that does nothing but take up an id.
 fn void_spec(id: u64) -> Value {
     let field_id = BEFORE_FIELDS as u64 + id;
     let field =

@@ -1,4 +1,4 @@
-//! How requests to a catalog show who makes them: by a token, by one fetched through OAuth2, or by AWS's signature.
+//! How requests to a catalog are authenticated: by a token, by OAuth2 client credentials, or by AWS's signature.
 
 use std::time::{Duration, Instant};
 
@@ -10,11 +10,13 @@ use super::client::encode;
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::{Identity, Signer, Web, is_plain_url};
 
+/// The hint for an error about credentials.
 pub const SOURCES: &str = "Credentials come from PG_ARROW_CATALOG_TOKEN, from PG_ARROW_CATALOG_CLIENT_ID and PG_ARROW_CATALOG_CLIENT_SECRET, or with --catalog-sigv4 from AWS's usual places.";
 
-/// The specification's, and the only kind that Polaris takes.
+/// The specification's scope, and the only kind that Polaris takes.
 const DEFAULT_SCOPES: [&str; 2] = ["catalog", "PRINCIPAL_ROLE:ALL"];
 
+/// What the environment has for the catalog.
 pub enum Credentials {
     None,
     Token(String),
@@ -22,6 +24,7 @@ pub enum Credentials {
     Aws(Signer),
 }
 
+/// Fetches a token for client credentials, and keeps it until it is about to expire.
 pub struct OAuth {
     url: String,
     /// All of the request but the scope.
@@ -29,7 +32,7 @@ pub struct OAuth {
     /// Each is tried if the one before is refused.
     scopes: Vec<String>,
     secret: String,
-    /// The last token, and how long it is to be used from when.
+    /// The last token, when it was asked for, and how long it is to be used.
     token: Mutex<Option<(String, Instant, Duration)>>,
 }
 
@@ -76,7 +79,7 @@ impl Credentials {
         })
     }
 
-    /// After a refusal. Says whether the next attempt has other credentials.
+    /// Drops a token that has been refused, and says whether the next attempt will have another.
     pub fn renew(&self) -> bool {
         let Self::OAuth(oauth) = self else { return false };
         *oauth.token.lock() = None;

@@ -13,9 +13,11 @@ use crate::lake::iceberg::metadata::{Metadata, THINNED};
 use crate::lake::iceberg::versions::Version;
 use crate::model::{Error, ErrorKind, Result};
 
-/// How many snapshots a table starts with in a catalog. Each takes a commit, and no reader has seen an older one there.
+/// How many snapshots a table starts with in a catalog. Each takes a commit, and no reader has seen an older snapshot
+/// there.
 const FIRST_SNAPSHOTS: usize = 256;
 
+/// One of the lake's metadata files.
 pub struct History {
     pub metadata: Listed,
     /// The text of each of the metadata's snapshots.
@@ -34,7 +36,7 @@ impl Step<'_> {
         serde_json::from_str(self.text.get()).map_err(Error::malformed_from)
     }
 
-    /// Another program's upkeep may have deleted what the snapshot needs.
+    /// Fails if a file of the snapshot is missing. Another program's maintenance may have deleted it.
     pub fn check_files(&self, folder: Folder<'_>) -> Result<()> {
         let check = || {
             let manifests = read_manifests(folder, folder.key_of(&self.snapshot.manifest_list)?)?;
@@ -57,7 +59,8 @@ impl Step<'_> {
 }
 
 impl History {
-    /// Reads `version`, or the newest one if that does not list the past or is older than snapshot `reached`.
+    /// Reads the file of `version`. If that has been thinned, or is older than snapshot `reached`, reads the newest
+    /// file.
     pub fn read(folder: Folder<'_>, version: Version, reached: Option<i64>) -> Result<Self> {
         let is_enough = |history: &Self| {
             history.metadata.property(THINNED).is_none() && history.metadata.main() >= reached
@@ -104,7 +107,7 @@ impl History {
     }
 }
 
-/// Those of an `ancestry` that the catalog is to be given, newest first.
+/// The snapshots of an `ancestry` that the catalog is to be given, newest first.
 pub fn lacking<'s, 'a>(ancestry: &'s [Step<'a>], listed: &Listed) -> &'s [Step<'a>] {
     let count = match listed.tip() {
         Some((_, tip)) => ancestry.iter().take_while(|step| step.snapshot.id > tip.version).count(),

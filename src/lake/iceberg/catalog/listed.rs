@@ -17,7 +17,7 @@ pub const GC: &str = "gc.enabled";
 /// In the summary of a snapshot that only the catalog has: the id of the lake's snapshot that it repeats.
 pub const RESTORES: &str = "pg_arrow.restores";
 
-/// The lake's own metadata files are read as this too.
+/// A table's metadata, from a catalog or from one of the lake's own files.
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Listed {
@@ -44,6 +44,7 @@ pub struct Listed {
     properties: Option<BTreeMap<String, Value>>,
 }
 
+/// What we need to know of a listed snapshot.
 #[derive(Deserialize)]
 #[serde(from = "FullSnapshot")]
 pub struct Snapshot {
@@ -54,10 +55,11 @@ pub struct Snapshot {
     pub schema_id: Option<u64>,
     is_replace: bool,
     pub manifest_list: String,
-    /// None for another program's.
+    /// `None` for another program's snapshot.
     pub ours: Option<Ours>,
 }
 
+/// What the summary of a snapshot of ours says.
 #[derive(Clone, Copy)]
 pub struct Ours {
     /// The id of the lake's snapshot that it shows.
@@ -146,6 +148,7 @@ impl Listed {
         others.filter_map(|(_, tag)| tag["snapshot-id"].as_i64()).collect()
     }
 
+    /// The snapshots that we have committed.
     pub fn ours(&self) -> impl Iterator<Item = (&Snapshot, Ours)> {
         self.snapshots().iter().filter_map(|snapshot| Some((snapshot, snapshot.ours?)))
     }
@@ -156,7 +159,8 @@ impl Listed {
     }
 
     /// The parent for a snapshot that follows the tip. Another program's compactions stay in the ancestry, since a
-    /// stream may have stopped on one. Anything else is left behind, so that no incremental read finds its rows.
+    /// stream may have paused on one of them. Its other snapshots are left behind, so that no incremental read finds
+    /// their rows.
     pub fn next_parent(&self) -> Option<i64> {
         let tip = self.tip()?.0.id;
         let foreign = self.snapshots().iter().filter(|snapshot| snapshot.ours.is_none());
@@ -203,7 +207,7 @@ impl Listed {
     }
 }
 
-/// Those of a schema, a struct, a partition spec or a sort order.
+/// The fields of a schema, a struct, a partition spec or a sort order.
 pub fn fields(of: &Value) -> &[Value] {
     of["fields"].as_array().map_or(&[], Vec::as_slice)
 }
@@ -212,11 +216,12 @@ pub fn spec_id(spec: &Value) -> u64 {
     spec["spec-id"].as_u64().unwrap_or_default()
 }
 
+/// The value of the property `SHAPE`.
 pub fn shape(schema: &Value, spec: &Value) -> String {
     hash(format!("{} {} {}", outline(schema), spec_id(spec), spec_outline(spec)).as_bytes())
 }
 
-/// The same for a schema or a type however a catalog spells it, and whatever its comments.
+/// A text that is the same for a schema or a type however a catalog spells it, and whatever its comments.
 pub fn outline(of: &Value) -> String {
     if let Some(primitive) = of.as_str() {
         return primitive.replace(' ', "");
@@ -235,7 +240,7 @@ pub fn outline(of: &Value) -> String {
     format!("{} {key:?}", fields(of).iter().map(field).collect::<String>())
 }
 
-/// The same for a partition spec however a catalog spells it.
+/// A text that is the same for a partition spec however a catalog spells it.
 pub fn spec_outline(spec: &Value) -> String {
     let field = |field: &Value| {
         format!("({} {} {} {})", field["field-id"], field["name"], field["source-id"], field["transform"])

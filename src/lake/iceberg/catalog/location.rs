@@ -1,6 +1,7 @@
 //! Gives a table the folder of its files as its location, since that is all that a catalog's credentials cover.
 //!
-//! The catalog is never given one of the lake's metadata files to register: it would delete that as an old one of its own.
+//! The catalog is never given one of the lake's metadata files to register, since it would later delete that as an old
+//! file of its own.
 
 use serde_json::{Value, json};
 
@@ -15,14 +16,14 @@ use crate::model::{Error, Result, Time};
 
 /// The property of a table that has had the location that we chose.
 pub const LOCATED: &str = "pg_arrow.located";
-/// The property of a table that we have had Lakekeeper protect. Whoever lifts that means to.
+/// The property of a table that we have had Lakekeeper protect. If a user lifts the protection, we leave it lifted.
 const PROTECTED: &str = "pg_arrow.protected";
-/// How the locations end that 0.1.0 asked for.
+/// The end of the locations that version 0.1.0 asked for.
 const FORMER_LOCATION: &str = "/_iceberg/catalog";
 const WAYS_OUT: &str =
     "Engines read it only with credentials of their own. If they have those, add --catalog-any-location.";
 
-/// Catalogs differ in how they spell a local path, and in the last slash.
+/// A location without what catalogs spell in different ways: the scheme of a local path, and the last slash.
 fn plain(location: &str) -> &str {
     let path = location.strip_prefix("file://").or(location.strip_prefix("file:"));
     path.unwrap_or(location).trim_end_matches('/')
@@ -42,12 +43,14 @@ impl Table<'_> {
         self.client.vends_credentials() && !self.settings.any_location
     }
 
+    /// Whether the table should be moved to the folder of its files.
     pub fn is_misplaced(&self, listed: &Listed) -> bool {
         let was_chosen =
             listed.property(LOCATED).is_some() || plain(&listed.location).ends_with(FORMER_LOCATION);
         !self.is_in_place(listed) && (was_chosen || self.needs_location())
     }
 
+    /// Creates an empty table in the catalog, at the folder of its files if the catalog allows.
     pub fn create(&self, format_version: u64) -> Result<Listed> {
         let refused_namespace = create_namespace(self.client, &self.namespace)?;
         let tables = format!("{}/tables", self.client.namespace(&self.namespace));
@@ -90,13 +93,13 @@ impl Table<'_> {
         }
     }
 
-    /// Has the catalog take `metadata` as the table's, at our location. Gives nothing if it registers no tables.
+    /// Has the catalog take `metadata` as the table's, at our location. `None` if it registers no tables.
     fn register(&self, mut metadata: Value, overwrite: bool) -> Result<Option<Answer>> {
         if !self.client.registers_tables() || !metadata.is_object() {
             return Ok(None);
         }
         metadata["location"] = self.location().into();
-        // Where the catalog writes the next ones, and named as those are.
+        // The file lies where the catalog writes the next metadata files, and is named as those are.
         let key = format!("{}/metadata/00000-{}.metadata.json", self.folder.table, random_uuid()?);
         self.folder.store.put(&key, metadata.to_string().as_bytes())?;
         let request =
@@ -140,7 +143,7 @@ impl Table<'_> {
         }
     }
 
-    /// For a table that the catalog would not move.
+    /// The fault of a table that the catalog would not move.
     pub fn misplacement(&self, listed: &Listed) -> Option<Error> {
         (self.is_misplaced(listed) && !self.settings.any_location).then(|| {
             let message = format!(
@@ -158,7 +161,7 @@ impl Table<'_> {
         self.client.protects_tables() && self.is_in_place(listed) && listed.property(PROTECTED).is_none()
     }
 
-    /// Lakekeeper empties the location of a table that is dropped, unless it is told not to.
+    /// Has Lakekeeper refuse to drop the table, since a drop empties its location. Returns the fault if it will not.
     pub fn protect(&self, listed: &mut Listed) -> Result<Option<Error>> {
         let answer = self.client.protect(&listed.table_uuid, true)?;
         if answer.is_success() {
@@ -174,7 +177,8 @@ impl Table<'_> {
     }
 }
 
-/// Gives the refusal, if any. Whether that matters, the table's creation tells.
+/// Creates each level of a namespace, and returns the refusal of the last, if any. Creating the table tells whether
+/// that matters.
 fn create_namespace(client: &Client, namespace: &[String]) -> Result<Option<Error>> {
     let mut refusal = None;
     for levels in 1..=namespace.len() {
@@ -190,7 +194,7 @@ fn empty_table(format_version: u64, properties: Value) -> Result<Value> {
     let schema = change_columns();
     let mut metadata = json!({
         "format-version": format_version,
-        // Not the lake's own for the table, which a catalog may remember from one that was dropped.
+        // Not the lake's UUID for the table, which a catalog may remember from a dropped table.
         "table-uuid": random_uuid()?,
         "last-sequence-number": 0,
         "last-updated-ms": Time::now().0 / 1000,

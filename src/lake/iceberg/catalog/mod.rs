@@ -1,10 +1,11 @@
-//! Keeps the lake's tables in an Iceberg REST catalog, as its `settings` say.
+//! Keeps the lake's tables in an Iceberg REST catalog.
 //!
-//! The catalog is only told of what is in the lake already, so it can be down for any time.
+//! The catalog is told only of what is in the lake already, so it can be down for any time.
 //!
+//! - `settings`: which catalog, and under which names.
 //! - `announce` gives each new version to the `worker`, which has a thread of its own.
-//! - `table` compares a table as the catalog has it `listed` with the lake's `history`, and sends each `commit` that
-//!   is due, with the `comments` of both sides.
+//! - `listed`: a table as the catalog has it. `history`: the same table as the lake has it.
+//! - `table` compares the two, and sends each `commit` that is due, with the `comments` of both sides.
 //! - `location` creates a table around the lake's files, and keeps it there.
 //! - `client` makes the requests, with `credentials` from the environment.
 

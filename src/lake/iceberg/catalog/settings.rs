@@ -8,14 +8,15 @@ use crate::store::is_plain_url;
 
 const SCHEMA: &str = "{schema}";
 
+/// The catalog that a lake remembers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct CatalogSettings {
-    /// What comes before `/v1/` in its requests.
+    /// What comes before `/v1/` in the catalog's URLs.
     pub url: String,
     pub warehouse: Option<String>,
     /// What comes after `/v1/`, unless the catalog says so itself.
     pub prefix: Option<String>,
-    /// Dots part its levels, and `{schema}` stands for the table's schema.
+    /// Dots separate its levels, and `{schema}` stands for the table's schema.
     pub namespace: String,
     /// The AWS service that requests are signed for.
     pub sigv4: Option<String>,
@@ -42,7 +43,8 @@ pub struct CatalogChoices {
 }
 
 impl CatalogChoices {
-    /// `--catalog` replaces all that is remembered, so that no setting goes to a catalog that it was not meant for.
+    /// Lays these options over what the lake remembers. `--catalog` replaces all of that, so that no setting goes to a
+    /// catalog that it was not meant for.
     pub fn over(&self, remembered: Option<CatalogSettings>) -> Result<Option<CatalogSettings>> {
         let details =
             [&self.catalog_warehouse, &self.catalog_prefix, &self.catalog_namespace, &self.catalog_sigv4];
@@ -57,7 +59,7 @@ impl CatalogChoices {
                     .hint("Give them all together."));
             }
         };
-        // It is not repeated, since what is wrong with it may be a password.
+        // The URL is not quoted, since what is wrong with it may be a password.
         if !is_plain_url(url) {
             return Err(Error::usage(
                 "--catalog takes a URL such as https://HOST/PATH, with no user, password or query",

@@ -17,7 +17,7 @@ use crate::lake::iceberg::versions::Version;
 use crate::model::{Error, Result, Time};
 use crate::store::Store;
 
-/// A catalog that is still catching up on a snapshot of this age has a fault.
+/// A catalog that still lacks a snapshot of this age has a fault.
 const TOO_OLD: Duration = Duration::from_secs(300);
 /// A table with more snapshots is read again before each turn, and takes no memory in between.
 const SNAPSHOTS_IN_MEMORY: usize = 256;
@@ -25,6 +25,7 @@ const SNAPSHOTS_IN_MEMORY: usize = 256;
 /// A version that the lake has, and the catalog is to have.
 #[derive(Clone)]
 pub struct Due {
+    /// The lake's location.
     pub lake: String,
     /// The table's folder, whose two parts name it in the catalog.
     pub folder: String,
@@ -37,10 +38,11 @@ pub struct Due {
 /// What a run remembers of a table in the catalog.
 #[derive(Default)]
 pub struct Known {
-    /// As the last commit has left it, unless that is large.
+    /// The table as the last commit has left it, unless that is large.
     pub listed: Option<Listed>,
+    /// How many snapshots the catalog lists.
     pub snapshots: usize,
-    /// The lake's snapshot that it had when it was last read or given.
+    /// The lake's snapshot that the catalog had when the table was last read or committed to.
     pub reached: Option<i64>,
     refused: Refused,
 }
@@ -51,10 +53,11 @@ struct Refused {
     relocation: bool,
     spec_removal: bool,
     schema_removal: bool,
-    /// With the fault that this is, if it is one.
+    /// Set once protection has been refused, with the fault if that is one.
     protection: Option<Option<Error>>,
 }
 
+/// How far a table's turn has got.
 pub struct Progress {
     /// The catalog has every snapshot.
     pub is_done: bool,
@@ -62,6 +65,7 @@ pub struct Progress {
     pub fault: Option<Error>,
 }
 
+/// One table of the catalog, and the version that it is to have.
 pub struct Table<'a> {
     pub client: &'a Client,
     pub settings: &'a CatalogSettings,
@@ -73,13 +77,14 @@ pub struct Table<'a> {
 
 /// What a commit does with the lake's snapshot.
 enum Action {
-    /// Adds it, after the tip if it was built on that.
+    /// Adds the snapshot, after the tip if it was built on that.
     Add,
-    /// Repeats it, over another program's.
+    /// Repeats the snapshot, over another program's.
     Restore,
-    /// Repeats it in place of all others, since the lake lacks the tip: it is from a backup, or its metadata is new.
+    /// Repeats the snapshot in place of all others. The lake lacks the tip, since it is from a backup or its metadata
+    /// is new.
     Rewind,
-    /// It is the current one already.
+    /// The snapshot is current already.
     Keep,
 }
 
@@ -103,8 +108,10 @@ impl<'a> Table<'a> {
         self.client.ask(&self.path(), Some(&request))
     }
 
-    /// Stops between two snapshots once it is past the `deadline`. After a failure the table is read again, which
-    /// shows another program's commit, or one of ours whose reply was lost.
+    /// Commits the snapshots that the catalog lacks, and stops between two once it is past the `deadline`.
+    ///
+    /// After a failure the table is read again, which shows another program's commit, or a commit of ours whose reply
+    /// was lost.
     pub fn catch_up(&self, known: &mut Known, deadline: Option<Instant>) -> Result<Progress> {
         let Known { listed: last, snapshots, reached, refused } = known;
         let mut listed = last.take().map_or_else(|| self.load(), Ok)?;
@@ -158,12 +165,13 @@ impl<'a> Table<'a> {
         match tip.map(|(_, tip)| tip.version).filter(|&reached| reached >= due) {
             Some(_) if !is_from_here => Err(Error::refused("the catalog has it from a copy of the lake in another place")
                 .hint("Give each copy its own --catalog-namespace, or drop the table from the catalog without purging its files.")),
-            // A later one is current only if the lake has it too.
+            // A later version is current only if the lake has it too.
             reached => Ok(reached == Some(due) && self.has_manifest_list(listed)?),
         }
     }
 
-    /// The tip's is gone if the lake's Iceberg metadata has been written anew, or another program has expired it.
+    /// Whether the tip's manifest list exists. It is gone if the lake's Iceberg metadata has been written anew, or
+    /// another program has expired the tip.
     fn has_manifest_list(&self, listed: &Listed) -> Result<bool> {
         let key = listed.tip().and_then(|(tip, _)| self.folder.key_of(&tip.manifest_list).ok());
         key.map_or(Ok(true), |key| self.folder.store.exists(key))
@@ -296,7 +304,7 @@ impl<'a> Table<'a> {
         Ok(commit)
     }
 
-    /// Removes the snapshots before the one that shows the lake's horizon.
+    /// Removes the snapshots before the snapshot that shows the lake's horizon.
     fn expire(&self, listed: &mut Listed) -> Result<()> {
         let passed =
             listed.ours().filter(|(_, ours)| ours.since.is_some_and(|since| since <= self.due.horizon));
@@ -309,7 +317,8 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    /// In a commit of its own, since older catalogs do not know the update, and what is unused changes no result.
+    /// Removes what is unused, in a commit of its own. Older catalogs do not know these updates, and a refusal changes
+    /// no result.
     fn tidy(
         &self,
         listed: &mut Listed,
@@ -329,6 +338,7 @@ impl<'a> Table<'a> {
     }
 }
 
+/// One commit that is due.
 struct Change<'a> {
     lake: &'a Listed,
     step: &'a Step<'a>,

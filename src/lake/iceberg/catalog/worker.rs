@@ -1,4 +1,4 @@
-//! Commits to the catalog on a thread of its own, so that one that is slow or down never holds the lake up.
+//! Commits to the catalog on a thread of its own, so that a slow or unreachable catalog never holds the lake up.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::store::Store;
 use crate::supervisor::Backoff;
 
+/// How many tables are committed to at the same time.
 const AT_ONCE: usize = 8;
 /// How long the catalog, or one table, is left alone after a failure.
 const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(60));
@@ -33,12 +34,13 @@ const SHORTEST_RECHECK: Duration = Duration::from_secs(10);
 /// An answer with so many snapshots counts as one more request.
 const SNAPSHOTS_PER_REQUEST: usize = 100;
 
-/// When it is dropped, the thread ends without being waited for.
+/// The handle of the thread. When it is dropped, the thread ends without being waited for.
 pub struct Worker {
     news: Sender<News>,
     thread: JoinHandle<()>,
 }
 
+/// What the writer tells the thread.
 enum News {
     Due(Vec<(usize, Due)>),
     /// One more attempt at what is due, whatever has failed before.
@@ -65,7 +67,7 @@ impl Worker {
         })
     }
 
-    /// By the tables' places.
+    /// Hands over new versions, by the tables' places.
     pub fn send(&self, due: Vec<(usize, Due)>) {
         let _ = self.news.send(News::Due(due));
     }
@@ -77,14 +79,16 @@ impl Worker {
     }
 }
 
+/// A table that the thread keeps up to date.
 struct Tracked {
     due: Due,
-    /// The catalog may lack it.
+    /// The catalog may lack the version.
     is_due: bool,
     known: Known,
     pause: Backoff,
 }
 
+/// The state of the thread.
 struct Work {
     settings: CatalogSettings,
     store: Store,
@@ -94,8 +98,9 @@ struct Work {
     pause: Backoff,
     /// What has not passed yet, by the table's place, and under `None` for the whole.
     failures: BTreeMap<Option<usize>, Fault>,
-    /// Where the writer and the lake learn of those, and when they last did.
+    /// Where the writer and the lake learn of the failures.
     faults: CatalogFaults,
+    /// When the failures were last stored.
     recorded: Option<Instant>,
     /// When every table was last due to be read from the catalog.
     rechecked: Instant,
@@ -142,14 +147,14 @@ impl Work {
         self.tables.insert(place, tracked);
     }
 
-    /// It comes to one request a second at most.
+    /// The time until every table is read again. That comes to one request a second at most.
     fn until_recheck(&self) -> Duration {
         let snapshots: usize = self.tables.values().map(|table| table.known.snapshots).sum();
         let requests = self.tables.len() + snapshots / SNAPSHOTS_PER_REQUEST;
         Duration::from_secs(requests as u64).max(SHORTEST_RECHECK).saturating_sub(self.rechecked.elapsed())
     }
 
-    /// Another program's commit to a table that the lake leaves alone shows in no other way.
+    /// Has every table read again. Nothing else shows another program's commit to a table that the lake leaves alone.
     fn recheck(&mut self) {
         self.rechecked = Instant::now();
         for table in self.tables.values_mut() {
@@ -158,7 +163,7 @@ impl Work {
         }
     }
 
-    /// Says whether any table got through.
+    /// Gives each table that is due a turn, and says whether any got through.
     fn round(&mut self, is_last: bool) -> bool {
         let was_failing = !self.failures.is_empty();
         let got_through = match self.commit_all(is_last) {
