@@ -30,8 +30,8 @@ pub fn compact(
 ) -> Result<CompactReport> {
     let (mut writer, (files_before, bytes_before)) = rearrange(store, state_dir, control, |writer| {
         require_tables(&writer.lake, selection, [].into_iter())?;
-        let (tables, mut merges) =
-            (selected_tables(&writer.lake, selection)?, writer.merges(true, |_, _| false));
+        let tables = selected_tables(&writer.lake, selection)?;
+        let mut merges = writer.merges(true, |_, _| false);
         merges.retain(|merge| {
             tables.iter().any(|(table, _)| std::ptr::eq(*table, &writer.lake.state.tables[merge.table]))
         });

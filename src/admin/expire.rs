@@ -101,7 +101,8 @@ fn halted_tables(lake: &Lake, retired: bool) -> Vec<KeptTable> {
 }
 
 fn plan(writer: &Writer, keep: Option<Keep>, other_writers: usize) -> Result<(Work, Plan)> {
-    let (lake, keep) = (&writer.lake, keep.unwrap_or(writer.metadata.keep));
+    let lake = &writer.lake;
+    let keep = keep.unwrap_or(writer.metadata.keep);
     let target = lake.expirable(keep)?;
     let merges = keep.since().map(|since| writer.purges(since, |_, _| false)).unwrap_or_default();
     // A running writer's files only look like orphans. A dead writer's go once a commit has fenced that writer.

@@ -23,7 +23,8 @@ pub struct CommitReport {
 /// The kept commits, oldest first. A commit that only records settings has no position, and is not listed.
 pub fn commits(lake: &Lake) -> Result<Vec<CommitReport>> {
     let kept = lake.state.metadata.gaps.iter().filter(|gap| gap.until.lsn > lake.horizon.moment.lsn);
-    let (mut gaps, mut reports): (Vec<_>, _) = (kept.rev().collect(), Vec::new());
+    let mut gaps: Vec<_> = kept.rev().collect();
+    let mut reports = Vec::new();
     lake.commits(lake.horizon.version.max(1)..=lake.state.version(), |version, commit| {
         reports.extend(commit.reached.map(|reached| CommitReport {
             version,

@@ -77,8 +77,10 @@ pub(super) fn rearrange<T>(
 
 fn merge(merges: Vec<Merge>, scratch: &Path, control: &Control) -> Result<Vec<Merged>> {
     let phase = control.progress.begin("rewriting files", merges.iter().map(|merge| merge.bytes()).sum());
-    let (count, waiting, merged, stop) =
-        (merges.len(), Mutex::new(merges), Mutex::new(Vec::new()), control.stop.child());
+    let count = merges.len();
+    let waiting = Mutex::new(merges);
+    let merged = Mutex::new(Vec::new());
+    let stop = control.stop.child();
     run_in_order(count, control.jobs, &stop, |_| {
         let Some(merge) = waiting.lock().pop() else { return Ok(()) };
         let _share = phase.share(merge.bytes());

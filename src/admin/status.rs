@@ -3,174 +3,194 @@
 use std::path::Path;
 
 use super::status_report::{StatusReport, SyncStatus, TableCondition, TableStatus};
-use crate::lake::{Confirm, DataFile, Lake, StateDir, Table};
-use crate::model::{Lsn, Result, Stop};
+use crate::lake::{Confirm, IcebergVersion, Lake, StateDir};
+use crate::model::{Result, Stop};
 use crate::monitor::{Activity, FollowerStatus};
 use crate::postgres::{self, Endpoint, System};
+use crate::schema::Watermark;
 use crate::source::server::same_database;
 
-/// A follower writes its vitals every second.
+/// A follower writes its status every second. After so many it counts as stopped.
 const STALE_SECONDS: f64 = 10.0;
 
-/// With a `source`, the figures about the slot are the server's own, of now.
+/// Reports on a lake. With a `source`, the figures about the slot are the server's own, of now.
 pub fn status(
     lake: &Lake,
     state_dir: Option<&Path>,
     source: Option<&Endpoint>,
     stop: &Stop,
 ) -> Result<StatusReport> {
-    let (state, range) = (&lake.state, lake.range().ok());
-    // A follower may have committed since the lake was read.
-    let is_current =
-        |vitals: &FollowerStatus| vitals.version <= state.version() || lake.is_outdated().unwrap_or(false);
-    let written =
-        FollowerStatus::read(&StateDir::of(&lake.store, &state.metadata, state_dir).path).filter(is_current);
-    let mut vitals = written.clone().unwrap_or_default();
-    let end = range.map(|(_, end)| end);
-    vitals.complete = vitals
-        .complete
-        .filter(|complete| end.is_some_and(|end| end.lsn <= complete.lsn && end.time <= complete.time))
-        .or(end);
+    let state = &lake.state;
+    let metadata = &state.metadata;
+    let (start, end) = lake.range().ok().unzip();
+    let follower = read_follower_status(lake, state_dir);
+    let mut latest = follower.clone().unwrap_or_default();
+    let is_past_end =
+        |complete: &Watermark| end.is_some_and(|end| end.lsn <= complete.lsn && end.time <= complete.time);
+    latest.complete = latest.complete.filter(is_past_end).or(end);
     if let Some(source) = source {
         let mut replication = postgres::replication_session(source, stop)?;
         same_database(lake, &System::identify(&mut replication)?)?;
-        vitals.slot = Some(state.metadata.subscription.slot.load(&mut replication)?);
+        latest.slot = Some(metadata.subscription.slot()?.load(&mut replication)?);
     }
-    let iceberg = lake.iceberg_versions()?;
-    let mut tables: Vec<_> = state
-        .tables
-        .iter()
-        .enumerate()
-        .map(|(at, table)| TableStatus {
-            iceberg_snapshot_id: iceberg[at].map(|version| version.snapshot_id),
-            iceberg_metadata: iceberg[at].map(|version| version.metadata_key(&table.header)),
-            history: table.header.spans_from(lake.horizon.moment.lsn),
-            ..table_status(table, state.position(), state.delta_version(at), state.shown_files(at))
-        })
-        .collect();
-    for (table, status) in
-        state.tables.iter().zip(&mut tables).filter(|(_, status)| status.state == TableCondition::Behind)
-    {
-        let known = status.position.unwrap_or(table.header.joined);
-        let since = lake.commit_reaching(known)?.and_then(|(_, commit)| commit.reached);
-        status.lag_seconds = since.or(state.metadata.start).map(|since| since.time.seconds_ago());
+    let iceberg_versions = lake.iceberg_versions()?;
+    let is_iceberg_behind = |(index, version): (usize, &Option<IcebergVersion>)| {
+        version.map(|version| version.snapshot_id) < state.iceberg_version(index)
+    };
+    let iceberg_at = if iceberg_versions.iter().enumerate().any(is_iceberg_behind) {
+        lake.iceberg_behind_at()?
+    } else {
+        None
+    };
+    let tables =
+        iceberg_versions.iter().enumerate().map(|(index, &iceberg)| table_status(lake, index, iceberg));
+    let mut tables = tables.collect::<Result<Vec<_>>>()?;
+    tables.sort_by(|one, other| one.name.cmp(&other.name));
+    let has_slot = metadata.generation.is_none();
+    let mut report = StatusReport {
+        source: metadata.server.clone(),
+        slot: if has_slot { metadata.subscription.slot()?.to_string() } else { String::new() },
+        publications: if has_slot { metadata.subscription.publications() } else { Vec::new() },
+        version: state.version(),
+        position: end.map(|end| end.lsn),
+        time: latest.complete.map(|complete| complete.time),
+        lag_seconds: latest.complete.map(|complete| complete.time.seconds_ago()),
+        iceberg_lag_seconds: iceberg_at.map(|at| at.time.seconds_ago()),
+        lag_bytes: latest.lag_bytes(),
+        wal_held_bytes: latest.slot.and_then(|slot| slot.wal_held_bytes),
+        wal_room_bytes: latest.slot.and_then(|slot| slot.wal_room_bytes),
+        sync: follower.map(sync_status),
+        changes: state.totals().changes,
+        rows_copied: state.totals().rows_copied,
+        rescued_rows: state.totals().rescued_rows,
+        history_from: start,
+        keep: metadata.keep.to_string(),
+        deletes: metadata.layout.deletes,
+        gaps: metadata.gaps.clone(),
+        tables,
+        faults: lake.faults()?,
+        warnings: Vec::new(),
+        asked: source.is_some(),
+        is_slot_lost: latest.slot.is_some_and(|slot| slot.wal_held_bytes.is_none()) && !metadata.detached,
+    };
+    report.warnings =
+        [format_warnings(lake, iceberg_at), sync_warnings(lake, &report, &latest), table_warnings(lake)]
+            .concat();
+    Ok(report)
+}
+
+/// What a follower last wrote to the state folder, unless that is ahead of the lake's log.
+fn read_follower_status(lake: &Lake, state_dir: Option<&Path>) -> Option<FollowerStatus> {
+    let folder = StateDir::of(&lake.store, &lake.state.metadata, state_dir).path;
+    // A follower may have committed since the lake was read.
+    FollowerStatus::read(&folder)
+        .filter(|status| status.version <= lake.state.version() || lake.is_outdated().unwrap_or(false))
+}
+
+fn sync_status(follower: FollowerStatus) -> SyncStatus {
+    SyncStatus {
+        state: if follower.written.seconds_ago() < STALE_SECONDS {
+            follower.activity
+        } else {
+            Activity::Stopped
+        },
+        seen: follower.written,
+        trouble: follower.trouble,
+        journal_position: follower.journal_position,
+        journal_bytes: follower.journal_bytes,
+        reconnects: follower.counts.reconnects,
     }
-    tables.sort_by(|a, b| a.name.cmp(&b.name));
-    let (slot, has_slot) = (&state.metadata.subscription.slot, state.metadata.generation.is_none());
-    let mut warnings = Vec::from_iter(state.metadata.formats.warning(&lake.store));
-    let is_iceberg_behind = (0..iceberg.len())
-        .any(|at| iceberg[at].map(|version| version.snapshot_id) < state.iceberg_version(at));
-    let iceberg_at = is_iceberg_behind.then(|| lake.iceberg_behind_at()).transpose()?.flatten();
-    warnings.extend(iceberg_at.map(|at| {
+}
+
+fn table_status(lake: &Lake, index: usize, iceberg: Option<IcebergVersion>) -> Result<TableStatus> {
+    let state = &lake.state;
+    let header = &state.tables[index].header;
+    let condition = match &header.halt {
+        None => TableCondition::Current,
+        Some(halt) if halt.retired => TableCondition::Retired,
+        Some(_) => TableCondition::Behind,
+    };
+    let position = header.last_known(state.position());
+    let mut behind_since = None;
+    if condition == TableCondition::Behind {
+        let commit = lake.commit_reaching(position.unwrap_or(header.joined))?;
+        behind_since = commit.and_then(|(_, commit)| commit.reached).or(state.metadata.start);
+    }
+    let files = state.shown_files(index);
+    let columns = header.schema_versions.last();
+    let names = columns.into_iter().flat_map(|version| {
+        version.columns.iter().map(|column| column.name.clone()).zip(version.stored_names())
+    });
+    let partitioning = header.partitioning(header.arrangement.spec).zip(columns);
+    Ok(TableStatus {
+        name: header.name.to_string(),
+        path: header.folder.clone(),
+        state: condition,
+        position,
+        lag_seconds: behind_since.map(|since| since.time.seconds_ago()),
+        rows: files.iter().map(|&(_, rows)| u64::from(rows)).sum(),
+        files: files.len(),
+        bytes: files.iter().map(|(file, _)| file.object.bytes).sum(),
+        delta_version: state.delta_version(index),
+        iceberg_snapshot_id: iceberg.map(|version| version.snapshot_id),
+        iceberg_metadata: iceberg.map(|version| version.metadata_key(header)),
+        append_only: header.is_append_only(),
+        partition_by: partitioning.map(|(by, columns)| by.describe(columns)),
+        history: header.spans_from(lake.horizon.moment.lsn),
+        renamed_columns: names.filter(|(name, stored)| name != stored).collect(),
+        description: header.stored_description(),
+    })
+}
+
+/// `iceberg_at` is the moment that the Iceberg tables show, if that is before the lake's.
+fn format_warnings(lake: &Lake, iceberg_at: Option<Watermark>) -> Vec<String> {
+    let is_waiting = iceberg_at.map(|at| {
         format!(
             "the Iceberg tables show {}, as of {:.0} s ago; a running sync lets a table with many snapshots \
              wait, and every sync ends with them current",
             at.lsn,
             at.time.seconds_ago()
         )
-    }));
-    if state.metadata.detached {
+    });
+    lake.state.metadata.formats.warning(&lake.store).into_iter().chain(is_waiting).collect()
+}
+
+fn sync_warnings(lake: &Lake, report: &StatusReport, follower: &FollowerStatus) -> Vec<String> {
+    let metadata = &lake.state.metadata;
+    let slot = &report.slot;
+    let mut warnings = Vec::new();
+    if metadata.detached {
         warnings.push("the lake is detached from its source, and gets no more changes".to_owned());
-    } else if range.is_none() && has_slot {
+    } else if report.position.is_none() && !slot.is_empty() {
         warnings.push(format!("the first sync has not finished; the slot {slot} may exist and hold WAL"));
     }
-    let is_slot_lost =
-        vitals.slot.is_some_and(|slot| slot.wal_held_bytes.is_none()) && !state.metadata.detached;
-    if is_slot_lost {
+    if report.is_slot_lost {
         warnings.push(format!("the slot {slot} is missing or lost"));
     }
-    if state.metadata.journal == Some(Confirm::Journal)
-        && (vitals.activity == Activity::Stopped
-            || written.is_some() && vitals.written.seconds_ago() > STALE_SECONDS)
-    {
+    let activity = report.sync.as_ref().map_or(follower.activity, |sync| sync.state);
+    if metadata.journal == Some(Confirm::Journal) && activity == Activity::Stopped {
         warnings.push(
             "the journal may have changes that neither the lake nor the server has; a sync commits them"
                 .to_owned(),
         );
     }
-    if vitals.journal_full {
+    if follower.journal_full {
         warnings.push("the journal is full, so the server keeps its WAL".to_owned());
     }
-    warnings.extend(vitals.trouble.as_ref().map(|trouble| format!("the sync says: {trouble}")));
-    for header in state.tables.iter().map(|table| &table.header) {
-        warnings.extend(
-            header.outgrown.as_ref().map(|(_, why)| format!("{} is not partitioned: {why}", header.name)),
-        );
-        let state = if header.is_retired() { "retired" } else { "behind" };
-        warnings
-            .extend(header.halt.as_ref().map(|halt| format!("{} is {state}: {}", header.name, halt.reason)));
-    }
-    let sync = written.map(|vitals| SyncStatus {
-        state: if vitals.written.seconds_ago() < STALE_SECONDS { vitals.activity } else { Activity::Stopped },
-        seen: vitals.written,
-        trouble: vitals.trouble,
-        journal_position: vitals.journal_position,
-        journal_bytes: vitals.journal_bytes,
-        reconnects: vitals.counts.reconnects,
-    });
-    Ok(StatusReport {
-        source: state.metadata.server.clone(),
-        slot: if has_slot { slot.to_string() } else { String::new() },
-        publications: if has_slot { state.metadata.subscription.publications() } else { Vec::new() },
-        version: state.version(),
-        position: range.map(|(_, end)| end.lsn),
-        time: vitals.complete.map(|complete| complete.time),
-        lag_seconds: vitals.complete.map(|complete| complete.time.seconds_ago()),
-        iceberg_lag_seconds: iceberg_at.map(|at| at.time.seconds_ago()),
-        lag_bytes: vitals.lag_bytes(),
-        wal_held_bytes: vitals.slot.and_then(|slot| slot.wal_held_bytes),
-        wal_room_bytes: vitals.slot.and_then(|slot| slot.wal_room_bytes),
-        sync,
-        changes: state.totals().changes,
-        rows_copied: state.totals().rows_copied,
-        rescued_rows: state.totals().rescued_rows,
-        history_from: range.map(|(start, _)| start),
-        keep: state.metadata.keep.to_string(),
-        deletes: state.metadata.layout.deletes,
-        gaps: state.metadata.gaps.clone(),
-        tables,
-        faults: lake.faults()?,
-        warnings,
-        asked: source.is_some(),
-        is_slot_lost,
-    })
+    warnings.extend(follower.trouble.as_ref().map(|trouble| format!("the sync says: {trouble}")));
+    warnings
 }
 
-fn table_status(
-    table: &Table,
-    position: Lsn,
-    delta_version: Option<u64>,
-    shown: Vec<(&DataFile, u32)>,
-) -> TableStatus {
-    let header = &table.header;
-    let names = header.schema_versions.last().into_iter().flat_map(|schema_version| {
-        schema_version.columns.iter().map(|column| column.name.clone()).zip(schema_version.stored_names())
-    });
-    TableStatus {
-        name: header.name.to_string(),
-        path: header.folder.clone(),
-        state: header.halt.as_ref().map_or(TableCondition::Current, |halt| {
-            if halt.retired { TableCondition::Retired } else { TableCondition::Behind }
-        }),
-        position: header.last_known(position),
-        lag_seconds: None,
-        rows: shown.iter().map(|&(_, rows)| u64::from(rows)).sum(),
-        files: shown.len(),
-        bytes: shown.iter().map(|(file, _)| file.object.bytes).sum(),
-        delta_version,
-        iceberg_snapshot_id: None,
-        iceberg_metadata: None,
-        append_only: header.source.as_ref().is_some_and(|source| source.append),
-        partition_by: header
-            .partitioning(header.arrangement.spec)
-            .zip(header.schema_versions.last())
-            .map(|(by, schema_version)| by.describe(schema_version)),
-        history: Vec::new(),
-        renamed_columns: names.filter(|(name, stored)| name != stored).collect(),
-        description: header
-            .schema_versions
-            .last()
-            .map(|schema_version| schema_version.describe(&header.description))
-            .unwrap_or_default(),
+fn table_warnings(lake: &Lake) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for header in lake.state.tables.iter().map(|table| &table.header) {
+        if let Some((_, limit)) = &header.outgrown {
+            warnings.push(format!("{} is not partitioned: {limit}", header.name));
+        }
+        if let Some(halt) = &header.halt {
+            let condition = if halt.retired { "retired" } else { "behind" };
+            warnings.push(format!("{} is {condition}: {}", header.name, halt.reason));
+        }
     }
+    warnings
 }

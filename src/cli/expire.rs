@@ -11,7 +11,8 @@ use crate::options::ExpireOptions;
 use crate::source::store;
 
 pub fn run(args: &ExpireOptions, control: &Control) -> Result<Outcome> {
-    let (lake, state_dir) = (store(&args.path, &control.stop)?, args.state.state_dir.as_deref());
+    let lake = store(&args.path, &control.stop)?;
+    let state_dir = args.state.state_dir.as_deref();
     let report = admin::expire(&lake, state_dir, args.keep, args.dry_run, control)?;
     if report.held {
         tracing::warn!(
@@ -52,7 +53,8 @@ fn text(report: &ExpireReport) -> String {
             count(table.rows, "row")
         );
     }
-    let (files, bytes, from) =
-        (count(report.files_removed as u64, "file"), DecimalBytes(report.bytes_removed), report.history_from);
+    let files = count(report.files_removed as u64, "file");
+    let bytes = DecimalBytes(report.bytes_removed);
+    let from = report.history_from;
     text + &format!("{removed} {files} ({bytes}); history {starts} at {} ({})", from.lsn, from.time)
 }

@@ -112,16 +112,25 @@ pub fn write(
 
 /// The rows of a file that are dead at the lake's position.
 pub fn read(store: &Store, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
-    let Some(deletion_vector) = &file.fate.deletion_vector else {
-        let mut all_or_none = RoaringBitmap::new();
-        all_or_none.insert_range(0..file.fate.dead);
-        return Ok(all_or_none);
-    };
+    // Without a vector, either no row is dead or all are.
+    let Some(deletion_vector) = &file.fate.deletion_vector else { return Ok(first_rows(file.fate.dead)) };
     let key = key(&table.header.folder, deletion_vector.file);
     let Range { start, end } = deletion_vector.byte_range();
     let frame = store.open(&key)?.range(start, (end - start) as usize);
     let frame = frame.context(|| format!("cannot read {key} in {store}"))?;
     decode(store, &key, &frame)
+}
+
+/// The rows of a file that are live at the lake's position.
+pub fn read_live(store: &Store, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
+    Ok(first_rows(file.rows) - read(store, table, file)?)
+}
+
+/// The rows from 0 up to `count`.
+pub fn first_rows(count: u32) -> RoaringBitmap {
+    let mut rows = RoaringBitmap::new();
+    rows.insert_range(0..count);
+    rows
 }
 
 /// Reads deletion vectors by the numbers of their data files, with one request for those that lie close together.

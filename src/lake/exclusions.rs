@@ -99,11 +99,17 @@ impl Header {
         self.source.iter().chain(&self.former)
     }
 
-    /// Whether a rule names the column, in this table or in one that it was last known to be part of or made of.
+    /// Whether a rule names the column, in this table or in a table that it was last known to be part of or made of.
+    /// Or whether a rule has matched it at the source, where it has been renamed since the table was last right.
     fn excludes(&self, subscription: &Subscription, column: &str) -> bool {
         let leaves = self.catalog_entries().flat_map(|source| source.leaves.values());
         let relatives = leaves.flat_map(|leaf| leaf.ancestors.iter().chain([&leaf.name]));
+        let is_matched = |former: &SourceTable| {
+            let attribute = former.attributes.iter().find(|attribute| attribute.column.name == column);
+            attribute.is_some_and(|attribute| subscription.followed.has_column(former.oid, attribute.number))
+        };
         relatives.chain([&self.name]).any(|table| subscription.columns.excludes(table, column))
+            || self.former.as_ref().is_some_and(is_matched)
     }
 
     /// Every name that the table's excluded columns have had in it.

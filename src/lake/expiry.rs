@@ -90,7 +90,8 @@ impl Lake {
                 self.log.write_horizon(state.version(), state)?;
             }
         }
-        let (least, mut horizons) = (least_pin()?, self.log.horizons()?);
+        let least = least_pin()?;
+        let mut horizons = self.log.horizons()?;
         horizons.push(expiry.horizon.version);
         let most = least.min(expiry.horizon.version);
         let floor = horizons.into_iter().filter(|&version| version <= most).max().unwrap_or(0);
@@ -132,12 +133,14 @@ impl Lake {
         stop: &Stop,
         unfinished: &OnceLock<Error>,
     ) -> Result<Vec<(String, u64)>> {
-        let (needed, formats) = (needed(horizon), &self.state.metadata.formats);
+        let needed = needed(horizon);
+        let formats = &self.state.metadata.formats;
         let is_needless = |key: &str| !needed.contains(key) && is_settled(horizon, key);
         let of_table = |index: usize| {
             stop.check()?;
             let folder = &horizon.tables[index].header.folder;
-            let (listed, mut needless) = (self.files_of(folder)?, Vec::new());
+            let listed = self.files_of(folder)?;
+            let mut needless = Vec::new();
             if formats.delta {
                 needless.extend(delta::expire(&self.store, horizon, index, &listed, dry_run)?);
             }

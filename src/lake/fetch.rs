@@ -21,7 +21,8 @@ pub fn needed(
     columns: &ProjectionMask,
     rows: Option<&RowSelection>,
 ) -> Needed {
-    let (index, mut needed) = (footer.page_index_for_row_group(group), Needed::default());
+    let index = footer.page_index_for_row_group(group);
+    let mut needed = Needed::default();
     let chunks = footer.row_group(group).columns().iter().enumerate();
     for (leaf, chunk) in chunks.filter(|(leaf, _)| columns.leaf_included(*leaf)) {
         let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()) as u64;

@@ -31,7 +31,8 @@ pub fn gather(
 ) -> Result<()> {
     let nulls = projection.schema.fields().iter().map(|field| new_null_array(field.data_type(), 1));
     let nulls = RecordBatch::try_new(Arc::clone(&projection.schema), nulls.collect())?;
-    let (mut start, mut window) = (0, addresses.len());
+    let mut start = 0;
+    let mut window = addresses.len();
     while start < addresses.len() {
         let end = addresses.len().min(start + window);
         let mut wanted: Vec<Address> =

@@ -13,7 +13,7 @@ use crate::schema::SourceTable;
 use crate::store::Stored;
 
 /// A table's name, columns, layout and readable stretches.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Header {
     pub name: TableName,
     /// Its folder, below the lake's root.
@@ -89,28 +89,7 @@ impl Header {
     /// The header of a table that joins the lake at a position, and awaits its initial snapshot.
     pub fn new(name: TableName, folder: String, joined: Lsn) -> Self {
         let halt = Some(Halt { reason: "it has not been copied yet".into(), retired: false, unfit: false });
-        let (schema_versions, based, spans, unknown_until, partitionings, arrangement, outgrown) =
-            Default::default();
-        Self {
-            name,
-            folder,
-            schema_versions,
-            source: None,
-            was_unique: false,
-            based,
-            spans,
-            joined,
-            unknown_until,
-            halt,
-            partitionings,
-            arrangement,
-            outgrown,
-            parked: BTreeMap::new(),
-            holes: Vec::new(),
-            former: None,
-            description: Description::default(),
-            key_since: None,
-        }
+        Self { name, folder, joined, halt, ..Self::default() }
     }
 
     pub fn schema_version(&self, index: usize) -> Result<&SchemaVersion> {

@@ -51,7 +51,7 @@ impl Lake {
     /// Moves the pin to the first commit that reading from a position needs. Overlapping readers would otherwise keep
     /// all history for ever.
     pub fn keep_from_position(&self, position: Lsn) -> Result<()> {
-        let logged = self.state.version() - self.pretended.len() as u64;
+        let logged = self.logged_version();
         let first =
             (position < self.state.position()).then(|| self.commit_reaching(position)).transpose()?.flatten();
         self.keep_from(first.map_or(logged, |(first, _)| logged.min(first - 1)));

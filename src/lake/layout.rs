@@ -19,10 +19,10 @@ pub struct LayoutRules {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Deletes {
-    /// Mask them, with deletion vectors and position deletes
+    /// Mark the rows as dead, with deletion vectors and position deletes
     #[default]
     Mask,
-    /// Write the file again without them, for engines that read no masks
+    /// Write the file again without the rows, for engines that read neither
     Rewrite,
 }
 
@@ -50,8 +50,8 @@ impl Header {
     pub(super) fn follow(&mut self, rules: &LayoutRules) {
         let rule = rules.rule_for(&self.name);
         self.outgrown.take_if(|(outgrown, _)| rule.is_none_or(|rule| rule.to_string() != *outgrown));
-        let (rule, old) =
-            (rule.filter(|_| self.outgrown.is_none()), self.partitioning(self.arrangement.spec));
+        let rule = rule.filter(|_| self.outgrown.is_none());
+        let old = self.partitioning(self.arrangement.spec);
         let new = rule.and_then(|rule| rule.apply(&self.schema_versions, old, self.partitionings.len() + 1));
         if let (Some(rule), Some(_), None) = (rule, old, &new) {
             tracing::warn!(

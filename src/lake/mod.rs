@@ -67,7 +67,7 @@ pub use file_metadata::{DataFile, FileKind};
 pub use formats::{FormatChoices, FormatList, Formats, location};
 pub use header::{Halt, Header, Span};
 pub use horizon::Horizon;
-pub use iceberg::CatalogChoices;
+pub use iceberg::{CatalogChoices, Version as IcebergVersion};
 pub use keys::KeyCoder;
 pub use layout::{Deletes, LayoutRules};
 pub use metadata::{Confirm, Gap, LakeMetadata};

@@ -101,6 +101,11 @@ impl Lake {
         Ok(self.state.version() > before)
     }
 
+    /// The version of the last entry that is in the log, and not only in memory.
+    pub(super) fn logged_version(&self) -> u64 {
+        self.state.version() - self.pretended.len() as u64
+    }
+
     /// The places of the tables that the last commit has given a new Delta and Iceberg version.
     pub(super) fn tables_of_last_commit(&self) -> BTreeSet<usize> {
         self.last_steps.iter().map(|step| step.table).collect()

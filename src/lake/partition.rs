@@ -81,7 +81,8 @@ impl FromStr for PartitionRule {
         let bad = || Error::usage("write TABLE=COLUMN, or TABLE=day(COLUMN), month(COLUMN) or year(COLUMN)");
         let unquoted = |&(at, _): &(usize, &str)| text[..at].matches('"').count().is_multiple_of(2);
         let (at, _) = text.match_indices('=').find(unquoted).ok_or_else(bad)?;
-        let (tables, by) = (text[..at].trim(), text[at + 1..].trim());
+        let tables = text[..at].trim();
+        let by = text[at + 1..].trim();
         let (transform, column) = match by.strip_suffix(')').and_then(|call| call.split_once('(')) {
             Some((name, column)) => {
                 let mut known = [Transform::Day, Transform::Month, Transform::Year].into_iter();
@@ -196,12 +197,15 @@ impl Partitioning {
         }
         let per_day = if *column.data_type() == DataType::Date32 { 1 } else { DAY_MICROSECONDS };
         let value = |number: i64| {
-            let date = || civil_from_days(number.div_euclid(per_day));
+            let months = || {
+                let (year, month, _) = civil_from_days(number.div_euclid(per_day));
+                (year - 1970) * 12 + month - 1
+            };
             match self.transform {
                 Transform::Identity => number,
                 Transform::Day => number.div_euclid(per_day),
-                Transform::Month => (date().0 - 1970) * 12 + date().1 - 1,
-                Transform::Year => date().0 - 1970,
+                Transform::Month => months(),
+                Transform::Year => months().div_euclid(12),
             }
         };
         let numbers = arrow_cast::cast(column, &DataType::Int64)?;
@@ -211,7 +215,8 @@ impl Partitioning {
 
 /// Splits what [`Partitioning::values`] gives into runs of equal values.
 pub fn runs(values: &ArrayRef) -> impl Iterator<Item = (Range<usize>, Option<Bound>)> {
-    let (texts, numbers) = (values.as_string_opt::<i32>(), values.as_primitive_opt::<Int64Type>());
+    let texts = values.as_string_opt::<i32>();
+    let numbers = values.as_primitive_opt::<Int64Type>();
     let at = move |row: usize| {
         values
             .is_valid(row)

@@ -30,7 +30,7 @@ impl Lake {
         part: impl Fn(&Entry) -> T,
         mut each: impl FnMut(T) -> Result<()>,
     ) -> Result<()> {
-        let logged = self.state.version() - self.pretended.len() as u64;
+        let logged = self.logged_version();
         self.log.read(*versions.start()..=logged.min(*versions.end()), &mut each)?;
         let mut pretended =
             (logged + 1..).zip(&self.pretended).filter(|(version, _)| versions.contains(version));
@@ -68,22 +68,30 @@ impl Lake {
 
     /// Finds the first kept commit that `is_past`, by binary search. All later commits must be past too.
     pub fn first_commit(&self, is_past: impl Fn(&Commit) -> bool) -> Result<Option<(u64, Commit)>> {
-        let Some(last) = self.state.last.as_ref().filter(|last| is_past(last)) else { return Ok(None) };
+        let Some(mut found) = self.state.last.clone().filter(&is_past) else { return Ok(None) };
+        let mut past = self.state.version();
+        let mut not_past = self.horizon.version.saturating_sub(1);
         // What is sought is mostly recent, so the steps back start small.
-        let (mut found, mut step) = ((self.state.version(), last.clone()), 1);
-        let mut short = self.horizon.version.saturating_sub(1);
-        while found.0 > short + 1 {
-            let version = found.0 - step.min((found.0 - short) / 2);
+        let mut step = 1;
+        while past > not_past + 1 {
+            let version = past - step.min((past - not_past) / 2);
             match self.commit(version) {
-                Ok(commit) if is_past(&commit) => (found, step) = ((version, commit), 4 * step),
+                Ok(commit) if is_past(&commit) => {
+                    past = version;
+                    found = commit;
+                    step = self.state.version().min(4 * step);
+                }
                 Err(error) if error.kind() != ErrorKind::Malformed || version >= self.newest_horizon()? => {
                     return Err(error);
                 }
-                _ => (short, step) = (version, found.0),
+                // It is not past, or has just expired.
+                _ => {
+                    not_past = version;
+                    step = past;
+                }
             }
-            step = step.min(self.state.version());
         }
-        Ok(Some(found))
+        Ok(Some((past, found)))
     }
 
     /// The first commit that has reached `position`.
@@ -93,7 +101,7 @@ impl Lake {
 
     /// The tables, each with the files that hold its rows at a position.
     pub fn recall_rows<'a>(&self, tables: &[&'a Table], position: Lsn) -> Result<Vec<Cow<'a, Table>>> {
-        self.recall(tables, (position, position), Need::Rows)
+        self.recall(tables, position, position, Need::Rows)
     }
 
     /// The tables, each with the files that hold its changes in a range. With no `from`, the rows at the horizon stand
@@ -104,14 +112,15 @@ impl Lake {
         from: Option<Lsn>,
         to: Lsn,
     ) -> Result<Vec<Cow<'a, Table>>> {
-        self.recall(tables, (from.unwrap_or_default(), to), from.map_or(Need::Everything, |_| Need::Changes))
+        self.recall(tables, from.unwrap_or_default(), to, from.map_or(Need::Everything, |_| Need::Changes))
     }
 
     /// The cost depends on the length of the range, and not on how long ago it is.
     fn recall<'a>(
         &self,
         tables: &[&'a Table],
-        (from, to): (Lsn, Lsn),
+        from: Lsn,
+        to: Lsn,
         need: Need,
     ) -> Result<Vec<Cow<'a, Table>>> {
         let is_past = from < self.state.before.max(self.horizon.moment.lsn);
@@ -121,7 +130,7 @@ impl Lake {
         let places: BTreeMap<_, _> =
             self.state.tables.iter().enumerate().map(|(at, table)| (&table.header.name, at)).collect();
         let place = |table: &Table| places.get(&table.header.name).copied().unwrap_or(usize::MAX);
-        let logged = self.state.version() - self.pretended.len() as u64;
+        let logged = self.logged_version();
         self.log.beside_expiry(|horizons| {
             let (state, is_horizon) = self.state_before(horizons, first.min(logged))?;
             let cut_short = tables.iter().filter(|_| is_horizon && from < state.position());
@@ -139,7 +148,7 @@ impl Lake {
                         .context(format!("cannot read {}", header.name)));
                 }
             }
-            let mut recalled = self.collect_files(state, tables, place, (first, to))?;
+            let mut recalled = self.collect_files(state, tables, place, first, to)?;
             for old in oldest.iter().filter(|_| need == Need::Everything) {
                 recalled.entry(place(old)).and_modify(|table| restate(table, old));
             }
@@ -153,7 +162,8 @@ impl Lake {
         mut state: LakeState,
         tables: &[&Table],
         place: impl Fn(&Table) -> usize,
-        (first, to): (u64, Lsn),
+        first: u64,
+        to: Lsn,
     ) -> Result<BTreeMap<usize, Table>> {
         let mut recalled: BTreeMap<usize, Table> = tables
             .iter()
@@ -202,7 +212,7 @@ fn restate(table: &mut Table, old: &Table) {
     table.files = table.files.split_off(&(old.past.count + 1));
     let later = table.files.values().filter(|file| file.kind != FileKind::Carried);
     // The copy of one partition can lie before the last change of another.
-    let position = later.map(|file| Lsn(file.first.0.0.saturating_sub(1))).fold(old.past.changed, Lsn::min);
+    let position = later.map(|file| file.first.0.previous()).fold(old.past.changed, Lsn::min);
     let base = |file: &DataFile| DataFile {
         kind: FileKind::Base,
         first: (position, 0),

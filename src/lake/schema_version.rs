@@ -145,7 +145,8 @@ impl SchemaVersion {
     /// The schema as files have it, with an id on every field. Batches have no ids, since Arrow counts them as part of
     /// a type.
     pub fn numbered_schema(&self) -> SchemaRef {
-        let (plain, ids) = (self.schema(), self.ids.iter().copied().chain(1..FIRST_ID));
+        let plain = self.schema();
+        let ids = self.ids.iter().copied().chain(1..FIRST_ID);
         let fields = plain.fields().iter().zip(ids).map(|(field, id)| numbered(field, &mut (id..)));
         Arc::new(Schema::new(fields.collect::<Vec<_>>()))
     }

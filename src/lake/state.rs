@@ -84,7 +84,8 @@ impl LakeState {
 
     /// The id of the Iceberg snapshot for the table's newest version.
     pub fn iceberg_version(&self, table: usize) -> Option<u64> {
-        let (versions, formats) = (self.shown.get(table)?.versions, &self.metadata.formats);
+        let versions = self.shown.get(table)?.versions;
+        let formats = &self.metadata.formats;
         (formats.iceberg && versions > 0).then_some(versions + formats.moves)
     }
 

@@ -35,8 +35,8 @@ impl StateDir {
     /// The state folder of a lake. `given` takes the place of the `--state-dir` that the lake remembers. Lakes can
     /// share that folder, since each has its own in it.
     pub fn of(store: &Store, metadata: &LakeMetadata, given: Option<&Path>) -> Self {
-        let (chosen, own) =
-            (given.or(metadata.state_dir.as_deref().map(Path::new)), url_component(&metadata.id));
+        let chosen = given.or(metadata.state_dir.as_deref().map(Path::new));
+        let own = url_component(&metadata.id);
         let path = match (chosen, store.local_root()) {
             (Some(chosen), _) => std::path::absolute(chosen).unwrap_or_default().join(own),
             (None, Some(root)) => root.join(PRIVATE),
@@ -83,9 +83,8 @@ impl StateDir {
 
     /// Notes which lake and slot the folder belongs to, for a run that finds the lake deleted.
     pub fn sign(&self, store: &Store, metadata: &LakeMetadata) {
-        if !self.is_inside_lake() {
-            let _ =
-                fs::write(self.path.join(OWNER), format!("{}\n{}", metadata.subscription.slot, place(store)));
+        if let Some(slot) = metadata.subscription.slot().ok().filter(|_| !self.is_inside_lake) {
+            let _ = fs::write(self.path.join(OWNER), format!("{slot}\n{}", place(store)));
         }
     }
 

@@ -38,7 +38,8 @@ pub enum Bound {
 /// Collects a file's statistics. A missing bound costs a reader time and a wrong bound costs rows, so a doubtful bound
 /// is left out.
 pub fn file_stats(schema_version: &SchemaVersion, footer: &ParquetMetaData) -> Vec<ColumnStats> {
-    let (schema, groups) = (schema_version.schema(), footer.row_groups());
+    let schema = schema_version.schema();
+    let groups = footer.row_groups();
     let stats = |column: usize, field: &Field| {
         let converter =
             StatisticsConverter::try_new(field.name(), &schema, footer.file_metadata().schema_descr())

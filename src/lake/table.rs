@@ -44,6 +44,15 @@ pub struct Address {
 impl Address {
     /// The link of a change that replaces no row.
     pub const NONE: Self = Self { file: 0, row: 0 };
+
+    /// Both numbers in one.
+    pub(super) fn pack(self) -> u64 {
+        u64::from(self.file) << 32 | u64::from(self.row)
+    }
+
+    pub(super) fn unpack(packed: u64) -> Self {
+        Self { file: (packed >> 32) as u32, row: packed as u32 }
+    }
 }
 
 impl Table {

@@ -1,4 +1,4 @@
-//! The options of the commands that look after a lake or an archive.
+//! The options of the commands that report on or maintain a lake or an archive.
 
 use std::path::PathBuf;
 
@@ -10,8 +10,8 @@ use super::shared::{Parallelism, Password, Report, Server, StateDir, Tables};
 use super::values::max_lag;
 use crate::admin::MaxLag;
 use crate::model::Keep;
-use crate::postgres::SlotName;
-use crate::source::SourceKind;
+use crate::schema::SlotName;
+use crate::source::Operation;
 
 #[derive(Args, Clone, Default)]
 pub struct StatusOptions {
@@ -35,7 +35,7 @@ fields!(StatusOptions { options: [source], groups: [password, state, report], ot
 
 impl CommandOptions for StatusOptions {
     fn find_ineffective(&self, found: &mut Findings<'_>) {
-        found.check(&["state-dir"], "a lake, and this is none", || SourceKind::Lake.is_not(&self.lake));
+        found.check_source(&self.lake, Operation::Inspect);
         found.check(&["password-command"], "the server of --source", || self.source.is_none());
     }
 }
@@ -62,8 +62,7 @@ fields!(ExpireOptions { options: [keep, dry_run], groups: [state, parallelism, r
 
 impl CommandOptions for ExpireOptions {
     fn find_ineffective(&self, found: &mut Findings<'_>) {
-        found.check(&["state-dir"], "a lake, and this is none", || SourceKind::Lake.is_not(&self.path));
-        found.check(&["jobs"], "a lake, and this is an archive", || SourceKind::Archive.is(&self.path));
+        found.check_source(&self.path, Operation::Inspect);
     }
 }
 

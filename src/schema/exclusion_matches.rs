@@ -71,6 +71,12 @@ impl ExclusionMatches {
         self.tables.values().flatten().map(|table| &table.name)
     }
 
+    /// Whether an `--exclude-column` has matched the column with this number, under whatever name.
+    pub fn has_column(&self, oid: u32, number: i16) -> bool {
+        let mut tables = self.columns.values().flatten().filter(|table| table.oid == oid);
+        !self.by_name && tables.any(|table| table.columns.iter().any(|(known, _)| *known == number))
+    }
+
     /// Makes the next reading go by names, because another server has taken the source's place.
     pub fn match_by_name(&mut self) {
         self.unclaimed = Unclaimed::default();

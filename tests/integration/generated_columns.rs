@@ -1,5 +1,7 @@
 //! Generated columns, whether the server sends them or computes them for us.
 
+mod settings;
+
 use crate::harness::*;
 
 #[track_caller]

@@ -32,12 +32,15 @@ impl Auditor {
             if let Some(dead) = self.attempt(&key, deletion_vector::read(&self.store, table, file))?
                 && (dead.len() != u64::from(file.fate.dead) || dead.max() >= Some(file.rows))
             {
-                self.blame(&key, format!("does not mask {} rows of {}", file.fate.dead, file.object.path));
+                self.blame(
+                    &key,
+                    format!("does not have {} dead rows of {}", file.fate.dead, file.object.path),
+                );
             }
         }
         for (key, length) in lengths {
             if self.store.open(&key).is_ok_and(|object| object.length() > length) {
-                self.blame(&key, "is longer than its masks");
+                self.blame(&key, "is longer than its deletion vectors");
             }
         }
         Ok(())
@@ -58,7 +61,8 @@ impl Auditor {
     /// Checks that a row is dead exactly if it is a delete, one later change links to it, or it was dead when its file
     /// came into view.
     pub(super) fn check_table(&self, table: &Table, born: &HashMap<String, DataFile>) -> Result<()> {
-        let (file_cache, replaced) = (FileCache::new(&self.store, false), self.replaced(table)?);
+        let file_cache = FileCache::new(&self.store, false);
+        let replaced = self.replaced(table)?;
         for (number, file) in table.numbered().filter(|(_, file)| !self.is_damaged(&file.object.path)) {
             let Some(deletes) = self.attempt(&file.object.path, deletes(&file_cache, table, file))? else {
                 continue;
@@ -83,11 +87,12 @@ impl Auditor {
             let Ok(stillborn) = stillborn else { continue };
             let dead = deletes | stillborn.unwrap_or_default() | &replaced[number as usize - 1];
             if masked != dead {
-                let (path, shown, hidden) =
-                    (&file.object.path, dead.difference_len(&masked), masked.difference_len(&dead));
+                let path = &file.object.path;
+                let shown = dead.difference_len(&masked);
+                let hidden = masked.difference_len(&dead);
                 self.blame(
                     &key,
-                    format!("disagrees with the changes: of {path}, {shown} dead rows show and {hidden} live rows are masked"),
+                    format!("disagrees with the changes: of {path}, {shown} dead rows show and {hidden} live rows are hidden"),
                 );
             }
         }
@@ -96,7 +101,8 @@ impl Auditor {
 
     /// For each file, the rows that are linked to; `None` if some links are damaged.
     fn replaced(&self, table: &Table) -> Result<Option<Vec<RoaringBitmap>>> {
-        let (mut replaced, mut whole) = (vec![RoaringBitmap::new(); table.past.count as usize], true);
+        let mut replaced = vec![RoaringBitmap::new(); table.past.count as usize];
+        let mut whole = true;
         for (number, file) in table.numbered() {
             let Some(key) = file.links.as_ref().map(|links| &links.path) else { continue };
             let links = self.attempt(key, links::read(&self.store, file))?.unwrap_or_default();
@@ -117,9 +123,10 @@ impl Auditor {
 
 /// The rows of a change file that are deletes or truncations. Opening the file checks its count of rows and columns.
 fn deletes(file_cache: &FileCache, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
-    let (open, schema_version) =
-        (file_cache.open(table, file)?, table.header.schema_version(file.schema_version)?);
-    let (mut deletes, mut rows) = (RoaringBitmap::new(), 0..);
+    let open = file_cache.open(table, file)?;
+    let schema_version = table.header.schema_version(file.schema_version)?;
+    let mut deletes = RoaringBitmap::new();
+    let mut rows = 0..;
     if file.kind == FileKind::Changes {
         open.read_all(&Projection::new(schema_version, [schema_version.ours(after::OP)])?, None, |batch| {
             for (letter, row) in batch.column(0).as_string::<i32>().iter().zip(&mut rows) {

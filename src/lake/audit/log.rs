@@ -49,7 +49,8 @@ impl Auditor {
     pub(super) fn replay(&self) -> Result<Replay> {
         // In this order, a checkpoint that a running sync adds is never ahead of the entries.
         let horizon = self.log.horizons()?.pop().unwrap_or(0);
-        let (checkpoints, entries) = (self.log.checkpoints()?, self.log.entries()?);
+        let checkpoints = self.log.checkpoints()?;
+        let entries = self.log.entries()?;
         let mut versions = [&checkpoints[..], &entries, &[1]].concat();
         versions.sort_unstable();
         versions.dedup();
@@ -85,8 +86,9 @@ impl Auditor {
     fn start_at(&self, version: u64, replay: &mut Replay, delta: &mut DeltaAudit<'_>) -> Result<()> {
         self.attempt(&self.log.entry_key(version), self.log.entry::<Entry>(version))?;
         replay.horizon = self.attempt(&self.log.horizon_key(version), self.log.horizon_at(version))?;
-        (replay.version, replay.state, replay.whole) =
-            (version, replay.horizon.clone(), replay.horizon.is_some());
+        replay.version = version;
+        replay.state = replay.horizon.clone();
+        replay.whole = replay.horizon.is_some();
         let Some(state) = replay.state.clone() else { return Ok(()) };
         let files = || state.tables.iter().flat_map(|table| table.files.values());
         state.last.iter().for_each(|last| replay.note(last, files()));
@@ -116,7 +118,8 @@ impl Auditor {
             }
         }
         let Some(state) = &mut replay.state else { return Ok(()) };
-        let (before, tables) = (state.position(), entry.tables.iter().map(|update| update.table));
+        let before = state.position();
+        let tables = entry.tables.iter().map(|update| update.table);
         let tables: Vec<usize> = tables.collect();
         let restored: Vec<usize> = entry.restored.iter().map(|(table, _)| *table).collect();
         state.forget(|table, number, file| _ = replay.dead.entry(table).or_default().insert(number, file));

@@ -98,9 +98,10 @@ pub fn audit(
         // It says best what is there instead of a lake.
         Lake::open(store)?;
     }
-    let (store, _pin) = (store.clone(), Pin::take(store, &pins(), READER, 0));
-    let log = CommitLog::new(&store, PRIVATE);
-    let auditor = Auditor { store, log, unpublished, stop: stop.clone(), found: Mutex::default() };
+    let _pin = Pin::take(store, &pins(), READER, 0);
+    let log = CommitLog::new(store, PRIVATE);
+    let auditor =
+        Auditor { store: store.clone(), log, unpublished, stop: stop.clone(), found: Mutex::default() };
     let replay = auditor.replay()?;
     // Only the last entry says whether the Delta logs are kept.
     if replay.state.as_ref().is_some_and(|state| !state.metadata.formats.delta) {
@@ -119,7 +120,7 @@ pub fn audit(
             state.tables.par_iter().enumerate().filter(|_| replay.whole).try_for_each(|(at, table)| {
                 let mut table = table.clone();
                 table.files.extend(replay.dead.get(&at).cloned().unwrap_or_default());
-                // What the links of the horizon's files say is in its masks.
+                // What the links of the horizon's files say is in its deletion vectors.
                 let old = replay
                     .horizon
                     .as_ref()

@@ -130,7 +130,7 @@ impl<'a> DeltaAudit<'a> {
         let shows_table = Snapshot::read(&log, &findings.listing, version)
             .and_then(|snapshot| Ok(snapshot.compare(&Actions::new(state, table))?.is_empty()));
         if auditor.attempt(&key, shows_table)? == Some(false) {
-            auditor.blame(&key, "does not restore the table's files and masks");
+            auditor.blame(&key, "does not restore the table's files and deletion vectors");
         }
         Ok(())
     }
@@ -161,7 +161,7 @@ impl<'a> DeltaAudit<'a> {
                 && snapshot.files.values().zip(expected.files.values()).all(is_same))
         };
         if auditor.attempt(&key, compare())? == Some(false) {
-            let problem = "does not show the table's files and masks".to_owned();
+            let problem = "does not show the table's files and deletion vectors".to_owned();
             self.findings(&log, table)?.suspect.insert(key, problem);
         }
         Ok(())
@@ -182,7 +182,7 @@ impl<'a> DeltaAudit<'a> {
             if next > 0 && table.header.halt.is_none() && !shown.is_partial && !shown.has_files_of(table) {
                 auditor.blame(
                     &log.commit_key(next - 1),
-                    "leaves other files or masks than the table's live ones",
+                    "does not leave the table's live files and deletion vectors",
                 );
             }
         }

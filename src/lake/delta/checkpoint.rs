@@ -154,8 +154,10 @@ fn decode(bytes: Vec<u8>) -> Result<Option<Vec<RecordBatch>>> {
 
 fn schema() -> Schema {
     let of = |data_type: DataType| move |name: &str| Field::new(name, data_type.clone(), true);
-    let (text, int, long, flag) =
-        (of(DataType::Utf8), of(DataType::Int32), of(DataType::Int64), of(DataType::Boolean));
+    let text = of(DataType::Utf8);
+    let int = of(DataType::Int32);
+    let long = of(DataType::Int64);
+    let flag = of(DataType::Boolean);
     let list = |name: &str| Field::new_list(name, text("element"), true);
     let map = |name: &str| {
         Field::new_map(name, "key_value", text("key").with_nullable(false), text("value"), false, true)

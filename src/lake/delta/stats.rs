@@ -9,7 +9,9 @@ use crate::lake::stats::Bound;
 
 /// The `stats` of a file's `add`. `schema` is the file's.
 pub fn stats(schema: &Schema, file: &DataFile) -> Value {
-    let (mut least, mut greatest, mut nulls) = (Map::new(), Map::new(), Map::new());
+    let mut least = Map::new();
+    let mut greatest = Map::new();
+    let mut nulls = Map::new();
     for (stats, field) in
         file.stats.iter().filter_map(|stats| Some((stats, schema.fields().get(stats.column)?)))
     {

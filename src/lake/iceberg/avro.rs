@@ -141,7 +141,8 @@ fn marker(header: &[u8], block: &[u8]) -> [u8; MARKER_BYTES] {
 /// Makes a container file of `count` encoded records.
 pub fn write(schema: &str, properties: &[(&str, &str)], count: usize, records: &[u8]) -> Vec<u8> {
     let properties = [&[("avro.schema", schema), ("avro.codec", "null")], properties].concat();
-    let (mut file, mut block) = (Encoder::default(), Encoder::default());
+    let mut file = Encoder::default();
+    let mut block = Encoder::default();
     file.raw(MAGIC).array(&properties, |file, (key, value)| {
         file.bytes(key.as_bytes()).bytes(value.as_bytes());
     });
@@ -179,7 +180,8 @@ fn read_header<'a>(file: &mut Decoder<'a>, property: &str) -> Result<&'a str> {
 pub fn read<'a, T>(bytes: &'a [u8], mut record: impl FnMut(&mut Decoder<'a>) -> Result<T>) -> Result<Vec<T>> {
     let mut file = Decoder(bytes);
     read_header(&mut file, "")?;
-    let (header, found) = (file.since(Decoder(bytes)), file.take(MARKER_BYTES)?);
+    let header = file.since(Decoder(bytes));
+    let found = file.take(MARKER_BYTES)?;
     let block = file.0.strip_suffix(found).unwrap_or(file.0);
     if found != marker(header, block) || (block.len() == file.0.len()) != block.is_empty() {
         return Err(Error::malformed("its checksum does not match"));
@@ -188,7 +190,8 @@ pub fn read<'a, T>(bytes: &'a [u8], mut record: impl FnMut(&mut Decoder<'a>) -> 
         return Ok(Vec::new());
     }
     let mut block = Decoder(block);
-    let (count, mut records) = (block.number()?, Decoder(block.bytes()?));
+    let count = block.number()?;
+    let mut records = Decoder(block.bytes()?);
     (0..count).map(|_| record(&mut records)).collect()
 }
 

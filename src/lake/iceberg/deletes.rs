@@ -56,7 +56,9 @@ pub fn merge<'a>(
     mut fresh: Positions,
     since_last: Duration,
 ) -> Result<Merged<'a>> {
-    let (mut dropped, mut shared, mut own) = (Vec::new(), Vec::new(), HashMap::<&str, Vec<&Entry>>::new());
+    let mut dropped = Vec::new();
+    let mut shared = Vec::new();
+    let mut own = HashMap::<&str, Vec<&Entry>>::new();
     for entry in existing {
         match entry.target.as_deref() {
             Some(target) if live.contains(target) => own.entry(target).or_default().push(entry),

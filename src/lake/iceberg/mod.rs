@@ -40,3 +40,4 @@ pub(super) use audit::audit;
 pub use catalog::{CatalogChoices, CatalogSettings};
 pub(super) use expire::expire;
 pub use publish::Publisher;
+pub use versions::Version;

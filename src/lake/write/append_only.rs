@@ -19,9 +19,10 @@ impl PendingCommit {
     /// Adds a leaf's snapshot, without the rows that the table has already.
     pub(super) fn merge_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
         self.flush(0)?;
-        // The rows of a leaf that has gone may have been moved to this one.
+        // The rows of a leaf that has gone, or that has become a hypertable, may have been moved to this leaf.
         let is_gone = |other: &u32| {
-            self.table.header.source.as_ref().is_none_or(|source| !source.leaves.contains_key(other))
+            let now = self.table.header.source.as_ref().and_then(|source| source.leaves.get(other));
+            now.is_none_or(|now| now.has_chunks && *other != leaf)
         };
         let gone: BTreeSet<u32> = self.live_leaves().into_iter().filter(is_gone).collect();
         let mut earlier = Vec::new();

@@ -4,12 +4,11 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use roaring::RoaringBitmap;
-
 use super::Writer;
 use super::pending_commit::PendingCommit;
 use super::tiers::plan;
 use crate::lake::data_file::Projection;
+use crate::lake::deletion_vector::first_rows;
 use crate::lake::partition::{Partition, Partitioning, runs};
 use crate::lake::stats::Bound;
 use crate::lake::{DataFile, Deletes, PartitionRule, StateDir};
@@ -26,7 +25,8 @@ impl Writer {
     /// follow.
     pub(super) fn arrange(&mut self, position: Lsn) -> Result<()> {
         self.widen_decimals(position)?;
-        let (rules, state) = (&self.metadata.layout, &self.lake.state);
+        let rules = &self.metadata.layout;
+        let state = &self.lake.state;
         let is_new = *rules != state.metadata.layout;
         for (index, pending_commit) in self.pending_commits.iter_mut().enumerate() {
             if (is_new || pending_commit.is_dirty()) && pending_commit.table.header.is_shown(state.position())
@@ -55,7 +55,8 @@ impl PendingCommit {
         position: Lsn,
         scratch: &Path,
     ) -> Result<()> {
-        let (header, past) = (self.table.header.clone(), &self.table.past);
+        let header = self.table.header.clone();
+        let past = &self.table.past;
         // A table that has just been retired is last read at its own end.
         let position = header.last_known(position).unwrap_or(position).max(past.changed).max(past.carried);
         let mut spec = header.arrangement.spec;
@@ -63,7 +64,8 @@ impl PendingCommit {
         match header.partitioning(spec).map(|partitioning| self.label(spec, partitioning)) {
             Some(Err(error)) if error.kind() == ErrorKind::Usage => {
                 tracing::warn!("{} is no longer partitioned: {}", header.name, error.message());
-                (spec, self.table.header.arrangement.spec) = (0, 0);
+                spec = 0;
+                self.table.header.arrangement.spec = 0;
                 self.table.header.outgrown = rule.map(|rule| (rule.to_string(), error.message().to_owned()));
             }
             other => drop(other.transpose()?),
@@ -89,7 +91,8 @@ impl PendingCommit {
     /// Notes the partition of each new file whose live rows are all in one. Fails with `Usage` if the table passes a
     /// limit.
     fn label(&mut self, spec: usize, partitioning: &Partitioning) -> Result<()> {
-        let (mut all, mut unknown) = (Values::new(), Vec::new());
+        let mut all = Values::new();
+        let mut unknown = Vec::new();
         for (number, file) in self.table.numbered().filter(|(_, file)| file.is_live()) {
             match partition_of(file, spec) {
                 Some(partition) => _ = all.insert(partition.value.clone()),
@@ -109,9 +112,8 @@ impl PendingCommit {
 
     /// The partitions of a file's live rows.
     fn values(&mut self, number: u32, partitioning: &Partitioning) -> Result<Values> {
-        let (mut live, mut values) = (RoaringBitmap::new(), Values::new());
-        live.insert_range(0..self.table.file(number)?.rows);
-        live -= &*self.deletion_vector(number)?;
+        let mut values = Values::new();
+        let live = first_rows(self.table.file(number)?.rows) - &*self.deletion_vector(number)?;
         let schema_version = self.schema_version()?;
         let file = self.run.file_cache.open(&self.table, self.table.file(number)?)?;
         file.read_all(

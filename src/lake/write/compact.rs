@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::UInt64Type;
-use arrow_array::{RecordBatch, UInt64Array};
-use arrow_schema::{Field, Schema};
+use arrow_array::{RecordBatch, UInt64Array, new_empty_array};
+use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use roaring::RoaringBitmap;
 
 use super::files::FileSpec;
@@ -20,9 +20,14 @@ use super::sort::Sorter;
 use super::{NewFile, Run};
 use crate::journal::{Scratch, Spool};
 use crate::lake::data_file::{FileCache, Projection};
-use crate::lake::partition::{Partition, runs};
-use crate::lake::{DataFile, FileKind, Table, deletion_vector};
-use crate::model::{Error, Lsn, Result, Stop};
+use crate::lake::deletion_vector::first_rows;
+use crate::lake::partition::{Partition, Partitioning, runs};
+use crate::lake::table::Address;
+use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector};
+use crate::model::{Lsn, Result, Stop};
+
+/// So many bytes of the rows' old addresses stay in memory, and the rest go to a temporary file.
+const ADDRESSES_IN_MEMORY: usize = 256 << 10;
 
 /// A planned merge of some files of one leaf.
 pub struct Merge {
@@ -44,8 +49,8 @@ pub struct Merged {
     files: Vec<NewFile>,
     /// For each input file, the rows that were live and have been written.
     taken: BTreeMap<u32, RoaringBitmap>,
-    /// For each written row, the number of its input file and its row there.
-    origins: Spool,
+    /// For each written row, its packed address among the input files.
+    old_addresses: Spool,
 }
 
 impl Merge {
@@ -69,75 +74,98 @@ impl Merge {
 
     /// Writes the merged files. `scratch` takes what is too large to sort in memory.
     pub fn run(self, scratch: &Path, stop: &Stop) -> Result<Merged> {
-        let (table, store) = (&self.inputs, &self.run.store);
+        let table = &self.inputs;
         let schema_version = table.header.schema_version(table.header.current_schema_version())?;
         // What is damaged must not be carried into a file with a checksum of its own.
-        let (file_cache, projection) = (FileCache::new(store, true), Projection::all(schema_version));
-        let (spec_id, width) = (table.header.arrangement.spec, projection.columns.len());
-        let by = table
-            .header
-            .partitioning(spec_id)
-            .map(|by| by.place(schema_version).map(|place| (by, place)))
-            .transpose()?;
-        // After its own columns, each row has its origin, and its partition if there are any.
-        let extend = |batch: &RecordBatch, origins: Vec<u64>| {
-            let mut columns = batch.columns().to_vec();
-            columns.push(Arc::new(UInt64Array::from(origins)));
-            columns.extend(by.map(|(by, place)| by.values(batch.column(place))).transpose()?);
-            let more = columns[width..]
-                .iter()
-                .map(|column| Arc::new(Field::new("", column.data_type().clone(), true)));
-            let fields: Vec<_> = projection.schema.fields().iter().cloned().chain(more).collect();
-            Ok::<_, Error>(RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?)
-        };
-        let schema = extend(&RecordBatch::new_empty(Arc::clone(&projection.schema)), Vec::new())?.schema();
-        let order: Vec<usize> = by.map(|_| width + 1).into_iter().chain(self.key.iter().copied()).collect();
-        let (mut taken, mut origins, mut spilled) =
-            (BTreeMap::new(), Spool::new(256 << 10), Scratch::new(scratch));
-        let max_bytes = Some(self.max_file_bytes);
+        let file_cache = FileCache::new(&self.run.store, true);
+        let projection = Projection::all(schema_version);
+        let tags = Tags::new(&table.header, &projection)?;
+        let order: Vec<usize> = tags.partition_column().into_iter().chain(self.key.iter().copied()).collect();
+        let mut sorter =
+            (!order.is_empty()).then(|| Sorter::new(&tags.schema, &order, scratch)).transpose()?;
+        let mut taken = BTreeMap::new();
+        let mut old_addresses = Spool::new(ADDRESSES_IN_MEMORY);
+        let mut spilled = Scratch::new(scratch);
         let spec = FileSpec {
             run: &self.run,
             table_folder: &table.header.folder,
             schema_version,
             kind: FileKind::Carried,
-            max_bytes,
+            max_bytes: Some(self.max_file_bytes),
         };
         let files = spec.write_partitions(|write| {
-            let mut emit = |mut batch: RecordBatch| {
+            let mut write_tagged = |mut batch: RecordBatch| {
                 stop.check()?;
-                let values = by.map(|_| batch.remove_column(width + 1));
-                let origin = batch.remove_column(width);
-                origins.push(&mut spilled, &[origin.as_primitive::<UInt64Type>().values().inner()])?;
-                let Some(values) = values else { return write(None, &batch) };
-                runs(&values).try_for_each(|(rows, value)| {
-                    write(Some(Partition { spec: spec_id, value }), &batch.slice(rows.start, rows.len()))
+                let partitions = tags.partition_column().map(|at| batch.remove_column(at));
+                let addresses = batch.remove_column(tags.address_column);
+                old_addresses
+                    .push(&mut spilled, &[addresses.as_primitive::<UInt64Type>().values().inner()])?;
+                let Some(partitions) = partitions else { return write(None, &batch) };
+                runs(&partitions).try_for_each(|(rows, value)| {
+                    let partition = Partition { spec: table.header.arrangement.spec, value };
+                    write(Some(partition), &batch.slice(rows.start, rows.len()))
                 })
             };
-            let mut sorter =
-                (!order.is_empty()).then(|| Sorter::new(&schema, &order, scratch)).transpose()?;
             for (number, file) in table.numbered() {
-                let mut live = RoaringBitmap::new();
-                live.insert_range(0..file.rows);
-                live -= self
-                    .dead
-                    .get(&number)
-                    .cloned()
-                    .map_or_else(|| deletion_vector::read(store, table, file), Ok)?;
-                let mut rows = live.iter().map(|row| u64::from(number) << 32 | u64::from(row));
+                let live = self.live_rows(number, file)?;
+                let mut addresses = live.iter().map(|row| Address { file: number, row }.pack());
                 file_cache.open(table, file)?.read_all(&projection, Some(&live), |batch| {
                     stop.check()?;
-                    let batch = extend(&batch, rows.by_ref().take(batch.num_rows()).collect())?;
+                    let batch = tags.add(&batch, addresses.by_ref().take(batch.num_rows()).collect())?;
                     match &mut sorter {
                         Some(sorter) => sorter.push(batch),
-                        None => emit(batch),
+                        None => write_tagged(batch),
                     }
                 })?;
-                drop(rows);
+                drop(addresses);
                 taken.insert(number, live);
             }
-            sorter.map_or(Ok(()), |sorter| sorter.finish(&mut emit))
+            sorter.map_or(Ok(()), |sorter| sorter.finish(&mut write_tagged))
         })?;
-        Ok(Merged { merge: self, files, taken, origins })
+        Ok(Merged { merge: self, files, taken, old_addresses })
+    }
+
+    fn live_rows(&self, number: u32, file: &DataFile) -> Result<RoaringBitmap> {
+        match self.dead.get(&number) {
+            Some(dead) => Ok(first_rows(file.rows) - dead),
+            None => deletion_vector::read_live(&self.run.store, &self.inputs, file),
+        }
+    }
+}
+
+/// The columns that go through the sort with each row: its old address, and its partition if there are partitions.
+struct Tags<'a> {
+    /// The rows' own columns, then the tags.
+    schema: SchemaRef,
+    address_column: usize,
+    /// With the place of the column that it partitions by.
+    partitioning: Option<(&'a Partitioning, usize)>,
+}
+
+impl<'a> Tags<'a> {
+    fn new(header: &'a Header, projection: &Projection<'_>) -> Result<Self> {
+        let mut fields = projection.schema.fields().to_vec();
+        let address_column = fields.len();
+        fields.push(Arc::new(Field::new("address", DataType::UInt64, false)));
+        let mut partitioning = None;
+        if let Some(by) = header.partitioning(header.arrangement.spec) {
+            let place = by.place(projection.schema_version)?;
+            let values = by.values(&new_empty_array(fields[place].data_type()))?;
+            fields.push(Arc::new(Field::new("partition", values.data_type().clone(), true)));
+            partitioning = Some((by, place));
+        }
+        Ok(Self { schema: Arc::new(Schema::new(fields)), address_column, partitioning })
+    }
+
+    fn partition_column(&self) -> Option<usize> {
+        self.partitioning.map(|_| self.address_column + 1)
+    }
+
+    fn add(&self, batch: &RecordBatch, addresses: Vec<u64>) -> Result<RecordBatch> {
+        let mut columns = batch.columns().to_vec();
+        columns.push(Arc::new(UInt64Array::from(addresses)));
+        columns.extend(self.partitioning.map(|(by, place)| by.values(batch.column(place))).transpose()?);
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
 }
 
@@ -174,7 +202,8 @@ impl PendingCommit {
     /// As `replace`, for a table that is known to have the columns of the merge.
     pub(super) fn substitute(&mut self, merged: &Merged, position: Lsn) -> Result<bool> {
         let Merge { leaf, key, .. } = &merged.merge;
-        let (mut died, mut standing) = (BTreeMap::new(), Vec::new());
+        let mut died = BTreeMap::new();
+        let mut standing = Vec::new();
         for (&number, taken) in &merged.taken {
             let is_live = self.table.files.get(&number).is_some_and(DataFile::is_live);
             died.insert(
@@ -205,11 +234,11 @@ impl PendingCommit {
             .zip(&merged.files)
             .flat_map(|(number, file)| (0..file.rows).map(move |row| (number, row)));
         let mut dead: BTreeMap<u32, RoaringBitmap> = BTreeMap::new();
-        merged.origins.read(&Stop::default(), |origins| {
-            for (origin, (number, row)) in
-                origins.as_chunks().0.iter().copied().map(u64::from_ne_bytes).zip(&mut places)
-            {
-                if died.get(&((origin >> 32) as u32)).is_some_and(|rows| rows.contains(origin as u32)) {
+        merged.old_addresses.read(&Stop::default(), |old_addresses| {
+            let addresses =
+                old_addresses.as_chunks().0.iter().map(|&bytes| Address::unpack(u64::from_ne_bytes(bytes)));
+            for (old, (number, row)) in addresses.zip(&mut places) {
+                if died.get(&old.file).is_some_and(|rows| rows.contains(old.row)) {
                     dead.entry(number).or_default().insert(row);
                 }
             }

@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::Writer;
-use super::matching::first_rows;
 use super::pending_commit::{PendingCommit, Placement};
 use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::delta::{Contents, Shown};
@@ -123,7 +122,7 @@ impl PendingCommit {
         }
         let header = &self.table.header;
         let columns = header.schema_version(schema_version)?;
-        let live = first_rows(file.rows) - deletion_vector::read(store, committed, file)?;
+        let live = deletion_vector::read_live(store, committed, file)?;
         // What is damaged must not be carried into a file with a checksum of its own.
         let input = FileCache::new(store, true).open(committed, file)?;
         let written = self.spec(columns, FileKind::Carried).write(|write| {

@@ -80,8 +80,8 @@ impl Writer {
 }
 
 impl Lake {
-    /// Fails if an expiry has already passed the state that was read.
-    pub(super) fn pin_writer(&self) -> Result<Option<Pin>> {
+    /// Shows that a writer is running. Fails if an expiry has already passed the state that was read.
+    pub fn pin_writer(&self) -> Result<Option<Pin>> {
         let pin = Pin::take(&self.store, &pins(), WRITER, self.state.version());
         if self.newest_horizon()? > self.state.version() { Err(self.taken_over()) } else { Ok(pin) }
     }

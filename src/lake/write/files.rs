@@ -109,14 +109,13 @@ impl FileSpec<'_> {
             self.table_folder,
             if self.kind == FileKind::Changes { "changes" } else { "base" }
         );
-        let (partition, begun, files) = Default::default();
         let folder = Folder {
             run: Arc::clone(self.run),
             folder,
             schema_version: self.schema_version.clone(),
-            partition,
-            begun,
-            files,
+            partition: None,
+            begun: Vec::new(),
+            files: Vec::new(),
         };
         Sink::new(layout, Style { max_file_bytes: self.max_bytes, ..Style::LAKE }, folder, parts, stop)
     }
@@ -135,7 +134,8 @@ impl FileSpec<'_> {
         rows: impl FnOnce(&mut dyn FnMut(Option<Partition>, &RecordBatch) -> Result<()>) -> Result<()>,
     ) -> Result<Vec<NewFile>> {
         let sink = self.sink(1, &Stop::default());
-        let (mut part, mut current) = (sink.part(0), None);
+        let mut part = sink.part(0);
+        let mut current = None;
         let written = rows(&mut |partition, batch| {
             if partition != current {
                 part.end_file()?;

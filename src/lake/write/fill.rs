@@ -40,7 +40,8 @@ impl PendingCommit {
     pub(super) fn fill(
         &self,
         schema_version: &SchemaVersion,
-        (number, batch): (u32, &RecordBatch),
+        number: u32,
+        batch: &RecordBatch,
         unchanged: &[Unchanged],
         links: &[Address],
         write: &mut dyn FnMut(&RecordBatch) -> Result<()>,
@@ -55,7 +56,8 @@ impl PendingCommit {
         plan.columns.dedup();
         let mut stored = vec![Address::NONE; batch.num_rows()];
         for cell in unchanged {
-            let (row, link) = (cell.row as usize, links[cell.via as usize]);
+            let row = cell.row as usize;
+            let link = links[cell.via as usize];
             let earlier = link.row as usize;
             let source = match link.file == number {
                 true => plan.sources.get(&(earlier, cell.column)).copied().unwrap_or(Source::Row(earlier)),

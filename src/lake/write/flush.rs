@@ -6,16 +6,29 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch};
 use roaring::RoaringBitmap;
 
-use super::change_buffer::ChangeBuffer;
-use super::generate::Generate;
+use super::NewFile;
+use super::change_buffer::{ChangeBuffer, Unchanged};
+use super::generate::{Generate, Guessed};
 use super::labels::strangers;
 use super::lookup::Batch;
 use super::pending_commit::{ApplyDepth, PendingCommit, Placement};
-use crate::lake::schema_version::change_batch;
+use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::table::Address;
 use crate::lake::{FileKind, rescued};
 use crate::model::change::after;
 use crate::model::{Context, ErrorKind, Lsn, Op, Result};
+
+/// A batch of changes on its way into a file.
+struct ChangeFile<'a> {
+    leaf: u32,
+    /// The number that the file will have.
+    number: u32,
+    batch: &'a RecordBatch,
+    unchanged: &'a [Unchanged],
+    links: &'a [Address],
+    has_unsent_columns: bool,
+    guessed: RefCell<Guessed>,
+}
 
 impl PendingCommit {
     /// The memory that each leaf's buffered changes take.
@@ -35,15 +48,16 @@ impl PendingCommit {
         leaves.into_iter().try_for_each(|leaf| self.flush_leaf(leaf))
     }
 
+    /// Writes a leaf's changes, and marks the row versions that they replace as dead.
     pub(super) fn flush_leaf(&mut self, leaf: u32) -> Result<()> {
-        let Some(mut pending) = self.pending.remove(&leaf) else { return Ok(()) };
+        let Some(mut buffer) = self.pending.remove(&leaf) else { return Ok(()) };
         self.probe = None;
-        let Some((&(_, first), &(_, last))) = pending.stamps.first().zip(pending.stamps.last()) else {
+        let Some((&(_, first), &(_, last))) = buffer.stamps.first().zip(buffer.stamps.last()) else {
             return Ok(());
         };
         let schema_version = self.schema_version()?.clone();
-        let rows = match pending.rows.finish() {
-            // A new base gets past it, once the row has been mended.
+        let rows = match buffer.rows.finish() {
+            // A new snapshot gets past the invalid text, once the row has been corrected.
             Err(error) if self.run.write_options.unchecked_text => {
                 self.note_hole(first.lsn, None, error.message());
                 return Ok(());
@@ -51,100 +65,115 @@ impl PendingCommit {
             other => other.context(|| format!("cannot apply a change of {}", self.table.header.name))?,
         };
         self.rescued += rows.rescued_values;
-        let (number, rescued) = (self.table.past.count + 1, Arc::new(rows.rescued) as ArrayRef);
         self.strangers.extend(strangers(&schema_version, &rows.columns));
-        let ops: Vec<Op> = pending.stamps.iter().map(|&(op, _)| op).collect();
+
+        let number = self.table.past.count + 1;
+        let rescued: ArrayRef = Arc::new(rows.rescued);
+        let ops: Vec<Op> = buffer.stamps.iter().map(|&(op, _)| op).collect();
         let only = (self.depth == ApplyDepth::Changes)
-            .then(|| pending.unchanged.iter().map(|cell| cell.via).collect());
-        let batch = Batch {
+            .then(|| buffer.unchanged.iter().map(|cell| cell.via).collect());
+        let sought = Batch {
             leaf,
             number,
-            key: &pending.key,
+            key: &buffer.key,
             columns: &rows.columns,
             rescued: &rescued,
             ops: &ops,
             only,
         };
-        let links = self.look_up(&schema_version, &batch)?;
-        let unfilled = pending.unchanged.iter().filter(|cell| links[cell.via as usize] == Address::NONE);
-        for (row, column) in unfilled.map(|cell| (cell.row, cell.column)).chain(pending.lacking) {
-            let reason = "a change came without a value that the lake did not have";
-            self.note_hole(
-                pending.stamps[row as usize].1.lsn,
-                Some(&schema_version.columns[column].name),
-                reason,
-            );
-        }
-        let batch = change_batch(&schema_version.schema(), rows.columns, rescued, |row| pending.stamps[row])?;
-        drop(pending.stamps);
-        let header = &self.table.header;
-        let unsent = header.source.as_ref().map(|source| source.unsent(leaf)).unwrap_or_default();
-        let guessed = RefCell::default();
-        let write = |pending_commit: &Self, generated: &[usize]| {
-            let (run, header) = (&pending_commit.run, &pending_commit.table.header);
-            let generate = header.source.as_ref().filter(|_| !unsent.is_empty()).map(|source| Generate {
-                evaluator: &run.write_options.evaluator,
-                source,
-                schema_version: &schema_version,
-                leaf,
-                columns: generated,
-                guessed: &guessed,
-            });
-            pending_commit.spec(&schema_version, FileKind::Changes).write(|write| {
-                let mut checked = |batch: &RecordBatch| {
-                    // Changes that a copy is to follow must not keep a run from getting to that copy.
-                    if run.write_options.strict
-                        && pending_commit.resnapshot_reason.is_none()
-                        && header.based.contains_key(&leaf)
-                    {
-                        rescued::refuse_unless_widened(
-                            batch.column(schema_version.ours(after::RESCUED)),
-                            &schema_version.columns,
-                            &header.name,
-                        )?;
-                    }
-                    write(batch)
-                };
-                let mut write = |batch: &RecordBatch| match &generate {
-                    Some(generate) => generate.write(batch, &mut checked),
-                    None => checked(batch),
-                };
-                match pending.unchanged.is_empty() {
-                    true => write(&batch),
-                    false => pending_commit.fill(
-                        &schema_version,
-                        (number, &batch),
-                        &pending.unchanged,
-                        &links,
-                        &mut write,
-                    ),
-                }
-            })
+        let links = self.look_up(&schema_version, &sought)?;
+        self.note_missing_values(&schema_version, &buffer, &links);
+        let batch = change_batch(&schema_version.schema(), rows.columns, rescued, |row| buffer.stamps[row])?;
+        drop(buffer.stamps);
+
+        let unsent = self.table.header.source.as_ref().map(|source| source.unsent(leaf)).unwrap_or_default();
+        let unsent_names: Vec<_> =
+            unsent.iter().map(|&column| &schema_version.columns[column].name).collect();
+        let file = ChangeFile {
+            leaf,
+            number,
+            batch: &batch,
+            unchanged: &buffer.unchanged,
+            links: &links,
+            has_unsent_columns: !unsent.is_empty(),
+            guessed: RefCell::default(),
         };
-        let files = match write(self, &unsent) {
+        let written = match self.write_change_file(&file, &unsent) {
             // A function or a type that a generated column needed has been dropped since.
             Err(error) if error.kind() == ErrorKind::Server => {
-                for &column in &unsent {
-                    self.note_hole(first.lsn, Some(&schema_version.columns[column].name), error.message());
-                }
-                write(self, &[])?
+                unsent_names.iter().for_each(|name| self.note_hole(first.lsn, Some(name), error.message()));
+                self.write_change_file(&file, &[])?
             }
             other => other?,
         };
+
         let mut dead: RoaringBitmap =
             (0..).zip(&ops).filter(|(_, op)| !op.is_row()).map(|(row, _)| row).collect();
         dead.extend(links.iter().filter(|link| link.file == number).map(|link| link.row));
-        let names: Vec<_> = unsent.iter().map(|&column| &schema_version.columns[column].name).collect();
-        let key = pending
-            .key
-            .iter()
-            .filter(|_| !pending.keyless)
-            .map(|&column| schema_version.ids[column])
-            .collect();
+        let key = if buffer.keyless { Vec::new() } else { self.ids(&buffer.key)? };
         let placement =
             Placement { kind: FileKind::Changes, leaf, key, first: (first.lsn, first.seq), last: last.lsn };
-        self.add_changes(files, &placement, &links, dead)?;
-        self.note_guesses(number, guessed.into_inner(), &names)
+        self.add_changes(written, &placement, &links, dead)?;
+        self.note_guesses(number, file.guessed.into_inner(), &unsent_names)
+    }
+
+    /// Opens a hole for each value that the server left out and no earlier version has.
+    fn note_missing_values(
+        &mut self,
+        schema_version: &SchemaVersion,
+        buffer: &ChangeBuffer,
+        links: &[Address],
+    ) {
+        let unfilled = buffer.unchanged.iter().filter(|cell| links[cell.via as usize] == Address::NONE);
+        for (row, column) in
+            unfilled.map(|cell| (cell.row, cell.column)).chain(buffer.lacking.iter().copied())
+        {
+            let (_, stamp) = buffer.stamps[row as usize];
+            let name = &schema_version.columns[column].name;
+            self.note_hole(stamp.lsn, Some(name), "a change came without a value that the lake did not have");
+        }
+    }
+
+    /// Completes the changes with their unchanged TOAST values and the `generated` columns, and writes them.
+    fn write_change_file(&self, file: &ChangeFile<'_>, generated: &[usize]) -> Result<Vec<NewFile>> {
+        let schema_version = self.schema_version()?;
+        let header = &self.table.header;
+        let options = &self.run.write_options;
+        let generate = header.source.as_ref().filter(|_| file.has_unsent_columns).map(|source| Generate {
+            evaluator: &options.evaluator,
+            source,
+            schema_version,
+            leaf: file.leaf,
+            columns: generated,
+            guessed: &file.guessed,
+        });
+        // Changes that a snapshot is to follow must not keep a run from getting to that snapshot.
+        let is_strict =
+            options.strict && self.resnapshot_reason.is_none() && header.based.contains_key(&file.leaf);
+        self.spec(schema_version, FileKind::Changes).write(|write| {
+            let mut check_and_write = |batch: &RecordBatch| {
+                if is_strict {
+                    let texts = batch.column(schema_version.ours(after::RESCUED));
+                    rescued::refuse_unless_widened(texts, &schema_version.columns, &header.name)?;
+                }
+                write(batch)
+            };
+            let mut generate_and_write = |batch: &RecordBatch| match &generate {
+                Some(generate) => generate.write(batch, &mut check_and_write),
+                None => check_and_write(batch),
+            };
+            if file.unchanged.is_empty() {
+                return generate_and_write(file.batch);
+            }
+            self.fill(
+                schema_version,
+                file.number,
+                file.batch,
+                file.unchanged,
+                file.links,
+                &mut generate_and_write,
+            )
+        })
     }
 
     /// Opens a hole in the feed. Only a new snapshot closes it.

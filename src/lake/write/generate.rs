@@ -53,7 +53,8 @@ impl PendingCommit {
             return Ok(());
         }
         let file = self.table.file(number)?;
-        let (from, last) = (file.first.0, file.last);
+        let from = file.first.0;
+        let last = file.last;
         if !guessed.rows.is_empty() {
             names.iter().for_each(|name| add_hole(&mut self.table.header, name, from, guessed.replaced_by));
             self.guesses.push((number, guessed));
@@ -101,10 +102,8 @@ impl Generate<'_> {
     }
 
     fn complete(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        let (ops, at) = (
-            batch.column(self.schema_version.ours(after::OP)).as_string::<i32>(),
-            self.schema_version.ours(after::RESCUED),
-        );
+        let ops = batch.column(self.schema_version.ours(after::OP)).as_string::<i32>();
+        let at = self.schema_version.ours(after::RESCUED);
         let is_row = |row: &usize| Op::from_letter(ops.value(*row)).is_some_and(Op::is_row);
         let rows: Vec<usize> = (0..batch.num_rows()).filter(is_row).collect();
         let first_row = self.guessed.borrow().seen;
@@ -132,7 +131,8 @@ impl Generate<'_> {
         let spread = |part: &dyn Fn(&Rows) -> &dyn Array| {
             take(&concat(&values.iter().map(part).collect::<Vec<_>>())?, &places, None)
         };
-        let (mut columns, texts) = (batch.columns().to_vec(), spread(&|some| &some.rescued)?);
+        let mut columns = batch.columns().to_vec();
+        let texts = spread(&|some| &some.rescued)?;
         for (which, &column) in self.columns.iter().enumerate() {
             let name = &self.schema_version.columns[column].name;
             columns[column] = spread(&|some| some.columns[which].as_ref())?;

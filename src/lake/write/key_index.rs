@@ -109,12 +109,15 @@ impl GroupIndex {
     /// Pairs each row of the group that has the key of a `sought` row with that sought row. `None` if there is no
     /// index.
     pub fn find(&self, keys: &Keys, sought: &[u32]) -> Option<Vec<(u32, u32)>> {
-        let (file, mut head) = (File::open(&self.path).ok()?, vec![0; KEY_BYTES + 4 * self.buckets()]);
+        let file = File::open(&self.path).ok()?;
+        let mut head = vec![0; KEY_BYTES + 4 * self.buckets()];
         file.read_exact_at(&mut head, 0).ok()?;
         let (key, ends) = head.split_first_chunk()?;
-        let (hasher, ends) = (SipHasher13::new_with_key(key), ends.as_chunks().0);
+        let hasher = SipHasher13::new_with_key(key);
+        let ends = ends.as_chunks().0;
         let end = |bucket: usize| (u32::from_le_bytes(ends[bucket]) as usize).min(self.rows);
-        let (mut found, mut bytes) = (Vec::new(), Vec::new());
+        let mut found = Vec::new();
+        let mut bytes = Vec::new();
         for &like in sought {
             let hash = hasher.hash(keys.get(like as usize)).as_u64();
             let bucket = self.bucket(hash.0);
@@ -131,7 +134,8 @@ impl GroupIndex {
 
     /// Starts to build the index. `None` if there is nowhere to keep it.
     pub fn begin(&self) -> Option<Builder> {
-        let (folder, mut key) = (self.path.parent()?, [0; KEY_BYTES]);
+        let folder = self.path.parent()?;
+        let mut key = [0; KEY_BYTES];
         // The state folder that a lake remembers may be on another host.
         let all = folder.parent().filter(|all| all.parent().is_some_and(Path::is_dir))?;
         private::make_folder(all).and_then(|()| private::make_folder(folder)).ok()?;

@@ -107,8 +107,8 @@ impl PendingCommit {
         let keys = coder.encode(&key_columns, batch.rescued)?;
         let hasher = DefaultHashBuilder::default();
         let hash = |row: u32| hasher.hash_one(keys.get(row as usize));
-        let (mut live, mut wanted) =
-            (Stacks::new(&keys, &hasher, keys.len()), Stacks::new(&keys, &hasher, replacing));
+        let mut live = Stacks::new(&keys, &hasher, keys.len());
+        let mut wanted = Stacks::new(&keys, &hasher, replacing);
         let mut sought = Vec::new();
         for (row, op) in (0..).zip(batch.ops) {
             let hash = hash(row);
@@ -139,7 +139,8 @@ impl PendingCommit {
                 all.push(number);
             }
         }
-        let (mut files, mut trusts_index) = (all.clone(), true);
+        let mut files = all.clone();
+        let mut trusts_index = true;
         while left > 0 {
             // Every sought row exists, so an index that has missed a row is damaged or outdated.
             if files.is_empty() && std::mem::take(&mut trusts_index) {
@@ -197,10 +198,11 @@ impl PendingCommit {
         let newest = self.table.files.range(self.table.past.count + 1 - count as u32..).map(|(_, file)| file);
         let is_due = |file: &&DataFile| file.kind != FileKind::Changes && file.rows >= LEAST_ROWS;
         for file in newest.filter(is_due).filter(|_| !self.run.store.is_remote()) {
-            let (schema_version, mut key) = (self.schema_version()?, self.table.header.key_of(file.leaf));
+            let schema_version = self.schema_version()?;
+            let mut key = self.table.header.key_of(file.leaf);
             key.sort_unstable();
-            let (coder, projection) =
-                (KeyCoder::new(schema_version, &key)?, Projection::with_rescued(schema_version, key)?);
+            let coder = KeyCoder::new(schema_version, &key)?;
+            let projection = Projection::with_rescued(schema_version, key)?;
             if !is_quick(&projection) {
                 let file = self.run.file_cache.open(&self.table, file)?;
                 let make = |group: usize| match self.group_index(&file, &projection, group) {
@@ -239,7 +241,8 @@ fn make_index(
 ) -> Result<()> {
     let Some(mut builder) = index.begin() else { return Ok(()) };
     for batch in file.read(group, key, None)? {
-        let (batch, rescued) = (batch?, key.columns.len() - 1);
+        let batch = batch?;
+        let rescued = key.columns.len() - 1;
         builder.push(&coder.encode(&batch.columns()[..rescued], batch.column(rescued))?);
     }
     let _ = index.store(builder);
@@ -248,7 +251,8 @@ fn make_index(
 
 /// Takes the newest files off the list, for one parallel search.
 fn next_wave(table: &Table, files: &mut Vec<u32>) -> Vec<u32> {
-    let (mut wave, mut rows) = (Vec::new(), 0);
+    let mut wave = Vec::new();
+    let mut rows = 0;
     while let Some(number) = files.pop_if(|_| rows < WAVE_ROWS && wave.len() < 64) {
         rows += table.file(number).map_or(0, |file| file.rows);
         wave.push(number);
@@ -276,8 +280,8 @@ impl Search<'_> {
         else {
             return Ok(None);
         };
-        let (rows_per_key, ask) =
-            (file.groups[group].len() / missing.len().max(1), || index.find(self.wanted.keys, missing));
+        let rows_per_key = file.groups[group].len() / missing.len().max(1);
+        let ask = || index.find(self.wanted.keys, missing);
         let is_worth = self.pending_commit.run.index.writes
             && rows_per_key >= WORTH_MAKING[usize::from(is_quick(self.projection))];
         match (rows_per_key >= WORTH_ASKING).then(ask).flatten() {
@@ -295,7 +299,8 @@ impl Search<'_> {
             .open(&self.pending_commit.table, self.pending_commit.table.file(number)?)?;
         let candidates = self.probes.and_then(|probes| probes.groups(&file, self.projection));
         let search = |group: usize| {
-            let (mut matches, mut start) = (Vec::new(), file.groups[group].start);
+            let mut matches = Vec::new();
+            let mut start = file.groups[group].start;
             if let Some(found) = self.ask_index(&file, group)? {
                 return Ok(found.into_iter().map(|(row, like)| (start + row, like)).collect());
             }

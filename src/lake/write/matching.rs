@@ -90,10 +90,3 @@ fn comparable(column: &Column, values: &ArrayRef) -> ArrayRef {
     }
     Arc::new(texts.iter().map(|text| text.map(trimmed)).collect::<StringArray>())
 }
-
-/// The rows from 0 up to `count`.
-pub(super) fn first_rows(count: u32) -> RoaringBitmap {
-    let mut rows = RoaringBitmap::new();
-    rows.insert_range(0..count);
-    rows
-}

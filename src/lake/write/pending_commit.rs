@@ -133,10 +133,11 @@ impl PendingCommit {
 
     /// Gives new files the table's next numbers.
     pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
-        let (schema_version, &Placement { kind, leaf, first, last, .. }) =
-            (self.table.header.current_schema_version(), placement);
+        let schema_version = self.table.header.current_schema_version();
+        let &Placement { kind, leaf, first, last, .. } = placement;
         for NewFile { object, rows, rescued, stats, partition, .. } in files {
-            let (key, fate) = (placement.key.clone(), Fate::default());
+            let key = placement.key.clone();
+            let fate = Fate::default();
             self.table.push(DataFile {
                 object,
                 kind,
@@ -166,7 +167,8 @@ impl PendingCommit {
         dead: RoaringBitmap,
     ) -> Result<()> {
         self.add(files, placement);
-        let (number, links) = (self.table.past.count, links::write(&self.run, links)?);
+        let number = self.table.past.count;
+        let links = links::write(&self.run, links)?;
         self.table.files.entry(number).and_modify(|file| file.links = links);
         self.deletion_vectors.insert(number, dead);
         self.count_dead(number);

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use arrow_array::{RecordBatch, new_null_array};
 use roaring::RoaringBitmap;
 
-use super::matching::{Matcher, RowSet, first_rows};
+use super::matching::{Matcher, RowSet};
 use super::pending_commit::{PendingCommit, Placement};
 use crate::lake::data_file::Projection;
+use crate::lake::deletion_vector::first_rows;
 use crate::lake::schema_version::change_batch;
 use crate::lake::table::Address;
 use crate::lake::{FileKind, rescued};
@@ -32,7 +33,8 @@ impl PendingCommit {
     pub fn remove_leaf(&mut self, leaf: u32, key: &[usize], stamp: Stamp) -> Result<i64> {
         self.flush(0)?;
         let deleted = self.empty_leaf(leaf, key, stamp)?;
-        let (mut changed, mut others) = (RowSet::new(), Vec::new());
+        let mut changed = RowSet::new();
+        let mut others = Vec::new();
         for (number, file) in self.table.numbered().filter(|(number, _)| self.is_staged(*number)) {
             if file.leaf == leaf && file.kind == FileKind::Changes {
                 changed.push((number, first_rows(file.rows)));
@@ -61,17 +63,18 @@ impl PendingCommit {
 
     /// Writes one change for each of the rows, made of that row, and says how many. A `D` has only the `key`.
     fn replace_rows(&mut self, rows: RowSet, key: &[usize], op: Op, mut stamp: Stamp) -> Result<i64> {
-        let (schema_version, start) = (self.schema_version()?.clone(), stamp.seq);
+        let schema_version = self.schema_version()?.clone();
+        let start = stamp.seq;
         let schema = schema_version.schema();
-        let is_shown = |column: &usize| op.is_row() || key.is_empty() || key.contains(column);
-        let shown: Vec<usize> = (0..schema_version.columns.len()).filter(is_shown).collect();
-        let names: Vec<_> = shown
+        let is_kept = |column: &usize| op.is_row() || key.is_empty() || key.contains(column);
+        let kept: Vec<usize> = (0..schema_version.columns.len()).filter(is_kept).collect();
+        let names: Vec<_> = kept
             .iter()
             .map(|&column| {
                 (schema_version.columns[column].name.clone(), schema_version.columns[column].name.clone())
             })
             .collect();
-        let projection = Projection::with_rescued(&schema_version, shown.iter().copied())?;
+        let projection = Projection::with_rescued(&schema_version, kept.iter().copied())?;
         for (number, rows) in rows {
             let file = self.run.file_cache.open(&self.table, self.table.file(number)?)?;
             let placement = Placement {
@@ -83,12 +86,12 @@ impl PendingCommit {
             };
             let files = self.spec(&schema_version, FileKind::Changes).write(|write| {
                 file.read_all(&projection, Some(&rows), |old: RecordBatch| {
-                    let column = |at: usize| match shown.binary_search(&at) {
+                    let column = |at: usize| match kept.binary_search(&at) {
                         Ok(read) => Arc::clone(old.column(read)),
                         Err(_) => new_null_array(schema.field(at).data_type(), old.num_rows()),
                     };
                     let columns = (0..schema_version.columns.len()).map(column).collect();
-                    let texts = rescued::rename(old.column(shown.len()), &names)?;
+                    let texts = rescued::rename(old.column(kept.len()), &names)?;
                     write(&change_batch(&schema, columns, texts, |row| {
                         (op, Stamp { seq: stamp.seq + row as i64, ..stamp })
                     })?)?;

@@ -9,10 +9,11 @@ use arrow_select::take::take;
 use roaring::RoaringBitmap;
 
 use super::NewFile;
-use super::matching::{RowSet, first_rows};
+use super::matching::RowSet;
 use super::old_rows::OldRows;
 use super::pending_commit::{PendingCommit, Placement};
 use crate::lake::data_file::Projection;
+use crate::lake::deletion_vector::first_rows;
 use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::{DataFile, FileKind, Table, rescued};
 use crate::model::change::after;
@@ -274,11 +275,9 @@ impl PendingCommit {
     /// Takes on a catalog entry whose columns hold the same values, such as an enum with one more label.
     pub fn adopt(&mut self, source: &SourceTable) {
         let header = &mut self.table.header;
-        header
-            .schema_versions
-            .last_mut()
-            .into_iter()
-            .for_each(|schema_version| schema_version.columns = source.columns());
+        if let Some(current) = header.schema_versions.last_mut() {
+            current.columns = source.columns();
+        }
         header.source = Some(source.clone());
     }
 
@@ -294,8 +293,8 @@ impl PendingCommit {
         reloads: bool,
     ) -> Result<()> {
         self.flush(0)?;
-        let (old_schema_version, old_source) =
-            (self.schema_version()?.clone(), self.table.header.source.replace(source.clone()));
+        let old_schema_version = self.schema_version()?.clone();
+        let old_source = self.table.header.source.replace(source.clone());
         self.begin_schema_version(SchemaVersion::after(
             &self.table.header.schema_versions,
             source.columns(),
@@ -303,7 +302,8 @@ impl PendingCommit {
             |_, at| old_source.as_ref()?.position(source.attributes[at].number),
         ));
         let schema_version = self.schema_version()?.clone();
-        let (old_schema, schema) = (old_schema_version.schema(), schema_version.schema());
+        let old_schema = old_schema_version.schema();
+        let schema = schema_version.schema();
         let still_readable = |(id, old): (&u32, &arrow_schema::FieldRef)| {
             schema_version
                 .position(*id)

@@ -56,7 +56,8 @@ impl RunId {
     /// Reads the id at the start of a name.
     pub fn parse(name: &str) -> Option<Self> {
         let mut parts = name.split('-');
-        let (epoch, nonce) = (parts.next()?, parts.next().filter(|nonce| nonce.len() == 8)?);
+        let epoch = parts.next()?;
+        let nonce = parts.next().filter(|nonce| nonce.len() == 8)?;
         Some(Self { epoch: epoch.parse().ok()?, nonce: u32::from_str_radix(nonce, 16).ok()? })
     }
 
@@ -95,8 +96,9 @@ impl<'a> RunFile<'a> {
             return (deletion_vector::key(folder, file) == key && folder.matches('/').count() == 1)
                 .then_some(deletion_vectors);
         }
-        let ((owner, kind), run, number) =
-            (folder.rsplit_once('/')?, RunId::parse(name)?, file_number(name)?);
+        let (owner, kind) = folder.rsplit_once('/')?;
+        let run = RunId::parse(name)?;
+        let number = file_number(name)?;
         let is_in_place = match kind {
             "base" | "changes" => owner.matches('/').count() == 1,
             _ => owner == PRIVATE && ["links", "transactions", "parked"].contains(&kind),

@@ -47,9 +47,8 @@ struct Head {
 impl<'a> Sorter<'a> {
     pub fn new(schema: &Schema, key: &'a [usize], scratch: &'a Path) -> Result<Self> {
         let fields = key.iter().map(|&column| SortField::new(schema.field(column).data_type().clone()));
-        let (converter, (held, held_bytes, file, runs)) =
-            (RowConverter::new(fields.collect())?, Default::default());
-        Ok(Self { key, converter, scratch, held, held_bytes, file, runs })
+        let converter = RowConverter::new(fields.collect())?;
+        Ok(Self { key, converter, scratch, held: Vec::new(), held_bytes: 0, file: None, runs: Vec::new() })
     }
 
     pub fn push(&mut self, batch: RecordBatch) -> Result<()> {
@@ -68,7 +67,9 @@ impl<'a> Sorter<'a> {
         let key = |run: usize, head: &Head| Reverse((head.keys.row(head.row).owned(), run));
         let mut queue: BinaryHeap<_> =
             heads.iter().enumerate().filter_map(|(run, head)| Some(key(run, head.as_ref()?))).collect();
-        let (mut batches, mut picks, mut used_bytes) = (Vec::new(), Vec::new(), 0);
+        let mut batches = Vec::new();
+        let mut picks = Vec::new();
+        let mut used_bytes = 0;
         while let Some(Reverse((_, run))) = queue.pop() {
             let Some(head) = &mut heads[run] else { continue };
             let source = *head.picked.get_or_insert_with(|| {
@@ -88,7 +89,9 @@ impl<'a> Sorter<'a> {
             queue.extend(heads[run].as_ref().map(|head| key(run, head)));
             if picks.len() >= BATCH_ROWS || used_bytes >= RUN_BYTES / 4 || queue.is_empty() {
                 each(interleave_record_batch(&batches.iter().collect::<Vec<_>>(), &picks)?)?;
-                (batches, picks, used_bytes) = Default::default();
+                batches.clear();
+                picks.clear();
+                used_bytes = 0;
                 heads.iter_mut().flatten().for_each(|head| head.picked = None);
             }
         }
@@ -102,15 +105,16 @@ impl<'a> Sorter<'a> {
 
     /// Hands over what is held, in batches of about `bytes`.
     fn sort_held(&mut self, bytes: usize, each: Each<'_>) -> Result<()> {
-        let (held, held_bytes) = (std::mem::take(&mut self.held), std::mem::take(&mut self.held_bytes));
+        let held = std::mem::take(&mut self.held);
+        let held_bytes = std::mem::take(&mut self.held_bytes);
         let keys = held.iter().map(|batch| self.keys(batch)).collect::<Result<Vec<_>>>()?;
         let rows =
             held.iter().enumerate().flat_map(|(at, batch)| (0..batch.num_rows()).map(move |row| (at, row)));
         let mut order: Vec<_> = rows.collect();
         // This sort is quick on stretches that are in order already.
         order.sort_by_key(|&(at, row)| keys[at].row(row));
-        let (batches, rows) =
-            (held.iter().collect::<Vec<_>>(), (bytes * order.len() / held_bytes.max(1)).clamp(1, BATCH_ROWS));
+        let batches = held.iter().collect::<Vec<_>>();
+        let rows = (bytes * order.len() / held_bytes.max(1)).clamp(1, BATCH_ROWS);
         order.chunks(rows).try_for_each(|picks| each(interleave_record_batch(&batches, picks)?))
     }
 
@@ -118,7 +122,8 @@ impl<'a> Sorter<'a> {
         let scratch = self.scratch;
         let failed = || format!("cannot write a temporary file in {}", scratch.display());
         let fresh = || tempfile::tempfile_in(scratch).map(|file| (file, 0)).context(failed);
-        let ((file, mut end), mut run) = (self.file.take().map_or_else(fresh, Ok)?, VecDeque::new());
+        let (file, mut end) = self.file.take().map_or_else(fresh, Ok)?;
+        let mut run = VecDeque::new();
         self.sort_held(PIECE_BYTES, &mut |piece| {
             let mut writer = StreamWriter::try_new(Vec::new(), piece.schema_ref())?;
             writer.write(&piece)?;
@@ -157,7 +162,8 @@ mod tests {
 
     #[test]
     fn rows_come_out_as_the_standard_sort_has_them_however_many_runs_there_are() {
-        let (mut random, scratch) = (fastrand::Rng::with_seed(1), tempfile::tempdir().unwrap());
+        let mut random = fastrand::Rng::with_seed(1);
+        let scratch = tempfile::tempdir().unwrap();
         for count in [1, 10, 3000, 30_000] {
             let mut rows: Vec<(i64, String)> =
                 (0..count).map(|row| (random.i64(-50..50), format!("{}-{row}", random.u16(..)))).collect();
@@ -166,8 +172,8 @@ mod tests {
                 let texts: ArrayRef = Arc::new(StringArray::from_iter_values(some.iter().map(|row| &row.1)));
                 RecordBatch::try_from_iter([("text", texts), ("number", numbers)]).unwrap()
             };
-            let (mut sorter, mut found) =
-                (Sorter::new(&batch(&[]).schema(), &[1, 0], scratch.path()).unwrap(), Vec::new());
+            let mut sorter = Sorter::new(&batch(&[]).schema(), &[1, 0], scratch.path()).unwrap();
+            let mut found = Vec::new();
             rows.chunks(700).for_each(|some| sorter.push(batch(some)).unwrap());
             let mut each = |sorted: RecordBatch| {
                 let texts = sorted.column(0).as_string::<i32>().iter().flatten().map(str::to_owned);

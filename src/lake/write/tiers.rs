@@ -44,11 +44,14 @@ fn is_wasteful(file: &DataFile) -> bool {
 fn portions(mut files: Files<'_>, target: u64) -> Vec<Files<'_>> {
     let mut groups = Vec::new();
     while !files.is_empty() {
-        let sums = files.iter().scan((0, 0), |sum, (_, file)| {
-            *sum = (sum.0 + live_bytes(file), sum.1 + u64::from(live_rows(file)));
-            Some(*sum)
-        });
-        let fitting = sums.take_while(|&(bytes, rows)| bytes <= target && rows <= MOST_ROWS).count();
+        let mut bytes = 0;
+        let mut rows = 0;
+        let still_fits = |(_, file): &&(u32, &DataFile)| {
+            bytes += live_bytes(file);
+            rows += u64::from(live_rows(file));
+            bytes <= target && rows <= MOST_ROWS
+        };
+        let fitting = files.iter().take_while(still_fits).count();
         groups.push(files.drain(..fitting.max(1)).collect());
     }
     groups
@@ -56,7 +59,8 @@ fn portions(mut files: Files<'_>, target: u64) -> Vec<Files<'_>> {
 
 /// Which of one partition's live files go together.
 fn groups(files: Files<'_>, target: u64, zeal: Zeal) -> Vec<Files<'_>> {
-    let (mut tiers, thorough) = (BTreeMap::<u32, Vec<_>>::new(), zeal == Zeal::Thorough);
+    let mut tiers = BTreeMap::<u32, Vec<_>>::new();
+    let thorough = zeal == Zeal::Thorough;
     let is_due = |file: &DataFile| {
         is_wasteful(file) || (thorough && (file.fate.dead > file.rows / 10 || !file.portable))
     };
@@ -90,7 +94,8 @@ pub(super) fn plan<'a>(
     target: u64,
     zeal: Option<Zeal>,
 ) -> Vec<Merge> {
-    let (mut partitions, mut merges) = (BTreeMap::<_, Files<'_>>::new(), Vec::new());
+    let mut partitions = BTreeMap::<_, Files<'_>>::new();
+    let mut merges = Vec::new();
     for (number, file) in files {
         let partition = partition_of(file, table.header.arrangement.spec);
         partitions.entry((file.leaf, partition)).or_default().push((number, file));

@@ -182,14 +182,11 @@ impl PendingCommit {
             source.attributes[at].column = source.attributes[at].column.with_width(width);
         }
         // Every position of this commit is read in the wider type, so that history shows no rounded value either.
-        let since = self.schema_version()?.since.max(Lsn(committed.0 + 1));
+        let since = self.schema_version()?.since.max(committed.next());
         self.evolve(&source, position.max(self.table.past.changed).max(self.table.past.carried), &[], false)?;
-        self.table
-            .header
-            .schema_versions
-            .last_mut()
-            .into_iter()
-            .for_each(|schema_version| schema_version.since = schema_version.since.min(since));
+        if let Some(widened) = self.table.header.schema_versions.last_mut() {
+            widened.since = widened.since.min(since);
+        }
         Ok(())
     }
 }

@@ -2,13 +2,11 @@
 
 use crate::lake::Lake;
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection};
-use crate::postgres::{
-    self, Catalog, CatalogSnapshot, Connection, Exclusions, KeylessRule, Plugin, PreviousSelection, SlotName,
-    Subscription,
-};
+use crate::postgres::{self, CatalogSnapshot, Connection};
+use crate::schema::{Catalog, Exclusions, KeylessRule, Plugin, PreviousSelection, SlotName, Subscription};
 use crate::types::CastRule;
 
-/// What the user has said. For the rest, a lake goes by what it remembers.
+/// The options about tables, columns and the slot that a run was given.
 #[derive(Clone, Default)]
 pub struct SubscriptionChoices {
     pub selection: Selection,
@@ -21,6 +19,7 @@ pub struct SubscriptionChoices {
 }
 
 impl SubscriptionChoices {
+    /// The subscription of a new lake or slot.
     pub fn fresh(&self, connection: &mut Connection) -> Result<Subscription> {
         let slot = self.slot.clone().map_or_else(|| SlotName::random("pg_arrow"), Ok)?;
         let blank = Subscription {
@@ -40,6 +39,7 @@ impl SubscriptionChoices {
         Ok(subscription)
     }
 
+    /// Lays these options over a remembered subscription. Fails on an option that cannot change.
     pub fn over(
         &self,
         remembered: &Subscription,
@@ -49,8 +49,10 @@ impl SubscriptionChoices {
             Error::usage(format!("this lake was made with {value}, and {flag} cannot change"))
                 .hint(format!("Leave {flag} out, or sync into a new folder."))
         };
-        if self.slot.as_ref().is_some_and(|slot| *slot != remembered.slot) {
-            return Err(fixed("--slot", format!("the slot {}", remembered.slot)));
+        if let Some(slot) = &self.slot
+            && slot != remembered.slot()?
+        {
+            return Err(fixed("--slot", format!("the slot {}", remembered.slot()?)));
         }
         if self.plugin.is_some_and(|plugin| plugin != remembered.plugin)
             || (self.publication.is_some() && remembered.plugin == Plugin::Wal2json)
@@ -68,7 +70,7 @@ impl SubscriptionChoices {
         Ok(subscription)
     }
 
-    /// Exclusions add up. Any other list that is given replaces the one that is remembered.
+    /// Exclusions add up. Any other list that is given replaces the remembered list.
     fn rules_over(&self, remembered: &Subscription) -> Subscription {
         let mut new = remembered.clone();
         if !self.selection.include.is_empty() {

@@ -198,7 +198,8 @@ impl Client {
             self.web.send(url, body, &self.credentials.identity(&self.web)?)
         };
         // 419 is for a token that has expired.
-        let (mut reply, is_unknown) = (send()?, |status| matches!(status, 401 | 419));
+        let mut reply = send()?;
+        let is_unknown = |status| matches!(status, 401 | 419);
         if is_unknown(reply.status) && self.credentials.renew() {
             reply = send()?;
         }
