@@ -80,7 +80,7 @@ impl FileCache {
     }
 
     /// Drops the footer of a file that will not be read again.
-    pub fn forget(&self, file: &DataFile) {
+    pub fn evict(&self, file: &DataFile) {
         self.footers.lock().remove(&file.object.path);
     }
 

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::delta::{Contents, Foreign};
-use super::file_metadata::Fate;
+use super::file_metadata::Liveness;
 use super::transactions::TransactionFile;
 use super::{DataFile, Header, LakeMetadata};
 use crate::model::Time;
@@ -75,7 +75,8 @@ pub struct TableUpdate {
     /// The new files. They take the table's next file numbers, which count from 1.
     pub added: Vec<DataFile>,
     /// The older files in which rows have died, by their number.
-    pub fates: Vec<(u32, Fate)>,
+    #[serde(rename = "fates")]
+    pub liveness_changes: Vec<(u32, Liveness)>,
     /// Apart from the withheld files, it only moves rows from some files to others.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_compaction: bool,

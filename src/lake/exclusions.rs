@@ -36,8 +36,8 @@ impl LakeState {
         let header = &table.header;
         let end = header.spans.last().and_then(|span| span.to);
         let mut first = end.map_or(header.current_schema_version(), |end| header.schema_version_at(end));
-        if self.shown[index].versions > 0 {
-            first = first.min(self.shown[index].schema_version);
+        if self.published[index].versions > 0 {
+            first = first.min(self.published[index].schema_version);
         }
         let schema_versions = header.schema_versions.get(first..)?;
         let position = end.unwrap_or(schema_versions.first()?.since);

@@ -77,7 +77,7 @@ impl Lake {
             Pin::standing(&self.store, &pins())
                 .map(|pins| pins.iter().map(|pin| pin.value).min().unwrap_or(u64::MAX))
         };
-        let allowed = target.min(least_pin()?).min(self.commit_shown_to_iceberg()?);
+        let allowed = target.min(least_pin()?).min(self.commit_published_to_iceberg()?);
         // Another expiry may have gone further.
         let horizon =
             self.log.beside_expiry(|horizons| self.read_horizon(horizons.last().copied().unwrap_or(0)))?;
@@ -103,7 +103,7 @@ impl Lake {
             None => self.log.horizon_at(floor)?,
         };
         let unfinished = OnceLock::new();
-        expiry.removed = self.store.spread(|| self.needless(&state, dry_run, stop, &unfinished))?;
+        expiry.removed = self.store.spread(|| self.removable(&state, dry_run, stop, &unfinished))?;
         for some in expiry.removed.chunks(REMOVED_AT_ONCE).filter(|_| !dry_run) {
             stop.check()?;
             self.store.remove_many(&some.iter().map(|(key, _)| key.clone()).collect::<Vec<_>>())?;
@@ -126,7 +126,7 @@ impl Lake {
     ///
     /// Unless it is a dry run, Delta and Iceberg are first made to do without them. A table with damaged Iceberg
     /// metadata holds up no other, and its error is left in `unfinished`.
-    fn needless(
+    fn removable(
         &self,
         horizon: &LakeState,
         dry_run: bool,
@@ -135,34 +135,34 @@ impl Lake {
     ) -> Result<Vec<(String, u64)>> {
         let needed = needed(horizon);
         let formats = &self.state.metadata.formats;
-        let is_needless = |key: &str| !needed.contains(key) && is_settled(horizon, key);
+        let is_removable = |key: &str| !needed.contains(key) && is_settled(horizon, key);
         let of_table = |index: usize| {
             stop.check()?;
             let folder = &horizon.tables[index].header.folder;
             let listed = self.files_of(folder)?;
-            let mut needless = Vec::new();
+            let mut removable = Vec::new();
             if formats.delta {
-                needless.extend(delta::expire(&self.store, horizon, index, &listed, dry_run)?);
+                removable.extend(delta::expire(&self.store, horizon, index, &listed, dry_run)?);
             }
             if formats.iceberg {
                 match iceberg::expire(self, horizon, index, &listed, dry_run) {
                     Err(error) if error.kind() == ErrorKind::Incomplete => _ = unfinished.set(error),
-                    other => needless.extend(other?),
+                    other => removable.extend(other?),
                 }
             }
             let is_own = |key: &str| RunFile::parse(key).is_some_and(|file| file.owner == folder);
-            needless.extend(listed.into_iter().filter(|(key, _)| is_own(key) && is_needless(key)));
-            Ok(needless)
+            removable.extend(listed.into_iter().filter(|(key, _)| is_own(key) && is_removable(key)));
+            Ok(removable)
         };
-        let mut needless =
+        let mut removable =
             (0..horizon.tables.len()).into_par_iter().map(of_table).collect::<Result<Vec<_>>>()?.concat();
         for kind in ["links", "transactions", "parked"] {
             let is_own = |key: &str| RunFile::parse(key).is_some_and(|file| file.owner == PRIVATE);
             let listed = self.store.walk_sized(&format!("{PRIVATE}/{kind}"), "")?;
-            needless.extend(listed.into_iter().filter(|(key, _)| is_own(key) && is_needless(key)));
+            removable.extend(listed.into_iter().filter(|(key, _)| is_own(key) && is_removable(key)));
         }
-        needless.extend(self.log.before_horizon(horizon.version())?);
-        Ok(needless)
+        removable.extend(self.log.before_horizon(horizon.version())?);
+        Ok(removable)
     }
 }
 
@@ -170,12 +170,12 @@ impl Lake {
 fn needed(state: &LakeState) -> HashSet<String> {
     let transactions = state.last.iter().flat_map(|last| &last.transactions);
     let mut needed: HashSet<_> = transactions.map(|file| file.object.path.clone()).collect();
-    for (table, shown) in state.tables.iter().zip(&state.shown) {
+    for (table, published) in state.tables.iter().zip(&state.published) {
         let objects = table.files.values().flat_map(DataFile::objects);
         needed.extend(objects.map(|object| object.path.clone()));
         needed.extend(table.header.parked.values().flatten().map(|object| object.path.clone()));
-        let fates = table.files.values().map(|file| &file.fate).chain(shown.files.values());
-        needed.extend(fates.filter_map(|fate| {
+        let liveness_changes = table.files.values().map(|file| &file.fate).chain(published.files.values());
+        needed.extend(liveness_changes.filter_map(|fate| {
             Some(deletion_vector::key(&table.header.folder, fate.deletion_vector.as_ref()?.file))
         }));
     }

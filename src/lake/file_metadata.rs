@@ -54,22 +54,24 @@ pub struct DataFile {
     #[serde(skip)]
     pub restated: bool,
     #[serde(flatten)]
-    pub fate: Fate,
+    pub fate: Liveness,
 }
 
 /// Which rows of a file are still live. Nothing else about a file ever changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Fate {
+pub struct Liveness {
     /// How many of its rows are deletes, or have been replaced.
     pub dead: u32,
     /// Which rows are dead. Null if none are, or all.
     #[serde(rename = "mask")]
     pub deletion_vector: Option<DeletionVector>,
     /// The size of all the deletion vectors that have been written for the file.
-    pub spent: u64,
+    #[serde(rename = "spent")]
+    pub vector_bytes_written: u64,
     /// When its first deletion vector was written. Absent if it has none, and where that was not recorded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub masked_at: Option<Time>,
+    #[serde(rename = "masked_at")]
+    pub first_dead_at: Option<Time>,
     /// From this position on none of its rows counts, whatever the deletion vector says.
     pub retired: Option<Lsn>,
 }

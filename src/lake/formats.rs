@@ -46,7 +46,7 @@ impl Default for Formats {
 
 impl Formats {
     /// Fills in the location and the counters for commit `version`. `before` is what the last commit has.
-    pub(super) fn settle(&mut self, before: &Self, store: &Store, version: u64) -> Result<()> {
+    pub(super) fn prepare_commit(&mut self, before: &Self, store: &Store, version: u64) -> Result<()> {
         self.location = location(store)?;
         let has_moved = !before.location.is_empty() && before.location != self.location;
         let is_upgraded = before.iceberg && self.iceberg_v3 && !before.iceberg_v3;

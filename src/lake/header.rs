@@ -169,7 +169,7 @@ impl Header {
 
     /// Whether the commit that follows the position `before` publishes the table. A table that is behind keeps showing
     /// its last right state.
-    pub fn is_shown(&self, before: Lsn) -> bool {
+    pub fn is_published(&self, before: Lsn) -> bool {
         self.spans.last().is_some_and(|span| span.to.is_none_or(|end| end > before && self.is_retired()))
     }
 

@@ -92,7 +92,7 @@ impl Lake {
         }
         Ok(match self.log.checkpoint(horizon + 1..=most)? {
             Some(checkpoint) => (checkpoint, false),
-            None if horizon == 0 => (Self::origin_state(&self.log)?, false),
+            None if horizon == 0 => (Self::initial_state(&self.log)?, false),
             None => (self.log.horizon_at(horizon)?, true),
         })
     }
@@ -110,7 +110,7 @@ impl Lake {
         } else {
             self.log.beside_expiry(replay)?
         };
-        state.forget(|_, _, _| {});
+        state.drop_dead_files(|_, _, _| {});
         state.before = state.position();
         Ok(state)
     }

@@ -69,7 +69,8 @@ impl Lake {
                 )),
             };
         }
-        let mut lake = Self::new(store, log.clone(), checkpoint.map_or_else(|| Self::origin_state(log), Ok)?);
+        let mut lake =
+            Self::new(store, log.clone(), checkpoint.map_or_else(|| Self::initial_state(log), Ok)?);
         lake.horizon = lake.read_horizon(horizon)?;
         lake.log.read(lake.state.version() + 1..=latest, |entry| {
             lake.state.apply(entry).map(|steps| lake.last_steps = steps)
@@ -147,7 +148,7 @@ impl Lake {
     }
 
     /// The state before the first entry.
-    pub(super) fn origin_state(log: &CommitLog) -> Result<LakeState> {
+    pub(super) fn initial_state(log: &CommitLog) -> Result<LakeState> {
         let metadata = log.entry::<Entry>(1)?.metadata;
         metadata
             .map(LakeState::new)

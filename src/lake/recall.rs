@@ -185,7 +185,7 @@ impl Lake {
                     return Ok(());
                 }
                 let is_within = state.version() >= first;
-                state.forget(|at, number, file| {
+                state.drop_dead_files(|at, number, file| {
                     recalled.get_mut(&at).filter(|_| is_within).map(|table| table.files.insert(number, file));
                 });
                 state.apply(entry).map(drop)
@@ -213,7 +213,7 @@ fn restate(table: &mut Table, old: &Table) {
     let later = table.files.values().filter(|file| file.kind != FileKind::Carried);
     // The copy of one partition can lie before the last change of another.
     let position = later.map(|file| file.first.0.previous()).fold(old.past.changed, Lsn::min);
-    let base = |file: &DataFile| DataFile {
+    let as_snapshot = |file: &DataFile| DataFile {
         kind: FileKind::Base,
         first: (position, 0),
         last: position,
@@ -221,7 +221,7 @@ fn restate(table: &mut Table, old: &Table) {
         restated: true,
         ..file.clone()
     };
-    table
-        .files
-        .extend(old.numbered().filter(|(_, file)| file.is_live()).map(|(number, file)| (number, base(file))));
+    table.files.extend(
+        old.numbered().filter(|(_, file)| file.is_live()).map(|(number, file)| (number, as_snapshot(file))),
+    );
 }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::deletion_vector::uuid_text;
-use super::delta::{Cause, Protection, Shown, Step};
+use super::delta::{CommitContext, Protection, PublishedTable, Step};
 use super::entry::TableUpdate;
 use super::{Commit, DataFile, Entry, LakeMetadata, Table, Totals};
 use crate::model::{Error, Lsn, Result, Time};
@@ -29,7 +29,8 @@ pub struct LakeState {
     pub writer: (u32, u32),
     pub tables: Vec<Table>,
     /// For each table, what Delta and Iceberg show.
-    pub(super) shown: Vec<Shown>,
+    #[serde(rename = "shown")]
+    pub(super) published: Vec<PublishedTable>,
 }
 
 impl LakeState {
@@ -42,7 +43,7 @@ impl LakeState {
             created: Time::default(),
             writer: (0, 0),
             tables: Vec::new(),
-            shown: Vec::new(),
+            published: Vec::new(),
         }
     }
 
@@ -66,11 +67,11 @@ impl LakeState {
     /// The files of a table's last right state, each with its number of live rows. For a table that has had no such
     /// state, the files that have been copied so far.
     pub fn shown_files(&self, table: usize) -> Vec<(&DataFile, u32)> {
-        if self.shown[table].versions == 0 {
+        if self.published[table].versions == 0 {
             let live = self.tables[table].files.values().filter(|file| file.is_live());
             return live.map(|file| (file, file.rows - file.fate.dead)).collect();
         }
-        let files = self.shown[table]
+        let files = self.published[table]
             .files
             .iter()
             .filter_map(|(&number, fate)| Some((self.tables[table].file(number).ok()?, fate)));
@@ -79,19 +80,19 @@ impl LakeState {
 
     /// The table's newest Delta version. `None` if it has none, or Delta is switched off.
     pub fn delta_version(&self, table: usize) -> Option<u64> {
-        self.shown.get(table)?.delta_version().filter(|_| self.metadata.formats.delta)
+        self.published.get(table)?.delta_version().filter(|_| self.metadata.formats.delta)
     }
 
     /// The id of the Iceberg snapshot for the table's newest version.
     pub fn iceberg_version(&self, table: usize) -> Option<u64> {
-        let versions = self.shown.get(table)?.versions;
+        let versions = self.published.get(table)?.versions;
         let formats = &self.metadata.formats;
         (formats.iceberg && versions > 0).then_some(versions + formats.moves)
     }
 
     /// Whether Delta and Iceberg lack rows that the next entry gives them, whatever else it changes.
     pub fn has_withheld_rows(&self) -> bool {
-        self.shown.iter().any(|shown| shown.is_partial)
+        self.published.iter().any(|published| published.is_partial)
     }
 
     /// The table's id in both formats.
@@ -101,18 +102,18 @@ impl LakeState {
     }
 
     /// Removes the files that only history needs, so that the state does not grow with it, and hands each to `each`.
-    pub(super) fn forget(&mut self, mut each: impl FnMut(usize, u32, DataFile)) {
-        for (index, (table, shown)) in self.tables.iter_mut().zip(&self.shown).enumerate() {
+    pub(super) fn drop_dead_files(&mut self, mut each: impl FnMut(usize, u32, DataFile)) {
+        for (index, (table, published)) in self.tables.iter_mut().zip(&self.published).enumerate() {
             let dead = table
                 .files
-                .extract_if(.., |number, file| !file.is_live() && !shown.files.contains_key(number));
+                .extract_if(.., |number, file| !file.is_live() && !published.files.contains_key(number));
             dead.for_each(|(number, file)| each(index, number, file));
         }
     }
 
     /// Adds the next entry, and returns the versions of Delta and Iceberg tables that follow from it.
     pub(super) fn apply(&mut self, entry: Entry) -> Result<Vec<Step>> {
-        self.forget(|_, _, _| {});
+        self.drop_dead_files(|_, _, _| {});
         self.before = self.position();
         self.version += 1;
         if self.version == 1 {
@@ -128,11 +129,11 @@ impl LakeState {
             self.metadata = metadata;
         }
         for (index, foreign) in entry.restored {
-            let known = self.shown.get_mut(index).zip(self.tables.get(index));
-            let (shown, table) = known.ok_or_else(|| misfit(self.version))?;
-            shown.record_foreign(foreign, &table.header);
+            let known = self.published.get_mut(index).zip(self.tables.get(index));
+            let (published, table) = known.ok_or_else(|| misfit(self.version))?;
+            published.record_foreign(foreign, &table.header);
         }
-        let cause = Cause {
+        let context = CommitContext {
             commit: self.version,
             position: self.position(),
             written,
@@ -140,44 +141,50 @@ impl LakeState {
             is_compaction: false,
             withheld: &BTreeSet::new(),
         };
-        let mut steps = self.release_withheld_rows(&entry.tables, &cause);
+        let mut steps = self.release_withheld_rows(&entry.tables, &context);
         for update in entry.tables {
-            steps.extend(self.apply_update(update, &cause)?);
+            steps.extend(self.apply_update(update, &context)?);
         }
         if has_new_metadata {
-            for (index, shown) in self.shown.iter_mut().enumerate() {
-                steps.extend(shown.protect(index, &Cause { position: shown.position, ..cause }));
+            for (index, published) in self.published.iter_mut().enumerate() {
+                steps.extend(
+                    published.protect(index, &CommitContext { position: published.position, ..context }),
+                );
             }
         }
         Ok(steps)
     }
 
     /// Shows the rows that the entry before has withheld, unless one of the `updates` is about to.
-    fn release_withheld_rows(&mut self, updates: &[TableUpdate], cause: &Cause<'_>) -> Vec<Step> {
+    fn release_withheld_rows(&mut self, updates: &[TableUpdate], context: &CommitContext<'_>) -> Vec<Step> {
         let before = self.before;
         let mut steps = Vec::new();
-        for (index, (shown, table)) in self.shown.iter_mut().zip(&self.tables).enumerate() {
+        for (index, (published, table)) in self.published.iter_mut().zip(&self.tables).enumerate() {
             let shows_table = |update: &TableUpdate| {
-                update.table == index && update.header.as_ref().unwrap_or(&table.header).is_shown(before)
+                update.table == index && update.header.as_ref().unwrap_or(&table.header).is_published(before)
             };
-            if shown.is_partial && !updates.iter().any(shows_table) {
-                steps.extend(shown.advance(index, table, &Cause { position: before, ..*cause }));
+            if published.is_partial && !updates.iter().any(shows_table) {
+                steps.extend(published.advance(
+                    index,
+                    table,
+                    &CommitContext { position: before, ..*context },
+                ));
             }
         }
         steps
     }
 
-    fn apply_update(&mut self, update: TableUpdate, cause: &Cause<'_>) -> Result<Option<Step>> {
+    fn apply_update(&mut self, update: TableUpdate, context: &CommitContext<'_>) -> Result<Option<Step>> {
         let index = update.table;
-        let known = self.shown.get(index).zip(self.tables.get(index));
-        let is_rewrite = known.is_some_and(|(shown, table)| shown.is_rewritten_by(&update, table));
+        let known = self.published.get(index).zip(self.tables.get(index));
+        let is_rewrite = known.is_some_and(|(published, table)| published.is_rewritten_by(&update, table));
         // What was committed while a table was behind is shown together with its next update.
-        let is_caught_up = known.is_some_and(|(shown, table)| shown.has_files_of(table));
+        let is_caught_up = known.is_some_and(|(published, table)| published.has_files_of(table));
         match (update.header, self.tables.get_mut(index)) {
             (Some(header), Some(table)) => table.header = header,
             (Some(header), None) => {
                 self.tables.push(Table::new(header));
-                self.shown.push(Shown::default());
+                self.published.push(PublishedTable::default());
             }
             (None, _) => {}
         }
@@ -185,25 +192,25 @@ impl LakeState {
         for file in update.added {
             table.push(file);
         }
-        for (number, fate) in update.fates {
+        for (number, fate) in update.liveness_changes {
             table.files.get_mut(&number).ok_or_else(|| misfit(self.version))?.fate = fate;
         }
 
-        let shown = &mut self.shown[index];
+        let published = &mut self.published[index];
         if let Some(contents) = update.last_state {
-            let cause = Cause { position: shown.position, is_compaction: true, ..*cause };
-            return Ok(shown.replace_contents(index, &table.header, contents, &cause));
+            let context = CommitContext { position: published.position, is_compaction: true, ..*context };
+            return Ok(published.replace_contents(index, &table.header, contents, &context));
         }
-        let withheld = if is_caught_up { &update.withheld } else { cause.withheld };
-        let position = match table.header.is_shown(self.before) {
-            true if withheld.is_empty() => cause.position,
+        let withheld = if is_caught_up { &update.withheld } else { context.withheld };
+        let position = match table.header.is_published(self.before) {
+            true if withheld.is_empty() => context.position,
             // The rows are as of the same position as before.
-            true => shown.position,
-            false if is_rewrite => shown.position,
+            true => published.position,
+            false if is_rewrite => published.position,
             false => return Ok(None),
         };
         let is_compaction = update.is_compaction && is_caught_up;
-        Ok(shown.advance(index, table, &Cause { position, is_compaction, withheld, ..*cause }))
+        Ok(published.advance(index, table, &CommitContext { position, is_compaction, withheld, ..*context }))
     }
 }
 

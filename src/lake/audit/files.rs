@@ -28,11 +28,11 @@ impl Auditor {
             let key = deletion_vector::key(&table.header.folder, deletion_vector.file);
             let length = lengths.entry(key.clone()).or_default();
             *length = deletion_vector.byte_range().end.max(*length);
-            self.attempt(&key, deletion_vector::check_framing(&self.store, &key, deletion_vector))?;
-            if let Some(dead) = self.attempt(&key, deletion_vector::read(&self.store, table, file))?
+            self.try_read(&key, deletion_vector::check_framing(&self.store, &key, deletion_vector))?;
+            if let Some(dead) = self.try_read(&key, deletion_vector::read(&self.store, table, file))?
                 && (dead.len() != u64::from(file.fate.dead) || dead.max() >= Some(file.rows))
             {
-                self.blame(
+                self.report_damage(
                     &key,
                     format!("does not have {} dead rows of {}", file.fate.dead, file.object.path),
                 );
@@ -40,7 +40,7 @@ impl Auditor {
         }
         for (key, length) in lengths {
             if self.store.open(&key).is_ok_and(|object| object.length() > length) {
-                self.blame(&key, "is longer than its deletion vectors");
+                self.report_damage(&key, "is longer than its deletion vectors");
             }
         }
         Ok(())
@@ -49,22 +49,29 @@ impl Auditor {
     pub(super) fn check_transactions(&self, commit: &Commit) -> Result<()> {
         let Some(file) = &commit.transactions else { return Ok(()) };
         let end = commit.reached.unwrap_or_default().lsn;
-        if let Some(listed) = self.attempt(&file.object.path, commit.read_transactions(&self.store))?
+        if let Some(listed) = self.try_read(&file.object.path, commit.read_transactions(&self.store))?
             && !(listed.len() as u64 == file.count
                 && listed.iter().map(|transaction| transaction.lsn).chain([end]).is_sorted())
         {
-            self.blame(&file.object.path, format!("does not list {} transactions up to {end}", file.count));
+            self.report_damage(
+                &file.object.path,
+                format!("does not list {} transactions up to {end}", file.count),
+            );
         }
         Ok(())
     }
 
     /// Checks that a row is dead exactly if it is a delete, one later change links to it, or it was dead when its file
     /// came into view.
-    pub(super) fn check_table(&self, table: &Table, born: &HashMap<String, DataFile>) -> Result<()> {
+    pub(super) fn check_table(
+        &self,
+        table: &Table,
+        with_initially_dead_rows: &HashMap<String, DataFile>,
+    ) -> Result<()> {
         let file_cache = FileCache::new(&self.store, false);
         let replaced = self.replaced(table)?;
         for (number, file) in table.numbered().filter(|(_, file)| !self.is_damaged(&file.object.path)) {
-            let Some(deletes) = self.attempt(&file.object.path, deletes(&file_cache, table, file))? else {
+            let Some(deletes) = self.try_read(&file.object.path, deletes(&file_cache, table, file))? else {
                 continue;
             };
             // A file that was taken back before its commit has never counted.
@@ -76,23 +83,23 @@ impl Auditor {
                 Some(deletion_vector) => deletion_vector::key(&table.header.folder, deletion_vector.file),
                 None => file.object.path.clone(),
             };
-            let Some(masked) = self.attempt(&key, deletion_vector::read(&self.store, table, file))? else {
+            let Some(masked) = self.try_read(&key, deletion_vector::read(&self.store, table, file))? else {
                 continue;
             };
-            let stillborn = born
+            let initially_dead = with_initially_dead_rows
                 .get(&file.object.path)
                 .map(|file| deletion_vector::read(&self.store, table, file))
                 .transpose();
             // An unreadable deletion vector has been reported already.
-            let Ok(stillborn) = stillborn else { continue };
-            let dead = deletes | stillborn.unwrap_or_default() | &replaced[number as usize - 1];
+            let Ok(initially_dead) = initially_dead else { continue };
+            let dead = deletes | initially_dead.unwrap_or_default() | &replaced[number as usize - 1];
             if masked != dead {
                 let path = &file.object.path;
-                let shown = dead.difference_len(&masked);
+                let visible = dead.difference_len(&masked);
                 let hidden = masked.difference_len(&dead);
-                self.blame(
+                self.report_damage(
                     &key,
-                    format!("disagrees with the changes: of {path}, {shown} dead rows show and {hidden} live rows are hidden"),
+                    format!("disagrees with the changes: of {path}, {visible} dead rows show and {hidden} live rows are hidden"),
                 );
             }
         }
@@ -105,14 +112,14 @@ impl Auditor {
         let mut whole = true;
         for (number, file) in table.numbered() {
             let Some(key) = file.links.as_ref().map(|links| &links.path) else { continue };
-            let links = self.attempt(key, links::read(&self.store, file))?.unwrap_or_default();
+            let links = self.try_read(key, links::read(&self.store, file))?.unwrap_or_default();
             for (row, link) in (0..).zip(links).filter(|(_, link)| *link != Address::NONE) {
                 let exists =
                     table.file(link.file).is_ok_and(|old| link.row < old.rows && old.leaf == file.leaf);
                 if !exists || link >= (Address { file: number, row }) {
-                    self.blame(key, "links a change to a row that did not come before it");
+                    self.report_damage(key, "links a change to a row that did not come before it");
                 } else if !replaced[link.file as usize - 1].insert(link.row) {
-                    self.blame(key, "links a change to a row that another has replaced");
+                    self.report_damage(key, "links a change to a row that another has replaced");
                 }
             }
             whole &= !self.is_damaged(key);

@@ -21,7 +21,7 @@ pub(super) struct Replay {
     /// By table, the dead files that the state has dropped.
     pub dead: BTreeMap<usize, BTreeMap<u32, DataFile>>,
     /// By their paths, the files that had dead rows at the horizon or were carried with some, as they were then.
-    pub born: HashMap<String, DataFile>,
+    pub with_initially_dead_rows: HashMap<String, DataFile>,
     /// The state at the horizon. `None` while nothing has expired.
     pub horizon: Option<LakeState>,
     /// No entry is lost.
@@ -29,7 +29,7 @@ pub(super) struct Replay {
 }
 
 impl Replay {
-    fn note<'a>(&mut self, commit: &Commit, files: impl Iterator<Item = &'a DataFile>) {
+    fn note_files<'a>(&mut self, commit: &Commit, files: impl Iterator<Item = &'a DataFile>) {
         for DataFile { object, links, rows, .. } in files {
             self.objects.push((object.clone(), u64::from(*rows)));
             self.objects.extend(links.clone().map(|links| (links, 0)));
@@ -63,13 +63,13 @@ impl Auditor {
             if version > replay.version + 1 {
                 let more = version - replay.version - 2;
                 let others = if more > 0 { format!(", and so are the next {more}") } else { String::new() };
-                self.blame(&self.log.entry_key(replay.version + 1), format!("is missing{others}"));
+                self.report_damage(&self.log.entry_key(replay.version + 1), format!("is missing{others}"));
                 replay.state = None;
             }
             replay.version = version;
-            match self.attempt(&self.log.entry_key(version), self.log.entry::<Entry>(version))? {
+            match self.try_read(&self.log.entry_key(version), self.log.entry::<Entry>(version))? {
                 Some(entry) => {
-                    self.take(&mut replay, entry, &mut delta, versions.last() == Some(&version))?
+                    self.replay_entry(&mut replay, entry, &mut delta, versions.last() == Some(&version))?
                 }
                 None => replay.state = None,
             }
@@ -84,19 +84,19 @@ impl Auditor {
     }
 
     fn start_at(&self, version: u64, replay: &mut Replay, delta: &mut DeltaAudit<'_>) -> Result<()> {
-        self.attempt(&self.log.entry_key(version), self.log.entry::<Entry>(version))?;
-        replay.horizon = self.attempt(&self.log.horizon_key(version), self.log.horizon_at(version))?;
+        self.try_read(&self.log.entry_key(version), self.log.entry::<Entry>(version))?;
+        replay.horizon = self.try_read(&self.log.horizon_key(version), self.log.horizon_at(version))?;
         replay.version = version;
         replay.state = replay.horizon.clone();
         replay.whole = replay.horizon.is_some();
         let Some(state) = replay.state.clone() else { return Ok(()) };
         let files = || state.tables.iter().flat_map(|table| table.files.values());
-        state.last.iter().for_each(|last| replay.note(last, files()));
-        replay.born.extend(files().map(|file| (file.object.path.clone(), file.clone())));
+        state.last.iter().for_each(|last| replay.note_files(last, files()));
+        replay.with_initially_dead_rows.extend(files().map(|file| (file.object.path.clone(), file.clone())));
         delta.start_at(&state)
     }
 
-    fn take(
+    fn replay_entry(
         &self,
         replay: &mut Replay,
         entry: Entry,
@@ -104,17 +104,19 @@ impl Auditor {
         is_last: bool,
     ) -> Result<()> {
         let key = self.log.entry_key(replay.version);
-        replay.note(&entry.commit, entry.tables.iter().flat_map(|table| &table.added));
-        let born = entry
+        replay.note_files(&entry.commit, entry.tables.iter().flat_map(|table| &table.added));
+        let with_initially_dead_rows = entry
             .tables
             .iter()
             .flat_map(|table| &table.added)
             .filter(|file| file.kind == FileKind::Carried && file.fate.dead > 0);
-        replay.born.extend(born.map(|file| (file.object.path.clone(), file.clone())));
+        replay
+            .with_initially_dead_rows
+            .extend(with_initially_dead_rows.map(|file| (file.object.path.clone(), file.clone())));
         if replay.version == 1 {
             replay.state = entry.metadata.clone().map(LakeState::new);
             if replay.state.is_none() {
-                self.blame(&key, "names no source");
+                self.report_damage(&key, "names no source");
             }
         }
         let Some(state) = &mut replay.state else { return Ok(()) };
@@ -122,13 +124,15 @@ impl Auditor {
         let tables = entry.tables.iter().map(|update| update.table);
         let tables: Vec<usize> = tables.collect();
         let restored: Vec<usize> = entry.restored.iter().map(|(table, _)| *table).collect();
-        state.forget(|table, number, file| _ = replay.dead.entry(table).or_default().insert(number, file));
-        let Some(steps) = self.attempt(&key, state.apply(entry))? else {
+        state.drop_dead_files(|table, number, file| {
+            _ = replay.dead.entry(table).or_default().insert(number, file)
+        });
+        let Some(steps) = self.try_read(&key, state.apply(entry))? else {
             replay.state = None;
             return Ok(());
         };
         if state.position() < before {
-            self.blame(&key, format!("goes back from {before} to {}", state.position()));
+            self.report_damage(&key, format!("goes back from {before} to {}", state.position()));
         }
         tables
             .iter()
@@ -143,17 +147,17 @@ impl Auditor {
         let key = self.log.checkpoint_key(replay.version);
         // A running sync may have removed it by now.
         let Some(Some(checkpoint)) =
-            self.attempt(&key, self.log.checkpoint_at::<LakeState>(replay.version))?
+            self.try_read(&key, self.log.checkpoint_at::<LakeState>(replay.version))?
         else {
             return Ok(());
         };
         let json = |state: &LakeState| serde_json::to_value(state).ok();
         let whole =
-            checkpoint.version() == replay.version && checkpoint.shown.len() == checkpoint.tables.len();
+            checkpoint.version() == replay.version && checkpoint.published.len() == checkpoint.tables.len();
         match &replay.state {
             None if whole => replay.state = Some(checkpoint),
             Some(state) if json(state) == json(&checkpoint) => {}
-            _ => self.blame(&key, "is not what the entries up to it add up to"),
+            _ => self.report_damage(&key, "is not what the entries up to it add up to"),
         }
         Ok(())
     }

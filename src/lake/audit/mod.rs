@@ -60,7 +60,7 @@ pub(super) struct Auditor {
 
 impl Auditor {
     /// Notes that a file is damaged. `problem` continues a sentence that starts with the file.
-    pub fn blame(&self, key: &str, problem: impl Display) {
+    pub fn report_damage(&self, key: &str, problem: impl Display) {
         self.found
             .lock()
             .entry(key.to_owned())
@@ -69,7 +69,7 @@ impl Auditor {
 
     /// Notes a failure to read `key` as damage, and gives `None` for it. A newer format, a signal or a bucket out of
     /// reach is no damage, and stays an error.
-    pub fn attempt<T>(&self, key: &str, read: Result<T>) -> Result<Option<T>> {
+    pub fn try_read<T>(&self, key: &str, read: Result<T>) -> Result<Option<T>> {
         self.stop.check()?;
         match read {
             Err(error) if error.kind() == ErrorKind::Io && self.store.is_remote() => Err(error),
@@ -111,7 +111,7 @@ pub fn audit(
     rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(Error::refused_from)?.install(
         || {
             replay.objects.par_iter().try_for_each(|(object, rows)| {
-                auditor.attempt(&object.path, auditor.store.check(object))?;
+                auditor.try_read(&object.path, auditor.store.check(object))?;
                 phase.advance(object.bytes, *rows);
                 Ok::<_, Error>(())
             })?;
@@ -127,7 +127,7 @@ pub fn audit(
                     .and_then(|horizon| horizon.tables.get(at))
                     .map_or(0, |old| old.past.count);
                 table.files.range_mut(..=old).for_each(|(_, file)| file.links = None);
-                auditor.check_table(&table, &replay.born)
+                auditor.check_table(&table, &replay.with_initially_dead_rows)
             })?;
             iceberg::audit(&auditor, state, replay.horizon.as_ref())
         },

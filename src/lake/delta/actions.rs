@@ -3,11 +3,11 @@
 use arrow_schema::{DataType, Fields};
 use serde_json::{Map, Value, json};
 
-use super::shown::DEFAULT_RETENTION_DAYS;
+use super::published::DEFAULT_RETENTION_DAYS;
 use super::snapshot::Difference;
 use super::stats::stats;
-use super::{Foreign, Shown, Step};
-use crate::lake::file_metadata::Fate;
+use super::{Foreign, PublishedTable, Step};
+use crate::lake::file_metadata::Liveness;
 use crate::lake::foreign_comment::ForeignComment;
 use crate::lake::state::LakeState;
 use crate::lake::{DataFile, Deletes, Table};
@@ -45,7 +45,7 @@ pub struct Actions<'a> {
     pub state: &'a LakeState,
     pub index: usize,
     pub table: &'a Table,
-    pub shown: &'a Shown,
+    pub published: &'a PublishedTable,
     pub foreign: &'a Foreign,
     /// The time of the actions, since 1970.
     pub milliseconds: i64,
@@ -53,9 +53,16 @@ pub struct Actions<'a> {
 
 impl<'a> Actions<'a> {
     pub fn new(state: &'a LakeState, index: usize) -> Self {
-        let shown = &state.shown[index];
+        let published = &state.published[index];
         let table = &state.tables[index];
-        Self { state, index, table, shown, foreign: &shown.foreign, milliseconds: shown.written / 1000 }
+        Self {
+            state,
+            index,
+            table,
+            published,
+            foreign: &published.foreign,
+            milliseconds: published.written / 1000,
+        }
     }
 
     /// The commit for the newest version.
@@ -100,7 +107,7 @@ impl<'a> Actions<'a> {
 
     /// The protocol, the metadata and every file.
     pub fn whole_table(&self, data_change: bool) -> Result<Vec<Value>> {
-        let adds = self.shown.files.keys().map(|&number| self.add(number, data_change));
+        let adds = self.published.files.keys().map(|&number| self.add(number, data_change));
         self.definition()?.into_iter().map(Ok).chain(adds).collect()
     }
 
@@ -112,8 +119,8 @@ impl<'a> Actions<'a> {
             "operationParameters": if is_append { json!({"mode": "Append"}) } else { json!({}) },
             "isBlindAppend": is_append,
             "engineInfo": ENGINE,
-            "pg_arrow.lsn": self.shown.position,
-            "pg_arrow.version": self.shown.commit,
+            "pg_arrow.lsn": self.published.position,
+            "pg_arrow.version": self.published.commit,
         }})
     }
 
@@ -130,15 +137,15 @@ impl<'a> Actions<'a> {
     /// The time up to which tombstones have expired, in milliseconds since 1970.
     pub fn tombstones_expired_by(&self) -> i64 {
         let days =
-            self.shown.protection.map_or(DEFAULT_RETENTION_DAYS, |protection| protection.retention_days);
+            self.published.protection.map_or(DEFAULT_RETENTION_DAYS, |protection| protection.retention_days);
         self.milliseconds.saturating_sub((days as i64).saturating_mul(DAY_MILLISECONDS))
     }
 
     /// The protocol and the metadata.
     pub fn definition(&self) -> Result<[Value; 2]> {
         let header = &self.table.header;
-        let description = &self.shown.description;
-        let mut schema = struct_type(header.schema_version(self.shown.schema_version)?.schema().fields());
+        let description = &self.published.description;
+        let mut schema = struct_type(header.schema_version(self.published.schema_version)?.schema().fields());
         for field in schema["fields"].as_array_mut().into_iter().flatten() {
             let name = field["name"].as_str().unwrap_or_default();
             let foreign = self.foreign.column_comments.get(name);
@@ -166,7 +173,7 @@ impl<'a> Actions<'a> {
 
     /// Whether the table declares deletion vectors. Some readers refuse a table for that feature alone.
     fn has_vectors(&self) -> bool {
-        self.shown.arrangement.deletes == Deletes::Mask
+        self.published.arrangement.deletes == Deletes::Mask
     }
 
     fn protocol(&self) -> Value {
@@ -175,14 +182,14 @@ impl<'a> Actions<'a> {
             .header
             .schema_versions
             .iter()
-            .take(self.shown.schema_version + 1)
+            .take(self.published.schema_version + 1)
             .flat_map(|schema_version| &schema_version.columns);
         let local_time = columns.any(|column| has_local_time(&column.pg_type.data_type()));
         let features =
             [self.has_vectors().then_some("deletionVectors"), local_time.then_some("timestampNtz")];
         let reader: Vec<&str> = features.into_iter().flatten().collect();
         let writer: Vec<&str> =
-            reader.iter().copied().chain(self.shown.protection.map(|_| WRITER_FEATURE)).collect();
+            reader.iter().copied().chain(self.published.protection.map(|_| WRITER_FEATURE)).collect();
         match (reader.is_empty(), writer.is_empty()) {
             (true, true) => json!({"minReaderVersion": 1, "minWriterVersion": 2}),
             (true, false) => json!({"minReaderVersion": 1, "minWriterVersion": 7, "writerFeatures": writer}),
@@ -199,14 +206,14 @@ impl<'a> Actions<'a> {
             set("delta.enableDeletionVectors", "true".into());
         }
         // Other programs go by these when they clean up, and some when they decide how far back one may read.
-        let days = self.shown.protection.map_or(0, |protection| protection.retention_days);
+        let days = self.published.protection.map_or(0, |protection| protection.retention_days);
         if days > DEFAULT_RETENTION_DAYS {
             set("delta.deletedFileRetentionDuration", format!("interval {days} days"));
         }
         if days > DEFAULT_LOG_RETENTION_DAYS {
             set("delta.logRetentionDuration", format!("interval {days} days"));
         }
-        let key = &self.shown.description.key;
+        let key = &self.published.description.key;
         if !key.is_empty() {
             set("pg_arrow.key", json!(key).to_string());
         }
@@ -217,7 +224,7 @@ impl<'a> Actions<'a> {
     /// The `add` for the file with this number.
     pub fn add(&self, number: u32, data_change: bool) -> Result<Value> {
         let file = self.table.file(number)?;
-        let mut add = self.file(file, self.shown.files.get(&number).unwrap_or(&file.fate));
+        let mut add = self.file(file, self.published.files.get(&number).unwrap_or(&file.fate));
         add["dataChange"] = data_change.into();
         add["modificationTime"] = self.milliseconds.into();
         add["stats"] =
@@ -234,7 +241,7 @@ impl<'a> Actions<'a> {
         json!({"remove": file})
     }
 
-    fn file(&self, file: &DataFile, fate: &Fate) -> Value {
+    fn file(&self, file: &DataFile, fate: &Liveness) -> Value {
         let path = file
             .object
             .path

@@ -43,7 +43,7 @@ impl<'a> DeltaAudit<'a> {
         Ok(match self.tables.entry(table) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => {
-                let listing = self.auditor.attempt(&log.key(""), log.list())?.unwrap_or_default();
+                let listing = self.auditor.try_read(&log.key(""), log.list())?.unwrap_or_default();
                 unknown.insert(Findings { listing, suspect: BTreeMap::new() })
             }
         })
@@ -52,18 +52,18 @@ impl<'a> DeltaAudit<'a> {
     /// Checks that each log starts with a checkpoint of the horizon's version, unless it still has the versions before.
     pub fn start_at(&mut self, horizon: &LakeState) -> Result<()> {
         let auditor = self.auditor;
-        for (table, shown) in horizon.shown.iter().enumerate() {
-            let Some(version) = shown.delta_version() else { continue };
+        for (table, published) in horizon.published.iter().enumerate() {
+            let Some(version) = published.delta_version() else { continue };
             let log = Log::new(&auditor.store, horizon, table);
             let is_cut = version > 0 && !auditor.store.exists(&log.commit_key(version - 1))?;
             let needed = [log.commit_key(version), log.checkpoint_key(version)];
             for key in needed.iter().take(1 + usize::from(is_cut)) {
                 if !auditor.store.exists(key)? {
-                    auditor.blame(key, "is missing");
+                    auditor.report_damage(key, "is missing");
                 }
             }
             match self.read(&log, version)? {
-                Some(commit) if Signature::of(&commit) != Some(shown.signature()) => {
+                Some(commit) if Signature::of(&commit) != Some(published.signature()) => {
                     self.findings(&log, table)?.suspect.insert(log.commit_key(version), FOREIGN.into());
                 }
                 _ => self.check_checkpoint(horizon, table)?,
@@ -77,7 +77,7 @@ impl<'a> DeltaAudit<'a> {
         let auditor = self.auditor;
         let log = Log::new(&auditor.store, state, step.table);
         let actions = Actions::new(state, step.table);
-        let version = actions.shown.delta_version().unwrap_or_default();
+        let version = actions.published.delta_version().unwrap_or_default();
         let key = log.commit_key(version);
         if is_last && auditor.unpublished == Unpublished::Report && state.metadata.formats.delta {
             let until = *self.patience.get_or_insert_with(|| Instant::now() + PUBLISHING);
@@ -86,17 +86,17 @@ impl<'a> DeltaAudit<'a> {
             }
         }
         let problem = format!("does not show what the lake's commit {} did", state.version());
-        match (self.read(&log, version)?, auditor.attempt(&key, actions.commit(step))?) {
+        match (self.read(&log, version)?, auditor.try_read(&key, actions.commit(step))?) {
             (None, _) if is_last && auditor.unpublished == Unpublished::Pass => {}
-            (None, _) => auditor.blame(&key, "is missing"),
-            (Some(found), _) if Signature::of(&found) != Some(actions.shown.signature()) => {
+            (None, _) => auditor.report_damage(&key, "is missing"),
+            (Some(found), _) if Signature::of(&found) != Some(actions.published.signature()) => {
                 let is_foreign = Signature::of(&found).is_none() && found.iter().all(Value::is_object);
                 let problem = if is_foreign { FOREIGN.to_owned() } else { problem };
                 self.findings(&log, step.table)?.suspect.insert(key, problem);
                 return Ok(());
             }
             (Some(found), Some(expected)) if effect(&found) == effect(&expected) => {}
-            _ => auditor.blame(&key, problem),
+            _ => auditor.report_damage(&key, problem),
         }
         let findings = self.findings(&log, step.table)?;
         if step.needs_checkpoint {
@@ -110,7 +110,7 @@ impl<'a> DeltaAudit<'a> {
     /// Checks a restored log. `state` has just applied the entry that records the restore.
     pub fn check_restored(&mut self, state: &LakeState, table: usize, has_step: bool) -> Result<()> {
         let auditor = self.auditor;
-        let Some(version) = state.shown.get(table).and_then(|shown| shown.delta_version()) else {
+        let Some(version) = state.published.get(table).and_then(|published| published.delta_version()) else {
             return Ok(());
         };
         let log = Log::new(&auditor.store, state, table);
@@ -120,17 +120,17 @@ impl<'a> DeltaAudit<'a> {
         if !findings.listing.commits.contains(&version) {
             // A step's own check tells a commit that is missing from one that is about to be written.
             if !has_step && !auditor.store.exists(&key)? {
-                auditor.blame(&key, "is missing");
+                auditor.report_damage(&key, "is missing");
             }
             return Ok(());
         }
-        if has_step && log.signature(version)? != Some(state.shown[table].signature()) {
+        if has_step && log.signature(version)? != Some(state.published[table].signature()) {
             return Ok(());
         }
         let shows_table = Snapshot::read(&log, &findings.listing, version)
             .and_then(|snapshot| Ok(snapshot.compare(&Actions::new(state, table))?.is_empty()));
-        if auditor.attempt(&key, shows_table)? == Some(false) {
-            auditor.blame(&key, "does not restore the table's files and deletion vectors");
+        if auditor.try_read(&key, shows_table)? == Some(false) {
+            auditor.report_damage(&key, "does not restore the table's files and deletion vectors");
         }
         Ok(())
     }
@@ -140,7 +140,7 @@ impl<'a> DeltaAudit<'a> {
         let auditor = self.auditor;
         let log = Log::new(&auditor.store, state, table);
         let actions = Actions::new(state, table);
-        let version = actions.shown.delta_version().unwrap_or_default();
+        let version = actions.published.delta_version().unwrap_or_default();
         let key = log.checkpoint_key(version);
         let compare = || {
             let Some(bytes) = auditor.store.get(&key)? else { return Ok(true) };
@@ -160,7 +160,7 @@ impl<'a> DeltaAudit<'a> {
             Ok(snapshot.compare(&actions)?.is_empty()
                 && snapshot.files.values().zip(expected.files.values()).all(is_same))
         };
-        if auditor.attempt(&key, compare())? == Some(false) {
+        if auditor.try_read(&key, compare())? == Some(false) {
             let problem = "does not show the table's files and deletion vectors".to_owned();
             self.findings(&log, table)?.suspect.insert(key, problem);
         }
@@ -170,17 +170,21 @@ impl<'a> DeltaAudit<'a> {
     /// Checks where each Delta log ends.
     pub fn finish(&self, state: &LakeState) -> Result<()> {
         let auditor = self.auditor;
-        for (index, (table, shown)) in state.tables.iter().zip(&state.shown).enumerate() {
+        for (index, (table, published)) in state.tables.iter().zip(&state.published).enumerate() {
             let log = Log::new(&auditor.store, state, index);
-            let listing = auditor.attempt(&log.key(""), log.list())?.unwrap_or_default();
+            let listing = auditor.try_read(&log.key(""), log.list())?.unwrap_or_default();
             let suspect = self.tables.get(&index).into_iter().flat_map(|findings| &findings.suspect);
-            suspect.for_each(|(key, problem)| auditor.blame(key, problem));
-            let next = shown.delta_version().map_or(0, |version| version + 1);
+            suspect.for_each(|(key, problem)| auditor.report_damage(key, problem));
+            let next = published.delta_version().map_or(0, |version| version + 1);
             self.check_later_commits(state, &log, listing.commits.range(next..).copied().collect())?;
             self.check_pointer(&log)?;
             // A table that is not current shows an older state.
-            if next > 0 && table.header.halt.is_none() && !shown.is_partial && !shown.has_files_of(table) {
-                auditor.blame(
+            if next > 0
+                && table.header.halt.is_none()
+                && !published.is_partial
+                && !published.has_files_of(table)
+            {
+                auditor.report_damage(
                     &log.commit_key(next - 1),
                     "does not leave the table's live files and deletion vectors",
                 );
@@ -203,11 +207,11 @@ impl<'a> DeltaAudit<'a> {
                     is_undone = true;
                     let entry = auditor.log.entry_key(signature.commit);
                     if signature.commit > state.version() && !auditor.store.exists(&entry)? {
-                        auditor.blame(&entry, format!("is missing, though {key} was written for it"));
+                        auditor.report_damage(&entry, format!("is missing, though {key} was written for it"));
                     }
                 }
                 None if is_undone || will_be_restored => {}
-                None => auditor.blame(&key, FOREIGN),
+                None => auditor.report_damage(&key, FOREIGN),
             }
         }
         Ok(())
@@ -216,20 +220,20 @@ impl<'a> DeltaAudit<'a> {
     fn check_pointer(&self, log: &Log<'_>) -> Result<()> {
         let auditor = self.auditor;
         let key = log.key(POINTER);
-        let Some(Some(bytes)) = auditor.attempt(&key, auditor.store.get(&key))? else { return Ok(()) };
+        let Some(Some(bytes)) = auditor.try_read(&key, auditor.store.get(&key))? else { return Ok(()) };
         let Some(version) = pointed_version(&bytes) else {
-            auditor.blame(&key, "names no checkpoint");
+            auditor.report_damage(&key, "names no checkpoint");
             return Ok(());
         };
         let named = log.checkpoint_key(version);
         if !auditor.store.exists(&named)? && !log.list()?.checkpoints.contains_key(&version) {
-            auditor.blame(&named, "is missing, and _last_checkpoint names it");
+            auditor.report_damage(&named, "is missing, and _last_checkpoint names it");
         }
         Ok(())
     }
 
     fn read(&self, log: &Log<'_>, version: u64) -> Result<Option<Commit>> {
-        Ok(self.auditor.attempt(&log.commit_key(version), log.read(version))?.flatten())
+        Ok(self.auditor.try_read(&log.commit_key(version), log.read(version))?.flatten())
     }
 }
 

@@ -18,15 +18,15 @@ pub fn expire(
     dry_run: bool,
 ) -> Result<Vec<(String, u64)>> {
     let log = Log::new(store, horizon, table);
-    let shown = &horizon.shown[table];
-    let start = shown.delta_version().unwrap_or_default();
+    let published = &horizon.published[table];
+    let start = published.delta_version().unwrap_or_default();
     let is_older = |key: &str| {
         log.version_of(key).or(log.start_of_compaction(key)).is_some_and(|version| version < start)
     };
     let older: Vec<_> = listed.iter().filter(|(key, _)| is_older(key)).cloned().collect();
     // If the log lacks that version, the next sync repairs it. If another program took its number, a later horizon
     // has the right number.
-    if older.is_empty() || log.signature(start)? != Some(shown.signature()) {
+    if older.is_empty() || log.signature(start)? != Some(published.signature()) {
         return Ok(Vec::new());
     }
     if !dry_run {

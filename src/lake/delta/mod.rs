@@ -1,6 +1,6 @@
 //! Publishes each table as a Delta table, whose log is derived from the lake's.
 //!
-//! - `shown`: what a table's newest version holds, and how a lake commit changes that. Iceberg uses it too.
+//! - `published`: what a table's newest version holds, and how a lake commit changes that. Iceberg uses it too.
 //! - `actions`: a version as Delta's JSON, with `stats` for each file.
 //! - `log`: the files of a `_delta_log`. `publish` writes the next commit there, and now and then a `checkpoint`.
 //! - `snapshot`: what a reader makes of a log. `repair` compares that with the lake, and undoes other programs'
@@ -15,8 +15,8 @@ mod expire;
 mod foreign;
 mod log;
 mod publish;
+mod published;
 mod repair;
-mod shown;
 mod snapshot;
 mod stats;
 
@@ -24,4 +24,4 @@ pub use audit::DeltaAudit;
 pub use expire::expire;
 pub use foreign::Foreign;
 pub use publish::Publisher;
-pub use shown::{Cause, Contents, Protection, Shown, Step};
+pub use published::{CommitContext, Contents, Protection, PublishedTable, Step};

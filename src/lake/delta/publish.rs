@@ -23,7 +23,7 @@ pub struct Publisher {
 impl Publisher {
     /// Forgets all, for a writer that goes on from another's commit. Returns the tables that it must check again at
     /// once.
-    pub fn forget(&mut self) -> BTreeSet<usize> {
+    pub fn reset(&mut self) -> BTreeSet<usize> {
         std::mem::take(self).unrecorded.into_keys().collect()
     }
 
@@ -87,15 +87,15 @@ impl Publisher {
 impl Lake {
     /// Writes the last entry's commit if its writer has not lived to, and says whether the log is then current.
     fn check_delta_log(&self, table: usize) -> Result<bool> {
-        let shown = &self.state.shown[table];
-        let Some(version) = shown.delta_version() else { return Ok(true) };
+        let published = &self.state.published[table];
+        let Some(version) = published.delta_version() else { return Ok(true) };
         // Any program could write to an unprotected table, and later commits of ours may hide that.
-        if shown.protection.is_none() {
+        if published.protection.is_none() {
             return Ok(false);
         }
         let log = Log::new(&self.store, &self.state, table);
         match (log.read(version)?, self.last_steps.iter().find(|step| step.table == table)) {
-            (Some(commit), _) => Ok(Signature::of(&commit) == Some(shown.signature())
+            (Some(commit), _) => Ok(Signature::of(&commit) == Some(published.signature())
                 && !self.store.exists(&log.commit_key(version + 1))?
                 && self.has_start(&log)?),
             (None, Some(step)) => Ok(self.is_ready_for(step)? && self.write_step(step)?),
@@ -106,7 +106,7 @@ impl Lake {
     /// Whether the log has the commit before a step of the last entry.
     fn is_ready_for(&self, step: &Step) -> Result<bool> {
         let log = Log::new(&self.store, &self.state, step.table);
-        match self.state.shown[step.table].delta_version().and_then(|version| version.checked_sub(1)) {
+        match self.state.published[step.table].delta_version().and_then(|version| version.checked_sub(1)) {
             Some(before) => Ok(log.signature(before)? == Some(step.previous) && self.has_start(&log)?),
             None => Ok(true),
         }
@@ -126,7 +126,7 @@ impl Lake {
     fn write_step(&self, step: &Step) -> Result<bool> {
         let log = Log::new(&self.store, &self.state, step.table);
         let actions = Actions::new(&self.state, step.table);
-        let version = actions.shown.delta_version().unwrap_or_default();
+        let version = actions.published.delta_version().unwrap_or_default();
         let was_free = log.create(version, &actions.commit(step)?)?;
         if was_free && (step.needs_checkpoint || checkpoint::is_due(version)) {
             checkpoint::write(&log, &actions, version, true)?;

@@ -48,7 +48,7 @@ fn attempt(lake: &Lake, tables: &[usize], horizon: u64) -> Result<BTreeMap<usize
     let starts = repairs.iter().map(|repair| repair.replay_from(lake, horizon));
     let Some(start) = starts.min() else { return Ok(BTreeMap::new()) };
     let mut state = match start.max(horizon) {
-        0 => Lake::origin_state(&lake.log)?,
+        0 => Lake::initial_state(&lake.log)?,
         start if start == horizon => lake.log.horizon_at(horizon)?,
         start => lake.state_at(start)?,
     };
@@ -70,11 +70,11 @@ struct Repair<'a> {
     log: Log<'a>,
     listing: Listing,
     /// The lake commit that our newest version showed at the start; 0 if there was none.
-    published: u64,
+    published_commit: u64,
     /// The lake commit that the log is to show in the end.
     goal: u64,
     /// The commits that came after that version, until they are undone.
-    intruders: Vec<Vec<Value>>,
+    foreign_commits: Vec<Vec<Value>>,
     /// What has been kept of them, once the log has been read.
     adopted: Option<Foreign>,
     /// The log's newest version has been made to show the lake commit that is being replayed.
@@ -90,18 +90,18 @@ impl<'a> Repair<'a> {
     fn begin(lake: &'a Lake, table: usize) -> Result<Option<Self>> {
         let log = Log::new(&lake.store, &lake.state, table);
         let listing = log.list()?;
-        let last = lake.state.shown[table].signature();
-        let mut published = 0;
-        let mut intruders = Vec::new();
+        let last = lake.state.published[table].signature();
+        let mut published_commit = 0;
+        let mut foreign_commits = Vec::new();
         for &version in listing.commits.iter().rev() {
             let commit = log.read(version)?.unwrap_or_default();
             match Signature::of(&commit) {
                 Some(signature) if signature == last || signature.commit < last.commit => {
-                    published = signature.commit;
+                    published_commit = signature.commit;
                     break;
                 }
                 Some(_) if lake.is_outdated()? => return Ok(None),
-                _ => intruders.push(commit),
+                _ => foreign_commits.push(commit),
             }
         }
         Ok(Some(Self {
@@ -109,9 +109,9 @@ impl<'a> Repair<'a> {
             log,
             is_reconciled: listing.commits.is_empty(),
             listing,
-            published,
+            published_commit,
             goal: last.commit,
-            intruders,
+            foreign_commits,
             adopted: None,
             has_written: false,
             filled: 0,
@@ -125,12 +125,13 @@ impl<'a> Repair<'a> {
             last - first + 1 == commits.len() as u64
                 && (first == 0 || (horizon > 0 && checkpoints.contains_key(&first)))
         });
-        let lacks_only = |step: &Step| step.table == self.table && step.previous.commit == self.published;
+        let lacks_only =
+            |step: &Step| step.table == self.table && step.previous.commit == self.published_commit;
         match is_whole {
             false => 0,
-            true if self.published == lake.state.shown[self.table].commit => lake.state.version(),
+            true if self.published_commit == lake.state.published[self.table].commit => lake.state.version(),
             true if lake.last_steps.iter().any(lacks_only) => lake.state.version() - 1,
-            true => self.published,
+            true => self.published_commit,
         }
     }
 
@@ -145,10 +146,10 @@ impl<'a> Repair<'a> {
 
     /// Takes the state with which the replay starts. A log that has lost that state's version begins there anew.
     fn start_at(&mut self, state: &LakeState) -> Result<()> {
-        let Some(shown) = state.shown.get(self.table) else { return Ok(()) };
-        let Some(version) = shown.delta_version() else { return Ok(()) };
+        let Some(published) = state.published.get(self.table) else { return Ok(()) };
+        let Some(version) = published.delta_version() else { return Ok(()) };
         self.filled = version;
-        let is_passed = shown.commit <= self.published && version < self.next_version();
+        let is_passed = published.commit <= self.published_commit && version < self.next_version();
         if (is_passed || self.listing.commits.is_empty()) && !self.listing.commits.contains(&version) {
             let actions = Actions::new(state, self.table);
             let commit = [vec![actions.commit_info(Operation::Append)], actions.whole_table(true)?].concat();
@@ -159,12 +160,12 @@ impl<'a> Repair<'a> {
 
     /// Writes the commit for a replayed step, if the log lacks it.
     fn take_step(&mut self, state: &LakeState, step: &Step) -> Result<()> {
-        let shown = &state.shown[self.table];
-        let number = shown.delta_version().unwrap_or_default();
+        let published = &state.published[self.table];
+        let number = published.delta_version().unwrap_or_default();
         let version = match self.is_reconciled {
             true => Some(number.max(self.next_version())),
             false => Some(number).filter(|&number| {
-                shown.commit <= self.published
+                published.commit <= self.published_commit
                     && number < self.next_version()
                     && !self.listing.commits.contains(&number)
             }),
@@ -178,7 +179,7 @@ impl<'a> Repair<'a> {
     }
 
     fn reconcile_if_reached(&mut self, state: &LakeState) -> Result<()> {
-        match self.is_reconciled || state.shown[self.table].commit < self.published {
+        match self.is_reconciled || state.published[self.table].commit < self.published_commit {
             true => Ok(()),
             false => self.reconcile(state, 0),
         }
@@ -186,35 +187,35 @@ impl<'a> Repair<'a> {
 
     /// Makes sure that the newest version is ours, shows the state, and has at least the number `least`.
     fn reconcile(&mut self, state: &LakeState, least: u64) -> Result<()> {
-        let shown = &state.shown[self.table];
+        let published = &state.published[self.table];
         let name = &state.tables[self.table].header.name;
         let next = self.next_version();
         let snapshot = Snapshot::read(&self.log, &self.listing, next.saturating_sub(1))?;
-        let is_direct_successor = !self.is_reconciled && shown.commit == self.published;
+        let is_direct_successor = !self.is_reconciled && published.commit == self.published_commit;
         if is_direct_successor && snapshot.metadata["id"] == state.table_uuid(self.table) {
-            let mut adopted = shown.foreign.clone();
-            adopted.adopt(&snapshot.metadata, &name.table, &shown.description);
+            let mut adopted = published.foreign.clone();
+            adopted.adopt(&snapshot.metadata, &name.table, &published.description);
             self.adopted = Some(adopted);
         }
         let adopted = self.adopted.clone();
         let actions = Self::actions(adopted.as_ref(), state, self.table);
         let difference = snapshot.compare(&actions)?;
-        let intruders = std::mem::take(&mut self.intruders);
+        let foreign_commits = std::mem::take(&mut self.foreign_commits);
         let is_right =
             difference.is_empty() && !snapshot.is_unchecked && (self.is_reconciled || is_direct_successor);
         // The newest version must be ours. After harmless commits, the version that is due next will do.
-        let ends_with_ours = intruders.is_empty() || shown.commit < self.goal;
-        let version = next.max(least).max(shown.delta_version().unwrap_or_default());
+        let ends_with_ours = foreign_commits.is_empty() || published.commit < self.goal;
+        let version = next.max(least).max(published.delta_version().unwrap_or_default());
         if !(is_right && ends_with_ours && next > least) {
             // With no foreign commit, only a checkpoint can be wrong, unless the table was open to every writer.
             let only_moved_rows = is_direct_successor
-                && (!intruders.is_empty() || shown.protection.is_some())
+                && (!foreign_commits.is_empty() || published.protection.is_some())
                 && !snapshot.is_damaged
-                && !intruders.iter().flatten().any(changes_rows);
+                && !foreign_commits.iter().flatten().any(changes_rows);
             // Readers start from the checkpoint, so nothing that we could not read before it can mislead them.
             self.write(&actions, version, &actions.restore(&difference, !only_moved_rows)?, true)?;
         }
-        report(name, &intruders, &difference, version);
+        report(name, &foreign_commits, &difference, version);
         self.is_reconciled = true;
         self.has_written = false;
         Ok(())
@@ -263,27 +264,30 @@ impl<'a> Repair<'a> {
 
     /// Returns what the lake's next entry must record for the table, if anything.
     fn finish(mut self, state: &LakeState) -> Result<Option<(usize, Foreign)>> {
-        let shown = &state.shown[self.table];
-        let Some(number) = shown.delta_version() else { return Ok(None) };
+        let published = &state.published[self.table];
+        let Some(number) = published.delta_version() else { return Ok(None) };
         if self.has_written || !self.is_reconciled || self.next_version() <= number {
             self.reconcile(state, number)?;
         }
-        let versions = self.next_version() - shown.versions;
-        if versions == shown.foreign.versions {
+        let versions = self.next_version() - published.versions;
+        if versions == published.foreign.versions {
             return Ok(None);
         }
         let lost_files = state.lost_files(self.log.store, self.table)?;
-        let kept = self.adopted.unwrap_or_else(|| shown.foreign.clone());
+        let kept = self.adopted.unwrap_or_else(|| published.foreign.clone());
         Ok(Some((self.table, Foreign { versions, lost_files, ..kept })))
     }
 }
 
 /// Warns of what was found, and of the version that restores the table.
-fn report(table: &TableName, intruders: &[Vec<Value>], difference: &Difference<'_>, restore: u64) {
-    let cause = match intruders {
+fn report(table: &TableName, foreign_commits: &[Vec<Value>], difference: &Difference<'_>, restore: u64) {
+    let cause = match foreign_commits {
         [] if difference.is_empty() => return,
         [] => format!("the Delta log of {table} did not show the lake's rows"),
-        _ => format!("another program has written to the Delta table {table} ({})", operations(intruders)),
+        _ => format!(
+            "another program has written to the Delta table {table} ({})",
+            operations(foreign_commits)
+        ),
     };
     if difference.is_empty() {
         tracing::warn!("{cause}; that has changed no row, and is kept");

@@ -98,7 +98,7 @@ impl Snapshot {
     pub fn compare(&self, actions: &Actions<'_>) -> Result<Difference<'_>> {
         let mut surplus: BTreeMap<&String, &Value> = self.files.iter().collect();
         let mut missing = Vec::new();
-        for &number in actions.shown.files.keys() {
+        for &number in actions.published.files.keys() {
             if surplus.remove(&identity(&actions.add(number, true)?["add"])).is_none() {
                 missing.push(number);
             }

@@ -28,7 +28,7 @@ pub fn audit(auditor: &Auditor, state: &LakeState, horizon: Option<&LakeState>) 
     if let Some(warning) = state.metadata.formats.warning(&auditor.store) {
         tracing::warn!("{warning}");
     }
-    let waiting = auditor.attempt(&versions::key(), state_while_waiting(auditor, state))?.flatten();
+    let waiting = auditor.try_read(&versions::key(), state_while_waiting(auditor, state))?.flatten();
     let state = waiting.as_ref().unwrap_or(state);
     let until = Instant::now() + PUBLISHING;
     (0..state.tables.len()).into_par_iter().try_for_each(|index| {
@@ -61,11 +61,11 @@ struct TableAudit<'a> {
 impl TableAudit<'_> {
     fn run(mut self, first: u64, until: Instant) -> Result<()> {
         let auditor = self.auditor;
-        let Target { folder, state, shown, .. } = self.target;
-        let find = || auditor.attempt(&folder.key(HINT), Head::find(folder, &self.target.uuid()));
+        let Target { folder, state, published, .. } = self.target;
+        let find = || auditor.try_read(&folder.key(HINT), Head::find(folder, &self.target.uuid()));
         let Some(mut head) = find()? else { return Ok(()) };
         if auditor.unpublished == Unpublished::Report {
-            let may_be_under_way = state.version() == shown.commit.max(state.metadata.formats.since)
+            let may_be_under_way = state.version() == published.commit.max(state.metadata.formats.since)
                 || auditor.store.exists(&auditor.log.entry_key(state.version() + 1))?;
             let is_there = |head: &Head| head.is_hinted && head.metadata.snapshot_id() >= self.target.version;
             while may_be_under_way && !is_there(&head) && head.foreign.is_none() && Instant::now() < until {
@@ -85,10 +85,13 @@ impl TableAudit<'_> {
             let is_needed = older.any(|(_, snapshot)| Some(snapshot.summary.commit()) != commit);
             let previous = metadata.previous_file(file).min(file.saturating_sub(1));
             let key = folder.metadata_key(previous);
-            match auditor.attempt(&key, Metadata::read(folder, previous))?.flatten() {
+            match auditor.try_read(&key, Metadata::read(folder, previous))?.flatten() {
                 Some(earlier) if previous < file => (file, metadata) = (previous, earlier),
                 _ if is_needed => {
-                    auditor.blame(&key, if folder.store.exists(&key)? { "is damaged" } else { "is missing" });
+                    auditor.report_damage(
+                        &key,
+                        if folder.store.exists(&key)? { "is damaged" } else { "is missing" },
+                    );
                     break;
                 }
                 _ => break,
@@ -101,12 +104,12 @@ impl TableAudit<'_> {
     fn check_head(&self, head: &Head) {
         let Target { folder, version, .. } = self.target;
         if let Some((key, harm)) = head.harm() {
-            self.auditor.blame(key, harm);
+            self.auditor.report_damage(key, harm);
         } else if head.metadata.snapshot_id() < version {
             let file = if head.newest == 0 { version } else { head.newest.saturating_add(1) };
-            self.auditor.blame(&folder.metadata_key(file), "is missing");
+            self.auditor.report_damage(&folder.metadata_key(file), "is missing");
         } else if !head.is_hinted {
-            self.auditor.blame(&folder.key(HINT), format!("does not name version {}", head.newest));
+            self.auditor.report_damage(&folder.key(HINT), format!("does not name version {}", head.newest));
         }
     }
 
@@ -120,7 +123,7 @@ impl TableAudit<'_> {
         let next = target.state.version() + 1;
         if !auditor.store.exists(&auditor.log.entry_key(next))? {
             let key = target.folder.metadata_key(head.file);
-            auditor.blame(
+            auditor.report_damage(
                 &auditor.log.entry_key(later.summary.commit().max(next)),
                 format!("is missing, though {key} was written for it"),
             );
@@ -141,7 +144,7 @@ impl TableAudit<'_> {
             short.summary.drop_totals()?;
             let listed = self.listed.entry(snapshot.snapshot_id).or_insert_with(|| short.clone());
             if *listed != short && listed.parent_snapshot_id.is_some() {
-                auditor.blame(&key, "is damaged: it does not describe the table");
+                auditor.report_damage(&key, "is damaged: it does not describe the table");
             }
             // An append that has no metadata file of its own expires with its parent.
             let is_kept =
@@ -150,12 +153,15 @@ impl TableAudit<'_> {
                 continue;
             }
             let is_current = snapshot.snapshot_id == target.version && *listed == short;
-            if let Some(list) = auditor.attempt(&key, folder.key_of(&snapshot.manifest_list))?
+            if let Some(list) = auditor.try_read(&key, folder.key_of(&snapshot.manifest_list))?
                 && let Some((manifests, dead)) = self.check_files(folder, list, is_current)?
                 && is_current
             {
                 if !self.is_described(metadata, snapshot, &manifests)? {
-                    auditor.blame(&key, format!("does not show the lake's commit {}", target.shown.commit));
+                    auditor.report_damage(
+                        &key,
+                        format!("does not show the lake's commit {}", target.published.commit),
+                    );
                 }
                 self.check_rows(list, &manifests, dead)?;
             }
@@ -168,9 +174,9 @@ impl TableAudit<'_> {
         let target = self.target;
         let found = &current.summary;
         let expected =
-            Summary::new(target.shown, target.version, found.operation(), found.since(), manifests)?;
+            Summary::new(target.published, target.version, found.operation(), found.since(), manifests)?;
         let schema = metadata.schemas.iter().find(|schema| schema["schema-id"] == current.schema_id);
-        let columns = schema::columns(&target.table.header, target.shown.schema_version)?;
+        let columns = schema::columns(&target.table.header, target.published.schema_version)?;
         // Each row of version 3 has an id of its own, among those that have been given out.
         let ids = entries(manifests, Content::Data).map(|entry| Some((entry.first_row_id?, entry.rows)));
         let mut ids = ids.collect::<Option<Vec<_>>>();
@@ -192,12 +198,12 @@ impl TableAudit<'_> {
         all: bool,
     ) -> Result<Option<(Vec<Manifest>, Positions)>> {
         let auditor = self.auditor;
-        let Some(mut manifests) = auditor.attempt(list, read_list(folder, list))? else { return Ok(None) };
+        let Some(mut manifests) = auditor.try_read(list, read_list(folder, list))? else { return Ok(None) };
         let mut is_whole = true;
         for manifest in manifests.iter_mut().filter(|manifest| self.seen.insert(manifest.path.clone()) || all)
         {
             let read = auditor
-                .attempt(folder.key_of(&manifest.path).unwrap_or(list), manifest.read_entries(folder))?;
+                .try_read(folder.key_of(&manifest.path).unwrap_or(list), manifest.read_entries(folder))?;
             is_whole &= read.is_some();
             manifest.entries = read.unwrap_or_default();
         }
@@ -214,7 +220,7 @@ impl TableAudit<'_> {
                 entry if entry.blob.is_none() => deletes::read(folder, entry),
                 _ => vectors::read(folder, key, &entries),
             };
-            let read = auditor.attempt(key, read)?;
+            let read = auditor.try_read(key, read)?;
             is_whole &= read.is_some();
             deletes::unite(&mut dead, read.unwrap_or_default());
         }
@@ -237,10 +243,10 @@ impl TableAudit<'_> {
             is_right &= expected == *entry;
         }
         if !is_right || !lacking.is_empty() {
-            auditor.blame(list, "leads to other data files than the table's live ones");
+            auditor.report_damage(list, "leads to other data files than the table's live ones");
         }
         let mut deletion_vectors =
-            target.shown.files.values().filter_map(|fate| fate.deletion_vector.as_ref());
+            target.published.files.values().filter_map(|fate| fate.deletion_vector.as_ref());
         // A shared delete file can outlast some of its data files.
         dead.retain(|path, _| all.contains_key(path));
         // Version 3 allows a data file one deletion vector, and readers take only one.
@@ -249,11 +255,11 @@ impl TableAudit<'_> {
         if !deletion_vectors.any(|deletion_vector| {
             auditor.is_damaged(&deletion_vector::key(target.folder.table, deletion_vector.file))
         }) && auditor
-            .attempt(list, target.dead(|_| true))?
+            .try_read(list, target.dead(|_| true))?
             .is_some_and(|masked| masked != dead || has_too_many)
         {
             let what = if is_v3 { "deletion vectors" } else { "position deletes" };
-            auditor.blame(list, format!("leads to other {what} than the table's dead rows"));
+            auditor.report_damage(list, format!("leads to other {what} than the table's dead rows"));
         }
         Ok(())
     }

@@ -75,14 +75,14 @@ impl Encoder {
 pub struct Decoder<'a>(pub &'a [u8]);
 
 impl<'a> Decoder<'a> {
-    fn take(&mut self, length: usize) -> Result<&'a [u8]> {
+    fn take_bytes(&mut self, length: usize) -> Result<&'a [u8]> {
         self.0.split_off(..length).ok_or_else(|| Error::malformed("it ends too early"))
     }
 
     pub fn long(&mut self) -> Result<i64> {
         let mut zigzag = 0;
         for shift in (0..64).step_by(7) {
-            let byte = self.take(1)?[0];
+            let byte = self.take_bytes(1)?[0];
             zigzag |= u64::from(byte & 0x7F) << shift;
             if byte < 0x80 {
                 return Ok((zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed());
@@ -97,7 +97,7 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn boolean(&mut self) -> Result<bool> {
-        Ok(self.take(1)?[0] != 0)
+        Ok(self.take_bytes(1)?[0] != 0)
     }
 
     pub fn optional<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<Option<T>> {
@@ -106,7 +106,7 @@ impl<'a> Decoder<'a> {
 
     pub fn bytes(&mut self) -> Result<&'a [u8]> {
         let length = self.number()?;
-        self.take(usize::try_from(length).unwrap_or(usize::MAX))
+        self.take_bytes(usize::try_from(length).unwrap_or(usize::MAX))
     }
 
     pub fn text(&mut self) -> Result<&'a str> {
@@ -164,7 +164,7 @@ pub fn property<'a>(bytes: &'a [u8], name: &str) -> Result<&'a str> {
 
 fn read_header<'a>(file: &mut Decoder<'a>, property: &str) -> Result<&'a str> {
     let mut wanted = "";
-    file.take(MAGIC.len())?;
+    file.take_bytes(MAGIC.len())?;
     file.array(|file| {
         let name = file.text()?;
         let value = file.text()?;
@@ -181,7 +181,7 @@ pub fn read<'a, T>(bytes: &'a [u8], mut record: impl FnMut(&mut Decoder<'a>) -> 
     let mut file = Decoder(bytes);
     read_header(&mut file, "")?;
     let header = file.since(Decoder(bytes));
-    let found = file.take(MARKER_BYTES)?;
+    let found = file.take_bytes(MARKER_BYTES)?;
     let block = file.0.strip_suffix(found).unwrap_or(file.0);
     if found != marker(header, block) || (block.len() == file.0.len()) != block.is_empty() {
         return Err(Error::malformed("its checksum does not match"));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::lake::delta::Step;
-use crate::lake::file_metadata::Fate;
+use crate::lake::file_metadata::Liveness;
 use crate::lake::state::LakeState;
 use crate::lake::{DataFile, Lake};
 use crate::model::Result;
@@ -47,7 +47,7 @@ pub fn inserted_files(changes: &[Change]) -> impl Iterator<Item = &DataFile> {
 }
 
 /// By number, the liveness that each touched file had before the changes. `None` for a file that they have added.
-pub fn fates_before(changes: &[Change]) -> BTreeMap<u32, Option<&Fate>> {
+pub fn liveness_before(changes: &[Change]) -> BTreeMap<u32, Option<&Liveness>> {
     let mut before = BTreeMap::new();
     for Change { step, .. } in changes {
         let removed = step.removed.iter().map(|(number, fate)| (*number, Some(fate)));

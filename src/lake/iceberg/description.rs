@@ -43,17 +43,17 @@ fn comments(of_table: Option<&str>, schema: &Value) -> Comments {
 impl Metadata {
     /// Takes on the target's format version, location, columns, key and comments.
     pub fn describe(&mut self, target: Target<'_>) -> Result<()> {
-        let Target { table, shown, .. } = target;
+        let Target { table, published, .. } = target;
         self.format_version = target.format_version();
         self.next_row_id = (self.format_version == 3).then(|| self.next_row_id.unwrap_or(0));
         self.table_uuid = target.uuid();
         self.location = target.folder.location();
-        let schema_versions = table.header.schema_versions.iter().take(shown.schema_version + 1);
+        let schema_versions = table.header.schema_versions.iter().take(published.schema_version + 1);
         self.last_column_id =
             schema_versions.map(|schema_version| schema_version.last_id()).max().unwrap_or_default().into();
         // The files are the lake's: no engine's maintenance or DROP TABLE may delete them.
         self.set(GARBAGE_COLLECTION, Some("false".into()));
-        let files = shown.files.keys().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
+        let files = published.files.keys().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
         // Before Iceberg 1.10, Spark's vectorized reader fails on an encoding that 0.1.0 used.
         let has_old_files = files.iter().any(|file| !file.portable);
         if has_old_files || self.properties.contains_key(OLD_ENCODINGS) {
@@ -61,13 +61,13 @@ impl Metadata {
             self.set(OLD_ENCODINGS, has_old_files.then(|| "true".into()));
         }
 
-        let schema_version = table.header.schema_version(shown.schema_version)?;
+        let schema_version = table.header.schema_version(published.schema_version)?;
         let mut comments =
-            self.overlay_foreign_comments(source_comments(&shown.description, schema_version))?;
+            self.overlay_foreign_comments(source_comments(&published.description, schema_version))?;
         self.set(COMMENT, comments.remove(&TABLE));
-        let mut columns = schema::columns(&table.header, shown.schema_version)?;
+        let mut columns = schema::columns(&table.header, published.schema_version)?;
         let ids = ids_by_name(schema_version);
-        let key = shown.description.key.iter().map(|name| ids.get(name).copied());
+        let key = published.description.key.iter().map(|name| ids.get(name).copied());
         let key = key.collect::<Option<Vec<_>>>().unwrap_or_default();
         let column = |id: &u32| columns.iter().find(|column| column["id"] == *id);
         let key_columns = key.iter().map(column).collect::<Option<Vec<_>>>().unwrap_or_default();
@@ -89,7 +89,7 @@ impl Metadata {
         if schema != *self.schema() {
             // Readers remember a schema by its id.
             self.current_schema_id = if self.schemas.is_empty() {
-                shown.schema_version as u64
+                published.schema_version as u64
             } else {
                 self.current_schema_id + 1
             };

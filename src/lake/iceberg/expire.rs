@@ -13,8 +13,8 @@ use crate::model::{ErrorKind, Result};
 
 /// The oldest version of a table that is kept.
 pub(super) fn first_version(horizon: &LakeState, table: usize) -> u64 {
-    let shown = horizon.shown.get(table).filter(|shown| shown.versions > 0);
-    shown.map_or(0, |shown| shown.versions + horizon.metadata.formats.moves)
+    let published = horizon.published.get(table).filter(|published| published.versions > 0);
+    published.map_or(0, |published| published.versions + horizon.metadata.formats.moves)
 }
 
 /// Picks the files that only older versions need from those `listed` in the table's folder. Unless it is a dry run, the
@@ -27,7 +27,7 @@ pub fn expire(
     dry_run: bool,
 ) -> Result<Vec<(String, u64)>> {
     let Some(target) = Target::new(&lake.store, &lake.state, table) else { return Ok(Vec::new()) };
-    match needless(target, first_version(horizon, table), listed, dry_run) {
+    match removable(target, first_version(horizon, table), listed, dry_run) {
         // Another expiry has gone further, and has removed what was being read.
         Err(error) if error.kind() == ErrorKind::Malformed && lake.newest_horizon()? > horizon.version() => {
             Ok(Vec::new())
@@ -40,7 +40,7 @@ pub fn expire(
     }
 }
 
-fn needless(
+fn removable(
     target: Target<'_>,
     start: u64,
     listed: &[(String, u64)],
@@ -58,12 +58,12 @@ fn needless(
     let Some((first_file, first)) = first_kept(folder, &files, start)? else { return Ok(Vec::new()) };
     let first_id = first.snapshot_id();
     let needed = reachable(first.folder(folder), &first)?;
-    let is_needless = |key: &str| {
+    let is_removable = |key: &str| {
         folder.number_of(key).is_some_and(|file| file < first_file)
             || (folder.snapshot_of(key).is_some_and(|id| id < first_id) && !needed.contains(key))
     };
-    let needless: Vec<_> = listed.iter().filter(|(key, _)| is_needless(key)).cloned().collect();
-    if !dry_run && !needless.is_empty() {
+    let removable: Vec<_> = listed.iter().filter(|(key, _)| is_removable(key)).cloned().collect();
+    if !dry_run && !removable.is_empty() {
         let Head { file, mut metadata, .. } = Head::find(folder, &target.uuid())?;
         let gone = metadata.snapshots.partition_point(|snapshot| snapshot.snapshot_id < first_id);
         if (1..metadata.snapshots.len()).contains(&gone) {
@@ -71,7 +71,7 @@ fn needless(
             folder.store.put(&folder.metadata_key(file), &metadata.encode(file)?)?;
         }
     }
-    Ok(needless)
+    Ok(removable)
 }
 
 /// The first of our `files` that shows the version `start` or a later one, by binary search.

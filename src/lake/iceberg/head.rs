@@ -172,7 +172,7 @@ impl Head {
                 Some([first, ..]) => first.commit,
                 Some([]) => target.state.metadata.formats.since,
                 // The parent's files may have gone with any commit after its own.
-                None => parent.map_or(target.shown.commit, |parent| parent.summary.commit() + 1),
+                None => parent.map_or(target.published.commit, |parent| parent.summary.commit() + 1),
             };
             let would_repeat_rows = parent.is_none() && self.is_id_used;
             let mut commit = Commit { metadata: &mut self.metadata, target, spec: &spec, is_renewed, since };
@@ -219,9 +219,9 @@ impl Commit<'_> {
     /// Incremental readers take the files that an `append` adds, and skip a `replace`. So inserts and compactions never
     /// share a snapshot. Where both have come, the inserts take the id of a version that was left out.
     fn add_all(&mut self, manifests: Vec<Manifest>, changes: Option<&[Change]>) -> Result<Vec<Manifest>> {
-        let Target { version, shown, .. } = self.target;
+        let Target { version, published, .. } = self.target;
         let parent_ms = self.metadata.snapshots.last().map_or(0, |parent| parent.timestamp_ms);
-        let since_parent = (shown.written / 1000).saturating_sub(parent_ms);
+        let since_parent = (published.written / 1000).saturating_sub(parent_ms);
         let since_parent = Duration::from_millis(since_parent.try_into().unwrap_or_default());
         let catch_up = |builder: &mut Builder<'_>| builder.catch_up(changes, since_parent);
         match changes {
@@ -281,11 +281,11 @@ impl Commit<'_> {
             sequence_number: id,
             parent_snapshot_id,
             // Readers refuse times that run backwards.
-            timestamp_ms: (target.shown.written / 1000)
+            timestamp_ms: (target.published.written / 1000)
                 .max(parent.map_or(0, |parent| parent.timestamp_ms.saturating_add(1))),
             manifest_list,
             schema_id: self.metadata.current_schema_id,
-            summary: Summary::new(target.shown, id, operation, since, &manifests)?,
+            summary: Summary::new(target.published, id, operation, since, &manifests)?,
             first_row_id,
             added_rows: next_row_id.zip(first_row_id).map(|(next, first)| next - first),
         };

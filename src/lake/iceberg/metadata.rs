@@ -49,7 +49,7 @@ pub struct Snapshot {
 impl Snapshot {
     /// Whether it is the snapshot for the target's version.
     pub fn shows(&self, target: Target<'_>) -> bool {
-        self.snapshot_id == target.version && self.summary.shows(target.shown)
+        self.snapshot_id == target.version && self.summary.shows(target.published)
     }
 }
 
@@ -123,7 +123,7 @@ impl Metadata {
             }
             // 0.1.0 wrote no checksum, and nothing that does not follow from the snapshots.
             None => {
-                metadata.settle();
+                metadata.derive_fields();
                 metadata.current_snapshot_id == file
                     && metadata.refs.len() == 1
                     && metadata.properties.keys().eq(["gc.enabled"])
@@ -135,7 +135,7 @@ impl Metadata {
 
     /// Encodes the metadata as the file with this number, with its checksum.
     pub fn encode(&mut self, file: u64) -> Result<Vec<u8>> {
-        self.settle();
+        self.derive_fields();
         self.properties.insert(CHECKSUM.into(), BLANK_CHECKSUM.into());
         let mut bytes = serde_json::to_vec(self).map_err(Error::malformed_from)?;
         if let Some(place) = checksum_place(&bytes) {
@@ -146,7 +146,7 @@ impl Metadata {
     }
 
     /// Makes the last snapshot current, and drops what no listed snapshot needs.
-    fn settle(&mut self) {
+    fn derive_fields(&mut self) {
         let Some(current) = self.snapshots.last() else { return };
         self.current_snapshot_id = current.snapshot_id;
         self.last_sequence_number = current.sequence_number;

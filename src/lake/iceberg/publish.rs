@@ -29,7 +29,7 @@ const LEAST_SHARE: usize = 2 * FULL_SNAPSHOTS;
 /// A writer's knowledge of the lake's Iceberg tables.
 #[derive(Default)]
 pub struct Publisher {
-    tables: Vec<Published>,
+    tables: Vec<TableCache>,
     /// The versions that readers have been given, once the writer has looked.
     given: Option<Versions>,
     /// The versions that the lake's record has, if it has a record.
@@ -42,7 +42,7 @@ pub struct Publisher {
 
 /// What the writer remembers of one table's folder.
 #[derive(Default)]
-struct Published {
+struct TableCache {
     /// The version that is known to be there, and that the hint names.
     version: Option<Version>,
     /// That version's metadata, unless it lists too many snapshots to be kept in memory.
@@ -90,7 +90,7 @@ impl Publisher {
     }
 
     /// Forgets all tables, for a writer that goes on from another's commit.
-    pub fn forget(&mut self) {
+    pub fn reset(&mut self) {
         self.tables.clear();
         self.given = None;
         self.waits_until = None;
@@ -170,8 +170,8 @@ impl Publisher {
             return Ok(());
         }
         for &table in tables {
-            if let Some(published) = self.tables.get_mut(table) {
-                *published = Published::default();
+            if let Some(cache) = self.tables.get_mut(table) {
+                *cache = TableCache::default();
             }
         }
         self.publish_now(lake, tables)?;
@@ -206,9 +206,9 @@ impl Publisher {
         let state = &lake.state;
         let mut given = self.given(lake)?.clone();
         self.waits_until = None;
-        self.tables.resize_with(state.tables.len().max(self.tables.len()), Published::default);
-        for (table, published) in self.tables.iter_mut().enumerate() {
-            published.given_id = given.get(table).map(|version| version.snapshot_id);
+        self.tables.resize_with(state.tables.len().max(self.tables.len()), TableCache::default);
+        for (table, cache) in self.tables.iter_mut().enumerate() {
+            cache.given_id = given.get(table).map(|version| version.snapshot_id);
         }
         let written =
             self.tables.iter().filter(|table| table.head.is_some() || table.manifests.is_some()).count();
@@ -236,7 +236,7 @@ impl Publisher {
             let hinted = outcomes.par_iter().filter_map(|(table, _)| Target::new(&lake.store, state, *table));
             hinted.try_for_each(|target| hint_at_newest(target.folder))?;
         }
-        let newest = |(table, published): (usize, &Published)| published.version.or(given.get(table));
+        let newest = |(table, cache): (usize, &TableCache)| cache.version.or(given.get(table));
         given.tables = self.tables.iter().enumerate().map(newest).collect();
         given.commit = state.version();
         let is_news = match &self.recorded {
@@ -255,20 +255,20 @@ impl Publisher {
             return Ok(Vec::new());
         }
         let Lake { store, state, .. } = round.lake;
-        let advance = |(index, published): (usize, &mut Published)| {
+        let advance = |(index, cache): (usize, &mut TableCache)| {
             let target = tables.contains(&index).then(|| Target::new(store, state, index))??;
-            Some(published.advance(target, round).map(|outcome| (index, outcome)))
+            Some(cache.advance(target, round).map(|outcome| (index, outcome)))
         };
         store.spread(|| self.tables.par_iter_mut().enumerate().filter_map(advance).collect())
     }
 
     pub fn has_lost_files(&self) -> bool {
-        self.tables.iter().any(|published| !published.lost_files.is_empty())
+        self.tables.iter().any(|cache| !cache.lost_files.is_empty())
     }
 
     /// The numbers of the table's live files that another program has deleted.
     pub fn lost_files(&self, table: usize) -> impl Iterator<Item = &u32> {
-        self.tables.get(table).into_iter().flat_map(|published| &published.lost_files)
+        self.tables.get(table).into_iter().flat_map(|cache| &cache.lost_files)
     }
 
     /// Has the catalog, if there is one, brought up to date.
@@ -307,7 +307,7 @@ fn hint_at_newest(folder: Folder<'_>) -> Result<()> {
     Ok(())
 }
 
-impl Published {
+impl TableCache {
     fn advance(&mut self, target: Target<'_>, round: Round<'_>) -> Result<Outcome> {
         let Target { folder, index, .. } = target;
         let changes: &[Change] = round.changes.get(&index).map_or(&[], Vec::as_slice);
@@ -333,7 +333,7 @@ impl Published {
             }
             let formats = &target.state.metadata.formats;
             head.is_id_used = self.given_id == Some(target.version)
-                && target.shown.versions > 1
+                && target.published.versions > 1
                 && formats.since < target.state.version();
             let before = head.metadata.snapshot_id();
             let is_current = head.shows(target) && head.foreign.is_none();

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use super::changes::{Change, fates_before};
+use super::changes::{Change, liveness_before};
 use super::deletes::{self, Positions};
 use super::folder::Folder;
 use super::manifest::{Content, Entry, Manifest, ManifestWriter, entries};
 use super::spec::Spec;
 use super::{schema, vectors};
-use crate::lake::delta::Shown;
+use crate::lake::delta::PublishedTable;
 use crate::lake::state::LakeState;
 use crate::lake::stats::Bound;
 use crate::lake::{DataFile, Table, deletion_vector};
@@ -29,7 +29,7 @@ pub struct Target<'a> {
     pub index: usize,
     pub folder: Folder<'a>,
     pub table: &'a Table,
-    pub shown: &'a Shown,
+    pub published: &'a PublishedTable,
     /// The id of the snapshot that shows it.
     pub version: u64,
 }
@@ -40,7 +40,7 @@ impl<'a> Target<'a> {
         let version = state.iceberg_version(index)?;
         let table = &state.tables[index];
         let folder = Folder { store, lake: &state.metadata.formats.location, table: &table.header.folder };
-        Some(Self { state, index, folder, table, shown: &state.shown[index], version })
+        Some(Self { state, index, folder, table, published: &state.published[index], version })
     }
 
     pub fn uuid(&self) -> String {
@@ -54,11 +54,11 @@ impl<'a> Target<'a> {
     /// The numbers of the data files, by their paths.
     pub fn paths(&self) -> Result<BTreeMap<String, u32>> {
         let path = |&number: &u32| Ok((self.folder.path(&self.table.file(number)?.object.path), number));
-        self.shown.files.keys().map(path).collect()
+        self.published.files.keys().map(path).collect()
     }
 
     pub fn spec(&self) -> Result<Spec> {
-        Spec::new(&self.table.header, self.shown.arrangement.spec, self.shown.schema_version)
+        Spec::new(&self.table.header, self.published.arrangement.spec, self.published.schema_version)
     }
 
     pub fn data_entry(&self, file: &DataFile, since: u64, spec: &Spec) -> Result<Entry> {
@@ -72,7 +72,7 @@ impl<'a> Target<'a> {
 
     /// All the dead rows of the wanted data files.
     pub fn dead(&self, is_wanted: impl Fn(u32) -> bool) -> Result<Positions> {
-        let files = self.shown.files.iter().filter(|&(&number, _)| is_wanted(number));
+        let files = self.published.files.iter().filter(|&(&number, _)| is_wanted(number));
         self.read_deletion_vectors(
             files.filter_map(|(&number, fate)| Some((number, fate.deletion_vector.as_ref()?))).collect(),
         )
@@ -80,8 +80,8 @@ impl<'a> Target<'a> {
 
     /// The rows that have died with the `changes`, in the files that are still live.
     fn newly_dead(&self, changes: &[Change]) -> Result<Positions> {
-        let mut touched = fates_before(changes);
-        touched.retain(|number, _| self.shown.files.contains_key(number));
+        let mut touched = liveness_before(changes);
+        touched.retain(|number, _| self.published.files.contains_key(number));
         let deletion_vectors = touched
             .iter()
             .filter_map(|(&number, &fate)| Some((number, fate?.deletion_vector.as_ref()?)))
@@ -167,12 +167,12 @@ impl Builder<'_> {
         paths: &BTreeMap<String, u32>,
         partitions: &BTreeMap<&str, Option<Bound>>,
     ) -> Result<()> {
-        let Target { folder, shown, .. } = self.target;
+        let Target { folder, published, .. } = self.target;
         let is_renewed = self.is_renewed;
         // No row comes back to life, so a vector with as many rows as the lake's has the same rows.
         let still_holds_for = |entry: &Entry| {
             let number = *paths.get(entry.target.as_ref()?)?;
-            (!is_renewed && entry.rows == u64::from(shown.files.get(&number)?.dead)).then_some(number)
+            (!is_renewed && entry.rows == u64::from(published.files.get(&number)?.dead)).then_some(number)
         };
         let unchanged: HashSet<_> =
             entries(&self.manifests, Content::Deletes).filter_map(still_holds_for).collect();

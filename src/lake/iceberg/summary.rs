@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::manifest::{Content, Manifest, entries};
-use crate::lake::delta::Shown;
+use crate::lake::delta::PublishedTable;
 use crate::model::{Error, Result};
 
 const OPERATION: &str = "operation";
@@ -30,7 +30,13 @@ impl PartialEq for Summary {
 
 impl Summary {
     /// For the snapshot `id`, which has these manifests. `since` is the lake commit that outdated its parent.
-    pub fn new(shown: &Shown, id: u64, operation: &str, since: u64, manifests: &[Manifest]) -> Result<Self> {
+    pub fn new(
+        published: &PublishedTable,
+        id: u64,
+        operation: &str,
+        since: u64,
+        manifests: &[Manifest],
+    ) -> Result<Self> {
         let data = || entries(manifests, Content::Data);
         let added = || data().filter(|entry| entry.since == id);
         let deletes = || entries(manifests, Content::Deletes);
@@ -43,11 +49,11 @@ impl Summary {
             ("total-position-deletes", deletes().map(|entry| entry.rows).sum()),
             ("total-equality-deletes", 0),
             ("total-files-size", data().chain(deletes()).map(|entry| entry.content_bytes()).sum()),
-            (COMMIT, shown.commit),
-            (SPEC, shown.arrangement.spec as u64),
+            (COMMIT, published.commit),
+            (SPEC, published.arrangement.spec as u64),
         ];
-        let numbers = numbers.into_iter().chain((since != shown.commit).then_some((SINCE, since)));
-        let texts = [(OPERATION, operation.to_owned()), (POSITION, shown.position.to_string())];
+        let numbers = numbers.into_iter().chain((since != published.commit).then_some((SINCE, since)));
+        let texts = [(OPERATION, operation.to_owned()), (POSITION, published.position.to_string())];
         let all = numbers.map(|(name, number)| (name, number.to_string())).chain(texts);
         Self::encode(&all.collect::<BTreeMap<_, _>>())
     }
@@ -85,8 +91,9 @@ impl Summary {
     }
 
     /// Whether it names the commit and the position of the table's last version.
-    pub fn shows(&self, shown: &Shown) -> bool {
-        self.commit() == shown.commit && self.values().get(POSITION) == Some(&&*shown.position.to_string())
+    pub fn shows(&self, published: &PublishedTable) -> bool {
+        self.commit() == published.commit
+            && self.values().get(POSITION) == Some(&&*published.position.to_string())
     }
 
     /// Whether `other` has all of its values.

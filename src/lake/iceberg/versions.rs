@@ -92,13 +92,13 @@ impl Lake {
 
     /// The moment that the Iceberg tables show, if that is before the lake's.
     pub fn iceberg_behind_at(&self) -> Result<Option<Watermark>> {
-        let shown = self.commit_shown_to_iceberg()?;
-        let is_behind = (self.horizon.version.max(1)..self.state.version()).contains(&shown);
-        Ok(if is_behind { self.commit(shown)?.reached } else { None })
+        let commit = self.commit_published_to_iceberg()?;
+        let is_behind = (self.horizon.version.max(1)..self.state.version()).contains(&commit);
+        Ok(if is_behind { self.commit(commit)?.reached } else { None })
     }
 
     /// The last commit, unless Iceberg has yet to be given some.
-    pub fn commit_shown_to_iceberg(&self) -> Result<u64> {
+    pub fn commit_published_to_iceberg(&self) -> Result<u64> {
         let versions = self.given_to_iceberg()?;
         Ok(if versions.behind(&self.state).is_empty() { self.state.version() } else { versions.commit })
     }

@@ -17,7 +17,7 @@ use crate::schema::Attribute;
 
 impl PendingCommit {
     /// Adds a leaf's snapshot, without the rows that the table has already.
-    pub(super) fn merge_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
+    pub(super) fn merge_snapshot(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
         self.flush(0)?;
         // The rows of a leaf that has gone, or that has become a hypertable, may have been moved to this leaf.
         let is_gone = |other: &u32| {
@@ -35,17 +35,17 @@ impl PendingCommit {
         copy.retain(|(number, _)| *number >= first);
 
         let mut unknown = copy.clone();
-        let mut outdone = RowSet::new();
+        let mut superseded = RowSet::new();
         for (other, rows) in earlier {
             let mut kept = rows.clone();
             self.pair_equal_rows(&mut unknown, &mut kept)?;
             if other == leaf {
-                outdone = self.pair_migrated_rows(leaf, &mut unknown, &mut kept)?;
+                superseded = self.pair_migrated_rows(leaf, &mut unknown, &mut kept)?;
             }
             if kept != rows {
                 let files = self.rewrite(FileKind::Carried, &kept, Ok)?;
                 for (number, _) in rows {
-                    self.doom(number, |fate| fate.retired = Some(position));
+                    self.update_liveness(number, |fate| fate.retired = Some(position));
                 }
                 self.add_at(files, FileKind::Carried, other, position)?;
             }
@@ -57,7 +57,7 @@ impl PendingCommit {
         for (number, _) in copy {
             self.staged_mut(number).into_iter().for_each(|file| file.kind = FileKind::Carried);
         }
-        for (number, rows) in unknown.into_iter().chain(outdone) {
+        for (number, rows) in unknown.into_iter().chain(superseded) {
             *self.deletion_vector(number)? |= rows;
             self.count_dead(number);
         }
@@ -88,10 +88,10 @@ impl PendingCommit {
         let in_copy = matcher.count(copy)?;
         let mut in_lake = matcher.count(earlier)?;
         let has_lost_some = |digest| in_lake.get(&digest) > in_copy.get(&digest);
-        let outdone = matcher.select(copy, has_lost_some)?;
+        let superseded = matcher.select(copy, has_lost_some)?;
         *earlier = matcher.select(earlier, has_lost_some)?;
         *copy = matcher.select(copy, |digest| !take_one(&mut in_lake, digest))?;
-        Ok(outdone)
+        Ok(superseded)
     }
 
     /// The places of the columns that no migration has touched since the lake's rows were last right. `None` if that is

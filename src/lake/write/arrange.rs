@@ -29,7 +29,8 @@ impl Writer {
         let state = &self.lake.state;
         let is_new = *rules != state.metadata.layout;
         for (index, pending_commit) in self.pending_commits.iter_mut().enumerate() {
-            if (is_new || pending_commit.is_dirty()) && pending_commit.table.header.is_shown(state.position())
+            if (is_new || pending_commit.is_dirty())
+                && pending_commit.table.header.is_published(state.position())
             {
                 pending_commit.table.header.follow(rules);
                 if pending_commit.table.header.arrangement != Default::default() {

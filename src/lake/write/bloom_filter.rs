@@ -34,7 +34,7 @@ impl BloomFilter {
     }
 
     /// The rows whose key may be among the sought keys.
-    pub fn sift(&self, key: &[ArrayRef], rows: usize) -> UInt32Array {
+    pub fn candidate_rows(&self, key: &[ArrayRef], rows: usize) -> UInt32Array {
         let passes = |(_, digest): &(u32, u64)| {
             let (word, bits) = self.place(*digest);
             self.words[word] & bits == bits

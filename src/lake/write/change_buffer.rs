@@ -107,16 +107,16 @@ impl ChangeBuffer {
     }
 
     /// Adds one row, or two for an update of the key, and says how many.
-    pub fn push(&mut self, shape: &CellMapping, change: &Change<'_>, stamp: Stamp) -> Result<u8> {
-        if [change.old, change.new].iter().flatten().any(|cells| cells.len() != shape.targets.len()) {
+    pub fn push(&mut self, mapping: &CellMapping, change: &Change<'_>, stamp: Stamp) -> Result<u8> {
+        if [change.old, change.new].iter().flatten().any(|cells| cells.len() != mapping.targets.len()) {
             return Err(Error::malformed("a change has another number of columns than its table"));
         }
         let row = self.stamps.len() as u32;
         match (change.old, change.new) {
-            (Some(old), Some(new)) if shape.is_rekeyed(change) => {
-                self.row(shape, (Op::Delete, stamp), old, None, None)?;
+            (Some(old), Some(new)) if mapping.is_rekeyed(change) => {
+                self.row(mapping, (Op::Delete, stamp), old, None, None)?;
                 self.row(
-                    shape,
+                    mapping,
                     (Op::Insert, Stamp { seq: stamp.seq + 1, ..stamp }),
                     new,
                     Some(old),
@@ -124,9 +124,9 @@ impl ChangeBuffer {
                 )?;
                 return Ok(2);
             }
-            (_, Some(new)) if change.insert => self.row(shape, (Op::Insert, stamp), new, None, None)?,
-            (old, Some(new)) => self.row(shape, (Op::Update, stamp), new, old, Some(row))?,
-            (Some(old), None) => self.row(shape, (Op::Delete, stamp), old, None, None)?,
+            (_, Some(new)) if change.insert => self.row(mapping, (Op::Insert, stamp), new, None, None)?,
+            (old, Some(new)) => self.row(mapping, (Op::Update, stamp), new, old, Some(row))?,
+            (Some(old), None) => self.row(mapping, (Op::Delete, stamp), old, None, None)?,
             (None, None) => return Ok(0),
         }
         Ok(1)
@@ -142,13 +142,13 @@ impl ChangeBuffer {
     #[inline]
     fn row(
         &mut self,
-        shape: &CellMapping,
+        mapping: &CellMapping,
         stamp: (Op, Stamp),
         cells: &[Cell<'_>],
         old: Option<&[Cell<'_>]>,
         via: Option<u32>,
     ) -> Result<()> {
-        for (at, (&cell, &target)) in cells.iter().zip(&shape.targets).enumerate() {
+        for (at, (&cell, &target)) in cells.iter().zip(&mapping.targets).enumerate() {
             let Some(column) = target else { continue };
             // A large key, and under FULL every value, is in the old tuple.
             let cell = match (cell, old) {
@@ -169,7 +169,7 @@ impl ChangeBuffer {
                 }
                 Cell::Unchanged => {
                     self.rows.push_null(column);
-                    match via.filter(|_| !shape.key.contains(&column)) {
+                    match via.filter(|_| !mapping.key.contains(&column)) {
                         Some(via) => {
                             self.unchanged.push(Unchanged { row: self.stamps.len() as u32, column, via })
                         }
@@ -178,8 +178,8 @@ impl ChangeBuffer {
                 }
             }
         }
-        for (column, text) in &shape.absent {
-            match text.as_ref().filter(|_| stamp.0.is_row() || shape.full) {
+        for (column, text) in &mapping.absent {
+            match text.as_ref().filter(|_| stamp.0.is_row() || mapping.full) {
                 Some(text) => self.rows.push_text(*column, text.as_bytes())?,
                 None => self.rows.push_null(*column),
             }

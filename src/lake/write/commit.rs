@@ -79,14 +79,15 @@ impl Writer {
     /// Whether the next entry changes the rows that Delta and Iceberg show of a table.
     fn has_rows_to_show(&self, table: usize) -> bool {
         self.pending_commits[table].has_row_changes()
-            || self.lake.state.shown.get(table).is_some_and(|shown| shown.is_partial)
+            || self.lake.state.published.get(table).is_some_and(|published| published.is_partial)
     }
 
     /// New rules rewrite tables, so they too wait while a table that readers know has changes of rows.
     fn hold_back_layout(&mut self) -> Option<LayoutRules> {
         let state = &self.lake.state;
-        let is_due = |table: usize| state.shown[table].versions > 0 && self.has_rows_to_show(table);
-        let must_wait = self.metadata.layout != state.metadata.layout && (0..state.shown.len()).any(is_due);
+        let is_due = |table: usize| state.published[table].versions > 0 && self.has_rows_to_show(table);
+        let must_wait =
+            self.metadata.layout != state.metadata.layout && (0..state.published.len()).any(is_due);
         must_wait.then(|| std::mem::replace(&mut self.metadata.layout, state.metadata.layout.clone()))
     }
 
@@ -164,7 +165,7 @@ impl Writer {
             reached,
             totals,
             compaction: self.compaction,
-            begun: self.run.settle(objects.map(|object| object.path.as_str())),
+            begun: self.run.note_committed(objects.map(|object| object.path.as_str())),
             transactions: list,
             rows_copied,
             changes,

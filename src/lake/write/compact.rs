@@ -226,7 +226,9 @@ impl PendingCommit {
         };
         self.add(merged.files.clone(), &placement);
         self.move_old_rows(&merged.merge.files(), first);
-        standing.into_iter().for_each(|number| self.doom(number, |fate| fate.retired = Some(position)));
+        standing
+            .into_iter()
+            .for_each(|number| self.update_liveness(number, |fate| fate.retired = Some(position)));
         if died.values().all(RoaringBitmap::is_empty) {
             return Ok(true);
         }

@@ -10,9 +10,9 @@ use std::ops::Range;
 use super::Writer;
 use super::pending_commit::{PendingCommit, Placement};
 use crate::lake::data_file::{FileCache, Projection};
-use crate::lake::delta::{Contents, Shown};
+use crate::lake::delta::{Contents, PublishedTable};
 use crate::lake::exclusions::ExcludedColumns;
-use crate::lake::file_metadata::Fate;
+use crate::lake::file_metadata::Liveness;
 use crate::lake::layout::Arrangement;
 use crate::lake::{DataFile, FileKind, Header, SchemaVersion, Table, deletion_vector};
 use crate::model::{ErrorKind, Lsn, Result};
@@ -23,12 +23,12 @@ impl Writer {
         let state = &self.lake.state;
         for (&index, excluded) in &self.unapplied_exclusions {
             let pending_commit = &mut self.pending_commits[index];
-            if pending_commit.is_dirty() || state.shown[index].is_partial {
+            if pending_commit.is_dirty() || state.published[index].is_partial {
                 continue;
             }
             let table = &state.tables[index];
             tracing::info!("rewriting {} without its excluded columns", table.header.name);
-            pending_commit.drop_columns(table, &state.shown[index], excluded).map_err(|error| {
+            pending_commit.drop_columns(table, &state.published[index], excluded).map_err(|error| {
                 let error =
                     error.context(format!("cannot remove the excluded columns of {}", table.header.name));
                 match error.kind() {
@@ -43,10 +43,16 @@ impl Writer {
 
 impl PendingCommit {
     /// `committed` is the table in the lake's state, which also has the files that only its last state needs.
-    fn drop_columns(&mut self, committed: &Table, shown: &Shown, excluded: &ExcludedColumns) -> Result<()> {
+    fn drop_columns(
+        &mut self,
+        committed: &Table,
+        published: &PublishedTable,
+        excluded: &ExcludedColumns,
+    ) -> Result<()> {
         let shift = self.table.header.drop_columns(excluded);
         let current = self.table.header.current_schema_version();
-        let is_last_state_live = shown.has_files_of(committed) && shown.schema_version + shift == current;
+        let is_last_state_live =
+            published.has_files_of(committed) && published.schema_version + shift == current;
         let position = excluded.position.max(committed.past.changed).max(committed.past.carried);
         for (number, file) in committed.numbered().filter(|(_, file)| file.is_live()) {
             let has_excluded =
@@ -54,23 +60,23 @@ impl PendingCommit {
             if (has_excluded || is_last_state_live)
                 && self.carry(committed, file, current, position)?.is_some()
             {
-                self.doom(number, |fate| fate.retired = Some(position));
+                self.update_liveness(number, |fate| fate.retired = Some(position));
             }
         }
-        if shown.versions == 0 {
+        if published.versions == 0 {
             return Ok(());
         }
 
-        let schema_version = shown.schema_version + shift;
+        let schema_version = published.schema_version + shift;
         let files = if is_last_state_live {
             let live = self.table.numbered().filter(|(_, file)| file.is_live());
             live.map(|(number, file)| (number, file.fate.clone())).collect()
         } else {
-            self.carry_last_state(committed, shown, schema_version, excluded.position)?
+            self.carry_last_state(committed, published, schema_version, excluded.position)?
         };
         let header = &self.table.header;
         let narrowed = header.schema_version(schema_version)?;
-        let before = header.schema_version(shown.schema_version)?;
+        let before = header.schema_version(published.schema_version)?;
         let old_names = before.stored_names();
         let new_names = narrowed.stored_names();
         let renames = (0..new_names.len())
@@ -78,8 +84,8 @@ impl PendingCommit {
         self.last_state = Some(Contents {
             files,
             schema_version,
-            arrangement: header.arrangement_for(shown.arrangement, narrowed),
-            description: shown.description.project(renames),
+            arrangement: header.arrangement_for(published.arrangement, narrowed),
+            description: published.description.project(renames),
         });
         Ok(())
     }
@@ -88,20 +94,20 @@ impl PendingCommit {
     fn carry_last_state(
         &mut self,
         committed: &Table,
-        shown: &Shown,
+        published: &PublishedTable,
         schema_version: usize,
         position: Lsn,
-    ) -> Result<BTreeMap<u32, Fate>> {
+    ) -> Result<BTreeMap<u32, Liveness>> {
         let mut files = BTreeMap::new();
-        for (&number, fate) in &shown.files {
+        for (&number, fate) in &published.files {
             let file = DataFile { fate: fate.clone(), ..committed.file(number)?.clone() };
             let Some(carried) = self.carry(committed, &file, schema_version, position)? else {
                 files.insert(number, file.fate);
                 continue;
             };
             for number in carried {
-                files.insert(number, Fate::default());
-                self.doom(number, |fate| fate.retired = Some(position));
+                files.insert(number, Liveness::default());
+                self.update_liveness(number, |fate| fate.retired = Some(position));
             }
         }
         Ok(files)

@@ -40,7 +40,7 @@ impl Writer {
     pub fn take_back(&mut self) -> Result<()> {
         let vector_file = self.run.id.vector_file(self.lake.state.version() + 1);
         for update in self.refused.take().into_iter().flat_map(|entry| entry.tables) {
-            update.added.iter().for_each(|file| self.run.loosen(&file.object.path));
+            update.added.iter().for_each(|file| self.run.note_uncommitted(&file.object.path));
             let folder = &self.pending_commits[update.table].table.header.folder;
             self.lake.store.remove(&deletion_vector::key(folder, vector_file))?;
         }
@@ -56,7 +56,7 @@ impl Writer {
         let Lake { state, store, .. } = &self.lake;
         self.metadata.clone_from(&state.metadata);
         self.metadata.protected = true;
-        self.metadata.formats.settle(&state.metadata.formats, store, state.version() + 1)?;
+        self.metadata.formats.prepare_commit(&state.metadata.formats, store, state.version() + 1)?;
         self.unapplied_exclusions = state.excluded_columns_of_halted_tables();
         self.reset_pending_commits();
         let last = self.lake.state.last.as_ref();
@@ -72,7 +72,7 @@ impl Writer {
             return Err(Error::new(ErrorKind::Io, format!("a commit may yet reach {}", self.lake.store)));
         }
         if let Some(lake) = &lake {
-            self.run.announce_again()?;
+            self.run.restore_marks()?;
             sweep(lake, |run| run == self.run.id)?;
         }
         Ok(lake)

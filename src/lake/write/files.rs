@@ -163,8 +163,8 @@ pub struct SnapshotFiles {
 }
 
 /// One thread's part of a snapshot.
-pub struct BasePart<'a> {
-    base: &'a SnapshotFiles,
+pub struct SnapshotPart<'a> {
+    snapshot: &'a SnapshotFiles,
     part: Part<'a, Folder>,
 }
 
@@ -188,16 +188,16 @@ impl SnapshotFiles {
         }
     }
 
-    pub fn part(&self, index: usize) -> BasePart<'_> {
-        BasePart { base: self, part: self.sink.part(index) }
+    pub fn part(&self, index: usize) -> SnapshotPart<'_> {
+        SnapshotPart { snapshot: self, part: self.sink.part(index) }
     }
 }
 
-impl BasePart<'_> {
+impl SnapshotPart<'_> {
     pub fn write(&mut self, rows: Rows) -> Result<()> {
-        self.base.rescued.fetch_add(rows.rescued_values, Relaxed);
-        let stamp = Stamp { lsn: self.base.position, seq: 0, commit: None };
-        self.part.write(&change_batch(&self.base.schema, rows.columns, Arc::new(rows.rescued), |_| {
+        self.snapshot.rescued.fetch_add(rows.rescued_values, Relaxed);
+        let stamp = Stamp { lsn: self.snapshot.position, seq: 0, commit: None };
+        self.part.write(&change_batch(&self.snapshot.schema, rows.columns, Arc::new(rows.rescued), |_| {
             (Op::Read, stamp)
         })?)
     }
@@ -205,7 +205,7 @@ impl BasePart<'_> {
     /// Returns the leaf's files and the number of rescued values, if this part is the last to finish.
     pub fn finish(self) -> Result<Option<(Vec<NewFile>, u64)>> {
         let completed = self.part.finish()?;
-        let files = || self.base.sink.with_destination(|folder| std::mem::take(&mut folder.files));
-        Ok(completed.then(|| (files(), self.base.rescued.load(Relaxed))))
+        let files = || self.snapshot.sink.with_destination(|folder| std::mem::take(&mut folder.files));
+        Ok(completed.then(|| (files(), self.snapshot.rescued.load(Relaxed))))
     }
 }

@@ -9,7 +9,7 @@ use roaring::RoaringBitmap;
 use super::NewFile;
 use super::change_buffer::{ChangeBuffer, Unchanged};
 use super::generate::{Generate, Guessed};
-use super::labels::strangers;
+use super::labels::unknown_labels;
 use super::lookup::Batch;
 use super::pending_commit::{ApplyDepth, PendingCommit, Placement};
 use crate::lake::schema_version::{SchemaVersion, change_batch};
@@ -33,15 +33,15 @@ struct ChangeFile<'a> {
 impl PendingCommit {
     /// The memory that each leaf's buffered changes take.
     pub fn pending_bytes(&self) -> impl Iterator<Item = usize> {
-        self.pending.values().map(ChangeBuffer::bytes)
+        self.buffers.values().map(ChangeBuffer::bytes)
     }
 
     /// Writes the changes of every leaf that holds `least` bytes or more.
     pub fn flush(&mut self, least: usize) -> Result<()> {
         let mut leaves: Vec<u32> = self
-            .pending
+            .buffers
             .iter()
-            .filter(|(_, pending)| pending.bytes() >= least)
+            .filter(|(_, buffer)| buffer.bytes() >= least)
             .map(|(&leaf, _)| leaf)
             .collect();
         leaves.sort_unstable();
@@ -50,7 +50,7 @@ impl PendingCommit {
 
     /// Writes a leaf's changes, and marks the row versions that they replace as dead.
     pub(super) fn flush_leaf(&mut self, leaf: u32) -> Result<()> {
-        let Some(mut buffer) = self.pending.remove(&leaf) else { return Ok(()) };
+        let Some(mut buffer) = self.buffers.remove(&leaf) else { return Ok(()) };
         self.probe = None;
         let Some((&(_, first), &(_, last))) = buffer.stamps.first().zip(buffer.stamps.last()) else {
             return Ok(());
@@ -65,7 +65,7 @@ impl PendingCommit {
             other => other.context(|| format!("cannot apply a change of {}", self.table.header.name))?,
         };
         self.rescued += rows.rescued_values;
-        self.strangers.extend(strangers(&schema_version, &rows.columns));
+        self.unknown_labels.extend(unknown_labels(&schema_version, &rows.columns));
 
         let number = self.table.past.count + 1;
         let rescued: ArrayRef = Arc::new(rows.rescued);

@@ -80,7 +80,7 @@ impl KeyIndex {
     }
 
     /// Removes the indexes of a file.
-    pub fn forget(&self, file: &DataFile) {
+    pub fn remove_file(&self, file: &DataFile) {
         if self.writes && file.rows >= LEAST_ROWS {
             let _ = fs::remove_dir_all(self.folder.join(name(file)));
         }

@@ -12,11 +12,11 @@ use crate::types::PgType;
 
 /// Labels that their column lacked when they came: the column's id, the struct fields that lead to the enum, and the
 /// label.
-pub(super) type Strangers = HashSet<(u32, Vec<usize>, String)>;
+pub(super) type UnknownLabels = HashSet<(u32, Vec<usize>, String)>;
 
 /// Finds the labels in a batch that its columns' types do not have.
-pub(super) fn strangers(schema_version: &SchemaVersion, columns: &[ArrayRef]) -> Strangers {
-    let mut found = Strangers::new();
+pub(super) fn unknown_labels(schema_version: &SchemaVersion, columns: &[ArrayRef]) -> UnknownLabels {
+    let mut found = UnknownLabels::new();
     for ((column, &id), values) in schema_version.columns.iter().zip(&schema_version.ids).zip(columns) {
         for (way, labels) in enums(&column.pg_type) {
             let Some(texts) = descend(values, &way).as_string_opt::<i32>() else { continue };
@@ -59,7 +59,7 @@ impl PendingCommit {
     /// Asks for a new snapshot if a label is still unknown. The table's columns must be those of a catalog that is
     /// ahead of every flushed change.
     pub fn check_labels(&mut self) {
-        let strangers = std::mem::take(&mut self.strangers);
+        let unknown_labels = std::mem::take(&mut self.unknown_labels);
         let Some(schema_version) = self.table.header.schema_versions.last() else { return };
         let is_gone = |(id, way, label): &(u32, Vec<usize>, String)| {
             let mut enums = schema_version
@@ -68,7 +68,7 @@ impl PendingCommit {
                 .flat_map(|at| enums(&schema_version.columns[at].pg_type));
             enums.any(|(at, labels)| at == *way && !labels.contains(label))
         };
-        if strangers.iter().any(is_gone) {
+        if unknown_labels.iter().any(is_gone) {
             self.resnapshot_reason = Some("an enum label has been renamed".into());
         }
     }

@@ -132,10 +132,10 @@ impl PendingCommit {
         let mut left = sought.len();
         let live = self.table.numbered().filter(|(_, file)| file.leaf == batch.leaf && file.is_live());
         // A file that has been deleted must not keep a run from getting to the copy that replaces it.
-        let is_based = self.table.header.based.contains_key(&batch.leaf);
+        let has_snapshot = self.table.header.based.contains_key(&batch.leaf);
         let mut all = Vec::new();
         for (number, _) in live {
-            if is_based || self.table.has_stored(&self.run.store, number)? {
+            if has_snapshot || self.table.has_stored(&self.run.store, number)? {
                 all.push(number);
             }
         }
@@ -151,7 +151,7 @@ impl PendingCommit {
                 files
                     .iter()
                     .flat_map(|&number| self.table.file(number))
-                    .for_each(|file| self.run.index.forget(file));
+                    .for_each(|file| self.run.index.remove_file(file));
             }
             if files.is_empty() {
                 break;
@@ -307,9 +307,10 @@ impl Search<'_> {
             for batch in file.read(group, self.projection, None)? {
                 let batch = batch?;
                 let key = batch.num_columns() - 1;
-                let rows = self.bloom_filter.sift(&batch.columns()[..key], batch.num_rows());
-                let sifted = take_record_batch(&batch, &rows)?;
-                let keys = self.coder.encode(&sifted.columns()[..key], sifted.column(key))?;
+                let rows = self.bloom_filter.candidate_rows(&batch.columns()[..key], batch.num_rows());
+                let candidates_batch = take_record_batch(&batch, &rows)?;
+                let keys =
+                    self.coder.encode(&candidates_batch.columns()[..key], candidates_batch.column(key))?;
                 let found = |(at, row): (usize, &u32)| Some((start + row, self.wanted.find(keys.get(at))?));
                 matches.extend(rows.values().iter().enumerate().filter_map(found));
                 start += batch.num_rows() as u32;

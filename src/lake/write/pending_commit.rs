@@ -9,12 +9,12 @@ use roaring::RoaringBitmap;
 use super::change_buffer::ChangeBuffer;
 use super::files::FileSpec;
 use super::generate::Guessed;
-use super::labels::Strangers;
+use super::labels::UnknownLabels;
 use super::old_rows::OldRows;
 use super::{NewFile, Run};
 use crate::lake::delta::Contents;
 use crate::lake::entry::TableUpdate;
-use crate::lake::file_metadata::Fate;
+use crate::lake::file_metadata::Liveness;
 use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::{Address, Past};
 use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector, links};
@@ -42,11 +42,11 @@ pub struct PendingCommit {
     pub rescued: u64,
     pub(super) run: Arc<Run>,
     pub(super) max_file_bytes: u64,
-    pub(super) strangers: Strangers,
+    pub(super) unknown_labels: UnknownLabels,
     /// By file, the guessed rows that no change has replaced yet.
     pub(super) guesses: Vec<(u32, Guessed)>,
     /// The changes that are still in memory, by leaf.
-    pub(super) pending: HashMap<u32, ChangeBuffer>,
+    pub(super) buffers: HashMap<u32, ChangeBuffer>,
     /// Tries the values of composite types before they are pushed.
     pub(super) probe: Option<RowsBuilder>,
     /// By file, the dead rows that have been read or changed since the last commit.
@@ -64,7 +64,7 @@ struct Committed {
     header: Option<Header>,
     past: Past,
     /// By file, the liveness of the files that have been touched since.
-    fates: BTreeMap<u32, Fate>,
+    liveness_changes: BTreeMap<u32, Liveness>,
     /// Since then, rows have only moved from some files to others.
     is_compaction: bool,
 }
@@ -101,9 +101,9 @@ impl PendingCommit {
             rescued: 0,
             run: Arc::clone(run),
             max_file_bytes,
-            strangers: Strangers::new(),
+            unknown_labels: UnknownLabels::new(),
             guesses: Vec::new(),
-            pending: HashMap::new(),
+            buffers: HashMap::new(),
             probe: None,
             deletion_vectors: BTreeMap::new(),
             committed,
@@ -120,7 +120,7 @@ impl PendingCommit {
     /// Comes once the table's rows no longer count.
     pub fn clear_resnapshot_reason(&mut self) {
         self.resnapshot_reason = None;
-        self.strangers.clear();
+        self.unknown_labels.clear();
         self.probe = None;
     }
 
@@ -137,7 +137,7 @@ impl PendingCommit {
         let &Placement { kind, leaf, first, last, .. } = placement;
         for NewFile { object, rows, rescued, stats, partition, .. } in files {
             let key = placement.key.clone();
-            let fate = Fate::default();
+            let fate = Liveness::default();
             self.table.push(DataFile {
                 object,
                 kind,
@@ -190,15 +190,15 @@ impl PendingCommit {
         let dead =
             self.deletion_vectors.get(&number).map_or(0, |deletion_vector| deletion_vector.len() as u32);
         if self.table.files.get(&number).is_some_and(|file| file.fate.dead != dead) {
-            self.doom(number, |fate| (fate.dead, fate.deletion_vector) = (dead, None));
+            self.update_liveness(number, |fate| (fate.dead, fate.deletion_vector) = (dead, None));
         }
     }
 
     /// Changes a file's liveness, in a way that can be rolled back.
-    pub(super) fn doom(&mut self, number: u32, change: impl FnOnce(&mut Fate)) {
+    pub(super) fn update_liveness(&mut self, number: u32, change: impl FnOnce(&mut Liveness)) {
         let Some(file) = self.table.files.get_mut(&number) else { return };
         if number <= self.committed.past.count {
-            self.committed.fates.entry(number).or_insert_with(|| file.fate.clone());
+            self.committed.liveness_changes.entry(number).or_insert_with(|| file.fate.clone());
         }
         change(&mut file.fate);
     }
@@ -226,7 +226,7 @@ impl PendingCommit {
     }
 
     pub(super) fn has_touched_old_files(&self) -> bool {
-        !self.committed.fates.is_empty()
+        !self.committed.liveness_changes.is_empty()
     }
 
     /// Whether rows have come or gone since the last commit. Everything must have been flushed.
@@ -247,13 +247,13 @@ impl PendingCommit {
             .header
             .clone()
             .unwrap_or_else(|| Header::new(header.name.clone(), header.folder.clone(), header.joined));
-        for (number, fate) in std::mem::take(&mut self.committed.fates) {
+        for (number, fate) in std::mem::take(&mut self.committed.liveness_changes) {
             self.table.files.entry(number).and_modify(|file| file.fate = fate);
         }
         self.resnapshot_reason = None;
         self.last_state = None;
-        self.strangers.clear();
-        self.pending.clear();
+        self.unknown_labels.clear();
+        self.buffers.clear();
         self.deletion_vectors.clear();
         self.guesses.clear();
         self.table.past = self.committed.past.clone();
@@ -275,7 +275,7 @@ impl PendingCommit {
             self.table.header.key_since = Some(self.table.past.changed);
         }
         self.write_deletion_vectors(&deletion_vectors, version)?;
-        self.run.settle(self.table.header.parked.values().flatten().map(|file| file.path.as_str()));
+        self.run.note_committed(self.table.header.parked.values().flatten().map(|file| file.path.as_str()));
         let added = self.staged().cloned().collect();
         let mut is_compaction =
             self.committed.is_compaction && self.committed.has_schema_version_of(&self.table.header);
@@ -287,20 +287,20 @@ impl PendingCommit {
         }
         self.old_rows = None;
         let before = std::mem::replace(&mut self.committed, Committed::of(&self.table));
-        let fate_of = |number| Some((number, self.table.files.get(&number)?.fate.clone()));
+        let liveness_of = |number| Some((number, self.table.files.get(&number)?.fate.clone()));
         let header = &self.table.header;
         let update = TableUpdate {
             table: index,
             header: (before.header.as_ref() != Some(header)).then(|| header.clone()),
             added,
-            fates: before.fates.into_keys().filter_map(fate_of).collect(),
+            liveness_changes: before.liveness_changes.into_keys().filter_map(liveness_of).collect(),
             is_compaction,
             withheld,
             last_state: self.last_state.take(),
         };
         for (_, file) in self.table.files.extract_if(.., |_, file| !file.is_live()) {
-            self.run.file_cache.forget(&file);
-            self.run.index.forget(&file);
+            self.run.file_cache.evict(&file);
+            self.run.index.remove_file(&file);
         }
         Ok(Some(update))
     }
@@ -321,15 +321,15 @@ impl PendingCommit {
             return Ok(());
         }
         let folder = &self.table.header.folder;
-        self.run.announce(folder)?;
+        self.run.mark_folder(folder)?;
         let written =
             deletion_vector::write(&self.run.store, folder, self.run.id.vector_file(version), &bitmaps)?;
         for (number, deletion_vector) in numbers.into_iter().zip(written) {
-            self.doom(number, |fate| {
-                if fate.spent == 0 {
-                    fate.masked_at = Some(Time::now());
+            self.update_liveness(number, |fate| {
+                if fate.vector_bytes_written == 0 {
+                    fate.first_dead_at = Some(Time::now());
                 }
-                fate.spent += u64::from(deletion_vector.bytes);
+                fate.vector_bytes_written += u64::from(deletion_vector.bytes);
                 fate.deletion_vector = Some(deletion_vector);
             });
         }

@@ -27,7 +27,7 @@ impl Writer {
             self.lake.store.spread(|| self.iceberg.publish(&self.lake, &tables))?;
             self.lake.remove_unused_formats(&tables)?;
         }
-        self.doubt_vacuumed_tables();
+        self.resnapshot_vacuumed_tables();
         Ok(())
     }
 
@@ -49,7 +49,7 @@ impl Writer {
         }
         let tables = self.lake.tables_to_publish();
         self.lake.store.spread(|| self.iceberg.publish(&self.lake, &tables))?;
-        self.doubt_vacuumed_tables();
+        self.resnapshot_vacuumed_tables();
         if self.metadata.formats.since == self.lake.state.version() {
             self.lake.remove_unused_formats(&tables)?;
         }
@@ -59,8 +59,8 @@ impl Writer {
     /// Publishes another writer's commit before building on it, since that writer may not live to.
     pub(super) fn publish_for_other_writer(&mut self) -> Result<()> {
         let tables = self.lake.tables_of_last_commit();
-        self.iceberg.forget();
-        let unrecorded = self.delta.forget();
+        self.iceberg.reset();
+        let unrecorded = self.delta.reset();
         if self.lake.state.metadata.formats.delta {
             self.delta.check(&self.lake, &(&unrecorded | &tables))?;
         }
@@ -73,7 +73,7 @@ impl Writer {
         self.iceberg.publish(&self.lake, &BTreeSet::new())?;
         self.patrol()?;
         if self.iceberg.has_lost_files() {
-            self.doubt_vacuumed_tables();
+            self.resnapshot_vacuumed_tables();
         }
         Ok(())
     }

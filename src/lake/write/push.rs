@@ -14,30 +14,30 @@ impl PendingCommit {
     pub fn push(
         &mut self,
         leaf: u32,
-        shape: &CellMapping,
+        mapping: &CellMapping,
         change: &Change<'_>,
         stamp: Stamp,
     ) -> Result<(u8, usize)> {
         if self.depth == ApplyDepth::Count {
-            return Ok((1 + u8::from(shape.is_rekeyed(change)), 0));
+            return Ok((1 + u8::from(mapping.is_rekeyed(change)), 0));
         }
-        let fits = |pending: &&mut ChangeBuffer| {
-            Arc::ptr_eq(&pending.key, &shape.key)
-                || (pending.key == shape.key && pending.keyless == shape.keyless)
+        let fits = |buffer: &&mut ChangeBuffer| {
+            Arc::ptr_eq(&buffer.key, &mapping.key)
+                || (buffer.key == mapping.key && buffer.keyless == mapping.keyless)
         };
-        let pending = match self.pending.get_mut(&leaf).filter(fits) {
-            Some(pending) => pending,
+        let buffer = match self.buffers.get_mut(&leaf).filter(fits) {
+            Some(buffer) => buffer,
             None => {
                 self.flush_leaf(leaf)?;
-                let fresh = ChangeBuffer::new(&self.schema_version()?.columns, &shape.key, shape.keyless)
+                let fresh = ChangeBuffer::new(&self.schema_version()?.columns, &mapping.key, mapping.keyless)
                     .keeping_inputs(self.table.header.source.as_ref(), leaf);
-                self.pending.entry(leaf).or_insert(fresh)
+                self.buffers.entry(leaf).or_insert(fresh)
             }
         };
-        let before = pending.bytes();
-        let rows = pending.push(shape, change, stamp);
+        let before = buffer.bytes();
+        let rows = buffer.push(mapping, change, stamp);
         let rows = rows.context(|| format!("cannot apply a change of {}", self.table.header.name))?;
-        Ok((rows, pending.bytes() - before))
+        Ok((rows, buffer.bytes() - before))
     }
 
     /// Buffers a whole row, whose cells `fill` pushes, and returns its bytes of memory. With an empty `key`, only the
@@ -50,30 +50,30 @@ impl PendingCommit {
         stamp: (Op, Stamp),
         fill: impl FnOnce(&mut RowsBuilder) -> Result<()>,
     ) -> Result<usize> {
-        let fits = |pending: &&mut ChangeBuffer| {
-            pending.keyless == key.is_empty() && (pending.keyless || *pending.key == *key)
+        let fits = |buffer: &&mut ChangeBuffer| {
+            buffer.keyless == key.is_empty() && (buffer.keyless || *buffer.key == *key)
         };
-        let pending = match self.pending.get_mut(&leaf).filter(fits) {
-            Some(pending) => pending,
+        let buffer = match self.buffers.get_mut(&leaf).filter(fits) {
+            Some(buffer) => buffer,
             None => {
                 self.flush_leaf(leaf)?;
                 let columns = &self.schema_version()?.columns;
                 let named = if key.is_empty() { (0..columns.len()).collect() } else { key.into() };
                 let fresh = ChangeBuffer::new(columns, &named, key.is_empty());
-                self.pending.entry(leaf).or_insert(fresh)
+                self.buffers.entry(leaf).or_insert(fresh)
             }
         };
-        let before = pending.bytes();
-        fill(&mut pending.rows)?;
-        pending.rows.end_row();
-        pending.stamps.push(stamp);
-        Ok(pending.bytes() - before)
+        let before = buffer.bytes();
+        fill(&mut buffer.rows)?;
+        buffer.rows.end_row();
+        buffer.stamps.push(stamp);
+        Ok(buffer.bytes() - before)
     }
 
     /// Whether the change's values can be decoded. A composite type can have changed since the last check of the
     /// catalog, and no message says so. And the stream turns to text for a type with no binary decoder only once the
     /// catalog has shown that type.
-    pub fn can_read(&mut self, shape: &CellMapping, change: &Change<'_>) -> bool {
+    pub fn can_read(&mut self, mapping: &CellMapping, change: &Change<'_>) -> bool {
         let Some(schema_version) = self.table.header.schema_versions.last() else { return false };
         let mut is_readable = |(cell, target): (&Cell<'_>, &Option<usize>)| {
             let Some(at) = *target else { return true };
@@ -88,7 +88,7 @@ impl PendingCommit {
             }
         };
         let tuples = [change.old, change.new].into_iter().flatten();
-        let can_read = tuples.flat_map(|cells| cells.iter().zip(&shape.targets)).all(&mut is_readable);
+        let can_read = tuples.flat_map(|cells| cells.iter().zip(&mapping.targets)).all(&mut is_readable);
         self.probe.take_if(|_| !can_read || self.depth == ApplyDepth::Count);
         can_read
     }

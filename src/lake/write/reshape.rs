@@ -35,10 +35,10 @@ impl PendingCommit {
             };
             columns.extend(keys.into_iter().map(|at| &schema_version.columns[at]).filter(is_gone).cloned());
         }
-        self.await_base(source, &columns, position);
+        self.await_snapshot(source, &columns, position);
     }
 
-    fn await_base(&mut self, source: SourceTable, columns: &[Column], position: Lsn) {
+    fn await_snapshot(&mut self, source: SourceTable, columns: &[Column], position: Lsn) {
         self.begin_schema_version(SchemaVersion::of_base(
             &self.table.header.schema_versions,
             columns,
@@ -55,7 +55,7 @@ impl PendingCommit {
     pub fn restart(&mut self, source: SourceTable, position: Lsn) -> Result<()> {
         self.flush(0)?;
         let columns = source.columns();
-        self.await_base(source, &columns, position);
+        self.await_snapshot(source, &columns, position);
         self.table.header.close_holes(position);
         self.clear_resnapshot_reason();
         let Table { header, past, files } = &self.table;
@@ -106,7 +106,7 @@ impl PendingCommit {
             .spec(schema_version, FileKind::Carried)
             .write(|write| lender.read(&as_ours, &rows, write))?;
         for (number, _) in self.live_rows(leaf)? {
-            self.doom(number, |fate| fate.retired = Some(position));
+            self.update_liveness(number, |fate| fate.retired = Some(position));
         }
         self.add_at(files, FileKind::Carried, leaf, position)
     }
@@ -129,7 +129,7 @@ impl PendingCommit {
             return files.into_iter().try_for_each(|file| file.discard(&self.run));
         }
         match self.table.header.is_append_only() {
-            true => self.merge_base(leaf, position, files)?,
+            true => self.merge_snapshot(leaf, position, files)?,
             false => self.add_at(files, FileKind::Base, leaf, position)?,
         }
         let header = &mut self.table.header;
@@ -185,7 +185,7 @@ impl PendingCommit {
         let standing =
             self.table.numbered().filter(|(_, file)| file.fate.retired.is_none() && file.leaf != 0);
         for number in standing.map(|(number, _)| number).collect::<Vec<_>>() {
-            self.doom(number, |fate| fate.retired = Some(position));
+            self.update_liveness(number, |fate| fate.retired = Some(position));
         }
     }
 

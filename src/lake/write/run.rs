@@ -42,7 +42,7 @@ pub struct Run {
     /// The marks in its folder, which tell the next run that there may be something to sweep.
     marks: Mutex<HashSet<String>>,
     /// It is an executor's, and writes only into the staging folder of another run, which cleans that up.
-    is_guest: bool,
+    is_executor: bool,
 }
 
 /// Tells a run from all others. Every file that the run writes has it in its name.
@@ -111,9 +111,9 @@ impl<'a> RunFile<'a> {
     }
 
     /// Whether the run had committed or discarded the file by a commit, given that commit's version and its `begun`.
-    pub fn is_within(&self, version: u64, (count, loose): &(u64, Vec<u64>)) -> bool {
+    pub fn is_within(&self, version: u64, (count, uncommitted): &(u64, Vec<u64>)) -> bool {
         match self.serial {
-            Serial::Number(number) => number < *count && loose.binary_search(&number).is_err(),
+            Serial::Number(number) => number < *count && uncommitted.binary_search(&number).is_err(),
             Serial::Version(own) => own <= version,
         }
     }
@@ -123,16 +123,16 @@ fn runs() -> String {
     format!("{PRIVATE}/runs")
 }
 
-/// What a run has left in the folder of runs.
-pub(super) struct Trace {
+/// What a run has left in the folder of runs, to say that it may have uncommitted files.
+pub(super) struct Mark {
     pub run: RunId,
     pub key: String,
     /// In a bucket, the folder that it has written to, if this is a mark.
     pub marked: Option<String>,
 }
 
-impl Trace {
-    /// Lists the traces of all runs. In a bucket only objects count, since some stores go on listing an emptied folder.
+impl Mark {
+    /// Lists the marks of all runs. In a bucket only objects count, since some stores go on listing an emptied folder.
     pub fn all(store: &Store) -> Result<Vec<Self>> {
         let runs = runs();
         if !store.is_remote() {
@@ -152,8 +152,8 @@ impl Trace {
         Ok(store.walk(&runs, "")?.into_iter().filter_map(of_object).collect())
     }
 
-    pub fn remove(store: &Store, traces: &[Self]) -> Result<()> {
-        let mut keys = traces.iter().map(|trace| trace.key.clone());
+    pub fn remove(store: &Store, marks: &[Self]) -> Result<()> {
+        let mut keys = marks.iter().map(|mark| mark.key.clone());
         match store.is_remote() {
             true => store.remove_many(&keys.collect::<Vec<_>>()),
             false => keys.try_for_each(|folder| store.remove_folder(&folder)),
@@ -183,20 +183,20 @@ impl Run {
             id,
             begun: Mutex::default(),
             marks: Mutex::default(),
-            is_guest: false,
+            is_executor: false,
         })
     }
 
     /// A run for an executor. Its file names are its own, however often a task is repeated.
     pub fn guest(store: &Store) -> Result<Self> {
         let run = Self::new(store, 0, WriteOptions::default(), KeyIndex::new("".as_ref(), false))?;
-        Ok(Self { is_guest: true, ..run })
+        Ok(Self { is_executor: true, ..run })
     }
 
     /// Makes a folder in which executors can write, and which is removed with this run's marks.
     pub fn open_staging(&self) -> Result<String> {
         let staging_folder = format!("{}/yard", self.id.folder());
-        self.announce(&staging_folder)?;
+        self.mark_folder(&staging_folder)?;
         self.store.put(&format!("{staging_folder}/{STAGING_MARKER}"), b"").map(|()| staging_folder)
     }
 
@@ -206,11 +206,11 @@ impl Run {
 
     /// Leaves a mark, before any write to `folder`. A bucket gets a mark for each folder, since listing the whole lake
     /// takes long.
-    pub(super) fn announce(&self, folder: &str) -> Result<()> {
+    pub(super) fn mark_folder(&self, folder: &str) -> Result<()> {
         let mark = if self.store.is_remote() { folder.replace('/', MARK_SLASH) } else { "running".into() };
         let write = || self.write_mark(&mark);
         let mut marks = self.marks.lock();
-        if !self.is_guest && !marks.contains(&mark) {
+        if !self.is_executor && !marks.contains(&mark) {
             // Only in a bucket is it harmless for two threads to write the same mark.
             if self.store.is_remote() { MutexGuard::unlocked(&mut marks, write) } else { write() }?;
             marks.insert(mark);
@@ -219,14 +219,14 @@ impl Run {
     }
 
     /// Notes the files that a commit is about to name, and returns that commit's `begun`.
-    pub(super) fn settle<'a>(&self, keys: impl Iterator<Item = &'a str>) -> (u64, Vec<u64>) {
-        let (count, loose) = &mut *self.begun.lock();
-        keys.filter_map(file_number).for_each(|number| _ = loose.remove(&number));
-        (*count, loose.iter().copied().collect())
+    pub(super) fn note_committed<'a>(&self, keys: impl Iterator<Item = &'a str>) -> (u64, Vec<u64>) {
+        let (count, uncommitted) = &mut *self.begun.lock();
+        keys.filter_map(file_number).for_each(|number| _ = uncommitted.remove(&number));
+        (*count, uncommitted.iter().copied().collect())
     }
 
     /// Counts a file as uncommitted again.
-    pub(super) fn loosen(&self, key: &str) {
+    pub(super) fn note_uncommitted(&self, key: &str) {
         self.begun.lock().1.extend(file_number(key));
     }
 
@@ -238,7 +238,7 @@ impl Run {
     }
 
     /// Writes the marks again that another writer's sweep has removed while this run went on.
-    pub(super) fn announce_again(&self) -> Result<()> {
+    pub(super) fn restore_marks(&self) -> Result<()> {
         let standing = self.store.walk(&runs(), &self.id.to_string())?;
         let marks = self.marks.lock().clone();
         let mut missing = marks.iter().filter(|mark| !standing.contains(&self.mark_key(mark)));
@@ -246,10 +246,10 @@ impl Run {
     }
 
     /// Removes the run's marks, and whatever executors have left.
-    pub(super) fn retract(&self) -> Result<()> {
-        let mut traces = Trace::all(&self.store)?;
-        traces.retain(|trace| trace.run == self.id);
-        Trace::remove(&self.store, &traces)
+    pub(super) fn remove_marks(&self) -> Result<()> {
+        let mut marks = Mark::all(&self.store)?;
+        marks.retain(|mark| mark.run == self.id);
+        Mark::remove(&self.store, &marks)
     }
 
     /// In a bucket a run has no folder, since some stores would keep that for good.
@@ -273,15 +273,15 @@ impl Run {
         !self.begun.lock().1.is_empty()
     }
 
-    pub(super) fn is_announced(&self) -> bool {
+    pub(super) fn has_marks(&self) -> bool {
         !self.marks.lock().is_empty()
     }
 
     /// Chooses the key of a new file in `folder`.
     pub(super) fn key(&self, folder: &str) -> Result<String> {
-        self.announce(folder)?;
-        let (count, loose) = &mut *self.begun.lock();
-        loose.insert(*count);
+        self.mark_folder(folder)?;
+        let (count, uncommitted) = &mut *self.begun.lock();
+        uncommitted.insert(*count);
         *count += 1;
         Ok(format!("{folder}/{}-{:06}.parquet", self.id, *count - 1))
     }

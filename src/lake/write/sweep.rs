@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::run::{RunFile, RunId, Trace};
+use super::run::{Mark, RunFile, RunId};
 use crate::lake::{Lake, deletion_vector};
 use crate::model::Result;
 use crate::store::Store;
@@ -10,12 +10,12 @@ use crate::store::Store;
 /// Removes the uncommitted files and the marks of the `dead` runs. A file that does not bear such a run's name is never
 /// touched.
 pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
-    let mut traces = Trace::all(&lake.store)?;
-    traces.retain(|trace| dead(trace.run));
-    if traces.is_empty() {
+    let mut marks = Mark::all(&lake.store)?;
+    marks.retain(|mark| dead(mark.run));
+    if marks.is_empty() {
         return Ok(());
     }
-    let keys: Vec<String> = orphans(lake, &traces)?.into_iter().map(|(key, _)| key).collect();
+    let keys: Vec<String> = orphans(lake, &marks)?.into_iter().map(|(key, _)| key).collect();
     lake.store.remove_many(&keys)?;
     // Even an empty folder would keep a new lake from taking the place of an erased lake.
     if !lake.holds_anything() {
@@ -23,18 +23,18 @@ pub(super) fn sweep(lake: &Lake, dead: impl Fn(RunId) -> bool) -> Result<()> {
             key.rmatch_indices('/').for_each(|(end, _)| lake.store.prune(&key[..end]));
         }
     }
-    Trace::remove(&lake.store, &traces)
+    Mark::remove(&lake.store, &marks)
 }
 
 impl Lake {
     /// The files that a new writer would sweep away, with their sizes.
     pub fn orphans(&self) -> Result<Vec<(String, u64)>> {
-        orphans(self, &Trace::all(&self.store)?)
+        orphans(self, &Mark::all(&self.store)?)
     }
 }
 
-fn orphans(lake: &Lake, traces: &[Trace]) -> Result<Vec<(String, u64)>> {
-    let mut runs: Vec<RunId> = traces.iter().map(|trace| trace.run).collect();
+fn orphans(lake: &Lake, marks: &[Mark]) -> Result<Vec<(String, u64)>> {
+    let mut runs: Vec<RunId> = marks.iter().map(|mark| mark.run).collect();
     runs.dedup();
     // A run's last commit says which of its files count. If that has expired, they are an expiry's to remove.
     let last_of = |run: RunId| {
@@ -53,18 +53,18 @@ fn orphans(lake: &Lake, traces: &[Trace]) -> Result<Vec<(String, u64)>> {
     let is_orphan = |file: RunFile<'_>| {
         lasts.iter().any(|(run, (version, begun))| *run == file.run && !file.is_within(*version, begun))
     };
-    let mut keys = suspects(&lake.store, traces)?;
+    let mut keys = list_marked_places(&lake.store, marks)?;
     keys.retain(|(key, _)| RunFile::parse(key).is_some_and(is_orphan) || lake.store.is_stale_put(key));
     Ok(keys)
 }
 
 /// Lists the places where the runs may have left files.
-fn suspects(store: &Store, traces: &[Trace]) -> Result<Vec<(String, u64)>> {
+fn list_marked_places(store: &Store, marks: &[Mark]) -> Result<Vec<(String, u64)>> {
     if !store.is_remote() {
         return store.walk_sized("", "");
     }
     let mut places = Vec::new();
-    for Trace { run, marked, .. } in traces {
+    for Mark { run, marked, .. } in marks {
         let starts = || [format!("{run}-"), deletion_vector::name_start(run.epoch, run.nonce)];
         places.extend(marked.iter().flat_map(|folder| starts().map(|start| (folder.clone(), start))));
     }

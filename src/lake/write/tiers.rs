@@ -19,7 +19,7 @@ type Files<'a> = Vec<(u32, &'a DataFile)>;
 
 /// How much is merged.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Zeal {
+pub(super) enum Effort {
     /// Only what pays for itself.
     ByTiers,
     /// Whatever can be made better.
@@ -37,7 +37,8 @@ fn live_bytes(file: &DataFile) -> u64 {
 /// Whether a file is mostly dead, or its deletion vectors, which each commit writes whole, have cost more than the
 /// file.
 fn is_wasteful(file: &DataFile) -> bool {
-    file.rows >= FEW_ROWS && (file.fate.dead >= live_rows(file) || file.fate.spent > file.object.bytes)
+    file.rows >= FEW_ROWS
+        && (file.fate.dead >= live_rows(file) || file.fate.vector_bytes_written > file.object.bytes)
 }
 
 /// Cuts files into groups that each come to about one file of the `target` size.
@@ -58,9 +59,9 @@ fn portions(mut files: Files<'_>, target: u64) -> Vec<Files<'_>> {
 }
 
 /// Which of one partition's live files go together.
-fn groups(files: Files<'_>, target: u64, zeal: Zeal) -> Vec<Files<'_>> {
+fn groups(files: Files<'_>, target: u64, effort: Effort) -> Vec<Files<'_>> {
     let mut tiers = BTreeMap::<u32, Vec<_>>::new();
-    let thorough = zeal == Zeal::Thorough;
+    let thorough = effort == Effort::Thorough;
     let is_due = |file: &DataFile| {
         is_wasteful(file) || (thorough && (file.fate.dead > file.rows / 10 || !file.portable))
     };
@@ -84,7 +85,7 @@ fn groups(files: Files<'_>, target: u64, zeal: Zeal) -> Vec<Files<'_>> {
     groups
 }
 
-/// Plans merges for some live files of the table at `index`, by leaf and partition. With no `zeal`, every file is
+/// Plans merges for some live files of the table at `index`, by leaf and partition. With no `effort`, every file is
 /// taken.
 pub(super) fn plan<'a>(
     index: usize,
@@ -92,7 +93,7 @@ pub(super) fn plan<'a>(
     files: impl Iterator<Item = (u32, &'a DataFile)>,
     run: &Arc<Run>,
     target: u64,
-    zeal: Option<Zeal>,
+    effort: Option<Effort>,
 ) -> Vec<Merge> {
     let mut partitions = BTreeMap::<_, Files<'_>>::new();
     let mut merges = Vec::new();
@@ -101,8 +102,8 @@ pub(super) fn plan<'a>(
         partitions.entry((file.leaf, partition)).or_default().push((number, file));
     }
     for ((leaf, _), files) in partitions {
-        let groups = match zeal {
-            Some(zeal) => groups(files, target, zeal),
+        let groups = match effort {
+            Some(effort) => groups(files, target, effort),
             None => portions(files, target),
         };
         merges.extend(groups.into_iter().map(|group| {
@@ -116,20 +117,20 @@ pub(super) fn plan<'a>(
 /// The live files that hold rows which may have been dead by a time.
 fn with_dead_rows(table: &Table, by: Time, lake_created: Time) -> impl Iterator<Item = (u32, &DataFile)> {
     table.numbered().filter(move |(_, file)| {
-        file.is_live() && file.fate.dead > 0 && file.fate.masked_at.unwrap_or(lake_created) <= by
+        file.is_live() && file.fate.dead > 0 && file.fate.first_dead_at.unwrap_or(lake_created) <= by
     })
 }
 
 impl Writer {
     /// The merges that are due as of the last commit. Files that are `busy` in another merge are left out.
     pub fn merges(&self, thorough: bool, busy: impl Fn(usize, u32) -> bool) -> Vec<Merge> {
-        let zeal = if thorough { Zeal::Thorough } else { Zeal::ByTiers };
+        let effort = if thorough { Effort::Thorough } else { Effort::ByTiers };
         let merges = |(index, table): (usize, &Table)| {
             let is_wanted = |file: &DataFile| table.header.halt.is_none() || (thorough && !file.portable);
             let files = table
                 .numbered()
                 .filter(|&(number, file)| file.is_live() && is_wanted(file) && !busy(index, number));
-            plan(index, table, files, &self.run, self.metadata.max_file_bytes, Some(zeal))
+            plan(index, table, files, &self.run, self.metadata.max_file_bytes, Some(effort))
         };
         self.rewritable().flat_map(merges).collect()
     }
@@ -149,7 +150,7 @@ impl Writer {
     fn rewritable(&self) -> impl Iterator<Item = (usize, &Table)> {
         let state = &self.lake.state;
         state.tables.iter().enumerate().filter(|&(index, table)| {
-            table.header.halt.is_none() || state.shown[index].is_last_state_of(table)
+            table.header.halt.is_none() || state.published[index].is_last_state_of(table)
         })
     }
 }

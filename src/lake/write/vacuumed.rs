@@ -17,7 +17,8 @@ impl Writer {
     fn vacuumed_tables(&self) -> impl Iterator<Item = usize> {
         let is_vacuumed = |&index: &usize| {
             let table = &self.pending_commits[index].table;
-            let foreign = self.delta.unrecorded.get(&index).unwrap_or(&self.lake.state.shown[index].foreign);
+            let foreign =
+                self.delta.unrecorded.get(&index).unwrap_or(&self.lake.state.published[index].foreign);
             let mut lost = foreign.lost_files.iter().chain(self.iceberg.lost_files(index));
             table.header.halt.is_none() && lost.any(|number| table.files.contains_key(number))
         };
@@ -25,7 +26,7 @@ impl Writer {
     }
 
     /// Asks for a new snapshot of each current table that lacks a live file.
-    pub(super) fn doubt_vacuumed_tables(&mut self) {
+    pub(super) fn resnapshot_vacuumed_tables(&mut self) {
         for index in Vec::from_iter(self.vacuumed_tables()) {
             self.pending_commits[index].resnapshot_reason = Some(VACUUMED.into());
         }
@@ -46,7 +47,7 @@ impl LakeState {
     pub(in crate::lake) fn lost_files(&self, store: &Store, index: usize) -> Result<BTreeSet<u32>> {
         let table = &self.tables[index];
         let lost = |&number: &u32| Ok((!table.has_stored(store, number)?).then_some(number));
-        let files = self.shown[index].files.keys().par_bridge();
+        let files = self.published[index].files.keys().par_bridge();
         let lost: BTreeSet<u32> = files.map(lost).filter_map(Result::transpose).collect::<Result<_>>()?;
         if !lost.is_empty() && table.header.halt.is_none() {
             tracing::warn!(

@@ -79,7 +79,11 @@ impl Writer {
         lake.store.check_put_if_absent(&format!("{PRIVATE}/probe"))?;
         let pin = if lake.state.version() > 0 { lake.pin_writer()? } else { None };
         let iceberg = iceberg::Publisher::new(&lake.store, &metadata)?;
-        metadata.formats.settle(&lake.state.metadata.formats, &lake.store, lake.state.version() + 1)?;
+        metadata.formats.prepare_commit(
+            &lake.state.metadata.formats,
+            &lake.store,
+            lake.state.version() + 1,
+        )?;
         metadata.avoid_missed_deletion_vectors();
         metadata.protected = true;
         let mut writer = Self {
@@ -194,8 +198,8 @@ impl Writer {
         self.iceberg.finish(&self.lake)?;
         if self.run.has_uncommitted_files() {
             sweep(&self.lake, |run| run == self.run.id)?;
-        } else if self.run.is_announced() {
-            self.run.retract()?;
+        } else if self.run.has_marks() {
+            self.run.remove_marks()?;
         }
         self.refuse_vacuumed_tables()
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Foreign;
 use super::log::Signature;
 use crate::lake::entry::TableUpdate;
-use crate::lake::file_metadata::Fate;
+use crate::lake::file_metadata::Liveness;
 use crate::lake::layout::Arrangement;
 use crate::lake::{FileKind, Header, SchemaVersion, Table};
 use crate::model::{Description, Keep, Lsn, Time};
@@ -20,7 +20,7 @@ const MOST_RETENTION_DAYS: u64 = 36_500;
 
 /// A table as Delta and Iceberg show it. It lags the lake's table while that is behind.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
-pub struct Shown {
+pub struct PublishedTable {
     /// How many versions the lake has given the table.
     pub versions: u64,
     #[serde(rename = "era")]
@@ -33,7 +33,7 @@ pub struct Shown {
     /// When that commit was written, in microseconds since 1970.
     pub written: i64,
     /// The data files by number, each with the dead rows that it was last added with.
-    pub files: BTreeMap<u32, Fate>,
+    pub files: BTreeMap<u32, Liveness>,
     /// The last version has the same rows as the one before it, in other files.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_compaction: bool,
@@ -54,7 +54,7 @@ pub struct Shown {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Contents {
     /// The data files by number, each with its dead rows in this version.
-    pub files: BTreeMap<u32, Fate>,
+    pub files: BTreeMap<u32, Liveness>,
     pub schema_version: usize,
     pub arrangement: Arrangement,
     /// With the names that the columns have in files.
@@ -75,7 +75,7 @@ impl Protection {
 }
 
 /// The lake commit that a version is made for.
-pub struct Cause<'a> {
+pub struct CommitContext<'a> {
     /// Live files that the version is not to have.
     pub withheld: &'a BTreeSet<u32>,
     pub commit: u64,
@@ -92,7 +92,7 @@ pub struct Step {
     pub table: usize,
     /// It changes the columns, the layout, the description or the protection.
     pub new_schema: bool,
-    pub removed: Vec<(u32, Fate)>,
+    pub removed: Vec<(u32, Liveness)>,
     pub added: Vec<u32>,
     /// It changes no row, though columns may have been renamed, widened or dropped.
     pub is_compaction: bool,
@@ -113,7 +113,7 @@ impl Header {
     }
 }
 
-impl Shown {
+impl PublishedTable {
     pub fn delta_version(&self) -> Option<u64> {
         Some(self.versions.checked_sub(1)? + self.foreign.versions)
     }
@@ -137,8 +137,8 @@ impl Shown {
     /// Whether the published files are the table's live files, with the same dead rows.
     pub fn has_files_of(&self, table: &Table) -> bool {
         let live = table.numbered().filter(|(_, file)| file.is_live());
-        let shown = self.files.iter().map(|(&number, fate)| (number, fate));
-        self.versions > 0 && live.map(|(number, file)| (number, &file.fate)).eq(shown)
+        let published = self.files.iter().map(|(&number, fate)| (number, fate));
+        self.versions > 0 && live.map(|(number, file)| (number, &file.fate)).eq(published)
     }
 
     /// Whether an update, which is yet to be applied, only rewrites the files of a halted table's last state.
@@ -150,18 +150,18 @@ impl Shown {
     }
 
     /// Catches up with the table's live files. `None` if that makes no new version.
-    pub fn advance(&mut self, index: usize, table: &Table, cause: &Cause<'_>) -> Option<Step> {
+    pub fn advance(&mut self, index: usize, table: &Table, context: &CommitContext<'_>) -> Option<Step> {
         let header = &table.header;
         let live =
-            table.numbered().filter(|(number, file)| file.is_live() && !cause.withheld.contains(number));
+            table.numbered().filter(|(number, file)| file.is_live() && !context.withheld.contains(number));
         let contents = Contents {
             files: live.map(|(number, file)| (number, file.fate.clone())).collect(),
             schema_version: header.current_schema_version(),
             arrangement: header.arrangement,
             description: header.stored_description(),
         };
-        self.is_partial = !cause.withheld.is_empty();
-        self.replace_contents(index, header, contents, cause)
+        self.is_partial = !context.withheld.is_empty();
+        self.replace_contents(index, header, contents, context)
     }
 
     /// Makes a version with these contents. `None` if the last version has them already.
@@ -170,10 +170,10 @@ impl Shown {
         index: usize,
         header: &Header,
         contents: Contents,
-        cause: &Cause<'_>,
+        context: &CommitContext<'_>,
     ) -> Option<Step> {
-        let mut step = self.step(index, cause);
-        step.is_compaction = cause.is_compaction;
+        let mut step = self.step(index, context);
+        step.is_compaction = context.is_compaction;
         step.new_schema |= self.schema_version != contents.schema_version
             || self.arrangement != contents.arrangement
             || self.description != contents.description;
@@ -188,7 +188,7 @@ impl Shown {
         step.added = added.map(|(&number, _)| number).collect();
         step.removed =
             before.into_iter().filter(|(number, fate)| self.files.get(number) != Some(fate)).collect();
-        self.take_step(step, cause)
+        self.take_step(step, context)
     }
 
     /// Records what a restore of the Delta log has kept of other programs' commits.
@@ -205,35 +205,35 @@ impl Shown {
 
     /// Makes a version for a new protection, whether or not the table is current. `None` if the table has that
     /// protection already.
-    pub fn protect(&mut self, index: usize, cause: &Cause<'_>) -> Option<Step> {
-        let step = Some(self.step(index, cause)).filter(|_| self.versions > 0)?;
-        self.take_step(step, cause)
+    pub fn protect(&mut self, index: usize, context: &CommitContext<'_>) -> Option<Step> {
+        let step = Some(self.step(index, context)).filter(|_| self.versions > 0)?;
+        self.take_step(step, context)
     }
 
     /// The next version, if nothing but its protection were to change.
-    fn step(&self, index: usize, cause: &Cause<'_>) -> Step {
+    fn step(&self, index: usize, context: &CommitContext<'_>) -> Step {
         Step {
             table: index,
-            new_schema: self.versions == 0 || self.protection != cause.protection,
+            new_schema: self.versions == 0 || self.protection != context.protection,
             removed: Vec::new(),
             added: Vec::new(),
             is_compaction: false,
             previous: self.signature(),
-            needs_checkpoint: self.versions > 0 && self.protection.is_none() && cause.protection.is_some(),
+            needs_checkpoint: self.versions > 0 && self.protection.is_none() && context.protection.is_some(),
         }
     }
 
     /// Counts the step as the newest version, unless it changes nothing.
-    fn take_step(&mut self, step: Step, cause: &Cause<'_>) -> Option<Step> {
+    fn take_step(&mut self, step: Step, context: &CommitContext<'_>) -> Option<Step> {
         if !step.new_schema && step.added.is_empty() && step.removed.is_empty() {
             return None;
         }
         self.versions += 1;
-        self.commit = cause.commit;
-        self.position = cause.position;
-        self.written = cause.written.0;
+        self.commit = context.commit;
+        self.position = context.position;
+        self.written = context.written.0;
         self.is_compaction = step.is_compaction;
-        self.protection = cause.protection;
+        self.protection = context.protection;
         Some(step)
     }
 }
