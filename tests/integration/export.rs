@@ -1,6 +1,7 @@
 //! `export` from a server takes the tables, views or query that it is asked for.
 
 mod access;
+mod every_source;
 mod output;
 mod snapshot;
 

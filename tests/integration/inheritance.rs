@@ -94,6 +94,24 @@ fn a_lake_that_keeps_the_children_apart_gives_the_parent_as_it_was() {
 }
 
 #[test]
+fn a_parent_is_not_given_without_a_new_child_that_the_lake_copied_only_later() {
+    let (db, lake) = synced("CREATE TABLE parent (id int PRIMARY KEY); INSERT INTO parent VALUES (1)");
+    let before = lake.position();
+    db.run("CREATE TABLE child (PRIMARY KEY (id)) INHERITS (parent); INSERT INTO child VALUES (2)");
+    let between = format!("xid:{}", db.commit("INSERT INTO parent VALUES (3)"));
+    lake.sync();
+    let run = |command: &str, args: &[&str]| {
+        lake.command(command, &["-", "--format=jsonl", "-t", "parent"]).args(args).run()
+    };
+    let ids = |args: &[&str]| pick(&lines(&run("export", args).succeeds().stdout), &["id"]);
+    run("export", &["--at", &between]).fails_with(&["public.parent is not known whole", "public.child"]);
+    assert_eq!(ids(&["--at", &between, "-T", "child"]), json!([[1], [3]]));
+    assert_eq!(ids(&["--at", &before]), json!([[1]]));
+    assert_eq!(ids(&[]), json!([[1], [3], [2]]));
+    run("changes", &["--from", &before]).exits_with(3).says(&["public.child", "child of public.parent"]);
+}
+
+#[test]
 fn a_lake_follows_the_children_as_they_change_come_and_go() {
     on_every_version(|_| {
         let db = Db::new(FAMILY);

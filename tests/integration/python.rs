@@ -31,6 +31,21 @@ fn every_library_takes_the_rows_of_every_source() {
     }
 }
 
+#[test]
+fn other_processes_read_an_archive_or_a_backup_in_parts() {
+    // Each row takes a page, so the table has three splits.
+    let sources = Sources::new(
+        "CREATE TABLE sparse (id int PRIMARY KEY, pad text) WITH (fillfactor = 10);
+         INSERT INTO sparse SELECT n, repeat('x', 500) FROM generate_series(1, 9000) n",
+    );
+    sources.db.run("DELETE FROM sparse WHERE id % 7 = 0; UPDATE sparse SET id = -id WHERE id % 1000 = 1");
+    sources.catch_up();
+    let backup = back_up(&sources.db, &[]);
+    let running = sources.db.server().data_folder();
+    let stored = [sources.lake.path(), sources.archive.path(), backup.path(), &running];
+    case(&sources.db, "reading", "assignments_together_have_every_row_once", &stored);
+}
+
 macro_rules! cases {
     ($($script:literal: $name:ident,)*) => {$(
         #[test]
@@ -43,6 +58,7 @@ macro_rules! cases {
 cases! {
     "reading": no_other_package_is_needed_and_nothing_is_held_until_rows_are_asked_for,
     "reading": errors_are_typed_and_never_pass_for_the_end,
+    "reading": a_query_is_read_as_export_gives_it,
     "reading": other_threads_run_and_ctrl_c_ends_a_wait,
     "reading": progress_shows_in_a_notebook,
     "changing": a_lake_is_synced_and_gives_its_changes,

@@ -60,6 +60,16 @@ fn executors_copy_and_read_through_the_loss_of_one() {
 
 #[test]
 #[ignore = "it needs Spark: run scripts/test --all"]
+fn executors_share_an_archive_and_one_runs_a_query() {
+    let db = Db::private(ORDERS)
+        .with("ALTER TABLE orders SET (fillfactor = 10); UPDATE orders SET status = repeat('x', 300)");
+    let archive = Folder::new();
+    pg_arrow(&["archive", &db.url(), archive.path()]).run().succeeds();
+    case(&db, "on_spark", "executors_share_an_archive_and_one_runs_a_query", &[archive.path()]);
+}
+
+#[test]
+#[ignore = "it needs Spark: run scripts/test --all"]
 fn a_stream_gives_each_change_once_across_restarts() {
     let db = Db::new(ORDERS);
     case(&db, "on_spark", "a_stream_gives_each_change_once_across_restarts", &[Lake::new(&db).path()]);

@@ -1,5 +1,6 @@
 //! `verify SOURCE LAKE`: it passes what is equal, and names what is not.
 
+mod archives;
 mod damage;
 mod forge;
 mod live;

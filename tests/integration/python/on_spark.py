@@ -95,6 +95,14 @@ def executors_copy_and_read_through_the_loss_of_one():
         load(LAKE, tabel="orders")
 
 
+def executors_share_an_archive_and_one_runs_a_query():
+    frame = load(MORE[0])
+    assert summary(frame) == expected()
+    assert frame.select(spark_partition_id()).distinct().count() > 1
+    query = "SELECT id, total FROM orders WHERE id < 3"
+    assert summary(spark.read.format("pg_arrow").option("query", query).load(SERVER)) == "2|2|3.00"
+
+
 def a_stream_gives_each_change_once_across_restarts():
     def stream(write):
         changes = spark.readStream.format("pg_arrow").options(table="orders", changes=True).load(LAKE)

@@ -55,6 +55,60 @@ def no_other_package_is_needed_and_nothing_is_held_until_rows_are_asked_for():
     wait_for(f"SELECT count(*) = 0 {SESSIONS}")
 
 
+def a_query_is_read_as_export_gives_it():
+    import pyarrow as pa
+
+    query = "SELECT id % 3 AS bucket, count(*), sum(total)::numeric(12, 2) FROM orders GROUP BY 1 ORDER BY 1"
+    rows = pg_arrow.read(SERVER, query=query)
+    found = "\n".join("|".join(map(str, row.values())) for row in pa.table(rows).to_pylist())
+    assert (rows.table, found) == ("query", sql(query))
+    some = pg_arrow.read(SERVER, query=query, columns=["sum"], cast={"query.sum": "float64"})
+    assert pa.schema(some).types == [pa.float64()]
+
+    with raises(pg_arrow.UsageError, "--query cannot be used with --table"):
+        pg_arrow.read(SERVER, "orders", query=query)
+    with raises(pg_arrow.UsageError, "a table or a query"):
+        pg_arrow.read(SERVER)
+    with raises(pg_arrow.UsageError, "--query is for a server"):
+        pg_arrow.read(FOLDER, query=query)
+    with raises(pg_arrow.Error, "orders"):
+        pg_arrow.read(SERVER, query=query, exclude_column="orders.status")
+    with raises(pg_arrow.ServerError, "read-only"):
+        sql("CREATE SEQUENCE numbers")
+        pg_arrow.read(SERVER, query="SELECT nextval('numbers')")
+
+
+def assignments_together_have_every_row_once():
+    """Does what Spark's driver and executors do."""
+    import pyarrow as pa
+    from pg_arrow import _native
+    from pg_arrow._batch import Batch
+    from pg_arrow._requests import ReadRequest, as_options
+    from pg_arrow._rows import drain
+    from pg_arrow._waiting import Meter
+
+    expected = sorted(map(int, sql("SELECT id FROM sparse").split()))
+    lake, archive, backup, running = MORE
+    for source, most, count in [
+        (SERVER, 2, 2),
+        (lake, 9, 1),
+        (archive, None, 3),
+        (backup, 2, 2),
+        (running, 9, 1),
+    ]:
+        request = ReadRequest(pg_arrow.Source(source), as_options(table="sparse"), ["id"], rescued=False)
+        planner = Meter(False)
+        plan = planner.wait(_native.plan(request, most, 60, planner.watch))
+        found = []
+        for assignment in plan.assignments:
+            meter = Meter(False)
+            reader = meter.wait(_native.read_assignment(request, assignment, meter.watch))
+            found += [
+                n for batch in drain(reader, meter) for n in pa.record_batch(Batch(batch))["id"].to_pylist()
+            ]
+        assert (len(plan.assignments), sorted(found)) == (count, expected), source
+
+
 def rescued_values_are_logged_and_a_late_one_fails_no_read():
     import pyarrow as pa
 
