@@ -9,12 +9,13 @@ use super::reports::print_json;
 use crate::archive::restore::{RestoreReport, RestoreRequest, restore};
 use crate::model::{Control, Error, Progress, Result, Stop};
 use crate::options::RestoreOptions;
+use crate::postgres::Endpoint;
 use crate::source::{Source, store};
 
 pub fn run(args: &RestoreOptions, stop: &Stop, progress: &Progress) -> Result<Outcome> {
     let started = Instant::now();
     let text = args.datadir.to_string_lossy();
-    if text.is_empty() || text.contains("://") || crate::postgres::Endpoint::recognizes(&text) {
+    if text.is_empty() || text.contains("://") || Endpoint::recognizes(&text) {
         return Err(Error::usage("DATADIR must be a folder on this machine"));
     }
     let request = RestoreRequest {

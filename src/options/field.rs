@@ -133,6 +133,7 @@ pub fn unknown(noun: &str, name: &str, known: &[impl AsRef<str>]) -> Error {
     let similarity = |known: &&String| strsim::jaro_winkler(&typed, known);
     let nearest = known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
     let hint = match nearest.filter(|nearest| similarity(nearest) > 0.75) {
+        Some(nearest) if noun == "option" => format!("Did you mean --{nearest}?"),
         Some(nearest) => format!("Did you mean {nearest}?"),
         None => format!("The {noun}s are: {}.", known.join(", ")),
     };

@@ -1,11 +1,12 @@
-//! Gives a number that is stored as another kind one spelling, whichever side it comes from: one that `--cast` has
-//! turned, or a `numeric` that has become a decimal and so has no trailing zeros of its own.
+//! Spells a number the same on both sides where the lake stores it as another type: after a `--cast`, or as a
+//! decimal, which does not keep the trailing zeros of a `numeric`.
 //!
 //! It shares nothing with the code that casts, whose faults it must not repeat.
 
 use super::lines::{escape, fields, unescape};
 use crate::types::{Column, PgType, map_parts};
 
+/// Rewrites the numbers in the lines of one table.
 pub struct Casts<'a> {
     /// For each column, the type that its numbers are spelled by. Empty if no column has one.
     targets: Vec<Option<&'a PgType>>,

@@ -14,15 +14,17 @@ const LINKS: &str = "pg_tblspc";
 /// A disk takes many small files sooner when they come together.
 const SYNCS_AT_ONCE: usize = 16;
 
+/// The data directory that is being restored, with its tablespaces. Dropping it unfinished empties them again.
 pub struct Site {
     /// The data directory, and then the tablespaces that are mapped.
     claims: Vec<Claim>,
     is_finished: bool,
 }
 
+/// A folder that was empty, and that this restore has taken.
 struct Claim {
     folder: PathBuf,
-    /// It was not there before.
+    /// The folder did not exist before.
     is_new: bool,
 }
 
@@ -78,7 +80,7 @@ impl Site {
         make_folder(&self.place(path)?)
     }
 
-    /// Fails if it is there already.
+    /// Fails if the file exists.
     pub fn create(&self, path: &Path) -> Result<File> {
         let path = self.place(path)?;
         let open = || File::options().write(true).create_new(true).mode(0o600).open(&path);
@@ -102,9 +104,9 @@ impl Site {
 
     /// The control file comes last, so that no server starts on a restore that was cut short.
     pub fn finish(mut self, control: &[u8], is_durable: bool, stop: &Stop) -> Result<()> {
-        let (whole, pending_commit) =
-            (self.root().join(ControlFile::PATH), format!("{}.restoring", ControlFile::PATH));
-        self.write(&pending_commit, control)?;
+        let whole = self.root().join(ControlFile::PATH);
+        let unfinished = format!("{}.restoring", ControlFile::PATH);
+        self.write(&unfinished, control)?;
         let owner = fs::metadata(self.root()).context(|| format!("cannot read {}", self.root().display()))?;
         let mut all = Vec::new();
         for claim in &self.claims {
@@ -124,7 +126,7 @@ impl Site {
         })?;
         let made = self.claims.iter().filter(|claim| claim.is_new).map(|claim| &claim.folder);
         let seal = || {
-            fs::rename(self.root().join(&pending_commit), &whole)?;
+            fs::rename(self.root().join(&unfinished), &whole)?;
             made.chain([&whole]).filter_map(|path| path.parent()).try_for_each(sync)
         };
         seal().context(|| format!("cannot write {}", whole.display()))?;
@@ -136,7 +138,7 @@ impl Site {
 impl Drop for Site {
     fn drop(&mut self) {
         for claim in self.claims.iter().rev().filter(|_| !self.is_finished) {
-            if let Err(error) = claim.give_back() {
+            if let Err(error) = claim.clean_up() {
                 tracing::warn!("cannot empty {} again: {error}", claim.folder.display());
             }
         }
@@ -144,20 +146,20 @@ impl Drop for Site {
 }
 
 impl Claim {
-    /// Makes the folder `first` in it, which only one of two restores can.
+    /// Creates the subfolder `first`, which only one of two concurrent restores can do.
     fn new(folder: &Path, first: &str) -> Result<Self> {
         let is_new = !check_empty(folder)?;
-        let take = || {
+        let create = || {
             folder.parent().map_or(Ok(()), fs::create_dir_all)?;
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
             fs::set_permissions(folder, Permissions::from_mode(0o700))?;
             DirBuilder::new().mode(0o700).create(folder.join(first))?;
             fs::canonicalize(folder)
         };
-        Ok(Self { folder: take().context(|| format!("cannot restore into {}", folder.display()))?, is_new })
+        Ok(Self { folder: create().context(|| format!("cannot restore into {}", folder.display()))?, is_new })
     }
 
-    fn give_back(&self) -> io::Result<()> {
+    fn clean_up(&self) -> io::Result<()> {
         for entry in fs::read_dir(&self.folder)? {
             let entry = entry?;
             if entry.file_type()?.is_dir() {
@@ -170,7 +172,7 @@ impl Claim {
     }
 }
 
-/// Fails if there is anything in it, and otherwise says whether it exists.
+/// Fails if there is anything in the folder, and otherwise says whether it exists.
 pub fn check_empty(folder: &Path) -> Result<bool> {
     // What lies behind a `..` cannot be looked at until the folders before it are made.
     let can_be_made = || {
@@ -190,7 +192,7 @@ pub fn check_empty(folder: &Path) -> Result<bool> {
     }
 }
 
-/// An archive's upkeep removes what its log does not name.
+/// Refuses a folder inside the archive, whose maintenance removes what its log does not name.
 pub fn check_apart(folder: &Path, archive: &Path) -> Result<()> {
     let whole =
         std::path::absolute(folder).context(|| format!("cannot restore into {}", folder.display()))?;

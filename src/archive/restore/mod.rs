@@ -1,8 +1,13 @@
 //! Writes a data directory that holds the transactions up to a point.
 //!
-//! The `point` says where the WAL ends. On a `site`, the `log` is written first, since that proves its continuity and
-//! shows all `tablespaces`. Then comes the base to `unpack`, and last its `settings` are changed, as
-//! `conf` reads them.
+//! The parts, in the order in which they run:
+//!
+//! - `point`: finds where the restored WAL ends.
+//! - `destination`: the folders that are filled, and emptied again on a failure.
+//! - `log`: writes the WAL. It comes first, since that proves its continuity and shows every tablespace.
+//! - `tablespaces`: gives each a place that is not the original's.
+//! - `unpack`: writes the files of the base backup.
+//! - `settings`: changes the settings files, which `conf` parses.
 
 mod conf;
 mod destination;
@@ -27,6 +32,7 @@ use crate::physical::{ControlFile, Version, WalFormat};
 use crate::store::Store;
 pub use point::{require_newest_base, resolve};
 
+/// What is to be restored, and where.
 pub struct RestoreRequest {
     pub archive: Store,
     pub folder: PathBuf,
@@ -66,9 +72,9 @@ pub struct LastCommit {
     pub time: Time,
 }
 
-/// Why one base did not lead to a restore.
+/// Why one base backup did not lead to a restore.
 enum Failure {
-    /// An earlier one may.
+    /// The base is damaged, and an earlier base may do.
     OfBase(Error),
     Other(Error),
 }
@@ -93,7 +99,7 @@ pub fn restore(request: &RestoreRequest, control: &Control) -> Result<RestoreRep
     let restore = Restore { request, archive: &archive, generation, end, control };
     let mut bases = generation.bases.iter().rev().filter(|base| base.end <= end).peekable();
     while let Some(base) = bases.next() {
-        match restore.from(base) {
+        match restore.restore_base(base) {
             Ok(report) => return Ok(report),
             Err(Failure::OfBase(error)) if bases.peek().is_some() => {
                 tracing::warn!("{}; trying the base before it", error.message())
@@ -113,9 +119,10 @@ struct Restore<'a> {
 }
 
 impl Restore<'_> {
-    fn from(&self, base: &Base) -> Result<RestoreReport, Failure> {
+    fn restore_base(&self, base: &Base) -> Result<RestoreReport, Failure> {
         let Self { request, archive, generation, end, control } = *self;
-        let (format, files) = (generation.format()?, archive.base(base).map_err(of_base)?);
+        let format = generation.format()?;
+        let files = archive.base(base).map_err(of_base)?;
         let control_file =
             read_control(&files, &format).context(|| format!("base {}", base.id)).map_err(of_base)?;
         let highest = archive.generations().iter().map(|generation| generation.line.timeline).max();

@@ -37,10 +37,10 @@ const TIES: [&str; 14] = [
 struct Editor<'a> {
     root: &'a Path,
     visited: BTreeSet<PathBuf>,
-    /// What the lines that stay come to.
+    /// The settings whose lines stay, each with its last value.
     kept: BTreeMap<String, String>,
     disabled: BTreeSet<String>,
-    /// The original's rules for logins are nowhere to be had.
+    /// The `hba_file` that the original used is not on this machine.
     lacks_hba: bool,
 }
 
@@ -78,7 +78,8 @@ impl Editor<'_> {
         if depth > DEEPEST || !self.visited.insert(path.to_owned()) {
             return Ok(());
         }
-        let (text, mut edited) = (read(path)?, Vec::new());
+        let text = read(path)?;
+        let mut edited = Vec::new();
         for line in text.split_inclusive(|&byte| byte == b'\n') {
             if let Some((name, value)) = parse(&String::from_utf8_lossy(line)) {
                 if self.stays(path, depth, &name, &value)? {
@@ -161,7 +162,7 @@ impl Editor<'_> {
         let named =
             |setting: &str, default| self.kept.get(setting).map_or(default, String::as_str).to_owned();
         let place = |name: &str| self.inside(self.root, name).filter(|path| !path.exists());
-        // One that the original did not use may let everyone in.
+        // A pg_hba.conf that the original did not use may let everyone in.
         if self.lacks_hba && !self.kept.contains_key("hba_file") && place(HBA).is_none() {
             tracing::warn!("the base's {HBA} may not be the one in use, so it is renamed to {HBA}.unused");
             let path = self.root.join(HBA);

@@ -11,6 +11,7 @@ use super::destination::Site;
 use crate::archive::format::{Base, Member};
 use crate::model::{Error, Result};
 
+/// One `--tablespace-mapping`.
 #[derive(Clone)]
 pub struct Mapping {
     /// A tablespace's OID, or its folder on the source.
@@ -37,7 +38,7 @@ pub struct TablespaceReport {
     pub folder: String,
 }
 
-/// Those of a base, each with its folder on the source. An old server does not list those in its data directory.
+/// The tablespaces of a base backup, each with its folder on the source. An old server does not list those in its data directory.
 pub fn of_base(base: &Base, members: &[Member]) -> BTreeMap<u32, String> {
     let oid =
         |member: &Member| member.path.strip_prefix("pg_tblspc").ok()?.iter().next()?.to_str()?.parse().ok();
@@ -55,10 +56,10 @@ pub fn place(
     let mut mapped = BTreeMap::new();
     for Mapping { from, to } in mappings {
         // Of several that have had one folder, only the last is still there.
-        let is_it = |(oid, original): &(&u32, &String)| {
+        let is_meant = |(oid, original): &(&u32, &String)| {
             *from == oid.to_string() || Path::new(from) == Path::new(original)
         };
-        let Some((&oid, _)) = tablespaces.iter().rfind(is_it) else {
+        let Some((&oid, _)) = tablespaces.iter().rfind(is_meant) else {
             let error = Error::usage(format!("there is no tablespace {from} to map"));
             return Err(tablespaces.iter().fold(error, |error, (oid, original)| {
                 error.hint(format!("There is {oid}, at {original}."))

@@ -1,4 +1,4 @@
-//! Writes the files of a base.
+//! Writes the files of a base backup.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -22,7 +22,8 @@ pub fn unpack(base: &BaseReader, site: &Site, phase: &Phase, control: &Control) 
     let wanted = members.filter(|(at, member)| {
         last[&*member.path] == *at && !LEFT_OUT.iter().any(|name| member.path == Path::new(name))
     });
-    let (mut runs, mut bytes): (Vec<Vec<&Member>>, _) = (Vec::new(), 0);
+    let mut runs: Vec<Vec<&Member>> = Vec::new();
+    let mut bytes = 0;
     for (_, member) in wanted {
         match runs.last_mut() {
             _ if member.is_folder => site.make_folder(&member.path)?,
@@ -38,7 +39,8 @@ pub fn unpack(base: &BaseReader, site: &Site, phase: &Phase, control: &Control) 
     run_in_order(runs.len(), control.jobs, &stop, |run| {
         let mut cursor = base.cursor();
         for member in &runs[run] {
-            let (mut file, mut offset) = (site.create(&member.path)?, 0);
+            let mut file = site.create(&member.path)?;
+            let mut offset = 0;
             while offset < member.size {
                 stop.check()?;
                 let bytes = cursor.read(member, offset)?;

@@ -23,8 +23,8 @@ pub fn is_excluded(header: &Header, selection: &Selection) -> bool {
     selection.excludes(&header.name) || (leaves(header).next().is_some() && leaves(header).all(is_under))
 }
 
-/// Whether they have held the rows of one relation: as a table before and after a rename, or as a partition.
-fn are_kin(one: &Table, other: &Table) -> bool {
+/// Whether two tables have held the rows of one relation: as a table before and after a rename, or as a partition.
+fn share_a_leaf(one: &Table, other: &Table) -> bool {
     one.past.leaves.intersection(&other.past.leaves).any(|&leaf| leaf != 0)
 }
 
@@ -98,11 +98,11 @@ pub fn refuse_leaks(lake: &Lake, selection: &Selection, rules: &ColumnRules) -> 
     if rules.exclude.is_empty() {
         return Ok(());
     }
-    let styled = ColumnOptions { rules: rules.clone(), ..ColumnOptions::default() };
+    let with_rules = ColumnOptions { rules: rules.clone(), ..ColumnOptions::default() };
     for table in selected(lake, selection) {
         let header = &table.header;
         if header.schema_versions.len() > 1 || generations(header).next().is_some() {
-            let rules = column_options(lake, table, &styled)?.rules;
+            let rules = column_options(lake, table, &with_rules)?.rules;
             let is_excluded = |column: &str| rules.excludes(&header.name, column);
             let finding = Finding::of_generated_leak(&header.name, generations(header), is_excluded);
             finding.map_or(Ok(()), |finding| Err(finding.error("read")))?;
@@ -140,7 +140,8 @@ fn refuse_successors(header: &Header, own: &ColumnRules, is_excluded: impl Fn(&s
             let mut added =
                 (first..end.unwrap_or(new.columns.len())).filter(|&at| old.position_of(new, at).is_none());
             if let Some(at) = added.find(|&at| !is_excluded(&new.columns[at].name)) {
-                let (was, now) = (&old.columns[gone].name, &new.columns[at].name);
+                let was = &old.columns[gone].name;
+                let now = &new.columns[at].name;
                 return Err(Error::usage(format!(
                     "the column {now} of {} has taken the place of the excluded {was}, and may be that column renamed",
                     header.name
@@ -172,12 +173,12 @@ fn refuse_renamed(lake: &Lake, selection: &Selection) -> Result<()> {
     };
     let is_given = |name: &TableName| selection.excludes(name) && !remembered.excludes_table(name);
     for old in lake.state.tables.iter().filter(|table| is_given(&table.header.name)) {
-        // A partition that has been detached is kin to its parent, which is not retired.
+        // A partition that has been detached shares a leaf with its parent, which is not retired.
         let may_leak = |table: &&Table| old.header.is_retired() || !table.header.is_retired();
         let mut others =
             selected(lake, selection).filter(|table| !is_named(&table.header.name)).filter(may_leak);
         if let Some(Table { header, .. }) =
-            others.find(|table| are_kin(table, old) && holds_rows_of(table, old))
+            others.find(|table| share_a_leaf(table, old) && holds_rows_of(table, old))
         {
             let name = header.name.argument();
             return Err(Error::usage(format!(
@@ -208,12 +209,12 @@ pub fn column_options(lake: &Lake, table: &Table, column_options: &ColumnOptions
     }
     // A relation is in two tables only if one of them is retired or has had several.
     let may_share = |table: &Table| table.header.is_retired() || table.past.leaves.len() > 1;
-    let kin = lake
+    let related = lake
         .state
         .tables
         .iter()
-        .filter(|other| (may_share(table) || may_share(other)) && are_kin(table, other));
-    let headers: Vec<&Header> = kin.map(|other| &other.header).chain([&table.header]).collect();
+        .filter(|other| (may_share(table) || may_share(other)) && share_a_leaf(table, other));
+    let headers: Vec<&Header> = related.map(|other| &other.header).chain([&table.header]).collect();
     let is_about = |pattern: &&ColumnPattern| {
         headers.iter().flat_map(|header| family(header)).any(|name| pattern.is_about(name))
     };

@@ -1,4 +1,4 @@
-//! An archive's base as the files of a data directory.
+//! An archive's base backup as the files of a data directory.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -12,11 +12,12 @@ use crate::physical::{Files, Reader};
 
 const PIECE_BYTES: u64 = 4 << 20;
 
+/// Reads the members of a base backup by their paths.
 pub(super) struct BaseFiles {
     reader: BaseReader,
     place: String,
     members: HashMap<String, usize>,
-    /// A single page costs a whole frame, so each piece that one is read from is unpacked once, into a temporary file.
+    /// A single page costs a whole frame, so each piece that a page is read from is unpacked once, into a temporary file.
     unpacked: Mutex<Unpacked>,
 }
 
@@ -50,7 +51,8 @@ impl Files for BaseFiles {
     }
 
     fn open(&self, path: &str) -> Result<Reader<'_>> {
-        let ((_, member), mut cursor) = (self.member(path)?, self.reader.cursor());
+        let (_, member) = self.member(path)?;
+        let mut cursor = self.reader.cursor();
         Ok(Box::new(move |offset, out| {
             let mut filled = 0;
             while filled < out.len() {
@@ -66,12 +68,14 @@ impl Files for BaseFiles {
         }))
     }
 
-    /// It must lie within one piece, as a page does.
+    /// The bytes must lie within one piece, as a page does.
     fn read_at(&self, path: &str, offset: u64, out: &mut [u8]) -> Result<()> {
-        let ((at, member), piece) = (self.member(path)?, offset / PIECE_BYTES);
+        let (at, member) = self.member(path)?;
+        let piece = offset / PIECE_BYTES;
         let Unpacked { file, places } = &mut *self.unpacked.lock();
         let opened = file.take().map_or_else(tempfile::tempfile, Ok).context(using_temporary_file)?;
-        let (file, next) = (file.insert(opened), places.len() as u64 * PIECE_BYTES);
+        let file = file.insert(opened);
+        let next = places.len() as u64 * PIECE_BYTES;
         if !places.contains_key(&(at, piece)) {
             let mut bytes =
                 vec![0; member.size.saturating_sub(piece * PIECE_BYTES).min(PIECE_BYTES) as usize];
