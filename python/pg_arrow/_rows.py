@@ -94,7 +94,9 @@ class Rows:
         self.schema: _native.Schema = first.schema
         self.lsn: str = first.lsn
         """The position that the rows are at. From a server it is an upper bound, that of the last pass."""
-        self._request = replace(request if is_live else request.with_options(at=first.lsn), choice=first.choice)
+        self._request = replace(
+            request if is_live else request.with_options(at=first.lsn), choice=first.choice
+        )
 
     def _batches(self) -> Generator[_native.Batch, None, None]:
         reader, meter = self._spare.pop() if self._spare else (None, Meter(self._progress))
