@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::SyncRequest;
-use super::commit::IDLE_INTERVAL;
+use super::committer::IDLE_INTERVAL;
 use super::compaction::Compactor;
-use super::copier::{Copied, Copier, FirstSnapshot};
 use super::expiry::Expirer;
+use super::follower::Weather;
 use super::message_source::MessageSource;
 use super::migrate::Awaited;
-use super::prepare::Opened;
-use super::stable_catalog::Weather;
+use super::snapshot::{Copied, Copier, FirstSnapshot};
+use super::startup::Opened;
 use crate::apply::Applier;
 use crate::journal::{Frame, records};
 use crate::lake::Writer;

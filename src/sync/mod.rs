@@ -14,49 +14,40 @@
 //! a lake can be fed from an `archive` alone.
 
 mod archive;
-mod commit;
+mod catalog;
+mod committer;
 mod compaction;
-mod continuity;
-mod copier;
+mod connections;
 mod engine;
-mod executors;
 mod expiry;
 mod faults;
-mod first_run;
-mod gap_recovery;
-mod layout;
+mod follower;
 mod message_source;
 mod migrate;
 mod outage;
-mod physical_base;
-mod physical_snapshot;
-mod predecessor;
-mod prepare;
-mod recheck;
 mod recorder;
+mod recovery;
 mod service;
-mod session;
-mod settle;
-mod signature;
-mod stable_catalog;
+mod snapshot;
+mod startup;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::source::server::SubscriptionChoices;
 pub use archive::{ArchiveSource, sync_archive};
-pub use executors::{Executors, Round, carry_out};
-pub use physical_base::BaseSource;
 use serde::Serialize;
 pub use service::sync;
+pub use snapshot::BaseSource;
+pub use snapshot::{Executors, Round, carry_out};
 
 use crate::journal::Fsync;
 use crate::lake::{Confirm, Deletes, Fault, FormatChoices, PartitionRule};
 use crate::model::{Keep, Lsn, Pattern};
 use crate::output::OutputGap;
 use crate::postgres::{Endpoint, Transport};
+use crate::source::server::SubscriptionChoices;
 use crate::store::Store;
 
 pub struct SyncRequest<Source = Endpoint> {

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::connections::Session;
 use super::service::{PATIENCE, Service};
-use super::session::Session;
 use crate::lake::{Lake, StateDir};
 use crate::model::{Error, ErrorKind, Result};
 use crate::monitor::Activity;

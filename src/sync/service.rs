@@ -3,16 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::commit::end_iceberg_wait;
+use super::committer::end_iceberg_wait;
+use super::connections::Session;
 use super::engine::{self, Setting};
 use super::expiry::expire_if_due;
-use super::gap_recovery::{self, Remedies};
 use super::message_source::MessageSource;
-use super::prepare::{GapStays, Opened, Opening, is_overtaken};
 use super::recorder::{Policy, Recording};
-use super::session::Session;
-use super::signature::sign_on_host;
-use super::{OnGap, SyncReport, SyncRequest, first_run};
+use super::recovery::{self, Remedies};
+use super::startup::{self, GapStays, Opened, Opening, is_overtaken, sign_on_host};
+use super::{OnGap, SyncReport, SyncRequest};
 use crate::journal::{Journal, Recovered};
 use crate::lake::{Confirm, Lake, LakeMetadata, StateDir};
 use crate::model::{Control, Error, ErrorKind, Pattern, Result, Stop};
@@ -133,8 +132,8 @@ impl Service<'_> {
                     (self.gap, self.mended) = (Some(error.message().to_owned()), Some(Instant::now()))
                 }
                 (ErrorKind::Gap, Some(lake)) => {
-                    return Err(gap_recovery::refusal(lake, error.message())
-                        .hint(gap_recovery::WAYS_OUT)
+                    return Err(recovery::refusal(lake, error.message())
+                        .hint(recovery::WAYS_OUT)
                         .with_kind(ErrorKind::Gap));
                 }
                 _ if self.has_only_lost_a_race(&error) => {
@@ -268,7 +267,7 @@ impl Service<'_> {
             let _ = writer.abandon();
             return Err(error);
         }
-        Err(first_run::clean_up(session, &writer, error))
+        Err(startup::clean_up(session, &writer, error))
     }
 
     /// A recording that fails requests `stop`, since the engine may be waiting for the same server.

@@ -17,12 +17,12 @@ use crate::model::{
 use crate::physical::{Alteration, Consumer, DiskLeaf, DiskTable, History, Row, TableOptions, Tables, View};
 use crate::postgres::{Attribute, Leaf, SourceTable, Subscription, Watermark};
 use crate::sync::SyncReport;
-use crate::sync::commit::MOST_TRANSACTIONS;
+use crate::sync::committer::MOST_TRANSACTIONS;
 use crate::sync::compaction::Compactor;
 use crate::sync::engine::CATCH_UP_INTERVAL;
 use crate::sync::expiry::Expirer;
 use crate::sync::faults::note_faults_of_files;
-use crate::sync::physical_snapshot::{SnapshotUnit, write_snapshots};
+use crate::sync::snapshot::{SnapshotUnit, write_snapshots};
 
 pub(super) struct Feeder<'a> {
     writer: &'a mut Writer,

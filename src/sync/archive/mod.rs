@@ -10,10 +10,9 @@ use std::time::{Duration, Instant};
 
 use self::feeder::Feeder;
 use self::resume_point::ResumePoint;
-use super::commit::{IDLE_INTERVAL, end_iceberg_wait};
+use super::committer::{IDLE_INTERVAL, end_iceberg_wait};
 use super::expiry::expire_if_due;
-use super::layout::layout;
-use super::prepare::{is_overtaken, state_dir_text};
+use super::startup::{is_overtaken, layout, state_dir_text};
 use super::{SyncReport, SyncRequest};
 use crate::archive::Archive;
 use crate::archive::restore::require_newest_base;

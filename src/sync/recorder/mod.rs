@@ -6,8 +6,8 @@
 
 mod appender;
 mod column_filter;
-mod keeper;
-mod watch;
+mod flusher;
+mod heartbeat;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -102,8 +102,8 @@ impl Recording {
         });
         let mut recording = Self { live, threads: Vec::new() };
         recording.spawn("recorder", move |live| appender::run(live, feed))?;
-        recording.spawn("watch", move |live| watch::run(live, &watched, interval))?;
-        recording.spawn("keeper", keeper::run)?;
+        recording.spawn("watch", move |live| heartbeat::run(live, &watched, interval))?;
+        recording.spawn("keeper", flusher::run)?;
         Ok(recording)
     }
 

@@ -4,10 +4,6 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::copier::{Copied, Copier, FirstSnapshot, Job, Order, Piece};
-use super::engine::Engine;
-use super::physical_base::PhysicalBase;
-use super::recorder::Policy;
 use crate::apply::heaps;
 use crate::lake::{Header, StateDir};
 use crate::model::{Namespace, Pattern, Result, TableName};
@@ -16,6 +12,9 @@ use crate::postgres::{
     is_taken, publish, settled_catalog_snapshot,
 };
 use crate::source::server::drop_backup_slot;
+use crate::sync::engine::Engine;
+use crate::sync::recorder::Policy;
+use crate::sync::snapshot::{Copied, Copier, FirstSnapshot, Job, Order, PhysicalBase, Piece};
 
 impl Engine<'_> {
     /// Afterwards the pending commits are flushed, and can be committed unless a migration is awaited.

@@ -1,8 +1,5 @@
 //! Takes a lake across a gap, on a new slot: by copying its tables again, or by showing that they need not be.
 
-use super::OnGap;
-use super::prepare::Opened;
-use super::session::Session;
 use crate::journal::Recovered;
 use crate::lake::{Gap, Halt, Lake, LakeMetadata, PendingCommit, StateDir, Writer};
 use crate::model::{Control, Error, ErrorKind, Result, sql};
@@ -11,29 +8,32 @@ use crate::postgres::{
     drop_statement, own_names, publish, run_briefly,
 };
 use crate::source::server::other_database;
+use crate::sync::OnGap;
+use crate::sync::connections::Session;
+use crate::sync::startup::Opened;
 use crate::verify::{Across, ComparisonOutcome, compare_across};
 
 /// What the user allows.
 #[derive(Clone, Copy)]
-pub(super) struct Remedies {
+pub struct Remedies {
     pub reattach: bool,
     pub on_gap: OnGap,
 }
 
 /// What is said of a gap that is left as it is.
-pub(super) fn refusal(lake: &Lake, reason: &str) -> Error {
+pub fn refusal(lake: &Lake, reason: &str) -> Error {
     Error::refused(format!("{} cannot be continued: {reason}", lake.store)).hint(format!(
         "That is a gap: the changes after its position, {}, cannot be had. It stays whole and readable up to there.",
         lake.state.position()
     ))
 }
 
-pub(super) const WAYS_OUT: &str = "With --on-gap resync it makes a new slot and copies the tables again. With --reattach it goes on \
+pub const WAYS_OUT: &str = "With --on-gap resync it makes a new slot and copies the tables again. With --reattach it goes on \
     without copying, if they still equal the source's. Do neither if a newer copy of this lake uses the slot.\n\
     Or run `pg_arrow detach SOURCE LAKE`, and sync into a new folder.";
 
 /// Fails unless the gap can be mended, and the user has asked for that.
-pub(super) fn permit(
+pub fn permit(
     lake: &Lake,
     session: &Session,
     journal: &Recovered,
@@ -64,7 +64,7 @@ pub(super) fn permit(
 }
 
 /// The old slot goes only once it is sure that the lake will go on.
-pub(super) fn mend(opened: &mut Opened, reason: String, remedies: Remedies, control: &Control) -> Result<()> {
+pub fn mend(opened: &mut Opened, reason: String, remedies: Remedies, control: &Control) -> Result<()> {
     let Opened { session, writer, state_dir, journal, .. } = opened;
     let connection = &mut session.connection;
     let made = republish(connection, &writer.metadata)?;

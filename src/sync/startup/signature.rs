@@ -114,7 +114,7 @@ pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result
 }
 
 /// The hard link's count shows later whether the lake's files still exist, wherever on that disk they are.
-pub(super) fn sign_on_host(lake: &Lake) -> Result<()> {
+pub fn sign_on_host(lake: &Lake) -> Result<()> {
     let metadata = &lake.state.metadata;
     let record = SlotRecord::of(&metadata.system_id, &metadata.subscription.slot);
     record.write(&Signature::of(lake)?.text()?);

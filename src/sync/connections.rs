@@ -1,6 +1,6 @@
 //! A sync's connections to its database.
 
-use super::continuity::Continuity;
+use super::recovery::Continuity;
 use crate::journal::Recovered;
 use crate::lake::{Lake, LakeMetadata, StateDir};
 use crate::model::{Lsn, Result, Stop};

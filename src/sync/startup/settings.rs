@@ -1,9 +1,9 @@
 //! Lays the layout that the user has asked for over the one that a lake remembers.
 
-use super::SyncRequest;
 use crate::lake::LayoutRules;
 use crate::model::{Error, Result, TableName};
 use crate::postgres::{self, CatalogSnapshot, Connection, Subscription};
+use crate::sync::SyncRequest;
 use crate::types::Column;
 
 /// Those of each selected table.

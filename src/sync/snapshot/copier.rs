@@ -7,8 +7,8 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
+use super::backup::PhysicalBase;
 use super::executors::{Base, Executors, Written};
-use super::physical_base::PhysicalBase;
 use crate::lake::{NewFile, Run, SchemaVersion, SnapshotFiles};
 use crate::model::{Control, Error, ErrorKind, Lsn, Result, Stop, TableName};
 use crate::postgres::{
@@ -39,7 +39,7 @@ pub struct Order {
     pub leaves: BTreeSet<u32>,
 }
 
-pub(super) struct Job {
+pub struct Job {
     pub endpoint: Endpoint,
     pub subscription: Subscription,
     pub run: Arc<Run>,

@@ -1,12 +1,8 @@
 //! Before a session's work: checks that the lake and the source belong together, and brings both to one position.
 
-use super::copier::FirstSnapshot;
 use super::first_run::begin;
-use super::gap_recovery::{self, Remedies};
-use super::layout::{layout, selected_columns};
-use super::session::Session;
+use super::settings::{layout, selected_columns};
 use super::signature::sign_on_server;
-use super::{OnGap, SyncRequest};
 use crate::apply::Replay;
 use crate::journal::Recovered;
 use crate::lake::{Commit, Lake, LakeMetadata, StateDir, WriteOptions, Writer};
@@ -16,9 +12,13 @@ use crate::postgres::{
 };
 use crate::source::server::{self, checked_choices, other_database, require_slot, same_database};
 use crate::store::Store;
+use crate::sync::connections::Session;
+use crate::sync::recovery::{self, Remedies};
+use crate::sync::snapshot::FirstSnapshot;
+use crate::sync::{OnGap, SyncRequest};
 
 /// A session, and the lake that it feeds.
-pub(super) struct Opened {
+pub struct Opened {
     pub session: Session,
     pub writer: Writer,
     pub state_dir: StateDir,
@@ -29,11 +29,11 @@ pub(super) struct Opened {
 
 /// Marks the error of a gap that is not to be mended, and that already gives the ways out.
 #[derive(Debug)]
-pub(super) struct GapStays;
+pub struct GapStays;
 
 /// How a session is to begin.
 #[derive(Clone)]
-pub(super) struct Opening<'a> {
+pub struct Opening<'a> {
     pub request: &'a SyncRequest,
     pub endpoint: &'a Endpoint,
     /// The writers, by epoch and nonce, whose commit may be the lake's last. Any will do if there are none.
@@ -126,7 +126,7 @@ impl Opening<'_> {
         let (journal, gap) = session.examine(&lake, &state_dir, (request.transport, true), stop)?;
         let gap = gap.or(self.gap);
         if let Some(reason) = &gap {
-            gap_recovery::permit(
+            recovery::permit(
                 &lake,
                 &session,
                 &journal,
@@ -168,13 +168,13 @@ impl Opening<'_> {
 ///
 /// Upkeep takes the number of a commit but not the lake, as does a commit of our own that arrives late. Its sweep takes
 /// the files that we have not committed, which then seem to be missing.
-pub(super) fn is_overtaken(store: &Store, error: &Error, version: u64, writers: &[(u32, u32)]) -> bool {
+pub fn is_overtaken(store: &Store, error: &Error, version: u64, writers: &[(u32, u32)]) -> bool {
     matches!(error.kind(), ErrorKind::Fenced | ErrorKind::Malformed)
         && Lake::open(store)
             .is_ok_and(|lake| lake.state.version() > version && writers.contains(&lake.state.writer))
 }
 
-pub(super) fn state_dir_text<S>(request: &SyncRequest<S>) -> Result<Option<String>> {
+pub fn state_dir_text<S>(request: &SyncRequest<S>) -> Result<Option<String>> {
     let text = |path: &std::path::PathBuf| {
         let absolute = std::path::absolute(path)?.into_os_string().into_string();
         absolute.map_err(|_| Error::usage("the name of --state-dir is not UTF-8").hint("Choose another."))
@@ -221,7 +221,7 @@ impl Opened {
     ) -> Result<(Watermark, Option<FirstSnapshot>)> {
         let replication = self.session.replication.take();
         if let Some(reason) = self.gap.take() {
-            gap_recovery::mend(self, reason, remedies, control)?;
+            recovery::mend(self, reason, remedies, control)?;
         }
         let Self { session, writer, journal, .. } = self;
         session.describe(&mut writer.metadata);

@@ -1,13 +1,13 @@
 //! Sets a new lake up, and takes back what is of no use if its first run fails.
 
-use super::layout::{layout, selected_columns};
+use super::opening::{Opening, state_dir_text, write_options};
 use super::predecessor;
-use super::prepare::{Opening, state_dir_text, write_options};
-use super::session::Session;
+use super::settings::{layout, selected_columns};
 use crate::lake::{Lake, LakeMetadata, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop};
 use crate::postgres::{self, Connection, Subscription, System};
 use crate::source::server;
+use crate::sync::connections::Session;
 
 /// Records what is about to be made in the source, so that whatever happens next, the lake knows of it.
 pub(super) fn begin(
@@ -75,7 +75,7 @@ pub(super) fn begin(
 }
 
 /// A lake that holds nothing is not worth a slot. Whatever stays behind is announced.
-pub(super) fn clean_up(session: Session, writer: &Writer, error: Error) -> Error {
+pub fn clean_up(session: Session, writer: &Writer, error: Error) -> Error {
     let (slot, first_run) = (writer.metadata.subscription.slot.clone(), !writer.lake.holds_anything());
     let Session { mut connection, replication, .. } = session;
     drop(replication);

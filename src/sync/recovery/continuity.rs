@@ -7,7 +7,7 @@ use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::postgres::{self, Connection, FeedSettings, Publication, Slot, System, Transport};
 use crate::source::server::other_database;
 
-pub(super) struct Continuity<'a> {
+pub struct Continuity<'a> {
     pub lake: &'a Lake,
     pub state_dir: &'a StateDir,
     pub journal: &'a Recovered,

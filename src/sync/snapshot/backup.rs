@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::copier::{Copied, Job, Piece};
-use super::physical_snapshot::{SnapshotUnit, write_snapshots};
+use super::pages::{SnapshotUnit, write_snapshots};
 use crate::archive::Archive;
 use crate::archive::service::{ArchiveRequest, archive};
 use crate::lake::{LakeMetadata, SchemaVersion, StateDir};
@@ -28,7 +28,7 @@ pub enum BaseSource {
     Archive(Store),
 }
 
-pub(super) struct PhysicalBase {
+pub struct PhysicalBase {
     pub source: BaseSource,
     pub metadata: LakeMetadata,
     pub state_dir: PathBuf,
