@@ -1,16 +1,14 @@
 """Keeps a lake."""
 
-import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from contextlib import closing
-from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING
 
 from . import _native
 from ._errors import Error, UsageError
 from ._report import SyncReport, parse_report
-from ._requests import Names, Source, StrPath, SyncRequest, absolute, as_names, as_rules, as_source
+from ._requests import Names, Source, StrPath, SyncRequest, absolute, as_names, as_options, as_source
 from ._waiting import Meter, finish
 
 if TYPE_CHECKING:
@@ -47,15 +45,10 @@ def sync(
     Raises:
         IncompleteError: A selected table or the Iceberg catalog is not current. The rest is committed.
     """
-    given = [
-        ("table", as_names(tables, "tables")),
-        ("exclude_table", exclude),
-        ("follow", follow),
-        *options.items(),
-    ]
+    given = as_options(table=as_names(tables, "tables"), exclude_table=exclude, follow=follow) + as_options(**options)
     if spark is not None and not hasattr(spark, "sparkContext"):
         raise UsageError("spark must be a classic SparkSession\n  Spark Connect cannot run these tasks.")
-    request = SyncRequest(as_source(source), lake, [pair for option in given for pair in _arguments(*option)])
+    request = SyncRequest(as_source(source), lake, given)
     with closing(Meter(progress)) as meter:
         if spark is None:
             report = _run(_native.sync(request, meter.watch), meter, None)
@@ -90,15 +83,3 @@ def _run(task: _native.Task[str], meter: Meter, meanwhile: Callable[[], None] | 
                 # It says whether a slot is left on the server.
                 cause.add_note(f"pg_arrow: {error}")
         raise
-
-
-def _arguments(name: str, value: object) -> list[tuple[str, str | None]]:
-    if value is None or isinstance(value, bool):
-        return [(name, None)] if value else []
-    if isinstance(value, timedelta):
-        return [(name, f"{value // timedelta(milliseconds=1)}ms")]
-    if isinstance(value, Mapping):
-        return [(name, rule) for rule in as_rules(value)]
-    if isinstance(value, Iterable) and not isinstance(value, str):
-        return [pair for item in value for pair in _arguments(name, item)]
-    return [(name, str(os.fspath(value) if isinstance(value, os.PathLike) else value))]

@@ -2,6 +2,7 @@
 //!
 //! A change's `_lsn` is known only from the Commit that ends its transaction, so the transaction is spooled first.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,14 +14,25 @@ use crate::journal::{Frame, Scratch, Spool, records};
 use crate::lake::{CellMapping, PendingCommit, Writer};
 use crate::model::change::widen_xid;
 use crate::model::{Error, Lsn, Result, Stamp, Stop, Transaction};
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{self, Attribute, Cell, Change, Exclusions, Message, SourceTable};
+use crate::schema::pgoutput::{self, Cell, Change, Message, Relation};
+use crate::schema::{Attribute, Exclusions, SourceTable};
 
 const TRANSACTION_MEMORY: usize = 8 << 20;
 /// What the changes of all tables together may take in memory before the largest are written.
-pub const PENDING_BYTES: usize = 64 << 20;
+const PENDING_BYTES: usize = 64 << 20;
 /// The `_seq` values set aside for emptying a partition whose rows cannot be counted yet.
 const ROOM_FOR_DELETES: i64 = 1 << 40;
+
+/// By oid, the table that a relation's changes go to; `None` for one whose changes are passed over. Whatever is not
+/// listed is parked, to see whether it has been a partition of ours.
+pub type Owners = HashMap<u32, Option<usize>>;
+
+/// A leaf that is the root of partitions, whose changes are all sent under its name.
+pub struct RootLeaf {
+    table: usize,
+    /// The partitions that it is known to have.
+    partitions: Vec<u32>,
+}
 
 enum Route {
     /// `is_fragile` says that some column's values may turn out unreadable.
@@ -33,6 +45,7 @@ enum Route {
     Ignore,
 }
 
+/// A relation that the stream has announced.
 pub(super) struct Sender {
     pub relation: Relation,
     /// Its Relation message.
@@ -47,9 +60,19 @@ pub struct Seen {
     /// A Relation message did not match the table, so all its later changes are parked.
     pub mismatch: bool,
     pub last_applied: Option<Lsn>,
+    /// A row that came whole was looked up by its primary key.
     pub leaned_on_key: bool,
+    /// By column number, the first update that left its TOAST value out.
+    pub untouched_toast: BTreeMap<i16, Lsn>,
 }
 
+struct OpenTransaction {
+    commit_start: Lsn,
+    xid: u32,
+    announced: Vec<Relation>,
+}
+
+/// Turns a stream of pgoutput messages into changes of a lake's tables.
 pub struct Applier {
     /// Every transaction up to here has been applied or parked.
     pub position: Lsn,
@@ -64,12 +87,10 @@ pub struct Applier {
     pub exclusions: Exclusions,
     /// Relations that were announced one after the other, and when last. By way of a root, its announcement is
     /// followed by that of the partition which has changed.
-    pub successions: HashMap<(u32, u32), Lsn>,
-    /// The table that each leaf belongs to; `None` for relations that exist and are not ours.
-    pub(super) owners: HashMap<u32, Option<usize>>,
+    successions: HashMap<(u32, u32), Lsn>,
+    pub(super) owners: Owners,
     pub(super) senders: HashMap<u32, Sender>,
-    /// Where the open transaction's commit record starts, its xid, and the Relations that it has announced.
-    open: Option<(Lsn, u32, Vec<Relation>)>,
+    open: Option<OpenTransaction>,
     spool: Spool,
     scratch: Scratch,
     /// Shared by all that is parked.
@@ -83,48 +104,50 @@ pub struct Applier {
 
 impl Applier {
     pub fn new(position: Lsn, recent_xid: u64, max_file_bytes: u64, scratch: &Path, stop: &Stop) -> Self {
-        let (transactions, parked, seen, truncated, owners, senders, cells) = Default::default();
         Self {
             position,
-            transactions,
+            transactions: Vec::new(),
             changes: 0,
-            parked,
-            seen,
-            truncated,
+            parked: HashMap::new(),
+            seen: HashMap::new(),
+            truncated: HashMap::new(),
             exclusions: Exclusions::default(),
             successions: HashMap::new(),
-            owners,
-            senders,
+            owners: Owners::new(),
+            senders: HashMap::new(),
             open: None,
             spool: Spool::new(TRANSACTION_MEMORY),
             scratch: Scratch::new(scratch),
             parking: Scratch::new(scratch),
-            cells,
+            cells: Vec::new(),
             recent_xid,
             pending_bytes: 0,
-            most_pending: PENDING_BYTES.min(usize::try_from(max_file_bytes).unwrap_or(usize::MAX)),
+            most_pending: most_pending_bytes(max_file_bytes),
             stop: stop.clone(),
         }
     }
 
-    /// To be called whenever a table's leaves, columns or bases have changed.
-    pub fn reroute(&mut self, owners: HashMap<u32, Option<usize>>) {
+    /// To be called whenever a table's leaves, columns or snapshots have changed.
+    pub fn reroute(&mut self, owners: Owners) {
         self.owners = owners;
         self.senders.values_mut().for_each(|sender| sender.route = None);
     }
 
-    /// Starts on the next lake commit.
-    pub fn committed(&mut self) {
-        (self.transactions, self.changes, self.seen, self.truncated) = Default::default();
+    /// To be called after each commit of the lake.
+    pub fn begin_next_commit(&mut self) {
+        self.transactions = Vec::new();
+        self.changes = 0;
+        self.seen.clear();
+        self.truncated.clear();
     }
 
-    /// To be called once the frame's messages have been accepted.
-    pub fn pass(&mut self, frame: &Frame) -> Result<()> {
+    /// To be called once the frame's messages have been applied.
+    pub fn end_frame(&mut self, frame: &Frame) -> Result<()> {
         match frame {
             Frame::Relations(messages) => {
                 for message in records(messages) {
                     let message = message?;
-                    if let Message::Relation(relation) = postgres::parse(message, false, &mut Vec::new())? {
+                    if let Message::Relation(relation) = pgoutput::parse(message, false, &mut Vec::new())? {
                         self.announce(relation, message)?;
                     }
                 }
@@ -140,17 +163,17 @@ impl Applier {
     }
 
     /// By way of a root, a partition that came and went between two checks would leave its rows behind.
-    /// `heaps` gives the table of such a root, and the partitions that it is known to have.
-    pub fn check_heaps(
+    /// Its table gets a reason to be copied again.
+    pub fn check_partitions_of_roots(
         &mut self,
         pending_commits: &mut [PendingCommit],
-        heaps: &HashMap<u32, (usize, Vec<u32>)>,
+        roots: &HashMap<u32, RootLeaf>,
     ) {
-        self.successions.retain(|(root, heap), lsn| {
-            let Some((table, known)) = heaps.get(root) else { return false };
+        self.successions.retain(|(root, partition), lsn| {
+            let Some(RootLeaf { table, partitions }) = roots.get(root) else { return false };
             let pending_commit = &mut pending_commits[*table];
-            let Some(base) = pending_commit.table.header.based.get(root) else { return true };
-            if *lsn > *base && !known.contains(heap) {
+            let Some(snapshot) = pending_commit.table.header.based.get(root) else { return true };
+            if *lsn > *snapshot && !partitions.contains(partition) {
                 pending_commit.resnapshot_reason = Some("a partition has come and gone".into());
             }
             false
@@ -158,16 +181,16 @@ impl Applier {
     }
 
     /// Flushes the pending commits, and says whether the stream bears out that the catalog is still the lake's.
-    pub fn is_clean(&mut self, writer: &mut Writer) -> Result<bool> {
+    pub fn fits_known_catalog(&mut self, writer: &mut Writer) -> Result<bool> {
         writer.flush(0)?;
         if !self.successions.is_empty() {
-            let heaps = heaps(
+            let roots = root_leaves(
                 writer
                     .pending_commits
                     .iter()
                     .map(|pending_commit| pending_commit.table.header.source.as_ref()),
             );
-            self.check_heaps(&mut writer.pending_commits, &heaps);
+            self.check_partitions_of_roots(&mut writer.pending_commits, &roots);
         }
         writer.pending_commits.iter_mut().for_each(PendingCommit::check_labels);
         Ok(self.parked.is_empty()
@@ -177,26 +200,28 @@ impl Applier {
 
     /// Takes one message, and says whether it has completed a transaction.
     #[inline]
-    pub fn accept(&mut self, writer: &mut Writer, message: &[u8]) -> Result<bool> {
-        let out_of_order = || postgres::malformed(message, Error::malformed("it is out of order"));
-        if postgres::changed_relation(message).is_some() && self.open.is_some() {
+    pub fn apply_message(&mut self, writer: &mut Writer, message: &[u8]) -> Result<bool> {
+        let out_of_order = || pgoutput::malformed(message, Error::malformed("it is out of order"));
+        if pgoutput::changed_relation(message).is_some() && self.open.is_some() {
             return self.spool.push(&mut self.scratch, &[message]).map(|()| false);
         }
-        match (postgres::parse(message, false, &mut Vec::new())?, &mut self.open) {
+        match (pgoutput::parse(message, false, &mut Vec::new())?, &mut self.open) {
             (Message::Begin { commit_start, xid }, open @ None) => {
-                *open = Some((commit_start, xid, Vec::new()))
+                *open = Some(OpenTransaction { commit_start, xid, announced: Vec::new() })
             }
-            (Message::Relation(relation), Some((.., announced))) => {
+            (Message::Relation(relation), Some(OpenTransaction { announced, .. })) => {
                 announced.push(relation);
                 self.spool.push(&mut self.scratch, &[message])?;
             }
             (Message::Truncate(_), Some(_)) => self.spool.push(&mut self.scratch, &[message])?,
             (Message::Aside, _) => {}
             (Message::Commit { start, end, time }, open) => {
-                let (_, xid, announced) =
-                    open.take().filter(|open| open.0 == start && start < end).ok_or_else(out_of_order)?;
+                let OpenTransaction { xid, announced, .. } = open
+                    .take()
+                    .filter(|open| open.commit_start == start && start < end)
+                    .ok_or_else(out_of_order)?;
                 self.recent_xid = widen_xid(xid, self.recent_xid);
-                self.commit(
+                self.apply_transaction(
                     writer,
                     Stamp { lsn: end, seq: 1, commit: Some((self.recent_xid, time)) },
                     &announced,
@@ -208,7 +233,12 @@ impl Applier {
         Ok(false)
     }
 
-    fn commit(&mut self, writer: &mut Writer, mut stamp: Stamp, announced: &[Relation]) -> Result<()> {
+    fn apply_transaction(
+        &mut self,
+        writer: &mut Writer,
+        mut stamp: Stamp,
+        announced: &[Relation],
+    ) -> Result<()> {
         // The slot can be behind the lake, and a transport that fails starts again from further back.
         let is_new = stamp.lsn > self.position;
         // A migration takes effect between transactions, so the whole of this one must wait for it.
@@ -216,22 +246,23 @@ impl Applier {
             self.route(writer, relation);
         }
         self.successions.extend(announced.windows(2).map(|pair| ((pair[0].oid, pair[1].oid), stamp.lsn)));
-        let (mut spool, stop, mut changes) =
-            (std::mem::replace(&mut self.spool, Spool::new(0)), self.stop.clone(), 0);
+        let mut spool = std::mem::replace(&mut self.spool, Spool::new(0));
+        let stop = self.stop.clone();
+        let mut changes = 0;
         spool.drain(&stop, |message| {
             if !is_new && message.first() != Some(&b'R') {
                 return Ok(());
             }
-            let mut cells = postgres::recycle(std::mem::take(&mut self.cells));
+            let mut cells = pgoutput::recycle(std::mem::take(&mut self.cells));
             let before = stamp.seq;
-            match postgres::parse(message, false, &mut cells)? {
-                Message::Change(change) => stamp.seq += self.change(writer, &change, message, stamp)?,
-                Message::Truncate(leaves) => stamp.seq += self.truncate(writer, &leaves, stamp)?,
+            match pgoutput::parse(message, false, &mut cells)? {
+                Message::Change(change) => stamp.seq += self.apply_change(writer, &change, message, stamp)?,
+                Message::Truncate(leaves) => stamp.seq += self.apply_truncation(writer, &leaves, stamp)?,
                 Message::Relation(relation) => self.announce(relation, message)?,
                 _ => {}
             }
             changes += u64::from(stamp.seq > before);
-            self.cells = postgres::recycle(cells);
+            self.cells = pgoutput::recycle(cells);
             Ok(())
         })?;
         self.spool = spool;
@@ -261,8 +292,8 @@ impl Applier {
             Some(&Some(table)) => table,
             None => return Route::Park,
         };
-        let (header, seen) =
-            (&writer.pending_commits[table].table.header, self.seen.entry(table).or_default());
+        let header = &writer.pending_commits[table].table.header;
+        let seen = self.seen.entry(table).or_default();
         let ready = !seen.mismatch
             && header.based.contains_key(&relation.oid)
             && !self.parked.contains_key(&relation.oid);
@@ -299,7 +330,7 @@ impl Applier {
 
     /// Returns how many `_seq` values the change takes.
     #[inline]
-    fn change(
+    fn apply_change(
         &mut self,
         writer: &mut Writer,
         change: &Change<'_>,
@@ -313,7 +344,7 @@ impl Applier {
                 writer.pending_commits[*table].resnapshot_reason =
                     Some("a value does not fit the type that its column had".into());
                 self.park_table(*table);
-                self.change(writer, change, message, stamp)
+                self.apply_change(writer, change, message, stamp)
             }
             Route::Apply { table, shape, .. } => self.push(writer, *table, shape, change, stamp),
             Route::Park => self
@@ -337,7 +368,13 @@ impl Applier {
             return Ok(0);
         }
         let (rows, bytes) = pending_commit.push(change.relation, shape, change, stamp)?;
-        self.applied(table, stamp);
+        let seen = self.seen.entry(table).or_default();
+        seen.last_applied = Some(stamp.lsn);
+        if let Some(new) =
+            change.new.filter(|new| !change.insert && !shape.full && new.contains(&Cell::Unchanged))
+        {
+            seen.note_untouched_toast(pending_commit, shape, new, stamp.lsn);
+        }
         self.pending_bytes += bytes;
         if self.pending_bytes > self.most_pending {
             self.pending_bytes = writer.make_room(self.most_pending)?;
@@ -345,13 +382,8 @@ impl Applier {
         Ok(rows.into())
     }
 
-    #[inline]
-    fn applied(&mut self, table: usize, stamp: Stamp) {
-        self.seen.entry(table).or_default().last_applied = Some(stamp.lsn);
-    }
-
     /// One `T` stands for a whole table. Of some partitions only, each row gets a `D`.
-    fn truncate(&mut self, writer: &mut Writer, leaves: &[u32], stamp: Stamp) -> Result<i64> {
+    fn apply_truncation(&mut self, writer: &mut Writer, leaves: &[u32], stamp: Stamp) -> Result<i64> {
         for &leaf in leaves {
             self.truncated.entry(leaf).or_default().extend(stamp.commit.map(|(xid, _)| xid as u32));
         }
@@ -366,7 +398,8 @@ impl Applier {
             .collect();
         // A relation that we do not know yet may be one more partition.
         let none_spared = self.parked.keys().all(|parked| leaves.contains(parked));
-        let (mut next, mut done) = (stamp, HashSet::new());
+        let mut next = stamp;
+        let mut done = HashSet::new();
         for (leaf, route) in &routes {
             match &**route {
                 Route::Apply { table, shape, .. }
@@ -385,7 +418,7 @@ impl Applier {
                     } else {
                         next.seq += pending_commit.empty_leaf(*leaf, shape.named_by(), next)?;
                     }
-                    self.applied(*table, stamp);
+                    self.seen.entry(*table).or_default().last_applied = Some(stamp.lsn);
                 }
                 Route::Park => {
                     self.park(*leaf, &[b'T', 0, 0, 0, 0, 0], next)?;
@@ -406,10 +439,36 @@ impl Applier {
     }
 }
 
-/// For [`Applier::check_heaps`], from a reading of each table.
-pub fn heaps<'a>(readings: impl Iterator<Item = Option<&'a SourceTable>>) -> HashMap<u32, (usize, Vec<u32>)> {
-    let leaves = readings.enumerate().filter_map(|(table, source)| Some((table, source?)));
-    let leaves = leaves.flat_map(|(table, source)| source.leaves.iter().map(move |leaf| (table, leaf)));
+impl Seen {
+    /// A large key is no such value, since it comes in the old row.
+    #[cold]
+    fn note_untouched_toast(
+        &mut self,
+        pending_commit: &PendingCommit,
+        shape: &CellMapping,
+        new: &[Cell<'_>],
+        lsn: Lsn,
+    ) {
+        let Some(source) = &pending_commit.table.header.source else { return };
+        let cells = (0..new.len()).filter(|at| new[*at] == Cell::Unchanged && !shape.key_cells.contains(at));
+        for attribute in cells.filter_map(|at| source.attributes.get((*shape.targets.get(at)?)?)) {
+            self.untouched_toast
+                .entry(attribute.number)
+                .and_modify(|first| *first = lsn.min(*first))
+                .or_insert(lsn);
+        }
+    }
+}
+
+/// How much memory the changes of all tables may take, in a lake whose files are closed at `max_file_bytes`.
+pub fn most_pending_bytes(max_file_bytes: u64) -> usize {
+    PENDING_BYTES.min(usize::try_from(max_file_bytes).unwrap_or(usize::MAX))
+}
+
+/// The roots among the leaves, by oid. `sources` has a reading of each of the lake's tables.
+pub fn root_leaves<'a>(sources: impl Iterator<Item = Option<&'a SourceTable>>) -> HashMap<u32, RootLeaf> {
+    let sources = sources.enumerate().filter_map(|(table, source)| Some((table, source?)));
+    let leaves = sources.flat_map(|(table, source)| source.leaves.iter().map(move |leaf| (table, leaf)));
     let roots = leaves.filter(|(_, (_, leaf))| leaf.file == 0);
-    roots.map(|(table, (&oid, leaf))| (oid, (table, leaf.heaps.clone()))).collect()
+    roots.map(|(table, (&oid, leaf))| (oid, RootLeaf { table, partitions: leaf.heaps.clone() })).collect()
 }

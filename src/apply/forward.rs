@@ -3,15 +3,17 @@
 //!
 //! They were made under columns that no reading of the catalog may have seen, so their cells are matched by place or name, and
 //! converted by way of PostgreSQL's text. The rows that they make are ended by the copy's `T`, or by `D` rows.
+//!
+//! An update of a row that the lake has never had lacks the TOAST values that it left untouched. The pending commit notes
+//! a hole for those, which readers of the feed refuse to cross.
 
-use hashbrown::HashSet;
-
+use super::applier::Applier;
 use super::park::{Record, Remainder};
-use super::{Applier, route};
+use super::route;
 use crate::lake::{CellMapping, PendingCommit, Writer};
 use crate::model::{Result, Stamp, TableName};
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{Cell, Change, Exclusions, Message, RelationColumn, SourceTable};
+use crate::schema::pgoutput::{Cell, Change, Message, Relation, RelationColumn};
+use crate::schema::{Exclusions, SourceTable};
 use crate::types::{Column, PgType, RowsBuilder, print_binary};
 
 /// Which of a leaf's parked changes go to a table, and what it takes to read them.
@@ -46,11 +48,9 @@ impl Applier {
     pub fn forward(&mut self, writer: &mut Writer, forwarding: Forwarding<'_>) -> Result<()> {
         let Forwarding { table, leaf, former, is_wanted, type_of } = forwarding;
         let Some(parked) = self.parked.remove(&leaf) else { return Ok(()) };
-        // Their rows do not stay, so what is wrong with them casts no doubt on the table.
+        // Their rows do not stay, so what is wrong with them is no reason to copy the table.
         writer.pending_commits[table].flush(0)?;
         let resnapshot_reason = writer.pending_commits[table].resnapshot_reason.take();
-        // Where the feed has no earlier rows, it has only these keys' to take untouched TOAST values from.
-        let mut introduced = (!writer.pending_commits[table].has_had(leaf)).then(HashSet::new);
         let mut mapping: Option<Mapping> = None;
         let mut rest = Remainder::default();
         parked.read(&self.stop.clone(), |Record { stamp, message, bytes }| {
@@ -71,13 +71,12 @@ impl Applier {
             };
             match message {
                 Message::Change(change) => {
-                    if introduced.as_mut().is_none_or(|keys| introduce(keys, &mapping.shape, &change)) {
-                        let (old, new) = (mapping.convert(change.old), mapping.convert(change.new));
-                        let (old, new) = (mapping.cells(change.old, &old), mapping.cells(change.new, &new));
-                        let change = Change { old: old.as_deref(), new: new.as_deref(), ..change };
-                        self.push(writer, table, &mapping.shape, &change, stamp)?;
-                    }
-                    Ok(())
+                    let old_texts = mapping.convert(change.old);
+                    let new_texts = mapping.convert(change.new);
+                    let old = mapping.cells(change.old, &old_texts);
+                    let new = mapping.cells(change.new, &new_texts);
+                    let change = Change { old: old.as_deref(), new: new.as_deref(), ..change };
+                    self.push(writer, table, &mapping.shape, &change, stamp).map(drop)
                 }
                 _ => truncate(pending_commit, relation, &mapping.shape, stamp),
             }
@@ -111,34 +110,6 @@ impl Relation {
     pub fn is_named(&self, name: &TableName) -> bool {
         self.schema == name.schema && self.name == name.table
     }
-}
-
-/// Notes the key of the change's row, and says whether the change can be given whole. One that cannot is about a row
-/// that the feed has yet to introduce, by the copy.
-fn introduce(keys: &mut HashSet<Vec<u8>>, shape: &CellMapping, change: &Change<'_>) -> bool {
-    let Some(new) = change.new.filter(|_| !shape.full) else { return true };
-    let old = change.old.unwrap_or(new);
-    let key = |row: &[Cell<'_>]| {
-        let mut key = Vec::new();
-        for &at in &shape.key_cells {
-            let cell = row.get(at).filter(|cell| **cell != Cell::Unchanged).or(old.get(at));
-            if let Some(Cell::Text(bytes) | Cell::Binary(bytes)) = cell {
-                key.extend_from_slice(&bytes.len().to_be_bytes());
-                key.extend_from_slice(bytes);
-            }
-        }
-        key
-    };
-    let lacks_value = |(at, cell): (usize, &Cell<'_>)| {
-        *cell == Cell::Unchanged
-            && shape.targets.get(at).is_some_and(Option::is_some)
-            && !shape.key_cells.contains(&at)
-    };
-    let is_whole = !new.iter().enumerate().any(lacks_value) || keys.contains(&key(old));
-    if is_whole {
-        keys.insert(key(new));
-    }
-    is_whole
 }
 
 /// A cell's value as text, and whether that is a value of its column.

@@ -1,7 +1,11 @@
 //! Applies the source's messages to a lake's pending commits: for a sync, for its recovery, and for readers of the journal.
 //!
-//! The `applier` sends each transaction's changes by their `route` into a pending commit, or has them `park`ed while their
-//! table cannot take them. Those that a copy overtakes, it can `forward` to the feed. A `replay` drives it through the journal up to a mark, and a `tail` shows a reader the result.
+//! - `applier`: takes whole transactions, and sends each change into a pending commit.
+//! - `route`: matches a Relation message's columns with its table's.
+//! - `park`: keeps the changes that a table cannot take yet, and replays them when it can.
+//! - `forward`: writes to the feed the parked changes that a copy has overtaken.
+//! - `replay`: drives an applier through the journal, up to a mark.
+//! - `tail`: shows a reader the lake with the journal applied.
 
 mod applier;
 mod forward;
@@ -10,7 +14,7 @@ mod replay;
 mod route;
 mod tail;
 
-pub use applier::{Applier, PENDING_BYTES, heaps};
+pub use applier::{Applier, Owners, most_pending_bytes, root_leaves};
 pub use forward::Forwarding;
 pub use replay::Replay;
 pub use tail::Tail;

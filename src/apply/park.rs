@@ -1,4 +1,4 @@
-//! Keeps the changes of a leaf that awaits a base or a migration, and applies them once it has had that.
+//! Keeps the changes of a leaf that awaits a snapshot or a migration, and applies them once it has had that.
 
 use hashbrown::hash_map::Entry;
 
@@ -7,18 +7,20 @@ use super::route;
 use crate::journal::{Scratch, Spool};
 use crate::lake::{Run, Writer};
 use crate::model::{Cursor, Error, Lsn, Result, Stamp, Stop, Time};
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{self, Message, SourceTable};
+use crate::schema::SourceTable;
+use crate::schema::pgoutput::{self, Message, Relation};
 use crate::store::Stored;
 
 const PARKED_MEMORY: usize = 32 << 10;
 
+/// One leaf's parked changes, in order.
 pub struct Parked {
     /// The records that `files` have too, and those that came after them.
     stored: Spool,
     unstored: Spool,
     files: Vec<Stored>,
     has_unstored_change: bool,
+    /// The position of its first change.
     pub first: Lsn,
     /// The position of its first update or delete.
     pub first_replacing: Option<Lsn>,
@@ -26,6 +28,7 @@ pub struct Parked {
     pub relation: Relation,
 }
 
+/// One parked message, parsed and as it was sent.
 pub(super) struct Record<'a> {
     pub stamp: Stamp,
     pub message: Message<'a>,
@@ -115,7 +118,8 @@ impl Parked {
             bytes += file.bytes;
         }
         let merged = self.files.split_off(kept);
-        let (mut flags, mut filtered) = (withheld(&self.relation), Vec::new());
+        let mut flags = withheld(&self.relation);
+        let mut filtered = Vec::new();
         let file = run.write_parked(|write| {
             merged.iter().try_for_each(|file| run.read_parked(file, write))?;
             self.unstored.drain(stop, |record| {
@@ -124,7 +128,7 @@ impl Parked {
                     Message::Change(_) if flags.contains(&true) => {
                         filtered.clear();
                         filtered.extend_from_slice(&record[..STAMP_BYTES]);
-                        postgres::withhold(bytes, &flags, &mut filtered).and_then(|()| write(&filtered))
+                        pgoutput::withhold(bytes, &flags, &mut filtered).and_then(|()| write(&filtered))
                     }
                     Message::Relation(relation) => {
                         flags = withheld(&relation);
@@ -195,8 +199,8 @@ impl Applier {
 
     /// Parks again what an earlier session has stored. Under other exclusions, it will be stored anew.
     pub fn load_parked(&mut self, writer: &Writer) -> Result<()> {
-        let (rules, former_rules) =
-            (&writer.metadata.subscription.columns, &writer.lake.state.metadata.subscription.columns);
+        let rules = &writer.metadata.subscription.columns;
+        let former_rules = &writer.lake.state.metadata.subscription.columns;
         for (table, pending_commit) in writer.pending_commits.iter().enumerate() {
             for (&leaf, files) in &pending_commit.table.header.parked {
                 let mut all = Remainder::default();
@@ -221,9 +225,9 @@ impl Applier {
         Ok(())
     }
 
-    /// Applies what was parked for a leaf that now has a base, in a table that has gone from `old` to its present
-    /// columns. Returns the position from which the leaf was seen with those only. What does not fit raises doubt, and
-    /// stays parked with all that follows it.
+    /// Applies what was parked for a leaf that now has a snapshot, in a table that has gone from `old` to its present
+    /// columns. Returns the position from which the leaf was seen with those only. What does not fit is a reason to
+    /// copy the table, and stays parked with all that follows it.
     pub fn replay(
         &mut self,
         writer: &mut Writer,
@@ -232,21 +236,26 @@ impl Applier {
         old: &SourceTable,
     ) -> Result<Option<Lsn>> {
         let header = &writer.pending_commits[table].table.header;
-        let Some((new, &base)) = header.source.clone().zip(header.based.get(&leaf)) else { return Ok(None) };
+        let Some((new, &snapshot)) = header.source.clone().zip(header.based.get(&leaf)) else {
+            return Ok(None);
+        };
         let Some(parked) = self.parked.remove(&leaf) else { return Ok(None) };
-        let (mut shape, mut exact, mut proven) = (None, false, None);
+        let mut shape = None;
+        let mut is_exact = false;
+        let mut exact_since = None;
         let mut rest = Remainder::default();
         parked.read(&self.stop.clone(), |Record { stamp, message, bytes }| {
             let pending_commit = &mut writer.pending_commits[table];
             match (message, &shape) {
                 (Message::Relation(relation), _) => {
-                    (shape, exact) = (route::shape(&relation, old, &new), route::is_exact(&relation, &new));
+                    shape = route::shape(&relation, old, &new);
+                    is_exact = route::is_exact(&relation, &new);
                     rest.announce(&mut self.parking, relation, bytes)?;
                 }
                 _ if rest.parked.is_some() => rest.push(&mut self.parking, stamp, bytes)?,
-                _ if stamp.lsn <= base => {}
+                _ if stamp.lsn <= snapshot => {}
                 (Message::Change(change), Some(shape)) if pending_commit.can_read(shape, &change) => {
-                    proven = exact.then(|| proven.unwrap_or(stamp.lsn));
+                    exact_since = is_exact.then(|| exact_since.unwrap_or(stamp.lsn));
                     self.seen.entry(table).or_default().leaned_on_key |= shape.full && !shape.keyless;
                     self.push(writer, table, shape, &change, stamp)?;
                 }
@@ -266,15 +275,16 @@ impl Applier {
             Ok(())
         })?;
         self.parked.extend(rest.parked.map(|rest| (leaf, rest)));
-        Ok(proven)
+        Ok(exact_since)
     }
 }
 
 fn parse(record: &[u8], each: impl FnOnce(Record<'_>) -> Result<()>) -> Result<()> {
-    let (mut record, mut cells) = (Cursor::new(record), Vec::new());
+    let mut record = Cursor::new(record);
+    let mut cells = Vec::new();
     let stamp = decode(&mut record)?;
     let bytes = record.rest();
-    each(Record { stamp, message: postgres::parse(bytes, false, &mut cells)?, bytes })
+    each(Record { stamp, message: pgoutput::parse(bytes, false, &mut cells)?, bytes })
 }
 
 const STAMP_BYTES: usize = 32;

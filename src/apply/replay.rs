@@ -4,11 +4,12 @@
 
 use std::path::Path;
 
-use super::Applier;
+use super::applier::Applier;
 use crate::journal::{JournalCursor, JournalFolder, Mark, records};
 use crate::lake::Writer;
 use crate::model::{Result, Stop};
 
+/// An applier that reads the journal by itself.
 pub struct Replay {
     pub applier: Applier,
     pub cursor: JournalCursor,
@@ -41,10 +42,10 @@ impl Replay {
             self.stop.check()?;
             let Some(frame) = self.cursor.next()? else { return Ok(false) };
             for message in records(frame.messages()) {
-                self.applier.accept(writer, message?)?;
+                self.applier.apply_message(writer, message?)?;
             }
-            self.applier.pass(&frame)?;
+            self.applier.end_frame(&frame)?;
         }
-        Ok(self.applier.position == mark.position && self.applier.is_clean(writer)?)
+        Ok(self.applier.position == mark.position && self.applier.fits_known_catalog(writer)?)
     }
 }

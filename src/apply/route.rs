@@ -3,9 +3,10 @@
 //! The message has no column numbers, so this goes by their order, and trusts names only where it must.
 
 use crate::lake::CellMapping;
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{Attribute, RelationColumn, SourceTable};
+use crate::schema::pgoutput::{Relation, RelationColumn};
+use crate::schema::{Attribute, SourceTable};
 
+/// The columns that the leaf sends, in that order.
 fn sent(source: &SourceTable, leaf: u32) -> Vec<&Attribute> {
     let numbers = source.leaves.get(&leaf).into_iter().flat_map(|leaf| &leaf.order);
     numbers.filter_map(|&number| source.sent_attribute(number)).collect()
@@ -30,7 +31,8 @@ pub fn is_exact(relation: &Relation, source: &SourceTable) -> bool {
 /// The numbers of the columns that were announced while the table went from `old` to `new`, if columns were only added,
 /// or only dropped. `None` if that cannot be told.
 pub fn numbers(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Option<Vec<i16>> {
-    let (before, after) = (sent(old, relation.oid), sent(new, relation.oid));
+    let before = sent(old, relation.oid);
+    let after = sent(new, relation.oid);
     let count = relation.columns.len();
     Some(if count <= after.len() && count >= before.len() {
         after[..count].iter().map(|attribute| attribute.number).collect()
@@ -60,7 +62,8 @@ pub fn numbers(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Opt
 /// `None` if that cannot be told. The schema diff has made sure that columns were only added, or only dropped.
 pub fn shape(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Option<CellMapping> {
     let numbers = numbers(relation, old, new)?;
-    let (before, count) = (sent(old, relation.oid), numbers.len());
+    let before = sent(old, relation.oid);
+    let count = numbers.len();
     let typed = |(column, &number): (&RelationColumn, &i16)| {
         [old, new]
             .iter()

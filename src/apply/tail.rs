@@ -3,21 +3,22 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::Replay;
+use super::replay::Replay;
 use crate::journal::{Frame, Hold, JournalCursor, Mark};
 use crate::lake::{ApplyDepth, Lake, StateDir, Table, Writer};
 use crate::model::{ErrorKind, Result, Stop};
-use crate::postgres::Watermark;
+use crate::schema::Watermark;
 
 /// Each step leaves small files in memory, until they are all replaced by a new start from the lake.
 const MOST_STEPS: u64 = 500;
 /// A new start reads the journal again, so a long one earns more steps.
 const BYTES_PER_STEP: u64 = 32 << 10;
 
+/// Keeps a reader's lake up with the journal's last mark, by applying the journal in memory.
 pub struct Tail {
     lake: Lake,
     /// `--state-dir`.
-    given: Option<Box<Path>>,
+    given_state_dir: Option<Box<Path>>,
     depth: Box<dyn Fn(&Table) -> ApplyDepth>,
     hold: Option<Hold>,
     /// Goes ahead to find the last mark.
@@ -27,10 +28,11 @@ pub struct Tail {
     /// The version of the lake with which the journal could not be applied.
     stuck: Option<u64>,
     looked: Option<Instant>,
-    told: String,
+    last_warning: String,
     stop: Stop,
 }
 
+/// The lake with some of the journal applied.
 struct Ahead {
     writer: Writer,
     replay: Replay,
@@ -48,9 +50,19 @@ impl Tail {
         depth: impl Fn(&Table) -> ApplyDepth + 'static,
         stop: &Stop,
     ) -> Self {
-        let (hold, scout, mark, ahead, stuck, looked, told) = Default::default();
-        let (given, depth) = (state_dir.map(Box::from), Box::new(depth));
-        Self { lake, given, depth, hold, scout, mark, ahead, stuck, looked, told, stop: stop.clone() }
+        Self {
+            lake,
+            given_state_dir: state_dir.map(Box::from),
+            depth: Box::new(depth),
+            hold: None,
+            scout: None,
+            mark: Mark::default(),
+            ahead: None,
+            stuck: None,
+            looked: None,
+            last_warning: String::new(),
+            stop: stop.clone(),
+        }
     }
 
     /// With all that the last `advance` has found.
@@ -69,11 +81,12 @@ impl Tail {
         ahead.filter(|ahead| ahead.state.position() > self.lake.state.position()).unwrap_or(self.lake)
     }
 
+    /// Takes in the commits and the marks that have come since the last call.
     pub fn advance(&mut self) -> Result<()> {
         let every = Duration::from_millis(if self.lake.store.local_root().is_some() { 50 } else { 1000 });
         let is_looking = self.looked.is_none_or(|looked| looked.elapsed() >= every);
         if is_looking {
-            self.look_around()?;
+            self.refresh_lake()?;
         }
         while let Some(frame) = self.scout.as_mut().map(JournalCursor::next).transpose()?.flatten() {
             self.stop.check()?;
@@ -82,14 +95,14 @@ impl Tail {
             }
         }
         if is_looking {
-            self.tell_trouble()?;
+            self.warn_of_missing_journal()?;
         }
         if self.mark.position <= self.lake().state.position() {
             return Ok(());
         }
         // Marks come only once the commit that they rest on has been made.
         if self.mark.version > self.lake.state.version() {
-            self.look_around()?;
+            self.refresh_lake()?;
         }
         let version = self.lake.state.version();
         if self.mark.version > version
@@ -113,30 +126,30 @@ impl Tail {
     }
 
     /// Says once why it has only the lake's commits to go by, where a journal is expected.
-    fn tell_trouble(&mut self) -> Result<()> {
+    fn warn_of_missing_journal(&mut self) -> Result<()> {
         let journal = self.state_dir().journal;
         let trouble = match &self.scout {
             _ if self.lake.state.metadata.journal.is_none() => None,
             Some(scout) => scout.damage()?,
             // On another host there is none.
-            None if self.given.is_some() && !journal.path().exists() => {
+            None if self.given_state_dir.is_some() && !journal.path().exists() => {
                 Some(format!("{journal} is not there"))
             }
             None => None,
         };
-        if let Some(trouble) = trouble.filter(|trouble| *trouble != self.told) {
+        if let Some(trouble) = trouble.filter(|trouble| *trouble != self.last_warning) {
             tracing::warn!("{trouble}; later changes come with the lake's next commit");
-            self.told = trouble;
+            self.last_warning = trouble;
         }
         Ok(())
     }
 
     fn state_dir(&self) -> StateDir {
-        StateDir::of(&self.lake.store, &self.lake.state.metadata, self.given.as_deref())
+        StateDir::of(&self.lake.store, &self.lake.state.metadata, self.given_state_dir.as_deref())
     }
 
     /// Keeps up with the lake, and with a journal that comes, goes or moves.
-    fn look_around(&mut self) -> Result<()> {
+    fn refresh_lake(&mut self) -> Result<()> {
         let journal = self.state_dir().journal;
         // The hold comes first, so that the journal still has what follows the commit which is then found.
         if !self.hold.as_ref().is_some_and(Hold::stands) {
@@ -166,8 +179,9 @@ impl Tail {
                 .iter_mut()
                 .for_each(|pending_commit| pending_commit.depth = (self.depth)(&pending_commit.table));
             let replay = Replay::new(&writer, &self.state_dir().journal, &std::env::temp_dir(), &self.stop)?;
-            let (version, since) = (self.lake.state.version(), Instant::now());
-            self.ahead = replay.map(|replay| Ahead { writer, replay, version, since, steps: 0 });
+            let version = self.lake.state.version();
+            self.ahead =
+                replay.map(|replay| Ahead { writer, replay, version, since: Instant::now(), steps: 0 });
         }
         let Some(Ahead { writer, replay, steps, .. }) = &mut self.ahead else { return Ok(false) };
         if !replay.advance(writer, self.mark)? {
@@ -176,7 +190,7 @@ impl Tail {
         let time =
             writer.lake.state.reached().map_or(self.mark.time, |reached| reached.time.max(self.mark.time));
         writer.pretend(Watermark { lsn: self.mark.position, time }, &replay.applier.transactions)?;
-        replay.applier.committed();
+        replay.applier.begin_next_commit();
         *steps += 1;
         Ok(true)
     }

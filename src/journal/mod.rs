@@ -1,8 +1,10 @@
 //! The journal: a local write-ahead log of the source's messages, between the socket and the lake.
 //!
-//! It is a row of `segment` files, each a chain of `frame`s. One `writer` appends to it, and any number of
-//! `cursor`s read it meanwhile, each kept from losing its place by a `hold`. `recovery` finds where it ends.
-//! A `spool` keeps messages that need not outlive the process.
+//! - `segment`: its files, each a chain of `frame`s.
+//! - `writer`: appends to it, syncs it and trims it.
+//! - `cursor`: reads it meanwhile, in any process. A `hold` keeps a reader's segments from being trimmed.
+//! - `recovery`: finds where it ends after a crash.
+//! - `spool`: keeps messages that need not outlive the process.
 
 mod cursor;
 mod frame;

@@ -155,7 +155,7 @@ fn a_power_loss_keeps_what_was_synced_and_the_next_writer_goes_on_from_there() {
             bytes[lost] = !bytes[lost];
             fs::write(&file, bytes).unwrap();
             let kept = sample.before(&file, lost);
-            assert!(!sample.recovers(&kept) && kept.last().unwrap().0 >= durable);
+            assert!(!sample.recovers(&kept) && kept.last().unwrap().0 >= durable.lsn());
             sample.written.truncate(kept.len());
             sample.journal = resume(&sample.folder);
         }

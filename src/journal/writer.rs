@@ -11,9 +11,10 @@ use parking_lot::Mutex;
 use super::frame::Chain;
 use super::segment::{Found, Name, Segment};
 use super::{Frame, JournalFolder, Recovered};
-use crate::model::{Context, Error, ErrorKind, Lsn, Result};
+use crate::model::{Context, Durable, DurableStore, Error, ErrorKind, Lsn, Result};
 use crate::store::private;
 
+/// When the journal is synced to disk: `--fsync`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Fsync {
     Full,
@@ -22,7 +23,7 @@ pub enum Fsync {
     Off,
 }
 
-/// One thread may append while another syncs.
+/// A journal that is open for writing. One thread may append while another syncs.
 pub struct Journal {
     pub folder: JournalFolder,
     fsync: Fsync,
@@ -35,6 +36,8 @@ struct Tail {
     /// Where the frames of this segment start that are more than its Relations.
     opening: u64,
     end: Lsn,
+    /// The end as of the last sync.
+    durable_end: Lsn,
     in_transaction: bool,
     /// Earlier segments, oldest first.
     closed: VecDeque<Closed>,
@@ -100,6 +103,7 @@ impl Journal {
             opening: segment.first().offset,
             segment: Arc::new(segment),
             end: recovered.end,
+            durable_end: recovered.end,
             in_transaction: false,
             closed,
             unsynced: Vec::new(),
@@ -117,11 +121,11 @@ impl Journal {
         change(&mut tail).map_err(|cause| {
             let is_gone = cause.kind() == io::ErrorKind::NotFound;
             let error = match Error::from(cause) {
-                // That is no doubt about a disk, and a new start finds out what has been lost.
+                // That says nothing against the disk, and a new session finds out what has been lost.
                 gone if is_gone => gone,
                 full if full.kind() == ErrorKind::Full => full,
                 other => Error::refused(other.message())
-                    .hint("Mend its disk, or give another --state-dir, and run the command again."),
+                    .hint("Repair its disk, or give another --state-dir, and run the command again."),
             };
             tail.failure.insert(error.context(format_args!("cannot write {}", self.folder))).clone()
         })
@@ -132,7 +136,10 @@ impl Journal {
             tail.chain.write(&tail.segment.file, frame)?;
             match *frame {
                 Frame::Part(_) => tail.in_transaction = true,
-                Frame::Commit(_, position) => (tail.in_transaction, tail.end) = (false, position),
+                Frame::Commit(_, position) => {
+                    tail.in_transaction = false;
+                    tail.end = position;
+                }
                 Frame::Void => tail.in_transaction = false,
                 Frame::Relations(_) | Frame::Mark(_) => {}
             }
@@ -150,17 +157,20 @@ impl Journal {
             let next = self.folder.create(Name { number: name.number + 1, ..name }, tail.end, timeline)?;
             let mut chain = next.first();
             chain.write(&next.file, &Frame::Relations(relations))?;
-            let (old, bytes) = (std::mem::replace(&mut tail.segment, Arc::new(next)), tail.chain.offset);
+            let old = std::mem::replace(&mut tail.segment, Arc::new(next));
+            let bytes = tail.chain.offset;
             tail.closed.push_back(Closed { name, end: tail.end, bytes });
             tail.unsynced.extend((self.fsync != Fsync::Off).then_some((old, bytes)));
-            (tail.chain, tail.opening, tail.synced) = (chain, chain.offset, 0);
+            tail.chain = chain;
+            tail.opening = chain.offset;
+            tail.synced = 0;
             Ok(())
         })
     }
 
     /// Makes all that has been appended durable, with one sync however many transactions that is.
     /// Returns the position that it reaches.
-    pub fn sync(&self) -> Result<Lsn> {
+    pub fn sync(&self) -> Result<Durable> {
         let (segments, is_new, end) = self.change(|tail| {
             let mut segments = std::mem::take(&mut tail.unsynced);
             let before = std::mem::replace(&mut tail.synced, tail.chain.offset);
@@ -177,8 +187,12 @@ impl Journal {
         let synced = if self.fsync == Fsync::Off { Ok(()) } else { sync() };
         self.change(|tail| match synced.and_then(|()| tail.segment.file.metadata())?.nlink() {
             0 => Err(io::Error::new(io::ErrorKind::NotFound, "it has been deleted")),
-            _ => Ok(end),
-        })
+            _ => {
+                tail.durable_end = tail.durable_end.max(end);
+                Ok(())
+            }
+        })?;
+        Ok(self.durable())
     }
 
     /// Removes the segments that have nothing past `position`.
@@ -210,5 +224,11 @@ impl Journal {
     pub fn segment_bytes(&self) -> u64 {
         let tail = self.tail.lock();
         tail.chain.offset - tail.opening
+    }
+}
+
+impl DurableStore for Journal {
+    fn stored_position(&self) -> Lsn {
+        self.tail.lock().durable_end
     }
 }

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use crate::model::{Error, Result, Stop};
 
 const LONGEST_REQUEST: usize = 16 << 10;
-const PATIENCE: Duration = Duration::from_secs(5);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 const MOST_CLIENTS: usize = 64;
 
+/// A response: its status line, and plain text.
 pub(super) struct Answer {
     pub status: &'static str,
     pub body: String,
@@ -30,8 +31,11 @@ impl Listener {
         let listener = TcpListener::bind(address).map_err(|cause| {
             Error::refused(format!("cannot listen on {address}: {cause}"))
                 .hint("Give --listen another address or port.")
+                .caused_by(cause)
         })?;
-        let (address, closed, answer) = (listener.local_addr()?, Stop::default(), Arc::new(answer));
+        let address = listener.local_addr()?;
+        let closed = Stop::default();
+        let answer = Arc::new(answer);
         tracing::info!("serving /metrics and /health on http://{address}");
         let ending = closed.clone();
         let accept = move || {
@@ -69,14 +73,16 @@ impl Drop for Listener {
 }
 
 fn serve(mut client: TcpStream, answer: &impl Fn(&str) -> Answer) -> io::Result<()> {
-    let (started, mut request, mut more) = (Instant::now(), Vec::new(), [0; 2048]);
-    client.set_write_timeout(Some(PATIENCE))?;
+    let started = Instant::now();
+    let mut request = Vec::new();
+    let mut more = [0; 2048];
+    client.set_write_timeout(Some(CLIENT_TIMEOUT))?;
     let is_whole = |request: &[u8]| {
         request.windows(2).any(|pair| pair == b"\n\n") || request.windows(3).any(|some| some == b"\n\r\n")
     };
     while !is_whole(&request) && request.len() <= LONGEST_REQUEST {
-        // A timeout of zero is an error, which ends it.
-        client.set_read_timeout(Some(PATIENCE.saturating_sub(started.elapsed())))?;
+        // A timeout of zero is an error, which ends the connection.
+        client.set_read_timeout(Some(CLIENT_TIMEOUT.saturating_sub(started.elapsed())))?;
         match client.read(&mut more)? {
             0 => return Ok(()),
             count => request.extend_from_slice(&more[..count]),
@@ -84,7 +90,8 @@ fn serve(mut client: TcpStream, answer: &impl Fn(&str) -> Answer) -> io::Result<
     }
     let text = String::from_utf8_lossy(&request);
     let mut words = text.split_ascii_whitespace();
-    let (method, target) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    let method = words.next().unwrap_or_default();
+    let target = words.next().unwrap_or_default();
     let Answer { status, body } = match method {
         _ if !is_whole(&request) => {
             Answer { status: "431 Request Header Fields Too Large", body: String::new() }

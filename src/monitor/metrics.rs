@@ -4,29 +4,41 @@ use std::fmt::{Display, Write};
 use std::time::Duration;
 
 use super::http::Answer;
-use super::{Activity, Shared};
+use super::observed::Observed;
+use super::status::Activity;
 use crate::lake::FaultKind;
 
 /// Even with nothing to do, a follower commits more often than this.
 const STALLED: Duration = Duration::from_secs(360);
+/// One whose journal is full should be committing all the time.
+const STALLED_WITH_FULL_JOURNAL: Duration = Duration::from_secs(36);
 
-pub(super) fn answer(path: &str, shared: &Shared) -> Answer {
-    let vitals = shared.current_vitals();
+pub(super) fn answer(path: &str, observed: &Observed) -> Answer {
     match path {
-        "/metrics" => Answer { status: "200 OK", body: page(shared) },
-        "/health" | "/healthz" => {
-            let is_well = matches!(vitals.activity, Activity::Following | Activity::CatchingUp);
-            let stood = shared.progress.map(|(_, since)| since.elapsed()).unwrap_or_default();
-            if is_well && stood > if vitals.journal_full { STALLED / 10 } else { STALLED + shared.interval } {
-                let body = format!("stalled: the lake has not moved for {} s\n", stood.as_secs());
-                return Answer { status: "503 Service Unavailable", body };
-            }
-            let trouble = vitals.trouble.as_ref().map(|trouble| format!(": {trouble}")).unwrap_or_default();
-            let faults: String = shared.all_faults().iter().map(|fault| format!("{fault}\n")).collect();
-            let status = if is_well && faults.is_empty() { "200 OK" } else { "503 Service Unavailable" };
-            Answer { status, body: format!("{}{trouble}\n{faults}", vitals.activity.name()) }
-        }
+        "/metrics" => Answer { status: "200 OK", body: page(observed) },
+        "/health" | "/healthz" => health(observed),
         _ => Answer { status: "404 Not Found", body: "There are /metrics and /health.\n".into() },
+    }
+}
+
+fn health(observed: &Observed) -> Answer {
+    let status = observed.current_status();
+    let standstill = observed.last_advance.map(|last| last.at.elapsed()).unwrap_or_default();
+    let limit = if status.journal_full {
+        STALLED_WITH_FULL_JOURNAL
+    } else {
+        STALLED + observed.interval.unwrap_or_default()
+    };
+    if status.activity.is_working() && standstill > limit {
+        let body = format!("stalled: the lake has not moved for {} s\n", standstill.as_secs());
+        return Answer { status: "503 Service Unavailable", body };
+    }
+    let trouble = status.trouble.as_ref().map(|trouble| format!(": {trouble}")).unwrap_or_default();
+    let faults: String = observed.all_faults().iter().map(|fault| format!("{fault}\n")).collect();
+    let is_healthy = status.activity.is_working() && faults.is_empty();
+    Answer {
+        status: if is_healthy { "200 OK" } else { "503 Service Unavailable" },
+        body: format!("{}{trouble}\n{faults}", status.activity.name()),
     }
 }
 
@@ -45,7 +57,7 @@ impl Page {
         }
     }
 
-    fn one(&mut self, name: &str, help: &str, value: Option<impl Display>) {
+    fn single(&mut self, name: &str, help: &str, value: Option<impl Display>) {
         self.family(name, help, value.map(|value| (String::new(), value)));
     }
 }
@@ -54,51 +66,55 @@ fn label(name: &str, value: &str) -> String {
     format!("{{{name}=\"{}\"}}", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
 }
 
-fn page(shared: &Shared) -> String {
-    let vitals = shared.current_vitals();
-    let tables = &shared.tables;
-    let faults = shared.all_faults();
-    let (mut page, counts) = (Page::default(), vitals.counts);
+fn page(observed: &Observed) -> String {
+    let status = observed.current_status();
+    let faults = observed.all_faults();
+    let counts = status.counts;
+    let has_journal = status.archive_end.is_none();
+    let mut page = Page::default();
     let states =
-        Activity::ALL.map(|state| (label("state", state.name()), u8::from(state == vitals.activity)));
+        Activity::ALL.map(|state| (label("state", state.name()), u8::from(state == status.activity)));
     page.family("state", "What the sync is doing.", states);
-    let seconds = vitals.complete.map(|complete| complete.time.seconds_ago());
-    page.one("lag_seconds", "The time since the lake was last complete.", seconds);
+    let seconds = status.complete.map(|complete| complete.time.seconds_ago());
+    page.single("lag_seconds", "The time since the lake was last complete.", seconds);
     for (name, help, value) in [
-        ("lag_bytes", "The WAL written since the lake was last complete.", vitals.lag_bytes()),
+        ("lag_bytes", "The WAL written since the lake was last complete.", status.lag_bytes()),
         (
             "slot_wal_held_bytes",
             "The WAL that the server keeps for the slot.",
-            vitals.slot.and_then(|slot| slot.wal_held_bytes),
+            status.slot.and_then(|slot| slot.wal_held_bytes),
         ),
         (
             "slot_wal_room_bytes",
             "The room left under max_slot_wal_keep_size.",
-            vitals.slot.and_then(|slot| slot.wal_room_bytes),
+            status.slot.and_then(|slot| slot.wal_room_bytes),
         ),
         ("faults", "What was asked for and is not current.", Some(faults.len() as u64)),
-        ("journal_bytes", "The size of the journal.", Some(vitals.journal_bytes)),
-        ("journal_full", "Whether reading waits for room in the journal.", Some(vitals.journal_full.into())),
+        ("journal_bytes", "The size of the journal.", has_journal.then_some(status.journal_bytes)),
+        (
+            "journal_full",
+            "Whether reading waits for room in the journal.",
+            has_journal.then_some(status.journal_full.into()),
+        ),
         ("commits_total", "Commits to the lake.", Some(counts.commits)),
         ("transactions_total", "Source transactions in them.", Some(counts.transactions)),
         ("rows_changed_total", "Changed rows in them.", Some(counts.changes)),
-        ("rows_copied_total", "Rows of bases in them.", Some(counts.rows_copied)),
+        ("rows_copied_total", "Copied rows in them.", Some(counts.rows_copied)),
         ("rescued_values_total", "Values that only _rescued holds.", Some(counts.rescued_values)),
-        ("reconnects_total", "Attempts to reach the server again.", Some(counts.reconnects)),
+        ("reconnects_total", "Attempts to reach the source again.", Some(counts.reconnects)),
     ] {
-        page.one(name, help, value);
+        page.single(name, help, value);
     }
-    let tables =
-        || tables.iter().flatten().map(|(name, rows, behind)| (label("table", name), *rows, *behind));
+    let tables = || observed.tables.iter().flatten();
     page.family(
         "table_rows",
         "The rows of a table in the lake.",
-        tables().map(|(name, rows, _)| (name, rows)),
+        tables().map(|table| (label("table", &table.name), table.rows)),
     );
     page.family(
         "table_behind",
         "Whether a table awaits a copy.",
-        tables().map(|(name, _, behind)| (name, u8::from(behind))),
+        tables().map(|table| (label("table", &table.name), u8::from(table.is_behind))),
     );
     let of_source = faults.iter().filter(|fault| fault.kind != FaultKind::Catalog);
     page.family(

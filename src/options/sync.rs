@@ -15,7 +15,7 @@ use crate::journal::Fsync;
 use crate::lake::{CatalogChoices, Confirm, Deletes, FormatChoices, FormatList, PartitionRule};
 use crate::model::{Keep, Pattern};
 use crate::postgres::Transport;
-use crate::source::SourceKind;
+use crate::source::Operation;
 use crate::sync::{Executors, OnGap};
 
 #[derive(Args, Clone, Default)]
@@ -178,11 +178,7 @@ impl SyncOptions {
 
 impl CommandOptions for SyncOptions {
     fn find_ineffective(&self, found: &mut Findings<'_>) {
-        found.check(
-            &["password-command", "plugin", "transport", "confirm", "fsync", "journal-limit", "listen"],
-            "a server, and SOURCE is an archive",
-            || SourceKind::Archive.is(&self.source),
-        );
+        found.check_source(&self.source, Operation::Sync);
         found.check(&["listen", "confirm", "fsync", "journal-limit"], "--follow", || !self.follow);
         found.check(&["keep-archive"], "--base physical", || {
             self.base.as_deref() != Some(Path::new("physical"))

@@ -34,11 +34,6 @@ impl SyncOptions {
             return Ok(AnySync::Archive(request(archive, self, stop)?.into()));
         }
         let request = request(endpoint(&self.source, &self.password)?, self, stop)?;
-        if self.database.is_some() {
-            return Err(
-                Error::usage("--database is for an archive").hint("A server's database is named in SOURCE.")
-            );
-        }
         if self.confirm == Some(Confirm::Journal) && self.fsync == Some(Fsync::Off) {
             tracing::warn!("with --confirm journal and --fsync off, a power loss makes a gap");
         }
@@ -69,21 +64,7 @@ fn archive(options: &SyncOptions, stop: &Stop) -> Result<Option<ArchiveSource>> 
     else {
         return Ok(None);
     };
-    let choices = options.subscription.choices();
-    let idle = [
-        ("--slot", choices.slot.is_some()),
-        ("--publication", choices.publication.is_some()),
-        ("--keyless", !choices.keyless.is_empty()),
-        ("--base", options.base.is_some()),
-        ("--reattach", options.reattach),
-    ];
-    match idle.iter().find(|(_, is_given)| *is_given) {
-        Some((option, _)) => {
-            Err(Error::usage(format!("{option} is for a server, and {store} is an archive"))
-                .hint("Leave it out, on the command line and in any settings file."))
-        }
-        None => Ok(Some(ArchiveSource { store, database: options.database.clone() })),
-    }
+    Ok(Some(ArchiveSource { store, database: options.database.clone() }))
 }
 
 fn base(options: &SyncOptions, stop: &Stop) -> Result<Option<BaseSource>> {

@@ -1,140 +1,152 @@
-//! When the engine commits, and the commit itself.
+//! Commits to the lake, whether it is fed from a slot or from an archive, and runs the work that follows a commit.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use super::engine::Engine;
-use crate::lake::Writer;
-use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::postgres::Watermark;
+use super::compaction::Compactor;
+use super::expiry::{self, Expirer};
+use super::schema_log::SchemaLog;
+use crate::lake::{Lake, Writer};
+use crate::model::{Durable, DurableStore, Error, ErrorKind, Lsn, Result, Stop, Transaction};
+use crate::monitor::Monitor;
+use crate::schema::Watermark;
 
-/// The transactions of one commit are listed in memory.
-pub(super) const MOST_TRANSACTIONS: usize = 1_000_000;
-/// With nothing to store, a commit still lets the slot move on, and extends the history.
-pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(60);
-/// More WAL than an idle server writes by itself. It is let go sooner, but ever less often while it keeps coming.
-const NEIGHBOURS_WAL: u64 = 8 << 10;
-/// A follower commits when it has read this much of the journal, or a quarter of its limit.
-const CHECKPOINT_BYTES: u64 = 256 << 20;
+/// Between commits, a follower looks this often for work that is due by the clock.
+const MAINTENANCE_PAUSE: Duration = Duration::from_millis(50);
+/// How often it looks for the note of a waiting `verify`.
+const FOLDER_NOTE_PAUSE: Duration = Duration::from_millis(100);
+const BUCKET_NOTE_PAUSE: Duration = Duration::from_secs(3);
 
-/// For a session that ends with an error: Iceberg is not to lack the lake's commits for as long as the source is away.
-pub(super) fn end_iceberg_wait(writer: &mut Writer, error: &Error) {
-    if error.kind() != ErrorKind::Fenced {
-        // The error that is being reported matters more, and the next run makes up for this.
-        let _ = writer.end_iceberg_wait();
+/// What one commit adds.
+pub(super) struct Batch<'a> {
+    pub reached: Watermark,
+    pub transactions: &'a [Transaction],
+    /// The run ends with it, so it waits for the running compactions.
+    pub is_last: bool,
+}
+
+/// One session's way into the lake's log.
+pub(super) struct Committer {
+    monitor: Monitor,
+    follow: bool,
+    stop: Stop,
+    compactor: Compactor,
+    expirer: Expirer,
+    has_committed: bool,
+    next_maintenance: Instant,
+    /// Maintenance needs a commit, even if the source brings nothing.
+    wants_commit: bool,
+    /// The position that a `verify` waits for, and when that was looked up.
+    wanted: Option<Lsn>,
+    wanted_read_at: Instant,
+}
+
+impl Committer {
+    /// `scratch` is a folder for temporary files.
+    pub fn new(monitor: &Monitor, follow: bool, scratch: PathBuf, stop: &Stop) -> Self {
+        Self {
+            monitor: monitor.clone(),
+            follow,
+            stop: stop.clone(),
+            compactor: Compactor::new(scratch, stop),
+            expirer: Expirer::new(stop),
+            has_committed: false,
+            next_maintenance: Instant::now(),
+            wants_commit: false,
+            wanted: None,
+            wanted_read_at: Instant::now(),
+        }
+    }
+
+    /// Returns the position that may now be confirmed. The pending commits must be flushed, and fit the catalog.
+    pub fn commit(
+        &mut self,
+        writer: &mut Writer,
+        batch: Batch<'_>,
+        schema_log: &mut SchemaLog,
+    ) -> Result<Durable> {
+        let position = batch.reached.lsn;
+        // Before the compacted files join the commit, which are no cost of a schema change.
+        schema_log.count_staged_rows(writer);
+        self.wants_commit = false;
+        self.compactor.deliver(writer, position, batch.is_last)?;
+        let commit = writer.commit(Some(batch.reached), batch.transactions)?;
+        self.has_committed = true;
+        self.next_maintenance = Instant::now();
+        self.monitor.count_commit(writer);
+
+        let schema_changes = schema_log.take_finished(writer);
+        if self.follow {
+            let changes = commit.changes;
+            let rows_copied = commit.rows_copied;
+            if changes + rows_copied > 0 {
+                tracing::info!(%position, changes, rows_copied, "committed {position} (changes: {changes}, rows copied: {rows_copied})");
+            }
+            schema_changes.iter().for_each(|change| change.log());
+        }
+        let has_work = self.compactor.has_started() || commit.changes > 0;
+        if has_work && !batch.is_last && !self.stop.requested() {
+            self.compactor.start_compactions(writer)?;
+        }
+        Ok(writer.lake.durable())
+    }
+
+    pub fn has_committed(&self) -> bool {
+        self.has_committed
+    }
+
+    /// To be called when changes have come, so that a run which finds nothing new leaves the files alone.
+    pub fn start_compacting(&mut self, writer: &Writer) -> Result<()> {
+        if self.compactor.has_started() { Ok(()) } else { self.compactor.start_compactions(writer) }
+    }
+
+    /// Does a follower's work that is due by the clock: Iceberg's waiting commits, repairs after other programs,
+    /// purges and expiry. It is cheap to call at any time.
+    pub fn maintain(&mut self, writer: &mut Writer) -> Result<()> {
+        let now = Instant::now();
+        if !self.follow || !self.has_committed || now < self.next_maintenance {
+            return Ok(());
+        }
+        self.next_maintenance = now + MAINTENANCE_PAUSE;
+        writer.publish_waiting()?;
+        self.wants_commit |= writer.has_restored();
+        self.wants_commit |= self.compactor.watch_dead_rows(writer)?;
+        self.expirer.expire_beside_stream(writer)?;
+        self.wants_commit |= self.expirer.update_fault(writer, &self.compactor);
+        Ok(())
+    }
+
+    pub fn wants_commit(&self) -> bool {
+        self.wants_commit
+    }
+
+    /// The position that a `verify` waits for, as of a recent look.
+    pub fn wanted_position(&mut self, lake: &Lake) -> Option<Lsn> {
+        let pause = if lake.store.is_remote() { BUCKET_NOTE_PAUSE } else { FOLDER_NOTE_PAUSE };
+        if self.wanted_read_at.elapsed() >= pause {
+            self.wanted = lake.wanted();
+            self.wanted_read_at = Instant::now();
+        }
+        self.wanted
     }
 }
 
-impl Engine<'_> {
-    /// The position that a `verify` waits for.
-    pub fn wanted(&mut self) -> Option<Lsn> {
-        let is_local = self.writer.lake.store.local_root().is_some();
-        if self.wanted.1.elapsed() >= Duration::from_millis(if is_local { 100 } else { 3000 }) {
-            self.wanted = (self.writer.lake.wanted(), Instant::now());
-        }
-        self.wanted.0.filter(|&wanted| wanted > self.committed)
-    }
-
-    /// Whether a follower must commit before its time: for a `verify`, for a purge, or to make room in the journal.
-    pub fn is_pressed(&mut self) -> bool {
-        let Some(live) = self.message_source.live().cloned() else { return false };
-        let position = self.applier.position;
-        let mut state = live.state.lock();
-        let is_last = position >= state.end;
-        state.hungry = is_last
-            && (!self.awaited.is_empty()
-                || self.copies.results.iter().any(|result| result.position > position));
-        let is_full = state.full && is_last && position > self.committed;
-        drop(state);
-        let is_large = self.message_source.bytes() - self.committed_bytes
-            >= CHECKPOINT_BYTES.min(live.settings.limit / 4);
-        let has_reason = position > self.committed
-            && (is_full || is_large || self.wanted().is_some_and(|wanted| wanted <= position));
-        self.awaited.is_empty() && (has_reason || self.compaction.wants_commit)
-    }
-
-    pub fn is_batch_full(&self) -> bool {
-        let full = self.request.batch_rows.is_some_and(|most| self.applier.changes >= most)
-            || self.applier.transactions.len() >= MOST_TRANSACTIONS;
-        full && self.awaited.is_empty()
-    }
-
-    /// Where the stream stands, and the time up to which that is complete.
-    pub fn reached(&mut self) -> Watermark {
-        let lsn = self.applier.position;
-        while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= lsn) {
-            self.passed.time = self.passed.time.max(moment.time);
-        }
-        Watermark { lsn, time: self.passed.time }
-    }
-
-    /// Checks the catalog, and commits unless a migration is awaited, or with `insist` off, nothing is worth it.
-    /// Says whether everything up to the stream's position is in the lake.
-    pub fn settle(&mut self, insist: bool) -> Result<bool> {
-        self.check_catalog()?;
-        // A column that is to become text makes the next check copy its table.
-        while self.writer.note_outgrown_decimals()? {
-            self.check_catalog()?;
-        }
-        self.last_check = Instant::now();
-        if !self.awaited.is_empty() || !(insist || self.is_worth_a_commit()) {
-            return Ok(false);
-        }
-        if !self.request.follow && self.applier.position >= self.shown {
-            self.writer.metadata.journal = None;
-        }
-        self.commit()?;
-        match self.copies.failure.take_if(|_| self.request.follow) {
-            Some(failure) => Err(failure),
-            None => Ok(true),
+/// Ends a session that has committed all that it will. A run without `--follow` first purges and expires what is due.
+pub(super) fn close_writer(writer: &mut Writer, monitor: &Monitor, follow: bool, stop: &Stop) -> Result<()> {
+    if !follow {
+        let version = writer.lake.state.version();
+        expiry::expire_if_due(writer, stop)?;
+        if writer.lake.state.version() > version {
+            monitor.count_commit(writer);
         }
     }
+    writer.close()
+}
 
-    pub fn has_news(&self) -> bool {
-        let has_rows = || {
-            self.writer
-                .pending_commits
-                .iter()
-                .any(|pending_commit| !pending_commit.table.header.based.is_empty())
-        };
-        !self.applier.transactions.is_empty()
-            || (self.writer.is_dirty() && (self.writer.lake.state.reached().is_some() || has_rows()))
-    }
-
-    pub fn is_worth_a_commit(&self) -> bool {
-        self.has_news() || self.is_idle_commit_due()
-    }
-
-    pub fn is_idle_commit_due(&self) -> bool {
-        self.last_commit.elapsed()
-            >= match self.applier.position.since(self.committed) {
-                0 => 5 * IDLE_INTERVAL,
-                NEIGHBOURS_WAL.. if self.writer.lake.state.reached().is_some() => self.idle_pause,
-                _ => IDLE_INTERVAL,
-            }
-    }
-
-    /// The pending commits must be flushed, and known to fit the catalog.
-    pub fn commit(&mut self) -> Result<()> {
-        let reached = self.reached();
-        let is_neighbours = !self.has_news() && reached.lsn.since(self.committed) >= NEIGHBOURS_WAL;
-        self.idle_pause =
-            if is_neighbours { IDLE_INTERVAL.min(2 * self.idle_pause) } else { Duration::from_secs(1) };
-        let is_last = !self.request.follow && reached.lsn >= self.goal && self.copies.copier.is_none();
-        self.compaction.deliver(self.writer, reached.lsn, is_last)?;
-        let commit = self.writer.commit(Some(reached), &self.applier.transactions)?;
-        if self.request.follow && commit.changes + commit.rows_copied > 0 {
-            let (position, changes, rows_copied) = (reached.lsn, commit.changes, commit.rows_copied);
-            tracing::info!(%position, changes, rows_copied, "committed {position} (changes: {changes}, rows copied: {rows_copied})");
-        }
-        self.message_source.confirm(reached.lsn);
-        self.monitor.count_commit(self.writer);
-        (self.committed, self.last_commit, self.committed_bytes) =
-            (reached.lsn, Instant::now(), self.message_source.bytes());
-        self.commits += 1;
-        self.applier.committed();
-        if (self.compaction.has_started || commit.changes > 0) && !is_last && !self.control.stop.requested() {
-            self.compaction.start(self.writer)?;
-        }
-        Ok(())
+/// For a session that ends with an error: Iceberg must not lack the lake's commits for as long as the source is away.
+pub(super) fn end_iceberg_wait(writer: &mut Writer, error: &Error) {
+    if error.kind() != ErrorKind::Fenced {
+        // The error that is being reported matters more, and the next run makes up for this one.
+        let _ = writer.end_iceberg_wait();
     }
 }

@@ -1,353 +1,413 @@
-//! The loop of a sync: read the slot, and commit when it is time.
+//! The loop of a sync: apply a frame, ask the commit policy, check the catalog, commit, confirm.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::SyncRequest;
-use super::committer::IDLE_INTERVAL;
-use super::compaction::Compactor;
-use super::expiry::Expirer;
-use super::follower::Weather;
+use super::catalog::{CatalogCheck, CatalogMemory};
+use super::commit_policy::{
+    BatchSize, Checking, CommitPolicy, CommitReason, CommitState, Demands, Mode, Timers,
+};
+use super::committer::{Batch, Committer};
+use super::lake_tables::LakeTables;
 use super::message_source::MessageSource;
-use super::migrate::Awaited;
-use super::snapshot::{Copied, Copier, FirstSnapshot};
-use super::startup::Opened;
+use super::request::SyncRequest;
+use super::server::Server;
+use super::session::{Session, StartPoint};
+use super::snapshot::{CopierEnd, SnapshotQueue};
+use super::stability::Stability;
 use crate::apply::Applier;
 use crate::journal::{Frame, records};
-use crate::lake::Writer;
-use crate::model::{Control, Error, ErrorKind, Lsn, Pattern, Phase, Result, Stop};
+use crate::model::{Control, DurableStore, Error, ErrorKind, Lsn, Pattern, Phase, Result, Stop};
 use crate::monitor::Monitor;
-use crate::postgres::{self, AFTER_MALFORMED, Connection, InvisibleTransactions, Watermark};
+use crate::postgres::{CatalogDigest, InvisibleTransactions};
+use crate::schema::Watermark;
+use crate::schema::pgoutput::AFTER_MALFORMED;
 
-/// While catching up, nobody waits for fresh rows, and fewer commits make fewer files.
-pub(super) const CATCH_UP_INTERVAL: Duration = Duration::from_secs(30);
-/// A run that is to end takes no more snapshots than this for tables that keep changing.
-const MOST_COPIES: u32 = 6;
+/// After a signal, a follower goes on applying for this long, to take in what had committed before it.
+const APPLY_AFTER_SIGNAL: Duration = Duration::from_secs(2);
+/// How long a step waits for a frame. The copier's results are polled in between.
+const FRAME_WAIT: Duration = Duration::from_millis(50);
+const FRAME_WAIT_WHILE_COPYING: Duration = Duration::from_millis(10);
 
+/// What an engine is given besides its session.
+pub(super) struct EngineSetup<'a> {
+    pub request: &'a SyncRequest,
+    pub control: &'a Control,
+    pub monitor: &'a Monitor,
+    /// Comes a little after a signal, and ends whatever still hangs.
+    pub deadline: &'a Stop,
+    pub start: StartPoint,
+    pub messages: MessageSource,
+}
+
+/// Keeps a lake equal to a database for the length of one session.
 pub(super) struct Engine<'a> {
     pub request: &'a SyncRequest,
     pub control: &'a Control,
-    pub connection: &'a mut Connection,
-    pub writer: &'a mut Writer,
-    pub applier: Applier,
-    /// The tables whose migration waits for the stream. Nothing is committed while there is one.
-    pub awaited: BTreeMap<usize, Awaited>,
-    pub copies: Copies,
-    /// By oid, the position from which a new table's changes are known to be its own, and no partition's.
-    pub alone: HashMap<u32, Lsn>,
-    /// What has been said once need not be said at every check.
-    pub warned: HashSet<String>,
-    /// The selected tables that cannot be synced.
-    pub left_out: Vec<String>,
-    /// Whether some table has a type that must come as text.
-    pub needs_text: bool,
-    /// The position of the last commit, or where the slot was created.
-    pub committed: Lsn,
+    pub server: Server<'a>,
+    pub messages: MessageSource,
+    pub tables: LakeTables<'a>,
+    snapshots: SnapshotQueue<'a>,
+    catalog: CatalogMemory,
+    pub stability: Stability,
+    pub policy: CommitPolicy,
+    pub timers: Timers,
+    pub committer: Committer,
     /// Readers of the journal may have been given changes up to here.
     pub shown: Lsn,
-    pub message_source: MessageSource,
-    pub weather: Weather,
-    pub compaction: Compactor,
-    pub expirer: Expirer,
-    pub monitor: &'a Monitor,
-    /// Ends whatever hangs after a signal.
-    pub stop: &'a Stop,
-    /// The run does not end before here.
-    pub goal: Lsn,
-    /// Moments that the stream has yet to pass, and the last one that it has.
-    pub ahead: VecDeque<Watermark>,
-    pub passed: Watermark,
-    pub last_check: Instant,
-    pub last_commit: Instant,
-    /// How much of the journal had been read by then.
-    pub committed_bytes: u64,
-    pub idle_pause: Duration,
-    /// The position that a `verify` waits for, and when that was looked up.
-    pub wanted: (Option<Lsn>, Instant),
-    phase: Option<Arc<Phase>>,
-    /// The lake held something when the session began.
-    resumed: bool,
-    pub commits: u64,
+    /// The progress through the backlog that the session began with.
+    backlog: Option<Arc<Phase>>,
 }
 
-#[derive(Default)]
-pub(super) struct Copies {
-    pub copier: Option<Copier>,
-    /// The tables whose results are still wanted from the copier.
-    pub tables: HashSet<usize>,
-    /// Results that the stream has not reached yet.
-    pub results: Vec<Copied>,
-    pub first: Option<FirstSnapshot>,
-    pub jobs: u32,
-    pub failure: Option<Error>,
-    /// The tables whose copy has failed. The others are copied without them.
-    pub shunned: HashSet<usize>,
-    pub not_before: Option<Instant>,
-    /// The last check would have ordered a copy.
-    pub postponed: bool,
-}
-
-pub(super) struct Setting<'a> {
-    pub request: &'a SyncRequest,
-    pub control: &'a Control,
-    pub monitor: &'a Monitor,
-    pub resync: &'a [Pattern],
-    pub stop: &'a Stop,
-}
-
-/// Returns the selected tables that cannot be synced. A follower returns after a signal.
-pub(super) fn run(
-    Setting { request, control, monitor, resync, stop }: Setting<'_>,
-    opened: &mut Opened,
-    (from, first): (Watermark, Option<FirstSnapshot>),
-    message_source: MessageSource,
-) -> Result<Vec<String>> {
-    let Opened { session, writer, state_dir, .. } = opened;
-    let (connection, now) = (&mut session.connection, Instant::now());
-    // A follower first takes in what had committed before the signal.
-    let patience = control.stop.delayed(Duration::from_secs(if request.follow { 2 } else { 0 }));
-    let recent_xid = InvisibleTransactions::read(connection)?.from;
-    let mut engine = Engine {
-        applier: Applier::new(
-            from.lsn,
+impl<'a> Engine<'a> {
+    pub fn new(session: &'a mut Session, setup: EngineSetup<'a>) -> Result<Self> {
+        let EngineSetup { request, control, monitor, deadline, start, messages } = setup;
+        let Session { connections, writer, state_dir, .. } = session;
+        let connection = &mut connections.ordinary;
+        let recent_xid = InvisibleTransactions::read(connection)?.from;
+        // From here on a signal ends the run between two steps, after a last commit, unless a step hangs.
+        connection.set_stop(deadline);
+        let apply_stop =
+            control.stop.delayed(if request.follow { APPLY_AFTER_SIGNAL } else { Duration::ZERO });
+        let applier = Applier::new(
+            start.from.lsn,
             recent_xid,
             writer.metadata.max_file_bytes,
             &state_dir.path,
-            &patience,
-        ),
-        copies: Copies { first, ..Copies::default() },
-        awaited: BTreeMap::new(),
-        alone: HashMap::new(),
-        warned: HashSet::new(),
-        left_out: Vec::new(),
-        needs_text: false,
-        committed: from.lsn,
-        shown: from.lsn,
-        message_source,
-        weather: Weather::default(),
-        compaction: Compactor::new(state_dir.path.clone(), &control.stop),
-        expirer: Expirer::new(&control.stop),
-        goal: from.lsn,
-        ahead: VecDeque::new(),
-        passed: from,
-        last_check: now,
-        last_commit: now,
-        committed_bytes: 0,
-        idle_pause: Duration::from_secs(1),
-        wanted: (None, now),
-        phase: None,
-        resumed: writer.lake.state.reached().is_some(),
-        commits: 0,
-        request,
-        control,
-        monitor,
-        stop,
-        connection,
-        writer,
-    };
-    let ended = engine.run(resync);
-    engine.copies.copier = None;
-    let complete = engine.check_complete();
-    let Engine { message_source, left_out, writer, .. } = engine;
-    match ended.and(message_source.close()) {
-        // An error about one of the lake's files has its own way out.
-        Err(error) if error.kind() == ErrorKind::Malformed && !error.has_hint() => {
-            let slot = &writer.metadata.subscription.slot;
-            Err(error.context(format!("cannot go on with the slot {slot}")).hint(AFTER_MALFORMED))
-        }
-        other => other.and(if request.follow { Ok(()) } else { complete }).map(|()| left_out),
+            &apply_stop,
+        );
+        let tables = LakeTables::new(writer, applier);
+        Ok(Self {
+            request,
+            control,
+            server: Server::new(
+                connection,
+                if request.follow { deadline } else { &control.stop },
+                start.from,
+            ),
+            messages,
+            snapshots: SnapshotQueue::new(request, control, start.slot_snapshot, tables.has_position()),
+            tables,
+            catalog: CatalogMemory::default(),
+            stability: Stability::default(),
+            policy: CommitPolicy::of(request),
+            timers: Timers::new(Instant::now()),
+            committer: Committer::new(monitor, request.follow, state_dir.path.clone(), &control.stop),
+            shown: start.from.lsn,
+            backlog: None,
+        })
     }
-}
 
-impl Engine<'_> {
-    fn run(&mut self, resync: &[Pattern]) -> Result<()> {
-        // From here on a signal ends the run between two steps, after a last commit, unless a step hangs.
-        self.connection.set_stop(self.stop);
-        self.extend_goal(Lsn::default())?;
-        self.applier.load_parked(self.writer)?;
-        self.resync(resync)?;
+    /// Sets the goal, and makes the first catalog check.
+    pub fn begin(&mut self, resync: &[Pattern]) -> Result<()> {
+        let is_new_lake = self.snapshots.has_slot_snapshot();
+        self.server.extend_goal_to_now()?;
+        self.tables.applier.load_parked(self.tables.writer)?;
+        self.tables.resync(resync, is_new_lake)?;
         self.declare_journal()?;
-        let backlog = self.goal.since(self.applier.position);
-        self.phase = self.copies.first.is_none().then(|| self.control.progress.begin("catching up", backlog));
-        self.check_catalog()?;
-        while !self.control.stop.requested() {
-            self.clear_up()?;
-            self.tend_history()?;
-            if self.weather.is_calm() {
-                self.pump_calm()?;
-            } else if self.pump()? {
-                return Ok(());
-            }
+        if !is_new_lake {
+            let bytes = self.server.goal.since(self.tables.position());
+            self.backlog = Some(self.control.progress.begin("catching up", bytes));
         }
-        if self.request.follow {
-            return self.finish_following();
-        }
-        self.poll_copier()?;
-        self.settle(true).and(Err(Error::interrupted()))
+        self.check_catalog()
     }
 
     /// The lake must say that there is a journal before anything is shown or confirmed from it.
     fn declare_journal(&mut self) -> Result<()> {
+        let writer = &mut *self.tables.writer;
         // A follower that did not end well may have shown anything up to now.
-        if self.writer.metadata.journal.is_some() {
-            self.shown = self.goal;
+        if writer.metadata.journal.is_some() {
+            self.shown = self.server.goal;
         }
-        if self.request.follow {
-            self.writer.metadata.journal = Some(self.request.journal.confirm);
-            let (old, new) = (&self.writer.lake.state.metadata, &self.writer.metadata);
-            if self.resumed && (old.journal, &old.state_dir) != (new.journal, &new.state_dir) {
-                self.commit()?;
-            } else if self.resumed {
-                self.message_source.confirm(self.committed);
-            }
+        if !self.request.follow {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    /// Makes the run go on to the present, which lies past `after`, and returns that position.
-    pub fn extend_goal(&mut self, after: Lsn) -> Result<Lsn> {
-        let moment = postgres::barrier(
-            self.connection,
-            after,
-            if self.request.follow { self.stop } else { &self.control.stop },
-        )?;
-        self.ahead.push_back(moment);
-        self.goal = self.goal.max(moment.lsn);
-        Ok(moment.lsn)
-    }
-
-    /// The application's commits must never come to wait for the lake.
-    pub fn stay_asynchronous(&mut self) -> Result<()> {
-        self.message_source.orders.allow_reports(!postgres::would_wait_for_us(self.connection)?);
-        Ok(())
-    }
-
-    /// Applies a frame, and commits within it whenever a batch is full.
-    pub fn take(&mut self, frame: &Frame) -> Result<()> {
-        let (start, changes) = (self.applier.position, self.applier.changes);
-        for message in records(frame.messages()) {
-            if self.applier.accept(self.writer, message?)? && self.is_batch_full() {
-                if self.weather.is_calm() {
-                    self.commit_calm(false)?
-                } else {
-                    self.settle(false).map(drop)?
-                }
-            }
-        }
-        self.applier.pass(frame)?;
-        // A run that finds nothing new leaves the files alone.
-        if self.applier.changes > 0 && !self.compaction.has_started {
-            self.compaction.start(self.writer)?;
-        }
-        if let Some(phase) = self.phase.take() {
-            phase.advance(self.applier.position.since(start), self.applier.changes.saturating_sub(changes));
-            self.phase = (phase.done() < phase.total).then_some(phase);
+        writer.metadata.journal = Some(self.request.journal.confirm);
+        let stored = &writer.lake.state.metadata;
+        let is_declared =
+            stored.journal == writer.metadata.journal && stored.state_dir == writer.metadata.state_dir;
+        match writer.lake.state.reached() {
+            Some(_) if is_declared => self.messages.confirm(writer.lake.durable()),
+            Some(_) => self.commit()?,
+            None => {}
         }
         Ok(())
     }
 
-    /// Takes the next frame, commits whenever that is due, and says whether the run is complete.
-    pub fn pump(&mut self) -> Result<bool> {
-        let idle = !self.request.follow && self.applier.position >= self.goal;
-        let wait = match self.copies.copier {
-            Some(_) => 10,
-            None if idle => 0,
-            None => 50,
-        };
-        self.message_source.orders.read_to(self.goal);
-        if let Some(frame) = self.message_source.next(self.applier.position, Duration::from_millis(wait))? {
-            self.take(&frame)?;
-        }
-        self.phase.take_if(|phase| phase.total == 0);
-        let copy_ended = self.poll_copier()?;
-        let caught_up = self.applier.position >= self.goal && self.copies.copier.is_none();
-        let ending = !self.request.follow && caught_up;
-        let interval = match self.phase {
-            Some(_) if !self.request.follow => CATCH_UP_INTERVAL.max(self.request.interval),
-            _ => self.request.interval,
-        };
-        let released = self.awaited.values().any(|awaited| awaited.until <= self.applier.position);
-        let first_fruits =
-            self.request.follow && caught_up && (self.commits == 0 || !self.copies.results.is_empty());
-        let pressed = self.is_pressed();
-        if ending
-            || released
-            || (first_fruits && self.awaited.is_empty())
-            || pressed
-            || (self.request.follow && self.last_check.elapsed() >= IDLE_INTERVAL && !self.has_news())
-            || (self.copies.postponed && self.request.follow && self.may_copy())
-            || self.weather.may_clear(self.applier.position)
-            || (self.last_check.elapsed() >= interval && !copy_ended)
-        {
-            self.mark_time()?;
-            let settled = self.settle(ending || first_fruits || pressed)?;
-            // A signal ends the copier, and keeps another from starting, which must not pass for a complete run.
-            return Ok(settled && ending && self.copies.copier.is_none() && !self.control.stop.requested());
-        }
-        Ok(false)
-    }
-
-    /// Notes the time, and while a copy runs, keeps the slot draining.
-    fn mark_time(&mut self) -> Result<()> {
-        if self.request.follow {
-            self.ahead.push_back(postgres::now(self.connection)?.0);
-        } else if self.copies.copier.is_some() && self.applier.position >= self.goal {
-            self.extend_goal(Lsn::default())?;
-        }
-        Ok(())
-    }
-
-    /// Says whether the copier has just ended.
-    pub fn poll_copier(&mut self) -> Result<bool> {
-        let Some(outcome) =
-            self.copies.copier.as_mut().and_then(|copier| copier.poll(&mut self.copies.results))
-        else {
-            return Ok(false);
-        };
-        let culprit = self.copies.copier.take().and_then(|copier| copier.culprit());
-        let is_fault = outcome.as_ref().is_err_and(|error| self.note_failed_copy(culprit, error));
-        match outcome {
-            Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(true),
-            Err(error) if self.request.follow && error.kind() == ErrorKind::Connection => return Err(error),
-            Err(error) if matches!(error.kind(), ErrorKind::Full | ErrorKind::Io) && self.request.follow => {
-                return Err(error);
-            }
-            Err(error) if self.request.follow && self.resumed => {
-                tracing::warn!("{}; trying again in a minute", error.message());
-                self.copies.not_before = Some(Instant::now() + Duration::from_secs(60));
-                self.copies.shunned.extend(culprit);
-            }
-            Err(error) if !self.writer.lake.holds_anything() => return Err(error),
-            Err(error) => {
-                self.copies
-                    .shunned
-                    .extend(culprit.map_or_else(|| self.copies.tables.clone(), |table| [table].into()));
-                if !is_fault {
-                    self.copies.failure.get_or_insert(error);
-                }
+    /// The loop of a run without `--follow`.
+    pub fn run_to_goal(&mut self) -> Result<()> {
+        while !self.control.stop.requested() {
+            if self.step()? {
+                return Ok(());
             }
         }
-        self.extend_goal(Lsn::default()).map(|_| true)
+        self.poll_copier()?;
+        self.check_and_commit(CommitReason::Stopping).and(Err(Error::interrupted()))
     }
 
-    pub fn may_copy(&self) -> bool {
-        let Copies { copier, results, jobs, not_before, .. } = &self.copies;
-        let patient = self.request.follow || *jobs < MOST_COPIES;
-        copier.is_none()
-            && results.is_empty()
-            && patient
-            && not_before.is_none_or(|time| time <= Instant::now())
-            && !self.control.stop.requested()
-    }
-
-    fn check_complete(&mut self) -> Result<()> {
-        if let Some(failure) = self.copies.failure.take() {
-            return Err(failure.hint(
+    /// Ends the session with the `outcome` of its loop. Returns the selected tables that cannot be synced.
+    pub fn end(mut self, outcome: Result<()>) -> Result<Vec<String>> {
+        self.snapshots.stop_copier();
+        match outcome.and(self.messages.close()) {
+            // An error about one of the lake's files has its own way out.
+            Err(error) if error.kind() == ErrorKind::Malformed && !error.has_hint() => {
+                let slot = self.tables.writer.metadata.subscription.slot()?;
+                return Err(error
+                    .context(format!("cannot go on with the slot {slot}"))
+                    .hint(AFTER_MALFORMED));
+            }
+            other => other?,
+        }
+        match self.snapshots.take_failure().filter(|_| !self.request.follow) {
+            Some(failure) => Err(failure.hint(
                 "What could be synced is committed, and the slot is kept. `pg_arrow status` shows which tables are behind.",
-            ));
+            )),
+            None => Ok(self.catalog.left_out),
+        }
+    }
+
+    /// Applies the next frame, and checks and commits if the policy says so. Returns whether the run is complete.
+    pub fn step(&mut self) -> Result<bool> {
+        self.messages.feed().read_to(self.server.goal);
+        self.apply_next_frame(self.frame_wait())?;
+        self.backlog.take_if(|backlog| backlog.total == 0);
+        let has_copier_just_ended = self.poll_copier()?;
+
+        let now = Instant::now();
+        let checking = Checking {
+            goal: self.server.goal,
+            is_catching_up: self.backlog.is_some(),
+            has_committed: self.committer.has_committed(),
+            is_copier_running: self.snapshots.is_copier_running(),
+            has_copier_just_ended,
+            has_copies: self.snapshots.has_copies(),
+            is_copy_due: self.snapshots.is_copy_due(now),
+            may_become_stable: self.stability.may_become_stable(self.tables.position(), now),
+        };
+        let Some(reason) = self.commit_reason(Mode::Checking(checking), now) else { return Ok(false) };
+        self.take_watermark()?;
+        let has_committed = self.check_and_commit(reason)?;
+        // A signal ends the copier, and keeps another from starting, which must not pass for a complete run.
+        Ok(has_committed
+            && reason == CommitReason::GoalReached
+            && !self.snapshots.is_copier_running()
+            && !self.control.stop.requested())
+    }
+
+    fn frame_wait(&self) -> Duration {
+        if self.snapshots.is_copier_running() {
+            FRAME_WAIT_WHILE_COPYING
+        } else if !self.request.follow && self.tables.position() >= self.server.goal {
+            Duration::ZERO
+        } else {
+            FRAME_WAIT
+        }
+    }
+
+    /// Dates the coming commit, and while a run that is to end is copying, keeps its slot draining.
+    fn take_watermark(&mut self) -> Result<()> {
+        if self.request.follow {
+            self.server.read_clock()?;
+        } else if self.snapshots.is_copier_running() && self.tables.position() >= self.server.goal {
+            self.server.extend_goal_to_now()?;
         }
         Ok(())
+    }
+
+    /// Does nothing if no frame comes within `wait`.
+    pub fn apply_next_frame(&mut self, wait: Duration) -> Result<()> {
+        match self.messages.next_frame(self.tables.position(), wait)? {
+            Some(frame) => self.apply_frame(&frame),
+            None => Ok(()),
+        }
+    }
+
+    /// Commits within the frame whenever a batch is full.
+    pub fn apply_frame(&mut self, frame: &Frame) -> Result<()> {
+        let position_before = self.tables.position();
+        let changes_before = self.tables.applier.changes;
+        for message in records(frame.messages()) {
+            let ends_transaction = self.tables.applier.apply_message(self.tables.writer, message?)?;
+            if ends_transaction && self.is_batch_full() {
+                self.commit_if_possible(CommitReason::BatchFull)?;
+            }
+        }
+        self.tables.applier.end_frame(frame)?;
+        let changes = self.tables.applier.changes;
+        if changes > 0 {
+            self.committer.start_compacting(self.tables.writer)?;
+        }
+        if let Some(backlog) = &self.backlog {
+            backlog.advance(
+                self.tables.position().since(position_before),
+                changes.saturating_sub(changes_before),
+            );
+        }
+        self.backlog.take_if(|backlog| backlog.done() >= backlog.total);
+        Ok(())
+    }
+
+    #[inline]
+    fn is_batch_full(&self) -> bool {
+        let applier = &self.tables.applier;
+        self.policy
+            .is_batch_full(BatchSize { changes: applier.changes, transactions: applier.transactions.len() })
+            && !self.tables.states.is_any_awaiting_migration()
+    }
+
+    /// Takes in the copier's results, and says whether it has just ended.
+    pub fn poll_copier(&mut self) -> Result<bool> {
+        let Some(end) = self.snapshots.poll(&mut self.tables)? else { return Ok(false) };
+        if end == CopierEnd::Finished {
+            self.server.extend_goal_to_now()?;
+        }
+        Ok(true)
+    }
+
+    pub fn commit_reason(&mut self, mode: Mode, now: Instant) -> Option<CommitReason> {
+        let state = CommitState {
+            position: self.tables.position(),
+            committed: self.tables.committed(),
+            lake_has_position: self.tables.has_position(),
+            has_transactions: !self.tables.applier.transactions.is_empty(),
+            earliest_wait: self.tables.states.earliest_wait(),
+            demands: self.demands(),
+            timers: self.timers,
+            mode,
+        };
+        self.policy.commit_reason(&state, now)
+    }
+
+    /// Also lets a full journal grow if the lake cannot commit before the stream has gone further.
+    fn demands(&mut self) -> Demands {
+        let Some(recorder) = self.messages.recorder() else { return Demands::default() };
+        let position = self.tables.position();
+        let needs_more =
+            self.tables.states.is_any_awaiting_migration() || self.snapshots.has_copy_after(position);
+        let has_moved = position > self.tables.committed();
+        Demands {
+            is_journal_full: recorder.negotiate_room(position, needs_more),
+            journal_bytes: self.messages.uncommitted_bytes(),
+            wanted: has_moved.then(|| self.committer.wanted_position(&self.tables.writer.lake)).flatten(),
+            maintenance: self.committer.wants_commit(),
+        }
+    }
+
+    /// Commits without a check while the catalog is stable, unless the stream contradicts the marks.
+    pub fn commit_if_possible(&mut self, reason: CommitReason) -> Result<()> {
+        if self.stability.is_stable() {
+            let writer = &mut *self.tables.writer;
+            if self.tables.applier.fits_known_catalog(writer)? && !writer.note_outgrown_decimals()? {
+                let has_transactions = !self.tables.applier.transactions.is_empty();
+                return self.commit_if_worthwhile(reason, has_transactions).map(drop);
+            }
+            self.end_stability();
+        }
+        self.check_and_commit(reason).map(drop)
+    }
+
+    /// Checks the catalog, and commits unless a migration is awaited. Returns whether it has committed.
+    pub fn check_and_commit(&mut self, reason: CommitReason) -> Result<bool> {
+        self.check_catalog()?;
+        // A column that is to become text makes the next check copy its table.
+        while self.tables.writer.note_outgrown_decimals()? {
+            self.check_catalog()?;
+        }
+        self.timers.last_check = Instant::now();
+        if self.tables.states.is_any_awaiting_migration()
+            || !self.commit_if_worthwhile(reason, self.tables.has_news())?
+        {
+            return Ok(false);
+        }
+        // What a follower's first copy has finished is now safe, and its failure ends the session.
+        if self.request.follow
+            && let Some(failure) = self.snapshots.take_failure()
+        {
+            return Err(failure);
+        }
+        Ok(true)
+    }
+
+    fn commit_if_worthwhile(&mut self, reason: CommitReason, has_news: bool) -> Result<bool> {
+        let is_idle_commit_due = self.timers.is_idle_commit_due(
+            self.uncommitted_wal(),
+            self.tables.has_position(),
+            Instant::now(),
+        );
+        if !(reason.is_forced() || has_news || is_idle_commit_due) {
+            return Ok(false);
+        }
+        // The lake then has all that a follower's journal can have shown.
+        if !self.request.follow && self.tables.position() >= self.shown {
+            self.tables.writer.metadata.journal = None;
+        }
+        tracing::debug!(?reason, "committing {}", self.tables.position());
+        self.commit().map(|()| true)
+    }
+
+    /// The pending commits must be flushed, and known to fit the catalog.
+    fn commit(&mut self) -> Result<()> {
+        let reached = self.reached();
+        let had_news = self.tables.has_news();
+        let wal_bytes = self.uncommitted_wal();
+        let is_last =
+            !self.request.follow && reached.lsn >= self.server.goal && !self.snapshots.is_copier_running();
+        let LakeTables { writer, applier, schema_log, .. } = &mut self.tables;
+        let batch = Batch { reached, transactions: &applier.transactions, is_last };
+        let durable = self.committer.commit(writer, batch, schema_log)?;
+        self.messages.confirm(durable);
+        applier.begin_next_commit();
+        self.timers.note_commit(had_news, wal_bytes, Instant::now());
+        Ok(())
+    }
+
+    fn uncommitted_wal(&self) -> u64 {
+        self.tables.position().since(self.tables.committed())
+    }
+
+    /// Where the stream stands, and the time up to which that is complete.
+    pub fn reached(&mut self) -> Watermark {
+        self.server.watermarks.reach(self.tables.position())
+    }
+
+    fn check_catalog(&mut self) -> Result<()> {
+        if !self.catalog_check().run()? {
+            self.stability.note_change();
+        }
+        Ok(())
+    }
+
+    /// The catalog's digest, if a check would find nothing to do or to say.
+    pub fn digest_if_unchanged(&mut self) -> Result<Option<CatalogDigest>> {
+        self.catalog_check().digest_if_unchanged()
+    }
+
+    /// The digest from before the last check, if that has left nothing to do. It is given once.
+    pub fn take_quiet_digest(&mut self) -> Option<CatalogDigest> {
+        self.catalog.quiet_digest.take()
+    }
+
+    fn catalog_check(&mut self) -> CatalogCheck<'_, 'a> {
+        CatalogCheck {
+            tables: &mut self.tables,
+            server: &mut self.server,
+            snapshots: &mut self.snapshots,
+            messages: &self.messages,
+            memory: &mut self.catalog,
+            follow: self.request.follow,
+        }
+    }
+
+    /// Ends the marking of the journal, and returns the position of the last mark.
+    pub fn stop_marking(&mut self) -> Lsn {
+        let last_mark = self.messages.recorder().map(|recorder| recorder.stop_marking()).unwrap_or_default();
+        self.shown = self.shown.max(last_mark);
+        last_mark
+    }
+
+    /// From now on each commit needs a check.
+    pub fn end_stability(&mut self) {
+        self.stop_marking();
+        self.stability.note_change();
     }
 }

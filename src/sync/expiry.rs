@@ -4,23 +4,24 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::compaction::Compactor;
-use super::engine::Engine;
 use crate::lake::{Expiry, Fault, FaultKind, Horizon, Lake, StateDir, Writer};
 use crate::model::{Error, ErrorKind, Result, Stop, Time};
 
 /// A follower looks eight times in each `--keep`, within these bounds.
-const PAUSES: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(3600));
-/// A run takes the next to be as far off as the last was, but no nearer than cron can put it.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+/// A run takes the next run to be as far off as the last was, but no nearer than cron can put it.
 const LEAST_RUN_PAUSE: Duration = Duration::from_secs(60);
 /// How long a reader may keep deleted rows past their time before that counts as a failure.
 const READER_GRACE: Duration = Duration::from_secs(3600);
 /// After a failure a follower waits within these bounds.
-const RETRY_PAUSES: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
+const SHORTEST_RETRY_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(60);
 
 const CANNOT_ERASE: &str = "old history and deleted rows cannot be removed";
 const CANNOT_REWRITE: &str = "some files could not be written again without them";
 
-/// When it is dropped its thread is told to end, and is not waited for.
+/// A follower's expiry, on a thread of its own. Dropping it tells the thread to end, and does not wait.
 pub(super) struct Expirer {
     thread: Option<JoinHandle<Result<Option<Horizon>>>>,
     not_before: Instant,
@@ -34,22 +35,14 @@ impl Expirer {
         Self { thread: None, not_before: Instant::now(), failure: None, stop: stop.child() }
     }
 
-    /// For a follower that has committed, as often as it likes: purges dead rows, and expires old history.
-    pub fn tend(&mut self, writer: &mut Writer, compaction: &mut Compactor) -> Result<()> {
-        writer.publish_waiting()?;
-        compaction.watch_dead_rows(writer)?;
-        self.expire_beside_stream(writer)?;
-        compaction.wants_commit |= self.note_fault(writer, compaction);
-        Ok(())
-    }
-
-    /// A follower goes on with the changes, but must not look well. Says whether the lake has yet to be told.
-    fn note_fault(&self, writer: &mut Writer, compaction: &Compactor) -> bool {
+    /// A follower that cannot erase goes on with the changes, but must not look well. Returns whether the fault has come
+    /// or gone, which needs a commit.
+    pub fn update_fault(&self, writer: &mut Writer, compactor: &Compactor) -> bool {
         let is_purge_late = || {
             let keep = writer.metadata.keep.duration().unwrap_or(Duration::MAX);
             !writer.purges(Time::ago(keep / 2), |_, _| false).is_empty()
         };
-        let of_purge = (compaction.has_failed() && is_purge_late()).then(|| Error::refused(CANNOT_REWRITE));
+        let of_purge = (compactor.has_failed() && is_purge_late()).then(|| Error::refused(CANNOT_REWRITE));
         let fault = self.failure.clone().or(of_purge).map(|error| {
             let error =
                 error.context(CANNOT_ERASE).hint("The changes are committed, and the follower tries again.");
@@ -64,8 +57,10 @@ impl Expirer {
         true
     }
 
-    fn expire_beside_stream(&mut self, writer: &mut Writer) -> Result<()> {
-        let pause = (writer.metadata.keep.duration().unwrap_or_default() / 8).clamp(PAUSES.0, PAUSES.1);
+    /// Takes the result of the last expiry, and starts another if one is due.
+    pub fn expire_beside_stream(&mut self, writer: &mut Writer) -> Result<()> {
+        let pause =
+            (writer.metadata.keep.duration().unwrap_or_default() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         if let Some(thread) = self.thread.take_if(|thread| thread.is_finished()) {
             match thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
                 Ok(horizon) => {
@@ -75,14 +70,15 @@ impl Expirer {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => {
                     self.failure = Some(error);
-                    self.not_before = Instant::now() + pause.clamp(RETRY_PAUSES.0, RETRY_PAUSES.1);
+                    self.not_before = Instant::now() + pause.clamp(SHORTEST_RETRY_PAUSE, LONGEST_RETRY_PAUSE);
                 }
             }
         }
         let is_due = || self.failure.is_some() || writer.lake.is_expiry_due();
         if self.thread.is_none() && Instant::now() >= self.not_before && is_due() {
             writer.renew_pin();
-            let (lake, stop) = (writer.lake.clone(), self.stop.clone());
+            let lake = writer.lake.clone();
+            let stop = self.stop.clone();
             self.thread =
                 Some(std::thread::Builder::new().name("expiry".into()).spawn(move || expire(&lake, &stop))?);
             self.not_before = Instant::now() + pause;
@@ -94,16 +90,6 @@ impl Expirer {
 impl Drop for Expirer {
     fn drop(&mut self) {
         self.stop.request();
-    }
-}
-
-impl Engine<'_> {
-    /// Dead rows and old history go by the clock, whether or not the stream brings anything.
-    pub(super) fn tend_history(&mut self) -> Result<()> {
-        if !self.request.follow || self.commits == 0 {
-            return Ok(());
-        }
-        self.expirer.tend(self.writer, &mut self.compaction)
     }
 }
 
@@ -133,22 +119,17 @@ pub(super) fn expire_if_due(writer: &mut Writer, stop: &Stop) -> Result<()> {
 fn purge_if_due(writer: &mut Writer, stop: &Stop) -> Result<()> {
     let Some(reached) = writer.lake.state.reached() else { return Ok(()) };
     let keep = writer.metadata.keep.duration().unwrap_or(Duration::MAX);
-    let patience = (keep / 2).saturating_sub(2 * writer.idle.max(LEAST_RUN_PAUSE));
+    let age = (keep / 2).saturating_sub(2 * writer.idle.max(LEAST_RUN_PAUSE));
     let scratch = StateDir::of(&writer.lake.store, &writer.metadata, None).scratch();
-    let mut compaction = Compactor::new(scratch, stop);
-    if !(compaction.start_purge(writer, patience)?
-        || (patience.is_zero() && writer.lake.has_added_dead_file()?))
-    {
+    let mut compactor = Compactor::new(scratch, stop);
+    if !(compactor.start_purge(writer, age)? || (age.is_zero() && writer.lake.has_added_dead_file()?)) {
         return Ok(());
     }
-    compaction.deliver(writer, reached.lsn, true)?;
+    compactor.deliver(writer, reached.lsn, true)?;
     writer.compaction = true;
     writer.commit(Some(reached), &[])?;
     stop.check()?;
-    match compaction.has_failed() {
-        true => Err(Error::refused(CANNOT_REWRITE)),
-        false => Ok(()),
-    }
+    if compactor.has_failed() { Err(Error::refused(CANNOT_REWRITE)) } else { Ok(()) }
 }
 
 /// Gives the new horizon, if there was anything to do.

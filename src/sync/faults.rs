@@ -2,88 +2,45 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::SyncReport;
-use super::engine::Engine;
-use crate::lake::{Fault, FaultKind, Gap, Header, Writer};
-use crate::model::{Error, ErrorKind, Namespace, Selection, TableName, Wanted};
-use crate::output::OutputGap;
+use super::lake_tables::headers;
+use crate::lake::{Fault, FaultKind, Header, Lake, Writer};
+use crate::model::{Error, Namespace, Selection, TableName, Wanted};
 use crate::physical::Tables;
-use crate::postgres::{Candidate, Catalog, CatalogSnapshot, Exclusions, Finding, is_taken};
+use crate::postgres::{Candidate, CatalogSnapshot, is_taken};
+use crate::schema::{Catalog, Exclusions, Finding};
 
 const TRY_AGAIN: &str = "Run the sync again, or leave the table out with -T.";
 
-impl Engine<'_> {
-    /// To be called at the end of each check of the catalog, once the copies are ordered.
-    pub(super) fn note_faults(&mut self, catalog_snapshot: &CatalogSnapshot) {
-        let faults = self.find_faults(catalog_snapshot);
-        for table in catalog_snapshot
-            .candidates
-            .iter()
-            .filter(|table| table.skipped && table.source.attributes.is_empty())
-        {
-            self.warn_once(format!("leaving out {}: it has no columns", table.source.name));
-        }
-        // A run that ends names its faults last.
-        if self.request.follow {
-            let untold =
-                faults.iter().filter(|fault| !matches!(fault.kind, FaultKind::Behind | FaultKind::Erasure));
-            untold.for_each(|fault| self.warn_once(fault.to_string()));
-        }
-        self.writer.metadata.faults = faults;
-    }
-
-    pub(super) fn find_faults(&self, catalog_snapshot: &CatalogSnapshot) -> Vec<Fault> {
-        let headers: HashMap<_, _> = headers(self.writer).map(|header| (&header.name, header)).collect();
-        let held = |name: &TableName| headers.get(name).is_some_and(|header| !header.is_retired());
-        let of_candidate = |candidate: &Candidate| match is_taken(candidate, held) {
-            true => self.behind(headers.get(&candidate.source.name)?, candidate),
-            false => left_out(candidate),
-        };
-        let mut faults: Vec<_> = catalog_snapshot.candidates.iter().filter_map(of_candidate).collect();
-        faults.extend(displaced(self.writer, &catalog_snapshot.catalog, &catalog_snapshot.exclusions));
-        faults.extend(unlogged(self.writer, catalog_snapshot));
-        faults.extend(gone(self.writer, &catalog_snapshot.catalog));
-        faults.extend(of_erasure(self.writer, self.request.follow));
-        faults
-    }
-
-    /// A copy that is under way is no fault, unless it is to mend one.
-    fn behind(&self, header: &Header, candidate: &Candidate) -> Option<Fault> {
-        let halt = header.halt.as_ref()?;
-        if let Some(finding) = &candidate.forbidden {
-            return Some(from_finding(FaultKind::Behind, &header.name, finding));
-        }
-        let name = Some(header.name.to_string());
-        let known = self.writer.metadata.faults.iter().find(|fault| fault.table == name);
-        let is_given_up =
-            !self.request.follow && self.copies.copier.is_none() && self.copies.results.is_empty();
-        match known {
-            Some(known) if known.kind == FaultKind::Behind => Some(known.clone()),
-            _ if known.is_some() || is_given_up => {
-                Some(Fault::new(FaultKind::Behind, &header.name, &halt.reason, TRY_AGAIN))
-            }
-            _ => None,
-        }
-    }
-
-    /// Records why the copier has failed. Says whether that concerns its tables alone, and not the run.
-    pub(super) fn note_failed_copy(&mut self, culprit: Option<usize>, error: &Error) -> bool {
-        if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::Connection) {
-            return false;
-        }
-        let cause = if error.has_hint() { error.clone() } else { error.clone().hint(TRY_AGAIN) };
-        for &table in self.copies.tables.iter().filter(|&&table| culprit.is_none_or(|one| one == table)) {
-            let name = Some(self.writer.pending_commits[table].table.header.name.to_string());
-            self.writer.metadata.faults.retain(|fault| fault.table != name);
-            self.writer.metadata.faults.push(Fault::from_error(FaultKind::Behind, name, &cause));
-        }
-        let is_refusal = error.kind() == ErrorKind::Refused && culprit.is_some() && !self.request.strict;
-        !self.request.follow && (error.kind() == ErrorKind::Server || is_refusal)
-    }
+/// What the run will still do about a fault.
+#[derive(Clone, Copy)]
+pub(super) struct Outlook {
+    pub follow: bool,
+    /// It will copy the tables that are behind.
+    pub will_copy: bool,
 }
 
-/// The same for a lake that is fed from an archive. With `follow` a new fault is told at once.
-pub(super) fn note_faults_of_files(writer: &mut Writer, tables: &Tables, follow: bool) {
+/// The faults of a lake that is fed from a slot, once a check has started its copies.
+pub(super) fn find_on_server(writer: &Writer, snapshot: &CatalogSnapshot, outlook: Outlook) -> Vec<Fault> {
+    let by_name: HashMap<&TableName, &Header> =
+        headers(writer).map(|header| (&header.name, header)).collect();
+    let is_held = |name: &TableName| by_name.get(name).is_some_and(|header| !header.is_retired());
+    let of_candidate = |candidate: &Candidate| {
+        if is_taken(candidate, is_held) {
+            behind(by_name.get(&candidate.source.name)?, candidate, &writer.metadata.faults, outlook)
+        } else {
+            left_out(candidate)
+        }
+    };
+    let mut faults: Vec<Fault> = snapshot.candidates.iter().filter_map(of_candidate).collect();
+    faults.extend(displaced(writer, &snapshot.catalog, &snapshot.exclusions));
+    faults.extend(unlogged(writer, snapshot));
+    faults.extend(gone(writer, &snapshot.catalog));
+    faults.extend(erasure(writer, outlook.follow));
+    faults
+}
+
+/// Records the faults of a lake that is fed from an archive. A follower warns of each new one at once.
+pub(super) fn record_from_files(writer: &mut Writer, tables: &Tables, follow: bool) {
     let unfit = tables
         .unfit
         .iter()
@@ -92,23 +49,55 @@ pub(super) fn note_faults_of_files(writer: &mut Writer, tables: &Tables, follow:
     let rowless =
         named.map(|(name, _, why)| Fault::new(FaultKind::LeftOut, name, why, "Leave it out with -T."));
     let catalog = &tables.catalog.relations;
-    let mut faults: Vec<_> = unfit.chain(rowless).collect();
+    let mut faults: Vec<Fault> = unfit.chain(rowless).collect();
     faults.extend(displaced(writer, catalog, &tables.exclusions));
     faults.extend(gone(writer, catalog));
-    faults.extend(of_erasure(writer, follow));
+    faults.extend(erasure(writer, follow));
     for fault in faults.iter().filter(|fault| follow && !writer.metadata.faults.contains(fault)) {
         tracing::warn!("{fault}");
     }
     writer.metadata.faults = faults;
 }
 
-/// A follower's expirer sets and clears it. Any other run erases at its end, and fails if it cannot.
-fn of_erasure(writer: &Writer, follow: bool) -> Option<Fault> {
-    writer.metadata.faults.iter().find(|fault| follow && fault.kind == FaultKind::Erasure).cloned()
+pub(super) fn record_failed_copy(writer: &mut Writer, table: usize, error: &Error) {
+    let cause = if error.has_hint() { error.clone() } else { error.clone().hint(TRY_AGAIN) };
+    let name = Some(writer.pending_commits[table].table.header.name.to_string());
+    writer.metadata.faults.retain(|fault| fault.table != name);
+    writer.metadata.faults.push(Fault::from_error(FaultKind::Behind, name, &cause));
 }
 
-fn headers(writer: &Writer) -> impl Iterator<Item = &Header> {
-    writer.pending_commits.iter().map(|pending_commit| &pending_commit.table.header)
+/// For a run that has ended. It may have been stopped before it could record that its copies would not be finished.
+pub(super) fn add_unfinished_copies(faults: &mut Vec<Fault>, lake: &Lake) {
+    for header in lake.state.tables.iter().map(|table| &table.header) {
+        if let Some(halt) = header.halt.as_ref().filter(|halt| !halt.retired)
+            && fault_of(faults, &header.name).is_none()
+        {
+            faults.push(Fault::new(FaultKind::Behind, &header.name, &halt.reason, TRY_AGAIN));
+        }
+    }
+}
+
+fn fault_of<'a>(faults: &'a [Fault], table: &TableName) -> Option<&'a Fault> {
+    let name = Some(table.to_string());
+    faults.iter().find(|fault| fault.table == name)
+}
+
+/// A copy that is under way is no fault, unless it is to end a `known` one.
+fn behind(header: &Header, candidate: &Candidate, known: &[Fault], outlook: Outlook) -> Option<Fault> {
+    let halt = header.halt.as_ref()?;
+    if let Some(finding) = &candidate.forbidden {
+        return Some(from_finding(FaultKind::Behind, &header.name, finding));
+    }
+    match fault_of(known, &header.name) {
+        Some(known) if known.kind == FaultKind::Behind => Some(known.clone()),
+        None if outlook.will_copy => None,
+        _ => Some(Fault::new(FaultKind::Behind, &header.name, &halt.reason, TRY_AGAIN)),
+    }
+}
+
+/// A follower's expirer sets and clears this fault. Any other run erases at its end, and fails if it cannot.
+fn erasure(writer: &Writer, follow: bool) -> Option<Fault> {
+    writer.metadata.faults.iter().find(|fault| follow && fault.kind == FaultKind::Erasure).cloned()
 }
 
 fn from_finding(kind: FaultKind, name: &TableName, finding: &Finding) -> Fault {
@@ -137,17 +126,15 @@ fn displaced(writer: &Writer, catalog: &Catalog, exclusions: &Exclusions) -> Vec
 }
 
 /// A table that is made unlogged drops out of someone else's publication without anyone's having taken it out.
-fn unlogged(writer: &Writer, catalog_snapshot: &CatalogSnapshot) -> Vec<Fault> {
+fn unlogged(writer: &Writer, snapshot: &CatalogSnapshot) -> Vec<Fault> {
     let subscription = &writer.metadata.subscription;
     if subscription.publication.is_none() {
         return Vec::new();
     }
-    let chosen = catalog_snapshot.catalog.select(&subscription.criteria(), &catalog_snapshot.exclusions);
+    let chosen = snapshot.catalog.select(&subscription.criteria(), &snapshot.exclusions);
     let names = chosen.iter().filter(|chosen| chosen.relation.unlogged).map(|chosen| &chosen.relation.name);
     names
-        .filter(|name| {
-            catalog_snapshot.candidate(name).is_none() && headers(writer).any(|held| held.name == **name)
-        })
+        .filter(|name| snapshot.candidate(name).is_none() && headers(writer).any(|held| held.name == **name))
         .map(|name| {
             let hint = format!("Leave it out with -T, or run: ALTER TABLE {name} SET LOGGED;");
             Fault::new(FaultKind::LeftOut, name, "it is unlogged, so its changes are not in the WAL", &hint)
@@ -179,28 +166,4 @@ fn gone(writer: &Writer, catalog: &Catalog) -> Vec<Fault> {
         }
     }
     faults
-}
-
-impl SyncReport {
-    /// Takes the faults and the new gaps from a writer, as of its last commit.
-    pub(super) fn note_lake(&mut self, writer: &Writer) {
-        let metadata = &writer.lake.state.metadata;
-        self.faults = [metadata.faults.clone(), writer.catalog_faults().get()].concat();
-        let new = metadata.gaps.iter().filter(|gap| self.base_lsn.is_none_or(|base| gap.until.lsn > base));
-        let plain = |gap: &Gap| OutputGap {
-            after: gap.after.lsn,
-            until: gap.until.lsn,
-            reason: gap.reason.clone(),
-            table: None,
-        };
-        self.gaps = new.map(plain).collect();
-    }
-
-    /// The error that a library gives in the place of exit status 3.
-    pub(crate) fn into_result(self) -> Result<Self, Error> {
-        let Some((first, others)) = self.faults.split_first() else { return Ok(self) };
-        let error = Error::new(ErrorKind::Incomplete, first.headline()).hint(&first.hint);
-        let error = others.iter().fold(error, Error::hint).hint("Everything else is committed.");
-        Err(error.with_report(self))
-    }
 }

@@ -1,224 +1,205 @@
-//! Following while the catalog does not change, and the ways in and out of that.
-//!
-//! In a calm the watch marks the journal, readers go up to its marks, and so does the engine. It can therefore
-//! commit at any time without asking the server, and when the catalog changes, it commits at the last mark
-//! first. So nothing that a migration does to the lake lies before what a reader has been given.
+//! The engine's loop under `--follow`: with catalog checks while the catalog changes, and by the journal's marks while
+//! it is stable.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::commit_policy::{CommitReason, Marked, Mode};
 use super::engine::Engine;
-use super::recorder::Live;
-use crate::model::{Lsn, Result};
-use crate::monitor::Activity;
-use crate::postgres::{CatalogDigest, Watermark};
+use super::recorder::{Progress, Recorder, StableCatalog};
+use super::stability::CatalogState;
+use crate::model::Result;
+use crate::monitor::{Activity, Monitor};
+use crate::schema::Watermark;
 
-/// The digest leaves out what no row depends on, such as rights, so the catalog is surveyed now and then anyway.
-const CATALOG_READ_INTERVAL: Duration = Duration::from_secs(60);
-const LEAST_REST: Duration = Duration::from_millis(100);
+/// How long a step waits for a new mark, and for one that a commit needs.
+const MARK_WAIT: Duration = Duration::from_millis(100);
+const DUE_MARK_WAIT: Duration = Duration::from_millis(10);
+/// A catalog that keeps changing is checked for stability once in this time, or in each interval.
+const QUIET_PAUSE: Duration = Duration::from_secs(1);
 /// How long a follower goes on after a signal, to take in what had committed before it.
-const LAST_CALL: Duration = Duration::from_millis(1500);
+const DRAIN_TIME: Duration = Duration::from_millis(1500);
+const DRAIN_FRAME_WAIT: Duration = Duration::from_millis(20);
 
-#[derive(Default)]
-pub(super) struct Weather {
-    /// The version of the lake with which the calm began.
-    calm: Option<u64>,
-    /// The digest before the last check, if that left nothing to do.
-    quiet: Option<CatalogDigest>,
-    /// A position past every change that the lake has seen in the catalog.
-    until: Option<Lsn>,
-    /// When the catalog was last surveyed for a calm, and how long the next catalog snapshot must wait.
-    catalog_read_at: Option<(Instant, Duration)>,
-    /// When `until` was last set.
-    armed: Option<Instant>,
-    /// A commit is due, and waits for a mark since then.
-    due: Option<Instant>,
+struct Follower<'a, 'session> {
+    engine: &'a mut Engine<'session>,
+    recorder: &'a Recorder,
+    monitor: &'a Monitor,
+    /// When the interval ended, while its commit waits for a fresh mark.
+    due_since: Option<Instant>,
 }
 
-impl Weather {
-    pub fn is_calm(&self) -> bool {
-        self.calm.is_some()
+/// Returns after a signal.
+pub(super) fn follow(engine: &mut Engine<'_>, recorder: &Recorder, monitor: &Monitor) -> Result<()> {
+    let mut follower = Follower { engine, recorder, monitor, due_since: None };
+    while !follower.engine.control.stop.requested() {
+        follower.advance_stability()?;
+        follower.engine.committer.maintain(follower.engine.tables.writer)?;
+        if follower.engine.stability.is_stable() {
+            follower.step_by_marks()?;
+        } else {
+            follower.engine.step()?;
+        }
     }
-
-    /// To be called by each check. `is_same` says that it has found the catalog as the lake knew it.
-    pub fn note(&mut self, quiet: Option<CatalogDigest>, is_same: bool) {
-        self.until = self.until.filter(|_| is_same && quiet.is_some());
-        self.quiet = quiet;
-    }
-
-    fn is_rested(&self) -> bool {
-        self.catalog_read_at.is_none_or(|(at, rest)| at.elapsed() >= rest)
-    }
-
-    /// Whether a check now may begin a calm.
-    pub fn may_clear(&self, position: Lsn) -> bool {
-        self.until.is_some_and(|until| until <= position) && self.is_rested()
-    }
+    follower.drain()
 }
 
-impl Engine<'_> {
-    /// A calm begins with a check that finds nothing, once the lake is past all that earlier ones have found.
-    pub(super) fn clear_up(&mut self) -> Result<()> {
-        let Some((digest, live)) = self.weather.quiet.take().zip(self.message_source.live().cloned()) else {
-            return Ok(());
-        };
-        match self.weather.until {
-            Some(until) if until <= self.applier.position && !self.has_news() => {
-                let version = self.writer.lake.state.version();
-                (self.weather.calm, self.weather.until) = (Some(version), None);
-                self.weather.catalog_read_at = Some((Instant::now(), Duration::ZERO));
-                live.becalm(digest, version);
+impl Follower<'_, '_> {
+    /// The catalog becomes stable with a check that finds nothing, once the lake is past all that earlier ones found.
+    fn advance_stability(&mut self) -> Result<()> {
+        let engine = &mut *self.engine;
+        let Some(digest) = engine.take_quiet_digest() else { return Ok(()) };
+        match engine.stability.state() {
+            CatalogState::Changing => {
+                let now = Instant::now();
+                let until = engine.server.extend_goal_to_now()?;
+                engine.stability.become_quiet(until, engine.policy.interval.min(QUIET_PAUSE), now);
             }
-            Some(_) => {}
-            None => {
-                // A catalog that keeps changing must not make a commit of each change.
-                let rest = self.request.interval.min(Duration::from_secs(1));
-                self.weather.catalog_read_at =
-                    self.weather.armed.replace(Instant::now()).map(|before| (before, rest));
-                self.weather.until = Some(self.extend_goal(Lsn::default())?);
+            CatalogState::Quiet { until }
+                if until <= engine.tables.position() && !engine.tables.has_news() =>
+            {
+                let version = engine.tables.writer.lake.state.version();
+                engine.stability.become_stable(version, Instant::now());
+                self.due_since = None;
+                self.recorder.start_marking(StableCatalog { digest, version });
             }
+            CatalogState::Quiet { .. } | CatalogState::Stable { .. } => {}
         }
         Ok(())
     }
 
-    /// Applies one frame that lies before the last mark, or waits for a mark, and commits when that is due.
-    pub(super) fn pump_calm(&mut self) -> Result<()> {
-        let Some(live) = self.message_source.live().cloned() else { return Ok(()) };
-        let (position, interval) = (self.applier.position, self.request.interval);
-        let left = interval.saturating_sub(self.last_check.elapsed());
-        let is_asking = self.weather.due.is_some();
-        let wait = if is_asking { Duration::from_millis(10) } else { left.min(Duration::from_millis(100)) };
-        live.wait(wait, |state| state.mark.position > position || (is_asking && !state.poked));
-        let state = live.state.lock();
-        let (mark, end, stirred, poked, failure) =
-            (state.mark, state.end, state.stirred, state.poked, state.failure.clone());
-        let is_full = state.full;
-        drop(state);
-        if self.ahead.back().is_none_or(|last| last.time < mark.time) {
-            self.ahead.push_back(Watermark { lsn: mark.position, time: mark.time });
-        }
-        if position < mark.position {
-            let frame = self.message_source.read(position)?;
-            self.take(&frame)?;
-            if !self.weather.is_calm() {
+    /// Applies one frame that lies before the last mark, or waits for a mark, and commits if the policy says so.
+    fn step_by_marks(&mut self) -> Result<()> {
+        let progress = self.wait_for_mark();
+        let mark = progress.mark;
+        self.engine.server.watermarks.push_if_later(Watermark { lsn: mark.position, time: mark.time });
+        if self.engine.tables.position() < mark.position {
+            self.apply_journal_frame()?;
+            if !self.engine.stability.is_stable() {
                 return Ok(());
             }
         }
-        let (reached, at_mark) = (self.reached(), self.applier.position >= mark.position);
-        if self.applier.transactions.is_empty() {
-            self.monitor.note(|vitals| vitals.complete = Some(reached));
+        let reached = self.engine.reached();
+        if self.engine.tables.applier.transactions.is_empty() {
+            self.monitor.update(|status| status.complete = Some(reached));
         }
-        if let Some(failure) = failure.filter(|_| at_mark) {
-            return self.commit_calm(false).and(Err(failure));
-        }
-        let is_stale =
-            self.weather.catalog_read_at.is_some_and(|(at, _)| at.elapsed() >= CATALOG_READ_INTERVAL);
-        if at_mark && (stirred || is_stale) && self.weather.is_rested() {
-            return self.reconsider(&live);
-        }
-        if at_mark && !poked && end > mark.position && (is_full || self.wanted().is_some()) {
-            live.poke();
-        }
-        if self.is_pressed() || (at_mark && self.applier.transactions.is_empty() && self.is_idle_commit_due())
-        {
-            return self.commit_calm(true);
-        }
-        match self.weather.due {
-            None if self.last_check.elapsed() >= interval => {
-                self.last_check = Instant::now();
-                if end > mark.position {
-                    live.poke();
-                }
-                self.weather.due = Some(Instant::now());
-            }
-            Some(due)
-                if (at_mark && !poked) || due.elapsed() >= (interval / 4).min(Duration::from_millis(250)) =>
+
+        let now = Instant::now();
+        let is_at_mark = reached.lsn >= mark.position;
+        let has_unmarked = progress.end > mark.position;
+        if is_at_mark {
+            if let Some(failure) = progress.failure {
+                return self.engine.commit_if_possible(CommitReason::Interval).and(Err(failure));
+            } else if self.engine.stability.is_reread_due(progress.has_digest_changed, now) {
+                return self.reread_catalog();
+            } else if has_unmarked
+                && !progress.is_mark_pending
+                && (progress.is_full || self.is_verify_waiting())
             {
-                self.weather.due = None;
-                return self.commit_calm(false);
+                self.recorder.request_mark();
             }
-            _ => {}
+        }
+        let marked =
+            Marked { is_at_mark, is_mark_pending: progress.is_mark_pending, due_since: self.due_since };
+        if let Some(reason) = self.engine.commit_reason(Mode::Marked(marked), now) {
+            self.due_since.take_if(|_| reason == CommitReason::Interval);
+            return self.engine.commit_if_possible(reason);
+        }
+        if self.due_since.is_none() && self.rest_of_interval().is_zero() {
+            self.engine.timers.last_check = now;
+            self.due_since = Some(now);
+            if has_unmarked {
+                self.recorder.request_mark();
+            }
         }
         Ok(())
     }
 
-    /// If the stream does not bear the marks out, the catalog is checked after all.
-    pub(super) fn commit_calm(&mut self, insist: bool) -> Result<()> {
-        if !self.applier.is_clean(self.writer)? || self.writer.note_outgrown_decimals()? {
-            self.unsettle();
-            return self.settle(insist).map(drop);
-        }
-        if insist || !self.applier.transactions.is_empty() || self.is_idle_commit_due() {
-            self.commit()?;
-        }
-        Ok(())
+    fn wait_for_mark(&self) -> Progress {
+        let position = self.engine.tables.position();
+        let is_due = self.due_since.is_some();
+        let wait = if is_due { DUE_MARK_WAIT } else { self.rest_of_interval().min(MARK_WAIT) };
+        self.recorder.wait_for(wait, |progress| {
+            progress.mark.position > position || (is_due && !progress.is_mark_pending)
+        })
     }
 
-    fn unsettle(&mut self) {
-        self.shown =
-            self.shown.max(self.message_source.live().map(|live| live.unsettle()).unwrap_or_default());
-        (self.weather.calm, self.weather.due) = (None, None);
+    fn rest_of_interval(&self) -> Duration {
+        self.engine.policy.interval.saturating_sub(self.engine.timers.last_check.elapsed())
     }
 
-    /// Ends the calm with a commit at its last mark.
-    fn end_calm(&mut self, live: &Arc<Live>) -> Result<()> {
-        let last = live.unsettle();
-        self.shown = self.shown.max(last);
-        while self.weather.is_calm() && self.applier.position < last {
-            let frame = self.message_source.read(self.applier.position)?;
-            self.take(&frame)?;
-        }
-        if self.weather.is_calm() {
-            self.commit_calm(self.applier.position > self.committed)?;
-        }
-        self.unsettle();
-        Ok(())
+    fn is_verify_waiting(&mut self) -> bool {
+        let Engine { committer, tables, .. } = &mut *self.engine;
+        committer.wanted_position(&tables.writer.lake).is_some_and(|wanted| wanted > tables.committed())
     }
 
-    /// Most changes of the catalog are to something that the lake does not take.
-    fn reconsider(&mut self, live: &Arc<Live>) -> Result<()> {
-        let (started, passed) = (Instant::now(), live.state.lock().passed);
-        let unchanged = self.is_catalog_unchanged()?;
-        self.weather.catalog_read_at = Some((Instant::now(), (10 * started.elapsed()).max(LEAST_REST)));
-        if let Some((digest, version)) = unchanged.zip(self.weather.calm) {
-            // The digest may have changed again by the next heartbeat, and so for ever.
-            live.mark(&mut live.state.lock(), passed, version)?;
-            live.becalm(digest, version);
+    /// The journal must have another frame.
+    fn apply_journal_frame(&mut self) -> Result<()> {
+        let frame = self.engine.messages.read_journal(self.engine.tables.position())?;
+        self.engine.apply_frame(&frame)
+    }
+
+    /// Most changes of the catalog are to something that the lake does not take, and leave it stable.
+    fn reread_catalog(&mut self) -> Result<()> {
+        let started = Instant::now();
+        let visible = self.recorder.visible();
+        let digest = self.engine.digest_if_unchanged()?;
+        self.engine.stability.note_reread(started.elapsed(), Instant::now());
+        if let (Some(digest), CatalogState::Stable { version }) = (digest, self.engine.stability.state()) {
+            // The digest may have changed again by each heartbeat, which would then never mark.
+            self.recorder.mark(visible, version)?;
+            self.recorder.start_marking(StableCatalog { digest, version });
             return Ok(());
         }
-        self.end_calm(live)?;
-        self.settle(false).map(drop)
+        self.commit_at_last_mark()?;
+        self.engine.check_and_commit(CommitReason::CatalogDue).map(drop)
+    }
+
+    /// Ends the catalog's stability with a commit of all that readers may have been given.
+    fn commit_at_last_mark(&mut self) -> Result<()> {
+        let last_mark = self.engine.stop_marking();
+        while self.engine.stability.is_stable() && self.engine.tables.position() < last_mark {
+            self.apply_journal_frame()?;
+        }
+        if self.engine.stability.is_stable() {
+            let has_moved = self.engine.tables.position() > self.engine.tables.committed();
+            self.engine.commit_if_possible(if has_moved {
+                CommitReason::LastMark
+            } else {
+                CommitReason::CatalogDue
+            })?;
+        }
+        self.engine.end_stability();
+        Ok(())
     }
 
     /// Commits what had committed before the signal, as far as that can be done quickly.
-    pub(super) fn finish_following(&mut self) -> Result<()> {
-        let (Some(live), started) = (self.message_source.live().cloned(), Instant::now()) else {
-            return Ok(());
-        };
-        self.monitor.note(|vitals| vitals.activity = Activity::Stopped);
-        let goal = match self.extend_goal(Lsn::default()) {
-            Err(error) if self.weather.is_calm() => return self.end_calm(&live).and(Err(error)),
+    fn drain(&mut self) -> Result<()> {
+        let started = Instant::now();
+        self.monitor.update(|status| status.activity = Activity::Stopped);
+        let goal = match self.engine.server.extend_goal_to_now() {
+            Err(error) if self.engine.stability.is_stable() => {
+                return self.commit_at_last_mark().and(Err(error));
+            }
             other => other?,
         };
-        self.shown = self.shown.max(live.unsettle());
-        while self.applier.position < goal && started.elapsed() < LAST_CALL {
-            // The last mark is committed by itself only if the catalog has changed since.
-            if self.weather.is_calm() && self.applier.position >= self.shown {
-                match self.is_catalog_unchanged()? {
-                    Some(_) => self.unsettle(),
-                    None => self.end_calm(&live)?,
+        self.engine.stop_marking();
+        while self.engine.tables.position() < goal && started.elapsed() < DRAIN_TIME {
+            // The last mark gets a commit of its own only if the catalog has changed since.
+            if self.engine.stability.is_stable() && self.engine.tables.position() >= self.engine.shown {
+                match self.engine.digest_if_unchanged()? {
+                    Some(_) => self.engine.end_stability(),
+                    None => self.commit_at_last_mark()?,
                 }
             }
-            if let Some(frame) = self.message_source.next(self.applier.position, Duration::from_millis(20))? {
-                self.take(&frame)?;
-            }
+            self.engine.apply_next_frame(DRAIN_FRAME_WAIT)?;
         }
-        self.unsettle();
-        self.poll_copier()?;
+        self.engine.end_stability();
+        self.engine.poll_copier()?;
         // The slot may have been confirmed for more than the lake is about to have.
-        let is_drained =
-            live.stop_confirming() <= self.applier.position && self.shown <= self.applier.position;
-        self.writer.metadata.journal.take_if(|_| is_drained);
-        self.settle(true).map(drop)
+        let promised = self.recorder.stop_confirming().max(self.engine.shown);
+        if promised <= self.engine.tables.position() {
+            self.engine.tables.writer.metadata.journal = None;
+        }
+        self.engine.check_and_commit(CommitReason::Stopping).map(drop)
     }
 }

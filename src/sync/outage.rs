@@ -1,65 +1,98 @@
 //! Keeps the journal filling while the lake is out of reach.
 
-use std::sync::Arc;
-
-use super::connections::Session;
-use super::service::{PATIENCE, Service};
+use super::connections::Connections;
+use super::recorder::{Instructions, Recording, RecordingSetup};
+use super::recovery::{Continuity, LakeAccess};
+use super::request::SyncRequest;
 use crate::lake::{Lake, StateDir};
-use crate::model::{Error, ErrorKind, Result};
-use crate::monitor::Activity;
+use crate::model::{DurableStore, Error, ErrorKind, Result, Stop};
+use crate::monitor::Monitor;
+use crate::postgres::Endpoint;
 
-impl Service<'_> {
-    /// Returns when the lake is back. Until then the journal takes what comes.
-    pub(super) fn outlast(&mut self, outage: &Error) -> Result<()> {
-        let mut told = String::new();
-        loop {
-            let failure = match &self.bridge {
-                Some((recording, _)) => recording.live.failure(),
-                None => self.rejoin().err(),
-            };
-            if let Some(failure) = failure {
-                self.bridge = None;
-                // What a gap means is decided with the lake at hand.
-                if failure.kind() != ErrorKind::Gap && !self.passes(&failure) {
-                    return Err(failure);
-                }
-                if std::mem::replace(&mut told, failure.message().to_owned()) != told {
-                    tracing::warn!("the journal cannot be filled for now: {told}");
-                }
-            }
-            self.bridge.iter().for_each(|(recording, _)| recording.live.state.lock().hungry = false);
-            self.rest(Activity::LakeUnreachable, outage)?;
-            if self.known.as_ref().is_none_or(Lake::is_writable) {
-                self.bridge = None;
-                return Ok(());
-            }
-        }
+/// A recording without an engine.
+#[derive(Default)]
+pub(super) struct OutageRecorder {
+    /// What the last session's recorder went by.
+    pub instructions: Option<Instructions>,
+    running: Option<Running>,
+}
+
+/// The recording ends before the connections, which hold the claim on the slot.
+struct Running {
+    recording: Recording,
+    _connections: Connections,
+}
+
+/// What it takes to connect again during an outage.
+pub(super) struct Reconnection<'a> {
+    pub request: &'a SyncRequest,
+    pub endpoint: &'a Endpoint,
+    pub monitor: &'a Monitor,
+    /// The lake as it was last seen.
+    pub lake: &'a Lake,
+    pub stop: &'a Stop,
+    /// Comes a little after `stop`.
+    pub deadline: &'a Stop,
+}
+
+impl OutageRecorder {
+    /// Lets the recording of a session that has lost its lake go on.
+    pub fn take_over(&mut self, recording: Recording, connections: Connections) {
+        self.running = Some(Running { recording, _connections: connections });
     }
 
-    /// Begins a session that fills the journal without the lake.
-    fn rejoin(&mut self) -> Result<()> {
-        let (Some(lake), Some(policy)) = (&self.known, &self.policy) else { return Ok(()) };
-        let (metadata, stop) = (&lake.state.metadata, &self.control.stop);
+    pub fn end(&mut self) {
+        self.running = None;
+    }
+
+    /// Starts a recording if none is running. Fails if the running one has, and then ends it.
+    pub fn keep_recording(&mut self, reconnection: &Reconnection<'_>) -> Result<()> {
+        let Some(Running { recording, .. }) = &self.running else { return self.reconnect(reconnection) };
+        if let Some(failure) = recording.recorder.failure() {
+            self.end();
+            return Err(failure);
+        }
+        recording.recorder.enforce_limit();
+        Ok(())
+    }
+
+    fn reconnect(&mut self, reconnection: &Reconnection<'_>) -> Result<()> {
+        let &Reconnection { request, endpoint, monitor, lake, stop, deadline } = reconnection;
+        let Some(Instructions { filter, stable }) = self.instructions.clone() else { return Ok(()) };
+        let metadata = &lake.state.metadata;
         let state_dir = StateDir::of(&lake.store, metadata, None);
-        if metadata.journal != Some(self.request.journal.confirm) || !state_dir.journal.path().exists() {
+        if metadata.journal != Some(request.journal.confirm) || !state_dir.journal.path().exists() {
             return Ok(());
         }
-        let mut session = Session::connect(&self.endpoint, Some(metadata), stop)?;
-        session.slot = metadata.subscription.slot.claim(&mut session.connection, stop)?;
-        let (recovered, gap) = session.examine(lake, &state_dir, (self.request.transport, false), stop)?;
-        gap.map_or(Ok(()), |gap| Err(Error::new(ErrorKind::Gap, gap)))?;
-        session.replication = None;
-        let recording = self.record(
-            &session,
+        let mut connections = Connections::open(endpoint, Some(metadata), stop)?;
+        connections.claim_slot(metadata, stop)?;
+        let continuity = Continuity {
+            lake,
+            state_dir: &state_dir,
+            transport: request.transport,
+            access: LakeAccess::Unreachable,
+        };
+        let examined = continuity.examine(&mut connections, stop)?;
+        if let Some(gap) = examined.gap {
+            return Err(Error::new(ErrorKind::Gap, gap));
+        }
+        connections.replication = None;
+        let recording = Recording::start(RecordingSetup {
+            request,
+            monitor,
+            connections: &connections,
             metadata,
-            (&state_dir, &recovered),
-            lake.state.version(),
-            &stop.delayed(PATIENCE),
-        )?;
-        recording.live.checkpoint(lake.state.position());
-        recording.live.set_policy(Arc::clone(policy));
-        self.calm.clone().into_iter().for_each(|(digest, version)| recording.live.becalm(digest, version));
-        self.bridge = Some((recording, session));
+            state_dir: &state_dir,
+            recovered: &examined.journal,
+            version: lake.state.version(),
+            stop: deadline,
+        })?;
+        recording.recorder.note_commit(lake.durable());
+        recording.recorder.set_filter(filter);
+        if let Some(stable) = stable {
+            recording.recorder.start_marking(stable);
+        }
+        self.take_over(recording, connections);
         Ok(())
     }
 }

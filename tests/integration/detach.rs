@@ -58,3 +58,23 @@ fn another_databases_slot_and_another_lakes_are_left_alone() {
     detach(&db, &[old.path()]).exits_with(1).says(&["another lake"]);
     new.sync();
 }
+
+#[test]
+fn a_slots_memory_publication_shows_on_any_host_that_it_is_ours() {
+    let db =
+        Db::new(&format!("{TABLE}; ALTER TABLE t ADD secret text; CREATE PUBLICATION theirs FOR TABLE t"));
+    let slot = db.name();
+    let read = pg_arrow(&[
+        "changes",
+        &db.url(),
+        "-",
+        "--slot",
+        slot,
+        "--publication=theirs",
+        "--exclude-column=t.secret",
+    ]);
+    read.home(&Folder::new()).run().succeeds();
+    assert!(db.publications().contains(&format!("{slot}_memory")));
+    pg_arrow(&["detach", &db.url(), "--slot", slot]).home(&Folder::new()).run().succeeds();
+    assert_eq!((db.slots(), db.publications()), (vec![], vec!["theirs".to_owned()]));
+}

@@ -1,6 +1,7 @@
 //! Every change that the server sent is in the feed.
 
 mod append_only;
+mod toast;
 
 use crate::harness::*;
 

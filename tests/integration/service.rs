@@ -4,6 +4,7 @@ mod failover;
 mod faults;
 mod gaps;
 mod journal;
+mod migrations;
 pub mod monitoring;
 mod readers;
 mod soak;

@@ -9,11 +9,12 @@ use crate::journal::{Scratch, Spool};
 use crate::model::change::widen_xid;
 use crate::model::{Cursor, Error, Result, Stop};
 use crate::postgres::connection::Connection;
-use crate::postgres::pgoutput::{self, Message};
 use crate::postgres::system::InvisibleTransactions;
+use crate::schema::pgoutput::{self, Message};
 
 const MEMORY: usize = 256 << 10;
 
+/// The open transactions of one stream.
 pub(super) struct Assembler {
     folder: PathBuf,
     open: HashMap<u32, Streamed>,
@@ -21,6 +22,7 @@ pub(super) struct Assembler {
     current: Option<u32>,
 }
 
+/// The messages of one transaction so far.
 pub(super) struct Streamed {
     scratch: Scratch,
     spool: Spool,
@@ -29,6 +31,7 @@ pub(super) struct Streamed {
     aborted: RoaringBitmap,
 }
 
+/// What a message turns out to be.
 pub(super) enum Sorted {
     /// It belongs to no streamed transaction.
     Ordinary,

@@ -4,13 +4,14 @@ use std::time::{Duration, Instant};
 
 use super::reader::{Reader, refuse_skipping, verbatim};
 use super::stream;
-use crate::model::{Context, Cursor, Error, Lsn, Result, Stop, sql};
+use crate::model::{Context, Cursor, Error, Lsn, Result, Stop, Transient, sql};
 use crate::postgres::connection::Connection;
-use crate::postgres::pgoutput::commit_end;
-use crate::postgres::scan::skip_header;
 use crate::postgres::setup::session;
-use crate::postgres::slot::{SlotName, when_free};
+use crate::postgres::slot::when_free;
 use crate::postgres::system::{FLUSHED, has_decoding_fixes};
+use crate::schema::SlotName;
+use crate::schema::pgoutput::commit_end;
+use crate::types::skip_copy_header;
 
 /// So little WAL that reading it twice does not matter.
 pub(super) const SMALL_BACKLOG: u64 = 16 << 20;
@@ -20,9 +21,10 @@ const CHUNK_WAL: u64 = 2 << 30;
 /// A whole span of WAL with fewer messages holds a huge transaction, or other people's work. The protocol
 /// then costs no more, and reads nothing twice.
 pub(super) const SPARSE: u64 = 20_000;
-
+/// A follower whose consumer takes nothing for this long turns to the protocol.
 const STALLED: Duration = Duration::from_secs(60);
 
+/// The SQL transport's session.
 #[derive(Default)]
 pub(super) struct Bulk {
     connection: Option<Connection>,
@@ -48,7 +50,7 @@ impl Bulk {
 
     /// Reads towards `goal`, which has been flushed, and says whether another chunk would pay.
     pub fn chunk(&mut self, reader: &mut Reader, goal: Lsn) -> Result<bool> {
-        let slot = reader.settings.subscription.slot.clone();
+        let slot = reader.settings.subscription.slot()?.clone();
         if self.ahead.is_none() && goal.since(reader.confirmed) > SMALL_BACKLOG {
             // A copy would not wait for those standbys, and the lake could get ahead of the next primary.
             let guarded = "SELECT coalesce(current_setting('synchronized_standby_slots', true), '') <> ''";
@@ -88,7 +90,7 @@ impl Bulk {
 
     /// Moves the slot to `durable`, and lets it release the WAL before that.
     pub fn confirm(&mut self, reader: &mut Reader, durable: Lsn) -> Result<()> {
-        let slot = reader.settings.subscription.slot.clone();
+        let slot = reader.settings.subscription.slot()?.clone();
         let done_ahead = self.ahead.take_if(|_| durable >= reader.read);
         // The end of a run must not cut this short.
         let connection = self.connection(reader, &reader.settings.stop)?;
@@ -124,11 +126,13 @@ fn arguments(reader: &Reader) -> String {
 
 /// Returns how many messages came, and where the last transaction among them ends.
 fn copy_messages(connection: &mut Connection, statement: &str, reader: &mut Reader) -> Result<(u64, Lsn)> {
-    let (mut count, mut last_commit, mut started) = (0, Lsn::default(), false);
+    let mut count = 0;
+    let mut last_commit = Lsn::default();
+    let mut has_header = true;
     connection.copy_out(statement, |row| {
         let mut row = Cursor::new(row);
-        if !std::mem::replace(&mut started, true) {
-            skip_header(&mut row)?;
+        if std::mem::take(&mut has_header) {
+            skip_copy_header(&mut row)?;
         }
         let message = match row.u16()? {
             1 => row.value().ok().flatten().filter(|_| row.rest().is_empty()),
@@ -144,7 +148,7 @@ fn copy_messages(connection: &mut Connection, statement: &str, reader: &mut Read
             while !reader.offer()? {
                 // The statement holds a snapshot and a temporary file on the server, and a stream does not.
                 if started.elapsed() > STALLED && reader.orders().follow {
-                    return Err(Error::refused("the journal is full").with_sqlstate("57014"));
+                    return Err(Error::refused("the journal is full").with_transient(Transient::Cancelled));
                 }
             }
         }

@@ -1,8 +1,10 @@
 //! Reads a slot on a thread of its own, and confirms what has become durable.
 //!
-//! `bulk` catches up through SQL, `stream` follows through the replication protocol, and `reader` chooses
-//! between them. Both hand over the same frames of pgoutput messages: `assemble` makes a transaction that came
-//! while it was still open look like any other, and `wal2json` translates that plugin's output.
+//! - `reader`: the thread, which chooses between the two transports. Both give the same frames of pgoutput messages.
+//! - `bulk`: catches up through SQL.
+//! - `stream`: follows through the replication protocol.
+//! - `assemble`: makes a transaction that came while it was still open look like any other.
+//! - `wal2json`: translates that plugin's output.
 
 mod assemble;
 mod bulk;
@@ -18,15 +20,17 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Endpoint, Subscription};
+use super::Endpoint;
 use crate::journal::Frame;
 use crate::model::{Durable, Error, Lsn, Result, Stop};
+use crate::schema::Subscription;
 
 /// A block is handed over when it has this much.
 const BLOCK_BYTES: usize = 256 << 10;
 /// What may wait for the consumer: enough for the server to decode one chunk while the last is applied.
 const QUEUED_BYTES: usize = 48 << 20;
 
+/// How changes are read from the server: `--transport`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Transport {
     #[default]
@@ -34,6 +38,7 @@ pub enum Transport {
     Replication,
 }
 
+/// Which slot a feed reads, and how.
 #[derive(Clone)]
 pub struct FeedSettings {
     pub endpoint: Endpoint,
@@ -46,6 +51,7 @@ pub struct FeedSettings {
     pub stop: Stop,
 }
 
+/// What the feed's thread has been told, and what it shares with its consumer.
 #[derive(Clone, Copy, Default)]
 struct Orders {
     goal: Lsn,
@@ -79,12 +85,13 @@ impl FeedHandle {
         }
     }
 
-    /// Only a stream that reports a flush position can be a synchronous standby. Without this leave, the stream
+    /// Only a stream that reports a flush position can be a synchronous standby. If that is not allowed, the stream
     /// is closed now and then, and the slot is moved through SQL.
     pub fn allow_reports(&self, allowed: bool) {
         self.change(|orders| orders.may_report = allowed);
     }
 
+    /// Reads on without a goal.
     pub fn follow(&self) {
         self.change(|orders| orders.follow = true);
     }
@@ -109,6 +116,7 @@ impl FeedHandle {
     }
 }
 
+/// A slot that is being read. Dropping it releases the slot.
 pub struct Feed {
     pub orders: Arc<FeedHandle>,
     frames: Receiver<Frame>,
@@ -119,7 +127,8 @@ pub struct Feed {
 impl Feed {
     /// Delivers what commits after `from`, once told how far to read. `confirmed` is where the slot stands.
     pub fn start(settings: FeedSettings, from: Lsn, confirmed: Lsn) -> Result<Self> {
-        let (orders, closing) = (Arc::<FeedHandle>::default(), Stop::default());
+        let orders = Arc::<FeedHandle>::default();
+        let closing = Stop::default();
         let (sender, frames) = mpsc::channel();
         let reader =
             reader::Reader::new(settings, from, confirmed, Arc::clone(&orders), sender, closing.clone());

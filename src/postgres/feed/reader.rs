@@ -5,16 +5,17 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use super::bulk::{Bulk, SMALL_BACKLOG};
+use super::stream::{self, StreamEnd};
 use super::{BLOCK_BYTES, FeedHandle, FeedSettings, Orders, QUEUED_BYTES, Transport, wal2json};
 use crate::journal::{Frame, push_record};
-use crate::model::{Error, ErrorKind, Lsn, Result, Stop, sql};
+use crate::model::{Error, ErrorKind, Lsn, Result, Stop, Transient, sql};
 use crate::postgres::connection::{Connection, Notice};
-use crate::postgres::pgoutput;
-use crate::postgres::subscription::Plugin;
+use crate::schema::{Plugin, pgoutput};
 
 /// How long a follower keeps to the protocol after SQL has not paid.
 const BULK_PAUSE: Duration = Duration::from_secs(300);
 
+/// The state of the feed's thread, which both transports work on.
 pub(super) struct Reader {
     pub settings: FeedSettings,
     /// Everything up to here has been delivered.
@@ -39,7 +40,8 @@ impl Reader {
     ) -> Self {
         if settings.subscription.plugin == Plugin::Wal2json {
             // What it skips or cannot print shows only in notices, whose place among the changes SQL does not keep.
-            (settings.transport, settings.binary) = (Transport::Replication, false);
+            settings.transport = Transport::Replication;
+            settings.binary = false;
         }
         let bulk_from = (settings.transport == Transport::Auto).then(Instant::now);
         Self { settings, read, confirmed, closing, bulk_from, shared, frames, block: Vec::new() }
@@ -57,20 +59,21 @@ impl Reader {
                 self.catch_up(&mut bulk, orders).map(|pays| by_sql = pays)
             } else {
                 bulk = Bulk::default();
-                self.announce(false);
-                super::stream::run(&mut self).map(|backlog| by_sql = backlog)
+                self.log_transport(false);
+                stream::run(&mut self).map(|end| by_sql = end == StreamEnd::Backlog)
             };
             let Err(error) = step else { continue };
             bulk = Bulk::default();
-            match error.sqlstate() {
-                _ if error.kind() == ErrorKind::Interrupted => break,
+            if error.kind() == ErrorKind::Interrupted {
+                break;
+            } else if self.settings.binary && error.sqlstate() == Some("42883") {
                 // An array of a type that has no binary form, perhaps in a table that we do not even take.
-                Some("42883") if self.settings.binary => self.settings.binary = false,
-                // No free slot to read ahead with, or a limit on temporary files, disk, memory, time or rights.
-                Some("53400" | "53100" | "53200" | "54000" | "57014" | "42501") if by_sql => {
-                    (by_sql, self.bulk_from) = (false, None)
-                }
-                _ => return Err(self.explain(error)),
+                self.settings.binary = false;
+            } else if by_sql && rules_out_sql(&error) {
+                by_sql = false;
+                self.bulk_from = None;
+            } else {
+                return Err(self.explain(error));
             }
             tracing::debug!("reading the slot another way: {}", error.message());
             self.restart();
@@ -85,7 +88,7 @@ impl Reader {
         if orders.follow && goal.since(self.read) < SMALL_BACKLOG {
             return Ok(false);
         }
-        self.announce(orders.follow);
+        self.log_transport(orders.follow);
         let pays = bulk.chunk(self, goal)?;
         if !pays {
             self.bulk_from = Some(Instant::now() + BULK_PAUSE);
@@ -93,7 +96,7 @@ impl Reader {
         Ok(pays)
     }
 
-    fn announce(&self, in_bulk: bool) {
+    fn log_transport(&self, in_bulk: bool) {
         if std::mem::replace(&mut self.shared.orders.lock().in_bulk, in_bulk) != in_bulk {
             let way = if in_bulk { "catching up in bulk" } else { "following the stream" };
             tracing::info!("{way} from {}", self.read);
@@ -181,7 +184,7 @@ impl Reader {
     }
 
     fn explain(&self, error: Error) -> Error {
-        let slot = &self.settings.subscription.slot;
+        let Ok(slot) = self.settings.subscription.slot() else { return error };
         let error = error.context(format!("the slot {slot} cannot be read"));
         match error.sqlstate() {
             Some("42704") => error.with_kind(ErrorKind::Gap),
@@ -193,6 +196,13 @@ impl Reader {
             _ => error,
         }
     }
+}
+
+/// There is no free slot to read ahead with, a limit on temporary files, disk, memory or rights, or a statement has
+/// taken too long.
+fn rules_out_sql(error: &Error) -> bool {
+    matches!(error.sqlstate(), Some("53400" | "53100" | "53200" | "54000" | "42501"))
+        || error.transient() == Some(Transient::Cancelled)
 }
 
 /// The server would refuse to convert one stray byte of a SQL_ASCII database, and the slot would never get past it.

@@ -2,16 +2,17 @@
 
 use std::time::{Duration, Instant};
 
+use super::FeedSettings;
 use super::assemble::{Assembler, Sorted, Streamed};
 use super::bulk::{SMALL_BACKLOG, SPARSE};
 use super::reader::{Reader, refuse_skipping, verbatim};
 use super::wal2json::{self, Translator};
 use crate::model::{Context, Cursor, Error, ErrorKind, Lsn, Result, Stop, Time};
 use crate::postgres::connection::CopyBoth;
-use crate::postgres::pgoutput::commit_end;
 use crate::postgres::setup::{replication_session, session};
 use crate::postgres::slot::when_free;
-use crate::postgres::subscription::Plugin;
+use crate::schema::Plugin;
+use crate::schema::pgoutput::commit_end;
 
 /// Well within any `wal_sender_timeout` that people set. Each status also asks how far the server has read.
 const STATUS_EVERY: Duration = Duration::from_millis(250);
@@ -21,6 +22,15 @@ const SILENCE: Duration = Duration::from_secs(5);
 const BACKLOG: u64 = 4 * SMALL_BACKLOG;
 /// How long a stream that may not report runs, before it is closed so that the slot can be moved.
 const UNREPORTED: Duration = Duration::from_secs(5);
+
+/// Why a stream has been closed though its feed has not.
+#[derive(PartialEq)]
+pub(super) enum StreamEnd {
+    /// It has fallen so far behind that SQL pays.
+    Backlog,
+    /// It must turn to text, or the slot must be moved through SQL.
+    Reopen,
+}
 
 struct Stream {
     copy: CopyBoth,
@@ -36,15 +46,15 @@ struct Stream {
 
 impl Stream {
     fn start(reader: &Reader, from: Lsn, stop: &Stop) -> Result<Self> {
-        let (endpoint, subscription) = (&reader.settings.endpoint, &reader.settings.subscription);
+        let FeedSettings { endpoint, subscription, .. } = &reader.settings;
+        let slot = subscription.slot()?;
         let is_json = subscription.plugin == Plugin::Wal2json;
         let open = |more: &[(&str, String)], setup: &str| {
             // The replication grammar has no escapes but the doubled quote.
             let option =
                 |(name, value): &(&str, String)| format!("\"{name}\" '{}'", value.replace('\'', "''"));
             let options = reader.options(true).iter().chain(more).map(option).collect::<Vec<_>>().join(", ");
-            let command =
-                format!("START_REPLICATION SLOT \"{}\" LOGICAL {from} ({options})", subscription.slot);
+            let command = format!("START_REPLICATION SLOT \"{slot}\" LOGICAL {from} ({options})");
             when_free(|| {
                 let mut connection = verbatim(replication_session(endpoint, stop)?)?;
                 if is_json {
@@ -126,35 +136,34 @@ impl Stream {
         self.push(reader, &[&commit])
     }
 
-    /// Whether the stream is to end, and if so, whether for a backlog. Open transactions would have to come again.
-    fn reason_to_end(&mut self, reader: &Reader, started: Instant) -> Option<bool> {
+    /// A stream with open transactions is kept if it can be, since those would have to come again.
+    fn reason_to_end(&mut self, reader: &Reader, started: Instant) -> Option<StreamEnd> {
         let orders = reader.orders();
         if orders.goal.since(reader.read) < BACKLOG {
             self.belated = 0;
         }
-        match () {
-            () if orders.text && reader.settings.binary => Some(false),
-            () if !self.assembler.is_empty() => None,
-            () if self.belated >= SPARSE && reader.bulk_from.is_some_and(|from| from <= Instant::now()) => {
-                Some(true)
-            }
-            () if !orders.may_report
-                && orders.durable > reader.confirmed
-                && started.elapsed() > UNREPORTED =>
-            {
-                Some(false)
-            }
-            () => None,
+        let may_use_sql = reader.bulk_from.is_some_and(|from| from <= Instant::now());
+        let must_confirm_by_sql = !orders.may_report && orders.durable > reader.confirmed;
+        if orders.text && reader.settings.binary {
+            Some(StreamEnd::Reopen)
+        } else if !self.assembler.is_empty() {
+            None
+        } else if self.belated >= SPARSE && may_use_sql {
+            Some(StreamEnd::Backlog)
+        } else {
+            (must_confirm_by_sql && started.elapsed() > UNREPORTED).then_some(StreamEnd::Reopen)
         }
     }
 
-    fn pump(&mut self, reader: &mut Reader) -> Result<bool> {
-        let (mut silent, mut suspect, started) = (Duration::ZERO, false, Instant::now());
+    fn read_messages(&mut self, reader: &mut Reader) -> Result<StreamEnd> {
+        let started = Instant::now();
+        let mut silent = Duration::ZERO;
+        let mut suspect = false;
         loop {
             if !self.copy.buffered() {
                 self.hand_over(reader)?;
-                if let Some(backlog) = self.reason_to_end(reader, started) {
-                    return Ok(backlog);
+                if let Some(end) = self.reason_to_end(reader, started) {
+                    return Ok(end);
                 }
             }
             let Some(payload) = self.copy.receive(STATUS_EVERY)? else {
@@ -167,14 +176,17 @@ impl Stream {
                     return Err(Error::new(ErrorKind::Connection, "the stream has gone silent"));
                 }
                 if silent > SILENCE {
-                    (silent, suspect) = (Duration::ZERO, !is_sender_busy(reader));
+                    silent = Duration::ZERO;
+                    suspect = !is_sender_busy(reader);
                 }
                 continue;
             };
-            (silent, suspect) = (Duration::ZERO, false);
+            silent = Duration::ZERO;
+            suspect = false;
             match parse(payload).context(|| "the server sent a malformed replication message")? {
                 Payload::Data(message) if self.translator.is_some() => {
-                    let (message, mut notices) = (message.to_vec(), self.copy.take_notices());
+                    let message = message.to_vec();
+                    let mut notices = self.copy.take_notices();
                     let is_full = self
                         .translator
                         .as_mut()
@@ -213,10 +225,10 @@ impl Stream {
 
 /// A sender that decodes a huge transaction says nothing meanwhile. One that waits, or is gone, would have answered.
 fn is_sender_busy(reader: &Reader) -> bool {
+    let Ok(slot) = reader.settings.subscription.slot() else { return false };
     let statement = format!(
         "SELECT FROM pg_replication_slots JOIN pg_stat_activity ON pid = active_pid
-         WHERE slot_name = '{}' AND coalesce(wait_event, '') NOT LIKE 'WalSender%'",
-        reader.settings.subscription.slot
+         WHERE slot_name = '{slot}' AND coalesce(wait_event, '') NOT LIKE 'WalSender%'"
     );
     let asked = session(&reader.settings.endpoint, &reader.closing.within(SILENCE))
         .and_then(|mut connection| connection.query(&statement));
@@ -235,7 +247,9 @@ fn parse(payload: &[u8]) -> Result<Payload<'_>> {
     match body.u8()? {
         b'w' => body.bytes(24).map(|_| Payload::Data(body.rest())),
         b'k' => {
-            let (sent, _time, urgent) = (body.lsn()?, body.i64()?, body.u8()? == 1);
+            let sent = body.lsn()?;
+            let _time = body.i64()?;
+            let urgent = body.u8()? == 1;
             body.end().map(|()| Payload::Keepalive { sent, urgent })
         }
         _ => Err(Error::malformed("it is neither data nor a keepalive")),
@@ -248,10 +262,10 @@ fn reportable(reader: &Reader) -> Lsn {
     if orders.may_report { orders.durable.max(reader.confirmed) } else { Lsn::default() }
 }
 
-/// Streams until the feed is closed, or the slot must be read or moved another way. Says whether that is for a backlog.
-pub(super) fn run(reader: &mut Reader) -> Result<bool> {
+/// Streams until the feed is closed, or the slot must be read or moved another way.
+pub(super) fn run(reader: &mut Reader) -> Result<StreamEnd> {
     let mut stream = Stream::start(reader, reader.read, &reader.closing.clone())?;
-    let ended = stream.pump(reader);
+    let ended = stream.read_messages(reader);
     if ended.is_ok() || reader.closing.requested() {
         reader.restart();
         let flushed = reportable(reader);

@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::choices::SubscriptionChoices;
 use crate::model::{Error, ErrorKind, Result, Stop, Wanted, sql};
 use crate::postgres::{
-    self, CatalogSnapshot, Connection, Endpoint, Finding, Keyless, Plugin, Provider, SlotRisks, Subscription,
+    self, CatalogSnapshot, Connection, Endpoint, Finding, Plugin, Provider, SlotRisks, Subscription,
 };
 
 #[derive(Default, Serialize, JsonSchema)]
@@ -55,11 +55,11 @@ pub fn examine(
         report.notes.extend(risks.pressing.into_iter().chain(risks.others));
         let lost = connection.lost_slots()?;
         report.notes.extend(lost.iter().map(|(slot, why)| format!("the slot {slot} is lost: {why}")));
-        let catalog_snapshot = CatalogSnapshot::read(connection, subscription)?;
-        catalog_snapshot.check_rules(subscription, None, &connection.endpoint().to_string())?;
-        report.examine_publications(&catalog_snapshot, subscription);
-        report.examine_tables(&catalog_snapshot);
-        report.notes.extend(catalog_snapshot.hypertable_notice(subscription));
+        let snapshot = CatalogSnapshot::read(connection, subscription)?;
+        snapshot.check_rules(subscription, None, &connection.endpoint().to_string())?;
+        report.examine_publications(&snapshot, subscription);
+        report.examine_tables(&snapshot);
+        report.notes.extend(snapshot.hypertable_notice(subscription));
         Ok(report)
     })
 }
@@ -101,9 +101,12 @@ impl CheckReport {
                     quote_ident(current_database()), has_database_privilege(current_database(), 'CREATE'),
                     current_setting('max_slot_wal_keep_size')",
         )?;
-        let (level, most_slots, slots): (String, u32, u32) = (row.get(0)?, row.get(1)?, row.get(2)?);
-        let (role, database, server): (String, String, _) =
-            (row.get(4)?, row.get(5)?, connection.endpoint().to_string());
+        let level: String = row.get(0)?;
+        let most_slots: u32 = row.get(1)?;
+        let slots: u32 = row.get(2)?;
+        let role: String = row.get(4)?;
+        let database: String = row.get(5)?;
+        let server = connection.endpoint().to_string();
         let own = subscription.has_own_publications();
         let mut refuse = |problem: String, advice: &str, sql: Option<String>| {
             self.errors.push(Finding { sql, ..Finding::new(&server, problem, advice) })
@@ -167,9 +170,10 @@ impl CheckReport {
         Ok(())
     }
 
-    fn examine_publications(&mut self, catalog_snapshot: &CatalogSnapshot, subscription: &Subscription) {
-        for (name, publication) in subscription.publications().iter().zip(&catalog_snapshot.publications) {
-            let (subject, quoted) = (format!("the publication {name}"), sql::identifier(name));
+    fn examine_publications(&mut self, snapshot: &CatalogSnapshot, subscription: &Subscription) {
+        for (name, publication) in subscription.publications().iter().zip(&snapshot.publications) {
+            let subject = format!("the publication {name}");
+            let quoted = sql::identifier(name);
             self.errors.extend(match (publication, subscription.publication.is_some()) {
                 (Some(_), false) => Some(Finding::new(
                     subject,
@@ -190,8 +194,8 @@ impl CheckReport {
         }
     }
 
-    fn examine_tables(&mut self, catalog_snapshot: &CatalogSnapshot) {
-        for candidate in &catalog_snapshot.candidates {
+    fn examine_tables(&mut self, snapshot: &CatalogSnapshot) {
+        for candidate in &snapshot.candidates {
             match (&candidate.unfit, &candidate.forbidden) {
                 (Some(unfit), _) if candidate.skipped && !candidate.misruled => {
                     self.notes.push(format!("{} is skipped: {}", unfit.subject, unfit.problem))
@@ -215,23 +219,4 @@ impl CheckReport {
             ));
         }
     }
-}
-
-/// A publication that leaves out a kind of change would make the lake drift from the source.
-pub fn omission(publication: &postgres::Publication, subscription: &Subscription) -> Option<Finding> {
-    let inserts_suffice = subscription.keyless(None) == Keyless::Append
-        && !publication.omits.iter().any(|action| action == "insert");
-    (!publication.omits.is_empty() && !inserts_suffice).then(|| {
-        let problem = format!("it does not publish {}", publication.omits.join(" or "));
-        let sql = format!(
-            "ALTER PUBLICATION {} SET (publish = 'insert, update, delete, truncate');",
-            sql::identifier(&publication.name)
-        );
-        Finding::new(
-            format!("the publication {}", publication.name),
-            problem,
-            "Pass --keyless append to take inserts only, or have its owner run:",
-        )
-        .with_sql(sql)
-    })
 }

@@ -21,6 +21,7 @@ pub struct DetachReport {
     pub publications: Vec<String>,
 }
 
+/// What `detach` removes: the slot of the lake in `store`, or else `slot`.
 pub struct DetachRequest<'a> {
     pub endpoint: &'a Endpoint,
     pub store: Option<&'a Store>,
@@ -30,6 +31,7 @@ pub struct DetachRequest<'a> {
     pub force: bool,
 }
 
+/// Removes a slot and its publications. A lake keeps its rows, and records that it is detached.
 pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> {
     let &DetachRequest { endpoint, store, slot, dry_run, force } = request;
     let if_gone = |error: Error| error.hint("If it is gone, `pg_arrow detach SOURCE` lists the slots.");
@@ -42,7 +44,7 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
             &System::identify(&mut postgres::replication_session(connection.endpoint(), stop)?)?,
         )?;
     }
-    let slot = match (slot, metadata.map(|metadata| &metadata.subscription.slot)) {
+    let slot = match (slot, metadata.map(|metadata| metadata.subscription.slot()).transpose()?) {
         (Some(given), Some(own)) if given != own => {
             return Err(Error::usage(format!("the lake's slot is {own}, not {given}"))
                 .hint("Give the lake or --slot, not both."));
@@ -76,8 +78,8 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
         Some(store) => {
             // A sync may have committed while we waited for the slot.
             let lake = Lake::open(store)?;
-            let (reached, metadata) =
-                (lake.state.reached(), LakeMetadata { detached: true, ..lake.state.metadata.clone() });
+            let reached = lake.state.reached();
+            let metadata = LakeMetadata { detached: true, ..lake.state.metadata.clone() };
             Writer::open(lake, metadata, WriteOptions::default())?.commit(reached, &[])?;
         }
         None if store.is_none()

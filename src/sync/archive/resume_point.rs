@@ -3,18 +3,19 @@
 use crate::archive::{Archive, Generation};
 use crate::lake::Lake;
 use crate::model::{Error, Lsn, Result};
-use crate::postgres::Watermark;
-use crate::sync::OnGap;
+use crate::schema::Watermark;
+use crate::sync::request::OnGap;
 
-pub(super) struct ResumePoint {
+/// The generation that a session reads, and the position from which it takes changes.
+pub struct ResumePoint {
     pub generation: u32,
     pub system: String,
-    pub version: u32,
+    pub major_version: u32,
     /// The changes after here are wanted.
     pub from: Watermark,
     /// Why those since the lake's position cannot be had.
     pub gap: Option<String>,
-    /// Where the generation's last base ends.
+    /// Where the generation's last base backup ends.
     pub newest_base: Lsn,
     /// Where its WAL ends.
     pub end: Lsn,
@@ -22,9 +23,15 @@ pub(super) struct ResumePoint {
 
 impl ResumePoint {
     fn at(generation: &Generation, from: Watermark, gap: Option<String>) -> Self {
-        let (system, version) = (generation.cluster.system.clone(), generation.cluster.version);
-        let newest_base = generation.bases.last().map(|base| base.end).unwrap_or_default();
-        Self { generation: generation.number, system, version, from, gap, newest_base, end: generation.end }
+        Self {
+            generation: generation.number,
+            system: generation.cluster.system.clone(),
+            major_version: generation.cluster.version,
+            from,
+            gap,
+            newest_base: generation.bases.last().map(|base| base.end).unwrap_or_default(),
+            end: generation.end,
+        }
     }
 
     pub fn find(lake: Option<&Lake>, archive: &Archive, on_gap: OnGap) -> Result<Self> {
@@ -45,12 +52,12 @@ impl ResumePoint {
             .hint("Give that SOURCE, or use a new folder."));
         };
         let Some(reached) = lake.state.reached() else { return Ok(Self::at(newest, end, None)) };
-        // A base that was taken between two records has an odd position.
-        let position = Lsn(reached.lsn.0 & !7);
+        // A snapshot that was taken between two records has a position at which none ends.
+        let position = reached.lsn.record_boundary();
         for generation in with_base().filter(|generation| generation.cluster.system == metadata.system_id) {
             let history = generation.history()?;
             // A later generation has the same past only as far as its timeline forks from the lake's.
-            let is_ours = history.timeline_at(Lsn(position.0 - 1)) == metadata.timeline
+            let is_ours = history.timeline_at(position.previous()) == metadata.timeline
                 && (generation.number == remembered || history.end_of(metadata.timeline).is_some());
             let has_more = generation.end > position || generation.number == newest.number;
             if is_ours && has_more && (generation.bases[0].end..=generation.end).contains(&position) {

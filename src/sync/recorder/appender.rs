@@ -6,143 +6,165 @@ use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 
-use super::Live;
-use super::column_filter::{Policy, Treatment};
+use super::column_filter::{ColumnFilter, Treatment};
+use super::shared::{InvisibleTransaction, Recorder};
 use crate::journal::{Frame, Fsync, push_record, records};
 use crate::model::{Error, Lsn, Result};
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{self, Cell, Feed, Message};
+use crate::postgres::Feed;
+use crate::schema::pgoutput::{self, Cell, Message, Relation};
 
 /// A reader that starts in a segment reads it from its beginning.
 const SEGMENT_BYTES: u64 = 8 << 20;
 /// A smaller segment is closed when the lake has taken some of it, but not more often than this.
 const SEGMENT_TIME: Duration = Duration::from_secs(2);
+const FEED_WAIT: Duration = Duration::from_millis(200);
+/// How often a full journal is looked at again, and when it gets a warning.
+const ROOM_POLL: Duration = Duration::from_millis(20);
+const FULL_WARNING: Duration = Duration::from_secs(3);
+/// What the block keeps of its memory after a large message.
+const BLOCK_CAPACITY: usize = 1 << 20;
 
-struct Recorder<'a> {
-    live: &'a Live,
+struct Appender<'a> {
+    recorder: &'a Recorder,
+    /// The journal has every transaction up to here.
     end: Lsn,
-    policy: Arc<Policy>,
+    filter: Arc<ColumnFilter>,
+    /// Each relation as it was last announced, and that message.
     relations: BTreeMap<u32, (Relation, Vec<u8>)>,
     /// Only for the relations whose changes are not kept as they are.
     treatments: HashMap<u32, Treatment>,
-    open: Option<Open>,
-    /// What is about to be appended. Up to `whole` it is whole transactions, which have these ids.
+    open: Option<OpenTransaction>,
+    /// The messages that are about to be appended.
     block: Vec<u8>,
-    whole: (usize, Lsn),
-    xids: Vec<u32>,
-    /// When the newest segment was begun, and the end of its first transaction.
-    segment: (Instant, Option<Lsn>),
+    /// How much of the block is whole transactions, where those end, and their ids.
+    whole_bytes: usize,
+    whole_end: Lsn,
+    whole_xids: Vec<u32>,
+    segment_begun: Instant,
+    /// The end of the newest segment's first transaction.
+    segment_first: Option<Lsn>,
 }
 
-struct Open {
+struct OpenTransaction {
     xid: u32,
     commit_start: Lsn,
-    /// Its Begin, until there is something to follow it.
+    /// Its Begin message, until there is something to follow it.
     begin: Option<Vec<u8>>,
 }
 
-pub(super) fn run(live: &Live, mut feed: Feed) -> Result<()> {
-    let (end, (policy, relations, treatments, open, block, whole, xids)) =
-        (live.state.lock().end, Default::default());
-    let mut recorder = Recorder {
-        live,
+pub(super) fn run(recorder: &Recorder, mut feed: Feed) -> Result<()> {
+    let end = recorder.state.lock().progress.end;
+    let mut appender = Appender {
+        recorder,
         end,
-        policy,
-        relations,
-        treatments,
-        open,
-        block,
-        whole,
-        xids,
-        segment: (Instant::now(), None),
+        filter: Arc::default(),
+        relations: BTreeMap::new(),
+        treatments: HashMap::new(),
+        open: None,
+        block: Vec::new(),
+        whole_bytes: 0,
+        whole_end: Lsn::default(),
+        whole_xids: Vec::new(),
+        segment_begun: Instant::now(),
+        segment_first: None,
     };
-    let recorded = recorder.record(&mut feed);
+    let recorded = appender.record(&mut feed);
     recorded.and(feed.close())
 }
 
-impl Recorder<'_> {
+impl Appender<'_> {
     fn record(&mut self, feed: &mut Feed) -> Result<()> {
-        while !self.live.ending.requested() {
-            match feed.next(Duration::from_millis(200))? {
-                Some(Frame::Part(messages)) => self.take(&messages)?,
+        while !self.recorder.ending.requested() {
+            match feed.next(FEED_WAIT)? {
+                Some(Frame::Part(messages)) => self.append_messages(&messages)?,
                 Some(Frame::Commit(_, position)) if self.open.is_none() && position > self.end => {
-                    self.commit(0, position)?
+                    self.append_commit(0, position)?
                 }
                 Some(Frame::Void) => {
-                    self.open.take().map_or(Ok(()), |_| self.live.journal.append(&Frame::Void))?
+                    self.open.take().map_or(Ok(()), |_| self.recorder.journal.append(&Frame::Void))?
                 }
-                _ if self.open.is_none() => self.rotate(false)?,
+                _ if self.open.is_none() => self.rotate_if_due()?,
                 _ => {}
             }
         }
         Ok(())
     }
 
-    fn take(&mut self, messages: &[u8]) -> Result<()> {
-        let newer = self.live.state.lock().policy.clone().filter(|policy| !Arc::ptr_eq(policy, &self.policy));
-        if let Some(policy) = newer {
-            self.policy = policy;
-            self.relations.keys().copied().collect::<Vec<_>>().into_iter().for_each(|oid| self.judge(oid));
-        }
-        self.whole = Default::default();
+    fn append_messages(&mut self, messages: &[u8]) -> Result<()> {
+        self.refresh_filter();
+        self.whole_bytes = 0;
+        self.whole_end = Lsn::default();
         let mut cells = Vec::new();
-        records(messages).try_for_each(|message| self.sift(message?, &mut cells))?;
-        let (bytes, position) = self.whole;
-        if bytes > 0 || position > self.end {
-            self.commit(bytes, position.max(self.end))?;
+        records(messages).try_for_each(|message| self.add_message(message?, &mut cells))?;
+        if self.whole_bytes > 0 || self.whole_end > self.end {
+            self.append_commit(self.whole_bytes, self.whole_end.max(self.end))?;
         }
-        if self.block.len() > bytes {
-            self.live.journal.append(&Frame::Part(&self.block[bytes..]))?;
+        if self.block.len() > self.whole_bytes {
+            self.recorder.journal.append(&Frame::Part(&self.block[self.whole_bytes..]))?;
         }
         self.block.clear();
-        self.block.shrink_to(1 << 20);
+        self.block.shrink_to(BLOCK_CAPACITY);
         Ok(())
     }
 
-    fn judge(&mut self, oid: u32) {
-        match self.relations.get(&oid).map(|(relation, _)| self.policy.treat(relation)) {
+    fn refresh_filter(&mut self) {
+        let newer =
+            self.recorder.state.lock().filter.clone().filter(|filter| !Arc::ptr_eq(filter, &self.filter));
+        if let Some(filter) = newer {
+            self.filter = filter;
+            for oid in Vec::from_iter(self.relations.keys().copied()) {
+                self.choose_treatment(oid);
+            }
+        }
+    }
+
+    fn choose_treatment(&mut self, oid: u32) {
+        match self.relations.get(&oid).map(|(relation, _)| self.filter.treatment_of(relation)) {
             None | Some(Treatment::Keep) => self.treatments.remove(&oid),
             Some(other) => self.treatments.insert(oid, other),
         };
     }
 
+    /// Adds to the block what is to be kept of the message. `cells` is room for parsing it.
     #[inline]
-    fn sift<'m>(&mut self, message: &'m [u8], cells: &mut Vec<Cell<'m>>) -> Result<()> {
-        let out_of_order = || postgres::malformed(message, Error::malformed("it is out of order"));
-        if let Some(oid) = postgres::changed_relation(message) {
-            let is_old = self.open.as_ref().ok_or_else(out_of_order)?.commit_start < self.end;
+    fn add_message<'m>(&mut self, message: &'m [u8], cells: &mut Vec<Cell<'m>>) -> Result<()> {
+        let out_of_order = || pgoutput::malformed(message, Error::malformed("it is out of order"));
+        if let Some(oid) = pgoutput::changed_relation(message) {
+            let is_repeated = self.open.as_ref().ok_or_else(out_of_order)?.commit_start < self.end;
             // What is damaged must not be confirmed, since the server would never send it again.
-            postgres::parse(message, false, cells)?;
+            pgoutput::parse(message, false, cells)?;
             match self.treatments.get(&oid) {
-                _ if is_old => {}
+                _ if is_repeated => {}
                 None | Some(Treatment::Keep) => self.keep(message),
                 Some(Treatment::Drop) => {}
                 Some(Treatment::Withhold(flagged)) => {
                     let mut filtered = Vec::with_capacity(message.len());
-                    postgres::withhold(message, flagged, &mut filtered)?;
+                    pgoutput::withhold(message, flagged, &mut filtered)?;
                     self.keep(&filtered);
                 }
             }
             return Ok(());
         }
-        match (postgres::parse(message, false, &mut Vec::new())?, &self.open) {
+        match (pgoutput::parse(message, false, &mut Vec::new())?, &self.open) {
             (Message::Begin { commit_start, xid }, None) => {
-                self.open = Some(Open { xid, commit_start, begin: Some(message.to_vec()) })
+                self.open = Some(OpenTransaction { xid, commit_start, begin: Some(message.to_vec()) })
             }
             (Message::Relation(relation), Some(_)) => {
                 let oid = relation.oid;
                 self.relations.insert(oid, (relation, message.to_vec()));
-                self.judge(oid);
+                self.choose_treatment(oid);
                 self.keep(message);
             }
             (Message::Truncate(_), Some(_)) => self.keep(message),
             (Message::Aside, _) => {}
             (Message::Commit { start, end, .. }, Some(open)) if open.commit_start == start && start < end => {
                 if open.begin.is_none() {
-                    self.xids.push(open.xid);
+                    self.whole_xids.push(open.xid);
                     push_record(&mut self.block, &[message]);
                 }
-                (self.open, self.whole) = (None, (self.block.len(), self.whole.1.max(end)));
+                self.open = None;
+                self.whole_bytes = self.block.len();
+                self.whole_end = self.whole_end.max(end);
             }
             _ => return Err(out_of_order()),
         }
@@ -158,70 +180,77 @@ impl Recorder<'_> {
     }
 
     /// Appends the first `bytes` of the block, with which the journal reaches `position`.
-    fn commit(&mut self, bytes: usize, position: Lsn) -> Result<()> {
-        let live = self.live;
-        live.journal.append(&Frame::Commit(&self.block[..bytes], position))?;
-        let before = std::mem::replace(&mut self.end, position);
-        let mut state = live.state.lock();
-        if !self.xids.is_empty() {
-            self.segment.1.get_or_insert(position);
-            if state.unseen.is_empty() {
-                live.for_watch.notify_all();
+    fn append_commit(&mut self, bytes: usize, position: Lsn) -> Result<()> {
+        let recorder = self.recorder;
+        recorder.journal.append(&Frame::Commit(&self.block[..bytes], position))?;
+        let after = std::mem::replace(&mut self.end, position);
+        let mut state = recorder.state.lock();
+        if !self.whole_xids.is_empty() {
+            self.segment_first.get_or_insert(position);
+            if state.invisible.is_empty() {
+                recorder.wake_heartbeat.notify_all();
             }
-            state.unseen.extend(self.xids.drain(..).map(|xid| (before, xid)));
+            state.invisible.extend(self.whole_xids.drain(..).map(|xid| InvisibleTransaction { xid, after }));
         }
-        state.end = position;
-        if state.calm.is_none() {
-            live.for_engine.notify_all();
+        state.progress.end = position;
+        // While the catalog is stable, the engine waits for a mark.
+        if state.stable.is_none() {
+            recorder.wake_engine.notify_all();
         }
-        if live.settings.fsync == Fsync::Full {
-            live.for_keeper.notify_all();
+        if recorder.settings.fsync == Fsync::Full {
+            recorder.wake_flusher.notify_all();
         }
         drop(state);
-        self.rotate(false)?;
+        self.rotate_if_due()?;
         self.wait_for_room()
     }
 
-    /// No transaction may be open in the journal.
-    fn rotate(&mut self, insist: bool) -> Result<()> {
-        let (live, (since, first)) = (self.live, self.segment);
-        let is_taken = || first.is_some() && first <= live.state.lock().checkpoint;
-        if insist
-            || live.journal.segment_bytes() >= SEGMENT_BYTES.min(live.settings.limit / 8)
-            || (since.elapsed() >= SEGMENT_TIME && is_taken())
-        {
-            let mut relations = Vec::new();
-            self.relations.values().for_each(|(_, message)| push_record(&mut relations, &[message]));
-            live.journal.rotate(&relations)?;
-            self.segment = (Instant::now(), None);
+    fn rotate_if_due(&mut self) -> Result<()> {
+        let recorder = self.recorder;
+        let is_large = recorder.journal.segment_bytes() >= SEGMENT_BYTES.min(recorder.settings.limit / 8);
+        let is_partly_committed =
+            || self.segment_first.is_some() && self.segment_first <= recorder.state.lock().committed;
+        if is_large || (self.segment_begun.elapsed() >= SEGMENT_TIME && is_partly_committed()) {
+            self.rotate()?;
         }
+        Ok(())
+    }
+
+    /// No transaction may be open in the journal.
+    fn rotate(&mut self) -> Result<()> {
+        let mut relations = Vec::new();
+        self.relations.values().for_each(|(_, message)| push_record(&mut relations, &[message]));
+        self.recorder.journal.rotate(&relations)?;
+        self.segment_begun = Instant::now();
+        self.segment_first = None;
         Ok(())
     }
 
     /// A transaction is never cut, so the journal can pass its limit by one.
     fn wait_for_room(&mut self) -> Result<()> {
-        let live = self.live;
-        let is_full = |end: Lsn| {
-            live.journal.bytes() >= live.settings.limit && {
-                let state = live.state.lock();
-                !state.hungry && state.checkpoint < Some(end)
-            }
-        };
-        if !is_full(self.end) {
+        if !self.is_full() {
             return Ok(());
         }
-        self.rotate(true)?;
-        live.state.lock().full = true;
-        let mut since = Some(Instant::now());
-        while is_full(self.end) && !live.ending.requested() {
-            if since.take_if(|since| since.elapsed() > Duration::from_secs(3)).is_some() {
+        self.rotate()?;
+        self.recorder.state.lock().progress.is_full = true;
+        let mut warn_at = Some(Instant::now() + FULL_WARNING);
+        while self.is_full() && !self.recorder.ending.requested() {
+            if warn_at.take_if(|time| *time < Instant::now()).is_some() {
                 tracing::warn!(
                     "the journal is full (--journal-limit), so the server keeps its WAL until the lake has committed"
                 );
             }
-            std::thread::sleep(Duration::from_millis(20));
+            std::thread::sleep(ROOM_POLL);
         }
-        live.state.lock().full = false;
+        self.recorder.state.lock().progress.is_full = false;
         Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        if self.recorder.journal.bytes() < self.recorder.settings.limit {
+            return false;
+        }
+        let state = self.recorder.state.lock();
+        !state.lake_needs_more && state.committed < Some(self.end)
     }
 }

@@ -6,35 +6,38 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::model::TableName;
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{Exclusions, SourceTable};
+use crate::schema::pgoutput::Relation;
+use crate::schema::{Exclusions, SourceTable};
 
+/// The exclusions, and the tables as the last catalog check found them.
 #[derive(Default)]
-pub struct Policy {
+pub struct ColumnFilter {
     /// Some table has a type that must come as text.
     pub needs_text: bool,
     ignored: HashSet<u32>,
     exclusions: Exclusions,
-    leaves: HashMap<u32, Known>,
+    leaves: HashMap<u32, KnownLeaf>,
 }
 
-struct Known {
+struct KnownLeaf {
     table: TableName,
     /// In the order in which they are sent, and whether each is excluded. Left empty if no rule is about columns.
     columns: Vec<(String, bool)>,
 }
 
+/// What becomes of a relation's changes.
 pub(super) enum Treatment {
     Keep,
     Drop,
+    /// They are kept without the flagged cells.
     Withhold(Vec<bool>),
 }
 
-impl Policy {
+impl ColumnFilter {
     /// `ignored` are the relations that the lake does not take.
-    pub fn of(
+    pub fn new<'a>(
         exclusions: &Exclusions,
-        tables: &[&SourceTable],
+        tables: impl Iterator<Item = &'a SourceTable>,
         ignored: HashSet<u32>,
         needs_text: bool,
     ) -> Self {
@@ -47,14 +50,14 @@ impl Policy {
                 let order = leaf.order.iter().filter(|_| exclusions.has_column_rules());
                 leaves.insert(
                     oid,
-                    Known { table: source.name.clone(), columns: order.filter_map(column).collect() },
+                    KnownLeaf { table: source.name.clone(), columns: order.filter_map(column).collect() },
                 );
             }
         }
         Self { needs_text, ignored, exclusions: exclusions.clone(), leaves }
     }
 
-    pub(super) fn treat(&self, relation: &Relation) -> Treatment {
+    pub(super) fn treatment_of(&self, relation: &Relation) -> Treatment {
         if self.ignored.contains(&relation.oid) {
             return Treatment::Drop;
         }
@@ -65,7 +68,7 @@ impl Policy {
             Some(known) => {
                 let ruled = |name| exclusions.names_column(relation, Some(&known.table), name);
                 known
-                    .flags(&names)
+                    .may_be_excluded(&names)
                     .into_iter()
                     .zip(&names)
                     .map(|(flagged, name)| flagged || ruled(name))
@@ -84,9 +87,9 @@ impl Policy {
     }
 }
 
-impl Known {
+impl KnownLeaf {
     /// Which of these columns may be one that is excluded.
-    fn flags(&self, names: &[&str]) -> Vec<bool> {
+    fn may_be_excluded(&self, names: &[&str]) -> Vec<bool> {
         let is_hidden = |at: usize| self.columns.get(at).is_some_and(|(_, excluded)| *excluded);
         let mut rest = self.columns.iter();
         let only_drops: Option<Vec<bool>> = names
@@ -120,13 +123,13 @@ impl Known {
 
 #[cfg(test)]
 mod tests {
-    use super::Known;
+    use super::KnownLeaf;
 
     #[test]
     fn an_excluded_column_is_withheld_whatever_has_been_done_to_the_table() {
         let columns = ["id", "a", "secret", "b"].map(|name| (name.to_owned(), name == "secret")).into();
         let known =
-            Known { table: crate::model::TableName { schema: "s".into(), table: "t".into() }, columns };
+            KnownLeaf { table: crate::model::TableName { schema: "s".into(), table: "t".into() }, columns };
         for (now, withheld) in [
             ("id a secret b", "secret"),
             ("id a secret b new", "secret"),
@@ -138,7 +141,7 @@ mod tests {
             ("id secret a b", "secret a"),
         ] {
             let names: Vec<_> = now.split(' ').collect();
-            let flagged = names.iter().zip(known.flags(&names)).filter(|(_, flagged)| *flagged);
+            let flagged = names.iter().zip(known.may_be_excluded(&names)).filter(|(_, flagged)| *flagged);
             assert_eq!(flagged.map(|(name, _)| *name).collect::<Vec<_>>().join(" "), withheld, "{now}");
         }
     }

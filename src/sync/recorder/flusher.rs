@@ -2,45 +2,62 @@
 
 use std::time::{Duration, Instant};
 
-use super::Live;
+use super::shared::Recorder;
 use crate::journal::Fsync;
 use crate::lake::Confirm;
-use crate::model::Result;
+use crate::model::{Lsn, Result};
 
 const TICK: Duration = Duration::from_millis(200);
 const SYNC_EVERY: Duration = Duration::from_secs(1);
 
-pub(super) fn run(live: &Live) -> Result<()> {
-    let (settings, journal) = (live.settings, &live.journal);
-    let (mut synced_at, mut trimmed_at, mut trimmed) = (Instant::now(), Instant::now(), None);
-    while !live.ending.requested() {
-        let mut state = live.state.lock();
-        if (settings.fsync != Fsync::Full || state.synced == state.end) && state.checkpoint == trimmed {
-            live.for_keeper.wait_for(&mut state, TICK);
+pub(super) fn run(recorder: &Recorder) -> Result<()> {
+    let settings = recorder.settings;
+    let syncs_eagerly = settings.fsync == Fsync::Full || settings.confirm == Confirm::Journal;
+    let mut synced_at = Instant::now();
+    let mut trimmed_at = Instant::now();
+    let mut trimmed_for = None;
+    while !recorder.ending.requested() {
+        let mut state = recorder.state.lock();
+        let do_readers_wait = settings.fsync == Fsync::Full && state.synced != state.progress.end;
+        if !do_readers_wait && state.committed == trimmed_for {
+            recorder.wake_flusher.wait_for(&mut state, TICK);
         }
-        let (checkpoint, is_behind) = (state.checkpoint, state.synced < state.end);
+        let committed = state.committed;
+        let has_unsynced = state.synced < state.progress.end;
         drop(state);
-        let is_urgent = settings.fsync == Fsync::Full || settings.confirm == Confirm::Journal;
-        if (is_urgent && is_behind) || synced_at.elapsed() >= SYNC_EVERY {
-            let durable = journal.sync()?;
+        if (syncs_eagerly && has_unsynced) || synced_at.elapsed() >= SYNC_EVERY {
+            sync_and_confirm(recorder, committed.is_some())?;
             synced_at = Instant::now();
-            let mut state = live.state.lock();
-            state.synced = durable;
-            if settings.fsync == Fsync::Full {
-                live.for_watch.notify_all();
-            }
-            if settings.confirm == Confirm::Journal && checkpoint.is_some() && !state.closing {
-                state.confirmed = durable;
-                live.orders.confirm(durable);
-            }
         }
-        if let Some(position) = checkpoint.filter(|_| checkpoint != trimmed || trimmed_at.elapsed() >= TICK) {
-            // A reader that has stalled must not stop the sync. It finds in the lake what it has lost here.
-            let held = journal.folder.held().filter(|_| journal.bytes() < settings.limit / 4 * 3);
-            journal.trim(held.map_or(position, |held| held.min(position)))?;
-            (trimmed, trimmed_at) = (checkpoint, Instant::now());
+        if let Some(position) = committed.filter(|_| committed != trimmed_for || trimmed_at.elapsed() >= TICK)
+        {
+            trim(recorder, position)?;
+            trimmed_for = committed;
+            trimmed_at = Instant::now();
         }
     }
     // What a broken connection leaves must last until the next one.
-    journal.sync().map(drop)
+    recorder.journal.sync().map(drop)
+}
+
+/// The slot is confirmed from the journal only once the lake says that there is one, which is `is_declared`.
+fn sync_and_confirm(recorder: &Recorder, is_declared: bool) -> Result<()> {
+    let durable = recorder.journal.sync()?;
+    let mut state = recorder.state.lock();
+    state.synced = durable.lsn();
+    if recorder.settings.fsync == Fsync::Full {
+        recorder.wake_heartbeat.notify_all();
+    }
+    if recorder.settings.confirm == Confirm::Journal && is_declared && !state.has_stopped_confirming {
+        state.confirmed = durable.lsn();
+        recorder.feed.confirm_up_to(durable);
+    }
+    Ok(())
+}
+
+/// A reader that has stalled must not stop the sync. It finds in the lake what it has lost here.
+fn trim(recorder: &Recorder, committed: Lsn) -> Result<()> {
+    let journal = &recorder.journal;
+    let held = journal.folder.held().filter(|_| journal.bytes() < recorder.settings.limit / 4 * 3);
+    journal.trim(held.map_or(committed, |held| held.min(committed)))
 }

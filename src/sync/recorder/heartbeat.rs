@@ -1,140 +1,178 @@
 //! Takes the server's heartbeat, and marks the journal as far as the catalog is known to be the lake's.
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::Live;
+use super::shared::{InvisibleTransaction, Recorder, RecorderState};
 use crate::model::change::widen_xid;
-use crate::model::{Error, ErrorKind, Result};
-use crate::monitor::Activity;
-use crate::postgres::{self, Connection, FeedSettings, Heartbeat, Watermark};
+use crate::model::{Error, ErrorKind, Lsn, Result};
+use crate::monitor::{Activity, Monitor};
+use crate::postgres::{self, Connection, FeedSettings, Heartbeat, SlotLoad};
+use crate::sync::watermarks::Watermarks;
 
 /// Another run takes a follower for dead that has asked nothing for four of these.
 const HEARTBEAT: Duration = Duration::from_secs(1);
-/// The least time between marks, and the least multiple of what a look at the catalog has cost the server.
-const WITH_READERS: (Duration, u32) = (Duration::from_millis(15), 8);
-const WITHOUT_READERS: (Duration, u32) = (Duration::from_millis(100), 50);
-/// A smart shutdown waits for our sessions, and shows only in that new ones are refused.
-const KNOCK_EVERY: Duration = Duration::from_secs(10);
+const WITH_READERS: MarkPace = MarkPace { shortest_pause: Duration::from_millis(15), cost_factor: 8 };
+const WITHOUT_READERS: MarkPace = MarkPace { shortest_pause: Duration::from_millis(100), cost_factor: 50 };
+/// A smart shutdown waits for our sessions, and shows only in that new ones are refused. So one is tried this often.
+const SHUTDOWN_POLL: Duration = Duration::from_secs(10);
 
-struct Watch<'a> {
-    live: &'a Live,
+/// How often the journal is marked while transactions come.
+struct MarkPace {
+    shortest_pause: Duration,
+    /// The pause is also at least this many times what the catalog's digest costs the server.
+    cost_factor: u32,
+}
+
+struct HeartbeatThread<'a> {
+    recorder: &'a Recorder,
     connection: Connection,
-    /// Moments that the journal has yet to pass.
-    ahead: VecDeque<Watermark>,
-    standby: bool,
-    /// When the catalog was last looked at, and about how long that takes.
-    looked: Instant,
-    cost: Duration,
+    watermarks: Watermarks,
+    is_standby: bool,
+    /// The follower's `--interval`.
+    interval: Duration,
+    last_beat: Instant,
+    /// When the catalog's digest was last read, and about how long that takes.
+    last_digest: Instant,
+    digest_cost: Duration,
 }
 
-pub(super) fn run(live: &Live, settings: &FeedSettings, interval: Duration) -> Result<()> {
-    let (slot, mut connection) =
-        (&settings.subscription.slot, postgres::session(&settings.endpoint, &live.ending)?);
+pub(super) fn run(
+    recorder: &Recorder,
+    settings: &FeedSettings,
+    monitor: &Monitor,
+    interval: Duration,
+) -> Result<()> {
+    let endpoint = &settings.endpoint;
+    let slot = settings.subscription.slot()?;
+    let mut connection = postgres::session(endpoint, &recorder.ending)?;
     Heartbeat::prepare(&mut connection, slot)?;
-    let (standby, now) = (postgres::is_standby(&mut connection)?, Instant::now());
-    let mut watch =
-        Watch { live, connection, ahead: VecDeque::new(), standby, looked: now, cost: Duration::ZERO };
-    let (mut last_heartbeat, mut weighed, mut knocked) = (now, None::<Instant>, now);
+    let mut thread = HeartbeatThread {
+        recorder,
+        is_standby: postgres::is_standby(&mut connection)?,
+        connection,
+        watermarks: Watermarks::default(),
+        interval,
+        last_beat: Instant::now(),
+        last_digest: Instant::now(),
+        digest_cost: Duration::ZERO,
+    };
+    let mut next_report = Instant::now();
+    let mut next_shutdown_poll = Instant::now() + SHUTDOWN_POLL;
     loop {
-        if weighed.is_none_or(|weighed| weighed.elapsed() >= HEARTBEAT) {
-            weighed = Some(Instant::now());
-            let load = slot.load(&mut watch.connection)?;
-            let (end, full) =
-                Some(live.state.lock()).map(|state| (state.end, state.full)).unwrap_or_default();
-            live.monitor.note(|vitals| {
-                (vitals.slot, vitals.journal_position, vitals.journal_bytes) =
-                    (Some(load), Some(end), live.journal.bytes());
-                vitals.journal_full = full;
-                if matches!(vitals.activity, Activity::Following | Activity::CatchingUp) {
-                    vitals.activity =
-                        if live.orders.is_in_bulk() { Activity::CatchingUp } else { Activity::Following };
-                }
-            });
+        if Instant::now() >= next_report {
+            next_report = Instant::now() + HEARTBEAT;
+            report(recorder, monitor, slot.load(&mut thread.connection)?);
         }
-        if knocked.elapsed() >= KNOCK_EVERY {
-            if settings.endpoint.is_shutting_down(&live.ending.within(2 * HEARTBEAT)) {
-                return Err(Error::new(
-                    ErrorKind::Connection,
-                    format!("{} is shutting down", settings.endpoint),
-                ));
+        if Instant::now() >= next_shutdown_poll {
+            if endpoint.is_shutting_down(&recorder.ending.within(2 * HEARTBEAT)) {
+                return Err(Error::new(ErrorKind::Connection, format!("{endpoint} is shutting down")));
             }
-            knocked = Instant::now();
+            next_shutdown_poll = Instant::now() + SHUTDOWN_POLL;
         }
-        let with_catalog = watch.wait(last_heartbeat, interval)?;
-        last_heartbeat = Instant::now();
-        watch.heartbeat(with_catalog)?;
+        let with_digest = thread.wait_for_beat()?;
+        thread.beat(with_digest)?;
     }
 }
 
-impl Watch<'_> {
-    /// Says whether the catalog is to be looked at.
-    fn wait(&self, last_heartbeat: Instant, interval: Duration) -> Result<bool> {
-        let live = self.live;
-        let (least, factor) =
-            if live.journal.folder.held().is_some() { WITH_READERS } else { WITHOUT_READERS };
-        let rest = self.cost * factor;
-        let mut state = live.state.lock();
+fn report(recorder: &Recorder, monitor: &Monitor, slot_load: SlotLoad) {
+    let progress = recorder.state.lock().progress.clone();
+    monitor.update(|status| {
+        status.slot = Some(slot_load);
+        status.journal_position = Some(progress.end);
+        status.journal_bytes = recorder.journal.bytes();
+        status.journal_full = progress.is_full;
+        if status.activity.is_working() {
+            status.activity =
+                if recorder.feed.is_in_bulk() { Activity::CatchingUp } else { Activity::Following };
+        }
+    });
+}
+
+impl HeartbeatThread<'_> {
+    /// Returns whether the next beat is to read the catalog's digest.
+    fn wait_for_beat(&self) -> Result<bool> {
+        let recorder = self.recorder;
+        let pace = if recorder.journal.folder.held().is_some() { WITH_READERS } else { WITHOUT_READERS };
+        let digest_pause = self.digest_cost * pace.cost_factor;
+        let mut state = recorder.state.lock();
         loop {
-            live.ending.check()?;
-            let has_news = state.unseen.front().is_some_and(|(before, _)| *before < live.showable(&state));
+            recorder.ending.check()?;
+            let has_news =
+                state.invisible.front().is_some_and(|first| first.after < recorder.showable(&state));
             let pause = if has_news {
-                least.max(rest).min(HEARTBEAT)
+                pace.shortest_pause.max(digest_pause).min(HEARTBEAT)
             } else {
-                interval.clamp(HEARTBEAT / 4, HEARTBEAT)
+                self.interval.clamp(HEARTBEAT / 4, HEARTBEAT)
             };
-            if state.poked || last_heartbeat.elapsed() >= pause {
-                return Ok(state.calm.is_some()
-                    && !state.stirred
-                    && (state.poked || self.looked.elapsed() >= rest));
+            let is_requested = state.progress.is_mark_pending;
+            if is_requested || self.last_beat.elapsed() >= pause {
+                return Ok(is_marking(&state) && (is_requested || self.last_digest.elapsed() >= digest_pause));
             }
-            live.for_watch.wait_until(&mut state, last_heartbeat + pause);
+            recorder.wake_heartbeat.wait_until(&mut state, self.last_beat + pause);
         }
     }
 
-    fn heartbeat(&mut self, with_catalog: bool) -> Result<()> {
-        let live = self.live;
+    fn beat(&mut self, with_digest: bool) -> Result<()> {
+        let recorder = self.recorder;
         // The position comes first, so that the catalog which is then read is no older.
-        let (end, poked) =
-            Some(live.state.lock()).map(|state| (live.showable(&state), state.poked)).unwrap_or_default();
-        let started = Instant::now();
-        let heartbeat = Heartbeat::take(&mut self.connection, with_catalog)?;
-        if with_catalog {
-            // One slow answer is more often a busy machine than a large catalog.
-            let took = started.elapsed();
-            (self.looked, self.cost) = (started, took.min(self.cost + (took.saturating_sub(self.cost)) / 32));
-        }
-        if heartbeat.standby != self.standby {
-            return Err(Error::new(ErrorKind::Connection, "the server has been promoted"));
-        }
-        live.orders.allow_reports(!heartbeat.would_wait_for_us);
-        self.ahead.push_back(heartbeat.now);
+        let state = recorder.state.lock();
+        let showable = recorder.showable(&state);
+        let was_requested = state.progress.is_mark_pending;
+        drop(state);
+        let heartbeat = self.ask_server(with_digest)?;
+        recorder.feed.allow_reports(!heartbeat.would_wait_for_us);
 
-        let state = &mut *live.state.lock();
-        if state.policy.is_some() {
-            live.orders.read_to(heartbeat.flushed);
+        let state = &mut *recorder.state.lock();
+        if state.filter.is_some() {
+            recorder.feed.read_to(heartbeat.flushed);
         }
-        // A commit can be streamed a moment before other sessions see it, and what it did to the catalog.
-        let is_seen = |&mut (before, xid): &mut (_, u32)| {
-            before < end && !heartbeat.unseen.contains(widen_xid(xid, heartbeat.unseen.from))
-        };
-        while state.unseen.pop_front_if(is_seen).is_some() {}
-        state.passed.lsn =
-            state.unseen.front().map_or(end, |(before, _)| end.min(*before)).max(state.passed.lsn);
-        while let Some(moment) = self.ahead.pop_front_if(|moment| moment.lsn <= state.passed.lsn) {
-            state.passed.time = state.passed.time.max(moment.time);
-        }
-        state.xid = heartbeat.unseen.from;
-        match (&state.calm, heartbeat.catalog) {
-            (&Some((ref calm, version)), Some(catalog)) if *calm == catalog => {
-                let passed = state.passed;
-                live.mark(state, passed, version)?;
+        self.advance_visible(state, &heartbeat, showable);
+        if let Some((stable, digest)) = state.stable.as_ref().zip(heartbeat.catalog) {
+            if stable.digest == digest {
+                let version = stable.version;
+                let visible = state.visible;
+                recorder.append_mark(state, visible, version)?;
+            } else {
+                state.progress.has_digest_changed = true;
             }
-            (Some(_), Some(_)) => state.stirred = true,
-            _ => {}
         }
-        state.poked &= !poked || (!with_catalog && state.calm.is_some() && !state.stirred);
-        live.for_engine.notify_all();
+        // A request that came after this beat had been planned without a digest is for the next one.
+        if was_requested && (with_digest || !is_marking(state)) {
+            state.progress.is_mark_pending = false;
+        }
+        recorder.wake_engine.notify_all();
         Ok(())
     }
+
+    fn ask_server(&mut self, with_digest: bool) -> Result<Heartbeat> {
+        self.last_beat = Instant::now();
+        let heartbeat = Heartbeat::take(&mut self.connection, with_digest)?;
+        if with_digest {
+            // One slow answer is more often a busy machine than a large catalog.
+            let took = self.last_beat.elapsed();
+            self.digest_cost = took.min(self.digest_cost + took.saturating_sub(self.digest_cost) / 32);
+            self.last_digest = self.last_beat;
+        }
+        if heartbeat.standby != self.is_standby {
+            return Err(Error::new(ErrorKind::Connection, "the server has been promoted"));
+        }
+        Ok(heartbeat)
+    }
+
+    /// A commit can be streamed a moment before other sessions see it, and what it did to the catalog.
+    fn advance_visible(&mut self, state: &mut RecorderState, heartbeat: &Heartbeat, showable: Lsn) {
+        let unseen = &heartbeat.unseen;
+        let is_visible = |transaction: &mut InvisibleTransaction| {
+            transaction.after < showable && !unseen.contains(widen_xid(transaction.xid, unseen.from))
+        };
+        while state.invisible.pop_front_if(is_visible).is_some() {}
+        let position = state.invisible.front().map_or(showable, |first| showable.min(first.after));
+        self.watermarks.push(heartbeat.now);
+        state.visible = self.watermarks.reach(position.max(state.visible.lsn));
+        state.recent_xid = unseen.from;
+    }
+}
+
+fn is_marking(state: &RecorderState) -> bool {
+    state.stable.is_some() && !state.progress.has_digest_changed
 }

@@ -1,54 +1,81 @@
 //! Whether a server can give exactly what follows a lake and its journal.
 
-use super::recheck::same_history;
+use super::recheck::{Stretch, has_same_history};
 use crate::journal::Recovered;
 use crate::lake::{Confirm, Lake, StateDir};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::postgres::{self, Connection, FeedSettings, Publication, Slot, System, Transport};
 use crate::source::server::other_database;
+use crate::sync::connections::Connections;
 
+/// Whether the lake's files can be read. If not, only the journal can be compared with the slot.
+#[derive(Clone, Copy)]
+pub enum LakeAccess {
+    Readable,
+    Unreachable,
+}
+
+/// The lake's side of the comparison.
 pub struct Continuity<'a> {
     pub lake: &'a Lake,
     pub state_dir: &'a StateDir,
-    pub journal: &'a Recovered,
-    pub slot: Option<&'a Slot>,
     pub transport: Transport,
-    /// Without the lake's files, only the journal can be compared with the slot.
-    pub is_lake_at_hand: bool,
+    pub access: LakeAccess,
+}
+
+/// Where the journal ends, and why the slot cannot go on from there if it cannot.
+pub struct Examined {
+    pub journal: Recovered,
+    pub gap: Option<String>,
 }
 
 impl Continuity<'_> {
-    /// Why there is a gap, if there is one. A standby that may yet take over is an error that passes.
-    pub fn gap(&self, replication: &mut Connection, stop: &Stop) -> Result<Option<String>> {
-        let (metadata, end) = (&self.lake.state.metadata, self.journal.end);
-        let name = &metadata.subscription.slot;
+    /// The slot must have been claimed. A standby that may yet take over is an outage, and no gap.
+    pub fn examine(&self, connections: &mut Connections, stop: &Stop) -> Result<Examined> {
+        let journal = self.state_dir.journal.recover(self.lake.state.position(), stop)?;
+        let gap = match &mut connections.replication {
+            Some(replication) => self.find_gap(&journal, connections.slot.as_ref(), replication, stop)?,
+            None => None,
+        };
+        if let Some(damage) = journal.damage.as_ref().filter(|_| gap.is_none()) {
+            tracing::warn!("{damage}; the slot still has those changes, so nothing is lost");
+        }
+        Ok(Examined { journal, gap })
+    }
+
+    fn find_gap(
+        &self,
+        journal: &Recovered,
+        slot: Option<&Slot>,
+        replication: &mut Connection,
+        stop: &Stop,
+    ) -> Result<Option<String>> {
+        let metadata = &self.lake.state.metadata;
+        let name = metadata.subscription.slot()?;
         // Again, since a run that we waited for may have gone past the first answer.
         let system = System::identify(replication)?;
-        let waits = |why: &str| {
+        if let Some(why) = self.why_standby_is_not_ready(&system, slot, journal.end) {
             let message = format!("{} is a standby that {why}", replication.endpoint());
-            Err(Error::new(ErrorKind::Connection, message).hint("Give the primary too, or promote this one."))
-        };
-        match self.slot.filter(|_| system.standby) {
-            Some(slot) if slot.mirrored => return waits("only keeps a copy of the slot"),
-            Some(slot) if slot.invalidation.is_none() && system.flushed < end => {
-                return waits("has yet to reach the lake's position");
-            }
-            None if system.standby && !metadata.standby => return waits("does not have the slot"),
-            _ => {}
+            return Err(
+                Error::new(ErrorKind::Connection, message).hint("Give the primary too, or promote this one.")
+            );
         }
-        if let Some(stranger) = other_database(self.lake, &system) {
-            return Ok(Some(format!("it was synced from {stranger}")));
+        if let Some(other) = other_database(self.lake, &system) {
+            return Ok(Some(format!("it was synced from {other}")));
         }
-        let shared = system.shares(replication, self.journal.timeline.unwrap_or(0).max(metadata.timeline))?;
+        let shared_until =
+            system.shares(replication, journal.timeline.unwrap_or(0).max(metadata.timeline))?;
         // A promotion may have cut off only WAL that changed none of our tables, which the recheck will show.
         // A standby changes its timeline under a running stream, and has had all that its own slot gave.
-        let rechecked = |shared: Lsn| {
-            system.flushed >= end
-                && self.slot.is_some_and(|slot| slot.confirmed <= shared || metadata.standby)
+        let will_be_rechecked = |shared_until: Lsn| {
+            system.flushed >= journal.end
+                && slot.is_some_and(|slot| slot.confirmed <= shared_until || metadata.standby)
         };
-        Ok(Some(match self.slot {
+        let has_had_position =
+            shared_until.is_some_and(|until| journal.end <= until || will_be_rechecked(until));
+        Ok(Some(match slot {
             _ if metadata.detached => "it has been detached from its source".to_owned(),
-            _ if !shared.is_some_and(|shared| end <= shared || rechecked(shared)) => format!(
+            _ if !has_had_position => format!(
                 "the server (at {}, timeline {}) never had its position: it has been restored, or promoted while behind",
                 system.flushed, system.timeline
             ),
@@ -63,14 +90,36 @@ impl Continuity<'_> {
             }
             Some(Slot { invalidation: Some(why), .. }) => format!("its slot {name} is lost: {why}"),
             // The server would start at the slot's position, and not say so.
-            Some(slot) if slot.confirmed > end => self.overtaken(slot),
-            Some(slot) => return self.recheck(slot, replication, stop),
+            Some(slot) if slot.confirmed > journal.end => {
+                format!(
+                    "its slot {name} is ahead of it, at {}: {}",
+                    slot.confirmed,
+                    self.why_slot_is_ahead(journal)
+                )
+            }
+            Some(slot) => return self.recheck(slot, journal.end, replication, stop),
         }))
     }
 
-    fn overtaken(&self, slot: &Slot) -> String {
-        let metadata = &self.lake.state.metadata;
-        let cause = match (metadata.journal, &self.journal.damage) {
+    fn why_standby_is_not_ready(
+        &self,
+        system: &System,
+        slot: Option<&Slot>,
+        end: Lsn,
+    ) -> Option<&'static str> {
+        match slot {
+            _ if !system.standby => None,
+            Some(slot) if slot.mirrored => Some("only keeps a copy of the slot"),
+            Some(slot) if slot.invalidation.is_none() && system.flushed < end => {
+                Some("has yet to reach the lake's position")
+            }
+            None if !self.lake.state.metadata.standby => Some("does not have the slot"),
+            _ => None,
+        }
+    }
+
+    fn why_slot_is_ahead(&self, journal: &Recovered) -> String {
+        match (self.lake.state.metadata.journal, &journal.damage) {
             (Some(Confirm::Journal), Some(damage)) => {
                 format!("it was confirmed from the journal, and {damage}")
             }
@@ -78,11 +127,16 @@ impl Continuity<'_> {
                 format!("it was confirmed from {}, which has been lost or cut short", self.state_dir.journal)
             }
             _ => "the lake is an older copy, or something else has read the slot".to_owned(),
-        };
-        format!("its slot {} is ahead of it, at {}: {cause}", metadata.subscription.slot, slot.confirmed)
+        }
     }
 
-    fn recheck(&self, slot: &Slot, replication: &mut Connection, stop: &Stop) -> Result<Option<String>> {
+    fn recheck(
+        &self,
+        slot: &Slot,
+        end: Lsn,
+        replication: &mut Connection,
+        stop: &Stop,
+    ) -> Result<Option<String>> {
         let subscription = &self.lake.state.metadata.subscription;
         for name in subscription.publications() {
             if Publication::read(replication, &name, false)?.is_none() {
@@ -97,12 +151,17 @@ impl Continuity<'_> {
             scratch: self.state_dir.path.clone(),
             stop: stop.clone(),
         };
-        let listed =
-            if self.is_lake_at_hand { self.lake.horizon.moment.lsn } else { self.lake.state.position() };
-        let from = slot.confirmed.max(listed);
-        let positions = [slot.confirmed, from, self.journal.end];
-        let same = from == self.journal.end
-            || same_history(self.lake, &self.state_dir.journal, settings, positions)?;
-        Ok((!same).then(|| format!("the server has other transactions after {from} than the lake: it has been restored, or promoted while behind")))
+        let stored_after = match self.access {
+            LakeAccess::Readable => self.lake.horizon.moment.lsn,
+            LakeAccess::Unreachable => self.lake.state.position(),
+        };
+        let from = slot.confirmed.max(stored_after);
+        let stretch = Stretch { confirmed: slot.confirmed, from, end };
+        if from == end || has_same_history(self.lake, &self.state_dir.journal, settings, stretch)? {
+            return Ok(None);
+        }
+        Ok(Some(format!(
+            "the server has other transactions after {from} than the lake: it has been restored, or promoted while behind"
+        )))
     }
 }

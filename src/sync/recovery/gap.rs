@@ -1,110 +1,149 @@
 //! Takes a lake across a gap, on a new slot: by copying its tables again, or by showing that they need not be.
 
 use crate::journal::Recovered;
-use crate::lake::{Gap, Halt, Lake, LakeMetadata, PendingCommit, StateDir, Writer};
+use crate::lake::{Gap, Header, Lake, LakeMetadata, StateDir, Writer};
 use crate::model::{Control, Error, ErrorKind, Result, sql};
 use crate::postgres::{
-    self, CatalogSnapshot, Connection, Publication, PublicationOwner, SourceTable, Watermark, create_own,
-    drop_statement, own_names, publish, run_briefly,
+    self, CatalogSnapshot, Connection, Publication, PublicationOwner, create_own, drop_statement, run_briefly,
 };
+use crate::schema::{Attribute, SourceTable, Watermark, own_names};
 use crate::source::server::other_database;
-use crate::sync::OnGap;
-use crate::sync::connections::Session;
-use crate::sync::startup::Opened;
-use crate::verify::{Across, ComparisonOutcome, compare_across};
+use crate::sync::connections::Connections;
+use crate::sync::lake_tables::headers;
+use crate::sync::request::OnGap;
+use crate::sync::session::Session;
+use crate::sync::table_state::{TableStates, Unknown};
+use crate::verify::{Across, ComparisonOutcome, TableComparison, compare_across};
 
-/// What the user allows.
+const WAYS_OUT: &str = "With --on-gap resync it makes a new slot and copies the tables again. With --reattach it goes on \
+    without copying, if they still equal the source's. Do neither if a newer copy of this lake uses the slot.\n\
+    Or run `pg_arrow detach SOURCE LAKE`, and sync into a new folder.";
+/// How many differing tables an error names.
+const MOST_LISTED: usize = 10;
+
+/// What the user allows at a gap.
 #[derive(Clone, Copy)]
 pub struct Remedies {
     pub reattach: bool,
     pub on_gap: OnGap,
 }
 
-/// What is said of a gap that is left as it is.
-pub fn refusal(lake: &Lake, reason: &str) -> Error {
-    Error::refused(format!("{} cannot be continued: {reason}", lake.store)).hint(format!(
+/// Marks the error of a gap that is not to be crossed, and that already gives the ways out.
+#[derive(Debug)]
+pub struct GapRefused;
+
+/// A temporary slot for the lake to go on from.
+struct NewStart {
+    across: Across,
+    /// For each table, its reading at that slot if its rows are still the source's.
+    equal_tables: Vec<Option<SourceTable>>,
+}
+
+/// The error of a gap that a running session has found, and that is not to be crossed.
+pub fn gap_error(lake: &Lake, reason: &str) -> Error {
+    describe_gap(lake, reason).hint(WAYS_OUT)
+}
+
+fn describe_gap(lake: &Lake, reason: &str) -> Error {
+    Error::new(ErrorKind::Gap, format!("{} cannot be continued: {reason}", lake.store)).hint(format!(
         "That is a gap: the changes after its position, {}, cannot be had. It stays whole and readable up to there.",
         lake.state.position()
     ))
 }
 
-pub const WAYS_OUT: &str = "With --on-gap resync it makes a new slot and copies the tables again. With --reattach it goes on \
-    without copying, if they still equal the source's. Do neither if a newer copy of this lake uses the slot.\n\
-    Or run `pg_arrow detach SOURCE LAKE`, and sync into a new folder.";
-
-/// Fails unless the gap can be mended, and the user has asked for that.
-pub fn permit(
+/// Fails unless the gap can be crossed, and the user has asked for that.
+pub fn permit_crossing(
     lake: &Lake,
-    session: &Session,
+    connections: &Connections,
     journal: &Recovered,
     state_dir: &StateDir,
     reason: &str,
     remedies: Remedies,
 ) -> Result<()> {
-    let (metadata, error) = (&lake.state.metadata, refusal(lake, reason));
+    let metadata = &lake.state.metadata;
+    let server_position = connections.system.flushed;
     let shown = journal.mark.map_or(lake.state.position(), |mark| mark.position);
-    let earlier = StateDir::of(&lake.store, metadata, None);
-    Err(match () {
-        () if session.system.flushed < shown => error.hint(format!(
-            "The server, at {}, is behind it, and positions in a lake never go back. Sync into a new folder: it needs a new lake.",
-            session.system.flushed
-        )),
-        () if metadata.journal.is_some() && earlier.path != state_dir.path && earlier.path.exists() => error.hint(format!(
+    let earlier_state = StateDir::of(&lake.store, metadata, None);
+    let way_out = if server_position < shown {
+        format!(
+            "The server, at {server_position}, is behind it, and positions in a lake never go back. Sync into a new folder: it needs a new lake."
+        )
+    } else if metadata.journal.is_some()
+        && earlier_state.path != state_dir.path
+        && earlier_state.path.exists()
+    {
+        format!(
             "They may be in {}. Run once without --state-dir, or move that folder's contents to {}.",
-            earlier.journal,
+            earlier_state.journal,
             state_dir.path.display()
-        )),
-        () if metadata.detached && session.slot.is_some() => {
-            error.hint("Its slot's name has been given to another slot since. Sync into a new folder.")
-        }
-        () if remedies.reattach || (remedies.on_gap == OnGap::Resync && !metadata.detached) => return Ok(()),
-        () if metadata.detached => error.hint("Sync into a new folder, or give --reattach, with --on-gap resync if tables have changed."),
-        () => error.hint(WAYS_OUT),
-    })
+        )
+    } else if metadata.detached && connections.slot.is_some() {
+        "Its slot's name has been given to another slot since. Sync into a new folder.".to_owned()
+    } else if remedies.reattach || (remedies.on_gap == OnGap::Resync && !metadata.detached) {
+        return Ok(());
+    } else if metadata.detached {
+        "Sync into a new folder, or give --reattach, with --on-gap resync if tables have changed.".to_owned()
+    } else {
+        WAYS_OUT.to_owned()
+    };
+    Err(describe_gap(lake, reason).hint(way_out).with_report(GapRefused))
 }
 
-/// The old slot goes only once it is sure that the lake will go on.
-pub fn mend(opened: &mut Opened, reason: String, remedies: Remedies, control: &Control) -> Result<()> {
-    let Opened { session, writer, state_dir, journal, .. } = opened;
-    let connection = &mut session.connection;
-    let made = republish(connection, &writer.metadata)?;
-    let is_stranger = other_database(&writer.lake, &session.system).is_some();
-    let found = find_equal(connection, writer, is_stranger, remedies, control);
-    let (across, equal) = found.map_err(|error| {
-        let _ = run_briefly(connection, &made.iter().map(|name| drop_statement(name)).collect::<String>());
-        // It must not pass for a gap that mending would help.
+/// Replaces the slot, and commits the gap. The old slot goes only once it is sure that the lake will go on.
+pub fn cross_gap(session: &mut Session, reason: String, remedies: Remedies, control: &Control) -> Result<()> {
+    let Session { connections, writer, state_dir, journal, .. } = session;
+    let connection = &mut connections.ordinary;
+    let created_publications = republish(connection, &writer.metadata)?;
+    let is_other_server = other_database(&writer.lake, &connections.system).is_some();
+    let found = find_new_start(connection, writer, is_other_server, remedies, control);
+    let NewStart { across, equal_tables } = found.map_err(|error| {
+        let _ = drop_publications(connection, &created_publications);
+        // It must not pass for a gap that crossing would help.
         if error.kind() == ErrorKind::Gap { error.with_kind(ErrorKind::Refused) } else { error }
     })?;
-    let slot = writer.metadata.subscription.slot.clone();
+    let slot = writer.metadata.subscription.slot()?.clone();
     slot.drop(connection)?;
     slot.copy_from(&across.slot, writer.metadata.subscription.plugin, connection)?;
-    let (after, until) = (
-        writer.lake.state.reached().unwrap_or_default(),
-        Watermark { lsn: across.position, time: postgres::now(connection)?.0.time },
-    );
+    let gap = Gap {
+        after: writer.lake.state.reached().unwrap_or_default(),
+        until: Watermark { lsn: across.position, time: postgres::now(connection)?.0.time },
+        reason,
+    };
     drop(across);
-    let (mut kept, mut copied) = (0, 0);
-    for (pending_commit, equal) in writer
-        .pending_commits
-        .iter_mut()
-        .zip(equal)
-        .filter(|(pending_commit, _)| !pending_commit.table.header.is_retired())
-    {
-        pending_commit.table.header.forget(after.lsn, until.lsn);
-        match equal {
-            Some(source) => {
-                pending_commit.adopt(&source);
-                pending_commit.table.header.resume();
-                kept += 1;
-            }
-            None => {
-                pending_commit.table.header.halt(Halt {
-                    reason: format!("there was a gap: {reason}"),
-                    retired: false,
-                    unfit: false,
-                });
-                copied += 1;
-            }
+    move_tables_across(writer, equal_tables, &gap);
+
+    let until = gap.until;
+    connections.slot = slot.inspect(connection)?;
+    connections.describe_server(&mut writer.metadata);
+    writer.metadata.gaps.push(gap);
+    writer.metadata.detached = false;
+    state_dir.journal.clear()?;
+    *journal = Recovered::at(until.lsn);
+    writer.commit(Some(until), &[]).map(drop)
+}
+
+fn move_tables_across(writer: &mut Writer, equal_tables: Vec<Option<SourceTable>>, gap: &Gap) {
+    let Gap { after, until, reason } = gap;
+    let unknown = Unknown { after: after.lsn, until: until.lsn };
+    let mut states = TableStates::default();
+    let mut kept = 0;
+    let mut copied = 0;
+    for (table, (pending, equal)) in writer.pending_commits.iter_mut().zip(equal_tables).enumerate() {
+        if pending.table.header.is_retired() {
+            continue;
+        } else if let Some(source) = equal {
+            pending.table.header.forget(unknown.after, unknown.until);
+            pending.adopt(&source);
+            states.resume(&mut pending.table.header);
+            kept += 1;
+        } else {
+            states.require_snapshot(
+                table,
+                &mut pending.table.header,
+                &format!("there was a gap: {reason}"),
+                unknown,
+            );
+            copied += 1;
         }
     }
     let outcome = match (kept, copied) {
@@ -115,13 +154,6 @@ pub fn mend(opened: &mut Opened, reason: String, remedies: Remedies, control: &C
         }
     };
     tracing::warn!("there is a gap from {} to {}: {reason}; {outcome}", after.lsn, until.lsn);
-    session.slot = slot.inspect(connection)?;
-    session.describe(&mut writer.metadata);
-    writer.metadata.gaps.push(Gap { after, until, reason });
-    writer.metadata.detached = false;
-    state_dir.journal.clear()?;
-    *journal = Recovered::at(until.lsn);
-    writer.commit(Some(until), &[]).map(drop)
 }
 
 /// Makes sure of our own publications, and returns those that it has had to create.
@@ -129,11 +161,13 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
     if !metadata.subscription.has_own_publications() {
         return Ok(Vec::new());
     }
-    let (names, mut standing) = (own_names(&metadata.subscription.slot), Vec::new());
+    let slot = metadata.subscription.slot()?;
+    let names = own_names(slot);
+    let mut existing = Vec::new();
     for name in &names {
         match Publication::read(connection, name, false)? {
             Some(found) if found.keeper() == Some(PublicationOwner::Lake(&metadata.id)) => {
-                standing.push(name)
+                existing.push(name.clone())
             }
             Some(_) => {
                 return Err(Error::refused(format!("the publication {name} is not this lake's"))
@@ -142,103 +176,107 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
             None => {}
         }
     }
-    if standing.len() < names.len() {
-        run_briefly(connection, &standing.into_iter().map(|name| drop_statement(name)).collect::<String>())?;
-        return create_own(connection, &metadata.subscription.slot, PublicationOwner::Lake(&metadata.id))
-            .map(|()| names.into());
+    if existing.len() < names.len() {
+        drop_publications(connection, &existing)?;
+        create_own(connection, slot, PublicationOwner::Lake(&metadata.id))?;
+        return Ok(names.into());
     }
     if metadata.server_version < 180_000 && connection.server_version() >= 180_000 {
-        let set = |name: &String| {
+        let publish_generated = |name: &String| {
             format!("ALTER PUBLICATION {} SET (publish_generated_columns = stored);", sql::identifier(name))
         };
-        run_briefly(connection, &names.iter().map(set).collect::<String>())?;
+        run_briefly(connection, &names.iter().map(publish_generated).collect::<String>())?;
     }
     Ok(Vec::new())
 }
 
-/// Makes a temporary slot, and gives for each table its new reading if it can go on from there as it is.
-fn find_equal(
+fn drop_publications(connection: &mut Connection, names: &[String]) -> Result<()> {
+    run_briefly(connection, &names.iter().map(|name| drop_statement(name)).collect::<String>())
+}
+
+/// Tables are compared only with `--reattach`.
+fn find_new_start(
     connection: &mut Connection,
     writer: &mut Writer,
-    is_stranger: bool,
+    is_other_server: bool,
     remedies: Remedies,
     control: &Control,
-) -> Result<(Across, Vec<Option<SourceTable>>)> {
-    if is_stranger {
+) -> Result<NewStart> {
+    if is_other_server {
         renumber_exclusions(connection, writer)?;
     }
     let subscription = &writer.metadata.subscription;
-    publish::patiently(connection, subscription, &control.stop)?;
+    postgres::patiently(connection, subscription, &control.stop)?;
     if !remedies.reattach {
-        return Ok((Across::slot_only(connection, &control.stop)?, vec![None; writer.pending_commits.len()]));
+        let across = Across::slot_only(connection, &control.stop)?;
+        return Ok(NewStart { across, equal_tables: vec![None; writer.pending_commits.len()] });
     }
-    let (across, catalog_snapshot, tables) =
+    let (across, catalog, compared) =
         compare_across(&writer.lake, subscription, &Default::default(), connection, control)?;
-    let mut unequal = Vec::new();
-    let mut judge = |pending_commit: &PendingCommit| {
-        let (header, old) = (&pending_commit.table.header, pending_commit.table.header.source.as_ref()?);
-        let compared = tables.iter().find(|table| table.name == header.name.to_string());
-        let new = catalog_snapshot.candidate(&header.name).map(|candidate| &candidate.source);
-        let why = match (compared.filter(|_| header.halt.is_none())?, new) {
-            (table, Some(new)) if table.result == ComparisonOutcome::Equal && is_kin(old, new) => {
-                return Some(new.clone());
-            }
-            (table, _) if table.result == ComparisonOutcome::Equal => {
-                "it has been made anew, not upgraded in place".to_owned()
-            }
-            (table, _) => table.reason.clone().unwrap_or_else(|| {
-                format!(
-                    "{} rows differ, {} are missing, {} are extra",
-                    table.changed, table.missing, table.extra
-                )
-            }),
-        };
-        unequal.push(format!("{}: {why}", header.name));
-        None
-    };
-    let equal = writer.pending_commits.iter().map(&mut judge).collect();
-    if unequal.is_empty() || remedies.on_gap == OnGap::Resync {
-        return Ok((across, equal));
+    let mut equal_tables = Vec::new();
+    let mut differences = Vec::new();
+    for header in headers(writer) {
+        let verdict = equal_reading(header, &catalog, &compared);
+        differences.extend(verdict.as_ref().err().map(|why| format!("{}: {why}", header.name)));
+        equal_tables.push(verdict.unwrap_or_default());
     }
-    let error = Error::refused(format!(
+    if differences.is_empty() || remedies.on_gap == OnGap::Resync {
+        return Ok(NewStart { across, equal_tables });
+    }
+    let message = format!(
         "cannot reattach {}: {} table(s) differ from the source",
         writer.lake.store,
-        unequal.len()
-    ));
-    Err(unequal
-        .iter()
-        .take(10)
-        .fold(error, Error::hint)
-        .hint("The lake is unchanged. Add --on-gap resync to copy only those again."))
+        differences.len()
+    );
+    let error = differences.iter().take(MOST_LISTED).fold(Error::refused(message), Error::hint);
+    Err(error.hint("The lake is unchanged. Add --on-gap resync to copy only those again."))
+}
+
+/// The table's new reading if it can go on as it is, or how it differs. `None` for a table that was not current.
+fn equal_reading(
+    header: &Header,
+    catalog: &CatalogSnapshot,
+    compared: &[TableComparison],
+) -> Result<Option<SourceTable>, String> {
+    let comparison = compared.iter().find(|table| table.name == header.name.to_string());
+    let (Some(old), Some(comparison), None) = (&header.source, comparison, &header.halt) else {
+        return Ok(None);
+    };
+    if comparison.result != ComparisonOutcome::Equal {
+        let TableComparison { changed, missing, extra, .. } = comparison;
+        let counts = || format!("{changed} rows differ, {missing} are missing, {extra} are extra");
+        return Err(comparison.reason.clone().unwrap_or_else(counts));
+    }
+    match catalog.candidate(&header.name) {
+        Some(candidate) if has_same_numbers(old, &candidate.source) => Ok(Some(candidate.source.clone())),
+        _ => Err("it has been made anew, not upgraded in place".to_owned()),
+    }
 }
 
 /// Whether the lake's files, which know leaves and columns by number, still fit.
-fn is_kin(old: &SourceTable, new: &SourceTable) -> bool {
-    let columns = |source: &SourceTable| {
-        source.attributes.iter().map(|one| (one.number, one.column.clone())).collect::<Vec<_>>()
-    };
-    (old.oid, old.append) == (new.oid, new.append)
+fn has_same_numbers(old: &SourceTable, new: &SourceTable) -> bool {
+    let column = |attribute: &Attribute| (attribute.number, attribute.column.clone());
+    old.oid == new.oid
+        && old.append == new.append
         && old.leaves.keys().eq(new.leaves.keys())
-        && columns(old) == columns(new)
+        && old.attributes.iter().map(column).eq(new.attributes.iter().map(column))
 }
 
-/// An excluded column that has been renamed is known by numbers, which another server may give to others.
+/// An excluded column that has been renamed is known by numbers, which another server may give to other columns.
 fn renumber_exclusions(connection: &mut Connection, writer: &mut Writer) -> Result<()> {
     let subscription = &mut writer.metadata.subscription;
     subscription.excluded.clear();
     subscription.followed.match_by_name();
-    let catalog_snapshot =
+    let catalog =
         postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription))?;
-    for old in
-        writer.pending_commits.iter().filter_map(|pending_commit| pending_commit.table.header.source.as_ref())
-    {
-        let Some(new) = catalog_snapshot.candidate(&old.name).map(|candidate| &candidate.source) else {
-            continue;
-        };
-        let hidden = new.attributes.iter().filter(|now| {
+    for old in writer.pending_commits.iter().filter_map(|pending| pending.table.header.source.as_ref()) {
+        let Some(new) = catalog.candidate(&old.name).map(|candidate| &candidate.source) else { continue };
+        let was_excluded = |now: &&Attribute| {
             old.excluded.iter().any(|was| was.number > 0 && was.column.name == now.column.name)
-        });
-        subscription.excluded.extend(hidden.map(|attribute| (new.oid, attribute.number)));
+        };
+        subscription
+            .excluded
+            .extend(new.attributes.iter().filter(was_excluded).map(|now| (new.oid, now.number)));
     }
     Ok(())
 }

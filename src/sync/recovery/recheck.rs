@@ -10,44 +10,79 @@ use std::time::Duration;
 use crate::journal::{Frame, JournalCursor, JournalFolder, records};
 use crate::lake::Lake;
 use crate::model::{Lsn, Result, Time};
-use crate::postgres::{self, Feed, FeedSettings, Message};
+use crate::postgres::{Feed, FeedSettings};
+use crate::schema::pgoutput::{self, Message};
 
-/// A transaction's end, id and time.
-type Identity = (Lsn, u32, Time);
+const FRAME_WAIT: Duration = Duration::from_millis(50);
+
+/// The transactions to compare: those after `from` and up to `end`, of a slot that stands at `confirmed`.
+pub(super) struct Stretch {
+    pub confirmed: Lsn,
+    pub from: Lsn,
+    pub end: Lsn,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct TransactionId {
+    end: Lsn,
+    xid: u32,
+    time: Time,
+}
+
+/// Which changes of a leaf the lake is sure to have recorded.
+struct RecordedChanges {
+    /// The position of its snapshot.
+    after: Lsn,
+    /// The tags of the messages that always make a row.
+    tags: &'static [u8],
+}
+
+struct Summary {
+    id: TransactionId,
+    has_changes: bool,
+    /// It has a change that the lake records in a transaction after this position.
+    recorded_after: Option<Lsn>,
+}
 
 /// Sums up the transactions in a run of frames.
 #[derive(Default)]
-struct Skimmer {
-    /// From which position each leaf's changes have been taken, and the tags of those that always make a row.
-    taken: HashMap<u32, (Lsn, &'static [u8])>,
-    open: Option<Skimmed>,
+struct Summarizer {
+    leaves: HashMap<u32, RecordedChanges>,
+    open: Option<Summary>,
 }
 
-struct Skimmed {
-    identity: Identity,
-    has_changes: bool,
-    /// The oldest base among the leaves that it has changed.
-    earliest: Lsn,
-}
+impl Summarizer {
+    fn for_lake(lake: &Lake) -> Self {
+        let mut leaves = HashMap::new();
+        for header in lake.state.tables.iter().map(|table| &table.header) {
+            let tags: &[u8] = match &header.source {
+                Some(source) if source.append => b"I",
+                Some(source) if source.is_plain() => b"IUDT",
+                // Truncating an empty partition makes no row.
+                _ => b"IUD",
+            };
+            leaves.extend(header.based.iter().map(|(&leaf, &after)| (leaf, RecordedChanges { after, tags })));
+        }
+        Self { leaves, open: None }
+    }
 
-impl Skimmer {
-    fn skim(&mut self, frame: &Frame, mut whole: impl FnMut(Skimmed)) -> Result<()> {
+    fn read_frame(&mut self, frame: &Frame, mut on_commit: impl FnMut(Summary)) -> Result<()> {
         self.open.take_if(|_| *frame == Frame::Void);
         for message in records(frame.messages()) {
             let message = message?;
-            if let Some(leaf) = postgres::changed_relation(message) {
-                self.touch(leaf, message[0]);
+            if let Some(leaf) = pgoutput::changed_relation(message) {
+                self.note_change(leaf, message[0]);
                 continue;
             }
-            match postgres::parse(message, false, &mut Vec::new())? {
+            match pgoutput::parse(message, false, &mut Vec::new())? {
                 Message::Begin { xid, .. } => {
-                    let identity = (Lsn::default(), xid, Time::default());
-                    self.open = Some(Skimmed { identity, has_changes: false, earliest: Lsn(u64::MAX) });
+                    let id = TransactionId { xid, ..TransactionId::default() };
+                    self.open = Some(Summary { id, has_changes: false, recorded_after: None });
                 }
-                Message::Truncate(leaves) => leaves.into_iter().for_each(|leaf| self.touch(leaf, b'T')),
+                Message::Truncate(leaves) => leaves.into_iter().for_each(|leaf| self.note_change(leaf, b'T')),
                 Message::Commit { end, time, .. } => {
                     if let Some(open) = self.open.take() {
-                        whole(Skimmed { identity: (end, open.identity.1, time), ..open });
+                        on_commit(Summary { id: TransactionId { end, time, ..open.id }, ..open });
                     }
                 }
                 _ => {}
@@ -56,72 +91,75 @@ impl Skimmer {
         Ok(())
     }
 
-    fn touch(&mut self, leaf: u32, tag: u8) {
-        if let Some(open) = &mut self.open {
-            let since = self.taken.get(&leaf).filter(|(_, tags)| tags.contains(&tag));
-            open.earliest = since.map_or(open.earliest, |&(since, _)| open.earliest.min(since));
-            open.has_changes = true;
+    fn note_change(&mut self, leaf: u32, tag: u8) {
+        let Some(open) = &mut self.open else { return };
+        open.has_changes = true;
+        if let Some(recorded) = self.leaves.get(&leaf).filter(|recorded| recorded.tags.contains(&tag)) {
+            open.recorded_after =
+                Some(open.recorded_after.map_or(recorded.after, |after| after.min(recorded.after)));
         }
     }
 }
 
-/// Those that are stored and end after `confirmed`.
-fn listed(lake: &Lake, journal: &JournalFolder, confirmed: Lsn) -> Result<VecDeque<Identity>> {
-    let mut listed = VecDeque::new();
-    if let Some((first, _)) = lake.commit_reaching(Lsn(confirmed.0 + 1))? {
+/// The transactions in the lake and the journal that end after `from`.
+fn stored_transactions(lake: &Lake, journal: &JournalFolder, from: Lsn) -> Result<VecDeque<TransactionId>> {
+    let mut stored = VecDeque::new();
+    if let Some((first, _)) = lake.commit_reaching(from.next())? {
         lake.commits(first..=lake.state.version(), |_, commit| {
             let transactions =
-                commit.read_transactions(&lake.store)?.into_iter().filter(|one| one.lsn > confirmed);
-            listed.extend(transactions.map(|one| (one.lsn, one.xid as u32, one.time)));
+                commit.read_transactions(&lake.store)?.into_iter().filter(|one| one.lsn > from);
+            stored.extend(transactions.map(|one| TransactionId {
+                end: one.lsn,
+                xid: one.xid as u32,
+                time: one.time,
+            }));
             Ok(())
         })?;
     }
-    let mut seen = lake.state.position().max(confirmed);
-    let (mut cursor, mut skimmer, mut pending) =
-        (JournalCursor::open(journal, seen)?, Skimmer::default(), Vec::new());
-    while let Some(frame) = cursor.as_mut().map(JournalCursor::next).transpose()?.flatten() {
-        skimmer.skim(&frame, |whole| pending.extend(whole.has_changes.then_some(whole.identity)))?;
+    let mut reached = lake.state.position().max(from);
+    let Some(mut cursor) = JournalCursor::open(journal, reached)? else { return Ok(stored) };
+    let mut summarizer = Summarizer::default();
+    let mut in_frame = Vec::new();
+    while let Some(frame) = cursor.next()? {
+        summarizer
+            .read_frame(&frame, |summary| in_frame.extend(summary.has_changes.then_some(summary.id)))?;
         if let Frame::Commit(_, position) = frame {
-            listed.extend(pending.drain(..).filter(|identity| identity.0 > seen));
-            seen = seen.max(position);
+            stored.extend(in_frame.drain(..).filter(|id| id.end > reached));
+            reached = reached.max(position);
         }
     }
-    Ok(listed)
+    Ok(stored)
 }
 
-/// Whether the transactions after `from` and up to `end` are those that are stored. The slot is at `confirmed`.
-pub(super) fn same_history(
+/// Whether the slot gives the transactions that are stored, and no other that would have been.
+pub(super) fn has_same_history(
     lake: &Lake,
     journal: &JournalFolder,
     settings: FeedSettings,
-    [confirmed, from, end]: [Lsn; 3],
+    stretch: Stretch,
 ) -> Result<bool> {
-    let (mut listed, mut skimmer) = (listed(lake, journal, from)?, Skimmer::default());
-    listed.retain(|identity| identity.0 <= end);
-    for header in lake.state.tables.iter().map(|table| &table.header) {
-        let tags: &[u8] = match &header.source {
-            Some(source) if source.append => b"I",
-            Some(source) if source.is_plain() => b"IUDT",
-            // Truncating an empty partition makes none.
-            _ => b"IUD",
-        };
-        skimmer.taken.extend(header.based.iter().map(|(&leaf, &since)| (leaf, (since, tags))));
-    }
+    let Stretch { confirmed, from, end } = stretch;
+    let mut stored = stored_transactions(lake, journal, from)?;
+    stored.retain(|id| id.end <= end);
+    let mut summarizer = Summarizer::for_lake(lake);
     let stop = settings.stop.clone();
     let mut feed = Feed::start(settings, from, confirmed)?;
     feed.orders.read_to(end);
-    let (mut seen, mut same) = (from, true);
-    while same && seen < end {
+    let mut reached = from;
+    let mut is_same = true;
+    while is_same && reached < end {
         stop.check()?;
-        let Some(frame) = feed.next(Duration::from_millis(50))? else { continue };
-        skimmer.skim(&frame, |Skimmed { identity, earliest, .. }| {
-            let known = listed.pop_front_if(|next| *next == identity).is_some();
-            same &= known || identity.0 <= seen || identity.0 > end || earliest >= identity.0;
-            seen = seen.max(identity.0);
+        let Some(frame) = feed.next(FRAME_WAIT)? else { continue };
+        summarizer.read_frame(&frame, |Summary { id, recorded_after, .. }| {
+            let is_stored = stored.pop_front_if(|next| *next == id).is_some();
+            let should_be_stored =
+                reached < id.end && id.end <= end && recorded_after.is_some_and(|after| after < id.end);
+            is_same &= is_stored || !should_be_stored;
+            reached = reached.max(id.end);
         })?;
-        if let (Frame::Commit(_, reached), None) = (frame, &skimmer.open) {
-            seen = seen.max(reached);
+        if let (Frame::Commit(_, position), None) = (frame, &summarizer.open) {
+            reached = reached.max(position);
         }
     }
-    Ok(same && listed.is_empty())
+    Ok(is_same && stored.is_empty())
 }

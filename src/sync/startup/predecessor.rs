@@ -12,13 +12,15 @@ use std::time::{Duration, Instant};
 use super::signature::{Disk, Place, Signature};
 use crate::lake::{Lake, StateDir};
 use crate::model::{Error, Result, Stop};
-use crate::postgres::{Connection, Publication, SlotName, SlotRecord};
+use crate::postgres::{Connection, Publication, SlotRecord};
+use crate::schema::SlotName;
 use crate::source::server;
 use crate::store::Store;
 
 /// How long the lake's disk is searched for it.
 const SEARCH_TIME: Duration = Duration::from_secs(2);
 
+/// What has become of a lake that is no longer in its place.
 enum Fate {
     Deleted,
     Moved,
@@ -98,9 +100,9 @@ fn read_signature(
     }
     let Some(signature) = record.read().as_deref().and_then(parse) else { return Ok(None) };
     // A slot that has gone on since is being read from somewhere else.
-    let has_stood =
+    let is_unmoved =
         slot.inspect(connection)?.is_some_and(|found| Some(found.confirmed) <= signature.position);
-    Ok(has_stood.then_some(signature))
+    Ok(is_unmoved.then_some(signature))
 }
 
 fn fate(signature: &Signature, record: &SlotRecord) -> Fate {

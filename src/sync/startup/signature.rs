@@ -13,6 +13,7 @@ use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::postgres::{Connection, Publication, PublicationOwner, SlotRecord, mark_statement, run_briefly};
 use crate::store::Store;
 
+/// Which lake a slot belongs to, and where that lake is.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(super) struct Signature {
     pub lake_id: String,
@@ -23,6 +24,7 @@ pub(super) struct Signature {
     pub position: Option<Lsn>,
 }
 
+/// Names one folder or bucket prefix among all hosts and stores.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(super) struct Place {
     /// An absolute path without links, or a URL.
@@ -85,17 +87,17 @@ impl Signature {
     }
 
     fn text(&self) -> Result<String> {
-        serde_json::to_string(self).map_err(Error::malformed)
+        serde_json::to_string(self).map_err(Error::malformed_from)
     }
 }
 
-/// Each session does so, since the lake may have been moved.
+/// Puts the signature in our publication's comment. Each session does so, since the lake may have been moved.
 pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result<()> {
     let metadata = &lake.state.metadata;
     if !metadata.subscription.has_own_publications() {
         return Ok(());
     }
-    let name = metadata.subscription.slot.to_string();
+    let name = metadata.subscription.slot()?.to_string();
     let text = Signature::of(lake)?.text()?;
     let is_outdated = |found: &Publication| {
         found.keeper() == Some(PublicationOwner::Lake(&metadata.id)) && found.signature() != Some(&text)
@@ -113,10 +115,11 @@ pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result
     }
 }
 
-/// The hard link's count shows later whether the lake's files still exist, wherever on that disk they are.
+/// Puts the signature in this host's record of the slot, beside a hard link to one of the lake's files.
+/// The link's count shows later whether the lake's files still exist, wherever on that disk they are.
 pub fn sign_on_host(lake: &Lake) -> Result<()> {
     let metadata = &lake.state.metadata;
-    let record = SlotRecord::of(&metadata.system_id, &metadata.subscription.slot);
+    let record = SlotRecord::of(&metadata.system_id, metadata.subscription.slot()?);
     record.write(&Signature::of(lake)?.text()?);
     let Some(root) = lake.store.local_root() else { return Ok(()) };
     if fs::metadata(record.link()).is_ok_and(|link| link.nlink() > 1) {

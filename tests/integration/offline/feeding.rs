@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Archived;
 use super::workload::TABLES;
 use crate::harness::*;
+use crate::service::monitoring::{get, metric};
 
 fn scans(db: &Db) -> String {
     db.wait_for("SELECT count(*) = 1 FROM pg_stat_activity WHERE datname = current_database()");
@@ -85,6 +86,29 @@ fn a_lake_follows_an_archive_with_no_slot_of_its_own() {
     assert_same_rows(db, &lake, "new");
     lake.command("verify", &[]).run().succeeds();
     pg_arrow(&["sync", &db.url(), lake.path()]).run().fails_with(&["is fed from the archive"]);
+}
+
+#[test]
+fn a_follower_of_an_archive_has_metrics_a_status_and_a_log_of_schema_changes() {
+    let source = Archived::of(Db::private("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)"));
+    let (db, lake) = (&source.db, source.lake());
+    let mut follower = lake.spawn_sync(&["--follow", "--interval=50ms", "--listen=127.0.0.1:0"]);
+    follower.wait_until("it listened", |follower| follower.stderr().contains('\n'));
+    let address = follower.stderr().split("http://").nth(1).unwrap().lines().next().unwrap().to_owned();
+    follower.wait_until("it had copied", |_| metric(&address, "rows_copied_total") == Some(1.0));
+    db.run("ALTER TABLE t ADD n int");
+    db.run("INSERT INTO t VALUES (2), (3)");
+    source.catch_up(&[]);
+    follower.wait_until("it had counted", |_| metric(&address, "rows_changed_total") == Some(2.0));
+    assert_eq!(metric(&address, "table_rows{table=\"public.t\"}"), Some(3.0));
+    assert_eq!(metric(&address, "journal_bytes"), None);
+    assert!(get(&address, "/health").starts_with("HTTP/1.1 200"));
+    follower.wait_until("status showed it", |_| {
+        let status = lake.status();
+        status["sync"]["state"] == "following" && status["lag_bytes"] == 0
+    });
+    follower.stop("TERM").succeeds().says(&["schema change in public.t: added column n (integer)"]);
+    assert_eq!(lake.status()["sync"]["state"], "stopped");
 }
 
 #[test]

@@ -7,11 +7,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Lsn, Time};
-use crate::postgres::{SlotLoad, Watermark};
+use crate::postgres::SlotLoad;
+use crate::schema::Watermark;
 
 const FILE: &str = "vitals.json";
 const STAGED: &str = "vitals.json.new";
 
+/// What a follower has last said of itself.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct FollowerStatus {
     pub written: Time,
@@ -22,12 +24,16 @@ pub struct FollowerStatus {
     /// The lake lacks nothing up to here. While its tables are idle, that is later than its last commit.
     pub complete: Option<Watermark>,
     pub slot: Option<SlotLoad>,
+    /// For a lake that is fed from an archive: where that ends. Such a follower has no slot and no journal.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub archive_end: Option<Lsn>,
     pub journal_position: Option<Lsn>,
     pub journal_bytes: u64,
     pub journal_full: bool,
     pub counts: Counts,
 }
 
+/// What a follower is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Activity {
@@ -41,7 +47,7 @@ pub enum Activity {
     Stopped,
 }
 
-/// Since the run began.
+/// What a run has done since it began.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Counts {
     pub commits: u64,
@@ -62,6 +68,11 @@ impl Activity {
         Self::Stopped,
     ];
 
+    /// Whether both the source and the lake are being reached.
+    pub fn is_working(self) -> bool {
+        matches!(self, Self::Following | Self::CatchingUp)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Starting => "starting",
@@ -75,7 +86,7 @@ impl Activity {
 }
 
 impl FollowerStatus {
-    /// They only inform, so what cannot be read is not there.
+    /// The file only informs, so one that cannot be read counts as missing.
     pub fn read(folder: &Path) -> Option<Self> {
         serde_json::from_slice(&fs::read(folder.join(FILE)).ok()?).ok()
     }
@@ -90,8 +101,9 @@ impl FollowerStatus {
         let _ = fs::write(&staged, json).and_then(|()| fs::rename(&staged, folder.join(FILE)));
     }
 
-    /// The WAL that the server has written since the lake was last complete.
+    /// The WAL that the server has written, or the archive has taken, since the lake was last complete.
     pub fn lag_bytes(&self) -> Option<u64> {
-        Some(self.slot?.server_position.since(self.complete?.lsn))
+        let source_end = self.slot.map(|slot| slot.server_position).or(self.archive_end)?;
+        Some(source_end.since(self.complete?.lsn))
     }
 }
