@@ -32,8 +32,8 @@ class Batch:
 class Delta(Batch):
     """Some changes of one table, in the order in which they happened.
 
-    Deltas come in groups that hold whole transactions: those after `base_lsn`, up to `target_lsn`. All of a
-    group but the last are marked as continuing. A delta with no rows only moves the position.
+    Deltas come in groups that hold whole transactions: those after `base_lsn`, up to `target_lsn`. Save your
+    position only when `continues` is false. A delta with no rows only moves the position.
     """
 
     __module__ = "pg_arrow"

@@ -37,6 +37,7 @@ def changes(
     exclude: Names | None = None,
     exclude_columns: Names | None = None,
     before: bool = False,
+    net: bool = False,
     cast: Names | Mapping[str, str] | None = None,
     slot: str | None = None,
     publication: str | None = None,
@@ -48,7 +49,7 @@ def changes(
     """What has happened to tables: from a lake, an archive or a backup, or with `slot`, from a server.
 
     Each row has the table's columns, then `_op`, `_lsn`, `_seq`, `_xid`, `_commit_time` and `_rescued`.
-    From a slot, `_unchanged` names the large values that the server has left out of an update.
+    From a slot, `_unchanged` names the TOAST values that the server has left out of an update.
 
     Args:
         source: `postgres://…`, a folder, a bucket's URL, or a `Source`.
@@ -56,11 +57,12 @@ def changes(
         start: The point that they come after. By default they start with the rows at the start of the
             history, and a slot's where it stands.
         end: The point that they end with. By default, what the source has now.
-        follow: Go on with changes as they happen, from a lake or a slot.
+        follow: Go on with changes as they happen, from a lake, a slot or an archive.
         exclude: Patterns of tables to leave out. A slot remembers them, until one is `""`.
         exclude_columns: Patterns of columns to leave out, as in `users.password_hash`. A slot
             remembers them, until one is `none`.
         before: Add `_before`, the row as it was before each update and delete. A slot does not have it.
+        net: Give only each key's last change, restated against the start, ready for a `MERGE`.
         cast: As for `read`.
         slot: The server's slot, which is created if need be. It holds WAL until its changes are
             acknowledged, or until `pg_arrow detach SOURCE --slot NAME`.
@@ -79,6 +81,7 @@ def changes(
         end=as_point(end),
         follow=follow,
         before=before,
+        net=net,
         cast=as_rules(cast),
         slot=slot,
         publication=publication,
@@ -169,12 +172,12 @@ class Changes:
 
     @property
     def gaps(self) -> list[dict[str, str]]:
-        """What has ended the last pass over a slot: each has its `table`, `after`, `until` and `reason`."""
+        """What has ended the last pass: each has its `after`, `until`, `reason`, and a slot's its `table`."""
         return self._omissions()["gaps"]
 
     @property
     def left_out(self) -> list[dict[str, str]]:
-        """The selected tables of a slot whose changes are missing: each has its `table` and `reason`."""
+        """The selected tables whose changes are missing: each has its `table` and `reason`."""
         return self._omissions()["left_out"]
 
     def _omissions(self) -> dict[str, list[dict[str, str]]]:

@@ -11,17 +11,16 @@ use futures_util::Stream;
 
 use super::worker::{self, Worker};
 use super::{Error, Result};
-use crate::model::change::RESCUED;
 use crate::model::{self, Lsn, TableName};
 use crate::output::{LeftOutTable, OutputGap};
-use crate::source::changes::{ChangeBatch, ChangeSchema, DeltaEvent};
-use crate::source::slot::Acknowledgements;
+use crate::sink::ChangeEvent;
+use crate::source::changes::{ChangeBatch, StreamStart};
 use crate::types::rescued::Warnings;
 
 /// Some changes of one table, in the order in which they happened.
 ///
-/// Deltas come in groups that hold whole transactions: those after `base_lsn`, up to `target_lsn`. All of a group but
-/// the last are marked as continuing. A group has several if it changes several tables, or if a transaction is too
+/// Deltas come in groups that hold whole transactions: those after `base_lsn`, up to `target_lsn`. Save your position
+/// only when [`continues`](Self::continues) is false. A group has several if it changes several tables, or if a transaction is too
 /// large for one batch: over 32,768 rows or 8 MB.
 ///
 /// A delta with no rows only moves the position.
@@ -68,32 +67,19 @@ impl Delta {
 /// Only a few are read ahead of the consumer. Dropping it stops the reading, and loses nothing: a slot gives again
 /// what it has not been moved past. After an error it ends.
 pub struct Deltas {
-    pub(crate) tables: Vec<Arc<ChangeSchema>>,
+    start: StreamStart,
     position: Lsn,
-    receipts: Option<Arc<Acknowledgements>>,
     has_ended: bool,
-    /// Those of a source that is no slot.
-    gaps: Vec<OutputGap>,
     warnings: Warnings,
-    worker: Worker<DeltaEvent>,
+    worker: Worker<ChangeEvent>,
 }
 
 impl Deltas {
-    pub(super) async fn start(
-        mut worker: Worker<DeltaEvent>,
-        receipts: Option<Arc<Acknowledgements>>,
-    ) -> Result<Self> {
+    pub(super) async fn start(mut worker: Worker<ChangeEvent>) -> Result<Self> {
         loop {
-            if let DeltaEvent::Head(tables, position) = worker.take().await.map_err(Error)? {
-                return Ok(Self {
-                    tables,
-                    position,
-                    receipts,
-                    has_ended: false,
-                    gaps: Vec::new(),
-                    warnings: Warnings::default(),
-                    worker,
-                });
+            if let ChangeEvent::Start(start) = worker.take().await.map_err(Error)? {
+                let position = start.base.unwrap_or_default();
+                return Ok(Self { start, position, has_ended: false, warnings: Warnings::default(), worker });
             }
         }
     }
@@ -102,7 +88,7 @@ impl Deltas {
     ///
     /// While following, and from a slot, a batch can have other columns, and other tables can join.
     pub fn tables(&self) -> impl Iterator<Item = (&TableName, SchemaRef)> {
-        self.tables.iter().map(|table| (&table.name, Arc::clone(&table.layout.schema)))
+        self.start.tables.iter().map(|table| (&table.name, Arc::clone(&table.layout.schema)))
     }
 
     /// Where to resume: every change up to here has been yielded.
@@ -110,18 +96,17 @@ impl Deltas {
         self.position
     }
 
-    /// The selected tables of a slot whose changes are missing, each with the reason and the way out.
+    /// The selected tables whose changes are missing, each with the reason and the way out.
     ///
     /// If there is one, the last delta is followed by an error of the kind [`Incomplete`](crate::ErrorKind::Incomplete).
     pub fn left_out(&self) -> Vec<LeftOutTable> {
-        self.receipts.as_ref().map(|receipts| receipts.left_out()).unwrap_or_default()
+        self.start.report.left_out()
     }
 
     /// After an error of the kind [`Gap`](crate::ErrorKind::Gap), the stretches whose changes are missing.
     /// The last `until` is what [`accept_gap`](super::Changes::accept_gap) takes.
     pub fn gaps(&self) -> Vec<OutputGap> {
-        let receipts = self.receipts.as_ref().filter(|_| self.has_ended);
-        receipts.map_or_else(|| self.gaps.clone(), |receipts| receipts.gaps())
+        if self.has_ended { self.start.report.gaps() } else { Vec::new() }
     }
 
     /// Says that the changes up to `position` are safe with the consumer, so that the slot can be moved past them
@@ -143,9 +128,9 @@ impl Deltas {
                     .hint("Acknowledge the target_lsn of a delta that does not continue."),
             ));
         }
-        let Some(receipts) = &self.receipts else { return Ok(()) };
-        receipts.acknowledge(position);
-        if self.has_ended || receipts.is_released() { self.settle().await } else { Ok(()) }
+        let Some(slot) = self.start.origin.acknowledgements() else { return Ok(()) };
+        slot.acknowledge(position);
+        if self.has_ended || slot.is_released() { self.settle().await } else { Ok(()) }
     }
 
     /// Stops reading, and waits until the slot has been moved for all that was acknowledged, and is free again.
@@ -161,10 +146,11 @@ impl Deltas {
     }
 
     async fn settle(&self) -> Result<()> {
-        let Some(receipts) = self.receipts.clone().filter(|receipts| !receipts.is_settled()) else {
+        let Some(slot) = self.start.origin.acknowledgements().cloned().filter(|slot| !slot.is_settled())
+        else {
             return Ok(());
         };
-        let settling = Worker::once(&worker::control(), move |control| receipts.settle(&control.stop));
+        let settling = Worker::once(&worker::control(), move |control| slot.settle(&control.stop));
         settling.map_err(Error)?.take().await.map_err(Error)
     }
 }
@@ -177,18 +163,15 @@ impl Stream for Deltas {
             let next = ready!(self.worker.poll_next(context));
             self.has_ended = !matches!(next, Some(Ok(_)));
             return Poll::Ready(match next {
-                Some(Ok(DeltaEvent::Head(..))) => continue,
-                Some(Ok(DeltaEvent::Batch(piece))) => {
-                    if let Some(texts) = piece.batch.column_by_name(RESCUED) {
-                        self.warnings.note(&piece.table.name, texts, true);
+                Some(Ok(ChangeEvent::Start(_))) => continue,
+                Some(Ok(ChangeEvent::Batch(changes))) => {
+                    self.warnings.note(&changes.table.name, changes.table.rescued(&changes.batch), true);
+                    if !changes.continues {
+                        self.position = changes.target;
                     }
-                    self.position = if piece.continues { self.position } else { piece.target };
-                    Some(Ok(Delta(piece)))
+                    Some(Ok(Delta(changes)))
                 }
-                Some(Err(error)) => {
-                    self.gaps = error.report::<Vec<OutputGap>>().cloned().unwrap_or_default();
-                    Some(Err(Error(error)))
-                }
+                Some(Err(error)) => Some(Err(Error(error))),
                 None => None,
             });
         }

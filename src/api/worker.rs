@@ -1,7 +1,7 @@
 //! Runs a job on a thread of its own, which waits while its results are not taken, and stops when they are dropped.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::Thread;
@@ -15,11 +15,13 @@ use crate::options::default_jobs;
 /// How many results may wait.
 const AHEAD: usize = 2;
 
+/// The receiving end of a job.
 pub struct Worker<T> {
     results: mpsc::Receiver<Result<T>>,
     stop: Stop,
 }
 
+/// How a library runs a job unless it is told otherwise.
 pub fn control() -> Control {
     Control { jobs: default_jobs(), stop: Stop::default(), progress: Progress::default() }
 }
@@ -58,7 +60,7 @@ impl<T: Send + 'static> Worker<T> {
         self.results.poll_recv(context)
     }
 
-    /// The next result, which there must be.
+    /// Waits for the next result. The end of the job counts as an interruption.
     pub async fn take(&mut self) -> Result<T> {
         self.results.recv().await.unwrap_or_else(|| Err(Error::interrupted()))
     }
@@ -90,20 +92,12 @@ impl Wake for Unpark {
 
 /// Blocks for `limit` at most.
 pub fn wait<F: Future + ?Sized>(mut future: Pin<&mut F>, limit: Duration) -> Option<F::Output> {
-    let (waker, started) = (Waker::from(Arc::new(Unpark(std::thread::current()))), Instant::now());
+    let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+    let started = Instant::now();
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return Some(output);
         }
         std::thread::park_timeout(limit.checked_sub(started.elapsed())?);
-    }
-}
-
-pub fn block_on<F: Future>(future: F) -> F::Output {
-    let mut future = pin!(future);
-    loop {
-        if let Some(output) = wait(future.as_mut(), Duration::from_secs(3600)) {
-            return output;
-        }
     }
 }

@@ -8,10 +8,13 @@ use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
 use super::output::OutputOptions;
 use super::shared::{FileOptions, Password, StateDir, Tables};
-use super::values::Interval;
+use super::values::{DEFAULT_INTERVAL, Interval};
 use crate::model::Lsn;
-use crate::postgres::{KeylessRule, Plugin, SlotName, Transport};
-use crate::source::{Point, Source, SourceKind};
+use crate::postgres::Transport;
+use crate::schema::{KeylessRule, Plugin, SlotName};
+use crate::source::changes::ChangeOptions;
+use crate::source::server::SubscriptionChoices;
+use crate::source::{Operation, Point, Source};
 
 #[derive(Args, Clone, Default)]
 pub struct ChangesOptions {
@@ -24,7 +27,7 @@ pub struct ChangesOptions {
     /// Start after this point [default: with the rows at the start of the history; of a slot, where it stands]
     #[arg(long, value_name = "POINT", value_parser = Point::parse)]
     pub from: Option<Point>,
-    /// End with this point [default: the lake's position; of a slot, now]
+    /// End with this point [default: what the source has now]
     #[arg(long, value_name = "POINT", value_parser = Point::parse)]
     pub to: Option<Point>,
     /// Add _before: the row as it was before each update and delete
@@ -33,9 +36,15 @@ pub struct ChangesOptions {
     /// Give one row for each key, ready for a MERGE
     #[arg(long)]
     pub net: bool,
-    /// Keep writing changes as they happen: one table's to a pipe, or from a slot, all to a folder
+    /// Keep writing changes as they happen: to a pipe, or as more and more files in a folder
     #[arg(short, long, conflicts_with = "net")]
     pub follow: bool,
+    /// While following into a folder, the longest that a change waits for its file [default: 5s]
+    #[arg(long, value_name = "DURATION")]
+    pub interval: Option<Interval>,
+    /// Go on past the gap that ends here: a slot's once its tables have been exported again, or a lake's
+    #[arg(long, value_name = "LSN")]
+    pub accept_gap: Option<Lsn>,
     #[command(flatten)]
     pub state: StateDir,
     #[command(flatten)]
@@ -45,7 +54,7 @@ pub struct ChangesOptions {
 }
 
 fields!(ChangesOptions {
-    options: [from, to, before, net, follow],
+    options: [from, to, before, net, follow, interval, accept_gap],
     groups: [output, tables, state, files, server],
     other: [source],
 });
@@ -68,15 +77,9 @@ pub struct SlotOptions {
     /// For a pipe: move the slot once a change is written, or up to the position that the consumer keeps in FILE
     #[arg(long, value_name = "written|FILE")]
     pub ack: Option<PathBuf>,
-    /// Go on past the gap that ends here: a slot's once its tables have been exported again, or a lake's
-    #[arg(long, value_name = "LSN", help_heading = None)]
-    pub accept_gap: Option<Lsn>,
     /// Replace a file that holds changes, though the slot cannot give those again
     #[arg(long)]
     pub overwrite: bool,
-    /// While following into a folder, the longest that a change waits for its file [default: 5s]
-    #[arg(long, value_name = "DURATION")]
-    pub interval: Option<Interval>,
     /// How changes are read from the server [default: auto]
     #[arg(long)]
     pub transport: Option<Transport>,
@@ -85,7 +88,7 @@ pub struct SlotOptions {
 }
 
 fields!(SlotOptions {
-    options: [slot, publication, plugin, keyless, ack, accept_gap, overwrite, interval, transport],
+    options: [slot, publication, plugin, keyless, ack, overwrite, transport],
     groups: [password],
 });
 
@@ -98,29 +101,41 @@ impl ChangesOptions {
             state_dir: self.state.state_dir.clone(),
         }
     }
+
+    pub fn change_options(&self) -> ChangeOptions {
+        let server = &self.server;
+        let columns = &self.output.columns;
+        ChangeOptions {
+            selection: self.tables.selection(),
+            column_options: self.output.column_options(),
+            from: self.from,
+            to: self.to,
+            before: self.before,
+            net: self.net,
+            follow: self.follow,
+            accept_gap: self.accept_gap,
+            columns_at: None,
+            subscription: SubscriptionChoices {
+                selection: self.tables.selection(),
+                slot: server.slot.clone(),
+                publication: server.publication.clone(),
+                plugin: server.plugin,
+                keyless: server.keyless.clone(),
+                exclude_columns: Some(columns.exclude_column.clone()),
+                casts: columns.casts(),
+            },
+            transport: server.transport.unwrap_or_default(),
+            ack: server.ack.clone(),
+            overwrite: server.overwrite,
+            interval: self.interval.map_or(DEFAULT_INTERVAL, |Interval(time)| time),
+        }
+    }
 }
 
 impl CommandOptions for ChangesOptions {
     fn find_ineffective(&self, found: &mut Findings<'_>) {
-        found.check(
-            &[
-                "password-command",
-                "slot",
-                "publication",
-                "plugin",
-                "keyless",
-                "ack",
-                "overwrite",
-                "interval",
-                "transport",
-            ],
-            "a server, and SOURCE is none",
-            || SourceKind::Server.is_not(&self.source),
-        );
-        found.check(&["state-dir"], "a lake or a slot, and SOURCE is PostgreSQL's files", || {
-            matches!(SourceKind::of(&self.source), Some(SourceKind::Archive | SourceKind::Backup))
-        });
-        found.check(&["interval"], "following a slot into a folder", || {
+        found.check_source(&self.source, Operation::Changes);
+        found.check(&["interval"], "following into a folder", || {
             !self.follow || self.output.out == Path::new("-")
         });
         found.check(&["ack"], "a pipe, and the slot moves by itself once OUT is written", || {

@@ -26,7 +26,7 @@ mod verify;
 
 pub use admin::{CompactOptions, DetachOptions, ExpireOptions, LogOptions, StatusOptions};
 pub use archive::{ArchiveOptions, RestoreOptions, WalOptions};
-pub use changes::{ChangesOptions, SlotOptions};
+pub use changes::ChangesOptions;
 pub use choices::LogFormat;
 pub use export::ExportOptions;
 pub use field::Fields;
@@ -38,5 +38,5 @@ pub use shared::{default_jobs, endpoint};
 pub use subscription::CheckOptions;
 pub use sync::SyncOptions;
 pub use sync_request::AnySync;
-pub use values::{DEFAULT_INTERVAL, Interval, Size};
+pub use values::{Interval, Size};
 pub use verify::VerifyOptions;

@@ -48,11 +48,11 @@ fields!(OutputOptions {
 });
 
 impl OutputOptions {
-    pub fn column_options(&self, target: &Target) -> ColumnOptions {
+    pub fn column_options(&self) -> ColumnOptions {
         ColumnOptions {
             rules: self.columns.rules(),
             only: None,
-            native: self.types == Some(Types::Arrow) && !target.style.format.is_text(),
+            native: self.types == Some(Types::Arrow) && !self.writes_text(),
             strict: self.strict,
         }
     }

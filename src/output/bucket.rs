@@ -6,11 +6,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::manifest::{self, Manifest, NAME, OutputSlot};
+use super::manifest::{self, Manifest, NAME, SeriesOwner};
 use super::replace::Replacement;
 use crate::model::{Result, Stop};
 use crate::store::{ObjectWriter, Store};
 
+/// A folder or one file in a bucket.
 #[derive(Clone, Debug)]
 pub struct BucketPlace {
     pub store: Store,
@@ -35,14 +36,14 @@ impl BucketPlace {
         })
     }
 
-    /// Refuses what is no place for output. Gives the slot whose changes are there.
-    pub fn check(&self) -> Result<Option<OutputSlot>> {
+    /// Refuses what is no place for output. Returns whose changes are added there.
+    pub fn check(&self) -> Result<Option<SeriesOwner>> {
         let store = &self.store;
         match &self.file {
             Some(name) => {
                 let beside =
                     || store.exists(name).ok().filter(|&exists| exists).and_then(|_| store.get(NAME).ok()?);
-                Ok(manifest::slot_of_file(name, beside))
+                Ok(manifest::owner_of_file(name, beside))
             }
             None => {
                 let is_lake = store.to_string().split('/').any(|part| part == "_pg_arrow")

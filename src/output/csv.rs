@@ -8,6 +8,7 @@ use crate::model::change::BEFORE;
 use crate::model::{Error, Result};
 use crate::types::{PgType, enclose};
 
+/// The encoder for batches of one layout.
 pub struct Csv {
     layout: Layout,
     printed: Vec<(String, PgType)>,

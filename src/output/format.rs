@@ -13,6 +13,7 @@ use super::size::batch_bytes;
 use super::{Csv, Jsonl, Layout};
 use crate::model::{Error, Result};
 
+/// What `--format` names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Parquet,

@@ -1,8 +1,18 @@
 //! Writes batches in the output formats.
 //!
-//! A `sink` takes a table's rows from many threads and has them encoded by `format`, which leaves the work to
-//! `parquet`, `csv` and `jsonl`. Its files come from a `target`, on a local `stage` or in a `bucket`, which ends a
-//! folder with a `manifest`. `replace` says which older files go, and `holds_rows` whether one file is empty.
+//! Encoding:
+//! - `sink`: takes one table's rows from many threads, and writes them in order.
+//! - `format`: the formats, which `parquet`, `parquet_schema`, `csv` and `jsonl` encode.
+//! - `layout`: which of a batch's columns are the table's.
+//! - `size`: measures batches, and cuts them.
+//!
+//! Publishing:
+//! - `target`: what OUT means, and how its files appear whole.
+//! - `stage` and `bucket`: where files wait until then, locally and in object storage.
+//! - `manifest`: `_manifest.json`, which ends a folder.
+//! - `replace`: which older files a run removes.
+//! - `holds_rows`: whether a file that would be replaced is empty.
+//! - `written`: the columns of a series' files so far.
 
 mod bucket;
 mod csv;
@@ -18,12 +28,16 @@ mod sink;
 mod size;
 mod stage;
 mod target;
+mod written;
 
 pub use csv::Csv;
 pub use format::Format;
 pub use jsonl::Jsonl;
 pub use layout::Layout;
-pub use manifest::{LeftOutTable, Manifest, NAME as MANIFEST, OutputGap, OutputSlot, OutputTable};
-pub use sink::{BATCH_ROWS, Destination, Part, Sink, Style};
+pub use manifest::{
+    LeftOutTable, Manifest, NAME as MANIFEST, OutputGap, OutputSeries, OutputSlot, OutputTable,
+};
+pub use sink::{BATCH_ROWS, Destination, Part, PartBuffer, Sink, Style};
 pub use size::{batch_bytes, runs, value_bytes};
-pub use target::{Files, Staging, Target};
+pub use target::{FileWriter, Files, Staging, Target, file_stem};
+pub use written::{WrittenSchemas, WrittenTable};

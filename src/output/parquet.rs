@@ -36,6 +36,7 @@ pub struct RowGroup {
     pub rows: usize,
 }
 
+/// A row group that is ready to be appended to a file.
 pub struct EncodedGroup {
     chunks: Vec<ArrowColumnChunk>,
     pub bytes: usize,
@@ -135,6 +136,7 @@ fn is_scattered(array: &dyn Array) -> bool {
     sample.len() >= SAMPLE_ROWS / 4 && (4..6).contains(&(rises * 10 / sample.len()))
 }
 
+/// An open Parquet file.
 pub struct ParquetFile<W: Write + Send>(SerializedFileWriter<W>);
 
 impl<W: Write + Send> ParquetFile<W> {

@@ -29,7 +29,7 @@ pub(super) struct Replacement<'a> {
 impl<'a> Replacement<'a> {
     pub fn plan(store: &'a Store, new: &Manifest) -> Result<Self> {
         let previous = store.get(NAME)?;
-        manifest::refuse_slots_folder(store, manifest::check(store, false, previous.as_deref())?.as_ref())?;
+        manifest::refuse_series_folder(store, manifest::check(store, false, previous.as_deref())?.as_ref())?;
         let mut torn: BTreeSet<String> =
             serde_json::from_slice(&store.get(CLAIMED)?.unwrap_or_default()).unwrap_or_default();
         let runs = match &previous {

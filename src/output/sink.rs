@@ -38,6 +38,7 @@ pub trait Destination: Send {
     }
 }
 
+/// How rows are encoded, and cut into row groups and files.
 #[derive(Clone, Copy, Debug)]
 pub struct Style {
     pub format: Format,
@@ -59,6 +60,7 @@ impl Style {
     };
 }
 
+/// The writer of one table's files.
 pub struct Sink<D: Destination> {
     schema: SchemaRef,
     encoder: Encoder,
@@ -114,7 +116,12 @@ impl<D: Destination> Sink<D> {
     }
 
     pub fn part(&self, index: usize) -> Part<'_, D> {
-        Part { sink: self, index, group: None, batches: Vec::new(), rows: 0, bytes: 0 }
+        self.resume_part(index, PartBuffer::default())
+    }
+
+    /// Goes on with a part that has been [suspended](Part::suspend).
+    pub fn resume_part(&self, index: usize, buffer: PartBuffer) -> Part<'_, D> {
+        Part { sink: self, index, buffer }
     }
 
     pub fn with_destination<T>(&self, look: impl FnOnce(&mut D) -> T) -> T {
@@ -179,7 +186,8 @@ impl<D: Destination> Sink<D> {
 
     fn take_open(&self, files: &mut Files<D>) -> Result<OpenFile<D::Writer>> {
         files.open.take().map(Ok).unwrap_or_else(|| {
-            (files.rows, files.bytes) = (0, self.encoder.empty_bytes(&self.schema) as u64);
+            files.rows = 0;
+            files.bytes = self.encoder.empty_bytes(&self.schema) as u64;
             self.encoder.open(files.destination.create()?, &self.schema)
         })
     }
@@ -195,6 +203,12 @@ impl<D: Destination> Sink<D> {
 pub struct Part<'a, D: Destination> {
     sink: &'a Sink<D>,
     index: usize,
+    buffer: PartBuffer,
+}
+
+/// The rows of a part that its sink does not have yet.
+#[derive(Default)]
+pub struct PartBuffer {
     group: Option<RowGroup>,
     /// Arrow batches that are being gathered into one of the size asked for.
     batches: Vec<RecordBatch>,
@@ -202,7 +216,19 @@ pub struct Part<'a, D: Destination> {
     bytes: usize,
 }
 
+impl PartBuffer {
+    /// About how much memory it holds. An open row group costs its encoders, however few its rows.
+    pub fn memory(&self, columns: usize) -> usize {
+        if self.group.is_some() { (columns << 16) + self.bytes / 2 } else { self.bytes }
+    }
+}
+
 impl<D: Destination> Part<'_, D> {
+    /// For a caller that owns the sink, and so cannot keep a part beside it.
+    pub fn suspend(self) -> PartBuffer {
+        self.buffer
+    }
+
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         let Style { format, batch_rows, max_file_bytes, .. } = self.sink.style;
         let most_rows = batch_rows.unwrap_or(if format == Format::Parquet { GROUP_ROWS } else { BATCH_ROWS });
@@ -211,12 +237,12 @@ impl<D: Destination> Part<'_, D> {
         let mut rest = batch.clone();
         while rest.num_rows() > 0 {
             let (slice, bytes) =
-                head(&rest, (most_rows - self.rows).min(BATCH_ROWS), piece_bytes.min(GROUP_BYTES / 8));
+                head(&rest, (most_rows - self.buffer.rows).min(BATCH_ROWS), piece_bytes.min(GROUP_BYTES / 8));
             rest = rest.slice(slice.num_rows(), rest.num_rows() - slice.num_rows());
-            self.rows += slice.num_rows();
-            self.bytes += bytes;
+            self.buffer.rows += slice.num_rows();
+            self.buffer.bytes += bytes;
             let encoded = if format == Format::Parquet {
-                let group = match &mut self.group {
+                let group = match &mut self.buffer.group {
                     Some(group) => group,
                     empty => {
                         empty.insert(RowGroup::new(&self.sink.schema, &slice, self.sink.style.counts_nulls)?)
@@ -225,11 +251,11 @@ impl<D: Destination> Part<'_, D> {
                 group.write(&slice, self.sink.parts == 1)?;
                 group.bytes()
             } else {
-                self.batches.push(slice);
-                self.bytes
+                self.buffer.batches.push(slice);
+                self.buffer.bytes
             };
-            if self.rows >= most_rows
-                || self.bytes >= GROUP_BYTES * 7 / 8
+            if self.buffer.rows >= most_rows
+                || self.buffer.bytes >= GROUP_BYTES * 7 / 8
                 || encoded >= piece_bytes
                 || format.is_text()
             {
@@ -241,14 +267,14 @@ impl<D: Destination> Part<'_, D> {
 
     /// Ends the row group or the batch.
     pub fn flush(&mut self) -> Result<()> {
-        let piece = match (self.group.take(), std::mem::take(&mut self.batches).as_slice()) {
+        let piece = match (self.buffer.group.take(), std::mem::take(&mut self.buffer.batches).as_slice()) {
             (Some(group), _) => Piece::Group(group.close()?),
             (None, []) => return Ok(()),
             (None, [batch]) => self.sink.encoder.piece(batch.clone())?,
             (None, batches) => self.sink.encoder.piece(concat_batches(&self.sink.schema, batches)?)?,
         };
-        self.bytes = 0;
-        self.sink.submit(self.index, piece, std::mem::take(&mut self.rows))
+        self.buffer.bytes = 0;
+        self.sink.submit(self.index, piece, std::mem::take(&mut self.buffer.rows))
     }
 
     /// For the only part of a sink: what follows goes into a new file.
@@ -266,7 +292,7 @@ impl<D: Destination> Part<'_, D> {
         files.open.insert(file).flush()
     }
 
-    /// Says whether that has completed the sink.
+    /// Returns whether this part has completed the sink.
     pub fn finish(mut self) -> Result<bool> {
         self.flush()?;
         self.sink.finish_part(self.index)

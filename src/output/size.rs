@@ -13,7 +13,8 @@ pub fn batch_bytes(batch: &RecordBatch) -> usize {
 
 fn array_bytes(array: &dyn Array) -> usize {
     if let Some(list) = array.as_list_opt::<i32>() {
-        let (start, end) = (list.offsets()[0] as usize, list.offsets()[array.len()] as usize);
+        let start = list.offsets()[0] as usize;
+        let end = list.offsets()[array.len()] as usize;
         4 * array.len() + array_bytes(&list.values().slice(start, end - start))
     } else if let Some(fields) = array.as_struct_opt() {
         fields.columns().iter().map(|field| array_bytes(field.as_ref())).sum()
@@ -40,7 +41,8 @@ pub fn runs(
 ) -> impl Iterator<Item = Range<usize>> {
     let mut next = rows.start;
     std::iter::from_fn(move || {
-        let (start, mut bytes) = (next, 0);
+        let start = next;
+        let mut bytes = 0;
         while next < rows.end && bytes < most {
             bytes += size(next);
             next += 1;

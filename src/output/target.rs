@@ -9,7 +9,7 @@ use parquet::file::metadata::ParquetMetaData;
 
 use super::bucket::{BucketPlace, Uploads};
 use super::holds_rows::{holds_rows, is_from_slot};
-use super::manifest::{self, Manifest, NAME, OutputFile, OutputSlot};
+use super::manifest::{self, Manifest, NAME, OutputFile, SeriesOwner};
 use super::stage::Stage;
 use super::{Destination, Format, Style};
 use crate::model::{Context, Error, Result, Stop, TableName, UniqueNames, path_component};
@@ -31,11 +31,12 @@ impl Place {
     }
 }
 
+/// A command's OUT, with the format to write there.
 #[derive(Clone, Debug)]
 pub struct Target {
     place: Place,
-    /// The slot whose changes are there.
-    slot: Option<OutputSlot>,
+    /// Whose changes are added to that folder.
+    owner: Option<SeriesOwner>,
     pub style: Style,
 }
 
@@ -64,11 +65,11 @@ impl Target {
             Err(_) if like_a_file && !shown.to_string().ends_with('/') => Place::File(out.into()),
             Err(_) => Place::Folder(out.into()),
         };
-        let slot = match &place {
+        let owner = match &place {
             Place::Folder(folder) => manifest::check_folder(folder)?,
             Place::Bucket(place) => place.check().context(|| "cannot use OUT")?,
             Place::File(path) if path.exists() => {
-                manifest::slot_of_file(&file_name(path), || fs::read(parent(path).join(NAME)).ok())
+                manifest::owner_of_file(&file_name(path), || fs::read(parent(path).join(NAME)).ok())
             }
             _ => None,
         };
@@ -96,7 +97,7 @@ impl Target {
         let pipe = matches!(place, Place::Stdout | Place::Device(_));
         Ok(Self {
             place,
-            slot,
+            owner,
             style: Style { format, batch_rows, max_file_bytes, pipe, counts_nulls: false },
         })
     }
@@ -114,6 +115,30 @@ impl Target {
 
     pub fn is_folder(&self) -> bool {
         self.place.is_folder()
+    }
+
+    /// Whether this is a folder that changes have been added to.
+    pub fn is_series(&self) -> bool {
+        self.is_folder() && self.owner.is_some()
+    }
+
+    /// `None` unless this is a folder.
+    pub fn folder_store(&self) -> Option<Store> {
+        match &self.place {
+            Place::Folder(path) => Some(Store::new(path)),
+            Place::Bucket(BucketPlace { store, file: None }) => Some(store.clone()),
+            _ => None,
+        }
+    }
+
+    /// One file of this folder, as a target of its own. `None` unless this is a folder.
+    pub fn file_in_folder(&self, name: &str) -> Option<Self> {
+        let store = self.folder_store()?;
+        let place = match &self.place {
+            Place::Folder(path) => Place::File(path.join(name)),
+            _ => Place::Bucket(BucketPlace { store, file: Some(name.to_owned()) }),
+        };
+        Some(Self { place, owner: None, style: Style { max_file_bytes: None, ..self.style } })
     }
 
     /// Standard output, if that is a file, which can be synced.
@@ -171,7 +196,7 @@ impl Target {
     }
 
     pub fn stage(&self) -> Result<Staging> {
-        manifest::refuse_slots_folder(self, self.slot.as_ref())?;
+        manifest::refuse_series_folder(self, self.owner.as_ref())?;
         self.stage_addition()
     }
 
@@ -202,6 +227,12 @@ impl std::fmt::Display for Target {
     }
 }
 
+/// How the names of a table's files begin.
+pub fn file_stem(name: &TableName) -> String {
+    let parts = [&name.schema, &name.table].into_iter().filter(|part| !part.is_empty());
+    parts.map(|part| path_component(part)).collect::<Vec<_>>().join(".")
+}
+
 fn file_name(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
@@ -222,8 +253,7 @@ impl Staging {
 
     /// `mark` follows the table's name.
     pub fn marked_files(&mut self, name: &TableName, mark: &str) -> Files {
-        let parts = [&name.schema, &name.table].into_iter().filter(|part| !part.is_empty());
-        let stem = parts.map(|part| path_component(part)).collect::<Vec<_>>().join(".");
+        let stem = file_stem(name);
         let folder = self.folder.as_ref().map(|stage| stage.path().to_owned());
         Files {
             target: self.target.clone(),
@@ -235,18 +265,26 @@ impl Staging {
         }
     }
 
-    /// Puts the `added` files into the folder beside those that it has, and then gives it the manifest `whole`.
-    pub fn add(self, added: &Manifest, whole: &Manifest) -> Result<()> {
-        let json = whole.to_json()?;
+    /// Puts the `added` files into the folder, beside those that it has.
+    pub fn add_files(&self, added: &Manifest) -> Result<()> {
         match (&self.target.place, &self.folder) {
-            (Place::Bucket(place), _) => {
-                place.complete(&self.uploads, added).and_then(|()| place.store.put(NAME, &json))
+            (Place::Bucket(place), _) => place.complete(&self.uploads, added),
+            (_, Some(stage)) => {
+                stage.add_files(added, &HashMap::new()).context(|| format!("cannot write {}", self.target))
             }
-            (Place::Folder(_), Some(stage)) => stage
-                .add_files(added, &HashMap::new())
-                .and_then(|()| stage.put(NAME, &json, None))
-                .context(|| format!("cannot write {}", self.target)),
-            _ => self.publish(added),
+            _ => Ok(()),
+        }
+    }
+
+    /// Replaces the folder's manifest, and nothing else.
+    pub fn put_manifest(&self, manifest: &Manifest) -> Result<()> {
+        let json = manifest.to_json()?;
+        match (&self.target.place, &self.folder) {
+            (Place::Bucket(place), _) => place.store.put(NAME, &json),
+            (_, Some(stage)) => {
+                stage.put(NAME, &json, None).context(|| format!("cannot write {}", self.target))
+            }
+            _ => Ok(()),
         }
     }
 
@@ -263,6 +301,7 @@ impl Staging {
     }
 }
 
+/// The files of one table in a [`Staging`].
 #[derive(Clone)]
 pub struct Files {
     target: Target,
@@ -284,6 +323,7 @@ impl Files {
     }
 }
 
+/// One open file, upload or pipe.
 pub struct FileWriter {
     body: Body,
     bytes: u64,

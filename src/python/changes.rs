@@ -9,12 +9,13 @@ use pyo3::prelude::*;
 use tokio::sync::Mutex;
 
 use super::arrow::{Batch, Schema};
-use super::source::{Source, lsn, maybe, point};
+use super::source::{Source, lsn};
 use super::task::{Task, Watch, once};
 use crate::api::{self, Deltas};
 use crate::model::{self, Lsn, Selection};
 use crate::source::{self, Opened, lake};
 
+/// The arguments of `pg_arrow.changes`, as `_requests.py` has them.
 #[derive(FromPyObject)]
 pub struct ChangesRequest {
     source: Source,
@@ -25,6 +26,7 @@ pub struct ChangesRequest {
     end: Option<String>,
     follow: bool,
     before: bool,
+    net: bool,
     cast: Vec<String>,
     slot: Option<String>,
     publication: Option<String>,
@@ -36,15 +38,26 @@ pub struct ChangesRequest {
 
 impl ChangesRequest {
     fn into_job(self, watch: &Watch) -> api::Result<api::Changes> {
-        use api::Changes;
-        let mut job = api::changes(self.source).tables(self.tables).exclude_tables(self.exclude);
-        job = job.exclude_columns(self.exclude_columns);
-        (job.control, job.as_of) = (watch.0.clone(), self.as_of.map(Lsn));
-        job = self.keyless.into_iter().fold(self.cast.into_iter().fold(job, Changes::cast), Changes::keyless);
-        job = maybe(maybe(job, point(self.start)?, Changes::from), point(self.end)?, Changes::to);
-        job = maybe(maybe(job, self.slot, Changes::slot), self.publication, Changes::publication);
-        job = maybe(job, self.accept_gap.as_deref().map(lsn).transpose()?, Changes::accept_gap);
-        Ok(maybe(job, self.plugin, Changes::plugin).follow(self.follow).before(self.before))
+        let mut job = api::changes(self.source)
+            .tables(self.tables)
+            .exclude_tables(self.exclude)
+            .exclude_columns(self.exclude_columns)
+            .set_each("from", self.start)
+            .set_each("to", self.end)
+            .set_each("cast", self.cast)
+            .set_each("slot", self.slot)
+            .set_each("publication", self.publication)
+            .set_each("plugin", self.plugin)
+            .set_each("keyless", self.keyless)
+            .follow(self.follow)
+            .before(self.before)
+            .net(self.net);
+        if let Some(until) = self.accept_gap {
+            job = job.accept_gap(lsn(&until)?);
+        }
+        job.control = watch.0.clone();
+        job.columns_at = self.as_of.map(Lsn);
+        Ok(job)
     }
 }
 
@@ -58,6 +71,7 @@ pub fn changes(request: ChangesRequest, watch: &Watch) -> Task {
     })
 }
 
+/// A stream of deltas that has started.
 #[pyclass(frozen, module = "pg_arrow._native")]
 pub struct DeltaReader {
     tables: Vec<(String, arrow_schema::SchemaRef)>,

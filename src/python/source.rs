@@ -7,8 +7,8 @@ use pyo3::prelude::*;
 use crate::api;
 use crate::model::Lsn;
 use crate::postgres::Endpoint;
+use crate::source;
 use crate::source::physical::FileChoices;
-use crate::source::{self, Point};
 
 #[derive(FromPyObject)]
 pub struct Source {
@@ -24,15 +24,6 @@ impl From<Source> for source::Source {
     fn from(Source { location, password_command, database, wal, generation, state_dir }: Source) -> Self {
         Self { location, password_command, files: FileChoices { database, wal, generation }, state_dir }
     }
-}
-
-/// Sets an option of a builder if it is given.
-pub fn maybe<B, T>(builder: B, value: Option<T>, set: fn(B, T) -> B) -> B {
-    value.into_iter().fold(builder, set)
-}
-
-pub fn point(text: Option<String>) -> api::Result<Option<Point>> {
-    text.map(|text| text.parse()).transpose()
 }
 
 /// As `16/B374D848`, or as the number in `_lsn`.

@@ -1,8 +1,46 @@
 //! `changes` gives a feed from which a consumer can rebuild the source.
 
+mod folders;
+mod following;
+mod net;
+
 use serde_json::json;
 
 use crate::harness::*;
+use crate::library::Sources;
+
+/// A lake, an archive and a slot of one database.
+struct EverySource {
+    stored: Sources,
+    home: Folder,
+    /// Where the slot was created, which the other two reach too.
+    start: String,
+}
+
+/// The sources that [`EverySource::command`] takes.
+const LAKE: usize = 0;
+const ARCHIVE: usize = 1;
+const SLOT: usize = 2;
+
+impl EverySource {
+    fn new(setup: &str) -> Self {
+        let mut sources = Self { stored: Sources::new(setup), home: Folder::new(), start: String::new() };
+        let report = sources.command(SLOT, "created/", &["--json"]).run().succeeds().json();
+        sources.start = report["target_lsn"].as_str().unwrap().into();
+        sources.stored.catch_up();
+        sources
+    }
+
+    fn db(&self) -> &Db {
+        &self.stored.db
+    }
+
+    fn command(&self, source: usize, out: &str, args: &[&str]) -> PgArrow {
+        let Sources { db, lake, archive } = &self.stored;
+        let command = pg_arrow(&["changes", [lake.path(), archive.path(), &db.url()][source], out]);
+        command.args(if source == SLOT { &["--slot=feed"] } else { &[] }).args(args).home(&self.home)
+    }
+}
 
 const ORDERS: &str = "CREATE TABLE orders (id int PRIMARY KEY, status text, total numeric(8, 2));
                       INSERT INTO orders SELECT n, 'new', n FROM generate_series(1, 6) n";

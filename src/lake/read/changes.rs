@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, RecordBatch, StructArray};
+use arrow_array::{ArrayRef, BooleanArray, RecordBatch, StructArray};
 use arrow_buffer::NullBuffer;
 use arrow_schema::{DataType, Field, Fields, Schema};
 use roaring::RoaringBitmap;
 
 use super::merge::{Merge, Merged};
-use super::net::Net;
 use super::{describe, rows_up_to};
 use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::gather::gather;
@@ -19,6 +18,7 @@ use crate::lake::{DataFile, FileKind, Lake, Table, deletion_vector, rescued};
 use crate::model::change::{BEFORE, after};
 use crate::model::{Description, Lsn, Result};
 
+/// Reads one table's changes in the order of `(_lsn, _seq)`, all in the same columns.
 pub struct ChangeReader<'a> {
     file_cache: FileCache,
     table: &'a Table,
@@ -31,9 +31,13 @@ pub struct ChangeReader<'a> {
 }
 
 impl<'a> ChangeReader<'a> {
-    /// With no `from`, the changes start with the rows of a base. `before` adds `_before`.
+    /// The leaf of a file that holds a `T`.
+    pub const TRUNCATION_LEAF: u32 = 0;
+
+    /// With no `from`, the changes start with the rows of a snapshot. `before` adds `_before`.
     pub fn new(lake: &Lake, table: &'a Table, from: Option<Lsn>, to: Lsn, before: bool) -> Result<Self> {
-        let (file_cache, from) = (FileCache::new(&lake.store, true), from.unwrap_or_default());
+        let file_cache = FileCache::new(&lake.store, true);
+        let from = from.unwrap_or_default();
         let mut files = BTreeMap::new();
         for (number, file) in table.numbered().filter(|(_, file)| file.kind != FileKind::Carried) {
             let mut rows = RoaringBitmap::new();
@@ -70,6 +74,15 @@ impl<'a> ChangeReader<'a> {
         })
     }
 
+    pub fn table(&self) -> &'a Table {
+        self.table
+    }
+
+    /// The files that have some of the changes.
+    pub fn files(&self) -> impl Iterator<Item = &DataFile> + Clone {
+        self.files.keys().filter_map(|number| self.table.files.get(number))
+    }
+
     pub fn rows(&self) -> u64 {
         self.files.values().map(RoaringBitmap::len).sum()
     }
@@ -80,42 +93,60 @@ impl<'a> ChangeReader<'a> {
 
     /// It has no key if some of the changes name their rows by another.
     pub fn description(&self) -> Description {
-        let files = self.files.keys().filter_map(|number| self.table.files.get(number));
-        let mut description = describe(self.table, self.schema_version, self.from, files.clone());
+        let mut description = describe(self.table, self.schema_version, self.from, self.files());
         let names = |file: &DataFile| -> Option<Vec<String>> {
             file.key
                 .iter()
                 .map(|&id| Some(self.schema_version.columns[self.schema_version.position(id)?].name.clone()))
                 .collect()
         };
-        let mut changes = files.filter(|file| file.kind == FileKind::Changes && file.leaf != 0);
+        let mut changes =
+            self.files().filter(|file| file.kind == FileKind::Changes && file.leaf != Self::TRUNCATION_LEAF);
         if changes.any(|file| names(file).as_ref() != Some(&description.key)) {
             description.key.clear();
         }
         description
     }
 
-    /// With `net`, each key has one row at most.
-    pub fn read(&self, net: bool, mut each: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
-        let net = net
-            .then(|| Net::new(&self.file_cache, self.table, self.schema_version, &self.files))
-            .transpose()?;
-        let projection = Projection::all(self.schema_version);
-        let files = net.as_ref().map_or(&self.files, |net| &net.kept);
-        Merge {
-            file_cache: &self.file_cache,
-            table: self.table,
-            projection: &projection,
-            files,
-            with_links: self.before,
-        }
-        .run(|merged| {
-            let merged = match &net {
-                Some(net) => net.restate(self.schema_version, merged)?,
+    /// Leaves out the changes before the last `T`, which stays.
+    pub fn skip_to_last_truncation(&mut self) {
+        let truncations = self.files().filter(|file| file.leaf == Self::TRUNCATION_LEAF);
+        let Some(last) = truncations.map(|file| file.first).max() else { return };
+        self.files.retain(|number, _| self.table.files.get(number).is_some_and(|file| file.first >= last));
+    }
+
+    /// Gives the changes in order. `select` is told the length of each batch, and can choose among its rows.
+    pub fn read(
+        &self,
+        mut select: impl FnMut(usize) -> Option<BooleanArray>,
+        mut each: impl FnMut(RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        self.merge(&Projection::all(self.schema_version), self.before).run(|merged| {
+            let merged = match select(merged.batch.num_rows()) {
+                Some(selected) if selected.true_count() == 0 => return Ok(()),
+                Some(selected) => merged.filter(&selected)?,
                 None => merged,
             };
             if self.before { self.add_before(&merged, &mut each) } else { each(merged.batch) }
         })
+    }
+
+    /// Gives the changes in order with only some of the table's columns, and the leaf of each.
+    pub fn read_columns(
+        &self,
+        columns: &[usize],
+        mut each: impl FnMut(&RecordBatch, &[u32]) -> Result<()>,
+    ) -> Result<()> {
+        let ours = (0..=after::RESCUED).map(|after| self.schema_version.ours(after));
+        let projection = Projection::new(self.schema_version, columns.iter().copied().chain(ours))?;
+        self.merge(&projection, false).run(|merged| {
+            let leaves = merged.addresses.iter().map(|address| Ok(self.table.file(address.file)?.leaf));
+            each(&merged.batch, &leaves.collect::<Result<Vec<_>>>()?)
+        })
+    }
+
+    fn merge<'m>(&'m self, projection: &'m Projection<'m>, with_links: bool) -> Merge<'m> {
+        Merge { file_cache: &self.file_cache, table: self.table, projection, files: &self.files, with_links }
     }
 
     fn add_before(&self, merged: &Merged, each: &mut impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
@@ -145,7 +176,8 @@ pub fn with_before(
     texts: &ArrayRef,
     present: NullBuffer,
 ) -> Result<RecordBatch> {
-    let (mut columns, at) = (batch.columns().to_vec(), old.len() + after::RESCUED);
+    let mut columns = batch.columns().to_vec();
+    let at = old.len() + after::RESCUED;
     if rescued::any(texts) {
         columns[at] = rescued::column(batch.num_rows(), |row| {
             let before = rescued::texts(texts, row)?

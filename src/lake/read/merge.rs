@@ -3,9 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
-use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
+use arrow_array::{BooleanArray, RecordBatch};
+use arrow_select::filter::filter_record_batch;
 use arrow_select::interleave::interleave_record_batch;
 use roaring::RoaringBitmap;
 
@@ -26,6 +27,15 @@ pub struct Merged {
     pub links: Vec<Address>,
 }
 
+impl Merged {
+    pub fn filter(self, selected: &BooleanArray) -> Result<Self> {
+        let pick = |all: &[Address]| selected.values().set_indices().map(|row| all[row]).collect();
+        let batch = filter_record_batch(&self.batch, selected)?;
+        Ok(Self { batch, addresses: pick(&self.addresses), links: pick(&self.links) })
+    }
+}
+
+/// How far one file has been read.
 struct Cursor<'a> {
     batches: Box<dyn Iterator<Item = Result<RecordBatch>> + 'a>,
     rows: roaring::bitmap::Iter<'a>,
@@ -34,6 +44,7 @@ struct Cursor<'a> {
     at: usize,
 }
 
+/// Some rows of some of a table's files, to be read in order.
 pub struct Merge<'a> {
     pub file_cache: &'a FileCache,
     pub table: &'a Table,
@@ -44,6 +55,7 @@ pub struct Merge<'a> {
     pub with_links: bool,
 }
 
+/// The rows that will make the next batch.
 #[derive(Default)]
 struct Picks {
     batches: Vec<RecordBatch>,
@@ -72,27 +84,27 @@ impl<'a> Merge<'a> {
             let (lsn, seq) = self.table.file(number)?.first;
             queue.push(Reverse(((lsn.column(), seq), number)));
         }
-        let (mut cursors, mut picks) = (BTreeMap::new(), Picks::default());
+        let mut cursors = BTreeMap::new();
+        let mut picks = Picks::default();
         while let Some(Reverse((_, number))) = queue.pop() {
             let mut cursor = cursors.remove(&number).map_or_else(|| self.open(number), Ok)?;
             let rival = queue.peek().map_or((i64::MAX, i64::MAX), |next| next.0.0);
             while let Some(batch) =
                 cursor.batch.take().map(Ok).or_else(|| cursor.batches.next()).transpose()?
             {
-                let (lsns, seqs) = (
-                    batch.column(lsn).as_primitive::<Int64Type>(),
-                    batch.column(seq).as_primitive::<Int64Type>(),
-                );
+                let lsns = batch.column(lsn).as_primitive::<Int64Type>();
+                let seqs = batch.column(seq).as_primitive::<Int64Type>();
                 let order = |row: usize| (lsns.value(row), seqs.value(row));
                 let end =
                     (cursor.at..batch.num_rows()).find(|&row| order(row) > rival).unwrap_or(batch.num_rows());
-                picks.take(number, &batch, &mut cursor, end);
+                picks.add_rows(number, &batch, &mut cursor, end);
                 if picks.rows.len() >= BATCH_ROWS || picks.bytes >= HELD_BYTES {
                     picks.hand_over(&mut each)?;
                 }
                 if end < batch.num_rows() {
                     queue.push(Reverse((order(end), number)));
-                    (cursor.at, cursor.batch) = (end, Some(batch.clone()));
+                    cursor.at = end;
+                    cursor.batch = Some(batch.clone());
                     cursors.insert(number, cursor);
                     break;
                 }
@@ -104,11 +116,9 @@ impl<'a> Merge<'a> {
     }
 
     fn open(&self, number: u32) -> Result<Cursor<'a>> {
-        let (file, rows, projection) = (
-            self.file_cache.open(self.table, self.table.file(number)?)?,
-            &self.files[&number],
-            self.projection,
-        );
+        let file = self.file_cache.open(self.table, self.table.file(number)?)?;
+        let rows = &self.files[&number];
+        let projection = self.projection;
         let links = if self.with_links && file.file.links.is_some() {
             links::read(&self.file_cache.store, file.file)?
         } else {
@@ -128,7 +138,7 @@ impl<'a> Merge<'a> {
 }
 
 impl Picks {
-    fn take(&mut self, file: u32, batch: &RecordBatch, cursor: &mut Cursor<'_>, end: usize) {
+    fn add_rows(&mut self, file: u32, batch: &RecordBatch, cursor: &mut Cursor<'_>, end: usize) {
         let source = *self.current.entry(file).or_insert_with(|| {
             self.batches.push(batch.clone());
             self.batches.len() - 1

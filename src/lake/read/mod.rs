@@ -1,9 +1,11 @@
-//! Reads a table: its `rows` at a position, or its `changes` between two, which `merge` puts in order and `net`
-//! boils down to one for each key.
+//! Reads a table of the lake.
+//!
+//! - `rows`: its rows at a position.
+//! - `changes`: its changes between two positions.
+//! - `merge`: puts the changes of several files in order.
 
 mod changes;
 mod merge;
-mod net;
 mod rows;
 
 pub use changes::{ChangeReader, with_before};

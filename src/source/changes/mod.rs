@@ -1,54 +1,63 @@
-//! Changes as a stream of batches that end where transactions do, which the `batcher` makes of what any source gives.
-//! A `lake` is read in stretches.
+//! One stream of changes, from a slot, a lake or PostgreSQL's files, into any sink.
+//!
+//! [`Source::changes`] picks the source's reader. The reader decodes batches and pushes them into the batcher, which
+//! applies `--net` and the projection, and hands them to the sink in windows of whole transactions.
+//!
+//! - `options`: what is asked for.
+//! - `schema`: the columns of a table's changes, as decoded and as projected.
+//! - `stream`: what passes from a source to a sink, and the traits that a sink implements.
+//! - `report`: what a stream finds out besides its rows, such as gaps and keys.
+//! - `batcher`: cuts the changes into windows.
+//! - `pipeline`: runs a sink on its own thread.
+//! - `net`: reduces a range to one row for each key.
+//! - `spool`: keeps batches in memory, and past a limit in a temporary file.
 
 mod batcher;
-mod decimals;
+mod net;
+mod options;
+mod pipeline;
+mod report;
+mod schema;
+mod spool;
+mod stream;
 
-use std::sync::Arc;
+pub(super) use batcher::{Batcher, Decoding, is_window_full};
+pub(super) use net::{ChangeLog, RowKey, net, select_rows};
+pub use options::ChangeOptions;
+pub use report::StreamReport;
+pub(super) use report::acceptable_gap;
+pub use schema::ChangeSchema;
+pub(super) use schema::{ExtraColumn, conform};
+pub use spool::{BatchSpool, SpooledBatch};
+pub use stream::{
+    BatchVisitor, ChangeBatch, ChangeDestination, ChangeSink, ResumePoint, StreamOrigin, StreamStart,
+    TableReader,
+};
 
-use arrow_array::RecordBatch;
-use arrow_schema::Schema;
-pub(super) use batcher::{Batcher, is_window_full};
-pub use decimals::{DecimalSpool, with_decimals};
+use super::{Opened, Operation, Source, lake, physical, slot};
+use crate::model::{Control, Error, Result};
 
-use crate::model::{Lsn, Result, TableName};
-use crate::output::Layout;
-
-/// A table, with the columns that some of its changes have.
-pub struct ChangeSchema {
-    pub name: TableName,
-    pub layout: Layout,
-}
-
-impl ChangeSchema {
-    /// Positions are left out of the schema, which then changes only with the columns.
-    pub(super) fn new(name: &TableName, layout: Layout) -> Arc<Self> {
-        let schema = Arc::new(Schema::new(layout.schema.fields().clone()));
-        Arc::new(Self { name: name.clone(), layout: Layout { schema, ..layout } })
+impl Source {
+    /// Streams the changes into a sink that `destination` opens, until the range ends or the work is stopped.
+    ///
+    /// A range that has a gap, or lacks a table, is no error here: the stream's [`StreamReport`] says so.
+    pub(crate) fn changes(
+        &self,
+        options: &ChangeOptions,
+        destination: &mut dyn ChangeDestination,
+        control: &Control,
+    ) -> Result<()> {
+        if options.net && options.follow {
+            return Err(Error::usage("--net restates a whole range, and with --follow the range has no end")
+                .hint("Leave one of them out."));
+        }
+        let stop = &control.stop;
+        self.check_point("--from", options.from, stop)?;
+        self.check_point("--to", options.to, stop)?;
+        match self.open_for(Operation::Changes, &options.given(), stop)? {
+            Opened::Server(endpoint) => slot::stream(self, *endpoint, options, destination, control),
+            Opened::Lake(lake) => lake::changes::stream(self, *lake, options, destination, control),
+            Opened::Files(files) => physical::changes::stream(self, files, options, destination, control),
+        }
     }
 }
-
-impl ChangeBatch {
-    /// Where its last change is.
-    pub fn last_change(&self) -> Option<Lsn> {
-        batcher::positions(&self.table, &self.batch).last().copied().map(Lsn::from_column)
-    }
-}
-
-#[derive(Clone)]
-pub struct ChangeBatch {
-    pub table: Arc<ChangeSchema>,
-    pub batch: RecordBatch,
-    pub base: Lsn,
-    pub target: Lsn,
-    /// More follow before every table is complete up to `target`.
-    pub continues: bool,
-}
-
-pub enum DeltaEvent {
-    /// Comes first, and once: the tables as they are now, and the position that the changes come after.
-    Head(Vec<Arc<ChangeSchema>>, Lsn),
-    Batch(ChangeBatch),
-}
-
-pub type DeltaSender<'a> = &'a (dyn Fn(DeltaEvent) -> Result<()> + Sync);

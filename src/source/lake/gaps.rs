@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::changes::ChangesRequest;
 use crate::lake::{Gap, Header, Lake, Table};
 use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::output::OutputGap;
+use crate::source::changes::{ChangeOptions, acceptable_gap};
 use crate::types::ColumnOptions;
 
 /// With no `from`, the rows at the horizon stand in for all that came before it.
@@ -14,26 +14,11 @@ fn start(lake: &Lake, from: Option<Lsn>) -> Lsn {
 }
 
 /// The gaps that a sync has gone across, but for those that the consumer has accepted.
-pub fn gaps(lake: &Lake, request: &ChangesRequest, from: Option<Lsn>, to: Lsn) -> Vec<OutputGap> {
-    let from = start(lake, from).max(request.accept_gap.unwrap_or_default());
+pub fn gaps(lake: &Lake, options: &ChangeOptions, from: Option<Lsn>, to: Lsn) -> Vec<OutputGap> {
+    let from = start(lake, from).max(options.accept_gap.unwrap_or_default());
     let crossed = lake.state.metadata.gaps.iter().filter(|gap| from < gap.until.lsn && gap.until.lsn <= to);
     let reason = |gap: &Gap| format!("{}; at most the result of the changes in between is given", gap.reason);
     crossed.map(|gap| acceptable_gap(gap.after.lsn, gap.until.lsn, &reason(gap))).collect()
-}
-
-/// A gap whose result is among the changes, so that a consumer may choose to do without the rest.
-pub fn acceptable_gap(after: Lsn, until: Lsn, reason: &str) -> OutputGap {
-    let reason =
-        format!("{reason}\nGo on from the end of this output, or accept the gap with --accept-gap {until}.");
-    OutputGap { after, until, reason, table: None }
-}
-
-/// Ends a stream that has given all that there is. The error has the gaps as its report.
-pub fn stop_at_gaps(gaps: Vec<OutputGap>) -> Result<()> {
-    let Some(OutputGap { after, until, reason, .. }) = gaps.last() else { return Ok(()) };
-    let (cause, way_out) = reason.split_once('\n').unwrap_or((reason, ""));
-    let error = Error::new(ErrorKind::Gap, format!("there is a gap from {after} to {until}: {cause}"));
-    Err(error.hint(way_out).with_report(gaps))
 }
 
 /// A hole in a column lies in versions of rows that later changes replace, so the table is right only outside it.
@@ -55,20 +40,20 @@ pub fn refuse_guessed_values(header: &Header, column_options: &ColumnOptions, po
 pub fn refuse_holes(
     lake: &Lake,
     tables: &[Cow<'_, Table>],
-    request: &ChangesRequest,
+    options: &ChangeOptions,
     from: Option<Lsn>,
     to: Lsn,
 ) -> Result<()> {
-    let from = start(lake, from).max(request.accept_gap.unwrap_or_default());
+    let from = start(lake, from).max(options.accept_gap.unwrap_or_default());
     for header in tables.iter().map(|table| &table.header) {
-        if request.net {
-            refuse_guessed_values(header, &request.column_options, to)?;
+        if options.net {
+            refuse_guessed_values(header, &options.column_options, to)?;
             continue;
         }
         let columns = &header.schema_version(header.schema_version_at(to))?.columns;
         let is_given = |name: &String| {
             columns.iter().any(|column| column.name == *name)
-                && !request.column_options.rules.excludes(&header.name, name)
+                && !options.column_options.rules.excludes(&header.name, name)
         };
         let mut holes = header.holes.iter().filter(|hole| hole.column.as_ref().is_none_or(is_given));
         let Some(hole) = holes.find(|hole| hole.from <= to && hole.until.is_none_or(|until| from < until))

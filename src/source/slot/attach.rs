@@ -1,20 +1,32 @@
 //! Takes hold of a slot, or makes it with publications of its own, which remember what it is for.
 
 use std::collections::HashSet;
+use std::path::Path;
 
 use super::forgotten::{mark_as_read, require_stated_choices};
 use super::known::{Known, Sightings};
 use super::memory::{Home, Memory};
-use super::written::WrittenSchemas;
-use super::{SlotFolder, SlotRequest};
 use crate::model::{ColumnPattern, Error, ErrorKind, Lsn, Result, Stop};
-use crate::output::{LeftOutTable, Target};
+use crate::output::{LeftOutTable, WrittenSchemas};
 use crate::postgres::{
     self, CatalogDigest, CatalogSnapshot, Connection, Endpoint, FeedSettings, PreviousSelection, Publication,
     PublicationOwner, Slot, SlotName, Subscription, System, Transport, create_own, own_names,
 };
+use crate::source::changes::{ChangeDestination, ChangeOptions, ResumePoint};
 use crate::source::server;
+use crate::store::Store;
 
+/// The folder that a slot's changes are written into.
+#[derive(Clone)]
+pub struct SlotFolder {
+    pub store: Store,
+    /// The system identifier of the server whose changes it has already.
+    pub system: Option<String>,
+    /// Those were written by a run that kept a memory of the slot.
+    pub had_memory: bool,
+}
+
+/// A session that holds the slot, with what the slot remembers and the latest catalog snapshot.
 pub(super) struct Attached {
     /// It keeps other runs from the slot.
     pub connection: Connection,
@@ -49,17 +61,24 @@ fn missing(connection: &mut Connection, subscription: &Subscription) -> Error {
 }
 
 impl Attached {
-    pub fn open(request: &SlotRequest, stop: &Stop) -> Result<Self> {
-        let choices = &request.choices;
-        let endpoint = if choices.publication.is_none() {
-            request.endpoint.preferring_primary()
-        } else {
-            request.endpoint.clone()
-        };
+    /// Also returns what `destination` has, which no other run of the slot can add to from here on.
+    pub fn open(
+        endpoint: &Endpoint,
+        options: &ChangeOptions,
+        state_dir: Option<&Path>,
+        destination: &mut dyn ChangeDestination,
+        stop: &Stop,
+    ) -> Result<(Self, ResumePoint)> {
+        let choices = &options.subscription;
+        let endpoint =
+            if choices.publication.is_none() { endpoint.preferring_primary() } else { endpoint.clone() };
         let mut connection = postgres::session(&endpoint, stop)?;
         // Numerics are decoded as text, which is exact whatever type the output then gives them.
         let mut given = Subscription { numeric_widths: None, ..choices.fresh(&mut connection)? };
         let slot = given.slot()?.claim(&mut connection, stop)?;
+        let resume_point = destination.resume_point()?;
+        let folder = resume_point.folder.as_ref();
+        let is_resumed = options.from.is_some() || resume_point.position.is_some();
         given.plugin = choices.plugin.or(slot.as_ref().and_then(|slot| slot.plugin)).unwrap_or_default();
         server::refuse_plugin(&connection, &given)?;
         refuse_other_keeper(&mut connection, &given)?;
@@ -74,10 +93,10 @@ impl Attached {
         };
         if slot.is_some() {
             usable(&mut connection, &given)?;
-            refuse_other_server(request.folder.as_ref(), &system, &given)?;
+            refuse_other_server(folder, &system, &given)?;
         }
-        let out = request.folder.as_ref().map(|folder| &folder.store);
-        let mut home = Home::new(&system.id, &given, request.state_dir.as_deref(), out)?;
+        let out = folder.map(|folder| &folder.store);
+        let mut home = Home::new(&system.id, &given, state_dir, out)?;
         let stored = home.read(&mut connection)?;
         let remembered = stored.as_ref().map(|memory| memory.subscription(&given));
         let subscription = match &remembered {
@@ -93,14 +112,19 @@ impl Attached {
             (Some(_), None) if is_a_lakes(&system, subscription.slot()?) => {
                 return Err(feeds_a_lake(subscription.slot()?));
             }
-            (Some(_), None) => {
-                require_stated_choices(request, &mut connection, &system, subscription.slot()?, &mut home)?
-            }
+            (Some(_), None) => require_stated_choices(
+                choices,
+                folder,
+                &mut connection,
+                &system,
+                subscription.slot()?,
+                &mut home,
+            )?,
             (Some(_), Some(_)) if is_restated => {}
             (Some(_), Some(stored)) => {
                 home.require_unshared_exclusions(&mut connection, stored, &subscription)?
             }
-            (None, _) if request.from.is_some() || stored.as_ref().is_some_and(|memory| memory.made) => {
+            (None, _) if is_resumed || stored.as_ref().is_some_and(|memory| memory.made) => {
                 let error = missing(&mut connection, &subscription);
                 return Err(match home.file().filter(|file| file.exists()) {
                     Some(file) => error.hint(format!("Also remove {}, which remembers it.", file.display())),
@@ -108,7 +132,8 @@ impl Attached {
                 });
             }
             (None, _) => {
-                create(&mut connection, &subscription, stored.is_some(), request.target.as_ref(), stop)?
+                home.prefers_server = true;
+                create(&mut connection, &subscription, stored.is_some(), destination, stop)?
             }
         }
         let mut attached = Self::new(connection, subscription, system, home, stored, stop)?;
@@ -120,7 +145,7 @@ impl Attached {
                 .map(|old| PreviousSelection { known: known(), ..PreviousSelection::slot(old) });
             attached.catalog_snapshot.check_choices(&attached.subscription, earlier.as_ref(), &place)?;
         }
-        attached.known.followed = request.follow;
+        attached.known.followed = options.follow;
         attached.look_now()?;
         // Choices that equal the stored ones have not been written, and the marker of lost exclusions must go.
         if let Some(memory) = attached.stored.as_ref().filter(|_| is_restated) {
@@ -130,11 +155,11 @@ impl Attached {
             postgres::SlotRecord::of(&attached.system.id, attached.subscription.slot()?)
                 .note_memory_file(&file);
         }
-        if let Some(until) = request.accept_gap {
+        if let Some(until) = options.accept_gap {
             attached.known.gaps.accept(until, attached.subscription.slot()?)?;
             attached.store()?;
         }
-        Ok(attached)
+        Ok((attached, resume_point))
     }
 
     /// For a slot that has been read before.
@@ -271,7 +296,7 @@ fn create(
     connection: &mut Connection,
     subscription: &Subscription,
     is_leftover: bool,
-    target: Option<&Target>,
+    destination: &dyn ChangeDestination,
     stop: &Stop,
 ) -> Result<()> {
     let slot = subscription.slot()?;
@@ -280,12 +305,10 @@ fn create(
     }
     let replication = postgres::replication_session(connection.endpoint(), stop);
     server::examine(connection, subscription, replication.as_ref().err().cloned())?.into_result("stream")?;
-    if let Some(target) = target.filter(|target| !target.is_folder()) {
-        let catalog_snapshot =
-            postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription))?;
-        let fit = catalog_snapshot.candidates.iter().filter(|table| table.unfit.is_none());
-        target.check_room(&fit.map(|table| &table.source.name).collect::<Vec<_>>())?;
-    }
+    let catalog_snapshot =
+        postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription))?;
+    let fit = catalog_snapshot.candidates.iter().filter(|table| table.unfit.is_none());
+    destination.check_room(&fit.map(|table| &table.source.name).collect::<Vec<_>>())?;
     let mut replication = replication?;
     let mut make = || {
         if subscription.has_own_publications() {

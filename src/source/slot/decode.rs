@@ -1,24 +1,27 @@
-//! Turns a slot's messages into change batches. A change's `_lsn` comes with its commit, so it is spooled until then.
+//! Assembles a slot's messages into transactions, and turns those into change batches.
+//!
+//! A change's `_lsn` comes only with its commit, so a transaction is spooled until then.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrow_array::builder::{ListBuilder, StringBuilder};
 use arrow_array::{ArrayRef, RecordBatch};
-use arrow_schema::{DataType, Schema};
+use arrow_schema::DataType;
 use hashbrown::HashMap;
 
-use super::routes::{Form, Route, Routes};
+use super::routes::{Route, Routes};
 use crate::journal::{Scratch, Spool};
 use crate::lake::{ChangeBuffer, change_batch};
 use crate::model::change::widen_xid;
 use crate::model::{Context, Error, Lsn, Result, Stamp, Stop, TableName};
 use crate::postgres::pgoutput::Relation;
 use crate::postgres::{self, Cell, Change, Message};
-use crate::source::changes::{Batcher, is_window_full};
+use crate::source::changes::{Batcher, ChangeSchema, RowKey, is_window_full};
 
 const TRANSACTION_MEMORY: usize = 8 << 20;
 
+/// What follows a message.
 pub(super) enum Step {
     More,
     /// The goal has been reached.
@@ -27,18 +30,19 @@ pub(super) enum Step {
     NeedsText,
 }
 
-enum Known {
+/// A relation that the server has described.
+enum Announced {
     Wanted(Arc<Route>),
     /// It is asked about again when the catalog has changed.
     Unwanted(Relation),
 }
 
-impl Known {
+impl Announced {
     /// `None` if its values must come as text, and do not.
     fn new(relation: Relation, routes: &mut Routes<'_>) -> Result<Option<Self>> {
         let Some(route) = routes.route(&relation)? else { return Ok(Some(Self::Unwanted(relation))) };
-        let is_readable =
-            !routes.binary || route.form.columns.iter().all(|column| column.pg_type.has_binary_decoder());
+        let is_readable = !routes.binary
+            || route.table.decoded_columns.iter().all(|column| column.pg_type.has_binary_decoder());
         Ok(is_readable.then(|| Self::Wanted(route.into())))
     }
 
@@ -47,11 +51,12 @@ impl Known {
     }
 }
 
-struct Open {
+/// The transaction whose messages are being spooled.
+struct OpenTransaction {
     commit_start: Lsn,
     xid: u32,
     /// Of the Relation messages in the spool.
-    announced: VecDeque<(u32, Known)>,
+    announced: VecDeque<(u32, Announced)>,
     /// The root that was announced last. Its partition is announced next, unless the root is being truncated.
     root: Option<u32>,
     /// The partitions that have been changed by way of a root, with that root.
@@ -70,6 +75,15 @@ pub(super) struct Range {
     pub to: Option<Lsn>,
 }
 
+/// Changes of one table that are not yet a batch.
+struct Pending {
+    table: Arc<ChangeSchema>,
+    changes: ChangeBuffer,
+    /// Each row's key, if the batcher needs them.
+    keys: Vec<Arc<RowKey>>,
+}
+
+/// Decodes the messages of one feed.
 pub(super) struct Decoder<'a> {
     pub routes: Routes<'a>,
     /// How far the server has got. It starts where the slot stands, which can be before `position`.
@@ -82,13 +96,13 @@ pub(super) struct Decoder<'a> {
     /// The position that it started from, until the server has got there.
     start: Option<Lsn>,
     resumed: Option<Lsn>,
-    open: Option<Open>,
-    current: HashMap<u32, Known>,
+    open: Option<OpenTransaction>,
+    current: HashMap<u32, Announced>,
     any_unwanted: bool,
-    pending: Vec<(Arc<Form>, ChangeBuffer)>,
+    pending: Vec<Pending>,
     places: HashMap<TableName, usize>,
-    /// The rows and bytes that are pending.
-    size: (usize, usize),
+    pending_rows: usize,
+    pending_bytes: usize,
     spool: Spool,
     scratch: Scratch,
     recent_xid: u64,
@@ -97,24 +111,23 @@ pub(super) struct Decoder<'a> {
 
 impl<'a> Decoder<'a> {
     pub fn new(routes: Routes<'a>, range: Range, recent_xid: u64, stop: &'a Stop) -> Self {
-        let (rows, resumed, open, current, any_unwanted, pending, places, size) = Default::default();
-        let (spool, scratch) = (Spool::new(TRANSACTION_MEMORY), Scratch::new(&std::env::temp_dir()));
         Self {
             routes,
             read: range.confirmed,
             position: range.from,
-            rows,
+            rows: 0,
             start: Some(range.from),
             range,
-            resumed,
-            open,
-            current,
-            any_unwanted,
-            pending,
-            places,
-            size,
-            spool,
-            scratch,
+            resumed: None,
+            open: None,
+            current: HashMap::new(),
+            any_unwanted: false,
+            pending: Vec::new(),
+            places: HashMap::new(),
+            pending_rows: 0,
+            pending_bytes: 0,
+            spool: Spool::new(TRANSACTION_MEMORY),
+            scratch: Scratch::new(&std::env::temp_dir()),
             recent_xid,
             stop,
         }
@@ -145,7 +158,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    pub fn void(&mut self) {
+    pub fn discard_transaction(&mut self) {
         self.open = None;
         self.spool.clear();
     }
@@ -162,7 +175,7 @@ impl<'a> Decoder<'a> {
                 if self.goal().is_some_and(|goal| goal <= commit_start) {
                     return Ok(Step::End);
                 }
-                self.open = Some(Open {
+                self.open = Some(OpenTransaction {
                     commit_start,
                     xid,
                     announced: VecDeque::new(),
@@ -172,7 +185,9 @@ impl<'a> Decoder<'a> {
             }
             (Message::Relation(relation), Some(open)) => {
                 let oid = relation.oid;
-                let Some(known) = Known::new(relation, &mut self.routes)? else { return Ok(Step::NeedsText) };
+                let Some(known) = Announced::new(relation, &mut self.routes)? else {
+                    return Ok(Step::NeedsText);
+                };
                 self.any_unwanted |= known.route().is_none();
                 open.announced.push_back((oid, known));
                 open.partitions.extend(open.root.map(|root| (oid, root)));
@@ -206,7 +221,7 @@ impl<'a> Decoder<'a> {
                     batcher,
                 )?;
                 self.pass(end);
-                if batcher.is_full_with(self.size) {
+                if batcher.is_full_with(self.pending_rows, self.pending_bytes) {
                     self.flush(batcher)?;
                     batcher.end_window(self.position)?;
                 }
@@ -217,18 +232,23 @@ impl<'a> Decoder<'a> {
     }
 
     /// A relation can become a selected table's with no word of that in the stream. Says whether all can be read.
-    fn ask_again(&mut self, open: &mut Open, end: Lsn) -> Result<bool> {
+    fn ask_again(&mut self, open: &mut OpenTransaction, end: Lsn) -> Result<bool> {
         if self.routes.has_changed_by(end, self.stop)? {
             for known in self.current.values_mut().chain(open.announced.iter_mut().map(|(_, known)| known)) {
-                let Known::Unwanted(relation) = known else { continue };
-                let Some(now) = Known::new(relation.clone(), &mut self.routes)? else { return Ok(false) };
+                let Announced::Unwanted(relation) = known else { continue };
+                let Some(now) = Announced::new(relation.clone(), &mut self.routes)? else { return Ok(false) };
                 *known = now;
             }
         }
         Ok(true)
     }
 
-    fn commit(&mut self, mut stamp: Stamp, mut open: Open, batcher: &mut Batcher<'_>) -> Result<()> {
+    fn commit(
+        &mut self,
+        mut stamp: Stamp,
+        mut open: OpenTransaction,
+        batcher: &mut Batcher<'_>,
+    ) -> Result<()> {
         if stamp.lsn <= self.position {
             self.current.extend(open.announced);
             self.spool.clear();
@@ -238,12 +258,13 @@ impl<'a> Decoder<'a> {
             self.routes.check_partition(root, partition, self.position, stamp.lsn)?;
         }
         // A consumer that must stop for other columns can then do so between two windows.
-        let mut forms = open.announced.iter().filter_map(|(_, known)| Some(&known.route()?.form));
-        if forms.any(|form| self.is_reshaped(form) || batcher.is_reshaped(&form.shaped)) {
+        let mut tables = open.announced.iter().filter_map(|(_, known)| Some(&known.route()?.table));
+        if tables.any(|table| self.has_other_columns(table) || batcher.has_other_columns(table)) {
             self.flush(batcher)?;
             batcher.end_window(self.position)?;
         }
-        let (mut spool, mut cells) = (std::mem::replace(&mut self.spool, Spool::new(0)), Vec::new());
+        let mut spool = std::mem::replace(&mut self.spool, Spool::new(0));
+        let mut cells = Vec::new();
         spool.drain(self.stop, |message| {
             let mut room = postgres::recycle(std::mem::take(&mut cells));
             match postgres::parse(message, false, &mut room)? {
@@ -252,14 +273,15 @@ impl<'a> Decoder<'a> {
                 _ => self.current.extend(open.announced.pop_front()),
             }
             cells = postgres::recycle(room);
-            if is_window_full(self.size.0, self.size.1) { self.flush(batcher) } else { Ok(()) }
+            if is_window_full(self.pending_rows, self.pending_bytes) { self.flush(batcher) } else { Ok(()) }
         })?;
         self.spool = spool;
         Ok(())
     }
 
-    fn is_reshaped(&self, form: &Arc<Form>) -> bool {
-        self.places.get(&form.shaped.name).is_some_and(|&at| self.pending[at].0.columns != form.columns)
+    fn has_other_columns(&self, table: &ChangeSchema) -> bool {
+        let pending = self.places.get(&table.name).map(|&at| &self.pending[at].table);
+        pending.is_some_and(|pending| pending.decoded_columns != table.decoded_columns)
     }
 
     fn route(&self, relation: u32) -> Result<Option<Arc<Route>>> {
@@ -268,34 +290,40 @@ impl<'a> Decoder<'a> {
         })
     }
 
-    /// Has `fill` add rows to those of the form, and returns how many.
+    /// Has `fill` add rows to those of the table, and returns how many.
     #[inline]
     fn add(
         &mut self,
-        form: &Arc<Form>,
+        table: &Arc<ChangeSchema>,
+        key: &Arc<RowKey>,
         batcher: &mut Batcher<'_>,
         fill: impl FnOnce(&mut ChangeBuffer) -> Result<u8>,
     ) -> Result<i64> {
         let at = match self.pending.last() {
-            Some((last, _)) if Arc::ptr_eq(last, form) => self.pending.len() - 1,
-            _ => self.place(form, batcher)?,
+            Some(last) if Arc::ptr_eq(&last.table, table) => self.pending.len() - 1,
+            _ => self.place(table, batcher)?,
         };
-        let pending = &mut self.pending[at].1;
-        let before = pending.rows.bytes();
-        let rows = fill(pending).context(|| format!("cannot read a change of {}", form.shaped.name))?;
-        self.size = (self.size.0 + usize::from(rows), self.size.1 + pending.rows.bytes() - before);
+        let Pending { changes, keys, .. } = &mut self.pending[at];
+        let bytes = changes.rows.bytes();
+        let rows = fill(changes).context(|| format!("cannot read a change of {}", table.name))?;
+        if batcher.needs_row_keys() {
+            keys.resize(changes.stamps.len(), Arc::clone(key));
+        }
+        self.pending_rows += usize::from(rows);
+        self.pending_bytes += changes.rows.bytes() - bytes;
         self.rows += u64::from(rows);
         Ok(rows.into())
     }
 
-    fn place(&mut self, form: &Arc<Form>, batcher: &mut Batcher<'_>) -> Result<usize> {
-        match self.places.get(&form.shaped.name) {
-            Some(&at) if Arc::ptr_eq(&self.pending[at].0, form) => return Ok(at),
+    fn place(&mut self, table: &Arc<ChangeSchema>, batcher: &mut Batcher<'_>) -> Result<usize> {
+        match self.places.get(&table.name) {
+            Some(&at) if Arc::ptr_eq(&self.pending[at].table, table) => return Ok(at),
             Some(_) => self.flush(batcher)?,
             None => {}
         }
-        self.places.insert(form.shaped.name.clone(), self.pending.len());
-        self.pending.push((Arc::clone(form), ChangeBuffer::new(&form.columns, &Arc::default(), false)));
+        self.places.insert(table.name.clone(), self.pending.len());
+        let changes = ChangeBuffer::new(&table.decoded_columns, &Arc::default(), false);
+        self.pending.push(Pending { table: Arc::clone(table), changes, keys: Vec::new() });
         Ok(self.pending.len() - 1)
     }
 
@@ -308,15 +336,16 @@ impl<'a> Decoder<'a> {
         if !self.routes.binary && self.is_withheld(&route, change, stamp.lsn)? {
             return Ok(0);
         }
-        self.add(&route.form, batcher, |pending| pending.push(&route.shape, change, stamp))
+        self.add(&route.table, &route.key, batcher, |pending| pending.push(&route.cells, change, stamp))
     }
 
     /// Only wal2json leaves values untold. A change that it has skipped whole is a gap, and an untold value an error.
     fn is_withheld(&mut self, route: &Route, change: &Change<'_>, lsn: Lsn) -> Result<bool> {
         let tuples = [change.old, change.new].into_iter().flatten();
-        let cells = tuples.flat_map(|cells| cells.iter().zip(&route.shape.targets));
+        let cells = tuples.flat_map(|cells| cells.iter().zip(&route.cells.targets));
         let mut untold = cells.filter_map(|(cell, target)| target.filter(|_| *cell == Cell::Withheld));
-        let (Some(column), table) = (untold.next(), &route.form.shaped.name) else { return Ok(false) };
+        let Some(column) = untold.next() else { return Ok(false) };
+        let table = &route.table.name;
         if change.new.is_none()
             && change.old.is_some_and(|cells| cells.iter().all(|cell| *cell == Cell::Withheld))
         {
@@ -324,7 +353,7 @@ impl<'a> Decoder<'a> {
                 format!("wal2json has skipped a change of {table}, when that had no replica identity");
             return self.routes.note_gap(table, self.position, lsn, reason).map(|()| true);
         }
-        let column = &route.form.columns[column].name;
+        let column = &route.table.decoded_columns[column].name;
         Err(Error::refused(format!("wal2json does not say whether {column} of {table} is NULL, NaN or infinite at {lsn}"))
             .hint("Nothing is lost. Install wal2json 2.6 or later on the server, which does, or leave the column out with --exclude-column."))
     }
@@ -335,21 +364,21 @@ impl<'a> Decoder<'a> {
         let mut done = Vec::new();
         for &relation in relations {
             let Some(route) = self.route(relation)?.filter(|route| !route.only_inserts) else { continue };
-            let form = match &route.partition {
+            let emptied = match &route.partition {
                 Some((own, all)) if !all.iter().all(|leaf| relations.contains(leaf)) => {
-                    let table = &route.form.shaped.name;
+                    let table = &route.table.name;
                     let reason = format!("its partition {own} has been truncated");
                     self.routes.note_gap(table, self.position, stamp.lsn, reason)?;
-                    self.routes.form(own, route.form.columns.clone())
+                    self.routes.schema(own, route.table.decoded_columns.clone())
                 }
-                _ => Arc::clone(&route.form),
+                _ => Arc::clone(&route.table),
             };
-            if !done.contains(&form.shaped.name) {
-                stamp.seq += self.add(&form, batcher, |pending| {
-                    pending.push_truncation(form.columns.len(), stamp);
+            if !done.contains(&emptied.name) {
+                stamp.seq += self.add(&emptied, &route.key, batcher, |pending| {
+                    pending.push_truncation(emptied.decoded_columns.len(), stamp);
                     Ok(1)
                 })?;
-                done.push(form.shaped.name.clone());
+                done.push(emptied.name.clone());
             }
         }
         Ok(done.len() as i64)
@@ -357,33 +386,32 @@ impl<'a> Decoder<'a> {
 
     /// Gives the batcher all that is pending.
     pub fn flush(&mut self, batcher: &mut Batcher<'_>) -> Result<()> {
-        (self.places, self.size) = Default::default();
-        for (form, pending) in std::mem::take(&mut self.pending) {
+        self.places.clear();
+        self.pending_rows = 0;
+        self.pending_bytes = 0;
+        for Pending { table, changes, keys } in std::mem::take(&mut self.pending) {
             let batch =
-                batch(&form, pending).context(|| format!("cannot read a change of {}", form.shaped.name))?;
-            batcher.push(&form.shaped, batch)?;
+                batch(&table, changes).context(|| format!("cannot read a change of {}", table.name))?;
+            batcher.push(&table, &batch, &keys)?;
         }
         Ok(())
     }
 }
 
-fn batch(form: &Form, mut pending: ChangeBuffer) -> Result<RecordBatch> {
-    let (rows, schema) = (pending.rows.finish()?, &form.shaped.layout.schema);
-    let mut rescued: ArrayRef = Arc::new(rows.rescued);
-    let columns = form.projection.apply(&rows.columns, &mut rescued, "")?;
-    form.projection.check(&rescued)?;
-    let Some((list, others)) = schema.fields().split_last() else {
-        return Err(Error::malformed("it has no columns"));
-    };
-    let batch = change_batch(&Arc::new(Schema::new(others)), columns, rescued, |row| pending.stamps[row])?;
+fn batch(table: &ChangeSchema, mut changes: ChangeBuffer) -> Result<RecordBatch> {
+    let rows = changes.rows.finish()?;
+    let stamp = |row: usize| changes.stamps[row];
+    let batch = change_batch(&table.decoded_without_extra(), rows.columns, Arc::new(rows.rescued), stamp)?;
 
-    let mut left_out = pending.lacking;
-    left_out.extend(pending.unchanged.iter().map(|cell| (cell.row, cell.column)));
-    left_out.sort_unstable();
-    let (mut left_out, mut names) = (left_out.into_iter().peekable(), ListBuilder::new(StringBuilder::new()));
-    if let DataType::List(element) = list.data_type() {
+    let schema = &table.decoded;
+    let mut names = ListBuilder::new(StringBuilder::new());
+    if let DataType::List(element) = schema.field(batch.num_columns()).data_type() {
         names = names.with_field(Arc::clone(element));
     }
+    let mut left_out = changes.lacking;
+    left_out.extend(changes.unchanged.iter().map(|cell| (cell.row, cell.column)));
+    left_out.sort_unstable();
+    let mut left_out = left_out.into_iter().peekable();
     for row in 0..rows.len as u32 {
         let columns = std::iter::from_fn(|| left_out.next_if(|cell| cell.0 == row));
         names.append_value(columns.map(|(_, column)| Some(schema.field(column).name())));

@@ -11,6 +11,7 @@ use crate::postgres::{FileOrigin, SlotName};
 /// An error lists no more than this.
 const MOST_LISTED: usize = 10;
 
+/// A stretch in which one table's rows may have changed unseen.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Gap {
     pub table: TableName,
@@ -40,6 +41,7 @@ impl Gap {
     }
 }
 
+/// The gaps that a slot remembers.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Gaps {
     open: Vec<Gap>,
@@ -48,7 +50,7 @@ pub(super) struct Gaps {
 }
 
 impl Gaps {
-    /// Where the last one ends, and so where the stream stops.
+    /// Where the last gap ends, and so where the stream stops.
     #[inline]
     pub fn end(&self) -> Option<Lsn> {
         self.open.iter().map(|gap| gap.until).max()
@@ -58,7 +60,7 @@ impl Gaps {
         self.open.push(gap);
     }
 
-    /// For one that the stream shows, and shows again whenever it is read again. Says whether it is new.
+    /// For a gap that the stream shows, and shows again whenever it is read again. Says whether it is new.
     pub fn add_once(&mut self, gap: Gap) -> bool {
         let is_new = gap.until > self.accepted
             && !self.open.iter().any(|known| known.table == gap.table && known.until == gap.until);
@@ -90,7 +92,7 @@ impl Gaps {
         was_awaited
     }
 
-    /// Drops those of tables that the consumer has given up.
+    /// Drops the gaps of tables that the consumer has given up.
     pub fn forget(&mut self, is_given_up: impl Fn(&Gap) -> bool) {
         self.open.retain(|gap| !is_given_up(gap));
     }
@@ -106,7 +108,7 @@ impl Gaps {
         Ok(())
     }
 
-    /// Those that may have touched the changes up to `position`. `export` gives the command that copies a table.
+    /// The gaps that may have touched the changes up to `position`. `export` gives the command that copies a table.
     pub fn reached(&self, position: Lsn, export: impl Fn(&TableName) -> String) -> Vec<OutputGap> {
         let is_reached =
             |gap: &&Gap| gap.until <= position || (gap.after < position && gap.unless_truncated.is_empty());
@@ -129,15 +131,15 @@ impl Gaps {
 
 /// What ends a stream that has reached some gaps. `None` if there are none.
 pub(super) fn gap_error(gaps: &[OutputGap]) -> Option<Error> {
-    let told = |gap: &OutputGap| {
+    let describe = |gap: &OutputGap| {
         let table = gap.table.as_deref().unwrap_or_default();
         let reason = gap.reason.lines().next().unwrap_or_default();
         format!("the changes of {table} have a gap between {} and {}: {reason}", gap.after, gap.until)
     };
     let (first, more) = gaps.split_first()?;
-    let mut error = Error::new(ErrorKind::Gap, told(first));
+    let mut error = Error::new(ErrorKind::Gap, describe(first));
     for gap in more.iter().take(MOST_LISTED) {
-        error = error.hint(format!("Also, {}", told(gap)));
+        error = error.hint(format!("Also, {}", describe(gap)));
     }
     if more.len() > MOST_LISTED {
         error = error.hint(format!("There are {} more, which `gaps` lists.", more.len() - MOST_LISTED));

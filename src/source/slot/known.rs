@@ -1,4 +1,4 @@
-//! What a slot knows of its tables. Each new catalog snapshot is held against it, to find what has changed without sending rows.
+//! What a slot knows of its tables. Each new catalog snapshot is compared with that, to find what has changed without sending rows.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
@@ -17,6 +17,7 @@ use crate::postgres::{
 /// How long a run waits for the transactions that wrote to a table before it was published.
 const WRITERS_PATIENCE: Duration = Duration::from_secs(2);
 
+/// The tables that the consumer has, as the catalog last showed them, and their open gaps.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Known {
     /// The catalog was as `tables` say at this position.
@@ -49,6 +50,7 @@ pub(super) struct Sightings {
     writers: HashMap<TableName, Vec<String>>,
 }
 
+/// One comparison of a catalog snapshot with what the slot knows.
 pub(super) struct Review<'a> {
     pub connection: &'a mut Connection,
     pub catalog_snapshot: &'a CatalogSnapshot,

@@ -1,8 +1,8 @@
 //! Keeps what a slot remembers from run to run: its consumer's choices, and what it knows of its tables.
 //!
 //! That is the comment on its publication. A slot with none of its own has a file on this host, and another in the folder
-//! that its changes go to. So has a reader that does not own the publication. Where losing those files would leak, or
-//! has happened, an empty publication is made to bear the comment. Exclusions that the comment lacks are announced to other
+//! that its changes go to. So has a reader that does not own the publication. For a slot that we create, and where
+//! losing those files would leak or has happened, an empty publication is made to bear the comment. Exclusions that the comment lacks are announced to other
 //! readers by an [`ExclusionMarker`].
 
 use std::collections::BTreeSet;
@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::known::Known;
-use super::written::WrittenSchemas;
 use crate::model::{Error, Result, Selection, sql};
+use crate::output::WrittenSchemas;
 use crate::postgres::{
     Connection, ExclusionMarker, ExclusionMatches, KeylessRule, Plugin, Publication, PublicationOwner,
     SlotName, Subscription, mark_statement, memory_file_stem, memory_name, own_names,
@@ -20,11 +20,10 @@ use crate::postgres::{
 use crate::store::{Store, state_folder};
 use crate::types::ColumnRules;
 
-pub use crate::postgres::forget;
-
 const INSUFFICIENT_PRIVILEGE: &str = "42501";
 const READ_ONLY: &str = "25006";
 
+/// What a slot remembers, as it is stored.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Memory {
     selection: Selection,
@@ -108,8 +107,8 @@ pub(super) struct Home {
     folders: Vec<Store>,
     /// The user has said where the files go, or has chosen a plugin that does without publications.
     is_files_only: bool,
-    /// Its files have been lost before, as they are in a container.
-    pub loses_files: bool,
+    /// The slot is new, or its files have been lost before, as they are in a container.
+    pub prefers_server: bool,
 }
 
 impl Home {
@@ -127,7 +126,7 @@ impl Home {
             stem: memory_file_stem(system_id, given.slot()?),
             folders: [on_host].into_iter().chain(out.cloned()).collect(),
             is_files_only: state_dir.is_some() || given.plugin == Plugin::Wal2json,
-            loses_files: false,
+            prefers_server: false,
         })
     }
 
@@ -213,7 +212,7 @@ impl Home {
         let name = self.publication();
         let mut statements = mark_statement(&name, PublicationOwner::Changes(text));
         if !self.has_comment && self.read_comment(connection)?.is_none() {
-            if !((memory.has_exclusions() || self.loses_files) && self.may_use_server(connection)?) {
+            if !((memory.has_exclusions() || self.prefers_server) && self.may_use_server(connection)?) {
                 return Ok(false);
             }
             statements.insert_str(
@@ -232,6 +231,10 @@ impl Home {
         let failed =
             |error: Error| error.context(format!("cannot store what the slot {} remembers", self.slot));
         if self.write_comment(connection, memory, &text).map_err(failed)? {
+            // The file outlasts a publication that is dropped with its slot, so that the loss is still noticed.
+            if let Some(on_host) = self.folders.first().filter(|_| !self.has_comment) {
+                let _ = on_host.put(&self.file_name(None), text.as_bytes());
+            }
             return ExclusionMarker::drop_others(connection, &self.slot, None).map_err(failed);
         }
         let comment = self.read_comment(connection)?;

@@ -10,6 +10,7 @@ use crate::model::Lsn;
 use crate::postgres::{SlotName, System};
 use crate::store::cache_folder;
 
+/// The file in the cache folder that has the note of one slot.
 pub(super) struct Note(PathBuf);
 
 impl Note {
@@ -37,9 +38,8 @@ impl Note {
 
     /// No change lies after `from`, up to `to`.
     pub fn write(&self, from: Lsn, to: Lsn) {
-        let pending_commit = self.0.with_extension("new");
+        let staged = self.0.with_extension("new");
         let _ = self.0.parent().map(fs::create_dir_all);
-        let _ = fs::write(&pending_commit, format!("{from} {to}\n"))
-            .and_then(|()| fs::rename(&pending_commit, &self.0));
+        let _ = fs::write(&staged, format!("{from} {to}\n")).and_then(|()| fs::rename(&staged, &self.0));
     }
 }

@@ -4,48 +4,40 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use arrow_schema::{Field, Schema};
-
-use super::Acknowledgements;
 use super::attach::Attached;
 use crate::lake::CellMapping;
-use crate::model::change::{self, UNCHANGED};
-use crate::model::{Error, ErrorKind, Lsn, Namespace, Result, Stop, TableName, UniqueNames, Wanted};
-use crate::output::{Layout, LeftOutTable};
+use crate::model::{Error, ErrorKind, Lsn, Namespace, Result, Stop, TableName, Wanted};
 use crate::postgres::pgoutput::Relation;
 use crate::postgres::{self, Attribute, Kind, Plugin, RelationColumn, SourceTable, TypeUse, resolve_types};
-use crate::source::changes::ChangeSchema;
+use crate::source::changes::{ChangeSchema, ExtraColumn, RowKey, StreamReport};
 use crate::types::{Column, ColumnOptions, PgType, Projection};
 
-/// Between two looks at the catalog for the sake of other people's tables.
+/// Between two checks of the catalog for the sake of other people's tables.
 const LEAST_PAUSE: Duration = Duration::from_millis(200);
 
-/// A table's changes, as long as its columns stay the same.
-pub(super) struct Form {
-    pub shaped: Arc<ChangeSchema>,
-    /// What is decoded, before `projection` gives it Arrow's own types.
-    pub columns: Vec<Column>,
-    pub projection: Projection,
-}
-
+/// Where the changes of one relation go.
 pub(super) struct Route {
-    pub form: Arc<Form>,
-    pub shape: CellMapping,
+    /// Its table, in the columns that the changes were made with.
+    pub table: Arc<ChangeSchema>,
+    pub cells: CellMapping,
+    pub key: Arc<RowKey>,
     pub only_inserts: bool,
     /// Its own name, and all the partitions of its table, if it is one of them.
     pub partition: Option<(TableName, Vec<u32>)>,
 }
 
+/// Makes the routes of a session, from the catalog snapshot that it keeps current.
 pub(super) struct Routes<'a> {
     pub attached: &'a mut Attached,
     column_options: &'a ColumnOptions,
-    receipts: &'a Acknowledgements,
+    report: &'a StreamReport,
     pub binary: bool,
     /// Where each relation's table stands in the catalog snapshot.
     owners: HashMap<u32, usize>,
-    forms: HashMap<TableName, Arc<Form>>,
-    /// When it last looked at the catalog, which then had all that had committed by that position.
-    looked: (Instant, Lsn),
+    schemas: HashMap<TableName, Arc<ChangeSchema>>,
+    /// When it last checked the catalog, which then had all that had committed by `checked_up_to`.
+    checked_at: Instant,
+    checked_up_to: Lsn,
     /// It has changed since `has_changed_by` last said so.
     is_changed: bool,
 }
@@ -54,17 +46,18 @@ impl<'a> Routes<'a> {
     pub fn new(
         attached: &'a mut Attached,
         column_options: &'a ColumnOptions,
-        receipts: &'a Acknowledgements,
+        report: &'a StreamReport,
         binary: bool,
     ) -> Self {
         let mut routes = Self {
             attached,
             column_options,
-            receipts,
+            report,
             binary,
             owners: HashMap::new(),
-            forms: HashMap::new(),
-            looked: (Instant::now(), Lsn::default()),
+            schemas: HashMap::new(),
+            checked_at: Instant::now(),
+            checked_up_to: Lsn::default(),
             is_changed: false,
         };
         routes.index();
@@ -78,28 +71,29 @@ impl<'a> Routes<'a> {
         for table in self.attached.catalog_snapshot.candidates.iter().filter(|table| table.unfit.is_none()) {
             let names: Vec<_> =
                 table.source.attributes.iter().map(|attribute| &attribute.column.name).collect();
-            let stored = stored_names(&names);
+            let stored = ChangeSchema::field_names(names.iter().copied(), Some(ExtraColumn::Unchanged));
             let description = table.description.project(names.into_iter().zip(&stored));
-            self.receipts.note_description(&table.source.name, description);
+            self.report.note_description(&table.source.name, description);
         }
     }
 
     /// Keeps up with the catalog, and gives the end of the server's WAL.
-    pub fn look_around(&mut self) -> Result<Lsn> {
+    pub fn check_catalog(&mut self) -> Result<Lsn> {
         let flushed = postgres::now(&mut self.attached.connection)?.1;
         if self.attached.keep_up(flushed)? {
             self.index();
             self.is_changed = true;
         }
-        self.looked = (Instant::now(), flushed);
+        self.checked_at = Instant::now();
+        self.checked_up_to = flushed;
         Ok(flushed)
     }
 
     /// Whether relations that were not wanted may be so in the transaction that ends at `position`.
     pub fn has_changed_by(&mut self, position: Lsn, stop: &Stop) -> Result<bool> {
-        if position > self.looked.1 {
-            stop.sleep(LEAST_PAUSE.saturating_sub(self.looked.0.elapsed()))?;
-            self.look_around()?;
+        if position > self.checked_up_to {
+            stop.sleep(LEAST_PAUSE.saturating_sub(self.checked_at.elapsed()))?;
+            self.check_catalog()?;
         }
         Ok(std::mem::take(&mut self.is_changed))
     }
@@ -107,7 +101,8 @@ impl<'a> Routes<'a> {
     /// The tables as they are now. It fails if there is none.
     pub fn selected(&mut self) -> Result<Vec<Arc<ChangeSchema>>> {
         let candidates = &self.attached.catalog_snapshot.candidates;
-        let (mut tables, fit) = (Vec::new(), candidates.iter().filter(|table| table.unfit.is_none()));
+        let fit = candidates.iter().filter(|table| table.unfit.is_none());
+        let mut tables = Vec::new();
         for source in fit.map(|table| table.source.clone()).collect::<Vec<_>>() {
             let is_sent = |attribute: &&Attribute| {
                 source
@@ -118,7 +113,7 @@ impl<'a> Routes<'a> {
             };
             let columns =
                 source.attributes.iter().filter(is_sent).map(|attribute| attribute.column.clone()).collect();
-            tables.push(Arc::clone(&self.form(&source.name, columns).shaped));
+            tables.push(self.schema(&source.name, columns));
         }
         if !tables.is_empty() {
             return Ok(tables);
@@ -136,7 +131,7 @@ impl<'a> Routes<'a> {
             })?;
         tracing::info!("no table that can be streamed matches {pattern} any more");
         let name = TableName { schema: String::new(), table: pattern };
-        Ok(vec![Form::new(&name, Vec::new(), self.column_options).shaped])
+        Ok(vec![self.schema(&name, Vec::new())])
     }
 
     /// `None` for a relation that is not wanted.
@@ -144,7 +139,7 @@ impl<'a> Routes<'a> {
         if self.attached.subscription.has_own_publications() && !self.owners.contains_key(&relation.oid)
             || self.attached.catalog_snapshot.catalog.get(relation.oid).is_none()
         {
-            self.look_around()?;
+            self.check_catalog()?;
         }
         let own = TableName { schema: relation.schema.clone(), table: relation.name.clone() };
         let source = self
@@ -163,7 +158,10 @@ impl<'a> Routes<'a> {
             return Ok(None);
         }
         let name = source.as_ref().map_or(&own, |source| &source.name).clone();
-        let is_key = |column: &RelationColumn| is_key(column, relation, source.as_ref());
+        let primary_key = primary_key(relation, source.as_ref());
+        let is_key = |column: &RelationColumn| {
+            primary_key.as_ref().map_or(column.key || relation.full, |names| names.contains(&&column.name))
+        };
         let mut columns = self.columns(relation, &name, source.as_ref())?;
         // Partitions can have their columns in another order.
         let place = |column: &Column| {
@@ -174,11 +172,11 @@ impl<'a> Routes<'a> {
         {
             columns.sort_by_key(|(_, column)| place(column));
         }
-        let cells = 0..relation.columns.len();
-        let shape = CellMapping {
-            targets: cells.clone().map(|at| columns.iter().position(|(cell, _)| *cell == at)).collect(),
+        let sent = 0..relation.columns.len();
+        let cells = CellMapping {
+            targets: sent.clone().map(|at| columns.iter().position(|(cell, _)| *cell == at)).collect(),
             absent: Vec::new(),
-            key_cells: cells.filter(|&at| is_key(&relation.columns[at])).collect(),
+            key_cells: sent.filter(|&at| is_key(&relation.columns[at])).collect(),
             key: Arc::default(),
             full: relation.full,
             keyless: false,
@@ -186,22 +184,35 @@ impl<'a> Routes<'a> {
         if let Some(&at) = self.owners.get(&relation.oid) {
             let key = &self.attached.catalog_snapshot.candidates[at].description.key;
             let is_in_key = |&cell: &usize| key.contains(&relation.columns[cell].name);
-            if key.len() != shape.key_cells.len() || !shape.key_cells.iter().all(is_in_key) {
-                self.receipts.note_other_key(&name);
+            if key.len() != cells.key_cells.len() || !cells.key_cells.iter().all(is_in_key) {
+                self.report.note_other_key(&name);
             }
         }
-        let form = self.form(&name, columns.into_iter().map(|(_, column)| column).collect());
+        let is_keyless =
+            (relation.full && primary_key.is_none()) || source.as_ref().is_some_and(|source| source.append);
+        let key_cells = cells.key_cells.iter().filter(|_| !is_keyless);
+        let is_unique = source.as_ref().is_none_or(|source| source.unique);
+        let key = Arc::new(RowKey {
+            leaf: relation.oid,
+            columns: key_cells.map(|&at| relation.columns[at].name.clone()).collect(),
+            is_unique,
+            is_of_snapshot: false,
+            // The primary key is today's. A root's changes do not say which partition's key they mean.
+            is_presumed: relation.full || !is_unique,
+        });
+        let table = self.schema(&name, columns.into_iter().map(|(_, column)| column).collect());
         let only_inserts = source.as_ref().is_some_and(|source| source.append && is_json);
         let partition = source
             .filter(|source| !source.is_plain())
             .map(|source| (own, source.leaves.into_keys().collect()));
-        Ok(Some(Route { form, shape, only_inserts, partition }))
+        Ok(Some(Route { table, cells, key, only_inserts, partition }))
     }
 
     /// One that has been dropped, detached or renamed since its changes were made. Our own publications had it for a reason.
     fn is_stray_wanted(&mut self, oid: u32, name: &TableName) -> bool {
         let Attached { subscription, catalog_snapshot, known, .. } = &*self.attached;
-        let (selection, is_gone) = (&subscription.selection, catalog_snapshot.catalog.get(oid).is_none());
+        let selection = &subscription.selection;
+        let is_gone = catalog_snapshot.catalog.get(oid).is_none();
         let is_named =
             Namespace::new([name], &subscription.search_path).choose(selection)[0] > Wanted::Unmatched;
         let has_lost_name = catalog_snapshot.catalog.get(oid).is_none_or(|now| now.name != *name);
@@ -225,7 +236,8 @@ impl<'a> Routes<'a> {
         name: &TableName,
         source: Option<&SourceTable>,
     ) -> Result<Vec<(usize, Column)>> {
-        let (rules, mut columns) = (&self.column_options.rules, Vec::new());
+        let rules = &self.column_options.rules;
+        let mut columns = Vec::new();
         let withheld = self.attached.catalog_snapshot.exclusions.withheld(relation, source);
         for (at, sent) in relation.columns.iter().enumerate().filter(|(at, _)| !withheld[*at]) {
             let is_same = |now: &&Attribute| {
@@ -247,13 +259,15 @@ impl<'a> Routes<'a> {
         Ok(columns)
     }
 
-    pub fn form(&mut self, name: &TableName, columns: Vec<Column>) -> Arc<Form> {
-        if let Some(form) = self.forms.get(name).filter(|form| form.columns == columns) {
-            return Arc::clone(form);
+    /// The same one is returned for as long as the table's columns stay the same.
+    pub fn schema(&mut self, name: &TableName, columns: Vec<Column>) -> Arc<ChangeSchema> {
+        if let Some(known) = self.schemas.get(name).filter(|known| known.decoded_columns == columns) {
+            return Arc::clone(known);
         }
-        let form = Arc::new(Form::new(name, columns, self.column_options));
-        self.forms.insert(name.clone(), Arc::clone(&form));
-        form
+        let projection = Projection::whole(self.column_options, name, &columns);
+        let schema = Arc::new(ChangeSchema::new(name, columns, projection, Some(ExtraColumn::Unchanged)));
+        self.schemas.insert(name.clone(), Arc::clone(&schema));
+        schema
     }
 
     /// Where the gaps that have not been accepted end.
@@ -262,12 +276,8 @@ impl<'a> Routes<'a> {
         self.attached.known.gaps.end()
     }
 
-    pub fn left_out(&self) -> &[LeftOutTable] {
-        &self.attached.left_out
-    }
-
-    /// A follower may move the slot past the TRUNCATE before its next look at the catalog, and the next run could not
-    /// account for the new file. So it looks at once.
+    /// A follower may move the slot past the TRUNCATE before its next check of the catalog, and the next run could not
+    /// account for the new file. So it checks at once.
     pub fn note_truncation(&mut self, leaves: &[u32], xid: u32) -> Result<()> {
         self.attached.note_truncation(leaves, xid)?;
         let Attached { catalog_snapshot, sightings, known, .. } = &*self.attached;
@@ -277,7 +287,7 @@ impl<'a> Routes<'a> {
             sightings.truncated.contains_key(oid) && leaf.is_some_and(|leaf| !leaf.pinned && leaf.toast == 0)
         };
         if known.followed && leaves.iter().any(needs_account) {
-            self.look_around()?;
+            self.check_catalog()?;
         }
         Ok(())
     }
@@ -295,8 +305,8 @@ impl<'a> Routes<'a> {
 
     /// The transaction that ends at `position` has changed `partition` by way of `root`.
     pub fn check_partition(&mut self, root: u32, partition: u32, after: Lsn, position: Lsn) -> Result<()> {
-        if self.table_without(root, partition).is_some() && position > self.looked.1 {
-            self.look_around()?;
+        if self.table_without(root, partition).is_some() && position > self.checked_up_to {
+            self.check_catalog()?;
         }
         match self.table_without(root, partition) {
             Some(table) => self.attached.note_lost_partition(&table, after, position),
@@ -315,31 +325,11 @@ impl<'a> Routes<'a> {
     }
 }
 
-/// Under FULL every column is flagged, and a primary key names the row just as well.
-fn is_key(column: &RelationColumn, relation: &Relation, source: Option<&SourceTable>) -> bool {
-    let primary = source.filter(|_| relation.full).and_then(|source| {
-        let (_, numbers) = source.leaves.get(&relation.oid)?.primary_key.as_ref()?;
-        let names = numbers.iter().map(|&number| Some(&source.attribute(number)?.column.name));
-        let names = names.collect::<Option<Vec<_>>>()?;
-        names.iter().all(|name| relation.columns.iter().any(|sent| sent.name == **name)).then_some(names)
-    });
-    primary.map_or(column.key || relation.full, |names| names.contains(&&column.name))
-}
-
-fn stored_names(names: &[&String]) -> Vec<String> {
-    UniqueNames::besides(change::RESERVED.into_iter().chain([UNCHANGED])).claim_all(names)
-}
-
-impl Form {
-    fn new(name: &TableName, columns: Vec<Column>, column_options: &ColumnOptions) -> Self {
-        let projection = Projection::whole(column_options, name, &columns);
-        let names: Vec<_> = columns.iter().map(|column| &column.name).collect();
-        let names = stored_names(&names);
-        let list = PgType::text_array().data_type();
-        let own = projection.fields(&names).into_iter().map(Arc::new);
-        let fields = own.chain(change::fields()).chain([Arc::new(Field::new(UNCHANGED, list, true))]);
-        let layout =
-            Layout { columns: columns.clone(), schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())) };
-        Self { shaped: ChangeSchema::new(name, layout), columns, projection }
-    }
+/// Under FULL every column is flagged as the key, and a primary key names the row just as well.
+fn primary_key<'a>(relation: &Relation, source: Option<&'a SourceTable>) -> Option<Vec<&'a String>> {
+    let source = source.filter(|_| relation.full)?;
+    let (_, numbers) = source.leaves.get(&relation.oid)?.primary_key.as_ref()?;
+    let names = numbers.iter().map(|&number| Some(&source.attribute(number)?.column.name));
+    let names = names.collect::<Option<Vec<_>>>()?;
+    names.iter().all(|name| relation.columns.iter().any(|sent| sent.name == **name)).then_some(names)
 }

@@ -8,6 +8,7 @@ use crate::model::Lsn;
 use crate::postgres::{Leaf, SourceTable};
 use crate::schema::{Evidence, Migration, SchemaDiff, diff_table};
 
+/// What may have happened to a table without sending rows.
 #[derive(Default)]
 pub(super) struct Unsent {
     /// Why rows may have come or gone.

@@ -18,7 +18,7 @@ pub(super) fn incomplete(left_out: &[LeftOutTable]) -> Option<Error> {
 }
 
 impl Attached {
-    /// If the catalog has changed, catalog snapshots it again and puts our publications right. Says whether it has.
+    /// If the catalog has changed, takes a new catalog snapshot and updates our publications. Returns whether it has.
     /// `flushed` is where the server's WAL ended before this call.
     pub fn keep_up(&mut self, flushed: Lsn) -> Result<bool> {
         let digest = CatalogDigest::read(&mut self.connection)?;

@@ -39,6 +39,8 @@ def a_lake_is_synced_and_gives_its_changes():
     assert changes.target_lsn == second.position
     changes.acknowledge()
     assert pa.table(changes).num_rows == 0
+    net = pg_arrow.changes(LAKE, "orders", net=True)
+    assert pa.table(net).num_rows == int(sql("SELECT count(*) FROM orders"))
     assert "total" not in pg_arrow.changes(LAKE, "orders", exclude_columns="orders.total").schema.names
     assert pa.table(pg_arrow.changes(LAKE, "orders", start=changes.target_lsn)).num_rows == 0
     assert pa.table(pg_arrow.changes(LAKE, "orders", end=between)).num_rows == 20000

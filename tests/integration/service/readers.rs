@@ -134,7 +134,10 @@ fn following_ends_at_a_point_and_refuses_what_it_cannot_do() {
     let consumer = consume(&lake, &["-t", "t", "--to", &format!("xid:{xid}")]);
     open.query("COMMIT; UPDATE t SET n = 2");
     assert_eq!(merged(&changes(&consumer.wait().succeeds().stdout), "id", "n"), [["1", "1"], ["2", "0"]]);
-    consume(&lake, &[]).wait().exits_with(2).says(&["2 tables", "-t"]);
+    lake.command("changes", &["-", "--follow", "--format=csv"])
+        .run()
+        .exits_with(2)
+        .says(&["2 tables", "-t", "jsonl"]);
     lake.command("changes", &[&Folder::new().join("t.csv"), "-t", "t", "--follow"])
         .run()
         .exits_with(2)

@@ -2,7 +2,7 @@
 
 use crate::model::{Error, Result};
 use crate::physical::{TableOptions, Tables};
-use crate::postgres::{PreviousSelection, Subscription};
+use crate::schema::{PreviousSelection, Subscription};
 
 pub(super) struct Names<'a> {
     options: &'a TableOptions,
@@ -12,8 +12,8 @@ pub(super) struct Names<'a> {
 }
 
 impl<'a> Names<'a> {
-    pub fn new(options: &'a TableOptions, place: &'a str) -> Result<Self> {
-        let mut all = Subscription::new("none".parse()?, TableOptions::search_path());
+    pub fn new(options: &'a TableOptions, place: &'a str) -> Self {
+        let mut all = Subscription::without_slot(TableOptions::search_path());
         all.selection = options.selection.clone();
         all.columns = options.rules.clone();
         let mut unmatched = Vec::new();
@@ -28,7 +28,7 @@ impl<'a> Names<'a> {
         add(all.selection.exclude.len(), |others, at| _ = others.selection.exclude.remove(at));
         add(all.columns.exclude.len(), |others, at| _ = others.columns.exclude.remove(at));
         add(all.columns.casts.len(), |others, at| _ = others.columns.casts.remove(at));
-        Ok(Self { options, place, unmatched })
+        Self { options, place, unmatched }
     }
 
     pub fn look_in(&mut self, tables: &Tables) {
@@ -36,11 +36,8 @@ impl<'a> Names<'a> {
             return self.unmatched.clear();
         }
         self.unmatched.retain_mut(|(others, error)| {
-            let earlier = PreviousSelection {
-                subscription: others,
-                synced: Some(Default::default()),
-                known: Vec::new(),
-            };
+            let earlier =
+                PreviousSelection { synced: Some(Default::default()), ..PreviousSelection::slot(others) };
             *error = tables.check_names(self.options, Some(&earlier), self.place).err();
             error.is_some()
         });

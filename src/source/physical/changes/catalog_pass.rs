@@ -1,4 +1,4 @@
-//! Finds every table of a range, with the columns that it had last. For one that is gone only a replay shows them.
+//! Replays only the catalog, to find every table of a range with the columns that it had last, also one that is gone.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,16 +7,16 @@ use super::names::Names;
 use crate::model::{Error, Lsn, Result, Stamp, TableName};
 use crate::physical::{Alteration, Consumer, DiskTable, Row, TableOptions, Tables, View};
 
-pub(super) struct Shapes<'a> {
+pub(super) struct CatalogPass<'a> {
     tables: BTreeMap<TableName, Arc<DiskTable>>,
     /// The tables that could not be read when they were last seen, and why.
     unfit: BTreeMap<TableName, Error>,
     names: Names<'a>,
 }
 
-impl<'a> Shapes<'a> {
-    pub fn new(options: &'a TableOptions, place: &'a str) -> Result<Self> {
-        Ok(Self { tables: BTreeMap::new(), unfit: BTreeMap::new(), names: Names::new(options, place)? })
+impl<'a> CatalogPass<'a> {
+    pub fn new(options: &'a TableOptions, place: &'a str) -> Self {
+        Self { tables: BTreeMap::new(), unfit: BTreeMap::new(), names: Names::new(options, place) }
     }
 
     /// Fails if anything that is asked for would be missing. `last` is the catalog at the end.
@@ -28,7 +28,7 @@ impl<'a> Shapes<'a> {
     }
 }
 
-impl Consumer for Shapes<'_> {
+impl Consumer for CatalogPass<'_> {
     fn begin(&mut self, tables: &Tables, _: &View<'_>) -> Result<()> {
         self.catalog_snapshot(tables)
     }
