@@ -13,6 +13,7 @@ use crate::types::RowsBuilder;
 /// Is added to the `_seq` of a change that a copy at the same position follows, whose `T` has -1.
 const BEFORE_COPY: i64 = -(1 << 32);
 
+/// Takes the changes that a capture decodes.
 pub trait Consumer {
     /// Comes once, with the tables at the position after which the changes begin.
     fn begin(&mut self, tables: &Tables, view: &View<'_>) -> Result<()>;
@@ -37,6 +38,7 @@ pub trait Consumer {
     fn commit(&mut self, stamp: Stamp, changes: u64) -> Result<()>;
 }
 
+/// One changed row, which is decoded when it is pushed.
 pub struct Row<'a> {
     pub table: &'a Arc<DiskTable>,
     pub leaf: &'a DiskLeaf,
@@ -147,7 +149,8 @@ impl Emitter<'_> {
         &mut self,
         pass: &Pass,
         mut moves: &[Move],
-        (held, transaction): (&Held, &Transaction),
+        held: &Held,
+        transaction: &Transaction,
         mut view: View<'_>,
     ) -> Result<()> {
         if pass.is_empty() {
@@ -181,16 +184,27 @@ impl Emitter<'_> {
     }
 }
 
-/// `xids` are the transaction's, sorted.
+/// A transaction that has committed.
+#[derive(Clone, Copy)]
+pub(super) struct Committed<'a> {
+    /// The catalog before it and after it, which are the same unless it may have changed that.
+    pub before: &'a Tables,
+    pub after: &'a Tables,
+    pub plan: &'a Plan,
+    pub held: &'a Held,
+    pub transaction: &'a Transaction,
+    pub stamp: Stamp,
+    /// Its own and its subtransactions', sorted.
+    pub xids: &'a [u32],
+}
+
 pub(super) fn emit(
     cluster: &Cluster,
-    (before, after): (&Tables, &Tables),
-    plan: &Plan,
-    (held, transaction): (&Held, &Transaction),
-    (stamp, xids): (Stamp, &[u32]),
+    committed: Committed<'_>,
     consumer: &mut dyn Consumer,
     stop: &Stop,
 ) -> Result<()> {
+    let Committed { before, after, plan, held, transaction, stamp, xids } = committed;
     let last_view = View::new(cluster, &after.catalog);
     if !std::ptr::eq(before, after) {
         consumer.catalog_snapshot(after)?;
@@ -206,7 +220,7 @@ pub(super) fn emit(
         last_view: &last_view,
     };
     let run = |emitter: &mut Emitter<'_>, pass: &Pass| {
-        let ran = emitter.run(pass, &plan.moves, (held, transaction), View::new(cluster, &before.catalog));
+        let ran = emitter.run(pass, &plan.moves, held, transaction, View::new(cluster, &before.catalog));
         ran.context(|| format!("cannot decode transaction {xid}"))
     };
     run(&mut emitter, &plan.former)?;

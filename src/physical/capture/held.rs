@@ -15,6 +15,7 @@ use crate::physical::{Class, ClassRow, RelFileLocator, Version};
 const MEMORY_BYTES: usize = 48 << 20;
 const PIECE_BYTES: usize = 512 << 10;
 
+/// The changes of all open transactions.
 #[derive(Default)]
 pub struct Held {
     /// A subtransaction has its own, since only its commit tells whose it is.
@@ -24,6 +25,7 @@ pub struct Held {
     spilled: u64,
 }
 
+/// What one transaction has changed so far.
 #[derive(Default)]
 pub struct Transaction {
     pieces: Vec<Piece>,
@@ -141,7 +143,8 @@ impl Held {
     fn spill(&mut self) -> std::io::Result<()> {
         let mut pieces = self.open.values().flat_map(|transaction| &transaction.pieces);
         if !pieces.any(|piece| piece.spilled.is_some()) {
-            (self.spill, self.spilled) = (Some(tempfile::tempfile()?), 0);
+            self.spill = Some(tempfile::tempfile()?);
+            self.spilled = 0;
         }
         let pieces = self.open.values_mut().flat_map(|transaction| &mut transaction.pieces);
         for piece in pieces.filter(|piece| piece.spilled.is_none()) {
@@ -155,7 +158,7 @@ impl Held {
     }
 
     /// Joins a transaction and its subtransactions. It must be read before anything more is pushed.
-    pub fn take(&mut self, xids: impl Iterator<Item = u32>) -> Transaction {
+    pub fn remove_transaction(&mut self, xids: impl Iterator<Item = u32>) -> Transaction {
         let mut whole = Transaction::default();
         for mut part in xids.filter_map(|xid| self.open.remove(&xid)) {
             self.bytes -= part.pieces.iter().map(|piece| piece.bytes.len()).sum::<usize>();
@@ -174,7 +177,7 @@ impl Held {
     pub fn drop_before(&mut self, oldest: u32) {
         let ended: Vec<u32> =
             self.open.keys().copied().filter(|xid| xid.wrapping_sub(oldest).cast_signed() < 0).collect();
-        self.take(ended.into_iter());
+        self.remove_transaction(ended.into_iter());
     }
 
     /// Hands over its changes in the order of the WAL.
@@ -203,7 +206,9 @@ impl Held {
                 if rival.is_some_and(|rival| (lsn, at) > rival) {
                     break Some((lsn, left));
                 }
-                let (file, old, new) = (RelFileLocator::read(&mut fields)?, fields.u16()?, fields.u16()?);
+                let file = RelFileLocator::read(&mut fields)?;
+                let old = fields.u16()?;
+                let new = fields.u16()?;
                 each(Change { lsn, file, old: fields.bytes(old.into())?, new: fields.bytes(new.into())? })?;
             };
             match left {

@@ -22,6 +22,7 @@ pub struct Youth {
     pub emptyings: Vec<Emptying>,
 }
 
+/// One truncation of a new file in place.
 #[derive(Clone, Copy)]
 pub struct Emptying {
     pub lsn: Lsn,
@@ -48,6 +49,7 @@ pub struct Stretch {
     pub last_change: Option<Lsn>,
 }
 
+/// How a file has come by its first rows.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origin {
     /// It is the leaf's first, or a copy in another tablespace.
@@ -57,12 +59,14 @@ pub enum Origin {
     Truncation(Lsn),
 }
 
+/// The files of one leaf within a transaction, in order.
 pub struct Lineage {
     pub stretches: Vec<Stretch>,
     /// Where it gets a file of which the WAL does not tell how that came by its rows.
     pub lost: Option<Lsn>,
 }
 
+/// Traces lineages through the changes that a transaction has made to `pg_class`.
 pub struct Files<'a> {
     before: &'a Tables,
     transaction: &'a Transaction,

@@ -1,8 +1,12 @@
 //! Turns the WAL into the changes of whole transactions, in the order of their commits.
 //!
 //! A record has too little of a row, so each is replayed, and the old and the new version are taken from the pages.
-//! They are `held` until their transaction ends. If that has changed the catalog, a `plan` says what has become of
-//! each table, by the `lineage` of its files, and which `pass` gives its changes. `emit` hands it all to a consumer.
+//!
+//! - `held`: keeps those versions until their transaction ends.
+//! - `plan`: says what has become of each table in a transaction that has changed the catalog.
+//! - `lineage`: the files that a leaf has had within one transaction.
+//! - `pass`: one reading of a transaction's changes.
+//! - `emit`: hands a transaction to a consumer.
 
 mod emit;
 mod held;
@@ -16,6 +20,7 @@ use std::sync::Arc;
 pub use emit::{Consumer, Row};
 pub use plan::Alteration;
 
+use self::emit::Committed;
 use self::held::{ClassChange, Held};
 use self::lineage::{Emptying, Youth};
 use self::plan::Plan;
@@ -25,16 +30,18 @@ use super::{
 };
 use crate::model::{Error, Lsn, Phase, Result, Stamp, Stop};
 
-/// Gives the base before that one, if there is one.
+/// Gives the base backup before the given one, if there is one.
 type Earlier<'a> = Box<dyn Fn(&BaseBackup) -> Result<Option<Arc<BaseBackup>>> + 'a>;
 
+/// Replays WAL over a base backup, and gives a consumer the changes in it.
 pub struct Capture<'a> {
     cluster: Cluster,
-    state: State,
+    state: Decoding,
     earlier: Option<Earlier<'a>>,
 }
 
-struct State {
+/// All that a capture knows besides the pages.
+struct Decoding {
     options: TableOptions,
     /// The numbers of the files that are tracked whatever the catalog says, since they are or will be needed.
     kept: HashSet<u32>,
@@ -56,6 +63,7 @@ struct State {
     must_go_back: bool,
 }
 
+/// What a file is to the capture.
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
     Rows,
@@ -66,8 +74,8 @@ enum Role {
 }
 
 impl<'a> Capture<'a> {
-    /// Changes are given from `from` on, which the ground must reach. `known` are the tables there, and the
-    /// latest that are known, whose files will be needed. The wish must have the database's oid.
+    /// Changes are given from `from` on, which the base backup must reach. `known` are the tables there, and the
+    /// latest that are known, whose files will be needed. `options` must have the database's oid.
     pub fn new(
         base_backup: &Arc<BaseBackup>,
         options: TableOptions,
@@ -77,20 +85,20 @@ impl<'a> Capture<'a> {
         let files = [known.0, known.1]
             .into_iter()
             .flat_map(|tables| tables.files().chain(tables.catalog_files.clone()));
-        let state = State::new(options, files, known.0, from);
+        let state = Decoding::new(options, files, known.0, from);
         Self { cluster: state.cluster(base_backup), state, earlier: None }
     }
 
-    /// One that replays no table, and only has its consumer `begin` and `catalog_snapshot`.
+    /// A capture that replays no table, and gives its consumer only the catalogs.
     pub fn of_catalog(
         base_backup: &Arc<BaseBackup>,
         options: TableOptions,
         first: &Tables,
         from: Lsn,
     ) -> Self {
-        let state = State {
+        let state = Decoding {
             with_rows: false,
-            ..State::new(options, first.catalog_files.iter().copied(), first, from)
+            ..Decoding::new(options, first.catalog_files.iter().copied(), first, from)
         };
         Self { cluster: state.cluster(base_backup), state, earlier: None }
     }
@@ -128,15 +136,16 @@ impl<'a> Capture<'a> {
             let mut attempt = || {
                 if cluster.position < state.given || state.tables.is_none() {
                     cluster.advance(wal, Some(state.given), watch, |cluster, record, applied| {
-                        state.take(cluster, record, applied, None)
+                        state.apply_record(cluster, record, applied, None)
                     })?;
                     state.begin(cluster, consumer)?;
                 }
                 cluster.advance(wal, Some(until), watch, |cluster, record, applied| {
-                    state.take(cluster, record, applied, Some((consumer, watch.0)))
+                    state.apply_record(cluster, record, applied, Some((consumer, watch.0)))
                 })
             };
-            let (outcome, lacking) = (attempt(), cluster.lacking());
+            let outcome = attempt();
+            let lacking = cluster.lacking();
             let mut base_backup = Arc::clone(&cluster.base_backup);
             if std::mem::take(&mut state.must_go_back) {
                 let found = earlier.as_ref().map_or(Ok(None), |earlier| earlier(&base_backup))?;
@@ -155,13 +164,15 @@ impl<'a> Capture<'a> {
                         .map(|file| file.file),
                 ),
             );
-            (state.held, state.young, state.roles) = Default::default();
+            state.held = Held::default();
+            state.young.clear();
+            state.roles.clear();
             *cluster = state.cluster(&base_backup);
         }
     }
 }
 
-impl State {
+impl Decoding {
     fn new(
         options: TableOptions,
         likely: impl Iterator<Item = RelFileLocator>,
@@ -246,7 +257,7 @@ impl State {
 
     /// With no consumer, a transaction that ends is only forgotten.
     #[inline]
-    fn take(
+    fn apply_record(
         &mut self,
         cluster: &mut Cluster,
         record: &Record<'_>,
@@ -276,7 +287,7 @@ impl State {
                 self.commit(cluster, record.end, &commit, consumer, stop)?
             }
             (Applied::Commit(ending) | Applied::Abort(ending), _) => {
-                self.held.take(ending.subxids.iter().copied().chain([ending.xid]));
+                self.held.remove_transaction(ending.subxids.iter().copied().chain([ending.xid]));
                 self.forget_youth(cluster, &ending.dropped);
             }
             // Those that a crash has cut off have no record of their end.
@@ -338,8 +349,8 @@ impl State {
         stop: &Stop,
     ) -> Result<()> {
         let mut xids: Vec<u32> = commit.subxids.iter().copied().chain([commit.xid]).collect();
-        let (mut transaction, (xid, is_early)) =
-            (self.held.take(xids.iter().copied()), cluster.transaction(commit.xid));
+        let mut transaction = self.held.remove_transaction(xids.iter().copied());
+        let (xid, is_early) = cluster.transaction(commit.xid);
         transaction.is_incomplete |= is_early;
         let Some(before) = self.tables.clone().filter(|_| !transaction.is_empty()) else { return Ok(()) };
         if transaction.is_incomplete && self.may_go_back {
@@ -356,9 +367,16 @@ impl State {
                 .map(|after| Plan::new(&before, after, &transaction, &self.young))
                 .transpose()?;
             xids.sort_unstable();
-            let tables = (&*before, &**after.as_ref().unwrap_or(&before));
-            let plan = plan.as_ref().unwrap_or(&self.steady);
-            emit::emit(cluster, tables, plan, (&self.held, &transaction), (stamp, &xids), consumer, stop)?;
+            let committed = Committed {
+                before: &before,
+                after: after.as_ref().unwrap_or(&before),
+                plan: plan.as_ref().unwrap_or(&self.steady),
+                held: &self.held,
+                transaction: &transaction,
+                stamp,
+                xids: &xids,
+            };
+            emit::emit(cluster, committed, consumer, stop)?;
         } else if let Some(after) = &after {
             consumer.catalog_snapshot(after)?;
         }

@@ -8,6 +8,7 @@ use crate::physical::{DiskLeaf, DiskTable, RelFileLocator};
 
 pub const NEVER: Lsn = Lsn(u64::MAX);
 
+/// Which table each file's changes are given for, and the steps between them.
 #[derive(Default)]
 pub struct Pass {
     pub routes: hashbrown::HashMap<RelFileLocator, Route>,
@@ -25,6 +26,7 @@ pub struct Target {
     pub until: Lsn,
 }
 
+/// The target of one leaf, and how its tuples are decoded.
 #[derive(Clone)]
 pub struct Route {
     pub target: Target,
@@ -33,6 +35,7 @@ pub struct Route {
     place: usize,
 }
 
+/// Changes that have no WAL record of their own.
 pub enum Step {
     Truncate(Target),
     /// The rows that a scan of these pages finds.

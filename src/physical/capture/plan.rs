@@ -26,6 +26,7 @@ pub enum Alteration<'a> {
     Reloaded(&'a Arc<DiskTable>),
 }
 
+/// An [`Alteration`] of a table that the transaction leaves.
 #[derive(Clone, Copy)]
 pub enum Fate {
     Created,
@@ -33,6 +34,7 @@ pub enum Fate {
     Reloaded,
 }
 
+/// How one transaction's changes are given.
 #[derive(Default)]
 pub struct Plan {
     /// By their places before, each with whether `former` has changes of it.
@@ -215,7 +217,7 @@ impl Planner<'_> {
                 Departure::Unchanged => (Lsn::default(), Step::Delete(route, file, Scan::BeforeTransaction)),
                 Departure::After(last) => {
                     pass.routes.insert(file, route.clone());
-                    (Lsn(last.0 + 1), Step::Delete(route, file, Scan::AfterTransaction))
+                    (last.next(), Step::Delete(route, file, Scan::AfterTransaction))
                 }
             });
         }
@@ -287,9 +289,8 @@ impl Planner<'_> {
 
 /// Whether a consumer that knows columns by name still has the right rows.
 fn keeps_rows(old: &DiskTable, new: &DiskTable) -> Result<bool> {
-    let (mut added, find) = (Vec::new(), |table: &DiskTable, number: i16| {
-        table.attributes.iter().position(|one| one.number == number)
-    });
+    let find = |table: &DiskTable, number: i16| table.attributes.iter().position(|one| one.number == number);
+    let mut added = Vec::new();
     for (at, now) in new.attributes.iter().enumerate() {
         match find(old, now.number).map(|was| &old.attributes[was].column) {
             Some(was) if was.name == now.column.name && now.column.pg_type.holds_values_of(&was.pg_type) => {}
@@ -322,6 +323,6 @@ struct NoToast;
 
 impl Toast for NoToast {
     fn fetch(&self, _: u32, value: u32, _: usize, _: &mut Vec<u8>) -> Result<()> {
-        Err(crate::model::Error::malformed(format!("a default is said to be the large value {value}")))
+        Err(crate::model::Error::malformed(format!("a default is said to be the TOAST value {value}")))
     }
 }
