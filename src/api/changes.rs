@@ -7,7 +7,7 @@ use super::{Deltas, Error, Result, strings};
 use crate::model::{self, Control, Lsn};
 use crate::options::{ChangesOptions, Fields};
 use crate::sink::ChangeChannel;
-pub(crate) use crate::source::changes::ChangeOptions;
+use crate::source::changes::ChangeOptions;
 use crate::source::{Point, Source};
 
 /// Prepares to stream changes: of a lake, of an archive or a backup, or with [`Changes::slot`], of a server.

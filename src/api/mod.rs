@@ -12,23 +12,12 @@ mod rows;
 mod sync;
 pub(crate) mod worker;
 
-pub(crate) use changes::ChangeOptions;
 pub use changes::{Changes, changes};
 pub use deltas::{Delta, Deltas};
 pub use error::{Error, Result};
 pub use rows::{Read, Rows, read, read_query};
 pub use sync::{SyncJob, sync};
 pub(crate) use sync::{run_sync, warn_of_rescues};
-
-/// Parses each of some texts that a builder has kept.
-fn parsed<T: std::str::FromStr<Err = crate::model::Error>>(texts: &[String]) -> crate::model::Result<Vec<T>> {
-    texts
-        .iter()
-        .map(|text| {
-            text.parse().map_err(|error: crate::model::Error| error.context(format!("cannot use {text}")))
-        })
-        .collect()
-}
 
 fn strings(texts: impl IntoIterator<Item = impl Into<String>>) -> impl Iterator<Item = String> {
     texts.into_iter().map(Into::into)

@@ -26,7 +26,6 @@ mod restore;
 #[cfg(test)]
 mod schemas;
 mod shutdown;
-mod slot;
 mod sync;
 mod verify;
 mod wal;

@@ -1,1 +1,0 @@
-//! Empty, and goes with its line in `cli/mod.rs`.
