@@ -46,6 +46,22 @@ fn a_damaged_or_deleted_index_changes_no_result_and_goes_with_its_file() {
 }
 
 #[test]
+fn integer_keys_get_an_index_only_in_a_run_that_keeps_reading_them() {
+    let (db, lake) = synced(
+        "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t SELECT generate_series(1, 40000), 0",
+    );
+    let update = |round: u32| format!("UPDATE t SET n = {round} WHERE id % 800 = {round};");
+    let has_index = || lake.files().iter().any(|file| file.starts_with("_pg_arrow/keys/"));
+    db.run(&update(1));
+    lake.sync();
+    assert!(!has_index());
+    db.run(&(2..9).map(update).collect::<String>());
+    assert_eq!(lake.sync_with(&["--batch-rows=1", "--json"]).json()["rows_copied"], 0);
+    assert!(has_index());
+    assert_same_tables(&db, &lake);
+}
+
+#[test]
 fn in_a_bucket_the_key_column_is_fetched_once_and_then_not_at_all() {
     let (db, bucket, state) = (Db::new(TABLE), Bucket::s3(), Folder::new());
     let fetched = |round: u32| {

@@ -3,12 +3,13 @@
 //! Each row group has a file: a random hash key, where each bucket ends, and the buckets, with 96 bits of each key's
 //! hash and its row. A damaged or outdated file can only fail to find a key, and the caller then reads the columns.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use siphasher::sip128::SipHasher13;
 
 use crate::lake::keys::Keys;
@@ -17,6 +18,8 @@ use crate::store::private;
 
 /// A smaller row group is read as quickly as it is looked up.
 pub(super) const LEAST_ROWS: u32 = 16 << 10;
+/// A run builds the index of a row group once it has read the group so often, which costs as much as building.
+const READS_BEFORE_INDEXING: u32 = 4;
 const BUCKET_ROWS: usize = 64;
 const KEY_BYTES: usize = 16;
 const ENTRY_BYTES: usize = 16;
@@ -26,6 +29,8 @@ pub(super) struct KeyIndex {
     folder: PathBuf,
     /// Whether this run may add and remove indexes. A reader of the journal only uses them.
     pub writes: bool,
+    /// By the path of an index that is missing, how often this run has read the key columns in its place.
+    reads: Mutex<HashMap<PathBuf, u32>>,
 }
 
 /// The index of one row group, by one key.
@@ -70,7 +75,15 @@ fn name(file: &DataFile) -> String {
 
 impl KeyIndex {
     pub fn new(state_dir: &Path, writes: bool) -> Self {
-        Self { folder: state_dir.join(StateDir::KEY_INDEX), writes }
+        Self { folder: state_dir.join(StateDir::KEY_INDEX), writes, reads: Mutex::default() }
+    }
+
+    /// Counts a read of a row group that its index would have saved, and says whether the index should now be built.
+    pub fn is_due_after_read(&self, index: &GroupIndex) -> bool {
+        let mut reads = self.reads.lock();
+        let count = reads.entry(index.path.clone()).or_default();
+        *count += 1;
+        *count > READS_BEFORE_INDEXING && reads.remove(&index.path).is_some()
     }
 
     /// The index of a row group by the key whose columns have these `ids`.
@@ -82,7 +95,9 @@ impl KeyIndex {
     /// Removes the indexes of a file.
     pub fn remove_file(&self, file: &DataFile) {
         if self.writes && file.rows >= LEAST_ROWS {
-            let _ = fs::remove_dir_all(self.folder.join(name(file)));
+            let folder = self.folder.join(name(file));
+            self.reads.lock().retain(|path, _| !path.starts_with(&folder));
+            let _ = fs::remove_dir_all(folder);
         }
     }
 

@@ -8,7 +8,8 @@
 //!
 //! The path of a change:
 //! - `push` adds it to a `change_buffer`, and `flush` writes that as a change file.
-//! - `lookup` finds the row version that it replaces, with a `bloom_filter` or the `key_index`.
+//! - `lookup` finds the row version that it replaces: in its batch by `key_stacks`, or by a `file_search`, which uses
+//!   a `bloom_filter` or the `key_index`.
 //! - `fill` adds unchanged TOAST values, `generate` adds generated columns, and `labels` checks enum labels.
 //! - `parked` stores the messages that wait for a snapshot.
 //!
@@ -30,11 +31,13 @@ mod commit;
 mod compact;
 mod exclude;
 mod fencing;
+mod file_search;
 mod files;
 mod fill;
 mod flush;
 mod generate;
 mod key_index;
+mod key_stacks;
 mod labels;
 mod lookup;
 mod matching;
