@@ -58,7 +58,6 @@ mod transactions;
 mod wanted;
 mod write;
 
-pub use crate::types::widens;
 pub use audit::{Audit, Unpublished, audit};
 pub use entry::{Commit, Entry, Totals};
 pub use expiry::Expiry;
@@ -88,4 +87,3 @@ use crate::types::rescued;
 
 /// The folder for all that other programs are not meant to read.
 const PRIVATE: &str = "_pg_arrow";
-pub use write::ForeignWatch;

@@ -111,20 +111,11 @@ impl SchemaVersion {
         self.ids.iter().zip(&self.columns).map(last).fold(FIRST_ID - 1, u32::max)
     }
 
-    /// The names in a lake's files.
+    /// The columns' names in files. They differ by more than case from each other and from the change columns.
     pub fn stored_names(&self) -> Vec<String> {
-        self.names_besides(if self.avoids_spark_names { &SPARK_NAMES } else { &[] })
-    }
-
-    /// The names in the output of `changes`.
-    pub fn change_names(&self) -> Vec<String> {
-        self.names_besides(&[])
-    }
-
-    /// Column names that differ by more than case from each other, from the change columns and from `reserved`.
-    fn names_besides(&self, reserved: &[&str]) -> Vec<String> {
+        let spark_names = SPARK_NAMES.iter().filter(|_| self.avoids_spark_names);
         let names: Vec<_> = self.columns.iter().map(|column| &column.name).collect();
-        UniqueNames::besides(change::RESERVED.iter().chain(reserved)).claim_all(&names)
+        UniqueNames::besides(change::RESERVED.iter().chain(spark_names)).claim_all(&names)
     }
 
     /// A description of its columns, under the names that they have in files.

@@ -29,12 +29,14 @@ pub struct PreviousSelection<'a> {
     pub synced: Option<HashSet<&'a TableName>>,
     /// The tables that it has had, which `-T` may name although the source no longer does.
     pub known: Vec<&'a TableName>,
+    /// The columns of its retired tables, which `--exclude-column` may name likewise.
+    pub retired_columns: Vec<(&'a TableName, &'a str)>,
 }
 
 impl<'a> PreviousSelection<'a> {
     /// For a slot, which keeps no list of its tables.
     pub fn slot(subscription: &'a Subscription) -> Self {
-        Self { subscription, synced: None, known: Vec::new() }
+        Self { subscription, synced: None, known: Vec::new(), retired_columns: Vec::new() }
     }
 
     fn has(&self, name: &TableName) -> bool {
@@ -69,7 +71,8 @@ impl Criteria<'_> {
 
         let mut rules = earlier
             .map_or_else(|| self.rules.clone(), |earlier| self.rules.since(&earlier.subscription.columns));
-        let names = columns.iter().map(|&(table, column)| (table, column.name.as_str()));
+        let retired = earlier.into_iter().flat_map(|earlier| earlier.retired_columns.iter().copied());
+        let names = columns.iter().map(|&(table, column)| (table, column.name.as_str())).chain(retired);
         for pattern in rules.exclude.drain(..).filter(|pattern| !exclusions.has_matched(pattern)) {
             pattern.require_match(names.clone().chain(exclusions.known_columns(catalog)))?;
         }

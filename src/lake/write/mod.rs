@@ -60,7 +60,6 @@ mod writer;
 pub use change_buffer::{CellMapping, ChangeBuffer};
 pub use compact::{Merge, Merged};
 pub use files::{NewFile, SnapshotFiles};
-pub use patrol::ForeignWatch;
 pub use pending_commit::{ApplyDepth, PendingCommit};
 pub(super) use run::RunFile;
 pub use run::{Run, WriteOptions};

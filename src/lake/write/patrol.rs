@@ -88,19 +88,3 @@ mod tests {
         }
     }
 }
-
-/// Goes once its caller relies on `publish_waiting`.
-#[derive(Default)]
-pub struct ForeignWatch {}
-
-impl ForeignWatch {
-    pub fn look(&mut self, _: &crate::lake::Lake) -> BTreeSet<usize> {
-        BTreeSet::new()
-    }
-}
-
-impl Writer {
-    pub fn restore_delta_logs(&mut self, tables: &BTreeSet<usize>) -> Result<()> {
-        self.delta.recheck(&self.lake, tables)
-    }
-}

@@ -193,11 +193,6 @@ impl PendingCommit {
         self.table.files.values().any(|file| file.leaf == leaf && file.is_live())
     }
 
-    /// Whether the changes of the leaf's rows have reached this table so far.
-    pub fn has_had(&self, leaf: u32) -> bool {
-        self.has_rows_of(leaf) || self.table.header.based.contains_key(&leaf)
-    }
-
     pub(super) fn live_leaves(&self) -> BTreeSet<u32> {
         self.table.files.values().filter(|file| file.is_live()).map(|file| file.leaf).collect()
     }

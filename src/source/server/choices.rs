@@ -119,6 +119,7 @@ pub fn earlier(lake: &Lake) -> PreviousSelection<'_> {
             headers.clone().filter(|header| !header.is_retired()).map(|header| &header.name).collect(),
         ),
         known: headers.map(|header| &header.name).collect(),
+        retired_columns: lake.retired_columns(),
     }
 }
 

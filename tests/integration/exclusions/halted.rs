@@ -29,7 +29,7 @@ fn a_dropped_table_loses_the_column_and_its_comment() {
     let rows = db.rows(KEPT);
     db.run("DROP TABLE people");
     lake.sync();
-    lake.sync_with(&["--exclude-column=*.ssn"]);
+    lake.sync_with(&["--exclude-column=people.ssn"]);
     assert_eq!(csv(lake.path(), &["-t", "people"]).succeeds().stdout, "id,n\n1,1\n3,3\n");
     assert_excluded(&lake, &rows);
     assert_eq!(csv(lake.path(), &["-t", "people"]).succeeds().stdout, "id,n\n1,1\n3,3\n");
