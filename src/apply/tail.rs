@@ -11,7 +11,7 @@ use crate::schema::Watermark;
 
 /// Each step leaves small files in memory, until they are all replaced by a new start from the lake.
 const MOST_STEPS: u64 = 500;
-/// A new start reads the journal again, so a long one earns more steps.
+/// A new start reads the journal again, so a long journal is allowed more steps.
 const BYTES_PER_STEP: u64 = 32 << 10;
 
 /// Keeps a reader's lake up with the journal's last mark, by applying the journal in memory.
@@ -152,7 +152,7 @@ impl Tail {
     fn refresh_lake(&mut self) -> Result<()> {
         let journal = self.state_dir().journal;
         // The hold comes first, so that the journal still has what follows the commit which is then found.
-        if !self.hold.as_ref().is_some_and(Hold::stands) {
+        if !self.hold.as_ref().is_some_and(Hold::is_in_force) {
             self.hold = journal.hold(self.lake.state.position());
         }
         match self.lake.refresh() {

@@ -5,7 +5,8 @@ use super::segment::{Name, Segment};
 use super::{Frame, JournalFolder};
 use crate::model::{Context, Lsn, Result};
 
-/// It may give transactions that lie before the position asked for, or that it has given already.
+/// A reader's place in the journal. It may give transactions that lie before the position asked for, or that it has
+/// given already.
 pub struct JournalCursor {
     folder: JournalFolder,
     pub(super) segment: Segment,
@@ -16,7 +17,7 @@ pub struct JournalCursor {
     pub bytes: u64,
 }
 
-/// The newest segment `after` that one which has what follows `position`.
+/// The newest segment that comes `after` the given one, and has what follows `position`.
 fn find_segment(folder: &JournalFolder, after: Option<Name>, position: Lsn) -> Result<Option<Segment>> {
     let found = folder.names().and_then(|mut names| {
         names.retain(|&name| Some(name) > after);
@@ -48,19 +49,22 @@ impl JournalCursor {
         let Some(next) = find_segment(&self.folder, Some(self.segment.name), self.reached)? else {
             return Ok(None);
         };
-        // The writer may have added to this segment before it began that one.
+        // The writer may have added to this segment before it began the next.
         if let Some(frame) = self.read()? {
             return Ok(Some(frame));
         }
-        (self.chain, self.segment) = (next.first(), next);
+        self.chain = next.first();
+        self.segment = next;
         Ok(Some(Frame::Void))
     }
 
-    /// To be asked at the end: whether that lies within what had been synced.
+    /// To be called at the end of the chain. Describes the damage if that end lies within what had been synced.
     pub fn damage(&self) -> Result<Option<String>> {
         // The length comes first, since the writer may be adding to both.
-        let (synced, mut chain) = (self.segment.synced()?, self.chain);
-        let (file, offset) = (self.folder.file(self.segment.name), chain.offset);
+        let synced = self.segment.synced()?;
+        let mut chain = self.chain;
+        let file = self.folder.file(self.segment.name);
+        let offset = chain.offset;
         let is_damaged = offset < synced && chain.read(&self.segment.file)?.is_none();
         Ok(is_damaged.then(|| {
             format!("{} is damaged at byte {offset}, of {synced} that were on disk", file.display())
@@ -72,7 +76,7 @@ impl JournalCursor {
         !self.folder.file(self.segment.name).exists()
     }
 
-    pub(super) fn later(&self) -> Result<Vec<Name>> {
+    pub(super) fn later_segments(&self) -> Result<Vec<Name>> {
         let mut names = self.folder.names()?;
         names.retain(|&name| name > self.segment.name);
         Ok(names)

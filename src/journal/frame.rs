@@ -12,7 +12,7 @@ use crate::model::{Cursor, Lsn, Result, Time};
 /// The length of the body, the kind, a position, and the checksum.
 const HEAD: usize = 4 + 1 + 8 + 8;
 
-/// A body is messages, each behind its length.
+/// The unit in which the journal is written and read. A body is messages, each behind its length.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Frame<Body = Vec<u8>> {
     /// The Relation messages that are in force where a segment starts.
@@ -26,7 +26,7 @@ pub enum Frame<Body = Vec<u8>> {
     Mark(Mark),
 }
 
-/// Up to here, the source's catalog was what the lake says.
+/// A promise to readers: up to this position, the source's catalog was what the lake says.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Mark {
     /// That of an earlier `Commit` frame.
@@ -85,15 +85,18 @@ impl Chain {
             return Ok(None);
         }
         let mut fields = Cursor::new(&head);
-        let (length, kind, position, stored) = (fields.u32()?, fields.u8()?, fields.lsn()?, fields.i64()?);
+        let length = fields.u32()?;
+        let kind = fields.u8()?;
+        let position = fields.lsn()?;
+        let stored = fields.i64()?.cast_unsigned();
         let end = self.offset + HEAD as u64 + u64::from(length);
-        // A damaged length earns no more memory than the file has bytes.
+        // A damaged length must not allocate more than the file has.
         if length > 1 << 20 && end > file.metadata()?.len() {
             return Ok(None);
         }
         let mut body = vec![0; length as usize];
         if !read_at(file, &mut body, self.offset + HEAD as u64)?
-            || checksum(self.checksum, &head, &body) != stored.cast_unsigned()
+            || checksum(self.checksum, &head, &body) != stored
         {
             return Ok(None);
         }
@@ -104,12 +107,13 @@ impl Chain {
             b'V' => Frame::Void,
             b'M' => {
                 let mut fields = Cursor::new(&body);
-                let (time, version) = (Time(fields.i64()?), fields.i64()?.cast_unsigned());
+                let time = Time(fields.i64()?);
+                let version = fields.i64()?.cast_unsigned();
                 Frame::Mark(Mark { position, time, version, xid: fields.i64()?.cast_unsigned() })
             }
             _ => return Ok(None),
         };
-        *self = Self { offset: end, checksum: stored.cast_unsigned() };
+        *self = Self { offset: end, checksum: stored };
         Ok(Some(frame))
     }
 }
@@ -123,7 +127,7 @@ pub(super) fn read_at(file: &File, into: &mut [u8], offset: u64) -> io::Result<b
 }
 
 impl Frame {
-    /// Those of transactions.
+    /// The messages of transactions that the frame holds.
     pub fn messages(&self) -> &[u8] {
         match self {
             Self::Part(messages) | Self::Commit(messages, _) => messages,

@@ -11,6 +11,7 @@ use tempfile::NamedTempFile;
 use super::JournalFolder;
 use crate::model::Lsn;
 
+/// Keeps the segments after a position from being trimmed, until it is dropped.
 pub struct Hold(NamedTempFile);
 
 impl Hold {
@@ -20,7 +21,7 @@ impl Hold {
     }
 
     /// Whether it still counts. The writer can take it for a dead reader's in the moment before it is locked.
-    pub fn stands(&self) -> bool {
+    pub fn is_in_force(&self) -> bool {
         self.0.path().exists()
     }
 }

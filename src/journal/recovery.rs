@@ -38,27 +38,29 @@ impl JournalFolder {
             stop.check()?;
             match frame {
                 Frame::Commit(_, end) if end > found.end => {
-                    (found.end, found.timeline) = (end, Some(cursor.segment.timeline))
+                    found.end = end;
+                    found.timeline = Some(cursor.segment.timeline);
                 }
                 Frame::Mark(mark) if mark.position > position => found.mark = Some(mark),
                 _ => {}
             }
         }
         found.damage = match cursor.damage()? {
-            None => self.damage_among(&cursor.later()?, found.end)?,
+            None => self.damage_among(&cursor.later_segments()?, found.end)?,
             damage => damage,
         };
         Ok(Recovered { segments: Some((first, cursor.segment.name)), ..found })
     }
 
-    /// Segments are synced in order, so one that has been shows that none before it can be merely unfinished.
+    /// Segments are synced in order, so a synced segment shows that no earlier one can be merely unfinished.
     fn damage_among(&self, unreached: &[Name], end: Lsn) -> Result<Option<String>> {
         for &name in unreached {
             let file = self.file(name);
             match self.open(name)? {
                 Found::Damaged => return Ok(Some(format!("the header of {} is damaged", file.display()))),
                 Found::Segment(segment) if segment.synced()? > 0 => {
-                    let (file, start) = (file.display(), segment.start);
+                    let file = file.display();
+                    let start = segment.start;
                     return Ok(Some(format!(
                         "what lay between {end} and {start}, before {file}, is missing"
                     )));

@@ -1,7 +1,7 @@
 //! The journal's folder, and the header of each segment file in it.
 //!
-//! Each writer has a generation of its own and touches no other's files but to delete older ones. So one that
-//! was paused and wakes later can harm nothing, and no lock is needed.
+//! Each writer has a generation of its own and touches no other's files but to delete older ones. So a writer
+//! that was paused and wakes later can harm nothing, and no lock is needed.
 
 use std::fs::{self, File};
 use std::io;
@@ -21,6 +21,7 @@ const FIXED: usize = 7 * 8;
 /// Then the length that has been synced, and its checksum. Only these are ever overwritten.
 pub(super) const HEADER: usize = FIXED + 2 * 8;
 
+/// The folder with one lake's segments. It need not exist.
 #[derive(Clone, Debug)]
 pub struct JournalFolder {
     path: PathBuf,
@@ -28,12 +29,14 @@ pub struct JournalFolder {
     lake: u64,
 }
 
+/// A segment's place in the journal, which is also its file name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Name {
     pub generation: u64,
     pub number: u64,
 }
 
+/// An open segment file whose header is intact.
 pub(super) struct Segment {
     pub name: Name,
     pub file: File,
@@ -44,6 +47,7 @@ pub(super) struct Segment {
     seed: u64,
 }
 
+/// What opening a segment has found.
 pub(super) enum Found {
     Segment(Segment),
     /// It has been deleted, belongs to another lake, or its header never reached the disk.
@@ -101,15 +105,16 @@ impl JournalFolder {
             return Ok(Found::Nothing);
         }
         let [magic, format, lake, _salt, timeline, start, seed] = words(&header);
-        Ok(match () {
-            () if magic != MAGIC || seed != XxHash64::oneshot(0, &header[..FIXED - 8]) => Found::Damaged,
-            () if format > FORMAT => {
-                let message = format!("{self} has format {format}, and this pg_arrow reads up to {FORMAT}");
-                return Err(Error::refused(message).hint("Upgrade pg_arrow."));
-            }
-            () if lake != self.lake => Found::Nothing,
-            () => Found::Segment(Segment { name, file, start: Lsn(start), timeline: timeline as u32, seed }),
-        })
+        if magic != MAGIC || seed != XxHash64::oneshot(0, &header[..FIXED - 8]) {
+            Ok(Found::Damaged)
+        } else if format > FORMAT {
+            let message = format!("{self} has format {format}, and this pg_arrow reads up to {FORMAT}");
+            Err(Error::refused(message).hint("Upgrade pg_arrow."))
+        } else if lake != self.lake {
+            Ok(Found::Nothing)
+        } else {
+            Ok(Found::Segment(Segment { name, file, start: Lsn(start), timeline: timeline as u32, seed }))
+        }
     }
 
     /// The newest of these segments that has what follows `position`.
@@ -160,7 +165,8 @@ impl Segment {
         Chain { offset: HEADER as u64, checksum: self.seed }
     }
 
-    /// The note is itself synced only by the next sync, so after a power loss it can say too little, never too much.
+    /// Records the synced length in the header. That is itself synced only by the next sync, so after a power loss it
+    /// can say too little, never too much.
     pub fn note_synced(&self, length: u64) -> io::Result<()> {
         let note = [length, XxHash64::oneshot(self.seed, &length.to_be_bytes())];
         self.file.write_all_at(note.map(u64::to_be_bytes).as_flattened(), FIXED as u64)

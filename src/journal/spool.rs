@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use crate::model::{Context, Cursor, Result, Stop};
 
-/// Spools can share a file, since there may be one for each of thousands of partitions. Its space is freed
-/// when the last of them is empty, and no kill can leave its bytes behind, excluded columns among them.
+/// The temporary file that spools spill into. They can share one, since there may be a spool for each of thousands of
+/// partitions. Its space is freed when the last of them is empty, and no kill can leave its bytes behind, excluded
+/// columns among them.
 pub struct Scratch {
     folder: PathBuf,
     file: std::sync::Weak<File>,
@@ -21,11 +22,12 @@ impl Scratch {
     }
 }
 
+/// A queue of records in bounded memory.
 pub struct Spool {
     memory_bytes: usize,
     /// Records, each behind its 32-bit length.
     tail: Vec<u8>,
-    /// Where earlier tails have gone.
+    /// The file, offset and length of each earlier tail.
     spilled: Vec<(Arc<File>, u64, usize)>,
 }
 
@@ -46,7 +48,8 @@ impl Spool {
             Some(file) => file,
             None => {
                 let file = Arc::new(tempfile::tempfile_in(&scratch.folder).context(failed)?);
-                (scratch.file, scratch.end) = (Arc::downgrade(&file), 0);
+                scratch.file = Arc::downgrade(&file);
+                scratch.end = 0;
                 file
             }
         };
@@ -64,7 +67,7 @@ impl Spool {
         self.read(stop, each).map(|()| self.clear())
     }
 
-    /// `stop` is heeded only when it takes long.
+    /// Lends out every record. `stop` is checked only between spilled blocks.
     #[inline]
     pub fn read(&self, stop: &Stop, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut block = Vec::new();

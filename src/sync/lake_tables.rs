@@ -66,7 +66,7 @@ impl<'a> LakeTables<'a> {
         self.writer.lake.state.reached().or(self.writer.metadata.start).unwrap_or_default().lsn
     }
 
-    /// Whether a commit has recorded a position.
+    /// Whether the lake has a position yet, which its first commit with a slot gives it.
     pub fn has_position(&self) -> bool {
         self.writer.lake.state.reached().is_some()
     }

@@ -41,7 +41,7 @@ struct Stream {
     /// Where the last transaction in the reader's block ends.
     committed: Lsn,
     /// How many messages have come since the stream was last near the server.
-    belated: u64,
+    backlog_messages: u64,
 }
 
 impl Stream {
@@ -67,7 +67,7 @@ impl Stream {
         let exact = is_json.then(|| (wal2json::EXACT_NUMBERS, "true".to_owned()));
         let copy = match open(exact.as_slice(), "") {
             Err(error) if is_json && error.sqlstate() == Some("22023") => {
-                open(&[], wal2json::TELL_OF_NUMBERS)?
+                open(&[], wal2json::LOG_SPECIAL_NUMBERS)?
             }
             other => other?,
         };
@@ -80,7 +80,7 @@ impl Stream {
             assembler,
             translator,
             committed: from,
-            belated: 0,
+            backlog_messages: 0,
         })
     }
 
@@ -100,7 +100,7 @@ impl Stream {
     fn hand_over(&mut self, reader: &mut Reader) -> Result<()> {
         let mut notices = self.copy.take_notices();
         if let Some(translator) = &mut self.translator {
-            translator.note(&mut notices);
+            translator.take_notices(&mut notices);
             translator.drain(|message| {
                 reader.push(&[message]);
                 commit_end(message).map(|end| self.committed = end.unwrap_or(self.committed))
@@ -140,7 +140,7 @@ impl Stream {
     fn reason_to_end(&mut self, reader: &Reader, started: Instant) -> Option<StreamEnd> {
         let orders = reader.orders();
         if orders.goal.since(reader.read) < BACKLOG {
-            self.belated = 0;
+            self.backlog_messages = 0;
         }
         let may_use_sql = reader.bulk_from.is_some_and(|from| from <= Instant::now());
         let must_confirm_by_sql = !orders.may_report && orders.durable > reader.confirmed;
@@ -148,7 +148,7 @@ impl Stream {
             Some(StreamEnd::Reopen)
         } else if !self.assembler.is_empty() {
             None
-        } else if self.belated >= SPARSE && may_use_sql {
+        } else if self.backlog_messages >= SPARSE && may_use_sql {
             Some(StreamEnd::Backlog)
         } else {
             (must_confirm_by_sql && started.elapsed() > UNREPORTED).then_some(StreamEnd::Reopen)
@@ -190,7 +190,7 @@ impl Stream {
                     let is_full = self
                         .translator
                         .as_mut()
-                        .is_some_and(|translator| translator.hold(&mut notices, message));
+                        .is_some_and(|translator| translator.hold_record(&mut notices, message));
                     refuse_skipping(notices)?;
                     if is_full {
                         self.hand_over(reader)?;
@@ -198,7 +198,7 @@ impl Stream {
                 }
                 Payload::Data(message) => match self.assembler.sort(message)? {
                     Sorted::Ordinary => {
-                        self.belated += 1;
+                        self.backlog_messages += 1;
                         self.committed = commit_end(message)?.unwrap_or(self.committed);
                         if reader.push(&[message]) {
                             self.hand_over(reader)?;

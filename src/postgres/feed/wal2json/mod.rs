@@ -29,7 +29,7 @@ pub(super) const OPTIONS: [(&str, &str); 9] = [
 /// From 2.6 on.
 pub(super) const EXACT_NUMBERS: &str = "numeric-data-types-as-string";
 /// Before that, NaN and infinity come as null, after a notice.
-pub(super) const TELL_OF_NUMBERS: &str = "SET client_min_messages = debug1";
+pub(super) const LOG_SPECIAL_NUMBERS: &str = "SET client_min_messages = debug1";
 
 enum Held {
     /// With the numbers that it has as null.
@@ -38,10 +38,12 @@ enum Held {
     Skipped(String),
 }
 
+/// Collects a batch of records, looks their tables up at once, and gives their messages in order.
 pub(super) struct Translator {
     tables: Tables,
     held: Vec<Held>,
     held_bytes: usize,
+    /// The NaNs and infinities that the next record has as null.
     specials: Vec<String>,
     /// The position of a TRUNCATE, and the oids of its tables so far.
     truncation: Option<(String, Vec<u8>)>,
@@ -59,7 +61,7 @@ impl Translator {
     }
 
     /// Takes those of the notices that say something about changes.
-    pub fn note(&mut self, notices: &mut Vec<Notice>) {
+    pub fn take_notices(&mut self, notices: &mut Vec<Notice>) {
         notices.retain(|Notice { severity, message, .. }| {
             let skipped = message.split_once(" in table ").filter(|_| severity == "WARNING" && message.starts_with("no "));
             match (message.strip_prefix("special value: "), skipped) {
@@ -72,21 +74,22 @@ impl Translator {
         });
     }
 
-    /// `notices` have come before it. Says whether it is time to `drain`.
-    pub fn hold(&mut self, notices: &mut Vec<Notice>, record: Vec<u8>) -> bool {
-        self.note(notices);
+    /// `notices` have come before the record. Says whether it is time to `drain`.
+    pub fn hold_record(&mut self, notices: &mut Vec<Notice>, record: Vec<u8>) -> bool {
+        self.take_notices(notices);
         self.held_bytes += record.len();
         self.held.push(Held::Record(record, std::mem::take(&mut self.specials)));
         self.held_bytes >= 4 * BLOCK_BYTES
     }
 
     pub fn drain(&mut self, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let (held, mut records) = (std::mem::take(&mut self.held), Vec::new());
+        let held = std::mem::take(&mut self.held);
+        let mut records = Vec::new();
         self.held_bytes = 0;
         for one in &held {
             match one {
                 Held::Record(json, specials) => records.push(Record::parse(json, specials)?),
-                Held::Skipped(words) => records.extend(readings(words).map(Record::skipped)),
+                Held::Skipped(words) => records.extend(possible_names(words).map(Record::skipped)),
             }
         }
         let names: HashSet<_> = records.iter().filter_map(Record::table).collect();
@@ -121,7 +124,7 @@ impl Translator {
 }
 
 /// The names that `"schema"."table"` can stand for, since quotes within them are not doubled.
-fn readings(words: &str) -> impl Iterator<Item = (&str, &str)> {
+fn possible_names(words: &str) -> impl Iterator<Item = (&str, &str)> {
     let inner = words.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or_default();
     inner.match_indices("\".\"").map(|(at, dot)| (&inner[..at], &inner[at + dot.len()..]))
 }

@@ -6,12 +6,13 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::model::{Error, Result};
-use crate::postgres::pgoutput::WITHHELD;
+use crate::schema::pgoutput::WITHHELD;
 
 const BYTEA: u32 = 17;
 /// float4, float8 and numeric.
 const HAVE_SPECIAL_VALUES: [u32; 3] = [700, 701, 1700];
 
+/// The kind of a record.
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 pub enum Action {
     #[serde(rename = "B")]
@@ -34,6 +35,7 @@ pub enum Action {
     Skipped,
 }
 
+/// One line of wal2json's output.
 #[derive(Default, Deserialize)]
 pub struct Record<'a> {
     pub action: Action,
@@ -51,6 +53,7 @@ pub struct Record<'a> {
     pub identity: Vec<Value<'a>>,
 }
 
+/// One column of a record's new row or identity.
 #[derive(Deserialize)]
 pub struct Value<'a> {
     #[serde(borrow)]
@@ -75,7 +78,8 @@ enum Null<'a> {
 }
 
 impl<'a> Record<'a> {
-    /// `specials` are the numbers that it has as null, in order. Which nulls those are is plain only if all are.
+    /// `specials` are the numbers that it has as null, in order. Which nulls they are is known only if every
+    /// null of a numeric type is one.
     pub fn parse(json: &'a [u8], specials: &'a [String]) -> Result<Self> {
         let mut record: Self = serde_json::from_slice(json).map_err(|error| {
             Error::malformed(format!(
@@ -90,9 +94,9 @@ impl<'a> Record<'a> {
             };
             let suspects: Vec<_> =
                 record.columns.iter_mut().chain(&mut record.identity).filter(is_suspect).collect();
-            let is_plain = suspects.len() == specials.len();
+            let is_unambiguous = suspects.len() == specials.len();
             for (at, value) in suspects.into_iter().enumerate() {
-                value.null = if is_plain { Null::Number(&specials[at]) } else { Null::Unknown };
+                value.null = if is_unambiguous { Null::Number(&specials[at]) } else { Null::Unknown };
             }
         }
         Ok(record)
@@ -122,7 +126,7 @@ impl Value<'_> {
             }
             ("true" | "false", _) => json[..1].into(),
             _ if json.contains('\\') => {
-                serde_json::from_str::<String>(json).map_err(Error::malformed)?.into()
+                serde_json::from_str::<String>(json).map_err(Error::malformed_from)?.into()
             }
             _ => json.trim_matches('"').into(),
         };

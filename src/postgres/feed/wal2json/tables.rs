@@ -7,15 +7,16 @@ use serde::Deserialize;
 use super::records::{Action, Record, Value};
 use crate::model::{Error, Lsn, Result, Stop, TableName, sql};
 use crate::postgres::connection::{Connection, Endpoint};
-use crate::postgres::pgoutput::WITHHELD;
 use crate::postgres::setup::session;
 use crate::postgres::system::FLUSHED;
+use crate::schema::pgoutput::WITHHELD;
 
 /// No table of a user's has an oid below this, so those are free for tables that are gone.
 const FIRST_USER_OID: u32 = 16_384;
 
+/// A table's description, with all that a Relation message has.
 #[derive(Clone, Default, PartialEq, Deserialize)]
-struct Entry {
+struct TableDescription {
     oid: u32,
     full: bool,
     columns: Vec<Column>,
@@ -28,26 +29,28 @@ struct Column {
     type_oid: u32,
     typmod: i32,
     key: bool,
-    /// An update may leave it out.
+    /// Its values can lie in TOAST, so an update may leave them out.
     large: bool,
     /// pgoutput would send it: it is not generated, or from 18 on, stored.
     sent: bool,
 }
 
-struct Known {
+struct KnownTable {
     /// As the catalog has it now; with no columns if it does not.
-    now: Entry,
+    now: TableDescription,
     /// As the last Relation message has it.
-    told: Option<Entry>,
+    announced: Option<TableDescription>,
     /// What is recorded from here on is as `now` has it. `None` once the stream has got there.
     since: Option<Lsn>,
 }
 
+/// The tables that a stream's records have named.
 pub struct Tables {
     endpoint: Endpoint,
     connection: Option<Connection>,
-    known: HashMap<TableName, Known>,
-    gone: u32,
+    known: HashMap<TableName, KnownTable>,
+    /// For a table that is gone.
+    last_made_up_oid: u32,
     /// For looking a name up without making one each time.
     name: TableName,
     stop: Stop,
@@ -55,8 +58,14 @@ pub struct Tables {
 
 impl Tables {
     pub fn new(endpoint: &Endpoint, stop: &Stop) -> Self {
-        let (connection, known, gone, name) = Default::default();
-        Self { endpoint: endpoint.clone(), connection, known, gone, name, stop: stop.clone() }
+        Self {
+            endpoint: endpoint.clone(),
+            connection: None,
+            known: HashMap::new(),
+            last_made_up_oid: 0,
+            name: TableName::default(),
+            stop: stop.clone(),
+        }
     }
 
     pub fn look_up(&mut self, names: Vec<TableName>) -> Result<()> {
@@ -85,23 +94,23 @@ impl Tables {
             wanted.collect::<Vec<_>>().join(", ")
         ))?;
         for (name, row) in names.into_iter().zip(&rows) {
-            let (found, known) =
-                (row.json::<Option<Entry>>(0)?, self.known.get(&name).map(|known| &known.now));
+            let found = row.json::<Option<TableDescription>>(0)?;
+            let known = self.known.get(&name).map(|known| &known.now);
             let now = match found {
                 Some(now) if known == Some(&now) => continue,
                 None if known.is_some_and(|known| known.oid < FIRST_USER_OID) => continue,
                 Some(now) => now,
                 None => {
-                    self.gone = self.gone % (FIRST_USER_OID - 1) + 1;
-                    Entry { oid: self.gone, ..Entry::default() }
+                    self.last_made_up_oid = self.last_made_up_oid % (FIRST_USER_OID - 1) + 1;
+                    TableDescription { oid: self.last_made_up_oid, ..TableDescription::default() }
                 }
             };
             // Its oid may have been described under another name.
             self.known
                 .values_mut()
                 .filter(|other| other.now.oid == now.oid)
-                .for_each(|other| other.told = None);
-            self.known.insert(name, Known { now, told: None, since: row.optional(1)? });
+                .for_each(|other| other.announced = None);
+            self.known.insert(name, KnownTable { now, announced: None, since: row.optional(1)? });
         }
         Ok(())
     }
@@ -117,30 +126,31 @@ impl Tables {
         let (schema, table) = record.table().ok_or_else(unnamed)?;
         schema.clone_into(&mut self.name.schema);
         table.clone_into(&mut self.name.table);
-        let Known { now, told, since } = self.known.get_mut(&self.name).ok_or_else(unnamed)?;
+        let KnownTable { now, announced, since } = self.known.get_mut(&self.name).ok_or_else(unnamed)?;
         // A delete fits any description, so an old one would stay for good.
         if since.take_if(|since| record.lsn.and_then(|lsn| lsn.parse().ok()) >= Some(*since)).is_some() {
-            *told = None;
+            *announced = None;
         }
         // A warning has stood for it.
         if matches!(record.action, Action::Update | Action::Delete) && record.identity.is_empty() {
             return Ok(());
         }
-        let told = match told {
-            Some(told) if told.fits(record) => told,
+        let announced = match announced {
+            Some(announced) if announced.fits(record) => announced,
             other => {
                 let described = now.described_by(record, other.as_ref());
-                let told = other.insert(described);
-                announce(&told.message(&self.name))?;
-                told
+                let announced = other.insert(described);
+                announce(&announced.message(&self.name))?;
+                announced
             }
         };
-        let (oid, sent) = (told.oid.to_be_bytes(), || told.columns.iter().filter(|column| column.sent));
+        let oid = announced.oid.to_be_bytes();
+        let sent = || announced.columns.iter().filter(|column| column.sent);
         let tuple = |out: &mut Vec<u8>, marker: u8, values: &[Value<'_>], absent: u8| {
             out.push(marker);
             out.extend((sent().count() as u16).to_be_bytes());
             let mut rest = values.iter().peekable();
-            for column in &told.columns {
+            for column in &announced.columns {
                 let is_it = |value: &&Value<'_>| value.name == column.name;
                 // Only a key that has been altered since can be out of order.
                 let elsewhere =
@@ -167,19 +177,19 @@ impl Tables {
         match record.action {
             Action::Insert => Ok(()),
             Action::Skipped => tuple(out, b'K', &[], WITHHELD),
-            _ => tuple(out, if told.full { b'O' } else { b'K' }, &record.identity, b'n'),
+            _ => tuple(out, if announced.full { b'O' } else { b'K' }, &record.identity, b'n'),
         }?;
         if tag == b'D' { Ok(()) } else { tuple(out, b'N', &record.columns, b'u') }
     }
 }
 
-impl Entry {
+impl TableDescription {
     fn fits(&self, record: &Record<'_>) -> bool {
         let is = |value: &Value<'_>, column: &Column| {
             value.name == column.name && value.type_oid() == column.type_oid
         };
-        let (mut values, keys) =
-            (record.columns.iter().peekable(), self.columns.iter().filter(|column| column.key));
+        let mut values = record.columns.iter().peekable();
+        let keys = self.columns.iter().filter(|column| column.key);
         let may_lack = |column: &Column| record.action == Action::Update && column.large;
         let has_columns = record.columns.is_empty()
             || (self
@@ -194,7 +204,7 @@ impl Entry {
     }
 
     /// The table as it was when the record was made, as far as that and the `last` description tell.
-    fn described_by(&self, record: &Record<'_>, last: Option<&Entry>) -> Self {
+    fn described_by(&self, record: &Record<'_>, last: Option<&TableDescription>) -> Self {
         let column = |value: &Value<'_>| {
             let is_it = |now: &&Column| {
                 if value.position > 0 { now.number == value.position } else { now.name == value.name }
@@ -210,8 +220,8 @@ impl Entry {
                 sent: now.is_none_or(|now| now.sent),
             }
         };
-        let (mut columns, mut full): (Vec<Column>, _) =
-            (record.columns.iter().map(column).collect(), self.full);
+        let mut columns: Vec<Column> = record.columns.iter().map(column).collect();
+        let mut full = self.full;
         if record.columns.is_empty() {
             columns.clone_from(&last.unwrap_or(self).columns);
         } else if record.action == Action::Update {
