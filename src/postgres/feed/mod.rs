@@ -101,14 +101,9 @@ impl FeedHandle {
         self.change(|orders| orders.text = true);
     }
 
-    /// Lets the server recycle WAL up to a position that the lake or the journal has made durable.
-    pub fn confirm(&self, durable: Lsn) {
-        self.change(|orders| orders.durable = orders.durable.max(durable));
-    }
-
     /// Lets the server recycle WAL up to `position`.
     pub fn confirm_up_to(&self, position: Durable) {
-        self.confirm(position.lsn());
+        self.change(|orders| orders.durable = orders.durable.max(position.lsn()));
     }
 
     pub fn is_in_bulk(&self) -> bool {
