@@ -1,5 +1,6 @@
 //! `_manifest.json`: what a folder of output holds, and so what the next run may replace.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::Path;
 use std::{fs, io};
@@ -123,6 +124,9 @@ pub struct OutputTable {
     #[serde(flatten)]
     pub description: Description,
     pub files: Vec<OutputFile>,
+    /// The columns in which a rescued value has left a NULL. A key that has such a column no longer names one row.
+    #[serde(skip)]
+    pub nulled_columns: BTreeSet<String>,
 }
 
 /// One file of an output.
@@ -137,7 +141,14 @@ pub struct OutputFile {
 impl OutputTable {
     pub fn new(name: String, files: Vec<OutputFile>) -> Self {
         let rows = files.iter().map(|file| file.rows).sum();
-        Self { name, rows, schema_changed: false, description: Description::default(), files }
+        Self {
+            name,
+            rows,
+            schema_changed: false,
+            description: Description::default(),
+            files,
+            nulled_columns: BTreeSet::new(),
+        }
     }
 
     pub fn add_files(&mut self, files: Vec<OutputFile>) {

@@ -1,10 +1,11 @@
 //! The columns of the files that a stream has written so far, with which its next files are compared.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::OutputTable;
 use crate::model::TableName;
 use crate::types::{Column, Width};
 
@@ -20,6 +21,9 @@ pub struct WrittenTable {
     /// The widest that each numeric without a usable precision has been written in, by the column's name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub widths: BTreeMap<String, Width>,
+    /// The columns in which a rescued value has left a NULL, in any file of a folder.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    nulled_columns: BTreeSet<String>,
 }
 
 fn checksum(columns: &[Column]) -> u32 {
@@ -33,9 +37,21 @@ impl WrittenSchemas {
         self.0.is_empty()
     }
 
+    /// Gives both this and the manifest's entry the nulled columns of either.
+    pub fn share_nulled_columns(&mut self, table: &mut OutputTable) {
+        if let Some(written) = self.0.get_mut(&table.name) {
+            written.nulled_columns.append(&mut table.nulled_columns);
+            table.nulled_columns.clone_from(&written.nulled_columns);
+        }
+    }
+
     /// A table that is new is taken to have had these `columns`.
     pub fn table(&mut self, name: &TableName, columns: &[Column]) -> &mut WrittenTable {
-        let new = || WrittenTable { columns: checksum(columns), widths: BTreeMap::new() };
+        let new = || WrittenTable {
+            columns: checksum(columns),
+            widths: BTreeMap::new(),
+            nulled_columns: BTreeSet::new(),
+        };
         self.0.entry(name.to_string()).or_insert_with(new)
     }
 }

@@ -17,6 +17,7 @@ use crate::types::rescued::column_argument;
 /// For all tables together. Past this, the one that holds most ends its row group.
 const OPEN_BYTES: usize = 96 << 20;
 
+/// The open and the finished files of any number of tables.
 pub(super) struct FileSet {
     target: Target,
     staging: Staging,
@@ -197,6 +198,7 @@ impl FileSet {
         let (table, versions) = self.finished.entry(name.clone()).or_insert_with(new);
         table.schema_changed |= is_changed || *versions > 0;
         table.add_files(file.files.written);
+        table.nulled_columns.extend(file.nulled_columns);
         *versions += 1;
     }
 

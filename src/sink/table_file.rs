@@ -1,9 +1,9 @@
 //! Writes the changes of one table that have the same columns, into one file or its numbered parts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
+use arrow_array::{Array, RecordBatch};
 use arrow_schema::Schema;
 use arrow_select::concat::concat_batches;
 
@@ -11,8 +11,7 @@ use super::decimals::DecimalSpool;
 use crate::model::{Lsn, Result, Stop};
 use crate::output::{BATCH_ROWS, Files, Layout, Part, PartBuffer, Sink, Style, batch_bytes};
 use crate::source::changes::ChangeSchema;
-use crate::source::rescued_rows;
-use crate::types::Width;
+use crate::types::{Width, rescued};
 
 /// Small batches are gathered up to this, since a row group chooses its encodings by its first.
 const GATHERED_ROWS: usize = BATCH_ROWS / 2;
@@ -39,6 +38,7 @@ impl FileSettings {
     }
 }
 
+/// An open file of one table's changes.
 pub(super) struct TableFile {
     pub table: Arc<ChangeSchema>,
     settings: FileSettings,
@@ -50,6 +50,7 @@ pub(super) struct TableFile {
     /// Takes the batches in the sink's place, if they have numerics that are to become decimals.
     spool: Option<DecimalSpool>,
     rescued_rows: u64,
+    nulled_columns: BTreeSet<String>,
 }
 
 /// A file that is whole, and not yet published.
@@ -58,6 +59,8 @@ pub(super) struct FinishedFile {
     /// With the types that the numerics have got.
     pub layout: Layout,
     pub rescued_rows: u64,
+    /// Those in which a rescued value has left a NULL.
+    pub nulled_columns: BTreeSet<String>,
 }
 
 impl TableFile {
@@ -72,6 +75,7 @@ impl TableFile {
             gathered_bytes: 0,
             spool: DecimalSpool::new(table).filter(|_| settings.style.format.has_decimals()),
             rescued_rows: 0,
+            nulled_columns: BTreeSet::new(),
         }
     }
 
@@ -84,7 +88,7 @@ impl TableFile {
         if let Some(spool) = &mut self.spool {
             return spool.push(batch);
         }
-        self.rescued_rows += rescued_rows(Some(self.table.rescued(&batch)));
+        self.note_rescued_values(&batch)?;
         let bytes = batch_bytes(&batch);
         if batch.num_rows() >= GATHERED_ROWS || bytes + self.gathered_bytes >= 1 << 20 {
             let mut part = self.drain()?;
@@ -97,6 +101,24 @@ impl TableFile {
         self.gathered.push(batch);
         if self.gathered_rows >= GATHERED_ROWS {
             self.buffer = self.drain()?.suspend();
+        }
+        Ok(())
+    }
+
+    fn note_rescued_values(&mut self, batch: &RecordBatch) -> Result<()> {
+        let Layout { columns, schema } = &self.table.layout;
+        let all_texts = self.table.rescued(batch);
+        for row in rescued::rows(all_texts) {
+            self.rescued_rows += 1;
+            let is_new_null = |&at: &usize| {
+                batch.column(at).is_null(row) && !self.nulled_columns.contains(schema.field(at).name())
+            };
+            let nulls: Vec<usize> = (0..columns.len()).filter(is_new_null).collect();
+            if !nulls.is_empty() {
+                let texts = rescued::texts(all_texts, row)?;
+                let nulled = nulls.into_iter().filter(|&at| texts.contains_key(&columns[at].name));
+                self.nulled_columns.extend(nulled.map(|at| schema.field(at).name().clone()));
+            }
         }
         Ok(())
     }
@@ -135,6 +157,11 @@ impl TableFile {
         }
         self.drain()?.finish()?;
         let layout = self.table.layout.clone();
-        Ok(FinishedFile { files: self.sink.into_destination(), layout, rescued_rows: self.rescued_rows })
+        Ok(FinishedFile {
+            files: self.sink.into_destination(),
+            layout,
+            rescued_rows: self.rescued_rows,
+            nulled_columns: self.nulled_columns,
+        })
     }
 }

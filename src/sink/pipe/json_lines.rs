@@ -17,6 +17,7 @@ const WINDOW_MEMORY: usize = 32 << 20;
 /// The rows of one table that are rendered at once while merging.
 const MERGED_ROWS: usize = 256;
 
+/// An open pipe of JSON Lines.
 pub(super) struct JsonLines {
     files: Files,
     writer: FileWriter,

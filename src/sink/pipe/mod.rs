@@ -22,6 +22,7 @@ use crate::source::changes::{ChangeBatch, ChangeOptions, ChangeSink, StreamStart
 
 const ACKNOWLEDGE_EVERY: Duration = Duration::from_millis(250);
 
+/// Writes a stream whose end, tables or columns are not all known beforehand.
 pub(super) struct PipeSink {
     start: StreamStart,
     target: Target,

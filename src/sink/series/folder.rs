@@ -13,6 +13,7 @@ use crate::store::Store;
 /// How long a run waits for the one before it to publish its last files.
 const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
+/// OUT, as a run has found it.
 pub(in crate::sink) struct SeriesFolder {
     pub store: Store,
     /// What an earlier run has left.

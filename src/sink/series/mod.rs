@@ -22,6 +22,7 @@ use crate::source::changes::{ChangeBatch, ChangeOptions, ChangeSink, StreamOrigi
 /// A backlog is published whenever it has come to this much.
 const SET_BYTES: usize = 512 << 20;
 
+/// Adds a set of files whenever the interval has passed, and at the end.
 pub(super) struct SeriesSink {
     folder: SeriesFolder,
     start: StreamStart,
@@ -107,7 +108,7 @@ impl SeriesSink {
         let position = self.windows.position;
         // Until the files are in the manifest they may be lost, and then nothing later may be published.
         self.windows.is_inside_window = true;
-        let FinishedSet { staging, exported: added, written, widenings } =
+        let FinishedSet { staging, exported: mut added, written, widenings } =
             files.finish(Some(base), position)?;
         // The server keeps two runs from one slot.
         if self.series.is_some() && position > base {
@@ -116,6 +117,7 @@ impl SeriesSink {
         staging.add_files(&added.manifest)?;
         widenings.iter().try_for_each(|widening| widening.apply(&self.target, &self.settings.stop))?;
         self.written = written.unwrap_or_default();
+        added.manifest.tables.iter_mut().for_each(|table| self.written.share_nulled_columns(table));
         staging.put_manifest(&self.manifest(is_last))?;
         self.windows.is_inside_window = false;
         if let Some(acknowledgements) = self.start.origin.acknowledgements() {
@@ -127,12 +129,13 @@ impl SeriesSink {
     }
 
     /// The folder's own, which lists no files.
-    fn manifest(&self, is_last: bool) -> Manifest {
+    fn manifest(&mut self, is_last: bool) -> Manifest {
         let earlier = self.folder.earlier.as_ref();
         let base = earlier.map_or(self.start.base, |earlier| earlier.base_lsn);
         let tables =
             self.start.report.table_names().into_iter().map(|name| OutputTable::new(name, Vec::new()));
         let mut manifest = Manifest::new(base, self.windows.position, tables.collect());
+        manifest.tables.iter_mut().for_each(|table| self.written.share_nulled_columns(table));
         self.start.describe(&mut manifest);
         manifest.finished = is_last && self.folder.store.is_remote();
         manifest.series = self.series.clone().map(|series| OutputSeries {
@@ -185,6 +188,7 @@ fn add(total: &mut Exported, added: Exported) {
             Some(table) => {
                 table.schema_changed |= added.schema_changed;
                 table.add_files(added.files);
+                table.nulled_columns.extend(added.nulled_columns);
             }
             None => manifest.tables.push(added),
         }

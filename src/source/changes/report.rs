@@ -113,7 +113,9 @@ impl StreamReport {
         for table in &mut manifest.tables {
             table.description = findings.descriptions.get(&table.name).cloned().unwrap_or_default();
             table.schema_changed |= findings.altered.contains(&table.name);
-            if findings.rekeyed.contains(&table.name) {
+            let has_null_key =
+                table.description.key.iter().any(|column| table.nulled_columns.contains(column));
+            if has_null_key || findings.rekeyed.contains(&table.name) {
                 table.description.key.clear();
             }
         }

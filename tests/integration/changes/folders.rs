@@ -1,5 +1,7 @@
 //! A folder that changes are added to stays one source's, keeps its exclusions, and can be read as a whole.
 
+use serde_json::{Value, json};
+
 use crate::harness::*;
 use crate::slots::Slot;
 
@@ -83,4 +85,15 @@ fn lost_statistics_do_not_make_a_slot_pass_for_unread() {
         db.name()
     ));
     on_a_new_host(&db, &["--state-dir=state"]).fails_with(&["been read before", "--exclude-column none"]);
+}
+
+#[test]
+fn a_key_that_a_rescued_value_has_made_null_is_not_offered_for_a_merge() {
+    let slot = Slot::new("CREATE TABLE t (id numeric PRIMARY KEY, n numeric)");
+    for (row, key) in [("1, 'NaN'", json!(["id"])), ("'NaN', 1", json!([])), ("2, 2", json!([]))] {
+        slot.db.run(&format!("INSERT INTO t VALUES ({row})"));
+        slot.command("first/", &[]).run().succeeds();
+        let manifest: Value = serde_json::from_str(&slot.home.read("first/_manifest.json")).unwrap();
+        assert_eq!(manifest["tables"][0]["key"], key, "{row}");
+    }
 }

@@ -117,3 +117,15 @@ fn a_folder_of_a_lake_or_an_archive_gets_each_change_once_however_often_its_foll
     sync.stop("TERM").succeeds();
     archiver.stop("TERM").succeeds();
 }
+
+#[test]
+fn a_follower_of_a_lake_reports_a_table_that_the_sync_has_lost() {
+    let (db, lake) = synced(TWO);
+    db.run("ALTER TABLE b DROP CONSTRAINT b_pkey");
+    lake.try_sync(&[]).exits_with(3);
+    db.run("INSERT INTO a VALUES (1)");
+    lake.try_sync(&[]).exits_with(3);
+    let follow = || lake.command("changes", &["-", "--follow", "--format=jsonl", "--to", &lake.position()]);
+    follow().run().exits_with(3).says(&["public.b"]).prints(&["public.a"]);
+    follow().args(&["-T", "b"]).run().succeeds();
+}
