@@ -201,6 +201,13 @@ impl<'a> Audit<'a> {
         while let Some(until) = toast_hole_end(&output) {
             output = run(&["--accept-gap", &until]);
         }
+        // A new inheritance child has a consumer of its own, which starts elsewhere.
+        if output.code == Some(3) && output.stderr.contains("has a feed of its own") {
+            let report = output.json();
+            let children = report["left_out"].as_array().unwrap().iter();
+            output =
+                run(&children.flat_map(|child| ["-T", child["table"].as_str().unwrap()]).collect::<Vec<_>>());
+        }
         if output.code != Some(0) {
             return Err(output.exits_with(1));
         }
