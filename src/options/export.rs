@@ -4,14 +4,12 @@ use std::ffi::OsString;
 
 use clap::Args;
 
-use super::choices::Types;
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
 use super::output::OutputOptions;
 use super::shared::{FileOptions, Password, StateDir, Tables};
 use crate::model::{Error, Result};
 use crate::source::{Operation, Point, ScanOptions, Source};
-use crate::types::ColumnOptions;
 
 #[derive(Args, Clone, Default)]
 pub struct ExportOptions {
@@ -73,12 +71,7 @@ impl ExportOptions {
         Ok(ScanOptions {
             selection: self.tables.selection(),
             at: self.at,
-            column_options: ColumnOptions {
-                rules: self.output.columns.rules(),
-                native: self.output.types == Some(Types::Arrow),
-                strict: self.output.strict,
-                only: None,
-            },
+            column_options: self.output.column_options(),
             query: self.query.clone(),
             row_security: self.enable_row_security,
         })

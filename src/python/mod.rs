@@ -1,7 +1,10 @@
 //! `pg_arrow._native`, on which the Python package is built.
 //!
-//! Whatever takes time is a `task` that Python polls, so that it stays free to take a signal and to show progress.
-//! `rows`, `changes`, `sync` and `spark` start those, and `arrow` hands their data over, in `visits`.
+//! - `task`: whatever takes time is a task that Python polls, so that it stays free for signals and to show progress.
+//! - `rows`, `changes`, `sync`, `spark`: start those tasks.
+//! - `source`: Python's description of a source.
+//! - `arrow`: hands batches over through the Arrow C interfaces.
+//! - `visits`: lets other libraries' threads call Python safely while it shuts down.
 
 mod arrow;
 mod changes;

@@ -1,7 +1,7 @@
 //! Writes the rows of a scan into files or a pipe, and the manifest after them.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use arrow_array::{ArrayRef, RecordBatch};
 
@@ -45,6 +45,10 @@ struct TableFiles<'a> {
     target: &'a Target,
     name: TableName,
     description: Description,
+    /// The places of the description's key columns.
+    key: Vec<usize>,
+    /// A key value has been rescued and left a NULL, so the key does not name one row of this output.
+    has_null_key: AtomicBool,
     sink: Sink<Files>,
     has_rescued_column: bool,
     rescued_rows: AtomicU64,
@@ -73,12 +77,15 @@ impl<'a> RowSink for ExportSink<'a> {
     fn open_table(&self, head: TableHead<'_>, stop: &Stop) -> Result<TableFiles<'a>> {
         let TableHead { index, table, layout, choice, position } = head;
         let description = layout.describe(&table.description);
+        let key = description.key.iter().filter_map(|name| layout.schema.index_of(name).ok()).collect();
         let layout = Layout { schema: with_positions(&layout.schema, position, position), ..layout };
         let files = self.files[index].clone();
         Ok(TableFiles {
             target: self.target,
             name: table.name.clone(),
             description,
+            key,
+            has_null_key: AtomicBool::new(false),
             sink: Sink::new(layout, self.target.style, files, table.splits.len().max(1), stop),
             has_rescued_column: choice.rescued,
             rescued_rows: AtomicU64::new(0),
@@ -102,6 +109,9 @@ impl TableWriter for TableFiles<'_> {
             && let Some((column, _)) = rescued::first(&texts)?
         {
             self.lossy_column.get_or_init(|| column);
+        }
+        if self.key.iter().any(|&place| batch.column(place).null_count() > 0) {
+            self.has_null_key.store(true, Relaxed);
         }
         self.rescued_rows.fetch_add(rescued_rows(Some(&texts)), Relaxed);
         let batch = batch.with_schema(self.sink.schema().clone())?;
@@ -127,7 +137,10 @@ impl TableFiles<'_> {
         Some(error)
     }
 
-    fn into_manifest_entry(self) -> OutputTable {
+    fn into_manifest_entry(mut self) -> OutputTable {
+        if self.has_null_key.into_inner() {
+            self.description.key.clear();
+        }
         OutputTable::new(self.name.to_string(), self.sink.into_destination().written)
             .described(self.description)
     }

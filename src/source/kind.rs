@@ -60,19 +60,4 @@ impl SourceKind {
             Self::Backup => "a backup",
         }
     }
-
-    /// `None` if the source cannot be looked at, which opening it then reports.
-    pub fn of(source: impl AsRef<Path>) -> Option<Self> {
-        Located::at(source.as_ref(), &Stop::default()).ok().map(|located| located.kind())
-    }
-
-    /// Whether the source is known to be of this kind.
-    pub fn is(self, source: impl AsRef<Path>) -> bool {
-        Self::of(source) == Some(self)
-    }
-
-    /// Whether the source is known to be of another kind.
-    pub fn is_not(self, source: impl AsRef<Path>) -> bool {
-        Self::of(source).is_some_and(|kind| kind != self)
-    }
 }

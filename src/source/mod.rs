@@ -21,7 +21,6 @@ pub mod server;
 pub mod slot;
 
 pub use capabilities::{Operation, Refusal};
-pub use kind::SourceKind;
 pub use open::{Opened, Source, refuse_connection_string, store};
 pub use point::Point;
 pub use scan::{Exported, ScanOptions, SchemaChoice, rescued_rows};

@@ -116,6 +116,18 @@ fn children_are_not_copied_twice_and_partitions_make_one_table() {
 }
 
 #[test]
+fn the_manifest_names_no_key_that_a_rescued_value_has_left_null() {
+    let db = Db::new(
+        "CREATE TABLE whole (n numeric(4, 1) PRIMARY KEY); INSERT INTO whole VALUES (1);
+         CREATE TABLE with_nan (LIKE whole INCLUDING ALL); INSERT INTO with_nan VALUES (1), ('NaN')",
+    );
+    let manifest = export(&db.url(), Folder::new().path(), &["--json"]).succeeds().json();
+    let tables = manifest["tables"].as_array().unwrap();
+    let keyed = tables.iter().filter(|table| table["key"][0] == "n").map(|table| &table["name"]);
+    assert_eq!(keyed.collect::<Vec<_>>(), ["public.whole"], "{manifest}");
+}
+
+#[test]
 fn a_point_in_time_is_refused_on_a_server_with_a_word_on_lakes() {
     let (db, out) = (Db::new(SHOP), Folder::new());
     export(&db.url(), out.path(), &["--at", "10m ago"]).exits_with(2).says(&[

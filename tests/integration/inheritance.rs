@@ -95,7 +95,9 @@ fn a_lake_that_keeps_the_children_apart_gives_the_parent_as_it_was() {
 
 #[test]
 fn a_parent_is_not_given_without_a_new_child_that_the_lake_copied_only_later() {
-    let (db, lake) = synced("CREATE TABLE parent (id int PRIMARY KEY); INSERT INTO parent VALUES (1)");
+    let (db, lake) = synced(
+        "CREATE TABLE parent (id int PRIMARY KEY); INSERT INTO parent VALUES (1); CREATE TABLE other (id int PRIMARY KEY)",
+    );
     let before = lake.position();
     db.run("CREATE TABLE child (PRIMARY KEY (id)) INHERITS (parent); INSERT INTO child VALUES (2)");
     let between = format!("xid:{}", db.commit("INSERT INTO parent VALUES (3)"));
@@ -105,6 +107,10 @@ fn a_parent_is_not_given_without_a_new_child_that_the_lake_copied_only_later() {
     };
     let ids = |args: &[&str]| pick(&lines(&run("export", args).succeeds().stdout), &["id"]);
     run("export", &["--at", &between]).fails_with(&["public.parent is not known whole", "public.child"]);
+    let out = Folder::new();
+    let beside = lake.command("export", &[out.path(), "-t", "parent", "-t", "other"]);
+    let manifest = beside.args(&["--json", "--at", &between]).run().succeeds().json();
+    assert_eq!(manifest["not_synced"][0]["table"], "public.child");
     assert_eq!(ids(&["--at", &between, "-T", "child"]), json!([[1], [3]]));
     assert_eq!(ids(&["--at", &before]), json!([[1]]));
     assert_eq!(ids(&[]), json!([[1], [3], [2]]));

@@ -74,6 +74,8 @@ pub struct Readable<'a> {
     children: Vec<Child<'a>>,
     /// The tables that are asked for and cannot be given.
     left_out: Vec<LeftOutTable>,
+    /// The tables that the sync has never taken, or had not yet copied at the position.
+    not_synced: Vec<LeftOutTable>,
     /// The table for whose sake the position is not the lake's.
     behind: Option<OutputGap>,
 }
@@ -129,6 +131,7 @@ impl<'a> Readable<'a> {
             position: at.lsn,
             children: Vec::new(),
             left_out: Vec::new(),
+            not_synced: Vec::new(),
             behind,
         };
         for &(table, wanted) in &selected {
@@ -166,6 +169,7 @@ impl<'a> Readable<'a> {
         Shortfall {
             left_out: self.left_out.clone(),
             gaps: Vec::from_iter(self.behind.clone()),
+            not_synced: self.not_synced.clone(),
             error: self.require_current().err(),
         }
     }
@@ -258,6 +262,8 @@ impl<'a> Readable<'a> {
                 return Err(error);
             }
             tracing::warn!("{}", error.message());
+            let table = child.table.header.name.to_string();
+            self.not_synced.push(LeftOutTable { table, reason: error.message().into() });
         }
         let given: HashSet<&TableName> = self.tables.iter().map(|&table| &table.header.name).collect();
         for child in children.into_iter().filter(|child| given.contains(&child.parent.name)) {
@@ -283,6 +289,7 @@ impl<'a> Readable<'a> {
             if is_selected {
                 // Patterns choose among the tables that the lake has, and those are whole without this table.
                 tracing::warn!("leaving out {table}: {}", fault.reason);
+                self.not_synced.push(LeftOutTable { table, reason: fault.reason.clone() });
             } else if selected.iter().any(is_parent) {
                 self.leave_out(LeftOutTable { table, reason: fault.reason.clone() });
             }

@@ -81,6 +81,8 @@ pub trait SplitReader {
 pub struct Shortfall {
     pub left_out: Vec<LeftOutTable>,
     pub gaps: Vec<OutputGap>,
+    /// The tables that a lake's sync has not taken. They are only reported.
+    pub not_synced: Vec<LeftOutTable>,
     /// What an output without a manifest fails with, since it cannot list them.
     pub error: Option<Error>,
 }
@@ -120,7 +122,7 @@ impl Shortfall {
             Error::refused(format!("cannot read {table}: {reason}"))
                 .hint("Name only the table that is wanted.")
         });
-        Self { left_out, gaps: Vec::new(), error }
+        Self { left_out, error, ..Self::default() }
     }
 
     /// For an output without a manifest.
@@ -131,5 +133,6 @@ impl Shortfall {
     pub fn record_in(self, manifest: &mut Manifest) {
         manifest.left_out.extend(self.left_out);
         manifest.gaps.extend(self.gaps);
+        manifest.not_synced.extend(self.not_synced);
     }
 }
