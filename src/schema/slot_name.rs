@@ -15,10 +15,6 @@ use crate::model::{Error, Result};
 pub struct SlotName(String);
 
 impl SlotName {
-    pub(super) fn none() -> Self {
-        Self("none".into())
-    }
-
     /// `prefix`, an underscore and eight random hexadecimal digits.
     pub fn random(prefix: &str) -> Result<Self> {
         format!("{prefix}_{:08x}", getrandom::u32().map_err(Error::refused_from)?).parse()
@@ -51,6 +47,22 @@ impl TryFrom<String> for SlotName {
 impl fmt::Display for SlotName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
+    }
+}
+
+/// Stores an optional name as a string, which is what the published schemas promise. No slot's name is empty.
+pub(super) mod empty_if_absent {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    use super::SlotName;
+
+    pub fn serialize<S: Serializer>(name: &Option<SlotName>, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(name.as_ref().map_or("", |name| &name.0))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SlotName>, D::Error> {
+        let name = String::deserialize(deserializer)?;
+        (!name.is_empty()).then(|| name.parse()).transpose().map_err(de::Error::custom)
     }
 }
 

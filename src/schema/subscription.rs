@@ -14,7 +14,10 @@ use crate::types::{Column, ColumnRules, NumericWidths};
 /// them through.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Subscription {
-    pub slot: SlotName,
+    /// A lake that is fed from an archive has no slot, and stores the empty string.
+    #[serde(with = "super::slot_name::empty_if_absent")]
+    #[schemars(with = "SlotName")]
+    pub slot: Option<SlotName>,
     /// Someone else's publication. Without it, for pgoutput we keep two of our own, named after the slot.
     pub publication: Option<String>,
     #[serde(default, skip_serializing_if = "Plugin::is_default")]
@@ -125,10 +128,15 @@ impl FromStr for KeylessRule {
 }
 
 impl Subscription {
-    /// Of every table, with no rules.
+    /// A subscription to every table, with no rules.
     pub fn new(slot: SlotName, search_path: Vec<String>) -> Self {
+        Self::without_slot(search_path).with_slot(slot)
+    }
+
+    /// As [`Self::new`], for a source that is read from files.
+    pub fn without_slot(search_path: Vec<String>) -> Self {
         Self {
-            slot,
+            slot: None,
             publication: None,
             plugin: Plugin::default(),
             selection: Selection::default(),
@@ -143,21 +151,19 @@ impl Subscription {
         }
     }
 
-    /// As [`Self::new`], for a source that is read from files.
-    pub fn without_slot(search_path: Vec<String>) -> Self {
-        Self::new(SlotName::none(), search_path)
-    }
-
     pub fn with_slot(self, slot: SlotName) -> Self {
-        Self { slot, ..self }
+        Self { slot: Some(slot), ..self }
     }
 
+    /// For a lake that is fed from an archive: version 0.1.0 stored the name "none" there, which is also a
+    /// valid name for a slot.
     pub fn clear_slot(&mut self) {
-        self.slot = SlotName::none();
+        self.slot = None;
     }
 
+    /// The slot, for code that reads from a server.
     pub fn slot(&self) -> Result<&SlotName> {
-        Ok(&self.slot)
+        self.slot.as_ref().ok_or_else(|| Error::refused("the lake is fed from an archive, and has no slot"))
     }
 
     /// A column of the table `oid`, in the type that the lake stores it in.
@@ -207,10 +213,9 @@ impl Subscription {
 
     /// The names of the publications that the slot is read through.
     pub fn publications(&self) -> Vec<String> {
-        if self.has_own_publications() {
-            own_names(&self.slot).into()
-        } else {
-            self.publication.iter().cloned().collect()
+        match &self.slot {
+            Some(slot) if self.has_own_publications() => own_names(slot).into(),
+            _ => self.publication.iter().cloned().collect(),
         }
     }
 
@@ -226,5 +231,22 @@ impl Subscription {
             rule.tables.as_ref().is_none_or(|pattern| table.is_some_and(|table| pattern.matches(table)))
         };
         self.keyless.iter().filter(applies).max_by_key(|rule| rule.tables.is_some()).map(|rule| rule.how)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_subscription_is_stored_with_its_slot_or_without_one() {
+        let read = |stored| serde_json::from_value::<Subscription>(stored).unwrap();
+        let mut stored = serde_json::to_value(Subscription::without_slot(Vec::new())).unwrap();
+        assert_eq!(stored["slot"], "");
+        assert!(read(stored.clone()).slot().is_err());
+        assert!(read(stored.clone()).publications().is_empty());
+
+        stored["slot"] = "none".into();
+        assert_eq!(read(stored).slot().unwrap().to_string(), "none");
     }
 }
