@@ -109,6 +109,3 @@ pub use crate::schema::{
     Generation, Keyless, KeylessRule, Kind, Leaf, Plugin, PreviousSelection, Relation, SelectedRelation,
     SlotName, SourceTable, Storage, Subscription, TypeUse, Watermark, own_names, shared_child,
 };
-mod subscription {
-    pub use crate::schema::Plugin;
-}

@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use super::Connection;
 use super::snapshot::rewritten;
 use crate::model::{Error, Result};
-pub(super) use crate::types::skip_copy_header as skip_header;
 use crate::types::{Column, CopyDecoder, PgType, Rows};
 
 const BATCH_ROWS: usize = 8192;

@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Connection, Invalidation};
 use crate::model::{Context, Error, Lsn, Result, Stop, Transient, sql};
-use crate::schema::Plugin;
-pub use crate::schema::SlotName;
+use crate::schema::{Plugin, SlotName};
 use crate::supervisor::Backoff;
 
 /// How long the session of a run that has just died may take to release the slot.

@@ -149,8 +149,8 @@ pub fn enclose(out: &mut Vec<u8>, start: usize, escape: impl Fn(u8) -> Option<u8
     let mut from = end;
     let mut to = end + escapes + 1;
     while to > from + 1 {
-        from = from - 1;
-        to = to - 1;
+        from -= 1;
+        to -= 1;
         let byte = out[from];
         out[to] = byte;
         if let Some(escape) = escape(byte) {

@@ -132,7 +132,7 @@ pub(super) fn load(store: &Store, log: &CommitLog) -> Result<(ArchiveState, u64)
             return loaded.map(|state| (state, horizon)).map_err(with_log_advice);
         }
         horizon = now;
-        attempts = attempts + 1;
+        attempts += 1;
     }
 }
 

@@ -105,7 +105,7 @@ impl Printer<'_> {
             if next == 0 {
                 return Ok(());
             }
-            at = at + next;
+            at += next;
             is_first = false;
         }
     }
