@@ -117,19 +117,20 @@ pub fn memory_file_stem(system_id: &str, slot: &SlotName) -> String {
     format!(".pg_arrow-slot-{system_id}-{slot}.")
 }
 
-/// Whether its name, its publication or this host's record shows that pg_arrow has made the slot.
+/// Whether its name, its publication or this host's record shows that pg_arrow has made the slot. The
+/// publication that holds a slot's memory shows nothing: a slot of another program that we read has one too.
 pub fn is_ours(connection: &mut Connection, slot: &SlotName, found: &Slot) -> Result<bool> {
-    Ok(is_marked(connection, slot)?
+    Ok(is_marked(connection, slot, &[slot.to_string()])?
         || SlotRecord::find(connection, slot).is_some_and(|record| record.reaches(found.confirmed)))
 }
 
-fn is_marked(connection: &mut Connection, slot: &SlotName) -> Result<bool> {
-    let name = slot.to_string();
-    if name.starts_with(PREFIX) {
+/// Whether the slot's name has our prefix, or one of `publications` has our comment.
+fn is_marked(connection: &mut Connection, slot: &SlotName, publications: &[String]) -> Result<bool> {
+    if slot.to_string().starts_with(PREFIX) {
         return Ok(true);
     }
-    for publication in [name, memory_name(slot)] {
-        if Publication::read(connection, &publication, false)?.is_some_and(|found| found.keeper().is_some()) {
+    for publication in publications {
+        if Publication::read(connection, publication, false)?.is_some_and(|found| found.keeper().is_some()) {
             return Ok(true);
         }
     }
@@ -154,7 +155,7 @@ pub fn tell_of_held_wal(connection: &mut Connection, new: &SlotName) -> Result<(
     for row in rows {
         let Ok(slot) = row.get::<String>(0)?.parse::<SlotName>() else { continue };
         let is_recorded = SlotRecord::find(connection, &slot).is_some_and(|record| record.read().is_some());
-        if is_recorded || is_marked(connection, &slot)? {
+        if is_recorded || is_marked(connection, &slot, &[slot.to_string(), memory_name(&slot)])? {
             let database = row.optional::<String>(1)?.map(|name| format!(", of the database {name}"));
             others.push(format!(
                 "\n  {slot} holds {} of WAL{}",
