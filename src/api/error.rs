@@ -64,3 +64,20 @@ impl From<ParseLsnError> for Error {
         Self(model::Error::usage_from(error))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+    use std::io;
+
+    use crate::model::Context;
+
+    #[test]
+    fn a_caller_can_reach_the_error_of_the_system() {
+        let folder = tempfile::tempdir().unwrap();
+        let failed = std::fs::read(folder.path().join("absent")).context(|| "cannot read it");
+        let error = super::Error(failed.unwrap_err());
+        let source = error.source().and_then(|source| source.downcast_ref::<io::Error>());
+        assert_eq!(source.map(io::Error::kind), Some(io::ErrorKind::NotFound));
+    }
+}

@@ -1,8 +1,9 @@
-//! The library's public face, of which the command line and the Python package are users.
+//! The public Rust API, on which the Python package is built.
 //!
-//! A `source` gives `rows`, or `changes` as `deltas`, or feeds a `sync`. Each runs on a `worker` thread, so that any executor can
-//! await it. `options`, the check for `idle` ones, `values`, `news` and a `point`, which may be a `bare_number`, are shared
-//! with the command line.
+//! - `rows`, `changes`, `sync`: the builders of the three calls.
+//! - `deltas`: the stream of changes.
+//! - `point`, `error`: the points that callers give, and the error that they get.
+//! - `worker`: runs a call on a thread of its own, so that any executor can await it.
 
 mod changes;
 mod deltas;

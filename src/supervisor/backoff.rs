@@ -70,11 +70,6 @@ impl Backoff {
             attempts += 1;
         }
     }
-
-    /// Goes once its callers use `wait`.
-    pub fn take(&mut self, stop: &Stop) -> Result<()> {
-        self.wait(stop)
-    }
 }
 
 #[cfg(test)]

@@ -8,8 +8,3 @@ mod service;
 
 pub use backoff::Backoff;
 pub use service::{Service, Supervisor, supervise};
-
-/// Goes once its callers use `Error::is_outage`.
-pub fn is_passing(error: &crate::model::Error, has_worked: bool) -> bool {
-    error.is_outage(has_worked)
-}

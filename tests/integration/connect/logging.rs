@@ -1,7 +1,7 @@
 //! What `-v` and `RUST_LOG` add to the log, and that no secret is among it.
 
 use super::{SECRET, discreet, query};
-use crate::harness::{Bucket, Db, Seaweed};
+use crate::harness::{Bucket, Db, Folder, Seaweed};
 
 #[test]
 fn each_level_adds_its_lines_and_none_shows_the_password() {
@@ -17,6 +17,10 @@ fn each_level_adds_its_lines_and_none_shows_the_password() {
     assert_eq!(levels(&[], "pg_arrow::postgres=debug"), [false, true, false]);
     assert_eq!(levels(&["--quiet"], "trace"), [false, false, false]);
     assert_eq!(levels(&[], "pg_arrow=loud"), [true, false, false]);
+    let folder = Folder::new();
+    let settings = folder.write("verbose.toml", "verbose = true");
+    assert_eq!(levels(&["--config", &settings], ""), [false, true, false]);
+    assert_eq!(levels(&["--config", &settings, "--quiet"], ""), [false, false, false]);
 }
 
 #[test]
