@@ -80,7 +80,9 @@ const ROWS: &[Case] = &[
     rows("--exclude-column=orders.token", ALL).giving("SELECT id, status, total FROM orders"),
     rows("--config={config}", ALL).giving("SELECT id, status, total FROM orders"),
     rows("--cast=orders.total=float64", ALL).giving("SELECT id, status, total::float8, token FROM orders"),
-    rows("--types=arrow", ALL).giving("SELECT token, 'UUID' FROM orders").in_columns("token, typeof(token)"),
+    rows("--types=arrow", ALL)
+        .giving("SELECT id, 'not text' FROM orders")
+        .in_columns("id, CASE typeof(token) WHEN 'VARCHAR' THEN 'text' ELSE 'not text' END"),
     rows("--strict", ALL),
     rows("--format=csv", ALL),
     rows("--batch-rows=2", ALL),
@@ -109,7 +111,8 @@ const CHANGES: &[Case] = &[
     changes("--net", ALL).giving("SELECT op, id, status FROM expected.net"),
     changes("--follow", &[Server, Lake, Archive]).with(&["--to={end}"]),
     changes("--interval=50ms", ALL).with(&["--follow", "--to={end}"]),
-    changes("--accept-gap={start}", ALL),
+    // A slot takes it only for a gap that it has, and this one has none.
+    changes("--accept-gap={start}", STORED),
     changes("--exclude-column=orders.token", ALL)
         .giving("SELECT id FROM expected.changes")
         .in_columns("COLUMNS('^(id|token)$')"),
@@ -222,7 +225,7 @@ impl Sources {
 
     /// Reading moves a slot on, so each case has its own.
     fn create_slots(&self) {
-        for case in CHANGES.iter().filter(|case| case.takers.contains(&Server)) {
+        for case in CHANGES {
             let is_remembered = ["--table", "--exclude-table", "--publication"].contains(&case.name());
             let mut args = selection(case);
             args.extend(is_remembered.then_some(case.option));
