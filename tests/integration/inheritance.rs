@@ -114,7 +114,8 @@ fn a_parent_is_not_given_without_a_new_child_that_the_lake_copied_only_later() {
     assert_eq!(ids(&["--at", &between, "-T", "child"]), json!([[1], [3]]));
     assert_eq!(ids(&["--at", &before]), json!([[1]]));
     assert_eq!(ids(&[]), json!([[1], [3], [2]]));
-    run("changes", &["--from", &before]).exits_with(3).says(&["public.child", "child of public.parent"]);
+    run("changes", &["--from", &before]).succeeds().says(&["public.child", "child of public.parent"]);
+    run("changes", &["--from", &lake.position()]).exits_with(3).says(&["public.child"]);
 }
 
 #[test]

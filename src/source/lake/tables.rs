@@ -146,7 +146,7 @@ impl<'a> Readable<'a> {
                 if let Some(from) = from {
                     children.extend(children::find(lake, &parents, selection, Some(from))?);
                 }
-                children.iter().for_each(|child| readable.leave_out(child.left_out_of_changes()));
+                children.iter().for_each(|child| readable.note_child_of_changes(child, from));
             }
         }
         readable.note_never_held(&parents, selection);
@@ -191,6 +191,18 @@ impl<'a> Readable<'a> {
     /// Has the manifest say in what the tables fall short of the selection.
     pub fn note_shortfall(self, manifest: &mut Manifest) {
         self.shortfall().record_in(manifest);
+    }
+
+    /// A child that is new since `from` is only warned of. The next range is the first to lack it and exit 3.
+    fn note_child_of_changes(&mut self, child: &Child<'_>, from: Option<Lsn>) {
+        let missing = child.left_out_of_changes();
+        let start = from.unwrap_or(self.position);
+        if child.table.header.spans.first().is_some_and(|span| span.from <= start) {
+            self.leave_out(missing);
+        } else if !self.not_synced.contains(&missing) {
+            tracing::warn!("leaving out {}: {}", missing.table, missing.reason.replace('\n', "\n  "));
+            self.not_synced.push(missing);
+        }
     }
 
     fn leave_out(&mut self, table: LeftOutTable) {
