@@ -135,7 +135,7 @@ impl WalRequest {
             if record.lsn >= from && record.end <= to && self.xid.is_none_or(|xid| record.concerns(xid)) {
                 each(record)?;
                 start.get_or_insert(record.lsn);
-                records = records + 1;
+                records += 1;
                 end = Some(record.end);
             }
             is_done = record.end >= to || records == limit;
