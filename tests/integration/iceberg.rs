@@ -29,20 +29,8 @@ fn pyiceberg(lake: &Lake, expression: &str) -> Value {
 
 #[test]
 fn every_reader_finds_what_postgres_prints_for_every_type() {
-    let db = samples::filled();
-    // The comparison takes an array's depth from its Arrow type, where `matrix[][]` is ambiguous.
-    db.run("ALTER TABLE of_array_domain DROP COLUMN grid");
-    // A few wide tables take the readers less time than many narrow ones.
-    let columns = "
-        SELECT format('CREATE TABLE wide%s AS SELECT id, %s FROM (SELECT generate_series(1, 200) id) ids %s;
-                       ALTER TABLE wide%1$s ADD PRIMARY KEY (id)',
-                      n % 4, string_agg(cells, ', '), string_agg(format('LEFT JOIN %s t%s USING (id)', tab, n), ' '))
-        FROM (SELECT tab, row_number() OVER (ORDER BY tab) n FROM maker.kinds) kinds,
-        LATERAL (SELECT string_agg(format('t%s.%I AS c%1$s_%s', n, attname, attnum), ', ') cells FROM pg_attribute
-                 WHERE attrelid = tab::regclass AND attnum > 0 AND NOT attisdropped AND attname <> 'id') attributes
-        GROUP BY n % 4 \\gexec";
-    db.run(columns);
-    let (lake, tables) = (Lake::new(&db), ["wide0", "wide1", "wide2", "wide3"]);
+    let db = samples::wide();
+    let (lake, tables) = (Lake::new(&db), samples::WIDE);
     lake.sync_with(&["-t", "wide*"]);
     db.run(&tables.map(|table| format!("UPDATE {table} SET id = -id WHERE id % 2 = 0;")).concat());
     lake.sync();

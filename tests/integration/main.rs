@@ -31,6 +31,7 @@ mod history;
 mod iceberg;
 mod inheritance;
 mod key_index;
+mod layers;
 mod layout;
 mod library;
 mod manual;
