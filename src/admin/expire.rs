@@ -94,7 +94,7 @@ pub fn expire(
 fn halted_tables(lake: &Lake, retired: bool) -> Vec<KeptTable> {
     let kept = |(index, table): (usize, &Table)| {
         table.header.halt.as_ref().filter(|halt| halt.retired == retired)?;
-        let rows = lake.state.shown_files(index).iter().map(|&(_, rows)| u64::from(rows)).sum();
+        let rows = lake.state.published_files(index).iter().map(|&(_, rows)| u64::from(rows)).sum();
         Some(KeptTable { name: table.header.name.to_string(), rows })
     };
     lake.state.tables.iter().enumerate().filter_map(kept).collect()

@@ -111,7 +111,7 @@ fn commit(writer: &mut Writer, merged: &[Merged], insist: bool, control: &Contro
             return Ok(false);
         }
         match writer.commit(reached, &[]) {
-            Err(error) if error.kind() == ErrorKind::Fenced => writer.take_back()?,
+            Err(error) if error.kind() == ErrorKind::Fenced => writer.undo_refused_commit()?,
             Ok(_) if must_wait && !merged.is_empty() => {}
             other => return other.map(|_| true),
         }

@@ -6,7 +6,7 @@ use super::status_report::{StatusReport, SyncStatus, TableCondition, TableStatus
 use crate::lake::{Confirm, IcebergVersion, Lake, StateDir};
 use crate::model::{Result, Stop};
 use crate::monitor::{Activity, FollowerStatus};
-use crate::postgres::{self, Endpoint, System};
+use crate::postgres::{self, Endpoint, ServerIdentity};
 use crate::schema::Watermark;
 use crate::source::server::same_database;
 
@@ -30,7 +30,7 @@ pub fn status(
     latest.complete = latest.complete.filter(is_past_end).or(end);
     if let Some(source) = source {
         let mut replication = postgres::replication_session(source, stop)?;
-        same_database(lake, &System::identify(&mut replication)?)?;
+        same_database(lake, &ServerIdentity::identify(&mut replication)?)?;
         latest.slot = Some(metadata.subscription.slot()?.load(&mut replication)?);
     }
     let iceberg_versions = lake.iceberg_versions()?;
@@ -116,7 +116,7 @@ fn table_status(lake: &Lake, index: usize, iceberg: Option<IcebergVersion>) -> R
         let commit = lake.commit_reaching(position.unwrap_or(header.joined))?;
         behind_since = commit.and_then(|(_, commit)| commit.reached).or(state.metadata.start);
     }
-    let files = state.shown_files(index);
+    let files = state.published_files(index);
     let columns = header.schema_versions.last();
     let names = columns.into_iter().flat_map(|version| {
         version.columns.iter().map(|column| column.name.clone()).zip(version.stored_names())

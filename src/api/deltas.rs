@@ -98,12 +98,12 @@ impl Deltas {
 
     /// The selected tables whose changes are missing, each with the reason and the way out.
     ///
-    /// If there is one, the last delta is followed by an error of the kind [`Incomplete`](crate::ErrorKind::Incomplete).
+    /// If there is one, the last delta is followed by an error of the kind [`Incomplete`](crate::model::ErrorKind::Incomplete).
     pub fn left_out(&self) -> Vec<LeftOutTable> {
         self.start.report.left_out()
     }
 
-    /// After an error of the kind [`Gap`](crate::ErrorKind::Gap), the stretches whose changes are missing.
+    /// After an error of the kind [`Gap`](crate::model::ErrorKind::Gap), the stretches whose changes are missing.
     /// The last `until` is what [`accept_gap`](super::Changes::accept_gap) takes.
     pub fn gaps(&self) -> Vec<OutputGap> {
         if self.has_ended { self.start.report.gaps() } else { Vec::new() }

@@ -75,13 +75,13 @@ impl SyncJob {
     /// Runs the sync. Dropping the future stops it, and the lake stays whole at its last commit.
     ///
     /// If a selected table or the Iceberg catalog cannot be kept current, the rest is committed, and the error is
-    /// [incomplete](crate::ErrorKind::Incomplete) and has the [report](Error::sync_report).
+    /// [incomplete](crate::model::ErrorKind::Incomplete) and has the [report](Error::sync_report).
     pub async fn run(self) -> Result<SyncReport> {
         self.run_until(std::future::pending()).await
     }
 
     /// The same, until `stop` is ready. A follower then commits what it has and reports; any other run is
-    /// [interrupted](crate::ErrorKind::Interrupted). Either has let go of the slot on return.
+    /// [interrupted](crate::model::ErrorKind::Interrupted). Either has let go of the slot on return.
     pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<SyncReport> {
         let control = self.control.clone();
         // Checking the options can ask a bucket what it holds, so it is done on the worker too.

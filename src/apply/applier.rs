@@ -172,7 +172,7 @@ impl Applier {
         self.successions.retain(|(root, partition), lsn| {
             let Some(RootLeaf { table, partitions }) = roots.get(root) else { return false };
             let pending_commit = &mut pending_commits[*table];
-            let Some(snapshot) = pending_commit.table.header.based.get(root) else { return true };
+            let Some(snapshot) = pending_commit.table.header.snapshotted.get(root) else { return true };
             if *lsn > *snapshot && !partitions.contains(partition) {
                 pending_commit.resnapshot_reason = Some("a partition has come and gone".into());
             }
@@ -295,7 +295,7 @@ impl Applier {
         let header = &writer.pending_commits[table].table.header;
         let seen = self.seen.entry(table).or_default();
         let ready = !seen.mismatch
-            && header.based.contains_key(&relation.oid)
+            && header.snapshotted.contains_key(&relation.oid)
             && !self.parked.contains_key(&relation.oid);
         let Some(source) = header.source.as_ref().filter(|_| ready) else { return Route::Park };
         let fits = route::is_exact(relation, source)

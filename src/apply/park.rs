@@ -236,7 +236,7 @@ impl Applier {
         old: &SourceTable,
     ) -> Result<Option<Lsn>> {
         let header = &writer.pending_commits[table].table.header;
-        let Some((new, &snapshot)) = header.source.clone().zip(header.based.get(&leaf)) else {
+        let Some((new, &snapshot)) = header.source.clone().zip(header.snapshotted.get(&leaf)) else {
             return Ok(None);
         };
         let Some(parked) = self.parked.remove(&leaf) else { return Ok(None) };

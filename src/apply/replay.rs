@@ -27,9 +27,9 @@ impl Replay {
         let state = &writer.lake.state;
         let Some(cursor) = JournalCursor::open(journal, state.position())? else { return Ok(None) };
         let mut applier = Applier::new(state.position(), 0, state.metadata.max_file_bytes, scratch, stop);
-        let based = state.tables.iter().map(|table| table.header.based.keys());
+        let snapshotted = state.tables.iter().map(|table| table.header.snapshotted.keys());
         let owners =
-            based.enumerate().flat_map(|(table, leaves)| leaves.map(move |&leaf| (leaf, Some(table))));
+            snapshotted.enumerate().flat_map(|(table, leaves)| leaves.map(move |&leaf| (leaf, Some(table))));
         let former = state.tables.iter().flat_map(|table| &table.past.leaves).map(|&leaf| (leaf, None));
         applier.reroute(former.chain(owners).collect());
         Ok(Some(Self { applier, cursor, stop: stop.clone() }))

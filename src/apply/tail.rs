@@ -189,7 +189,7 @@ impl Tail {
         }
         let time =
             writer.lake.state.reached().map_or(self.mark.time, |reached| reached.time.max(self.mark.time));
-        writer.pretend(Watermark { lsn: self.mark.position, time }, &replay.applier.transactions)?;
+        writer.commit_in_memory(Watermark { lsn: self.mark.position, time }, &replay.applier.transactions)?;
         replay.applier.begin_next_commit();
         *steps += 1;
         Ok(true)

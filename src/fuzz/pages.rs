@@ -8,7 +8,7 @@ use super::wal::{version_byte, with_record};
 use super::with_length;
 use crate::model::{Cursor, Result};
 use crate::physical::internals::page::{self, PAGE, Page};
-use crate::physical::{Action, Record};
+use crate::physical::{HeapAction, Record};
 
 /// Where a page's header has `pd_lower` and `pd_upper`, which bound its free space.
 const LOWER: usize = 12;
@@ -35,7 +35,7 @@ pub fn parse(input: &[u8]) -> Result<()> {
 
 fn redo(record: &Record<'_>, page: &mut Page) -> Result<()> {
     let body = record.body()?;
-    let action = Action::parse(record, body.main)?;
+    let action = HeapAction::parse(record, body.main)?;
     let is_alone = body.blocks().count() == 1;
     body.blocks().try_for_each(|block| action.redo(record.xid, &block, is_alone, page))
 }
@@ -55,8 +55,8 @@ pub fn seeds() -> Result<Vec<Vec<u8>>> {
     let mut server = Server::with_samples()?;
     let version = version_byte(server.major_version());
     let changes_tuples = |record: &Record<'_>| {
-        let action = record.body().and_then(|body| Action::parse(record, body.main));
-        record.length() < 500 && action.is_ok_and(|action| !matches!(action, Action::Other))
+        let action = record.body().and_then(|body| HeapAction::parse(record, body.main));
+        record.length() < 500 && action.is_ok_and(|action| !matches!(action, HeapAction::Other))
     };
     let records = server.records(changes_tuples)?;
     let mut seeds = Vec::new();

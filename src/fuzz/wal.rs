@@ -5,7 +5,7 @@
 
 use super::server::Server;
 use crate::model::{Cursor, Lsn, Result};
-use crate::physical::{Action, Decoder, Record, WalFormat};
+use crate::physical::{Decoder, HeapAction, Record, WalFormat};
 
 /// The smallest that PostgreSQL allows, so that short inputs cross pages.
 const PAGE_BYTES: u32 = 1 << 10;
@@ -41,7 +41,7 @@ fn parse_record(record: &Record<'_>) -> Result<()> {
     let _names = (record.kind().manager(), record.kind().name(record.version));
     record.event()?;
     let body = record.body()?;
-    Action::parse(record, body.main)?;
+    HeapAction::parse(record, body.main)?;
     body.blocks().filter_map(|block| block.image).try_for_each(|image| image.page().map(drop))
 }
 

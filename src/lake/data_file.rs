@@ -59,7 +59,7 @@ impl<'a> Projection<'a> {
         schema_version: &'a SchemaVersion,
         columns: impl IntoIterator<Item = usize>,
     ) -> Result<Self> {
-        Self::new(schema_version, columns.into_iter().chain([schema_version.ours(after::RESCUED)]))
+        Self::new(schema_version, columns.into_iter().chain([schema_version.change_column(after::RESCUED)]))
     }
 }
 
@@ -111,7 +111,7 @@ impl FileCache {
             .collect();
         let schema_version = table.header.schema_version(file.schema_version)?;
         if groups.last().map_or(0, |last| last.end) != file.rows
-            || footer.schema().fields().len() != schema_version.ours(after::RESCUED) + 1
+            || footer.schema().fields().len() != schema_version.change_column(after::RESCUED) + 1
         {
             return Err(Error::malformed(format!(
                 "{place}: its rows or columns are not those that the log names"
@@ -127,7 +127,7 @@ impl<'a> OpenFile<'a> {
         match column.checked_sub(schema_version.columns.len()) {
             Some(after::RESCUED) if self.file.rescued == 0 => None,
             Some(after) if self.file.restated && after != after::RESCUED => None,
-            Some(after) => Some(self.schema_version.ours(after)),
+            Some(after) => Some(self.schema_version.change_column(after)),
             None => self.schema_version.position_of(schema_version, column),
         }
     }
@@ -202,7 +202,8 @@ impl<'a> OpenFile<'a> {
                 };
                 match &renamed {
                     Some(names)
-                        if projection.columns[at] == projection.schema_version.ours(after::RESCUED) =>
+                        if projection.columns[at]
+                            == projection.schema_version.change_column(after::RESCUED) =>
                     {
                         rescued::rename(read.column(root), names)
                     }
@@ -253,7 +254,7 @@ fn retype(
     let place = projection
         .columns
         .iter()
-        .position(|&column| column == projection.schema_version.ours(after::RESCUED));
+        .position(|&column| column == projection.schema_version.change_column(after::RESCUED));
     for (at, was) in former_types.iter().enumerate().filter_map(|(at, was)| Some((at, was.as_ref()?))) {
         let now = &projection.schema_version.columns[projection.columns[at]];
         let none = || new_null_array(&DataType::Utf8, columns[at].len());

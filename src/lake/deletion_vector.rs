@@ -113,7 +113,9 @@ pub fn write(
 /// The rows of a file that are dead at the lake's position.
 pub fn read(store: &Store, table: &Table, file: &DataFile) -> Result<RoaringBitmap> {
     // Without a vector, either no row is dead or all are.
-    let Some(deletion_vector) = &file.fate.deletion_vector else { return Ok(first_rows(file.fate.dead)) };
+    let Some(deletion_vector) = &file.liveness.deletion_vector else {
+        return Ok(first_rows(file.liveness.dead));
+    };
     let key = key(&table.header.folder, deletion_vector.file);
     let Range { start, end } = deletion_vector.byte_range();
     let frame = store.open(&key)?.range(start, (end - start) as usize);

@@ -174,9 +174,10 @@ fn needed(state: &LakeState) -> HashSet<String> {
         let objects = table.files.values().flat_map(DataFile::objects);
         needed.extend(objects.map(|object| object.path.clone()));
         needed.extend(table.header.parked.values().flatten().map(|object| object.path.clone()));
-        let liveness_changes = table.files.values().map(|file| &file.fate).chain(published.files.values());
-        needed.extend(liveness_changes.filter_map(|fate| {
-            Some(deletion_vector::key(&table.header.folder, fate.deletion_vector.as_ref()?.file))
+        let liveness_changes =
+            table.files.values().map(|file| &file.liveness).chain(published.files.values());
+        needed.extend(liveness_changes.filter_map(|liveness| {
+            Some(deletion_vector::key(&table.header.folder, liveness.deletion_vector.as_ref()?.file))
         }));
     }
     needed

@@ -54,7 +54,7 @@ pub struct DataFile {
     #[serde(skip)]
     pub restated: bool,
     #[serde(flatten)]
-    pub fate: Liveness,
+    pub liveness: Liveness,
 }
 
 /// Which rows of a file are still live. Nothing else about a file ever changes.
@@ -84,6 +84,6 @@ impl DataFile {
 
     /// Whether it holds any row of the current table.
     pub fn is_live(&self) -> bool {
-        self.fate.retired.is_none() && self.fate.dead < self.rows
+        self.liveness.retired.is_none() && self.liveness.dead < self.rows
     }
 }

@@ -25,7 +25,8 @@ pub struct Header {
     /// While there is no `source`: whether the last known key named one row in the whole table.
     pub was_unique: bool,
     /// The leaves that have their snapshot, with its position. Their changes apply from there.
-    pub based: BTreeMap<u32, Lsn>,
+    #[serde(rename = "based")]
+    pub snapshotted: BTreeMap<u32, Lsn>,
     /// The stretches in which the table can be read. The last is open while the table is current.
     pub spans: Vec<Span>,
     /// The lake's position when the table joined it. Its initial snapshot lies after that.
@@ -204,7 +205,7 @@ impl Header {
 
     /// Stops the whole table: it awaits a snapshot, or is retired.
     pub fn halt(&mut self, halt: Halt) {
-        self.based.clear();
+        self.snapshotted.clear();
         self.was_unique = self.source.as_ref().map_or(self.was_unique, |source| source.unique);
         let last = self.source.take().filter(|_| !self.spans.is_empty());
         self.former = self.former.take().or(last).filter(|_| !halt.retired || halt.unfit);
@@ -212,16 +213,16 @@ impl Header {
     }
 
     /// The leaves that await a snapshot.
-    pub fn unbased(&self) -> impl Iterator<Item = u32> {
+    pub fn leaves_awaiting_snapshot(&self) -> impl Iterator<Item = u32> {
         self.source
             .iter()
             .flat_map(|source| source.leaves.keys().copied())
-            .filter(|leaf| !self.based.contains_key(leaf))
+            .filter(|leaf| !self.snapshotted.contains_key(leaf))
     }
 
     /// Makes the table current again if every leaf has its snapshot.
     pub fn resume(&mut self) {
-        if self.source.is_some() && self.unbased().next().is_none() {
+        if self.source.is_some() && self.leaves_awaiting_snapshot().next().is_none() {
             self.halt = None;
             self.former = None;
             if self.spans.last().is_none_or(|span| span.to.is_some()) {

@@ -138,7 +138,7 @@ impl Lake {
 
     /// The tables' headers at a position: those of its commit, or between two commits, those of each.
     pub fn headers_around(&self, position: Lsn) -> Result<Vec<Vec<Header>>> {
-        let logged = self.state.version() - self.pretended.len() as u64;
+        let logged = self.logged_version();
         let versions = match self.commit_reaching(position)? {
             Some((version, commit)) if commit.reached.is_some_and(|reached| reached.lsn == position) => {
                 vec![version]

@@ -22,7 +22,7 @@ pub struct Lake {
     /// The table versions that follow from the last entry. Its writer may not have lived to publish them.
     pub(super) last_steps: Vec<Step>,
     /// The last entries, where they exist only in the memory of a reader of the journal.
-    pub(super) pretended: Vec<Entry>,
+    pub(super) in_memory_entries: Vec<Entry>,
 }
 
 impl Lake {
@@ -34,7 +34,7 @@ impl Lake {
             pin: None,
             log,
             last_steps: Vec::new(),
-            pretended: Vec::new(),
+            in_memory_entries: Vec::new(),
         }
     }
 
@@ -104,7 +104,7 @@ impl Lake {
 
     /// The version of the last entry that is in the log, and not only in memory.
     pub(super) fn logged_version(&self) -> u64 {
-        self.state.version() - self.pretended.len() as u64
+        self.state.version() - self.in_memory_entries.len() as u64
     }
 
     /// The places of the tables that the last commit has given a new Delta and Iceberg version.
@@ -159,7 +159,7 @@ impl Lake {
 impl DurableStore for Lake {
     fn stored_position(&self) -> Lsn {
         // A reader of the journal has entries that no log has.
-        if self.pretended.is_empty() { self.state.position() } else { Lsn::default() }
+        if self.in_memory_entries.is_empty() { self.state.position() } else { Lsn::default() }
     }
 }
 

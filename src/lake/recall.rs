@@ -32,9 +32,9 @@ impl Lake {
     ) -> Result<()> {
         let logged = self.logged_version();
         self.log.read(*versions.start()..=logged.min(*versions.end()), &mut each)?;
-        let mut pretended =
-            (logged + 1..).zip(&self.pretended).filter(|(version, _)| versions.contains(version));
-        pretended.try_for_each(|(_, entry)| each(part(entry)))
+        let mut in_memory_entries =
+            (logged + 1..).zip(&self.in_memory_entries).filter(|(version, _)| versions.contains(version));
+        in_memory_entries.try_for_each(|(_, entry)| each(part(entry)))
     }
 
     /// Hands over the commits in order, each with its version.

@@ -72,7 +72,7 @@ impl SchemaVersion {
     }
 
     /// The schema version for a new snapshot, in which a column continues the column that had its name.
-    pub fn of_base(schema_versions: &[SchemaVersion], columns: &[Column], since: Lsn) -> Self {
+    pub fn for_snapshot(schema_versions: &[SchemaVersion], columns: &[Column], since: Lsn) -> Self {
         Self::after(schema_versions, columns.to_vec(), since, |old, at| {
             old.columns.iter().position(|column| column.name == columns[at].name)
         })
@@ -143,7 +143,7 @@ impl SchemaVersion {
     }
 
     /// The place in the schema of a change column, given as its place after the table's own.
-    pub fn ours(&self, after: usize) -> usize {
+    pub fn change_column(&self, after: usize) -> usize {
         self.columns.len() + after
     }
 

@@ -66,16 +66,16 @@ impl LakeState {
 
     /// The files of a table's last right state, each with its number of live rows. For a table that has had no such
     /// state, the files that have been copied so far.
-    pub fn shown_files(&self, table: usize) -> Vec<(&DataFile, u32)> {
+    pub fn published_files(&self, table: usize) -> Vec<(&DataFile, u32)> {
         if self.published[table].versions == 0 {
             let live = self.tables[table].files.values().filter(|file| file.is_live());
-            return live.map(|file| (file, file.rows - file.fate.dead)).collect();
+            return live.map(|file| (file, file.rows - file.liveness.dead)).collect();
         }
         let files = self.published[table]
             .files
             .iter()
-            .filter_map(|(&number, fate)| Some((self.tables[table].file(number).ok()?, fate)));
-        files.map(|(file, fate)| (file, file.rows.saturating_sub(fate.dead))).collect()
+            .filter_map(|(&number, liveness)| Some((self.tables[table].file(number).ok()?, liveness)));
+        files.map(|(file, liveness)| (file, file.rows.saturating_sub(liveness.dead))).collect()
     }
 
     /// The table's newest Delta version. `None` if it has none, or Delta is switched off.
@@ -192,8 +192,8 @@ impl LakeState {
         for file in update.added {
             table.push(file);
         }
-        for (number, fate) in update.liveness_changes {
-            table.files.get_mut(&number).ok_or_else(|| misfit(self.version))?.fate = fate;
+        for (number, liveness) in update.liveness_changes {
+            table.files.get_mut(&number).ok_or_else(|| misfit(self.version))?.liveness = liveness;
         }
 
         let published = &mut self.published[index];

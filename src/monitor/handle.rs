@@ -91,7 +91,7 @@ impl Monitor {
         if let Some(tables) = &mut observed.tables {
             let metrics = |(at, table): (usize, &Table)| TableMetrics {
                 name: table.header.name.to_string(),
-                rows: state.shown_files(at).iter().map(|&(_, rows)| u64::from(rows)).sum(),
+                rows: state.published_files(at).iter().map(|&(_, rows)| u64::from(rows)).sum(),
                 is_behind: table.header.halt.is_some(),
             };
             *tables = state

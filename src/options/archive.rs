@@ -10,7 +10,8 @@ use super::shared::{Parallelism, Report, Server};
 use super::values::{Interval, Size};
 use crate::archive::restore::Mapping;
 use crate::model::{self, Error, Keep, Lsn, Result};
-use crate::postgres::{Checkpoint, SlotName};
+use crate::postgres::Checkpoint;
+use crate::schema::SlotName;
 use crate::source::Point;
 
 #[derive(Args)]

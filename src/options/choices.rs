@@ -8,7 +8,8 @@ use crate::journal::Fsync;
 use crate::lake::{Confirm, Deletes};
 use crate::model::{Error, Result};
 use crate::output::Format;
-use crate::postgres::{Checkpoint, Plugin, Transport};
+use crate::postgres::{Checkpoint, Transport};
+use crate::schema::Plugin;
 use crate::sync::OnGap;
 
 /// How uuid, time and JSON columns are typed in Parquet and Arrow.

@@ -5,7 +5,7 @@ use clap::Args;
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
 use super::shared::{Columns, Report, Server, Tables};
-use crate::postgres::{KeylessRule, Plugin, SlotName};
+use crate::schema::{KeylessRule, Plugin, SlotName};
 use crate::source::server::SubscriptionChoices;
 
 #[derive(Args, Clone, Default)]

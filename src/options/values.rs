@@ -10,7 +10,7 @@ use super::field::Value;
 use crate::admin::MaxLag;
 use crate::lake::{FormatList, PartitionRule};
 use crate::model::{ColumnPattern, Error, Keep, Lsn, Pattern, Result, parse_duration};
-use crate::postgres::{KeylessRule, SlotName};
+use crate::schema::{KeylessRule, SlotName};
 use crate::source::{Point, refuse_connection_string};
 use crate::types::CastRule;
 

@@ -93,7 +93,7 @@ impl<'a> Replacement<'a> {
         put: impl Fn(&str, &[u8]) -> Result<()>,
         bring: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let claim = |names| put(CLAIMED, &serde_json::to_vec(names).map_err(Error::malformed)?);
+        let claim = |names| put(CLAIMED, &serde_json::to_vec(names).map_err(Error::malformed_from)?);
         claim(&self.claimed)?;
         if let Some(previous) = &self.previous {
             put(SET_ASIDE, previous)?;

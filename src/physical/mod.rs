@@ -35,7 +35,7 @@ pub use catalog::{Class, ClassRow, Database, DiskCatalog, Heaps, databases, read
 pub use control::{Checkpoint, ControlFile, Parameters, WalLevel};
 pub use files::{Backup, BaseBackup, Files, Manifest, Reader};
 pub use heap::{
-    Action, Applied, Cluster, DiskLeaf, DiskTable, TableOptions, Tables, Touch, TupleFilter, View,
+    Applied, Cluster, DiskLeaf, DiskTable, HeapAction, HeapChange, TableOptions, Tables, TupleFilter, View,
 };
 pub use history::History;
 pub use rows::{RowDecoder, Scratch, Toast};

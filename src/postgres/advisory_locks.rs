@@ -77,7 +77,7 @@ impl Connection {
     }
 
     /// Terminates every other session of this run.
-    pub fn end_siblings(&mut self) -> Result<()> {
+    pub fn terminate_other_sessions(&mut self) -> Result<()> {
         self.endpoint().tag.map_or(Ok(()), |tag| terminate_tagged(self, &format!("'{tag}'")).map(drop))
     }
 }

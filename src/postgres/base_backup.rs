@@ -5,7 +5,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Sender;
+use super::WalSender;
 use super::connection::{Replies, Reply};
 use crate::model::{Cursor, Error, Lsn, Result};
 
@@ -52,7 +52,7 @@ fn out_of_order() -> Error {
     Error::malformed("the server's answer to BASE_BACKUP is not in the expected order")
 }
 
-impl Sender {
+impl WalSender {
     /// Starts a backup and waits for its checkpoint. The server verifies page checksums, if the cluster has
     /// them.
     pub fn base_backup(self, checkpoint: Checkpoint) -> Result<BaseBackupStream> {

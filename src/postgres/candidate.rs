@@ -8,7 +8,7 @@ use super::relation_details::RelationDetails;
 use super::{Publication, obstacles};
 use crate::model::{Description, Error, Result, TableName, Wanted};
 use crate::schema::{
-    Attribute, Catalog, Exclusions, Finding, Generated, Keyless, Kind, Leaf, Plugin, Relation,
+    Attribute, Catalog, Exclusions, Finding, Generated, Keyless, Leaf, Plugin, Relation, RelationKind,
     SelectedRelation, SourceTable, Subscription,
 };
 use crate::types::PgType;
@@ -22,7 +22,7 @@ pub struct Candidate {
     pub unfit: Option<Finding>,
     /// The reason in `unfit` is a `--cast` or an `--exclude-column`: a mistake in the command, not in the
     /// table.
-    pub misruled: bool,
+    pub has_rule_error: bool,
     /// The table is unfit, but that is no fault: an explicit `--keyless skip` accepts its lack of a key, or
     /// it has no columns and is not asked for by name.
     pub skipped: bool,
@@ -113,7 +113,7 @@ impl PublishedTable<'_> {
         excluded.iter_mut().for_each(|attribute| attribute.column.pg_type = PgType::Other);
         let last_number = self.details(root).last_number;
         let has_key = self.details(root).primary_key.is_some();
-        let unique = !self.chosen.has_children() && (root.kind == Kind::Table || has_key);
+        let unique = !self.chosen.has_children() && (root.kind == RelationKind::Table || has_key);
         let source = SourceTable {
             oid: root.oid,
             name: root.name.clone(),
@@ -129,7 +129,7 @@ impl PublishedTable<'_> {
         // With the root listed, a new partition is published from its first row. That is safe only if the
         // partition is sure to have a replica identity, which it inherits only from a primary key.
         let inherited = append || self.details(root).primary_key.as_ref().is_some_and(|key| key.immediate);
-        let with_root = root.kind == Kind::Partitioned && self.chosen.whole && inherited;
+        let with_root = root.kind == RelationKind::Partitioned && self.chosen.whole && inherited;
         let members: Vec<u32> =
             self.chosen.leaves.iter().map(|leaf| leaf.oid).chain(with_root.then_some(root.oid)).collect();
         let unlisted = members.iter().filter(|&&oid| {
@@ -141,7 +141,7 @@ impl PublishedTable<'_> {
         Candidate {
             description: self.describe(&source),
             wanted: self.chosen.wanted,
-            misruled: rule_error.is_some(),
+            has_rule_error: rule_error.is_some(),
             skipped: (!lacking.is_empty()
                 && subscription.stated_keyless(Some(&root.name)) == Some(Keyless::Skip))
                 || (source.attributes.is_empty()
@@ -233,14 +233,15 @@ impl PublishedTable<'_> {
         let number = |name: &String| numbers.get(name).copied();
         let below_root = |leaf| catalog.lineage(leaf).take_while(|up| up.oid != root);
         let link = |up: &Relation| format!("{}.", up.parent.unwrap_or_default().1);
-        let heaps = if sender.kind == Kind::Partitioned { catalog.leaves(sender) } else { Vec::new() };
+        let heaps =
+            if sender.kind == RelationKind::Partitioned { catalog.leaves(sender) } else { Vec::new() };
         let mut attachment: String = match self.is_child(sender) {
             true => self.child_attachment(sender),
             false => below_root(sender).map(link).collect(),
         };
         attachment += &catalog.chunk_history(sender);
         let place = |name: &String| number(name).or_else(|| extra.number(sender.oid, name));
-        if sender.kind == Kind::Partitioned {
+        if sender.kind == RelationKind::Partitioned {
             // Under publish_via_partition_root, nothing is sent when a partition comes, goes or is truncated.
             let heap = |leaf: &Relation| {
                 format!("{}:{}:{};", leaf.oid, leaf.file, catalog.lineage(leaf).map(link).collect::<String>())
@@ -248,7 +249,7 @@ impl PublishedTable<'_> {
             attachment.extend(catalog.leaves(sender).into_iter().map(heap));
         }
         let born = |up: &Relation| {
-            self.details(up).born_partition && (up.file == up.oid || up.kind == Kind::Partitioned)
+            self.details(up).born_partition && (up.file == up.oid || up.kind == RelationKind::Partitioned)
         };
         let key = details.primary_key.as_ref().filter(|key| key.immediate);
         let all_numbers = |names: &[String]| {
@@ -266,7 +267,7 @@ impl PublishedTable<'_> {
             order: details.columns.iter().filter_map(place).collect(),
             attachment,
             heaps: heaps.iter().map(|heap| heap.oid).collect(),
-            born_attached: sender.kind == Kind::Table && below_root(sender).all(born),
+            born_attached: sender.kind == RelationKind::Table && below_root(sender).all(born),
             membership: match publication {
                 Some(publication) => publication.membership(catalog, sender, schema_row_version),
                 // wal2json identifies a table and its columns only by name, which is safe until one of them

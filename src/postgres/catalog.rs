@@ -2,7 +2,7 @@
 
 use super::{Connection, Row, extensions};
 use crate::model::{Result, TableName};
-use crate::schema::{Catalog, Inheritance, Kind, Relation, Storage};
+use crate::schema::{Catalog, Inheritance, Relation, RelationKind, Storage};
 
 const RELATIONS: &str = "
     SELECT c.oid, n.nspname, c.relname, c.relkind, i.inhparent, i.xmin, n.oid, c.relfilenode, c.reltoastrelid,
@@ -32,11 +32,11 @@ impl Relation {
             oid: row.get(0)?,
             name: TableName { schema: row.get(1)?, table: row.get(2)? },
             kind: match row.get(3)? {
-                'r' => Kind::Table,
-                'p' => Kind::Partitioned,
-                'm' => Kind::MaterializedView,
-                'v' => Kind::View,
-                _ => Kind::Foreign,
+                'r' => RelationKind::Table,
+                'p' => RelationKind::Partitioned,
+                'm' => RelationKind::MaterializedView,
+                'v' => RelationKind::View,
+                _ => RelationKind::Foreign,
             },
             parent: row.optional(4)?.zip(row.optional(5)?),
             schema_oid: row.get(6)?,

@@ -10,7 +10,8 @@ use super::relation_details::RelationDetails;
 use super::{Candidate, Connection, Extent, Publication, read_attributes};
 use crate::model::{Result, TableName, Wanted};
 use crate::schema::{
-    Catalog, Exclusions, Finding, Kind, Relation, SelectedRelation, SourceTable, Subscription, shared_child,
+    Catalog, Exclusions, Finding, Relation, RelationKind, SelectedRelation, SourceTable, Subscription,
+    shared_child,
 };
 use crate::types::Column;
 
@@ -124,7 +125,7 @@ impl CatalogSnapshot {
             return Vec::new();
         };
         let filter = source.leaves.get(&leaf).and_then(|leaf| leaf.filter.as_deref());
-        let heaps = self.catalog.leaves(sender).into_iter().filter(|heap| heap.kind == Kind::Table);
+        let heaps = self.catalog.leaves(sender).into_iter().filter(|heap| heap.kind == RelationKind::Table);
         heaps.map(|leaf| Extent { root, leaf, columns: Arc::clone(columns), filter }).collect()
     }
 }

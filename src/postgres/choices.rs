@@ -56,7 +56,7 @@ impl CatalogSnapshot {
                 && new.include.iter().any(|pattern| pattern.is_exact() && pattern.matches(name));
             let obstacle = match is_newly_named {
                 true => candidate.unfit.as_ref().or(candidate.forbidden.as_ref()),
-                false => candidate.unfit.as_ref().filter(|_| candidate.misruled && has_new_rules),
+                false => candidate.unfit.as_ref().filter(|_| candidate.has_rule_error && has_new_rules),
             };
             if let Some(finding) = obstacle {
                 return Err(finding.error("stream"));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::scan::ScanTarget;
-use super::snapshot::{Locked, lock_briefly, rewritten};
+use super::snapshot::{LockOutcome, lock_briefly, rewritten};
 use super::{Connection, Endpoint, Scan, Snapshot};
 use crate::model::{Error, Result, Stop, sql};
 use crate::supervisor::Backoff;
@@ -34,7 +34,7 @@ impl Snapshot {
     }
 
     /// Whether any process is reading in the exported snapshot.
-    pub fn is_borrowed(&mut self, exported_snapshot: &ExportedSnapshot) -> Result<bool> {
+    pub fn has_readers(&mut self, exported_snapshot: &ExportedSnapshot) -> Result<bool> {
         self.connection.is_any_permit_held(exported_snapshot.key, exported_snapshot.permits)
     }
 }
@@ -80,9 +80,9 @@ impl ImportedSnapshot {
         };
         connection.execute("ROLLBACK TO scan")?;
         match lock_briefly(connection, &lock)? {
-            Locked::Yes => {}
-            Locked::Busy => return Ok(false),
-            Locked::Changed(_) => return Err(altered()),
+            LockOutcome::Yes => {}
+            LockOutcome::Busy => return Ok(false),
+            LockOutcome::Changed(_) => return Err(altered()),
         }
         if let Some(ScanTarget { oid, name, leaf }) = &scan.target {
             let is_same = format!(

@@ -79,33 +79,24 @@ pub use exported_snapshot::ExportedSnapshot;
 pub use feed::{Feed, FeedHandle, FeedSettings, Transport};
 pub use heartbeat::{CatalogDigest, Heartbeat, SlotLoad};
 pub use own_slots::{
-    HELD_WAL, SlotRecord, forget, is_ours, memory_file_stem, note_new_slot, tell_of_held_wal,
+    HELD_WAL, SlotRecord, forget_slot, is_our_slot, log_held_wal, memory_file_stem, record_new_slot,
 };
 pub use provider::Provider;
 pub use publication::Publication;
 pub use publication::{
-    PublicationOwner, create_own, drop_statement, mark_statement, memory_name, run_briefly,
+    PublicationOwner, create_own_publications, drop_statement, mark_statement, memory_publication_name,
+    run_with_lock_timeout,
 };
-pub use publish::{is_taken, patiently, settled_catalog_snapshot};
+pub use publish::{is_streamed, publish_all_tables, settled_catalog_snapshot};
 pub use scan::Scan;
 pub use scan_plan::Extent;
 pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{CreatedSlot, Slot, is_in_use};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};
-pub use snapshot::{Locked, Snapshot};
+pub use snapshot::{LockOutcome, Snapshot};
 pub use system::{
-    InvisibleTransactions, System, barrier, is_standby, now, position_if_told, would_wait_for_us,
+    InvisibleTransactions, ServerIdentity, barrier, is_standby, now, position_if_allowed, would_wait_for_us,
 };
 pub use type_catalog::{VALUE_SETTINGS, resolve_types};
-pub use wal_sender::{Identity, Sender};
+pub use wal_sender::{SenderIdentity, WalSender};
 pub use wal_stream::{WalMessage, WalStream};
-
-pub use crate::schema::pgoutput::{
-    self, AFTER_MALFORMED, Cell, Change, Message, RelationColumn, changed_relation, malformed, parse,
-    recycle, withhold,
-};
-pub use crate::schema::{
-    Attribute, Catalog, Criteria, Evaluator, ExclusionMatches, Exclusions, FileOrigin, Finding, Generated,
-    Generation, Keyless, KeylessRule, Kind, Leaf, Plugin, PreviousSelection, Relation, SelectedRelation,
-    SlotName, SourceTable, Storage, Subscription, TypeUse, Watermark, own_names, shared_child,
-};

@@ -4,7 +4,7 @@ use super::Extent;
 use super::candidate::PublishedTable;
 use super::inheritance::KEY_OF_ITS_OWN;
 use crate::model::sql;
-use crate::schema::{Finding, Keyless, Kind, Plugin, Relation, SourceTable};
+use crate::schema::{Finding, Keyless, Plugin, Relation, RelationKind, SourceTable};
 
 const LEAVE_OUT: &str = "Leave it out with -T; export can still read it.";
 
@@ -56,7 +56,7 @@ pub(super) fn unfit(
         return Some(published.finding(root, "has no columns", "Leave it out with -T."));
     }
     for leaf in &published.chosen.leaves {
-        if leaf.kind == Kind::Foreign {
+        if leaf.kind == RelationKind::Foreign {
             return Some(published.finding(
                 leaf,
                 "is a foreign table",
@@ -139,7 +139,7 @@ fn publication_obstacle(published: &PublishedTable<'_>, source: &SourceTable) ->
             published.catalog.lineage(published.chosen.relation).skip(1).any(|up| up.oid == sender.oid);
         let leaves = published.catalog.leaves(sender);
         if above
-            || (sender.kind == Kind::Partitioned
+            || (sender.kind == RelationKind::Partitioned
                 && leaves.iter().any(|leaf| !published.chosen.leaves.iter().any(|kept| kept.oid == leaf.oid)))
         {
             let problem =

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::ExclusionMarker;
 use super::connection::Connection;
 use super::provider::Provider;
-use super::publication::{Publication, memory_name};
+use super::publication::{Publication, memory_publication_name};
 use super::slot::Slot;
 use super::slot_loss::SlotRisks;
 use crate::model::{Lsn, Result, url_component};
@@ -42,8 +42,8 @@ impl SlotRecord {
     pub fn read(&self) -> Option<String> {
         // Without a home, the cache is in a folder that every account can write to.
         let owner = fs::metadata(&self.0).ok()?.uid();
-        let is_ours = tempfile::tempfile().and_then(|file| file.metadata()).ok()?.uid() == owner;
-        fs::read_to_string(&self.0).ok().filter(|_| is_ours)
+        let is_our_slot = tempfile::tempfile().and_then(|file| file.metadata()).ok()?.uid() == owner;
+        fs::read_to_string(&self.0).ok().filter(|_| is_our_slot)
     }
 
     pub fn write(&self, text: &str) {
@@ -75,7 +75,7 @@ impl SlotRecord {
         self.memory_record().read().map(PathBuf::from)
     }
 
-    pub fn note_memory_file(&self, file: &Path) {
+    pub fn record_memory_file(&self, file: &Path) {
         self.memory_record().write(&std::path::absolute(file).unwrap_or_default().to_string_lossy());
     }
 
@@ -101,7 +101,7 @@ fn system_id(connection: &mut Connection) -> Option<String> {
 
 /// Removes this host's records of a slot and its exclusion markers, since its name may be used again. Returns
 /// whether a consumer's remembered choices were among them.
-pub fn forget(connection: &mut Connection, slot: &SlotName) -> bool {
+pub fn forget_slot(connection: &mut Connection, slot: &SlotName) -> bool {
     // A marker that stays only makes a later slot of this name ask for its exclusions.
     let _ = ExclusionMarker::drop_others(connection, slot, None);
     let Some(system_id) = system_id(connection) else { return false };
@@ -119,7 +119,7 @@ pub fn memory_file_stem(system_id: &str, slot: &SlotName) -> String {
 
 /// Whether its name, its publication or this host's record shows that pg_arrow has made the slot. The
 /// publication that holds a slot's memory shows nothing: a slot of another program that we read has one too.
-pub fn is_ours(connection: &mut Connection, slot: &SlotName, found: &Slot) -> Result<bool> {
+pub fn is_our_slot(connection: &mut Connection, slot: &SlotName, found: &Slot) -> Result<bool> {
     Ok(is_marked(connection, slot, &[slot.to_string()])?
         || SlotRecord::find(connection, slot).is_some_and(|record| record.reaches(found.confirmed)))
 }
@@ -138,14 +138,14 @@ fn is_marked(connection: &mut Connection, slot: &SlotName, publications: &[Strin
 }
 
 /// Records a new slot that is read with no lake. To be called outside a transaction.
-pub fn note_new_slot(connection: &mut Connection, slot: &SlotName) -> Result<()> {
+pub fn record_new_slot(connection: &mut Connection, slot: &SlotName) -> Result<()> {
     let position = slot.inspect(connection)?.map(|found| found.confirmed).unwrap_or_default();
     SlotRecord::find(connection, slot).iter().for_each(|record| record.write(&position.to_string()));
-    tell_of_held_wal(connection, slot)
+    log_held_wal(connection, slot)
 }
 
 /// Logs our other slots that hold WAL, and what happens if the `new` one is forgotten.
-pub fn tell_of_held_wal(connection: &mut Connection, new: &SlotName) -> Result<()> {
+pub fn log_held_wal(connection: &mut Connection, new: &SlotName) -> Result<()> {
     let rows = connection.query(&format!(
         "SELECT slot_name, nullif(database, current_database()), {HELD_WAL}
          FROM pg_replication_slots
@@ -155,7 +155,7 @@ pub fn tell_of_held_wal(connection: &mut Connection, new: &SlotName) -> Result<(
     for row in rows {
         let Ok(slot) = row.get::<String>(0)?.parse::<SlotName>() else { continue };
         let is_recorded = SlotRecord::find(connection, &slot).is_some_and(|record| record.read().is_some());
-        if is_recorded || is_marked(connection, &slot, &[slot.to_string(), memory_name(&slot)])? {
+        if is_recorded || is_marked(connection, &slot, &[slot.to_string(), memory_publication_name(&slot)])? {
             let database = row.optional::<String>(1)?.map(|name| format!(", of the database {name}"));
             others.push(format!(
                 "\n  {slot} holds {} of WAL{}",

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::Connection;
 use crate::model::{Context, Result, TableName, sql};
-use crate::schema::{Catalog, Finding, Keyless, Relation, SlotName, Subscription, own_names};
+use crate::schema::{Catalog, Finding, Keyless, Relation, SlotName, Subscription, own_publication_names};
 
 /// Starts the comment of a publication that we keep for a lake. The lake's id follows.
 const LAKE_MARK: &str = "Kept by pg_arrow for the lake ";
@@ -146,13 +146,17 @@ impl Publication {
 
 /// The name of an empty publication whose comment is the memory of a slot that has no other publication of
 /// ours.
-pub fn memory_name(slot: &SlotName) -> String {
+pub fn memory_publication_name(slot: &SlotName) -> String {
     format!("{slot}_memory")
 }
 
 /// Creates our two publications. Both must exist before the slot, even if one stays empty, since a slot
 /// cannot use a publication that is younger than its changes.
-pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: PublicationOwner<'_>) -> Result<()> {
+pub fn create_own_publications(
+    connection: &mut Connection,
+    slot: &SlotName,
+    keeper: PublicationOwner<'_>,
+) -> Result<()> {
     let generated =
         if connection.server_version() >= 180_000 { ", publish_generated_columns = stored" } else { "" };
     let create = |(name, publish): (&String, &str)| {
@@ -162,8 +166,11 @@ pub fn create_own(connection: &mut Connection, slot: &SlotName, keeper: Publicat
             mark_statement(name, keeper)
         )
     };
-    let statements: String =
-        own_names(slot).iter().zip(["insert, update, delete, truncate", "insert"]).map(create).collect();
+    let statements: String = own_publication_names(slot)
+        .iter()
+        .zip(["insert, update, delete, truncate", "insert"])
+        .map(create)
+        .collect();
     connection.execute(&statements).context(|| format!("cannot create the publication {slot}"))
 }
 
@@ -181,7 +188,7 @@ pub fn drop_statement(name: &str) -> String {
 }
 
 /// Runs DDL with a short lock timeout, since the application's statements would queue behind it.
-pub fn run_briefly(connection: &mut Connection, statements: &str) -> Result<()> {
+pub fn run_with_lock_timeout(connection: &mut Connection, statements: &str) -> Result<()> {
     // No write queues behind ALTER PUBLICATION, which must outwait deadlock_timeout to make autovacuum yield.
     let timeout = if statements.starts_with("ALTER PUBLICATION") { "2s" } else { "900ms" };
     connection.execute(&format!("SET LOCAL lock_timeout = '{timeout}'; {statements}"))

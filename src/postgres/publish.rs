@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::publication::{alter_statement, run_briefly};
+use super::publication::{alter_statement, run_with_lock_timeout};
 use super::{Candidate, CatalogSnapshot, Connection, Publication, setup, system};
 use crate::model::{Error, ErrorKind, Result, Stop, TableName, Transient};
 use crate::schema::Subscription;
@@ -42,7 +42,7 @@ struct Outcome {
 }
 
 /// Whether the table is to be streamed. The right to copy it matters only if it is not `held` yet.
-pub fn is_taken(candidate: &Candidate, held: impl Fn(&TableName) -> bool) -> bool {
+pub fn is_streamed(candidate: &Candidate, held: impl Fn(&TableName) -> bool) -> bool {
     candidate.unfit.is_none() && (candidate.forbidden.is_none() || held(&candidate.source.name))
 }
 
@@ -89,7 +89,11 @@ pub fn settled_catalog_snapshot(
 
 /// Publishes every table, as must be done before a slot is made. Keeps trying for a while if a table is
 /// locked.
-pub fn patiently(connection: &mut Connection, subscription: &Subscription, stop: &Stop) -> Result<()> {
+pub fn publish_all_tables(
+    connection: &mut Connection,
+    subscription: &Subscription,
+    stop: &Stop,
+) -> Result<()> {
     let started = Instant::now();
     let publish = || {
         let (_, mut failures) = settled_catalog_snapshot(connection, subscription, |_| false, |_, _| Ok(()))?;
@@ -109,7 +113,7 @@ fn plan_steps(
     held: impl Fn(&TableName) -> bool,
 ) -> Vec<Step> {
     let streamed: Vec<_> =
-        snapshot.candidates.iter().filter(|candidate| is_taken(candidate, &held)).collect();
+        snapshot.candidates.iter().filter(|candidate| is_streamed(candidate, &held)).collect();
     let ours: Vec<&Publication> =
         snapshot.publications.iter().flatten().filter(|_| subscription.publication.is_none()).collect();
     // The place in `ours` of the publication that each table belongs in.
@@ -166,7 +170,7 @@ fn plan_steps(
 fn run_steps(connection: &mut Connection, steps: Vec<Step>) -> Result<Outcome> {
     let mut outcome = Outcome::default();
     for Step { statements, failure, blocks_hypertable } in steps {
-        match run_briefly(connection, &statements) {
+        match run_with_lock_timeout(connection, &statements) {
             Ok(()) => {
                 if statements.starts_with("ALTER TABLE") {
                     tracing::info!("ran: {statements}");

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::scan::{ScanTarget, USER_SETTINGS, with_read_hint};
 use super::{Scan, Snapshot, resolve_types};
 use crate::model::{Context, Error, Result, UniqueNames, sql};
-use crate::schema::{Finding, Kind, Relation, Storage, TypeUse};
+use crate::schema::{Finding, Relation, RelationKind, Storage, TypeUse};
 use crate::types::Column;
 
 /// A scan covers about this much of a table on disk, and becomes about one row group.
@@ -41,7 +41,7 @@ impl<'a> Extent<'a> {
 
     /// Whether the leaf is an inheritance child that can be read only through its parent.
     pub(super) fn is_hidden_child(&self) -> bool {
-        self.entry_point().oid != self.leaf.oid && self.root.kind != Kind::Partitioned
+        self.entry_point().oid != self.leaf.oid && self.root.kind != RelationKind::Partitioned
     }
 
     /// The entry point as a FROM clause names it: with ONLY, unless the leaf is reached through it.
@@ -49,7 +49,7 @@ impl<'a> Extent<'a> {
         let entry_point = self.entry_point();
         // With ONLY, TimescaleDB skips a chunk's compressed rows.
         let is_alone = entry_point.oid == self.leaf.oid
-            && entry_point.kind != Kind::Partitioned
+            && entry_point.kind != RelationKind::Partitioned
             && !entry_point.storage.is_elsewhere();
         let only = if is_alone { "ONLY " } else { "" };
         format!("{only}{}", entry_point.name.sql())
@@ -74,7 +74,8 @@ impl<'a> Extent<'a> {
         let count = if is_divisible { bytes.div_ceil(SCAN_BYTES).min(blocks).max(1) } else { 1 };
         let list = select_list(&self.columns, |_, column| sql::identifier(&column.name));
         let target = self.target();
-        let is_stored = !matches!(leaf.kind, Kind::View | Kind::Foreign) && !entry_point.row_security;
+        let is_stored =
+            !matches!(leaf.kind, RelationKind::View | RelationKind::Foreign) && !entry_point.row_security;
         let lock = is_stored.then(|| Arc::from(self.lock_statement()));
         let label: Arc<str> = leaf.name.to_string().into();
         let scan = |index: u64| {

@@ -16,7 +16,7 @@ pub struct Snapshot {
 
 /// Whether locked tables can be read in a snapshot that was taken before the locks.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Locked {
+pub enum LockOutcome {
     Yes,
     /// Someone else holds an exclusive lock.
     Busy,
@@ -63,14 +63,14 @@ impl Snapshot {
 
     /// Locks the tables, so that they cannot be rewritten. After anything but `Yes`, the snapshot is of no
     /// more use.
-    pub fn lock(&mut self, extents: &[Extent<'_>]) -> Result<Locked> {
+    pub fn lock(&mut self, extents: &[Extent<'_>]) -> Result<LockOutcome> {
         let mut relations: Vec<&Relation> = extents.iter().map(Extent::entry_point).collect();
         relations.dedup_by_key(|relation| relation.oid);
         let mut locks: Vec<String> = extents.iter().map(Extent::lock_statement).collect();
         locks.dedup();
         let locks = locks.concat();
         match lock_briefly(&mut self.connection, &locks).map_err(with_read_hint)? {
-            Locked::Yes => {}
+            LockOutcome::Yes => {}
             other => return Ok(other),
         }
         // The functions see the catalog as it is now, and pg_class as it was. A child that has left its
@@ -86,13 +86,13 @@ impl Snapshot {
             sql::oids(children),
         );
         match self.connection.query(&renamed)?.first() {
-            Some(row) => Ok(Locked::Changed(row.get(0)?)),
-            None => Ok(rewritten(&mut self.connection)?.map_or(Locked::Yes, Locked::Changed)),
+            Some(row) => Ok(LockOutcome::Changed(row.get(0)?)),
+            None => Ok(rewritten(&mut self.connection)?.map_or(LockOutcome::Yes, LockOutcome::Changed)),
         }
     }
 }
 
-impl Locked {
+impl LockOutcome {
     /// Pauses before another snapshot is taken. Fails if the tables keep changing.
     pub fn wait(self, attempt: u32, stop: &Stop) -> Result<()> {
         match self {
@@ -129,17 +129,17 @@ pub(super) fn rewritten(connection: &mut Connection) -> Result<Option<String>> {
 
 /// Runs statements that lock tables. The timeout is shorter than `deadlock_timeout`, so we yield to a
 /// migration that locks in another order.
-pub(super) fn lock_briefly(connection: &mut Connection, statements: &str) -> Result<Locked> {
+pub(super) fn lock_briefly(connection: &mut Connection, statements: &str) -> Result<LockOutcome> {
     let Err(error) = connection
         .execute(&format!("SET LOCAL lock_timeout = '500ms'; {statements} SET LOCAL lock_timeout = 0"))
     else {
-        return Ok(Locked::Yes);
+        return Ok(LockOutcome::Yes);
     };
     match error.sqlstate() {
         // The timeout, or a deadlock.
-        Some("55P03" | "40P01") => Ok(Locked::Busy),
+        Some("55P03" | "40P01") => Ok(LockOutcome::Busy),
         // The table or its schema is gone.
-        Some("42P01" | "3F000") => Ok(Locked::Changed(error.message().to_owned())),
+        Some("42P01" | "3F000") => Ok(LockOutcome::Changed(error.message().to_owned())),
         _ => Err(error),
     }
 }

@@ -8,7 +8,7 @@ use crate::schema::Watermark;
 
 /// The identity of a server and of the database that we are connected to.
 #[derive(Clone, Debug)]
-pub struct System {
+pub struct ServerIdentity {
     /// The cluster's system identifier.
     pub id: String,
     pub timeline: u32,
@@ -20,7 +20,7 @@ pub struct System {
     pub version: u32,
 }
 
-impl System {
+impl ServerIdentity {
     pub fn identify(replication: &mut Connection) -> Result<Self> {
         let row = replication.query_one("IDENTIFY_SYSTEM")?;
         let oid = replication.query_one("SELECT oid FROM pg_database WHERE datname = current_database()")?;
@@ -74,7 +74,7 @@ pub fn now(connection: &mut Connection) -> Result<(Watermark, Lsn)> {
 
 /// The end of the WAL, or 0/0 if the functions for it are revoked, or refused as on Aurora. To be called in a
 /// transaction, which stays usable either way.
-pub fn position_if_told(connection: &mut Connection) -> Result<Lsn> {
+pub fn position_if_allowed(connection: &mut Connection) -> Result<Lsn> {
     match connection.query_one(&format!("SAVEPOINT wal; SELECT {}; RELEASE wal", now_columns())) {
         Err(error) if error.kind() == ErrorKind::Server && !error.is_retryable() => {
             connection.execute("ROLLBACK TO wal; RELEASE wal").map(|()| Lsn::default())

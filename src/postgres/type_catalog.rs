@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::Connection;
 use crate::model::{Context, Error, Result, sql};
-use crate::schema::{Definition, TypeCatalog, TypeUse};
+use crate::schema::{TypeCatalog, TypeDefinition, TypeUse};
 use crate::types::{MoneyFormat, PgType};
 
 /// The settings under which the text of values is read.
@@ -86,7 +86,7 @@ impl TypeCatalog {
             for row in connection
                 .query(&format!("{DEFINITIONS} WHERE t.oid = ANY ({})", sql::oids(wanted.iter().copied())))?
             {
-                let definition: Definition =
+                let definition: TypeDefinition =
                     serde_json::from_str(&row.get::<String>(1)?).map_err(Error::malformed_from)?;
                 inner.extend(definition.inner_types());
                 definitions.insert(row.get(0)?, definition);

@@ -13,11 +13,11 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const STALL_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// A physical replication connection, which has no database.
-pub struct Sender(pub(super) Connection);
+pub struct WalSender(pub(super) Connection);
 
 /// What a WAL sender says of its cluster.
 #[derive(Clone, Debug)]
-pub struct Identity {
+pub struct SenderIdentity {
     pub system: u64,
     pub timeline: u32,
     /// How far the server can send WAL.
@@ -29,7 +29,7 @@ pub struct Identity {
     pub page_size: u32,
 }
 
-impl Sender {
+impl WalSender {
     pub fn connect(endpoint: &Endpoint, application_name: &str, stop: &Stop) -> Result<Self> {
         endpoint.connect_physical(application_name, stop).map(Self)
     }
@@ -48,13 +48,13 @@ impl Sender {
         self.query_row(&format!("SHOW {setting}"))?.get(0)
     }
 
-    pub fn identify(&mut self) -> Result<Identity> {
+    pub fn identify(&mut self) -> Result<SenderIdentity> {
         let row = self.query_row("IDENTIFY_SYSTEM")?;
         let size = self.show("wal_segment_size")?;
         let segment_size = [("MB", 1 << 20), ("GB", 1 << 30)]
             .into_iter()
             .find_map(|(unit, bytes)| size.strip_suffix(unit)?.parse::<u32>().ok()?.checked_mul(bytes));
-        Ok(Identity {
+        Ok(SenderIdentity {
             system: row.get(0)?,
             timeline: row.get(1)?,
             flushed: row.get(2)?,
@@ -127,7 +127,7 @@ impl Sender {
 impl SlotName {
     /// Terminates the stream of an archiver that holds the slot and has stopped reporting. Returns whether it
     /// did. This needs a login to a database, and the right to see and terminate that session.
-    pub fn oust_silent_stream(&self, endpoint: &Endpoint, name: &str, stop: &Stop) -> Result<bool> {
+    pub fn terminate_stalled_stream(&self, endpoint: &Endpoint, name: &str, stop: &Stop) -> Result<bool> {
         let mut connection = super::session(endpoint, stop)?;
         let stream = format!(
             "FROM pg_stat_replication JOIN pg_replication_slots ON pid = active_pid

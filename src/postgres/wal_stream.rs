@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{CopyBoth, Sender};
+use super::{CopyBoth, WalSender};
 use crate::model::{Context, Cursor, Error, Lsn, Result, Time};
 use crate::schema::SlotName;
 
@@ -27,7 +27,7 @@ pub struct WalMessage<'a> {
     pub asks: bool,
 }
 
-impl Sender {
+impl WalSender {
     pub fn stream(self, slot: &SlotName, timeline: u32, from: Lsn) -> Result<WalStream> {
         let command = format!("START_REPLICATION SLOT \"{slot}\" PHYSICAL {from} TIMELINE {timeline}");
         let copy = self.0.copy_both(&command)?.promptly();

@@ -7,7 +7,7 @@ use crate::model::{Namespace, TableName};
 
 /// A relation's `relkind`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum RelationKind {
     Table,
     Partitioned,
     MaterializedView,
@@ -20,7 +20,7 @@ pub enum Kind {
 pub struct Relation {
     pub oid: u32,
     pub name: TableName,
-    pub kind: Kind,
+    pub kind: RelationKind,
     /// For a partition: the oid of its parent, and the `xmin` of its row in `pg_inherits`.
     pub parent: Option<(u32, u32)>,
     pub schema_oid: u32,
@@ -54,7 +54,7 @@ impl Relation {
     }
 
     pub fn is_table(&self) -> bool {
-        matches!(self.kind, Kind::Table | Kind::Partitioned)
+        matches!(self.kind, RelationKind::Table | RelationKind::Partitioned)
     }
 }
 
@@ -121,7 +121,7 @@ impl Catalog {
 
     /// The partitions that hold a partitioned table's rows, or else the relation itself.
     pub fn leaves<'a>(&'a self, relation: &'a Relation) -> Vec<&'a Relation> {
-        if relation.kind != Kind::Partitioned {
+        if relation.kind != RelationKind::Partitioned {
             return vec![relation];
         }
         let children = self.children.get(&relation.oid).into_iter().flatten();
@@ -135,7 +135,7 @@ impl Catalog {
 
     /// Whether the relation is partitioned or has inheritance children.
     pub fn is_parent(&self, relation: &Relation) -> bool {
-        relation.kind == Kind::Partitioned || self.children.contains_key(&relation.oid)
+        relation.kind == RelationKind::Partitioned || self.children.contains_key(&relation.oid)
     }
 
     /// The tables that the relation is a partition or an inheritance child of, at any depth.

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::definitions::{Names, calls_indirect};
-use super::{Catalog, Definitions, Exclusions, Finding, Kind, SelectedRelation};
+use super::{Catalog, Definitions, Exclusions, Finding, RelationKind, SelectedRelation};
 use crate::model::{Error, Result, TableName, sql};
 
 /// Stands for a column's number when any column may be read.
@@ -119,7 +119,7 @@ impl Exclusions {
         if self.is_empty() {
             return None;
         }
-        if matches!(relation.kind, Kind::View | Kind::MaterializedView) {
+        if matches!(relation.kind, RelationKind::View | RelationKind::MaterializedView) {
             let excluded = self.first_excluded(catalog, self.inputs(relation.oid).collect())?;
             let problem = format!("it is a view that reads {excluded}, which is excluded");
             let advice = format!(

@@ -36,7 +36,7 @@ pub struct Migration {
 /// What the stream has shown since the last commit.
 pub struct Evidence<'a> {
     /// The leaves that have an initial snapshot, each with its position.
-    pub based: &'a BTreeMap<u32, Lsn>,
+    pub snapshotted: &'a BTreeMap<u32, Lsn>,
     /// The table has had changes.
     pub any_change: bool,
     /// A row whose old version came whole was looked up by its primary key.
@@ -70,7 +70,7 @@ fn compare(
     let mut must_wait =
         old.excluded != new.excluded || old.leaves.keys().any(|oid| !new.leaves.contains_key(oid));
     let mut kept = Vec::new();
-    for (&oid, was) in old.leaves.iter().filter(|(oid, _)| evidence.based.contains_key(oid)) {
+    for (&oid, was) in old.leaves.iter().filter(|(oid, _)| evidence.snapshotted.contains_key(oid)) {
         let Some(now) = new.leaves.get(&oid) else {
             migration.emptied.push(oid);
             continue;
@@ -102,7 +102,7 @@ fn compare(
         .map(|(&oid, _)| oid)
         .collect();
     if migration.columns_change {
-        if old.leaves.keys().any(|oid| !evidence.based.contains_key(oid)) {
+        if old.leaves.keys().any(|oid| !evidence.snapshotted.contains_key(oid)) {
             return Err("its columns changed while it was being copied");
         }
         // A leaf that was born after a column has no older rows, so it need not know the column's default.

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Kind, Relation};
+use super::{Catalog, Relation, RelationKind};
 use crate::model::{ColumnPattern, Pattern, TableName};
 
 /// How many dropped tables are remembered for each rule, since their changes can still be on their way.
@@ -119,7 +119,7 @@ impl ExclusionMatches {
     pub fn possible_former_partitions<'a>(&self, catalog: &'a Catalog) -> Vec<&'a Relation> {
         let Some(newest_oid) = self.newest_oid.filter(|_| !self.by_name) else { return Vec::new() };
         let is_young_and_alone = |table: &&Relation| {
-            table.oid > newest_oid && table.kind == Kind::Table && catalog.ancestors(table).is_empty()
+            table.oid > newest_oid && table.kind == RelationKind::Table && catalog.ancestors(table).is_empty()
         };
         catalog.relations().iter().filter(is_young_and_alone).collect()
     }

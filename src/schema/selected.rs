@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Catalog, Criteria, Exclusions, Finding, Kind, Relation};
+use super::{Catalog, Criteria, Exclusions, Finding, Relation, RelationKind};
 use crate::model::{Selection, TableName, Wanted};
 
 /// A selected relation, with the partitions or inheritance children that make it up.
@@ -22,7 +22,7 @@ pub struct SelectedRelation<'a> {
 impl SelectedRelation<'_> {
     /// Whether it has the rows of inheritance children.
     pub fn has_children(&self) -> bool {
-        self.relation.kind != Kind::Partitioned && self.leaves.len() > 1
+        self.relation.kind != RelationKind::Partitioned && self.leaves.len() > 1
     }
 
     /// The names of the tables above one of the leaves, other than this relation.
@@ -51,9 +51,9 @@ impl Catalog {
         let matches = |relation: &Relation| {
             let least = match relation.kind {
                 _ if relation.in_extension || relation.is_work_table() => Wanted::ByName,
-                Kind::Table | Kind::Partitioned => Wanted::ByDefault,
-                Kind::MaterializedView | Kind::View => Wanted::ByPattern,
-                Kind::Foreign => Wanted::ByName,
+                RelationKind::Table | RelationKind::Partitioned => Wanted::ByDefault,
+                RelationKind::MaterializedView | RelationKind::View => Wanted::ByPattern,
+                RelationKind::Foreign => Wanted::ByName,
             };
             wanted(relation) >= least && !excluded(relation)
         };
@@ -65,7 +65,7 @@ impl Catalog {
         let topmost =
             |relation: &&Relation| selected(relation) && !self.lineage(relation).skip(1).any(selected);
         let leaves_of = |relation: &'a Relation| {
-            if relation.kind == Kind::Partitioned || !self.is_parent(relation) {
+            if relation.kind == RelationKind::Partitioned || !self.is_parent(relation) {
                 return self.leaves(relation);
             }
             let mut family = self.with_descendants([relation]);

@@ -68,6 +68,6 @@ pub(super) mod empty_if_absent {
 
 /// The names of our two publications for a slot: one for all changes, and one for tables that give only their
 /// inserts.
-pub fn own_names(slot: &SlotName) -> [String; 2] {
+pub fn own_publication_names(slot: &SlotName) -> [String; 2] {
     [slot.to_string(), format!("{slot}_append")]
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Attribute, Criteria, ExclusionMatches, Exclusions, SlotName, own_names};
+use super::{Attribute, Criteria, ExclusionMatches, Exclusions, SlotName, own_publication_names};
 use crate::model::{Error, Pattern, Result, Selection, TableName};
 use crate::types::{Column, ColumnRules, NumericWidths};
 
@@ -214,7 +214,7 @@ impl Subscription {
     /// The names of the publications that the slot is read through.
     pub fn publications(&self) -> Vec<String> {
         match &self.slot {
-            Some(slot) if self.has_own_publications() => own_names(slot).into(),
+            Some(slot) if self.has_own_publications() => own_publication_names(slot).into(),
             _ => self.publication.iter().cloned().collect(),
         }
     }

@@ -22,7 +22,7 @@ pub struct TypeUse {
 /// What the catalog says of one type.
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Definition {
+pub enum TypeDefinition {
     /// Extensions' types have no fixed oid, so they are known by the C functions that print and send them.
     Base {
         output: String,
@@ -35,7 +35,7 @@ pub enum Definition {
         delimiter: char,
     },
     Composite {
-        attributes: Vec<Member>,
+        attributes: Vec<CompositeField>,
         dropped: u16,
     },
     Range(u32),
@@ -44,13 +44,13 @@ pub enum Definition {
 
 /// A field of a composite type.
 #[derive(Deserialize)]
-pub struct Member {
+pub struct CompositeField {
     pub name: String,
     pub type_name: String,
     pub used: TypeUse,
 }
 
-impl Definition {
+impl TypeDefinition {
     /// The oids of the types that this type is made of.
     pub fn inner_types(&self) -> Vec<u32> {
         match self {
@@ -71,7 +71,7 @@ impl Definition {
 /// The definitions of some types and of all types inside them, with the server's traits that bear on their
 /// values.
 pub struct TypeCatalog {
-    pub definitions: HashMap<u32, Definition>,
+    pub definitions: HashMap<u32, TypeDefinition>,
     pub money: Option<MoneyFormat>,
     pub intervals_have_infinity: bool,
     /// The database's text is converted to UTF-8 when it is sent.
@@ -92,17 +92,17 @@ impl TypeCatalog {
         }
         // A loop, because domains can be stacked without limit.
         for _ in 0..self.definitions.len() {
-            let Definition::Domain(base) = self.definitions.get(&used.oid)? else { break };
+            let TypeDefinition::Domain(base) = self.definitions.get(&used.oid)? else { break };
             used = *base;
         }
         let mut inner = |oid, typmod, levels| {
             self.resolve(TypeUse { oid, typmod, dimensions: 0 }, nesting + levels, parts).map(Box::new)
         };
         Some(match self.definitions.get(&used.oid)? {
-            Definition::Base { output, send } => self.base_type(output, send.as_deref(), used.typmod),
-            Definition::Domain(_) => return None,
-            Definition::Enum(labels) => PgType::Enum { labels: labels.clone() },
-            Definition::Array { element, delimiter } => {
+            TypeDefinition::Base { output, send } => self.base_type(output, send.as_deref(), used.typmod),
+            TypeDefinition::Domain(_) => return None,
+            TypeDefinition::Enum(labels) => PgType::Enum { labels: labels.clone() },
+            TypeDefinition::Array { element, delimiter } => {
                 // PostgreSQL lets a column declare more dimensions than the six that a value can have.
                 let depth = used.dimensions.clamp(1, 6) as u8;
                 PgType::Array {
@@ -111,12 +111,12 @@ impl TypeCatalog {
                     delimiter: *delimiter,
                 }
             }
-            Definition::Range(bound) => PgType::Range { bound: inner(*bound, -1, 1)? },
-            Definition::Multirange(bound) => PgType::Multirange { bound: inner(*bound, -1, 2)? },
+            TypeDefinition::Range(bound) => PgType::Range { bound: inner(*bound, -1, 1)? },
+            TypeDefinition::Multirange(bound) => PgType::Multirange { bound: inner(*bound, -1, 2)? },
             // Parquet has no struct without fields.
-            Definition::Composite { attributes, .. } if attributes.is_empty() => PgType::Other,
-            Definition::Composite { attributes, dropped } => {
-                let fields = attributes.iter().map(|Member { name, type_name, used }| {
+            TypeDefinition::Composite { attributes, .. } if attributes.is_empty() => PgType::Other,
+            TypeDefinition::Composite { attributes, dropped } => {
+                let fields = attributes.iter().map(|CompositeField { name, type_name, used }| {
                     let pg_type = self.resolve(*used, nesting + 1, parts)?;
                     Some(Column { name: name.clone(), type_name: type_name.clone(), pg_type })
                 });

@@ -74,7 +74,7 @@ fn is_in_lake(lake: &Lake, lsn: Lsn) -> Result<bool> {
     known.push(lake.horizon.moment.lsn);
     for table in &lake.state.tables {
         known.push(table.past.changed);
-        known.extend(table.header.based.values());
+        known.extend(table.header.snapshotted.values());
         known.extend(table.header.schema_versions.iter().map(|schema_version| schema_version.since));
         known.extend(table.header.spans.iter().map(|span| span.from));
     }

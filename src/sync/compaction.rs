@@ -141,7 +141,7 @@ impl Compactor {
                     for number in merged.merge.files() {
                         self.busy_files.remove(&(merged.merge.table, number));
                     }
-                    writer.take_merged(merged, position)?;
+                    writer.add_merged(merged, position)?;
                 }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 // Changes come first, and a lake that is out of reach shows in the commit itself.

@@ -2,7 +2,7 @@
 
 use crate::lake::{LakeMetadata, StateDir};
 use crate::model::{Lsn, Result, Stop};
-use crate::postgres::{self, Connection, Endpoint, FeedSettings, Slot, System, Transport};
+use crate::postgres::{self, Connection, Endpoint, FeedSettings, ServerIdentity, Slot, Transport};
 
 /// Connections to the lake's database, and what they have found there.
 pub(super) struct Connections {
@@ -10,7 +10,7 @@ pub(super) struct Connections {
     pub ordinary: Connection,
     /// Needed only until the session is under way. The feed has its own.
     pub replication: Option<Connection>,
-    pub system: System,
+    pub system: ServerIdentity,
     pub slot: Option<Slot>,
 }
 
@@ -20,8 +20,8 @@ impl Connections {
         let was_primary = metadata.is_some_and(|metadata| !metadata.standby);
         let endpoint = if was_primary { endpoint.preferring_primary() } else { endpoint.clone() };
         let mut replication = postgres::replication_session(&endpoint, stop)?;
-        replication.end_siblings()?;
-        let system = System::identify(&mut replication)?;
+        replication.terminate_other_sessions()?;
+        let system = ServerIdentity::identify(&mut replication)?;
         let ordinary = postgres::session(replication.endpoint(), stop)?;
         Ok(Self { ordinary, replication: Some(replication), system, slot: None })
     }

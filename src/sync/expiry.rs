@@ -104,7 +104,7 @@ pub(super) fn expire_if_due(writer: &mut Writer, stop: &Stop) -> Result<()> {
     };
     match purge_if_due(writer, stop) {
         // Another program has committed, and looks after the lake now.
-        Err(error) if error.kind() == ErrorKind::Fenced => return writer.take_back(),
+        Err(error) if error.kind() == ErrorKind::Fenced => return writer.undo_refused_commit(),
         other => other.map_err(failure)?,
     }
     if !writer.lake.is_expiry_due() {

@@ -6,7 +6,7 @@ use super::lake_tables::headers;
 use crate::lake::{Fault, FaultKind, Header, Lake, Writer};
 use crate::model::{Error, Namespace, Selection, TableName, Wanted};
 use crate::physical::Tables;
-use crate::postgres::{Candidate, CatalogSnapshot, is_taken};
+use crate::postgres::{Candidate, CatalogSnapshot, is_streamed};
 use crate::schema::{Catalog, Exclusions, Finding};
 
 const TRY_AGAIN: &str = "Run the sync again, or leave the table out with -T.";
@@ -25,7 +25,7 @@ pub(super) fn find_on_server(writer: &Writer, snapshot: &CatalogSnapshot, outloo
         headers(writer).map(|header| (&header.name, header)).collect();
     let is_held = |name: &TableName| by_name.get(name).is_some_and(|header| !header.is_retired());
     let of_candidate = |candidate: &Candidate| {
-        if is_taken(candidate, is_held) {
+        if is_streamed(candidate, is_held) {
             behind(by_name.get(&candidate.source.name)?, candidate, &writer.metadata.faults, outlook)
         } else {
             left_out(candidate)

@@ -73,7 +73,7 @@ impl<'a> LakeTables<'a> {
 
     /// Whether a commit would store something. A new lake has nothing worth storing before its first copied leaf.
     pub fn has_news(&self) -> bool {
-        let has_snapshot = || self.headers().any(|header| !header.based.is_empty());
+        let has_snapshot = || self.headers().any(|header| !header.snapshotted.is_empty());
         !self.applier.transactions.is_empty()
             || (self.writer.is_dirty() && (self.has_position() || has_snapshot()))
     }

@@ -39,7 +39,7 @@ impl MessageSource {
 
     pub fn feed(&self) -> &FeedHandle {
         match &self.upstream {
-            Upstream::Slot { feed, .. } => &feed.orders,
+            Upstream::Slot { feed, .. } => &feed.handle,
             Upstream::Recorder(recorder) => &recorder.feed,
         }
     }
@@ -87,7 +87,7 @@ impl MessageSource {
     pub fn confirm(&mut self, committed: Durable) {
         self.committed_bytes = self.bytes_read();
         match &self.upstream {
-            Upstream::Slot { feed, .. } => feed.orders.confirm_up_to(committed),
+            Upstream::Slot { feed, .. } => feed.handle.confirm_up_to(committed),
             Upstream::Recorder(recorder) => recorder.note_commit(committed),
         }
     }

@@ -287,7 +287,8 @@ impl<'a> Session<'a> {
                 }
                 rows.end_row();
             }
-            let schema_version = SchemaVersion::of_base(&header.schema_versions, &source.columns(), position);
+            let schema_version =
+                SchemaVersion::for_snapshot(&header.schema_versions, &source.columns(), position);
             let run = &self.tables.writer.run;
             let files =
                 SnapshotFiles::new(run, &header.folder, &schema_version, 1, 1 << 20, &Stop::default());

@@ -171,7 +171,7 @@ impl TableStates {
 
     /// From `Streaming` to `NeedsSnapshot`, if some leaves lack one. The others keep their rows. Returns the reason.
     pub fn require_leaf_snapshots(&self, header: &mut Header, unknown: Unknown) -> Option<&'static str> {
-        if header.halt.is_some() || header.unbased().next().is_none() {
+        if header.halt.is_some() || header.leaves_awaiting_snapshot().next().is_none() {
             return None;
         }
         let reason = "a partition is being copied";
@@ -260,7 +260,7 @@ mod tests {
 
     /// What splicing a whole copy does to a header.
     fn take_copy(header: &mut Header, source: SourceTable, position: u64) {
-        header.based = source.leaves.keys().map(|&leaf| (leaf, Lsn(position))).collect();
+        header.snapshotted = source.leaves.keys().map(|&leaf| (leaf, Lsn(position))).collect();
         header.unknown_until = Lsn(position);
         header.source = Some(source);
     }
@@ -363,7 +363,7 @@ mod tests {
         header.source.as_mut().unwrap().leaves.insert(2, Default::default());
         assert!(states.require_leaf_snapshots(&mut header, unknown(200, 300)).is_some());
         assert_eq!(states.state(TABLE, &header), TableState::NeedsSnapshot);
-        assert_eq!(header.unbased().collect::<Vec<_>>(), [2]);
+        assert_eq!(header.leaves_awaiting_snapshot().collect::<Vec<_>>(), [2]);
     }
 
     #[test]

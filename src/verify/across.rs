@@ -4,7 +4,7 @@ use super::TableComparison;
 use super::server::ServerPlan;
 use crate::lake::Lake;
 use crate::model::{Control, Lsn, Result, Selection, Stop};
-use crate::postgres::{self, CatalogSnapshot, Connection, Locked, Snapshot};
+use crate::postgres::{self, CatalogSnapshot, Connection, LockOutcome, Snapshot};
 use crate::schema::{SlotName, Subscription};
 
 /// A temporary slot, which lasts as long as this does.
@@ -40,7 +40,7 @@ pub fn compare_across(
         let catalog_snapshot = CatalogSnapshot::read(&mut snapshot.connection, subscription)?;
         let plan = ServerPlan::new(lake, &catalog_snapshot, selection, lake.state.position())?;
         match snapshot.lock(&plan.extents)? {
-            Locked::Yes => {
+            LockOutcome::Yes => {
                 let tables = plan.compare(lake, snapshot, control)?;
                 return Ok((across, catalog_snapshot, tables));
             }

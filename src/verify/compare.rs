@@ -118,7 +118,7 @@ impl<'a> Sides<'a> {
             lake_parts.extend((0..reader.parts()).map(|index| LakePart { pair: place, index }));
             readers.push(reader);
         }
-        let seed = getrandom::u64().map_err(Error::refused)?;
+        let seed = getrandom::u64().map_err(Error::refused_from)?;
         Ok(Self { plan, source_parts, lake_parts, readers, seed, control })
     }
 

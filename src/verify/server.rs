@@ -11,8 +11,8 @@ use super::{ComparisonOutcome, TableComparison};
 use crate::lake::Lake;
 use crate::model::{Control, Error, Lsn, Result, Selection};
 use crate::postgres::{
-    self, Candidate, CatalogSnapshot, Connection, Endpoint, Extent, InvisibleTransactions, Locked, Scan,
-    Snapshot, System,
+    self, Candidate, CatalogSnapshot, Connection, Endpoint, Extent, InvisibleTransactions, LockOutcome, Scan,
+    ServerIdentity, Snapshot,
 };
 use crate::schema::SlotName;
 use crate::source::server::same_database;
@@ -92,7 +92,7 @@ pub(super) fn compare(
             continue;
         }
         match snapshot.lock(&plan.extents)? {
-            Locked::Yes => {
+            LockOutcome::Yes => {
                 return Ok(Comparison { position, tables: plan.compare(&lake, snapshot, control)? });
             }
             not_yet => {
@@ -113,7 +113,7 @@ fn is_upgraded(lake: &Lake, server: &mut Connection) -> Result<bool> {
 fn align_by_slot(mut lake: Lake, watcher: &mut Connection, catch_up: &CatchUp<'_>) -> Result<Aligned> {
     let stop = &catch_up.control.stop;
     let mut exporter = postgres::replication_session(watcher.endpoint(), stop)?;
-    let system = System::identify(&mut exporter)?;
+    let system = ServerIdentity::identify(&mut exporter)?;
     same_database(&lake, &system)?;
     if system.flushed.since(lake.state.position()) > SHORT_BACKLOG {
         lake = catch_up.reach(lake, system.flushed, watcher)?;

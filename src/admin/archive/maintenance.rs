@@ -7,7 +7,8 @@ use super::status::{Moment, extent};
 use crate::archive::service::OTHER_NAME;
 use crate::archive::{self, Archive, Removed};
 use crate::model::{Error, Keep, Result, Stop};
-use crate::postgres::{Endpoint, Sender, SlotName, SlotRecord};
+use crate::postgres::{Endpoint, SlotRecord, WalSender};
+use crate::schema::SlotName;
 use crate::source::server::DetachReport;
 use crate::store::Store;
 
@@ -46,7 +47,7 @@ pub fn detach(
     stop: &Stop,
 ) -> Result<DetachReport> {
     let state = Archive::open(store)?.state;
-    let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
+    let mut sender = WalSender::connect(endpoint, OTHER_NAME, stop)?;
     let system = sender.identify()?.system.to_string();
     let Some(slot) = state.settings.as_ref().map(|settings| &settings.slot).filter(|_| state.knows(&system))
     else {

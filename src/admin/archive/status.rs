@@ -11,7 +11,7 @@ use crate::archive::{Archive, Base, Generation, Range};
 use crate::model::change::widen_xid;
 use crate::model::{Error, Lsn, Result, Stop, Time};
 use crate::physical::{Event, scan};
-use crate::postgres::{Endpoint, Sender};
+use crate::postgres::{Endpoint, WalSender};
 
 /// A point that can be restored.
 #[derive(Clone, Copy, Serialize, JsonSchema)]
@@ -136,7 +136,7 @@ pub fn status(archive: &Archive, source: Option<&Endpoint>, stop: &Stop) -> Resu
     }
     let mut lag_bytes = None;
     if let Some(endpoint) = source {
-        let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
+        let mut sender = WalSender::connect(endpoint, OTHER_NAME, stop)?;
         let identity = sender.identify()?;
         let slot = &settings.slot;
         if identity.system.to_string() != settings.system {

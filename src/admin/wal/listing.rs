@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::range::{WalExtent, WalRequest};
 use crate::model::{Context, Lsn, Result, Stop, Time};
-use crate::physical::{Block, Compression, Ending, Event, Kind, Record};
+use crate::physical::{Block, Compression, Event, Record, RecordKind, TransactionEnd};
 
 /// One WAL record.
 #[derive(Serialize, JsonSchema)]
@@ -99,7 +99,7 @@ pub fn list_wal(
     if let Some(folder) = images {
         fs::create_dir_all(folder).context(|| format!("cannot create {}", folder.display()))?;
     }
-    let mut names: Vec<Option<(Cow<'_, str>, Cow<'_, str>)>> = vec![None; Kind::COUNT];
+    let mut names: Vec<Option<(Cow<'_, str>, Cow<'_, str>)>> = vec![None; RecordKind::COUNT];
     request.read(stop, |record| {
         let body = record.body()?;
         let kind = record.kind();
@@ -154,7 +154,7 @@ impl From<Block<'_>> for BlockReport {
 
 impl From<Event> for EventReport {
     fn from(event: Event) -> Self {
-        let ending = |Ending { xid, time, subxids, dropped, .. }| EndingReport {
+        let ending = |TransactionEnd { xid, time, subxids, dropped, .. }| EndingReport {
             xid,
             time,
             subtransactions: subxids,

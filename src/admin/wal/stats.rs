@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::range::{WalExtent, WalRequest};
 use crate::model::{Result, Stop};
-use crate::physical::Kind;
+use crate::physical::RecordKind;
 
 /// What `wal --stats` reports.
 #[derive(Serialize, JsonSchema)]
@@ -49,7 +49,7 @@ impl WalSums {
 }
 
 pub fn sum_wal(request: &WalRequest, stop: &Stop) -> Result<WalStats> {
-    let mut by_kind = vec![WalSums::default(); Kind::COUNT];
+    let mut by_kind = vec![WalSums::default(); RecordKind::COUNT];
     let extent = request.read(stop, |record| {
         let image_bytes = record.body()?.image_bytes as u64;
         let record_bytes = record.length() as u64 - image_bytes;
@@ -58,7 +58,7 @@ pub fn sum_wal(request: &WalRequest, stop: &Stop) -> Result<WalStats> {
     })?;
     let mut total = WalSums::default();
     let mut types = Vec::new();
-    for (kind, sums) in Kind::all().zip(by_kind).filter(|(_, sums)| sums.count > 0) {
+    for (kind, sums) in RecordKind::all().zip(by_kind).filter(|(_, sums)| sums.count > 0) {
         total.add(sums);
         types.push(TypeSums { manager: kind.manager(), name: kind.name(extent.version), sums });
     }

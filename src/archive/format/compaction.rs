@@ -40,7 +40,7 @@ fn groups(ranges: &[Range]) -> Vec<&[Range]> {
 
 impl Writer {
     /// Whether compaction is due.
-    pub fn is_untidy(&self) -> bool {
+    pub fn is_compaction_due(&self) -> bool {
         let state = self.state();
         let recent = state
             .current()

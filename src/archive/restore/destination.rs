@@ -15,7 +15,7 @@ const LINKS: &str = "pg_tblspc";
 const SYNCS_AT_ONCE: usize = 16;
 
 /// The data directory that is being restored, with its tablespaces. Dropping it unfinished empties them again.
-pub struct Site {
+pub struct Destination {
     /// The data directory, and then the tablespaces that are mapped.
     claims: Vec<Claim>,
     is_finished: bool,
@@ -28,7 +28,7 @@ struct Claim {
     is_new: bool,
 }
 
-impl Site {
+impl Destination {
     pub fn claim(folder: &Path) -> Result<Self> {
         let claims = vec![Claim::new(folder, "pg_wal")?];
         Ok(Self { claims, is_finished: false })
@@ -135,7 +135,7 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for Destination {
     fn drop(&mut self) {
         for claim in self.claims.iter().rev().filter(|_| !self.is_finished) {
             if let Err(error) = claim.clean_up() {

@@ -9,7 +9,7 @@ use std::ops::{ControlFlow, Range};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use super::destination::Site;
+use super::destination::Destination;
 use crate::model::{Context, Error, Lsn, Phase, Result, Stop, Time};
 use crate::physical::{
     Event, History, Parameters, Promotion, WalFormat, WalLevel, WalSource, blank, end_of_recovery, scan,
@@ -26,7 +26,7 @@ pub struct Replayed {
 }
 
 pub struct Segments<'a> {
-    site: &'a Site,
+    destination: &'a Destination,
     format: WalFormat,
     /// Of the new timeline.
     history: &'a History,
@@ -42,8 +42,8 @@ struct Copying<'a, 'b> {
 }
 
 impl<'a> Segments<'a> {
-    pub fn new(site: &'a Site, format: WalFormat, history: &'a History) -> Self {
-        Self { site, format, history, open: None }
+    pub fn new(destination: &'a Destination, format: WalFormat, history: &'a History) -> Self {
+        Self { destination, format, history, open: None }
     }
 
     /// Checks each record on the way. The range ends where a record does.
@@ -103,7 +103,7 @@ impl<'a> Segments<'a> {
         }
         for timeline in self.history.timelines().skip(1) {
             let text = self.history.of_ancestor(timeline).text();
-            self.site.write(format!("pg_wal/{}", History::file_name(timeline)), text.as_bytes())?;
+            self.destination.write(format!("pg_wal/{}", History::file_name(timeline)), text.as_bytes())?;
         }
         Ok(reached)
     }
@@ -112,13 +112,13 @@ impl<'a> Segments<'a> {
     fn write(&mut self, at: Lsn, bytes: &[u8]) -> Result<()> {
         let timeline = self.history.timeline_at(Lsn(self.format.segment_end(at).0 - 1));
         let path = PathBuf::from(format!("pg_wal/{}", self.format.segment_name(timeline, at)));
-        let doing = || self.site.cannot_write(&path);
+        let doing = || self.destination.cannot_write(&path);
         let file = match &mut self.open {
             Some((open, file)) if *open == path => file,
             other => {
-                let file = match File::options().write(true).open(self.site.root().join(&path)) {
+                let file = match File::options().write(true).open(self.destination.root().join(&path)) {
                     Ok(file) => file,
-                    Err(_) => self.site.create(&path)?,
+                    Err(_) => self.destination.create(&path)?,
                 };
                 // PostgreSQL takes a short segment for the end of the log.
                 file.set_len(self.format.segment_size.into()).context(doing)?;

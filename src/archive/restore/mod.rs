@@ -22,7 +22,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use self::destination::Site;
+use self::destination::Destination;
 use self::log::Segments;
 pub use self::tablespaces::Mapping;
 use self::tablespaces::TablespaceReport;
@@ -130,10 +130,10 @@ impl Restore<'_> {
             highest.unwrap_or(0).checked_add(1).ok_or_else(|| Error::refused("no timeline is left"))?;
         let history = generation.history()?.fork(timeline, end);
 
-        let mut site = Site::claim(&request.folder)?;
+        let mut destination = Destination::claim(&request.folder)?;
         let phase =
             control.progress.begin_bytes("restoring", base.bytes.saturating_add(end.since(base.start)));
-        let mut segments = Segments::new(&site, format, &history);
+        let mut segments = Segments::new(&destination, format, &history);
         let replayed =
             segments.copy(&mut archive.wal(generation)?, base.start..end, &phase, &control.stop)?;
         let limits =
@@ -143,10 +143,10 @@ impl Restore<'_> {
         let mut all = tablespaces::of_base(base, files.members());
         all.extend(replayed.tablespaces);
         let inner = format!("PG_{}_{}", format.version, control_file.catalog_version);
-        let tablespaces = tablespaces::place(&mut site, all, &inner, &request.mappings)?;
-        unpack::unpack(&files, &site, &phase, control).map_err(of_base)?;
+        let tablespaces = tablespaces::place(&mut destination, all, &inner, &request.mappings)?;
+        unpack::unpack(&files, &destination, &phase, control).map_err(of_base)?;
         let report = RestoreReport {
-            folder: site.root().display().to_string(),
+            folder: destination.root().display().to_string(),
             version: format.version,
             generation: generation.number,
             base: base.id.clone(),
@@ -156,9 +156,13 @@ impl Restore<'_> {
             base_bytes: base.bytes,
             wal_bytes: end.since(base.start),
             tablespaces,
-            settings_turned_off: settings::detach(&site, &limits)?,
+            settings_turned_off: settings::detach(&destination, &limits)?,
         };
-        site.finish(&control_file.recovering_to(consistent, timeline), request.is_durable, &control.stop)?;
+        destination.finish(
+            &control_file.recovering_to(consistent, timeline),
+            request.is_durable,
+            &control.stop,
+        )?;
         Ok(report)
     }
 }

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Component, Path, PathBuf};
 
 use super::conf::{parse, read, settings_files};
-use super::destination::Site;
+use super::destination::Destination;
 use crate::model::{Context, Result};
 use crate::physical::Parameters;
 
@@ -45,16 +45,16 @@ struct Editor<'a> {
 }
 
 /// `limits` are the highest that the WAL was written under. Gives the names of the settings that were turned off.
-pub fn detach(site: &Site, limits: &Parameters) -> Result<Vec<String>> {
-    let root = site.root();
+pub fn detach(destination: &Destination, limits: &Parameters) -> Result<Vec<String>> {
+    let root = destination.root();
     if !root.join(MAIN).exists() {
         tracing::warn!(
             "the original keeps {MAIN} outside its data directory, so this server has default settings"
         );
-        site.write(MAIN, b"# The original's settings were not in its data directory.\n")?;
+        destination.write(MAIN, b"# The original's settings were not in its data directory.\n")?;
     }
     if !root.join(AUTO).exists() {
-        site.write(AUTO, b"")?;
+        destination.write(AUTO, b"")?;
     }
     let mut editor = Editor {
         root,
@@ -64,11 +64,11 @@ pub fn detach(site: &Site, limits: &Parameters) -> Result<Vec<String>> {
         lacks_hba: false,
     };
     [MAIN, AUTO].iter().try_for_each(|name| editor.edit(&root.join(name), 0))?;
-    editor.provide_logins(site)?;
+    editor.provide_logins(destination)?;
     let added = editor.additions(limits);
     let path = root.join(AUTO);
     fs::write(&path, [read(&path)?, added.into_bytes()].concat())
-        .context(|| site.cannot_write(AUTO.as_ref()))?;
+        .context(|| destination.cannot_write(AUTO.as_ref()))?;
     Ok(editor.disabled.into_iter().collect())
 }
 
@@ -158,7 +158,7 @@ impl Editor<'_> {
         Some(place)
     }
 
-    fn provide_logins(&self, site: &Site) -> Result<()> {
+    fn provide_logins(&self, destination: &Destination) -> Result<()> {
         let named =
             |setting: &str, default| self.kept.get(setting).map_or(default, String::as_str).to_owned();
         let place = |name: &str| self.inside(self.root, name).filter(|path| !path.exists());
@@ -167,7 +167,7 @@ impl Editor<'_> {
             tracing::warn!("the base's {HBA} may not be the one in use, so it is renamed to {HBA}.unused");
             let path = self.root.join(HBA);
             fs::rename(&path, path.with_extension("conf.unused"))
-                .context(|| site.cannot_write(HBA.as_ref()))?;
+                .context(|| destination.cannot_write(HBA.as_ref()))?;
         }
         let files = [(named("hba_file", HBA), "local all all peer\n"), (named("ident_file", IDENT), "")];
         for (name, text) in files {
@@ -175,7 +175,7 @@ impl Editor<'_> {
             if !text.is_empty() {
                 tracing::warn!("the original's {HBA} is not at hand, so only peer logins are allowed");
             }
-            site.write(path.strip_prefix(self.root).unwrap_or(&path), text.as_bytes())?;
+            destination.write(path.strip_prefix(self.root).unwrap_or(&path), text.as_bytes())?;
         }
         Ok(())
     }

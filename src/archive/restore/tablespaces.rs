@@ -7,7 +7,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::destination::Site;
+use super::destination::Destination;
 use crate::archive::format::{Base, Member};
 use crate::model::{Error, Result};
 
@@ -48,7 +48,7 @@ pub fn of_base(base: &Base, members: &[Member]) -> BTreeMap<u32, String> {
 
 /// `inner` is the folder that the server keeps in each.
 pub fn place(
-    site: &mut Site,
+    destination: &mut Destination,
     tablespaces: BTreeMap<u32, String>,
     inner: &str,
     mappings: &[Mapping],
@@ -70,7 +70,7 @@ pub fn place(
         }
     }
     let add = |(oid, original)| {
-        let folder = site.add_tablespace(oid, inner, mapped.get(&oid).copied())?;
+        let folder = destination.add_tablespace(oid, inner, mapped.get(&oid).copied())?;
         Ok(TablespaceReport { oid, original, folder: folder.display().to_string() })
     };
     tablespaces.into_iter().map(add).collect()

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 
-use super::destination::Site;
+use super::destination::Destination;
 use crate::archive::format::{BaseReader, Member};
 use crate::model::{Context, Control, Phase, Result, run_in_order};
 use crate::physical::ControlFile;
@@ -16,7 +16,7 @@ const RUN_BYTES: u64 = 64 << 20;
 const LEFT_OUT: [&str; 4] = ["recovery.signal", "standby.signal", "tablespace_map", ControlFile::PATH];
 
 /// Tablespaces must have their links by now.
-pub fn unpack(base: &BaseReader, site: &Site, phase: &Phase, control: &Control) -> Result<()> {
+pub fn unpack(base: &BaseReader, destination: &Destination, phase: &Phase, control: &Control) -> Result<()> {
     let members = base.members().iter().enumerate();
     let last: BTreeMap<&Path, usize> = members.clone().map(|(at, member)| (&*member.path, at)).collect();
     let wanted = members.filter(|(at, member)| {
@@ -26,7 +26,7 @@ pub fn unpack(base: &BaseReader, site: &Site, phase: &Phase, control: &Control) 
     let mut bytes = 0;
     for (_, member) in wanted {
         match runs.last_mut() {
-            _ if member.is_folder => site.make_folder(&member.path)?,
+            _ if member.is_folder => destination.make_folder(&member.path)?,
             Some(run) if bytes < RUN_BYTES => run.push(member),
             _ => {
                 runs.push(vec![member]);
@@ -39,12 +39,12 @@ pub fn unpack(base: &BaseReader, site: &Site, phase: &Phase, control: &Control) 
     run_in_order(runs.len(), control.jobs, &stop, |run| {
         let mut cursor = base.cursor();
         for member in &runs[run] {
-            let mut file = site.create(&member.path)?;
+            let mut file = destination.create(&member.path)?;
             let mut offset = 0;
             while offset < member.size {
                 stop.check()?;
                 let bytes = cursor.read(member, offset)?;
-                file.write_all(bytes).context(|| site.cannot_write(&member.path))?;
+                file.write_all(bytes).context(|| destination.cannot_write(&member.path))?;
                 phase.advance(bytes.len() as u64, 0);
                 offset += bytes.len() as u64;
             }

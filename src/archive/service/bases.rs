@@ -10,7 +10,7 @@ use super::OTHER_NAME;
 use super::session::{Goal, Session};
 use crate::archive::format::{Action, BaseWriter, Generation, Request, RequestKind};
 use crate::model::{Context, Error, ErrorKind, Lsn, Result};
-use crate::postgres::{BackupPart, BaseBackupStream, Sender};
+use crate::postgres::{BackupPart, BaseBackupStream, WalSender};
 use crate::supervisor::Backoff;
 
 /// Without `--base-wal`, a base is due after as much WAL as the last one has data, but not after less than this.
@@ -32,7 +32,7 @@ pub(super) fn run(
         let requests = Request::waiting(&session.writer.store, RequestKind::Base)?;
         let is_due = session.wants_base.load(Relaxed) || session.current(|last| is_due(session, last))?;
         if !requests.is_empty() || (is_due && backoff.remaining().is_zero()) {
-            let sender = Sender::connect(&session.endpoint, OTHER_NAME, &session.stop);
+            let sender = WalSender::connect(&session.endpoint, OTHER_NAME, &session.stop);
             let backup = sender.and_then(|sender| sender.base_backup(session.request.checkpoint));
             match backup.context(|| "cannot take a base").and_then(|backup| store_base(session, backup)) {
                 Ok(()) => backoff.reset(),
@@ -58,7 +58,7 @@ pub(super) fn run(
     let asked = Instant::now();
     // A role that may only replicate gets what has been flushed.
     let _ = session.endpoint.await_asynchronous_commits(&session.stop);
-    let flushed = Sender::connect(&session.endpoint, OTHER_NAME, &session.stop)?.identify()?.flushed;
+    let flushed = WalSender::connect(&session.endpoint, OTHER_NAME, &session.stop)?.identify()?.flushed;
     *session.goal.lock() = Some(Goal { asked, flushed });
     Ok(())
 }

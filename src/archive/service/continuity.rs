@@ -7,7 +7,8 @@ use super::session::Upstream;
 use crate::archive::format::{Archive, Generation, Line};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::physical::{History, WalSource};
-use crate::postgres::{self, Connection, SlotName};
+use crate::postgres::{self, Connection};
+use crate::schema::SlotName;
 
 /// So much of the archive's end is read again and compared, and at least its last record.
 const OVERLAP: u64 = 32 << 10;

@@ -7,7 +7,7 @@ use super::session::Session;
 use super::{OTHER_NAME, STREAM_NAME};
 use crate::archive::format::{Request, RequestKind};
 use crate::model::{ErrorKind, Result, Stop};
-use crate::postgres::Sender;
+use crate::postgres::WalSender;
 
 const TICK: Duration = Duration::from_millis(100);
 const ASK_EVERY: Duration = Duration::from_secs(1);
@@ -36,10 +36,10 @@ pub(super) fn run(session: &Session<'_>) -> Result<()> {
     }
 }
 
-fn may_be_awaited(session: &Session<'_>, sender: &mut Option<Sender>) -> Result<bool> {
+fn may_be_awaited(session: &Session<'_>, sender: &mut Option<WalSender>) -> Result<bool> {
     match sender {
         Some(sender) => sender,
-        None => sender.insert(Sender::connect(&session.endpoint, OTHER_NAME, &session.stop)?),
+        None => sender.insert(WalSender::connect(&session.endpoint, OTHER_NAME, &session.stop)?),
     }
     .may_wait_for(STREAM_NAME)
 }
@@ -59,7 +59,7 @@ pub(super) fn round(session: &Session<'_>, expires: bool, stop: &Stop) -> Result
         }
         writer.sweep()?;
     }
-    if writer.is_untidy() { writer.tidy(stop) } else { Ok(()) }
+    if writer.is_compaction_due() { writer.tidy(stop) } else { Ok(()) }
 }
 
 /// Logs a failure, and returns whether there was none. The WAL must flow even if maintenance fails.

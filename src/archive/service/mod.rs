@@ -26,7 +26,8 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::model::{Keep, Lsn, Time};
-use crate::postgres::{Checkpoint, Endpoint, SlotName};
+use crate::postgres::{Checkpoint, Endpoint};
+use crate::schema::SlotName;
 use crate::store::Store;
 
 /// Starts the name of the slot that a sync holds only while it takes a backup.

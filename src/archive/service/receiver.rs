@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use super::STREAM_NAME;
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
 use crate::physical::History;
-use crate::postgres::{Endpoint, Sender, SlotName, WalMessage, WalStream};
+use crate::postgres::{Endpoint, WalMessage, WalSender, WalStream};
+use crate::schema::SlotName;
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// Each report asks for an answer.
@@ -69,7 +70,7 @@ impl WalReceiver {
 
     fn start(&mut self) -> Result<()> {
         self.stream.take().map_or(Ok(()), |(stream, _)| stream.finish())?;
-        let mut sender = Sender::connect(&self.endpoint, STREAM_NAME, &self.stop)?;
+        let mut sender = WalSender::connect(&self.endpoint, STREAM_NAME, &self.stop)?;
         // A standby's sender of PostgreSQL 14 learns its timeline only by being asked for it.
         sender.identify()?;
         let timeline = self.history.timeline_at(self.position);

@@ -12,7 +12,8 @@ use super::{
 };
 use crate::archive::format::{Action, Archive, ArchiveState};
 use crate::model::{Error, ErrorKind, Progress, Result, Stop, Transient};
-use crate::postgres::{Endpoint, Sender, SlotName, note_new_slot};
+use crate::postgres::{Endpoint, WalSender, record_new_slot};
+use crate::schema::SlotName;
 use crate::supervisor::{Backoff, Service, Supervisor, supervise};
 
 /// Shorter than the usual, since the server's commits may be waiting for the archive.
@@ -136,7 +137,7 @@ impl<'a> Archiver<'a> {
     /// Ends the stream of an archiver that has stopped answering, and returns whether there was one.
     fn take_over_slot(&self) -> bool {
         let Some((endpoint, slot)) = &self.slot else { return false };
-        let is_taken_over = slot.oust_silent_stream(endpoint, STREAM_NAME, self.stop).unwrap_or(false);
+        let is_taken_over = slot.terminate_stalled_stream(endpoint, STREAM_NAME, self.stop).unwrap_or(false);
         if is_taken_over {
             tracing::warn!("taking the slot {slot} over from a pg_arrow that has stopped answering");
         }
@@ -171,7 +172,7 @@ impl<'a> Archiver<'a> {
         };
         if !Archive::open(&self.request.store).is_ok_and(is_needed) {
             let sender =
-                Sender::connect(endpoint, OTHER_NAME, &Stop::default().within(Duration::from_secs(3)));
+                WalSender::connect(endpoint, OTHER_NAME, &Stop::default().within(Duration::from_secs(3)));
             if let Err(error) = sender.and_then(|mut sender| sender.drop_slot(slot)) {
                 tracing::warn!("the slot {slot} may be left, and hold WAL: {}", error.message());
             }
@@ -278,7 +279,7 @@ impl<'a> Archiver<'a> {
         source.sender.create_slot(slot)?;
         if is_first && !slot.to_string().starts_with(BACKUP_SLOT_PREFIX) {
             // The role need not be able to log in to a database.
-            let _ = endpoint.connect(stop).and_then(|mut connection| note_new_slot(&mut connection, slot));
+            let _ = endpoint.connect(stop).and_then(|mut connection| record_new_slot(&mut connection, slot));
         }
         let backup = source.begin_generation(writer, reason, self.request.checkpoint)?;
         self.gap = None;

@@ -11,12 +11,12 @@ use super::{ArchiveRequest, OTHER_NAME, STREAM_NAME, bases, maintenance};
 use crate::archive::format::{Action, Cluster, Generation, Line, Settings, Writer};
 use crate::model::{Context, Error, ErrorKind, Lsn, Progress, Result, Stop, Time, first_cause};
 use crate::physical::History;
-use crate::postgres::{BaseBackupStream, Checkpoint, Endpoint, Identity, Sender};
+use crate::postgres::{BaseBackupStream, Checkpoint, Endpoint, SenderIdentity, WalSender};
 
 /// The server that is archived, and a connection to it.
 pub(super) struct Upstream {
-    pub sender: Sender,
-    pub identity: Identity,
+    pub sender: WalSender,
+    pub identity: SenderIdentity,
     pub cluster: Cluster,
     pub history: History,
     pub synchronous: bool,
@@ -28,7 +28,7 @@ pub(super) struct Session<'a> {
     pub settings: Settings,
     /// Leads to the very server whose WAL is taken.
     pub endpoint: Endpoint,
-    pub identity: Identity,
+    pub identity: SenderIdentity,
     pub history: History,
     pub writer: Writer,
     pub stop: Stop,
@@ -78,9 +78,9 @@ impl Clock {
 
 impl Upstream {
     pub fn connect(endpoint: &Endpoint, stop: &Stop) -> Result<Self> {
-        let mut sender = Sender::connect(endpoint, OTHER_NAME, stop)?;
+        let mut sender = WalSender::connect(endpoint, OTHER_NAME, stop)?;
         let identity = sender.identify()?;
-        let Identity { system, version, segment_size, page_size, timeline, .. } = identity;
+        let SenderIdentity { system, version, segment_size, page_size, timeline, .. } = identity;
         let cluster =
             Cluster { system: system.to_string(), version: version / 10_000, segment_size, page_size };
         cluster.format()?;

@@ -4,7 +4,7 @@ use super::session::Upstream;
 use super::{ArchiveRequest, STREAM_NAME};
 use crate::archive::format::{Archive, ArchiveState, Settings};
 use crate::model::{Error, Result};
-use crate::postgres::SlotName;
+use crate::schema::SlotName;
 
 /// A follower that has not moved its archive's time on for so long has lost its server, or has died and left its pin.
 const ACTIVE_SECONDS: f64 = 30.0;

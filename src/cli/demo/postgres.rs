@@ -33,7 +33,7 @@ impl Postgres {
         let programs = find_programs()?;
         let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         // Other users of the machine can reach loopback too.
-        let password = format!("{:016x}", getrandom::u64().map_err(Error::refused)?);
+        let password = format!("{:016x}", getrandom::u64().map_err(Error::refused_from)?);
         let folder = tempfile::Builder::new().prefix("pg_arrow-demo-").tempdir()?;
         let password_file = folder.path().join("password");
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o700))?;
@@ -125,7 +125,7 @@ fn find_programs() -> Result<PathBuf> {
 fn id(args: &[&str]) -> Result<u32> {
     output(Command::new("id").args(args))?
         .parse()
-        .map_err(Error::malformed)
+        .map_err(Error::malformed_from)
         .context(|| "cannot read a user's id")
 }
 

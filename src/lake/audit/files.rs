@@ -18,7 +18,7 @@ impl Auditor {
         let mut lengths: BTreeMap<String, u64> = BTreeMap::new();
         for file in table.files.values() {
             let Some(deletion_vector) = file
-                .fate
+                .liveness
                 .deletion_vector
                 .as_ref()
                 .filter(|deletion_vector| deletion_vector.file.version() == version)
@@ -30,11 +30,11 @@ impl Auditor {
             *length = deletion_vector.byte_range().end.max(*length);
             self.try_read(&key, deletion_vector::check_framing(&self.store, &key, deletion_vector))?;
             if let Some(dead) = self.try_read(&key, deletion_vector::read(&self.store, table, file))?
-                && (dead.len() != u64::from(file.fate.dead) || dead.max() >= Some(file.rows))
+                && (dead.len() != u64::from(file.liveness.dead) || dead.max() >= Some(file.rows))
             {
                 self.report_damage(
                     &key,
-                    format!("does not have {} dead rows of {}", file.fate.dead, file.object.path),
+                    format!("does not have {} dead rows of {}", file.liveness.dead, file.object.path),
                 );
             }
         }
@@ -75,11 +75,11 @@ impl Auditor {
                 continue;
             };
             // A file that was taken back before its commit has never counted.
-            let Some(replaced) = replaced.as_ref().filter(|_| file.fate.retired != Some(Lsn::default()))
+            let Some(replaced) = replaced.as_ref().filter(|_| file.liveness.retired != Some(Lsn::default()))
             else {
                 continue;
             };
-            let key = match &file.fate.deletion_vector {
+            let key = match &file.liveness.deletion_vector {
                 Some(deletion_vector) => deletion_vector::key(&table.header.folder, deletion_vector.file),
                 None => file.object.path.clone(),
             };
@@ -135,18 +135,22 @@ fn deletes(file_cache: &FileCache, table: &Table, file: &DataFile) -> Result<Roa
     let mut deletes = RoaringBitmap::new();
     let mut rows = 0..;
     if file.kind == FileKind::Changes {
-        open.read_all(&Projection::new(schema_version, [schema_version.ours(after::OP)])?, None, |batch| {
-            for (letter, row) in batch.column(0).as_string::<i32>().iter().zip(&mut rows) {
-                let op = letter.and_then(Op::from_letter).ok_or_else(|| {
-                    Error::malformed(format!(
-                        "{} in {} has an unknown _op",
-                        file.object.path, file_cache.store
-                    ))
-                })?;
-                deletes.extend((!op.is_row()).then_some(row));
-            }
-            Ok(())
-        })?;
+        open.read_all(
+            &Projection::new(schema_version, [schema_version.change_column(after::OP)])?,
+            None,
+            |batch| {
+                for (letter, row) in batch.column(0).as_string::<i32>().iter().zip(&mut rows) {
+                    let op = letter.and_then(Op::from_letter).ok_or_else(|| {
+                        Error::malformed(format!(
+                            "{} in {} has an unknown _op",
+                            file.object.path, file_cache.store
+                        ))
+                    })?;
+                    deletes.extend((!op.is_row()).then_some(row));
+                }
+                Ok(())
+            },
+        )?;
     }
     Ok(deletes)
 }

@@ -109,7 +109,7 @@ impl Auditor {
             .tables
             .iter()
             .flat_map(|table| &table.added)
-            .filter(|file| file.kind == FileKind::Carried && file.fate.dead > 0);
+            .filter(|file| file.kind == FileKind::Carried && file.liveness.dead > 0);
         replay
             .with_initially_dead_rows
             .extend(with_initially_dead_rows.map(|file| (file.object.path.clone(), file.clone())));

@@ -76,8 +76,8 @@ impl<'a> Actions<'a> {
         if step.new_schema {
             all.extend(self.definition()?);
         }
-        for (number, fate) in &step.removed {
-            all.push(self.remove(self.file(self.table.file(*number)?, fate), !step.is_compaction));
+        for (number, liveness) in &step.removed {
+            all.push(self.remove(self.file(self.table.file(*number)?, liveness), !step.is_compaction));
         }
         for number in &step.added {
             all.push(self.add(*number, !step.is_compaction)?);
@@ -224,7 +224,7 @@ impl<'a> Actions<'a> {
     /// The `add` for the file with this number.
     pub fn add(&self, number: u32, data_change: bool) -> Result<Value> {
         let file = self.table.file(number)?;
-        let mut add = self.file(file, self.published.files.get(&number).unwrap_or(&file.fate));
+        let mut add = self.file(file, self.published.files.get(&number).unwrap_or(&file.liveness));
         add["dataChange"] = data_change.into();
         add["modificationTime"] = self.milliseconds.into();
         add["stats"] =
@@ -241,7 +241,7 @@ impl<'a> Actions<'a> {
         json!({"remove": file})
     }
 
-    fn file(&self, file: &DataFile, fate: &Liveness) -> Value {
+    fn file(&self, file: &DataFile, liveness: &Liveness) -> Value {
         let path = file
             .object
             .path
@@ -249,13 +249,13 @@ impl<'a> Actions<'a> {
             .unwrap_or_default()
             .trim_start_matches('/');
         let mut action = json!({"path": path, "partitionValues": {}, "size": file.object.bytes});
-        if let Some(deletion_vector) = &fate.deletion_vector {
+        if let Some(deletion_vector) = &liveness.deletion_vector {
             action["deletionVector"] = json!({
                 "storageType": "u",
                 "pathOrInlineDv": z85::encode(deletion_vector.file.uuid()),
                 "offset": deletion_vector.offset,
                 "sizeInBytes": deletion_vector.bytes,
-                "cardinality": fate.dead,
+                "cardinality": liveness.dead,
             });
         }
         action

@@ -137,8 +137,8 @@ impl PublishedTable {
     /// Whether the published files are the table's live files, with the same dead rows.
     pub fn has_files_of(&self, table: &Table) -> bool {
         let live = table.numbered().filter(|(_, file)| file.is_live());
-        let published = self.files.iter().map(|(&number, fate)| (number, fate));
-        self.versions > 0 && live.map(|(number, file)| (number, &file.fate)).eq(published)
+        let published = self.files.iter().map(|(&number, liveness)| (number, liveness));
+        self.versions > 0 && live.map(|(number, file)| (number, &file.liveness)).eq(published)
     }
 
     /// Whether an update, which is yet to be applied, only rewrites the files of a halted table's last state.
@@ -155,7 +155,7 @@ impl PublishedTable {
         let live =
             table.numbered().filter(|(number, file)| file.is_live() && !context.withheld.contains(number));
         let contents = Contents {
-            files: live.map(|(number, file)| (number, file.fate.clone())).collect(),
+            files: live.map(|(number, file)| (number, file.liveness.clone())).collect(),
             schema_version: header.current_schema_version(),
             arrangement: header.arrangement,
             description: header.stored_description(),
@@ -184,10 +184,12 @@ impl PublishedTable {
             self.drop_outdated_comments(header);
         }
         let before = std::mem::replace(&mut self.files, contents.files);
-        let added = self.files.iter().filter(|(number, fate)| before.get(number) != Some(fate));
+        let added = self.files.iter().filter(|(number, liveness)| before.get(number) != Some(liveness));
         step.added = added.map(|(&number, _)| number).collect();
-        step.removed =
-            before.into_iter().filter(|(number, fate)| self.files.get(number) != Some(fate)).collect();
+        step.removed = before
+            .into_iter()
+            .filter(|(number, liveness)| self.files.get(number) != Some(liveness))
+            .collect();
         self.take_step(step, context)
     }
 

@@ -24,7 +24,7 @@ pub fn stats(schema: &Schema, file: &DataFile) -> Value {
             greatest.insert(field.name().clone(), upper);
         }
     }
-    json!({"minValues": least, "maxValues": greatest, "nullCount": nulls, "numRecords": file.rows, "tightBounds": file.fate.dead == 0})
+    json!({"minValues": least, "maxValues": greatest, "nullCount": nulls, "numRecords": file.rows, "tightBounds": file.liveness.dead == 0})
 }
 
 fn value(bound: &Bound, data_type: &DataType, upper: bool) -> Option<Value> {

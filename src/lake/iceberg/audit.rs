@@ -246,7 +246,7 @@ impl TableAudit<'_> {
             auditor.report_damage(list, "leads to other data files than the table's live ones");
         }
         let mut deletion_vectors =
-            target.published.files.values().filter_map(|fate| fate.deletion_vector.as_ref());
+            target.published.files.values().filter_map(|liveness| liveness.deletion_vector.as_ref());
         // A shared delete file can outlast some of its data files.
         dead.retain(|path, _| all.contains_key(path));
         // Version 3 allows a data file one deletion vector, and readers take only one.

@@ -27,8 +27,9 @@ impl Change {
         let table = &state.tables[step.table];
         let added = step.added.iter().map(|&number| table.file(number)).collect::<Result<Vec<_>>>()?;
         // Incremental readers apply no deletes, so a file that comes with dead rows is more than an insert.
-        let only_inserts =
-            !step.is_compaction && step.removed.is_empty() && added.iter().all(|file| file.fate.dead == 0);
+        let only_inserts = !step.is_compaction
+            && step.removed.is_empty()
+            && added.iter().all(|file| file.liveness.dead == 0);
         let inserted = only_inserts.then(|| added.into_iter().cloned().collect());
         Ok(Self { commit: state.version(), step, inserted })
     }
@@ -50,9 +51,9 @@ pub fn inserted_files(changes: &[Change]) -> impl Iterator<Item = &DataFile> {
 pub fn liveness_before(changes: &[Change]) -> BTreeMap<u32, Option<&Liveness>> {
     let mut before = BTreeMap::new();
     for Change { step, .. } in changes {
-        let removed = step.removed.iter().map(|(number, fate)| (*number, Some(fate)));
-        for (number, fate) in removed.chain(step.added.iter().map(|&number| (number, None))) {
-            before.entry(number).or_insert(fate);
+        let removed = step.removed.iter().map(|(number, liveness)| (*number, Some(liveness)));
+        for (number, liveness) in removed.chain(step.added.iter().map(|&number| (number, None))) {
+            before.entry(number).or_insert(liveness);
         }
     }
     before

@@ -50,7 +50,7 @@ pub fn are_alike(some: &[Value], others: &[Value]) -> bool {
 
 /// The schema of a table that has only the change columns.
 pub fn change_columns() -> Value {
-    let fields = fields(SchemaVersion::of_base(&[], &[], Lsn::default()).numbered_schema().fields());
+    let fields = fields(SchemaVersion::for_snapshot(&[], &[], Lsn::default()).numbered_schema().fields());
     json!({"type": "struct", "schema-id": 0, "fields": fields})
 }
 

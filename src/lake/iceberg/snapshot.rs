@@ -74,7 +74,9 @@ impl<'a> Target<'a> {
     pub fn dead(&self, is_wanted: impl Fn(u32) -> bool) -> Result<Positions> {
         let files = self.published.files.iter().filter(|&(&number, _)| is_wanted(number));
         self.read_deletion_vectors(
-            files.filter_map(|(&number, fate)| Some((number, fate.deletion_vector.as_ref()?))).collect(),
+            files
+                .filter_map(|(&number, liveness)| Some((number, liveness.deletion_vector.as_ref()?)))
+                .collect(),
         )
     }
 
@@ -84,7 +86,7 @@ impl<'a> Target<'a> {
         touched.retain(|number, _| self.published.files.contains_key(number));
         let deletion_vectors = touched
             .iter()
-            .filter_map(|(&number, &fate)| Some((number, fate?.deletion_vector.as_ref()?)))
+            .filter_map(|(&number, &liveness)| Some((number, liveness?.deletion_vector.as_ref()?)))
             .collect();
         let (now, before) = rayon::join(
             || self.dead(|number| touched.contains_key(&number)),

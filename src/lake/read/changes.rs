@@ -14,9 +14,10 @@ use crate::lake::data_file::{FileCache, Projection};
 use crate::lake::gather::gather;
 use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::Address;
-use crate::lake::{DataFile, FileKind, Lake, Table, deletion_vector, rescued};
+use crate::lake::{DataFile, FileKind, Lake, Table, deletion_vector};
 use crate::model::change::{BEFORE, after};
 use crate::model::{Description, Lsn, Result};
+use crate::types::rescued;
 
 /// Reads one table's changes in the order of `(_lsn, _seq)`, all in the same columns.
 pub struct ChangeReader<'a> {
@@ -137,7 +138,7 @@ impl<'a> ChangeReader<'a> {
         columns: &[usize],
         mut each: impl FnMut(&RecordBatch, &[u32]) -> Result<()>,
     ) -> Result<()> {
-        let ours = (0..=after::RESCUED).map(|after| self.schema_version.ours(after));
+        let ours = (0..=after::RESCUED).map(|after| self.schema_version.change_column(after));
         let projection = Projection::new(self.schema_version, columns.iter().copied().chain(ours))?;
         self.merge(&projection, false).run(|merged| {
             let leaves = merged.addresses.iter().map(|address| Ok(self.table.file(address.file)?.leaf));

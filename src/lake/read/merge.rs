@@ -74,7 +74,7 @@ impl<'a> Merge<'a> {
             self.projection
                 .columns
                 .iter()
-                .position(|&column| column == self.projection.schema_version.ours(after))
+                .position(|&column| column == self.projection.schema_version.change_column(after))
         };
         let (lsn, seq) = place(after::LSN)
             .zip(place(after::SEQ))

@@ -56,7 +56,7 @@ fn rows_up_to(file_cache: &FileCache, table: &Table, file: &DataFile, position: 
     let schema_version = table.header.schema_version(file.schema_version)?;
     let mut rows = 0;
     file_cache.open(table, file)?.read_all(
-        &Projection::new(schema_version, [schema_version.ours(after::LSN)])?,
+        &Projection::new(schema_version, [schema_version.change_column(after::LSN)])?,
         None,
         |batch| {
             rows += batch

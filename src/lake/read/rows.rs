@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{describe, rows_up_to};
 use crate::lake::data_file::{FileCache, Projection};
-use crate::lake::{Lake, SchemaVersion, Table, deletion_vector, links, rescued};
+use crate::lake::{Lake, SchemaVersion, Table, deletion_vector, links};
 use crate::model::{Description, Lsn, Result, TableName};
 use crate::store::Store;
-use crate::types::Column;
+use crate::types::{Column, rescued};
 
 /// About as many rows as make a good row group.
 const PART_ROWS: u64 = 1 << 18;
@@ -78,7 +78,7 @@ impl<'a> RowReader<'a> {
                     revived.entry(link.file).or_default().insert(link.row);
                 }
             }
-            if rows > 0 && file.fate.retired.is_none_or(|retired| position < retired) {
+            if rows > 0 && file.liveness.retired.is_none_or(|retired| position < retired) {
                 counting.push((number, file, rows));
             }
         }

@@ -45,7 +45,7 @@ impl PendingCommit {
             if kept != rows {
                 let files = self.rewrite(FileKind::Carried, &kept, Ok)?;
                 for (number, _) in rows {
-                    self.update_liveness(number, |fate| fate.retired = Some(position));
+                    self.update_liveness(number, |liveness| liveness.retired = Some(position));
                 }
                 self.add_at(files, FileKind::Carried, other, position)?;
             }

@@ -73,7 +73,7 @@ impl PendingCommit {
         }
         let is_due = |file: &DataFile| {
             (spec > 0 && partition_of(file, spec).is_none())
-                || (header.arrangement.deletes == Deletes::Rewrite && file.fate.dead > 0)
+                || (header.arrangement.deletes == Deletes::Rewrite && file.liveness.dead > 0)
         };
         let due = self.table.numbered().filter(|(_, file)| file.is_live() && is_due(file));
         let (old, others): (Vec<_>, Vec<_>) = due.partition(|&(number, _)| self.holds_old_rows(number));

@@ -29,7 +29,7 @@ const BUCKET_HORIZON_EVERY: u64 = 10;
 impl Writer {
     /// Puts a merge's files in the place of its inputs. Everything must have been flushed, and a commit at `position`
     /// must follow.
-    pub fn take_merged(&mut self, merged: Merged, position: Lsn) -> Result<()> {
+    pub fn add_merged(&mut self, merged: Merged, position: Lsn) -> Result<()> {
         let table = merged.merge.table;
         if self.has_rows_to_show(table) {
             self.deferred.push(merged);
@@ -46,7 +46,7 @@ impl Writer {
         let commit = self.commit_entry(reached, transactions)?;
         for _ in 0..MOST_FOLLOWING_ENTRIES {
             for merged in std::mem::take(&mut self.deferred) {
-                self.take_merged(merged, reached.unwrap_or_default().lsn)?;
+                self.add_merged(merged, reached.unwrap_or_default().lsn)?;
             }
             self.exclude_from_halted_tables()?;
             if !self.is_dirty() {
@@ -61,9 +61,9 @@ impl Writer {
     }
 
     /// Makes `lake` show what a commit would, and stores nothing.
-    pub fn pretend(&mut self, reached: Watermark, transactions: &[Transaction]) -> Result<()> {
+    pub fn commit_in_memory(&mut self, reached: Watermark, transactions: &[Transaction]) -> Result<()> {
         let entry = self.seal(Some(reached), transactions)?;
-        self.lake.pretended.push(entry.clone());
+        self.lake.in_memory_entries.push(entry.clone());
         self.lake.state.apply(entry).map(drop)
     }
 

@@ -228,7 +228,7 @@ impl PendingCommit {
         self.move_old_rows(&merged.merge.files(), first);
         standing
             .into_iter()
-            .for_each(|number| self.update_liveness(number, |fate| fate.retired = Some(position)));
+            .for_each(|number| self.update_liveness(number, |liveness| liveness.retired = Some(position)));
         if died.values().all(RoaringBitmap::is_empty) {
             return Ok(true);
         }

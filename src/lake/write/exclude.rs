@@ -60,7 +60,7 @@ impl PendingCommit {
             if (has_excluded || is_last_state_live)
                 && self.carry(committed, file, current, position)?.is_some()
             {
-                self.update_liveness(number, |fate| fate.retired = Some(position));
+                self.update_liveness(number, |liveness| liveness.retired = Some(position));
             }
         }
         if published.versions == 0 {
@@ -70,7 +70,7 @@ impl PendingCommit {
         let schema_version = published.schema_version + shift;
         let files = if is_last_state_live {
             let live = self.table.numbered().filter(|(_, file)| file.is_live());
-            live.map(|(number, file)| (number, file.fate.clone())).collect()
+            live.map(|(number, file)| (number, file.liveness.clone())).collect()
         } else {
             self.carry_last_state(committed, published, schema_version, excluded.position)?
         };
@@ -99,15 +99,15 @@ impl PendingCommit {
         position: Lsn,
     ) -> Result<BTreeMap<u32, Liveness>> {
         let mut files = BTreeMap::new();
-        for (&number, fate) in &published.files {
-            let file = DataFile { fate: fate.clone(), ..committed.file(number)?.clone() };
+        for (&number, liveness) in &published.files {
+            let file = DataFile { liveness: liveness.clone(), ..committed.file(number)?.clone() };
             let Some(carried) = self.carry(committed, &file, schema_version, position)? else {
-                files.insert(number, file.fate);
+                files.insert(number, file.liveness);
                 continue;
             };
             for number in carried {
                 files.insert(number, Liveness::default());
-                self.update_liveness(number, |fate| fate.retired = Some(position));
+                self.update_liveness(number, |liveness| liveness.retired = Some(position));
             }
         }
         Ok(files)

@@ -37,7 +37,7 @@ impl Writer {
     }
 
     /// Undoes a commit that has lost its race: removes its deletion vectors, and counts its files as uncommitted.
-    pub fn take_back(&mut self) -> Result<()> {
+    pub fn undo_refused_commit(&mut self) -> Result<()> {
         let vector_file = self.run.id.vector_file(self.lake.state.version() + 1);
         for update in self.refused.take().into_iter().flat_map(|entry| entry.tables) {
             update.added.iter().for_each(|file| self.run.note_uncommitted(&file.object.path));

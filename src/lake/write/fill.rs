@@ -10,12 +10,12 @@ use super::change_buffer::Unchanged;
 use super::pending_commit::PendingCommit;
 use crate::lake::data_file::Projection;
 use crate::lake::gather::{SLICE_BYTES, gather};
-use crate::lake::rescued;
 use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::Address;
 use crate::model::Result;
 use crate::model::change::after;
 use crate::output::{runs, value_bytes};
+use crate::types::rescued;
 
 /// Where a value that was left out is found.
 #[derive(Clone, Copy)]
@@ -101,7 +101,7 @@ impl Plan<'_> {
             let picks: Vec<_> = rows.clone().map(|row| pick(row, column)).collect();
             columns[column] = interleave(&[self.batch.column(column), stored], &picks)?;
         }
-        let at = self.schema_version.ours(after::RESCUED);
+        let at = self.schema_version.change_column(after::RESCUED);
         let both = [self.batch.column(at), old.column(self.columns.len())];
         if both.iter().any(|texts| rescued::any(texts)) {
             columns[at] = rescued::column(rows.len(), |offset| {

@@ -12,11 +12,12 @@ use super::generate::{Generate, Guessed};
 use super::labels::unknown_labels;
 use super::lookup::Batch;
 use super::pending_commit::{ApplyDepth, PendingCommit, Placement};
+use crate::lake::FileKind;
 use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::table::Address;
-use crate::lake::{FileKind, rescued};
 use crate::model::change::after;
 use crate::model::{Context, ErrorKind, Lsn, Op, Result};
+use crate::types::rescued;
 
 /// A batch of changes on its way into a file.
 struct ChangeFile<'a> {
@@ -149,11 +150,11 @@ impl PendingCommit {
         });
         // Changes that a snapshot is to follow must not keep a run from getting to that snapshot.
         let is_strict =
-            options.strict && self.resnapshot_reason.is_none() && header.based.contains_key(&file.leaf);
+            options.strict && self.resnapshot_reason.is_none() && header.snapshotted.contains_key(&file.leaf);
         self.spec(schema_version, FileKind::Changes).write(|write| {
             let mut check_and_write = |batch: &RecordBatch| {
                 if is_strict {
-                    let texts = batch.column(schema_version.ours(after::RESCUED));
+                    let texts = batch.column(schema_version.change_column(after::RESCUED));
                     rescued::refuse_unless_widened(texts, &schema_version.columns, &header.name)?;
                 }
                 write(batch)

@@ -95,15 +95,15 @@ impl Generate<'_> {
         let size = |row| batch.columns().iter().map(|column| value_bytes(column, row)).sum();
         runs(0..batch.num_rows(), STATEMENT_BYTES, size).try_for_each(|run| {
             let (schema, mut columns, _) = self.complete(batch.slice(run.start, run.len()))?.into_parts();
-            let at = self.schema_version.ours(after::RESCUED);
+            let at = self.schema_version.change_column(after::RESCUED);
             columns[at] = rescued::without_verbatim(&columns[at])?;
             write(&RecordBatch::try_new(schema, columns)?)
         })
     }
 
     fn complete(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        let ops = batch.column(self.schema_version.ours(after::OP)).as_string::<i32>();
-        let at = self.schema_version.ours(after::RESCUED);
+        let ops = batch.column(self.schema_version.change_column(after::OP)).as_string::<i32>();
+        let at = self.schema_version.change_column(after::RESCUED);
         let is_row = |row: &usize| Op::from_letter(ops.value(*row)).is_some_and(Op::is_row);
         let rows: Vec<usize> = (0..batch.num_rows()).filter(is_row).collect();
         let first_row = self.guessed.borrow().seen;
@@ -111,7 +111,7 @@ impl Generate<'_> {
         if rows.is_empty() || self.columns.is_empty() {
             return Ok(batch);
         }
-        let xids = batch.column(self.schema_version.ours(after::XID)).as_primitive::<Int64Type>();
+        let xids = batch.column(self.schema_version.change_column(after::XID)).as_primitive::<Int64Type>();
         let evaluated = self.evaluator.evaluate(&Evaluation {
             source: self.source,
             leaf: self.leaf,

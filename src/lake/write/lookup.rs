@@ -79,7 +79,7 @@ impl PendingCommit {
         let mut left = sought.len();
         let live = self.table.numbered().filter(|(_, file)| file.leaf == batch.leaf && file.is_live());
         // A file that has been deleted must not keep a run from getting to the copy that replaces it.
-        let has_snapshot = self.table.header.based.contains_key(&batch.leaf);
+        let has_snapshot = self.table.header.snapshotted.contains_key(&batch.leaf);
         let mut all = Vec::new();
         for (number, _) in live {
             if has_snapshot || self.table.has_stored(&self.run.store, number)? {

@@ -19,8 +19,9 @@ impl PendingCommit {
     /// The rewritten rows of the last commit. `None` if there was no rewrite, or one of them has since been updated or
     /// deleted.
     pub(super) fn rewritten_old_rows(&self) -> Option<&OldRows> {
-        let is_intact =
-            |number| self.table.files.get(number).is_some_and(|file| file.is_live() && file.fate.dead == 0);
+        let is_intact = |number| {
+            self.table.files.get(number).is_some_and(|file| file.is_live() && file.liveness.dead == 0)
+        };
         self.old_rows.as_ref().filter(|old| old.files.iter().all(is_intact))
     }
 
@@ -39,8 +40,9 @@ impl PendingCommit {
 
     /// Notes that the `inputs` have been merged into the newest files, whose numbers start at `first`.
     pub(super) fn move_old_rows(&mut self, inputs: &BTreeSet<u32>, first: u32) {
-        let is_intact =
-            inputs.iter().all(|number| self.table.files.get(number).is_some_and(|file| file.fate.dead == 0));
+        let is_intact = inputs
+            .iter()
+            .all(|number| self.table.files.get(number).is_some_and(|file| file.liveness.dead == 0));
         if let Some(old) = self.old_rows.as_mut().filter(|old| is_intact && inputs.is_subset(&old.files)) {
             old.files = &old.files - inputs;
             old.files.extend(first..=self.table.past.count);

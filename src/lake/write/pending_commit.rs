@@ -137,7 +137,7 @@ impl PendingCommit {
         let &Placement { kind, leaf, first, last, .. } = placement;
         for NewFile { object, rows, rescued, stats, partition, .. } in files {
             let key = placement.key.clone();
-            let fate = Liveness::default();
+            let liveness = Liveness::default();
             self.table.push(DataFile {
                 object,
                 kind,
@@ -153,7 +153,7 @@ impl PendingCommit {
                 partition,
                 portable: true,
                 restated: false,
-                fate,
+                liveness,
             });
         }
     }
@@ -189,8 +189,8 @@ impl PendingCommit {
     pub(super) fn count_dead(&mut self, number: u32) {
         let dead =
             self.deletion_vectors.get(&number).map_or(0, |deletion_vector| deletion_vector.len() as u32);
-        if self.table.files.get(&number).is_some_and(|file| file.fate.dead != dead) {
-            self.update_liveness(number, |fate| (fate.dead, fate.deletion_vector) = (dead, None));
+        if self.table.files.get(&number).is_some_and(|file| file.liveness.dead != dead) {
+            self.update_liveness(number, |liveness| (liveness.dead, liveness.deletion_vector) = (dead, None));
         }
     }
 
@@ -198,9 +198,9 @@ impl PendingCommit {
     pub(super) fn update_liveness(&mut self, number: u32, change: impl FnOnce(&mut Liveness)) {
         let Some(file) = self.table.files.get_mut(&number) else { return };
         if number <= self.committed.past.count {
-            self.committed.liveness_changes.entry(number).or_insert_with(|| file.fate.clone());
+            self.committed.liveness_changes.entry(number).or_insert_with(|| file.liveness.clone());
         }
-        change(&mut file.fate);
+        change(&mut file.liveness);
     }
 
     /// The files that have been written since the last commit.
@@ -247,8 +247,8 @@ impl PendingCommit {
             .header
             .clone()
             .unwrap_or_else(|| Header::new(header.name.clone(), header.folder.clone(), header.joined));
-        for (number, fate) in std::mem::take(&mut self.committed.liveness_changes) {
-            self.table.files.entry(number).and_modify(|file| file.fate = fate);
+        for (number, liveness) in std::mem::take(&mut self.committed.liveness_changes) {
+            self.table.files.entry(number).and_modify(|file| file.liveness = liveness);
         }
         self.resnapshot_reason = None;
         self.last_state = None;
@@ -287,7 +287,7 @@ impl PendingCommit {
         }
         self.old_rows = None;
         let before = std::mem::replace(&mut self.committed, Committed::of(&self.table));
-        let liveness_of = |number| Some((number, self.table.files.get(&number)?.fate.clone()));
+        let liveness_of = |number| Some((number, self.table.files.get(&number)?.liveness.clone()));
         let header = &self.table.header;
         let update = TableUpdate {
             table: index,
@@ -311,8 +311,9 @@ impl PendingCommit {
         dead_rows: &BTreeMap<u32, RoaringBitmap>,
         version: u64,
     ) -> Result<()> {
-        let is_unwritten =
-            |file: &DataFile| file.fate.deletion_vector.is_none() && (1..file.rows).contains(&file.fate.dead);
+        let is_unwritten = |file: &DataFile| {
+            file.liveness.deletion_vector.is_none() && (1..file.rows).contains(&file.liveness.dead)
+        };
         let (numbers, bitmaps): (Vec<u32>, Vec<_>) = dead_rows
             .iter()
             .filter(|(number, _)| self.table.files.get(number).is_some_and(is_unwritten))
@@ -325,12 +326,12 @@ impl PendingCommit {
         let written =
             deletion_vector::write(&self.run.store, folder, self.run.id.vector_file(version), &bitmaps)?;
         for (number, deletion_vector) in numbers.into_iter().zip(written) {
-            self.update_liveness(number, |fate| {
-                if fate.vector_bytes_written == 0 {
-                    fate.first_dead_at = Some(Time::now());
+            self.update_liveness(number, |liveness| {
+                if liveness.vector_bytes_written == 0 {
+                    liveness.first_dead_at = Some(Time::now());
                 }
-                fate.vector_bytes_written += u64::from(deletion_vector.bytes);
-                fate.deletion_vector = Some(deletion_vector);
+                liveness.vector_bytes_written += u64::from(deletion_vector.bytes);
+                liveness.deletion_vector = Some(deletion_vector);
             });
         }
         Ok(())

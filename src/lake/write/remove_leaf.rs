@@ -7,12 +7,13 @@ use roaring::RoaringBitmap;
 
 use super::matching::{Matcher, RowSet};
 use super::pending_commit::{PendingCommit, Placement};
+use crate::lake::FileKind;
 use crate::lake::data_file::Projection;
 use crate::lake::deletion_vector::first_rows;
 use crate::lake::schema_version::change_batch;
 use crate::lake::table::Address;
-use crate::lake::{FileKind, rescued};
 use crate::model::{Lsn, Op, Result, Stamp};
+use crate::types::rescued;
 
 /// A `_seq` above that of any change in a transaction.
 const AFTER_TRANSACTION: i64 = 1 << 62;

@@ -15,16 +15,16 @@ use super::pending_commit::{PendingCommit, Placement};
 use crate::lake::data_file::Projection;
 use crate::lake::deletion_vector::first_rows;
 use crate::lake::schema_version::{SchemaVersion, change_batch};
-use crate::lake::{DataFile, FileKind, Table, rescued};
+use crate::lake::{DataFile, FileKind, Table};
 use crate::model::change::after;
 use crate::model::{Lsn, Op, Result, Stamp};
 use crate::schema::{Attribute, SourceTable};
-use crate::types::{Column, Rows, RowsBuilder};
+use crate::types::{Column, Rows, RowsBuilder, rescued};
 
 impl PendingCommit {
     /// Takes on the columns of a snapshot at `position`, for the changes that came before it. The rows so far stay, and
     /// so do the columns that have been their key.
-    pub fn take_on(&mut self, source: SourceTable, position: Lsn) {
+    pub fn adopt_snapshot_columns(&mut self, source: SourceTable, position: Lsn) {
         let Table { header, past, .. } = &self.table;
         let mut columns = source.columns();
         if let Some(schema_version) = header.schema_versions.last() {
@@ -39,13 +39,13 @@ impl PendingCommit {
     }
 
     fn await_snapshot(&mut self, source: SourceTable, columns: &[Column], position: Lsn) {
-        self.begin_schema_version(SchemaVersion::of_base(
+        self.begin_schema_version(SchemaVersion::for_snapshot(
             &self.table.header.schema_versions,
             columns,
             position,
         ));
         let header = &mut self.table.header;
-        header.based.clear();
+        header.snapshotted.clear();
         header.source = Some(source);
         header.unknown_until = header.unknown_until.max(position);
     }
@@ -100,13 +100,16 @@ impl PendingCommit {
     pub fn borrow_rows(&mut self, lender: &mut Self, leaf: u32, position: Lsn) -> Result<()> {
         let rows = lender.live_rows(leaf)?;
         let schema_version = self.schema_version()?;
-        let as_ours =
-            SchemaVersion::of_base(&lender.table.header.schema_versions, &schema_version.columns, position);
+        let as_ours = SchemaVersion::for_snapshot(
+            &lender.table.header.schema_versions,
+            &schema_version.columns,
+            position,
+        );
         let files = self
             .spec(schema_version, FileKind::Carried)
             .write(|write| lender.read(&as_ours, &rows, write))?;
         for (number, _) in self.live_rows(leaf)? {
-            self.update_liveness(number, |fate| fate.retired = Some(position));
+            self.update_liveness(number, |liveness| liveness.retired = Some(position));
         }
         self.add_at(files, FileKind::Carried, leaf, position)
     }
@@ -123,7 +126,7 @@ impl PendingCommit {
 
     /// Adds a leaf's snapshot. The copier has chosen field ids by the schema versions that there were when it began. If
     /// those ids have become wrong, the files are discarded and the leaf still awaits its snapshot.
-    pub fn add_base(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
+    pub fn add_snapshot(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
         let ids = &self.schema_version()?.ids;
         if files.iter().any(|file| file.ids != *ids) {
             return files.into_iter().try_for_each(|file| file.discard(&self.run));
@@ -133,7 +136,7 @@ impl PendingCommit {
             false => self.add_at(files, FileKind::Base, leaf, position)?,
         }
         let header = &mut self.table.header;
-        header.based.insert(leaf, position);
+        header.snapshotted.insert(leaf, position);
         header.unknown_until = header.unknown_until.max(position);
         Ok(())
     }
@@ -183,9 +186,9 @@ impl PendingCommit {
 
     fn retire(&mut self, position: Lsn) {
         let standing =
-            self.table.numbered().filter(|(_, file)| file.fate.retired.is_none() && file.leaf != 0);
+            self.table.numbered().filter(|(_, file)| file.liveness.retired.is_none() && file.leaf != 0);
         for number in standing.map(|(number, _)| number).collect::<Vec<_>>() {
-            self.update_liveness(number, |fate| fate.retired = Some(position));
+            self.update_liveness(number, |liveness| liveness.retired = Some(position));
         }
     }
 
@@ -345,7 +348,7 @@ impl<'a> Filler<'a> {
         for (&column, value) in self.columns.iter().zip(&self.values.columns) {
             columns[column] = take(value, &every_row, None)?;
         }
-        let mut texts: ArrayRef = Arc::clone(batch.column(self.schema_version.ours(after::RESCUED)));
+        let mut texts: ArrayRef = Arc::clone(batch.column(self.schema_version.change_column(after::RESCUED)));
         let more = if self.columns.is_empty() {
             Default::default()
         } else {

@@ -188,7 +188,7 @@ impl Run {
     }
 
     /// A run for an executor. Its file names are its own, however often a task is repeated.
-    pub fn guest(store: &Store) -> Result<Self> {
+    pub fn for_executor(store: &Store) -> Result<Self> {
         let run = Self::new(store, 0, WriteOptions::default(), KeyIndex::new("".as_ref(), false))?;
         Ok(Self { is_executor: true, ..run })
     }

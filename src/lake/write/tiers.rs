@@ -27,7 +27,7 @@ pub(super) enum Effort {
 }
 
 fn live_rows(file: &DataFile) -> u32 {
-    file.rows - file.fate.dead
+    file.rows - file.liveness.dead
 }
 
 fn live_bytes(file: &DataFile) -> u64 {
@@ -38,7 +38,7 @@ fn live_bytes(file: &DataFile) -> u64 {
 /// file.
 fn is_wasteful(file: &DataFile) -> bool {
     file.rows >= FEW_ROWS
-        && (file.fate.dead >= live_rows(file) || file.fate.vector_bytes_written > file.object.bytes)
+        && (file.liveness.dead >= live_rows(file) || file.liveness.vector_bytes_written > file.object.bytes)
 }
 
 /// Cuts files into groups that each come to about one file of the `target` size.
@@ -63,7 +63,7 @@ fn groups(files: Files<'_>, target: u64, effort: Effort) -> Vec<Files<'_>> {
     let mut tiers = BTreeMap::<u32, Vec<_>>::new();
     let thorough = effort == Effort::Thorough;
     let is_due = |file: &DataFile| {
-        is_wasteful(file) || (thorough && (file.fate.dead > file.rows / 10 || !file.portable))
+        is_wasteful(file) || (thorough && (file.liveness.dead > file.rows / 10 || !file.portable))
     };
     for (number, file) in files.into_iter().filter(|(_, file)| is_due(file) || live_bytes(file) < target / 4)
     {
@@ -117,7 +117,7 @@ pub(super) fn plan<'a>(
 /// The live files that hold rows which may have been dead by a time.
 fn with_dead_rows(table: &Table, by: Time, lake_created: Time) -> impl Iterator<Item = (u32, &DataFile)> {
     table.numbered().filter(move |(_, file)| {
-        file.is_live() && file.fate.dead > 0 && file.fate.first_dead_at.unwrap_or(lake_created) <= by
+        file.is_live() && file.liveness.dead > 0 && file.liveness.first_dead_at.unwrap_or(lake_created) <= by
     })
 }
 

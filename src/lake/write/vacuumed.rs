@@ -64,7 +64,7 @@ impl Table {
     pub(in crate::lake) fn has_stored(&self, store: &Store, number: u32) -> Result<bool> {
         let file = self.file(number)?;
         let deletion_vector = file
-            .fate
+            .liveness
             .deletion_vector
             .as_ref()
             .map(|deletion_vector| deletion_vector::key(&self.header.folder, deletion_vector.file));

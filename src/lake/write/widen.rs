@@ -11,11 +11,11 @@ use serde_json::Value;
 
 use super::Writer;
 use super::pending_commit::PendingCommit;
+use crate::lake::DataFile;
 use crate::lake::data_file::Projection;
-use crate::lake::{DataFile, rescued};
 use crate::model::{Lsn, Result};
 use crate::schema::{Attribute, SourceTable, Subscription};
-use crate::types::{Digits, Width};
+use crate::types::{Digits, Width, rescued};
 
 /// The numbers of one column that are in `_rescued` for their digits.
 #[derive(Default)]
@@ -94,7 +94,7 @@ impl Writer {
         } else {
             pending_commit.table.files.values().collect()
         };
-        new.retain(|file| file.rescued > 0 && file.fate.retired.is_none());
+        new.retain(|file| file.rescued > 0 && file.liveness.retired.is_none());
         let mut outgrown = pending_commit.misfits(&new)?;
         for (&column, misfits) in &mut outgrown {
             misfits.digits.include(pending_commit.stored_digits(column)?);
@@ -161,7 +161,7 @@ impl PendingCommit {
         let schema_version = self.schema_version()?;
         let projection = Projection::new(schema_version, [column])?;
         let mut digits = Digits::default();
-        for file in self.table.files.values().filter(|file| file.fate.retired.is_none()) {
+        for file in self.table.files.values().filter(|file| file.liveness.retired.is_none()) {
             self.run.file_cache.open(&self.table, file)?.read_all(&projection, None, |batch| {
                 digits.include(Digits::of(&schema_version.columns[column].pg_type, batch.column(0)));
                 Ok(())

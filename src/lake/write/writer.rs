@@ -96,7 +96,7 @@ impl Writer {
         Ok(writer)
     }
 
-    /// For a reader of the journal: what it writes stays in memory, and it can only `pretend` to commit.
+    /// For a reader of the journal: what it writes stays in memory, and it can only `commit_in_memory` to commit.
     pub fn in_memory(lake: &Lake) -> Result<Self> {
         let copy = Lake { store: lake.store.overlay(), ..lake.clone() };
         Self::new(copy, lake.state.metadata.clone(), WriteOptions::default(), false)

@@ -18,7 +18,7 @@ pub trait Consumer {
     /// Comes once, with the tables at the position after which the changes begin.
     fn begin(&mut self, tables: &Tables, view: &View<'_>) -> Result<()>;
     /// Comes first for a transaction that may have changed the catalog.
-    fn catalog_snapshot(&mut self, _tables: &Tables) -> Result<()> {
+    fn note_catalog(&mut self, _tables: &Tables) -> Result<()> {
         Ok(())
     }
     /// Comes before the rows that the transaction gives in the table's new form, and after those in its old one. The view
@@ -207,7 +207,7 @@ pub(super) fn emit(
     let Committed { before, after, plan, held, transaction, stamp, xids } = committed;
     let last_view = View::new(cluster, &after.catalog);
     if !std::ptr::eq(before, after) {
-        consumer.catalog_snapshot(after)?;
+        consumer.note_catalog(after)?;
     }
     let xid = stamp.commit.unwrap_or_default().0;
     let mut emitter = Emitter {

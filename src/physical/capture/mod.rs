@@ -25,8 +25,8 @@ use self::held::{ClassChange, Held};
 use self::lineage::{Emptying, Youth};
 use self::plan::Plan;
 use super::{
-    Action, Applied, BaseBackup, Cluster, Ending, Record, RelFileLocator, TableOptions, Tables, Touch, View,
-    WalSource,
+    Applied, BaseBackup, Cluster, HeapAction, HeapChange, Record, RelFileLocator, TableOptions, Tables,
+    TransactionEnd, View, WalSource,
 };
 use crate::model::{Error, Lsn, Phase, Result, Stamp, Stop};
 
@@ -240,7 +240,7 @@ impl Decoding {
                 _ => cluster.track(file),
             }
         }
-        cluster.note_chunks_of(|file| self.roles.get(file) == Some(&Role::Chunks));
+        cluster.index_chunks_of(|file| self.roles.get(file) == Some(&Role::Chunks));
         let grown: Vec<_> = self.young.keys().copied().filter(|file| self.roles.contains_key(file)).collect();
         self.forget_youth(cluster, &grown);
         self.options.followed = tables.exclusions.followed().clone();
@@ -297,8 +297,8 @@ impl Decoding {
     }
 
     #[inline]
-    fn hold(&mut self, cluster: &Cluster, record: &Record<'_>, touch: &Touch<'_>) -> Result<()> {
-        let &Touch { file, action, blocks: [block, old_block], is_stale } = touch;
+    fn hold(&mut self, cluster: &Cluster, record: &Record<'_>, touch: &HeapChange<'_>) -> Result<()> {
+        let &HeapChange { file, action, blocks: [block, old_block], is_stale } = touch;
         let is_first_class = || self.roles.is_empty() && file == self.class_file;
         let role = self.roles.get(&file).copied().or_else(|| is_first_class().then_some(Role::Class));
         let (old, new) = match action {
@@ -307,9 +307,11 @@ impl Decoding {
             {
                 return Ok(());
             }
-            Action::Delete(old) => (Some(old.item), None),
-            Action::Update { old, item, .. } => (Some(old.item), Some(item)),
-            Action::Insert { .. } | Action::Confirm { .. } | Action::MultiInsert { .. } => (None, None),
+            HeapAction::Delete(old) => (Some(old.item), None),
+            HeapAction::Update { old, item, .. } => (Some(old.item), Some(item)),
+            HeapAction::Insert { .. } | HeapAction::Confirm { .. } | HeapAction::MultiInsert { .. } => {
+                (None, None)
+            }
             _ => return Ok(()),
         };
         if role.is_none() {
@@ -344,7 +346,7 @@ impl Decoding {
         &mut self,
         cluster: &mut Cluster,
         end: Lsn,
-        commit: &Ending,
+        commit: &TransactionEnd,
         consumer: &mut dyn Consumer,
         stop: &Stop,
     ) -> Result<()> {
@@ -378,7 +380,7 @@ impl Decoding {
             };
             emit::emit(cluster, committed, consumer, stop)?;
         } else if let Some(after) = &after {
-            consumer.catalog_snapshot(after)?;
+            consumer.note_catalog(after)?;
         }
         self.given = end;
         after.into_iter().for_each(|after| self.adopt(cluster, after));

@@ -5,7 +5,7 @@ use super::reader::{Attributes, damaged};
 use super::types::Types;
 use crate::model::{Error, Result};
 use crate::physical::rows::{Form, Slot};
-use crate::schema::{Definition, TypeUse};
+use crate::schema::{TypeDefinition, TypeUse};
 use crate::types::PgType;
 use crate::types::disk::{self, Encoding, Printed};
 
@@ -46,7 +46,7 @@ impl<'a> FormResolver<'a> {
         let types = self.types;
         let definitions = &self.types.catalog.definitions;
         for _ in 0..definitions.len() {
-            let Some(Definition::Domain(base)) = definitions.get(&used.oid) else { break };
+            let Some(TypeDefinition::Domain(base)) = definitions.get(&used.oid) else { break };
             used = *base;
         }
         let undefined = |oid| damaged(format!("the type with oid {oid} is not defined"));
@@ -56,24 +56,24 @@ impl<'a> FormResolver<'a> {
             Ok(Box::new(Slot { shape, form, missing: None }))
         };
         Ok(match definitions.get(&used.oid) {
-            Some(Definition::Base { output, .. }) => self.base(output, used)?,
-            Some(Definition::Enum(_)) => {
+            Some(TypeDefinition::Base { output, .. }) => self.base(output, used)?,
+            Some(TypeDefinition::Enum(_)) => {
                 self.encoding.require()?;
                 Form::Enum(types.labels.get(&used.oid).cloned().unwrap_or_default())
             }
-            Some(Definition::Array { element, delimiter }) => {
+            Some(TypeDefinition::Array { element, delimiter }) => {
                 Form::Array { element: inner(*element, used.typmod)?, delimiter: *delimiter }
             }
-            Some(Definition::Range(bound)) => Form::Range(inner(*bound, -1)?),
-            Some(Definition::Multirange(bound)) => Form::Multirange(inner(*bound, -1)?),
-            Some(Definition::Composite { .. }) => {
+            Some(TypeDefinition::Range(bound)) => Form::Range(inner(*bound, -1)?),
+            Some(TypeDefinition::Multirange(bound)) => Form::Multirange(inner(*bound, -1)?),
+            Some(TypeDefinition::Composite { .. }) => {
                 let fields = types.rows.get(&used.oid).and_then(|row| self.attributes.get(&row.relation));
                 let field = |row: &AttributeRow| {
                     slot(row, if row.dropped { Form::Unread } else { self.form(row.used, nesting + 1)? })
                 };
                 Form::Composite(fields.into_iter().flatten().map(field).collect::<Result<_>>()?)
             }
-            Some(Definition::Domain(_)) | None => return Err(undefined(used.oid)),
+            Some(TypeDefinition::Domain(_)) | None => return Err(undefined(used.oid)),
         })
     }
 

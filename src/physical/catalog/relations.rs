@@ -6,7 +6,7 @@ use super::reader::{Reader, Value, damaged};
 use crate::model::{Result, TableName};
 use crate::physical::fields::Fields;
 use crate::physical::oids::{PG_ATTRDEF, PG_CLASS, PG_REWRITE};
-use crate::schema::{Catalog, Derivation, Inheritance, Kind, Relation, Storage};
+use crate::schema::{Catalog, Derivation, Inheritance, Relation, RelationKind, Storage};
 
 /// The oid of a unique index, and the numbers of its columns.
 pub struct Key {
@@ -38,11 +38,11 @@ pub fn read(reader: &Reader<'_>, schemas: &HashMap<u32, String>) -> Result<Catal
     let mut relations = Vec::new();
     for (&oid, class) in reader.classes.iter().filter(|(_, class)| class.persistence != b't') {
         let kind = match class.kind {
-            b'r' => Kind::Table,
-            b'p' => Kind::Partitioned,
-            b'm' => Kind::MaterializedView,
-            b'v' => Kind::View,
-            b'f' => Kind::Foreign,
+            b'r' => RelationKind::Table,
+            b'p' => RelationKind::Partitioned,
+            b'm' => RelationKind::MaterializedView,
+            b'v' => RelationKind::View,
+            b'f' => RelationKind::Foreign,
             _ => continue,
         };
         let schema =
@@ -62,7 +62,7 @@ pub fn read(reader: &Reader<'_>, schemas: &HashMap<u32, String>) -> Result<Catal
             in_extension: in_extension.contains(&oid),
             storage: Storage::Own,
             chunk_version: None,
-            heap: matches!(kind, Kind::Table | Kind::MaterializedView)
+            heap: matches!(kind, RelationKind::Table | RelationKind::MaterializedView)
                 && class.access_method == HEAP_TABLE_AM,
             readable: true,
             owned: true,

@@ -10,7 +10,7 @@ use super::reader::{Attributes, Reader, damaged};
 use super::relations;
 use super::types::Types;
 use crate::model::{Description, Error, Result, TableName};
-use crate::physical::rows::{Form, RowDecoder, Source};
+use crate::physical::rows::{Form, HeapColumn, RowDecoder};
 use crate::physical::{DiskTable, RelFileLocator};
 use crate::schema::{Attribute, Catalog};
 use crate::types::disk::Encoding;
@@ -98,7 +98,7 @@ impl DiskCatalog {
             .filter(|(_, row)| !row.dropped)
             .map(|(at, row)| (row.name.as_str(), at))
             .collect();
-        let unread = |row| forms::slot(row, Form::Unread).map(|slot| Source { slot, place: None });
+        let unread = |row| forms::slot(row, Form::Unread).map(|slot| HeapColumn { slot, place: None });
         let mut sources = stored.iter().map(unread).collect::<Result<Vec<_>>>()?;
         let mut columns = Vec::new();
         for row in self.rows(table).iter().filter(|row| !row.dropped && !rules.excludes(name, &row.name)) {
@@ -108,7 +108,7 @@ impl DiskCatalog {
                 .ok_or_else(|| damaged(format!("a partition of {name} lacks its column {}", row.name)))?;
             let mut column = self.column(row);
             let form = self.form(name, &stored[at], &mut column, rules)?;
-            sources[at] = Source { slot: forms::slot(&stored[at], form)?, place: Some(columns.len()) };
+            sources[at] = HeapColumn { slot: forms::slot(&stored[at], form)?, place: Some(columns.len()) };
             columns.push(column);
         }
         let place = |number: &i16| sources.get(usize::try_from(*number).ok()?.checked_sub(1)?)?.place;

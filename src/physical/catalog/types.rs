@@ -10,7 +10,7 @@ use super::references::References;
 use crate::model::Result;
 use crate::physical::Version;
 use crate::physical::rows::{Names, Shape};
-use crate::schema::{Catalog, Definition, Member, TypeCatalog, TypeUse};
+use crate::schema::{Catalog, CompositeField, TypeCatalog, TypeDefinition, TypeUse};
 
 const ARRAY_OUT: u32 = 751;
 const MONEY: u32 = 790;
@@ -83,26 +83,26 @@ impl Types {
             let lacking = || damaged(format!("the type with oid {oid} is not defined"));
             let row = rows.get(&oid).ok_or_else(lacking)?;
             let definition = match (row.kind, row.element) {
-                (b'd', _) => Definition::Domain(row.base),
+                (b'd', _) => TypeDefinition::Domain(row.base),
                 (b'e', _) => {
                     let labels = labels.entry(oid).or_default().values();
-                    Definition::Enum(
+                    TypeDefinition::Enum(
                         labels.map(|label| String::from_utf8_lossy(label).into_owned()).collect(),
                     )
                 }
                 (b'c', _) => composite(&reader.attributes, row.relation, &rows, &formatter),
-                (b'r', _) => Definition::Range(*bounds.get(&oid).ok_or_else(lacking)?),
-                (b'm', _) => Definition::Multirange(*bounds.get(&oid).ok_or_else(lacking)?),
-                (_, Some(element)) => Definition::Array {
+                (b'r', _) => TypeDefinition::Range(*bounds.get(&oid).ok_or_else(lacking)?),
+                (b'm', _) => TypeDefinition::Multirange(*bounds.get(&oid).ok_or_else(lacking)?),
+                (_, Some(element)) => TypeDefinition::Array {
                     element,
                     delimiter: rows.get(&element).ok_or_else(lacking)?.delimiter.into(),
                 },
-                _ => Definition::Base {
+                _ => TypeDefinition::Base {
                     output: functions.get(&row.output).cloned().unwrap_or_default(),
                     send: functions.get(&row.send).cloned(),
                 },
             };
-            if let Definition::Base { output, .. } = &definition {
+            if let TypeDefinition::Base { output, .. } = &definition {
                 let names = References { reader, formatter: &formatter, types: &rows }.names(output)?;
                 references.extend(names.map(|names| (oid, names)));
             }
@@ -186,13 +186,13 @@ fn composite(
     relation: u32,
     rows: &HashMap<u32, TypeRow>,
     formatter: &NameFormatter,
-) -> Definition {
+) -> TypeDefinition {
     let (dropped, fields): (Vec<_>, Vec<_>) =
         attributes.get(&relation).into_iter().flatten().partition(|field| field.dropped);
-    let members = fields.into_iter().map(|field| Member {
+    let members = fields.into_iter().map(|field| CompositeField {
         name: field.name.clone(),
         type_name: formatter.type_name(rows, field.used.oid, Some(field.used.typmod)),
         used: field.used,
     });
-    Definition::Composite { attributes: members.collect(), dropped: dropped.len() as u16 }
+    TypeDefinition::Composite { attributes: members.collect(), dropped: dropped.len() as u16 }
 }

@@ -2,20 +2,20 @@
 
 use super::page::{self, word};
 use super::pages::Folder;
-use super::{Action, Cluster};
+use super::{Cluster, HeapAction};
 use crate::model::{Context, Error, Result};
 use crate::physical::fields::Fields;
 use crate::physical::rmgr::{
     CLOG, DATABASE, HEAP, HEAP2, MULTIXACT, RELMAP, STANDBY, STORAGE, TRANSACTION, XLOG,
 };
-use crate::physical::{Ending, Event, Fork, Record, RelFileLocator, WalLevel};
+use crate::physical::{Event, Fork, Record, RelFileLocator, TransactionEnd, WalLevel};
 
 const SMGR_TRUNCATE_HEAP: u32 = 1;
 
 /// What a record has done, for a caller that captures changes.
 pub enum Applied<'a> {
     Nothing,
-    Heap(Touch<'a>),
+    Heap(HeapChange<'a>),
     /// Whole pages have been written to a tracked file.
     Copied(RelFileLocator),
     /// A file of the watched database has been made.
@@ -26,16 +26,16 @@ pub enum Applied<'a> {
         file: RelFileLocator,
         pages: RelFileLocator,
     },
-    Commit(Ending),
-    Abort(Ending),
+    Commit(TransactionEnd),
+    Abort(TransactionEnd),
     /// No older transaction is still running.
     OldestRunning(u32),
 }
 
 /// What a heap record has done to a tracked file.
-pub struct Touch<'a> {
+pub struct HeapChange<'a> {
     pub file: RelFileLocator,
-    pub action: Action<'a>,
+    pub action: HeapAction<'a>,
     /// The blocks of the new version and of the old.
     pub blocks: [u32; 2],
     /// A page was ahead of the record, so its tuples may not be the record's.
@@ -68,9 +68,9 @@ impl Cluster {
             return Ok(Applied::Nothing);
         };
         let second = blocks.next();
-        let action = Action::parse(record, body.main)?;
+        let action = HeapAction::parse(record, body.main)?;
         let numbers = [first.number, second.as_ref().unwrap_or(&first).number];
-        let mut touch = Touch { file: first.relation, action, blocks: numbers, is_stale: false };
+        let mut touch = HeapChange { file: first.relation, action, blocks: numbers, is_stale: false };
         let is_alone = second.is_none();
         self.pages.make_room()?;
         for block in [first].into_iter().chain(second).chain(blocks) {
@@ -84,7 +84,7 @@ impl Cluster {
                     }
                     page::check(page, None)
                 })?;
-            } else if !matches!(action, Action::Other) {
+            } else if !matches!(action, HeapAction::Other) {
                 if block.initializes {
                     self.pages.put(file, number, page::empty());
                 } else if self.base_backup.is_live && !self.pages.is_changed(file, number) {

@@ -149,7 +149,7 @@ impl Cluster {
     }
 
     /// Says which TOAST tables' new tuples are indexed from here on.
-    pub fn note_chunks_of(&self, is_noted: impl Fn(&RelFileLocator) -> bool) {
+    pub fn index_chunks_of(&self, is_noted: impl Fn(&RelFileLocator) -> bool) {
         self.chunks.rescan_unless(is_noted);
     }
 

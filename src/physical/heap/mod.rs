@@ -21,9 +21,9 @@ mod tests;
 mod view;
 mod xacts;
 
-pub use apply::{Applied, Touch};
+pub use apply::{Applied, HeapChange};
 pub use cluster::Cluster;
 pub use page::{PAGE, has_wrong_checksum};
-pub use redo::Action;
+pub use redo::HeapAction;
 pub use tables::{DiskLeaf, DiskTable, TableOptions, Tables};
 pub use view::{TupleFilter, View};

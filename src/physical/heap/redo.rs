@@ -30,7 +30,7 @@ pub struct XmaxChange {
 
 /// The main data of a heap record.
 #[derive(Clone, Copy)]
-pub enum Action<'a> {
+pub enum HeapAction<'a> {
     /// A speculative insert counts only once it is confirmed.
     Insert {
         item: usize,
@@ -95,7 +95,7 @@ impl XmaxChange {
     }
 }
 
-impl<'a> Action<'a> {
+impl<'a> HeapAction<'a> {
     #[inline]
     pub fn parse(record: &Record<'_>, main: &'a [u8]) -> Result<Self> {
         let fields = &mut Fields::new(main);

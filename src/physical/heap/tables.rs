@@ -12,8 +12,8 @@ use crate::physical::{
     Database, DiskCatalog, Heaps, RelFileLocator, RowDecoder, Version, databases, read_definitions,
 };
 use crate::schema::{
-    Attribute, Criteria, ExclusionMatches, Exclusions, Kind, PreviousSelection, Relation, SelectedRelation,
-    shared_child,
+    Attribute, Criteria, ExclusionMatches, Exclusions, PreviousSelection, Relation, RelationKind,
+    SelectedRelation, shared_child,
 };
 use crate::types::{Column, ColumnRules};
 
@@ -140,7 +140,8 @@ impl Cluster {
         let mut exclusions =
             Exclusions::resolve(&catalog.relations, &criteria, |oid| catalog.attributes(oid))?;
         let selected = catalog.relations.select(&criteria, &exclusions);
-        let is_stored_view = |chosen: &SelectedRelation<'_>| chosen.relation.kind == Kind::MaterializedView;
+        let is_stored_view =
+            |chosen: &SelectedRelation<'_>| chosen.relation.kind == RelationKind::MaterializedView;
         if options.with_views && !exclusions.is_empty() && selected.iter().any(is_stored_view) {
             exclusions.add_definitions(&catalog.relations, &read_definitions(&heaps, &database)?);
         }
@@ -158,9 +159,9 @@ impl Cluster {
         for chosen in &selected {
             let name = chosen.relation.name.clone();
             let why_not = match chosen.relation.kind {
-                Kind::View | Kind::Foreign => "its rows are not in the database's files",
-                Kind::MaterializedView if !options.with_views => "it is a materialized view",
-                Kind::MaterializedView if !chosen.relation.populated => "it has never been refreshed",
+                RelationKind::View | RelationKind::Foreign => "its rows are not in the database's files",
+                RelationKind::MaterializedView if !options.with_views => "it is a materialized view",
+                RelationKind::MaterializedView if !chosen.relation.populated => "it has never been refreshed",
                 _ => match describe_fit(chosen) {
                     Ok(table) if table.attributes.is_empty() => NO_COLUMNS,
                     described => {
@@ -290,7 +291,7 @@ fn describe(catalog: &DiskCatalog, chosen: &SelectedRelation<'_>, rules: &Column
         }
         match catalog.file(leaf.oid) {
             _ if leaf.unlogged => Err(refuse("it is unlogged, so neither a backup nor the WAL has its rows")),
-            _ if leaf.kind == Kind::Foreign => Err(refuse("it is a foreign table")),
+            _ if leaf.kind == RelationKind::Foreign => Err(refuse("it is a foreign table")),
             Some(file) if leaf.heap => {
                 let toast = catalog.file(leaf.toast);
                 let decoder = catalog.decoder(*oid, leaf.oid, rules)?;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::chunks::Index;
 use super::page::{self, Item, PAGE};
-use super::redo::Action;
+use super::redo::HeapAction;
 use super::spill::Spill;
 use crate::physical::rmgr::{HEAP, HEAP2};
 use crate::physical::{Block, Fork, Record, RelFileLocator, Version};
@@ -63,7 +63,9 @@ fn no_record_on_any_page_panics() {
             data: &data,
         };
         applied += u32::from(
-            Action::parse(&record, &main).and_then(|action| action.redo(9, &block, true, &mut page)).is_ok(),
+            HeapAction::parse(&record, &main)
+                .and_then(|action| action.redo(9, &block, true, &mut page))
+                .is_ok(),
         );
         let _ = page::check(&page, Some(0));
         (0..=page::items(&page)).for_each(|item| drop(page::tuple(&page, item)));

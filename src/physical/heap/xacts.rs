@@ -14,7 +14,7 @@ use super::page::{PAGE, set_short, set_word, short, word};
 use crate::model::change::widen_xid;
 use crate::model::{Error, Result};
 use crate::physical::fields::Fields;
-use crate::physical::{Checkpoint, Ending, Files};
+use crate::physical::{Checkpoint, Files, TransactionEnd};
 
 /// Offsets in `HeapTupleHeaderData`.
 pub const XMIN: usize = 0;
@@ -111,7 +111,7 @@ impl Xacts {
         self.near = checkpoint.next_xid;
     }
 
-    pub fn commit(&mut self, commit: &Ending) {
+    pub fn commit(&mut self, commit: &TransactionEnd) {
         self.near = self.near.max(self.whole(commit.xid));
         for &xid in commit.subxids.iter().chain([&commit.xid]) {
             self.committed.insert(widen_xid(xid, self.near));

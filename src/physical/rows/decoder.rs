@@ -8,7 +8,7 @@ use crate::types::disk::{self, Encoding, Nesting};
 use crate::types::{Column, PgType, RowsBuilder, print_binary};
 
 /// A column of the heap, and its place in the rows if it is read.
-pub struct Source {
+pub struct HeapColumn {
     pub slot: Slot,
     pub place: Option<usize>,
 }
@@ -50,14 +50,14 @@ pub struct Scratch {
 impl RowDecoder {
     pub fn new(
         columns: Vec<Column>,
-        sources: Vec<Source>,
+        sources: Vec<HeapColumn>,
         key: Vec<usize>,
         full: bool,
         encoding: Encoding,
     ) -> Self {
         let width = sources.len();
         let read = sources.iter().rposition(|source| source.place.is_some()).map_or(0, |last| last + 1);
-        let step = |Source { slot, place }| Step {
+        let step = |HeapColumn { slot, place }| Step {
             in_key: place.is_some_and(|place| key.contains(&place)),
             direct: matches!(&slot.form, Form::Base(base) if encoding.is_utf8() || !disk::has_text(base)),
             printed_as: place

@@ -13,7 +13,7 @@ mod tests;
 mod tuple;
 mod varlena;
 
-pub use decoder::{RowDecoder, Scratch, Source};
+pub use decoder::{HeapColumn, RowDecoder, Scratch};
 pub use form::{Form, Names, Slot};
 pub use nested::Array;
 pub use tuple::{Cell, Shape, Tuple};

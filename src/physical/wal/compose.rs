@@ -3,7 +3,7 @@
 use super::body::XLR_BLOCK_ID_DATA_SHORT;
 use super::page::PageHeader;
 use super::record::{CRC, Checksum, HEADER};
-use super::{Kind, Record, WalFormat};
+use super::{Record, RecordKind, WalFormat};
 use crate::model::{Lsn, Time};
 use crate::physical::WalLevel;
 
@@ -30,12 +30,12 @@ pub fn end_of_recovery(format: &WalFormat, promotion: &Promotion, wal_level: Wal
         main.extend((wal_level as u64).to_le_bytes());
     }
     let rest = [&[XLR_BLOCK_ID_DATA_SHORT, main.len() as u8], &main[..]].concat();
-    lay_out(format, end, &seal(Kind::END_OF_RECOVERY, 0, last_record, &rest), Some(new_timeline))
+    lay_out(format, end, &seal(RecordKind::END_OF_RECOVERY, 0, last_record, &rest), Some(new_timeline))
 }
 
 /// Replaces a record with a NOOP of the same length, so that no other record moves.
 pub fn blank(format: &WalFormat, record: &Record<'_>) -> Vec<Patch> {
-    lay_out(format, record.lsn, &seal(Kind::NOOP, record.xid, record.previous, record.rest), None)
+    lay_out(format, record.lsn, &seal(RecordKind::NOOP, record.xid, record.previous, record.rest), None)
 }
 
 /// Lets the fuzz targets get arbitrary bytes past a record's checksum and the pages' headers.
@@ -50,13 +50,13 @@ impl Record<'_> {
     /// `previous`.
     pub fn forge(format: &WalFormat, previous: Lsn, at: Lsn, contents: &[u8]) -> Vec<u8> {
         let [rmgr, code, ref rest @ ..] = *contents else { return Vec::new() };
-        let record = seal(Kind { rmgr, code }, 0, previous, rest);
+        let record = seal(RecordKind { rmgr, code }, 0, previous, rest);
         lay_out(format, at, &record, Some(1)).into_iter().flat_map(|(_, bytes)| bytes).collect()
     }
 }
 
 /// A whole record, without its padding.
-pub(super) fn seal(kind: Kind, xid: u32, previous: Lsn, rest: &[u8]) -> Vec<u8> {
+pub(super) fn seal(kind: RecordKind, xid: u32, previous: Lsn, rest: &[u8]) -> Vec<u8> {
     let mut header = [0; HEADER];
     header[..4].copy_from_slice(&((HEADER + rest.len()) as u32).to_le_bytes());
     header[4..8].copy_from_slice(&xid.to_le_bytes());

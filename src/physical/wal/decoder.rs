@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::page::{self, PageHeader};
 use super::record::{self, Checksum, claimed_length};
-use super::{Kind, Record, WalFormat};
+use super::{Record, RecordKind, WalFormat};
 use crate::model::{Error, Lsn, Result};
 
 /// What is kept of the buffer after a long record.
@@ -257,7 +257,7 @@ impl Decoder {
         if self.last_record.map_or(record.previous >= lsn, |last| record.previous != last) {
             return Err(self.torn(lsn, format!("the record there follows one at {}", record.previous)));
         }
-        if record.kind() == Kind::SWITCH {
+        if record.kind() == RecordKind::SWITCH {
             record.end = Lsn(record.end.0.next_multiple_of(self.format.segment_size.into()));
             self.switch = Some((lsn, record.end));
         } else {

@@ -18,8 +18,8 @@ const XACT_XINFO_HAS_DROPPED_STATS: u32 = 1 << 8;
 /// What a record means for the cluster as a whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    Commit(Ending),
-    Abort(Ending),
+    Commit(TransactionEnd),
+    Abort(TransactionEnd),
     Prepare {
         xid: u32,
         time: Time,
@@ -47,7 +47,7 @@ pub enum Event {
 
 /// A commit or an abort.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Ending {
+pub struct TransactionEnd {
     /// The transaction that ends. For a prepared one, this is not the record's own.
     pub xid: u32,
     pub time: Time,
@@ -100,7 +100,7 @@ impl Record<'_> {
     }
 
     /// `xl_xact_commit` and `xl_xact_abort`, whose optional parts come in one order.
-    fn read_ending(&self, fields: &mut Fields<'_>) -> Result<Ending> {
+    fn read_ending(&self, fields: &mut Fields<'_>) -> Result<TransactionEnd> {
         let time = fields.time()?;
         let parts = if self.info & XLOG_XACT_HAS_INFO != 0 { fields.u32()? } else { 0 };
         if parts & XACT_XINFO_HAS_DBINFO != 0 {
@@ -117,7 +117,7 @@ impl Record<'_> {
         array(XACT_XINFO_HAS_INVALS, 16)?;
         let prepared = parts & XACT_XINFO_HAS_TWOPHASE != 0;
         let xid = if prepared { fields.u32()? } else { self.xid };
-        Ok(Ending { xid, time, prepared, subxids: subxids.collect(), dropped })
+        Ok(TransactionEnd { xid, time, prepared, subxids: subxids.collect(), dropped })
     }
 }
 

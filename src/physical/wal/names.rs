@@ -63,12 +63,12 @@ const MANAGERS: [(&str, &str); 22] = [
 
 /// A resource manager, and one of its sixteen types of record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Kind {
+pub struct RecordKind {
     pub(super) rmgr: u8,
     pub(super) code: u8,
 }
 
-impl Kind {
+impl RecordKind {
     pub const COUNT: usize = 256 * 16;
 
     pub(super) const NOOP: Self = Self::of(XLOG, 0x20);
@@ -86,7 +86,7 @@ impl Kind {
         Self { rmgr, code: info & mask }
     }
 
-    /// Its place among [`Kind::all`].
+    /// Its place among [`RecordKind::all`].
     #[inline]
     pub fn index(self) -> usize {
         usize::from(self.rmgr) << 4 | usize::from(self.code >> 4)

@@ -2,7 +2,7 @@
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-use super::{Body, Kind};
+use super::{Body, RecordKind};
 use crate::model::{Context, Lsn, Result};
 use crate::physical::Version;
 
@@ -59,8 +59,8 @@ impl<'a> Record<'a> {
     }
 
     #[inline]
-    pub fn kind(&self) -> Kind {
-        Kind::of(self.rmgr, self.info)
+    pub fn kind(&self) -> RecordKind {
+        RecordKind::of(self.rmgr, self.info)
     }
 
     #[inline]

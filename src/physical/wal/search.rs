@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::{Ending, Event, Record, WalSource, scan};
+use super::{Event, Record, TransactionEnd, WalSource, scan};
 use crate::model::{Error, Lsn, Point, Result, Stop, Time};
 
 /// A transaction id is never further than this from the one that the server hands out next.
@@ -84,7 +84,7 @@ impl WalSearch<'_> {
         let mut next_xid = base_before.or(self.bases.first()).map_or(0, |base| base.next_xid);
         let short = xid as u32;
         self.find(base_before.map_or(self.start, |base| base.start), |record| {
-            let is_sought = |ending: &Ending| {
+            let is_sought = |ending: &TransactionEnd| {
                 xid.abs_diff(next_xid) <= HALF_EPOCH
                     && (ending.xid == short || ending.subxids.contains(&short))
             };
@@ -152,7 +152,8 @@ impl WalSearch<'_> {
                     _ if record.end > limit => {}
                     Some(Event::Commit(_)) => settled = Some(record.end),
                     Some(
-                        Event::Prepare { xid, time } | Event::Abort(Ending { xid, time, prepared: true, .. }),
+                        Event::Prepare { xid, time }
+                        | Event::Abort(TransactionEnd { xid, time, prepared: true, .. }),
                     ) if counts(xid, time) => settled = Some(record.end),
                     _ => {}
                 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use fastrand::Rng;
 
 use super::compose::{lay_out, seal};
-use super::{Decoder, Kind, Record, WalFormat};
+use super::{Decoder, Record, RecordKind, WalFormat};
 use crate::model::{Lsn, Result};
 use crate::physical::{ControlFile, History, pglz};
 
@@ -53,7 +53,7 @@ impl Log {
             let end = Lsn(start.0 + log.bytes.len() as u64);
             let rest = noise(rng, most);
             let previous = log.records.last().map_or(Lsn(8), |&(lsn, _)| lsn);
-            let patches = lay_out(&format, end, &seal(Kind::NOOP, 0, previous, &rest), Some(1));
+            let patches = lay_out(&format, end, &seal(RecordKind::NOOP, 0, previous, &rest), Some(1));
             log.bytes.extend(patches.into_iter().flat_map(|(_, bytes)| bytes));
             log.records.push((format.next_record(end), rest));
         }
@@ -139,7 +139,7 @@ fn no_record_with_a_right_checksum_makes_a_parser_panic() {
             if is_spoiled {
                 spoil(rng, &mut rest);
             }
-            let kind = Kind { rmgr: [0, 1, 5, rng.u8(..)][rng.usize(..4)], code: rng.u8(..) };
+            let kind = RecordKind { rmgr: [0, 1, 5, rng.u8(..)][rng.usize(..4)], code: rng.u8(..) };
             let bytes = seal(kind, 0, Lsn(0), &rest);
             let record = Record::new(format.version, Lsn(8), Lsn(8), &bytes).unwrap();
             let _ = (record.event(), record.kind().manager(), record.kind().name(format.version));

@@ -113,7 +113,7 @@ impl FeedHandle {
 
 /// A slot that is being read. Dropping it releases the slot.
 pub struct Feed {
-    pub orders: Arc<FeedHandle>,
+    pub handle: Arc<FeedHandle>,
     frames: Receiver<Frame>,
     closing: Stop,
     thread: Option<JoinHandle<Result<()>>>,
@@ -122,13 +122,13 @@ pub struct Feed {
 impl Feed {
     /// Delivers what commits after `from`, once told how far to read. `confirmed` is where the slot stands.
     pub fn start(settings: FeedSettings, from: Lsn, confirmed: Lsn) -> Result<Self> {
-        let orders = Arc::<FeedHandle>::default();
+        let handle = Arc::<FeedHandle>::default();
         let closing = Stop::default();
         let (sender, frames) = mpsc::channel();
         let reader =
-            reader::Reader::new(settings, from, confirmed, Arc::clone(&orders), sender, closing.clone());
+            reader::Reader::new(settings, from, confirmed, Arc::clone(&handle), sender, closing.clone());
         let thread = std::thread::Builder::new().name("feed".into()).spawn(move || reader.run())?;
-        Ok(Self { orders, frames, closing, thread: Some(thread) })
+        Ok(Self { handle, frames, closing, thread: Some(thread) })
     }
 
     /// Messages come as `Part`s, cut anywhere, and transactions that were delivered before can come again.
@@ -137,7 +137,7 @@ impl Feed {
         match self.frames.recv_timeout(wait) {
             Ok(frame) => {
                 if let Frame::Part(block) = &frame {
-                    self.orders.change(|orders| orders.queued_bytes -= block.capacity());
+                    self.handle.change(|orders| orders.queued_bytes -= block.capacity());
                 }
                 Ok(Some(frame))
             }
@@ -149,7 +149,7 @@ impl Feed {
     /// Stops reading, and returns once the slot has been confirmed and released.
     pub fn close(&mut self) -> Result<()> {
         self.closing.request();
-        self.orders.change(|_| {});
+        self.handle.change(|_| {});
         let joined = self.thread.take().map(JoinHandle::join);
         joined.map_or(Ok(()), |joined| joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     }

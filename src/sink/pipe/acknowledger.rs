@@ -10,7 +10,7 @@ use crate::source::changes::{ChangeOptions, StreamStart};
 use crate::store::parent;
 
 /// What counts as proof that the consumer has some changes.
-pub(in crate::sink) enum PipeAcknowledger {
+pub enum PipeAcknowledger {
     /// Only a later `--from`.
     Never,
     /// They are in the pipe.

@@ -14,7 +14,7 @@ use crate::store::Store;
 const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// OUT, as a run has found it.
-pub(in crate::sink) struct SeriesFolder {
+pub struct SeriesFolder {
     pub store: Store,
     /// What an earlier run has left.
     pub earlier: Option<Manifest>,

@@ -108,7 +108,8 @@ fn nearest<'a>(
     let higher: HashSet<&TableName> =
         chosen.iter().filter_map(|parent| lineage.get(&parent.name).copied()).flatten().collect();
     // A partition that is a table too is in its root already.
-    let has_rows = |parent: &Header| parent.based.keys().any(|leaf| child.based.contains_key(leaf));
+    let has_rows =
+        |parent: &Header| parent.snapshotted.keys().any(|leaf| child.snapshotted.contains_key(leaf));
     chosen.retain(|parent| !higher.contains(&parent.name) && !has_rows(parent));
     chosen
 }
@@ -177,7 +178,7 @@ pub fn unite(members: &mut [Cow<'_, Table>], position: Lsn) -> Result<Vec<Column
     for (member, own) in members.iter_mut().zip(schema_versions) {
         let header = &mut member.to_mut().header;
         header.schema_versions.push(own);
-        header.schema_versions.push(SchemaVersion::of_base(&header.schema_versions, &columns, position));
+        header.schema_versions.push(SchemaVersion::for_snapshot(&header.schema_versions, &columns, position));
         header.name.clone_from(&name);
     }
     Ok(lacking)

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::archive::Archive;
 use crate::archive::service::{ArchiveRequest, archive};
 use crate::model::{Control, Error, Lsn, Result};
-use crate::postgres::{Checkpoint, Endpoint, Sender};
+use crate::postgres::{Checkpoint, Endpoint, WalSender};
 use crate::store::Store;
 
 /// How long a running archiver is given to reach the position.
@@ -45,7 +45,7 @@ pub fn advance_archive(
             return Ok(found);
         }
         let has_slot = || match &found.state.settings {
-            Some(settings) => Sender::connect(endpoint, "pg_arrow", stop)?.has_slot(&settings.slot),
+            Some(settings) => WalSender::connect(endpoint, "pg_arrow", stop)?.has_slot(&settings.slot),
             None => Ok(false),
         };
         let has_archiver = found.has_writer()?;

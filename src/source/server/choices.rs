@@ -111,7 +111,7 @@ fn add_up<T: Clone + PartialEq>(exclusions: &mut Vec<T>, given: &[T], lifts: imp
 }
 
 /// What a lake's new choices are checked against.
-pub fn earlier(lake: &Lake) -> PreviousSelection<'_> {
+pub fn previous_selection(lake: &Lake) -> PreviousSelection<'_> {
     let headers = lake.state.tables.iter().map(|table| &table.header);
     PreviousSelection {
         subscription: &lake.state.metadata.subscription,
@@ -134,7 +134,7 @@ pub fn checked_choices(
             postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, &subscription))?;
         catalog_snapshot.check_choices(
             &subscription,
-            Some(&earlier(lake)),
+            Some(&previous_selection(lake)),
             &connection.endpoint().to_string(),
         )?;
         subscription.remember(&catalog_snapshot.exclusions);

@@ -2,10 +2,10 @@
 
 use crate::lake::{Lake, LakeMetadata};
 use crate::model::{Error, Result};
-use crate::postgres::System;
+use crate::postgres::ServerIdentity;
 
 /// Describes the database that the lake was synced from, unless that is the database of `system`.
-pub fn other_database(lake: &Lake, system: &System) -> Option<String> {
+pub fn other_database(lake: &Lake, system: &ServerIdentity) -> Option<String> {
     let metadata = &lake.state.metadata;
     if metadata.system_id != system.id {
         let old_major = metadata.server_version / 10_000;
@@ -41,7 +41,7 @@ pub fn require_slot(lake: &Lake) -> Result<()> {
 }
 
 /// Refuses a lake that was not synced from a slot in the database of `system`.
-pub fn same_database(lake: &Lake, system: &System) -> Result<()> {
+pub fn same_database(lake: &Lake, system: &ServerIdentity) -> Result<()> {
     require_slot(lake)?;
     let Some(other) = other_database(lake, system) else { return Ok(()) };
     let metadata = &lake.state.metadata;

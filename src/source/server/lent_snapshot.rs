@@ -70,7 +70,7 @@ impl LentSnapshot {
         let mut last_used = Instant::now();
         while last_used.elapsed() < idle_limit {
             stop.sleep(POLL)?;
-            if self.snapshot.is_borrowed(&self.exported)? {
+            if self.snapshot.has_readers(&self.exported)? {
                 last_used = Instant::now();
             }
         }

@@ -14,7 +14,7 @@ mod preflight;
 mod scan;
 mod teardown;
 
-pub use choices::{SubscriptionChoices, checked_choices, earlier};
+pub use choices::{SubscriptionChoices, checked_choices, previous_selection};
 pub use identity::{other_database, require_slot, same_database};
 pub use lent_snapshot::SnapshotAssignment;
 pub use preflight::{CheckReport, check, examine, refuse_plugin};

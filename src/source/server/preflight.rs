@@ -5,9 +5,8 @@ use serde::Serialize;
 
 use super::choices::SubscriptionChoices;
 use crate::model::{Error, ErrorKind, Result, Stop, Wanted, sql};
-use crate::postgres::{
-    self, CatalogSnapshot, Connection, Endpoint, Finding, Plugin, Provider, SlotRisks, Subscription,
-};
+use crate::postgres::{self, CatalogSnapshot, Connection, Endpoint, Provider, SlotRisks};
+use crate::schema::{Finding, Plugin, Subscription};
 
 #[derive(Default, Serialize, JsonSchema)]
 pub struct CheckReport {
@@ -197,10 +196,10 @@ impl CheckReport {
     fn examine_tables(&mut self, snapshot: &CatalogSnapshot) {
         for candidate in &snapshot.candidates {
             match (&candidate.unfit, &candidate.forbidden) {
-                (Some(unfit), _) if candidate.skipped && !candidate.misruled => {
+                (Some(unfit), _) if candidate.skipped && !candidate.has_rule_error => {
                     self.notes.push(format!("{} is skipped: {}", unfit.subject, unfit.problem))
                 }
-                (Some(unfit), _) if candidate.wanted == Wanted::ByName || candidate.misruled => {
+                (Some(unfit), _) if candidate.wanted == Wanted::ByName || candidate.has_rule_error => {
                     self.errors.push(unfit.clone())
                 }
                 (Some(unfit), _) => self.warnings.push(unfit.clone()),

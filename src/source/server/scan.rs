@@ -6,10 +6,10 @@ use std::sync::Arc;
 use crate::model::{Control, Description, Error, Result, Stop, TableName, Wanted};
 use crate::output::LeftOutTable;
 use crate::postgres::{
-    self, Connection, Endpoint, Extent, Locked, Snapshot, read_attributes, read_descriptions,
+    self, Connection, Endpoint, Extent, LockOutcome, Snapshot, read_attributes, read_descriptions,
 };
 use crate::schema::{
-    Catalog, Criteria, ExclusionMatches, Exclusions, Kind, Relation, SelectedRelation, Storage,
+    Catalog, Criteria, ExclusionMatches, Exclusions, Relation, RelationKind, SelectedRelation, Storage,
 };
 use crate::source::scan::{
     RoomCheck, ScanOptions, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitTask,
@@ -68,7 +68,7 @@ pub fn plan_scan(
         }
         let extents: Vec<_> = tables.iter().flat_map(ChosenTable::extents).collect();
         match reader.snapshot.lock(&extents)? {
-            Locked::Yes => {
+            LockOutcome::Yes => {
                 let planned = reader.plan_tables(&tables, &extents, column_options)?;
                 return reader.into_plan(planned, left_out);
             }
@@ -147,7 +147,7 @@ impl SnapshotReader {
     }
 
     fn into_plan(mut self, tables: Vec<ScanTable>, left_out: Vec<LeftOutTable>) -> Result<(ScanPlan, Self)> {
-        let position = postgres::position_if_told(&mut self.snapshot.connection)?;
+        let position = postgres::position_if_allowed(&mut self.snapshot.connection)?;
         let shortfall = Shortfall::of_unreadable(left_out);
         Ok((ScanPlan { shortfall, ..ScanPlan::new(position, tables) }, self))
     }
@@ -183,7 +183,10 @@ fn choose_tables<'a>(
         columns.extend(own.map(|attribute| (&relation.name, &attribute.column)));
     }
     criteria.check(catalog, &exclusions, &columns, None, place)?;
-    if chosen.iter().any(|chosen| matches!(chosen.relation.kind, Kind::View | Kind::MaterializedView)) {
+    if chosen
+        .iter()
+        .any(|chosen| matches!(chosen.relation.kind, RelationKind::View | RelationKind::MaterializedView))
+    {
         exclusions.read_views(connection, catalog)?;
     }
     let standby = postgres::is_standby(connection)?;
@@ -212,7 +215,7 @@ fn choose_tables<'a>(
             _ if standby && chosen.leaves.iter().any(|leaf| leaf.unlogged) => {
                 "it is unlogged, so a standby does not have its rows"
             }
-            Kind::MaterializedView if !relation.populated => "it has never been refreshed",
+            RelationKind::MaterializedView if !relation.populated => "it has never been refreshed",
             _ => {
                 tables.push(ChosenTable { selected: chosen, columns });
                 continue;

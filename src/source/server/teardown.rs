@@ -8,9 +8,10 @@ use crate::archive::service::BACKUP_SLOT_PREFIX;
 use crate::lake::{Lake, LakeMetadata, WriteOptions, Writer};
 use crate::model::{Context, Error, Result, Stop, sql};
 use crate::postgres::{
-    self, Connection, Endpoint, HELD_WAL, Publication, PublicationOwner, Slot, SlotName, System,
-    drop_statement, memory_name, own_names, run_briefly,
+    self, Connection, Endpoint, HELD_WAL, Publication, PublicationOwner, ServerIdentity, Slot,
+    drop_statement, memory_publication_name, run_with_lock_timeout,
 };
+use crate::schema::{SlotName, own_publication_names};
 use crate::store::Store;
 
 #[derive(Default, Serialize, JsonSchema)]
@@ -41,7 +42,7 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
     if let Some(lake) = &lake {
         same_database(
             lake,
-            &System::identify(&mut postgres::replication_session(connection.endpoint(), stop)?)?,
+            &ServerIdentity::identify(&mut postgres::replication_session(connection.endpoint(), stop)?)?,
         )?;
     }
     let slot = match (slot, metadata.map(|metadata| metadata.subscription.slot()).transpose()?) {
@@ -61,7 +62,7 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
     {
         let is_physical = found.database.is_none();
         let is_droppable = is_physical || found.plugin.is_some();
-        if is_droppable && !force && !postgres::is_ours(&mut connection, &slot, &found)? {
+        if is_droppable && !force && !postgres::is_our_slot(&mut connection, &slot, &found)? {
             let whose = if is_physical { "a standby's" } else { "another program's" };
             return Err(Error::refused(format!("nothing shows that pg_arrow made the slot {slot}, so it may be {whose}"))
                 .hint("Whatever reads it would lose changes. If it is of a lake or an archive, give that instead of --slot.")
@@ -72,7 +73,7 @@ pub fn detach(request: &DetachRequest<'_>, stop: &Stop) -> Result<DetachReport> 
         }
     }
     let is_gone = store.is_none() && slot.inspect(&mut connection)?.is_none();
-    let was_remembered = is_gone && !dry_run && postgres::forget(&mut connection, &slot);
+    let was_remembered = is_gone && !dry_run && postgres::forget_slot(&mut connection, &slot);
     let report = remove(&mut connection, &slot, metadata, dry_run, stop)?;
     match store.filter(|_| !dry_run) {
         Some(store) => {
@@ -104,7 +105,7 @@ fn is_of_this_database(connection: &mut Connection, slot: &Slot) -> Result<bool>
 fn remove_slot_alone(connection: &mut Connection, slot: &SlotName, dry_run: bool) -> Result<DetachReport> {
     if !dry_run {
         slot.drop(connection)?;
-        postgres::forget(connection, slot);
+        postgres::forget_slot(connection, slot);
     }
     Ok(DetachReport { dry_run, slots: vec![slot.to_string()], ..DetachReport::default() })
 }
@@ -127,7 +128,7 @@ pub fn remove(
         ))
         .hint("Check the database in SOURCE, and the slot's name. Another plugin's slot needs --force."));
     }
-    for name in own_names(slot).into_iter().chain([memory_name(slot)]) {
+    for name in own_publication_names(slot).into_iter().chain([memory_publication_name(slot)]) {
         let publication = Publication::read(connection, &name, false)?;
         match (publication.as_ref().and_then(Publication::keeper), metadata) {
             (Some(keeper), Some(metadata)) if keeper != PublicationOwner::Lake(&metadata.id) => {
@@ -141,10 +142,10 @@ pub fn remove(
     report.slots.extend(found.map(|_| slot.to_string()));
     if !dry_run {
         slot.drop(connection)?;
-        postgres::forget(connection, slot);
+        postgres::forget_slot(connection, slot);
         metadata.iter().try_for_each(|metadata| drop_backup_slot(connection, metadata))?;
         let statements: String = report.publications.iter().map(|name| drop_statement(name)).collect();
-        run_briefly(connection, &statements)
+        run_with_lock_timeout(connection, &statements)
             .context(|| format!("the slot {slot} is gone, but its publications could not be dropped"))?;
     }
     Ok(report)

@@ -10,7 +10,7 @@ use super::memory::Home;
 use super::note::Note;
 use crate::model::{DurableStore, Lsn, Result, Stop};
 use crate::output::WrittenSchemas;
-use crate::postgres::{self, Endpoint, Feed, FeedHandle, SlotRecord, System, Transport};
+use crate::postgres::{self, Endpoint, Feed, FeedHandle, ServerIdentity, SlotRecord, Transport};
 use crate::schema::Subscription;
 use crate::source::changes::{ChangeBatch, ChangeOptions};
 
@@ -32,7 +32,7 @@ pub struct Acknowledgements {
 
 struct Progress {
     /// The server of the last session.
-    system: System,
+    system: ServerIdentity,
     written: WrittenSchemas,
     /// The slot's memory lacks some of `written`.
     has_unstored_schemas: bool,
@@ -250,8 +250,8 @@ impl Acknowledgements {
         let confirmed = attached.slot_position()?;
         let settings = attached.feed_settings(self.transport, false, stop);
         let mut feed = Feed::start(settings, durable.lsn(), confirmed)?;
-        feed.orders.allow_reports(!postgres::would_wait_for_us(&mut attached.connection)?);
-        feed.orders.confirm_up_to(durable);
+        feed.handle.allow_reports(!postgres::would_wait_for_us(&mut attached.connection)?);
+        feed.handle.confirm_up_to(durable);
         feed.close().map(|()| self.note_confirmed(durable.lsn()))
     }
 }

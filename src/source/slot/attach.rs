@@ -9,9 +9,10 @@ use super::memory::{Home, Memory};
 use crate::model::{ColumnPattern, Error, ErrorKind, Lsn, Result, Stop};
 use crate::output::{LeftOutTable, WrittenSchemas};
 use crate::postgres::{
-    self, CatalogDigest, CatalogSnapshot, Connection, Endpoint, FeedSettings, PreviousSelection, Publication,
-    PublicationOwner, Slot, SlotName, Subscription, System, Transport, create_own, own_names,
+    self, CatalogDigest, CatalogSnapshot, Connection, Endpoint, FeedSettings, Publication, PublicationOwner,
+    ServerIdentity, Slot, Transport, create_own_publications,
 };
+use crate::schema::{PreviousSelection, SlotName, Subscription, own_publication_names};
 use crate::source::changes::{ChangeDestination, ChangeOptions, ResumePoint};
 use crate::source::server;
 use crate::store::Store;
@@ -31,7 +32,7 @@ pub(super) struct Attached {
     /// It keeps other runs from the slot.
     pub connection: Connection,
     pub subscription: Subscription,
-    pub system: System,
+    pub system: ServerIdentity,
     pub catalog_snapshot: CatalogSnapshot,
     /// The catalog as it was before the catalog snapshot, unless something was left undone.
     pub digest: Option<CatalogDigest>,
@@ -153,7 +154,7 @@ impl Attached {
         }
         if let Some(file) = attached.home.file() {
             postgres::SlotRecord::of(&attached.system.id, attached.subscription.slot()?)
-                .note_memory_file(&file);
+                .record_memory_file(&file);
         }
         if let Some(until) = options.accept_gap {
             attached.known.gaps.accept(until, attached.subscription.slot()?)?;
@@ -175,7 +176,7 @@ impl Attached {
     fn new(
         mut connection: Connection,
         subscription: Subscription,
-        system: System,
+        system: ServerIdentity,
         home: Home,
         stored: Option<Memory>,
         stop: &Stop,
@@ -234,11 +235,15 @@ impl Attached {
     }
 }
 
-fn identify(connection: &Connection, stop: &Stop) -> Result<System> {
-    System::identify(&mut postgres::replication_session(connection.endpoint(), stop)?)
+fn identify(connection: &Connection, stop: &Stop) -> Result<ServerIdentity> {
+    ServerIdentity::identify(&mut postgres::replication_session(connection.endpoint(), stop)?)
 }
 
-fn refuse_other_server(folder: Option<&SlotFolder>, system: &System, given: &Subscription) -> Result<()> {
+fn refuse_other_server(
+    folder: Option<&SlotFolder>,
+    system: &ServerIdentity,
+    given: &Subscription,
+) -> Result<()> {
     match folder {
         Some(SlotFolder { store, system: Some(id), .. }) if *id != system.id => {
             Err(Error::refused(format!("{store} has the changes of another server's slot {}", given.slot()?))
@@ -254,7 +259,7 @@ fn feeds_a_lake(slot: &SlotName) -> Error {
 }
 
 /// A lake with no publications of its own is known by the name that it has made up, or by this host's record.
-fn is_a_lakes(system: &System, slot: &SlotName) -> bool {
+fn is_a_lakes(system: &ServerIdentity, slot: &SlotName) -> bool {
     let is_random = |rest: &str| rest.len() == 8 && rest.bytes().all(|byte| byte.is_ascii_hexdigit());
     slot.to_string().strip_prefix("pg_arrow_").is_some_and(is_random)
         || postgres::SlotRecord::of(&system.id, slot).is_of_a_lake()
@@ -262,7 +267,10 @@ fn is_a_lakes(system: &System, slot: &SlotName) -> bool {
 
 fn refuse_other_keeper(connection: &mut Connection, given: &Subscription) -> Result<()> {
     let slot = given.slot()?;
-    match Publication::read(connection, &own_names(slot)[0], false)?.as_ref().and_then(Publication::keeper) {
+    match Publication::read(connection, &own_publication_names(slot)[0], false)?
+        .as_ref()
+        .and_then(Publication::keeper)
+    {
         Some(PublicationOwner::Lake(_)) => Err(feeds_a_lake(slot)),
         Some(PublicationOwner::Changes(_)) if given.publication.is_some() => {
             Err(Error::usage(format!("the slot {slot} has publications of its own"))
@@ -312,9 +320,13 @@ fn create(
     let mut replication = replication?;
     let mut make = || {
         if subscription.has_own_publications() {
-            create_own(connection, slot, PublicationOwner::Changes(&Memory::first(subscription).text()?))?;
+            create_own_publications(
+                connection,
+                slot,
+                PublicationOwner::Changes(&Memory::first(subscription).text()?),
+            )?;
         }
-        postgres::patiently(connection, subscription, stop)?;
+        postgres::publish_all_tables(connection, subscription, stop)?;
         slot.create(&mut replication, Some(subscription.plugin), connection)
     };
     let made = make();
@@ -328,7 +340,7 @@ fn create(
             if !subscription.has_own_publications() {
                 mark_as_read(connection);
             }
-            postgres::note_new_slot(connection, slot)
+            postgres::record_new_slot(connection, slot)
         }
         Err(error) => {
             let stop = Stop::default().within(std::time::Duration::from_secs(10));

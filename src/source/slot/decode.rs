@@ -15,8 +15,8 @@ use crate::journal::{Scratch, Spool};
 use crate::lake::{ChangeBuffer, change_batch};
 use crate::model::change::widen_xid;
 use crate::model::{Context, Error, Lsn, Result, Stamp, Stop, TableName};
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{self, Cell, Change, Message};
+use crate::schema::pgoutput::Relation;
+use crate::schema::{self, Cell, Change, Message};
 use crate::source::changes::{Batcher, ChangeSchema, RowKey, is_window_full};
 
 const TRANSACTION_MEMORY: usize = 8 << 20;
@@ -165,11 +165,11 @@ impl<'a> Decoder<'a> {
 
     #[inline]
     pub fn accept(&mut self, message: &[u8], batcher: &mut Batcher<'_>) -> Result<Step> {
-        let out_of_order = || postgres::malformed(message, Error::malformed("it is out of order"));
-        if postgres::changed_relation(message).is_some() && self.open.is_some() {
+        let out_of_order = || schema::malformed(message, Error::malformed("it is out of order"));
+        if schema::changed_relation(message).is_some() && self.open.is_some() {
             return self.spool.push(&mut self.scratch, &[message]).map(|()| Step::More);
         }
-        match (postgres::parse(message, false, &mut Vec::new())?, &mut self.open) {
+        match (schema::parse(message, false, &mut Vec::new())?, &mut self.open) {
             (Message::Begin { commit_start, xid }, None) => {
                 self.pass(commit_start);
                 if self.goal().is_some_and(|goal| goal <= commit_start) {
@@ -266,13 +266,13 @@ impl<'a> Decoder<'a> {
         let mut spool = std::mem::replace(&mut self.spool, Spool::new(0));
         let mut cells = Vec::new();
         spool.drain(self.stop, |message| {
-            let mut room = postgres::recycle(std::mem::take(&mut cells));
-            match postgres::parse(message, false, &mut room)? {
+            let mut room = schema::recycle(std::mem::take(&mut cells));
+            match schema::parse(message, false, &mut room)? {
                 Message::Change(change) => stamp.seq += self.change(&change, stamp, batcher)?,
                 Message::Truncate(relations) => stamp.seq += self.truncate(&relations, stamp, batcher)?,
                 _ => self.current.extend(open.announced.pop_front()),
             }
-            cells = postgres::recycle(room);
+            cells = schema::recycle(room);
             if is_window_full(self.pending_rows, self.pending_bytes) { self.flush(batcher) } else { Ok(()) }
         })?;
         self.spool = spool;

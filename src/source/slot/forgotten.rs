@@ -8,7 +8,7 @@ use super::SlotFolder;
 use super::memory::Home;
 use super::note::Note;
 use crate::model::{ColumnPattern, Error, Pattern, Result};
-use crate::postgres::{Connection, SlotRecord, System};
+use crate::postgres::{Connection, ServerIdentity, SlotRecord};
 use crate::schema::SlotName;
 use crate::source::server::SubscriptionChoices;
 
@@ -16,7 +16,7 @@ pub(super) fn require_stated_choices(
     choices: &SubscriptionChoices,
     folder: Option<&SlotFolder>,
     connection: &mut Connection,
-    system: &System,
+    system: &ServerIdentity,
     slot: &SlotName,
     home: &mut Home,
 ) -> Result<()> {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Error, ErrorKind, Lsn, Result, TableName};
 use crate::output::OutputGap;
-use crate::postgres::{FileOrigin, SlotName};
+use crate::schema::{FileOrigin, SlotName};
 
 /// An error lists no more than this.
 const MOST_LISTED: usize = 10;

@@ -10,9 +10,8 @@ use super::probe;
 use super::unsent::{Unsent, comparable, compare};
 use crate::model::{Lsn, Result, Stop, TableName};
 use crate::output::LeftOutTable;
-use crate::postgres::{
-    self, Candidate, CatalogSnapshot, Connection, Finding, Kind, Plugin, Relation, SourceTable, Subscription,
-};
+use crate::postgres::{self, Candidate, CatalogSnapshot, Connection};
+use crate::schema::{Finding, Plugin, Relation, RelationKind, SourceTable, Subscription};
 
 /// How long a run waits for the transactions that wrote to a table before it was published.
 const WRITERS_PATIENCE: Duration = Duration::from_secs(2);
@@ -226,7 +225,10 @@ impl<'a> Review<'a> {
     fn heaps<'b>(&self, leaves: impl IntoIterator<Item = &'b u32>) -> Vec<&'a Relation> {
         let catalog = &self.catalog_snapshot.catalog;
         let senders = leaves.into_iter().filter_map(|&oid| catalog.get(oid));
-        senders.flat_map(|sender| catalog.leaves(sender)).filter(|heap| heap.kind == Kind::Table).collect()
+        senders
+            .flat_map(|sender| catalog.leaves(sender))
+            .filter(|heap| heap.kind == RelationKind::Table)
+            .collect()
     }
 
     fn find(

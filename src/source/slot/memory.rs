@@ -14,9 +14,10 @@ use super::known::Known;
 use crate::model::{Error, Result, Selection, sql};
 use crate::output::WrittenSchemas;
 use crate::postgres::{
-    Connection, ExclusionMarker, ExclusionMatches, KeylessRule, Plugin, Publication, PublicationOwner,
-    SlotName, Subscription, mark_statement, memory_file_stem, memory_name, own_names,
+    Connection, ExclusionMarker, Publication, PublicationOwner, mark_statement, memory_file_stem,
+    memory_publication_name,
 };
+use crate::schema::{ExclusionMatches, KeylessRule, Plugin, SlotName, Subscription, own_publication_names};
 use crate::store::{Store, state_folder};
 use crate::types::ColumnRules;
 
@@ -86,7 +87,7 @@ impl Memory {
     }
 
     pub fn text(&self) -> Result<String> {
-        serde_json::to_string(self).map_err(Error::malformed)
+        serde_json::to_string(self).map_err(Error::malformed_from)
     }
 }
 
@@ -178,8 +179,8 @@ impl Home {
     }
 
     fn publication(&self) -> String {
-        let [own, _] = own_names(&self.slot);
-        if self.has_comment { own } else { memory_name(&self.slot) }
+        let [own, _] = own_publication_names(&self.slot);
+        if self.has_comment { own } else { memory_publication_name(&self.slot) }
     }
 
     fn read_comment(&self, connection: &mut Connection) -> Result<Option<Comment>> {

@@ -7,14 +7,15 @@ use std::fs;
 use std::path::PathBuf;
 
 use crate::model::Lsn;
-use crate::postgres::{SlotName, System};
+use crate::postgres::ServerIdentity;
+use crate::schema::SlotName;
 use crate::store::cache_folder;
 
 /// The file in the cache folder that has the note of one slot.
 pub(super) struct Note(PathBuf);
 
 impl Note {
-    pub fn of(system: &System, slot: &SlotName) -> Self {
+    pub fn of(system: &ServerIdentity, slot: &SlotName) -> Self {
         Self(cache_folder().join("pg_arrow").join(format!(
             "slot-{}-{}-{slot}",
             crc32fast::hash(system.id.as_bytes()),

@@ -1,7 +1,8 @@
 //! Asks the server what a catalog snapshot does not say about the relations that hold a table's rows.
 
 use crate::model::{ErrorKind, Result, sql};
-use crate::postgres::{self, Connection, Relation};
+use crate::postgres::{self, Connection};
+use crate::schema::Relation;
 
 /// How a relation has come by its place.
 pub(super) struct Birth {

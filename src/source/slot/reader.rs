@@ -26,7 +26,7 @@ const USE_A_LAKE: &str = "Or keep a lake with `pg_arrow sync SOURCE LAKE`, and r
 
 /// Ends at `--to`, at the end of a gap, or unless it follows, with what had committed when it began. The slot is free
 /// again by the last batch.
-pub(in crate::source) fn stream(
+pub fn stream(
     source: &Source,
     endpoint: Endpoint,
     options: &ChangeOptions,
@@ -196,12 +196,12 @@ impl Reader<'_, '_> {
         let confirmed = attached.slot_position()?;
         let settings = attached.feed_settings(self.options.transport, binary, self.stop);
         let mut feed = Feed::start(settings, confirmed, confirmed)?;
-        feed.orders.allow_reports(!postgres::would_wait_for_us(&mut attached.connection)?);
+        feed.handle.allow_reports(!postgres::would_wait_for_us(&mut attached.connection)?);
         let recent_xid = InvisibleTransactions::read(&mut attached.connection)?.from;
         let routes = Routes::new(attached, self.column_options, self.report, binary);
         let range = Range { confirmed, from: self.position, goal: self.goal, to: self.to };
         let mut decoder = Decoder::new(routes, range, recent_xid, self.stop);
-        self.acknowledgements.connect_feed(&feed.orders);
+        self.acknowledgements.connect_feed(&feed.handle);
         let ended = self.decode(&mut feed, &mut decoder).and_then(|step| {
             // A follower that ends at `to` may not have seen the catalog since.
             if matches!(step, Step::End) && self.options.follow && decoder.routes.gaps_end().is_none() {
@@ -240,7 +240,7 @@ impl Reader<'_, '_> {
     fn decode(&mut self, feed: &mut Feed, decoder: &mut Decoder<'_>) -> Result<Step> {
         let follows = self.options.follow;
         if follows {
-            feed.orders.follow();
+            feed.handle.follow();
         }
         let began_at = self.check_catalog(decoder)?;
         let mut checked = Instant::now();
@@ -248,10 +248,10 @@ impl Reader<'_, '_> {
         while decoder.goal().is_none_or(|goal| decoder.read < goal) {
             self.stop.check()?;
             if let Some(goal) = decoder.goal().filter(|_| !follows) {
-                feed.orders.read_to(goal);
+                feed.handle.read_to(goal);
             }
             if follows && !decoder.is_inside_transaction() && checked.elapsed() > CHECK_EVERY {
-                feed.orders.read_to(self.check_catalog(decoder)?);
+                feed.handle.read_to(self.check_catalog(decoder)?);
                 checked = Instant::now();
             }
             let frame = feed.next(if is_idle { IDLE_WAIT } else { Duration::ZERO })?;

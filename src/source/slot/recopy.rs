@@ -1,7 +1,8 @@
 //! Spells out the `export` that makes up for a gap, so that the new copy has just the columns that the slot gives.
 
 use crate::model::{ColumnPattern, TableName};
-use crate::postgres::{CatalogSnapshot, SelectedRelation, Subscription};
+use crate::postgres::CatalogSnapshot;
+use crate::schema::{SelectedRelation, Subscription};
 use crate::types::{CastRule, Column, ColumnRules};
 
 /// Exclusions are named by what they hold for today, since an export knows nothing of earlier names.

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use super::attach::Attached;
 use crate::lake::CellMapping;
 use crate::model::{Error, ErrorKind, Lsn, Namespace, Result, Stop, TableName, Wanted};
-use crate::postgres::pgoutput::Relation;
-use crate::postgres::{self, Attribute, Kind, Plugin, RelationColumn, SourceTable, TypeUse, resolve_types};
+use crate::postgres::{self, resolve_types};
+use crate::schema::pgoutput::Relation;
+use crate::schema::{Attribute, Plugin, RelationColumn, RelationKind, SourceTable, TypeUse};
 use crate::source::changes::{ChangeSchema, ExtraColumn, RowKey, StreamReport};
 use crate::types::{Column, ColumnOptions, PgType, Projection};
 
@@ -300,7 +301,7 @@ impl<'a> Routes<'a> {
                 .catalog_snapshot
                 .catalog
                 .get(relation)
-                .is_some_and(|found| found.kind == Kind::Partitioned)
+                .is_some_and(|found| found.kind == RelationKind::Partitioned)
     }
 
     /// The transaction that ends at `position` has changed `partition` by way of `root`.

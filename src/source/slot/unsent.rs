@@ -5,8 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::Lsn;
-use crate::postgres::{Leaf, SourceTable};
-use crate::schema::{Evidence, Migration, SchemaDiff, diff_table};
+use crate::schema::{Evidence, Leaf, Migration, SchemaDiff, SourceTable, diff_table};
 
 /// What may have happened to a table without sending rows.
 #[derive(Default)]
@@ -88,9 +87,13 @@ pub(super) fn compare(old: &SourceTable, new: &SourceTable, former: &BTreeSet<St
 }
 
 fn schema_diff(old: &SourceTable, new: &SourceTable) -> Result<Migration, &'static str> {
-    let based: BTreeMap<u32, Lsn> = old.leaves.keys().map(|&oid| (oid, Lsn::default())).collect();
+    let snapshotted: BTreeMap<u32, Lsn> = old.leaves.keys().map(|&oid| (oid, Lsn::default())).collect();
     // Each change comes with the names that it was made with, and no row is looked up.
-    match diff_table(old, new, &Evidence { based: &based, any_change: false, leaned_on_key: false }) {
+    match diff_table(
+        old,
+        new,
+        &Evidence { snapshotted: &snapshotted, any_change: false, leaned_on_key: false },
+    ) {
         SchemaDiff::Harmless { born } => Ok(Migration { born, ..Migration::default() }),
         SchemaDiff::Migrate(migration) => Ok(migration),
         SchemaDiff::Copy(reason) => Err(reason),

@@ -199,7 +199,8 @@ impl<'a> Feeder<'a> {
             let pending = &mut self.writer.pending_commits[place];
             let header = &pending.table.header;
             self.tables.schema_log.note_copy(place, header, reason);
-            let schema_version = SchemaVersion::of_base(&header.schema_versions, &source.columns(), position);
+            let schema_version =
+                SchemaVersion::for_snapshot(&header.schema_versions, &source.columns(), position);
             pending.restart(source, position)?;
             places.push(place);
             leaves.extend(table.leaves.iter().map(|leaf| (place, leaf, schema_version.clone())));
@@ -212,7 +213,7 @@ impl<'a> Feeder<'a> {
             let LeafCopy { files, rescued } = copies.remove(&at).unwrap_or_default();
             let pending = &mut self.writer.pending_commits[place];
             pending.rescued += rescued;
-            pending.add_base(leaf.oid, position, files)?;
+            pending.add_snapshot(leaf.oid, position, files)?;
         }
         for place in places {
             self.tables.states.resume(&mut self.writer.pending_commits[place].table.header);
@@ -273,9 +274,12 @@ impl<'a> Feeder<'a> {
         } else {
             pending.evolve(&new, position, &[], false)?;
         }
-        let based = &mut pending.table.header.based;
-        *based =
-            new.leaves.keys().map(|&leaf| (leaf, based.get(&leaf).copied().unwrap_or(position))).collect();
+        let snapshotted = &mut pending.table.header.snapshotted;
+        *snapshotted = new
+            .leaves
+            .keys()
+            .map(|&leaf| (leaf, snapshotted.get(&leaf).copied().unwrap_or(position)))
+            .collect();
         Ok(())
     }
 
@@ -350,7 +354,7 @@ impl<'a> Feeder<'a> {
 }
 
 impl Consumer for Feeder<'_> {
-    fn catalog_snapshot(&mut self, tables: &Tables) -> Result<()> {
+    fn note_catalog(&mut self, tables: &Tables) -> Result<()> {
         self.writer.metadata.subscription.remember(&tables.exclusions);
         self.tables.left_out = tables.unfit.iter().map(|(name, _)| name.to_string()).collect();
         faults::record_from_files(self.writer, tables, self.policy.follow);
@@ -366,7 +370,7 @@ impl Consumer for Feeder<'_> {
         if reached.is_none() {
             tables.require_fit()?;
         }
-        self.catalog_snapshot(tables)?;
+        self.note_catalog(tables)?;
         self.writer.metadata.start.get_or_insert(from);
         self.retire_missing_tables(tables)?;
         if let Some((reason, after)) = self.resume_point.gap.clone().zip(reached) {

@@ -6,7 +6,7 @@ use crate::model::{Control, Error, ErrorKind, Result};
 use crate::physical::{TableOptions, Tables};
 use crate::schema::Subscription;
 use crate::source::physical::PhysicalSource;
-use crate::source::server::earlier;
+use crate::source::server::previous_selection;
 use crate::sync::request::{ArchiveSource, SyncRequest};
 
 /// What a session takes.
@@ -81,24 +81,27 @@ fn check_choices(
     lake: Option<&Lake>,
     control: &Control,
 ) -> Result<()> {
-    let earlier = lake.map(earlier);
-    let is_remembered = earlier.as_ref().is_some_and(|earlier| {
-        earlier.subscription.selection == options.selection && earlier.subscription.columns == options.rules
+    let previous_selection = lake.map(previous_selection);
+    let is_remembered = previous_selection.as_ref().is_some_and(|previous_selection| {
+        previous_selection.subscription.selection == options.selection
+            && previous_selection.subscription.columns == options.rules
     });
     if is_remembered {
         return Ok(());
     }
-    let checked = tables.check_names(options, earlier.as_ref(), &source.place());
+    let checked = tables.check_names(options, previous_selection.as_ref(), &source.place());
     if resume_point.from.lsn >= resume_point.end {
         return checked;
     }
     let latest = source.read(Some(resume_point.end), options, false, control)?.1;
     options.followed = latest.exclusions.followed().clone();
-    let Err(error) = latest.check_names(options, earlier.as_ref(), &source.place()) else { return Ok(()) };
+    let Err(error) = latest.check_names(options, previous_selection.as_ref(), &source.place()) else {
+        return Ok(());
+    };
     // A cast may be for a column that has gone since. A table that would lose its changes is not excused.
     let mut without_casts = options.clone();
     without_casts.rules.casts.clear();
-    match latest.check_names(&without_casts, earlier.as_ref(), &source.place()) {
+    match latest.check_names(&without_casts, previous_selection.as_ref(), &source.place()) {
         Err(error) if error.kind() == ErrorKind::Usage => Err(error),
         _ => checked.map_err(|_| error),
     }

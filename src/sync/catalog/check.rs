@@ -11,7 +11,7 @@ use super::strays::{Strays, new_tables_with_early_changes};
 use crate::lake::{Fault, FaultKind, Header};
 use crate::model::{Error, Result, TableName};
 use crate::postgres::{
-    self, Candidate, CatalogDigest, CatalogSnapshot, Connection, InvisibleTransactions, is_taken, publish,
+    self, Candidate, CatalogDigest, CatalogSnapshot, Connection, InvisibleTransactions, is_streamed, publish,
 };
 use crate::sync::faults::{self, Outlook};
 use crate::sync::lake_tables::LakeTables;
@@ -182,7 +182,7 @@ impl CatalogCheck<'_, '_> {
                 owners.iter().filter(|(_, owner)| owner.is_none()).map(|(&oid, _)| oid).collect();
             // A run that dies before its next commit must find in the journal all that the last commit takes.
             for leaf in
-                self.tables.writer.lake.state.tables.iter().flat_map(|table| table.header.based.keys())
+                self.tables.writer.lake.state.tables.iter().flat_map(|table| table.header.snapshotted.keys())
             {
                 ignored.remove(leaf);
             }
@@ -263,6 +263,6 @@ fn split_taken(
     is_held: impl Fn(&TableName) -> bool,
 ) -> (Vec<&Candidate>, Vec<String>) {
     let (taken, left_out): (Vec<_>, Vec<_>) =
-        snapshot.candidates.iter().partition(|candidate| is_taken(candidate, &is_held));
+        snapshot.candidates.iter().partition(|candidate| is_streamed(candidate, &is_held));
     (taken, left_out.iter().map(|candidate| candidate.source.name.to_string()).collect())
 }

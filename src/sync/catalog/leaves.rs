@@ -30,7 +30,8 @@ pub fn release_leaves(
     let Table { header, past, .. } = &tables.writer.pending_commits[table].table;
     let name = header.name.clone();
     let root = header.source.as_ref().map(|source| source.oid);
-    let partitions: BTreeSet<u32> = header.based.keys().copied().filter(|&leaf| Some(leaf) != root).collect();
+    let partitions: BTreeSet<u32> =
+        header.snapshotted.keys().copied().filter(|&leaf| Some(leaf) != root).collect();
     let mut leaves = BTreeSet::from_iter(tables.applier.parked_for(table));
     leaves.extend(past.leaves.iter().filter(|leaf| tables.applier.parked.contains_key(*leaf)));
     leaves.retain(|leaf| reading.sources[table].is_none_or(|kept| !kept.leaves.contains_key(leaf)));
@@ -69,7 +70,7 @@ pub fn remove_leaf(
     }
     let header = tables.header_mut(table);
     header.close_holes(position);
-    header.based.remove(&leaf);
+    header.snapshotted.remove(&leaf);
     header.forget(last_seen, position);
     Ok(())
 }

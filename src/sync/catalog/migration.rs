@@ -76,7 +76,7 @@ impl TableMigration<'_, '_> {
             return Ok(());
         }
         let evidence = Evidence {
-            based: &header.based,
+            snapshotted: &header.snapshotted,
             any_change: has_parked || seen.is_some_and(|seen| seen.last_applied.is_some()),
             leaned_on_key: seen.is_some_and(|seen| seen.leaned_on_key),
         };
@@ -151,9 +151,9 @@ impl TableMigration<'_, '_> {
         let had_mismatch = std::mem::take(&mut seen.mismatch);
         let last_applied = seen.last_applied;
         let header = self.tables.header_mut(table);
-        let last_snapshot = header.based.values().copied().fold(committed, Lsn::max);
-        header.based.extend(migration.born.iter().map(|&leaf| (leaf, committed)));
-        let leaves: Vec<u32> = header.based.keys().copied().collect();
+        let last_snapshot = header.snapshotted.values().copied().fold(committed, Lsn::max);
+        header.snapshotted.extend(migration.born.iter().map(|&leaf| (leaf, committed)));
+        let leaves: Vec<u32> = header.snapshotted.keys().copied().collect();
         let first_parked = leaves
             .iter()
             .filter_map(|leaf| self.tables.applier.parked.get(leaf))

@@ -73,7 +73,7 @@ fn known_owners(tables: &LakeTables<'_>, reading: &CatalogReading<'_>) -> Owners
     // A leaf stays with its table until the stream has seen it leave, unless it has just been excluded.
     for (table, header) in tables.headers().enumerate() {
         let leaves = header.source.iter().flat_map(|source| source.leaves.keys().copied());
-        let leaves = leaves.filter(|leaf| header.based.contains_key(leaf) || wants_changes(table));
+        let leaves = leaves.filter(|leaf| header.snapshotted.contains_key(leaf) || wants_changes(table));
         owners.extend(leaves.map(|leaf| (leaf, Some(table))));
     }
     for (&leaf, owner) in &mut owners {

@@ -46,7 +46,7 @@ impl Recording {
         let confirmed = connections.confirmed();
         let feed = Feed::start(feed_settings.clone(), recovered.end, confirmed)?;
         let recorder =
-            Recorder::new(journal, Arc::clone(&feed.orders), request.journal, recovered.end, confirmed, stop);
+            Recorder::new(journal, Arc::clone(&feed.handle), request.journal, recovered.end, confirmed, stop);
 
         let mut recording = Self { recorder: Arc::new(recorder), threads: Vec::new() };
         let monitor = monitor.clone();

@@ -4,7 +4,7 @@ use super::recheck::{Stretch, has_same_history};
 use crate::journal::Recovered;
 use crate::lake::{Confirm, Lake, StateDir};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop};
-use crate::postgres::{self, Connection, FeedSettings, Publication, Slot, System, Transport};
+use crate::postgres::{self, Connection, FeedSettings, Publication, ServerIdentity, Slot, Transport};
 use crate::source::server::other_database;
 use crate::sync::connections::Connections;
 
@@ -53,7 +53,7 @@ impl Continuity<'_> {
         let metadata = &self.lake.state.metadata;
         let name = metadata.subscription.slot()?;
         // Again, since a run that we waited for may have gone past the first answer.
-        let system = System::identify(replication)?;
+        let system = ServerIdentity::identify(replication)?;
         if let Some(why) = self.why_standby_is_not_ready(&system, slot, journal.end) {
             let message = format!("{} is a standby that {why}", replication.endpoint());
             return Err(
@@ -103,7 +103,7 @@ impl Continuity<'_> {
 
     fn why_standby_is_not_ready(
         &self,
-        system: &System,
+        system: &ServerIdentity,
         slot: Option<&Slot>,
         end: Lsn,
     ) -> Option<&'static str> {

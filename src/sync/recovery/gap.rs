@@ -4,9 +4,10 @@ use crate::journal::Recovered;
 use crate::lake::{Gap, Header, Lake, LakeMetadata, StateDir, Writer};
 use crate::model::{Control, Error, ErrorKind, Result, sql};
 use crate::postgres::{
-    self, CatalogSnapshot, Connection, Publication, PublicationOwner, create_own, drop_statement, run_briefly,
+    self, CatalogSnapshot, Connection, Publication, PublicationOwner, create_own_publications,
+    drop_statement, run_with_lock_timeout,
 };
-use crate::schema::{Attribute, SourceTable, Watermark, own_names};
+use crate::schema::{Attribute, SourceTable, Watermark, own_publication_names};
 use crate::source::server::other_database;
 use crate::sync::connections::Connections;
 use crate::sync::lake_tables::headers;
@@ -162,7 +163,7 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
         return Ok(Vec::new());
     }
     let slot = metadata.subscription.slot()?;
-    let names = own_names(slot);
+    let names = own_publication_names(slot);
     let mut existing = Vec::new();
     for name in &names {
         match Publication::read(connection, name, false)? {
@@ -178,20 +179,20 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
     }
     if existing.len() < names.len() {
         drop_publications(connection, &existing)?;
-        create_own(connection, slot, PublicationOwner::Lake(&metadata.id))?;
+        create_own_publications(connection, slot, PublicationOwner::Lake(&metadata.id))?;
         return Ok(names.into());
     }
     if metadata.server_version < 180_000 && connection.server_version() >= 180_000 {
         let publish_generated = |name: &String| {
             format!("ALTER PUBLICATION {} SET (publish_generated_columns = stored);", sql::identifier(name))
         };
-        run_briefly(connection, &names.iter().map(publish_generated).collect::<String>())?;
+        run_with_lock_timeout(connection, &names.iter().map(publish_generated).collect::<String>())?;
     }
     Ok(Vec::new())
 }
 
 fn drop_publications(connection: &mut Connection, names: &[String]) -> Result<()> {
-    run_briefly(connection, &names.iter().map(|name| drop_statement(name)).collect::<String>())
+    run_with_lock_timeout(connection, &names.iter().map(|name| drop_statement(name)).collect::<String>())
 }
 
 /// Tables are compared only with `--reattach`.
@@ -206,7 +207,7 @@ fn find_new_start(
         renumber_exclusions(connection, writer)?;
     }
     let subscription = &writer.metadata.subscription;
-    postgres::patiently(connection, subscription, &control.stop)?;
+    postgres::publish_all_tables(connection, subscription, &control.stop)?;
     if !remedies.reattach {
         let across = Across::slot_only(connection, &control.stop)?;
         return Ok(NewStart { across, equal_tables: vec![None; writer.pending_commits.len()] });

@@ -61,7 +61,9 @@ impl Summarizer {
                 // Truncating an empty partition makes no row.
                 _ => b"IUD",
             };
-            leaves.extend(header.based.iter().map(|(&leaf, &after)| (leaf, RecordedChanges { after, tags })));
+            leaves.extend(
+                header.snapshotted.iter().map(|(&leaf, &after)| (leaf, RecordedChanges { after, tags })),
+            );
         }
         Self { leaves, open: None }
     }
@@ -144,7 +146,7 @@ pub(super) fn has_same_history(
     let mut summarizer = Summarizer::for_lake(lake);
     let stop = settings.stop.clone();
     let mut feed = Feed::start(settings, from, confirmed)?;
-    feed.orders.read_to(end);
+    feed.handle.read_to(end);
     let mut reached = from;
     let mut is_same = true;
     while is_same && reached < end {

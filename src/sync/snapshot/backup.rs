@@ -11,7 +11,7 @@ use crate::archive::service::{ArchiveRequest, archive};
 use crate::lake::{LakeMetadata, SchemaVersion, StateDir, Writer};
 use crate::model::{Context, Lsn, Result, Selection, Stop};
 use crate::physical::{DiskLeaf, DiskTable, TableOptions, Tables, View};
-use crate::postgres::{CatalogSnapshot, Sender};
+use crate::postgres::{CatalogSnapshot, WalSender};
 use crate::schema::SourceTable;
 use crate::source::physical::{ArchiveGoal, PhysicalSource, advance_archive};
 use crate::source::server::backup_slot;
@@ -80,8 +80,9 @@ impl BackupCopy {
         };
         let taken = archive(&request, &job.control.stop, &job.control.progress);
         // Nothing would move the slot on, so it goes even if the backup stays.
-        let dropped = Sender::connect(&job.endpoint, "pg_arrow", &Stop::default().within(DROP_SLOT_TIMEOUT))
-            .and_then(|mut sender| sender.drop_slot(&slot));
+        let dropped =
+            WalSender::connect(&job.endpoint, "pg_arrow", &Stop::default().within(DROP_SLOT_TIMEOUT))
+                .and_then(|mut sender| sender.drop_slot(&slot));
         taken.context(|| "cannot take a physical backup").and(dropped).and_then(|_| Archive::open(store))
     }
 
@@ -125,7 +126,7 @@ impl BackupCopy {
             };
             for leaf in on_disk.leaves.iter().filter(is_ordered) {
                 let schema_version =
-                    SchemaVersion::of_base(&order.schema_versions, &source.columns(), position);
+                    SchemaVersion::for_snapshot(&order.schema_versions, &source.columns(), position);
                 leaves.push(LeafPages { leaf, folder: &order.folder, schema_version });
                 owners.push((order.table, Arc::clone(&source)));
             }

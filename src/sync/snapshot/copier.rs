@@ -8,7 +8,7 @@ use super::backup::BackupCopy;
 use super::job::{Copied, Job, SlotSnapshot};
 use super::scan::scan_tables;
 use crate::model::Result;
-use crate::postgres::{self, CatalogSnapshot, Connection, Locked, Snapshot};
+use crate::postgres::{self, CatalogSnapshot, Connection, LockOutcome, Snapshot};
 use crate::schema::SlotName;
 
 /// A running job. Dropping it stops the job, and waits for its thread.
@@ -87,7 +87,7 @@ fn run(
         }
         let locked = scan_tables(job, &mut snapshot, &catalog, created.position, send)?;
         connection = snapshot.end()?;
-        if locked == Locked::Yes {
+        if locked == LockOutcome::Yes {
             return Ok(());
         }
         locked.wait(attempt, stop)?;

@@ -127,7 +127,7 @@ impl Executors {
                     let read = |scan: &Scan, each: Each<'_>| {
                         scan.read(&mut snapshot.connection, each).map(|()| true)
                     };
-                    task.write(&settings, &Run::guest(&run.store)?.into(), read, stop)?
+                    task.write(&settings, &Run::for_executor(&run.store)?.into(), read, stop)?
                         .ok_or_else(Error::interrupted)
                 };
                 let Written { mut files, rescued, rows } = written.map_or_else(by_ourselves, Ok)?;
@@ -210,7 +210,7 @@ pub fn carry_out(assignment: &str, endpoint: Endpoint, lake: &Store, stop: &Stop
     let (settings, tasks): (JobSettings, Vec<Task>) = serde_json::from_str(assignment).map_err(|_| {
         Error::malformed("a task cannot be read").hint("The executors need the driver's version of pg_arrow.")
     })?;
-    let run = Arc::new(Run::guest(lake)?);
+    let run = Arc::new(Run::for_executor(lake)?);
     if !run.is_staging_open(&settings.staging_folder)? {
         return Err(Error::refused(format!(
             "this executor does not see the sync that writes {lake}, or that has ended"

@@ -258,7 +258,7 @@ fn orders(
         let header = tables.header_mut(table);
         let is_whole = header.source.is_none();
         let leaves: BTreeSet<u32> =
-            source.leaves.keys().copied().filter(|leaf| !header.based.contains_key(leaf)).collect();
+            source.leaves.keys().copied().filter(|leaf| !header.snapshotted.contains_key(leaf)).collect();
         let forbidden = catalog.candidate(&header.name).and_then(|candidate| candidate.forbidden.as_ref());
         if let Some((halt, finding)) = header.halt.as_mut().zip(forbidden) {
             halt.reason = format!("{}. {}", finding.problem, finding.way_out());

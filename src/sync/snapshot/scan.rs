@@ -9,7 +9,7 @@ use super::executors::LeafScans;
 use super::job::{Copied, Job, LeafCopy, Order, Piece};
 use crate::lake::{SchemaVersion, SnapshotFiles};
 use crate::model::{Lsn, Result, Stop};
-use crate::postgres::{CatalogSnapshot, Extent, Locked, Scan, Snapshot};
+use crate::postgres::{CatalogSnapshot, Extent, LockOutcome, Scan, Snapshot};
 use crate::schema::SourceTable;
 use crate::types::{Column, Digits, Width, rescued};
 
@@ -42,10 +42,10 @@ pub fn scan_tables(
     catalog: &CatalogSnapshot,
     position: Lsn,
     send: &(dyn Fn(Copied) + Sync),
-) -> Result<Locked> {
+) -> Result<LockOutcome> {
     let mut plan = Plan::new(job, catalog);
     let locked = snapshot.lock(&plan.extents)?;
-    if locked != Locked::Yes {
+    if locked != LockOutcome::Yes {
         return Ok(locked);
     }
     plan.widen_decimals(job, snapshot)?;
@@ -56,7 +56,11 @@ pub fn scan_tables(
     let leaf_scans = |leaf: &PlannedLeaf<'_>| LeafScans {
         table: leaf.order.name.clone(),
         folder: leaf.order.folder.clone(),
-        schema_version: SchemaVersion::of_base(&leaf.order.schema_versions, &leaf.source.columns(), position),
+        schema_version: SchemaVersion::for_snapshot(
+            &leaf.order.schema_versions,
+            &leaf.source.columns(),
+            position,
+        ),
         scans: scans_by_extent.by_ref().take(leaf.extent_count).flatten().collect(),
     };
     let scans: Vec<LeafScans> = plan.leaves.iter().map(leaf_scans).collect();
@@ -74,7 +78,7 @@ pub fn scan_tables(
         }
         None => run_scans(job, snapshot, &plan.leaves, &scans, finish_leaf)?,
     }
-    Ok(Locked::Yes)
+    Ok(LockOutcome::Yes)
 }
 
 impl<'a> Plan<'a> {

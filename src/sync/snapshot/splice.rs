@@ -27,7 +27,7 @@ pub fn splice(
             let LeafCopy { files, rescued } = copy;
             let pending = tables.pending(table);
             pending.rescued += rescued;
-            pending.add_base(oid, position, files)?;
+            pending.add_snapshot(oid, position, files)?;
         } else {
             copy.files.into_iter().try_for_each(|file| file.discard(&tables.writer.run))?;
         }
@@ -46,7 +46,7 @@ fn restart_tables(
     }
     for &&Copied { table, position, ref source, .. } in starts {
         if !tables.header(table).is_in_first_sync() {
-            tables.pending(table).take_on(SourceTable::clone(source), position);
+            tables.pending(table).adopt_snapshot_columns(SourceTable::clone(source), position);
             for &leaf in source.leaves.keys().filter(|_| !source.append) {
                 borrow_rows(tables, table, leaf, position)?;
             }
@@ -83,7 +83,7 @@ fn borrow_rows(tables: &mut LakeTables<'_>, table: usize, leaf: u32, position: L
 
 /// Takes on what the snapshot's catalog said of the leaf. Returns false if the table has changed or no longer needs it.
 fn adopt_leaf(tables: &mut LakeTables<'_>, table: usize, leaf: u32, copied: &Arc<SourceTable>) -> bool {
-    let is_wanted = tables.states.is_in_copy(table) && !tables.header(table).based.contains_key(&leaf);
+    let is_wanted = tables.states.is_in_copy(table) && !tables.header(table).snapshotted.contains_key(&leaf);
     let Some(ours) = tables.header_mut(table).source.as_mut().filter(|_| is_wanted) else { return false };
     let has_same_columns = ours.oid == copied.oid
         && ours.append == copied.append

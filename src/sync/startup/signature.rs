@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::lake::{Lake, location};
 use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::postgres::{Connection, Publication, PublicationOwner, SlotRecord, mark_statement, run_briefly};
+use crate::postgres::{
+    Connection, Publication, PublicationOwner, SlotRecord, mark_statement, run_with_lock_timeout,
+};
 use crate::store::Store;
 
 /// Which lake a slot belongs to, and where that lake is.
@@ -105,7 +107,7 @@ pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result
     if !Publication::read(connection, &name, false)?.as_ref().is_some_and(is_outdated) {
         return Ok(());
     }
-    match run_briefly(
+    match run_with_lock_timeout(
         connection,
         &mark_statement(&name, PublicationOwner::Lake(&format!("{}\n{text}", metadata.id))),
     ) {

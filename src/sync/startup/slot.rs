@@ -2,7 +2,7 @@
 
 use super::signature::{sign_on_host, sign_on_server};
 use crate::model::{Control, Result, Stop};
-use crate::postgres::{self, Connection, PublicationOwner, create_own};
+use crate::postgres::{self, Connection, PublicationOwner, create_own_publications};
 use crate::schema::Watermark;
 use crate::sync::recovery::{Remedies, cross_gap};
 use crate::sync::session::{Session, StartPoint};
@@ -34,14 +34,14 @@ fn create_slot(session: &mut Session, mut replication: Connection, stop: &Stop) 
     let subscription = &writer.metadata.subscription;
     let slot = subscription.slot()?;
     if subscription.has_own_publications() {
-        create_own(connection, slot, PublicationOwner::Lake(&writer.metadata.id))?;
+        create_own_publications(connection, slot, PublicationOwner::Lake(&writer.metadata.id))?;
     }
     sign_on_server(&writer.lake, connection)?;
-    postgres::patiently(connection, subscription, stop)?;
+    postgres::publish_all_tables(connection, subscription, stop)?;
     tracing::info!(
         "creating the slot {slot}, which holds WAL on the server until the next sync or `pg_arrow detach`"
     );
-    postgres::tell_of_held_wal(connection, slot)?;
+    postgres::log_held_wal(connection, slot)?;
     let created = slot.create(&mut replication, Some(subscription.plugin), connection)?;
     let from = Watermark { lsn: created.position, time: postgres::now(connection)?.0.time };
     connections.slot = slot.inspect(connection)?;

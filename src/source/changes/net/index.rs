@@ -139,7 +139,7 @@ impl<'a> Builder<'a> {
             unchanged: vec![Vec::new()],
             unchanged_places: HashMap::new(),
         };
-        let schema_version = SchemaVersion::of_base(&[], &table.decoded_columns, Lsn::default());
+        let schema_version = SchemaVersion::for_snapshot(&[], &table.decoded_columns, Lsn::default());
         for row_key in row_keys.iter().filter(|key| !key.is_of_snapshot) {
             builder.add_scope(row_key, log, &schema_version)?;
         }

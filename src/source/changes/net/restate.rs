@@ -102,7 +102,7 @@ fn read_donors(
                 let mut texts =
                     rescued::texts(batch.column(table.decoded_columns.len() + after::RESCUED), row)?;
                 texts.retain(|name, _| is_text_of(table, column, name));
-                let texts = serde_json::to_vec(&texts).map_err(Error::malformed)?;
+                let texts = serde_json::to_vec(&texts).map_err(Error::malformed_from)?;
                 let header = [column as u32, texts.len() as u32].map(u32::to_be_bytes);
                 values.push(kept, &[header.as_flattened(), &texts, encoded[&column].row(row).data()])?;
                 transfers.advance()?;
@@ -121,7 +121,7 @@ fn take_values(values: &mut Sorted, ordinal: u64, row: usize, transfers: &mut Tr
         let mut record = Cursor::new(record);
         let column = record.u32()? as usize;
         let length = record.u32()? as usize;
-        let texts = serde_json::from_slice(record.bytes(length)?).map_err(Error::malformed)?;
+        let texts = serde_json::from_slice(record.bytes(length)?).map_err(Error::malformed_from)?;
         transfers.entry(column).or_default().push(Transferred { row, texts, value: record.rest().to_vec() });
         values.advance()?;
     }

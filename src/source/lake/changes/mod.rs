@@ -15,7 +15,7 @@ use crate::model::{Control, Result};
 use crate::source::Source;
 use crate::source::changes::{ChangeDestination, ChangeOptions, StreamOrigin};
 
-pub(in crate::source) fn stream(
+pub fn stream(
     source: &Source,
     lake: Lake,
     options: &ChangeOptions,

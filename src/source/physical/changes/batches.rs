@@ -419,7 +419,7 @@ impl Consumer for Batches<'_, '_> {
         if needs_snapshot && self.batcher.needs_windows() { self.end_window() } else { Ok(()) }
     }
 
-    fn catalog_snapshot(&mut self, tables: &Tables) -> Result<()> {
+    fn note_catalog(&mut self, tables: &Tables) -> Result<()> {
         let is_as_assumed = || {
             tables.unfit.is_empty()
                 && tables.tables.len() == self.outputs.len()

@@ -30,10 +30,10 @@ impl<'a> CatalogPass<'a> {
 
 impl Consumer for CatalogPass<'_> {
     fn begin(&mut self, tables: &Tables, _: &View<'_>) -> Result<()> {
-        self.catalog_snapshot(tables)
+        self.note_catalog(tables)
     }
 
-    fn catalog_snapshot(&mut self, tables: &Tables) -> Result<()> {
+    fn note_catalog(&mut self, tables: &Tables) -> Result<()> {
         for table in &tables.tables {
             self.unfit.remove(&table.name);
             self.tables.insert(table.name.clone(), Arc::clone(table));

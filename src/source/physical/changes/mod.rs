@@ -24,7 +24,7 @@ use crate::source::changes::{
     Batcher, ChangeDestination, ChangeOptions, Decoding, StreamReport, StreamStart,
 };
 
-pub(in crate::source) fn stream(
+pub fn stream(
     source: &Source,
     mut files: PhysicalSource,
     options: &ChangeOptions,
