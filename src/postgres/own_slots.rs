@@ -130,7 +130,7 @@ fn is_marked(connection: &mut Connection, slot: &SlotName, publications: &[Strin
         return Ok(true);
     }
     for publication in publications {
-        if Publication::read(connection, publication, false)?.is_some_and(|found| found.keeper().is_some()) {
+        if Publication::read(connection, publication, false)?.is_some_and(|found| found.owner().is_some()) {
             return Ok(true);
         }
     }

@@ -88,7 +88,7 @@ impl Publication {
     }
 
     /// Whom we keep the publication for; `None` if it is not ours.
-    pub fn keeper(&self) -> Option<PublicationOwner<'_>> {
+    pub fn owner(&self) -> Option<PublicationOwner<'_>> {
         let comment = self.comment.as_deref()?;
         comment
             .strip_prefix(LAKE_MARK)

@@ -39,7 +39,8 @@ pub fn supervise<S: Service>(service: &mut S, stop: &Stop) -> Result<S::Output> 
         };
         let lasted = started.elapsed();
         tracing::debug!(transient = ?error.transient(), "a session ended after {lasted:.1?}: {}", error.message());
-        if lasted > HEALTHY_SESSION {
+        // A session that took long to fail has not ended the outage.
+        if lasted > HEALTHY_SESSION && supervisor.warning.is_none() {
             supervisor.backoff.reset();
         }
         service.recover(error, &mut supervisor)?;

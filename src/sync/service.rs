@@ -104,7 +104,7 @@ impl Service for SlotSync<'_> {
             self.to_do.gap = Some(error.message().to_owned());
             self.last_gap = Some(Instant::now());
             Ok(())
-        } else if self.known.has_lost_race(&error) {
+        } else if self.known.was_opened() && self.known.has_lost_race(&error) {
             tracing::info!("a compaction has committed first; going on from there");
             Ok(())
         } else if !self.will_wait_out(&error) {

@@ -90,8 +90,9 @@ impl Service for Archiver<'_> {
         RECONNECT
     }
 
-    fn run_session(&mut self, _: &mut Supervisor) -> Result<()> {
+    fn run_session(&mut self, supervisor: &mut Supervisor) -> Result<()> {
         let (session, stream) = self.start_session()?;
+        supervisor.end_outage();
         let ended = session.run(stream);
         self.wants_base = session.wants_base.load(Relaxed);
         self.report.wal_bytes += session.wal_bytes.load(Relaxed);

@@ -187,7 +187,7 @@ impl Home {
         let Some(publication) = Publication::read(connection, &self.publication(), false)? else {
             return Ok(None);
         };
-        let Some(PublicationOwner::Changes(text)) = publication.keeper() else {
+        let Some(PublicationOwner::Changes(text)) = publication.owner() else {
             return Ok(None);
         };
         serde_json::from_str(text)

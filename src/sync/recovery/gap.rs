@@ -167,7 +167,7 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
     let mut existing = Vec::new();
     for name in &names {
         match Publication::read(connection, name, false)? {
-            Some(found) if found.keeper() == Some(PublicationOwner::Lake(&metadata.id)) => {
+            Some(found) if found.owner() == Some(PublicationOwner::Lake(&metadata.id)) => {
                 existing.push(name.clone())
             }
             Some(_) => {
@@ -217,9 +217,9 @@ fn find_new_start(
     let mut equal_tables = Vec::new();
     let mut differences = Vec::new();
     for header in headers(writer) {
-        let verdict = equal_reading(header, &catalog, &compared);
-        differences.extend(verdict.as_ref().err().map(|why| format!("{}: {why}", header.name)));
-        equal_tables.push(verdict.unwrap_or_default());
+        let outcome = equal_reading(header, &catalog, &compared);
+        differences.extend(outcome.as_ref().err().map(|why| format!("{}: {why}", header.name)));
+        equal_tables.push(outcome.unwrap_or_default());
     }
     if differences.is_empty() || remedies.on_gap == OnGap::Resync {
         return Ok(NewStart { across, equal_tables });

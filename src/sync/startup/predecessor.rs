@@ -95,7 +95,7 @@ fn read_signature(
 ) -> Result<Option<Signature>> {
     let parse = |text: &str| serde_json::from_str::<Signature>(text).ok();
     let publication = Publication::read(connection, &slot.to_string(), false)?;
-    if let Some(ours) = publication.filter(|found| found.keeper().is_some()) {
+    if let Some(ours) = publication.filter(|found| found.owner().is_some()) {
         return Ok(ours.signature().and_then(parse));
     }
     let Some(signature) = record.read().as_deref().and_then(parse) else { return Ok(None) };

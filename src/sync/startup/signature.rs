@@ -102,7 +102,7 @@ pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result
     let name = metadata.subscription.slot()?.to_string();
     let text = Signature::of(lake)?.text()?;
     let is_outdated = |found: &Publication| {
-        found.keeper() == Some(PublicationOwner::Lake(&metadata.id)) && found.signature() != Some(&text)
+        found.owner() == Some(PublicationOwner::Lake(&metadata.id)) && found.signature() != Some(&text)
     };
     if !Publication::read(connection, &name, false)?.as_ref().is_some_and(is_outdated) {
         return Ok(());
