@@ -8,7 +8,7 @@ use super::selection::{Selected, select};
 use crate::archive::restore::require_newest_base;
 use crate::archive::{Archive, Generation};
 use crate::lake::{Lake, LakeMetadata, StateDir, WriteOptions, Writer, location};
-use crate::model::{Control, Error, ErrorKind, Progress, Result};
+use crate::model::{Control, Error, ErrorKind, Result};
 use crate::monitor::{Activity, Monitor};
 use crate::physical::Capture;
 use crate::schema::Watermark;
@@ -222,7 +222,7 @@ impl ArchiveSync<'_> {
                 return Ok(SessionEnd::Restart);
             };
             self.monitor.update(|status| status.archive_end = Some(generation.end));
-            let phase = std::mem::replace(&mut progress, Progress::default())
+            let phase = std::mem::take(&mut progress)
                 .begin_bytes("catching up", generation.end.since(capture.position()));
             feeder.history = generation.history()?;
             capture.advance(
