@@ -62,8 +62,16 @@ pub struct Seen {
     pub last_applied: Option<Lsn>,
     /// A row that came whole was looked up by its primary key.
     pub leaned_on_key: bool,
-    /// By column number, the first update that left its TOAST value out.
-    pub untouched_toast: BTreeMap<i16, Lsn>,
+    /// For each column, the first update that left its TOAST value out.
+    pub untouched_toast: BTreeMap<SentColumn, Lsn>,
+}
+
+/// A column, with the type that it had when a change was made.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct SentColumn {
+    pub number: i16,
+    pub type_oid: u32,
+    pub typmod: i32,
 }
 
 struct OpenTransaction {
@@ -346,7 +354,19 @@ impl Applier {
                 self.park_table(*table);
                 self.apply_change(writer, change, message, stamp)
             }
-            Route::Apply { table, shape, .. } => self.push(writer, *table, shape, change, stamp),
+            Route::Apply { table, shape, .. } => {
+                if !change.insert && change.new.is_some_and(|new| new.contains(&Cell::Unchanged)) {
+                    let seen = self.seen.entry(*table).or_default();
+                    seen.note_untouched_toast(
+                        &writer.pending_commits[*table],
+                        shape,
+                        change,
+                        None,
+                        stamp.lsn,
+                    );
+                }
+                self.push(writer, *table, shape, change, stamp)
+            }
             Route::Park => self
                 .park(change.relation, message, stamp)
                 .map(|()| 1 + i64::from(change.old.is_some() && change.new.is_some())),
@@ -368,13 +388,7 @@ impl Applier {
             return Ok(0);
         }
         let (rows, bytes) = pending_commit.push(change.relation, shape, change, stamp)?;
-        let seen = self.seen.entry(table).or_default();
-        seen.last_applied = Some(stamp.lsn);
-        if let Some(new) =
-            change.new.filter(|new| !change.insert && !shape.full && new.contains(&Cell::Unchanged))
-        {
-            seen.note_untouched_toast(pending_commit, shape, new, stamp.lsn);
-        }
+        self.seen.entry(table).or_default().last_applied = Some(stamp.lsn);
         self.pending_bytes += bytes;
         if self.pending_bytes > self.most_pending {
             self.pending_bytes = writer.make_room(self.most_pending)?;
@@ -440,22 +454,30 @@ impl Applier {
 }
 
 impl Seen {
-    /// A large key is no such value, since it comes in the old row.
-    #[cold]
-    fn note_untouched_toast(
+    /// A large key is no such value, since it comes in the old row. Without the Relation message that it was `sent`
+    /// under, the change has the table's present types.
+    pub(super) fn note_untouched_toast(
         &mut self,
         pending_commit: &PendingCommit,
         shape: &CellMapping,
-        new: &[Cell<'_>],
+        change: &Change<'_>,
+        sent: Option<&Relation>,
         lsn: Lsn,
     ) {
-        let Some(source) = &pending_commit.table.header.source else { return };
-        let cells = (0..new.len()).filter(|at| new[*at] == Cell::Unchanged && !shape.key_cells.contains(at));
-        for attribute in cells.filter_map(|at| source.attributes.get((*shape.targets.get(at)?)?)) {
-            self.untouched_toast
-                .entry(attribute.number)
-                .and_modify(|first| *first = lsn.min(*first))
-                .or_insert(lsn);
+        let (Some(source), Some(new), false) = (&pending_commit.table.header.source, change.new, shape.full)
+        else {
+            return;
+        };
+        for at in (0..new.len()).filter(|at| new[*at] == Cell::Unchanged && !shape.key_cells.contains(at)) {
+            let target = shape.targets.get(at).copied().flatten();
+            let Some(attribute) = target.and_then(|target| source.attributes.get(target)) else { continue };
+            let announced = sent.and_then(|relation| relation.columns.get(at));
+            let column = SentColumn {
+                number: attribute.number,
+                type_oid: announced.map_or(attribute.type_oid, |column| column.type_oid),
+                typmod: announced.map_or(attribute.typmod, |column| column.typmod),
+            };
+            self.untouched_toast.entry(column).and_modify(|first| *first = lsn.min(*first)).or_insert(lsn);
         }
     }
 }

@@ -4,8 +4,10 @@
 //! They were made under columns that no reading of the catalog may have seen, so their cells are matched by place or name, and
 //! converted by way of PostgreSQL's text. The rows that they make are ended by the copy's `T`, or by `D` rows.
 //!
-//! An update of a row that the lake has never had lacks the TOAST values that it left untouched. The pending commit notes
-//! a hole for those, which readers of the feed refuse to cross.
+//! An update of a row that the lake has never had lacks the TOAST values that it left untouched. It is left out, since the
+//! copy supersedes it, and readers of the feed are warned.
+
+use hashbrown::HashSet;
 
 use super::applier::Applier;
 use super::park::{Record, Remainder};
@@ -51,6 +53,11 @@ impl Applier {
         // Their rows do not stay, so what is wrong with them is no reason to copy the table.
         writer.pending_commits[table].flush(0)?;
         let resnapshot_reason = writer.pending_commits[table].resnapshot_reason.take();
+        // Where the feed has no earlier rows, it has only these keys' rows to take untouched TOAST values from.
+        let pending_commit = &writer.pending_commits[table];
+        let has_had_leaf =
+            pending_commit.has_rows_of(leaf) || pending_commit.table.header.based.contains_key(&leaf);
+        let mut introduced = (!has_had_leaf).then(HashSet::new);
         let mut mapping: Option<Mapping> = None;
         let mut rest = Remainder::default();
         parked.read(&self.stop.clone(), |Record { stamp, message, bytes }| {
@@ -71,11 +78,23 @@ impl Applier {
             };
             match message {
                 Message::Change(change) => {
+                    if introduced.as_mut().is_some_and(|keys| !introduce(keys, &mapping.shape, &change)) {
+                        pending_commit.table.header.note_superseded_changes(stamp.lsn);
+                        return Ok(());
+                    }
                     let old_texts = mapping.convert(change.old);
                     let new_texts = mapping.convert(change.new);
                     let old = mapping.cells(change.old, &old_texts);
                     let new = mapping.cells(change.new, &new_texts);
                     let change = Change { old: old.as_deref(), new: new.as_deref(), ..change };
+                    let seen = self.seen.entry(table).or_default();
+                    seen.note_untouched_toast(
+                        pending_commit,
+                        &mapping.shape,
+                        &change,
+                        Some(relation),
+                        stamp.lsn,
+                    );
                     self.push(writer, table, &mapping.shape, &change, stamp).map(drop)
                 }
                 _ => truncate(pending_commit, relation, &mapping.shape, stamp),
@@ -110,6 +129,34 @@ impl Relation {
     pub fn is_named(&self, name: &TableName) -> bool {
         self.schema == name.schema && self.name == name.table
     }
+}
+
+/// Notes the key of the change's row, and says whether the change can be given whole. If not, it is about a row
+/// that only the copy will introduce.
+fn introduce(keys: &mut HashSet<Vec<u8>>, shape: &CellMapping, change: &Change<'_>) -> bool {
+    let Some(new) = change.new.filter(|_| !shape.full) else { return true };
+    let old = change.old.unwrap_or(new);
+    let key = |row: &[Cell<'_>]| {
+        let mut key = Vec::new();
+        for &at in &shape.key_cells {
+            let cell = row.get(at).filter(|cell| **cell != Cell::Unchanged).or(old.get(at));
+            if let Some(Cell::Text(bytes) | Cell::Binary(bytes)) = cell {
+                key.extend_from_slice(&bytes.len().to_be_bytes());
+                key.extend_from_slice(bytes);
+            }
+        }
+        key
+    };
+    let lacks_value = |(at, cell): (usize, &Cell<'_>)| {
+        *cell == Cell::Unchanged
+            && shape.targets.get(at).is_some_and(Option::is_some)
+            && !shape.key_cells.contains(&at)
+    };
+    let is_whole = !new.iter().enumerate().any(lacks_value) || keys.contains(&key(old));
+    if is_whole {
+        keys.insert(key(new));
+    }
+    is_whole
 }
 
 /// A cell's value as text, and whether that is a value of its column.

@@ -14,7 +14,7 @@ mod replay;
 mod route;
 mod tail;
 
-pub use applier::{Applier, Owners, most_pending_bytes, root_leaves};
+pub use applier::{Applier, Owners, SentColumn, most_pending_bytes, root_leaves};
 pub use forward::Forwarding;
 pub use replay::Replay;
 pub use tail::Tail;

@@ -66,6 +66,9 @@ pub struct Hole {
     /// The column whose values are missing. Null if whole changes are.
     pub column: Option<String>,
     pub reason: String,
+    /// It lacks only updates of rows that the feed has yet to introduce, and that the copy at its end gives whole.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub superseded: bool,
 }
 
 /// A stretch of positions at which a table can be read.
@@ -147,7 +150,8 @@ impl Header {
 
     /// Opens a hole. It lasts until it is closed, since a missing value can be handed down to later changes.
     pub fn note_hole(&mut self, from: Lsn, column: Option<&str>, reason: &str) {
-        let is_open = |hole: &&mut Hole| hole.until.is_none() && hole.column.as_deref() == column;
+        let is_open =
+            |hole: &&mut Hole| hole.until.is_none() && !hole.superseded && hole.column.as_deref() == column;
         match self.holes.iter_mut().find(is_open) {
             Some(hole) => hole.from = hole.from.min(from),
             None => self.holes.push(Hole {
@@ -155,6 +159,21 @@ impl Header {
                 until: None,
                 column: column.map(str::to_owned),
                 reason: reason.to_owned(),
+                superseded: false,
+            }),
+        }
+    }
+
+    /// Notes that an update has been left out, since the lake has never had its row and it lacks a TOAST value.
+    pub fn note_superseded_changes(&mut self, from: Lsn) {
+        match self.holes.iter_mut().find(|hole| hole.until.is_none() && hole.superseded) {
+            Some(hole) => hole.from = hole.from.min(from),
+            None => self.holes.push(Hole {
+                from,
+                until: None,
+                column: None,
+                reason: "updates of rows that no copy had brought yet came without their TOAST values".into(),
+                superseded: true,
             }),
         }
     }

@@ -3,7 +3,7 @@
 use super::schema_log::SchemaLog;
 use super::server::SourceQueries;
 use super::table_state::{Retirement, TableState, TableStates, Unknown};
-use crate::apply::{Applier, Forwarding};
+use crate::apply::{Applier, Forwarding, SentColumn};
 use crate::lake::{Header, PendingCommit, Writer};
 use crate::model::{Lsn, Namespace, Pattern, Result, Stamp, TableName};
 use crate::schema::SourceTable;
@@ -164,8 +164,9 @@ impl<'a> LakeTables<'a> {
     pub fn note_stale_toast_values(&mut self, table: usize, old: &SourceTable, new: &SourceTable) {
         let Some(seen) = self.applier.seen.get(&table) else { return };
         let header = &mut self.writer.pending_commits[table].table.header;
-        for (&number, &first) in &seen.untouched_toast {
-            if let Some(attribute) = new.attribute(number).filter(|_| may_be_rewritten(old, new, number)) {
+        for (sent, &first) in &seen.untouched_toast {
+            if let Some(attribute) = new.attribute(sent.number).filter(|_| may_follow_rewrite(old, new, sent))
+            {
                 let reason = "the column was rewritten, and an update left its TOAST value out";
                 header.note_hole(first, Some(&attribute.column.name), reason);
             }
@@ -188,15 +189,26 @@ pub(super) fn headers(writer: &Writer) -> impl Iterator<Item = &Header> + Clone 
     writer.pending_commits.iter().map(|pending_commit| &pending_commit.table.header)
 }
 
-/// Whether a leaf has a new file, and the column has been altered or added too.
-fn may_be_rewritten(old: &SourceTable, new: &SourceTable, number: i16) -> bool {
-    let type_of =
-        |table: &SourceTable| table.attribute(number).map(|column| (column.type_oid, column.typmod));
+/// Whether a leaf has a new file, this very column has been altered, and the change need not be older than that.
+fn may_follow_rewrite(old: &SourceTable, new: &SourceTable, sent: &SentColumn) -> bool {
+    let Some((was, now)) = old.attribute(sent.number).zip(new.attribute(sent.number)) else { return false };
+    let old_type = (was.type_oid, was.typmod);
+    let has_new_type = old_type != (now.type_oid, now.typmod);
+    if old.oid != new.oid || (has_new_type && (sent.type_oid, sent.typmod) == old_type) {
+        return false;
+    }
     let mut leaves = old.leaves.iter().filter_map(|(oid, was)| Some((was, new.leaves.get(oid)?)));
     leaves.any(|(was, now)| {
-        let version = was.column_versions.get(&number);
-        let is_altered = type_of(old) != type_of(new)
-            || (version.is_some() && version != now.column_versions.get(&number));
-        is_altered && (was.file != now.file || was.attachment != now.attachment)
+        // A root has no file of its own.
+        let is_rewritten =
+            if was.file == 0 { was.attachment != now.attachment } else { was.file != now.file };
+        // A `USING` can change the values and keep the type. Then nothing tells the changes before it from those after.
+        // Attaching a partition gives its columns new versions too.
+        let version = was
+            .column_versions
+            .get(&sent.number)
+            .filter(|_| was.file == 0 || was.attachment == now.attachment);
+        is_rewritten
+            && (has_new_type || (version.is_some() && version != now.column_versions.get(&sent.number)))
     })
 }

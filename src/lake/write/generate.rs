@@ -81,6 +81,7 @@ fn add_hole(header: &mut Header, column: &String, from: Lsn, until: Lsn) {
             until: Some(until),
             column: Some(column.clone()),
             reason: "the source no longer has these rows, and their function has been altered or depends on the session that wrote them".into(),
+            superseded: false,
         }),
     }
 }

@@ -55,9 +55,18 @@ pub fn refuse_holes(
             columns.iter().any(|column| column.name == *name)
                 && !options.column_options.rules.excludes(&header.name, name)
         };
-        let mut holes = header.holes.iter().filter(|hole| hole.column.as_ref().is_none_or(is_given));
-        let Some(hole) = holes.find(|hole| hole.from <= to && hole.until.is_none_or(|until| from < until))
-        else {
+        let crossed =
+            header.holes.iter().filter(|hole| hole.from <= to && hole.until.is_none_or(|until| from < until));
+        let (superseded, holes): (Vec<_>, Vec<_>) = crossed.partition(|hole| hole.superseded);
+        for hole in superseded {
+            tracing::warn!(
+                "the changes of {} from {} on leave some out: {}; the copy that follows has their result",
+                header.name,
+                hole.from,
+                hole.reason
+            );
+        }
+        let Some(hole) = holes.into_iter().find(|hole| hole.column.as_ref().is_none_or(is_given)) else {
             continue;
         };
         let lacking =

@@ -1,17 +1,15 @@
-//! A TOAST value that an update left out is given as the source had it, or the range is refused.
+//! A TOAST value that an update left out is given as the source had it, or not at all.
 
 use super::*;
 
-/// Returns the position that the refusal offers to accept.
 #[track_caller]
-fn refused(lake: &Lake, table: &str, from: &str) -> String {
-    let changes = lake.command("changes", &[Folder::new().path(), "-t", table, "--from", from]).run();
-    let said = changes.fails_with(&["lack values of the column body", "--accept-gap"]).stderr;
-    said.split("--accept-gap ").nth(1).unwrap().trim().trim_end_matches('.').to_owned()
+fn assert_refused(lake: &Lake, from: &str) {
+    let changes = lake.command("changes", &[Folder::new().path(), "--from", from]).run();
+    changes.fails_with(&["lack values of the column body", "--accept-gap"]);
 }
 
 #[test]
-fn an_update_of_a_row_that_no_copy_has_brought_yet_is_a_hole() {
+fn an_update_of_a_row_that_no_copy_has_brought_yet_is_left_to_the_copy_with_a_warning() {
     let (db, lake) = synced(
         "CREATE TABLE p (id int, k int, n int, body text, PRIMARY KEY (id, k)) PARTITION BY LIST (k);
          ALTER TABLE p ALTER body SET STORAGE EXTERNAL; CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1)",
@@ -20,10 +18,9 @@ fn an_update_of_a_row_that_no_copy_has_brought_yet_is_a_hole() {
     db.run("CREATE TABLE p2 (LIKE p INCLUDING ALL); INSERT INTO p2 VALUES (1, 2, 1, incompressible(3000))");
     run_each(&db, &["ALTER TABLE p ATTACH PARTITION p2 FOR VALUES IN (2)", "UPDATE p SET n = 2"]);
     lake.sync();
-    let until = refused(&lake, "p", &start);
-    let accepted =
-        feed_with(&lake, &["-t", "p", "--from", &start, "--accept-gap", &until], "_op, n, length(body)");
-    assert_eq!(accepted, ["U 2", "D", "R 2 3000"]);
+    assert_eq!(feed(&lake, "p", &start, "_op, n, length(body)"), ["R 2 3000"]);
+    let changes = lake.command("changes", &[Folder::new().path(), "--from", &start]).run();
+    changes.succeeds().says(&["warning", "public.p", "without their TOAST values"]);
     assert_whole(&db, &lake);
 }
 
@@ -41,11 +38,11 @@ fn a_rewrite_makes_a_hole_only_for_the_column_that_it_may_have_changed() {
         db.run(&format!("ALTER TABLE t ALTER body TYPE {rewrite}"));
         db.run("UPDATE t SET n = n + 1");
         lake.sync();
-        refused(&lake, "t", &start);
+        assert_refused(&lake, &start);
     }
     let start = lake.position();
-    db.run("UPDATE t SET n = 9");
+    run_each(&db, &["UPDATE t SET n = 9", "ALTER TABLE t ALTER body TYPE text USING body || 'z'"]);
     lake.sync();
-    assert_eq!(feed(&lake, "t", &start, "_op, n, length(body)"), ["U 9 3002"]);
+    assert_eq!(feed(&lake, "t", &start, "_op, n, length(body)"), ["U 9 3002", "T", "R 9 3003"]);
     assert_whole(&db, &lake);
 }

@@ -193,21 +193,12 @@ impl<'a> Audit<'a> {
         }
         let (out, selection) =
             (Folder::new(), names.iter().flat_map(|name| ["-t", name]).collect::<Vec<_>>());
-        let run = |accepted: &[&str]| {
-            let command = self.lake.command(command, &[out.path(), "--format=csv", "--json"]);
-            command.args(args).args(&selection).args(accepted).run()
-        };
-        let mut output = run(&[]);
-        while let Some(until) = toast_hole_end(&output) {
-            output = run(&["--accept-gap", &until]);
-        }
-        // A new inheritance child has a consumer of its own, which starts elsewhere.
-        if output.code == Some(3) && output.stderr.contains("has a feed of its own") {
-            let report = output.json();
-            let children = report["left_out"].as_array().unwrap().iter();
-            output =
-                run(&children.flat_map(|child| ["-T", child["table"].as_str().unwrap()]).collect::<Vec<_>>());
-        }
+        let output = self
+            .lake
+            .command(command, &[out.path(), "--format=csv", "--json"])
+            .args(args)
+            .args(&selection)
+            .run();
         if output.code != Some(0) {
             return Err(output.exits_with(1));
         }
@@ -219,14 +210,6 @@ impl<'a> Audit<'a> {
         assert_eq!(tables.len(), names.len(), "{output:?}");
         Ok(tables)
     }
-}
-
-/// An update that comes before its row's first copy, or after a rewrite, can lack its TOAST value. A consumer who
-/// accepts that must still end up right.
-fn toast_hole_end(output: &Output) -> Option<String> {
-    let (_, rest) = output.stderr.split_once("lack values of the column big")?;
-    let (_, until) = rest.split_once("--accept-gap ")?;
-    Some(until.split('.').next()?.to_owned())
 }
 
 fn lsn(value: &Value) -> u64 {

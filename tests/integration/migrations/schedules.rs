@@ -148,7 +148,7 @@ impl Stage {
     }
 
     /// How many changes the server has sent, by schema and transaction, according to a copy of the lake's slot.
-    /// That leaves out a table that changes its schema.
+    /// That leaves out a table that changes its schema, and updates of rows that a new table's copy has yet to bring.
     fn sent(&self) -> BTreeMap<(String, String), usize> {
         let rows = self.db.query(&format!(
             "WITH message AS (SELECT xid, chr(get_byte(data, 0)) AS tag, substr(data, 2, 4) AS relation, substr(data, 6) AS rest
@@ -156,7 +156,7 @@ impl Stage {
                   home AS (SELECT DISTINCT relation, convert_from(substr(rest, 1, position('\\x00' IN rest) - 1), 'UTF8') AS schema
                            FROM message WHERE tag = 'R')
              SELECT schema, xid, count(*) FROM message JOIN home USING (relation)
-             WHERE tag IN ('I', 'U', 'D') AND schema NOT IN ('move_table', 'moved_to')
+             WHERE tag IN ('I', 'U', 'D') AND schema NOT IN ('move_table', 'moved_to') AND (tag, schema) <> ('U', 'drop_and_create')
              GROUP BY 1, 2",
             self.db.name()
         ));
