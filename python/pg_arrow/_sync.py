@@ -45,7 +45,9 @@ def sync(
     Raises:
         IncompleteError: A selected table or the Iceberg catalog is not current. The rest is committed.
     """
-    given = as_options(table=as_names(tables, "tables"), exclude_table=exclude, follow=follow) + as_options(**options)
+    given = as_options(table=as_names(tables, "tables"), exclude_table=exclude, follow=follow) + as_options(
+        **options
+    )
     if spark is not None and not hasattr(spark, "sparkContext"):
         raise UsageError("spark must be a classic SparkSession\n  Spark Connect cannot run these tasks.")
     request = SyncRequest(as_source(source), lake, given)
@@ -55,7 +57,9 @@ def sync(
         else:
             jobs = options.get("jobs")
             executors = _native.Executors(jobs if isinstance(jobs, int) and jobs > 0 else SPARK_JOBS)
-            report = _run(executors.sync(request, meter.watch), meter, partial(_hand_out, executors, spark, request))
+            report = _run(
+                executors.sync(request, meter.watch), meter, partial(_hand_out, executors, spark, request)
+            )
     return parse_report(report)
 
 

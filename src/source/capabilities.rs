@@ -172,8 +172,8 @@ impl Capabilities {
         let takers = takers.map(|kind| kind.noun()).collect::<Vec<_>>().join(" or ");
         // Whatever is of no other kind passes for a lake, even a folder that does not exist.
         let actual = if self.kind == Lake { "not" } else { self.kind.noun() };
-        let verdict = if rule.way_out.is_some() { "is" } else { "would have no effect: it is" };
-        let error = Error::usage(format!("--{option} {verdict} for {takers}, and this source is {actual}"));
+        let verb = if rule.way_out.is_some() { "is" } else { "would have no effect: it is" };
+        let error = Error::usage(format!("--{option} {verb} for {takers}, and this source is {actual}"));
         Refusal {
             option,
             error: error.hint(rule.way_out.unwrap_or("Leave it out.")),

@@ -8,7 +8,7 @@ use x509_parser::prelude::{GeneralName, X509Certificate};
 use super::rules::{Rules, is_self_issued, parse};
 
 /// What webpki makes of a chain.
-pub enum Verdict {
+pub enum ChainCheck {
     Valid,
     /// It has found no chain of a form that it knows. The fallback may.
     Unsupported(Error),
@@ -23,7 +23,7 @@ pub fn verify_chain(
     sent: &[CertificateDer<'_>],
     algorithms: &WebPkiSupportedAlgorithms,
     now: UnixTime,
-) -> Verdict {
+) -> ChainCheck {
     // libpq ends a chain only at a self-signed certificate. The others in the root file are intermediates.
     let mut roots = Vec::new();
     let mut intermediates = sent.to_vec();
@@ -49,12 +49,12 @@ pub fn verify_chain(
             .map(drop)
     });
     match verified {
-        Ok(()) => Verdict::Valid,
-        Err(error) if is_about_form(&error) => Verdict::Unsupported(error),
+        Ok(()) => ChainCheck::Valid,
+        Err(error) if is_about_form(&error) => ChainCheck::Unsupported(error),
         Err(error @ Error::NameConstraintViolation) if has_unsupported_constraint(rules, sent) => {
-            Verdict::Unsupported(error)
+            ChainCheck::Unsupported(error)
         }
-        Err(error) => Verdict::Invalid(error),
+        Err(error) => ChainCheck::Invalid(error),
     }
 }
 

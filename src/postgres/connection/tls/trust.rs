@@ -4,7 +4,7 @@ use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, UnixTime};
 use x509_parser::prelude::{ASN1Time, CertificateRevocationList, FromDer};
 
-use super::ordinary::{self, Verdict};
+use super::ordinary::{self, ChainCheck};
 use super::rules::{Rules, parse, rejected};
 use super::{fallback, names};
 use crate::model::{Error, ErrorKind, Result};
@@ -33,15 +33,15 @@ impl Trust {
         rules.check_server(&certificate)?;
         let search = || fallback::find_chain(&rules, &certificate, &intermediates);
         match ordinary::verify_chain(&rules, server, sent, algorithms, now) {
-            Verdict::Valid => tracing::debug!("webpki has verified the server's certificate chain"),
-            Verdict::Unsupported(reason) => {
+            ChainCheck::Valid => tracing::debug!("webpki has verified the server's certificate chain"),
+            ChainCheck::Unsupported(reason) => {
                 search()?;
                 tracing::debug!(
                     "the server's certificate chain is valid by libpq's rules (webpki: {reason})"
                 );
             }
             // The search cannot overrule webpki here. It only names the certificate at fault, which webpki does not.
-            Verdict::Invalid(reason) => {
+            ChainCheck::Invalid(reason) => {
                 search()?;
                 return Err(rejected(&certificate, &format!("has an invalid chain ({reason})")));
             }
