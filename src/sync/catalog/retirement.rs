@@ -29,6 +29,9 @@ pub fn retire(
     let is_still_there = namesake.is_some_and(|namesake| oid.is_none_or(|oid| oid == namesake.oid));
     let is_deselected = (is_still_there && snapshot.candidate(&name).is_none())
         || oid.is_some_and(|oid| reading.is_newly_excluded(oid, tables.writer));
+    let has_become_partition = oid.is_some_and(|oid| {
+        reading.taken_leaves().any(|leaf| leaf == oid) && !reading.is_newly_excluded(oid, tables.writer)
+    });
     let takes_changes = !is_deselected
         && !snapshot.has_moved_rows(&name)
         && !header.is_in_first_sync()
@@ -47,6 +50,9 @@ pub fn retire(
     let position = tables.position();
     if takes_changes {
         release_leaves(tables, server, reading, table)?;
+        tables.header_mut(table).close_holes(position);
+    } else if was_right && has_become_partition {
+        // Its rows are still selected, so what it has been given stays in its feed. The rest goes to its new table.
         tables.header_mut(table).close_holes(position);
     } else {
         tables.pending(table).roll_back()?;
