@@ -45,9 +45,8 @@ def sync(
     Raises:
         IncompleteError: A selected table or the Iceberg catalog is not current. The rest is committed.
     """
-    given = as_options(table=as_names(tables, "tables"), exclude_table=exclude, follow=follow) + as_options(
-        **options
-    )
+    given = as_options(table=as_names(tables, "tables"), exclude_table=exclude, follow=follow)
+    given += as_options(**options)
     if spark is not None and not hasattr(spark, "sparkContext"):
         raise UsageError("spark must be a classic SparkSession\n  Spark Connect cannot run these tasks.")
     request = SyncRequest(as_source(source), lake, given)

@@ -54,7 +54,7 @@ class Meter:
             self._display = None
 
     def _tick(self) -> None:
-        for is_warning, message in _native.take_news():
+        for is_warning, message in _native.take_log_messages():
             LOG.log(logging.WARNING if is_warning else logging.INFO, "%s", message)
         if self._is_shown and time.monotonic() >= self._due and (phase := self.watch.phase()):
             self._due = time.monotonic() + REDRAW_SECONDS

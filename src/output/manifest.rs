@@ -100,6 +100,9 @@ pub struct OutputSeries {
     /// Each `-T` and `--exclude-column`, which later runs must repeat or lift.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub exclusions: Vec<String>,
+    /// What those have matched in an archive's catalog, so that it stays out under another name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exclusion_matches: Option<serde_json::Value>,
     #[serde(default, skip_serializing_if = "WrittenSchemas::is_empty")]
     pub written: WrittenSchemas,
 }

@@ -43,7 +43,7 @@ mod native {
     #[pymodule_export]
     use super::sync::{Executors, carry_out, sync};
     #[pymodule_export]
-    use super::task::{Task, Watch, take_news};
+    use super::task::{Task, Watch, take_log_messages};
 
     #[pymodule_export]
     use super::visits::end_visits;

@@ -130,7 +130,7 @@ impl Watch {
 
 /// Empties the queue of log messages.
 #[pyfunction]
-pub fn take_news() -> Vec<(bool, String)> {
+pub fn take_log_messages() -> Vec<(bool, String)> {
     MESSAGES.lock().drain(..).collect()
 }
 

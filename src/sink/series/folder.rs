@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::model::{ColumnPattern, Context, Error, ErrorKind, Lsn, Pattern, Point, Result, Stop};
 use crate::output::{MANIFEST, Manifest, OutputSeries, Target};
+use crate::schema::ExclusionMatches;
 use crate::sink::file_set::position_mark;
 use crate::source::changes::{ChangeOptions, ResumePoint};
 use crate::source::slot::SlotFolder;
@@ -18,6 +19,8 @@ pub struct SeriesFolder {
     pub store: Store,
     /// What an earlier run has left.
     pub earlier: Option<Manifest>,
+    /// What the exclusions have matched in earlier runs from an archive.
+    exclusion_matches: ExclusionMatches,
     /// A local folder, locked for as long as this is held.
     lock: Option<File>,
 }
@@ -26,13 +29,20 @@ impl SeriesFolder {
     /// Refuses a folder with any other output: two sources' positions and files must never mix.
     pub fn open(target: &Target, options: &ChangeOptions, stop: &Stop) -> Result<Self> {
         let store = target.folder_store().ok_or_else(|| Error::usage(format!("{target} is no folder")))?;
-        let mut folder = Self { store, earlier: None, lock: None };
+        let mut folder =
+            Self { store, earlier: None, exclusion_matches: ExclusionMatches::default(), lock: None };
         folder.lock(stop)?;
         folder.earlier = folder.read_manifest()?;
         if let Some(earlier) = &folder.earlier {
             folder.refuse_other_output(earlier, options)?;
             folder.refuse_other_start(earlier, options)?;
             earlier.series.iter().try_for_each(|series| folder.require_exclusions(series, options))?;
+            if let Some(matches) = earlier.series.as_ref().and_then(|series| series.exclusion_matches.clone())
+            {
+                folder.exclusion_matches = serde_json::from_value(matches)
+                    .map_err(Error::malformed_from)
+                    .context(|| format!("cannot read the exclusions in the manifest of {}", folder.store))?;
+            }
         }
         Ok(folder)
     }
@@ -135,6 +145,7 @@ impl SeriesFolder {
             // 0/0 stands for the start of a history.
             position: self.end().filter(|&end| end != Lsn::default()),
             timeline: self.earlier.as_ref().and_then(|manifest| manifest.series.as_ref()?.timeline),
+            exclusion_matches: self.exclusion_matches.clone(),
             folder: Some(folder),
             goes_by_last_change: false,
         }

@@ -140,6 +140,11 @@ impl SeriesSink {
         manifest.finished = is_last && self.folder.store.is_remote();
         manifest.series = self.series.clone().map(|series| OutputSeries {
             timeline: self.start.report.timeline(),
+            exclusion_matches: self
+                .start
+                .report
+                .exclusion_matches()
+                .map(|matches| serde_json::json!(matches)),
             written: self.written.clone(),
             ..series
         });
@@ -162,6 +167,7 @@ fn continue_series(folder: &SeriesFolder, identity: &str, options: &ChangeOption
             timeline: None,
             from: options.from.map(|from| from.to_string()),
             exclusions,
+            exclusion_matches: None,
             written: WrittenSchemas::default(),
         }),
     }

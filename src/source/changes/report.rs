@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 
 use crate::model::{Description, Error, ErrorKind, Lsn, TableName};
 use crate::output::{LeftOutTable, Manifest, OutputGap};
+use crate::schema::ExclusionMatches;
 
 /// A source notes each finding before it hands over the window that the finding concerns.
 #[derive(Default)]
@@ -24,6 +25,7 @@ struct Findings {
     not_synced: Vec<LeftOutTable>,
     shortfall: Option<Error>,
     timeline: Option<u32>,
+    exclusion_matches: ExclusionMatches,
 }
 
 impl StreamReport {
@@ -47,6 +49,10 @@ impl StreamReport {
 
     pub(in crate::source) fn note_timeline(&self, timeline: u32) {
         self.0.lock().timeline = Some(timeline);
+    }
+
+    pub(in crate::source) fn note_exclusion_matches(&self, matches: &ExclusionMatches) {
+        self.0.lock().exclusion_matches.clone_from(matches);
     }
 
     pub(in crate::source) fn set_left_out(&self, tables: &[LeftOutTable]) {
@@ -97,6 +103,11 @@ impl StreamReport {
     /// The timeline of an archive's WAL.
     pub fn timeline(&self) -> Option<u32> {
         self.0.lock().timeline
+    }
+
+    /// What the exclusions have matched in an archive's catalog, if anything.
+    pub fn exclusion_matches(&self) -> Option<ExclusionMatches> {
+        Some(self.0.lock().exclusion_matches.clone()).filter(|matches| !matches.is_empty())
     }
 
     /// The tables that have been streamed.

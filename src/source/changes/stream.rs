@@ -7,6 +7,7 @@ use arrow_array::RecordBatch;
 use super::{ChangeSchema, StreamReport};
 use crate::model::{Control, Lsn, Result, TableName};
 use crate::output::{Manifest, OutputSlot};
+use crate::schema::ExclusionMatches;
 use crate::source::slot::{Acknowledgements, SlotFolder};
 
 /// Where changes go. A source asks it where to start, and has it open a sink once the tables are known.
@@ -61,6 +62,8 @@ pub struct ResumePoint {
     pub position: Option<Lsn>,
     /// The timeline on which an archive gave them.
     pub timeline: Option<u32>,
+    /// What the exclusions have matched in an archive so far.
+    pub exclusion_matches: ExclusionMatches,
     /// The folder that a slot's changes are in.
     pub folder: Option<SlotFolder>,
     /// Its consumer may resume from the `_lsn` of its last change, which can lie before the slot's position.

@@ -32,7 +32,13 @@ impl Trust {
         let intermediates = sent.iter().map(|der| parse(der)).collect::<Result<Vec<_>>>()?;
         rules.check_server(&certificate)?;
         let search = || fallback::find_chain(&rules, &certificate, &intermediates);
-        match ordinary::verify_chain(&rules, server, sent, algorithms, now) {
+        // A pinned certificate has no chain. webpki would hold it to another root of the same name.
+        let check = if rules.is_root(&certificate) {
+            ChainCheck::Unsupported(webpki::Error::UnknownIssuer)
+        } else {
+            ordinary::verify_chain(&rules, server, sent, algorithms, now)
+        };
+        match check {
             ChainCheck::Valid => tracing::debug!("webpki has verified the server's certificate chain"),
             ChainCheck::Unsupported(reason) => {
                 search()?;

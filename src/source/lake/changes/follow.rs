@@ -12,7 +12,7 @@ use crate::output::LeftOutTable;
 use crate::source::changes::{
     Batcher, ChangeDestination, ChangeOptions, Decoding, StreamReport, StreamStart,
 };
-use crate::source::lake::gaps::{gaps, refuse_holes};
+use crate::source::lake::gaps::{gaps, refuse_holes, refuse_start_inside_migration};
 use crate::source::lake::tables::{selected_tables, unselected_tables};
 use crate::source::lake::{children, exclusions};
 
@@ -38,6 +38,9 @@ pub(super) fn stream(
     }
     let lake = tail.lake();
     let (tables, reach) = known(lake, options)?.unwrap_or_default();
+    if let Some(from) = position {
+        tables.iter().try_for_each(|table| refuse_start_inside_migration(lake, table, from))?;
+    }
     let columns_at = end(lake, options.end())?.map_or(reach, |end| end.min(reach));
     let report = Arc::new(StreamReport::default());
     let start = StreamStart {

@@ -330,6 +330,7 @@ impl<'a, 'sink> Batches<'a, 'sink> {
     }
 
     fn note_descriptions(&self, tables: &Tables) {
+        self.report.note_exclusion_matches(tables.exclusions.followed());
         for table in &tables.tables {
             let Some(output) = self.output(table) else { continue };
             if table.key_names() != output.table.key_names() {

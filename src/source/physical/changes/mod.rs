@@ -49,6 +49,7 @@ pub fn stream(
         database: source.files.database.clone(),
         selection: options.selection.clone(),
         rules: options.column_options.rules.clone(),
+        followed: resume_point.exclusion_matches,
         ..TableOptions::default()
     };
     let mut replay = Replay::new(files, table_options, start, control)?;
@@ -149,6 +150,7 @@ impl Run<'_> {
         tables.sort_by(|one, other| one.name.cmp(&other.name));
         let report = Arc::new(StreamReport::default());
         follow::note_timeline(&replay.files, &report)?;
+        report.note_exclusion_matches(&replay.options.followed);
         let end = (!self.options.follow).then_some(end);
         Ok(StreamStart { tables, base: self.from, end, origin: replay.origin(), report })
     }
