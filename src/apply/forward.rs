@@ -56,7 +56,7 @@ impl Applier {
         // Where the feed has no earlier rows, it has only these keys' rows to take untouched TOAST values from.
         let pending_commit = &writer.pending_commits[table];
         let has_had_leaf =
-            pending_commit.has_rows_of(leaf) || pending_commit.table.header.based.contains_key(&leaf);
+            pending_commit.has_rows_of(leaf) || pending_commit.table.header.snapshotted.contains_key(&leaf);
         let mut introduced = (!has_had_leaf).then(HashSet::new);
         let mut mapping: Option<Mapping> = None;
         let mut rest = Remainder::default();

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use crate::model::Result;
-use crate::physical::internals::{Form, NoToast, Shape, Slot, Source};
+use crate::physical::internals::{Form, HeapColumn, NoToast, Shape, Slot};
 use crate::physical::{RowDecoder, Scratch, Version};
 use crate::types::disk::{Encoding, Printed};
 use crate::types::{Cells, Column, MoneyFormat, PgType, Rows, RowsBuilder};
@@ -22,7 +22,7 @@ impl Sample {
     fn new(sql: &'static str, slot: Slot) -> Self {
         let pg_type = name_fields(slot.form.sent_type());
         let column = Column { name: "v".into(), type_name: "sample".into(), pg_type };
-        let sources = vec![Source { slot, place: Some(0) }];
+        let sources = vec![HeapColumn { slot, place: Some(0) }];
         Self { sql, decoder: RowDecoder::new(vec![column], sources, Vec::new(), false, Encoding::UTF8) }
     }
 

@@ -46,5 +46,5 @@ pub use wal::*;
 #[cfg(any(test, fuzzing))]
 pub mod internals {
     pub use super::heap::page;
-    pub use super::rows::{Form, NoToast, Shape, Slot, Source};
+    pub use super::rows::{Form, HeapColumn, NoToast, Shape, Slot};
 }

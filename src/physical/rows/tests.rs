@@ -59,7 +59,13 @@ fn samples() -> impl Iterator<Item = (RowDecoder, String, Vec<u8>)> {
 
 fn decoder(slot: Slot) -> RowDecoder {
     let column = Column { name: "v".into(), type_name: "sample".into(), pg_type: slot.form.sent_type() };
-    RowDecoder::new(vec![column], vec![Source { slot, place: Some(0) }], Vec::new(), false, Encoding::UTF8)
+    RowDecoder::new(
+        vec![column],
+        vec![HeapColumn { slot, place: Some(0) }],
+        Vec::new(),
+        false,
+        Encoding::UTF8,
+    )
 }
 
 fn read(decoder: &RowDecoder, tuple: &[u8]) -> Result<Vec<u8>> {

@@ -130,7 +130,7 @@ pub fn remove(
     }
     for name in own_publication_names(slot).into_iter().chain([memory_publication_name(slot)]) {
         let publication = Publication::read(connection, &name, false)?;
-        match (publication.as_ref().and_then(Publication::keeper), metadata) {
+        match (publication.as_ref().and_then(Publication::owner), metadata) {
             (Some(keeper), Some(metadata)) if keeper != PublicationOwner::Lake(&metadata.id) => {
                 return Err(Error::refused(format!("the slot {slot} now belongs to another lake"))
                     .hint("This lake has nothing left on the server. To sync again, use a new folder."));

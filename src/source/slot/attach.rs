@@ -269,7 +269,7 @@ fn refuse_other_keeper(connection: &mut Connection, given: &Subscription) -> Res
     let slot = given.slot()?;
     match Publication::read(connection, &own_publication_names(slot)[0], false)?
         .as_ref()
-        .and_then(Publication::keeper)
+        .and_then(Publication::owner)
     {
         Some(PublicationOwner::Lake(_)) => Err(feeds_a_lake(slot)),
         Some(PublicationOwner::Changes(_)) if given.publication.is_some() => {

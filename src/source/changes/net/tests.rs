@@ -68,7 +68,9 @@ fn batch(table: &ChangeSchema, changes: &[Change], first: usize) -> RecordBatch 
 
 fn net_of(table: &Arc<ChangeSchema>, changes: &[Change], key: &[&str]) -> Result<Vec<Change>> {
     let columns = key.iter().map(ToString::to_string).collect();
-    let keys = vec![Arc::new(RowKey { leaf: 1, columns, is_unique: true, ..RowKey::default() }); 7];
+    let keys =
+        std::iter::repeat_n(Arc::new(RowKey { leaf: 1, columns, is_unique: true, ..RowKey::default() }), 7)
+            .collect::<Vec<_>>();
     let mut spool = NetSpool::new(MEMORY);
     for (at, chunk) in changes.chunks(7).enumerate() {
         spool.push(table, &batch(table, chunk, at * 7), &keys[..chunk.len()])?;
