@@ -77,7 +77,7 @@ pub struct Deltas {
 impl Deltas {
     pub(super) async fn start(mut worker: Worker<ChangeEvent>) -> Result<Self> {
         loop {
-            if let ChangeEvent::Start(start) = worker.take().await.map_err(Error)? {
+            if let ChangeEvent::Start(start) = worker.receive().await.map_err(Error)? {
                 let position = start.base.unwrap_or_default();
                 return Ok(Self { start, position, has_ended: false, warnings: Warnings::default(), worker });
             }
@@ -151,7 +151,7 @@ impl Deltas {
             return Ok(());
         };
         let settling = Worker::once(&worker::control(), move |control| slot.settle(&control.stop));
-        settling.map_err(Error)?.take().await.map_err(Error)
+        settling.map_err(Error)?.receive().await.map_err(Error)
     }
 }
 

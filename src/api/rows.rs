@@ -160,7 +160,7 @@ impl Read {
         });
         let mut worker = worker.map_err(Error)?;
         loop {
-            if let RowEvent::Head(head) = worker.take().await.map_err(Error)? {
+            if let RowEvent::Head(head) = worker.receive().await.map_err(Error)? {
                 return Ok(Rows { head, worker, warnings: rescued::Warnings::default() });
             }
         }

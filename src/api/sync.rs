@@ -91,11 +91,11 @@ impl SyncJob {
             run_sync(&options, &control)?.into_result()
         };
         let mut worker = Worker::once(&control, work).map_err(Error)?;
-        if let Either::Left((report, _)) = select(pin!(worker.take()), pin!(stop)).await {
+        if let Either::Left((report, _)) = select(pin!(worker.receive()), pin!(stop)).await {
             return report.map_err(Error);
         }
         worker.stop();
-        worker.take().await.map_err(Error)
+        worker.receive().await.map_err(Error)
     }
 
     fn checked_options(self) -> model::Result<SyncOptions> {

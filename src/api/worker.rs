@@ -61,7 +61,7 @@ impl<T: Send + 'static> Worker<T> {
     }
 
     /// Waits for the next result. The end of the job counts as an interruption.
-    pub async fn take(&mut self) -> Result<T> {
+    pub async fn receive(&mut self) -> Result<T> {
         self.results.recv().await.unwrap_or_else(|| Err(Error::interrupted()))
     }
 

@@ -34,7 +34,8 @@ pub fn pages(folder: Option<&Path>) -> Result<()> {
 
 /// Its file's name, and its text.
 fn page(command: &clap::Command) -> std::io::Result<(String, String)> {
-    let (man, mut text) = (clap_mangen::Man::new(command.clone()), Vec::new());
+    let man = clap_mangen::Man::new(command.clone());
+    let mut text = Vec::new();
     let man = man.source(concat!("pg_arrow ", env!("CARGO_PKG_VERSION")));
     man.render(&mut text)?;
     Ok((man.get_filename(), String::from_utf8_lossy(&text).replace(".SH EXTRA", ".SH NOTES")))

@@ -3,6 +3,7 @@
 use super::reports;
 use crate::model::Result;
 
+/// How a command that has not failed has ended, which decides between exit 0 and 3.
 pub enum Outcome {
     /// With a line that sums it up, if the report does not.
     Done(Option<String>),

@@ -8,7 +8,7 @@ use crate::api::warn_of_rescues;
 use crate::model::Result;
 use crate::options::OutputOptions;
 use crate::output::Target;
-use crate::source::Exported;
+use crate::sink::Exported;
 
 pub fn written(
     output: &OutputOptions,

@@ -11,6 +11,7 @@ use crate::model::{Error, Result};
 use crate::options::{CommandOptions, LoggingOptions, SettingsFile};
 use crate::source::refuse_connection_string;
 
+/// Why the arguments give no command to run.
 pub enum Unparsed {
     /// Also a request for help or the version.
     Grammar(clap::Error),

@@ -188,8 +188,8 @@ pub fn status(report: &StatusReport) -> String {
 
 pub fn compact(report: &CompactReport) -> String {
     let size = |files: usize, bytes| format!("{} ({})", count(files as u64, "file"), DecimalBytes(bytes));
-    let (before, after) =
-        (size(report.files_before, report.bytes_before), size(report.files_after, report.bytes_after));
+    let before = size(report.files_before, report.bytes_before);
+    let after = size(report.files_after, report.bytes_after);
     if before == after {
         format!("nothing to merge in {before}")
     } else {

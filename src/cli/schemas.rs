@@ -104,7 +104,8 @@ fn the_published_schemas_are_those_of_the_code() {
         ("verify", schema::<VerifyReport>()),
     ];
     for (name, schema) in &schemas {
-        let (path, text) = (folder.join(format!("{name}.schema.json")), format!("{schema:#}\n"));
+        let path = folder.join(format!("{name}.schema.json"));
+        let text = format!("{schema:#}\n");
         if std::env::var_os("UPDATE_SCHEMAS").is_some() {
             std::fs::write(&path, &text).unwrap();
         }

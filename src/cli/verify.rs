@@ -155,7 +155,8 @@ fn example(example: &Example) -> String {
         RowFault::Extra => "only in the lake",
     };
     let columns = example.columns.iter().map(|column| {
-        let (source, lake) = (value(column.source.as_deref()), value(column.lake.as_deref()));
+        let source = value(column.source.as_deref());
+        let lake = value(column.lake.as_deref());
         format!("    {}: {source} in the source, {lake} in the lake\n", column.name)
     });
     format!("  {}: {what}{copies}\n{}", key.join(", "), columns.collect::<String>())

@@ -1,3 +1,5 @@
+//! The journal's writer and readers, against torn, damaged and stale segments.
+
 use std::fs;
 use std::path::PathBuf;
 
@@ -75,8 +77,9 @@ fn resume(folder: &JournalFolder) -> Journal {
 }
 
 fn read(folder: &JournalFolder, mut after: Lsn) -> Vec<(Lsn, Vec<u8>)> {
-    let (mut cursor, mut open, mut found) =
-        (JournalCursor::open(folder, after).unwrap(), Vec::new(), Vec::new());
+    let mut cursor = JournalCursor::open(folder, after).unwrap();
+    let mut open = Vec::new();
+    let mut found = Vec::new();
     while let Some(frame) = cursor.as_mut().and_then(|cursor| cursor.next().unwrap()) {
         match frame {
             Frame::Part(part) => open.extend(part),
@@ -98,7 +101,8 @@ fn a_cut_at_any_byte_keeps_the_committed_prefix_and_is_damage_only_in_the_synced
     sample.journal.rotate(b"relations").unwrap();
     sample.write(4);
     sample.journal.sync().unwrap();
-    let (file, synced) = (sample.last_file(), sample.written[6].3 as usize);
+    let file = sample.last_file();
+    let synced = sample.written[6].3 as usize;
     sample.write(4);
     let whole = fs::read(&file).unwrap();
     for length in 0..=whole.len() {
@@ -144,8 +148,8 @@ fn a_power_loss_keeps_what_was_synced_and_the_next_writer_goes_on_from_there() {
         for _ in 0..3 {
             sample.write(5);
             let durable = sample.journal.sync().unwrap();
-            let (file, synced) =
-                (sample.last_file(), fs::metadata(sample.last_file()).unwrap().len() as usize);
+            let file = sample.last_file();
+            let synced = fs::metadata(sample.last_file()).unwrap().len() as usize;
             sample.write(5);
             sample.journal.rotate(b"").unwrap();
             sample.write(2);
@@ -178,10 +182,12 @@ fn a_missing_segment_is_damage() {
 
 #[test]
 fn frames_of_another_segment_or_lake_are_not_taken() {
-    let (mut ours, mut theirs) = (Sample::new(4), Sample::new(4));
+    let mut ours = Sample::new(4);
+    let mut theirs = Sample::new(4);
     ours.write(3);
     theirs.write(3);
-    let (head, frames) = (fs::read(ours.last_file()).unwrap(), fs::read(theirs.last_file()).unwrap());
+    let head = fs::read(ours.last_file()).unwrap();
+    let frames = fs::read(theirs.last_file()).unwrap();
     fs::write(ours.last_file(), [&head[..HEADER], &frames[HEADER..]].concat()).unwrap();
     ours.recovers(&[]);
     assert_eq!(read(&JournalFolder::new(theirs.folder.path().parent().unwrap(), "other"), START), []);
@@ -220,7 +226,8 @@ fn trimming_leaves_all_that_lies_past_the_position() {
 #[test]
 fn only_a_live_reader_holds_a_position() {
     let sample = Sample::new(7);
-    let (early, late) = (sample.folder.hold(Lsn(5)).unwrap(), sample.folder.hold(Lsn(9)).unwrap());
+    let early = sample.folder.hold(Lsn(5)).unwrap();
+    let late = sample.folder.hold(Lsn(9)).unwrap();
     let dead = sample.folder.holds_path().join("hold-dead");
     fs::write(&dead, 1u64.to_be_bytes()).unwrap();
     assert_eq!((sample.folder.held(), dead.exists()), (Some(Lsn(5)), false));

@@ -38,7 +38,7 @@ impl Lake {
     /// pin.
     pub fn open_pinned(store: &Store) -> Result<Self> {
         let lake = Self::open(store)?;
-        let pin = Pin::take(store, &pins(), READER, lake.horizon.version).map(Arc::new);
+        let pin = Pin::acquire(store, &pins(), READER, lake.horizon.version).map(Arc::new);
         let has_moved = pin.is_some() && lake.newest_horizon()? != lake.horizon.version;
         Ok(Self { pin, ..if has_moved { Self::open(store)? } else { lake } })
     }

@@ -16,7 +16,7 @@ pub(super) const NEAR: f64 = 0.8;
 const ONE_SLIP: f64 = 0.9;
 
 /// The way out for a rule that is spelled right.
-pub(super) const FOR_ABSENT: &str = "If it has been dropped or does not exist yet, write it with a wildcard, or remove it from the command or the settings file.";
+pub(super) const FOR_ABSENT: &str = "If it has been renamed, give its new name. If it has been dropped or does not exist yet, write it with a wildcard, or remove it from the command or the settings file.";
 
 /// A pattern of tables, as `-t` and `-T` take it.
 #[derive(Clone, Debug, Serialize, Deserialize)]

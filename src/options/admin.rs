@@ -13,6 +13,7 @@ use crate::model::Keep;
 use crate::schema::SlotName;
 use crate::source::Operation;
 
+/// The options of `status`.
 #[derive(Args, Clone, Default)]
 pub struct StatusOptions {
     /// A lake or an archive
@@ -40,6 +41,7 @@ impl CommandOptions for StatusOptions {
     }
 }
 
+/// The options of `expire`.
 #[derive(Args, Clone, Default)]
 pub struct ExpireOptions {
     /// A lake or an archive
@@ -66,6 +68,7 @@ impl CommandOptions for ExpireOptions {
     }
 }
 
+/// The options of `log`.
 #[derive(Args)]
 pub struct LogOptions {
     /// A lake or an archive
@@ -77,6 +80,7 @@ pub struct LogOptions {
     pub report: Report,
 }
 
+/// The options of `compact`.
 #[derive(Args)]
 pub struct CompactOptions {
     /// The lake's folder or URL
@@ -91,6 +95,7 @@ pub struct CompactOptions {
     pub report: Report,
 }
 
+/// The options of `detach`.
 #[derive(Args)]
 pub struct DetachOptions {
     #[command(flatten)]

@@ -14,6 +14,7 @@ use crate::postgres::Checkpoint;
 use crate::schema::SlotName;
 use crate::source::Point;
 
+/// The options of `archive`.
 #[derive(Args)]
 pub struct ArchiveOptions {
     #[command(flatten)]
@@ -58,6 +59,7 @@ fn base_age(text: &str) -> Result<Keep> {
     }
 }
 
+/// The options of `restore`.
 #[derive(Args)]
 pub struct RestoreOptions {
     /// A folder, or one in s3://, gs:// or az://, that `pg_arrow archive` has written
@@ -82,6 +84,7 @@ pub struct RestoreOptions {
     pub report: Report,
 }
 
+/// The options of `wal`.
 #[derive(Args)]
 pub struct WalOptions {
     /// A segment, a folder of segments, a data directory or an archive

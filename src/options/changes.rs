@@ -8,14 +8,15 @@ use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
 use super::output::OutputOptions;
 use super::shared::{FileOptions, Password, StateDir, Tables};
+use super::subscription::DecodingOptions;
 use super::values::{DEFAULT_INTERVAL, Interval};
 use crate::model::Lsn;
 use crate::postgres::Transport;
-use crate::schema::{KeylessRule, Plugin, SlotName};
+use crate::schema::SlotName;
 use crate::source::changes::ChangeOptions;
-use crate::source::server::SubscriptionChoices;
 use crate::source::{Operation, Point, Source};
 
+/// The options of `changes`.
 #[derive(Args, Clone, Default)]
 pub struct ChangesOptions {
     /// A lake, an archive, a base backup, or with --slot, a server (postgres://… or 'host=… dbname=…')
@@ -59,21 +60,15 @@ fields!(ChangesOptions {
     other: [source],
 });
 
+/// The options of `changes` that only a server's slot takes.
 #[derive(Args, Clone, Default)]
 #[command(next_help_heading = "From a server")]
 pub struct SlotOptions {
     /// Read this slot, which is created if need be, and move it on for what has been written durably
     #[arg(long, value_name = "NAME")]
     pub slot: Option<SlotName>,
-    /// Read through this existing publication, which is never altered
-    #[arg(long, value_name = "NAME")]
-    pub publication: Option<String>,
-    /// What decodes a new slot [default: pgoutput]
-    #[arg(long)]
-    pub plugin: Option<Plugin>,
-    /// For tables with no replica identity: skip them, set it to full, or append their inserts [default: skip]
-    #[arg(long, value_name = "[TABLE=]skip|full|append")]
-    pub keyless: Vec<KeylessRule>,
+    #[command(flatten)]
+    pub decoding: DecodingOptions,
     /// For a pipe: move the slot once a change is written, or up to the position that the consumer keeps in FILE
     #[arg(long, value_name = "written|FILE")]
     pub ack: Option<PathBuf>,
@@ -87,10 +82,7 @@ pub struct SlotOptions {
     pub password: Password,
 }
 
-fields!(SlotOptions {
-    options: [slot, publication, plugin, keyless, ack, overwrite, transport],
-    groups: [password],
-});
+fields!(SlotOptions { options: [slot, ack, overwrite, transport], groups: [decoding, password] });
 
 impl ChangesOptions {
     pub fn source(&self) -> Source {
@@ -115,15 +107,7 @@ impl ChangesOptions {
             follow: self.follow,
             accept_gap: self.accept_gap,
             columns_at: None,
-            subscription: SubscriptionChoices {
-                selection: self.tables.selection(),
-                slot: server.slot.clone(),
-                publication: server.publication.clone(),
-                plugin: server.plugin,
-                keyless: server.keyless.clone(),
-                exclude_columns: Some(columns.exclude_column.clone()),
-                casts: columns.casts(),
-            },
+            subscription: server.decoding.choices(server.slot.as_ref(), &self.tables, columns),
             transport: server.transport.unwrap_or_default(),
             ack: server.ack.clone(),
             overwrite: server.overwrite,

@@ -11,6 +11,7 @@ use super::shared::{FileOptions, Password, StateDir, Tables};
 use crate::model::{Error, Result};
 use crate::source::{Operation, Point, ScanOptions, Source};
 
+/// The options of `export`, and of the libraries' `read`.
 #[derive(Args, Clone, Default)]
 pub struct ExportOptions {
     /// A server (postgres://… or 'host=… dbname=…'), a lake, an archive, a base backup or a data directory

@@ -6,6 +6,7 @@ use super::choices::LogFormat;
 use super::field::{Arity, Field, fields};
 use crate::model::Result;
 
+/// How much is logged, and in what form.
 #[derive(Args, Clone, Default)]
 pub struct LoggingOptions {
     /// Print no progress and no summary, only warnings and errors

@@ -14,6 +14,7 @@ use crate::model::{Error, Result, Stop};
 use crate::output::{Format, Target};
 use crate::types::ColumnOptions;
 
+/// What OUT is, and how it is written.
 #[derive(Args, Clone, Default)]
 pub struct OutputOptions {
     /// A folder, one file (.parquet, .arrow, .csv, .jsonl), either in s3://, gs:// or az://, or - for standard output

@@ -12,6 +12,7 @@ use crate::postgres::{Endpoint, redact};
 use crate::source::physical::FileChoices;
 use crate::types::{CastRule, ColumnRules};
 
+/// Where a lake's local state lies.
 #[derive(Args, Clone, Default)]
 pub struct StateDir {
     /// The local folder of the journal, which a lake remembers [default: in a local lake, else the user's cache folder]
@@ -21,6 +22,7 @@ pub struct StateDir {
 
 fields!(StateDir { options: [state_dir] });
 
+/// Where a server's password comes from, if not from the connection string.
 #[derive(Args, Clone, Default)]
 pub struct Password {
     /// A shell command that prints the password; it runs for each connection
@@ -30,6 +32,7 @@ pub struct Password {
 
 fields!(Password { options: [password_command] });
 
+/// The selected and the excluded tables.
 #[derive(Args, Clone, Default)]
 pub struct Tables {
     /// Take the tables that match, as in pg_dump [default: all]
@@ -45,6 +48,7 @@ pub struct Tables {
 
 fields!(Tables { options: [table, exclude_table, standing_exclude_table] });
 
+/// The excluded columns, the casts, and the settings file.
 #[derive(Args, Clone, Default)]
 pub struct Columns {
     /// Leave out the columns that match; none lifts those that are remembered
@@ -63,6 +67,7 @@ pub struct Columns {
 
 fields!(Columns { options: [exclude_column, cast, standing_cast, config] });
 
+/// How many connections or threads work at once.
 #[derive(Args, Clone, Default)]
 pub struct Parallelism {
     /// How many connections or threads read at once [default: one more than the cores, up to 8]
@@ -72,6 +77,7 @@ pub struct Parallelism {
 
 fields!(Parallelism { options: [jobs] });
 
+/// Which part of PostgreSQL's files is read.
 #[derive(Args, Clone, Default)]
 #[command(next_help_heading = "From PostgreSQL's files")]
 pub struct FileOptions {
@@ -88,6 +94,7 @@ pub struct FileOptions {
 
 fields!(FileOptions { options: [database, wal, generation] });
 
+/// The server of a command that takes no other source.
 #[derive(Args, Clone, Default)]
 pub struct Server {
     /// The server, as psql takes it: postgres://… or 'host=… dbname=…'
@@ -98,6 +105,7 @@ pub struct Server {
 
 fields!(Server { options: [], groups: [password], other: [source] });
 
+/// The form of a command's report.
 #[derive(Args, Clone, Default)]
 pub struct Report {
     /// Print the report as JSON on standard output

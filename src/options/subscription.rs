@@ -8,6 +8,7 @@ use super::shared::{Columns, Report, Server, Tables};
 use crate::schema::{KeylessRule, Plugin, SlotName};
 use crate::source::server::SubscriptionChoices;
 
+/// The slot, tables and columns of a lake.
 #[derive(Args, Clone, Default)]
 pub struct SubscriptionOptions {
     #[command(flatten)]
@@ -15,6 +16,23 @@ pub struct SubscriptionOptions {
     /// The name of the slot to create [default: pg_arrow_ and a random suffix]
     #[arg(long, value_name = "NAME")]
     pub slot: Option<SlotName>,
+    #[command(flatten)]
+    pub decoding: DecodingOptions,
+    #[command(flatten)]
+    pub columns: Columns,
+}
+
+fields!(SubscriptionOptions { options: [slot], groups: [tables, decoding, columns] });
+
+impl SubscriptionOptions {
+    pub fn choices(&self) -> SubscriptionChoices {
+        self.decoding.choices(self.slot.as_ref(), &self.tables, &self.columns)
+    }
+}
+
+/// How a slot's changes are published and decoded.
+#[derive(Args, Clone, Default)]
+pub struct DecodingOptions {
     /// Read through this existing publication, which is never altered
     #[arg(long, value_name = "NAME")]
     pub publication: Option<String>,
@@ -24,26 +42,30 @@ pub struct SubscriptionOptions {
     /// For tables with no replica identity: skip them, set it to full, or append their inserts [default: skip]
     #[arg(long, value_name = "[TABLE=]skip|full|append")]
     pub keyless: Vec<KeylessRule>,
-    #[command(flatten)]
-    pub columns: Columns,
 }
 
-fields!(SubscriptionOptions { options: [slot, publication, plugin, keyless], groups: [tables, columns] });
+fields!(DecodingOptions { options: [publication, plugin, keyless] });
 
-impl SubscriptionOptions {
-    pub fn choices(&self) -> SubscriptionChoices {
+impl DecodingOptions {
+    pub(super) fn choices(
+        &self,
+        slot: Option<&SlotName>,
+        tables: &Tables,
+        columns: &Columns,
+    ) -> SubscriptionChoices {
         SubscriptionChoices {
-            selection: self.tables.selection(),
-            slot: self.slot.clone(),
+            selection: tables.selection(),
+            slot: slot.cloned(),
             publication: self.publication.clone(),
             plugin: self.plugin,
             keyless: self.keyless.clone(),
-            exclude_columns: Some(self.columns.exclude_column.clone()),
-            casts: self.columns.casts(),
+            exclude_columns: Some(columns.exclude_column.clone()),
+            casts: columns.casts(),
         }
     }
 }
 
+/// The options of `check`.
 #[derive(Args, Clone, Default)]
 pub struct CheckOptions {
     #[command(flatten)]

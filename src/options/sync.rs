@@ -18,6 +18,7 @@ use crate::postgres::Transport;
 use crate::source::Operation;
 use crate::sync::{Executors, OnGap};
 
+/// The options of `sync`.
 #[derive(Args, Clone, Default)]
 pub struct SyncOptions {
     /// A server (postgres://… or 'host=… dbname=…'), or an archive
@@ -127,6 +128,7 @@ fields!(SyncOptions {
     other: [source, lake, executors],
 });
 
+/// The Iceberg REST catalog that is to list a lake's tables.
 #[derive(Args, Clone, Default)]
 pub struct CatalogOptions {
     /// Also keep each table in this Iceberg REST catalog, or in none. Credentials come from PG_ARROW_CATALOG_TOKEN,

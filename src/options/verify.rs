@@ -9,6 +9,7 @@ use super::ineffective::{CommandOptions, Findings};
 use super::shared::{Parallelism, Password, Report, Tables};
 use crate::source::Operation;
 
+/// The options of `verify`.
 #[derive(Args, Clone, Default)]
 #[command(
     override_usage = "pg_arrow verify [OPTIONS] <SOURCE> <LAKE>\n       pg_arrow verify [OPTIONS] <LAKE>"

@@ -100,7 +100,7 @@ impl Heartbeat {
     }
 
     /// Reads a heartbeat, with the catalog's digest if `catalog` is set.
-    pub fn take(connection: &mut Connection, catalog: bool) -> Result<Self> {
+    pub fn read(connection: &mut Connection, catalog: bool) -> Result<Self> {
         let rows = connection.query_within(&format!("EXECUTE heartbeat({catalog})"), ANSWER_TIMEOUT)?;
         let row = rows.first().ok_or_else(|| Error::malformed("the server gave no row"))?;
         let (now, flushed) = read_now(row)?;

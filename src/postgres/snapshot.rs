@@ -27,7 +27,7 @@ pub enum LockOutcome {
 
 impl Snapshot {
     /// Begins a transaction with a new snapshot.
-    pub fn take(connection: Connection) -> Result<Self> {
+    pub fn begin(connection: Connection) -> Result<Self> {
         Self::begin_and_export(connection, "")
     }
 

@@ -12,6 +12,7 @@ use pyo3::types::{PyCapsule, PyIterator};
 
 use super::visits::visit;
 
+/// An Arrow schema, for the PyCapsule interface.
 #[pyclass(frozen, eq, module = "pg_arrow")]
 #[derive(PartialEq)]
 pub struct Schema(pub SchemaRef);
@@ -35,6 +36,7 @@ impl Schema {
     }
 }
 
+/// A record batch, for the PyCapsule interface.
 #[pyclass(frozen, module = "pg_arrow._native")]
 pub struct Batch(pub RecordBatch);
 

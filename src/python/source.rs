@@ -10,6 +10,7 @@ use crate::postgres::Endpoint;
 use crate::source;
 use crate::source::physical::FileChoices;
 
+/// A source's location and options, as Python gives them.
 #[derive(FromPyObject)]
 pub struct Source {
     location: PathBuf,

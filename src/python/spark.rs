@@ -23,7 +23,7 @@ impl Plan {
     /// Is done when the snapshot has ended.
     fn hold(&self) -> Task {
         let holder = Arc::clone(&self.holder);
-        Task::new(async move { Ok(holder.lock().await.take().await.is_ok()) })
+        Task::new(async move { Ok(holder.lock().await.receive().await.is_ok()) })
     }
 }
 
@@ -33,7 +33,7 @@ pub fn plan(request: ReadRequest, most: Option<usize>, idle_seconds: u64, watch:
     let read = request.into_read(watch);
     Task::new(async move {
         let mut holder = read?.divide(most, Duration::from_secs(idle_seconds))?;
-        let assignments = holder.take().await.map_err(Error)?;
+        let assignments = holder.receive().await.map_err(Error)?;
         Ok(Plan { assignments, holder: Arc::new(holder.into()) })
     })
 }

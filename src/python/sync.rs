@@ -14,6 +14,7 @@ use crate::model::{self, Control};
 use crate::source::{self, store};
 use crate::sync::{self as engine, Round};
 
+/// The arguments of `pg_arrow.sync`.
 #[derive(FromPyObject)]
 pub struct SyncRequest {
     source: Source,

@@ -140,5 +140,5 @@ where
     T: for<'py> IntoPyObject<'py> + Send + 'static,
 {
     let worker = Worker::once(&watch.0, work);
-    Task::new(async { worker.map_err(api::Error)?.take().await.map_err(api::Error) })
+    Task::new(async { worker.map_err(api::Error)?.receive().await.map_err(api::Error) })
 }

@@ -9,9 +9,10 @@ use super::series::{SeriesFolder, SeriesSink};
 use super::windows::OutputSink;
 use crate::model::{Control, Error, ErrorKind, Result, Stop, TableName};
 use crate::output::{Format, Target};
+use crate::sink::Exported;
+use crate::source::Source;
 use crate::source::changes::{ChangeDestination, ChangeOptions, ChangeSink, ResumePoint, StreamStart};
 use crate::source::slot::Acknowledgements;
-use crate::source::{Exported, Source};
 
 /// How long a stop waits for output that has begun.
 const PATIENCE: Duration = Duration::from_secs(3);

@@ -7,8 +7,9 @@ use arrow_array::{ArrayRef, RecordBatch};
 
 use crate::model::{Context, Control, Description, Error, ErrorKind, Result, Stop, TableName};
 use crate::output::{Files, Layout, Manifest, OutputTable, Part, Sink, Target};
+use crate::sink::Exported;
 use crate::source::scan::{RowSink, ScanPlan, SchemaRules, TableHead, TableWriter, with_positions};
-use crate::source::{Exported, ScanOptions, Source, rescued_rows};
+use crate::source::{ScanOptions, Source, rescued_rows};
 use crate::types::rescued;
 
 /// Exports the selected tables. Nothing appears in a folder or a file before all of them are whole.

@@ -10,7 +10,7 @@ use super::table_file::{FileSettings, FinishedFile, TableFile};
 use super::widen::Widening;
 use crate::model::{Context, Control, Lsn, Result, TableName, run_in_order};
 use crate::output::{Manifest, OutputTable, Staging, Target, WrittenSchemas, batch_bytes};
-use crate::source::Exported;
+use crate::sink::Exported;
 use crate::source::changes::{ChangeSchema, TableReader};
 use crate::types::rescued::column_argument;
 

@@ -5,7 +5,7 @@ use super::table_file::FileSettings;
 use super::windows::{OutputSink, WindowTracker};
 use crate::model::{Control, Result, Stop};
 use crate::output::{LeftOutTable, Target};
-use crate::source::Exported;
+use crate::sink::Exported;
 use crate::source::changes::{ChangeBatch, ChangeSink, StreamStart, TableReader};
 
 /// Also takes a pipe for the one table of a lake's or an archive's range, whose columns are known beforehand.

@@ -1,4 +1,4 @@
-//! Where rows and changes go. Any source joins any sink; `output` does the encoding.
+//! Where rows and changes go. Any source joins any sink; `output` does the encoding, and `exported` is the report.
 //!
 //! Rows:
 //! - `export`: into the files of OUT.
@@ -21,6 +21,7 @@ mod channel;
 mod decimals;
 mod delivery;
 mod export;
+mod exported;
 mod file_set;
 mod files;
 mod pipe;
@@ -33,4 +34,5 @@ mod windows;
 pub use channel::{ChangeChannel, ChangeEvent};
 pub use delivery::deliver_changes;
 pub use export::export;
+pub use exported::Exported;
 pub use row_channel::{RowChannel, RowEvent, RowsHead};

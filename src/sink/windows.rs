@@ -2,7 +2,7 @@
 
 use crate::model::{Error, Lsn, Result};
 use crate::output::Target;
-use crate::source::Exported;
+use crate::sink::Exported;
 use crate::source::changes::{ChangeBatch, ChangeSchema, ChangeSink, StreamStart};
 
 /// A sink that writes to OUT.

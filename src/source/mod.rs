@@ -23,4 +23,4 @@ pub mod slot;
 pub use capabilities::{Operation, Refusal};
 pub use open::{Opened, Source, refuse_connection_string, store};
 pub use point::Point;
-pub use scan::{Exported, ScanOptions, SchemaChoice, rescued_rows};
+pub use scan::{ScanOptions, SchemaChoice, rescued_rows};

@@ -47,7 +47,7 @@ pub struct Pinned {
 
 impl Pin {
     /// `None` for a program that may not write there. The folder's parent must exist.
-    pub fn take(store: &Store, folder: &str, role: &str, value: u64) -> Option<Self> {
+    pub fn acquire(store: &Store, folder: &str, role: &str, value: u64) -> Option<Self> {
         let key = || Some(format!("{folder}/{role}-{:016x}{SUFFIX}", getrandom::u64().ok()?));
         let Some(root) = store.local_root() else { return Self::lease(store, key()?, value) };
         let _ = fs::create_dir(root.join(folder));

@@ -174,13 +174,16 @@ mod tests {
 
     #[test]
     fn every_unmatched_row_is_counted_however_many_there_are() {
-        let (mut digests, mut random) = (DigestSpool::new(1 << 10), fastrand::Rng::with_seed(7));
+        let mut digests = DigestSpool::new(1 << 10);
+        let mut random = fastrand::Rng::with_seed(7);
         let mut add = |side, key, row| {
             digests.add(&[Digest { key, row, place: Place { side, part: 0, row: 0 } }]).unwrap()
         };
         let mut expected = [0; 3];
         for _ in 0..MATCHED_AT_ONCE {
-            let (key, row, fate) = (random.u64(..), random.u64(..), random.usize(..8));
+            let key = random.u64(..);
+            let row = random.u64(..);
+            let fate = random.usize(..8);
             if fate != 2 {
                 add(Side::Source, key, row);
             }

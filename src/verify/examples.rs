@@ -10,6 +10,7 @@ use super::plan::Pair;
 
 const SHOWN_CHARACTERS: usize = 120;
 
+/// The way in which a row differs.
 #[derive(Clone, Copy, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum RowFault {
@@ -32,6 +33,7 @@ pub struct Example {
     pub columns: Vec<ColumnDifference>,
 }
 
+/// One column's values in a row that differs.
 #[derive(Serialize, JsonSchema)]
 pub struct ColumnDifference {
     pub name: String,

@@ -7,6 +7,7 @@ use super::examples::Example;
 use crate::lake::{Audit, Fault};
 use crate::model::{Lsn, TableName};
 
+/// Whether a lake is whole, and whether it equals its source.
 #[derive(Serialize, JsonSchema)]
 pub struct VerifyReport {
     /// Nothing is damaged, there is no fault, and every table is equal or skipped.
@@ -23,6 +24,7 @@ pub struct VerifyReport {
     pub moved_from: Option<String>,
 }
 
+/// How a table compares with its source.
 #[derive(Clone, Copy, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ComparisonOutcome {
@@ -35,6 +37,7 @@ pub enum ComparisonOutcome {
     Skipped,
 }
 
+/// One table's comparison with its source.
 #[derive(Serialize, JsonSchema)]
 pub struct TableComparison {
     /// As `-t` takes it.

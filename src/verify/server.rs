@@ -140,7 +140,7 @@ fn align_by_transactions(
         lake = catch_up.reach(lake, end, watcher)?;
     }
     for _ in 0..MOST_SNAPSHOTS {
-        let mut snapshot = Snapshot::take(watcher.endpoint().connect(stop)?)?;
+        let mut snapshot = Snapshot::begin(watcher.endpoint().connect(stop)?)?;
         let end = postgres::barrier(watcher, Lsn::default(), stop)?.lsn;
         let invisible = InvisibleTransactions::read(&mut snapshot.connection)?;
         let xmin = snapshot.connection.query_one("SELECT pg_snapshot_xmin(pg_current_snapshot())")?.get(0)?;

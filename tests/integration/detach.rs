@@ -60,10 +60,11 @@ fn another_databases_slot_and_another_lakes_are_left_alone() {
 }
 
 #[test]
-fn a_slots_memory_publication_shows_on_any_host_that_it_is_ours() {
+fn another_programs_slot_needs_force_though_we_have_read_it_and_remember_it() {
     let db =
         Db::new(&format!("{TABLE}; ALTER TABLE t ADD secret text; CREATE PUBLICATION theirs FOR TABLE t"));
     let slot = db.name();
+    db.run(&format!("SELECT pg_create_logical_replication_slot('{slot}', 'pgoutput')"));
     let read = pg_arrow(&[
         "changes",
         &db.url(),
@@ -75,6 +76,8 @@ fn a_slots_memory_publication_shows_on_any_host_that_it_is_ours() {
     ]);
     read.home(&Folder::new()).run().succeeds();
     assert!(db.publications().contains(&format!("{slot}_memory")));
-    pg_arrow(&["detach", &db.url(), "--slot", slot]).home(&Folder::new()).run().succeeds();
+    let detach = || pg_arrow(&["detach", &db.url(), "--slot", slot]).home(&Folder::new());
+    detach().run().fails_with(&["--force"]);
+    detach().args(&["--force"]).run().succeeds();
     assert_eq!((db.slots(), db.publications()), (vec![], vec!["theirs".to_owned()]));
 }

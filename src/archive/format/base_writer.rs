@@ -94,7 +94,7 @@ impl<'a> BaseWriter<'a> {
         format!("{BASES}/{}/{name}.zst", self.id)
     }
 
-    pub fn take(&mut self, part: BackupPart<'_>) -> Result<()> {
+    pub fn add_part(&mut self, part: BackupPart<'_>) -> Result<()> {
         match (part, &mut self.tar) {
             (BackupPart::Data(bytes), Some(tar)) => tar.feed(bytes),
             (BackupPart::Data(bytes), None)
@@ -139,7 +139,7 @@ impl<'a> BaseWriter<'a> {
 
     /// Checks the backup against its manifest, and writes its index. Its time is that of its checkpoint, for
     /// want of a better one.
-    pub fn finish(mut self, system: &str, (start, timeline): (Lsn, u32), end: Lsn) -> Result<Base> {
+    pub fn finish(mut self, system: &str, start: Lsn, timeline: u32, end: Lsn) -> Result<Base> {
         manifest::check(&self.manifest, &self.members)?;
         let control = ControlFile::parse(&self.control).context(|| ControlFile::PATH)?;
         if control.system.to_string() != system {

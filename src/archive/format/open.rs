@@ -53,7 +53,7 @@ impl Archive {
 
     pub(super) fn open_as(store: &Store, role: &str) -> Result<Self> {
         let log = CommitLog::new(store, PRIVATE);
-        let pin = Pin::take(store, PINS, role, 0).map(Arc::new);
+        let pin = Pin::acquire(store, PINS, role, 0).map(Arc::new);
         let (state, horizon) = load(store, &log)?;
         pin.iter().for_each(|pin| pin.move_to(state.version));
         Ok(Self { store: store.clone(), state, log, pin, horizon, seen: Instant::now() })

@@ -25,6 +25,7 @@ pub struct Replayed {
     pub tablespaces: BTreeMap<u32, String>,
 }
 
+/// The WAL segments that a restore writes.
 pub struct Segments<'a> {
     destination: &'a Destination,
     format: WalFormat,
@@ -54,7 +55,9 @@ impl<'a> Segments<'a> {
         phase: &Phase,
         stop: &Stop,
     ) -> Result<Replayed> {
-        let (format, mut replayed, mut patches) = (self.format, Replayed::default(), Vec::new());
+        let format = self.format;
+        let mut replayed = Replayed::default();
+        let mut patches = Vec::new();
         let mut copying = Copying { source, segments: self, end: range.end, phase };
         let scanned = scan(&mut copying, format.segment_start(range.start), stop, |record| {
             match record.event()?.filter(|_| record.lsn >= range.start) {
@@ -110,7 +113,7 @@ impl<'a> Segments<'a> {
 
     /// The bytes lie within one segment, which bears the name of the last timeline to have a part in it.
     fn write(&mut self, at: Lsn, bytes: &[u8]) -> Result<()> {
-        let timeline = self.history.timeline_at(Lsn(self.format.segment_end(at).0 - 1));
+        let timeline = self.history.timeline_at(self.format.segment_end(at).previous());
         let path = PathBuf::from(format!("pg_wal/{}", self.format.segment_name(timeline, at)));
         let doing = || self.destination.cannot_write(&path);
         let file = match &mut self.open {

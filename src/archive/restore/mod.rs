@@ -43,6 +43,7 @@ pub struct RestoreRequest {
     pub is_durable: bool,
 }
 
+/// What a restore has written.
 #[derive(Serialize, JsonSchema)]
 pub struct RestoreReport {
     pub folder: String,
@@ -65,6 +66,7 @@ pub struct RestoreReport {
     pub settings_turned_off: Vec<String>,
 }
 
+/// The last transaction that a restore holds.
 #[derive(Serialize, JsonSchema)]
 pub struct LastCommit {
     /// Without its epoch.

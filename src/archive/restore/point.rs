@@ -37,7 +37,8 @@ pub fn resolve<'a>(
         None => Error::refused(format!("there is nothing to restore in {place}{}", archive.store)),
     };
     for Generation { number, bases, end, time, .. } in with_base() {
-        let (from, since) = (bases[0].end, bases[0].time);
+        let from = bases[0].end;
+        let since = bases[0].time;
         error = error.hint(format!("Generation {number} reaches from {from} ({since}) to {end} ({time})."));
     }
     Err(match point {

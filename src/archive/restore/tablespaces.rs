@@ -30,6 +30,7 @@ impl FromStr for Mapping {
     }
 }
 
+/// Where a tablespace has been restored.
 #[derive(Serialize, JsonSchema)]
 pub struct TablespaceReport {
     pub oid: u32,

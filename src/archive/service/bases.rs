@@ -85,7 +85,7 @@ fn store_base(session: &Session<'_>, backup: BaseBackupStream) -> Result<()> {
         if let BackupPart::Data(bytes) = part {
             phase.advance(bytes.len() as u64, 0);
         }
-        base_writer.take(part)
+        base_writer.add_part(part)
     });
     let ended = Instant::now();
     let finished = received.and_then(|(end, _)| {
@@ -95,7 +95,7 @@ fn store_base(session: &Session<'_>, backup: BaseBackupStream) -> Result<()> {
                 "it starts at {start} on timeline {timeline}, outside the archived WAL"
             )));
         }
-        base_writer.finish(&session.settings.system, (start, timeline), end)
+        base_writer.finish(&session.settings.system, start, timeline, end)
     });
     let mut base = finished.context(|| "cannot take a base")?;
     drop(phase);

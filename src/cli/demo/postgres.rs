@@ -44,7 +44,8 @@ impl Postgres {
         keeper.arg(&programs).arg(folder.path()).arg(port.to_string());
         // PostgreSQL refuses to run as root.
         if id(&["-u"])? == 0 {
-            let (user, group) = (id(&["-u", "nobody"])?, id(&["-g", "nobody"])?);
+            let user = id(&["-u", "nobody"])?;
+            let group = id(&["-g", "nobody"])?;
             for path in [&password_file, folder.path()] {
                 chown(path, Some(user), Some(group))?;
             }

@@ -47,7 +47,8 @@ fn tour(postgres: &Postgres, program: &Path, lake: &str, stop: &Stop) -> Result<
     trade_for_a_second(stop)?;
     show("The next sync takes only what changed.", &sync)?;
 
-    let (before, after) = (format!("before-xid:{xid}"), format!("xid:{xid}"));
+    let before = format!("before-xid:{xid}");
+    let after = format!("xid:{xid}");
     let products = ["-", "-t", "products", "--format", "csv"];
     show(
         "The lake knows every transaction, so here are the prices just before that one.",

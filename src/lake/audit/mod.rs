@@ -98,7 +98,7 @@ pub fn audit(
         // It says best what is there instead of a lake.
         Lake::open(store)?;
     }
-    let _pin = Pin::take(store, &pins(), READER, 0);
+    let _pin = Pin::acquire(store, &pins(), READER, 0);
     let log = CommitLog::new(store, PRIVATE);
     let auditor =
         Auditor { store: store.clone(), log, unpublished, stop: stop.clone(), found: Mutex::default() };

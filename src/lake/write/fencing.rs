@@ -22,7 +22,7 @@ impl Writer {
             return Err(self.lake.taken_over());
         }
         if !self.pin.as_ref().is_some_and(Pin::has_stood) {
-            self.pin = Pin::take(&self.lake.store, &pins(), WRITER, version - 1);
+            self.pin = Pin::acquire(&self.lake.store, &pins(), WRITER, version - 1);
             // The number may have been free only because its entry had expired.
             if self.lake.newest_horizon()? > version {
                 return Err(self.lake.taken_over());
@@ -82,7 +82,7 @@ impl Writer {
 impl Lake {
     /// Shows that a writer is running. Fails if an expiry has already passed the state that was read.
     pub fn pin_writer(&self) -> Result<Option<Pin>> {
-        let pin = Pin::take(&self.store, &pins(), WRITER, self.state.version());
+        let pin = Pin::acquire(&self.store, &pins(), WRITER, self.state.version());
         if self.newest_horizon()? > self.state.version() { Err(self.taken_over()) } else { Ok(pin) }
     }
 

@@ -127,7 +127,7 @@ impl Notices {
         self.waiting.is_empty()
     }
 
-    pub fn take(&mut self) -> Vec<Notice> {
+    pub fn drain(&mut self) -> Vec<Notice> {
         self.warned.clear();
         std::mem::take(&mut self.waiting)
     }

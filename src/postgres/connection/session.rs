@@ -101,7 +101,7 @@ impl Connection {
     }
 
     pub fn take_notices(&mut self) -> Vec<Notice> {
-        self.notices.take()
+        self.notices.drain()
     }
 
     /// Runs one or more statements, and discards their rows.

@@ -136,7 +136,8 @@ impl Streamed {
     ) -> Result<()> {
         self.spool.drain(stop, |message| {
             let mut fields = Cursor::new(message);
-            let (tag, part) = (fields.u8()?, fields.u32()?);
+            let tag = fields.u8()?;
+            let part = fields.u32()?;
             // The server describes a relation again only after an abort that it has reported.
             let counts =
                 part == xid || self.standing.contains(part) || (tag == b'R' && !self.aborted.contains(part));

@@ -9,8 +9,9 @@ use arrow_array::RecordBatch;
 
 use crate::model::{Lsn, Result, TableName};
 use crate::output::{BATCH_ROWS, Destination, FileWriter, Files, Jsonl, Manifest, OutputTable, Target};
+use crate::sink::Exported;
 use crate::source::changes::{BatchSpool, ChangeBatch, ChangeSchema, SpooledBatch, StreamStart};
-use crate::source::{Exported, rescued_rows};
+use crate::source::rescued_rows;
 
 /// Of one window. The rest of a larger transaction waits in a temporary file.
 const WINDOW_MEMORY: usize = 32 << 20;

@@ -17,7 +17,7 @@ use super::table_file::FileSettings;
 use super::windows::{OutputSink, WindowTracker};
 use crate::model::{Context, Error, Result, Stop};
 use crate::output::{Format, Target};
-use crate::source::Exported;
+use crate::sink::Exported;
 use crate::source::changes::{ChangeBatch, ChangeOptions, ChangeSink, StreamStart};
 
 const ACKNOWLEDGE_EVERY: Duration = Duration::from_millis(250);

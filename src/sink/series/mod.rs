@@ -16,7 +16,7 @@ use super::table_file::FileSettings;
 use super::windows::{OutputSink, WindowTracker};
 use crate::model::{Result, Stop};
 use crate::output::{Manifest, OutputGap, OutputSeries, OutputTable, Target, WrittenSchemas};
-use crate::source::Exported;
+use crate::sink::Exported;
 use crate::source::changes::{ChangeBatch, ChangeOptions, ChangeSink, StreamOrigin, StreamStart};
 
 /// A backlog is published whenever it has come to this much.

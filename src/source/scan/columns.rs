@@ -8,15 +8,8 @@ use arrow_schema::{DataType, Field, Schema, SchemaRef};
 
 use crate::model::change::RESCUED;
 use crate::model::{Lsn, Result, UniqueNames};
-use crate::output::{Format, Layout, Manifest};
+use crate::output::{Format, Layout};
 use crate::types::Projection;
-
-/// What a command has written.
-pub struct Exported {
-    pub manifest: Manifest,
-    /// How many rows have a value that only `_rescued` holds.
-    pub rescued_rows: u64,
-}
 
 /// The table's columns, and then `_rescued` if it is asked for.
 pub(super) fn layout(projection: &Projection, format: Format, with_rescued: bool) -> Layout {

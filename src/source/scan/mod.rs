@@ -14,7 +14,7 @@ mod driver;
 mod plan;
 mod sample;
 
-pub use columns::{Exported, projected, rescued_rows, with_positions};
+pub use columns::{projected, rescued_rows, with_positions};
 pub use driver::{RowSink, SchemaRules, TableHead, TableWriter};
 pub use plan::{RoomCheck, Scan, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitRows, SplitTask};
 pub use sample::SchemaChoice;

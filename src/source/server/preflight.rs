@@ -8,6 +8,7 @@ use crate::model::{Error, ErrorKind, Result, Stop, Wanted, sql};
 use crate::postgres::{self, CatalogSnapshot, Connection, Endpoint, Provider, SlotRisks};
 use crate::schema::{Finding, Plugin, Subscription};
 
+/// Whether a database can be synced, and what stands in the way.
 #[derive(Default, Serialize, JsonSchema)]
 pub struct CheckReport {
     /// The tables that a sync would take.

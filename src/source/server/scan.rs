@@ -50,7 +50,7 @@ pub fn plan_scan(
     let mut attempt = 0;
     loop {
         attempt += 1;
-        let mut reader = SnapshotReader { snapshot: Snapshot::take(connection)?, scans: Vec::new() };
+        let mut reader = SnapshotReader { snapshot: Snapshot::begin(connection)?, scans: Vec::new() };
         if options.row_security {
             reader.snapshot.connection.execute("SET LOCAL row_security = on")?;
         }

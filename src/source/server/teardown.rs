@@ -14,6 +14,7 @@ use crate::postgres::{
 use crate::schema::{SlotName, own_publication_names};
 use crate::store::Store;
 
+/// What `detach` has removed from the server, or would remove.
 #[derive(Default, Serialize, JsonSchema)]
 pub struct DetachReport {
     /// Nothing was removed: this is what would be.

@@ -146,7 +146,7 @@ impl HeartbeatThread<'_> {
 
     fn ask_server(&mut self, with_digest: bool) -> Result<Heartbeat> {
         self.last_beat = Instant::now();
-        let heartbeat = Heartbeat::take(&mut self.connection, with_digest)?;
+        let heartbeat = Heartbeat::read(&mut self.connection, with_digest)?;
         if with_digest {
             // One slow answer is more often a busy machine than a large catalog.
             let took = self.last_beat.elapsed();

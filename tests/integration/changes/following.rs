@@ -129,3 +129,27 @@ fn a_follower_of_a_lake_reports_a_table_that_the_sync_has_lost() {
     follow().run().exits_with(3).says(&["public.b"]).prints(&["public.a"]);
     follow().args(&["-T", "b"]).run().succeeds();
 }
+
+#[test]
+fn a_folder_of_an_archive_keeps_out_what_was_renamed_before_a_restart() {
+    let sources = EverySource::new("CREATE TABLE users (id int PRIMARY KEY, card text)");
+    let db = sources.db();
+    let run = |sql: &str| {
+        db.run(sql);
+        let xid = db.query("INSERT INTO users (id) SELECT max(id) + 1 FROM users RETURNING txid_current()");
+        pg_arrow(&["archive", &db.url(), sources.stored.archive.path()]).run().succeeds();
+        let to = format!("--to=xid:{}", xid[0][0]);
+        let args = ["--follow", "--format=csv", "--json", "--exclude-column=users.card", &to];
+        sources.command(ARCHIVE, "out/", &args).run().succeeds().json()["rows"].as_u64().unwrap()
+    };
+    run("INSERT INTO users VALUES (10, 'hidden')");
+    run("ALTER TABLE users RENAME card TO card_old; ALTER TABLE users ADD card text");
+    assert_eq!(run("INSERT INTO users VALUES (20, 'hidden', 'hidden')"), 2);
+    let out = &sources.home;
+    assert!(
+        out.files()
+            .iter()
+            .filter(|name| name.ends_with(".csv"))
+            .all(|name| !out.read(name).contains("hidden"))
+    );
+}
