@@ -132,12 +132,12 @@ pub fn unknown(noun: &str, name: &str, known: &[impl AsRef<str>]) -> Error {
     let typed = name.replace('_', "-").to_lowercase();
     let similarity = |known: &&String| strsim::jaro_winkler(&typed, known);
     let nearest = known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
+    let dashes = if noun == "option" { "--" } else { "" };
     let hint = match nearest.filter(|nearest| similarity(nearest) > 0.75) {
-        Some(nearest) if noun == "option" => format!("Did you mean --{nearest}?"),
-        Some(nearest) => format!("Did you mean {nearest}?"),
+        Some(nearest) => format!("Did you mean {dashes}{nearest}?"),
         None => format!("The {noun}s are: {}.", known.join(", ")),
     };
-    Error::usage(format!("there is no {noun} {name}")).hint(hint)
+    Error::usage(format!("there is no {noun} {dashes}{name}")).hint(hint)
 }
 
 /// Lists a struct's `options`, the `groups` that it flattens, and its `other` fields, such as positional arguments.
