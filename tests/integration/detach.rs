@@ -76,7 +76,8 @@ fn another_programs_slot_needs_force_though_we_have_read_it_and_remember_it() {
     ]);
     read.home(&Folder::new()).run().succeeds();
     assert!(db.publications().contains(&format!("{slot}_memory")));
-    let detach = || pg_arrow(&["detach", &db.url(), "--slot", slot]).home(&Folder::new());
+    let other_host = Folder::new();
+    let detach = || pg_arrow(&["detach", &db.url(), "--slot", slot]).home(&other_host);
     detach().run().fails_with(&["--force"]);
     detach().args(&["--force"]).run().succeeds();
     assert_eq!((db.slots(), db.publications()), (vec![], vec!["theirs".to_owned()]));
