@@ -50,6 +50,7 @@ mod samples;
 mod service;
 mod settings;
 mod slots;
+mod source;
 mod spark;
 mod stores;
 mod sync;

@@ -1,0 +1,8 @@
+//! Every table of a database arrives, and the source comes to no harm.
+
+mod chunks;
+mod compare;
+mod feed;
+mod files;
+mod locks;
+mod publish;

@@ -1,0 +1,1 @@
+//! Tables that cannot be streamed are kept by comparison.

@@ -1,0 +1,1 @@
+//! What following costs the server, and the requests that reach a running follower.

@@ -1,0 +1,1 @@
+//! A reader gives way to the application.

@@ -1,0 +1,1 @@
+//! Publishing tables and reading the catalog hold nobody up.
