@@ -1,6 +1,4 @@
 //! Applies whole transactions to the lake's pending commits, and parks the changes that a table cannot take yet.
-//!
-//! A change's `_lsn` is known only from the Commit that ends its transaction, so the transaction is spooled first.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -10,14 +8,12 @@ use hashbrown::{HashMap, HashSet};
 
 use super::park::Parked;
 use super::route;
-use crate::journal::{Frame, Scratch, Spool, records};
+use crate::journal::{Frame, Scratch, records};
 use crate::lake::{CellMapping, PendingCommit, Writer};
-use crate::model::change::widen_xid;
 use crate::model::{Error, Lsn, Result, Stamp, Stop, Transaction};
-use crate::schema::pgoutput::{self, Cell, Change, Message, Relation};
+use crate::schema::pgoutput::{self, Assembler, Cell, Change, Event, Message, Relation};
 use crate::schema::{Attribute, Exclusions, SourceTable};
 
-const TRANSACTION_MEMORY: usize = 8 << 20;
 /// What the changes of all tables together may take in memory before the largest are written.
 const PENDING_BYTES: usize = 64 << 20;
 /// The `_seq` values set aside for emptying a partition whose rows cannot be counted yet.
@@ -74,12 +70,6 @@ pub struct SentColumn {
     pub typmod: i32,
 }
 
-struct OpenTransaction {
-    commit_start: Lsn,
-    xid: u32,
-    announced: Vec<Relation>,
-}
-
 /// Turns a stream of pgoutput messages into changes of a lake's tables.
 pub struct Applier {
     /// Every transaction up to here has been applied or parked.
@@ -98,13 +88,11 @@ pub struct Applier {
     successions: HashMap<(u32, u32), Lsn>,
     pub(super) owners: Owners,
     pub(super) senders: HashMap<u32, Sender>,
-    open: Option<OpenTransaction>,
-    spool: Spool,
-    scratch: Scratch,
+    pub(super) assembler: Assembler,
+    /// The relations that the open transaction has announced.
+    announced: Vec<Relation>,
     /// Shared by all that is parked.
     pub(super) parking: Scratch,
-    cells: Vec<Cell<'static>>,
-    pub(super) recent_xid: u64,
     pending_bytes: usize,
     most_pending: usize,
     pub(super) stop: Stop,
@@ -123,12 +111,9 @@ impl Applier {
             successions: HashMap::new(),
             owners: Owners::new(),
             senders: HashMap::new(),
-            open: None,
-            spool: Spool::new(TRANSACTION_MEMORY),
-            scratch: Scratch::new(scratch),
+            assembler: Assembler::new(recent_xid, scratch),
+            announced: Vec::new(),
             parking: Scratch::new(scratch),
-            cells: Vec::new(),
-            recent_xid,
             pending_bytes: 0,
             most_pending: most_pending_bytes(max_file_bytes),
             stop: stop.clone(),
@@ -160,11 +145,10 @@ impl Applier {
                     }
                 }
             }
-            Frame::Commit(_, position) if self.open.is_none() => self.position = self.position.max(*position),
-            Frame::Void => {
-                self.open = None;
-                self.spool.clear();
+            Frame::Commit(_, position) if !self.assembler.is_inside_transaction() => {
+                self.position = self.position.max(*position)
             }
+            Frame::Void => self.assembler.void(),
             _ => {}
         }
         Ok(())
@@ -209,44 +193,20 @@ impl Applier {
     /// Takes one message, and says whether it has completed a transaction.
     #[inline]
     pub fn apply_message(&mut self, writer: &mut Writer, message: &[u8]) -> Result<bool> {
-        let out_of_order = || pgoutput::malformed(message, Error::malformed("it is out of order"));
-        if pgoutput::changed_relation(message).is_some() && self.open.is_some() {
-            return self.spool.push(&mut self.scratch, &[message]).map(|()| false);
-        }
-        match (pgoutput::parse(message, false, &mut Vec::new())?, &mut self.open) {
-            (Message::Begin { commit_start, xid }, open @ None) => {
-                *open = Some(OpenTransaction { commit_start, xid, announced: Vec::new() })
+        match self.assembler.accept(message)? {
+            Event::Begin(_) => self.announced.clear(),
+            Event::Relation(relation) => self.announced.push(relation),
+            Event::Commit(commit) => {
+                let stamp = self.assembler.stamp(commit);
+                return self.apply_transaction(writer, stamp).map(|()| true);
             }
-            (Message::Relation(relation), Some(OpenTransaction { announced, .. })) => {
-                announced.push(relation);
-                self.spool.push(&mut self.scratch, &[message])?;
-            }
-            (Message::Truncate(_), Some(_)) => self.spool.push(&mut self.scratch, &[message])?,
-            (Message::Aside, _) => {}
-            (Message::Commit { start, end, time }, open) => {
-                let OpenTransaction { xid, announced, .. } = open
-                    .take()
-                    .filter(|open| open.commit_start == start && start < end)
-                    .ok_or_else(out_of_order)?;
-                self.recent_xid = widen_xid(xid, self.recent_xid);
-                self.apply_transaction(
-                    writer,
-                    Stamp { lsn: end, seq: 1, commit: Some((self.recent_xid, time)) },
-                    &announced,
-                )?;
-                return Ok(true);
-            }
-            _ => return Err(out_of_order()),
+            Event::Change { .. } | Event::Truncate { .. } | Event::Aside => {}
         }
         Ok(false)
     }
 
-    fn apply_transaction(
-        &mut self,
-        writer: &mut Writer,
-        mut stamp: Stamp,
-        announced: &[Relation],
-    ) -> Result<()> {
+    fn apply_transaction(&mut self, writer: &mut Writer, mut stamp: Stamp) -> Result<()> {
+        let announced = std::mem::take(&mut self.announced);
         // The slot can be behind the lake, and a transport that fails starts again from further back.
         let is_new = stamp.lsn > self.position;
         // A migration takes effect between transactions, so the whole of this one must wait for it.
@@ -254,26 +214,22 @@ impl Applier {
             self.route(writer, relation);
         }
         self.successions.extend(announced.windows(2).map(|pair| ((pair[0].oid, pair[1].oid), stamp.lsn)));
-        let mut spool = std::mem::replace(&mut self.spool, Spool::new(0));
+        let mut transaction = self.assembler.take();
         let stop = self.stop.clone();
         let mut changes = 0;
-        spool.drain(&stop, |message| {
-            if !is_new && message.first() != Some(&b'R') {
-                return Ok(());
-            }
-            let mut cells = pgoutput::recycle(std::mem::take(&mut self.cells));
+        transaction.drain(&stop, |parsed, message| {
             let before = stamp.seq;
-            match pgoutput::parse(message, false, &mut cells)? {
+            match parsed {
+                Message::Relation(relation) => self.announce(relation, message)?,
+                _ if !is_new => {}
                 Message::Change(change) => stamp.seq += self.apply_change(writer, &change, message, stamp)?,
                 Message::Truncate(leaves) => stamp.seq += self.apply_truncation(writer, &leaves, stamp)?,
-                Message::Relation(relation) => self.announce(relation, message)?,
                 _ => {}
             }
             changes += u64::from(stamp.seq > before);
-            self.cells = pgoutput::recycle(cells);
             Ok(())
         })?;
-        self.spool = spool;
+        self.assembler.reuse(transaction);
         self.position = self.position.max(stamp.lsn);
         if let Some((xid, time)) = stamp.commit.filter(|_| changes > 0) {
             self.transactions.push(Transaction { lsn: stamp.lsn, xid, time, changes });

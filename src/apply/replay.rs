@@ -37,7 +37,7 @@ impl Replay {
 
     /// Says whether the pending commits can be committed at the mark. If not, they are of no more use.
     pub fn advance(&mut self, writer: &mut Writer, mark: Mark) -> Result<bool> {
-        self.applier.recent_xid = mark.xid;
+        self.applier.assembler.recent_xid = mark.xid;
         while self.applier.position < mark.position {
             self.stop.check()?;
             let Some(frame) = self.cursor.next()? else { return Ok(false) };

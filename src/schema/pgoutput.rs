@@ -1,4 +1,13 @@
 //! Parses the messages of PostgreSQL's pgoutput plugin, protocol versions 1 to 4.
+//!
+//! - `walk`: follows them from each Begin to its Commit.
+//! - `assembler`: keeps a transaction's messages until it commits.
+
+mod assembler;
+mod walk;
+
+pub use assembler::Assembler;
+pub use walk::{Commit, Event, Walk};
 
 use crate::model::{Cursor, Error, Lsn, Result, Time};
 
@@ -113,6 +122,12 @@ pub fn parse<'a: 'c, 'c>(
 pub fn malformed(message: &[u8], error: Error) -> Error {
     let tag = message.first().map(|tag| tag.escape_ascii().to_string()).unwrap_or_default();
     error.context(format!("the server sent a malformed '{tag}' replication message"))
+}
+
+/// The error for a message that cannot stand where it does.
+#[cold]
+pub fn out_of_order(message: &[u8]) -> Error {
+    malformed(message, Error::malformed("it is out of order"))
 }
 
 fn message<'a: 'c, 'c>(

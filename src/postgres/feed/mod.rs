@@ -3,13 +3,13 @@
 //! - `reader`: the thread, which chooses between the two transports. Both give the same frames of pgoutput messages.
 //! - `bulk`: catches up through SQL.
 //! - `stream`: follows through the replication protocol.
-//! - `assemble`: makes a transaction that came while it was still open look like any other.
+//! - `streamed`: makes a transaction that came while it was still open look like any other.
 //! - `wal2json`: translates that plugin's output.
 
-mod assemble;
 mod bulk;
 mod reader;
 mod stream;
+mod streamed;
 mod wal2json;
 
 use std::path::PathBuf;

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::FeedSettings;
-use super::assemble::{Assembler, Sorted, Streamed};
 use super::bulk::{SMALL_BACKLOG, SPARSE};
 use super::reader::{Reader, refuse_skipping, verbatim};
+use super::streamed::{Sorted, Streamed, StreamedTransactions};
 use super::wal2json::{self, Translator};
 use crate::model::{Context, Cursor, Error, ErrorKind, Lsn, Result, Stop, Time};
 use crate::postgres::connection::CopyBoth;
@@ -36,7 +36,7 @@ struct Stream {
     copy: CopyBoth,
     received: Lsn,
     reported: Instant,
-    assembler: Assembler,
+    streamed: StreamedTransactions,
     translator: Option<Translator>,
     /// Where the last transaction in the reader's block ends.
     committed: Lsn,
@@ -72,12 +72,12 @@ impl Stream {
             other => other?,
         };
         let translator = is_json.then(|| Translator::new(endpoint, stop));
-        let assembler = Assembler::new(reader.settings.scratch.clone());
+        let streamed = StreamedTransactions::new(reader.settings.scratch.clone());
         Ok(Self {
             copy,
             received: from,
             reported: Instant::now(),
-            assembler,
+            streamed,
             translator,
             committed: from,
             backlog_messages: 0,
@@ -146,7 +146,7 @@ impl Stream {
         let must_confirm_by_sql = !orders.may_report && orders.durable > reader.confirmed;
         if orders.text && reader.settings.binary {
             Some(StreamEnd::Reopen)
-        } else if !self.assembler.is_empty() {
+        } else if !self.streamed.is_empty() {
             None
         } else if self.backlog_messages >= SPARSE && may_use_sql {
             Some(StreamEnd::Backlog)
@@ -196,7 +196,7 @@ impl Stream {
                         self.hand_over(reader)?;
                     }
                 }
-                Payload::Data(message) => match self.assembler.sort(message)? {
+                Payload::Data(message) => match self.streamed.sort(message)? {
                     Sorted::Ordinary => {
                         self.backlog_messages += 1;
                         self.committed = commit_end(message)?.unwrap_or(self.committed);

@@ -148,3 +148,40 @@ fn no_damage_causes_a_panic_or_an_allocation_beyond_its_size() {
     }
     assert!(accepted > 5000, "only {accepted} got through, so little was tested past the first fields");
 }
+
+/// The first sample with each of the tags.
+fn messages(tags: &str) -> Vec<Vec<u8>> {
+    let sample = |tag| samples().into_iter().map(|(bytes, ..)| bytes).find(|bytes| bytes[0] == tag).unwrap();
+    tags.bytes().map(sample).collect()
+}
+
+#[test]
+fn a_walk_refuses_a_message_that_is_out_of_order() {
+    for tags in ["I", "R", "T", "C", "BB", "BICC", "BICU", "BS"] {
+        let mut walk = Walk::default();
+        let mut messages = messages(tags);
+        let last = messages.pop().unwrap();
+        assert!(messages.iter().all(|message| walk.step(message).is_ok()), "{tags}");
+        assert!(walk.step(&last).unwrap_err().to_string().contains("out of order"), "{tags}");
+    }
+}
+
+#[test]
+fn an_assembler_gives_only_the_transaction_that_has_just_committed() {
+    let mut assembler = Assembler::new(0, &std::env::temp_dir());
+    let mut accept_all = |tags| {
+        assembler.void();
+        messages(tags).iter().map(|message| assembler.accept(message).unwrap()).last()
+    };
+    accept_all("BD");
+    let commit = Commit { xid: XID, start: START, end: END, time: TIME };
+    assert_eq!(accept_all("BUCBOYRITC"), Some(Event::Commit(commit)));
+
+    let mut given = Vec::new();
+    let keep = |_: Message<'_>, bytes: &[u8]| {
+        given.push(bytes.to_vec());
+        Ok(())
+    };
+    assembler.take().drain(&crate::model::Stop::default(), keep).unwrap();
+    assert_eq!(given, messages("RIT"));
+}

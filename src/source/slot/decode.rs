@@ -1,6 +1,4 @@
-//! Assembles a slot's messages into transactions, and turns those into change batches.
-//!
-//! A change's `_lsn` comes only with its commit, so a transaction is spooled until then.
+//! Turns a slot's transactions into change batches.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,15 +9,11 @@ use arrow_schema::DataType;
 use hashbrown::HashMap;
 
 use super::routes::{Route, Routes};
-use crate::journal::{Scratch, Spool};
 use crate::lake::{ChangeBuffer, change_batch};
-use crate::model::change::widen_xid;
 use crate::model::{Context, Error, Lsn, Result, Stamp, Stop, TableName};
-use crate::schema::pgoutput::Relation;
-use crate::schema::{self, Cell, Change, Message};
+use crate::schema::pgoutput::{Assembler, Commit, Event, Relation};
+use crate::schema::{Cell, Change, Message};
 use crate::source::changes::{Batcher, ChangeSchema, RowKey, is_window_full};
-
-const TRANSACTION_MEMORY: usize = 8 << 20;
 
 /// What follows a message.
 pub(super) enum Step {
@@ -51,11 +45,10 @@ impl Announced {
     }
 }
 
-/// The transaction whose messages are being spooled.
+/// What the open transaction has announced.
+#[derive(Default)]
 struct OpenTransaction {
-    commit_start: Lsn,
-    xid: u32,
-    /// Of the Relation messages in the spool.
+    /// One for each of its Relation messages.
     announced: VecDeque<(u32, Announced)>,
     /// The root that was announced last. Its partition is announced next, unless the root is being truncated.
     root: Option<u32>,
@@ -96,16 +89,14 @@ pub(super) struct Decoder<'a> {
     /// The position that it started from, until the server has got there.
     start: Option<Lsn>,
     resumed: Option<Lsn>,
-    open: Option<OpenTransaction>,
+    assembler: Assembler,
+    open: OpenTransaction,
     current: HashMap<u32, Announced>,
     any_unwanted: bool,
     pending: Vec<Pending>,
     places: HashMap<TableName, usize>,
     pending_rows: usize,
     pending_bytes: usize,
-    spool: Spool,
-    scratch: Scratch,
-    recent_xid: u64,
     stop: &'a Stop,
 }
 
@@ -119,16 +110,14 @@ impl<'a> Decoder<'a> {
             start: Some(range.from),
             range,
             resumed: None,
-            open: None,
+            assembler: Assembler::new(recent_xid, &std::env::temp_dir()),
+            open: OpenTransaction::default(),
             current: HashMap::new(),
             any_unwanted: false,
             pending: Vec::new(),
             places: HashMap::new(),
             pending_rows: 0,
             pending_bytes: 0,
-            spool: Spool::new(TRANSACTION_MEMORY),
-            scratch: Scratch::new(&std::env::temp_dir()),
-            recent_xid,
             stop,
         }
     }
@@ -141,7 +130,7 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn is_inside_transaction(&self) -> bool {
-        self.open.is_some()
+        self.assembler.is_inside_transaction()
     }
 
     /// Once, how far the slot can be moved for the position that it started from, which may lie inside a commit record.
@@ -151,82 +140,70 @@ impl<'a> Decoder<'a> {
 
     /// Every transaction whose commit record starts before `position` has come.
     pub fn pass(&mut self, position: Lsn) {
-        if self.open.is_none() {
-            self.read = self.read.max(position);
-            self.position = self.position.max(self.goal().map_or(position, |goal| goal.min(position)));
-            self.resumed = self.start.take_if(|start| *start <= position).or(self.resumed);
+        if !self.is_inside_transaction() {
+            self.reach(position);
         }
     }
 
+    fn reach(&mut self, position: Lsn) {
+        self.read = self.read.max(position);
+        self.position = self.position.max(self.goal().map_or(position, |goal| goal.min(position)));
+        self.resumed = self.start.take_if(|start| *start <= position).or(self.resumed);
+    }
+
     pub fn discard_transaction(&mut self) {
-        self.open = None;
-        self.spool.clear();
+        self.assembler.void();
+        self.open = OpenTransaction::default();
     }
 
     #[inline]
     pub fn accept(&mut self, message: &[u8], batcher: &mut Batcher<'_>) -> Result<Step> {
-        let out_of_order = || schema::malformed(message, Error::malformed("it is out of order"));
-        if schema::changed_relation(message).is_some() && self.open.is_some() {
-            return self.spool.push(&mut self.scratch, &[message]).map(|()| Step::More);
-        }
-        match (schema::parse(message, false, &mut Vec::new())?, &mut self.open) {
-            (Message::Begin { commit_start, xid }, None) => {
-                self.pass(commit_start);
-                if self.goal().is_some_and(|goal| goal <= commit_start) {
+        match self.assembler.accept(message)? {
+            Event::Change { .. } | Event::Aside => {}
+            Event::Begin(begin) => {
+                self.reach(begin.commit_start);
+                if self.goal().is_some_and(|goal| goal <= begin.commit_start) {
+                    self.discard_transaction();
                     return Ok(Step::End);
                 }
-                self.open = Some(OpenTransaction {
-                    commit_start,
-                    xid,
-                    announced: VecDeque::new(),
-                    root: None,
-                    partitions: HashMap::new(),
-                });
             }
-            (Message::Relation(relation), Some(open)) => {
+            Event::Relation(relation) => {
                 let oid = relation.oid;
                 let Some(known) = Announced::new(relation, &mut self.routes)? else {
                     return Ok(Step::NeedsText);
                 };
                 self.any_unwanted |= known.route().is_none();
-                open.announced.push_back((oid, known));
-                open.partitions.extend(open.root.map(|root| (oid, root)));
-                open.root = self.routes.is_root(oid).then_some(oid);
-                self.spool.push(&mut self.scratch, &[message])?;
+                self.open.announced.push_back((oid, known));
+                self.open.partitions.extend(self.open.root.map(|root| (oid, root)));
+                self.open.root = self.routes.is_root(oid).then_some(oid);
             }
-            (Message::Truncate(relations), Some(open)) => {
-                open.root = None;
-                open.partitions.retain(|_, root| !relations.contains(root));
-                self.routes.note_truncation(&relations, open.xid)?;
-                self.spool.push(&mut self.scratch, &[message])?;
+            Event::Truncate { relations, transaction } => {
+                self.open.root = None;
+                self.open.partitions.retain(|_, root| !relations.contains(root));
+                self.routes.note_truncation(&relations, transaction.xid)?;
             }
-            (Message::Aside, _) => {}
-            (Message::Commit { start, end, time }, open) => {
-                let mut open = open
-                    .take()
-                    .filter(|open| open.commit_start == start && start < end)
-                    .ok_or_else(out_of_order)?;
-                // The goal lies inside this commit record, which the server would skip if the slot stood there.
-                if self.goal().is_some_and(|goal| goal < end) {
-                    return Ok(Step::End);
-                }
-                if self.any_unwanted && end > self.position && !self.ask_again(&mut open, end)? {
-                    return Ok(Step::NeedsText);
-                }
-                self.resumed = self.start.take_if(|from| *from < end).map(|_| start).or(self.resumed);
-                self.recent_xid = widen_xid(open.xid, self.recent_xid);
-                self.commit(
-                    Stamp { lsn: end, seq: 1, commit: Some((self.recent_xid, time)) },
-                    open,
-                    batcher,
-                )?;
-                self.pass(end);
-                if batcher.is_full_with(self.pending_rows, self.pending_bytes) {
-                    self.flush(batcher)?;
-                    batcher.end_window(self.position)?;
-                }
-            }
-            _ => return Err(out_of_order()),
+            Event::Commit(commit) => return self.end_transaction(commit, batcher),
+        }
+        Ok(Step::More)
+    }
+
+    fn end_transaction(&mut self, commit: Commit, batcher: &mut Batcher<'_>) -> Result<Step> {
+        let Commit { start, end, .. } = commit;
+        let mut open = std::mem::take(&mut self.open);
+        // The goal lies inside this commit record, which the server would skip if the slot stood there.
+        if self.goal().is_some_and(|goal| goal < end) {
+            return Ok(Step::End);
+        }
+        if self.any_unwanted && end > self.position && !self.ask_again(&mut open, end)? {
+            return Ok(Step::NeedsText);
+        }
+        self.resumed = self.start.take_if(|from| *from < end).map(|_| start).or(self.resumed);
+        let stamp = self.assembler.stamp(commit);
+        self.commit(stamp, open, batcher)?;
+        self.reach(end);
+        if batcher.is_full_with(self.pending_rows, self.pending_bytes) {
+            self.flush(batcher)?;
+            batcher.end_window(self.position)?;
         }
         Ok(Step::More)
     }
@@ -251,7 +228,6 @@ impl<'a> Decoder<'a> {
     ) -> Result<()> {
         if stamp.lsn <= self.position {
             self.current.extend(open.announced);
-            self.spool.clear();
             return Ok(());
         }
         for (&partition, &root) in &open.partitions {
@@ -263,19 +239,16 @@ impl<'a> Decoder<'a> {
             self.flush(batcher)?;
             batcher.end_window(self.position)?;
         }
-        let mut spool = std::mem::replace(&mut self.spool, Spool::new(0));
-        let mut cells = Vec::new();
-        spool.drain(self.stop, |message| {
-            let mut room = schema::recycle(std::mem::take(&mut cells));
-            match schema::parse(message, false, &mut room)? {
+        let mut transaction = self.assembler.take();
+        transaction.drain(self.stop, |message, _| {
+            match message {
                 Message::Change(change) => stamp.seq += self.change(&change, stamp, batcher)?,
                 Message::Truncate(relations) => stamp.seq += self.truncate(&relations, stamp, batcher)?,
                 _ => self.current.extend(open.announced.pop_front()),
             }
-            cells = schema::recycle(room);
             if is_window_full(self.pending_rows, self.pending_bytes) { self.flush(batcher) } else { Ok(()) }
         })?;
-        self.spool = spool;
+        self.assembler.reuse(transaction);
         Ok(())
     }
 

@@ -9,9 +9,9 @@ use hashbrown::HashMap;
 use super::column_filter::{ColumnFilter, Treatment};
 use super::shared::{InvisibleTransaction, Recorder};
 use crate::journal::{Frame, Fsync, push_record, records};
-use crate::model::{Error, Lsn, Result};
+use crate::model::{Lsn, Result};
 use crate::postgres::Feed;
-use crate::schema::pgoutput::{self, Cell, Message, Relation};
+use crate::schema::pgoutput::{self, Cell, Event, Relation, Walk};
 
 /// A reader that starts in a segment reads it from its beginning.
 const SEGMENT_BYTES: u64 = 8 << 20;
@@ -33,7 +33,9 @@ struct Appender<'a> {
     relations: BTreeMap<u32, (Relation, Vec<u8>)>,
     /// Only for the relations whose changes are not kept as they are.
     treatments: HashMap<u32, Treatment>,
-    open: Option<OpenTransaction>,
+    walk: Walk,
+    /// The open transaction's Begin message, until there is something to follow it.
+    begin: Vec<u8>,
     /// The messages that are about to be appended.
     block: Vec<u8>,
     /// How much of the block is whole transactions, where those end, and their ids.
@@ -45,13 +47,6 @@ struct Appender<'a> {
     segment_first: Option<Lsn>,
 }
 
-struct OpenTransaction {
-    xid: u32,
-    commit_start: Lsn,
-    /// Its Begin message, until there is something to follow it.
-    begin: Option<Vec<u8>>,
-}
-
 pub(super) fn run(recorder: &Recorder, mut feed: Feed) -> Result<()> {
     let end = recorder.state.lock().progress.end;
     let mut appender = Appender {
@@ -60,7 +55,8 @@ pub(super) fn run(recorder: &Recorder, mut feed: Feed) -> Result<()> {
         filter: Arc::default(),
         relations: BTreeMap::new(),
         treatments: HashMap::new(),
-        open: None,
+        walk: Walk::default(),
+        begin: Vec::new(),
         block: Vec::new(),
         whole_bytes: 0,
         whole_end: Lsn::default(),
@@ -77,14 +73,10 @@ impl Appender<'_> {
         while !self.recorder.ending.requested() {
             match feed.next(FEED_WAIT)? {
                 Some(Frame::Part(messages)) => self.append_messages(&messages)?,
-                Some(Frame::Commit(_, position)) if self.open.is_none() && position > self.end => {
-                    self.append_commit(0, position)?
-                }
-                Some(Frame::Void) => {
-                    self.open.take().map_or(Ok(()), |_| self.recorder.journal.append(&Frame::Void))?
-                }
-                _ if self.open.is_none() => self.rotate_if_due()?,
-                _ => {}
+                Some(Frame::Void) if self.walk.void() => self.recorder.journal.append(&Frame::Void)?,
+                _ if self.walk.is_inside_transaction() => {}
+                Some(Frame::Commit(_, position)) if position > self.end => self.append_commit(0, position)?,
+                _ => self.rotate_if_due()?,
             }
         }
         Ok(())
@@ -128,53 +120,48 @@ impl Appender<'_> {
     /// Adds to the block what is to be kept of the message. `cells` is room for parsing it.
     #[inline]
     fn add_message<'m>(&mut self, message: &'m [u8], cells: &mut Vec<Cell<'m>>) -> Result<()> {
-        let out_of_order = || pgoutput::malformed(message, Error::malformed("it is out of order"));
-        if let Some(oid) = pgoutput::changed_relation(message) {
-            let is_repeated = self.open.as_ref().ok_or_else(out_of_order)?.commit_start < self.end;
-            // What is damaged must not be confirmed, since the server would never send it again.
-            pgoutput::parse(message, false, cells)?;
-            match self.treatments.get(&oid) {
-                _ if is_repeated => {}
-                None | Some(Treatment::Keep) => self.keep(message),
-                Some(Treatment::Drop) => {}
-                Some(Treatment::Withhold(flagged)) => {
-                    let mut filtered = Vec::with_capacity(message.len());
-                    pgoutput::withhold(message, flagged, &mut filtered)?;
-                    self.keep(&filtered);
+        match self.walk.step(message)? {
+            Event::Change { relation, transaction } => {
+                // What is damaged must not be confirmed, since the server would never send it again.
+                pgoutput::parse(message, false, cells)?;
+                let is_repeated = transaction.commit_start < self.end;
+                match self.treatments.get(&relation) {
+                    _ if is_repeated => {}
+                    None | Some(Treatment::Keep) => self.keep(message),
+                    Some(Treatment::Drop) => {}
+                    Some(Treatment::Withhold(flagged)) => {
+                        let mut filtered = Vec::with_capacity(message.len());
+                        pgoutput::withhold(message, flagged, &mut filtered)?;
+                        self.keep(&filtered);
+                    }
                 }
             }
-            return Ok(());
-        }
-        match (pgoutput::parse(message, false, &mut Vec::new())?, &self.open) {
-            (Message::Begin { commit_start, xid }, None) => {
-                self.open = Some(OpenTransaction { xid, commit_start, begin: Some(message.to_vec()) })
-            }
-            (Message::Relation(relation), Some(_)) => {
+            Event::Begin(_) => message.clone_into(&mut self.begin),
+            Event::Relation(relation) => {
                 let oid = relation.oid;
                 self.relations.insert(oid, (relation, message.to_vec()));
                 self.choose_treatment(oid);
                 self.keep(message);
             }
-            (Message::Truncate(_), Some(_)) => self.keep(message),
-            (Message::Aside, _) => {}
-            (Message::Commit { start, end, .. }, Some(open)) if open.commit_start == start && start < end => {
-                if open.begin.is_none() {
-                    self.whole_xids.push(open.xid);
+            Event::Truncate { .. } => self.keep(message),
+            Event::Commit(commit) => {
+                if self.begin.is_empty() {
+                    self.whole_xids.push(commit.xid);
                     push_record(&mut self.block, &[message]);
                 }
-                self.open = None;
                 self.whole_bytes = self.block.len();
-                self.whole_end = self.whole_end.max(end);
+                self.whole_end = self.whole_end.max(commit.end);
             }
-            _ => return Err(out_of_order()),
+            Event::Aside => {}
         }
         Ok(())
     }
 
     #[inline]
     fn keep(&mut self, message: &[u8]) {
-        if let Some(begin) = self.open.as_mut().and_then(|open| open.begin.take()) {
-            push_record(&mut self.block, &[&begin]);
+        if !self.begin.is_empty() {
+            push_record(&mut self.block, &[&self.begin]);
+            self.begin.clear();
         }
         push_record(&mut self.block, &[message]);
     }

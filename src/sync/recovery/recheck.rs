@@ -11,7 +11,7 @@ use crate::journal::{Frame, JournalCursor, JournalFolder, records};
 use crate::lake::Lake;
 use crate::model::{Lsn, Result, Time};
 use crate::postgres::{Feed, FeedSettings};
-use crate::schema::pgoutput::{self, Message};
+use crate::schema::pgoutput::{Commit, Event, Walk};
 
 const FRAME_WAIT: Duration = Duration::from_millis(50);
 
@@ -22,7 +22,7 @@ pub(super) struct Stretch {
     pub end: Lsn,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 struct TransactionId {
     end: Lsn,
     xid: u32,
@@ -37,8 +37,8 @@ struct RecordedChanges {
     tags: &'static [u8],
 }
 
+#[derive(Default)]
 struct Summary {
-    id: TransactionId,
     has_changes: bool,
     /// It has a change that the lake records in a transaction after this position.
     recorded_after: Option<Lsn>,
@@ -48,7 +48,8 @@ struct Summary {
 #[derive(Default)]
 struct Summarizer {
     leaves: HashMap<u32, RecordedChanges>,
-    open: Option<Summary>,
+    walk: Walk,
+    open: Summary,
 }
 
 impl Summarizer {
@@ -65,36 +66,36 @@ impl Summarizer {
                 header.snapshotted.iter().map(|(&leaf, &after)| (leaf, RecordedChanges { after, tags })),
             );
         }
-        Self { leaves, open: None }
+        Self { leaves, ..Self::default() }
     }
 
-    fn read_frame(&mut self, frame: &Frame, mut on_commit: impl FnMut(Summary)) -> Result<()> {
-        self.open.take_if(|_| *frame == Frame::Void);
+    fn read_frame(
+        &mut self,
+        frame: &Frame,
+        mut on_commit: impl FnMut(TransactionId, &Summary),
+    ) -> Result<()> {
+        if *frame == Frame::Void {
+            self.walk.void();
+        }
         for message in records(frame.messages()) {
             let message = message?;
-            if let Some(leaf) = pgoutput::changed_relation(message) {
-                self.note_change(leaf, message[0]);
-                continue;
-            }
-            match pgoutput::parse(message, false, &mut Vec::new())? {
-                Message::Begin { xid, .. } => {
-                    let id = TransactionId { xid, ..TransactionId::default() };
-                    self.open = Some(Summary { id, has_changes: false, recorded_after: None });
+            match self.walk.step(message)? {
+                Event::Begin(_) => self.open = Summary::default(),
+                Event::Change { relation, .. } => self.note_change(relation, message[0]),
+                Event::Truncate { relations, .. } => {
+                    relations.into_iter().for_each(|leaf| self.note_change(leaf, b'T'))
                 }
-                Message::Truncate(leaves) => leaves.into_iter().for_each(|leaf| self.note_change(leaf, b'T')),
-                Message::Commit { end, time, .. } => {
-                    if let Some(open) = self.open.take() {
-                        on_commit(Summary { id: TransactionId { end, time, ..open.id }, ..open });
-                    }
+                Event::Commit(Commit { xid, end, time, .. }) => {
+                    on_commit(TransactionId { end, xid, time }, &self.open)
                 }
-                _ => {}
+                Event::Relation(_) | Event::Aside => {}
             }
         }
         Ok(())
     }
 
     fn note_change(&mut self, leaf: u32, tag: u8) {
-        let Some(open) = &mut self.open else { return };
+        let open = &mut self.open;
         open.has_changes = true;
         if let Some(recorded) = self.leaves.get(&leaf).filter(|recorded| recorded.tags.contains(&tag)) {
             open.recorded_after =
@@ -123,8 +124,7 @@ fn stored_transactions(lake: &Lake, journal: &JournalFolder, from: Lsn) -> Resul
     let mut summarizer = Summarizer::default();
     let mut in_frame = Vec::new();
     while let Some(frame) = cursor.next()? {
-        summarizer
-            .read_frame(&frame, |summary| in_frame.extend(summary.has_changes.then_some(summary.id)))?;
+        summarizer.read_frame(&frame, |id, summary| in_frame.extend(summary.has_changes.then_some(id)))?;
         if let Frame::Commit(_, position) = frame {
             stored.extend(in_frame.drain(..).filter(|id| id.end > reached));
             reached = reached.max(position);
@@ -152,14 +152,16 @@ pub(super) fn has_same_history(
     while is_same && reached < end {
         stop.check()?;
         let Some(frame) = feed.next(FRAME_WAIT)? else { continue };
-        summarizer.read_frame(&frame, |Summary { id, recorded_after, .. }| {
+        summarizer.read_frame(&frame, |id, &Summary { recorded_after, .. }| {
             let is_stored = stored.pop_front_if(|next| *next == id).is_some();
             let should_be_stored =
                 reached < id.end && id.end <= end && recorded_after.is_some_and(|after| after < id.end);
             is_same &= is_stored || !should_be_stored;
             reached = reached.max(id.end);
         })?;
-        if let (Frame::Commit(_, position), None) = (frame, &summarizer.open) {
+        if let Frame::Commit(_, position) = frame
+            && !summarizer.walk.is_inside_transaction()
+        {
             reached = reached.max(position);
         }
     }

@@ -7,7 +7,7 @@ use roaring::RoaringBitmap;
 
 use crate::journal::{Scratch, Spool};
 use crate::model::change::widen_xid;
-use crate::model::{Cursor, Error, Result, Stop};
+use crate::model::{Cursor, Result, Stop};
 use crate::postgres::connection::Connection;
 use crate::postgres::system::InvisibleTransactions;
 use crate::schema::pgoutput::{self, Message};
@@ -15,7 +15,7 @@ use crate::schema::pgoutput::{self, Message};
 const MEMORY: usize = 256 << 10;
 
 /// The open transactions of one stream.
-pub(super) struct Assembler {
+pub(super) struct StreamedTransactions {
     folder: PathBuf,
     open: HashMap<u32, Streamed>,
     /// The transaction whose block is coming in.
@@ -40,7 +40,7 @@ pub(super) enum Sorted {
     Committed(Box<Streamed>, u32, [Vec<u8>; 2]),
 }
 
-impl Assembler {
+impl StreamedTransactions {
     pub fn new(folder: PathBuf) -> Self {
         Self { folder, open: HashMap::new(), current: None }
     }
@@ -51,7 +51,7 @@ impl Assembler {
 
     #[inline]
     pub fn sort(&mut self, message: &[u8]) -> Result<Sorted> {
-        let out_of_order = || pgoutput::malformed(message, Error::malformed("it is out of order"));
+        let out_of_order = || pgoutput::out_of_order(message);
         match (message.first(), self.current) {
             (Some(b'S' | b'c' | b'A'), None) | (Some(b'E'), Some(_)) => {}
             (_, None) => return Ok(Sorted::Ordinary),
