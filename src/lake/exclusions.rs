@@ -47,7 +47,10 @@ impl LakeState {
         let inherited: BTreeSet<&str> =
             namesakes.flat_map(|other| other.header.names_of_excluded_columns(subscription)).collect();
         let is_excluded = |name: &str| inherited.contains(name) || header.excludes(subscription, name);
-        let ids = ids_of(schema_versions, is_excluded);
+        let ids = ids_of(schema_versions, |name| {
+            is_excluded(name)
+                || header.generated_from.get(name).into_iter().flatten().any(|input| is_excluded(input))
+        });
         // While a table has a catalog entry its columns are that entry's, and only the sync may change them.
         let is_left_to_sync = header.source.is_some() && schema_versions.last()?.has_any_of(&ids);
         (!ids.is_empty() && !is_left_to_sync).then_some(ExcludedColumns {

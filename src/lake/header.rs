@@ -49,6 +49,9 @@ pub struct Header {
     /// While it awaits a new copy: what the catalog said when its rows were last right.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub former: Option<SourceTable>,
+    /// While it is halted: the inputs of each generated column, which must go with any of them that is excluded.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub generated_from: BTreeMap<String, Vec<String>>,
     /// Its comments and its key, with the columns under their names at the source.
     #[serde(default, skip_serializing_if = "Description::is_empty")]
     pub description: Description,
@@ -227,6 +230,7 @@ impl Header {
         self.snapshotted.clear();
         self.was_unique = self.source.as_ref().map_or(self.was_unique, |source| source.unique);
         let last = self.source.take().filter(|_| !self.spans.is_empty());
+        self.generated_from.extend(last.iter().flat_map(generated_from));
         self.former = self.former.take().or(last).filter(|_| !halt.retired || halt.unfit);
         self.halt = Some(halt);
     }
@@ -244,9 +248,20 @@ impl Header {
         if self.source.is_some() && self.leaves_awaiting_snapshot().next().is_none() {
             self.halt = None;
             self.former = None;
+            self.generated_from.clear();
             if self.spans.last().is_none_or(|span| span.to.is_some()) {
                 self.spans.push(Span { from: self.unknown_until, to: None });
             }
         }
     }
+}
+
+/// The name of each generated column, with those of its inputs.
+fn generated_from(source: &SourceTable) -> impl Iterator<Item = (String, Vec<String>)> {
+    source.attributes.iter().filter_map(|attribute| {
+        let inputs = attribute.generated.as_ref()?.inputs.iter();
+        let inputs =
+            inputs.filter_map(|&(number, _)| Some(source.sent_attribute(number)?.column.name.clone()));
+        Some((attribute.column.name.clone(), inputs.collect()))
+    })
 }

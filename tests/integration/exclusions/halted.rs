@@ -78,3 +78,15 @@ fn a_table_that_is_behind_loses_the_column_and_goes_on() {
         lake.command("verify", &[]).run().succeeds();
     }
 }
+
+#[test]
+fn a_dropped_table_also_loses_what_was_generated_from_the_column() {
+    let (db, lake) = synced(&format!(
+        "{PEOPLE}; ALTER TABLE people ADD tail text GENERATED ALWAYS AS (ssn || '!') STORED"
+    ));
+    let rows = db.rows(KEPT);
+    db.run("DROP TABLE people");
+    lake.sync();
+    lake.sync_with(&["--exclude-column=people.ssn"]);
+    assert_excluded(&lake, &rows);
+}
