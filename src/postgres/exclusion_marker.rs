@@ -1,7 +1,7 @@
 //! Tells every reader of a slot that it has exclusions which the server does not store.
 //!
 //! A role that does not own a slot's publication cannot write its comment, and keeps its exclusions in a
-//! file. The one lasting thing that any reader can leave on the server is another slot. A physical slot that
+//! file, as does a reader with no publication. The one lasting thing that any reader can leave on the server is another slot. A physical slot that
 //! has reserved no WAL holds nothing back, and its name has a digest of the exclusions.
 
 use super::Connection;
@@ -35,8 +35,12 @@ impl ExclusionMarker {
 
     /// Creates the marker unless it exists.
     pub fn create(&self, connection: &mut Connection) -> Result<()> {
-        match connection.execute(&format!("SELECT pg_create_physical_replication_slot('{}', false)", self.0))
-        {
+        let statement = format!(
+            "SELECT pg_create_physical_replication_slot('{name}', false)
+             WHERE NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = '{name}')",
+            name = self.0
+        );
+        match connection.execute(&statement) {
             Err(error) if error.sqlstate() == Some("42710") => Ok(()),
             other => other.context(|| format!("cannot create the slot {}", self.0)),
         }

@@ -1,14 +1,14 @@
 //! Decides whether a slot with no publications of its own may be read though its memory is not found.
 //!
 //! A run that forgot an exclusion would leak, and one that forgot the tables would miss a gap. This host's records and
-//! the output folder can say that there was a memory. The server's statistics can say that somebody has read the slot,
+//! the output folder can say that there was a memory, and a marker that it had exclusions. The server's statistics can say that somebody has read the slot,
 //! but never that nobody has, since a crash resets them.
 
 use super::SlotFolder;
 use super::memory::Home;
 use super::note::Note;
 use crate::model::{ColumnPattern, Error, Pattern, Result};
-use crate::postgres::{Connection, ServerIdentity, SlotRecord};
+use crate::postgres::{Connection, ExclusionMarker, ServerIdentity, SlotRecord};
 use crate::schema::SlotName;
 use crate::source::server::SubscriptionChoices;
 
@@ -28,7 +28,10 @@ pub(super) fn require_stated_choices(
     // A host that has moved the slot, and has no record of a memory, never had one.
     let is_new_host = !Note::of(system, slot).exists() && folder.is_none_or(|folder| folder.system.is_none());
     let is_read_elsewhere = is_new_host && has_been_read(connection, slot)?;
-    let is_read = is_read_elsewhere || last_file.is_some() || folder.is_some_and(|folder| folder.had_memory);
+    let is_read = is_read_elsewhere
+        || last_file.is_some()
+        || folder.is_some_and(|folder| folder.had_memory)
+        || !ExclusionMarker::list(connection, slot)?.is_empty();
     // An earlier run that could use the server has left its exclusions there. Any other has left no sure trace.
     let may_be_read = is_read || (is_new_host && !home.may_use_server(connection)?);
     home.prefers_server = is_read_elsewhere;

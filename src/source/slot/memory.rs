@@ -2,7 +2,7 @@
 //!
 //! That is the comment on its publication. A slot with none of its own has a file on this host, and another in the folder
 //! that its changes go to. So has a reader that does not own the publication. For a slot that we create, and where
-//! losing those files would leak or has happened, an empty publication is made to bear the comment. Exclusions that the comment lacks are announced to other
+//! losing those files would leak or has happened, an empty publication is made to bear the comment. Exclusions that no comment has are announced to other
 //! readers by an [`ExclusionMarker`].
 
 use std::collections::BTreeSet;
@@ -22,6 +22,7 @@ use crate::store::{Store, state_folder};
 use crate::types::ColumnRules;
 
 const INSUFFICIENT_PRIVILEGE: &str = "42501";
+const NO_FREE_SLOT: &str = "53400";
 const READ_ONLY: &str = "25006";
 
 /// What a slot remembers, as it is stored.
@@ -240,16 +241,17 @@ impl Home {
         }
         let comment = self.read_comment(connection)?;
         let exclusions = memory.exclusions();
-        let is_unshared =
-            comment.as_ref().is_some_and(|comment| !exclusions.is_subset(&comment.memory.exclusions()));
-        let marker = is_unshared.then(|| ExclusionMarker::new(&self.slot, &exclusions));
-        if let Some(marker) = &marker {
-            marker.create(connection).map_err(|error| {
+        let shared = comment.as_ref().map(|comment| comment.memory.exclusions()).unwrap_or_default();
+        let marker = (!exclusions.is_subset(&shared)).then(|| ExclusionMarker::new(&self.slot, &exclusions));
+        match marker.as_ref().map_or(Ok(()), |marker| marker.create(connection)) {
+            // With no comment to go by, another reader is also stopped by the signs that the slot has been read.
+            Err(error) if comment.is_none() && error.sqlstate() == Some(NO_FREE_SLOT) => {}
+            created => created.map_err(|error| {
                 failed(error).hint(format!(
                     "Other readers would not know of its new exclusions. Give them once as the owner of the publication {}.",
                     self.publication()
                 ))
-            })?;
+            })?,
         }
         let name = self.file_name(comment.as_ref());
         let outcomes: Vec<_> = self.folders.iter().map(|folder| folder.put(&name, text.as_bytes())).collect();
@@ -273,7 +275,7 @@ impl Home {
             return Ok(());
         }
         Err(Error::refused(format!(
-            "the slot {} has exclusions that this run does not know, from a role that does not own its publication",
+            "the slot {} has exclusions that this run does not know, from a role that does not own its publication or that keeps them in files",
             self.slot
         ))
         .hint("They are in that reader's state folder. Give it as --state-dir, or give the same -T and --exclude-column.")

@@ -198,3 +198,19 @@ fn a_slot_that_was_last_read_by_a_release_without_memory_goes_on() {
     std::fs::remove_dir_all(slot.home.join(".cache/pg_arrow/slots")).unwrap();
     assert_eq!(pick(&slot.peek(&["--publication=theirs"]), &["id"]), json!([[1]]));
 }
+
+#[test]
+fn exclusions_that_are_only_in_files_stop_a_run_on_another_host_after_a_crash() {
+    let db = Db::private(TABLES).with("CREATE PUBLICATION theirs FOR TABLE users");
+    let role = db.role("REPLICATION");
+    db.run(&format!("GRANT SELECT ON users TO {role}"));
+    on_a_new_host(&db.url_as(role), db.name(), &["--exclude-column=users.ssn"]).succeeds();
+    db.run("INSERT INTO users VALUES (1, 'hidden')");
+    // That resets the statistics which show that the slot has been read.
+    db.server().crash();
+    db.server().start();
+    let refused = on_a_new_host(&db.url(), db.name(), &[]).fails_with(&["has been read before"]);
+    assert_eq!(refused.stdout, "");
+    pg_arrow(&["detach", &db.url(), "--slot", db.name(), "--force"]).run().succeeds();
+    assert_eq!(db.value("SELECT count(*) FROM pg_replication_slots"), "0");
+}
