@@ -96,7 +96,7 @@ fn a_lake_that_keeps_the_children_apart_gives_the_parent_as_it_was() {
 #[test]
 fn a_parent_is_not_given_without_a_new_child_that_the_lake_copied_only_later() {
     let (db, lake) = synced(
-        "CREATE TABLE parent (id int PRIMARY KEY); INSERT INTO parent VALUES (1); CREATE TABLE other (id int PRIMARY KEY)",
+        "CREATE TABLE parent (id int PRIMARY KEY); INSERT INTO parent VALUES (1); CREATE TABLE other (id int PRIMARY KEY); CREATE TABLE third (id int PRIMARY KEY)",
     );
     let before = lake.position();
     db.run("CREATE TABLE child (PRIMARY KEY (id)) INHERITS (parent); INSERT INTO child VALUES (2)");
@@ -109,8 +109,8 @@ fn a_parent_is_not_given_without_a_new_child_that_the_lake_copied_only_later() {
     run("export", &["--at", &between]).fails_with(&["public.parent is not known whole", "public.child"]);
     let out = Folder::new();
     let beside = lake.command("export", &[out.path(), "-t", "parent", "-t", "other"]);
-    let manifest = beside.args(&["--json", "--at", &between]).run().succeeds().json();
-    assert_eq!(manifest["not_synced"][0]["table"], "public.child");
+    let manifest = beside.args(&["--json", "--at", &between]).run().exits_with(3).json();
+    assert_eq!(manifest["left_out"][0]["table"], "public.child");
     assert_eq!(ids(&["--at", &between, "-T", "child"]), json!([[1], [3]]));
     assert_eq!(ids(&["--at", &before]), json!([[1]]));
     assert_eq!(ids(&[]), json!([[1], [3], [2]]));

@@ -268,14 +268,22 @@ impl<'a> Readable<'a> {
         demand: &Demand,
     ) -> Result<()> {
         let &Demand { position, latest, .. } = demand;
+        // As with no -t, a read of all that the lake has at a point gives each table its own rows, and lacks a new one.
+        let known = self.lake.state.tables.iter().filter(|table| table.header.is_known(position, latest));
+        let is_whole_lake = known.count() == self.tables.len();
         for child in children::find_uncopied(self.lake, &self.tables, selection, position, latest)? {
             let error = child.uncopied_at(position);
             if demand.is_alone {
                 return Err(error);
             }
-            tracing::warn!("{}", error.message());
-            let table = child.table.header.name.to_string();
-            self.not_synced.push(LeftOutTable { table, reason: error.message().into() });
+            let missing =
+                LeftOutTable { table: child.table.header.name.to_string(), reason: error.message().into() };
+            if is_whole_lake {
+                tracing::warn!("{}", missing.reason);
+                self.not_synced.push(missing);
+            } else {
+                self.leave_out(missing);
+            }
         }
         let given: HashSet<&TableName> = self.tables.iter().map(|&table| &table.header.name).collect();
         for child in children.into_iter().filter(|child| given.contains(&child.parent.name)) {
