@@ -39,10 +39,7 @@ pub fn supervise<S: Service>(service: &mut S, stop: &Stop) -> Result<S::Output> 
         };
         let lasted = started.elapsed();
         tracing::debug!(transient = ?error.transient(), "a session ended after {lasted:.1?}: {}", error.message());
-        // A session that took long to fail has not ended the outage.
-        if lasted > HEALTHY_SESSION && supervisor.warning.is_none() {
-            supervisor.backoff.reset();
-        }
+        supervisor.note_session(lasted);
         service.recover(error, &mut supervisor)?;
     }
 }
@@ -56,6 +53,13 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
+    /// A session that never connected has not ended the outage, however long it took to fail.
+    fn note_session(&mut self, lasted: Duration) {
+        if lasted > HEALTHY_SESSION && self.warning.is_none() {
+            self.backoff.reset();
+        }
+    }
+
     /// Logs "`error`; `next_step`" unless it has just done so, and pauses, a little longer each time.
     pub fn wait_out(&mut self, error: &Error, next_step: &str) -> Result<()> {
         let warning = format!("{}; {next_step}", error.message());
@@ -106,6 +110,22 @@ mod tests {
     fn run(errors: &[ErrorKind], stop: &Stop) -> Result<bool, ErrorKind> {
         let errors: Vec<_> = errors.iter().map(|&kind| Error::new(kind, "failed")).collect();
         supervise(&mut Script(errors.into_iter()), stop).map_err(|error| error.kind())
+    }
+
+    #[test]
+    fn pauses_start_again_only_after_a_session_that_has_connected() {
+        let first = Duration::from_secs(100);
+        let warning = Some(("down".into(), Instant::now()));
+        let mut supervisor =
+            Supervisor { stop: Stop::default(), backoff: Backoff::new(first, 8 * first), warning };
+        for _ in 0..3 {
+            supervisor.backoff.start_pause();
+            supervisor.note_session(10 * HEALTHY_SESSION);
+        }
+        assert!(supervisor.backoff.start_pause() >= 4 * first);
+        supervisor.end_outage();
+        supervisor.note_session(10 * HEALTHY_SESSION);
+        assert!(supervisor.backoff.start_pause() <= first);
     }
 
     #[test]

@@ -177,3 +177,24 @@ fn the_segment_before_the_slots_is_not_needed() {
     assert_eq!(archive.bases(), [1]);
     archive.assert_has(&db);
 }
+
+#[test]
+fn its_changes_are_followed_onto_a_new_timeline() {
+    let db = Db::private(TABLE);
+    let standby = standby_of(&db);
+    let archive = Archive::of(&db);
+    let mut follower = archive.command("changes", &["-", "--follow", "--format=csv"]).spawn();
+    let mut insert = |db: &Db, body: &str| {
+        follower.wait_until("it had the row", |follower| {
+            db.run(&format!("INSERT INTO t (body) VALUES ('{body}')"));
+            archive.add(db, &[]);
+            follower.stdout().contains(body)
+        });
+    };
+    insert(&db, "before");
+    standby.catch_up_with(db.server());
+    db.server().crash();
+    standby.promote();
+    insert(&db.on(&standby), "after");
+    follower.stop("TERM").succeeds();
+}

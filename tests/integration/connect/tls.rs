@@ -182,6 +182,26 @@ fn a_self_signed_certificate_is_its_own_root_with_each_kind_of_key() {
 }
 
 #[test]
+fn a_pinned_certificate_passes_beside_a_root_of_the_same_name() {
+    let Some(site) = Site::start() else { return };
+    site.files.issue(
+        "own",
+        "db.example",
+        "own",
+        "subjectAltName = DNS:db.example\nsubjectKeyIdentifier = hash\nauthorityKeyIdentifier = keyid:always",
+    );
+    site.files.issue(
+        "namesake",
+        "db.example",
+        "namesake",
+        &format!("{AUTHORITY}\nsubjectKeyIdentifier = hash"),
+    );
+    site.serve(&["own"]);
+    site.trust(&["namesake.crt", "own.crt"]);
+    site.client.connects("sslmode=verify-full", "TLS");
+}
+
+#[test]
 fn a_chain_must_lead_to_a_root_through_authorities() {
     let Some(site) = Site::start() else { return };
     let (files, client, full) = (&site.files, &site.client, "sslmode=verify-full");
