@@ -7,18 +7,16 @@ use super::reports;
 use crate::admin;
 use crate::lake::{FaultKind, Lake};
 use crate::model::{Control, Result, Stop};
-use crate::options::{CheckOptions, CompactOptions, DetachOptions, LogOptions, StatusOptions, endpoint};
+use crate::options::{CheckOptions, CompactOptions, DetachOptions, LogOptions, StatusOptions};
 use crate::source::server::{self, DetachRequest};
 use crate::source::store;
 
 pub fn status(args: &StatusOptions, stop: &Stop) -> Result<Outcome> {
-    let source = args.source.as_ref().map(|source| endpoint(source, &args.password)).transpose()?;
+    let source = args.endpoint()?;
     let lake = Lake::open(&store(&args.lake, stop)?)?;
     let report = admin::status(&lake, args.state.state_dir.as_deref(), source.as_ref(), stop)?;
     show(args.report.json, &report, reports::status)?;
-    let excess =
-        args.max_lag.and_then(|limit| report.exceeds(limit)).inspect(|excess| tracing::warn!("{excess}"));
-    Ok(if excess.is_some() { Outcome::FoundSomething } else { Outcome::Done(None) })
+    Ok(Outcome::of_lag(args.max_lag.and_then(|limit| report.exceeds(limit))))
 }
 
 pub fn log(args: &LogOptions, stop: &Stop) -> Result<Outcome> {

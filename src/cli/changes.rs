@@ -19,7 +19,9 @@ pub fn run(args: &ChangesOptions, control: &Control) -> Result<Outcome> {
             "stopping, perhaps inside a transaction: nobody reads the output",
         );
     }
-    let exported = deliver_changes(&args.source(), &args.change_options(), &target, control)?;
+    let Some(exported) = deliver_changes(&args.source(), &args.change_options(), &target, control)? else {
+        return Ok(Outcome::Done(Some("stopped before the first change".into())));
+    };
     let from = exported.manifest.base_lsn.map(|from| format!(" after {from}")).unwrap_or_default();
     let range = format!("{from} up to {}", exported.manifest.target_lsn);
     written(&args.output, &target, &exported, ("change", &range), started.elapsed())

@@ -16,6 +16,13 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    /// `excess` says how the lag passes `--max-lag`, if it does.
+    pub fn of_lag(excess: Option<String>) -> Self {
+        let Some(excess) = excess else { return Self::Done(None) };
+        tracing::warn!("{excess}");
+        Self::FoundSomething
+    }
+
     pub fn unless(faults: impl IntoIterator<Item = impl ToString>, summary: String) -> Self {
         let faults: Vec<_> = faults.into_iter().map(|fault| fault.to_string()).collect();
         if faults.is_empty() {

@@ -120,6 +120,10 @@ pub fn status(report: &StatusReport) -> String {
             Some(sync) if sync.state == Activity::Stopped => {
                 format!("sync      not running, last seen {}\n", sync.seen)
             }
+            // A follower of an archive has no slot, and no journal.
+            Some(sync) if report.slot.is_empty() => {
+                format!("sync      {}\n", sync.state.name().replace('_', " "))
+            }
             Some(sync) => format!(
                 "sync      {}, with a journal of {}\n",
                 sync.state.name().replace('_', " "),

@@ -12,7 +12,7 @@ use crate::api::run_sync;
 use crate::archive::audit;
 use crate::model::{Control, Error, Result, Stop, sql};
 use crate::options::{SyncOptions, VerifyOptions, endpoint};
-use crate::source::store;
+use crate::source::{archive_at, store};
 use crate::verify::{
     self, ComparisonOutcome, Example, RowFault, SyncFrom, TableComparison, VerifyReport, VerifyRequest,
     VerifySource,
@@ -24,7 +24,7 @@ pub fn run(args: &VerifyOptions, control: &Control) -> Result<Outcome> {
     let source = args.lake.is_some().then(|| source_to_compare(args, stop)).transpose()?;
     let path = args.lake.as_deref().unwrap_or(Path::new(&args.source));
     let outcome = |ok| if ok { Outcome::Done(None) } else { Outcome::FoundSomething };
-    if let Some(store) = archive::archive_at(path, stop)? {
+    if let Some(store) = archive_at(path, stop)? {
         if source.is_some() {
             return Err(Error::usage(format!("{store} is an archive, and only a lake is compared with a source"))
                 .hint("Give the archive alone, to check its checksums and its continuity; or first, and then its lake."));
@@ -45,7 +45,7 @@ pub fn run(args: &VerifyOptions, control: &Control) -> Result<Outcome> {
 }
 
 fn source_to_compare(args: &VerifyOptions, stop: &Stop) -> Result<VerifySource> {
-    match archive::archive_at(Path::new(&args.source), stop)? {
+    match archive_at(Path::new(&args.source), stop)? {
         Some(store) => Ok(VerifySource::Archive(store)),
         None => match endpoint(&args.source, &args.password) {
             Ok(endpoint) => Ok(VerifySource::Server(endpoint.into())),

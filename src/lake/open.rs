@@ -38,6 +38,11 @@ impl Lake {
         }
     }
 
+    /// Whether the store has a lake's log, without reading it.
+    pub fn is_at(store: &Store) -> Result<bool> {
+        Ok(!store.list(&format!("{PRIVATE}/log"))?.is_empty())
+    }
+
     /// Opens the lake in a store. `None` if the store is empty, and an error if it holds something else.
     pub fn find(store: &Store) -> Result<Option<Self>> {
         let log = CommitLog::new(store, PRIVATE);

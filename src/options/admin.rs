@@ -6,10 +6,11 @@ use clap::Args;
 
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
-use super::shared::{Parallelism, Password, Report, Server, StateDir, Tables};
+use super::shared::{Parallelism, Password, Report, Server, StateDir, Tables, endpoint};
 use super::values::max_lag;
 use crate::admin::MaxLag;
-use crate::model::Keep;
+use crate::model::{Keep, Result};
+use crate::postgres::Endpoint;
 use crate::schema::SlotName;
 use crate::source::Operation;
 
@@ -33,6 +34,13 @@ pub struct StatusOptions {
 }
 
 fields!(StatusOptions { options: [source], groups: [password, state, report], other: [lake, max_lag] });
+
+impl StatusOptions {
+    /// The server of `--source`.
+    pub fn endpoint(&self) -> Result<Option<Endpoint>> {
+        self.source.as_ref().map(|source| endpoint(source, &self.password)).transpose()
+    }
+}
 
 impl CommandOptions for StatusOptions {
     fn find_ineffective(&self, found: &mut Findings<'_>) {

@@ -11,7 +11,7 @@ use crate::lake::Confirm;
 use crate::model::{Error, Result, Stop};
 use crate::physical::Backup;
 use crate::postgres::Endpoint;
-use crate::source::store;
+use crate::source::{archive_at, store};
 use crate::sync::{ArchiveSource, BaseSource, JournalSettings, SyncRequest};
 
 const DEFAULT_JOURNAL_LIMIT: u64 = 1_000_000_000;
@@ -56,15 +56,7 @@ fn archive(options: &SyncOptions, stop: &Stop) -> Result<Option<ArchiveSource>> 
             "Give a server, or the archive that `pg_arrow archive` keeps. `pg_arrow export` reads this one.",
         ));
     }
-    let Some(store) = store(path, stop)
-        .ok()
-        .map(|store| Archive::is_at(&store).map(|is| is.then_some(store)))
-        .transpose()?
-        .flatten()
-    else {
-        return Ok(None);
-    };
-    Ok(Some(ArchiveSource { store, database: options.database.clone() }))
+    Ok(archive_at(path, stop)?.map(|store| ArchiveSource { store, database: options.database.clone() }))
 }
 
 fn base(options: &SyncOptions, stop: &Stop) -> Result<Option<BaseSource>> {

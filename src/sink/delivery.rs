@@ -17,25 +17,26 @@ use crate::source::slot::Acknowledgements;
 /// How long a stop waits for output that has begun.
 const PATIENCE: Duration = Duration::from_secs(3);
 
-/// Writes the changes to `target`. A follower ends well when it is stopped.
+/// Writes the changes to `target`. A follower ends well when it is stopped, and gives `None` if it had not yet begun its output.
 pub fn deliver_changes(
     source: &Source,
     options: &ChangeOptions,
     target: &Target,
     control: &Control,
-) -> Result<Exported> {
+) -> Result<Option<Exported>> {
     let mut delivery = Delivery::new(options, target, &control.stop)?;
     let ended = source.changes(options, &mut delivery, control);
     let Delivery { sink, acknowledgements, .. } = delivery;
-    let Some(sink) = sink else { return Err(ended.err().unwrap_or_else(Error::interrupted)) };
-    let exported = sink.finish(match ended {
+    let ended = match ended {
         Err(error) if options.follow && error.kind() == ErrorKind::Interrupted => Ok(()),
         other => other,
-    });
+    };
+    let Some(sink) = sink else { return ended.map(|()| None) };
+    let exported = sink.finish(ended);
     // What is durable is confirmed even after a signal.
     let settled =
         acknowledgements.map_or(Ok(()), |acknowledgements| acknowledgements.settle(&Stop::default()));
-    exported.and_then(|exported| settled.map(|()| exported))
+    exported.and_then(|exported| settled.map(|()| Some(exported)))
 }
 
 struct Delivery<'a> {
@@ -45,6 +46,7 @@ struct Delivery<'a> {
     /// Once the source has asked where to resume, if files are only added to OUT.
     folder: Option<SeriesFolder>,
     acknowledger: Option<PipeAcknowledger>,
+    is_from_slot: bool,
     is_resumed: bool,
     sink: Option<Box<dyn OutputSink>>,
     acknowledgements: Option<Arc<Acknowledgements>>,
@@ -71,22 +73,19 @@ impl<'a> Delivery<'a> {
             stop,
             folder: None,
             acknowledger: acknowledger.transpose()?,
+            is_from_slot,
             is_resumed: options.from.is_some(),
             sink: None,
             acknowledgements: None,
         })
     }
 
-    fn is_from_slot(&self) -> bool {
-        self.options.subscription.slot.is_some()
-    }
-
     fn is_series(&self) -> bool {
-        self.target.is_series() || (self.target.is_folder() && (self.options.follow || self.is_from_slot()))
+        self.target.is_series() || (self.target.is_folder() && (self.options.follow || self.is_from_slot))
     }
 
     fn refuse_overwrite(&self) -> Result<()> {
-        if !self.is_from_slot() || self.options.overwrite || !self.target.is_file_with_rows()? {
+        if !self.is_from_slot || self.options.overwrite || !self.target.is_file_with_rows()? {
             return Ok(());
         }
         Err(Error::refused(format!("{} exists, and may hold changes that the slot cannot give again", self.target))

@@ -50,6 +50,12 @@ impl Located {
     }
 }
 
+/// The archive at `location`. Anything else is left to the caller, whose own attempt to open it reports its faults.
+pub fn archive_at(location: &Path, stop: &Stop) -> Result<Option<Store>> {
+    let Ok(store) = store(location, stop) else { return Ok(None) };
+    Ok(Archive::is_at(&store)?.then_some(store))
+}
+
 impl SourceKind {
     /// With its article, for messages.
     pub(super) fn noun(self) -> &'static str {

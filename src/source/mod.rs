@@ -21,6 +21,7 @@ pub mod server;
 pub mod slot;
 
 pub use capabilities::{Operation, Refusal};
+pub use kind::archive_at;
 pub use open::{Opened, Source, refuse_connection_string, store};
 pub use point::Point;
 pub use scan::{ScanOptions, SchemaChoice, rescued_rows};

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::state::{Action, ArchiveState};
 use super::{Base, BaseReader, Generation, PINS, PRIVATE, WalReader, with_advice};
+use crate::lake::Lake;
 use crate::model::{Error, ErrorKind, Result};
 use crate::store::{CommitLog, Pin, Store};
 
@@ -33,7 +34,8 @@ pub struct Archive {
 impl Archive {
     pub fn is_at(store: &Store) -> Result<bool> {
         let own = |name: &String| ["log", "horizons"].contains(&name.as_str());
-        Ok(store.list(PRIVATE)?.iter().any(own))
+        // A lake has a folder for each schema, whatever that is called.
+        Ok(store.list(PRIVATE)?.iter().any(own) && !Lake::is_at(store)?)
     }
 
     /// Opens an archive for reading. Until it is dropped, neither compaction nor `expire` removes an object

@@ -2,7 +2,6 @@
 
 pub mod reports;
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::args::Command;
@@ -13,9 +12,8 @@ use crate::admin::archive;
 use crate::archive::Archive;
 use crate::archive::service::{self, ArchiveRequest};
 use crate::model::{Progress, Result, Stop};
-use crate::options::{ArchiveOptions, DetachOptions, Interval, LogOptions, Size, endpoint};
-use crate::source::store;
-use crate::store::Store;
+use crate::options::{ArchiveOptions, DetachOptions, Interval, LogOptions, Size};
+use crate::source::{archive_at, store};
 
 /// How long WAL waits to be committed, unless `--interval` says otherwise.
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
@@ -51,13 +49,6 @@ pub fn run(args: ArchiveOptions, stop: &Stop, progress: &Progress) -> Result<Out
     Ok(Outcome::Done(Some(reports::summary(&report, started.elapsed()))))
 }
 
-/// The store at `path`, if that is an archive. Any other path is left to the lake's command, which reports its faults.
-pub fn archive_at(path: &Path, stop: &Stop) -> Result<Option<Store>> {
-    let Ok(store) = store(path, stop) else { return Ok(None) };
-    // A lake has a folder for each schema, whatever that is called.
-    Ok((Archive::is_at(&store)? && store.list("_pg_arrow/log")?.is_empty()).then_some(store))
-}
-
 /// Runs `status`, `log`, `expire` or `detach` if its path is an archive.
 pub fn inspect(command: &Command, stop: &Stop) -> Result<Option<Outcome>> {
     let path = match command {
@@ -69,14 +60,11 @@ pub fn inspect(command: &Command, stop: &Stop) -> Result<Option<Outcome>> {
         _ => return Ok(None),
     };
     let Some(store) = archive_at(path, stop)? else { return Ok(None) };
-    let mut is_fine = true;
     match command {
         Command::Status(args) => {
-            let source = args.source.as_ref().map(|source| endpoint(source, &args.password)).transpose()?;
-            let report = archive::status(&Archive::open(&store)?, source.as_ref(), stop)?;
+            let report = archive::status(&Archive::open(&store)?, args.endpoint()?.as_ref(), stop)?;
             show(args.report.json, &report, reports::status)?;
-            let excess = args.max_lag.and_then(|limit| report.exceeds(limit));
-            is_fine = excess.inspect(|excess| tracing::warn!("{excess}")).is_none();
+            return Ok(Some(Outcome::of_lag(args.max_lag.and_then(|limit| report.exceeds(limit)))));
         }
         Command::Log(LogOptions { transactions: true, report, .. }) => {
             reports::print_transactions(&Archive::open(&store)?, report.json, stop)?
@@ -96,5 +84,5 @@ pub fn inspect(command: &Command, stop: &Stop) -> Result<Option<Outcome>> {
         }
         _ => return Ok(None),
     }
-    Ok(Some(if is_fine { Outcome::Done(None) } else { Outcome::FoundSomething }))
+    Ok(Some(Outcome::Done(None)))
 }
