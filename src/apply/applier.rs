@@ -58,6 +58,8 @@ pub struct Seen {
     pub last_applied: Option<Lsn>,
     /// A row that came whole was looked up by its primary key.
     pub leaned_on_key: bool,
+    /// The server has described a leaf once more, as it does after any change to its catalog rows.
+    is_redescribed: bool,
     /// For each column, the first update that left its TOAST value out.
     pub untouched_toast: BTreeMap<SentColumn, Lsn>,
 }
@@ -68,6 +70,8 @@ pub struct SentColumn {
     pub number: i16,
     pub type_oid: u32,
     pub typmod: i32,
+    /// The table had been described once more by then, so it may have been altered in a way that keeps its types.
+    pub is_redescribed: bool,
 }
 
 /// Turns a stream of pgoutput messages into changes of a lake's tables.
@@ -212,6 +216,10 @@ impl Applier {
         // A migration takes effect between transactions, so the whole of this one must wait for it.
         for relation in announced.iter().filter(|_| is_new) {
             self.route(writer, relation);
+            if let Some(table) = self.owner(relation.oid).filter(|_| self.senders.contains_key(&relation.oid))
+            {
+                self.seen.entry(table).or_default().is_redescribed = true;
+            }
         }
         self.successions.extend(announced.windows(2).map(|pair| ((pair[0].oid, pair[1].oid), stamp.lsn)));
         let mut transaction = self.assembler.take();
@@ -432,6 +440,7 @@ impl Seen {
                 number: attribute.number,
                 type_oid: announced.map_or(attribute.type_oid, |column| column.type_oid),
                 typmod: announced.map_or(attribute.typmod, |column| column.typmod),
+                is_redescribed: self.is_redescribed,
             };
             self.untouched_toast.entry(column).and_modify(|first| *first = lsn.min(*first)).or_insert(lsn);
         }

@@ -184,7 +184,7 @@ impl Applier {
         for (&leaf, parked) in &mut self.parked {
             let Some(&Some(table)) = self.owners.get(&leaf) else { continue };
             let header = &mut writer.pending_commits[table].table.header;
-            if header.is_in_first_sync() {
+            if header.is_in_first_sync() && header.postponed.is_none() {
                 continue;
             }
             let source = readings.get(table).copied().flatten();

@@ -58,6 +58,18 @@ pub struct Header {
     /// If it has had another key, or none: the position from which the present key is known to be unique.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_since: Option<Lsn>,
+    /// Set while it is behind so that the other tables need not wait for its migration.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub postponed: Option<PostponedMigration>,
+}
+
+/// A migration that commits have passed. The table keeps its rows, and the changes that do not fit them are parked.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct PostponedMigration {
+    /// The last commit at which the catalog agreed with `source`.
+    pub since: Lsn,
+    /// Why the table must be copied, whatever the catalog says next.
+    pub copy_reason: Option<String>,
 }
 
 /// A stretch of the change feed in which changes are missing, or lack a value. The table is right again at its end.
@@ -228,6 +240,7 @@ impl Header {
     /// Stops the whole table: it awaits a snapshot, or is retired.
     pub fn halt(&mut self, halt: Halt) {
         self.snapshotted.clear();
+        self.postponed = None;
         self.was_unique = self.source.as_ref().map_or(self.was_unique, |source| source.unique);
         let last = self.source.take().filter(|_| !self.spans.is_empty());
         self.generated_from.extend(last.iter().flat_map(generated_from));
@@ -243,9 +256,12 @@ impl Header {
             .filter(|leaf| !self.snapshotted.contains_key(leaf))
     }
 
-    /// Makes the table current again if every leaf has its snapshot.
+    /// Makes the table current again if every leaf has its snapshot, and no migration has been postponed.
     pub fn resume(&mut self) {
-        if self.source.is_some() && self.leaves_awaiting_snapshot().next().is_none() {
+        if self.source.is_some()
+            && self.postponed.is_none()
+            && self.leaves_awaiting_snapshot().next().is_none()
+        {
             self.halt = None;
             self.former = None;
             self.generated_from.clear();

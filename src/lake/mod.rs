@@ -64,7 +64,7 @@ pub use expiry::Expiry;
 pub use fault::{CatalogFaults, Fault, FaultKind};
 pub use file_metadata::{DataFile, FileKind};
 pub use formats::{FormatChoices, FormatList, Formats, location};
-pub use header::{Halt, Header, Span};
+pub use header::{Halt, Header, PostponedMigration, Span};
 pub use horizon::Horizon;
 pub use iceberg::{CatalogChoices, Version as IcebergVersion};
 pub use keys::KeyCoder;

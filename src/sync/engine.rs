@@ -191,6 +191,7 @@ impl<'a> Engine<'a> {
         Ok(has_committed
             && reason == CommitReason::GoalReached
             && !self.snapshots.is_copier_running()
+            && !self.catalog.awaits_postponed_migration()
             && !self.control.stop.requested())
     }
 

@@ -3,7 +3,7 @@
 use super::schema_log::SchemaLog;
 use super::server::SourceQueries;
 use super::table_state::{Retirement, TableState, TableStates, Unknown};
-use crate::apply::{Applier, Forwarding, SentColumn};
+use crate::apply::{Applier, Forwarding};
 use crate::lake::{Header, PendingCommit, Writer};
 use crate::model::{Lsn, Namespace, Pattern, Result, Stamp, TableName};
 use crate::schema::SourceTable;
@@ -158,21 +158,6 @@ impl<'a> LakeTables<'a> {
         self.applier.forward(self.writer, Forwarding { table, leaf, former, is_wanted, type_of })
     }
 
-    /// An update leaves out the TOAST values that it has not touched, and the lake fills them in from the row before.
-    /// Where a rewrite between `old` and `new` may have changed that row unseen, the feed gets a hole, which the copy
-    /// that follows must close.
-    pub fn note_stale_toast_values(&mut self, table: usize, old: &SourceTable, new: &SourceTable) {
-        let Some(seen) = self.applier.seen.get(&table) else { return };
-        let header = &mut self.writer.pending_commits[table].table.header;
-        for (sent, &first) in &seen.untouched_toast {
-            if let Some(attribute) = new.attribute(sent.number).filter(|_| may_follow_rewrite(old, new, sent))
-            {
-                let reason = "the column was rewritten, and an update left its TOAST value out";
-                header.note_hole(first, Some(&attribute.column.name), reason);
-            }
-        }
-    }
-
     fn since_commit(&self) -> Unknown {
         Unknown { after: self.committed(), until: self.position() }
     }
@@ -187,28 +172,4 @@ impl<'a> LakeTables<'a> {
 /// Each table's header, as the next commit will store it.
 pub(super) fn headers(writer: &Writer) -> impl Iterator<Item = &Header> + Clone {
     writer.pending_commits.iter().map(|pending_commit| &pending_commit.table.header)
-}
-
-/// Whether a leaf has a new file, this very column has been altered, and the change need not be older than that.
-fn may_follow_rewrite(old: &SourceTable, new: &SourceTable, sent: &SentColumn) -> bool {
-    let Some((was, now)) = old.attribute(sent.number).zip(new.attribute(sent.number)) else { return false };
-    let old_type = (was.type_oid, was.typmod);
-    let has_new_type = old_type != (now.type_oid, now.typmod);
-    if old.oid != new.oid || (has_new_type && (sent.type_oid, sent.typmod) == old_type) {
-        return false;
-    }
-    let mut leaves = old.leaves.iter().filter_map(|(oid, was)| Some((was, new.leaves.get(oid)?)));
-    leaves.any(|(was, now)| {
-        // A root has no file of its own.
-        let is_rewritten =
-            if was.file == 0 { was.attachment != now.attachment } else { was.file != now.file };
-        // A `USING` can change the values and keep the type. Then nothing tells the changes before it from those after.
-        // Attaching a partition gives its columns new versions too.
-        let version = was
-            .column_versions
-            .get(&sent.number)
-            .filter(|_| was.file == 0 || was.attachment == now.attachment);
-        is_rewritten
-            && (has_new_type || (version.is_some() && version != now.column_versions.get(&sent.number)))
-    })
 }

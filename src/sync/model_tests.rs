@@ -13,7 +13,7 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::Int32Type;
 use fastrand::Rng;
 
-use super::catalog::{CatalogReading, Strays, find_owners, migrate_tables};
+use super::catalog::{CatalogReading, Strays, find_owners, migrate_tables, postpone_migrations};
 use super::commit_policy::{Checking, CommitPolicy, CommitReason, CommitState, Demands, Mode, Timers};
 use super::committer::{Batch, Committer};
 use super::lake_tables::LakeTables;
@@ -303,7 +303,7 @@ impl<'a> Session<'a> {
 
     /// The steps of a real check that need no server, in their order.
     fn check_catalog(&mut self) {
-        let Self { tables, source, .. } = self;
+        let Self { tables, source, now, .. } = self;
         tables.writer.flush(0).unwrap();
         let reached = self.copies.iter().take_while(|copied| copied.position <= tables.position()).count();
         splice(tables, *source, self.copies.drain(..reached).collect()).unwrap();
@@ -320,6 +320,7 @@ impl<'a> Session<'a> {
         let taken: Vec<SourceTable> = source.now().tables.iter().map(ModelTable::reading).collect();
         let reading = CatalogReading::new(&snapshot, &taken, tables);
         migrate_tables(tables, *source, &reading).unwrap();
+        postpone_migrations(tables, *now);
         let is_awaiting = tables.states.is_any_awaiting_migration();
         if is_copier_free && !is_awaiting {
             let due = Vec::from_iter(
@@ -362,7 +363,9 @@ impl<'a> Session<'a> {
         if self.tables.has_news() || self.tables.position() > self.tables.committed() {
             self.commit();
         }
-        reason == CommitReason::GoalReached && !self.is_copier_running
+        reason == CommitReason::GoalReached
+            && !self.is_copier_running
+            && self.tables.position() >= self.source.goal
     }
 
     fn commit(&mut self) {

@@ -22,14 +22,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use crate::lake::{Halt, Header};
+use crate::lake::{Halt, Header, PostponedMigration};
 use crate::model::Lsn;
 use crate::schema::SourceTable;
 
-/// A table that changes again this often while its migration waits, and for this long, is copied instead,
-/// since no table is committed meanwhile.
+/// A table that changes again this often while its migration waits, and for this long, is copied instead.
 const MOST_READINGS: u32 = 5;
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
+/// Once the stream has passed one wait, further ones hold commits back only until this long after it began.
+const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
 /// What the engine is doing with a table.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +41,8 @@ pub(super) enum TableState {
     Snapshotting,
     /// Its changes are applied as they come.
     Streaming,
-    /// The catalog has shown a change that the stream has yet to pass. Nothing is committed meanwhile.
+    /// The catalog has shown a change that the stream has yet to pass. Nothing is committed meanwhile, unless the
+    /// migration is postponed.
     AwaitingMigration { until: Lsn },
     /// It has left the source or the selection, and keeps its last state.
     Retired,
@@ -87,12 +89,22 @@ struct MigrationWait {
     /// How many different readings there have been since the wait began.
     readings: u32,
     since: Instant,
+    /// Commits go on, with the table behind.
+    is_postponed: bool,
+}
+
+/// The first of an unbroken run of waits that hold commits back.
+#[derive(Clone, Copy)]
+struct Hold {
+    since: Instant,
+    until: Lsn,
 }
 
 /// The part of the tables' states that lasts only for a session. A table is named by its place in the lake.
 #[derive(Default)]
 pub(super) struct TableStates {
     waits: BTreeMap<usize, MigrationWait>,
+    hold: Option<Hold>,
     /// The tables whose results are still wanted from the copier.
     in_copy: BTreeSet<usize>,
     /// The tables of which a copy has failed. The others are copied without them.
@@ -116,13 +128,14 @@ impl TableStates {
         self.waits.get(&table).map(|wait| wait.until)
     }
 
-    /// The first position that any migration waits for.
+    /// The first position that a migration waits for while it holds commits back.
     pub fn earliest_wait(&self) -> Option<Lsn> {
-        self.waits.values().map(|wait| wait.until).min()
+        self.waits.values().filter(|wait| !wait.is_postponed).map(|wait| wait.until).min()
     }
 
+    /// Whether a migration holds commits back. A postponed one does not.
     pub fn is_any_awaiting_migration(&self) -> bool {
-        !self.waits.is_empty()
+        self.earliest_wait().is_some()
     }
 
     /// `reading` is what the catalog now says of the table, and `position` is where the stream stands.
@@ -211,6 +224,7 @@ impl TableStates {
             until,
             readings: earlier.map_or(1, |wait| wait.readings + 1),
             since: earlier.map_or(now, |wait| wait.since),
+            is_postponed: false,
         };
         self.waits.insert(table, wait);
     }
@@ -221,6 +235,30 @@ impl TableStates {
             Some(wait) => wait.until = until,
             None => self.await_migration(table, reading, until, now),
         }
+    }
+
+    /// For the end of a check, with the stream at `position`. Postpones the migrations if they have held commits back for
+    /// too long, and returns every table whose migration is postponed, with the position that it waits for.
+    pub fn postpone_overdue_waits(&mut self, position: Lsn, now: Instant) -> Vec<(usize, Lsn)> {
+        self.hold = self.earliest_wait().map(|until| self.hold.unwrap_or(Hold { since: now, until }));
+        if self.hold.take_if(|hold| hold.until <= position && now - hold.since >= LONGEST_HOLD).is_some() {
+            self.waits.values_mut().for_each(|wait| wait.is_postponed = true);
+        }
+        let postponed = self.waits.iter().filter(|(_, wait)| wait.is_postponed);
+        postponed.map(|(&table, wait)| (table, wait.until)).collect()
+    }
+
+    /// Makes a table whose migration is postponed fit to be committed: it is behind, and keeps its rows.
+    pub fn fall_behind(&self, header: &mut Header, copy_reason: Option<String>, unknown: Unknown) {
+        let since = header.postponed.as_ref().map_or(unknown.after, |earlier| earlier.since);
+        header.postponed = Some(PostponedMigration { since, copy_reason });
+        header.forget(since, unknown.until);
+        header.halt = Some(Halt { reason: "it is being altered".into(), retired: false, unfit: false });
+    }
+
+    /// Undoes `fall_behind` for a migration that is being carried out. `require_leaf_snapshots` and `resume` must follow.
+    pub fn end_postponement(&self, header: &mut Header) -> Option<PostponedMigration> {
+        header.postponed.take().inspect(|_| header.halt = None)
     }
 
     /// Out of `AwaitingMigration`, unless the stream at `position` has yet to pass the wait. Says whether it has.
@@ -332,6 +370,28 @@ mod tests {
         }
         assert_eq!(states.wait_status(TABLE, None, Lsn(0), start), WaitStatus::Needed);
         assert_eq!(states.wait_status(TABLE, None, Lsn(0), late), WaitStatus::Exhausted);
+    }
+
+    #[test]
+    fn waits_that_follow_each_other_are_postponed_but_one_for_a_backlog_is_not() {
+        let (mut states, mut header) = streaming_since(100);
+        let start = Instant::now();
+        states.await_migration(TABLE, None, Lsn(200), start);
+        assert_eq!(states.postpone_overdue_waits(Lsn(150), start), []);
+        assert_eq!(states.postpone_overdue_waits(Lsn(199), start + 9 * LONGEST_HOLD), []);
+        states.await_migration(TABLE, None, Lsn(300), start);
+        assert_eq!(states.postpone_overdue_waits(Lsn(200), start + LONGEST_HOLD / 2), []);
+        assert!(states.is_any_awaiting_migration());
+        assert_eq!(states.postpone_overdue_waits(Lsn(200), start + LONGEST_HOLD), [(TABLE, Lsn(300))]);
+        assert!(!states.is_any_awaiting_migration());
+
+        states.fall_behind(&mut header, None, unknown(120, 300));
+        states.fall_behind(&mut header, None, unknown(200, 400));
+        states.resume(&mut header);
+        assert_eq!(header.last_known(Lsn(500)), Some(Lsn(120)));
+        assert_eq!(states.end_postponement(&mut header).map(|postponed| postponed.since), Some(Lsn(120)));
+        states.resume(&mut header);
+        assert!(header.is_known(Lsn(400), Lsn(500)) && !header.is_known(Lsn(399), Lsn(399)));
     }
 
     #[test]

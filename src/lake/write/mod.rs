@@ -1,7 +1,8 @@
 //! Turns changes and snapshots into the lake's next commit.
 //!
 //! The writer:
-//! - `writer` holds a `pending_commit` for each table. `run` names its files, and `files` writes them.
+//! - `writer` holds a `pending_commit` for each table, in one of the `folders`. `run` names its files, and `files`
+//!   writes them.
 //! - `commit` appends the log entry, `fencing` keeps other writers out, and `sweep` removes what dead runs have left.
 //! - `publish` brings Delta and Iceberg up to the log. `patrol` looks for other programs' commits, and `vacuumed` for
 //!   the files that those have deleted.
@@ -35,6 +36,7 @@ mod file_search;
 mod files;
 mod fill;
 mod flush;
+mod folders;
 mod generate;
 mod key_index;
 mod key_stacks;

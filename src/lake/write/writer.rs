@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rayon::prelude::*;
 
+use super::folders::Folders;
 use super::key_index::KeyIndex;
 use super::patrol::Patrol;
 use super::pending_commit::PendingCommit;
@@ -14,7 +15,7 @@ use super::{Merged, Run, WriteOptions};
 use crate::lake::exclusions::ExcludedColumns;
 use crate::lake::state::LakeState;
 use crate::lake::{Entry, Header, Lake, LakeMetadata, PRIVATE, StateDir, Table, delta, iceberg};
-use crate::model::{Result, TableName, UniqueNames, url_component};
+use crate::model::{Result, TableName};
 use crate::store::{CommitLog, Pin, Store};
 
 /// Counts what a writer has committed.
@@ -58,6 +59,8 @@ pub struct Writer {
     pub(super) deferred: Vec<Merged>,
     /// By table, the excluded columns that halted tables still have. The next commit removes them.
     pub(super) unapplied_exclusions: BTreeMap<usize, ExcludedColumns>,
+    /// Those of `pending_commits`, once a table has been added.
+    folders: Option<Folders>,
 }
 
 impl Writer {
@@ -124,6 +127,7 @@ impl Writer {
             pin: None,
             deferred: Vec::new(),
             unapplied_exclusions: BTreeMap::new(),
+            folders: None,
         };
         writer.reset_pending_commits();
         Ok(writer)
@@ -134,29 +138,17 @@ impl Writer {
         let start =
             |table: &Table| PendingCommit::new(table.clone(), true, &self.run, self.metadata.max_file_bytes);
         self.pending_commits = self.lake.state.tables.iter().map(start).collect();
+        self.folders = None;
     }
 
     /// Adds a table that awaits its snapshot, and returns its place.
     pub fn add_table(&mut self, name: &TableName) -> usize {
-        let header = Header::new(name.clone(), self.new_folder(name), self.lake.state.position());
+        let headers = self.pending_commits.iter().map(|pending_commit| &pending_commit.table.header);
+        let folder = self.folders.get_or_insert_with(|| Folders::of(headers)).claim(name);
+        let header = Header::new(name.clone(), folder, self.lake.state.position());
         let max_file_bytes = self.metadata.max_file_bytes;
         self.pending_commits.push(PendingCommit::new(Table::new(header), false, &self.run, max_file_bytes));
         self.pending_commits.len() - 1
-    }
-
-    /// Folders must differ by more than case, since the lake may be copied to any file system.
-    fn new_folder(&self, name: &TableName) -> String {
-        let headers = || self.pending_commits.iter().map(|pending_commit| &pending_commit.table.header);
-        let folders = || headers().filter_map(|header| header.folder.split_once('/'));
-        let sibling = headers().find(|header| header.name.schema == name.schema);
-        let schema = match sibling.and_then(|header| header.folder.split_once('/')) {
-            Some((schema, _)) => schema.to_owned(),
-            None => UniqueNames::besides(folders().map(|(schema, _)| schema).chain([PRIVATE]))
-                .claim(&url_component(&name.schema)),
-        };
-        let taken = folders().filter(|(other, _)| *other == schema).map(|(_, table)| table);
-        let table = UniqueNames::besides(taken.chain(["_delta_log"])).claim(&url_component(&name.table));
-        format!("{schema}/{table}")
     }
 
     /// Writes the changes of every leaf that holds `least` bytes or more.

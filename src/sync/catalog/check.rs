@@ -8,6 +8,7 @@ use super::migration::migrate_tables;
 use super::owners::find_owners;
 use super::reading::CatalogReading;
 use super::strays::{Strays, new_tables_with_early_changes};
+use super::wait::{postpone_migrations, sources_to_copy};
 use crate::lake::{Fault, FaultKind, Header};
 use crate::model::{Error, Result, TableName};
 use crate::postgres::{
@@ -24,6 +25,8 @@ use crate::sync::snapshot::SnapshotQueue;
 const INVISIBLE_WARNING: Duration = Duration::from_secs(2);
 const SHORTEST_VISIBILITY_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_VISIBILITY_PAUSE: Duration = Duration::from_millis(200);
+/// A run that is to end waits this long for tables that keep being altered, and then leaves them behind.
+const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(30);
 
 /// What one check of a session leaves for the next.
 #[derive(Default)]
@@ -34,11 +37,18 @@ pub struct CatalogMemory {
     pub quiet_digest: Option<CatalogDigest>,
     /// Some table has had a type that must come as text.
     needs_text: bool,
+    /// Since when each commit has had to postpone some migration.
+    postponing_since: Option<Instant>,
     strays: Strays,
     warned: HashSet<String>,
 }
 
 impl CatalogMemory {
+    /// Whether a run that has reached its goal should go on, so that a table can catch up.
+    pub fn awaits_postponed_migration(&self) -> bool {
+        self.postponing_since.is_some_and(|since| since.elapsed() < LONGEST_POSTPONEMENT)
+    }
+
     fn warn_once(&mut self, warning: String) {
         if !self.warned.contains(&warning) {
             tracing::warn!("{warning}");
@@ -81,13 +91,16 @@ impl CatalogCheck<'_, '_> {
         let possible_partitions = new_tables_with_early_changes(self.tables, &reading);
         migrate_tables(self.tables, self.server, &reading)?;
         self.update_descriptions(&snapshot);
-        let copy = self.snapshots.plan_copy(self.tables, &snapshot, &reading.sources);
+        let copy = self.snapshots.plan_copy(self.tables, &snapshot, &sources_to_copy(self.tables, &reading));
         for stray in &possible_partitions {
             self.memory.strays.account_for(stray, self.tables, self.server, &reading)?;
         }
         // Before the copy, whose tables' changes must be kept from its snapshot on.
         self.route_relations(&reading)?;
+        let now = Instant::now();
+        let has_postponed = postpone_migrations(self.tables, now);
         if !self.tables.states.is_any_awaiting_migration() {
+            self.memory.postponing_since = has_postponed.then(|| self.memory.postponing_since.unwrap_or(now));
             self.tables.applier.store_parked(self.tables.writer, &reading.sources)?;
         }
         if let Some(copy) = copy {

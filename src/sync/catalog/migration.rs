@@ -19,6 +19,12 @@ pub fn migrate_tables(
     reading: &CatalogReading<'_>,
 ) -> Result<()> {
     for table in 0..tables.count() {
+        let pending = tables.pending(table);
+        if let Some(reason) =
+            pending.table.header.postponed.as_ref().and_then(|postponed| postponed.copy_reason.as_ref())
+        {
+            pending.resnapshot_reason.get_or_insert_with(|| reason.clone());
+        }
         match (reading.sources[table], tables.state(table)) {
             (None, TableState::Retired) => {}
             (None, _) => retire(tables, server, reading, table)?,
@@ -69,7 +75,8 @@ impl TableMigration<'_, '_> {
         };
         let Applier { seen, parked, .. } = &self.tables.applier;
         let seen = seen.get(&table);
-        let has_mismatch = seen.is_some_and(|seen| seen.mismatch);
+        // A commit has forgotten what the stream had shown of a postponed migration.
+        let has_mismatch = seen.is_some_and(|seen| seen.mismatch) || header.postponed.is_some();
         let has_parked = old.leaves.keys().chain(new.leaves.keys()).any(|leaf| parked.contains_key(leaf));
         if old == new && !has_parked && !has_mismatch && self.tables.states.waits_until(table).is_none() {
             self.tables.resume(table);
@@ -121,7 +128,10 @@ impl TableMigration<'_, '_> {
         let position = self.tables.position();
         if !self.tables.header(table).is_in_first_sync() {
             match self.tables.state(table) {
-                TableState::AwaitingMigration { until } if until > position => return Ok(()),
+                TableState::AwaitingMigration { until } if until > position => {
+                    self.tables.pending(table).resnapshot_reason.get_or_insert_with(|| reason.into());
+                    return Ok(());
+                }
                 TableState::AwaitingMigration { .. } => {
                     release_leaves(self.tables, self.server, self.reading, table)?
                 }
@@ -138,7 +148,6 @@ impl TableMigration<'_, '_> {
     /// Follows a migration from the lake's own files and the parked changes.
     fn carry_out(&mut self, old: &SourceTable, mut migration: Migration) -> Result<()> {
         let Self { table, new, .. } = *self;
-        let committed = self.tables.committed();
         let rewritten = self.unexplained_rewrites(&migration);
         if rewritten.contains(&new.oid) || (migration.columns_change && !rewritten.is_empty()) {
             return self
@@ -147,8 +156,12 @@ impl TableMigration<'_, '_> {
         }
         migration.emptied.extend(rewritten);
 
+        let postponed =
+            self.tables.states.end_postponement(&mut self.tables.writer.pending_commits[table].table.header);
+        // The last commit that had the table as `old`, with none of its changes parked.
+        let committed = postponed.as_ref().map_or(self.tables.committed(), |postponed| postponed.since);
         let seen = self.tables.applier.seen.entry(table).or_default();
-        let had_mismatch = std::mem::take(&mut seen.mismatch);
+        let had_mismatch = std::mem::take(&mut seen.mismatch) || postponed.is_some();
         let last_applied = seen.last_applied;
         let header = self.tables.header_mut(table);
         let last_snapshot = header.snapshotted.values().copied().fold(committed, Lsn::max);

@@ -7,7 +7,8 @@
 //! - `check`: the steps of a check, in order.
 //! - `reading`: a catalog snapshot, matched with the lake's tables.
 //! - `migration`: brings each table up to its reading, and `retirement` ends one that has gone.
-//! - `wait`: whether the stream has passed a reading.
+//! - `wait`: whether the stream has passed a reading, and what keeps that wait from holding the other tables back.
+//! - `stale_toast`: the TOAST values that a rewrite may have changed unseen.
 //! - `leaves`: keeps the feed whole when leaves leave a table.
 //! - `owners`: which table each relation's changes go to.
 //! - `strays`: relations that the stream has changes of, and that are in no table.
@@ -18,9 +19,13 @@ mod migration;
 mod owners;
 mod reading;
 mod retirement;
+mod stale_toast;
 mod strays;
 mod wait;
 
 pub(super) use check::{CatalogCheck, CatalogMemory};
 #[cfg(test)]
-pub(super) use {migration::migrate_tables, owners::find_owners, reading::CatalogReading, strays::Strays};
+pub(super) use {
+    migration::migrate_tables, owners::find_owners, reading::CatalogReading, strays::Strays,
+    wait::postpone_migrations,
+};

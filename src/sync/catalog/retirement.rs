@@ -42,7 +42,8 @@ pub fn retire(
 
     let pending = &tables.writer.pending_commits[table];
     let header = &pending.table.header;
-    let was_right = header.halt.is_none() && pending.resnapshot_reason.is_none();
+    let was_only_postponed = header.postponed.is_some() && header.leaves_awaiting_snapshot().next().is_none();
+    let was_right = (header.halt.is_none() || was_only_postponed) && pending.resnapshot_reason.is_none();
     let is_history_known = was_right
         && !is_still_there
         && header.source.as_ref().is_some_and(|source| has_only_gone(tables, snapshot, source, &name));

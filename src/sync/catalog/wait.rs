@@ -1,12 +1,17 @@
 //! Holds a migration back until the stream has passed the reading that calls for it.
+//!
+//! Commits wait with it, so that an ordinary migration leaves no table behind. Where one wait follows another, the
+//! migrations are postponed instead: their tables are committed as behind, and catch up at a later check.
 
+use std::collections::HashSet;
 use std::time::Instant;
 
+use super::reading::CatalogReading;
 use crate::model::Result;
 use crate::schema::SourceTable;
 use crate::sync::lake_tables::LakeTables;
 use crate::sync::server::SourceQueries;
-use crate::sync::table_state::WaitStatus;
+use crate::sync::table_state::{Unknown, WaitStatus};
 
 /// Whether the stream has passed a position at which the catalog already gave this `reading` of the table. If not, the
 /// table is left awaiting that, or a copy.
@@ -28,4 +33,38 @@ pub fn has_stream_passed(
         WaitStatus::Exhausted => tables.require_snapshot(table, "it keeps being altered")?,
     }
     Ok(false)
+}
+
+/// To be called once a check has begun all its waits. Says whether any migration is postponed.
+pub fn postpone_migrations(tables: &mut LakeTables<'_>, now: Instant) -> bool {
+    let after = tables.committed();
+    let postponed = tables.states.postpone_overdue_waits(tables.position(), now);
+    for &(table, until) in &postponed {
+        let pending = &mut tables.writer.pending_commits[table];
+        let header = &mut pending.table.header;
+        // A table that awaits a whole copy is behind already.
+        if header.source.is_some() {
+            tables.states.fall_behind(header, pending.resnapshot_reason.clone(), Unknown { after, until });
+        }
+    }
+    !postponed.is_empty()
+}
+
+/// The readings of the tables that a copy may begin with. A table that awaits its migration is not among them. It still
+/// takes the changes of leaves that have gone to another table, so neither is that one.
+pub fn sources_to_copy<'a>(
+    tables: &LakeTables<'_>,
+    reading: &CatalogReading<'a>,
+) -> Vec<Option<&'a SourceTable>> {
+    let is_waiting = |table: usize| tables.states.waits_until(table).is_some();
+    let waiting = (0..tables.count()).filter(|&table| is_waiting(table));
+    let held: HashSet<u32> = waiting
+        .flat_map(|table| &tables.header(table).source)
+        .flat_map(|source| source.leaves.keys().copied())
+        .collect();
+    let is_free = |table: usize, source: &SourceTable| {
+        !is_waiting(table) && source.leaves.keys().all(|leaf| !held.contains(leaf))
+    };
+    let sources = reading.sources.iter().enumerate();
+    sources.map(|(table, source)| source.filter(|source| is_free(table, source))).collect()
 }

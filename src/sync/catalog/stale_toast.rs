@@ -1,0 +1,52 @@
+//! Finds the changes whose TOAST values a rewrite may have changed unseen.
+//!
+//! An update leaves out the TOAST values that it has not touched, and the lake fills them in from the row before. A
+//! rewrite sends no rows, so after one that row may be stale.
+
+use crate::apply::SentColumn;
+use crate::schema::{Leaf, SourceTable};
+use crate::sync::lake_tables::LakeTables;
+
+impl LakeTables<'_> {
+    /// Gives the feed a hole where a rewrite between `old` and `new` may have come before such an update. The copy that
+    /// follows must close it.
+    pub fn note_stale_toast_values(&mut self, table: usize, old: &SourceTable, new: &SourceTable) {
+        let Some(seen) = self.applier.seen.get(&table) else { return };
+        let header = &mut self.writer.pending_commits[table].table.header;
+        for (sent, &first) in &seen.untouched_toast {
+            if let Some(attribute) = new.attribute(sent.number).filter(|_| may_follow_rewrite(old, new, sent))
+            {
+                let reason = "the column was rewritten, and an update left its TOAST value out";
+                header.note_hole(first, Some(&attribute.column.name), reason);
+            }
+        }
+    }
+}
+
+/// Whether a leaf has a new file, this very column has been altered, and the change need not be older than that.
+fn may_follow_rewrite(old: &SourceTable, new: &SourceTable, sent: &SentColumn) -> bool {
+    let Some((was, now)) = old.attribute(sent.number).zip(new.attribute(sent.number)) else { return false };
+    let old_type = (was.type_oid, was.typmod);
+    let has_new_type = old_type != (now.type_oid, now.typmod);
+    // A `USING` can change the values and keep the type, so an earlier rewrite can hide behind the one that shows.
+    let is_older = has_new_type && (sent.type_oid, sent.typmod) == old_type && !sent.is_redescribed;
+    if old.oid != new.oid || is_older {
+        return false;
+    }
+    let mut leaves = old.leaves.iter().filter_map(|(oid, was)| Some((was, new.leaves.get(oid)?)));
+    leaves.any(|(was, now)| is_rewritten(was, now) && (has_new_type || may_be_altered(was, now, sent.number)))
+}
+
+fn is_rewritten(was: &Leaf, now: &Leaf) -> bool {
+    // A root has no file of its own.
+    if was.file == 0 { was.attachment != now.attachment } else { was.file != now.file }
+}
+
+/// Attaching a partition gives all its columns new versions. Then only its TOAST table tells `ALTER TABLE`, which
+/// replaces that, from `TRUNCATE` and `VACUUM FULL`.
+fn may_be_altered(was: &Leaf, now: &Leaf, column: i16) -> bool {
+    let is_reattached = was.file != 0 && was.attachment != now.attachment;
+    let version = was.column_versions.get(&column);
+    let has_new_version = version.is_some() && version != now.column_versions.get(&column);
+    has_new_version && !(is_reattached && was.toast == now.toast)
+}
