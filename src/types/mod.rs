@@ -45,7 +45,7 @@ pub use cells::Cells;
 pub use convert::convert;
 pub use datetime::civil_from_days;
 pub use hex::{parse_bytea, parse_hex};
-pub use literal::{enclose, map_parts};
+pub use literal::{Place as LiteralPlace, enclose, map_parts, quote as quote_literal};
 pub use money::MoneyFormat;
 pub use pg_type::{Column, PgType, widens};
 pub use print::value as print_binary;
