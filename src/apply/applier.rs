@@ -348,7 +348,13 @@ impl Applier {
         stamp: Stamp,
     ) -> Result<i64> {
         let pending_commit = &mut writer.pending_commits[table];
-        if !change.insert && pending_commit.table.header.is_append_only() {
+        if pending_commit
+            .table
+            .header
+            .source
+            .as_ref()
+            .is_some_and(|source| !source.takes_change(change.insert))
+        {
             return Ok(0);
         }
         let (rows, bytes) = pending_commit.push(change.relation, shape, change, stamp)?;

@@ -95,6 +95,7 @@ pub fn shape(relation: &Relation, old: &SourceTable, new: &SourceTable) -> Optio
         .filter(|(_, key)| relation.full && key.iter().all(|number| numbers.contains(number)));
     let key_cells: Vec<usize> = match primary_key {
         Some((_, key)) => (0..count).filter(|&at| key.contains(&numbers[at])).collect(),
+        None if new.compared.is_some() => Vec::new(),
         None if relation.full => (0..count).filter(|&at| targets[at].is_some()).collect(),
         None => (0..count).filter(|&at| relation.columns[at].key).collect(),
     };

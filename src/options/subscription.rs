@@ -39,8 +39,8 @@ pub struct DecodingOptions {
     /// What decodes a new slot [default: pgoutput]
     #[arg(long)]
     pub plugin: Option<Plugin>,
-    /// For tables with no replica identity: skip them, set it to full, or append their inserts [default: skip]
-    #[arg(long, value_name = "[TABLE=]skip|full|append")]
+    /// For tables with no replica identity: compare them with the source, skip them, set it to full, or append their inserts [default: compare for a new lake, skip for a slot]
+    #[arg(long, value_name = "[TABLE=]compare|skip|full|append")]
     pub keyless: Vec<KeylessRule>,
 }
 

@@ -50,6 +50,9 @@ pub struct SyncOptions {
     /// While following, the longest that a change waits for a lake commit to begin [default: 5s]
     #[arg(long, value_name = "DURATION")]
     pub interval: Option<Interval>,
+    /// How often a large table that is kept by comparison is compared, though nothing says that it has changed [default: 1h]
+    #[arg(long, value_name = "DURATION")]
+    pub refresh_interval: Option<Interval>,
     /// Also commit at the first transaction boundary after this many changes
     #[arg(long, value_name = "N")]
     pub batch_rows: Option<NonZeroUsize>,
@@ -110,6 +113,7 @@ fields!(SyncOptions {
         strict,
         follow,
         interval,
+        refresh_interval,
         batch_rows,
         max_file_size,
         formats,

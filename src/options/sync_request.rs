@@ -1,6 +1,7 @@
 //! Turns the options of `sync` into the engine's request, for a server or for an archive.
 
 use std::path::Path;
+use std::time::Duration;
 
 use super::shared::endpoint;
 use super::sync::SyncOptions;
@@ -14,6 +15,7 @@ use crate::postgres::Endpoint;
 use crate::source::{archive_at, store};
 use crate::sync::{ArchiveSource, BaseSource, JournalSettings, SyncRequest};
 
+const DEFAULT_REFRESH_INTERVAL: Duration = Duration::from_secs(3600);
 const DEFAULT_JOURNAL_LIMIT: u64 = 1_000_000_000;
 
 /// A sync of either kind.
@@ -91,6 +93,7 @@ fn request<S>(source: S, options: &SyncOptions, stop: &Stop) -> Result<SyncReque
         strict: options.strict,
         follow: options.follow,
         interval: options.interval.map_or(DEFAULT_INTERVAL, |Interval(time)| time),
+        refresh_interval: options.refresh_interval.map_or(DEFAULT_REFRESH_INTERVAL, |Interval(time)| time),
         transport: options.transport.unwrap_or_default(),
         state_dir: options.state.state_dir.clone(),
         journal: JournalSettings {

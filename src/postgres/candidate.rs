@@ -8,10 +8,13 @@ use super::relation_details::RelationDetails;
 use super::{Publication, obstacles};
 use crate::model::{Description, Error, Result, TableName, Wanted};
 use crate::schema::{
-    Attribute, Catalog, Exclusions, Finding, Generated, Keyless, Leaf, Plugin, Relation, RelationKind,
-    SelectedRelation, SourceTable, Subscription,
+    Attribute, Catalog, Compared, Exclusions, Finding, Generated, Keyless, Leaf, Plugin, Relation,
+    RelationKind, SelectedRelation, SourceTable, Subscription,
 };
 use crate::types::PgType;
+
+/// Stands for the place in a publication of a leaf that needs none.
+const UNPUBLISHED: &str = "compared";
 
 /// A selected table, with what is needed to stream it or why it cannot be streamed.
 pub struct Candidate {
@@ -24,11 +27,14 @@ pub struct Candidate {
     /// table.
     pub has_rule_error: bool,
     /// The table is unfit, but that is no fault: an explicit `--keyless skip` accepts its lack of a key, or
-    /// it has no columns and is not asked for by name.
+    /// it is unlogged or has no columns, and is not asked for by name.
     pub skipped: bool,
+    pub is_unlogged: bool,
     /// `--keyless` bears on how it is streamed.
     pub(super) keyless: bool,
     pub(super) has_full_identity: bool,
+    /// The leaves that would be streamed, and have no replica identity.
+    pub(super) lacking_identity: Vec<u32>,
     /// Why this role cannot publish or copy it.
     pub forbidden: Option<Finding>,
     /// How someone else's publication breaks the application's writes to it.
@@ -37,6 +43,28 @@ pub struct Candidate {
     pub make_full: Vec<TableName>,
     /// The relations that our own publication should list for it.
     pub members: Vec<u32>,
+}
+
+impl Candidate {
+    /// Whether it is no loss that the table's changes end, if they have been taken so far. Nobody has accepted that
+    /// of a table that has been made unlogged.
+    pub fn is_given_up(&self) -> bool {
+        self.skipped && !self.is_unlogged
+    }
+
+    /// Says that the table is left out by default, if it is.
+    pub fn omission_notice(&self) -> Option<String> {
+        let name = &self.source.name;
+        match self.skipped {
+            true if self.source.attributes.is_empty() => {
+                Some(format!("leaving out {name}: it has no columns"))
+            }
+            true if self.is_unlogged => Some(format!(
+                "leaving out {name}: it is unlogged. A sync keeps it by comparison if -t names it"
+            )),
+            _ => None,
+        }
+    }
 }
 
 /// A selected table as the publication sends it, with the parts of the catalog that a [`Candidate`] is made
@@ -81,7 +109,7 @@ impl PublishedTable<'_> {
         if let Some(names) = listed.and_then(|sent| sent.columns.as_ref()) {
             attributes.retain(|attribute| names.contains(&attribute.column.name));
         }
-        let keyless = subscription.keyless(Some(&root.name));
+        let keyless = self.keyless(subscription);
         let hidden = self.exclusions.columns_of(&self.chosen);
         let (mut attributes, mut excluded): (Vec<_>, Vec<_>) =
             attributes.into_iter().partition(|attribute| !hidden.contains(attribute.column.name.as_str()));
@@ -91,24 +119,32 @@ impl PublishedTable<'_> {
             Finding::new(&root.name, error.message(), advice)
         }));
         let extra = self.extra_columns();
+        let unstreamed = self.unstreamed(subscription);
+        let streamed_leaves = self.chosen.leaves.iter().filter(|_| unstreamed.is_none());
         let lacking: Vec<_> =
-            self.chosen.leaves.iter().filter(|leaf| self.lack_of_identity(leaf).is_some()).collect();
-        let partial =
-            self.their_publication.is_some_and(|their_publication| !their_publication.omits.is_empty());
+            streamed_leaves.clone().filter(|leaf| self.lack_of_identity(leaf).is_some()).collect();
+        let partial = unstreamed.is_none()
+            && self.their_publication.is_some_and(|their_publication| !their_publication.omits.is_empty());
+        let lacks_changes = partial || !lacking.is_empty();
         let append = keyless == Keyless::Append
-            && (partial || !lacking.is_empty() || subscription.append_only.contains(&root.oid));
+            && unstreamed.is_none()
+            && (lacks_changes || subscription.append_only.contains(&root.oid));
+        let compared =
+            unstreamed.or((keyless == Keyless::Compare && lacks_changes).then_some(Compared::Keyless));
+        let has_only_inserts = append || compared.is_some();
         let to_alter = lacking.iter().filter(|_| keyless == Keyless::Full);
         let mut make_full: Vec<_> =
             to_alter.map(|leaf| self.catalog.altered_through(leaf).name.clone()).collect();
         make_full.dedup();
         let all: Vec<_> = attributes.iter().chain(&excluded).collect();
-        let publication =
-            self.their_publication.or(publications.get(usize::from(append)).and_then(Option::as_ref));
-        let leaves = self
-            .senders
-            .iter()
-            .map(|sender| (sender.oid, self.leaf(sender, &all, &excluded, &extra, publication, append)))
-            .collect();
+        let publication = self
+            .their_publication
+            .or(publications.get(usize::from(has_only_inserts)).and_then(Option::as_ref));
+        let leaf = |sender: &&Relation| {
+            let leaf = self.leaf(sender, &all, &excluded, &extra, publication, append);
+            (sender.oid, as_compared(leaf, compared))
+        };
+        let leaves = self.senders.iter().map(leaf).collect();
         excluded.extend(extra.attributes);
         excluded.iter_mut().for_each(|attribute| attribute.column.pg_type = PgType::Other);
         let last_number = self.details(root).last_number;
@@ -118,6 +154,7 @@ impl PublishedTable<'_> {
             oid: root.oid,
             name: root.name.clone(),
             append,
+            compared,
             unique,
             whole: self.chosen.whole,
             attributes,
@@ -128,10 +165,12 @@ impl PublishedTable<'_> {
 
         // With the root listed, a new partition is published from its first row. That is safe only if the
         // partition is sure to have a replica identity, which it inherits only from a primary key.
-        let inherited = append || self.details(root).primary_key.as_ref().is_some_and(|key| key.immediate);
-        let with_root = root.kind == RelationKind::Partitioned && self.chosen.whole && inherited;
+        let inherited =
+            has_only_inserts || self.details(root).primary_key.as_ref().is_some_and(|key| key.immediate);
+        let with_root =
+            root.kind == RelationKind::Partitioned && self.chosen.whole && inherited && source.is_streamed();
         let members: Vec<u32> =
-            self.chosen.leaves.iter().map(|leaf| leaf.oid).chain(with_root.then_some(root.oid)).collect();
+            streamed_leaves.map(|leaf| leaf.oid).chain(with_root.then_some(root.oid)).collect();
         let unlisted = members.iter().filter(|&&oid| {
             subscription.has_own_publications() && !publication.is_some_and(|ours| ours.lists(oid))
         });
@@ -144,10 +183,12 @@ impl PublishedTable<'_> {
             has_rule_error: rule_error.is_some(),
             skipped: (!lacking.is_empty()
                 && subscription.stated_keyless(Some(&root.name)) == Some(Keyless::Skip))
-                || (source.attributes.is_empty()
+                || ((source.attributes.is_empty() || self.chosen.is_unlogged())
                     && rule_error.is_none()
                     && self.chosen.wanted != Wanted::ByName),
-            keyless: append || partial || !lacking.is_empty() || (self.chosen.leaves.is_empty() && !has_key),
+            is_unlogged: self.chosen.is_unlogged(),
+            keyless: append || lacks_changes || (self.chosen.leaves.is_empty() && !has_key),
+            lacking_identity: lacking.iter().map(|leaf| leaf.oid).collect(),
             has_full_identity: self.chosen.leaves.iter().any(|leaf| self.details(leaf).identity == 'f'),
             unfit: rule_error.or_else(|| obstacles::unfit(self, &source, keyless)),
             forbidden: obstacles::forbidden(self, altered),
@@ -156,6 +197,24 @@ impl PublishedTable<'_> {
             make_full,
             members,
         }
+    }
+
+    /// Comparing an append-only table would delete the rows that it has kept, so that takes a rule.
+    fn keyless(&self, subscription: &Subscription) -> Keyless {
+        let root = self.chosen.relation;
+        match subscription.append_only.contains(&root.oid) {
+            true => subscription.stated_keyless(Some(&root.name)).unwrap_or(Keyless::Skip),
+            false => subscription.keyless(Some(&root.name)),
+        }
+    }
+
+    /// How the table is compared, if it is kept by comparison alone. A lake does that for what `-t` names.
+    fn unstreamed(&self, subscription: &Subscription) -> Option<Compared> {
+        if subscription.is_lakeless || self.chosen.wanted != Wanted::ByName || !self.chosen.lacks_wal() {
+            return None;
+        }
+        let is_computed = |leaf: &&Relation| matches!(leaf.kind, RelationKind::View | RelationKind::Foreign);
+        Some(if self.chosen.leaves.iter().any(is_computed) { Compared::Computed } else { Compared::Stored })
     }
 
     /// Whether changes come with this column. A generated column does only from PostgreSQL 18 on, and only if
@@ -299,5 +358,20 @@ impl PublishedTable<'_> {
             has_chunks: sender.oid == root
                 && self.chosen.leaves.iter().any(|leaf| leaf.chunk_version.is_some()),
         }
+    }
+}
+
+/// Only the whole row names a row of a compared table, also in a leaf that has a key.
+fn as_compared(leaf: Leaf, compared: Option<Compared>) -> Leaf {
+    let keyless = |leaf| Leaf { key: Vec::new(), primary_key: None, ..leaf };
+    match compared {
+        None => leaf,
+        Some(Compared::Keyless) => keyless(leaf),
+        Some(Compared::Stored | Compared::Computed) => Leaf {
+            membership: vec![UNPUBLISHED.into()],
+            born_attached: false,
+            pinned: false,
+            ..keyless(leaf)
+        },
     }
 }

@@ -81,10 +81,17 @@ impl CatalogSnapshot {
         let named: Vec<_> =
             self.candidates.iter().filter(|table| pattern.matches(&table.source.name)).collect();
         // An earlier run may have set the identity that the rule asks for.
-        let applies =
-            |table: &&Candidate| table.keyless || (rule.how == Keyless::Full && table.has_full_identity);
+        let applies = |table: &&Candidate| match rule.how {
+            Keyless::Full => table.keyless || table.has_full_identity,
+            Keyless::Compare => table.keyless || !table.source.is_streamed(),
+            Keyless::Skip | Keyless::Append => table.keyless,
+        };
         if !pattern.is_exact() || named.iter().any(applies) {
             return Ok(());
+        }
+        if let Some(table) = named.iter().find(|table| !table.source.is_streamed()) {
+            return Err(no_effect(format!("{} has no changes in the WAL", table.source.name))
+                .hint("It is kept by comparison, since -t names it. Leave the option out."));
         }
         if let Some(table) = named.first() {
             return Err(no_effect(format!("{} has a replica identity", table.source.name))

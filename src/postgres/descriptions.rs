@@ -29,7 +29,8 @@ impl PublishedTable<'_> {
     pub(super) fn describe(&self, source: &SourceTable) -> Description {
         let details = self.details(self.chosen.relation);
         let is_shared = self.senders.iter().all(|sender| self.details(sender).key() == details.key());
-        let key = details.key().filter(|_| is_shared && !source.append && !self.chosen.has_children());
+        let key =
+            details.key().filter(|_| is_shared && !source.has_only_inserts() && !self.chosen.has_children());
         details.describe(key).restrict(source.attributes.iter().map(|attribute| &attribute.column.name))
     }
 }

@@ -6,7 +6,7 @@ use super::inheritance::KEY_OF_ITS_OWN;
 use crate::model::sql;
 use crate::schema::{Finding, Keyless, Plugin, Relation, RelationKind, SourceTable};
 
-const LEAVE_OUT: &str = "Leave it out with -T; export can still read it.";
+const LEAVE_OUT: &str = "Leave it out with -T; export can still read it, and a sync keeps it by comparison.";
 
 impl PublishedTable<'_> {
     fn finding(&self, about: &Relation, problem: &str, advice: impl Into<String>) -> Finding {
@@ -27,14 +27,14 @@ pub(super) fn unfit(
     keyless: Keyless,
 ) -> Option<Finding> {
     let root = published.chosen.relation;
-    if !root.is_table() {
+    if !root.is_table() && source.is_streamed() {
         return Some(published.finding(root, "is not a table, so it has no changes to send", LEAVE_OUT));
     }
     let elsewhere = published.chosen.leaves.iter().find_map(|leaf| leaf.storage_obstacle(root));
     if let Some(finding) = elsewhere.or_else(|| published.chosen.lack_of_chunks()) {
         return Some(finding);
     }
-    if let Some(their_publication) = published.their_publication {
+    if let Some(their_publication) = published.their_publication.filter(|_| source.is_streamed()) {
         let family = published.chosen.leaves.iter().filter(|_| published.chosen.has_children());
         let unsent = family.copied().find(|leaf| published.sent(leaf).is_none());
         if let Some(table) = unsent.or(published.senders.is_empty().then_some(root)) {
@@ -55,16 +55,21 @@ pub(super) fn unfit(
     if source.attributes.is_empty() {
         return Some(published.finding(root, "has no columns", "Leave it out with -T."));
     }
+    if !root.populated {
+        let finding = published.finding(root, "has not been populated", "Leave it out with -T, or run:");
+        return Some(finding.with_sql(format!("REFRESH MATERIALIZED VIEW {};", root.name)));
+    }
+    if !source.is_streamed() {
+        return None;
+    }
+    let by_comparison = || format!("A sync keeps it by comparison with -t {}.", root.name.argument());
     for leaf in &published.chosen.leaves {
         if leaf.kind == RelationKind::Foreign {
-            return Some(published.finding(
-                leaf,
-                "is a foreign table",
-                format!("Leave it out with -T {}.", leaf.name.argument()),
-            ));
+            let advice = format!("Leave it out with -T {}. {}", leaf.name.argument(), by_comparison());
+            return Some(published.finding(leaf, "is a foreign table", advice));
         }
         if leaf.unlogged {
-            let advice = "Leave it out with -T, or run:";
+            let advice = format!("{} Or leave it out with -T, or run:", by_comparison());
             let finding = published.finding(leaf, "is unlogged, so its changes are not in the WAL", advice);
             return Some(finding.with_sql(format!("ALTER TABLE {} SET LOGGED;", leaf.name)));
         }
@@ -80,7 +85,9 @@ pub(super) fn unfit(
                 Plugin::Pgoutput => "Publishing it would make your application's UPDATE and DELETE fail.",
                 Plugin::Wal2json => "wal2json skips its updates and deletes.",
             };
-            let advice = format!("{harm}\nAdd a key, pass --keyless full or --keyless append, or run:");
+            let advice = format!(
+                "{harm}\nAdd a key, pass --keyless full or --keyless append, sync with --keyless compare, or run:"
+            );
             return Some(published.finding(leaf, why, advice).with_sql(format!(
                 "ALTER TABLE {} REPLICA IDENTITY FULL;",
                 published.catalog.altered_through(leaf).name
@@ -106,12 +113,12 @@ fn generated_column_obstacle(
             return Some(published.finding(leaf, "computes a generated column in another way than its parent", "Select its partitions one by one with -t."));
         }
         let full = details.identity == 'f' || (published.lack_of_identity(leaf).is_some() && keyless == Keyless::Full);
-        if full && published.version >= 180_000 && !source.append {
+        if full && published.version >= 180_000 && !source.has_only_inserts() {
             let problem = format!("would be published under REPLICA IDENTITY FULL without its generated column {}", first.column.name);
             let advice = "That would make your application's UPDATE and DELETE fail. Give it a key as its identity, or leave it out with -T.";
             return Some(published.finding(leaf, &problem, advice));
         }
-        let key = details.identity().ok().filter(|_| !full && !source.append)?;
+        let key = details.identity().ok().filter(|_| !full && !source.has_only_inserts())?;
         let in_key = unsent().find(|attribute| key.contains(&attribute.column.name))?;
         let problem = format!("has the generated column {} in its key, which the server does not send", in_key.column.name);
         Some(published.finding(leaf, &problem, "Leave it out with -T, or run:").with_sql(format!("ALTER TABLE {} REPLICA IDENTITY FULL;", leaf.name)))
@@ -150,7 +157,9 @@ fn publication_obstacle(published: &PublishedTable<'_>, source: &SourceTable) ->
             let details = published.details(relation);
             (details.identity == 'f', details.identity().ok().filter(|_| details.identity != 'f'))
         };
-        if let Some(odd) = leaves.iter().find(|leaf| !source.append && identity(leaf) != identity(sender)) {
+        if let Some(odd) =
+            leaves.iter().find(|leaf| !source.has_only_inserts() && identity(leaf) != identity(sender))
+        {
             let problem =
                 format!("has another replica identity than {}, by way of which it is published", sender.name);
             return Some(published.finding(

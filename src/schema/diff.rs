@@ -59,7 +59,10 @@ fn compare(
     if old.oid != new.oid {
         return Err("another table has taken its name");
     }
-    if old.append != new.append {
+    if old.is_streamed() != new.is_streamed() {
+        return Err("its changes have come into the WAL, or have left it");
+    }
+    if (old.append, old.compared) != (new.append, new.compared) {
         return Err("it has gained or lost its replica identity");
     }
     let mut migration = Migration {
@@ -67,6 +70,10 @@ fn compare(
         fleeting: has_fleeting_column(old, new),
         ..Migration::default()
     };
+    // A view's new column has values in every row, of which the catalog says nothing.
+    if migration.columns_change && !new.is_streamed() {
+        return Err("its columns have changed");
+    }
     let mut must_wait =
         old.excluded != new.excluded || old.leaves.keys().any(|oid| !new.leaves.contains_key(oid));
     let mut kept = Vec::new();
@@ -82,6 +89,7 @@ fn compare(
                 // A leaf that is not listed by name can have been unlogged for a while. That rewrites it,
                 // which shows in its TOAST table if it has one.
                 if was.file != now.file
+                    && new.is_streamed()
                     && !(was.pinned && now.pinned)
                     && (was.toast == 0 || was.toast != now.toast)
                 {

@@ -23,6 +23,7 @@
 //!
 //! - `pgoutput`: the messages in which changes come from every slot, and in which the journal keeps them.
 //! - `evaluator`: how a lake gets the generated columns that changes lack.
+//! - `row_digest`: stands for some rows when a table is compared with its source.
 //! - `watermark`: a time, with the position that it corresponds to.
 
 mod attribute;
@@ -37,6 +38,7 @@ mod exclusions;
 pub mod extensions;
 mod finding;
 pub mod pgoutput;
+mod row_digest;
 mod selected;
 mod slot_name;
 mod source_table;
@@ -58,9 +60,10 @@ pub use exclusions::{Columns, Exclusions};
 pub use extensions::{ExtensionCatalog, ExtensionRow};
 pub use finding::Finding;
 pub use pgoutput::{Cell, Change, Message, RelationColumn};
+pub use row_digest::RowDigest;
 pub use selected::{SelectedRelation, shared_child};
 pub use slot_name::{SlotName, own_publication_names};
-pub use source_table::{FileOrigin, Leaf, SourceTable};
+pub use source_table::{Compared, FileOrigin, Leaf, SourceTable};
 pub use storage::Storage;
 pub use subscription::{Keyless, KeylessRule, Plugin, Subscription};
 pub use type_catalog::{CompositeField, TypeCatalog, TypeDefinition, TypeUse};

@@ -25,6 +25,16 @@ impl SelectedRelation<'_> {
         self.relation.kind != RelationKind::Partitioned && self.leaves.len() > 1
     }
 
+    /// Whether some of its rows change without a trace in the WAL that could be decoded.
+    pub fn lacks_wal(&self) -> bool {
+        self.leaves.iter().any(|leaf| leaf.unlogged || leaf.kind != RelationKind::Table)
+    }
+
+    /// Whether all its rows are in unlogged tables.
+    pub fn is_unlogged(&self) -> bool {
+        !self.leaves.is_empty() && self.leaves.iter().all(|leaf| leaf.unlogged)
+    }
+
     /// The names of the tables above one of the leaves, other than this relation.
     pub fn ancestors(&self, catalog: &Catalog, leaf: &Relation) -> Vec<TableName> {
         let others = catalog.ancestors(leaf).into_iter().filter(|up| up.oid != self.relation.oid);

@@ -16,6 +16,9 @@ pub struct SourceTable {
     pub name: TableName,
     /// Only its inserts are streamed.
     pub append: bool,
+    /// What only a comparison with the source can find, if the stream lacks any of its changes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compared: Option<Compared>,
     /// A key names one row in the whole table, not one in each partition.
     pub unique: bool,
     /// No partition is excluded, so one that turns up later is new.
@@ -30,6 +33,23 @@ pub struct SourceTable {
     /// The relations that its changes come from, by oid: its partitions, or else the table itself and the
     /// inheritance children whose rows it has.
     pub leaves: BTreeMap<u32, Leaf>,
+}
+
+/// Why a table is kept by comparison.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Compared {
+    /// It has no replica identity, so only its inserts and truncations are streamed.
+    Keyless,
+    /// It is unlogged or a materialized view. Nothing is streamed, and its rows change only by transactions.
+    Stored,
+    /// It is a view or a foreign table. Nothing is streamed, and its rows can change at any time.
+    Computed,
+}
+
+impl Compared {
+    /// A table with no more rows than this is compared in every run.
+    pub const SMALL_TABLE_ROWS: u64 = 1_000_000;
 }
 
 /// A relation that a table's changes are sent for.
@@ -81,6 +101,13 @@ pub struct Leaf {
     pub has_chunks: bool,
 }
 
+impl Leaf {
+    /// The oids of the relations that hold its rows, given its own.
+    pub fn heaps_or(&self, oid: u32) -> impl Iterator<Item = u32> {
+        self.heaps.iter().copied().chain(self.heaps.is_empty().then_some(oid))
+    }
+}
+
 /// How a leaf got its file. A TRUNCATE in the stream accounts for a new file only if the table was not
 /// rewritten afterwards, as SET LOGGED does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -109,6 +136,22 @@ impl FileOrigin {
 impl SourceTable {
     pub fn columns(&self) -> Vec<Column> {
         self.attributes.iter().map(|attribute| attribute.column.clone()).collect()
+    }
+
+    /// Whether any of its changes come through the slot.
+    pub fn is_streamed(&self) -> bool {
+        matches!(self.compared, None | Some(Compared::Keyless))
+    }
+
+    /// Whether no update or delete of it is taken from the slot, so that it needs no replica identity.
+    pub fn has_only_inserts(&self) -> bool {
+        self.append || self.compared.is_some()
+    }
+
+    /// Whether an insert that the slot gives is taken, or else an update or a delete.
+    #[inline]
+    pub fn takes_change(&self, is_insert: bool) -> bool {
+        if is_insert { self.is_streamed() } else { !self.has_only_inserts() }
     }
 
     /// The place of a column in `attributes`.

@@ -26,6 +26,12 @@ pub struct Subscription {
     /// Where a pattern without a schema looks.
     pub search_path: Vec<String>,
     pub keyless: Vec<KeylessRule>,
+    /// What holds where no `--keyless` does. A lake keeps the default that it was made with.
+    #[serde(default, skip_serializing_if = "Keyless::is_skip")]
+    pub default_keyless: Keyless,
+    /// The slot is read with no lake, so there are no rows to compare the source's with.
+    #[serde(skip)]
+    pub is_lakeless: bool,
     pub columns: ColumnRules,
     /// The table oid and number of each column that is excluded by no rule in particular.
     pub excluded: BTreeSet<(u32, i16)>,
@@ -88,6 +94,14 @@ pub enum Keyless {
     Full,
     /// Take its inserts only.
     Append,
+    /// Take its inserts and truncations, and find its updates and deletes by comparing it with the source.
+    Compare,
+}
+
+impl Keyless {
+    fn is_skip(&self) -> bool {
+        *self == Self::Skip
+    }
 }
 
 /// One `--keyless` option.
@@ -108,6 +122,7 @@ impl std::fmt::Display for KeylessRule {
             Keyless::Skip => "skip",
             Keyless::Full => "full",
             Keyless::Append => "append",
+            Keyless::Compare => "compare",
         })
     }
 }
@@ -121,7 +136,8 @@ impl FromStr for KeylessRule {
             "skip" => Keyless::Skip,
             "full" => Keyless::Full,
             "append" => Keyless::Append,
-            _ => return Err(Error::usage("write skip, full or append, alone or after TABLE=")),
+            "compare" => Keyless::Compare,
+            _ => return Err(Error::usage("write compare, skip, full or append, alone or after TABLE=")),
         };
         Ok(Self { tables: tables.map(str::parse).transpose()?, how })
     }
@@ -142,6 +158,8 @@ impl Subscription {
             selection: Selection::default(),
             search_path,
             keyless: Vec::new(),
+            default_keyless: Keyless::Skip,
+            is_lakeless: false,
             columns: ColumnRules::default(),
             excluded: BTreeSet::new(),
             followed: ExclusionMatches::default(),
@@ -153,6 +171,16 @@ impl Subscription {
 
     pub fn with_slot(self, slot: SlotName) -> Self {
         Self { slot: Some(slot), ..self }
+    }
+
+    /// The subscription for a slot that is read with no lake. Fails if a rule needs one.
+    pub fn without_lake(self) -> Result<Self> {
+        if let Some(rule) = self.keyless.iter().find(|rule| rule.how == Keyless::Compare) {
+            return Err(Error::usage(format!("--keyless {rule} needs a lake, whose rows it compares"))
+                .hint("Keep one with `pg_arrow sync SOURCE LAKE`, and read its changes. A slot takes skip, full or append."));
+        }
+        // Numerics are decoded as text, which is exact whatever type the output then gives them.
+        Ok(Self { default_keyless: Keyless::Skip, is_lakeless: true, numeric_widths: None, ..self })
     }
 
     /// For a lake that is fed from an archive: version 0.1.0 stored the name "none" there, which is also a
@@ -222,7 +250,7 @@ impl Subscription {
     /// What to do with a table that has no identity. Without `table`, the rule for tables that have none of
     /// their own.
     pub fn keyless(&self, table: Option<&TableName>) -> Keyless {
-        self.stated_keyless(table).unwrap_or_default()
+        self.stated_keyless(table).unwrap_or(self.default_keyless)
     }
 
     /// As [`Self::keyless`], but `None` where only the default holds.

@@ -97,7 +97,7 @@ const RULES: &[Rule] = &[
     },
     Rule {
         operations: &[Sync],
-        options: &["plugin", "transport", "confirm", "fsync", "journal-limit"],
+        options: &["plugin", "transport", "confirm", "fsync", "journal-limit", "refresh-interval"],
         kinds: &[Server],
         way_out: None,
     },

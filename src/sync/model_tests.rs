@@ -59,6 +59,7 @@ pub(super) fn source_table(name: &str, oid: u32, columns: i16) -> SourceTable {
         oid,
         name,
         append: false,
+        compared: None,
         unique: true,
         whole: true,
         attributes: (1..=columns).map(attribute).collect(),

@@ -36,6 +36,8 @@ pub struct SyncRequest<Source = Endpoint> {
     pub follow: bool,
     /// The time between commits while following or copying.
     pub interval: Duration,
+    /// A table that is kept by comparison is compared at least this often.
+    pub refresh_interval: Duration,
     pub transport: Transport,
     pub state_dir: Option<PathBuf>,
     pub journal: JournalSettings,

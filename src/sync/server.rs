@@ -36,6 +36,16 @@ impl<'a> Server<'a> {
         self.extend_goal(Lsn::default())
     }
 
+    /// Makes the run go on to an earlier reading of the present, when the WAL was `flushed` so far.
+    pub fn extend_goal_to(&mut self, reading: Watermark, flushed: Lsn) -> Result<()> {
+        if flushed < reading.lsn {
+            postgres::barrier(self.connection, Lsn::default(), self.stop)?;
+        }
+        self.watermarks.push(reading);
+        self.goal = self.goal.max(reading.lsn);
+        Ok(())
+    }
+
     /// Takes a watermark without extending the goal.
     pub fn read_clock(&mut self) -> Result<()> {
         self.watermarks.push(postgres::now(self.connection)?.0);

@@ -110,14 +110,30 @@ impl DigestSpool {
     }
 
     pub fn mismatches(self, stop: &Stop, mut each: impl FnMut(Mismatch)) -> Result<()> {
-        self.partition_and_match(0, stop, &mut each)
+        self.partition(0, stop, &mut |digests| digests.pair_up(stop, &mut each))
     }
 
-    /// The first `known` bits of all the keys are the same.
-    fn partition_and_match(mut self, known: u32, stop: &Stop, each: &mut dyn FnMut(Mismatch)) -> Result<()> {
+    /// Gives the place of every row that the other side lacks. Of equal rows, it gives as many as are too many.
+    pub fn unmatched(self, stop: &Stop, mut each: impl FnMut(Place)) -> Result<()> {
+        self.partition(0, stop, &mut |mut digests| {
+            let mut surplus = digests.surplus(stop)?;
+            digests.read(stop, |Digest { key, row, place }| {
+                let is_left = |(first, rows): &&mut (Place, u64)| first.side == place.side && *rows > 0;
+                if let Some((_, rows)) = surplus.get_mut(&(key, row)).filter(is_left) {
+                    *rows -= 1;
+                    each(place);
+                }
+                Ok(())
+            })
+        })
+    }
+
+    /// Hands over the digests in parts that can be matched in memory, leaving out some that cancel each other. The first
+    /// `known` bits of all the keys are the same.
+    fn partition(mut self, known: u32, stop: &Stop, each: &mut dyn FnMut(Self) -> Result<()>) -> Result<()> {
         // Many digests with one key are copies of a row, which take one entry there.
         if self.count <= MATCHED_AT_ONCE || known >= u64::BITS {
-            return self.pair_up(stop, each);
+            return each(self);
         }
         let next = |digest: &Digest, bits: u32| (digest.key << known >> (u64::BITS - bits)) as usize;
         let mut sums = vec![0u64; 1 << SLICE_BITS];
@@ -132,13 +148,11 @@ impl DigestSpool {
             _ => smaller[next(&digest, SPLIT_BITS)].add(&[digest]),
         })?;
         drop((self, sums));
-        smaller
-            .into_iter()
-            .try_for_each(|digests| digests.partition_and_match(known + SPLIT_BITS, stop, each))
+        smaller.into_iter().try_for_each(|digests| digests.partition(known + SPLIT_BITS, stop, each))
     }
 
-    fn pair_up(mut self, stop: &Stop, each: &mut dyn FnMut(Mismatch)) -> Result<()> {
-        // For each distinct row, the side that has more of it, and how many more.
+    /// For each distinct row, a place on the side that has more of it, and how many more.
+    fn surplus(&mut self, stop: &Stop) -> Result<BTreeMap<(u64, u64), (Place, u64)>> {
         let mut surplus: BTreeMap<(u64, u64), (Place, u64)> = BTreeMap::new();
         self.read(stop, |digest| {
             let (place, rows) = surplus.entry((digest.key, digest.row)).or_insert((digest.place, 0));
@@ -148,7 +162,11 @@ impl DigestSpool {
             }
             Ok(())
         })?;
-        let surplus: Vec<_> = surplus.into_iter().collect();
+        Ok(surplus)
+    }
+
+    fn pair_up(mut self, stop: &Stop, each: &mut dyn FnMut(Mismatch)) -> Result<()> {
+        let surplus: Vec<_> = self.surplus(stop)?.into_iter().collect();
         for one_key in surplus.chunk_by(|((a, _), _), ((b, _), _)| a == b) {
             let of = |side| {
                 let rows = one_key.iter().filter(|(_, (place, _))| place.side == side);

@@ -7,6 +7,8 @@
 //! - `plan`: pairs the lake's tables with the source's.
 //! - `compare`: reads both sides as `lines` of text, evens out `casts`, and sums their hashes.
 //! - `digests`: finds the rows that differ where the sums do. `examples`: shows some of them.
+//!
+//! A sync shares `lines`, `casts` and `digests`, for the tables that it keeps by comparison.
 
 mod across;
 mod archive;
@@ -22,7 +24,10 @@ mod run;
 mod server;
 
 pub(super) use across::{Across, compare_across};
+pub(super) use casts::Casts;
 pub use catch_up::SyncFrom;
+pub(super) use digests::{Digest, DigestSpool, Place, Side};
 pub use examples::{Example, RowFault};
+pub(super) use lines::{LinePrinter, fields, unescape};
 pub use report::{ComparisonOutcome, TableComparison, VerifyReport};
 pub use run::{VerifyRequest, VerifySource, verify};

@@ -74,8 +74,7 @@ impl Attached {
         let endpoint =
             if choices.publication.is_none() { endpoint.preferring_primary() } else { endpoint.clone() };
         let mut connection = postgres::session(&endpoint, stop)?;
-        // Numerics are decoded as text, which is exact whatever type the output then gives them.
-        let mut given = Subscription { numeric_widths: None, ..choices.fresh(&mut connection)? };
+        let mut given = choices.fresh(&mut connection)?.without_lake()?;
         let slot = given.slot()?.claim(&mut connection, stop)?;
         let resume_point = destination.resume_point()?;
         let folder = resume_point.folder.as_ref();

@@ -118,7 +118,7 @@ impl<'a> Review<'a> {
             let was = earlier.remove(name);
             if let Some(finding) = obstacle(candidate, self.subscription) {
                 retired.extend(was.map(|_| name.clone()));
-                let lost = was.filter(|_| !candidate.skipped);
+                let lost = was.filter(|_| !candidate.is_given_up());
                 found.extend(lost.map(|was| self.gap(&was.source, finding.problem.clone())));
                 continue;
             }
@@ -155,7 +155,7 @@ impl<'a> Review<'a> {
         }
         known.gaps.forget(|gap| {
             catalog_snapshot.exclusions.excludes_table(gap.oid, &gap.table)
-                || catalog_snapshot.candidate(&gap.table).is_some_and(|table| table.skipped)
+                || catalog_snapshot.candidate(&gap.table).is_some_and(Candidate::is_given_up)
         });
         known.tables = tables;
         known.retired = retired;

@@ -467,6 +467,7 @@ fn source_table(table: &DiskTable, subscription: &Subscription) -> Result<Source
         oid: table.oid,
         name: table.name.clone(),
         append: false,
+        compared: None,
         unique: table.is_unique,
         whole: true,
         attributes: attributes.context(|| format!("cannot apply --cast to {}", table.name))?,
