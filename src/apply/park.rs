@@ -13,7 +13,8 @@ use crate::store::Stored;
 
 const PARKED_MEMORY: usize = 32 << 10;
 
-/// One leaf's parked changes, in order.
+/// One leaf's parked changes, in order. A clone shares all but the last few of them.
+#[derive(Clone)]
 pub struct Parked {
     /// The records that `files` have too, and those that came after them.
     stored: Spool,
@@ -24,6 +25,8 @@ pub struct Parked {
     pub first: Lsn,
     /// The position of its first update or delete.
     pub first_replacing: Option<Lsn>,
+    /// The position of its last truncation.
+    pub last_truncation: Option<Lsn>,
     /// Its columns when it was first parked, or last stored.
     pub relation: Relation,
 }
@@ -80,6 +83,7 @@ impl Parked {
             has_unstored_change: false,
             first,
             first_replacing: None,
+            last_truncation: None,
             relation: relation.clone(),
         };
         parked.push(scratch, None, announcement).map(|()| parked)
@@ -88,8 +92,11 @@ impl Parked {
     /// A Relation message has no stamp.
     pub(super) fn push(&mut self, scratch: &mut Scratch, stamp: Option<Stamp>, message: &[u8]) -> Result<()> {
         self.has_unstored_change |= stamp.is_some();
-        if matches!(message.first(), Some(b'U' | b'D')) {
-            self.first_replacing = self.first_replacing.or(stamp.map(|stamp| stamp.lsn));
+        let position = stamp.map(|stamp| stamp.lsn);
+        match message.first() {
+            Some(b'U' | b'D') => self.first_replacing = self.first_replacing.or(position),
+            Some(b'T') => self.last_truncation = position,
+            _ => {}
         }
         self.unstored.push(scratch, &[stamp.map(encode).unwrap_or_default().as_flattened(), message])
     }
@@ -184,7 +191,7 @@ impl Applier {
         for (&leaf, parked) in &mut self.parked {
             let Some(&Some(table)) = self.owners.get(&leaf) else { continue };
             let header = &mut writer.pending_commits[table].table.header;
-            if header.is_in_first_sync() && header.postponed.is_none() {
+            if header.is_in_first_sync() && header.postponed.is_none() && !header.has_windows() {
                 continue;
             }
             let source = readings.get(table).copied().flatten();

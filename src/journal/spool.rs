@@ -23,6 +23,7 @@ impl Scratch {
 }
 
 /// A queue of records in bounded memory.
+#[derive(Clone)]
 pub struct Spool {
     memory_bytes: usize,
     /// Records, each behind its 32-bit length.

@@ -71,6 +71,8 @@ pub struct OpenFile<'a> {
     footer: ArrowReaderMetadata,
     /// The rows of each row group.
     pub groups: Vec<Range<u32>>,
+    /// Its rows are read as those of a snapshot at its first position, whatever their change columns say.
+    is_restamped: bool,
     place: String,
 }
 
@@ -117,16 +119,21 @@ impl FileCache {
                 "{place}: its rows or columns are not those that the log names"
             )));
         }
-        Ok(OpenFile { file, schema_version, object, footer, groups, place })
+        Ok(OpenFile { file, schema_version, object, footer, groups, is_restamped: file.restated, place })
     }
 }
 
 impl<'a> OpenFile<'a> {
+    /// Gives each row the place that it has in the change feed.
+    pub fn for_feed(self) -> Self {
+        Self { is_restamped: self.is_restamped || self.file.chunk.is_some(), ..self }
+    }
+
     /// Where a column of `schema_version` stands in this file, if it has it.
     fn source(&self, schema_version: &SchemaVersion, column: usize) -> Option<usize> {
         match column.checked_sub(schema_version.columns.len()) {
             Some(after::RESCUED) if self.file.rescued == 0 => None,
-            Some(after) if self.file.restated && after != after::RESCUED => None,
+            Some(after) if self.is_restamped && after != after::RESCUED => None,
             Some(after) => Some(self.schema_version.change_column(after)),
             None => self.schema_version.position_of(schema_version, column),
         }

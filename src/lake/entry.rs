@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::delta::{Contents, Foreign};
 use super::file_metadata::Liveness;
 use super::transactions::TransactionFile;
-use super::{DataFile, Header, LakeMetadata};
+use super::{Chunk, DataFile, Header, LakeMetadata};
 use crate::model::Time;
 use crate::schema::Watermark;
 
@@ -74,6 +74,9 @@ pub struct TableUpdate {
     pub header: Option<Header>,
     /// The new files. They take the table's next file numbers, which count from 1.
     pub added: Vec<DataFile>,
+    /// What its unfinished copy has read since the commit before. A chunk goes when the header closes its window.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub chunks: Vec<Chunk>,
     /// The older files in which rows have died, by their number.
     #[serde(rename = "fates")]
     pub liveness_changes: Vec<(u32, Liveness)>,

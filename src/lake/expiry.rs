@@ -173,7 +173,7 @@ fn needed(state: &LakeState) -> HashSet<String> {
     for (table, published) in state.tables.iter().zip(&state.published) {
         let objects = table.files.values().flat_map(DataFile::objects);
         needed.extend(objects.map(|object| object.path.clone()));
-        needed.extend(table.header.parked.values().flatten().map(|object| object.path.clone()));
+        needed.extend(table.waiting_objects().map(|object| object.path.clone()));
         let liveness_changes =
             table.files.values().map(|file| &file.liveness).chain(published.files.values());
         needed.extend(liveness_changes.filter_map(|liveness| {

@@ -1,13 +1,15 @@
 //! What the log says about one data file.
 
+use roaring::RoaringBitmap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::deletion_vector::DeletionVector;
+use super::numbers;
 use super::partition::Partition;
 use super::stats::ColumnStats;
-use crate::model::{Lsn, Time};
-use crate::store::Stored;
+use crate::model::{Lsn, Result, Time};
+use crate::store::{Store, Stored};
 
 /// What a data file's rows are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -50,11 +52,22 @@ pub struct DataFile {
     /// portable.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub portable: bool,
+    /// Set if it was a chunk. Its rows bear an earlier `_lsn` than `first`, at which the feed has them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub chunk: Option<Superseded>,
     /// Its live rows are to be read as a snapshot at `first`, in place of history that has expired.
     #[serde(skip)]
     pub restated: bool,
     #[serde(flatten)]
     pub liveness: Liveness,
+}
+
+/// The rows of a chunk that had changed by its snapshot's position. They are dead from the start, and not in the feed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Superseded {
+    pub rows: u32,
+    /// The file with their places. Null if there are none.
+    pub list: Option<Stored>,
 }
 
 /// Which rows of a file are still live. Nothing else about a file ever changes.
@@ -77,9 +90,26 @@ pub struct Liveness {
 }
 
 impl DataFile {
-    /// The file itself, and its links if it has any.
+    /// The file itself, and its side files.
     pub fn objects(&self) -> impl Iterator<Item = &Stored> {
-        self.links.iter().chain([&self.object])
+        self.side_objects().chain([&self.object])
+    }
+
+    /// Its links, and the list of its superseded rows, where it has those.
+    pub fn side_objects(&self) -> impl Iterator<Item = &Stored> {
+        self.links.iter().chain(self.chunk.iter().flat_map(|superseded| &superseded.list))
+    }
+
+    /// How many of its rows have ever counted.
+    pub fn counted_rows(&self) -> u32 {
+        self.rows.saturating_sub(self.chunk.as_ref().map_or(0, |superseded| superseded.rows))
+    }
+
+    /// The rows that have never counted.
+    pub(super) fn superseded_rows(&self, store: &Store) -> Result<RoaringBitmap> {
+        let list = self.chunk.as_ref().and_then(|superseded| superseded.list.as_ref());
+        let rows = list.map(|list| numbers::read(store, list, |[row]| row as u32)).transpose()?;
+        Ok(rows.into_iter().flatten().collect())
     }
 
     /// Whether it holds any row of the current table.

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::layout::Arrangement;
+use super::partial_copy::PartialCopy;
 use super::partition::Partitioning;
 use super::schema_version::SchemaVersion;
 use crate::model::{Description, Error, Lsn, Result, TableName};
@@ -43,6 +44,9 @@ pub struct Header {
     /// By leaf, the files with the changes that wait for its copy, oldest first.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub parked: BTreeMap<u32, Vec<Stored>>,
+    /// How far the copy that it awaits has come.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copy: Option<PartialCopy>,
     /// Where its feed lacks something that the server sent, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub holes: Vec<Hole>,
@@ -240,6 +244,7 @@ impl Header {
     /// Stops the whole table: it awaits a snapshot, or is retired.
     pub fn halt(&mut self, halt: Halt) {
         self.snapshotted.clear();
+        self.copy = None;
         self.postponed = None;
         self.was_unique = self.source.as_ref().map_or(self.was_unique, |source| source.unique);
         let last = self.source.take().filter(|_| !self.spans.is_empty());
@@ -263,6 +268,7 @@ impl Header {
             && self.leaves_awaiting_snapshot().next().is_none()
         {
             self.halt = None;
+            self.copy = None;
             self.former = None;
             self.generated_from.clear();
             if self.spans.last().is_none_or(|span| span.to.is_some()) {

@@ -4,6 +4,7 @@
 //! - `open`: a [`Lake`], read from its log.
 //! - `entry`: one commit. `state`: what the entries add up to. `metadata`: the source and the settings.
 //! - `table`, `header`, `schema_version`, `file_metadata`: what the log says of a table, its columns and its files.
+//! - `partial_copy`: what it says of a copy that is under way.
 //! - `layout`, `partition`, `formats`, `escaping`: how rows are spread over files, and in which formats they are
 //!   published.
 //! - `fault`: what the lake lacks of what was asked for. `exclusions`: the excluded columns that halted tables still
@@ -46,6 +47,7 @@ mod links;
 mod metadata;
 mod numbers;
 mod open;
+mod partial_copy;
 mod partition;
 mod read;
 mod recall;
@@ -71,6 +73,7 @@ pub use keys::KeyCoder;
 pub use layout::{Deletes, LayoutRules};
 pub use metadata::{Confirm, Gap, LakeMetadata};
 pub use open::Lake;
+pub use partial_copy::{ChangePlace, Chunk, CopyProgress, HeapPage, PartialCopy, Window};
 pub use partition::PartitionRule;
 pub use read::{ChangeReader, RowReader, RowSplit, with_before};
 pub use schema_version::{SchemaVersion, change_batch};
@@ -79,8 +82,8 @@ pub use state::LakeState;
 pub use state_dir::StateDir;
 pub use table::Table;
 pub use write::{
-    ApplyDepth, CellMapping, ChangeBuffer, Merge, Merged, NewFile, PendingCommit, Run, SnapshotFiles,
-    WriteOptions, Writer,
+    ApplyDepth, CellMapping, ChangeBuffer, ChunkMerger, ChunkedLeaf, Merge, Merged, NewFile, PendingCommit,
+    Run, SnapshotFiles, WriteOptions, Writer, WrittenParts, encode_keys,
 };
 
 use crate::types::rescued;

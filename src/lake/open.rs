@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::delta::Step;
 use super::state::LakeState;
-use super::{Entry, Horizon, PRIVATE};
+use super::{Entry, Horizon, PRIVATE, Table};
 use crate::model::{DurableStore, Error, ErrorKind, Lsn, Result};
 use crate::store::{CommitLog, Pin, Store};
 
@@ -129,7 +129,10 @@ impl Lake {
 
     /// Whether the lake has, or has had, any row or any stretch of history.
     pub fn holds_anything(&self) -> bool {
-        self.state.tables.iter().any(|table| table.past.count > 0 || !table.header.spans.is_empty())
+        let has_any = |table: &Table| {
+            table.past.count > 0 || !table.header.spans.is_empty() || !table.chunks.is_empty()
+        };
+        self.state.tables.iter().any(has_any)
     }
 
     /// The keys of files that hold no value of any row, the newest first. They may have expired.

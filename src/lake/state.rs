@@ -189,6 +189,7 @@ impl LakeState {
             (None, _) => {}
         }
         let table = self.tables.get_mut(index).ok_or_else(|| misfit(self.version))?;
+        table.update_chunks(update.chunks);
         for file in update.added {
             table.push(file);
         }

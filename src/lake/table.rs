@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DataFile, FileKind, Header};
+use super::{Chunk, DataFile, FileKind, Header};
 use crate::model::{Error, Lsn, Result};
+use crate::store::Stored;
 
 /// A table's header and files, as of one commit.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -15,6 +16,9 @@ pub struct Table {
     /// By number. Of the dead files it has only those of the last commit, unless it was read back for time travel.
     pub files: BTreeMap<u32, DataFile>,
     pub past: Past,
+    /// What its unfinished copy has read so far, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub chunks: Vec<Chunk>,
 }
 
 /// A summary of all the files that a table has had, dead ones included.
@@ -57,7 +61,24 @@ impl Address {
 
 impl Table {
     pub fn new(header: Header) -> Self {
-        Self { header, files: BTreeMap::new(), past: Past::default() }
+        Self { header, files: BTreeMap::new(), past: Past::default(), chunks: Vec::new() }
+    }
+
+    /// The chunks whose windows are open. After a commit it has no others.
+    pub fn open_chunks(&self) -> impl Iterator<Item = &Chunk> {
+        self.chunks.iter().filter(|chunk| self.header.wants(chunk))
+    }
+
+    /// The files that wait for the end of its copy: parked changes, and chunks.
+    pub fn waiting_objects(&self) -> impl Iterator<Item = &Stored> {
+        let chunks = self.open_chunks().flat_map(|chunk| &chunk.files).map(|file| &file.object);
+        self.header.parked.values().flatten().chain(chunks)
+    }
+
+    /// Takes a commit's chunks, and drops those whose windows have closed.
+    pub(super) fn update_chunks(&mut self, added: Vec<Chunk>) {
+        self.chunks.extend(added);
+        self.chunks.retain(|chunk| self.header.wants(chunk));
     }
 
     /// The files with their numbers, oldest first.

@@ -36,6 +36,9 @@ pub trait Destination: Send {
     fn wants_empty_file(&self) -> bool {
         true
     }
+
+    /// The files that have been closed hold exactly the first `parts` parts.
+    fn note_cut(&mut self, _parts: usize) {}
 }
 
 /// How rows are encoded, and cut into row groups and files.
@@ -78,6 +81,9 @@ struct Files<D: Destination> {
     bytes: u64,
     /// The part whose pieces are written now.
     turn: usize,
+    /// Some of that part's pieces have been written.
+    is_within_part: bool,
+    wants_cut: bool,
     parked: BTreeMap<usize, Parked>,
     parked_bytes: usize,
 }
@@ -97,6 +103,8 @@ impl<D: Destination> Sink<D> {
             rows: 0,
             bytes: 0,
             turn: 0,
+            is_within_part: false,
+            wants_cut: false,
             parked: BTreeMap::new(),
             parked_bytes: 0,
         };
@@ -132,6 +140,25 @@ impl<D: Destination> Sink<D> {
         self.files.into_inner().destination
     }
 
+    /// Has the open file closed as soon as it holds only whole parts.
+    pub fn cut(&self) -> Result<()> {
+        let files = &mut *self.files.lock();
+        files.wants_cut = true;
+        self.cut_between_parts(files)
+    }
+
+    fn cut_between_parts(&self, files: &mut Files<D>) -> Result<()> {
+        if files.wants_cut && !files.is_within_part {
+            if files.open.is_some() {
+                self.close(files)?;
+            }
+            files.is_within_part = false;
+            files.wants_cut = false;
+            files.destination.note_cut(files.turn);
+        }
+        Ok(())
+    }
+
     fn submit(&self, part: usize, piece: Piece, rows: usize) -> Result<()> {
         let mut files = self.files.lock();
         while files.turn != part && files.parked_bytes > PARKED_BYTES {
@@ -162,12 +189,16 @@ impl<D: Destination> Sink<D> {
                 self.close(files)?;
             }
             files.turn += 1;
+            files.is_within_part = false;
+            files.wants_cut |= files.turn == self.parts;
+            self.cut_between_parts(files)?;
         }
         self.turned.notify_all();
         Ok(files.turn == self.parts)
     }
 
     fn append(&self, files: &mut Files<D>, piece: Piece, rows: usize) -> Result<()> {
+        files.is_within_part = true;
         let bytes = piece.bytes() as u64;
         let full = self.style.max_file_bytes.is_some_and(|most| {
             // A lake addresses rows with 32 bits.
@@ -193,6 +224,8 @@ impl<D: Destination> Sink<D> {
     }
 
     fn close(&self, files: &mut Files<D>) -> Result<()> {
+        // If this fails the file is lost, and no later cut may count it.
+        files.is_within_part = true;
         let mut file = self.take_open(files)?;
         let (writer, footer) = file.finish()?;
         files.destination.close(writer, files.rows, footer)

@@ -9,6 +9,8 @@ use crate::model::{Lsn, Namespace, Pattern, Result, Stamp, TableName};
 use crate::schema::SourceTable;
 use crate::schema::pgoutput::Relation;
 
+const RESYNC_REASON: &str = "--resync asks for it";
+
 /// The pending commits, the applier that fills them, and the tables' states. A table is named by its place in the lake.
 ///
 /// The transitions here wrap those of [`TableStates`], and also put the pending commit and the applier in order.
@@ -71,11 +73,12 @@ impl<'a> LakeTables<'a> {
         self.writer.lake.state.reached().is_some()
     }
 
-    /// Whether a commit would store something. A new lake has nothing worth storing before its first copied leaf.
+    /// Whether a commit would store something. A new lake has nothing worth storing before its copy is under way.
     pub fn has_news(&self) -> bool {
-        let has_snapshot = || self.headers().any(|header| !header.snapshotted.is_empty());
+        let has_copy =
+            || self.headers().any(|header| !header.snapshotted.is_empty() || header.copy.is_some());
         !self.applier.transactions.is_empty()
-            || (self.writer.is_dirty() && (self.has_position() || has_snapshot()))
+            || (self.writer.is_dirty() && (self.has_position() || has_copy()))
     }
 
     /// Adds a table that needs its snapshot, and returns its place.
@@ -133,7 +136,8 @@ impl<'a> LakeTables<'a> {
         self.states.retire(table, &mut self.writer.pending_commits[table].table.header, retirement, unknown);
     }
 
-    /// For `--resync`. Each pattern must match a table, unless the lake `is_new`.
+    /// For `--resync`. Each pattern must match a table, unless the lake `is_new`. A copy that an earlier `--resync`
+    /// has begun goes on, so that the same command, run again, gets through a table of any size.
     pub fn resync(&mut self, patterns: &[Pattern], is_new: bool) -> Result<()> {
         let names = self.headers().map(|header| &header.name);
         let namespace = Namespace::new(names, &self.writer.metadata.subscription.search_path).lenient();
@@ -142,8 +146,11 @@ impl<'a> LakeTables<'a> {
         }
         let mut tables: Vec<usize> =
             patterns.iter().flat_map(|pattern| namespace.matching(pattern)).collect();
-        tables.retain(|&table| self.state(table) != TableState::Retired);
-        tables.into_iter().try_for_each(|table| self.require_snapshot(table, "--resync asks for it"))
+        let is_under_way = |header: &Header| {
+            header.has_windows() && header.halt.as_ref().is_some_and(|halt| halt.reason == RESYNC_REASON)
+        };
+        tables.retain(|&table| self.state(table) != TableState::Retired && !is_under_way(self.header(table)));
+        tables.into_iter().try_for_each(|table| self.require_snapshot(table, RESYNC_REASON))
     }
 
     /// Writes parked changes that no replay will apply into the table's feed. The others stay parked.

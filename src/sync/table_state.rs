@@ -171,7 +171,10 @@ impl TableStates {
 
     /// Before the lake's first copy of a table, its changes matter only from that copy's snapshot on.
     pub fn wants_changes(&self, table: usize, header: &Header) -> bool {
-        self.is_in_copy(table) || self.waits.contains_key(&table) || !header.is_in_first_sync()
+        self.is_in_copy(table)
+            || self.waits.contains_key(&table)
+            || !header.is_in_first_sync()
+            || header.has_windows()
     }
 }
 
@@ -204,6 +207,12 @@ impl TableStates {
             Some(table) => self.failed_copies.extend([table]),
             None => self.failed_copies.extend(&self.in_copy),
         }
+    }
+
+    /// Back to `NeedsSnapshot`, for a table whose copy is of no more use.
+    pub fn cancel_copy(&mut self, table: usize, header: &mut Header) {
+        header.copy = None;
+        self.in_copy.remove(&table);
     }
 
     /// Back to `NeedsSnapshot`, for the tables that the copy has not completed.

@@ -92,7 +92,12 @@ impl Auditor {
                 .transpose();
             // An unreadable deletion vector has been reported already.
             let Ok(initially_dead) = initially_dead else { continue };
-            let dead = deletes | initially_dead.unwrap_or_default() | &replaced[number as usize - 1];
+            let Some(superseded) = self.try_read(&file.object.path, file.superseded_rows(&self.store))?
+            else {
+                continue;
+            };
+            let dead =
+                deletes | superseded | initially_dead.unwrap_or_default() | &replaced[number as usize - 1];
             if masked != dead {
                 let path = &file.object.path;
                 let visible = dead.difference_len(&masked);

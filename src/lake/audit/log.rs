@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::Auditor;
 use crate::lake::delta::DeltaAudit;
 use crate::lake::state::LakeState;
-use crate::lake::{Commit, DataFile, Entry, FileKind};
+use crate::lake::{Commit, DataFile, Entry, FileKind, Table};
 use crate::model::Result;
 use crate::store::Stored;
 
@@ -30,17 +30,16 @@ pub(super) struct Replay {
 
 impl Replay {
     fn note_files<'a>(&mut self, commit: &Commit, files: impl Iterator<Item = &'a DataFile>) {
-        for DataFile { object, links, rows, .. } in files {
-            self.objects.push((object.clone(), u64::from(*rows)));
-            self.objects.extend(links.clone().map(|links| (links, 0)));
+        for file in files {
+            self.objects.push((file.object.clone(), u64::from(file.rows)));
+            self.objects.extend(file.side_objects().map(|side| (side.clone(), 0)));
         }
         self.objects.extend(commit.transactions.as_ref().map(|file| (file.object.clone(), 0)));
         self.commits.push(commit.clone());
     }
 
-    fn note_parked(&mut self) {
-        let headers = self.state.iter().flat_map(|state| &state.tables).map(|table| &table.header);
-        let files = headers.flat_map(|header| header.parked.values().flatten());
+    fn note_waiting_objects(&mut self) {
+        let files = self.state.iter().flat_map(|state| &state.tables).flat_map(Table::waiting_objects);
         self.objects.extend(files.map(|file| (file.clone(), 0)));
     }
 }
@@ -79,7 +78,7 @@ impl Auditor {
             }
         }
         replay.state.iter().try_for_each(|state| delta.finish(state))?;
-        replay.note_parked();
+        replay.note_waiting_objects();
         Ok(replay)
     }
 

@@ -47,6 +47,8 @@ impl<'a> ChangeReader<'a> {
             );
             if file.restated {
                 rows -= deletion_vector::read(&lake.store, table, file)?;
+            } else if !rows.is_empty() {
+                rows -= file.superseded_rows(&lake.store)?;
             }
             if !rows.is_empty() {
                 files.insert(number, rows);

@@ -116,7 +116,7 @@ impl<'a> Merge<'a> {
     }
 
     fn open(&self, number: u32) -> Result<Cursor<'a>> {
-        let file = self.file_cache.open(self.table, self.table.file(number)?)?;
+        let file = self.file_cache.open(self.table, self.table.file(number)?)?.for_feed();
         let rows = &self.files[&number];
         let projection = self.projection;
         let links = if self.with_links && file.file.links.is_some() {

@@ -144,7 +144,8 @@ impl Writer {
         let list = transactions::write(&self.run, transactions)?;
 
         let added = || tables.iter().flat_map(|table| &table.added);
-        let rows = |kind| added().filter(|file| file.kind == kind).map(|file| u64::from(file.rows)).sum();
+        let rows =
+            |kind| added().filter(|file| file.kind == kind).map(|file| u64::from(file.counted_rows())).sum();
         let rows_copied = rows(FileKind::Base);
         let changes = rows(FileKind::Changes);
         let new_files = added().filter(|file| file.kind != FileKind::Carried);

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use parquet::file::metadata::ParquetMetaData;
+use roaring::RoaringBitmap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
@@ -19,15 +21,18 @@ use crate::store::{ObjectWriter, Stored};
 use crate::types::Rows;
 
 /// A durable data file that no table has taken in yet.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NewFile {
-    pub(super) object: Stored,
+    pub(in crate::lake) object: Stored,
     pub(super) rows: u32,
     pub(super) rescued: u32,
     pub(super) stats: Vec<ColumnStats>,
     pub(super) partition: Option<Partition>,
     /// The field ids of its columns.
     pub(super) ids: Vec<u32>,
+    /// For a chunk that has become part of a snapshot: the rows that had changed by then.
+    #[serde(skip)]
+    pub(super) superseded: Option<RoaringBitmap>,
 }
 
 impl NewFile {
@@ -39,7 +44,11 @@ impl NewFile {
         run.store.open_stored(&self.object, false).map(drop)
     }
 
-    /// Removes the file.
+    pub fn rows(&self) -> u64 {
+        self.rows.into()
+    }
+
+    /// Removes the file, unless a commit has named it.
     pub fn discard(self, run: &Run) -> Result<()> {
         run.discard(&self.object.path)
     }
@@ -55,6 +64,8 @@ pub(super) struct Folder {
     /// The keys of all its files, finished or not.
     begun: Vec<String>,
     files: Vec<NewFile>,
+    /// At the last cut, if its files are still here: how many parts were whole, and how many of the files they made.
+    cut: Option<(usize, usize)>,
 }
 
 impl Destination for Folder {
@@ -79,12 +90,17 @@ impl Destination for Folder {
             stats,
             partition: self.partition.clone(),
             ids: self.schema_version.ids.clone(),
+            superseded: None,
         });
         Ok(())
     }
 
     fn wants_empty_file(&self) -> bool {
         false
+    }
+
+    fn note_cut(&mut self, parts: usize) {
+        self.cut = Some((parts, self.files.len()));
     }
 }
 
@@ -116,6 +132,7 @@ impl FileSpec<'_> {
             partition: None,
             begun: Vec::new(),
             files: Vec::new(),
+            cut: None,
         };
         Sink::new(layout, Style { max_file_bytes: self.max_bytes, ..Style::LAKE }, folder, parts, stop)
     }
@@ -162,6 +179,15 @@ pub struct SnapshotFiles {
     rescued: AtomicU64,
 }
 
+/// The files of a snapshot's next whole parts.
+pub struct WrittenParts {
+    /// How many parts are in these files and those before them.
+    pub parts: usize,
+    pub files: Vec<NewFile>,
+    /// How many values have been rescued since the files before.
+    pub rescued: u64,
+}
+
 /// One thread's part of a snapshot.
 pub struct SnapshotPart<'a> {
     snapshot: &'a SnapshotFiles,
@@ -191,6 +217,28 @@ impl SnapshotFiles {
     pub fn part(&self, index: usize) -> SnapshotPart<'_> {
         SnapshotPart { snapshot: self, part: self.sink.part(index) }
     }
+
+    /// Has the open file closed as soon as it holds only whole parts.
+    pub fn cut(&self) -> Result<()> {
+        self.sink.cut()
+    }
+
+    /// Takes the files up to the last cut, if there has been one since. The last part ends with a cut.
+    pub fn take_written(&self) -> Option<WrittenParts> {
+        self.sink.with_destination(|folder| {
+            let (parts, count) = folder.cut.take()?;
+            folder.begun.drain(..count);
+            let files = folder.files.drain(..count).collect();
+            Some(WrittenParts { parts, files, rescued: self.rescued.swap(0, Relaxed) })
+        })
+    }
+
+    /// Removes the files that have not been taken.
+    pub fn discard(self) {
+        let Folder { run, begun, .. } = self.sink.into_destination();
+        // A sweep removes any that stay.
+        let _ = begun.iter().try_for_each(|key| run.discard(key));
+    }
 }
 
 impl SnapshotPart<'_> {
@@ -202,10 +250,15 @@ impl SnapshotPart<'_> {
         })?)
     }
 
+    /// Ends the part, and says whether it is the last to finish.
+    pub fn end(self) -> Result<bool> {
+        self.part.finish()
+    }
+
     /// Returns the leaf's files and the number of rescued values, if this part is the last to finish.
     pub fn finish(self) -> Result<Option<(Vec<NewFile>, u64)>> {
-        let completed = self.part.finish()?;
-        let files = || self.snapshot.sink.with_destination(|folder| std::mem::take(&mut folder.files));
-        Ok(completed.then(|| (files(), self.snapshot.rescued.load(Relaxed))))
+        let snapshot = self.snapshot;
+        let written = self.end()?.then(|| snapshot.take_written()).flatten();
+        Ok(written.map(|written| (written.files, written.rescued)))
     }
 }

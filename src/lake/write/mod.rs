@@ -16,6 +16,7 @@
 //!
 //! Changes of a whole table:
 //! - `reshape`: snapshots, truncation and new columns. `old_rows` keeps a migration's rewrite apart from new rows.
+//! - `chunks` makes one snapshot of the files that were read in several.
 //! - `remove_leaf` ends a partition's rows, and `append_only` merges a snapshot into rows that must stay. Both use
 //!   `matching`.
 //! - `widen` gives a decimal more places. `exclude` removes excluded columns from halted tables.
@@ -28,6 +29,7 @@ mod append_only;
 mod arrange;
 mod bloom_filter;
 mod change_buffer;
+mod chunks;
 mod commit;
 mod compact;
 mod exclude;
@@ -60,8 +62,9 @@ mod widen;
 mod writer;
 
 pub use change_buffer::{CellMapping, ChangeBuffer};
+pub use chunks::{ChunkMerger, ChunkedLeaf, encode_keys};
 pub use compact::{Merge, Merged};
-pub use files::{NewFile, SnapshotFiles};
+pub use files::{NewFile, SnapshotFiles, WrittenParts};
 pub use pending_commit::{ApplyDepth, PendingCommit};
 pub(super) use run::RunFile;
 pub use run::{Run, WriteOptions};

@@ -17,7 +17,7 @@ use crate::lake::entry::TableUpdate;
 use crate::lake::file_metadata::Liveness;
 use crate::lake::schema_version::SchemaVersion;
 use crate::lake::table::{Address, Past};
-use crate::lake::{DataFile, FileKind, Header, Table, deletion_vector, links};
+use crate::lake::{Chunk, DataFile, FileKind, Header, Table, deletion_vector, links};
 use crate::model::{Lsn, Result, Time};
 use crate::types::RowsBuilder;
 
@@ -63,6 +63,8 @@ struct Committed {
     /// `None` for a table that no commit names yet.
     header: Option<Header>,
     past: Past,
+    /// How many chunks it had.
+    chunks: usize,
     /// By file, the liveness of the files that have been touched since.
     liveness_changes: BTreeMap<u32, Liveness>,
     /// Since then, rows have only moved from some files to others.
@@ -71,7 +73,8 @@ struct Committed {
 
 impl Committed {
     fn of(table: &Table) -> Self {
-        Self { header: Some(table.header.clone()), past: table.past.clone(), ..Self::default() }
+        let Table { header, past, chunks, .. } = table;
+        Self { header: Some(header.clone()), past: past.clone(), chunks: chunks.len(), ..Self::default() }
     }
 
     fn has_schema_version_of(&self, header: &Header) -> bool {
@@ -88,6 +91,32 @@ pub(super) struct Placement {
     pub key: Vec<u32>,
     pub first: (Lsn, i64),
     pub last: Lsn,
+}
+
+impl Placement {
+    /// The log's entry for a file with the columns of a schema version.
+    pub fn of(&self, file: NewFile, schema_version: usize) -> DataFile {
+        let &Self { kind, leaf, first, last, .. } = self;
+        let NewFile { object, rows, rescued, stats, partition, .. } = file;
+        DataFile {
+            object,
+            kind,
+            leaf,
+            schema_version,
+            key: self.key.clone(),
+            rows,
+            rescued,
+            first,
+            last,
+            links: None,
+            stats,
+            partition,
+            portable: true,
+            chunk: None,
+            restated: false,
+            liveness: Liveness::default(),
+        }
+    }
 }
 
 impl PendingCommit {
@@ -134,27 +163,8 @@ impl PendingCommit {
     /// Gives new files the table's next numbers.
     pub(super) fn add(&mut self, files: Vec<NewFile>, placement: &Placement) {
         let schema_version = self.table.header.current_schema_version();
-        let &Placement { kind, leaf, first, last, .. } = placement;
-        for NewFile { object, rows, rescued, stats, partition, .. } in files {
-            let key = placement.key.clone();
-            let liveness = Liveness::default();
-            self.table.push(DataFile {
-                object,
-                kind,
-                leaf,
-                schema_version,
-                key,
-                rows,
-                rescued,
-                first,
-                last,
-                links: None,
-                stats,
-                partition,
-                portable: true,
-                restated: false,
-                liveness,
-            });
+        for file in files {
+            self.table.push(placement.of(file, schema_version));
         }
     }
 
@@ -218,7 +228,9 @@ impl PendingCommit {
 
     /// Whether the next commit changes the table's header or its files. Buffered changes do not count.
     pub fn is_dirty(&self) -> bool {
-        self.has_touched_files() || self.committed.header.as_ref() != Some(&self.table.header)
+        self.has_touched_files()
+            || self.table.chunks.len() > self.committed.chunks
+            || self.committed.header.as_ref() != Some(&self.table.header)
     }
 
     fn has_touched_files(&self) -> bool {
@@ -257,6 +269,7 @@ impl PendingCommit {
         self.deletion_vectors.clear();
         self.guesses.clear();
         self.table.past = self.committed.past.clone();
+        self.table.chunks.truncate(self.committed.chunks);
         self.committed.is_compaction = false;
         self.old_rows = None;
         let staged = self.table.files.split_off(&(self.table.past.count + 1));
@@ -275,7 +288,8 @@ impl PendingCommit {
             self.table.header.key_since = Some(self.table.past.changed);
         }
         self.write_deletion_vectors(&deletion_vectors, version)?;
-        self.run.note_committed(self.table.header.parked.values().flatten().map(|file| file.path.as_str()));
+        let chunks = self.seal_chunks()?;
+        self.run.note_committed(self.table.waiting_objects().map(|file| file.path.as_str()));
         let added = self.staged().cloned().collect();
         let mut is_compaction =
             self.committed.is_compaction && self.committed.has_schema_version_of(&self.table.header);
@@ -293,6 +307,7 @@ impl PendingCommit {
             table: index,
             header: (before.header.as_ref() != Some(header)).then(|| header.clone()),
             added,
+            chunks,
             liveness_changes: before.liveness_changes.into_keys().filter_map(liveness_of).collect(),
             is_compaction,
             withheld,
@@ -303,6 +318,23 @@ impl PendingCommit {
             self.run.index.remove_file(&file);
         }
         Ok(Some(update))
+    }
+
+    /// Returns the chunks that are new to the log. The files of one whose window has closed already are removed,
+    /// unless they have become a snapshot's.
+    fn seal_chunks(&mut self) -> Result<Vec<Chunk>> {
+        let new = self.table.chunks.split_off(self.committed.chunks);
+        let (open, closed): (Vec<_>, Vec<_>) =
+            new.into_iter().partition(|chunk| self.table.header.wants(chunk));
+        if !closed.is_empty() {
+            let staged: BTreeSet<&str> = self.staged().map(|file| file.object.path.as_str()).collect();
+            let files = closed.into_iter().flat_map(|chunk| chunk.files);
+            files
+                .filter(|file| !staged.contains(&*file.object.path))
+                .try_for_each(|file| file.discard(&self.run))?;
+        }
+        self.table.update_chunks(open.clone());
+        Ok(open)
     }
 
     /// Stores those that have changed, in one file. A data file with no dead rows or no live rows needs none.

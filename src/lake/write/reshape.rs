@@ -46,6 +46,7 @@ impl PendingCommit {
         ));
         let header = &mut self.table.header;
         header.snapshotted.clear();
+        header.copy = None;
         header.source = Some(source);
         header.unknown_until = header.unknown_until.max(position);
     }
@@ -58,7 +59,7 @@ impl PendingCommit {
         self.await_snapshot(source, &columns, position);
         self.table.header.close_holes(position);
         self.clear_resnapshot_reason();
-        let Table { header, past, files } = &self.table;
+        let Table { header, past, files, .. } = &self.table;
         if header.is_append_only() {
             let is_outdated =
                 |file: &DataFile| file.is_live() && file.schema_version != header.current_schema_version();
@@ -127,13 +128,16 @@ impl PendingCommit {
     /// Adds a leaf's snapshot. The copier has chosen field ids by the schema versions that there were when it began. If
     /// those ids have become wrong, the files are discarded and the leaf still awaits its snapshot.
     pub fn add_snapshot(&mut self, leaf: u32, position: Lsn, files: Vec<NewFile>) -> Result<()> {
+        self.table.header.close_window(leaf);
         let ids = &self.schema_version()?.ids;
-        if files.iter().any(|file| file.ids != *ids) {
+        let fits =
+            |file: &NewFile| file.ids == *ids || (file.superseded.is_some() && ids.starts_with(&file.ids));
+        if !files.iter().all(fits) {
             return files.into_iter().try_for_each(|file| file.discard(&self.run));
         }
         match self.table.header.is_append_only() {
             true => self.merge_snapshot(leaf, position, files)?,
-            false => self.add_at(files, FileKind::Base, leaf, position)?,
+            false => self.add_base(files, leaf, position)?,
         }
         let header = &mut self.table.header;
         header.snapshotted.insert(leaf, position);
@@ -324,15 +328,19 @@ impl PendingCommit {
 }
 
 /// Gives old rows the defaults of new columns, and makes them the rows of a new snapshot.
-struct Filler<'a> {
+pub(super) struct Filler<'a> {
     schema_version: &'a SchemaVersion,
     columns: Vec<usize>,
-    values: Rows,
+    pub values: Rows,
     position: Lsn,
 }
 
 impl<'a> Filler<'a> {
-    fn new(schema_version: &'a SchemaVersion, defaults: &[(usize, String)], position: Lsn) -> Result<Self> {
+    pub fn new(
+        schema_version: &'a SchemaVersion,
+        defaults: &[(usize, String)],
+        position: Lsn,
+    ) -> Result<Self> {
         let columns: Vec<usize> = defaults.iter().map(|(column, _)| *column).collect();
         let mut values = RowsBuilder::new(
             &columns.iter().map(|&column| schema_version.columns[column].clone()).collect::<Vec<_>>(),
@@ -342,7 +350,7 @@ impl<'a> Filler<'a> {
         Ok(Self { schema_version, columns, values: values.finish()?, position })
     }
 
-    fn fill(&self, batch: RecordBatch) -> Result<RecordBatch> {
+    pub fn fill(&self, batch: RecordBatch) -> Result<RecordBatch> {
         let every_row = UInt32Array::from_value(0, batch.num_rows());
         let mut columns = batch.columns()[..self.schema_version.columns.len()].to_vec();
         for (&column, value) in self.columns.iter().zip(&self.values.columns) {

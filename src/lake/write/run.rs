@@ -221,20 +221,29 @@ impl Run {
     /// Notes the files that a commit is about to name, and returns that commit's `begun`.
     pub(super) fn note_committed<'a>(&self, keys: impl Iterator<Item = &'a str>) -> (u64, Vec<u64>) {
         let (count, uncommitted) = &mut *self.begun.lock();
-        keys.filter_map(file_number).for_each(|number| _ = uncommitted.remove(&number));
+        keys.filter_map(|key| self.own_number(key)).for_each(|number| _ = uncommitted.remove(&number));
         (*count, uncommitted.iter().copied().collect())
     }
 
     /// Counts a file as uncommitted again.
     pub(super) fn note_uncommitted(&self, key: &str) {
-        self.begun.lock().1.extend(file_number(key));
+        self.begun.lock().1.extend(self.own_number(key));
     }
 
-    /// Removes a file that no commit names.
+    /// Removes a file, unless a commit has named it. That one is left to expire.
     pub(super) fn discard(&self, key: &str) -> Result<()> {
+        let Some(number) = self.own_number(key).filter(|number| self.begun.lock().1.contains(number)) else {
+            return Ok(());
+        };
         self.store.remove(key)?;
-        file_number(key).inspect(|number| _ = self.begun.lock().1.remove(number));
+        self.begun.lock().1.remove(&number);
         Ok(())
+    }
+
+    /// The file's number, unless it is another run's. Parked changes and chunks outlive the run that wrote them.
+    fn own_number(&self, key: &str) -> Option<u64> {
+        let name = key.rsplit('/').next()?;
+        file_number(name).filter(|_| RunId::parse(name) == Some(self.id))
     }
 
     /// Writes the marks again that another writer's sweep has removed while this run went on.
