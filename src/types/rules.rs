@@ -87,6 +87,10 @@ impl CastRule {
         Self { standing: true, ..self }
     }
 
+    pub fn is_standing(&self) -> bool {
+        self.standing
+    }
+
     fn is_by_name(&self) -> bool {
         matches!(self.subject, Subject::Column(_))
     }
