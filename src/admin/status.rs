@@ -135,8 +135,10 @@ fn table_status(lake: &Lake, index: usize, iceberg: Option<IcebergVersion>) -> R
         iceberg_snapshot_id: iceberg.map(|version| version.snapshot_id),
         iceberg_metadata: iceberg.map(|version| version.metadata_key(header)),
         append_only: header.is_append_only(),
+        last_compared: header.comparisons.last.as_ref().map(|last| last.time),
+        compared_position: header.comparisons.last.as_ref().map(|last| last.position),
         partition_by: partitioning.map(|(by, columns)| by.describe(columns)),
-        history: header.spans_from(lake.horizon.moment.lsn),
+        history: header.comparisons.known_parts(header.spans_from(lake.horizon.moment.lsn)),
         renamed_columns: names.filter(|(name, stored)| name != stored).collect(),
         description: header.stored_description(),
     })

@@ -116,6 +116,10 @@ pub struct TableStatus {
     pub iceberg_metadata: Option<String>,
     /// Only its inserts are taken.
     pub append_only: bool,
+    /// For a table that is kept by comparison: when its rows were last compared with the source's.
+    pub last_compared: Option<Time>,
+    /// For such a table: the position up to which it has all its updates and deletes.
+    pub compared_position: Option<Lsn>,
     /// What its files are partitioned by, such as `day(created_at)`.
     pub partition_by: Option<String>,
     /// The stretches in which it can be read.

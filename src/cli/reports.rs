@@ -157,9 +157,15 @@ pub fn status(report: &StatusReport) -> String {
     }
     let rows = report.tables.iter().map(|table| {
         let state = match (table.state, table.position) {
-            (TableCondition::Current, _) => {
-                (if table.append_only { "current, inserts only" } else { "current" }).to_owned()
-            }
+            (TableCondition::Current, _) => match table.last_compared {
+                Some(time) => {
+                    format!(
+                        "current, compared {} ago",
+                        HumanDuration(Duration::from_secs_f64(time.seconds_ago()))
+                    )
+                }
+                None => (if table.append_only { "current, inserts only" } else { "current" }).to_owned(),
+            },
             (_, None) => "not copied".into(),
             (TableCondition::Behind, Some(position)) => format!("behind, at {position}"),
             (TableCondition::Retired, Some(position)) => format!("retired at {position}"),

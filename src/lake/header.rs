@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::comparisons::Comparisons;
 use super::layout::Arrangement;
 use super::partial_copy::PartialCopy;
 use super::partition::Partitioning;
@@ -62,6 +63,9 @@ pub struct Header {
     /// If it has had another key, or none: the position from which the present key is known to be unique.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_since: Option<Lsn>,
+    /// What comparing it with the source has found, if it is or has been kept that way.
+    #[serde(default, skip_serializing_if = "Comparisons::is_empty")]
+    pub comparisons: Comparisons,
     /// Set while it is behind so that the other tables need not wait for its migration.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub postponed: Option<PostponedMigration>,

@@ -7,6 +7,7 @@
 //! - `partial_copy`: what it says of a copy that is under way.
 //! - `layout`, `partition`, `formats`, `escaping`: how rows are spread over files, and in which formats they are
 //!   published.
+//! - `comparisons`: how far a table that is kept by comparison is known.
 //! - `fault`: what the lake lacks of what was asked for. `exclusions`: the excluded columns that halted tables still
 //!   have.
 //!
@@ -24,6 +25,7 @@
 //! - `audit` checks every file.
 
 mod audit;
+mod comparisons;
 mod data_file;
 mod deletion_vector;
 mod delta;
@@ -61,6 +63,7 @@ mod wanted;
 mod write;
 
 pub use audit::{Audit, Unpublished, audit};
+pub use comparisons::{ComparedLeaf, Comparison, Comparisons, RecentRows, ServerMoment};
 pub use entry::{Commit, Entry, Totals};
 pub use expiry::Expiry;
 pub use fault::{CatalogFaults, Fault, FaultKind};
@@ -82,8 +85,8 @@ pub use state::LakeState;
 pub use state_dir::StateDir;
 pub use table::Table;
 pub use write::{
-    ApplyDepth, CellMapping, ChangeBuffer, ChunkMerger, ChunkedLeaf, Merge, Merged, NewFile, PendingCommit,
-    Run, SnapshotFiles, WriteOptions, Writer, WrittenParts, encode_keys,
+    ApplyDepth, CellMapping, ChangeBuffer, ChunkMerger, ChunkedLeaf, LeafRows, Merge, Merged, NewFile,
+    PendingCommit, Run, SnapshotFiles, WriteOptions, Writer, WrittenParts, encode_keys,
 };
 
 use crate::types::rescued;

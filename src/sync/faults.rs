@@ -28,7 +28,7 @@ pub(super) fn find_on_server(writer: &Writer, snapshot: &CatalogSnapshot, outloo
         if is_streamed(candidate, is_held) {
             behind(by_name.get(&candidate.source.name)?, candidate, &writer.metadata.faults, outlook)
         } else {
-            left_out(candidate)
+            left_out(candidate, by_name.contains_key(&candidate.source.name))
         }
     };
     let mut faults: Vec<Fault> = snapshot.candidates.iter().filter_map(of_candidate).collect();
@@ -60,10 +60,15 @@ pub(super) fn record_from_files(writer: &mut Writer, tables: &Tables, follow: bo
 }
 
 pub(super) fn record_failed_copy(writer: &mut Writer, table: usize, error: &Error) {
+    let fault = failure(&writer.pending_commits[table].table.header.name, error);
+    writer.metadata.faults.retain(|known| known.table != fault.table);
+    writer.metadata.faults.push(fault);
+}
+
+/// The fault of a table that could not be copied or compared.
+pub(super) fn failure(table: &TableName, error: &Error) -> Fault {
     let cause = if error.has_hint() { error.clone() } else { error.clone().hint(TRY_AGAIN) };
-    let name = Some(writer.pending_commits[table].table.header.name.to_string());
-    writer.metadata.faults.retain(|fault| fault.table != name);
-    writer.metadata.faults.push(Fault::from_error(FaultKind::Behind, name, &cause));
+    Fault::from_error(FaultKind::Behind, Some(table.to_string()), &cause)
 }
 
 /// For a run that has ended. It may have been stopped before it could record that its copies would not be finished.
@@ -84,7 +89,7 @@ fn fault_of<'a>(faults: &'a [Fault], table: &TableName) -> Option<&'a Fault> {
 
 /// A copy that is under way is no fault, unless it is to end a `known` one.
 fn behind(header: &Header, candidate: &Candidate, known: &[Fault], outlook: Outlook) -> Option<Fault> {
-    let halt = header.halt.as_ref()?;
+    let Some(halt) = &header.halt else { return header.comparisons.failure.clone() };
     if let Some(finding) = &candidate.forbidden {
         return Some(from_finding(FaultKind::Behind, &header.name, finding));
     }
@@ -104,8 +109,9 @@ fn from_finding(kind: FaultKind, name: &TableName, finding: &Finding) -> Fault {
     Fault::new(kind, name, &finding.problem, &finding.way_out())
 }
 
-fn left_out(candidate: &Candidate) -> Option<Fault> {
-    let finding = candidate.unfit.as_ref().or(candidate.forbidden.as_ref()).filter(|_| !candidate.skipped)?;
+fn left_out(candidate: &Candidate, is_in_lake: bool) -> Option<Fault> {
+    let is_accepted = if is_in_lake { candidate.is_given_up() } else { candidate.skipped };
+    let finding = candidate.unfit.as_ref().or(candidate.forbidden.as_ref()).filter(|_| !is_accepted)?;
     let mut fault = from_finding(FaultKind::LeftOut, &candidate.source.name, finding);
     fault.ancestors = candidate.source.ancestors().iter().map(ToString::to_string).collect();
     if !fault.hint.contains("-T") {

@@ -46,7 +46,8 @@ fn is_being_synced(lake: &Lake, server: &mut Connection) -> Result<bool> {
 }
 
 impl CatchUp<'_> {
-    /// `position` must be on the server's disk. An archive that feeds the lake is brought there first.
+    /// `position` must be on the server's disk. An archive that feeds the lake is brought there first. Tables that are
+    /// kept by comparison are compared up to there.
     pub fn reach(&self, mut lake: Lake, position: Lsn, server: &mut Connection) -> Result<Lake> {
         let archive = if is_fed_by_archive(&lake) {
             Some(self.advance_archive(&lake, position, server)?)
@@ -61,7 +62,11 @@ impl CatchUp<'_> {
             let version = lake.state.version();
             if !is_being_synced(&lake, server)? {
                 lake = self.sync(lake, source, position)?;
-            } else if lake.state.position() < position {
+                // It has compared what it could.
+                if lake.state.position() >= position {
+                    break;
+                }
+            } else if lake.complete_position() < position {
                 if !std::mem::replace(&mut is_waiting, true) {
                     tracing::info!("waiting for the running sync to reach {position}");
                 }
@@ -72,7 +77,7 @@ impl CatchUp<'_> {
                 self.control.stop.sleep(POLL)?;
                 lake = refreshed(lake)?;
             }
-            if lake.state.position() >= position {
+            if lake.complete_position() >= position {
                 break;
             }
             if lake.state.version() != version {

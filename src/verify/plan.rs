@@ -79,6 +79,15 @@ impl<'a> Plan<'a> {
                 plan.settled.push(unpaired(lake, header, wanted, place.is_some(), position)?);
                 continue;
             };
+            if lake.has_changed_around(header, position)? {
+                let reason = "it is kept by comparison, and was changed around the position".into();
+                plan.settled.push(TableComparison::new(
+                    &header.name,
+                    ComparisonOutcome::Behind,
+                    Some(reason),
+                ));
+                continue;
+            }
             let entry = &entries[place];
             let ours = &header.schema_version(header.schema_version_at(position))?.columns;
             let theirs = with_widths_of(ours, &entry.columns);

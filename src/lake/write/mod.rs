@@ -19,6 +19,7 @@
 //! - `chunks` makes one snapshot of the files that were read in several.
 //! - `remove_leaf` ends a partition's rows, and `append_only` merges a snapshot into rows that must stay. Both use
 //!   `matching`.
+//! - `correct` lends a leaf's rows to a comparison with the source, and takes the differences.
 //! - `widen` gives a decimal more places. `exclude` removes excluded columns from halted tables.
 //!
 //! Compaction:
@@ -32,6 +33,7 @@ mod change_buffer;
 mod chunks;
 mod commit;
 mod compact;
+mod correct;
 mod exclude;
 mod fencing;
 mod file_search;
@@ -64,6 +66,7 @@ mod writer;
 pub use change_buffer::{CellMapping, ChangeBuffer};
 pub use chunks::{ChunkMerger, ChunkedLeaf, encode_keys};
 pub use compact::{Merge, Merged};
+pub use correct::LeafRows;
 pub use files::{NewFile, SnapshotFiles, WrittenParts};
 pub use pending_commit::{ApplyDepth, PendingCommit};
 pub(super) use run::RunFile;

@@ -226,6 +226,9 @@ impl<'a> Readable<'a> {
         let is_gone = header.is_retired() && last.is_none_or(|last| last < position);
         let is_given = header.is_known(position, latest)
             || (purpose != Purpose::Rows && has_been_copied && (is_unborn || is_gone));
+        if is_given && is_point_given && purpose == Purpose::Rows {
+            self.lake.require_compared(header, position, latest)?;
+        }
         let lacks_rows = purpose == Purpose::Rows && !has_been_copied;
         // A job that asks for its changes again and again would get none, and never learn why.
         let is_exhausted = matches!(purpose, Purpose::Changes(from) if from.is_some() && from >= last);
