@@ -3,13 +3,13 @@
 //! A `diary` notes what PostgreSQL held after each transaction. An `audit` holds a lake's history against it, and
 //! what a `consumer` makes of the changes. `schedules` runs the `cases` through both, and `random` those of a `dba`.
 
-mod audit;
+pub mod audit;
 mod cases;
 mod consumer;
 mod dba;
-mod diary;
+pub mod diary;
 mod names;
 mod partitions;
-mod random;
+pub mod random;
 mod schedules;
 mod selection;

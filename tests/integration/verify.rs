@@ -2,7 +2,7 @@
 
 mod archives;
 mod damage;
-mod forge;
+pub mod forge;
 mod live;
 
 use std::sync::Arc;

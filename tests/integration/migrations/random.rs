@@ -128,11 +128,16 @@ fn try_seed(seed: u64) {
     }
 }
 
-#[test]
-fn a_random_mix_of_writes_migrations_syncs_and_kills_leaves_the_lake_right() {
+/// Seed 1, the one that is asked for, or new ones for as long as is asked for.
+pub fn seeds() -> impl Iterator<Item = u64> {
     let setting = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
     let (seconds, started) = (setting("PG_ARROW_TEST_SECONDS"), Instant::now());
     let first = setting("PG_ARROW_TEST_SEED").or(seconds.map(|_| fastrand::u64(..1 << 32))).unwrap_or(1);
-    let in_time = |&seed: &u64| seed == first || started.elapsed().as_secs() < seconds.unwrap_or(0);
-    (first..).take_while(in_time).for_each(try_seed);
+    let in_time = move |&seed: &u64| seed == first || started.elapsed().as_secs() < seconds.unwrap_or(0);
+    (first..).take_while(in_time)
+}
+
+#[test]
+fn a_random_mix_of_writes_migrations_syncs_and_kills_leaves_the_lake_right() {
+    seeds().for_each(try_seed);
 }
