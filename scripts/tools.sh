@@ -4,6 +4,9 @@
 #   pgbouncer        a link
 #   postgis/         a folder like this one, whose only PostgreSQL has PostGIS
 #   wal2json/NN/lib  that plugin, for one version
+#   pgvector/        that extension, for PostgreSQL 18
+#   pgbackrest/      a folder like this one, with Debian's pgBackRest
+#   barman/          the same with Debian's rsync, and a virtual environment with Barman
 #   seaweedfs/       an S3 server
 #   azurite/         an emulator of Azure Blob Storage, and a link to the Node.js that runs it
 #   venv/            Python packages
@@ -56,12 +59,13 @@ open_tools() {
     has cargo || die "cargo is not on the PATH" "Install Rust: https://rustup.rs"
 }
 
+# Further arguments go to micromamba.
 conda_install() {
     say "Installing $2 from conda-forge into $1"
     # An installation cannot be moved into place when it is whole, so a mark says that it is not yet.
     touch "$1.partial"
     rm -rf "$1"
-    quietly micromamba create --yes --prefix "$1" --override-channels --channel conda-forge "$2" ||
+    quietly micromamba create --yes --prefix "$1" --override-channels --channel conda-forge "${@:2}" ||
         die "micromamba could not install $2" "Its output is above."
     rm "$1.partial"
 }
@@ -209,6 +213,34 @@ need_wal2json() {
     fi
     [ -d "$TOOLS/wal2json" ] && need_postgresql "$(ls "$TOOLS/wal2json")" && has_wal2json
 }
+
+has_pgvector() { [ -d "$TOOLS/pgvector" ] && [ ! -e "$TOOLS/pgvector.partial" ] && has_postgresql 18; }
+
+# Fails where pgvector cannot be had. This build is for PostgreSQL 18, which loads extensions from any folder.
+need_pgvector() {
+    has_pgvector || { has micromamba && need_postgresql 18 && conda_install "$TOOLS/pgvector" pgvector=0.8.1 --no-deps; }
+}
+
+# Debian 12's pgBackRest knows no PostgreSQL after 15.
+has_pgbackrest() { [ -x "$TOOLS/pgbackrest/debian/usr/bin/pgbackrest" ] && has_postgresql 14; }
+
+# Fails where pgBackRest cannot be had.
+need_pgbackrest() (
+    need_postgresql 14
+    has_pgbackrest && return
+    has apt-get && mkdir -p "$TOOLS/pgbackrest" || return
+    (TOOLS=$TOOLS/pgbackrest && debian_update && debian_unpack pgbackrest) && has_pgbackrest
+)
+
+has_barman() { [ -x "$TOOLS/barman/venv/bin/barman" ] && [ -x "$TOOLS/barman/debian/usr/bin/rsync" ]; }
+
+# Fails where Barman cannot be had. Its requirement psycopg2 would have to be compiled, so the file lists them all.
+need_barman() (
+    TOOLS=$TOOLS/barman
+    mkdir -p "$TOOLS"
+    [ -x "$TOOLS/debian/usr/bin/rsync" ] || { has apt-get && debian_update && debian_unpack rsync; } || return
+    PIP_NO_DEPS=1 need_python_packages "$REPO/tests/requirements-barman.txt"
+)
 
 link_pgbouncer() {
     local found
