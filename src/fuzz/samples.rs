@@ -22,8 +22,10 @@ impl Sample {
     fn new(sql: &'static str, slot: Slot) -> Self {
         let pg_type = name_fields(slot.form.sent_type());
         let column = Column { name: "v".into(), type_name: "sample".into(), pg_type };
-        let sources = vec![HeapColumn { slot, place: Some(0) }];
-        Self { sql, decoder: RowDecoder::new(vec![column], sources, Vec::new(), false, Encoding::UTF8) }
+        let sources = vec![HeapColumn { slot, place: Some(0), expression: None }];
+        let decoder =
+            RowDecoder::new(Default::default(), vec![column], sources, Vec::new(), false, Encoding::UTF8);
+        Self { sql, decoder }
     }
 
     /// Every byte of an input chooses some sample.

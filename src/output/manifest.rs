@@ -39,7 +39,8 @@ pub struct Manifest {
     /// Selected tables that the output lacks, or that are not current in it. The command exits 3 if there is one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub left_out: Vec<LeftOutTable>,
-    /// Tables that the lake's sync has never taken, or not yet at this position. They do not change the exit status.
+    /// Tables that the lake's sync has never taken, or not yet at this position, and the unlogged tables that the
+    /// default selection passes over in PostgreSQL's files. They do not change the exit status.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub not_synced: Vec<LeftOutTable>,
     /// What earlier runs have written into the folder and no later one has replaced, each with its own positions.
@@ -139,6 +140,13 @@ pub struct OutputFile {
     pub path: String,
     pub rows: u64,
     pub bytes: u64,
+}
+
+impl LeftOutTable {
+    /// Logs that it is left out, where that is no fault.
+    pub(crate) fn announce(&self) {
+        tracing::warn!("leaving out {}: {}", self.table, self.reason);
+    }
 }
 
 impl OutputTable {

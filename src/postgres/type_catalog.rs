@@ -72,6 +72,7 @@ const DEFINITIONS: &str = "
             'element', t.typelem::int8, 'delimiter', (SELECT typdelim::text FROM pg_type WHERE oid = t.typelem)))
         ELSE json_build_object('base', json_build_object(
             'output', (SELECT prosrc FROM pg_proc WHERE oid = t.typoutput),
+            'file', (SELECT probin FROM pg_proc WHERE oid = t.typoutput),
             'send', (SELECT prosrc FROM pg_proc WHERE oid = t.typsend)))
     END
     FROM pg_type t";

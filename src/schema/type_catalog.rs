@@ -27,6 +27,8 @@ pub enum TypeDefinition {
     Base {
         output: String,
         send: Option<String>,
+        /// The `probin` of `output`, unless that is PostgreSQL's own.
+        file: Option<String>,
     },
     Domain(TypeUse),
     Enum(Vec<String>),
@@ -51,6 +53,13 @@ pub struct CompositeField {
 }
 
 impl TypeDefinition {
+    /// The library that prints a base type, without its folder and its version: `postgis` for
+    /// `$libdir/postgis-3`. It is empty for PostgreSQL's own types.
+    pub fn library(&self) -> &str {
+        let Self::Base { file: Some(file), .. } = self else { return "" };
+        file.rsplit(['/', '\\']).next().and_then(|name| name.split(['-', '.']).next()).unwrap_or_default()
+    }
+
     /// The oids of the types that this type is made of.
     pub fn inner_types(&self) -> Vec<u32> {
         match self {
@@ -99,7 +108,9 @@ impl TypeCatalog {
             self.resolve(TypeUse { oid, typmod, dimensions: 0 }, nesting + levels, parts).map(Box::new)
         };
         Some(match self.definitions.get(&used.oid)? {
-            TypeDefinition::Base { output, send } => self.base_type(output, send.as_deref(), used.typmod),
+            base @ TypeDefinition::Base { output, send, .. } => {
+                self.base_type(output, send.as_deref(), base.library(), used.typmod)
+            }
             TypeDefinition::Domain(_) => return None,
             TypeDefinition::Enum(labels) => PgType::Enum { labels: labels.clone() },
             TypeDefinition::Array { element, delimiter } => {
@@ -125,7 +136,7 @@ impl TypeCatalog {
         })
     }
 
-    fn base_type(&self, output: &str, send: Option<&str>, typmod: i32) -> PgType {
+    fn base_type(&self, output: &str, send: Option<&str>, library: &str, typmod: i32) -> PgType {
         // Only a matching pair, such as `int4out` and `int4send`, is known to agree on what a value is.
         let family = output
             .strip_suffix("out")
@@ -166,6 +177,8 @@ impl TypeCatalog {
             // `hstore_send` gives the length that each string had before it was converted.
             "hstore" if !self.converts_text => PgType::Hstore,
             "ltree" => PgType::Ltree,
+            "vector" if library == "vector" => PgType::Vector,
+            "halfvec" if library == "vector" => PgType::Halfvec,
             _ => PgType::Other,
         }
     }

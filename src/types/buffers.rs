@@ -242,7 +242,7 @@ impl Buffers {
 #[cold]
 pub fn not_utf8() -> Error {
     Error::malformed("a value is not valid UTF-8")
-        .hint("Correct the value, or the encoding that the database declares.")
+        .hint("Correct the value, or take the column's bytes with --cast TABLE.COLUMN=bytes.")
 }
 
 fn primitive<T: ArrowPrimitiveType>(

@@ -1,7 +1,7 @@
 //! Reads a column as another type than its own, by way of PostgreSQL's text for each value.
 
 use super::buffers::{Buffers, Fit, Values, mismatch};
-use super::{Column, PgType, float, from_text, numeric};
+use super::{Column, PgType, float, from_text, numeric, print, vector};
 use crate::model::{Error, Result};
 
 /// The type that `--cast` names.
@@ -19,7 +19,8 @@ pub fn target(name: &str) -> Result<PgType> {
     };
     Ok(match name.as_str() {
         "text" | "string" | "utf8" => PgType::Text,
-        "bytes" => PgType::Bytea,
+        "bytes" | "bytea" | "binary" => PgType::Bytea,
+        "float32[]" | "real[]" | "float4[]" => PgType::float_array(),
         "int16" | "smallint" => PgType::Int2,
         "int32" | "integer" | "int" => PgType::Int4,
         "int64" | "bigint" => PgType::Int8,
@@ -27,35 +28,52 @@ pub fn target(name: &str) -> Result<PgType> {
         "float64" | "double" | "doubleprecision" => PgType::Float8,
         _ => decimal().ok_or_else(|| {
             Error::usage(format!("there is no type {name} to cast to")).hint(
-                "Use text, bytes, int16, int32, int64, float32, float64, or decimal(P,S) with up to 38 digits.",
+                "Use text, bytes, int16, int32, int64, float32, float64, decimal(P,S) with up to 38 digits, or float32[].",
             )
         })?,
     })
 }
 
 impl Column {
-    /// Anything can become text, and a number can become another kind of number.
+    /// Anything can become text, text its bytes, a number another kind of number, and a vector a list.
     pub fn cast(&self, to: &PgType) -> Result<Self> {
         let from = self.pg_type.stored();
         if from.data_type() == to.data_type() {
             return Ok(self.clone());
         }
-        if *to == PgType::Bytea {
-            return Err(Error::usage(format!(
-                "the column {} can be cast to bytes only where it is read from pages",
-                self.name
-            )));
-        }
-        if *to != PgType::Text && (!from.is_number() || matches!(from, PgType::Money(_))) {
-            return Err(Error::usage(format!(
-                "the column {} is of type {}, which can be cast only to text",
-                self.name, self.type_name
-            )));
+        let refusal =
+            match to {
+                PgType::Text => None,
+                PgType::Bytea => (!self.has_text_bytes())
+                    .then_some("can be cast to bytes only where it is read from pages"),
+                PgType::Array { .. } => (!self.is_vector()).then_some("is not pgvector's vector or halfvec"),
+                _ => (!from.is_number() || matches!(from, PgType::Money(_)))
+                    .then_some("can be cast only to text"),
+            };
+        if let Some(refusal) = refusal {
+            let Self { name, type_name, .. } = self;
+            return Err(Error::usage(format!("the column {name} is of type {type_name}, which {refusal}")));
         }
         Ok(Self {
             pg_type: PgType::Cast { from: Box::new(from.clone()), to: Box::new(to.clone()) },
             ..self.clone()
         })
+    }
+
+    /// Whether a cast to bytes gives the bytes of its text, which every source has. Otherwise it gives the
+    /// stored form.
+    pub fn has_text_bytes(&self) -> bool {
+        let from = self.pg_type.stored();
+        from.has_text() && from.has_binary_decoder()
+    }
+
+    /// A lake of version 0.1.0 knows a vector only by its type's name.
+    fn is_vector(&self) -> bool {
+        let name = self.type_name.split('(').next().and_then(|name| name.rsplit('.').next());
+        match self.pg_type.stored() {
+            PgType::Other => matches!(name, Some("vector" | "halfvec")),
+            known => matches!(known, PgType::Vector | PgType::Halfvec),
+        }
     }
 }
 
@@ -68,6 +86,11 @@ impl PgType {
     /// The type that the source has.
     pub fn original(&self) -> &Self {
         if let Self::Cast { from, .. } = self { from } else { self }
+    }
+
+    /// Whether the values are the bytes of PostgreSQL's text for them, in the database's own encoding.
+    pub fn is_text_as_bytes(&self) -> bool {
+        matches!(self, Self::Cast { to, .. } if **to == Self::Bytea)
     }
 
     /// Whether different values can become the same in a cast to another type.
@@ -95,12 +118,32 @@ pub(super) fn push_rounded(values: &mut Vec<i128>, text: &[u8], precision: u8, s
     Ok(if value.is_some() { fit } else { Fit::Unfit })
 }
 
-/// Appends a value's text as the type `to`. A float rounds, as the user has asked. A decimal rounds too, and
-/// reports that. An integer takes a value exactly or not at all.
-pub(super) fn push(buffers: &mut Buffers, to: &PgType, text: &[u8]) -> Result<Fit> {
-    if *to == PgType::Text {
-        return from_text::push(buffers, to, text);
+/// Appends the binary form of a value of the type `from` as the type `to`.
+pub(super) fn push_binary(buffers: &mut Buffers, from: &PgType, to: &PgType, bytes: &[u8]) -> Result<Fit> {
+    match (from, to) {
+        (PgType::Vector | PgType::Halfvec, PgType::Array { .. }) => vector::push_binary(buffers, from, bytes),
+        (PgType::Text, _) => push(buffers, to, bytes),
+        _ => {
+            let mut text = Vec::new();
+            print::value(from, bytes, &mut text)?;
+            push(buffers, to, &text)
+        }
     }
+}
+
+/// Appends a value's text as the type `to`.
+pub(super) fn push(buffers: &mut Buffers, to: &PgType, text: &[u8]) -> Result<Fit> {
+    match to {
+        // Bytes lie in the same buffers as text, and are not checked.
+        PgType::Text | PgType::Bytea => from_text::push(buffers, &PgType::Text, text),
+        PgType::Array { .. } => vector::push_text(buffers, text),
+        _ => push_number(buffers, to, text),
+    }
+}
+
+/// A float rounds, as the user has asked. A decimal rounds too, and reports that. An integer takes a value
+/// exactly or not at all.
+fn push_number(buffers: &mut Buffers, to: &PgType, text: &[u8]) -> Result<Fit> {
     let float = || str::from_utf8(text).ok()?.parse::<f64>().ok();
     let infinite = text.ends_with(b"Infinity");
     // Rust prints a float without an exponent.

@@ -6,7 +6,7 @@ use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, Decimal128Array, ListArray, StructArray};
 use arrow_schema::DataType;
 
-use super::{Cells, Column, RowsBuilder, Width, numeric, rescued};
+use super::{Cells, Column, PgType, RowsBuilder, Width, numeric, rescued};
 use crate::model::Result;
 
 /// Converts an array by way of PostgreSQL's text for each value. `rescued` has the column's texts under
@@ -18,6 +18,10 @@ pub fn convert(
     rescued: &mut ArrayRef,
     key: &str,
 ) -> Result<ArrayRef> {
+    // Bytes print in hexadecimal, which a cast to bytes would take for the text itself.
+    if [from, to].iter().all(|column| *column.pg_type.stored() == PgType::Bytea) {
+        return Ok(Arc::clone(array));
+    }
     let only_gains_decimals =
         to.pg_type.has_auto_decimal() && from.pg_type == to.pg_type.with_width(Width::Text);
     if only_gains_decimals && let Some(decimals) = parse_decimals(array, &to.pg_type.data_type()) {

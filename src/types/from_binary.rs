@@ -90,11 +90,7 @@ fn push_rarer(buffers: &mut Buffers, pg_type: &PgType, bytes: &[u8]) -> Result<F
             offsets.push(ranges.len())?;
             return Ok(fit);
         }
-        (PgType::Cast { from, to }, _) => {
-            let mut text = Vec::new();
-            print::value(from, bytes, &mut text)?;
-            return super::cast::push(buffers, to, &text);
-        }
+        (PgType::Cast { from, to }, _) => return super::cast::push_binary(buffers, from, to, bytes),
         (_, Values::Bytes(offsets, data)) => {
             print::value(pg_type, bytes, data)?;
             offsets.push(data.len())?;

@@ -9,8 +9,8 @@
 //! - `rules`, `projection`: the user's choice of columns and types, and its application to rows.
 //! - `cast`, `convert`, `native`: give one value, or a whole array, another type.
 //! - `width`: chooses the decimal for a `numeric` that declares no precision.
-//! - `datetime`, `interval`, `numeric`, `float`, `money`, `hex`: one family of values each, in both
-//!   directions.
+//! - `datetime`, `interval`, `numeric`, `float`, `money`, `hex`, `vector`: one family of values each, in
+//!   both directions.
 //! - `literal`, `wire`: the text and the binary syntax of arrays, composites and ranges.
 
 mod binary_copy;
@@ -37,6 +37,7 @@ mod rows;
 mod rules;
 #[cfg(test)]
 mod tests;
+mod vector;
 mod width;
 mod wire;
 
@@ -44,9 +45,11 @@ pub use binary_copy::{CopyDecoder, skip_copy_header};
 pub use cells::Cells;
 pub use convert::convert;
 pub use datetime::civil_from_days;
-pub use hex::{parse_bytea, parse_hex};
+pub use float::print as print_float;
+pub use hex::{parse_bytea, parse_hex, print_uuid};
 pub use literal::{Place as LiteralPlace, enclose, map_parts, quote as quote_literal};
 pub use money::MoneyFormat;
+pub use numeric::print_stored as print_stored_numeric;
 pub use pg_type::{Column, PgType, widens};
 pub use print::value as print_binary;
 pub use projection::{ColumnOptions, Projection};

@@ -66,6 +66,10 @@ pub enum PgType {
     Tsvector,
     Hstore,
     Ltree,
+    /// pgvector's `vector`.
+    Vector,
+    /// pgvector's `halfvec`.
+    Halfvec,
     /// The labels are in the order of their creation, which tells an added label from a renamed one.
     Enum {
         labels: Vec<String>,
@@ -109,6 +113,10 @@ pub struct Column {
 impl PgType {
     pub fn text_array() -> Self {
         Self::Array { element: Self::Text.into(), depth: 1, delimiter: ',' }
+    }
+
+    pub(super) fn float_array() -> Self {
+        Self::Array { element: Self::Float4.into(), depth: 1, delimiter: ',' }
     }
 
     pub fn data_type(&self) -> DataType {
@@ -155,6 +163,18 @@ impl PgType {
         }
     }
 
+    /// Whether the values have text in the database's encoding, which may not be valid in it.
+    pub fn has_text(&self) -> bool {
+        use PgType::*;
+        match self {
+            Array { element: inner, .. } | Range { bound: inner } | Multirange { bound: inner } => {
+                inner.has_text()
+            }
+            Composite { fields, .. } => fields.iter().any(|field| field.pg_type.has_text()),
+            other => matches!(other, Text | Json | Jsonb | Jsonpath | Tsvector | Hstore | Ltree),
+        }
+    }
+
     pub fn has_composite(&self) -> bool {
         match self {
             Self::Array { element: inner, .. }
@@ -188,6 +208,8 @@ impl PgType {
             (Self::Cast { from, to }, Self::Cast { from: older, to: same }) => {
                 to == same && from.holds_values_of(older)
             }
+            // Version 0.1.0 knew these only by their text.
+            (Self::Vector | Self::Halfvec, Self::Other) => true,
             _ => self == older,
         }
     }
@@ -215,13 +237,26 @@ impl Column {
             .with_metadata(HashMap::from([("pg_type".to_owned(), self.type_name.clone())]))
     }
 
+    /// Whether [`Self::copy_expression`] gives the type's own binary form, and not its text.
+    pub(super) fn is_copied_in_binary(&self) -> bool {
+        self.pg_type.has_binary_decoder() && !self.pg_type.is_text_as_bytes()
+    }
+
     /// What a binary `COPY` selects for this column.
     pub fn copy_expression(&self, quoted_name: &str) -> String {
-        if self.pg_type.has_binary_decoder() {
+        if self.is_copied_in_binary() {
             return quoted_name.to_owned();
         }
         // A cast to text need not call the output function, and IS NULL is also true of a row of NULLs.
-        format!("CASE WHEN pg_catalog.num_nulls({quoted_name}) = 0 THEN pg_catalog.concat({quoted_name}) END")
+        let mut value = format!("pg_catalog.concat({quoted_name})");
+        if self.pg_type.is_text_as_bytes() {
+            // `textsend` checks nothing only if the database has our encoding, and `convert_to` converts nothing.
+            value = format!(
+                "CASE WHEN pg_catalog.getdatabaseencoding() OPERATOR(pg_catalog.=) 'UTF8' \
+                 THEN pg_catalog.textsend({value}) ELSE pg_catalog.convert_to({value}, 'SQL_ASCII') END"
+            );
+        }
+        format!("CASE WHEN pg_catalog.num_nulls({quoted_name}) = 0 THEN {value} END")
     }
 }
 

@@ -8,7 +8,7 @@ use super::interval::Interval;
 use super::literal::{self, Place};
 use super::numeric::{self, print_integer};
 use super::wire::{self, Shape, fixed};
-use super::{PgType, float, hex};
+use super::{PgType, float, hex, vector};
 use crate::model::{Cursor, Error, Lsn, Result};
 
 /// The longest text that PostgreSQL prints. Some short binary values have a very long text.
@@ -76,6 +76,7 @@ pub fn value(pg_type: &PgType, bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
         }
         PgType::Tsvector => tsvector(cursor, out)?,
         PgType::Hstore => hstore(cursor, out)?,
+        PgType::Vector | PgType::Halfvec => vector::print_binary(pg_type, bytes, out)?,
         PgType::Array { element, delimiter, .. } => array(element, *delimiter as u8, cursor, out)?,
         PgType::Composite { fields, .. } => {
             let mut cursor = wire::composite(bytes, fields.len())?;
@@ -147,7 +148,8 @@ fn tsvector(mut cursor: Cursor<'_>, out: &mut Vec<u8>) -> Result<()> {
     for index in 0..cursor.u32()? {
         separate(index, b" ", out);
         out.push(b'\'');
-        for byte in cursor.text()?.bytes() {
+        // The word ends with a NUL, and need not be UTF-8.
+        while let byte @ 1.. = cursor.u8()? {
             out.extend(std::iter::repeat_n(byte, if matches!(byte, b'\'' | b'\\') { 2 } else { 1 }));
         }
         out.push(b'\'');

@@ -238,7 +238,7 @@ impl RowsBuilder {
 impl ColumnBuilder {
     fn new(column: &Column) -> Self {
         let data_type = column.pg_type.data_type();
-        let copied_in_binary = column.pg_type.has_binary_decoder();
+        let copied_in_binary = column.is_copied_in_binary();
         Self { column: column.clone(), buffers: Buffers::new(&data_type), data_type, copied_in_binary }
     }
 

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Column, PgType, cast};
-use crate::model::{ColumnPattern, Error, Result, TableName};
+use crate::model::{ColumnPattern, Context, Error, Result, TableName};
 
 /// The `--exclude-column` and `--cast` options.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -114,12 +114,14 @@ impl CastRule {
         let plain = name
             .split_once('(')
             .and_then(|(before, rest)| Some(format!("{before}{}", rest.split_once(')')?.1)));
-        let numeric = wanted == "numeric"
-            && matches!(
-                column.pg_type,
-                PgType::Decimal { .. } | PgType::AutoDecimal { .. } | PgType::Numeric
-            );
-        name == *wanted || plain.as_ref() == Some(wanted) || numeric
+        // These reach domains too.
+        let base = match column.pg_type {
+            PgType::Decimal { .. } | PgType::AutoDecimal { .. } | PgType::Numeric => "numeric",
+            PgType::Vector => "vector",
+            PgType::Halfvec => "halfvec",
+            _ => "",
+        };
+        name == *wanted || plain.as_ref() == Some(wanted) || base == wanted
     }
 }
 
@@ -136,6 +138,27 @@ impl ColumnRules {
 
     pub fn wants_bytes(&self, table: &TableName, column: &Column) -> bool {
         self.rule_for(table, column).is_some_and(|rule| rule.to == PgType::Bytea)
+    }
+
+    /// Applies the casts that belong to the reading of a value: to bytes, which a string could not hold, and
+    /// to a list, which needs no text.
+    pub fn cast_for_reading(&self, table: &TableName, column: &Column) -> Result<Column> {
+        match self.rule_for(table, column).map(|rule| &rule.to) {
+            Some(to @ (PgType::Bytea | PgType::Array { .. })) => {
+                column.cast(to).context(|| format!("cannot apply --cast to {table}"))
+            }
+            _ => Ok(column.clone()),
+        }
+    }
+
+    /// Fails on a cast to bytes, for a stream whose text the server converts from another encoding.
+    pub fn refuse_bytes(&self) -> Result<()> {
+        self.casts.iter().find(|rule| rule.to == PgType::Bytea).map_or(Ok(()), |rule| {
+            Err(Error::usage(format!(
+                "--cast {rule} cannot be streamed: the server converts this database's text to UTF-8"
+            ))
+            .hint("Leave the cast out. export gives those bytes, and so does a sync from an archive."))
+        })
     }
 
     /// Whether the numerics in a column stay strings. `numeric=text` also reaches those in arrays, ranges and

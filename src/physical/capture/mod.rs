@@ -244,6 +244,7 @@ impl Decoding {
         let grown: Vec<_> = self.young.keys().copied().filter(|file| self.roles.contains_key(file)).collect();
         self.forget_youth(cluster, &grown);
         self.options.followed = tables.exclusions.followed().clone();
+        self.options.held.extend(tables.tables.iter().map(|table| table.name.clone()));
         self.steady = Plan::steady(&tables);
         self.class_file = tables.class_file;
         self.tables = Some(tables);
@@ -364,10 +365,7 @@ impl Decoding {
             .then(|| self.read_tables(cluster))
             .transpose()?;
         if self.with_rows {
-            let plan = after
-                .as_ref()
-                .map(|after| Plan::new(&before, after, &transaction, &self.young))
-                .transpose()?;
+            let plan = after.as_ref().map(|after| Plan::new(&before, after, &transaction, &self.young));
             xids.sort_unstable();
             let committed = Committed {
                 before: &before,

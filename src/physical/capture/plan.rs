@@ -6,9 +6,8 @@ use std::sync::Arc;
 use super::held::Transaction;
 use super::lineage::{Files, Lineage, Move, Origin, Youth};
 use super::pass::{NEVER, Pass, Scan, Step, Target};
-use crate::model::{Lsn, Result, TableName};
-use crate::physical::{DiskLeaf, DiskTable, RelFileLocator, Scratch, Tables, Toast};
-use crate::types::RowsBuilder;
+use crate::model::{Lsn, TableName};
+use crate::physical::{DiskLeaf, DiskTable, RelFileLocator, Tables};
 
 /// What has become of the table of one name.
 pub enum Alteration<'a> {
@@ -81,7 +80,7 @@ impl Plan {
         after: &Tables,
         transaction: &Transaction,
         young: &HashMap<RelFileLocator, Youth>,
-    ) -> Result<Self> {
+    ) -> Self {
         let files = Files::new(before, transaction, young);
         let plan = Self { moves: files.page_moves(), ..Self::default() };
         let mut planner = Planner { plan, before, after, transaction, files };
@@ -90,7 +89,7 @@ impl Plan {
         for (at, new) in after.tables.iter().enumerate() {
             let namesake = olds.remove(&new.name).map(|old| &before.tables[old]);
             let old = namesake.filter(|old| old.oid == new.oid);
-            let fate = planner.table(old, new)?;
+            let fate = planner.table(old, new);
             let is_adjusted = matches!(fate, Fate::Adjusted);
             if let Some(replaced) = namesake.filter(|_| !is_adjusted) {
                 planner.route_former(replaced, true);
@@ -110,7 +109,7 @@ impl Plan {
         plan.gone.sort_unstable();
         plan.former.steps.sort_by_key(|(lsn, _)| *lsn);
         plan.current.steps.sort_by_key(|(lsn, _)| *lsn);
-        Ok(plan)
+        plan
     }
 }
 
@@ -148,9 +147,9 @@ impl Planner<'_> {
             && old.is_none_or(|old| old.leaf(leaf.oid).is_none())
     }
 
-    fn table(&mut self, old: Option<&Arc<DiskTable>>, new: &Arc<DiskTable>) -> Result<Fate> {
+    fn table(&mut self, old: Option<&Arc<DiskTable>>, new: &Arc<DiskTable>) -> Fate {
         let lineages: Option<Vec<_>> = new.leaves.iter().map(|leaf| self.lineage(leaf)).collect();
-        let Some(lineages) = lineages else { return Ok(Fate::Reloaded) };
+        let Some(lineages) = lineages else { return Fate::Reloaded };
         let is_misread = |(leaf, lineage): (&DiskLeaf, &Lineage)| {
             !self.is_foreign(old, leaf)
                 && self.is_misread(old.and_then(|old| old.leaf(leaf.oid)), leaf, lineage)
@@ -161,18 +160,18 @@ impl Planner<'_> {
             new.attributes.iter().any(|now| old.attributes.iter().all(|was| was.number != now.number))
         };
         if new.leaves.iter().zip(&lineages).any(is_misread) || (old.is_some_and(is_wider) && is_rewritten()) {
-            return Ok(Fate::Reloaded);
+            return Fate::Reloaded;
         }
         let target = Target::of(new);
         let Some(old) = old else {
             if new.leaves.iter().any(|leaf| self.is_foreign(None, leaf)) || self.transaction.is_incomplete {
-                return Ok(Fate::Reloaded);
+                return Fate::Reloaded;
             }
             self.plan.current.route_all(&target, &lineages);
-            return Ok(Fate::Created);
+            return Fate::Created;
         };
-        if !keeps_rows(old, new)? {
-            return Ok(Fate::Reloaded);
+        if !keeps_rows(old, new) {
+            return Fate::Reloaded;
         }
         let has_same_leaves = old.leaves.len() == new.leaves.len()
             && old.leaves.iter().all(|leaf| new.leaf(leaf.oid).is_some());
@@ -180,9 +179,9 @@ impl Planner<'_> {
             && !self.transaction.is_incomplete
             && self.plan.current.route_together(&target, &lineages)
         {
-            return Ok(Fate::Adjusted);
+            return Fate::Adjusted;
         }
-        Ok(self.route_partitions(old, &target, &lineages))
+        self.route_partitions(old, &target, &lineages)
     }
 
     /// For a table whose partitions have come, gone or been truncated apart, or whose changes are not all held.
@@ -288,41 +287,23 @@ impl Planner<'_> {
 }
 
 /// Whether a consumer that knows columns by name still has the right rows.
-fn keeps_rows(old: &DiskTable, new: &DiskTable) -> Result<bool> {
+fn keeps_rows(old: &DiskTable, new: &DiskTable) -> bool {
     let find = |table: &DiskTable, number: i16| table.attributes.iter().position(|one| one.number == number);
     let mut added = Vec::new();
     for (at, now) in new.attributes.iter().enumerate() {
         match find(old, now.number).map(|was| &old.attributes[was].column) {
             Some(was) if was.name == now.column.name && now.column.pg_type.holds_values_of(&was.pg_type) => {}
             None if old.attributes.iter().all(|was| was.column.name != now.column.name) => added.push(at),
-            _ => return Ok(false),
+            _ => return false,
         }
     }
     let is_dropped = |&column: &usize| find(new, old.attributes[column].number).is_none();
     if old.leaves.iter().any(|leaf| leaf.decoder.key().iter().any(is_dropped)) {
-        return Ok(false);
+        return false;
     }
-    // A tuple with no values at all shows what old rows hold in the new columns.
-    let mut bare = [0; 24];
-    bare[22] = 24;
-    for leaf in new.leaves.iter().filter(|_| !added.is_empty()) {
-        let mut rows = RowsBuilder::new(leaf.decoder.columns());
-        leaf.decoder.push(&bare, false, &NoToast, &mut Scratch::default(), &mut rows)?;
-        rows.end_row();
-        let rows = rows.finish()?;
-        if rows.rescued_values > 0
-            || added.iter().any(|&column| rows.columns[column].logical_null_count() == 0)
-        {
-            return Ok(false);
-        }
-    }
-    Ok(true)
-}
-
-struct NoToast;
-
-impl Toast for NoToast {
-    fn fetch(&self, _: u32, value: u32, _: usize, _: &mut Vec<u8>) -> Result<()> {
-        Err(crate::model::Error::malformed(format!("a default is said to be the TOAST value {value}")))
-    }
+    let keeps_values = |leaf: &DiskLeaf| {
+        added.iter().all(|&column| leaf.decoder.is_null_in_older_rows(column))
+            && old.leaf(leaf.oid).is_none_or(|was| was.decoder.has_expressions_of(&leaf.decoder))
+    };
+    new.leaves.iter().all(keeps_values)
 }

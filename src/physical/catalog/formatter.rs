@@ -70,8 +70,10 @@ impl NameFormatter {
                 Some(size @ 0..) => format!("numeric({},{})", size >> 16, (size << 21) >> 21),
                 _ => "numeric".into(),
             },
-            // Only an extension's own code can spell its modifier.
-            _ => self.qualified(row.schema, &row.name),
+            _ => {
+                let modifier = modifier.zip(row.print_modifier).map(|(typmod, print)| print(typmod));
+                self.qualified(row.schema, &row.name) + &modifier.unwrap_or_default()
+            }
         };
         name + brackets
     }

@@ -7,7 +7,7 @@ use crate::model::{Error, Result};
 use crate::physical::rows::{Form, Slot};
 use crate::schema::{TypeDefinition, TypeUse};
 use crate::types::PgType;
-use crate::types::disk::{self, Encoding, Printed};
+use crate::types::disk::{Encoding, Printed};
 
 const MAX_NESTING: u32 = 100;
 const MAX_PARTS: u32 = 65_536;
@@ -56,7 +56,7 @@ impl<'a> FormResolver<'a> {
             Ok(Box::new(Slot { shape, form, missing: None }))
         };
         Ok(match definitions.get(&used.oid) {
-            Some(TypeDefinition::Base { output, .. }) => self.base(output, used)?,
+            Some(base @ TypeDefinition::Base { output, .. }) => self.base(output, base.library(), used)?,
             Some(TypeDefinition::Enum(_)) => {
                 self.encoding.require()?;
                 Form::Enum(types.labels.get(&used.oid).cloned().unwrap_or_default())
@@ -77,13 +77,13 @@ impl<'a> FormResolver<'a> {
         })
     }
 
-    fn base(&self, output: &str, used: TypeUse) -> Result<Form> {
+    fn base(&self, output: &str, library: &str, used: TypeUse) -> Result<Form> {
         if let Some(names) = self.types.references.get(&used.oid).cloned() {
             self.encoding.require()?;
             return Ok(if output == "aclitemout" { Form::Grant(names) } else { Form::Reference(names) });
         }
         let (form, has_text) =
-            match (self.types.catalog.pg_type(used), Printed::of(output), &self.types.locale) {
+            match (self.types.catalog.pg_type(used), Printed::of(output, library), &self.types.locale) {
                 (PgType::Text, ..) if output == "nameout" => (Form::Name, true),
                 (PgType::Other, ..) if output == "hstore_out" => (Form::Base(PgType::Hstore), true),
                 (PgType::Jsonpath, ..) => (Form::Jsonpath(self.types.version), true),
@@ -99,7 +99,7 @@ impl<'a> FormResolver<'a> {
                         self.types.name(used)
                     )));
                 }
-                (pg_type, ..) => (Form::Base(pg_type.clone()), disk::has_text(&pg_type)),
+                (pg_type, ..) => (Form::Base(pg_type.clone()), pg_type.has_text()),
             };
         if has_text {
             self.encoding.require()?;

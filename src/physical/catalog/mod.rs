@@ -7,6 +7,7 @@
 //! - `formatter`, `keywords`, `references`, `money`: prints names, types, `reg*` values and money as a server
 //!   does.
 //! - `definitions`: views and functions, which are read only if something is excluded.
+//! - `virtual_columns`: the expressions of the columns that are not stored.
 //! - `tables`: [`DiskCatalog`], which holds all of that and builds each table's decoder.
 
 mod bootstrap;
@@ -21,6 +22,7 @@ mod references;
 mod relations;
 mod tables;
 mod types;
+mod virtual_columns;
 
 pub use bootstrap::{Class, ClassRow, Database, Heaps, databases};
 pub use definitions::read_definitions;

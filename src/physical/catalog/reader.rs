@@ -72,12 +72,17 @@ impl<'a> Value<'a> {
         self.encoding.name_bytes(self.fields().rest())
     }
 
+    /// A `text` that is not out of line. It is empty for NULL.
+    pub fn string(self) -> Result<String> {
+        Ok(self.encoding.name_text(&self.payload()?))
+    }
+
     /// `None` for NULL, and for a type that is neither a number nor a name.
     fn text(self, type_oid: u32) -> Result<Option<String>> {
         Ok(Some(match type_oid {
             _ if self.datum.is_none() => return Ok(None),
             NAME => self.name(),
-            TEXT => self.encoding.name_text(&self.payload()?),
+            TEXT => self.string()?,
             INT2 => self.i16()?.to_string(),
             INT4 | OID | REGCLASS => self.oid()?.to_string(),
             INT8 => self.fields().u64()?.to_string(),

@@ -9,7 +9,8 @@ use super::forms::{self, FormResolver};
 use super::reader::{Attributes, Reader, damaged};
 use super::relations;
 use super::types::Types;
-use crate::model::{Description, Error, Result, TableName};
+use super::virtual_columns::{self, VirtualColumns};
+use crate::model::{Description, Error, ErrorKind, Result, TableName};
 use crate::physical::rows::{Form, HeapColumn, RowDecoder};
 use crate::physical::{DiskTable, RelFileLocator};
 use crate::schema::{Attribute, Catalog};
@@ -23,6 +24,7 @@ pub struct DiskCatalog {
     files: HashMap<u32, RelFileLocator>,
     attributes: Attributes,
     types: Types,
+    virtual_columns: VirtualColumns,
     keys: HashMap<u32, relations::Key>,
     /// The tables with `REPLICA IDENTITY FULL`.
     full: HashSet<u32>,
@@ -39,6 +41,7 @@ impl DiskCatalog {
         Ok(Self {
             types: Types::read(&reader, &relations, formatter, lc_monetary)?,
             relations,
+            virtual_columns: virtual_columns::read(&reader)?,
             keys: relations::keys(&reader)?,
             full: reader
                 .classes
@@ -98,7 +101,9 @@ impl DiskCatalog {
             .filter(|(_, row)| !row.dropped)
             .map(|(at, row)| (row.name.as_str(), at))
             .collect();
-        let unread = |row| forms::slot(row, Form::Unread).map(|slot| HeapColumn { slot, place: None });
+        let unread = |row| {
+            forms::slot(row, Form::Unread).map(|slot| HeapColumn { slot, place: None, expression: None })
+        };
         let mut sources = stored.iter().map(unread).collect::<Result<Vec<_>>>()?;
         let mut columns = Vec::new();
         for row in self.rows(table).iter().filter(|row| !row.dropped && !rules.excludes(name, &row.name)) {
@@ -106,9 +111,15 @@ impl DiskCatalog {
             let at = at
                 .filter(|&at| stored[at].used.oid == row.used.oid && sources[at].place.is_none())
                 .ok_or_else(|| damaged(format!("a partition of {name} lacks its column {}", row.name)))?;
-            let mut column = self.column(row);
-            let form = self.form(name, &stored[at], &mut column, rules)?;
-            sources[at] = HeapColumn { slot: forms::slot(&stored[at], form)?, place: Some(columns.len()) };
+            let (column, source) = self.source(name, self.column(row), &stored[at], rules)?;
+            // The default of an input is needed even if that column is not given.
+            for input in source.expression.iter().flat_map(|expression| expression.inputs()) {
+                let found = sources.get_mut(input).zip(stored.get(input));
+                let (input, row) =
+                    found.ok_or_else(|| damaged(format!("{name} lacks a generated column's input")))?;
+                input.slot.missing.clone_from(&row.missing);
+            }
+            sources[at] = HeapColumn { place: Some(columns.len()), ..source };
             columns.push(column);
         }
         let place = |number: &i16| sources.get(usize::try_from(*number).ok()?.checked_sub(1)?)?.place;
@@ -117,35 +128,61 @@ impl DiskCatalog {
         let mut key = key.unwrap_or_default();
         key.sort_unstable();
         key.dedup();
-        Ok(RowDecoder::new(columns, sources, key, self.full.contains(&leaf), self.encoding))
+        Ok(RowDecoder::new(name.clone(), columns, sources, key, self.full.contains(&leaf), self.encoding))
     }
 
-    /// How a column is read. Makes `column` a `bytea` if the rules ask for its bytes.
-    fn form(
+    /// The columns of `table` that `rules` keep and that cannot be read in one of its `leaves`, each with why.
+    pub fn unreadable_columns(
+        &self,
+        table: u32,
+        leaves: &[u32],
+        rules: &ColumnRules,
+    ) -> Vec<(String, Error)> {
+        let Ok(name) = self.name(table) else { return Vec::new() };
+        let refusal = |row: &AttributeRow| {
+            let mut stored =
+                leaves.iter().flat_map(|&leaf| self.rows(leaf)).filter(|own| own.name == row.name);
+            let error = stored.find_map(|stored| self.source(name, self.column(row), stored, rules).err())?;
+            (error.kind() == ErrorKind::Refused).then(|| (row.name.clone(), error))
+        };
+        let kept = self.rows(table).iter().filter(|row| !row.dropped && !rules.excludes(name, &row.name));
+        kept.filter_map(refusal).collect()
+    }
+
+    /// How a column is read from the heap that has it as `row`, and the type that it then has.
+    fn source(
         &self,
         table: &TableName,
+        column: Column,
         row: &AttributeRow,
-        column: &mut Column,
         rules: &ColumnRules,
-    ) -> Result<Form> {
+    ) -> Result<(Column, HeapColumn)> {
         let doing = || format!("cannot read the column {} of {table} from its pages", row.name);
         let argument = |suffix| column_argument(table, &row.name, suffix);
-        if row.is_virtual {
-            return Err(Error::refused("it is a virtual generated column, which only a server can compute")
-                .context(doing())
-                .hint(format!("Leave it out with --exclude-column {}.", argument(""))));
-        }
-        if rules.wants_bytes(table, column) {
-            column.pg_type = PgType::Bytea;
-            return Ok(Form::Base(PgType::Bytea));
-        }
-        FormResolver::of(&self.types, &self.attributes, self.encoding, row.used).map_err(|error| {
-            error.context(doing()).hint(format!(
-                "Take it as it is stored with --cast {}, or leave it out with --exclude-column {}.",
-                argument("=bytes"),
-                argument("")
-            ))
-        })
+        let expression = row.is_virtual.then(|| {
+            let found = self.virtual_columns.get(&(row.relation, row.number)).cloned();
+            found.unwrap_or_else(|| Err(damaged("it has no expression")))
+        });
+        let expression = expression.transpose().map_err(|error| {
+            error.context(doing()).hint(format!("Leave it out with --exclude-column {}.", argument("")))
+        })?;
+        let (column, form) = if rules.wants_bytes(table, &column) && !column.has_text_bytes() {
+            (Column { pg_type: PgType::Bytea, ..column }, Form::Base(PgType::Bytea))
+        } else {
+            let column = rules.cast_for_reading(table, &column)?;
+            let encoding =
+                if column.pg_type.is_text_as_bytes() { Encoding::SQL_ASCII } else { self.encoding };
+            let form =
+                FormResolver::of(&self.types, &self.attributes, encoding, row.used).map_err(|error| {
+                    error.context(doing()).hint(format!(
+                        "Take its bytes with --cast {}, or leave it out with --exclude-column {}.",
+                        argument("=bytes"),
+                        argument("")
+                    ))
+                })?;
+            (column, form)
+        };
+        Ok((column, HeapColumn { slot: forms::slot(row, form)?, place: None, expression }))
     }
 
     fn name(&self, table: u32) -> Result<&TableName> {

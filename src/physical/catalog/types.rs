@@ -11,6 +11,7 @@ use crate::model::Result;
 use crate::physical::Version;
 use crate::physical::rows::{Names, Shape};
 use crate::schema::{Catalog, CompositeField, TypeCatalog, TypeDefinition, TypeUse};
+use crate::types::disk::postgis_modifier;
 
 const ARRAY_OUT: u32 = 751;
 const MONEY: u32 = 790;
@@ -24,10 +25,13 @@ pub struct TypeRow {
     pub element: Option<u32>,
     /// The relation that has a composite's fields.
     pub relation: u32,
+    /// Spells a modifier, unless only its extension's own code can.
+    pub print_modifier: Option<fn(i32) -> String>,
     kind: u8,
     delimiter: u8,
     output: u32,
     send: u32,
+    modifier_output: u32,
     base: TypeUse,
 }
 
@@ -53,7 +57,7 @@ impl Types {
         formatter: NameFormatter,
         lc_monetary: Option<&str>,
     ) -> Result<Self> {
-        let rows = read_rows(reader)?;
+        let mut rows = read_rows(reader)?;
         let mut labels: HashMap<u32, BTreeMap<_, _>> = HashMap::new();
         reader.scan("pg_enum", ["oid", "enumtypid", "enumlabel"], |[oid, of, label]| {
             labels.entry(of.oid()?).or_default().insert(oid.oid()?, label.name_bytes());
@@ -69,6 +73,11 @@ impl Types {
             },
         )?;
         let functions = read_functions(reader, &rows)?;
+        for row in rows.values_mut() {
+            if functions.get(&row.modifier_output).is_some_and(|found| found.name == "postgis_typmod_out") {
+                row.print_modifier = Some(postgis_modifier);
+            }
+        }
 
         let mut definitions = HashMap::new();
         let mut references = HashMap::new();
@@ -97,10 +106,11 @@ impl Types {
                     element,
                     delimiter: rows.get(&element).ok_or_else(lacking)?.delimiter.into(),
                 },
-                _ => TypeDefinition::Base {
-                    output: functions.get(&row.output).cloned().unwrap_or_default(),
-                    send: functions.get(&row.send).cloned(),
-                },
+                _ => {
+                    let CFunction { name, file } = functions.get(&row.output).cloned().unwrap_or_default();
+                    let send = functions.get(&row.send).map(|send| send.name.clone());
+                    TypeDefinition::Base { output: name, send, file }
+                }
             };
             if let TypeDefinition::Base { output, .. } = &definition {
                 let names = References { reader, formatter: &formatter, types: &rows }.names(output)?;
@@ -140,23 +150,26 @@ fn read_rows(reader: &Reader<'_>) -> Result<HashMap<u32, TypeRow>> {
         "typelem",
         "typoutput",
         "typsend",
+        "typmodout",
         "typbasetype",
         "typtypmod",
         "typndims",
     ];
     reader.scan("pg_type", columns, |values| {
         let [oid, name, schema, length, align, kind, delimiter, relation, element, rest @ ..] = values;
-        let [output, send, base, typmod, dimensions] = rest;
+        let [output, send, modifier_output, base, typmod, dimensions] = rest;
         let row = TypeRow {
             name: name.name(),
             schema: schema.oid()?,
             shape: Shape::new(length.i16()?, align.u8()?),
             element: (output.oid()? == ARRAY_OUT && kind.u8()? != b'd').then_some(element.oid()?),
             relation: relation.oid()?,
+            print_modifier: (modifier_output.oid()? == 0).then_some(|typmod| format!("({typmod})")),
             kind: kind.u8()?,
             delimiter: delimiter.u8()?,
             output: output.oid()?,
             send: send.oid()?,
+            modifier_output: modifier_output.oid()?,
             base: TypeUse { oid: base.oid()?, typmod: typmod.i32()?, dimensions: dimensions.i32()? },
         };
         rows.insert(oid.oid()?, row);
@@ -165,16 +178,27 @@ fn read_rows(reader: &Reader<'_>) -> Result<HashMap<u32, TypeRow>> {
     Ok(rows)
 }
 
-/// The names in C of the functions that print and send base types.
-fn read_functions(reader: &Reader<'_>, rows: &HashMap<u32, TypeRow>) -> Result<HashMap<u32, String>> {
-    let mut wanted: Vec<u32> =
-        rows.values().filter(|row| row.kind == b'b').flat_map(|row| [row.output, row.send]).collect();
+/// A function's name in C, and its library unless it is PostgreSQL's own.
+#[derive(Clone, Default)]
+struct CFunction {
+    name: String,
+    file: Option<String>,
+}
+
+/// The functions that print and send base types, and that print their modifiers.
+fn read_functions(reader: &Reader<'_>, rows: &HashMap<u32, TypeRow>) -> Result<HashMap<u32, CFunction>> {
+    let mut wanted: Vec<u32> = rows
+        .values()
+        .filter(|row| row.kind == b'b')
+        .flat_map(|row| [row.output, row.send, row.modifier_output])
+        .collect();
     wanted.sort_unstable();
     wanted.dedup();
     let mut functions = HashMap::new();
-    reader.scan("pg_proc", ["oid", "prosrc"], |[oid, source]| {
+    reader.scan("pg_proc", ["oid", "prosrc", "probin"], |[oid, source, file]| {
         if wanted.binary_search(&oid.oid()?).is_ok() && !source.is_out_of_line() {
-            functions.insert(oid.oid()?, String::from_utf8_lossy(&source.payload()?).into_owned());
+            let file = Some(file.string()?).filter(|file| !file.is_empty());
+            functions.insert(oid.oid()?, CFunction { name: source.string()?, file });
         }
         Ok(())
     })?;

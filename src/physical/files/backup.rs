@@ -1,19 +1,16 @@
 //! Opens a backup or a data directory, and finds from where on it can be read.
 
 use std::ops::ControlFlow::{Break, Continue};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use super::Files;
 use super::folder::Folder;
+use super::layout::{Contents, Layout};
 use super::live::LiveFiles;
-use super::manifest::Manifest;
 use super::segments::Segments;
-use super::tar::TarFiles;
-use super::verified::VerifiedFiles;
-use crate::model::{Context, Error, Lsn, Result, Stop};
-use crate::physical::codec::plain_name;
-use crate::physical::{BaseBackup, ControlFile, Event, SegmentName, WalLevel, WalSource, scan};
+use crate::model::{Error, Lsn, Result, Stop};
+use crate::physical::{BaseBackup, Event, SegmentName, WalLevel, WalSource, scan};
 
 /// A backup or a data directory that the user has named, with its WAL.
 pub struct Backup {
@@ -30,35 +27,20 @@ struct Label {
     of_standby: bool,
 }
 
-fn is_tar(path: &Path) -> bool {
-    path.is_file() && plain_name(&path.to_string_lossy()).ends_with(".tar")
-}
-
-fn is_base_tar(path: &Path) -> bool {
-    path.file_name().is_some_and(|name| plain_name(&name.to_string_lossy()) == "base.tar")
-}
-
 impl Backup {
     /// The hint for a data directory that is assumed to be a running server's.
     pub const IF_CRASHED: &str =
         "If the server has crashed instead, give --wal, or take its postmaster.pid away.";
 
     pub fn is_at(path: &Path) -> bool {
-        let has_tar = || {
-            std::fs::read_dir(path)
-                .into_iter()
-                .flatten()
-                .flatten()
-                .any(|entry| is_base_tar(&entry.path()) && is_tar(&entry.path()))
-        };
-        is_tar(path)
-            || has_tar()
-            || ["PG_VERSION", ControlFile::PATH].iter().any(|name| path.join(name).exists())
+        Layout::at(path).is_some()
     }
 
-    /// Opens the backup at `path`. `archived` is a folder with more of its WAL.
+    /// Opens the backup at `path`. `archived` is a folder with more of its WAL, in place of any that its layout has.
     pub fn open(path: &Path, archived: Option<&Path>, stop: &Stop) -> Result<Self> {
-        let (mut files, own) = open_files(path, stop)?;
+        let layout =
+            Layout::at(path).ok_or_else(|| Error::refused(format!("{} is no backup", path.display())))?;
+        let Contents { mut files, own_wal: own, archived_wal } = layout.open(path, stop)?;
         let control = BaseBackup::read_control(&*files)?;
         let label = read_label(&*files)?;
         let mut base_backup =
@@ -66,7 +48,7 @@ impl Backup {
         let is_live =
             label.is_none() && !base_backup.is_settled && is_running(&base_backup, archived.is_some())?;
         if is_live {
-            files = Arc::new(LiveFiles::new(Folder { root: path.to_owned() }, stop)?);
+            files = Arc::new(LiveFiles::new(Folder::new(path), stop)?);
             base_backup.files = files;
             base_backup.is_live = true;
         }
@@ -87,9 +69,12 @@ impl Backup {
             _ => None,
         };
         let first = SegmentName::least_with(base_backup.start, base_backup.control.segment_size);
-        let segments = match archived {
-            Some(archived) => own.with_archived(archived, first)?,
-            None => own,
+        let segments = match (archived, archived_wal) {
+            (Some(given), _) => own.with_archived(given, first)?,
+            (None, Some(found)) if Segments::archived(&found, first).has_segments()? => {
+                own.with_archived(&found, first)?
+            }
+            (None, _) => own,
         };
         let mut backup = Self { base_backup: Arc::new(base_backup), consistent: None, segments };
         let consistent = backup.find_consistency(label.as_ref(), crashed, stop)?;
@@ -167,47 +152,6 @@ impl Backup {
         }
         Ok(consistent)
     }
-}
-
-fn open_files(path: &Path, stop: &Stop) -> Result<(Arc<dyn Files>, Segments)> {
-    if path.is_dir() && ["PG_VERSION", ControlFile::PATH].iter().any(|name| path.join(name).exists()) {
-        let files = verified(Folder { root: path.to_owned() }, None, stop)?;
-        return Ok((files, Segments::InPlace(path.to_owned())));
-    }
-    let folder = if is_base_tar(path) {
-        path.parent().map(|up| up.join("."))
-    } else {
-        path.is_dir().then(|| path.to_owned())
-    };
-    let list = |folder: PathBuf| {
-        std::fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()
-    };
-    let files = folder
-        .map_or_else(|| Ok(vec![path.to_owned()]), list)
-        .context(|| format!("cannot list {}", path.display()))?;
-    let tars = TarFiles::open(path, &files, stop)?;
-    let segments = Segments::in_tars(tars.wal(), path);
-    let manifest = files.iter().find(|file| file.ends_with(Manifest::NAME));
-    Ok((verified(tars, manifest, stop)?, segments))
-}
-
-/// Checks the files against the manifest `beside` them, or else against one among them, as a plain backup and
-/// a piped tar have.
-fn verified(files: impl Files + 'static, beside: Option<&PathBuf>, stop: &Stop) -> Result<Arc<dyn Files>> {
-    let (name, text) = match (beside, files.size(Manifest::NAME)?) {
-        (Some(path), _) => {
-            let name = path.display().to_string();
-            let text = std::fs::read(path).context(|| format!("cannot read {name}"))?;
-            (name, text)
-        }
-        // A server that has run on a backup has outdated its manifest, and has removed its label.
-        (None, Some(_)) if files.size("backup_label")?.is_some() => (
-            files.name(Manifest::NAME),
-            files.whole_within(Manifest::NAME, Manifest::MOST_BYTES)?.unwrap_or_default(),
-        ),
-        _ => return Ok(Arc::new(files)),
-    };
-    Ok(Arc::new(VerifiedFiles::new(files, &name, &text, stop)?))
 }
 
 fn read_label(files: &dyn Files) -> Result<Option<Label>> {

@@ -57,7 +57,7 @@ struct Entry<'a> {
     checksum: &'a str,
 }
 
-fn unhex(text: &str) -> Option<Vec<u8>> {
+pub(super) fn unhex(text: &str) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     parse_hex(text.as_bytes(), &mut bytes).map(|()| bytes)
 }

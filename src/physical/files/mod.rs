@@ -2,15 +2,20 @@
 //!
 //! - `backup`: opens what the user names, and finds from which position on it is consistent.
 //! - `base_backup`: those files with their control file, as replay needs them.
+//! - `layout`: tells which program has made a backup, and so where its files and its WAL are.
+//! - `barman`, `pgbackrest`: the backups of those two.
 //! - `folder`, `tar`, `live`: files in a folder, in tar files, or under a running server.
 //! - `manifest`, `verified`: a backup's manifest, and files that are checked against it.
 //! - `segments`: the backup's WAL, joined with archived WAL.
 
 mod backup;
+mod barman;
 mod base_backup;
 mod folder;
+mod layout;
 mod live;
 mod manifest;
+mod pgbackrest;
 mod segments;
 mod tar;
 mod verified;
@@ -19,6 +24,8 @@ pub use backup::Backup;
 pub use base_backup::BaseBackup;
 pub use manifest::Manifest;
 
+use std::path::Path;
+
 use crate::model::{Error, Result};
 
 /// Far above any control, map, label or settings file, and any segment of the commit log.
@@ -26,6 +33,11 @@ const MOST_WHOLE_BYTES: u64 = 16 << 20;
 
 /// Fills a buffer from an offset of one file. Reading forward is quickest.
 pub type Reader<'a> = Box<dyn FnMut(u64, &mut [u8]) -> Result<()> + 'a>;
+
+/// What messages call a file that is packed somewhere in `place`.
+fn name_within(place: &Path, path: &str) -> String {
+    if path.is_empty() { place.display().to_string() } else { format!("{path} in {}", place.display()) }
+}
 
 /// The files of one data directory. Paths are relative to it.
 pub trait Files: Send + Sync {

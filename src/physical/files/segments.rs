@@ -18,12 +18,16 @@ impl Segments {
         Self::Listed(WalPlaces { members, shown: place.join("pg_wal"), ..WalPlaces::default() })
     }
 
+    /// The segments in a folder of archived WAL, from `first` on.
+    pub fn archived(folder: &Path, first: SegmentName) -> WalPlaces {
+        let inner = folder.join("pg_wal");
+        WalPlaces { first, ..WalPlaces::folder(if inner.is_dir() { &inner } else { folder }) }
+    }
+
     /// Adds a folder of archived WAL, from the segment `first` on. An archived segment is complete, so it
     /// takes precedence over the backup's own.
     pub fn with_archived(self, archived: &Path, first: SegmentName) -> Result<Self> {
-        let inner = archived.join("pg_wal");
-        let mut places =
-            WalPlaces { first, ..WalPlaces::folder(if inner.is_dir() { &inner } else { archived }) };
+        let mut places = Self::archived(archived, first);
         if !places.has_segments()? {
             return Err(Error::refused(format!(
                 "{} has no segment of WAL from the backup's start on",
@@ -35,7 +39,10 @@ impl Segments {
             Self::InPlace(folder) => {
                 places.folders.extend(Some(folder.join("pg_wal")).filter(|own| own.is_dir()))
             }
-            Self::Listed(own) => places.members = own.members,
+            Self::Listed(own) => {
+                places.folders.extend(own.folders);
+                places.members = own.members;
+            }
         }
         Ok(Self::Listed(places))
     }

@@ -7,7 +7,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Files, Reader};
+use super::{Files, Reader, name_within};
 use crate::model::{Context, Error, Result, Stop, using_temporary_file};
 use crate::physical::WalFile;
 use crate::physical::codec::{Codec, plain_name};
@@ -17,6 +17,19 @@ use crate::physical::extent::Extent;
 pub struct TarFiles {
     place: PathBuf,
     members: HashMap<String, Extent>,
+}
+
+pub fn is_tar(path: &Path) -> bool {
+    path.is_file() && plain_name(&path.to_string_lossy()).ends_with(".tar")
+}
+
+pub fn is_base_tar(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| plain_name(&name.to_string_lossy()) == "base.tar")
+}
+
+pub fn has_base_tar(folder: &Path) -> bool {
+    let mut paths = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.any(|path| is_base_tar(&path) && is_tar(&path))
 }
 
 impl TarFiles {
@@ -89,11 +102,7 @@ impl TarFiles {
 
 impl Files for TarFiles {
     fn name(&self, path: &str) -> String {
-        if path.is_empty() {
-            self.place.display().to_string()
-        } else {
-            format!("{path} in {}", self.place.display())
-        }
+        name_within(&self.place, path)
     }
 
     fn size(&self, path: &str) -> Result<Option<u64>> {

@@ -25,6 +25,8 @@ type CheckOutcome = Arc<Mutex<Option<Result<()>>>>;
 pub struct VerifiedFiles<F> {
     files: F,
     manifest: Manifest,
+    /// The manifest that Barman makes for a backup by rsync leaves them out.
+    lists_tablespaces: bool,
     outcomes: Mutex<HashMap<String, CheckOutcome>>,
     stop: Stop,
 }
@@ -41,7 +43,9 @@ impl<F: Files> VerifiedFiles<F> {
         let way_out = "Use another backup, or take the manifest away to read this one unchecked.";
         let damaged = |error: Error| error.context(format!("{name} is damaged")).hint(way_out);
         let manifest = Manifest::parse(text).map_err(damaged)?;
-        let verified = Self { files, manifest, outcomes: Mutex::default(), stop: stop.clone() };
+        let lists_tablespaces = manifest.files.keys().any(|path| path.starts_with(b"pg_tblspc/"));
+        let verified =
+            Self { files, manifest, lists_tablespaces, outcomes: Mutex::default(), stop: stop.clone() };
         if verified.manifest.is_sound {
             return Ok(verified);
         }
@@ -165,6 +169,7 @@ impl<F: Files> Files for VerifiedFiles<F> {
             (Some(size), Some(listed)) if size != listed => {
                 format!("has {size} bytes, and the backup's manifest gives it {listed} bytes")
             }
+            (Some(_), None) if path.starts_with("pg_tblspc/") && !self.lists_tablespaces => return Ok(size),
             (Some(_), None) if is_checked(path) => "is not in the backup's manifest".into(),
             _ => return Ok(size),
         };

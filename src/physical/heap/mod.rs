@@ -5,12 +5,13 @@
 //! - `page`, `pages`, `spill`: one heap page; the changed pages over the backup's; and those that do not fit
 //!   in memory.
 //! - `xacts`: which transactions have committed, and so which tuples are visible.
-//! - `tables`: the wanted tables in the cluster's catalog.
+//! - `tables`, `describe`: the wanted tables in the cluster's catalog, and how each is read or why not.
 //! - `view`, `chunks`: their rows, and their TOAST values.
 
 mod apply;
 mod chunks;
 mod cluster;
+mod describe;
 pub mod page;
 mod pages;
 mod redo;
@@ -23,7 +24,8 @@ mod xacts;
 
 pub use apply::{Applied, HeapChange};
 pub use cluster::Cluster;
+pub use describe::{DiskLeaf, DiskTable};
 pub use page::{PAGE, has_wrong_checksum};
 pub use redo::HeapAction;
-pub use tables::{DiskLeaf, DiskTable, TableOptions, Tables};
+pub use tables::{TableOptions, Tables};
 pub use view::{TupleFilter, View};

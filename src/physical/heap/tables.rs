@@ -1,23 +1,19 @@
 //! Finds the wanted tables in a cluster's catalog.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
+use super::describe::{DiskTable, NO_COLUMNS, SortedTables, left_out};
 use super::{Cluster, TupleFilter};
 use crate::model::{Error, Result, Selection, TableName, Wanted};
 use crate::output::LeftOutTable;
 use crate::physical::oids::{GLOBAL_TABLESPACE, PG_CLASS};
-use crate::physical::{
-    Database, DiskCatalog, Heaps, RelFileLocator, RowDecoder, Version, databases, read_definitions,
-};
+use crate::physical::{Database, DiskCatalog, Heaps, RelFileLocator, Version, databases, read_definitions};
 use crate::schema::{
-    Attribute, Criteria, ExclusionMatches, Exclusions, PreviousSelection, Relation, RelationKind,
-    SelectedRelation, shared_child,
+    Criteria, ExclusionMatches, Exclusions, PreviousSelection, RelationKind, SelectedRelation, shared_child,
 };
-use crate::types::{Column, ColumnRules};
-
-const NO_COLUMNS: &str = "it has no columns";
+use crate::types::ColumnRules;
 
 /// Which tables and columns to read from a cluster's files.
 #[derive(Clone, Default)]
@@ -33,6 +29,8 @@ pub struct TableOptions {
     pub excluded: BTreeSet<(u32, i16)>,
     /// Rows at one point are wanted, not changes, so materialized views can be selected too.
     pub with_views: bool,
+    /// The tables whose rows the consumer has had, and so cannot do without.
+    pub held: HashSet<TableName>,
 }
 
 /// A database's catalog at one position, and the wanted tables in it.
@@ -42,6 +40,12 @@ pub struct Tables {
     pub tables: Vec<Arc<DiskTable>>,
     /// The selected tables whose rows cannot be read, and why.
     pub unfit: Vec<(TableName, Error)>,
+    /// Those among them that a run goes on without. The user has not named them, and has had none of their rows.
+    dispensable: HashSet<TableName>,
+    /// The columns that cannot be read and that `tables` lack, which only rows at one point can.
+    lacking_columns: Vec<LeftOutTable>,
+    /// The unlogged tables, which the default selection passes over.
+    pub skipped: Vec<LeftOutTable>,
     /// The selected relations that have no rows in the files, and why.
     pub left_out: Vec<(TableName, Wanted, &'static str)>,
     pub exclusions: Exclusions,
@@ -49,41 +53,6 @@ pub struct Tables {
     pub catalog_files: Vec<RelFileLocator>,
     /// The file of `pg_class`.
     pub class_file: RelFileLocator,
-}
-
-/// A selected table, as the files' catalog describes it.
-#[derive(PartialEq)]
-pub struct DiskTable {
-    pub oid: u32,
-    pub name: TableName,
-    /// Its columns, without the excluded ones.
-    pub attributes: Vec<Attribute>,
-    /// The heaps that hold its rows: its partitions, or the table itself.
-    pub leaves: Vec<DiskLeaf>,
-    /// A key names one row in the whole table, not one in each partition.
-    pub is_unique: bool,
-}
-
-/// One heap of a [`DiskTable`].
-#[derive(PartialEq)]
-pub struct DiskLeaf {
-    pub oid: u32,
-    pub name: TableName,
-    /// The tables above it, other than the one that it is read as a part of.
-    pub ancestors: Vec<TableName>,
-    pub file: RelFileLocator,
-    pub toast: Option<RelFileLocator>,
-    pub decoder: RowDecoder,
-}
-
-impl DiskTable {
-    pub fn columns(&self) -> Vec<Column> {
-        self.attributes.iter().map(|attribute| attribute.column.clone()).collect()
-    }
-
-    pub fn leaf(&self, oid: u32) -> Option<&DiskLeaf> {
-        self.leaves.iter().find(|leaf| leaf.oid == oid)
-    }
 }
 
 impl TableOptions {
@@ -145,41 +114,29 @@ impl Cluster {
         if options.with_views && !exclusions.is_empty() && selected.iter().any(is_stored_view) {
             exclusions.add_definitions(&catalog.relations, &read_definitions(&heaps, &database)?);
         }
-        let describe_fit = |chosen: &SelectedRelation<'_>| match shared_child(&selected, chosen)
-            .filter(|_| !options.with_views)
-        {
-            Some(finding) => Err(finding.error("read the changes of")),
-            None => {
-                describe(&catalog, chosen, &exclusions.rules_for(&catalog.relations, chosen, &options.rules)?)
-            }
-        };
-        let mut tables = Vec::new();
-        let mut unfit = Vec::new();
-        let mut left_out = Vec::new();
+        let mut sorted = SortedTables::default();
         for chosen in &selected {
-            let name = chosen.relation.name.clone();
-            let why_not = match chosen.relation.kind {
-                RelationKind::View | RelationKind::Foreign => "its rows are not in the database's files",
-                RelationKind::MaterializedView if !options.with_views => "it is a materialized view",
-                RelationKind::MaterializedView if !chosen.relation.populated => "it has never been refreshed",
-                _ => match describe_fit(chosen) {
-                    Ok(table) if table.attributes.is_empty() => NO_COLUMNS,
-                    described => {
-                        match described {
-                            Ok(table) => tables.push(Arc::new(table)),
-                            Err(error) => unfit.push((name, error)),
-                        }
-                        continue;
-                    }
-                },
+            let rules = match shared_child(&selected, chosen).filter(|_| !options.with_views) {
+                Some(finding) => Err(finding.error("read the changes of")),
+                None => exclusions.rules_for(&catalog.relations, chosen, &options.rules),
             };
-            left_out.push((name, chosen.wanted, why_not));
+            sorted.add(
+                &catalog,
+                chosen,
+                rules,
+                options.with_views,
+                options.held.contains(&chosen.relation.name),
+            );
         }
+        let SortedTables { tables, unfit, dispensable, lacking_columns, skipped, left_out } = sorted;
         Ok(Tables {
             database,
             catalog,
             tables,
             unfit,
+            dispensable,
+            lacking_columns,
+            skipped,
             left_out,
             exclusions,
             catalog_files: heaps.files_read.into_inner(),
@@ -251,16 +208,27 @@ impl Tables {
         criteria.check(relations, &self.exclusions, &columns.collect::<Vec<_>>(), earlier, place)
     }
 
-    /// Fails on a table whose rows are in the files, and cannot be read.
+    /// The tables that cannot be read, and that a run cannot go on without.
+    pub fn obstacles(&self) -> impl Iterator<Item = &(TableName, Error)> {
+        self.unfit.iter().filter(|(name, _)| self.tables.is_empty() || !self.dispensable.contains(name))
+    }
+
+    /// Fails on the first of the [obstacles](Self::obstacles).
     pub fn require_fit(&self) -> Result<()> {
-        self.unfit.first().map_or(Ok(()), |(_, error)| Err(error.clone()))
+        self.obstacles().next().map_or(Ok(()), |(_, error)| Err(error.clone()))
+    }
+
+    /// The tables and columns that cannot be read, and that a run goes on without.
+    pub fn lacking(&self) -> impl Iterator<Item = LeftOutTable> {
+        let tables = self.unfit.iter().filter(|(name, _)| self.dispensable.contains(name));
+        tables.map(|(name, error)| left_out(name, "", error)).chain(self.lacking_columns.iter().cloned())
     }
 
     /// As [`Self::require_fit`], and also fails on a relation that is asked for by name and has no rows in
-    /// the files. Returns those of that kind that a wildcard has selected.
+    /// the files. Returns those of that kind that a wildcard has selected, and all that is [lacking](Self::lacking).
     pub fn check_fitness(&self) -> Result<Vec<LeftOutTable>> {
         self.require_fit()?;
-        let mut lacking = Vec::new();
+        let mut lacking: Vec<_> = self.lacking().collect();
         for &(ref name, wanted, why) in &self.left_out {
             if wanted == Wanted::ByName {
                 return Err(Error::refused(format!("cannot read {name}: {why}")).hint("Leave it out."));
@@ -272,55 +240,4 @@ impl Tables {
         }
         Ok(lacking)
     }
-}
-
-/// Describes a selected table. `rules` name its own excluded columns.
-fn describe(catalog: &DiskCatalog, chosen: &SelectedRelation<'_>, rules: &ColumnRules) -> Result<DiskTable> {
-    let Relation { oid, name, .. } = chosen.relation;
-    chosen.lack_of_chunks().map_or(Ok(()), |finding| Err(finding.error("read")))?;
-    let mut attributes = catalog.attributes(*oid)?;
-    attributes.retain(|attribute| !rules.excludes(name, &attribute.column.name));
-    let describe_leaf = |leaf: &&Relation| {
-        let refuse = |why: &str| {
-            Error::refused(format!("cannot read {} from files: {why}", leaf.name))
-                .hint(format!("Leave it out with -T '{}'.", leaf.name))
-        };
-        if let Some(finding) = leaf.storage_obstacle(chosen.relation) {
-            let message = format!("cannot read {name} from files: {}", finding.problem);
-            return Err(Error::refused(message).hint(finding.advice));
-        }
-        match catalog.file(leaf.oid) {
-            _ if leaf.unlogged => Err(refuse("it is unlogged, so neither a backup nor the WAL has its rows")),
-            _ if leaf.kind == RelationKind::Foreign => Err(refuse("it is a foreign table")),
-            Some(file) if leaf.heap => {
-                let toast = catalog.file(leaf.toast);
-                let decoder = catalog.decoder(*oid, leaf.oid, rules)?;
-                Ok(DiskLeaf {
-                    oid: leaf.oid,
-                    name: leaf.name.clone(),
-                    ancestors: chosen.ancestors(&catalog.relations, leaf),
-                    file,
-                    toast,
-                    decoder,
-                })
-            }
-            _ => Err(refuse("its table access method is not heap")),
-        }
-    };
-    let leaves = chosen
-        .leaves
-        .iter()
-        .filter(|_| !attributes.is_empty())
-        .map(describe_leaf)
-        .collect::<Result<Vec<_>>>()?;
-    // A column that is cast to bytes has another type by now.
-    for (attribute, column) in
-        attributes.iter_mut().zip(leaves.iter().take(1).flat_map(|leaf| leaf.decoder.columns()))
-    {
-        attribute.column = column.clone();
-    }
-    let key = catalog.decoder(*oid, *oid, rules).map(|own| own.key().to_vec()).unwrap_or_default();
-    let is_unique =
-        !key.is_empty() && !chosen.has_children() && leaves.iter().all(|leaf| leaf.decoder.key() == key);
-    Ok(DiskTable { oid: *oid, name: name.clone(), attributes, leaves, is_unique })
 }

@@ -51,16 +51,26 @@ impl Cluster {
         filter: TupleFilter<'_>,
         mut each: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
+        self.tuples_with_ctid(file, blocks, filter, |_, tuple| each(tuple))
+    }
+
+    fn tuples_with_ctid(
+        &self,
+        file: RelFileLocator,
+        blocks: Option<Range<u32>>,
+        filter: TupleFilter<'_>,
+        mut each: impl FnMut((u32, usize), &[u8]) -> Result<()>,
+    ) -> Result<()> {
         let blocks = blocks.map_or_else(|| self.pages.length(file).map(|length| 0..length), Ok)?;
         let mut visibility = self.xacts.visibility(filter.without);
         let mut other = filter.unless_without.map(|without| self.xacts.visibility(without));
-        self.pages.scan(file, blocks, self.position, |_, page| {
+        self.pages.scan(file, blocks, self.position, |block, page| {
             for item in 1..=page::items(page) {
                 let Some(tuple) = page::tuple(page, item)? else { continue };
                 if visibility.is_visible(tuple)?
                     && !other.as_mut().map_or(Ok(false), |other| other.is_visible(tuple))?
                 {
-                    each(tuple)?;
+                    each((block, item), tuple)?;
                 }
             }
             Ok(())
@@ -93,15 +103,22 @@ impl<'a> View<'a> {
     ) -> Result<()> {
         let mut rows = RowsBuilder::new(columns);
         let mut scratch = Scratch::default();
-        let read = self.cluster.tuples(leaf.file, Some(blocks), TupleFilter::default(), |tuple| {
-            leaf.decoder.push(tuple, false, self, &mut scratch, &mut rows)?;
-            rows.end_row();
-            if rows.len() >= BATCH_ROWS || rows.bytes() >= BATCH_BYTES {
-                stop.check().and_then(|()| each(rows.finish()?))
-            } else {
-                Ok(())
-            }
-        });
+        let read = self.cluster.tuples_with_ctid(
+            leaf.file,
+            Some(blocks),
+            TupleFilter::default(),
+            |(block, item), tuple| {
+                leaf.decoder
+                    .push(tuple, false, self, &mut scratch, &mut rows)
+                    .context(|| format!("ctid ({block},{item})"))?;
+                rows.end_row();
+                if rows.len() >= BATCH_ROWS || rows.bytes() >= BATCH_BYTES {
+                    stop.check().and_then(|()| each(rows.finish()?))
+                } else {
+                    Ok(())
+                }
+            },
+        );
         read.and_then(|()| if rows.len() > 0 { each(rows.finish()?) } else { Ok(()) }).context(|| &leaf.name)
     }
 }

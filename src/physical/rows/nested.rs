@@ -2,6 +2,8 @@
 //!
 //! Their offsets and alignments count a header of four bytes, which is not among the bytes here.
 
+use std::ops::Range;
+
 use super::form::{SendBuffers, Slot};
 use super::tuple::{Shape, Tuple, ends_early};
 use super::varlena::{NoToast, Unpacker};
@@ -40,6 +42,16 @@ impl<'a> Array<'a> {
             ),
         };
         Ok(Self { bounds, count, present, data })
+    }
+
+    /// The subscripts of each dimension.
+    pub fn dimensions(&self) -> impl Iterator<Item = Range<i64>> + use<'a> {
+        let (lengths, lower_bounds) = self.bounds.split_at(self.bounds.len() / 2);
+        let number = |bytes: &[u8; 4]| i64::from(i32::from_le_bytes(*bytes));
+        lengths
+            .iter()
+            .zip(lower_bounds)
+            .map(move |(length, lower)| number(lower)..number(lower) + number(length))
     }
 
     /// The elements, with `None` for NULL.

@@ -60,8 +60,9 @@ fn samples() -> impl Iterator<Item = (RowDecoder, String, Vec<u8>)> {
 fn decoder(slot: Slot) -> RowDecoder {
     let column = Column { name: "v".into(), type_name: "sample".into(), pg_type: slot.form.sent_type() };
     RowDecoder::new(
+        Default::default(),
         vec![column],
-        vec![HeapColumn { slot, place: Some(0) }],
+        vec![HeapColumn { slot, place: Some(0), expression: None }],
         Vec::new(),
         false,
         Encoding::UTF8,

@@ -33,8 +33,19 @@ pub(super) struct Listing {
 }
 
 impl WalPlaces {
+    /// A folder of segments, a server's folder of Barman, or a stanza's in the archive of pgBackRest.
     pub fn folder(path: &Path) -> Self {
-        Self { folders: vec![path.to_owned()], shown: path.to_owned(), ..Self::default() }
+        let folders = if path.join("wals").is_dir() {
+            // The newest segments wait in the other two until Barman's next round.
+            ["wals", "incoming", "streaming"]
+                .iter()
+                .map(|name| path.join(name))
+                .filter(|own| own.is_dir())
+                .collect()
+        } else {
+            vec![newest_cluster(path).unwrap_or_else(|| path.to_owned())]
+        };
+        Self { folders, shown: path.to_owned(), ..Self::default() }
     }
 
     pub fn has_segments(&self) -> Result<bool> {
@@ -76,6 +87,13 @@ impl Listing {
     pub fn history(&self, name: &str) -> Option<&WalFile> {
         self.histories.iter().find(|file| plain_name(&file_name(&file.path)) == name)
     }
+}
+
+/// A stanza of pgBackRest has a folder for each of its clusters, named for the version and a count: `17-2`.
+fn newest_cluster(stanza: &Path) -> Option<PathBuf> {
+    let entries = fs::read_dir(stanza).ok().filter(|_| stanza.join("archive.info").is_file())?;
+    let counted = |path: PathBuf| Some((file_name(&path).split_once('-')?.1.parse::<u32>().ok()?, path));
+    entries.flatten().filter_map(|entry| counted(entry.path())).max().map(|(_, path)| path)
 }
 
 fn file_name(path: &Path) -> String {

@@ -66,7 +66,7 @@ fn check_last_segments(folder: &WalFolder, end: Lsn) -> Result<()> {
                 continue;
             }
             Ok(_) => "it is WAL of another cluster",
-            Err(_) => "it is neither WAL nor compressed with gzip, lz4 or zstd",
+            Err(_) => "it is neither WAL nor compressed in a known way",
         };
         return Err(Error::malformed(flaw).context(file.cannot_read()).hint(
             "Put the segment itself in its place, decrypted if need be, or stop at an earlier point.",

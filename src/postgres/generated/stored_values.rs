@@ -7,6 +7,7 @@ use super::{GeneratedColumn, PLACE, XID};
 use crate::model::{Result, sql};
 use crate::postgres::Connection;
 use crate::schema::{Attribute, Evaluation, SourceTable};
+use crate::types::PgType;
 
 /// The name of a column that says whether a stored row is younger than the last change of the functions.
 pub(super) const IS_RECENT: &str = "\"pg_arrow recent\"";
@@ -142,5 +143,10 @@ impl<'a> StoredValues<'a> {
 /// Whether our text of the column's values is sure to be the server's, so that rows can be matched by it.
 fn prints_as_stored(attribute: &Attribute) -> bool {
     let pg_type = &attribute.column.pg_type;
-    attribute.generated.is_none() && (!pg_type.is_number() || pg_type.data_type().is_integer())
+    let prints_otherwise = match pg_type {
+        _ if pg_type.is_number() => !pg_type.data_type().is_integer(),
+        PgType::Cast { to, .. } => **to != PgType::Text,
+        _ => false,
+    };
+    attribute.generated.is_none() && !prints_otherwise
 }

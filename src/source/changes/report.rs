@@ -59,6 +59,15 @@ impl StreamReport {
         self.0.lock().left_out = tables.to_vec();
     }
 
+    /// Lists and logs a table that the default selection passes over, unless that has been done.
+    pub(in crate::source) fn note_skipped(&self, table: &LeftOutTable) {
+        let skipped = &mut self.0.lock().not_synced;
+        if !skipped.contains(table) {
+            table.announce();
+            skipped.push(table.clone());
+        }
+    }
+
     /// Takes over what a manifest says is missing.
     pub(in crate::source) fn add_omissions(&self, manifest: Manifest) {
         let findings = &mut *self.0.lock();

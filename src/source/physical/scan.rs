@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::files::{FileChoices, PhysicalSource};
 use crate::model::{Control, Error, Lsn, Result, run_in_order};
+use crate::output::LeftOutTable;
 use crate::physical::{Cluster, DiskLeaf, DiskTable, TableOptions, Tables, View};
 use crate::source::scan::{
     RoomCheck, ScanOptions, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitTask,
@@ -77,7 +78,9 @@ fn plan_at(
     let place =
         format!("the database {} of {} at {}", tables.database.name, source.place(), cluster.position);
     tables.check_names(&table_options, None, &place)?;
-    let shortfall = Shortfall::of_unreadable(tables.check_fitness()?);
+    let shortfall =
+        Shortfall { not_synced: tables.skipped.clone(), ..Shortfall::of_unreadable(tables.check_fitness()?) };
+    tables.skipped.iter().for_each(LeftOutTable::announce);
     if tables.tables.is_empty() {
         return Err(Error::refused(format!("{place} has no table to export"))
             .hint("Check --database, and -t and -T."));

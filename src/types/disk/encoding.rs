@@ -14,13 +14,15 @@ const OTHERS: [&str; FIRST as usize] =
 pub struct Encoding(pub u32);
 
 impl Encoding {
+    /// Any bytes, which are never converted.
+    pub const SQL_ASCII: Self = Self(0);
     pub const UTF8: Self = Self(6);
 
     /// Whether text needs no conversion. `SQL_ASCII` counts as UTF-8, and both are validated when an array is
     /// finished.
     #[inline]
     pub fn is_utf8(self) -> bool {
-        matches!(self.0, 0 | 6)
+        matches!(self, Self::SQL_ASCII | Self::UTF8)
     }
 
     fn name(self) -> &'static str {

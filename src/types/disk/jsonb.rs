@@ -8,7 +8,12 @@ use crate::model::Result;
 use crate::types::print::check_length;
 use crate::types::{hex, numeric};
 
-const LOW_BITS: usize = 0x0FFF_FFFF;
+pub(super) const LOW_BITS: usize = 0x0FFF_FFFF;
+
+/// The high bits of a container's header. A scalar alone is kept as an array of one.
+pub(super) const OBJECT: usize = 2;
+pub(super) const ARRAY: usize = 4;
+pub(super) const SCALAR: usize = 5;
 
 /// The containers around the one that is being printed. They nest too deeply for the call stack.
 #[derive(Default)]
@@ -26,15 +31,15 @@ struct Container {
 
 /// A cursor over a container's keys, or over its values.
 #[derive(Clone, Copy)]
-struct Children {
-    entry: usize,
-    start: usize,
+pub(super) struct Children {
+    pub entry: usize,
+    pub start: usize,
 }
 
 impl Children {
     /// The next child's type, start and end. An entry has the child's length, or at intervals its end.
     #[inline(always)]
-    fn next(&mut self, stored: &[u8], data: usize, limit: usize) -> Result<(usize, usize, usize)> {
+    pub fn next(&mut self, stored: &[u8], data: usize, limit: usize) -> Result<(usize, usize, usize)> {
         let entry = u32_at(stored, self.entry)?;
         let start = self.start;
         let end = (entry & LOW_BITS) + if entry >> 31 == 1 { data } else { start };
@@ -52,10 +57,9 @@ impl Container {
         let header = u32_at(stored, start)?;
         let count = header & LOW_BITS;
         let (keys, brackets) = match header >> 28 {
-            2 => (count, Some(*b"{}")),
-            4 => (0, Some(*b"[]")),
-            // A scalar alone is kept as an array of one.
-            5 if count == 1 => (0, None),
+            OBJECT => (count, Some(*b"{}")),
+            ARRAY => (0, Some(*b"[]")),
+            SCALAR if count == 1 => (0, None),
             _ => return Err(damaged()),
         };
         let data = start + 4 + 4 * (keys + count);

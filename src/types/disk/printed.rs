@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::words::{array, damaged, items, u32_at};
-use super::{Encoding, tsquery, xml};
+use super::{Encoding, postgis, tsquery, xml};
 use crate::model::Result;
 use crate::types::float;
 use crate::types::numeric::print_integer;
@@ -25,11 +25,17 @@ pub enum Printed {
     NodeTree,
     Tsquery,
     Xml,
+    /// pgvector's `sparsevec`.
+    Sparsevec,
+    /// PostGIS's `geometry` and `geography`.
+    Geometry,
+    Box2d,
+    Box3d,
 }
 
 impl Printed {
-    /// The type that the C function `output` prints.
-    pub fn of(output: &str) -> Option<Self> {
+    /// The type that the C function `output` of a library prints.
+    pub fn of(output: &str, library: &str) -> Option<Self> {
         Some(match output {
             "box_out" => Self::Box,
             "line_out" => Self::Line,
@@ -44,6 +50,10 @@ impl Printed {
             "pg_node_tree_out" => Self::NodeTree,
             "tsqueryout" => Self::Tsquery,
             "xml_out" => Self::Xml,
+            "sparsevec_out" if library == "vector" => Self::Sparsevec,
+            "LWGEOM_out" | "geography_out" if library == "postgis" => Self::Geometry,
+            "BOX2D_out" if library == "postgis" => Self::Box2d,
+            "BOX3D_out" if library == "postgis" => Self::Box3d,
             _ => return None,
         })
     }
@@ -88,6 +98,10 @@ impl Printed {
             Self::NodeTree => out.extend_from_slice(stored),
             Self::Tsquery => tsquery::print(stored, out)?,
             Self::Xml => xml::print(stored, out),
+            Self::Sparsevec => sparsevec(stored, out)?,
+            Self::Geometry => postgis::print_geometry(stored, out)?,
+            Self::Box2d => postgis::print_box2d(stored, out)?,
+            Self::Box3d => postgis::print_box3d(stored, out)?,
         }
         encoding.convert(out, start)
     }
@@ -125,6 +139,19 @@ fn points(stored: &[u8], first: usize, [opener, closer]: [u8; 2], out: &mut Vec<
     }
     out.push(closer);
     Ok(())
+}
+
+/// A stored `sparsevec` is its dimensions, a count, four unused bytes, the indices from 0, and their values.
+fn sparsevec(stored: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    let count = u32_at(stored, 4)?;
+    let elements = items::<4>(stored, 12, count)?.iter().zip(items::<4>(stored, 12 + 4 * count, count)?);
+    out.push(b'{');
+    for (place, (index, value)) in elements.enumerate() {
+        out.extend((place > 0).then_some(b','));
+        write!(out, "{}:", u64::from(u32::from_le_bytes(*index)) + 1)?;
+        float::print(f32::from_le_bytes(*value), out);
+    }
+    Ok(write!(out, "}}/{}", u32_at(stored, 0)?)?)
 }
 
 /// Prints two corners, or one if a bit says so or both are the same.

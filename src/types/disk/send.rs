@@ -4,13 +4,7 @@ use super::words::{array, damaged, items, slice, tail, u16_at, u32_at};
 use super::{Encoding, Nesting, jsonb};
 use crate::model::{Error, Result};
 use crate::types::buffers::mismatch;
-use crate::types::{PgType, numeric};
-
-/// Whether a base type's values depend on the encoding.
-pub fn has_text(pg_type: &PgType) -> bool {
-    use PgType::*;
-    matches!(pg_type, Text | Json | Jsonb | Tsvector | Hstore | Ltree)
-}
+use crate::types::{PgType, numeric, vector};
 
 pub fn send(
     pg_type: &PgType,
@@ -60,6 +54,12 @@ pub fn send(
         }
         Tsvector => tsvector(stored, encoding, out),
         Hstore => hstore(stored, encoding, out),
+        Vector | Halfvec => {
+            swap_bytes(slice(stored, 0, 4)?, &[2, 2], out)?;
+            let elements = tail(stored, 4)?.chunks(vector::element_width(pg_type));
+            elements.for_each(|element| out.extend(element.iter().rev()));
+            Ok(())
+        }
         _ => Err(mismatch()),
     }
 }

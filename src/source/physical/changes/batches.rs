@@ -329,6 +329,19 @@ impl<'a, 'sink> Batches<'a, 'sink> {
         self.report.set_left_out(&left_out);
     }
 
+    /// Notes the tables that the changes go on without.
+    fn note_omissions(&self, tables: &Tables) {
+        tables.skipped.iter().for_each(|table| self.report.note_skipped(table));
+        let mut left_out = self.report.left_out();
+        for lacking in tables.lacking() {
+            if left_out.iter().all(|known| known.table != lacking.table) {
+                self.report.note_shortfall(Some(lacking.error()));
+                left_out.push(lacking);
+            }
+        }
+        self.report.set_left_out(&left_out);
+    }
+
     fn note_descriptions(&self, tables: &Tables) {
         self.report.note_exclusion_matches(tables.exclusions.followed());
         for table in &tables.tables {
@@ -408,6 +421,7 @@ impl Output {
 
 impl Consumer for Batches<'_, '_> {
     fn begin(&mut self, tables: &Tables, view: &View<'_>) -> Result<()> {
+        self.note_omissions(tables);
         self.note_descriptions(tables);
         let needs_snapshot = std::mem::take(&mut self.needs_snapshot);
         for table in &tables.tables {
@@ -422,7 +436,7 @@ impl Consumer for Batches<'_, '_> {
 
     fn note_catalog(&mut self, tables: &Tables) -> Result<()> {
         let is_as_assumed = || {
-            tables.unfit.is_empty()
+            tables.require_fit().is_ok()
                 && tables.tables.len() == self.outputs.len()
                 && tables.tables.iter().all(|table| self.has_output_in_columns_of(table))
         };
@@ -432,6 +446,7 @@ impl Consumer for Batches<'_, '_> {
             TableSet::Assumed | TableSet::Known => {}
         }
         self.note_displaced(tables);
+        self.note_omissions(tables);
         self.note_descriptions(tables);
         Ok(())
     }

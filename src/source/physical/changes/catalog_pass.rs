@@ -38,7 +38,7 @@ impl Consumer for CatalogPass<'_> {
             self.unfit.remove(&table.name);
             self.tables.insert(table.name.clone(), Arc::clone(table));
         }
-        self.unfit.extend(tables.unfit.iter().cloned());
+        self.unfit.extend(tables.obstacles().cloned());
         self.names.look_in(tables);
         Ok(())
     }
