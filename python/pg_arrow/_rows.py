@@ -55,7 +55,7 @@ def read(
         jobs: How many connections or threads read at once. With 1 the rows come in their stored order.
         progress: Whether to show it. By default, in a notebook.
         options: Any other of `pg_arrow export` that does not concern its files, such as `strict=True`,
-            `exclude_column="users.password_hash"` or `enable_row_security=True`.
+            `exclude_column="users.password_hash"`, `max_rate="50MB"` or `enable_row_security=True`.
     """
     given = as_options(
         table=None if table is None else as_name(table, "the table"),

@@ -28,7 +28,7 @@ __all__ = ["PgArrowDataSource"]
 
 _LIMITS = {"connections": 256, "partitions": 100_000, "hold": 86_400}
 _HOLD_SECONDS = 300
-_OF_ROWS = ["query", "at", "columns", "rescued"]
+_OF_ROWS = ["query", "at", "columns", "rescued", "max_rate"]
 _OF_CHANGES = ["start", "before", "accept_gap", "exclude"]
 _OTHERS = ["table", "changes", "cast", *_OF_ROWS, *_OF_CHANGES]
 _OF_SOURCE = ["password_command", "database", "wal", "generation", "state_dir"]
@@ -73,7 +73,7 @@ class _Options:
         return None if text is None else int(text)
 
     def rows(self) -> ReadRequest:
-        given = {name: self._given.get(name) for name in ["table", "query", "at"]}
+        given = {name: self._given.get(name) for name in ["table", "query", "at", "max_rate"]}
         options = as_options(**given, cast=self.cast, jobs=1)
         return ReadRequest(self.source, options, self._list("columns", ","), self.flag("rescued"))
 

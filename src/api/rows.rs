@@ -150,13 +150,13 @@ impl Read {
 
     async fn start_scan(
         self,
-        plan: impl FnOnce(&Source, &ScanOptions, &Control) -> model::Result<Scan> + Send + 'static,
+        plan: impl Fn(&Source, &ScanOptions, &Control) -> model::Result<Scan> + Send + 'static,
     ) -> Result<Rows> {
         let CheckedRead { source, options, control } = self.check().map_err(Error)?;
         let Self { rescued, choice, .. } = self;
         let worker = Worker::start(&control, move |control, send| {
-            let scan = plan(&source, &options, control)?;
-            RowChannel { rescued, choice: choice.as_ref(), send }.send_rows(scan, control)
+            RowChannel { rescued, choice: choice.as_ref(), send }
+                .send_rows(|| plan(&source, &options, control), control)
         });
         let mut worker = worker.map_err(Error)?;
         loop {
@@ -184,15 +184,16 @@ impl Read {
         }
         let mut options = given.scan_options()?;
         options.column_options.only.clone_from(&self.columns);
-        let control = Control { jobs: given.output.parallelism.jobs(), ..self.control.clone() };
+        let control = Control { jobs: given.output.parallelism.jobs(), ..given.throttle.over(&self.control) };
         Ok(CheckedRead { source: given.source(), options, control })
     }
 }
 
 /// A table's rows, all as of one moment.
 ///
-/// Only a few batches are read ahead of the consumer. Dropping it stops the reading, and ends the snapshot and the
-/// locks that it holds on a server. After an error it ends.
+/// Only a few batches are read ahead of the consumer. Dropping it stops the reading, and ends its snapshot on a
+/// server. No table is locked while it waits for the consumer. If the table is truncated or rewritten before it has been
+/// read, the stream fails with a [retryable](Error::is_retryable) error. After an error it ends.
 pub struct Rows {
     pub(crate) head: RowsHead,
     worker: Worker<RowEvent>,

@@ -141,6 +141,7 @@ pub(crate) fn warn_of_rescues(count: u64, what: &str) {
 }
 
 pub(crate) fn run_sync(options: &SyncOptions, control: &Control) -> model::Result<SyncReport> {
+    let control = &options.throttle.over(control);
     let report = match options.request(&control.stop)? {
         AnySync::Server(request) => sync::sync(&request, control)?,
         AnySync::Archive(request) => sync::sync_archive(&request, control)?,

@@ -23,7 +23,7 @@ pub struct Worker<T> {
 
 /// How a library runs a job unless it is told otherwise.
 pub fn control() -> Control {
-    Control { jobs: default_jobs(), stop: Stop::default(), progress: Progress::default() }
+    Control::new(default_jobs(), &Stop::default(), &Progress::default())
 }
 
 impl<T: Send + 'static> Worker<T> {

@@ -9,7 +9,7 @@ use crate::model::{Control, Progress, Result, Stop};
 
 /// `program` starts this command again, unless the process's own executable does.
 pub fn run(command: Command, program: Option<PathBuf>, stop: &Stop, progress: &Progress) -> Result<Outcome> {
-    let control = |jobs| Control { jobs, stop: stop.clone(), progress: progress.clone() };
+    let control = |jobs| Control::new(jobs, stop, progress);
     if let Some(outcome) = archive::inspect(&command, stop)? {
         return Ok(outcome);
     }

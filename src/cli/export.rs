@@ -14,7 +14,7 @@ pub fn run(args: &ExportOptions, control: &Control) -> Result<Outcome> {
     let target = args.output.target(&control.stop)?;
     target.refuse_replacing_slot_changes()?;
     let source = args.source();
-    let exported = export(&source, &options, &target, control)?;
+    let exported = export(&source, &options, &target, &args.throttle.over(control))?;
     let range = if source.endpoint()?.is_some() {
         String::new()
     } else {

@@ -29,7 +29,7 @@ pub fn run(args: &RestoreOptions, stop: &Stop, progress: &Progress) -> Result<Ou
     let mut source = Source::from(&args.archive);
     source.files.generation = args.generation;
     source.check_point("--at", args.at, stop)?;
-    let control = Control { jobs: args.parallelism.jobs(), stop: stop.clone(), progress: progress.clone() };
+    let control = Control::new(args.parallelism.jobs(), stop, progress);
     let report = restore(&request, &control)?;
     if args.report.json {
         print_json(&report)?;

@@ -20,6 +20,7 @@ use crate::verify::{
 
 pub fn run(args: &VerifyOptions, control: &Control) -> Result<Outcome> {
     let started = Instant::now();
+    let control = &args.throttle.over(control);
     let stop = &control.stop;
     let source = args.lake.is_some().then(|| source_to_compare(args, stop)).transpose()?;
     let path = args.lake.as_deref().unwrap_or(Path::new(&args.source));

@@ -10,7 +10,8 @@ pub fn parse(input: &[u8]) -> Result<()> {
     let columns = input.array::<2>()?.map(|byte| Sample::chosen_by(byte).column().clone());
     let mut decoder = CopyDecoder::new(&columns);
     decoder.push_message(input.rest())?;
-    check_rows(&columns, &decoder.finish()?)
+    decoder.end_copy()?;
+    check_rows(&columns, &decoder.rows.finish()?)
 }
 
 pub fn seeds() -> Result<Vec<Vec<u8>>> {

@@ -5,7 +5,7 @@
 //! - `names`, `selection`, `column_pattern`, `sql`: names of tables and columns, patterns over them, and quoting.
 //! - `keep`, `duration`: retention, and the syntax of durations.
 //! - `error`, `transient`: the error type, and the classes of errors that may go away.
-//! - `control`, `stop`, `progress`, `parallel`: how work is cancelled, watched and spread over threads.
+//! - `control`, `stop`, `progress`, `rate_limit`, `parallel`: how work is cancelled, watched, slowed and spread over threads.
 //! - `cursor`: reads PostgreSQL's wire values without panicking.
 
 pub mod change;
@@ -22,6 +22,7 @@ mod names;
 mod parallel;
 mod point;
 mod progress;
+mod rate_limit;
 mod selection;
 pub mod sql;
 mod stop;
@@ -42,6 +43,7 @@ pub use names::{TableName, UniqueNames, path_component, url_component};
 pub use parallel::run_in_order;
 pub use point::Point;
 pub use progress::{Phase, Progress};
+pub use rate_limit::RateLimit;
 pub use selection::{Namespace, Pattern, Selection, Wanted, shell_word};
 pub use stop::{Stop, first_cause};
 pub use time::Time;

@@ -7,7 +7,7 @@ use clap::Args;
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
 use super::output::OutputOptions;
-use super::shared::{FileOptions, Password, StateDir, Tables};
+use super::shared::{FileOptions, Password, StateDir, Tables, Throttle};
 use crate::model::{Error, Result};
 use crate::source::{Operation, Point, ScanOptions, Source};
 
@@ -30,6 +30,8 @@ pub struct ExportOptions {
     #[arg(long)]
     pub enable_row_security: bool,
     #[command(flatten)]
+    pub throttle: Throttle,
+    #[command(flatten)]
     pub state: StateDir,
     #[command(flatten)]
     pub password: Password,
@@ -39,7 +41,7 @@ pub struct ExportOptions {
 
 fields!(ExportOptions {
     options: [at, query, enable_row_security],
-    groups: [output, tables, state, password, files],
+    groups: [output, tables, throttle, state, password, files],
     other: [source],
 });
 

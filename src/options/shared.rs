@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::field::fields;
-use super::values::{Jobs, Listed};
-use crate::model::{ColumnPattern, Error, Pattern, Result, Selection};
+use super::values::{Jobs, Listed, Size};
+use crate::model::{ColumnPattern, Control, Error, Pattern, RateLimit, Result, Selection};
 use crate::postgres::{Endpoint, redact};
 use crate::source::physical::FileChoices;
 use crate::types::{CastRule, ColumnRules};
@@ -76,6 +76,16 @@ pub struct Parallelism {
 }
 
 fields!(Parallelism { options: [jobs] });
+
+/// How fast a server's tables are read.
+#[derive(Args, Clone, Default)]
+pub struct Throttle {
+    /// From a server: read at most this much of its tables each second, on all connections together, such as 50MB
+    #[arg(long, value_name = "SIZE")]
+    pub max_rate: Option<Size>,
+}
+
+fields!(Throttle { options: [max_rate] });
 
 /// Which part of PostgreSQL's files is read.
 #[derive(Args, Clone, Default)]
@@ -151,6 +161,14 @@ pub fn default_jobs() -> usize {
 impl Parallelism {
     pub fn jobs(&self) -> usize {
         self.jobs.map_or_else(default_jobs, |Jobs(count)| count)
+    }
+}
+
+impl Throttle {
+    /// `control` with this limit, if one is given.
+    pub fn over(&self, control: &Control) -> Control {
+        let given = self.max_rate.map(|Size(bytes)| RateLimit::new(Some(bytes)));
+        Control { max_rate: given.unwrap_or_else(|| control.max_rate.clone()), ..control.clone() }
     }
 }
 

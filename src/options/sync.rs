@@ -8,7 +8,7 @@ use clap::Args;
 
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
-use super::shared::{Parallelism, Password, Report, StateDir};
+use super::shared::{Parallelism, Password, Report, StateDir, Throttle};
 use super::subscription::SubscriptionOptions;
 use super::values::{Address, Interval, Listed, Size};
 use crate::journal::Fsync;
@@ -101,6 +101,8 @@ pub struct SyncOptions {
     #[command(flatten)]
     pub parallelism: Parallelism,
     #[command(flatten)]
+    pub throttle: Throttle,
+    #[command(flatten)]
     pub report: Report,
 }
 
@@ -128,7 +130,7 @@ fields!(SyncOptions {
         journal_limit,
         listen
     ],
-    groups: [password, subscription, catalog_options, state, parallelism, report],
+    groups: [password, subscription, catalog_options, state, parallelism, throttle, report],
     other: [source, lake, executors],
 });
 

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::field::fields;
 use super::ineffective::{CommandOptions, Findings};
-use super::shared::{Parallelism, Password, Report, Tables};
+use super::shared::{Parallelism, Password, Report, Tables, Throttle};
 use crate::source::Operation;
 
 /// The options of `verify`.
@@ -27,6 +27,8 @@ pub struct VerifyOptions {
     #[command(flatten)]
     pub parallelism: Parallelism,
     #[command(flatten)]
+    pub throttle: Throttle,
+    #[command(flatten)]
     pub password: Password,
     #[command(flatten)]
     pub report: Report,
@@ -34,7 +36,7 @@ pub struct VerifyOptions {
 
 fields!(VerifyOptions {
     options: [config],
-    groups: [tables, parallelism, password, report],
+    groups: [tables, parallelism, throttle, password, report],
     other: [source, lake],
 });
 
@@ -43,7 +45,7 @@ impl CommandOptions for VerifyOptions {
 
     fn find_ineffective(&self, found: &mut Findings<'_>) {
         found.check(
-            &["password-command", "table", "exclude-table"],
+            &["password-command", "table", "exclude-table", "max-rate"],
             "a comparison, and there is no SOURCE before the lake",
             || self.lake.is_none(),
         );

@@ -1,15 +1,14 @@
-//! Shares a snapshot with other processes, and limits how many of them read at a time.
+//! Shares a snapshot with other processes, and limits how many of them read at a time, and how fast.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::scan::ScanTarget;
-use super::snapshot::{LockOutcome, lock_briefly, rewritten};
-use super::{Connection, Endpoint, Scan, Snapshot};
-use crate::model::{Error, Result, Stop, sql};
+use super::scan::{Reader, Watcher};
+use super::snapshot::SAVEPOINT;
+use super::{Connection, Endpoint, Snapshot};
+use crate::model::{Control, Error, RateLimit, Result, Stop};
 use crate::supervisor::Backoff;
-use crate::types::Rows;
 
 /// What another process needs to read in our snapshot. It has no password: each reader brings its own login.
 #[derive(Clone, Serialize, Deserialize)]
@@ -20,17 +19,20 @@ pub struct ExportedSnapshot {
     key: u32,
     /// How many readers there may be at a time.
     permits: u32,
+    /// The share of `--max-rate` that goes with each permit.
+    bytes_per_second: Option<u64>,
 }
 
-/// A connection that reads in an [`ExportedSnapshot`], and holds one of its permits.
-pub struct ImportedSnapshot(Connection);
-
 impl Snapshot {
-    /// Exports the snapshot for so many readers at a time.
-    pub fn lend(&self, permits: usize) -> Result<ExportedSnapshot> {
-        let host = self.connection.endpoint().to_string();
-        let key = getrandom::u32().map_err(Error::refused_from)?;
-        Ok(ExportedSnapshot { host, snapshot: self.id.clone(), key, permits: permits as u32 })
+    /// Exports the snapshot for so many readers at a time, which share the rate limit.
+    pub fn lend(&self, permits: usize, control: &Control) -> Result<ExportedSnapshot> {
+        Ok(ExportedSnapshot {
+            host: self.connection.endpoint().to_string(),
+            snapshot: self.id.clone(),
+            key: getrandom::u32().map_err(Error::refused_from)?,
+            permits: permits as u32,
+            bytes_per_second: control.max_rate.bytes_per_second().map(|all| all / permits.max(1) as u64),
+        })
     }
 
     /// Whether any process is reading in the exported snapshot.
@@ -40,13 +42,29 @@ impl Snapshot {
 }
 
 impl ExportedSnapshot {
-    /// Connects and imports the snapshot. While no permit is free it waits, without keeping a connection.
-    pub fn borrow(&self, endpoint: Endpoint, stop: &Stop) -> Result<ImportedSnapshot> {
-        let endpoint = endpoint.narrowed(&self.host);
+    /// Connects, imports the snapshot, and lets `work` read in it. The reader waits for a locked table for
+    /// `lock_patience`, or else for ever.
+    pub fn borrow<T>(
+        &self,
+        endpoint: Endpoint,
+        stop: &Stop,
+        lock_patience: Option<Duration>,
+        work: impl FnOnce(&mut Reader<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut connection = self.connect_with_permit(&endpoint.narrowed(&self.host), stop)?;
+        let endpoint = connection.endpoint().clone();
+        let rate = RateLimit::new(self.bytes_per_second);
+        Watcher::during(&endpoint, stop, |watcher| {
+            work(&mut Reader::new(&mut connection, watcher, rate, lock_patience)?)
+        })
+    }
+
+    /// While no permit is free it waits, without keeping a connection.
+    fn connect_with_permit(&self, endpoint: &Endpoint, stop: &Stop) -> Result<Connection> {
         let mut backoff = Backoff::new(Duration::from_secs(1), Duration::from_millis(1500));
         loop {
             let mut connection = endpoint.connect(stop)?;
-            Snapshot::join(&mut connection, &self.snapshot).map_err(|error| match error.sqlstate() {
+            Snapshot::join(&mut connection, &self.snapshot, "").map_err(|error| match error.sqlstate() {
                 Some("22023" | "42704") => {
                     Error::refused("the snapshot that this was to be read in has ended")
                         .hint("Load the table again, or run the sync again.")
@@ -54,46 +72,10 @@ impl ExportedSnapshot {
                 _ => error,
             })?;
             if connection.acquire_permit(self.key, self.permits)? {
-                return connection.execute("SAVEPOINT scan").map(|()| ImportedSnapshot(connection));
+                return connection.execute(SAVEPOINT).map(|()| connection);
             }
             drop(connection);
             backoff.wait(stop)?;
         }
-    }
-}
-
-impl ImportedSnapshot {
-    /// Reads one scan. Returns false, having read nothing, if a session holds or awaits an exclusive lock on
-    /// the table.
-    pub fn read(&mut self, scan: &Scan, each: impl FnMut(Rows) -> Result<()>) -> Result<bool> {
-        // A view's tables are locked by selecting from it.
-        let by_selecting =
-            || scan.target.iter().map(|target| format!("SELECT FROM {} LIMIT 0;", target.name)).collect();
-        let connection = &mut self.0;
-        let lock = scan.lock.as_deref().map_or_else(by_selecting, str::to_owned);
-        let altered = || {
-            Error::refused(format!(
-                "{} has been altered, truncated or dropped since the snapshot was taken",
-                scan.label
-            ))
-            .hint("Load it again.")
-        };
-        connection.execute("ROLLBACK TO scan")?;
-        match lock_briefly(connection, &lock)? {
-            LockOutcome::Yes => {}
-            LockOutcome::Busy => return Ok(false),
-            LockOutcome::Changed(_) => return Err(altered()),
-        }
-        if let Some(ScanTarget { oid, name, leaf }) = &scan.target {
-            let is_same = format!(
-                "SELECT coalesce(to_regclass({})::oid = {oid}, false)
-                        AND ({leaf} = {oid} OR {oid} IN (SELECT relid::oid FROM pg_partition_ancestors({leaf}::oid)))",
-                sql::literal(name)
-            );
-            if !connection.query_one(&is_same)?.flag(0)? || rewritten(connection)?.is_some() {
-                return Err(altered());
-            }
-        }
-        scan.read(connection, each).map(|()| true)
     }
 }

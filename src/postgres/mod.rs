@@ -19,7 +19,7 @@
 //! Rows at a point:
 //!
 //! - `snapshot`, `exported_snapshot`: one consistent view, for this process and for others.
-//! - `scan_plan`, `scan`, `workers`: split tables into scans, decode one scan, and run many at once.
+//! - `scan`: reads tables, views and queries in it, without keeping the application waiting.
 //!
 //! Changes:
 //!
@@ -57,7 +57,6 @@ pub mod publication;
 pub mod publish;
 mod relation_details;
 mod scan;
-mod scan_plan;
 mod setup;
 mod slot;
 mod slot_loss;
@@ -66,7 +65,6 @@ mod system;
 mod type_catalog;
 mod wal_sender;
 mod wal_stream;
-mod workers;
 
 pub use attributes::read_attributes;
 pub use base_backup::{BackupPart, BaseBackupStream, Checkpoint, Tablespace};
@@ -88,12 +86,11 @@ pub use publication::{
     run_with_lock_timeout,
 };
 pub use publish::{is_streamed, publish_all_tables, settled_catalog_snapshot};
-pub use scan::Scan;
-pub use scan_plan::Extent;
+pub use scan::{Extent, Pages, Reader, RunLimits, Scan, Setback, TableOutcome, TableScans};
 pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{CreatedSlot, Slot, is_in_use};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};
-pub use snapshot::{LockOutcome, Snapshot};
+pub use snapshot::Snapshot;
 pub use system::{
     InvisibleTransactions, ServerIdentity, barrier, is_standby, now, position_if_allowed, would_wait_for_us,
 };

@@ -1,5 +1,6 @@
 //! Overrides what a role or a database may have set, so that every session reads the same.
 
+use super::connection::BEGIN_STATEMENTS;
 use super::{Connection, Endpoint, VALUE_SETTINGS};
 use crate::model::{Result, Stop, sql};
 
@@ -16,6 +17,8 @@ const SETTINGS: &[(&str, &str)] = &[
     ("jit", "off"),
     ("max_parallel_workers_per_gather", "0"),
     ("synchronize_seqscans", "off"),
+    // Without it, each range of pages would cost a scan of the whole table.
+    ("enable_tidscan", "on"),
 ];
 
 fn statements(connection: &Connection, scope: &str, more: &[(&str, &str)]) -> String {
@@ -82,9 +85,9 @@ pub fn read_only<T>(
 
 /// The schemas in which the user's own session would look for a table.
 pub fn search_path(connection: &mut Connection) -> Result<Vec<String>> {
-    let rows = connection.query(
-        "BEGIN READ ONLY; SET LOCAL statement_timeout = 0; SET LOCAL search_path TO DEFAULT;
+    let rows = connection.query(&format!(
+        "{BEGIN_STATEMENTS} SET LOCAL statement_timeout = 0; SET LOCAL search_path TO DEFAULT;
          SELECT pg_catalog.unnest(pg_catalog.current_schemas(false)); COMMIT",
-    )?;
+    ))?;
     rows.iter().map(|row| row.get(0)).collect()
 }

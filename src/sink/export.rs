@@ -8,7 +8,9 @@ use arrow_array::{ArrayRef, RecordBatch};
 use crate::model::{Context, Control, Description, Error, ErrorKind, Result, Stop, TableName};
 use crate::output::{Files, Layout, Manifest, OutputTable, Part, Sink, Target};
 use crate::sink::Exported;
-use crate::source::scan::{RowSink, ScanPlan, SchemaRules, TableHead, TableWriter, with_positions};
+use crate::source::scan::{
+    Driven, Restarts, RowSink, Scan, ScanPlan, SchemaRules, TableHead, TableWriter, with_positions,
+};
 use crate::source::{ScanOptions, Source, rescued_rows};
 use crate::types::rescued;
 
@@ -19,12 +21,20 @@ pub fn export(
     target: &Target,
     control: &Control,
 ) -> Result<Exported> {
-    let mut scan = source.scan(options, &|tables| target.check_room(tables), control)?;
+    Restarts::run(&control.stop, |restarts| {
+        let scan = source.scan(options, &|tables| target.check_room(tables), control)?;
+        write_scan(scan, restarts, target, control)
+    })
+}
+
+fn write_scan(mut scan: Scan, restarts: &Restarts, target: &Target, control: &Control) -> Result<Exported> {
     let position = scan.plan.position;
-    let shortfall = std::mem::take(&mut scan.plan.shortfall);
+    let mut shortfall = std::mem::take(&mut scan.plan.shortfall);
     let mut staging = target.stage()?;
     let files = scan.plan.tables.iter().map(|table| staging.files(&table.name)).collect();
-    let tables = scan.drive(&ExportSink { target, files }, control)?;
+    let Driven { writers: tables, left_out } =
+        scan.drive(&ExportSink { target, files }, restarts, control)?;
+    shortfall.left_out.extend(left_out);
 
     let rescued_rows = tables.iter().map(|table| table.rescued_rows.load(Relaxed)).sum();
     let lost_value = tables.iter().find_map(TableFiles::lost_value);

@@ -6,7 +6,7 @@ use arrow_schema::SchemaRef;
 use crate::model::{Control, Error, Lsn, Result, Stop, TableName};
 use crate::output::Format;
 use crate::source::SchemaChoice;
-use crate::source::scan::{RowSink, Scan, ScanPlan, SchemaRules, TableHead, TableWriter};
+use crate::source::scan::{Restarts, RowSink, Scan, ScanPlan, SchemaRules, TableHead, TableWriter};
 use crate::types::rescued;
 
 /// What a caller learns before the first row.
@@ -54,9 +54,13 @@ impl RowChannel<'_> {
         .hint("Name one, with its schema if need be."))
     }
 
-    pub fn send_rows(&self, scan: Scan, control: &Control) -> Result<()> {
-        scan.plan.shortfall.require_none()?;
-        scan.drive(self, control).map(drop)
+    /// `plan` is called again if the table is altered before its first rows have been sent.
+    pub fn send_rows(&self, plan: impl Fn() -> Result<Scan>, control: &Control) -> Result<()> {
+        Restarts::run(&control.stop, |restarts| {
+            let scan = plan()?;
+            scan.plan.shortfall.require_none()?;
+            scan.drive(self, restarts, control).map(drop)
+        })
     }
 }
 

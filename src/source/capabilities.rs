@@ -72,6 +72,7 @@ const RULES: &[Rule] = &[
              Of PostgreSQL's files, export the tables and query the output.",
         ),
     },
+    Rule { operations: &[Scan, Sync, Compare], options: &["max-rate"], kinds: &[Server], way_out: None },
     Rule { operations: &[Scan], options: &["enable-row-security"], kinds: &[Server], way_out: None },
     Rule { operations: &[Changes], options: &["state-dir"], kinds: &[Server, Lake], way_out: None },
     Rule {

@@ -1,12 +1,12 @@
 //! Reads the output of `COPY … TO STDOUT (FORMAT binary)`: a header, the rows, and a trailer.
 
-use super::{Column, Rows, RowsBuilder};
+use super::{Column, RowsBuilder};
 use crate::model::{Cursor, Error, Result};
 
 const SIGNATURE: &[u8] = b"PGCOPY\n\xff\r\n\0";
 const TRAILER: [u8; 2] = [0xFF, 0xFF];
 
-/// Decodes one binary `COPY` into Arrow columns, a CopyData message at a time.
+/// Decodes binary `COPY` into Arrow columns, a CopyData message at a time.
 pub struct CopyDecoder {
     /// The rows so far. The caller may take them between messages.
     pub rows: RowsBuilder,
@@ -37,12 +37,12 @@ impl CopyDecoder {
         Ok(())
     }
 
-    /// Returns the rows that have not been taken, once the server has ended the `COPY`.
-    pub fn finish(mut self) -> Result<Rows> {
-        if self.has_trailer {
-            self.rows.finish()
-        } else {
-            Err(Error::malformed("its COPY ended without a trailer"))
+    /// The server has ended the `COPY`. Another of the same columns may follow, and adds to the rows.
+    pub fn end_copy(&mut self) -> Result<()> {
+        self.has_header = false;
+        match std::mem::take(&mut self.has_trailer) {
+            true => Ok(()),
+            false => Err(Error::malformed("its COPY ended without a trailer")),
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Compares a lake at its position with a server that cannot bring it any further, as after an upgrade.
 
 use super::TableComparison;
-use super::server::ServerPlan;
+use super::server::{MOST_STARTS, ServerPlan};
 use crate::lake::Lake;
 use crate::model::{Control, Lsn, Result, Selection, Stop};
-use crate::postgres::{self, CatalogSnapshot, Connection, LockOutcome, Snapshot};
+use crate::postgres::{self, CatalogSnapshot, Connection, Snapshot};
 use crate::schema::{SlotName, Subscription};
 
 /// A temporary slot, which lasts as long as this does.
@@ -32,22 +32,16 @@ pub fn compare_across(
     watcher: &mut Connection,
     control: &Control,
 ) -> Result<(Across, CatalogSnapshot, Vec<TableComparison>)> {
-    let mut attempt = 0;
+    let mut starts = 0;
     loop {
-        attempt += 1;
+        starts += 1;
         let across = Across::slot_only(watcher, &control.stop)?;
         let mut snapshot = Snapshot::adopt(watcher.endpoint().connect(&control.stop)?, &across.snapshot)?;
         let catalog_snapshot = CatalogSnapshot::read(&mut snapshot.connection, subscription)?;
-        let plan = ServerPlan::new(lake, &catalog_snapshot, selection, lake.state.position())?;
-        match snapshot.lock(&plan.extents)? {
-            LockOutcome::Yes => {
-                let tables = plan.compare(lake, snapshot, control)?;
-                return Ok((across, catalog_snapshot, tables));
-            }
-            not_yet => {
-                drop((snapshot, across));
-                not_yet.wait(attempt, &control.stop)?;
-            }
+        let plan = ServerPlan::new(lake, &catalog_snapshot, selection, lake.state.position(), None)?;
+        let tables = plan.compare(lake, snapshot, control)?;
+        if starts == MOST_STARTS || !tables.iter().any(|table| table.was_altered) {
+            return Ok((across, catalog_snapshot, tables));
         }
     }
 }

@@ -24,6 +24,11 @@ const DIGESTS_AT_ONCE: usize = 4096;
 pub trait SourceLines {
     /// Runs `task` for each wanted part, on up to `control.jobs` threads. A part always has its rows in one order.
     fn read(&mut self, wanted: &[WantedRows<'_>], control: &Control, task: PartTask<'_>) -> Result<()>;
+
+    /// Why the table of this pair could not be read to its end, if it has been altered meanwhile.
+    fn alteration(&self, _pair: usize) -> Option<&Error> {
+        None
+    }
 }
 
 /// Some rows of one of the source's tables, which one thread reads.
@@ -131,13 +136,25 @@ impl<'a> Sides<'a> {
             ..TableComparison::new(&pair.table.header.name, ComparisonOutcome::Equal, None)
         };
         let mut tables: Vec<_> = self.plan.pairs.iter().zip(&sums).map(report).collect();
-        if sums.iter().any(Sum::differs) {
+        let differs: Vec<bool> = sums
+            .iter()
+            .enumerate()
+            .map(|(pair, sum)| sum.differs() && source.alteration(pair).is_none())
+            .collect();
+        if differs.contains(&true) {
             let digests = match digests {
                 Ok(digests) => digests,
-                Err(_) => self.sum_pairs(source, |pair| sums[pair].differs(), true)?.digests?,
+                Err(_) => self.sum_pairs(source, |pair| differs[pair], true)?.digests?,
             };
-            let chosen = self.count_mismatches(digests, &mut tables)?;
+            let chosen = self.count_mismatches(digests, &differs, &mut tables)?;
             self.add_examples(source, &chosen, &mut tables)?;
+        }
+        for (place, (table, pair)) in tables.iter_mut().zip(&self.plan.pairs).enumerate() {
+            if let Some(error) = source.alteration(place) {
+                let reason = Some(error.message().to_owned());
+                *table = TableComparison::new(&pair.table.header.name, ComparisonOutcome::Behind, reason);
+                table.was_altered = true;
+            }
         }
         Ok(tables)
     }
@@ -219,12 +236,16 @@ impl<'a> Sides<'a> {
     fn count_mismatches(
         &self,
         digests: DigestSpool,
+        differs: &[bool],
         tables: &mut [TableComparison],
     ) -> Result<Vec<BTreeSet<Mismatch>>> {
         let mut chosen = vec![BTreeSet::new(); tables.len()];
         digests.mismatches(&self.control.stop, |mismatch| {
             let Some((place, _)) = mismatch.source.or(mismatch.lake) else { return };
             let pair = self.pair_of(place.side, place.part);
+            if !differs[pair] {
+                return;
+            }
             let table = &mut tables[pair];
             match (mismatch.source, mismatch.lake) {
                 (Some(_), Some(_)) => table.changed += mismatch.rows,

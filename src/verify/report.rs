@@ -45,6 +45,12 @@ pub struct TableComparison {
     pub result: ComparisonOutcome,
     /// Why its rows were not compared, if they were not.
     pub reason: Option<String>,
+    /// Where it was compared, if it was altered while the others were, and so was compared later.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub position: Option<Lsn>,
+    /// It was altered while it was read, so another snapshot may serve.
+    #[serde(skip)]
+    pub(super) was_altered: bool,
     /// Only its inserts are taken, so `extra` rows are no fault.
     pub append_only: bool,
     pub source_rows: u64,
@@ -65,6 +71,8 @@ impl TableComparison {
             name: name.to_string(),
             result,
             reason,
+            position: None,
+            was_altered: false,
             append_only: false,
             source_rows: 0,
             lake_rows: 0,

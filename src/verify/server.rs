@@ -1,5 +1,6 @@
 //! Compares a lake with a server, in a snapshot whose position in the WAL is known exactly.
 
+use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
 use super::across::compare_across;
@@ -11,8 +12,8 @@ use super::{ComparisonOutcome, TableComparison};
 use crate::lake::Lake;
 use crate::model::{Control, Error, Lsn, Result, Selection};
 use crate::postgres::{
-    self, Candidate, CatalogSnapshot, Connection, Endpoint, Extent, InvisibleTransactions, LockOutcome, Scan,
-    ServerIdentity, Snapshot,
+    self, Candidate, CatalogSnapshot, Connection, Endpoint, Extent, InvisibleTransactions, RunLimits, Scan,
+    ServerIdentity, Setback, Snapshot, TableScans,
 };
 use crate::schema::SlotName;
 use crate::source::server::same_database;
@@ -25,6 +26,8 @@ const MOST_POSITIONS: u32 = 3;
 const COPY_PATIENCE: Duration = Duration::from_secs(60);
 /// How many snapshots are taken in search of one that has a position.
 const MOST_SNAPSHOTS: u32 = 20;
+/// In how many snapshots a table is tried that is altered while it is read.
+pub(super) const MOST_STARTS: u32 = 8;
 
 /// A snapshot of the server, and the lake once it has reached the snapshot's position.
 struct Aligned {
@@ -36,8 +39,7 @@ struct Aligned {
 /// The pairs of tables, and where the server has their rows.
 pub(super) struct ServerPlan<'a> {
     plan: Plan<'a>,
-    /// They must be locked before they are compared.
-    pub extents: Vec<Extent<'a>>,
+    extents: Vec<Extent<'a>>,
     /// For each extent, the place of its pair.
     pairs: Vec<usize>,
 }
@@ -45,20 +47,21 @@ pub(super) struct ServerPlan<'a> {
 /// Reads the server's rows as the text of `COPY`, which passes through none of our decoders.
 struct CopyLines<'a> {
     snapshot: &'a mut Snapshot,
-    /// For each part.
-    scans: Vec<Scan>,
+    /// For each part, with the place of its pair.
+    scans: Vec<(usize, Scan)>,
+    /// By pair.
+    alterations: BTreeMap<usize, Error>,
 }
 
 pub(super) fn compare(
     endpoint: &Endpoint,
-    mut lake: Lake,
+    lake: Lake,
     selection: &Selection,
     catch_up: &CatchUp<'_>,
 ) -> Result<Comparison> {
     let control = catch_up.control;
     let mut watcher = postgres::session(endpoint, &control.stop)?;
-    let has_slot = !is_fed_by_archive(&lake);
-    if has_slot && is_upgraded(&lake, &mut watcher)? {
+    if !is_fed_by_archive(&lake) && is_upgraded(&lake, &mut watcher)? {
         tracing::info!(
             "the server has been upgraded, so the lake is compared as it stands; `sync --reattach` goes on from there"
         );
@@ -66,40 +69,56 @@ pub(super) fn compare(
         let (_, _, tables) = compare_across(&lake, subscription, selection, &mut watcher, control)?;
         return Ok(Comparison { position: lake.state.position(), tables });
     }
+    let (mut lake, mut all) = compare_at_one_position(lake, selection, None, &mut watcher, catch_up)?;
+    for _ in 1..MOST_STARTS {
+        let altered = all.tables.iter().filter(|table| table.was_altered);
+        let altered: HashSet<String> = altered.map(|table| table.name.clone()).collect();
+        if altered.is_empty() {
+            break;
+        }
+        let later;
+        (lake, later) = compare_at_one_position(lake, selection, Some(&altered), &mut watcher, catch_up)?;
+        for table in later.tables {
+            if let Some(earlier) = all.tables.iter_mut().find(|earlier| earlier.name == table.name) {
+                *earlier = TableComparison { position: Some(later.position), ..table };
+            }
+        }
+    }
+    Ok(all)
+}
+
+/// Compares the selected tables, or `only` some of them. Also gives the lake as it is by then.
+fn compare_at_one_position(
+    mut lake: Lake,
+    selection: &Selection,
+    only: Option<&HashSet<String>>,
+    watcher: &mut Connection,
+    catch_up: &CatchUp<'_>,
+) -> Result<(Lake, Comparison)> {
+    let has_slot = !is_fed_by_archive(&lake);
     // Without a slot, a migration can commit between the snapshot and the reading of its position.
     let may_pass = |table: &TableComparison| {
         table.result == ComparisonOutcome::Behind
             || (!has_slot && table.result == ComparisonOutcome::Different)
     };
-    let mut attempt = 0;
     let mut positions_left = MOST_POSITIONS;
     let mut copy_deadline = None;
     loop {
-        attempt += 1;
-        // No table is locked yet: a migration would wait for us, and the sync for the migration.
         let Aligned { lake: current, mut snapshot, position } = match has_slot {
-            true => align_by_slot(lake, &mut watcher, catch_up)?,
-            false => align_by_transactions(lake, &mut watcher, catch_up)?,
+            true => align_by_slot(lake, watcher, catch_up)?,
+            false => align_by_transactions(lake, watcher, catch_up)?,
         };
         lake = current;
         let catalog = CatalogSnapshot::read(&mut snapshot.connection, &lake.state.metadata.subscription)?;
-        let plan = ServerPlan::new(&lake, &catalog, selection, position)?;
-        if positions_left > 1 && plan.plan.settled.iter().any(may_pass) {
-            positions_left -= 1;
-            snapshot.end()?;
-            let deadline = *copy_deadline.get_or_insert_with(|| Instant::now() + COPY_PATIENCE);
-            lake = catch_up.await_snapshots(lake, selection, deadline, &mut watcher)?;
-            continue;
+        let plan = ServerPlan::new(&lake, &catalog, selection, position, only)?;
+        if positions_left == 1 || !plan.plan.settled.iter().any(may_pass) {
+            let tables = plan.compare(&lake, snapshot, catch_up.control)?;
+            return Ok((lake, Comparison { position, tables }));
         }
-        match snapshot.lock(&plan.extents)? {
-            LockOutcome::Yes => {
-                return Ok(Comparison { position, tables: plan.compare(&lake, snapshot, control)? });
-            }
-            not_yet => {
-                snapshot.end()?;
-                not_yet.wait(attempt, &control.stop)?;
-            }
-        }
+        positions_left -= 1;
+        snapshot.end()?;
+        let deadline = *copy_deadline.get_or_insert_with(|| Instant::now() + COPY_PATIENCE);
+        lake = catch_up.await_snapshots(lake, selection, deadline, watcher)?;
     }
 }
 
@@ -187,15 +206,21 @@ fn require_archived_database(lake: &Lake, server: &mut Connection) -> Result<()>
 }
 
 impl<'a> ServerPlan<'a> {
-    /// `catalog` is the server's at the snapshot, and the lake must have reached `position`.
+    /// `catalog` is the server's at the snapshot, and the lake must have reached `position`. `only` narrows the
+    /// selection to some tables, by name.
     pub fn new(
         lake: &'a Lake,
         catalog: &'a CatalogSnapshot,
         selection: &Selection,
         position: Lsn,
+        only: Option<&HashSet<String>>,
     ) -> Result<Self> {
         let entries: Vec<_> = catalog.candidates.iter().map(source_entry).collect();
-        let plan = Plan::new(lake, &entries, catalog.catalog.names(), selection, position)?;
+        let mut plan = Plan::new(lake, &entries, catalog.catalog.names(), selection, position)?;
+        if let Some(names) = only {
+            plan.pairs.retain(|pair| names.contains(&pair.table.header.name.to_string()));
+            plan.settled.retain(|table| names.contains(&table.name));
+        }
         let mut extents = Vec::new();
         let mut pairs = Vec::new();
         for (place, pair) in plan.pairs.iter().enumerate() {
@@ -218,9 +243,9 @@ impl<'a> ServerPlan<'a> {
         let mut scans = Vec::new();
         for (own, &pair) in snapshot.plan(&self.extents)?.into_iter().zip(&self.pairs) {
             parts.extend(own.iter().map(|scan| SourcePart { pair, weight: scan.weight }));
-            scans.extend(own);
+            scans.extend(own.into_iter().map(|scan| (pair, scan)));
         }
-        let mut source = CopyLines { snapshot: &mut snapshot, scans };
+        let mut source = CopyLines { snapshot: &mut snapshot, scans, alterations: BTreeMap::new() };
         let tables = compare::compare_tables(lake, self.plan, &mut source, parts, control)?;
         snapshot.end().map(|_| tables)
     }
@@ -244,10 +269,40 @@ fn source_entry(candidate: &Candidate) -> SourceEntry {
 
 impl SourceLines for CopyLines<'_> {
     fn read(&mut self, wanted: &[WantedRows<'_>], control: &Control, task: PartTask<'_>) -> Result<()> {
-        let scans: Vec<&Scan> = wanted.iter().map(|wanted| &self.scans[wanted.part as usize]).collect();
-        self.snapshot.run(&scans, control.jobs, &control.stop, |place, connection| {
-            let WantedRows { part, rows } = wanted[place];
-            task(part, &mut |lines| scans[place].read_text(connection, rows, lines))
-        })
+        let pair_of = |wanted: &WantedRows<'_>| self.scans[wanted.part as usize].0;
+        let groups: Vec<&[WantedRows<'_>]> = (wanted.chunk_by(|a, b| pair_of(a) == pair_of(b)))
+            .filter(|group| !self.alterations.contains_key(&pair_of(&group[0])))
+            .collect();
+        let scans_of = |group: &&[WantedRows<'_>]| TableScans {
+            scans: group.iter().map(|wanted| &self.scans[wanted.part as usize].1).collect(),
+            stop: control.stop.child(),
+        };
+        let tables: Vec<_> = groups.iter().map(scans_of).collect();
+        let outcomes =
+            self.snapshot.run(&tables, RunLimits::default(), control, |table, place, reader| {
+                let WantedRows { part, rows } = groups[table][place];
+                let read = task(part, &mut |lines| {
+                    let mut places = 0u32..;
+                    reader.read_text(tables[table].scans[place], |line| {
+                        let is_wanted =
+                            rows.is_none_or(|rows| places.next().is_some_and(|at| rows.contains(&at)));
+                        if is_wanted { lines(line) } else { Ok(()) }
+                    })
+                });
+                if read.as_ref().is_err_and(|error| Setback::of(error).is_none())
+                    && !tables[table].stop.requested()
+                {
+                    control.stop.request();
+                }
+                read
+            })?;
+        for (group, outcome) in groups.iter().zip(outcomes) {
+            self.alterations.extend(outcome.into_result().err().map(|error| (pair_of(&group[0]), error)));
+        }
+        Ok(())
+    }
+
+    fn alteration(&self, pair: usize) -> Option<&Error> {
+        self.alterations.get(&pair)
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::session::in_own_transaction;
 use super::settings::{self, Host, Settings, Target, Values};
 use super::transport::Address;
 use super::wait::{Deadline, no_answer};
@@ -173,7 +174,8 @@ impl Endpoint {
             // The server reports both by itself, but a pooler does not pass them on.
             let sql = "SELECT pg_catalog.pg_is_in_recovery(), \
                        pg_catalog.current_setting('transaction_read_only')::pg_catalog.bool";
-            let row = connection.rows(sql, self.deadline())?.and_then(|mut rows| rows.pop());
+            let row =
+                connection.rows(&in_own_transaction(sql), self.deadline())?.and_then(|mut rows| rows.pop());
             let row = row.ok_or_else(no_answer)?;
             (row.flag(0)?, row.flag(1)?)
         };

@@ -67,7 +67,7 @@ fn bad_column(index: usize, problem: &str) -> Error {
 }
 
 /// One column of a RowDescription.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ResultColumn {
     pub name: String,
     /// Zero unless the column comes straight from a table.

@@ -29,7 +29,7 @@ mod wire;
 
 pub use copy_both::CopyBoth;
 pub use endpoint::Endpoint;
-pub use message::{Notice, Row};
+pub use message::{Notice, ResultColumn, Row};
 pub use redact::redact;
 pub use replies::{Replies, Reply};
-pub use session::Connection;
+pub use session::{BEGIN_STATEMENTS, Connection};

@@ -87,8 +87,17 @@ impl Connection {
 
     /// Whether the server process that answers is the one that greeted us, with no pooler in between.
     pub fn is_direct(&mut self) -> Result<bool> {
-        let pid: u32 = self.query_one("SELECT pg_catalog.pg_backend_pid()")?.get(0)?;
+        let pid: u32 = self.query_one(&in_own_transaction("SELECT pg_catalog.pg_backend_pid()"))?.get(0)?;
         Ok(self.cancel_key.is_some_and(|key| key.starts_with(&pid.to_be_bytes())))
+    }
+
+    /// Whether it can take another statement.
+    pub fn is_usable(&self) -> bool {
+        self.state == ConnectionState::Ready
+    }
+
+    pub fn stop(&self) -> &Stop {
+        &self.wire.stop
     }
 
     pub fn set_stop(&mut self, stop: &Stop) {
@@ -146,8 +155,18 @@ impl Connection {
     }
 
     /// Runs `COPY … TO STDOUT`, and lends each CopyData payload to `each`.
-    pub fn copy_out(&mut self, sql: &str, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub fn copy_out(&mut self, sql: &str, each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.copy_out_with_rows(sql, each).map(drop)
+    }
+
+    /// As [`Self::copy_out`], and returns the rows of the statements around the `COPY`.
+    pub fn copy_out_with_rows(
+        &mut self,
+        sql: &str,
+        mut each: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<Vec<Row>> {
         self.send_query(sql)?;
+        let mut rows = Vec::new();
         let mut progress = CopyProgress::NotStarted;
         self.wire.gather(true);
         let answered = self.answers(Deadline::NEVER, |tag, body| {
@@ -155,6 +174,7 @@ impl Connection {
                 (b'd', true) => return each(body),
                 (b'H', false) => progress = CopyProgress::Copying,
                 (b'c', true) => progress = CopyProgress::Complete,
+                (b'D', false) => rows.push(message::read(tag, body, Row::parse)?),
                 (_, false) => no_copy(tag)?,
                 (_, true) => return Err(unexpected(tag)),
             }
@@ -163,7 +183,7 @@ impl Connection {
         self.wire.gather(false);
         answered?;
         if progress == CopyProgress::Complete {
-            Ok(())
+            Ok(rows)
         } else {
             Err(Error::malformed("the server answered without a whole COPY"))
         }
@@ -353,6 +373,15 @@ impl Connection {
         // Until the login is done, the endpoint puts the server's name in front.
         if self.version == 0 { error } else { error.context(format_args!("lost {}", self.endpoint)) }
     }
+}
+
+/// Begins a transaction in which each statement has its own snapshot. It names its isolation, since a standby refuses
+/// every query of a session whose default is serializable.
+pub const BEGIN_STATEMENTS: &str = "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY;";
+
+/// For a query that comes before the session has our settings.
+pub(super) fn in_own_transaction(query: &str) -> String {
+    format!("BEGIN ISOLATION LEVEL READ COMMITTED; {query}; COMMIT")
 }
 
 /// Accepts the messages that an ordinary statement is answered with.

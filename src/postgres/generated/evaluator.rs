@@ -5,7 +5,6 @@
 //! source has lost is computed.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use parking_lot::Mutex;
@@ -15,7 +14,8 @@ use super::session_settings::depend_on_settings;
 use super::stored_values::{IS_RECENT, IS_SAME_VERSION, StoredValues};
 use super::{GeneratedColumn, PLACE};
 use crate::model::{Error, Lsn, Result, Stop};
-use crate::postgres::{Connection, Endpoint, Scan, now, session};
+use crate::postgres::scan::select_rows;
+use crate::postgres::{Connection, Endpoint, now, session};
 use crate::schema::{Evaluate, Evaluated, Evaluation, Evaluator, Guesses};
 use crate::types::{Column, PgType, Rows};
 
@@ -80,11 +80,7 @@ struct Query<'a> {
 
 impl Query<'_> {
     fn run(&self, connection: &mut Connection) -> Result<Evaluated> {
-        let mut values = Vec::new();
-        self.scan().read(connection, |rows| {
-            values.push(rows);
-            Ok(())
-        })?;
+        let values = self.select_values(connection)?;
         if values.iter().map(|rows| rows.len).sum::<usize>() != self.evaluation.rows.len() {
             return Err(Error::malformed("the server computed another number of rows than it was given"));
         }
@@ -93,7 +89,7 @@ impl Query<'_> {
 
     /// Selects the wanted columns. If stored values are read, [`IS_RECENT`] and [`IS_SAME_VERSION`]
     /// follow, and are NULL for a row that the source has lost.
-    fn scan(&self) -> Scan {
+    fn select_values(&self, connection: &mut Connection) -> Result<Vec<Rows>> {
         let value = |column: &GeneratedColumn<'_>| {
             let computed = column.computed();
             column.attribute.column.copy_expression(&match self.stored {
@@ -118,8 +114,9 @@ impl Query<'_> {
             |name: &str| Column { name: name.into(), type_name: "boolean".into(), pg_type: PgType::Bool };
         let flags = self.stored.iter().flat_map(|_| [flag(IS_RECENT), flag(IS_SAME_VERSION)]);
         let columns = self.wanted.iter().map(|column| column.attribute.column.clone());
-        let columns: Arc<[_]> = columns.chain(flags).collect();
-        Scan::computed(&format!("the generated columns of {}", self.evaluation.source.name), columns, select)
+        let columns: Vec<_> = columns.chain(flags).collect();
+        let label = format!("the generated columns of {}", self.evaluation.source.name);
+        select_rows(connection, &label, &columns, &select)
     }
 
     /// Finds the rows whose values were neither read from the very version nor are sure to be computed as they were.

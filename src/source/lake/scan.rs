@@ -61,7 +61,8 @@ pub fn plan_scan(
         tables.push(reader.add_table(name, members, &column_options)?);
     }
     lake.keep_from_position(position)?;
-    let plan = ScanPlan { position, tables, shortfall: readable.shortfall(), has_final_types: true };
+    let plan =
+        ScanPlan { position, tables, shortfall: readable.shortfall(), has_final_types: true, is_live: false };
     Ok((plan, LakeReader { _lake: Some(lake), ..reader }))
 }
 

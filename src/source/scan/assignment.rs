@@ -44,11 +44,11 @@ impl Source {
         announce: impl FnOnce(Vec<String>) -> Result<()>,
     ) -> Result<()> {
         let stop = &control.stop;
-        match self.open_for_scan(options, stop)? {
+        match self.open_for_scan(options, control)? {
             Opened::Server(endpoint) => {
                 let (plan, reader) = server::plan_scan(&endpoint, options, check_room, stop)?;
                 plan.shortfall.require_none()?;
-                let mut lent = reader.lend(most.unwrap_or(MOST_OF_SERVER), stop)?;
+                let mut lent = reader.lend(most.unwrap_or(MOST_OF_SERVER), control)?;
                 announce(encode(lent.assignments(&plan).into_iter().map(Assignment::Snapshot))?)?;
                 lent.hold(idle_limit, stop)
             }

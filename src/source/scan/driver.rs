@@ -11,10 +11,12 @@ use arrow_schema::SchemaRef;
 use parking_lot::Mutex;
 
 use super::columns::{layout, projected};
-use super::plan::{ReadSplit, Scan, ScanPlan, ScanTable, Split, SplitReader};
+use super::plan::{ReadSplit, Scan, ScanPlan, ScanTable, SplitReader, TableSplits};
+use super::restart::Restarts;
 use super::sample::{Sample, SchemaChoice};
-use crate::model::{Control, Lsn, Phase, Result, Stop};
-use crate::output::{Format, Layout};
+use crate::model::{Control, Error, Lsn, Phase, Result, Stop};
+use crate::output::{Format, Layout, LeftOutTable};
+use crate::postgres::Setback;
 use crate::types::Projection;
 
 /// Where the rows of a scan go.
@@ -67,6 +69,14 @@ pub struct TableHead<'a> {
     pub position: Lsn,
 }
 
+/// The outcome of a scan.
+pub struct Driven<W> {
+    /// The writer that has completed each table, in the order of the plan.
+    pub writers: Vec<W>,
+    /// The tables that have none, since they were altered under every start of the scan.
+    pub left_out: Vec<LeftOutTable>,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Round {
     First,
@@ -86,7 +96,8 @@ struct TableJob<'a, S> {
     rules: SchemaRules<'a>,
     index: usize,
     table: &'a ScanTable,
-    position: Lsn,
+    plan: &'a ScanPlan,
+    restarts: &'a Restarts,
     sample: Sample<'a>,
 }
 
@@ -97,7 +108,9 @@ struct Attempt<'a, S: RowSink> {
     output: OnceLock<Result<Output<S::Writer>>>,
     /// By index, the splits that have ended before there was a schema.
     waiting: Mutex<BTreeMap<usize, Held>>,
-    /// Raised when a value needs another schema than this attempt has.
+    /// Raised when the table cannot be read to its end.
+    failed: Stop,
+    /// Raised then, and when a value needs another schema than this attempt has.
     abandoned: Stop,
 }
 
@@ -111,71 +124,101 @@ struct Output<W> {
 }
 
 impl Scan {
-    /// Feeds every row to the sink. Gives the writer that has completed each table, in the order of the plan.
-    pub fn drive<S: RowSink>(self, sink: &S, control: &Control) -> Result<Vec<S::Writer>> {
+    /// Feeds every row to the sink.
+    pub fn drive<S: RowSink>(
+        self,
+        sink: &S,
+        restarts: &Restarts,
+        control: &Control,
+    ) -> Result<Driven<S::Writer>> {
         let Self { plan, mut reader } = self;
-        let jobs = (0..plan.tables.len()).map(|index| TableJob::new(sink, &plan, index, &*reader));
-        let jobs = jobs.collect::<Result<Vec<_>>>()?;
-        let mut writers = BTreeMap::new();
+        let jobs = (0..plan.tables.len()).map(|index| TableJob::new(sink, &plan, restarts, index, &*reader));
+        let mut jobs = jobs.collect::<Result<Vec<_>>>()?;
+        if plan.is_live {
+            // A table that has been read can no longer spoil the snapshot, and this order has most of them read soonest.
+            jobs.sort_by_cached_key(|job| (!restarts.was_altered(&job.table.name), job.weight()));
+        }
+        let mut ended = BTreeMap::new();
         for round in [Round::First, Round::Second, Round::Last] {
             let stop = control.stop.child();
-            let unfinished = jobs.iter().filter(|job| !writers.contains_key(&job.index));
+            let unfinished = jobs.iter().filter(|job| !ended.contains_key(&job.index));
             let attempts =
                 unfinished.map(|job| Attempt::new(job, round, &stop)).collect::<Result<Vec<_>>>()?;
             if attempts.is_empty() {
                 break;
             }
-            run_attempts(
-                &attempts,
-                &mut *reader,
-                sink.activity(&plan),
-                &Control { stop, ..control.clone() },
-            )?;
+            let control = Control { stop, ..control.clone() };
+            for (at, error) in run_attempts(&attempts, &mut *reader, sink.activity(&plan), &control)? {
+                ended.insert(attempts[at].job.index, Err(error));
+            }
             for attempt in attempts {
                 let index = attempt.job.index;
-                writers.extend(attempt.into_writer()?.map(|writer| (index, writer)));
+                ended.extend(attempt.into_writer()?.map(|writer| (index, Ok(writer))));
             }
         }
         // A signal also makes an attempt count as abandoned.
         control.stop.check()?;
         reader.close();
-        Ok(writers.into_values().collect())
+        let mut driven = Driven { writers: Vec::new(), left_out: Vec::new() };
+        for (index, outcome) in ended {
+            match outcome {
+                Ok(writer) => driven.writers.push(writer),
+                Err(error) => driven.left_out.push(LeftOutTable {
+                    table: plan.tables[index].name.to_string(),
+                    reason: error.to_string(),
+                }),
+            }
+        }
+        Ok(driven)
     }
 }
 
+/// Gives the error of each table that is left out, with its attempt's place.
 fn run_attempts<S: RowSink>(
     attempts: &[Attempt<'_, S>],
     reader: &mut dyn SplitReader,
     activity: String,
     control: &Control,
-) -> Result<()> {
-    let mut splits: Vec<Split> = Vec::new();
-    let mut owners = Vec::new();
+) -> Result<Vec<(usize, Error)>> {
+    let mut tables = Vec::new();
     for attempt in attempts {
-        let own = &attempt.job.table.splits;
-        splits.extend(own);
-        owners.extend((0..own.len()).map(|index| (attempt, index)));
-        if own.is_empty() {
+        let splits = &attempt.job.table.splits;
+        tables.push(TableSplits { splits, stop: attempt.failed.clone() });
+        if splits.is_empty() {
             attempt.write_whole_part(attempt.open(true)?, 0, Held::new())?;
         }
     }
-    let phase = control.progress.begin(activity, splits.iter().map(|split| split.weight).sum());
-    reader.read(&splits, control, &|place, read| {
-        let (attempt, index) = owners[place];
-        attempt.write_split(index, read, &phase)
+    let phase = control.progress.begin(activity, attempts.iter().map(|attempt| attempt.job.weight()).sum());
+    let left_out = reader.read_tables(&tables, control, &|at, index, read| {
+        let attempt = &attempts[at];
+        attempt.write_split(index, read, &phase).inspect_err(|error| {
+            if attempt.ends_scan(error) {
+                control.stop.request();
+            }
+        })
     })?;
-    control.stop.check()
+    control.stop.check().map(|()| left_out)
 }
 
 impl<'a, S: RowSink> TableJob<'a, S> {
-    fn new(sink: &'a S, plan: &'a ScanPlan, index: usize, reader: &dyn SplitReader) -> Result<Self> {
+    fn new(
+        sink: &'a S,
+        plan: &'a ScanPlan,
+        restarts: &'a Restarts,
+        index: usize,
+        reader: &dyn SplitReader,
+    ) -> Result<Self> {
         let table = &plan.tables[index];
         let mut rules = sink.schema_rules();
         if rules.choice.is_none() && rules.rescued.is_none() {
             rules.rescued = reader.has_rescued(table)?;
         }
         let sample = Sample::new(&table.projection, rules.format.has_decimals() && !plan.has_final_types);
-        Ok(Self { sink, rules, index, table, position: plan.position, sample })
+        Ok(Self { sink, rules, index, table, plan, restarts, sample })
+    }
+
+    fn weight(&self) -> u64 {
+        self.table.splits.iter().map(|split| split.weight).sum()
     }
 
     /// Whether the schema depends on no row.
@@ -186,12 +229,29 @@ impl<'a, S: RowSink> TableJob<'a, S> {
 
 impl<'a, S: RowSink> Attempt<'a, S> {
     fn new(job: &'a TableJob<'a, S>, round: Round, stop: &Stop) -> Result<Self> {
+        let failed = stop.child();
+        let abandoned = failed.child();
         let attempt =
-            Self { job, round, output: OnceLock::new(), waiting: Mutex::default(), abandoned: stop.child() };
-        if round != Round::First || job.is_schema_known() {
+            Self { job, round, output: OnceLock::new(), waiting: Mutex::default(), failed, abandoned };
+        // A stream begins only with its first rows, since until then the scan can start again.
+        let awaits_rows = job.plan.is_live && !job.rules.can_start_over;
+        if round != Round::First || (job.is_schema_known() && !awaits_rows) {
             attempt.open(false)?;
         }
         Ok(attempt)
+    }
+
+    /// Whether the error of one split is to end the other tables too.
+    fn ends_scan(&self, error: &Error) -> bool {
+        let TableJob { table, plan, restarts, .. } = self.job;
+        match Setback::of(error) {
+            Some(Setback::Locked) => false,
+            Some(Setback::Changed) => {
+                restarts.note_altered(&table.name);
+                !restarts.is_last() || plan.tables.len() == 1
+            }
+            None => !self.failed.requested(),
+        }
     }
 
     fn can_abandon(&self) -> bool {
@@ -205,12 +265,15 @@ impl<'a, S: RowSink> Attempt<'a, S> {
     /// Chooses the schema and begins the table, unless that has been done.
     fn open(&self, has_seen_all: bool) -> Result<&Output<S::Writer>> {
         let open = || {
-            let &TableJob { sink, rules, index, table, position, .. } = self.job;
+            let &TableJob { sink, rules, index, table, plan, restarts, .. } = self.job;
+            if !rules.can_start_over {
+                restarts.commit();
+            }
             let choice = rules.choice.cloned().unwrap_or_else(|| self.choose_schema(has_seen_all));
             let projection = table.projection.then_widths(&choice.widths);
             let layout = layout(&projection, rules.format, choice.rescued);
             let schema = Arc::clone(&layout.schema);
-            let head = TableHead { index, table, layout, choice: &choice, position };
+            let head = TableHead { index, table, layout, choice: &choice, position: plan.position };
             let writer = sink.open_table(head, &self.abandoned)?;
             Ok(Output { choice, projection, schema, writer })
         };
@@ -227,7 +290,7 @@ impl<'a, S: RowSink> Attempt<'a, S> {
         choice
     }
 
-    /// `None` if the table must be read again.
+    /// `None` if the table must be read again, or has failed.
     fn into_writer(self) -> Result<Option<S::Writer>> {
         let was_provisional = self.can_abandon();
         let output = self.output.into_inner().transpose()?;
@@ -248,7 +311,7 @@ impl<'a, S: RowSink> Attempt<'a, S> {
             read(&mut |rows| {
                 progress.advance(rows.weight, rows.row_count() as u64);
                 held.push(sample.observe(&rows.columns)?);
-                if !self.is_open() && !sample.is_full() {
+                if !self.is_open() && !sample.is_full() && !self.job.is_schema_known() {
                     return Ok(());
                 }
                 let output = self.open(false)?;

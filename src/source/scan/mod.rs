@@ -4,6 +4,7 @@
 //!
 //! - `plan`: the tables and splits of a scan, and the reader that each kind of source provides.
 //! - `driver`: runs the splits, settles each table's schema, and feeds the sink.
+//! - `restart`: starts again when a server's table has been altered meanwhile.
 //! - `sample`: watches the first rows for the part of the schema that depends on their values.
 //! - `columns`: the schema of an output, and the step that puts rows into it.
 //! - `assignment`: divides a scan among other processes, such as Spark's executors.
@@ -12,15 +13,20 @@ mod assignment;
 mod columns;
 mod driver;
 mod plan;
+mod restart;
 mod sample;
 
 pub use columns::{projected, rescued_rows, with_positions};
-pub use driver::{RowSink, SchemaRules, TableHead, TableWriter};
-pub use plan::{RoomCheck, Scan, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitRows, SplitTask};
+pub use driver::{Driven, RowSink, SchemaRules, TableHead, TableWriter};
+pub use plan::{
+    RoomCheck, Scan, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitRows, SplitTask, TableSplits,
+    TableTask,
+};
+pub use restart::Restarts;
 pub use sample::SchemaChoice;
 
 use super::{Opened, Operation, Point, Source, lake, physical, server};
-use crate::model::{self, Control, Result, Selection, Stop};
+use crate::model::{self, Control, Result, Selection};
 use crate::types::ColumnOptions;
 
 /// Which rows a scan gives.
@@ -43,7 +49,7 @@ impl ScanOptions {
 }
 
 impl Source {
-    /// Plans the splits of the selected tables. No row is read yet, but a server's snapshot and locks are taken.
+    /// Plans the splits of the selected tables. No row is read yet, but a server's snapshot is taken.
     pub(crate) fn scan(
         &self,
         options: &ScanOptions,
@@ -51,7 +57,7 @@ impl Source {
         control: &Control,
     ) -> Result<Scan> {
         let stop = &control.stop;
-        match self.open_for_scan(options, stop)? {
+        match self.open_for_scan(options, control)? {
             Opened::Server(endpoint) => {
                 server::plan_scan(&endpoint, options, check_room, stop).map(Scan::new)
             }
@@ -69,12 +75,14 @@ impl Source {
         }
     }
 
-    fn open_for_scan(&self, options: &ScanOptions, stop: &Stop) -> Result<Opened> {
+    fn open_for_scan(&self, options: &ScanOptions, control: &Control) -> Result<Opened> {
+        let stop = &control.stop;
         self.check_point("--at", options.at, stop)?;
         let given = [
             ("at", options.at.is_some()),
             ("query", options.query.is_some()),
             ("enable-row-security", options.row_security),
+            ("max-rate", control.max_rate.bytes_per_second().is_some()),
         ];
         self.open_for(Operation::Scan, &given, stop)
     }

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use arrow_array::ArrayRef;
 
-use crate::model::{Control, Description, Error, Lsn, Result, TableName};
+use crate::model::{Control, Description, Error, Lsn, Result, Stop, TableName};
 use crate::output::{LeftOutTable, Manifest, OutputGap};
 use crate::types::{Projection, Rows};
 
-/// Fails if the output cannot hold these tables. It is asked before any table is locked.
+/// Fails if the output cannot hold these tables. It is asked before any table is planned.
 pub type RoomCheck<'a> = &'a dyn Fn(&[&TableName]) -> Result<()>;
 
 /// A planned scan, which holds what keeps its rows readable: a snapshot, a pin, or replayed pages.
@@ -25,6 +25,8 @@ pub struct ScanPlan {
     pub shortfall: Shortfall,
     /// The source has settled the types of its numerics, as a lake has, so the values do not choose them.
     pub has_final_types: bool,
+    /// A table can be altered before it has been read, and a new plan would then serve.
+    pub is_live: bool,
 }
 
 /// One table, view or query of a scan.
@@ -61,11 +63,37 @@ pub type ReadSplit<'a> = &'a mut dyn FnMut(&mut dyn FnMut(SplitRows) -> Result<(
 /// The work for one split. It is given the split's place in the list that is being read, and the means to read it.
 pub type SplitTask<'a> = &'a (dyn Fn(usize, ReadSplit<'_>) -> Result<()> + Sync);
 
+/// As [`SplitTask`], given the place of the split's table and its own place in that.
+pub type TableTask<'a> = &'a (dyn Fn(usize, usize, ReadSplit<'_>) -> Result<()> + Sync);
+
+/// The splits of one table.
+pub struct TableSplits<'a> {
+    pub splits: &'a [Split],
+    /// Raised if the table fails alone.
+    pub stop: Stop,
+}
+
 /// Reads the splits of one kind of source.
 pub trait SplitReader {
     /// Runs `task` for each of the splits, starting them in order on up to `control.jobs` threads. The first failure
     /// raises `control.stop`. A split may be read again by a later call.
     fn read(&mut self, splits: &[Split], control: &Control, task: SplitTask<'_>) -> Result<()>;
+
+    /// As [`read`](Self::read), for a source whose tables can be locked or fail one by one. Gives the error of each table
+    /// that has failed alone, with its place. A task whose read finds the table locked may be run again.
+    fn read_tables(
+        &mut self,
+        tables: &[TableSplits<'_>],
+        control: &Control,
+        task: TableTask<'_>,
+    ) -> Result<Vec<(usize, Error)>> {
+        let splits: Vec<Split> = tables.iter().flat_map(|table| table.splits).copied().collect();
+        let places: Vec<(usize, usize)> = (tables.iter().enumerate())
+            .flat_map(|(at, table)| (0..table.splits.len()).map(move |part| (at, part)))
+            .collect();
+        self.read(&splits, control, &|place, read| task(places[place].0, places[place].1, read))?;
+        Ok(Vec::new())
+    }
 
     /// Whether any row of the table has a rescued value, if that can be known before the rows are handed over.
     fn has_rescued(&self, _: &ScanTable) -> Result<Option<bool>> {
@@ -96,7 +124,7 @@ impl Scan {
 impl ScanPlan {
     /// A plan that lacks nothing, and whose values choose the types of its numerics.
     pub fn new(position: Lsn, tables: Vec<ScanTable>) -> Self {
-        Self { position, tables, shortfall: Shortfall::default(), has_final_types: false }
+        Self { position, tables, shortfall: Shortfall::default(), has_final_types: false, is_live: false }
     }
 }
 

@@ -8,7 +8,6 @@ use super::scan::{SnapshotReader, add_splits};
 use crate::model::{Control, Description, Lsn, Result, Stop, TableName};
 use crate::postgres::{self, Endpoint, ExportedSnapshot, Snapshot};
 use crate::source::scan::{ScanPlan, ScanTable, Split, SplitReader, SplitTask};
-use crate::supervisor::Backoff;
 use crate::types::{ColumnOptions, Projection};
 
 const POLL: Duration = Duration::from_millis(500);
@@ -39,10 +38,10 @@ pub struct BorrowingReader {
 }
 
 impl SnapshotReader {
-    pub fn lend(self, most_readers: usize, stop: &Stop) -> Result<LentSnapshot> {
-        let snapshot = self.snapshot.without_locks(stop)?;
-        let exported = snapshot.lend(most_readers)?;
-        Ok(LentSnapshot { snapshot, exported, scans: self.scans, most_readers })
+    pub fn lend(self, most_readers: usize, control: &Control) -> Result<LentSnapshot> {
+        // No more read at a time than there are splits, so those share the rate limit.
+        let exported = self.snapshot.lend(most_readers.min(self.scans.len()).max(1), control)?;
+        Ok(LentSnapshot { snapshot: self.snapshot, exported, scans: self.scans, most_readers })
     }
 }
 
@@ -97,17 +96,10 @@ impl SnapshotAssignment {
 impl SplitReader for BorrowingReader {
     fn read(&mut self, splits: &[Split], control: &Control, task: SplitTask<'_>) -> Result<()> {
         // This waits until fewer than the allowed number of processes are reading.
-        let mut borrower = self.snapshot.borrow(self.endpoint.clone(), &control.stop)?;
-        for (place, split) in splits.iter().enumerate() {
-            let mut backoff = Backoff::default();
-            task(place, &mut |each| {
-                // It gives way to an exclusive lock on the table.
-                while !borrower.read(&self.scans[split.id], |rows| each(rows.into()))? {
-                    backoff.wait(&control.stop)?;
-                }
-                Ok(())
-            })?;
-        }
-        Ok(())
+        self.snapshot.borrow(self.endpoint.clone(), &control.stop, None, |reader| {
+            splits.iter().enumerate().try_for_each(|(place, split)| {
+                task(place, &mut |each| reader.read(&self.scans[split.id], |rows| each(rows.into())))
+            })
+        })
     }
 }

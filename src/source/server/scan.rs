@@ -6,13 +6,14 @@ use std::sync::Arc;
 use crate::model::{Control, Description, Error, Result, Stop, TableName, Wanted};
 use crate::output::LeftOutTable;
 use crate::postgres::{
-    self, Connection, Endpoint, Extent, LockOutcome, Snapshot, read_attributes, read_descriptions,
+    self, Connection, Endpoint, Extent, RunLimits, Snapshot, TableScans, read_attributes, read_descriptions,
 };
 use crate::schema::{
     Catalog, Criteria, ExclusionMatches, Exclusions, Relation, RelationKind, SelectedRelation, Storage,
 };
 use crate::source::scan::{
-    RoomCheck, ScanOptions, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitTask,
+    RoomCheck, ScanOptions, ScanPlan, ScanTable, Shortfall, Split, SplitReader, SplitTask, TableSplits,
+    TableTask,
 };
 use crate::types::{Column, ColumnOptions, Projection};
 
@@ -29,7 +30,7 @@ struct ChosenTable<'a> {
     columns: Arc<[Column]>,
 }
 
-/// Takes snapshots until one has the selected tables locked as it sees them, and plans their splits.
+/// Takes a snapshot, and plans the splits of the selected tables in it.
 pub fn plan_scan(
     endpoint: &Endpoint,
     options: &ScanOptions,
@@ -47,37 +48,21 @@ pub fn plan_scan(
         followed: &ExclusionMatches::default(),
         numbers: &BTreeSet::new(),
     };
-    let mut attempt = 0;
-    loop {
-        attempt += 1;
-        let mut reader = SnapshotReader { snapshot: Snapshot::begin(connection)?, scans: Vec::new() };
-        if options.row_security {
-            reader.snapshot.connection.execute("SET LOCAL row_security = on")?;
-        }
-        let catalog = Catalog::read(&mut reader.snapshot.connection)?;
-        if let Some(query) = &options.query {
-            let table = reader.plan_query(query, &catalog, &criteria, column_options, &place)?;
-            return reader.into_plan(vec![table], Vec::new());
-        }
-        let (mut tables, left_out) =
-            choose_tables(&mut reader.snapshot.connection, &catalog, &criteria, &place)?;
-        check_room(&tables.iter().map(|table| &table.selected.relation.name).collect::<Vec<_>>())?;
-        for ChosenTable { selected, columns } in &mut tables {
-            let kept = column_options.kept(&selected.relation.name, columns)?;
-            *columns = kept.into_iter().map(|at| columns[at].clone()).collect();
-        }
-        let extents: Vec<_> = tables.iter().flat_map(ChosenTable::extents).collect();
-        match reader.snapshot.lock(&extents)? {
-            LockOutcome::Yes => {
-                let planned = reader.plan_tables(&tables, &extents, column_options)?;
-                return reader.into_plan(planned, left_out);
-            }
-            not_yet => {
-                connection = reader.snapshot.end()?;
-                not_yet.wait(attempt, stop)?;
-            }
-        }
+    let mut reader = SnapshotReader { snapshot: Snapshot::begin(connection)?, scans: Vec::new() };
+    reader.snapshot.row_security = options.row_security;
+    let catalog = Catalog::read(&mut reader.snapshot.connection)?;
+    if let Some(query) = &options.query {
+        let table = reader.plan_query(query, &catalog, &criteria, column_options, &place)?;
+        return reader.into_plan(vec![table], Vec::new());
     }
+    let (mut tables, left_out) = choose_tables(&mut reader.snapshot.connection, &catalog, &criteria, &place)?;
+    check_room(&tables.iter().map(|table| &table.selected.relation.name).collect::<Vec<_>>())?;
+    for ChosenTable { selected, columns } in &mut tables {
+        let kept = column_options.kept(&selected.relation.name, columns)?;
+        *columns = kept.into_iter().map(|at| columns[at].clone()).collect();
+    }
+    let planned = reader.plan_tables(&tables, column_options)?;
+    reader.into_plan(planned, left_out)
 }
 
 /// Appends scans to `all`, and gives a split for each.
@@ -103,14 +88,13 @@ impl ChosenTable<'_> {
 }
 
 impl SnapshotReader {
-    /// `extents` are those of each table in turn, and must be locked.
     fn plan_tables(
         &mut self,
         tables: &[ChosenTable<'_>],
-        extents: &[Extent<'_>],
         column_options: &ColumnOptions,
     ) -> Result<Vec<ScanTable>> {
-        let mut scans = self.snapshot.plan_tables(extents)?.into_iter();
+        let extents: Vec<_> = tables.iter().flat_map(ChosenTable::extents).collect();
+        let mut scans = self.snapshot.plan_tables(&extents)?.into_iter();
         let mut descriptions =
             read_descriptions(&mut self.snapshot.connection, tables.iter().map(|table| &table.selected))?;
         let mut planned = Vec::new();
@@ -148,17 +132,35 @@ impl SnapshotReader {
 
     fn into_plan(mut self, tables: Vec<ScanTable>, left_out: Vec<LeftOutTable>) -> Result<(ScanPlan, Self)> {
         let position = postgres::position_if_allowed(&mut self.snapshot.connection)?;
+        self.snapshot.release_locks()?;
         let shortfall = Shortfall::of_unreadable(left_out);
-        Ok((ScanPlan { shortfall, ..ScanPlan::new(position, tables) }, self))
+        Ok((ScanPlan { shortfall, is_live: true, ..ScanPlan::new(position, tables) }, self))
     }
 }
 
 impl SplitReader for SnapshotReader {
     fn read(&mut self, splits: &[Split], control: &Control, task: SplitTask<'_>) -> Result<()> {
-        let scans: Vec<_> = splits.iter().map(|split| &self.scans[split.id]).collect();
-        self.snapshot.run(&scans, control.jobs, &control.stop, |place, connection| {
-            task(place, &mut |each| scans[place].read(connection, |rows| each(rows.into())))
-        })
+        let table = TableSplits { splits, stop: control.stop.clone() };
+        let failures = self.read_tables(&[table], control, &|_, place, read| task(place, read))?;
+        failures.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    fn read_tables(
+        &mut self,
+        tables: &[TableSplits<'_>],
+        control: &Control,
+        task: TableTask<'_>,
+    ) -> Result<Vec<(usize, Error)>> {
+        let scans_of = |table: &TableSplits<'_>| TableScans {
+            scans: table.splits.iter().map(|split| &self.scans[split.id]).collect(),
+            stop: table.stop.clone(),
+        };
+        let tables: Vec<_> = tables.iter().map(scans_of).collect();
+        let outcomes = self.snapshot.run(&tables, RunLimits::default(), control, |table, part, reader| {
+            task(table, part, &mut |each| reader.read(tables[table].scans[part], |rows| each(rows.into())))
+        })?;
+        let failures = outcomes.into_iter().map(|outcome| outcome.into_result().err()).enumerate();
+        Ok(failures.filter_map(|(table, error)| Some((table, error?))).collect())
     }
 
     fn close(self: Box<Self>) {

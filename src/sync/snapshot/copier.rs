@@ -8,7 +8,7 @@ use super::backup::BackupCopy;
 use super::job::{Copied, Job, SlotSnapshot};
 use super::scan::scan_tables;
 use crate::model::Result;
-use crate::postgres::{self, CatalogSnapshot, Connection, LockOutcome, Snapshot};
+use crate::postgres::{self, CatalogSnapshot, Connection, Setback, Snapshot};
 use crate::schema::SlotName;
 
 /// A running job. Dropping it stops the job, and waits for its thread.
@@ -64,7 +64,7 @@ impl Drop for Copier {
     }
 }
 
-/// Takes a new snapshot for as long as the tables cannot be locked as they were in the last one.
+/// Takes a new snapshot for as long as the tables are altered before they have been read.
 fn run(
     job: &Job,
     mut slot_snapshot: Option<SlotSnapshot>,
@@ -85,12 +85,12 @@ fn run(
             snapshot.end()?;
             return backup.copy(job, &catalog, created.position, send);
         }
-        let locked = scan_tables(job, &mut snapshot, &catalog, created.position, send)?;
-        connection = snapshot.end()?;
-        if locked == LockOutcome::Yes {
-            return Ok(());
+        match scan_tables(job, &mut snapshot, &catalog, created.position, send) {
+            Err(error) if Setback::of(&error) == Some(Setback::Changed) && attempt < 20 => {
+                connection = snapshot.end()?
+            }
+            scanned => return scanned.and_then(|()| snapshot.end().map(drop)),
         }
-        locked.wait(attempt, stop)?;
     }
 }
 

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::lake::{NewFile, Run, SchemaVersion, SnapshotFiles};
 use crate::model::{Control, Error, Result, Stop, TableName};
-use crate::postgres::{Endpoint, ExportedSnapshot, Scan, Snapshot};
+use crate::postgres::{Endpoint, ExportedSnapshot, Reader, Scan, Snapshot};
 use crate::store::Store;
 use crate::types::{Rows, rescued};
 
@@ -91,7 +91,7 @@ impl Executors {
         }
     }
 
-    /// The snapshot must have the tables locked. Gives the files of each leaf.
+    /// Gives the files of each leaf.
     pub(super) fn copy(
         &self,
         snapshot: &mut Snapshot,
@@ -101,7 +101,7 @@ impl Executors {
         control: &Control,
     ) -> Result<Vec<Written>> {
         let settings = JobSettings {
-            exported_snapshot: snapshot.lend(self.size)?,
+            exported_snapshot: snapshot.lend(self.size, control)?,
             staging_folder: run.open_staging()?,
             max_file_bytes,
             strict: run.write_options.strict,
@@ -117,20 +117,12 @@ impl Executors {
             let results = self.wait_for(texts.collect::<Result<_>>()?, stop)?;
             let results =
                 results.iter().map(|text| serde_json::from_str(text).map_err(Error::malformed_from));
-            let results: Vec<Vec<Option<Written>>> = results.collect::<Result<_>>()?;
+            let results: Vec<Vec<Written>> = results.collect::<Result<_>>()?;
             if !results.iter().map(Vec::len).eq(round.iter().map(Vec::len)) {
                 return Err(Error::malformed("the executors' results are not one for each task"));
             }
             for (task, written) in round.iter().flatten().zip(results.into_iter().flatten()) {
-                // An executor would wait behind a migration, which waits for this connection.
-                let by_ourselves = || {
-                    let read = |scan: &Scan, each: Each<'_>| {
-                        scan.read(&mut snapshot.connection, each).map(|()| true)
-                    };
-                    task.write(&settings, &Run::for_executor(&run.store)?.into(), read, stop)?
-                        .ok_or_else(Error::interrupted)
-                };
-                let Written { mut files, rescued, rows } = written.map_or_else(by_ourselves, Ok)?;
+                let Written { mut files, rescued, rows } = written;
                 let folder = &leaves[task.leaf].folder;
                 run.store.spread(|| files.par_iter_mut().try_for_each(|file| file.adopt(run, folder)))?;
                 phase.advance(task.scans.iter().map(|scan| scan.weight).sum(), rows);
@@ -168,17 +160,14 @@ fn assignments(leaves: &[LeafScans], bytes: u64) -> Vec<Vec<Task>> {
     all
 }
 
-type Each<'a> = &'a mut dyn FnMut(Rows) -> Result<()>;
-
 impl Task {
-    /// `None` if `read` returns false, which says that it could not read a scan.
     fn write(
         &self,
         settings: &JobSettings,
         run: &Arc<Run>,
-        mut read: impl FnMut(&Scan, Each<'_>) -> Result<bool>,
+        reader: &mut Reader<'_>,
         stop: &Stop,
-    ) -> Result<Option<Written>> {
+    ) -> Result<Written> {
         let files = SnapshotFiles::new(
             run,
             &settings.staging_folder,
@@ -190,18 +179,17 @@ impl Task {
         let mut part = files.part(0);
         let mut rows = 0;
         for scan in &self.scans {
-            let mut write_rows = |some: Rows| {
+            let write_rows = |some: Rows| {
                 rows += some.len as u64;
                 if settings.strict {
                     rescued::refuse_unless_widened(&some.rescued, &self.schema_version.columns, &self.table)?;
                 }
                 part.write(some)
             };
-            if !read(scan, &mut write_rows)? {
-                return Ok(None);
-            }
+            reader.read(scan, write_rows)?;
         }
-        Ok(part.finish()?.map(|(files, rescued)| Written { files, rescued, rows }))
+        let (files, rescued) = part.finish()?.unwrap_or_default();
+        Ok(Written { files, rescued, rows })
     }
 }
 
@@ -217,8 +205,8 @@ pub fn carry_out(assignment: &str, endpoint: Endpoint, lake: &Store, stop: &Stop
         ))
         .hint("The lake must be in a bucket, or at the same path on every host."));
     }
-    let mut borrower = settings.exported_snapshot.borrow(endpoint, stop)?;
-    let written =
-        tasks.iter().map(|task| task.write(&settings, &run, |scan, each| borrower.read(scan, each), stop));
-    serde_json::to_string(&written.collect::<Result<Vec<_>>>()?).map_err(Error::malformed_from)
+    let written = settings.exported_snapshot.borrow(endpoint, stop, None, |reader| {
+        tasks.iter().map(|task| task.write(&settings, &run, reader, stop)).collect::<Result<Vec<_>>>()
+    })?;
+    serde_json::to_string(&written).map_err(Error::malformed_from)
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use super::executors::Executors;
 use crate::lake::{NewFile, Run, SchemaVersion};
 use crate::model::{Control, Error, ErrorKind, Lsn, TableName};
-use crate::postgres::{Connection, CreatedSlot, Endpoint};
+use crate::postgres::{Connection, CreatedSlot, Endpoint, Setback};
 use crate::schema::{SourceTable, Subscription};
 
 /// The snapshot that a new slot has exported, and the connection that keeps it alive.
@@ -68,7 +68,7 @@ pub struct LeafCopy {
 
 impl Job {
     pub fn blame(&self, table: usize, error: &Error) {
-        if error.kind() != ErrorKind::Interrupted {
+        if error.kind() != ErrorKind::Interrupted && Setback::of(error).is_none() {
             self.culprit.get_or_init(|| table);
         }
     }

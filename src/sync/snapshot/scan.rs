@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use super::executors::LeafScans;
 use super::job::{Copied, Job, LeafCopy, Order, Piece};
 use crate::lake::{SchemaVersion, SnapshotFiles};
-use crate::model::{Lsn, Result, Stop};
-use crate::postgres::{CatalogSnapshot, Extent, LockOutcome, Scan, Snapshot};
+use crate::model::{Control, Lsn, Result};
+use crate::postgres::{CatalogSnapshot, Extent, RunLimits, Scan, Snapshot, TableOutcome, TableScans};
 use crate::schema::SourceTable;
 use crate::types::{Column, Digits, Width, rescued};
 
@@ -35,19 +35,15 @@ struct Plan<'a> {
     extents: Vec<Extent<'a>>,
 }
 
-/// `position` and `catalog` are the snapshot's. Nothing is sent unless the tables could be locked.
+/// `position` and `catalog` are the snapshot's.
 pub fn scan_tables(
     job: &Job,
     snapshot: &mut Snapshot,
     catalog: &CatalogSnapshot,
     position: Lsn,
     send: &(dyn Fn(Copied) + Sync),
-) -> Result<LockOutcome> {
+) -> Result<()> {
     let mut plan = Plan::new(job, catalog);
-    let locked = snapshot.lock(&plan.extents)?;
-    if locked != LockOutcome::Yes {
-        return Ok(locked);
-    }
     plan.widen_decimals(job, snapshot)?;
     for (table, source) in plan.whole_tables {
         send(Copied { table, position, source, piece: Piece::Start });
@@ -78,7 +74,7 @@ pub fn scan_tables(
         }
         None => run_scans(job, snapshot, &plan.leaves, &scans, finish_leaf)?,
     }
-    Ok(LockOutcome::Yes)
+    Ok(())
 }
 
 impl<'a> Plan<'a> {
@@ -116,7 +112,7 @@ impl<'a> Plan<'a> {
         }
         for (table, extents) in extents_by_table {
             let Some(source) = self.whole_tables.get_mut(&table) else { continue };
-            widen_by_sample(source, &extents, snapshot, &job.control.stop)
+            widen_by_sample(source, &extents, snapshot, &job.control)
                 .inspect_err(|error| job.blame(table, error))?;
         }
 
@@ -134,7 +130,7 @@ fn widen_by_sample(
     source: &mut Arc<SourceTable>,
     extents: &[&Extent<'_>],
     snapshot: &mut Snapshot,
-    stop: &Stop,
+    control: &Control,
 ) -> Result<()> {
     let is_decimal = |&at: &usize| source.attributes[at].column.pg_type.has_auto_decimal();
     let places: Vec<usize> = (0..source.attributes.len()).filter(is_decimal).collect();
@@ -142,7 +138,7 @@ fn widen_by_sample(
         return Ok(());
     }
     let as_text = places.iter().map(|&at| source.attributes[at].column.with_width(Width::Text)).collect();
-    for (at, digits) in places.into_iter().zip(sample_digits(snapshot, extents, &as_text, stop)?) {
+    for (at, digits) in places.into_iter().zip(sample_digits(snapshot, extents, &as_text, control)?) {
         let column = &mut Arc::make_mut(source).attributes[at].column;
         *column = column.with_width(digits.width().max(column.pg_type.width().unwrap_or_default()));
     }
@@ -154,7 +150,7 @@ fn sample_digits(
     snapshot: &mut Snapshot,
     extents: &[&Extent<'_>],
     columns: &Arc<[Column]>,
-    stop: &Stop,
+    control: &Control,
 ) -> Result<Vec<Digits>> {
     let extents: Vec<_> =
         extents.iter().map(|&extent| Extent { columns: Arc::clone(columns), ..*extent }).collect();
@@ -162,14 +158,17 @@ fn sample_digits(
     let rows = (SAMPLE_ROWS / scans.len().max(1)).max(LEAST_SAMPLE_ROWS);
     let scans: Vec<Scan> = scans.iter().map(|scan| scan.limited(rows)).collect();
     let found = Mutex::new(vec![Digits::default(); columns.len()]);
-    snapshot.run(&scans.iter().collect::<Vec<_>>(), 1, stop, |at, connection| {
-        scans[at].read(connection, |rows| {
+    let table = TableScans { scans: scans.iter().collect(), stop: control.stop.child() };
+    let alone = Control { jobs: 1, ..control.clone() };
+    let outcomes = snapshot.run(&[table], RunLimits::default(), &alone, |_, at, reader| {
+        reader.read(&scans[at], |rows| {
             for ((digits, column), array) in found.lock().iter_mut().zip(columns.iter()).zip(&rows.columns) {
                 digits.include(Digits::of(&column.pg_type, array));
             }
             Ok(())
         })
     })?;
+    outcomes.into_iter().try_for_each(TableOutcome::into_result)?;
     Ok(found.into_inner())
 }
 
@@ -181,7 +180,7 @@ fn run_scans(
     scans: &[LeafScans],
     finish_leaf: impl Fn(usize, LeafCopy) + Sync,
 ) -> Result<()> {
-    let stop = &job.control.stop;
+    let stop = &job.control.stop.child();
     let open_files = |leaf: &LeafScans| {
         SnapshotFiles::new(
             &job.run,
@@ -204,13 +203,14 @@ fn run_scans(
         .collect();
     let all: Vec<&Scan> = scans.iter().flat_map(|leaf| &leaf.scans).collect();
     let phase = job.control.progress.begin("copying", all.iter().map(|scan| scan.weight).sum());
-    snapshot.run(&all, job.control.jobs, stop, |task, connection| {
-        let scan = all[task];
+    let tables = [TableScans { scans: all, stop: stop.clone() }];
+    let outcomes = snapshot.run(&tables, RunLimits::default(), &job.control, |_, task, reader| {
+        let scan = tables[0].scans[task];
         let (at, part) = places[task];
         let order = leaves[at].order;
         let mut part = files[at].part(part);
         let mut share = phase.share(scan.weight);
-        let read = scan.read(connection, |rows| {
+        let read = reader.read(scan, |rows| {
             share.advance(rows.bytes_on_disk(), rows.len as u64);
             if job.run.write_options.strict {
                 rescued::refuse_unless_widened(&rows.rescued, scan.columns(), &order.name)?;
@@ -222,5 +222,6 @@ fn run_scans(
             finish_leaf(at, LeafCopy { files, rescued });
         }
         Ok(())
-    })
+    })?;
+    outcomes.into_iter().try_for_each(TableOutcome::into_result)
 }

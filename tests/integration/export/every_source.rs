@@ -90,6 +90,7 @@ const ROWS: &[Case] = &[
     rows("--jobs=1", ALL),
     rows("--json", ALL),
     rows("--enable-row-security", &[Server]),
+    rows("--max-rate=50MB", &[Server]),
     rows("--password-command=true", &[Server]),
     rows("--state-dir={state}", &[Lake]),
     rows("--database={database}", &[Archive, Backup]),

@@ -1,0 +1,164 @@
+//! Decides which scan a connection reads next, and keeps how each table has fared.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use super::setback::Setback;
+use super::statement::Scan;
+use crate::model::{Error, Result, Stop};
+use crate::postgres::snapshot::LockWait;
+
+/// The scans of one table, which are started in order.
+pub struct TableScans<'a> {
+    pub scans: Vec<&'a Scan>,
+    /// Raised when the table fails, so that whatever waits for its other scans can end.
+    pub stop: Stop,
+}
+
+/// When a run gives up.
+#[derive(Clone, Copy, Default)]
+pub struct RunLimits {
+    /// No scan is started after this.
+    pub deadline: Option<Instant>,
+    /// How long a table may stay locked. By default, for ever.
+    pub lock_patience: Option<Duration>,
+}
+
+/// How a table's scans have ended.
+pub enum TableOutcome {
+    Done,
+    /// The deadline came before its last scan was started. Those that were started are done.
+    OutOfTime,
+    /// See [`Setback::Locked`].
+    Locked(Error),
+    /// See [`Setback::Changed`].
+    Changed(Error),
+    Failed(Error),
+}
+
+/// One scan of a run.
+#[derive(Clone, Copy)]
+pub(super) struct Task {
+    pub table: usize,
+    /// Its place among the table's scans.
+    pub part: usize,
+}
+
+/// What a connection is to do.
+pub(super) enum Next {
+    Read(Task),
+    /// What is left is locked, or comes after a scan that is not for this connection.
+    Wait,
+    End,
+}
+
+/// The scans of a run that have yet to be started.
+pub(super) struct Queue<'a> {
+    tables: &'a [TableScans<'a>],
+    limits: RunLimits,
+    progress: Vec<TableProgress>,
+    /// The tables that have a scan to start.
+    open: BTreeSet<usize>,
+}
+
+#[derive(Default)]
+struct TableProgress {
+    /// The first part that has never been started.
+    next: usize,
+    /// The parts that found the table locked, each with its error.
+    put_off: BTreeMap<usize, Error>,
+    lock_wait: LockWait,
+    failure: Option<Error>,
+}
+
+impl TableOutcome {
+    pub fn into_result(self) -> Result<()> {
+        match self {
+            Self::Done => Ok(()),
+            Self::OutOfTime => Err(Error::interrupted()),
+            Self::Locked(error) | Self::Changed(error) | Self::Failed(error) => Err(error),
+        }
+    }
+}
+
+impl TableProgress {
+    /// A part that was put off comes first, since an ordered sink makes later ones wait for it.
+    fn next_part(&self) -> usize {
+        self.put_off.keys().next().copied().unwrap_or(self.next)
+    }
+}
+
+impl<'a> Queue<'a> {
+    pub fn new(tables: &'a [TableScans<'a>], limits: RunLimits) -> Self {
+        Self {
+            tables,
+            limits,
+            progress: tables.iter().map(|_| TableProgress::default()).collect(),
+            open: (0..tables.len()).filter(|&table| !tables[table].scans.is_empty()).collect(),
+        }
+    }
+
+    /// `is_lead` says that the connection is the snapshot's own, which can read every scan.
+    pub fn next(&mut self, is_lead: bool) -> Next {
+        if self.limits.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            for table in std::mem::take(&mut self.open) {
+                if let Some((_, locked)) = self.progress[table].put_off.pop_first() {
+                    self.fail(table, locked);
+                }
+            }
+        }
+        let is_for_us = |scan: &&Scan| is_lead || scan.is_shared();
+        let left = |table: usize| &self.tables[table].scans[self.progress[table].next_part()..];
+        let is_ready = |&table: &usize| {
+            left(table).first().is_some_and(is_for_us) && !self.progress[table].lock_wait.is_pausing()
+        };
+        let Some(table) = self.open.iter().copied().find(is_ready) else {
+            let is_needed = self.open.iter().any(|&table| left(table).iter().any(is_for_us));
+            return if is_needed { Next::Wait } else { Next::End };
+        };
+        let progress = &mut self.progress[table];
+        let part = progress.next_part();
+        if progress.put_off.remove(&part).is_none() {
+            progress.next += 1;
+        }
+        if progress.next_part() == self.tables[table].scans.len() {
+            self.open.remove(&table);
+        }
+        Next::Read(Task { table, part })
+    }
+
+    pub fn succeed(&mut self, Task { table, .. }: Task) {
+        self.progress[table].lock_wait = LockWait::default();
+    }
+
+    /// Has the task tried again after a pause, unless its table has been locked for too long.
+    pub fn put_off(&mut self, Task { table, part }: Task, locked: Error) {
+        let progress = &mut self.progress[table];
+        if progress.failure.is_some() || progress.lock_wait.has_lasted(self.limits.lock_patience) {
+            return self.fail(table, locked);
+        }
+        progress.lock_wait.next_pause(&self.tables[table].scans[part].label);
+        progress.put_off.insert(part, locked);
+        self.open.insert(table);
+    }
+
+    /// Ends the table. Its first error is kept, since that has interrupted its other scans.
+    pub fn fail(&mut self, table: usize, error: Error) {
+        self.progress[table].failure.get_or_insert(error);
+        self.open.remove(&table);
+        self.tables[table].stop.request();
+    }
+
+    pub fn into_outcomes(self) -> Vec<TableOutcome> {
+        let outcome = |(progress, table): (TableProgress, &TableScans<'_>)| match progress.failure {
+            None if progress.next_part() < table.scans.len() => TableOutcome::OutOfTime,
+            None => TableOutcome::Done,
+            Some(error) => match Setback::of(&error) {
+                Some(Setback::Locked) => TableOutcome::Locked(error),
+                Some(Setback::Changed) => TableOutcome::Changed(error),
+                None => TableOutcome::Failed(error),
+            },
+        };
+        self.progress.into_iter().zip(self.tables).map(outcome).collect()
+    }
+}
