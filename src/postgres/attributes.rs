@@ -7,7 +7,8 @@ use crate::model::{Result, sql};
 use crate::schema::{Attribute, TypeUse};
 use crate::types::Column;
 
-/// Reads the columns that have not been dropped, in order, by their table's oid.
+/// Reads the columns that have not been dropped, in order, by their table's oid. The expressions of generated columns
+/// are left empty, since printing them would wait for locks.
 pub fn read_attributes(
     connection: &mut Connection,
     tables: impl IntoIterator<Item = u32>,
@@ -16,7 +17,7 @@ pub fn read_attributes(
         "SELECT a.attrelid, a.attnum, a.attname, a.atttypid, a.atttypmod, a.attndims,
                 CASE WHEN a.attgenerated <> '' THEN
                     (SELECT json_build_object('stored', a.attgenerated = 's',
-                        'expression', coalesce(pg_get_expr(d.adbin, d.adrelid), ''),
+                        'expression', '',
                         'inputs', ARRAY(
                             SELECT json_build_array(attnum, nullif(attcollation, 0)::regcollation::text) FROM pg_attribute
                             WHERE attrelid = a.attrelid AND attnum > 0 AND d.adbin::text LIKE '%:varattno ' || attnum || ' %'

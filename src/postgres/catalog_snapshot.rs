@@ -1,9 +1,10 @@
 //! Reads the whole catalog in one transaction, and finds the tables that a lake is to hold.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::candidate::PublishedTable;
+use super::expressions::{Expressions, IfLocked};
 use super::generated::record_function_settings;
 use super::inheritance::wider_children;
 use super::relation_details::RelationDetails;
@@ -27,14 +28,33 @@ pub struct CatalogSnapshot {
 
 impl CatalogSnapshot {
     /// Reads the catalog. The caller's transaction must be REPEATABLE READ, so that all the answers agree.
+    ///
+    /// It keeps no lock on a table. It waits, with a warning, for an exclusive lock on a selected table that has a
+    /// generated column or a row filter.
     pub fn read(connection: &mut Connection, subscription: &Subscription) -> Result<Self> {
+        Self::read_with(connection, subscription, IfLocked::Wait)
+    }
+
+    /// The same without the wait. Such a table then [lacks its expressions](Self::is_locked).
+    pub fn read_around_locks(connection: &mut Connection, subscription: &Subscription) -> Result<Self> {
+        Self::read_with(connection, subscription, IfLocked::PassOver)
+    }
+
+    fn read_with(
+        connection: &mut Connection,
+        subscription: &Subscription,
+        if_locked: IfLocked,
+    ) -> Result<Self> {
         let catalog = Catalog::read(connection)?;
         let role: String = connection.query_one("SELECT quote_ident(current_user)")?.get(0)?;
         let version = connection.server_version();
         let is_theirs = subscription.publication.is_some();
-        let read = |name: &String| Publication::read(connection, name, is_theirs);
-        let publications = subscription.publications().iter().map(read).collect::<Result<Vec<_>>>()?;
-        let their_publication = publications.first().and_then(Option::as_ref).filter(|_| is_theirs);
+        let read = |name: &String| Publication::read(connection, name);
+        let mut publications = subscription.publications().iter().map(read).collect::<Result<Vec<_>>>()?;
+        if let Some(theirs) = publications.iter_mut().flatten().find(|_| is_theirs) {
+            theirs.read_sent_tables(connection, &catalog)?;
+        }
+        let their_publication = publications.iter().flatten().find(|_| is_theirs);
 
         let criteria = subscription.criteria();
         let exclusions = Exclusions::read(connection, &catalog, &criteria)?;
@@ -53,14 +73,23 @@ impl CatalogSnapshot {
                 || (chosen.relation.is_table() && !(is_theirs && chosen.leaves.is_empty()))
         });
         let involved = chosen.iter().flat_map(|chosen| chosen.leaves.iter().chain([&chosen.relation]));
-        let details = RelationDetails::read(
-            connection,
-            involved.flat_map(|leaf| catalog.lineage(leaf)).map(|up| up.oid),
-        )?;
+        let involved: BTreeSet<u32> =
+            involved.flat_map(|leaf| catalog.lineage(leaf)).map(|up| up.oid).collect();
+        let details = RelationDetails::read(connection, involved.iter().copied())?;
         let mut attributes = read_attributes(connection, chosen.iter().map(|chosen| chosen.relation.oid))?;
         let wider: Vec<u32> = chosen.iter().flat_map(|chosen| wider_children(chosen, &details)).collect();
-        let child_attributes =
+        let mut child_attributes =
             if wider.is_empty() { HashMap::new() } else { read_attributes(connection, wider)? };
+        let expressions = Expressions {
+            attributes: [&mut attributes, &mut child_attributes],
+            publication: publications
+                .iter_mut()
+                .flatten()
+                .find(|_| is_theirs)
+                .map(|theirs| (theirs, &involved)),
+        };
+        expressions.print(connection, &catalog, if_locked)?;
+        let their_publication = publications.iter().flatten().find(|_| is_theirs);
         let shared_children: Vec<_> = chosen.iter().map(|parent| shared_child(&chosen, parent)).collect();
 
         let candidate = |(chosen, shared_child): (SelectedRelation<'_>, Option<Finding>)| {
@@ -98,7 +127,7 @@ impl CatalogSnapshot {
 
     /// Why the table of this name stays out although no `-T` matches it or a table above it.
     pub fn displaced(&self, name: &TableName) -> Option<Finding> {
-        let relation = self.catalog.relations().iter().find(|relation| relation.name == *name)?;
+        let relation = self.catalog.named(name)?;
         self.exclusions.displaced(&self.catalog, relation)
     }
 

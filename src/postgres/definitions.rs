@@ -1,8 +1,13 @@
 //! Reads what the user's functions and views do.
 
-use super::Connection;
+use std::time::Duration;
+
+use super::expressions::query_unless_locked;
+use super::{Connection, Row};
 use crate::model::{Result, sql};
 use crate::schema::{Definitions, Derivation, Function};
+
+const LOCK_PAUSE: Duration = Duration::from_millis(500);
 
 const FUNCTIONS: &str = "
     SELECT oid, proname, concat(prosrc, ' ', pg_get_function_sqlbody(oid)) FROM pg_proc p
@@ -22,7 +27,7 @@ impl Definitions {
     /// function.
     pub(super) fn read(connection: &mut Connection) -> Result<Self> {
         let mut definitions = Self::default();
-        for row in &connection.query(FUNCTIONS)? {
+        for row in &read_functions(connection)? {
             definitions.functions.push(Function { oid: row.get(0)?, name: row.get(1)?, text: row.get(2)? });
         }
         let names: Vec<_> = Self::indirect_names().map(sql::literal).collect();
@@ -43,5 +48,21 @@ impl Definitions {
             definitions.recorded.push(Derivation::of_column(row.get(0)?, row.get(1)?, row.get(2)?));
         }
         Ok(definitions)
+    }
+}
+
+/// Printing a body in standard SQL locks the tables that it names, so it must not wait for one while it has others.
+fn read_functions(connection: &mut Connection) -> Result<Vec<Row>> {
+    let mut has_warned = false;
+    loop {
+        if let Some(rows) = query_unless_locked(connection, FUNCTIONS)? {
+            return Ok(rows);
+        }
+        if !std::mem::replace(&mut has_warned, true) {
+            tracing::warn!(
+                "waiting for another session to release its exclusive lock on a table that a function reads"
+            );
+        }
+        std::thread::sleep(LOCK_PAUSE);
     }
 }

@@ -13,7 +13,8 @@
 //! - `extensions`, `definitions`, `exclusions`: extensions' catalogs, the text of views and functions, and
 //!   what is excluded.
 //! - `catalog_snapshot`: all of that in one transaction, with a `candidate` for each selected table.
-//! - `obstacles`, `inheritance`, `choices`: why a table cannot be streamed, or a choice not be served.
+//! - `expressions`: generated columns and row filters, which the server cannot print while a table is locked.
+//! - `obstacles`, `inheritance`, `column_grants`, `choices`: why a table cannot be streamed, or a choice not be served.
 //! - `heartbeat`: a cheap digest that tells a follower when to read the catalog again.
 //!
 //! Rows at a point:
@@ -23,7 +24,8 @@
 //!
 //! Changes:
 //!
-//! - `publication`, `publish`: read publications, and keep ours listing the right tables.
+//! - `publication`, `publish`: read publications, and keep ours listing the right tables. `sent_tables`: what
+//!   someone else's sends.
 //! - `slot`, `slot_loss`, `own_slots`, `exclusion_marker`: logical slots, why they are lost, and what we
 //!   record about ours.
 //! - `feed`: delivers a slot's messages. `generated` gets the generated columns that those lack.
@@ -39,12 +41,14 @@ mod candidate;
 mod catalog;
 mod catalog_snapshot;
 mod choices;
+mod column_grants;
 mod connection;
 mod definitions;
 mod descriptions;
 mod exclusion_marker;
 mod exclusions;
 mod exported_snapshot;
+mod expressions;
 mod extensions;
 mod feed;
 mod generated;
@@ -57,6 +61,7 @@ pub mod publication;
 pub mod publish;
 mod relation_details;
 mod scan;
+mod sent_tables;
 mod setup;
 mod slot;
 mod slot_loss;
@@ -80,12 +85,13 @@ pub use own_slots::{
     HELD_WAL, SlotRecord, forget_slot, is_our_slot, log_held_wal, memory_file_stem, record_new_slot,
 };
 pub use provider::Provider;
-pub use publication::Publication;
 pub use publication::{
-    PublicationOwner, create_own_publications, drop_statement, mark_statement, memory_publication_name,
-    run_with_lock_timeout,
+    Publication, PublicationOwner, create_own_publications, mark_statement, memory_publication_name,
 };
-pub use publish::{is_streamed, publish_all_tables, settled_catalog_snapshot};
+pub use publish::{
+    Publisher, Refusal, Settled, drop_publications, is_streamed, publish_all_tables, publish_unlocked_tables,
+    run_ddl,
+};
 pub use scan::{Extent, Pages, Reader, RunLimits, Scan, Setback, TableOutcome, TableScans};
 pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{CreatedSlot, Slot, is_in_use};

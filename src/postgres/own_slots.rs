@@ -130,7 +130,7 @@ fn is_marked(connection: &mut Connection, slot: &SlotName, publications: &[Strin
         return Ok(true);
     }
     for publication in publications {
-        if Publication::read(connection, publication, false)?.is_some_and(|found| found.owner().is_some()) {
+        if Publication::read(connection, publication)?.is_some_and(|found| found.owner().is_some()) {
             return Ok(true);
         }
     }
@@ -154,6 +154,10 @@ pub fn log_held_wal(connection: &mut Connection, new: &SlotName) -> Result<()> {
     let mut others = Vec::new();
     for row in rows {
         let Ok(slot) = row.get::<String>(0)?.parse::<SlotName>() else { continue };
+        // A follower that reads in batches leaves its slot inactive between them.
+        if slot.is_claimed(connection)? {
+            continue;
+        }
         let is_recorded = SlotRecord::find(connection, &slot).is_some_and(|record| record.read().is_some());
         if is_recorded || is_marked(connection, &slot, &[slot.to_string(), memory_publication_name(&slot)])? {
             let database = row.optional::<String>(1)?.map(|name| format!(", of the database {name}"));

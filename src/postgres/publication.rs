@@ -5,7 +5,9 @@ use std::collections::HashMap;
 use serde::Deserialize;
 
 use super::Connection;
-use crate::model::{Context, Result, TableName, sql};
+use super::publish::run_ddl;
+pub(super) use super::sent_tables::SentTable;
+use crate::model::{Context, Result, sql};
 use crate::schema::{Catalog, Finding, Keyless, Relation, SlotName, Subscription, own_publication_names};
 
 /// Starts the comment of a publication that we keep for a lake. The lake's id follows.
@@ -30,43 +32,29 @@ pub struct Publication {
     /// The version of its catalog row, which changes with its options.
     version: String,
     comment: Option<String>,
-    all_tables: bool,
+    pub(super) all_tables: bool,
+    /// `publish_via_partition_root`.
+    pub(super) via_root: bool,
     /// Which of insert, update, delete and truncate it leaves out.
     pub omits: Vec<String>,
     /// For each table that it lists, the oid of the row in `pg_publication_rel`.
     tables: HashMap<u32, i64>,
     /// For each schema that it lists, the oid of the row in `pg_publication_namespace`.
     schemas: HashMap<u32, i64>,
-    /// What the server says that it sends. Read only for someone else's publication.
+    /// By the oid under which their changes come, the tables that it sends. Read only for someone else's
+    /// publication, as part of a catalog snapshot.
+    #[serde(skip)]
     pub sent: HashMap<u32, SentTable>,
 }
 
-/// The columns and rows that a publication sends of one table.
-#[derive(Debug, Default, Deserialize)]
-pub struct SentTable {
-    pub columns: Option<Vec<String>>,
-    /// Whether `columns` comes from a list in the publication.
-    pub listed: bool,
-    pub filter: Option<String>,
-    /// The columns that the row filter reads.
-    pub filter_columns: Vec<String>,
-}
-
 impl Publication {
-    /// Reads a publication, if it exists. `sent` is filled only for a `foreign` one, which is someone else's.
-    pub fn read(connection: &mut Connection, name: &str, foreign: bool) -> Result<Option<Self>> {
-        let has_filters = connection.server_version() >= 150_000;
-        let schemas = match has_filters {
+    /// Reads a publication, if it exists.
+    pub fn read(connection: &mut Connection, name: &str) -> Result<Option<Self>> {
+        let schemas = match connection.server_version() >= 150_000 {
             true => {
                 "(SELECT json_object_agg(pnnspid, oid::int8) FROM pg_publication_namespace WHERE pnpubid = p.oid)"
             }
             false => "NULL",
-        };
-        let shape = match has_filters {
-            true => "'columns', t.attnames, 'listed', r.prattrs IS NOT NULL, 'filter', t.rowfilter, 'filter_columns',
-                     ARRAY(SELECT a.attname FROM regexp_matches(r.prqual::text, ':varattno ([0-9]+)', 'g') AS m
-                           JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = m[1]::int)",
-            false => "'listed', false, 'filter_columns', '{}'::text[]",
         };
         let rows = connection.query(&format!(
             "SELECT json_build_object('oid', p.oid::int8, 'name', pubname, 'version', p.xmin::text, 'all_tables', puballtables,
@@ -74,13 +62,7 @@ impl Publication {
                 'omits', array_remove(ARRAY[CASE WHEN NOT pubinsert THEN 'insert' END, CASE WHEN NOT pubupdate THEN 'update' END,
                                             CASE WHEN NOT pubdelete THEN 'delete' END, CASE WHEN NOT pubtruncate THEN 'truncate' END], NULL),
                 'tables', coalesce((SELECT json_object_agg(prrelid, oid::int8) FROM pg_publication_rel WHERE prpubid = p.oid), '{{}}'),
-                'schemas', coalesce({schemas}, '{{}}'::json),
-                'sent', coalesce((SELECT json_object_agg(c.oid, json_build_object({shape}))
-                                  FROM pg_publication_tables t
-                                  JOIN pg_namespace n ON n.nspname = t.schemaname
-                                  JOIN pg_class c ON c.relnamespace = n.oid AND c.relname = t.tablename
-                                  LEFT JOIN pg_publication_rel r ON r.prpubid = p.oid AND r.prrelid = c.oid
-                                  WHERE {foreign} AND t.pubname = p.pubname), '{{}}'))
+                'schemas', coalesce({schemas}, '{{}}'::json), 'via_root', pubviaroot)
              FROM pg_publication p WHERE pubname = {}",
             sql::literal(name)
         ))?;
@@ -119,6 +101,11 @@ impl Publication {
 
     pub fn lists(&self, oid: u32) -> bool {
         self.tables.contains_key(&oid)
+    }
+
+    /// Whether it takes every logged table of the schema, without listing them.
+    pub fn covers_schema(&self, schema_oid: u32) -> bool {
+        self.all_tables || self.schemas.contains_key(&schema_oid)
     }
 
     pub fn listed(&self) -> impl Iterator<Item = u32> {
@@ -171,7 +158,7 @@ pub fn create_own_publications(
         .zip(["insert, update, delete, truncate", "insert"])
         .map(create)
         .collect();
-    connection.execute(&statements).context(|| format!("cannot create the publication {slot}"))
+    run_ddl(connection, &statements).context(|| format!("cannot create the publication {slot}"))
 }
 
 /// The statement that marks a publication as ours.
@@ -181,25 +168,4 @@ pub fn mark_statement(name: &str, keeper: PublicationOwner<'_>) -> String {
         PublicationOwner::Changes(memory) => format!("{CHANGES_MARK}{memory}"),
     };
     format!("COMMENT ON PUBLICATION {} IS {};", sql::identifier(name), sql::literal(&mark))
-}
-
-pub fn drop_statement(name: &str) -> String {
-    format!("DROP PUBLICATION {};", sql::identifier(name))
-}
-
-/// Runs DDL with a short lock timeout, since the application's statements would queue behind it.
-pub fn run_with_lock_timeout(connection: &mut Connection, statements: &str) -> Result<()> {
-    // No write queues behind ALTER PUBLICATION, which must outwait deadlock_timeout to make autovacuum yield.
-    let timeout = if statements.starts_with("ALTER PUBLICATION") { "2s" } else { "900ms" };
-    connection.execute(&format!("SET LOCAL lock_timeout = '{timeout}'; {statements}"))
-}
-
-/// The statement that adds one or more tables to a publication, or drops them from it, as `verb` says.
-pub(super) fn alter_statement<'a>(
-    publication: &str,
-    verb: &str,
-    tables: impl IntoIterator<Item = &'a TableName>,
-) -> String {
-    let tables: Vec<String> = tables.into_iter().map(|table| format!("ONLY {}", table.sql())).collect();
-    format!("ALTER PUBLICATION {} {verb} TABLE {};", sql::identifier(publication), tables.join(", "))
 }

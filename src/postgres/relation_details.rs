@@ -8,6 +8,13 @@ use super::Connection;
 use crate::model::{Result, sql};
 use crate::schema::FileOrigin;
 
+/// The tree of a row of `pg_attrdef`, less how it was spelled, followed by the names of the columns that it reads.
+/// `pg_get_expr` would wait for a lock on the table.
+const EXPRESSION_TREE: &str = "
+    regexp_replace(adbin::text, ' :(location|list_start|list_end|varattno|varattnosyn|[a-z_]*format) -?[0-9]+', '', 'g') || ARRAY(
+        SELECT input.attname FROM regexp_matches(adbin::text, ':varattno ([0-9]+)', 'g') WITH ORDINALITY AS used (number, place)
+        JOIN pg_attribute input ON input.attrelid = adrelid AND input.attnum = number[1]::int ORDER BY place)::text";
+
 /// What the catalog says about one relation's own columns and keys.
 #[derive(Debug, Default, Deserialize)]
 pub(super) struct RelationDetails {
@@ -26,8 +33,10 @@ pub(super) struct RelationDetails {
     /// It was created as a partition, not attached later.
     pub born_partition: bool,
     pub file_origin: FileOrigin,
-    /// The expressions of its generated columns.
-    pub generated: BTreeMap<String, Option<String>>,
+    /// For each generated column, a text that is equal for equal expressions, whatever numbers their inputs have.
+    pub generated: BTreeMap<String, String>,
+    /// If this role may not read the whole relation, the columns that it may, system columns among them.
+    pub granted_columns: Vec<String>,
     /// The version of the row that puts it in its schema.
     pub schema_row_version: u32,
     /// Changes when it or its schema is renamed.
@@ -70,9 +79,12 @@ impl RelationDetails {
             "SELECT json_build_object('oid', c.oid::int8, 'identity', c.relreplident, 'last_number', c.relnatts,
                 'columns_version', coalesce(a.version, ''), 'columns', coalesce(a.names, '[]'),
                 'versions', coalesce(a.versions, '[]'),
-                'generated', coalesce((SELECT json_object_agg(attname, pg_get_expr(adbin, adrelid)) FROM pg_attrdef
+                'generated', coalesce((SELECT json_object_agg(attname, {EXPRESSION_TREE}) FROM pg_attrdef
                                        JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum
                                        WHERE adrelid = c.oid AND attgenerated <> ''), '{{}}'),
+                'granted_columns', ARRAY(
+                    SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND NOT has_table_privilege(c.oid, 'SELECT')
+                    AND has_schema_privilege(c.relnamespace, 'USAGE') AND has_column_privilege(c.oid, attnum, 'SELECT')),
                 'missing', coalesce(a.missing, '{{}}'), 'born_partition', c.relispartition AND coalesce(a.born, false),
                 'primary_key', {}, 'identity_index', {},
                 'file_origin', CASE WHEN c.reltoastrelid <> 0 OR c.relfilenode IN (0, c.oid) THEN '\"unknown\"'

@@ -3,6 +3,7 @@
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use super::system::WAKE_PRIMARY;
 use super::{Connection, Invalidation};
 use crate::model::{Context, Error, Lsn, Result, Stop, Transient, sql};
 use crate::schema::{Plugin, SlotName};
@@ -179,8 +180,14 @@ pub fn is_in_use(error: &Error) -> bool {
     error.transient() == Some(Transient::InUse)
 }
 
-/// Warns of the transactions that a process waits for. Returns whether there are any.
+/// Warns of what a process that creates a slot waits for. Returns whether that is known.
 fn warn_of_blockers(watcher: &mut Connection, pid: u32) -> Result<bool> {
+    if super::is_standby(watcher)? {
+        tracing::warn!(
+            "a new slot on a standby waits until the primary has logged its running transactions, and those have ended\n  {WAKE_PRIMARY}"
+        );
+        return Ok(true);
+    }
     let rows = watcher.query(&format!(
         "SELECT CASE WHEN b = 0 THEN 'a prepared transaction (see pg_prepared_xacts)' ELSE
                 concat('the transaction of server process ', b, ' (', concat_ws(', ', 'xid ' || backend_xid, 'user ' || usename,

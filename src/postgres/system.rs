@@ -1,6 +1,6 @@
 //! Which server this is, and where its WAL stands.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Connection, Row};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, Time};
@@ -54,6 +54,12 @@ pub fn is_standby(connection: &mut Connection) -> Result<bool> {
     connection.query_one("SELECT current_setting('in_hot_standby') = 'on'")?.flag(0)
 }
 
+/// The way out for a standby that waits for WAL.
+pub(super) const WAKE_PRIMARY: &str =
+    "If the primary is idle, run this there: SELECT pg_log_standby_snapshot();";
+/// A wait for the primary that lasts this long gets a warning.
+const STANDBY_WARNING: Duration = Duration::from_secs(2);
+
 /// SQL for the end of the WAL that can be decoded.
 pub(super) const FLUSHED: &str =
     "CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END";
@@ -102,7 +108,13 @@ pub(super) fn read_now(row: &Row) -> Result<(Watermark, Lsn)> {
 pub fn barrier(connection: &mut Connection, after: Lsn, stop: &Stop) -> Result<Watermark> {
     let (mut watermark, mut flushed) = now(connection)?;
     let mut has_forced_flush = false;
+    let mut warn_at = Some(Instant::now() + STANDBY_WARNING);
     while watermark.lsn <= after || flushed < watermark.lsn {
+        if warn_at.take_if(|time| *time <= Instant::now()).is_some() && is_standby(connection)? {
+            tracing::warn!(
+                "a migration on a standby waits until the primary has written something after it\n  {WAKE_PRIMARY}"
+            );
+        }
         if std::mem::replace(&mut has_forced_flush, true) {
             stop.sleep(Duration::from_millis(20))?;
         } else {

@@ -1,6 +1,7 @@
 //! A database's relations, and how they descend from each other.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::OnceLock;
 
 use super::{Derivation, Storage};
 use crate::model::{Namespace, TableName};
@@ -72,6 +73,8 @@ pub struct Catalog {
     relations: Vec<Relation>,
     /// The place of each relation in `relations`, by oid.
     pub(super) positions: HashMap<u32, usize>,
+    /// The same by name, once one has been looked up.
+    positions_by_name: OnceLock<HashMap<TableName, usize>>,
     /// The places of each table's partitions or inheritance children. No table has both.
     children: HashMap<u32, Vec<usize>>,
     /// The links to inheritance parents, by the child's oid.
@@ -96,7 +99,14 @@ impl Catalog {
                 children.entry(parent).or_default().push(at);
             }
         }
-        Self { relations, positions, children, inheritances, derivations: Vec::new() }
+        Self {
+            relations,
+            positions,
+            positions_by_name: OnceLock::new(),
+            children,
+            inheritances,
+            derivations: Vec::new(),
+        }
     }
 
     pub fn relations(&self) -> &[Relation] {
@@ -105,6 +115,11 @@ impl Catalog {
 
     pub fn get(&self, oid: u32) -> Option<&Relation> {
         self.positions.get(&oid).map(|&at| &self.relations[at])
+    }
+
+    pub fn named(&self, name: &TableName) -> Option<&Relation> {
+        let positions = self.positions_by_name.get_or_init(|| self.names().cloned().zip(0..).collect());
+        positions.get(name).map(|&at| &self.relations[at])
     }
 
     /// Changes a relation, but not its name or its parents, by which it is indexed.

@@ -130,8 +130,9 @@ pub fn checked_choices(
     connection: &mut Connection,
 ) -> Result<Subscription> {
     if subscription != lake.state.metadata.subscription {
-        let catalog_snapshot =
-            postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, &subscription))?;
+        let catalog_snapshot = postgres::read_only(connection, |connection| {
+            CatalogSnapshot::read_around_locks(connection, &subscription)
+        })?;
         catalog_snapshot.check_choices(
             &subscription,
             Some(&previous_selection(lake)),

@@ -55,7 +55,7 @@ pub fn examine(
         report.notes.extend(risks.pressing.into_iter().chain(risks.others));
         let lost = connection.lost_slots()?;
         report.notes.extend(lost.iter().map(|(slot, why)| format!("the slot {slot} is lost: {why}")));
-        let snapshot = CatalogSnapshot::read(connection, subscription)?;
+        let snapshot = CatalogSnapshot::read_around_locks(connection, subscription)?;
         snapshot.check_rules(subscription, None, &connection.endpoint().to_string())?;
         report.examine_publications(&snapshot, subscription);
         report.examine_tables(&snapshot);

@@ -9,7 +9,7 @@ use crate::lake::{Lake, LakeMetadata, WriteOptions, Writer};
 use crate::model::{Context, Error, Result, Stop, sql};
 use crate::postgres::{
     self, Connection, Endpoint, HELD_WAL, Publication, PublicationOwner, ServerIdentity, Slot,
-    drop_statement, memory_publication_name, run_with_lock_timeout,
+    drop_publications, memory_publication_name,
 };
 use crate::schema::{SlotName, own_publication_names};
 use crate::store::Store;
@@ -130,7 +130,7 @@ pub fn remove(
         .hint("Check the database in SOURCE, and the slot's name. Another plugin's slot needs --force."));
     }
     for name in own_publication_names(slot).into_iter().chain([memory_publication_name(slot)]) {
-        let publication = Publication::read(connection, &name, false)?;
+        let publication = Publication::read(connection, &name)?;
         match (publication.as_ref().and_then(Publication::owner), metadata) {
             (Some(keeper), Some(metadata)) if keeper != PublicationOwner::Lake(&metadata.id) => {
                 return Err(Error::refused(format!("the slot {slot} now belongs to another lake"))
@@ -145,8 +145,7 @@ pub fn remove(
         slot.drop(connection)?;
         postgres::forget_slot(connection, slot);
         metadata.iter().try_for_each(|metadata| drop_backup_slot(connection, metadata))?;
-        let statements: String = report.publications.iter().map(|name| drop_statement(name)).collect();
-        run_with_lock_timeout(connection, &statements)
+        drop_publications(connection, &report.publications, stop)
             .context(|| format!("the slot {slot} is gone, but its publications could not be dropped"))?;
     }
     Ok(report)

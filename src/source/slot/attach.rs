@@ -10,7 +10,7 @@ use crate::model::{ColumnPattern, Error, ErrorKind, Lsn, Result, Stop};
 use crate::output::{LeftOutTable, WrittenSchemas};
 use crate::postgres::{
     self, CatalogDigest, CatalogSnapshot, Connection, Endpoint, FeedSettings, Publication, PublicationOwner,
-    ServerIdentity, Slot, Transport, create_own_publications,
+    Publisher, ServerIdentity, Slot, Transport, create_own_publications,
 };
 use crate::schema::{PreviousSelection, SlotName, Subscription, own_publication_names};
 use crate::source::changes::{ChangeDestination, ChangeOptions, ResumePoint};
@@ -37,6 +37,7 @@ pub(super) struct Attached {
     /// The catalog as it was before the catalog snapshot, unless something was left undone.
     pub digest: Option<CatalogDigest>,
     pub known: Known,
+    pub publisher: Publisher,
     pub sightings: Sightings,
     pub left_out: Vec<LeftOutTable>,
     pub written: WrittenSchemas,
@@ -181,10 +182,11 @@ impl Attached {
         stop: &Stop,
     ) -> Result<Self> {
         let confirmed = usable(&mut connection, &subscription)?.confirmed;
-        let catalog_snapshot = postgres::read_only(&mut connection, |connection| {
-            CatalogSnapshot::read(connection, &subscription)
-        })?;
         let known = stored.as_ref().and_then(|memory| memory.known.clone());
+        // Tables that are adopted now need their expressions. Otherwise the review that follows recalls them.
+        let read = if known.is_some() { CatalogSnapshot::read_around_locks } else { CatalogSnapshot::read };
+        let catalog_snapshot =
+            postgres::read_only(&mut connection, |connection| read(connection, &subscription))?;
         let known = known.unwrap_or_else(|| Known::adopt(&catalog_snapshot, &subscription, confirmed));
         let mut sightings = Sightings::default();
         // A run that does not follow has seen the catalog after all that it delivers.
@@ -196,6 +198,7 @@ impl Attached {
             catalog_snapshot,
             digest: None,
             known,
+            publisher: Publisher::default(),
             sightings,
             left_out: Vec::new(),
             written: stored.as_ref().map(|memory| memory.written.clone()).unwrap_or_default(),
@@ -266,7 +269,7 @@ fn is_a_lakes(system: &ServerIdentity, slot: &SlotName) -> bool {
 
 fn refuse_other_keeper(connection: &mut Connection, given: &Subscription) -> Result<()> {
     let slot = given.slot()?;
-    match Publication::read(connection, &own_publication_names(slot)[0], false)?
+    match Publication::read(connection, &own_publication_names(slot)[0])?
         .as_ref()
         .and_then(Publication::owner)
     {

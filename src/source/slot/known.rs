@@ -93,6 +93,10 @@ impl Known {
         self.tables.iter().map(|table| &table.source.name).chain(&self.retired)
     }
 
+    pub fn sources(&self) -> impl Iterator<Item = &SourceTable> {
+        self.tables.iter().map(|table| &table.source)
+    }
+
     pub fn retired(&self) -> impl Iterator<Item = &TableName> {
         self.retired.iter()
     }
@@ -171,6 +175,11 @@ impl<'a> Review<'a> {
     fn review(&mut self, known: &Known, was: Option<&KnownTable>, now: &SourceTable) -> Result<Outcome> {
         let mut unsent = match was {
             _ if !is_published(now) => return Ok(Outcome::Unsettled("it could not be published yet")),
+            _ if self.catalog_snapshot.is_locked(&now.name) => {
+                return Ok(Outcome::Unsettled(
+                    "it is new or has been altered, and another session has it locked",
+                ));
+            }
             Some(was) if was.source == *now => return Ok(Outcome::Settled(None)),
             Some(was) => compare(&was.source, now, &was.former_columns),
             None => Unsent {

@@ -15,7 +15,7 @@ use crate::model::{Error, Result, Selection, sql};
 use crate::output::WrittenSchemas;
 use crate::postgres::{
     Connection, ExclusionMarker, Publication, PublicationOwner, mark_statement, memory_file_stem,
-    memory_publication_name,
+    memory_publication_name, run_ddl,
 };
 use crate::schema::{ExclusionMatches, KeylessRule, Plugin, SlotName, Subscription, own_publication_names};
 use crate::store::{Store, state_folder};
@@ -185,7 +185,7 @@ impl Home {
     }
 
     fn read_comment(&self, connection: &mut Connection) -> Result<Option<Comment>> {
-        let Some(publication) = Publication::read(connection, &self.publication(), false)? else {
+        let Some(publication) = Publication::read(connection, &self.publication())? else {
             return Ok(None);
         };
         let Some(PublicationOwner::Changes(text)) = publication.owner() else {
@@ -222,7 +222,7 @@ impl Home {
                 &format!("CREATE PUBLICATION {} WITH (publish = '');", sql::identifier(&name)),
             );
         }
-        match connection.execute(&statements) {
+        match run_ddl(connection, &statements) {
             Err(error) if matches!(error.sqlstate(), Some(INSUFFICIENT_PRIVILEGE | READ_ONLY)) => Ok(false),
             outcome => outcome.map(|()| true),
         }

@@ -7,7 +7,7 @@ use super::memory::Memory;
 use super::recopy::export_command;
 use crate::model::{Error, ErrorKind, Lsn, Pattern, Result, TableName, sql};
 use crate::output::{LeftOutTable, OutputGap};
-use crate::postgres::{self, CatalogDigest};
+use crate::postgres::{self, CatalogDigest, Settled};
 
 /// What ends a stream that lacks the changes of some tables. `None` if it lacks none.
 pub(super) fn incomplete(left_out: &[LeftOutTable]) -> Option<Error> {
@@ -26,16 +26,19 @@ impl Attached {
             self.sightings.checked = flushed;
             return Ok(false);
         }
-        let settled = postgres::settled_catalog_snapshot(
+        let settled = self.publisher.settle(
             &mut self.connection,
             &self.subscription,
             |_| false,
+            |_| false,
             |_, _| Ok(()),
         );
-        let (catalog_snapshot, failures) = settled.map_err(|error| match error.kind() {
-            ErrorKind::Gap => self.gap(error.message()),
-            _ => error,
-        })?;
+        let Settled { snapshot: mut catalog_snapshot, refusals } =
+            settled.map_err(|error| match error.kind() {
+                ErrorKind::Gap => self.gap(error.message()),
+                _ => error,
+            })?;
+        catalog_snapshot.recall_expressions(self.known.sources());
         self.subscription.remember(&catalog_snapshot.exclusions);
         let review = Review {
             connection: &mut self.connection,
@@ -50,8 +53,8 @@ impl Attached {
             self.sightings.checked = flushed;
         }
         self.store()?;
-        self.digest = (failures.is_empty() && unsettled.is_empty()).then_some(digest);
-        failures.iter().for_each(|failure| self.warn_once(failure.message().to_owned()));
+        self.digest = (refusals.is_empty() && unsettled.is_empty()).then_some(digest);
+        refusals.iter().for_each(|refusal| self.warn_once(refusal.error.message().to_owned()));
         let is_following = self.known.followed;
         self.left_out = [self.unstreamed(), self.vanished(), self.displaced(), unsettled].concat();
         // Any other run ends soon, and says so then.

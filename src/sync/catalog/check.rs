@@ -10,10 +10,12 @@ use super::reading::CatalogReading;
 use super::strays::{Strays, new_tables_with_early_changes};
 use super::wait::{postpone_migrations, sources_to_copy};
 use crate::lake::{Fault, FaultKind, Header};
-use crate::model::{Error, Result, TableName};
+use crate::model::{Result, TableName};
 use crate::postgres::{
-    self, Candidate, CatalogDigest, CatalogSnapshot, Connection, InvisibleTransactions, is_streamed, publish,
+    self, Candidate, CatalogDigest, CatalogSnapshot, Connection, InvisibleTransactions, Publisher, Refusal,
+    Settled, is_streamed, publish,
 };
+use crate::schema::SourceTable;
 use crate::sync::faults::{self, Outlook};
 use crate::sync::lake_tables::LakeTables;
 use crate::sync::message_source::MessageSource;
@@ -39,6 +41,9 @@ pub struct CatalogMemory {
     needs_text: bool,
     /// Since when each commit has had to postpone some migration.
     postponing_since: Option<Instant>,
+    /// For a run that is to end: the relations that its first check found.
+    first_relations: Option<HashSet<u32>>,
+    publisher: Publisher,
     strays: Strays,
     warned: HashSet<String>,
 }
@@ -67,13 +72,6 @@ pub struct CatalogCheck<'a, 'session> {
     pub follow: bool,
 }
 
-/// The catalog once our publications have been put right.
-struct Published {
-    snapshot: CatalogSnapshot,
-    /// The changes to them that the server has refused.
-    failures: Vec<Error>,
-}
-
 impl CatalogCheck<'_, '_> {
     /// Afterwards the pending commits are flushed, and can be committed unless a migration is awaited. Returns whether
     /// the catalog was as the lake knew it, and nothing is left to do.
@@ -82,7 +80,7 @@ impl CatalogCheck<'_, '_> {
         self.snapshots.splice_reached(self.tables, self.server)?;
         self.wait_until_visible()?;
         let digest = self.follow.then(|| CatalogDigest::read(self.server.connection)).transpose()?;
-        let Published { snapshot, failures } = self.read_and_publish()?;
+        let Settled { snapshot, refusals } = self.read_and_publish()?;
         let taken = self.select_tables(&snapshot);
         let reading =
             CatalogReading::new(&snapshot, taken.iter().map(|candidate| &candidate.source), self.tables);
@@ -106,9 +104,10 @@ impl CatalogCheck<'_, '_> {
         if let Some(copy) = copy {
             self.snapshots.start_copy(copy, self.tables.writer, self.server.connection)?;
         }
+        self.record_refusals(&refusals);
         self.record_faults(&snapshot);
 
-        self.memory.quiet_digest = digest.filter(|_| failures.is_empty() && self.has_nothing_left_to_do());
+        self.memory.quiet_digest = digest.filter(|_| refusals.is_empty() && self.has_nothing_left_to_do());
         Ok(was_unchanged && self.memory.quiet_digest.is_some())
     }
 
@@ -133,8 +132,8 @@ impl CatalogCheck<'_, '_> {
     }
 
     /// Reads the catalog, and makes our publications list the tables that can be streamed.
-    fn read_and_publish(&mut self) -> Result<Published> {
-        let sources = self.tables.headers().filter_map(|header| header.source.as_ref());
+    fn read_and_publish(&mut self) -> Result<Settled> {
+        let sources = known_sources(self.tables);
         let append_only: Vec<u32> = sources.filter(|source| source.append).map(|source| source.oid).collect();
         self.tables.writer.metadata.subscription.append_only.extend(append_only);
 
@@ -143,16 +142,45 @@ impl CatalogCheck<'_, '_> {
             self.memory.strays.note_standalone(found, postgres::now(connection)?.0.lsn);
             Ok(())
         };
-        let (snapshot, failures) = postgres::settled_catalog_snapshot(
+        // A run that is to end would otherwise chase the tables that come and go. No change of these has been sent.
+        let is_for_next_run = |Candidate { source, .. }: &Candidate| {
+            self.memory.first_relations.as_ref().is_some_and(|first| {
+                !first.contains(&source.oid)
+                    && !held.contains(&source.name)
+                    && source
+                        .leaves
+                        .iter()
+                        .all(|(oid, leaf)| !first.contains(oid) && leaf.membership.is_empty())
+            })
+        };
+        let mut settled = self.memory.publisher.settle(
             self.server.connection,
             &self.tables.writer.metadata.subscription,
             |name| held.contains(name),
+            is_for_next_run,
             before_publishing,
         )?;
-        for failure in &failures {
-            self.memory.warn_once(failure.to_string());
+        settled.snapshot.recall_expressions(known_sources(self.tables));
+        if !self.follow {
+            let relations = settled.snapshot.catalog.relations().iter().map(|relation| relation.oid);
+            self.memory.first_relations.get_or_insert_with(|| relations.collect());
         }
-        Ok(Published { snapshot, failures })
+        Ok(settled)
+    }
+
+    /// A table that awaits its copy gets the refusal as the reason why it is behind.
+    fn record_refusals(&mut self, refusals: &[Refusal]) {
+        let mut reasons = HashMap::new();
+        for Refusal { table, error } in refusals {
+            self.memory.warn_once(error.to_string());
+            reasons.insert(table, error.message());
+        }
+        for table in 0..self.tables.count() {
+            let Header { name, halt, .. } = self.tables.header_mut(table);
+            if let Some((halt, reason)) = halt.as_mut().filter(|halt| !halt.retired).zip(reasons.get(name)) {
+                halt.reason = reason.to_string();
+            }
+        }
     }
 
     /// Returns the tables that the lake takes, and records what is left out or excluded.
@@ -241,9 +269,12 @@ impl CatalogCheck<'_, '_> {
         let connection = &mut *self.server.connection;
         let metadata = &self.tables.writer.metadata;
         let digest = CatalogDigest::read(connection)?;
-        let read = |connection: &mut Connection| CatalogSnapshot::read(connection, &metadata.subscription);
+        let read = |connection: &mut Connection| {
+            CatalogSnapshot::read_around_locks(connection, &metadata.subscription)
+        };
         // Some of the catalog's functions trip over what has just been dropped.
-        let Ok(snapshot) = postgres::read_only(connection, read) else { return Ok(None) };
+        let Ok(mut snapshot) = postgres::read_only(connection, read) else { return Ok(None) };
+        snapshot.recall_expressions(known_sources(self.tables));
 
         let streamed = self.tables.headers().filter(|header| header.source.is_some());
         let streamed: HashMap<&TableName, &Header> = streamed.map(|header| (&header.name, header)).collect();
@@ -263,6 +294,11 @@ impl CatalogCheck<'_, '_> {
             && publish::is_settled(self.server.connection, &snapshot, &metadata.subscription, is_streamed);
         Ok(is_unchanged.then_some(digest))
     }
+}
+
+/// What the catalog last said of the lake's tables.
+fn known_sources<'a>(tables: &'a LakeTables<'_>) -> impl Iterator<Item = &'a SourceTable> {
+    tables.headers().filter_map(|header| header.source.as_ref())
 }
 
 /// The lake's tables that are not retired.

@@ -64,6 +64,9 @@ pub fn remove_leaf(
         model.into_iter().flat_map(|leaf| &leaf.key).map(|&number| source.position(number)).collect();
     let position = tables.position();
     tables.forward(table, ParkedChanges { leaf, former, is_wanted: &|_, _| true }, server)?;
+    if let Some(former) = former {
+        tables.note_stale_toast_values_since(table, former);
+    }
     if !tables.header(table).is_append_only() {
         let stamp = PendingCommit::stamp_after(&tables.writer.pending_commits, position);
         tables.pending(table).remove_leaf(leaf, &key.unwrap_or_default(), stamp)?;

@@ -3,7 +3,7 @@
 use super::leaves::{RemovedLeaf, release_leaves, remove_leaf};
 use super::reading::CatalogReading;
 use super::retirement::retire;
-use super::wait::has_stream_passed;
+use super::wait::{has_stream_passed, last_checked};
 use crate::apply::{Applier, root_leaves};
 use crate::lake::Table;
 use crate::model::{Lsn, Result};
@@ -96,7 +96,7 @@ impl TableMigration<'_, '_> {
             SchemaDiff::Harmless { born } => (Migration { born, ..Migration::default() }, has_mismatch),
             SchemaDiff::Migrate(migration) => (migration, true),
         };
-        if needs_second_reading && !has_stream_passed(self.tables, self.server, table, Some(new))? {
+        if needs_second_reading && !has_stream_passed(self.tables, self.server, self.reading, table)? {
             return Ok(());
         }
         if self.tables.states.end_wait(table, position) { self.carry_out(&old, migration) } else { Ok(()) }
@@ -137,7 +137,7 @@ impl TableMigration<'_, '_> {
                 }
                 _ => {
                     self.tables.pending(table).resnapshot_reason = Some(reason.into());
-                    return has_stream_passed(self.tables, self.server, table, Some(new)).map(drop);
+                    return has_stream_passed(self.tables, self.server, self.reading, table).map(drop);
                 }
             }
             self.tables.pending(table).rename_columns(new, position)?;
@@ -156,10 +156,9 @@ impl TableMigration<'_, '_> {
         }
         migration.emptied.extend(rewritten);
 
+        let committed = last_checked(self.tables, table);
         let postponed =
             self.tables.states.end_postponement(&mut self.tables.writer.pending_commits[table].table.header);
-        // The last commit that had the table as `old`, with none of its changes parked.
-        let committed = postponed.as_ref().map_or(self.tables.committed(), |postponed| postponed.since);
         let seen = self.tables.applier.seen.entry(table).or_default();
         let had_mismatch = std::mem::take(&mut seen.mismatch) || postponed.is_some();
         let last_applied = seen.last_applied;

@@ -1,7 +1,5 @@
 //! Decides which table each relation's changes go to.
 
-use std::collections::HashSet;
-
 use super::leaves::{RemovedLeaf, remove_leaf};
 use super::reading::CatalogReading;
 use super::strays::{Stray, Strays, place_dropped};
@@ -89,8 +87,7 @@ fn remove_uncopied_leaves(
     reading: &CatalogReading<'_>,
     owners: &Owners,
 ) -> Result<()> {
-    let current: HashSet<u32> = reading.taken_leaves().collect();
-    let parked = tables.applier.parked.iter().filter(|(leaf, _)| !current.contains(*leaf));
+    let parked = tables.applier.parked.iter().filter(|(leaf, _)| reading.table_of(**leaf).is_none());
     let mut leaves: Vec<(u32, Lsn)> = parked.map(|(&leaf, parked)| (leaf, parked.first)).collect();
     leaves.sort_unstable();
     for (leaf, first) in leaves {

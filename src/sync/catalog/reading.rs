@@ -1,18 +1,25 @@
 //! A catalog snapshot, matched with the lake's tables.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 
 use crate::lake::Writer;
-use crate::model::TableName;
+use crate::model::{Lsn, Result, TableName};
 use crate::postgres::CatalogSnapshot;
 use crate::schema::SourceTable;
 use crate::sync::lake_tables::LakeTables;
+use crate::sync::server::SourceQueries;
 
 /// What the catalog says of each of the lake's tables.
 pub struct CatalogReading<'a> {
     pub snapshot: &'a CatalogSnapshot,
     /// By place in the lake: the source's table of that name, if there is one that the lake takes.
     pub sources: Vec<Option<&'a SourceTable>>,
+    /// By the oid of each of their leaves, the oid of its table.
+    tables_of_leaves: HashMap<u32, u32>,
+    /// The places of those that have partitions or children.
+    pub parents: Vec<usize>,
+    end: Cell<Option<Lsn>>,
 }
 
 impl<'a> CatalogReading<'a> {
@@ -24,13 +31,30 @@ impl<'a> CatalogReading<'a> {
     ) -> Self {
         let places: HashMap<TableName, usize> =
             tables.headers().map(|header| header.name.clone()).zip(0..).collect();
-        let mut sources = vec![None; tables.count()];
+        let mut sources: Vec<Option<&SourceTable>> = vec![None; tables.count()];
         for source in taken {
             let table = places.get(&source.name).copied().unwrap_or_else(|| tables.add_table(&source.name));
             sources.resize(tables.count(), None);
             sources[table] = Some(source);
         }
-        Self { snapshot, sources }
+        let leaves = |source: &'a SourceTable| source.leaves.keys().map(|&leaf| (leaf, source.oid));
+        let tables_of_leaves = sources.iter().flatten().copied().flat_map(leaves).collect();
+        let is_parent = |&table: &usize| sources[table].is_some_and(|source| !source.is_plain());
+        let parents = (0..sources.len()).filter(is_parent).collect();
+        Self { snapshot, sources, tables_of_leaves, parents, end: Cell::new(None) }
+    }
+
+    /// A position past the reading and past the stream's `position`, which the run then goes on to. The server is asked
+    /// once, however many tables wait.
+    pub fn end(&self, server: &mut dyn SourceQueries, position: Lsn) -> Result<Lsn> {
+        let end = self.end.get().map_or_else(|| server.extend_goal(position), Ok)?;
+        self.end.set(Some(end));
+        Ok(end)
+    }
+
+    /// The oid of the table that the lake takes this leaf as part of.
+    pub fn table_of(&self, leaf: u32) -> Option<u32> {
+        self.tables_of_leaves.get(&leaf).copied()
     }
 
     /// The source's tables that the lake takes.
@@ -39,7 +63,7 @@ impl<'a> CatalogReading<'a> {
     }
 
     pub fn taken_leaves(&self) -> impl Iterator<Item = u32> {
-        self.taken().flat_map(|source| source.leaves.keys().copied())
+        self.tables_of_leaves.keys().copied()
     }
 
     /// Whether every table is as the lake knows it.
@@ -53,4 +77,9 @@ impl<'a> CatalogReading<'a> {
         self.snapshot.exclusions.has_table(oid)
             && writer.metadata.subscription.selection.exclude != committed.selection.exclude
     }
+}
+
+/// Whether the table has leaves, and the server sends the changes of none.
+pub fn is_unpublished(source: &SourceTable) -> bool {
+    !source.leaves.is_empty() && source.leaves.values().all(|leaf| leaf.membership.is_empty())
 }

@@ -25,18 +25,17 @@ pub fn retire(
     let header = tables.header(table);
     let name = header.name.clone();
     let oid = header.source.as_ref().map(|source| source.oid);
-    let namesake = snapshot.catalog.relations().iter().find(|relation| relation.name == name);
+    let namesake = snapshot.catalog.named(&name);
     let is_still_there = namesake.is_some_and(|namesake| oid.is_none_or(|oid| oid == namesake.oid));
     let is_deselected = (is_still_there && snapshot.candidate(&name).is_none())
         || oid.is_some_and(|oid| reading.is_newly_excluded(oid, tables.writer));
-    let has_become_partition = oid.is_some_and(|oid| {
-        reading.taken_leaves().any(|leaf| leaf == oid) && !reading.is_newly_excluded(oid, tables.writer)
-    });
+    let has_become_partition = oid
+        .is_some_and(|oid| reading.table_of(oid).is_some() && !reading.is_newly_excluded(oid, tables.writer));
     let takes_changes = !is_deselected
         && !snapshot.has_moved_rows(&name)
         && !header.is_in_first_sync()
         && !header.schema_versions.is_empty();
-    if takes_changes && !has_stream_passed(tables, server, table, None)? {
+    if takes_changes && !has_stream_passed(tables, server, reading, table)? {
         return Ok(());
     }
 

@@ -4,6 +4,7 @@
 //! rewrite sends no rows, so after one that row may be stale.
 
 use crate::apply::SentColumn;
+use crate::model::Lsn;
 use crate::schema::{Leaf, SourceTable};
 use crate::sync::lake_tables::LakeTables;
 
@@ -11,14 +12,30 @@ impl LakeTables<'_> {
     /// Gives the feed a hole where a rewrite between `old` and `new` may have come before such an update. The copy that
     /// follows must close it.
     pub fn note_stale_toast_values(&mut self, table: usize, old: &SourceTable, new: &SourceTable) {
-        let Some(seen) = self.applier.seen.get(&table) else { return };
-        let header = &mut self.writer.pending_commits[table].table.header;
-        for (sent, &first) in &seen.untouched_toast {
-            if let Some(attribute) = new.attribute(sent.number).filter(|_| may_follow_rewrite(old, new, sent))
-            {
-                let reason = "the column was rewritten, and an update left its TOAST value out";
-                header.note_hole(first, Some(&attribute.column.name), reason);
-            }
+        let stale = self.stale_columns(table, old, new);
+        self.note_holes(table, stale);
+    }
+
+    /// The same for a table whose header has the new reading already.
+    pub fn note_stale_toast_values_since(&mut self, table: usize, old: &SourceTable) {
+        let stale =
+            self.header(table).source.iter().flat_map(|new| self.stale_columns(table, old, new)).collect();
+        self.note_holes(table, stale);
+    }
+
+    /// Each with the first update that may have been given a stale value.
+    fn stale_columns(&self, table: usize, old: &SourceTable, new: &SourceTable) -> Vec<(String, Lsn)> {
+        let untouched = self.applier.seen.get(&table).into_iter().flat_map(|seen| &seen.untouched_toast);
+        let stale = untouched.filter(|(sent, _)| may_follow_rewrite(old, new, sent));
+        stale
+            .filter_map(|(sent, &first)| Some((new.attribute(sent.number)?.column.name.clone(), first)))
+            .collect()
+    }
+
+    fn note_holes(&mut self, table: usize, columns: Vec<(String, Lsn)>) {
+        for (column, first) in columns {
+            let reason = "the column was rewritten, and an update left its TOAST value out";
+            self.header_mut(table).note_hole(first, Some(&column), reason);
         }
     }
 }

@@ -49,29 +49,27 @@ impl Strays {
     ) -> Result<Vec<usize>> {
         let Relation { oid, name, .. } = &stray.relation;
         let was_standalone = self.standalone_since.get(oid).is_some_and(|&since| since < stray.first);
-        let is_partition =
-            reading.taken().any(|source| source.oid != *oid && source.leaves.contains_key(oid));
-        if was_standalone || is_partition || was_leaf(&tables.writer.lake, *oid) {
+        let is_partition = reading.table_of(*oid).is_some_and(|table| table != *oid);
+        let may_be_holder = |&table: &usize| {
+            let header = tables.header(table);
+            !header.spans.is_empty()
+                && reading.sources[table].is_some_and(|source| may_have_held(header, source, &stray.relation))
+        };
+        let holders: Vec<usize> = reading.parents.iter().copied().filter(may_be_holder).collect();
+        if holders.is_empty() || was_standalone || is_partition || was_leaf(&tables.writer.lake, *oid) {
             return Ok(Vec::new());
         }
-        let mut holders = Vec::new();
-        for (table, &source) in reading.sources.iter().enumerate() {
+        for &table in &holders {
             let header = tables.header(table);
-            if header.spans.is_empty()
-                || !source.is_some_and(|source| may_have_held(header, source, &stray.relation))
-            {
-                continue;
-            }
-            holders.push(table);
             let note = format!(
                 "{} has a gap in its history: {name} (oid {oid}) may have been its partition for a while",
                 header.name
             );
             if self.noted.insert(note.clone()) {
                 tracing::info!("{note}");
-                let until = server.extend_goal(tables.position())?;
+                let until = reading.end(server, tables.position())?;
                 tables.header_mut(table).forget(stray.first.previous(), until);
-                tables.states.prolong_wait(table, source, until, Instant::now());
+                tables.states.prolong_wait(table, reading.sources[table], until, Instant::now());
             }
         }
         Ok(holders)
@@ -134,11 +132,11 @@ fn was_leaf(lake: &Lake, oid: u32) -> bool {
     })
 }
 
-/// Whether the table is partitioned, and has had columns that the parked relation has too.
+/// Whether a partitioned table has had columns that the parked relation has too.
 fn may_have_held(header: &Header, source: &SourceTable, parked: &Relation) -> bool {
     let fits =
         |version: &SchemaVersion| version.columns.iter().all(|column| has_column(parked, &column.name));
-    !source.is_plain() && (resembles(parked, source) || header.schema_versions.iter().any(fits))
+    resembles(parked, source) || header.schema_versions.iter().any(fits)
 }
 
 fn has_column(parked: &Relation, name: &str) -> bool {

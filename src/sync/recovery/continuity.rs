@@ -139,7 +139,7 @@ impl Continuity<'_> {
     ) -> Result<Option<String>> {
         let subscription = &self.lake.state.metadata.subscription;
         for name in subscription.publications() {
-            if Publication::read(replication, &name, false)?.is_none() {
+            if Publication::read(replication, &name)?.is_none() {
                 return Ok(Some(format!("its publication {name} has been dropped or renamed")));
             }
         }

@@ -2,10 +2,10 @@
 
 use crate::journal::Recovered;
 use crate::lake::{Gap, Header, Lake, LakeMetadata, StateDir, Writer};
-use crate::model::{Control, Error, ErrorKind, Result, sql};
+use crate::model::{Control, Error, ErrorKind, Result, Stop, sql};
 use crate::postgres::{
     self, CatalogSnapshot, Connection, Publication, PublicationOwner, create_own_publications,
-    drop_statement, run_with_lock_timeout,
+    drop_publications, run_ddl,
 };
 use crate::schema::{Attribute, SourceTable, Watermark, own_publication_names};
 use crate::source::server::other_database;
@@ -94,11 +94,11 @@ pub fn permit_crossing(
 pub fn cross_gap(session: &mut Session, reason: String, remedies: Remedies, control: &Control) -> Result<()> {
     let Session { connections, writer, state_dir, journal, .. } = session;
     let connection = &mut connections.ordinary;
-    let created_publications = republish(connection, &writer.metadata)?;
+    let created_publications = republish(connection, &writer.metadata, &control.stop)?;
     let is_other_server = other_database(&writer.lake, &connections.system).is_some();
     let found = find_new_start(connection, writer, is_other_server, remedies, control);
     let NewStart { across, equal_tables } = found.map_err(|error| {
-        let _ = drop_publications(connection, &created_publications);
+        let _ = drop_publications(connection, &created_publications, &control.stop);
         // It must not pass for a gap that crossing would help.
         if error.kind() == ErrorKind::Gap { error.with_kind(ErrorKind::Refused) } else { error }
     })?;
@@ -158,7 +158,7 @@ fn move_tables_across(writer: &mut Writer, equal_tables: Vec<Option<SourceTable>
 }
 
 /// Makes sure of our own publications, and returns those that it has had to create.
-fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec<String>> {
+fn republish(connection: &mut Connection, metadata: &LakeMetadata, stop: &Stop) -> Result<Vec<String>> {
     if !metadata.subscription.has_own_publications() {
         return Ok(Vec::new());
     }
@@ -166,7 +166,7 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
     let names = own_publication_names(slot);
     let mut existing = Vec::new();
     for name in &names {
-        match Publication::read(connection, name, false)? {
+        match Publication::read(connection, name)? {
             Some(found) if found.owner() == Some(PublicationOwner::Lake(&metadata.id)) => {
                 existing.push(name.clone())
             }
@@ -178,7 +178,7 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
         }
     }
     if existing.len() < names.len() {
-        drop_publications(connection, &existing)?;
+        drop_publications(connection, &existing, stop)?;
         create_own_publications(connection, slot, PublicationOwner::Lake(&metadata.id))?;
         return Ok(names.into());
     }
@@ -186,13 +186,9 @@ fn republish(connection: &mut Connection, metadata: &LakeMetadata) -> Result<Vec
         let publish_generated = |name: &String| {
             format!("ALTER PUBLICATION {} SET (publish_generated_columns = stored);", sql::identifier(name))
         };
-        run_with_lock_timeout(connection, &names.iter().map(publish_generated).collect::<String>())?;
+        run_ddl(connection, &names.iter().map(publish_generated).collect::<String>())?;
     }
     Ok(Vec::new())
-}
-
-fn drop_publications(connection: &mut Connection, names: &[String]) -> Result<()> {
-    run_with_lock_timeout(connection, &names.iter().map(|name| drop_statement(name)).collect::<String>())
 }
 
 /// Tables are compared only with `--reattach`.

@@ -94,7 +94,7 @@ fn read_signature(
     connection: &mut Connection,
 ) -> Result<Option<Signature>> {
     let parse = |text: &str| serde_json::from_str::<Signature>(text).ok();
-    let publication = Publication::read(connection, &slot.to_string(), false)?;
+    let publication = Publication::read(connection, &slot.to_string())?;
     if let Some(ours) = publication.filter(|found| found.owner().is_some()) {
         return Ok(ours.signature().and_then(parse));
     }

@@ -44,8 +44,9 @@ pub fn read_selected_columns(
     connection: &mut Connection,
     subscription: &Subscription,
 ) -> Result<SelectedColumns> {
-    let catalog =
-        postgres::read_only(connection, |connection| CatalogSnapshot::read(connection, subscription))?;
+    let catalog = postgres::read_only(connection, |connection| {
+        CatalogSnapshot::read_around_locks(connection, subscription)
+    })?;
     Ok(catalog.candidates.iter().map(|table| (table.source.name.clone(), table.source.columns())).collect())
 }
 

@@ -10,9 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::lake::{Lake, location};
 use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::postgres::{
-    Connection, Publication, PublicationOwner, SlotRecord, mark_statement, run_with_lock_timeout,
-};
+use crate::postgres::{Connection, Publication, PublicationOwner, SlotRecord, mark_statement, run_ddl};
 use crate::store::Store;
 
 /// Which lake a slot belongs to, and where that lake is.
@@ -104,10 +102,10 @@ pub(super) fn sign_on_server(lake: &Lake, connection: &mut Connection) -> Result
     let is_outdated = |found: &Publication| {
         found.owner() == Some(PublicationOwner::Lake(&metadata.id)) && found.signature() != Some(&text)
     };
-    if !Publication::read(connection, &name, false)?.as_ref().is_some_and(is_outdated) {
+    if !Publication::read(connection, &name)?.as_ref().is_some_and(is_outdated) {
         return Ok(());
     }
-    match run_with_lock_timeout(
+    match run_ddl(
         connection,
         &mark_statement(&name, PublicationOwner::Lake(&format!("{}\n{text}", metadata.id))),
     ) {

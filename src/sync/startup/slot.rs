@@ -37,7 +37,7 @@ fn create_slot(session: &mut Session, mut replication: Connection, stop: &Stop) 
         create_own_publications(connection, slot, PublicationOwner::Lake(&writer.metadata.id))?;
     }
     sign_on_server(&writer.lake, connection)?;
-    postgres::publish_all_tables(connection, subscription, stop)?;
+    postgres::publish_unlocked_tables(connection, subscription, stop)?;
     tracing::info!(
         "creating the slot {slot}, which holds WAL on the server until the next sync or `pg_arrow detach`"
     );

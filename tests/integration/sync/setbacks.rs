@@ -100,11 +100,10 @@ fn a_lake_goes_on_after_the_standby_that_it_follows_is_promoted() {
 
 #[test]
 fn a_signal_ends_a_sync_that_waits_for_a_lock() {
-    let db =
-        Db::private("CREATE TABLE t (id int PRIMARY KEY, twice int GENERATED ALWAYS AS (id * 2) STORED)");
+    let db = Db::private(ONE_TABLE);
     let (lake, mut migration) = (Lake::new(&db), db.session());
     lake.sync();
-    migration.run("BEGIN; LOCK t");
+    migration.run("BEGIN; LOCK pg_catalog.pg_publication");
     let sync = lake.spawn_sync(&[]);
     db.wait_for("SELECT count(*) = 1 FROM pg_locks WHERE NOT granted");
     sync.stop("TERM").fails_with(&["interrupted"]);
