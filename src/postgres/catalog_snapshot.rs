@@ -11,8 +11,7 @@ use super::relation_details::RelationDetails;
 use super::{Candidate, Connection, Extent, Publication, read_attributes};
 use crate::model::{Result, TableName, Wanted};
 use crate::schema::{
-    Catalog, Exclusions, Finding, Relation, RelationKind, SelectedRelation, SourceTable, Subscription,
-    shared_child,
+    Catalog, Exclusions, Finding, Relation, SelectedRelation, SourceTable, Subscription, shared_child,
 };
 use crate::types::Column;
 
@@ -45,6 +44,9 @@ impl CatalogSnapshot {
         subscription: &Subscription,
         if_locked: IfLocked,
     ) -> Result<Self> {
+        if subscription.slot.is_some() && connection.converts_text() {
+            subscription.columns.refuse_bytes()?;
+        }
         let catalog = Catalog::read(connection)?;
         let role: String = connection.query_one("SELECT quote_ident(current_user)")?.get(0)?;
         let version = connection.server_version();
@@ -66,7 +68,12 @@ impl CatalogSnapshot {
             };
             // An inheritance family that is published only in part keeps its leaves, and is found unfit.
             let is_family = chosen.has_children() && chosen.leaves.iter().any(|leaf| sent(leaf));
-            if is_theirs && !is_family {
+            // What has no changes in the WAL is in no publication, and is compared or listed as left out.
+            let is_in_schema =
+                their_publication.is_some_and(|theirs| theirs.covers_schema(chosen.relation.schema_oid));
+            let is_unstreamed = chosen.lacks_wal()
+                && (chosen.wanted == Wanted::ByName || (chosen.relation.unlogged && is_in_schema));
+            if is_theirs && !is_family && !is_unstreamed {
                 chosen.leaves.retain(|leaf| catalog.lineage(leaf).any(sent));
             }
             chosen.wanted == Wanted::ByName
@@ -117,7 +124,8 @@ impl CatalogSnapshot {
                 role: &role,
             };
             let candidate = published.candidate(attributes, subscription, &publications);
-            Candidate { unfit: candidate.unfit.or(shared_child), ..candidate }
+            let forbidden = candidate.forbidden.or_else(|| published.ungranted_column(&candidate.source));
+            Candidate { unfit: candidate.unfit.or(shared_child), forbidden, ..candidate }
         };
         let mut candidates: Vec<Candidate> = chosen.into_iter().zip(shared_children).map(candidate).collect();
         record_function_settings(connection, candidates.iter_mut().map(|table| &mut table.source).collect())?;
@@ -142,19 +150,28 @@ impl CatalogSnapshot {
         senders.filter_map(|&oid| self.catalog.get(oid)).any(|sender| sender.storage.is_elsewhere())
     }
 
-    /// Where the published rows of one leaf lie. Under `publish_via_partition_root`, a leaf has several
-    /// heaps.
+    /// See [`Extent::of_leaf`].
     pub fn extents<'a>(
         &'a self,
         source: &'a SourceTable,
         leaf: u32,
         columns: &Arc<[Column]>,
     ) -> Vec<Extent<'a>> {
-        let Some((root, sender)) = self.catalog.get(source.oid).zip(self.catalog.get(leaf)) else {
-            return Vec::new();
-        };
+        Extent::of_leaf(&self.catalog, source, leaf, columns)
+    }
+}
+
+impl<'a> Extent<'a> {
+    /// Where the published rows of one leaf lie. Under `publish_via_partition_root`, a leaf has several heaps.
+    pub fn of_leaf(
+        catalog: &'a Catalog,
+        source: &'a SourceTable,
+        leaf: u32,
+        columns: &Arc<[Column]>,
+    ) -> Vec<Self> {
+        let Some((root, sender)) = catalog.get(source.oid).zip(catalog.get(leaf)) else { return Vec::new() };
         let filter = source.leaves.get(&leaf).and_then(|leaf| leaf.filter.as_deref());
-        let heaps = self.catalog.leaves(sender).into_iter().filter(|heap| heap.kind == RelationKind::Table);
+        let heaps = catalog.leaves(sender).into_iter();
         heaps.map(|leaf| Extent { root, leaf, columns: Arc::clone(columns), filter }).collect()
     }
 }

@@ -1,17 +1,19 @@
 //! Finds what a role lacks to copy a table of which it may read only some columns.
 
+use super::Extent;
 use super::candidate::PublishedTable;
 use crate::model::sql;
 use crate::schema::{Finding, Relation, SourceTable};
 
 impl PublishedTable<'_> {
-    /// The first column that a copy of `leaf` through `entry_point` reads, and that this role may not.
-    pub(super) fn ungranted_column(
-        &self,
-        source: &SourceTable,
-        entry_point: &Relation,
-        leaf: &Relation,
-    ) -> Option<Finding> {
+    /// The first column that a copy reads, and that this role may not.
+    pub(super) fn ungranted_column(&self, source: &SourceTable) -> Option<Finding> {
+        self.chosen.leaves.iter().find_map(|leaf| self.ungranted_column_of(source, leaf))
+    }
+
+    fn ungranted_column_of(&self, source: &SourceTable, leaf: &Relation) -> Option<Finding> {
+        let root = self.chosen.relation;
+        let entry_point = Extent { root, leaf, columns: [].into(), filter: None }.entry_point();
         if entry_point.readable {
             return None;
         }

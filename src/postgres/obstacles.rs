@@ -182,12 +182,7 @@ pub(super) fn forbidden<'a>(
     let role = published.role;
     for leaf in &published.chosen.leaves {
         let entry_point = Extent { root, leaf, columns: [].into(), filter: None }.entry_point();
-        let by_column = published
-            .senders
-            .first()
-            .and_then(|sender| published.sent(sender))
-            .is_some_and(|sent| sent.listed);
-        if !entry_point.readable && !by_column {
+        if !entry_point.readable && published.details(entry_point).granted_columns.is_empty() {
             let grant = format!(
                 "GRANT USAGE ON SCHEMA {} TO {role}; GRANT SELECT ON {} TO {role};",
                 sql::identifier(&root.name.schema),

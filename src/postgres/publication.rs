@@ -85,13 +85,14 @@ impl Publication {
 
     /// Why a subscription cannot be served, if this publication leaves out a kind of change that it needs.
     pub fn omission(&self, subscription: &Subscription) -> Option<Finding> {
-        let inserts_suffice = subscription.keyless(None) == Keyless::Append
-            && !self.omits.iter().any(|action| action == "insert");
+        let inserts_suffice =
+            matches!(subscription.stated_keyless(None), Some(Keyless::Append | Keyless::Compare))
+                && !self.omits.iter().any(|action| action == "insert");
         if self.omits.is_empty() || inserts_suffice {
             return None;
         }
         let problem = format!("it does not publish {}", self.omits.join(" or "));
-        let advice = "Pass --keyless append to take inserts only, or have its owner run:";
+        let advice = "Pass --keyless compare to find the rest by comparison, or --keyless append to take inserts only, or have its owner run:";
         let statement = format!(
             "ALTER PUBLICATION {} SET (publish = 'insert, update, delete, truncate');",
             sql::identifier(&self.name)
@@ -153,9 +154,11 @@ pub fn create_own_publications(
             mark_statement(name, keeper)
         )
     };
+    // Neither needs a replica identity. A lake passes over the truncations of an append-only table.
+    let second = if matches!(keeper, PublicationOwner::Lake(_)) { "insert, truncate" } else { "insert" };
     let statements: String = own_publication_names(slot)
         .iter()
-        .zip(["insert, update, delete, truncate", "insert"])
+        .zip(["insert, update, delete, truncate", second])
         .map(create)
         .collect();
     run_ddl(connection, &statements).context(|| format!("cannot create the publication {slot}"))

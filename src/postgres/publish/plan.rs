@@ -24,7 +24,7 @@ pub(super) fn plan_steps<'a>(
     let ours: Vec<&Publication> =
         snapshot.publications.iter().flatten().filter(|_| subscription.publication.is_none()).collect();
     // The place in `ours` of the publication that each table belongs in.
-    let place_of = |candidate: &Candidate| usize::from(candidate.source.append);
+    let place_of = |candidate: &Candidate| usize::from(candidate.source.has_only_inserts());
     let places: HashMap<u32, usize> = streamed
         .iter()
         .flat_map(|candidate| candidate.members.iter().map(|&oid| (oid, place_of(candidate))))

@@ -151,7 +151,7 @@ fn require_publications(snapshot: &CatalogSnapshot, subscription: &Subscription)
                 format!("its publication {name} has been dropped or renamed"),
             ));
         };
-        // Our second publication has only inserts on purpose.
+        // Our second publication leaves updates and deletes out on purpose.
         if let Some(finding) = publication.omission(subscription).filter(|_| place == 0) {
             return Err(finding.error("sync through"));
         }

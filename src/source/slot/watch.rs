@@ -7,7 +7,7 @@ use super::memory::Memory;
 use super::recopy::export_command;
 use crate::model::{Error, ErrorKind, Lsn, Pattern, Result, TableName, sql};
 use crate::output::{LeftOutTable, OutputGap};
-use crate::postgres::{self, CatalogDigest, Settled};
+use crate::postgres::{self, Candidate, CatalogDigest, Settled};
 
 /// What ends a stream that lacks the changes of some tables. `None` if it lacks none.
 pub(super) fn incomplete(left_out: &[LeftOutTable]) -> Option<Error> {
@@ -55,6 +55,9 @@ impl Attached {
         self.store()?;
         self.digest = (refusals.is_empty() && unsettled.is_empty()).then_some(digest);
         refusals.iter().for_each(|refusal| self.warn_once(refusal.error.message().to_owned()));
+        let notices: Vec<String> =
+            self.catalog_snapshot.candidates.iter().filter_map(Candidate::omission_notice).collect();
+        notices.into_iter().for_each(|notice| self.warn_once(notice));
         let is_following = self.known.followed;
         self.left_out = [self.unstreamed(), self.vanished(), self.displaced(), unsettled].concat();
         // Any other run ends soon, and says so then.

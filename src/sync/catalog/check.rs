@@ -223,9 +223,9 @@ impl CatalogCheck<'_, '_> {
                 owners.iter().filter(|(_, owner)| owner.is_none()).map(|(&oid, _)| oid).collect();
             // A run that dies before its next commit must find in the journal all that the last commit takes.
             for leaf in
-                self.tables.writer.lake.state.tables.iter().flat_map(|table| table.header.snapshotted.keys())
+                self.tables.writer.lake.state.tables.iter().flat_map(|table| table.header.kept_leaves())
             {
-                ignored.remove(leaf);
+                ignored.remove(&leaf);
             }
             let filter =
                 ColumnFilter::new(&reading.snapshot.exclusions, reading.taken(), ignored, needs_text);
@@ -240,10 +240,8 @@ impl CatalogCheck<'_, '_> {
     /// A follower warns of each fault at once. A run that is to end names its faults last.
     fn record_faults(&mut self, snapshot: &CatalogSnapshot) {
         let faults = self.find_faults(snapshot);
-        for table in
-            snapshot.candidates.iter().filter(|table| table.skipped && table.source.attributes.is_empty())
-        {
-            self.memory.warn_once(format!("leaving out {}: it has no columns", table.source.name));
+        for notice in snapshot.candidates.iter().filter_map(Candidate::omission_notice) {
+            self.memory.warn_once(notice);
         }
         // Those two kinds are logged where they arise.
         let is_unlogged = |fault: &&Fault| !matches!(fault.kind, FaultKind::Behind | FaultKind::Erasure);

@@ -80,7 +80,10 @@ impl Strays {
 pub fn new_tables_with_early_changes(tables: &LakeTables<'_>, reading: &CatalogReading<'_>) -> Vec<Stray> {
     let stray = |(header, source): (&Header, &Option<&SourceTable>)| {
         let parked = tables.applier.parked.get(&source.filter(|_| header.spans.is_empty())?.oid)?;
-        let is_early = header.schema_versions.last().is_none_or(|version| parked.first <= version.since);
+        // A table that is copied in chunks has no schema version until its copy ends.
+        let copy_start = header.windows().map(|(_, window)| window.since).min();
+        let since = copy_start.or(header.schema_versions.last().map(|version| version.since));
+        let is_early = since.is_none_or(|since| parked.first <= since);
         is_early.then(|| Stray { relation: parked.relation.clone(), first: parked.first })
     };
     tables.headers().zip(&reading.sources).filter_map(stray).collect()
