@@ -29,7 +29,10 @@ impl Publisher {
 
     /// Brings these tables' logs up to the lake's last commit.
     pub fn check(&mut self, lake: &Lake, tables: &BTreeSet<usize>) -> Result<()> {
-        self.repair_unless(lake, tables, |table| lake.check_delta_log(table))
+        // A table with two steps is checked by its first.
+        let steps: BTreeMap<usize, &Step> =
+            lake.last_steps.iter().rev().map(|step| (step.table, step)).collect();
+        self.repair_unless(lake, tables, |table| lake.check_delta_log(table, steps.get(&table).copied()))
     }
 
     /// The keys by which a patrol tells that a table's log ends where it should.
@@ -86,7 +89,7 @@ impl Publisher {
 
 impl Lake {
     /// Writes the last entry's commit if its writer has not lived to, and says whether the log is then current.
-    fn check_delta_log(&self, table: usize) -> Result<bool> {
+    fn check_delta_log(&self, table: usize, step: Option<&Step>) -> Result<bool> {
         let published = &self.state.published[table];
         let Some(version) = published.delta_version() else { return Ok(true) };
         // Any program could write to an unprotected table, and later commits of ours may hide that.
@@ -94,7 +97,7 @@ impl Lake {
             return Ok(false);
         }
         let log = Log::new(&self.store, &self.state, table);
-        match (log.read(version)?, self.last_steps.iter().find(|step| step.table == table)) {
+        match (log.read(version)?, step) {
             (Some(commit), _) => Ok(Signature::of(&commit) == Some(published.signature())
                 && !self.store.exists(&log.commit_key(version + 1))?
                 && self.has_start(&log)?),
