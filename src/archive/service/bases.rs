@@ -81,9 +81,13 @@ fn store_base(session: &Session<'_>, backup: BaseBackupStream) -> Result<()> {
     let timeline = backup.timeline;
     let phase = session.progress.begin_bytes("taking a base", backup.bytes);
     let mut base_writer = BaseWriter::new(&session.writer);
+    let mut asked = Instant::now();
     let received = backup.receive(|part| {
         if let BackupPart::Data(bytes) = part {
             phase.advance(bytes.len() as u64, 0);
+            let pause = session.request.max_rate.charge(bytes.len() as u64, asked);
+            asked = Instant::now();
+            session.stop.sleep(pause)?;
         }
         base_writer.add_part(part)
     });

@@ -25,7 +25,7 @@ pub use run::archive;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::model::{Keep, Lsn, Time};
+use crate::model::{Keep, Lsn, RateLimit, Time};
 use crate::postgres::{Checkpoint, Endpoint};
 use crate::schema::SlotName;
 use crate::store::Store;
@@ -50,6 +50,8 @@ pub struct ArchiveRequest {
     pub base_age: Option<Keep>,
     pub base_wal: Option<u64>,
     pub keep: Option<Keep>,
+    /// For base backups. WAL is never held back.
+    pub max_rate: RateLimit,
 }
 
 /// What a run of `archive` has done.

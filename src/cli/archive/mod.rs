@@ -41,6 +41,7 @@ pub fn run(args: ArchiveOptions, stop: &Stop, progress: &Progress) -> Result<Out
         base_age,
         base_wal: base_wal.map(|Size(bytes)| bytes),
         keep,
+        max_rate: Default::default(),
     };
     let report = service::archive(&request, stop, progress)?;
     if args.report.json {

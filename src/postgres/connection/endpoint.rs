@@ -163,6 +163,9 @@ impl Endpoint {
 
     fn open(&self, target: Target, replication: bool, stop: &Stop) -> Result<Connection> {
         let mut connection = login::log_in(self, replication, self.deadline(), stop)?;
+        if self.physical.is_none() && connection.parameter("in_hot_standby") == Some("on") {
+            connection.avoid_serializable(self.deadline())?;
+        }
         if target == Target::Any {
             return Ok(connection);
         }

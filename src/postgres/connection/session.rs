@@ -8,7 +8,7 @@ use bytes::BytesMut;
 use postgres_protocol::message::frontend;
 
 use super::message::{self, Notice, Notices, Report, ResultColumn, Row, unexpected};
-use super::wait::Deadline;
+use super::wait::{Deadline, no_answer};
 use super::wire::{Frame, Wire};
 use super::{CopyBoth, Endpoint, login};
 use crate::model::{Cursor, Error, ErrorKind, Result, Stop};
@@ -89,6 +89,18 @@ impl Connection {
     pub fn is_direct(&mut self) -> Result<bool> {
         let pid: u32 = self.query_one(&in_own_transaction("SELECT pg_catalog.pg_backend_pid()"))?.get(0)?;
         Ok(self.cancel_key.is_some_and(|key| key.starts_with(&pid.to_be_bytes())))
+    }
+
+    /// Changes the session's default isolation, unless a pooler would pass that on to the application. See
+    /// [`BEGIN_STATEMENTS`].
+    pub(super) fn avoid_serializable(&mut self, deadline: Deadline) -> Result<()> {
+        let Some(pid) = self.cancel_key.as_ref().and_then(|key| key.first_chunk()) else { return Ok(()) };
+        let change = format!(
+            "SELECT pg_catalog.set_config('default_transaction_isolation', 'read committed', false)
+             WHERE pg_catalog.pg_backend_pid() OPERATOR(pg_catalog.=) {}",
+            i32::from_be_bytes(*pid)
+        );
+        self.rows(&in_own_transaction(&change), deadline)?.map(drop).ok_or_else(no_answer)
     }
 
     /// Whether it can take another statement.

@@ -19,6 +19,9 @@ use crate::types::Rows;
 const MOST_CANCELLATIONS: u32 = 20;
 /// How often a name may lead nowhere although the guard, a moment later, finds it in place.
 const MOST_MISSES: u32 = 3;
+/// A server process that waits to send notices no timeout of its own. So if we are suspended or cut off in the middle of a
+/// piece, its system ends the connection, and with it the lock.
+const END_IF_SILENT: &str = "SET LOCAL tcp_user_timeout = '10s';";
 
 /// Reads scans on a connection that sees their snapshot.
 pub struct Reader<'a> {
@@ -243,7 +246,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Attempt> {
         let timeout = if is_watched { 0 } else { PIECE_TIMEOUT.as_millis() };
         let statements = format!(
-            "{LOCK_BRIEFLY} SET LOCAL statement_timeout = {timeout}; {} {copy} {} {RELEASE_LOCKS}",
+            "{LOCK_BRIEFLY} SET LOCAL statement_timeout = {timeout}; {END_IF_SILENT} {} {copy} {} {RELEASE_LOCKS}",
             scan.settings,
             self.names.guard(scan)
         );

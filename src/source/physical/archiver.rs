@@ -78,5 +78,6 @@ fn one_run(endpoint: &Endpoint, store: &Store) -> ArchiveRequest {
         base_age: None,
         base_wal: None,
         keep: None,
+        max_rate: Default::default(),
     }
 }

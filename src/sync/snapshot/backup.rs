@@ -77,6 +77,7 @@ impl BackupCopy {
             base_age: Default::default(),
             base_wal: Default::default(),
             keep: Default::default(),
+            max_rate: job.control.max_rate.clone(),
         };
         let taken = archive(&request, &job.control.stop, &job.control.progress);
         // Nothing would move the slot on, so it goes even if the backup stays.

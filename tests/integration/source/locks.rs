@@ -1,1 +1,189 @@
 //! A reader gives way to the application.
+//!
+//! No test here measures a wait. A reader is stalled or slowed for longer than any test lasts, and a migration must get
+//! through meanwhile.
+
+mod migrations;
+
+use std::time::{Duration, Instant};
+
+use arrow_array::RecordBatch;
+use arrow_array::cast::AsArray;
+use arrow_array::types::Int32Type;
+use futures_util::TryStreamExt;
+use pg_arrow::Read;
+
+use crate::harness::*;
+
+/// Far more than a stream reads ahead of its consumer.
+const BIG: &str = "CREATE UNLOGGED TABLE big (id int, pad text);
+                   INSERT INTO big SELECT n, repeat('x', 1500) FROM generate_series(1, 30000) n";
+
+const OURS: &str =
+    "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'pg_arrow'";
+
+fn migrate(db: &Db, migration: &str) {
+    db.run(&format!("SET lock_timeout = '30s'; {migration}"));
+}
+
+fn ids(batches: &[RecordBatch]) -> Vec<i32> {
+    batches.iter().flat_map(|batch| batch.column(0).as_primitive::<Int32Type>().values().to_vec()).collect()
+}
+
+/// Takes one batch, lets `meanwhile` run, and takes the rest.
+async fn read_around(read: Read, meanwhile: impl FnOnce()) -> pg_arrow::Result<Vec<i32>> {
+    let mut rows = read.jobs(1).rescued(false).start().await?;
+    let mut batches = Vec::from_iter(rows.try_next().await?);
+    meanwhile();
+    batches.extend(rows.try_collect::<Vec<_>>().await?);
+    Ok(ids(&batches))
+}
+
+#[tokio::test]
+async fn a_half_read_stream_keeps_no_migration_waiting_and_never_gives_wrong_rows() {
+    let db = Db::private(BIG);
+    let read = || pg_arrow::read(db.url(), "big");
+    let harmless =
+        || migrate(&db, "ALTER TABLE big ADD note text DEFAULT 'n'; ALTER TABLE big RENAME id TO number");
+    assert!(read_around(read(), harmless).await.unwrap().into_iter().eq(1..=30000));
+
+    let error = read_around(read(), || migrate(&db, "TRUNCATE big")).await.unwrap_err();
+    assert!(error.is_retryable() && error.to_string().contains("public.big has been altered"), "{error}");
+}
+
+#[tokio::test]
+async fn a_long_query_gives_way_and_then_gives_each_row_once() {
+    let db = Db::private(BIG);
+    // The last row waits for a lock that the test holds, so the statement lasts for as long as it is told to.
+    let query = "SELECT id, pad, CASE WHEN id = 30000 THEN pg_sleep(gate())::text END FROM big";
+    db.run(
+        "CREATE FUNCTION gate() RETURNS int LANGUAGE sql AS
+            'SELECT CASE WHEN pg_try_advisory_xact_lock_shared(1) THEN 0 ELSE 600 END'",
+    );
+    let mut gate = db.session();
+    gate.run("SELECT pg_advisory_lock(1)");
+    let meanwhile = || {
+        db.wait_for(&format!("SELECT count(*) = 1 {OURS} AND wait_event = 'PgSleep'"));
+        drop(gate);
+        migrate(&db, "ALTER TABLE big ADD note text");
+    };
+    let found = read_around(pg_arrow::read_query(db.url(), query), meanwhile).await.unwrap();
+    assert!(found.into_iter().eq(1..=30000));
+}
+
+#[test]
+fn a_slow_policy_keeps_no_migration_waiting() {
+    let db = Db::private(
+        "CREATE TABLE t AS SELECT n AS id FROM generate_series(1, 600) n; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
+         CREATE FUNCTION slow(id int) RETURNS bool LANGUAGE sql AS
+             'SELECT pg_sleep(CASE WHEN id = 300 AND NOT pg_try_advisory_xact_lock_shared(1) THEN 600 ELSE 0 END) IS NOT NULL';
+         CREATE POLICY slow ON t USING (slow(id))",
+    );
+    let (expected, out, mut gate) = (db.table("t"), Folder::new(), db.session());
+    gate.run("SELECT pg_advisory_lock(1)");
+    let url = db.url_as(db.role("IN ROLE pg_read_all_data"));
+    let export = pg_arrow(&["export", &url, &out.join("t.parquet"), "--enable-row-security"]).spawn();
+    // Only a statement that is left to the watcher lasts so long.
+    db.wait_for(&format!(
+        "SELECT count(*) = 1 {OURS} AND wait_event = 'PgSleep' AND now() - query_start > '1 s'"
+    ));
+    drop(gate);
+    migrate(&db, "ALTER TABLE t ADD note text");
+    export.wait().succeeds();
+    assert_file_rows(&out.join("t.parquet"), &expected);
+}
+
+#[test]
+fn a_locked_table_is_put_off_while_the_others_are_read() {
+    let db = Db::private(
+        "CREATE TABLE a AS SELECT 1 AS id; CREATE TABLE b AS SELECT 'of b' AS s FROM generate_series(1, 999)",
+    );
+    let (expected, proxy, mut migration) = (db.dump(), Proxy::start(&db), db.session());
+    migration.run("BEGIN; LOCK a");
+    proxy.pause_at("of b", move || migration.run("COMMIT"));
+    Dump::export(&proxy.url(), &["-j", "1"]).assert_is(&expected);
+}
+
+#[test]
+fn the_locks_do_not_grow_with_the_partitions() {
+    let db = Db::private(
+        r"CREATE TABLE parted (id int) PARTITION BY LIST (id);
+          SELECT format('CREATE TABLE p%s PARTITION OF parted FOR VALUES IN (%1$s)', n) FROM generate_series(1, 300) n \gexec
+          INSERT INTO parted SELECT generate_series(1, 300)",
+    );
+    let role = db.role("");
+    db.run(&format!("GRANT SELECT ON parted TO {role}"));
+    let (out, mut watcher) = (Folder::new(), db.session());
+    let file = out.join("parted.parquet");
+    // The role reads each partition through the root.
+    for url in [db.url(), db.url_as(role)] {
+        let mut export = pg_arrow(&["export", &url, &file, "-j", "2"]).spawn();
+        wait_until("the export had ended", || {
+            let held = format!(
+                "SELECT count(*) < 30 FROM pg_locks WHERE relation >= 16384 AND pid IN (SELECT pid {OURS})"
+            );
+            assert_eq!(watcher.value(&held), "t");
+            !export.is_running()
+        });
+        export.wait().succeeds();
+        assert_file_rows(&file, &db.table("parted"));
+    }
+}
+
+#[test]
+fn the_rate_holds_for_all_connections_together() {
+    let db = Db::new(
+        "CREATE TABLE a (id int PRIMARY KEY, pad text); INSERT INTO a SELECT n, repeat('x', 1000) FROM generate_series(1, 250) n;
+         CREATE TABLE b (LIKE a INCLUDING ALL); INSERT INTO b TABLE a",
+    );
+    let (lake, out) = (Lake::new(&db), Folder::new());
+    let (url, file) = (db.url(), out.join("query.csv"));
+    for command in [
+        &["export", &url, out.path()][..],
+        &["export", &url, &file, "--query", "TABLE a UNION ALL TABLE b"],
+        &["sync", &url, lake.path()],
+        &["verify", &url, lake.path()],
+    ] {
+        let started = Instant::now();
+        pg_arrow(command).args(&["-j", "2", "--max-rate", "500kB"]).run().succeeds();
+        assert!(started.elapsed() >= Duration::from_secs(1), "{command:?}");
+    }
+    pg_arrow(&["verify", lake.path(), "--max-rate", "1MB"]).run().exits_with(2).says(&["--max-rate"]);
+}
+
+#[test]
+fn a_standby_whose_default_is_serializable_is_read() {
+    on_versions_from(16, |_| {
+        let primary = Server::private();
+        let db = primary.db().with(
+            "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); CREATE PUBLICATION p FOR TABLE t",
+        );
+        let role = db.role("SUPERUSER");
+        db.run(&format!("ALTER ROLE {role} SET default_transaction_isolation = serializable"));
+        let standby = primary.standby();
+        standby.catch_up_with(&primary);
+        let url = db.on(&standby).url_as(role);
+        Dump::export(&format!("{url}?target_session_attrs=standby"), &[]).assert_is(&db.dump());
+        pg_arrow(&["check", &url, "--publication", "p"]).run().succeeds();
+        let lake = Lake::from_url(&url);
+        let mut sync = lake.spawn_sync(&["--publication", "p"]);
+        wait_until("the sync had ended", || {
+            db.run("SELECT pg_log_standby_snapshot()");
+            !sync.is_running()
+        });
+        sync.wait().succeeds();
+        assert_same_tables(&db, &lake);
+    });
+}
+
+#[test]
+fn invalid_text_is_named_by_its_table_column_and_row() {
+    let db = Server::shared().db_with("TEMPLATE template0 ENCODING SQL_ASCII");
+    db.run(
+        r"CREATE TABLE t (id int PRIMARY KEY, fine text, s text); SET client_encoding = SQL_ASCII;
+          INSERT INTO t VALUES (6, 'a', 'plain'), (7, 'b', E'caf\xe9')",
+    );
+    let export = |args: &[&str]| pg_arrow(&["export", &db.url(), "-"]).args(args).run().exits_with(1);
+    export(&[]).says(&["public.t", "column s", "id = 7, ctid = (0,2)", "--cast public.t.s=bytes"]);
+    export(&["--query", "TABLE t"]).says(&["column s", "row number 2"]);
+}
