@@ -18,6 +18,7 @@ from deltalake import DeltaTable
 from measure import Command, Failure, run, say
 
 RATE = 1000
+PGBENCH_RATE = 2000
 SECONDS = 60
 
 # As in oltp.sql: an insert, an update of a recent row, and an update of any.
@@ -100,6 +101,27 @@ def load(bench: Bench, script: str, seconds: int) -> float:
     return rate
 
 
+def seconds(bench: Bench) -> int:
+    """A minute at full size."""
+    return max(10, min(SECONDS, SECONDS * bench.rows // 5_000_000))
+
+
+def prepare_pgbench(bench: Bench) -> None:
+    scale = max(1, bench.rows // 500_000)
+    run([bench.db.programs / "pgbench", "--initialize", "--quiet", f"--scale={scale}", bench.db.url])
+
+
+@contextmanager
+def pgbench(bench: Bench, duration: int) -> Iterator[None]:
+    """Runs its built-in transactions beside the block, and waits for their end."""
+    pace = [f"--rate={PGBENCH_RATE}", f"--time={duration}", "--client=8", "--no-vacuum"]
+    command: Command = [bench.db.programs / "pgbench", *pace, bench.db.url]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        yield
+        report = process.communicate()[0]
+    say(f"  {float(report.split('tps = ')[1].split()[0]):.0f} transactions a second")
+
+
 @contextmanager
 def repeating(work: Callable[[], None], pause: float) -> Iterator[None]:
     ended = threading.Event()
@@ -155,7 +177,7 @@ def feed(bench: Bench) -> Result:
             say(f"  CPU: {sync.cpu() / SECONDS:.0%} for sync, {consumer.cpu() / SECONDS:.0%} for changes")
             consumer.process.terminate()
             reader.join()
-    return Result("commit to `changes --follow`", [], latencies(bench, found, 0.05, 0.25))
+    return Result("commit to `changes --follow`", [], latencies(bench, found, 0.015, 0.25))
 
 
 def delta(bench: Bench) -> Result:

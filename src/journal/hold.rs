@@ -1,15 +1,33 @@
 //! A reader's claim on the segments that it still needs.
 //!
 //! It is a file with a position. The kernel unlocks it when its reader dies, and nobody ever waits for that lock.
+//! A hold also tells a follower that someone needs its changes at once.
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use tempfile::NamedTempFile;
 
 use super::JournalFolder;
 use crate::model::Lsn;
+
+/// How long a new reader waits for a follower to bring the journal up to date, and how often it looks.
+const CATCH_UP_WAIT: Duration = Duration::from_secs(3);
+const CATCH_UP_POLL: Duration = Duration::from_millis(5);
+
+/// Tells new readers to wait, until it is dropped: the follower reads in batches, and so the journal is seconds behind.
+pub struct Lagging {
+    path: PathBuf,
+    _locked: File,
+}
+
+impl Drop for Lagging {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
 
 /// Keeps the segments after a position from being trimmed, until it is dropped.
 pub struct Hold(NamedTempFile);
@@ -31,13 +49,29 @@ impl JournalFolder {
         self.path().join("readers")
     }
 
-    /// `None` for a reader that may not write there. What it then misses in the journal, it finds in the lake.
+    fn lagging_path(&self) -> PathBuf {
+        self.holds_path().join("lagging")
+    }
+
+    /// `None` if that cannot be said now.
+    pub fn announce_lag(&self) -> Option<Lagging> {
+        let path = self.lagging_path();
+        let file = File::create(&path).ok()?;
+        file.try_lock().ok().map(|()| Lagging { path, _locked: file })
+    }
+
+    /// Returns when the journal is up to date, or after a few seconds. `None` for a reader that may not write there.
+    /// What it then misses in the journal, it finds in the lake.
     pub fn hold(&self, position: Lsn) -> Option<Hold> {
         let file =
             tempfile::Builder::new().prefix("hold-").make_in(self.holds_path(), |at| File::create_new(at));
         let hold = Hold(file.ok()?);
         hold.0.as_file().try_lock().ok()?;
         hold.move_to(position);
+        let started = Instant::now();
+        while is_locked(&self.lagging_path()) && started.elapsed() < CATCH_UP_WAIT {
+            std::thread::sleep(CATCH_UP_POLL);
+        }
         Some(hold)
     }
 
@@ -56,4 +90,8 @@ impl JournalFolder {
         };
         fs::read_dir(self.holds_path()).ok()?.flatten().filter_map(position).min()
     }
+}
+
+fn is_locked(path: &Path) -> bool {
+    File::open(path).is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }

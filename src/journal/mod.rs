@@ -18,7 +18,7 @@ mod writer;
 
 pub use cursor::JournalCursor;
 pub use frame::{Frame, Mark};
-pub use hold::Hold;
+pub use hold::{Hold, Lagging};
 pub use recovery::Recovered;
 pub use segment::JournalFolder;
 pub use spool::{Scratch, Spool, push_record, records};

@@ -1,4 +1,4 @@
-//! A request to the running sync to commit as soon as it has reached a position.
+//! A request to the running sync to commit as soon as it has reached a position, and the place of other requests.
 
 use super::{Lake, PRIVATE};
 use crate::model::{Lsn, Result};
@@ -8,6 +8,11 @@ fn key() -> String {
 }
 
 impl Lake {
+    /// Where a second sync and a follower leave their messages to each other.
+    pub fn requests_folder() -> String {
+        format!("{PRIVATE}/requests")
+    }
+
     /// The position that has been requested. A request only saves time, so an unreadable one is ignored.
     pub fn wanted(&self) -> Option<Lsn> {
         String::from_utf8(self.store.get(&key()).ok()??).ok()?.parse().ok()

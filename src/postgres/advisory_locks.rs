@@ -18,6 +18,10 @@ const HEARTBEAT: u32 = CLAIM + 2;
 /// The class of the lock on each session that reads in an exported snapshot.
 const READER_PERMIT: u32 = CLAIM + 3;
 
+/// Says of a row of `pg_stat_activity` that its session has sent no heartbeat for four seconds. It is null for a
+/// session of another role.
+const STALLED: &str = "state = 'idle' AND state_change < clock_timestamp() - interval '4 s'";
+
 /// A query for the processes that hold a lock.
 fn holders(class: u32, key: u32) -> String {
     format!(
@@ -97,6 +101,15 @@ impl SlotName {
         Ok(!connection.query(&holders(CLAIM, self.key()))?.is_empty())
     }
 
+    /// Whether the slot's follower still sends heartbeats. `None` if no session of a follower is there to send any.
+    pub fn has_heartbeat(&self, connection: &mut Connection) -> Result<Option<bool>> {
+        let beating = format!(
+            "SELECT ({STALLED}) IS NOT TRUE FROM pg_stat_activity WHERE pid IN ({}) ORDER BY 1 DESC",
+            holders(HEARTBEAT, self.key())
+        );
+        connection.query(&beating)?.first().map(|row| row.flag(0)).transpose()
+    }
+
     pub(super) fn lock_heartbeat(&self, connection: &mut Connection) -> Result<()> {
         lock_shared(connection, HEARTBEAT, self.key())
     }
@@ -106,7 +119,7 @@ impl SlotName {
     pub(super) fn terminate_stalled_follower(&self, connection: &mut Connection) -> Result<bool> {
         let tags = format!(
             "SELECT objid FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' AND classid = '{TAG}'
-             AND pid IN ({}) AND state = 'idle' AND state_change < clock_timestamp() - interval '4 s'",
+             AND pid IN ({}) AND {STALLED}",
             holders(HEARTBEAT, self.key())
         );
         terminate_tagged(connection, &tags)

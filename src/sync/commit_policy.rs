@@ -25,7 +25,7 @@ const LONGEST_MARK_WAIT: Duration = Duration::from_millis(250);
 /// Why the engine stops applying changes, to check the catalog if that is needed, and to commit.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum CommitReason {
-    /// A run without `--follow` has everything.
+    /// A run without `--follow` has everything, or a follower all that a second sync has asked for.
     GoalReached,
     /// A follower has caught up for the first time, or with a finished copy.
     CaughtUp,
@@ -36,7 +36,7 @@ pub(super) enum CommitReason {
     VerifyWaiting,
     /// A purge, an expiry or a repair of Delta or Iceberg needs a commit.
     Maintenance,
-    /// A signal ends the run.
+    /// A signal ends the run, or a request the session.
     Stopping,
     /// The catalog has changed, and readers may have been given everything up to the last mark.
     LastMark,

@@ -26,6 +26,13 @@ impl Connections {
         Ok(Self { ordinary, replication: Some(replication), system, slot: None })
     }
 
+    /// For the next session of a run that is not to let go of its claim on the slot.
+    pub fn reopen(mut self, stop: &Stop) -> Result<Self> {
+        self.ordinary.set_stop(stop);
+        self.replication = Some(postgres::replication_session(self.ordinary.endpoint(), stop)?);
+        Ok(self)
+    }
+
     /// Waits a moment for another run to let go of the lake's slot, and keeps all others from it.
     pub fn claim_slot(&mut self, metadata: &LakeMetadata, stop: &Stop) -> Result<()> {
         self.slot = metadata.subscription.slot()?.claim(&mut self.ordinary, stop)?;

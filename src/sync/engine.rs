@@ -17,6 +17,7 @@ use super::snapshot::{CopierEnd, SnapshotQueue};
 use super::stability::Stability;
 use crate::apply::Applier;
 use crate::journal::{Frame, records};
+use crate::lake::Writer;
 use crate::model::{Control, DurableStore, Error, ErrorKind, Lsn, Pattern, Phase, Result, Stop};
 use crate::monitor::Monitor;
 use crate::postgres::{CatalogDigest, InvisibleTransactions};
@@ -190,9 +191,18 @@ impl<'a> Engine<'a> {
         // A signal ends the copier, and keeps another from starting, which must not pass for a complete run.
         Ok(has_committed
             && reason == CommitReason::GoalReached
-            && !self.snapshots.is_copier_running()
-            && !self.catalog.awaits_postponed_migration()
+            && !self.has_work_under_way()
             && !self.control.stop.requested())
+    }
+
+    /// Whether a run that is at its goal must go on.
+    pub fn has_work_under_way(&self) -> bool {
+        self.snapshots.is_copier_running() || self.catalog.awaits_postponed_migration()
+    }
+
+    /// The writer, and the selected tables that cannot be synced.
+    pub fn outcome(&mut self) -> (&mut Writer, &[String]) {
+        (self.tables.writer, &self.catalog.left_out)
     }
 
     fn frame_wait(&self) -> Duration {

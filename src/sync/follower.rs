@@ -3,13 +3,18 @@
 
 use std::time::{Duration, Instant};
 
+use super::batch_clock::BatchClock;
 use super::commit_policy::{CommitReason, Marked, Mode};
 use super::engine::Engine;
+use super::handover::{Inbox, Request};
 use super::recorder::{Progress, Recorder, StableCatalog};
 use super::stability::CatalogState;
+use crate::lake::Header;
 use crate::model::Result;
 use crate::monitor::{Activity, Monitor};
+use crate::postgres;
 use crate::schema::Watermark;
+use crate::source::server::checked_choices;
 
 /// How long a step waits for a new mark, and for one that a commit needs.
 const MARK_WAIT: Duration = Duration::from_millis(100);
@@ -24,14 +29,27 @@ struct Follower<'a, 'session> {
     engine: &'a mut Engine<'session>,
     recorder: &'a Recorder,
     monitor: &'a Monitor,
+    inbox: &'a mut Inbox,
+    batches: BatchClock,
     /// When the interval ended, while its commit waits for a fresh mark.
     due_since: Option<Instant>,
 }
 
-/// Returns after a signal.
-pub(super) fn follow(engine: &mut Engine<'_>, recorder: &Recorder, monitor: &Monitor) -> Result<()> {
-    let mut follower = Follower { engine, recorder, monitor, due_since: None };
+/// Returns after a signal, or with a request that the next session is to carry out.
+pub(super) fn follow(
+    engine: &mut Engine<'_>,
+    recorder: &Recorder,
+    monitor: &Monitor,
+    inbox: &mut Inbox,
+) -> Result<Option<Request>> {
+    let mut follower =
+        Follower { engine, recorder, monitor, inbox, batches: BatchClock::default(), due_since: None };
     while !follower.engine.control.stop.requested() {
+        follower.finish_requests()?;
+        if let Some(request) = follower.next_request()? {
+            return follower.drain().map(|()| Some(request));
+        }
+        follower.pace_batches()?;
         follower.advance_stability()?;
         follower.engine.committer.maintain(follower.engine.tables.writer)?;
         if follower.engine.stability.is_stable() {
@@ -40,10 +58,81 @@ pub(super) fn follow(engine: &mut Engine<'_>, recorder: &Recorder, monitor: &Mon
             follower.engine.step()?;
         }
     }
-    follower.drain()
+    monitor.update(|status| status.activity = Activity::Stopped);
+    follower.drain().map(|()| None)
 }
 
 impl Follower<'_, '_> {
+    /// A request that would fail is refused here, before it can disturb the session.
+    fn next_request(&mut self) -> Result<Option<Request>> {
+        let engine = &mut *self.engine;
+        let Some(request) = self.inbox.look().filter(|_| engine.tables.writer.lake.holds_anything()) else {
+            return Ok(None);
+        };
+        // The request is laid over what the lake remembers, which must include all that was asked before.
+        if !engine.committer.has_committed() {
+            return engine.commit_if_possible(CommitReason::Maintenance).map(|()| None);
+        }
+        let lake = &engine.tables.writer.lake;
+        let connection = &mut *engine.server.connection;
+        let chosen = (request.asked.choices)
+            .over(&lake.state.metadata.subscription, || postgres::search_path(connection))
+            .and_then(|chosen| checked_choices(lake, chosen, connection));
+        Ok(self.inbox.examine(&request, lake, chosen)?.then_some(request))
+    }
+
+    fn finish_requests(&mut self) -> Result<()> {
+        if self.engine.committer.has_committed() {
+            self.inbox.note_commit();
+        }
+        if !(self.inbox.has_open_requests() && self.has_done_all_it_can()) {
+            return Ok(());
+        }
+        self.engine.commit_if_possible(CommitReason::GoalReached)?;
+        if self.has_done_all_it_can() {
+            let (writer, left_out) = self.engine.outcome();
+            self.inbox.finish_requests(writer, left_out)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the stream is at its goal, and each table is current or has a fault.
+    fn has_done_all_it_can(&self) -> bool {
+        let Engine { tables, server, .. } = &*self.engine;
+        let is_accounted_for = |header: &Header| {
+            let has_fault = || {
+                let name = Some(header.name.to_string());
+                tables.writer.metadata.faults.iter().any(|fault| fault.table == name)
+            };
+            header.halt.is_none() || header.is_retired() || has_fault()
+        };
+        tables.position() >= server.goal
+            && !self.engine.has_work_under_way()
+            && !tables.states.is_any_awaiting_migration()
+            && tables.headers().all(is_accounted_for)
+    }
+
+    /// While the slot is read in batches, each interval ends with one that is asked for, and then committed.
+    fn pace_batches(&mut self) -> Result<()> {
+        let engine = &mut *self.engine;
+        let now = Instant::now();
+        if self.batches.has_arrived(engine.tables.position(), now) {
+            engine.commit_if_possible(CommitReason::Interval)?;
+        }
+        if !self.recorder.feed.is_in_batches() {
+            let last_check = &mut engine.timers.last_check;
+            *last_check = self.batches.stop().map_or(*last_check, |last_cut| last_cut.min(*last_check));
+        } else if self.batches.is_due(engine.timers.last_check, engine.policy.interval, now)
+            || engine.committer.wanted_position(&engine.tables.writer.lake) > Some(engine.server.goal)
+        {
+            self.batches.cut(engine.server.extend_goal_to_now()?, now);
+            engine.timers.last_check = now;
+            self.due_since = None;
+        }
+        self.recorder.feed.read_to(engine.server.goal);
+        Ok(())
+    }
+
     /// The catalog becomes stable with a check that finds nothing, once the lake is past all that earlier ones found.
     fn advance_stability(&mut self) -> Result<()> {
         let engine = &mut *self.engine;
@@ -86,6 +175,7 @@ impl Follower<'_, '_> {
         let now = Instant::now();
         let is_at_mark = reached.lsn >= mark.position;
         let has_unmarked = progress.end > mark.position;
+        let is_goal_unmarked = (mark.position.next()..=progress.end).contains(&self.engine.server.goal);
         if is_at_mark {
             if let Some(failure) = progress.failure {
                 return self.engine.commit_if_possible(CommitReason::Interval).and(Err(failure));
@@ -93,7 +183,7 @@ impl Follower<'_, '_> {
                 return self.reread_catalog();
             } else if has_unmarked
                 && !progress.is_mark_pending
-                && (progress.is_full || self.is_verify_waiting())
+                && (progress.is_full || is_goal_unmarked || self.is_verify_waiting())
             {
                 self.recorder.request_mark();
             }
@@ -172,16 +262,16 @@ impl Follower<'_, '_> {
         Ok(())
     }
 
-    /// Commits what had committed before the signal, as far as that can be done quickly.
+    /// Commits what had committed before the signal or the request, as far as that can be done quickly.
     fn drain(&mut self) -> Result<()> {
         let started = Instant::now();
-        self.monitor.update(|status| status.activity = Activity::Stopped);
         let goal = match self.engine.server.extend_goal_to_now() {
             Err(error) if self.engine.stability.is_stable() => {
                 return self.commit_at_last_mark().and(Err(error));
             }
             other => other?,
         };
+        self.recorder.feed.read_to(goal);
         self.engine.stop_marking();
         while self.engine.tables.position() < goal && started.elapsed() < DRAIN_TIME {
             // The last mark gets a commit of its own only if the catalog has changed since.

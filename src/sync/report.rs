@@ -1,16 +1,16 @@
 //! What a sync has done.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::faults;
 use super::known_lake::KnownLake;
-use crate::lake::{Fault, Gap, Writer};
+use crate::lake::{Fault, Gap, Lake, Writer};
 use crate::model::{Error, ErrorKind, Lsn};
 use crate::monitor::Counts;
 use crate::output::OutputGap;
 
 /// What a sync has done.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct SyncReport {
@@ -56,19 +56,41 @@ impl SyncReport {
     /// Adds how the run has left the lake, and its counts.
     pub(super) fn finish(mut self, known: &KnownLake, counts: Counts) -> Self {
         if let Some(lake) = &known.lake {
-            self.position = lake.state.position();
-            self.tables = lake.state.tables.iter().filter(|table| table.header.halt.is_none()).count();
             if !known.was_opened() {
                 self.faults.clone_from(&lake.state.metadata.faults);
             }
-            faults::add_unfinished_copies(&mut self.faults, lake);
+            self.note_lake(lake);
         }
+        self.with_counts(Counts::default(), counts)
+    }
+
+    /// What a follower has done since it took a request at `base_lsn`, when its counts were those `before`.
+    pub(super) fn of_request(
+        writer: &Writer,
+        base_lsn: Lsn,
+        left_out: &[String],
+        before: Counts,
+        now: Counts,
+    ) -> Self {
+        let mut report = Self { base_lsn: Some(base_lsn), left_out: left_out.to_vec(), ..Self::default() };
+        report.note_session(writer);
+        report.note_lake(&writer.lake);
+        report.with_counts(before, now)
+    }
+
+    fn note_lake(&mut self, lake: &Lake) {
+        self.position = lake.state.position();
+        self.tables = lake.state.tables.iter().filter(|table| table.header.halt.is_none()).count();
+        faults::add_unfinished_copies(&mut self.faults, lake);
+    }
+
+    fn with_counts(self, before: Counts, now: Counts) -> Self {
         Self {
-            commits: counts.commits,
-            transactions: counts.transactions,
-            changes: counts.changes,
-            rows_copied: counts.rows_copied,
-            rescued_values: counts.rescued_values,
+            commits: now.commits - before.commits,
+            transactions: now.transactions - before.transactions,
+            changes: now.changes - before.changes,
+            rows_copied: now.rows_copied - before.rows_copied,
+            rescued_values: now.rescued_values - before.rescued_values,
             ..self
         }
     }

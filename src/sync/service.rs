@@ -3,8 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::committer::{close_writer, end_iceberg_wait};
+use super::connections::Connections;
 use super::engine::{Engine, EngineSetup};
 use super::follower::follow;
+use super::handover::{Handover, Inbox, Request, hand_over, is_request};
 use super::known_lake::KnownLake;
 use super::message_source::MessageSource;
 use super::outage::{OutageRecorder, Reconnection};
@@ -15,9 +17,10 @@ use super::request::{OnGap, SyncRequest};
 use super::session::Session;
 use super::startup::{self, Opening};
 use crate::lake::{Confirm, Lake, StateDir};
-use crate::model::{Control, Error, ErrorKind, Pattern, Result, Stop};
+use crate::model::{Control, Error, ErrorKind, Result, Stop, Transient};
 use crate::monitor::{Activity, Monitor};
 use crate::postgres::{Endpoint, Feed};
+use crate::source::server::same_database;
 use crate::supervisor::{Service, Supervisor, supervise};
 
 /// A gap that comes back sooner than this is not answered by copying again, which would only load the server.
@@ -31,7 +34,8 @@ struct SlotSync<'a> {
     endpoint: Endpoint,
     monitor: Monitor,
     known: KnownLake,
-    to_do: ToDo<'a>,
+    to_do: ToDo,
+    inbox: Inbox,
     /// When a running session last found a gap.
     last_gap: Option<Instant>,
     outage_recorder: OutageRecorder,
@@ -39,9 +43,8 @@ struct SlotSync<'a> {
 }
 
 /// What a run does once, and no session has done yet.
-struct ToDo<'a> {
+struct ToDo {
     reattach: bool,
-    resync: &'a [Pattern],
     /// A gap that the last session has run into.
     gap: Option<String>,
 }
@@ -53,9 +56,10 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
         request,
         control,
         endpoint: request.source.tagged()?,
+        inbox: Inbox::new(request, &monitor),
         monitor,
         known: KnownLake::default(),
-        to_do: ToDo { reattach: request.reattach, resync: &request.resync, gap: None },
+        to_do: ToDo { reattach: request.reattach, gap: None },
         last_gap: None,
         outage_recorder: OutageRecorder::default(),
         report: SyncReport::default(),
@@ -67,34 +71,52 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
         sync.monitor.observe_lake(&lake);
         sync.known.lake = Some(lake);
     }
-    let outcome = supervise(&mut sync, &control.stop);
-    sync.finish(outcome)
+    loop {
+        let outcome = supervise(&mut sync, &control.stop);
+        let is_turned_away = !sync.known.was_opened()
+            && outcome.as_ref().is_err_and(|error| error.transient() == Some(Transient::InUse));
+        match is_turned_away.then(|| sync.ask_follower()).transpose()?.flatten() {
+            Some(Handover::Done(report)) => return Ok(report),
+            Some(Handover::Abandoned(rest)) => sync.inbox.asked = rest,
+            None => return sync.finish(outcome),
+        }
+    }
 }
 
 impl Service for SlotSync<'_> {
     type Output = ();
 
     fn run_session(&mut self, supervisor: &mut Supervisor) -> Result<()> {
-        let deadline = self.control.stop.delayed(SHUTDOWN_GRACE);
-        let mut session = self.open_session(&deadline)?;
-        let mut recording = None;
-        let outcome = self.stream(&mut session, &mut recording, &deadline, supervisor);
-        if let Some(instructions) = recording.as_ref().and_then(|recording| recording.recorder.instructions())
-        {
-            self.outage_recorder.instructions = Some(instructions);
-        }
-        match outcome {
-            Ok(()) if self.request.follow && !session.writer.lake.holds_anything() => {
-                Err(self.abort_session(session, recording, Error::interrupted()))
+        let mut kept = None;
+        loop {
+            let deadline = self.control.stop.delayed(SHUTDOWN_GRACE);
+            let mut session = self.open_session(kept, &deadline)?;
+            let mut recording = None;
+            let outcome = self.stream(&mut session, &mut recording, &deadline, supervisor);
+            if let Some(instructions) =
+                recording.as_ref().and_then(|recording| recording.recorder.instructions())
+            {
+                self.outage_recorder.instructions = Some(instructions);
             }
-            Ok(()) => self.close_session(session, recording),
-            Err(error) => Err(self.abort_session(session, recording, error)),
+            let next_request = match outcome {
+                Ok(_) if self.request.follow && !session.writer.lake.holds_anything() => {
+                    return Err(self.abort_session(session, recording, Error::interrupted()));
+                }
+                Ok(next_request) => next_request,
+                Err(error) => return Err(self.abort_session(session, recording, error)),
+            };
+            // With the claim on the slot, so that no other sync comes between this session and the next.
+            kept = Some(self.close_session(session, recording)?);
+            let Some((request, lake)) = next_request.zip(self.known.lake.as_ref()) else { return Ok(()) };
+            self.inbox.accept(request, lake)?;
         }
     }
 
     fn recover(&mut self, error: Error, supervisor: &mut Supervisor) -> Result<()> {
         if error.report::<GapRefused>().is_some() {
             Err(error)
+        } else if self.inbox.blame_request(&error) {
+            Ok(())
         } else if error.kind() == ErrorKind::Gap
             && let Some(lake) = &self.known.lake
         {
@@ -119,9 +141,30 @@ impl Service for SlotSync<'_> {
 }
 
 impl SlotSync<'_> {
-    fn open_session(&mut self, deadline: &Stop) -> Result<Session> {
+    /// For a run that has found the slot in use. `None` unless it has a request, and a follower has the slot.
+    fn ask_follower(&self) -> Result<Option<Handover>> {
+        let Self { request, control, .. } = *self;
+        let asked = &self.inbox.asked;
+        let Some(lake) = Lake::find(&request.lake)?.filter(|lake| is_request(request, asked, lake)) else {
+            return Ok(None);
+        };
+        let Connections { ordinary: mut connection, system, .. } =
+            Connections::open(&self.endpoint, Some(&lake.state.metadata), &control.stop)?;
+        same_database(&lake, &system)?;
+        let slot = lake.state.metadata.subscription.slot()?;
+        if slot.has_heartbeat(&mut connection)?.is_none() && lake.state.metadata.journal.is_none() {
+            return Ok(None);
+        }
+        // Between two sessions a follower has only its claim.
+        let is_running =
+            || slot.has_heartbeat(&mut connection)?.map_or_else(|| slot.is_claimed(&mut connection), Ok);
+        hand_over(request, asked, &lake, &control.stop, is_running).map(Some)
+    }
+
+    fn open_session(&mut self, kept: Option<Connections>, deadline: &Stop) -> Result<Session> {
         let opening = Opening {
             request: self.request,
+            asked: &self.inbox.asked,
             endpoint: &self.endpoint,
             known: &self.known,
             remedies: self.remedies(),
@@ -129,7 +172,7 @@ impl SlotSync<'_> {
             stop: &self.control.stop,
             deadline,
         };
-        let session = opening.open()?;
+        let session = opening.open(kept)?;
         if !self.known.was_opened() {
             self.report.base_lsn = session.writer.lake.state.reached().map(|reached| reached.lsn);
         }
@@ -138,14 +181,15 @@ impl SlotSync<'_> {
         Ok(session)
     }
 
-    /// Runs an engine on the session. A follower's `recording` outlives it, whatever the outcome.
+    /// Runs an engine on the session. A follower's `recording` outlives it, whatever the outcome. Returns the request
+    /// for which a follower has ended the session.
     fn stream(
         &mut self,
         session: &mut Session,
         recording: &mut Option<Recording>,
         deadline: &Stop,
         supervisor: &mut Supervisor,
-    ) -> Result<()> {
+    ) -> Result<Option<Request>> {
         let Self { request, control, .. } = *self;
         if recovery::commit_marked_journal(session, &control.stop)? {
             self.monitor.count_commit(&mut session.writer);
@@ -171,15 +215,17 @@ impl SlotSync<'_> {
         let commits_before = self.monitor.counts().commits;
         let recorder = recording.as_ref().map(|recording| &*recording.recorder);
         let setup = EngineSetup { request, control, monitor: &self.monitor, deadline, start, messages };
+        let mut next_request = None;
         let outcome = Engine::new(session, setup).and_then(|mut engine| {
-            let outcome = engine.begin(self.to_do.resync).and_then(|()| match recorder {
-                Some(recorder) => follow(&mut engine, recorder, &self.monitor),
+            let outcome = engine.begin(&self.inbox.asked.resync).and_then(|()| match recorder {
+                Some(recorder) => follow(&mut engine, recorder, &self.monitor, &mut self.inbox)
+                    .map(|found| next_request = found),
                 None => engine.run_to_goal(),
             });
             engine.end(outcome)
         });
         if self.monitor.counts().commits > commits_before {
-            self.to_do.resync = &[];
+            self.inbox.note_commit();
         }
         // A recorder that fails interrupts the engine.
         self.report.left_out =
@@ -187,7 +233,7 @@ impl SlotSync<'_> {
                 Some(failure) if error.kind() == ErrorKind::Interrupted => failure,
                 _ => error,
             })?;
-        Ok(())
+        Ok(next_request)
     }
 
     fn start_recording(&self, session: &Session, deadline: &Stop) -> Result<Recording> {
@@ -210,7 +256,11 @@ impl SlotSync<'_> {
         })
     }
 
-    fn close_session(&mut self, mut session: Session, mut recording: Option<Recording>) -> Result<()> {
+    fn close_session(
+        &mut self,
+        mut session: Session,
+        mut recording: Option<Recording>,
+    ) -> Result<Connections> {
         recording.iter_mut().for_each(Recording::end);
         let writer = &mut session.writer;
         if writer.lake.state.metadata.journal.is_none() {
@@ -223,7 +273,7 @@ impl SlotSync<'_> {
         startup::sign_on_host(&writer.lake)?;
         self.report.note_session(writer);
         self.known.lake = Some(session.writer.lake);
-        Ok(())
+        Ok(session.connections)
     }
 
     /// Removes what the session has not committed, and returns the error with what the user needs to know of that.

@@ -1,15 +1,20 @@
 //! Reads a slot on a thread of its own, and confirms what has become durable.
 //!
 //! - `reader`: the thread, which chooses between the two transports. Both give the same frames of pgoutput messages.
-//! - `bulk`: catches up through SQL.
+//! - `bulk`: catches up through SQL, in chunks whose `temp_files` on the server are bounded.
+//! - `batches`: follows through SQL, while that is fresh enough and costs the server less.
+//! - `volume`: the counts by which chunks are sized, and batches are chosen.
 //! - `stream`: follows through the replication protocol.
 //! - `streamed`: makes a transaction that came while it was still open look like any other.
 //! - `wal2json`: translates that plugin's output.
 
+mod batches;
 mod bulk;
 mod reader;
 mod stream;
 mod streamed;
+mod temp_files;
+mod volume;
 mod wal2json;
 
 use std::path::PathBuf;
@@ -51,11 +56,21 @@ pub struct FeedSettings {
     pub stop: Stop,
 }
 
+/// Says that nobody needs a follower's changes at once.
+#[derive(Clone, Copy)]
+struct Batching {
+    interval: Duration,
+    held_bytes: u64,
+}
+
 /// What the feed's thread has been told, and what it shares with its consumer.
 #[derive(Clone, Copy, Default)]
 struct Orders {
     goal: Lsn,
     follow: bool,
+    /// Where the server's WAL was last known to end.
+    flushed: Lsn,
+    batching: Option<Batching>,
     durable: Lsn,
     /// The stream may report what it has flushed.
     may_report: bool,
@@ -63,6 +78,7 @@ struct Orders {
     queued_bytes: usize,
     /// A backlog is being read through SQL.
     in_bulk: bool,
+    in_batches: bool,
 }
 
 /// What any thread can tell a feed.
@@ -83,6 +99,22 @@ impl FeedHandle {
         if self.orders.lock().goal < goal {
             self.change(|orders| orders.goal = orders.goal.max(goal));
         }
+    }
+
+    /// Tells a follower how far behind it is.
+    pub fn note_flushed(&self, flushed: Lsn) {
+        self.orders.lock().flushed = flushed;
+    }
+
+    /// Lets a follower read in batches where that costs the server less. Changes will be asked for with
+    /// [`read_to`](Self::read_to), about once in each `interval`. Each batch reads again the WAL that the slot holds.
+    pub fn allow_batches(&self, interval: Duration, held_bytes: u64) {
+        self.orders.lock().batching = Some(Batching { interval, held_bytes });
+    }
+
+    /// Makes a follower deliver each change as it commits.
+    pub fn forbid_batches(&self) {
+        self.change(|orders| orders.batching = None);
     }
 
     /// Only a stream that reports a flush position can be a synchronous standby. If that is not allowed, the stream
@@ -108,6 +140,11 @@ impl FeedHandle {
 
     pub fn is_in_bulk(&self) -> bool {
         self.orders.lock().in_bulk
+    }
+
+    /// Whether changes come only when they are asked for, or every ten seconds.
+    pub fn is_in_batches(&self) -> bool {
+        self.orders.lock().in_batches
     }
 }
 

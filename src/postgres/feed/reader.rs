@@ -4,16 +4,23 @@ use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
+use super::batches::Batches;
 use super::bulk::{Bulk, SMALL_BACKLOG};
 use super::stream::{self, StreamEnd};
+use super::volume::{ChunkSize, Volume};
 use super::{BLOCK_BYTES, FeedHandle, FeedSettings, Orders, QUEUED_BYTES, Transport, wal2json};
 use crate::journal::{Frame, push_record};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, Transient, sql};
 use crate::postgres::connection::{Connection, Notice};
 use crate::schema::{Plugin, pgoutput};
 
-/// How long a follower keeps to the protocol after SQL has not paid.
-const BULK_PAUSE: Duration = Duration::from_secs(300);
+/// How the next stretch is read.
+pub(super) enum Way {
+    /// A backlog, through SQL.
+    Chunks,
+    Batches(Batches),
+    Stream,
+}
 
 /// The state of the feed's thread, which both transports work on.
 pub(super) struct Reader {
@@ -24,6 +31,11 @@ pub(super) struct Reader {
     pub closing: Stop,
     /// From when on a follower that falls behind may go back to SQL.
     pub bulk_from: Option<Instant>,
+    /// From when on it may read in batches.
+    pub batches_from: Option<Instant>,
+    /// All that the server has sent.
+    pub volume: Volume,
+    pub chunk_size: ChunkSize,
     shared: Arc<FeedHandle>,
     frames: Sender<Frame>,
     block: Vec<u8>,
@@ -43,57 +55,95 @@ impl Reader {
             settings.transport = Transport::Replication;
             settings.binary = false;
         }
-        let bulk_from = (settings.transport == Transport::Auto).then(Instant::now);
-        Self { settings, read, confirmed, closing, bulk_from, shared, frames, block: Vec::new() }
+        let sql_from = (settings.transport == Transport::Auto).then(Instant::now);
+        Self {
+            settings,
+            read,
+            confirmed,
+            closing,
+            bulk_from: sql_from,
+            batches_from: sql_from,
+            volume: Volume::default(),
+            chunk_size: ChunkSize::default(),
+            shared,
+            frames,
+            block: Vec::new(),
+        }
     }
 
     pub fn run(mut self) -> Result<()> {
         let mut bulk = Bulk::default();
-        let mut by_sql = self.settings.transport == Transport::Auto;
-        while let Some(orders) = self.wait_for_work() {
+        let mut way = if self.settings.transport == Transport::Auto { Way::Chunks } else { Way::Stream };
+        while let Some(orders) = self.wait_for_work(&way) {
             self.settings.binary &= !orders.text;
-            let step = if orders.durable > self.confirmed && (by_sql || !orders.follow || !orders.may_report)
-            {
-                bulk.confirm(&mut self, orders.durable)
-            } else if by_sql {
-                self.catch_up(&mut bulk, orders).map(|pays| by_sql = pays)
-            } else {
-                bulk = Bulk::default();
-                self.log_transport(false);
-                stream::run(&mut self).map(|end| by_sql = end == StreamEnd::Backlog)
+            let by_sql = !matches!(way, Way::Stream);
+            way = match self.step(way, &mut bulk, orders) {
+                Ok(next) => next,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {
+                    bulk = Bulk::default();
+                    break;
+                }
+                Err(error) => {
+                    bulk = Bulk::default();
+                    self.find_other_way(error, by_sql)?
+                }
             };
-            let Err(error) = step else { continue };
-            bulk = Bulk::default();
-            if error.kind() == ErrorKind::Interrupted {
-                break;
-            } else if self.settings.binary && error.sqlstate() == Some("42883") {
-                // An array of a type that has no binary form, perhaps in a table that we do not even take.
-                self.settings.binary = false;
-            } else if by_sql && rules_out_sql(&error) {
-                by_sql = false;
-                self.bulk_from = None;
-            } else {
-                return Err(self.explain(error));
-            }
-            tracing::debug!("reading the slot another way: {}", error.message());
-            self.restart();
+            self.note_batches(matches!(way, Way::Batches(_)));
         }
         let durable = self.orders().durable;
         if durable > self.confirmed { bulk.confirm(&mut self, durable) } else { Ok(()) }
     }
 
-    /// Reads one chunk, and says whether to go on through SQL.
-    fn catch_up(&mut self, bulk: &mut Bulk, orders: Orders) -> Result<bool> {
+    /// Reads one stretch or confirms the slot, and says how to go on.
+    fn step(&mut self, way: Way, bulk: &mut Bulk, orders: Orders) -> Result<Way> {
+        let must_confirm = orders.durable > self.confirmed;
+        match way {
+            Way::Batches(batches) => batches.step(bulk, self, orders),
+            Way::Chunks if !must_confirm => self.catch_up(bulk, orders),
+            Way::Stream if !must_confirm || (orders.follow && orders.may_report) => {
+                *bulk = Bulk::default();
+                self.log_transport(false);
+                match stream::run(self)? {
+                    StreamEnd::Backlog => Ok(Way::Chunks),
+                    StreamEnd::Batches => Ok(Way::Batches(Batches::new(self))),
+                    StreamEnd::Reopen => Ok(Way::Stream),
+                }
+            }
+            way => bulk.confirm(self, orders.durable).map(|()| way),
+        }
+    }
+
+    fn find_other_way(&mut self, error: Error, by_sql: bool) -> Result<Way> {
+        let way = if self.settings.binary && error.sqlstate() == Some("42883") {
+            // An array of a type that has no binary form, perhaps in a table that we do not even take.
+            self.settings.binary = false;
+            if by_sql { Way::Chunks } else { Way::Stream }
+        } else if by_sql && rules_out_sql(&error) {
+            self.bulk_from = None;
+            self.batches_from = None;
+            Way::Stream
+        } else {
+            return Err(self.explain(error));
+        };
+        tracing::debug!("reading the slot another way: {}", error.message());
+        self.restart();
+        Ok(way)
+    }
+
+    fn catch_up(&mut self, bulk: &mut Bulk, orders: Orders) -> Result<Way> {
         let goal = if orders.follow { bulk.flushed(self)? } else { orders.goal };
         if orders.follow && goal.since(self.read) < SMALL_BACKLOG {
-            return Ok(false);
+            return Ok(Way::Stream);
         }
         self.log_transport(orders.follow);
-        let pays = bulk.chunk(self, goal)?;
-        if !pays {
-            self.bulk_from = Some(Instant::now() + BULK_PAUSE);
+        bulk.catch_up(self, goal)
+    }
+
+    fn note_batches(&self, in_batches: bool) {
+        if std::mem::replace(&mut self.shared.orders.lock().in_batches, in_batches) != in_batches {
+            let way = if in_batches { "reading in batches" } else { "leaving batches" };
+            tracing::debug!("{way} from {}", self.read);
         }
-        Ok(pays)
     }
 
     fn log_transport(&self, in_bulk: bool) {
@@ -103,13 +153,18 @@ impl Reader {
         }
     }
 
-    fn wait_for_work(&self) -> Option<Orders> {
+    fn wait_for_work(&self, way: &Way) -> Option<Orders> {
         let mut orders = self.shared.orders.lock();
         while !self.closing.requested() {
-            if orders.follow || orders.goal > self.read || orders.durable > self.confirmed {
-                return Some(*orders);
+            let is_asked = orders.goal > self.read || orders.durable > self.confirmed;
+            match way {
+                _ if is_asked => return Some(*orders),
+                Way::Batches(Batches { due, .. }) if orders.batching.is_some() && Instant::now() < *due => {
+                    self.shared.changed.wait_until(&mut orders, *due);
+                }
+                _ if orders.follow => return Some(*orders),
+                _ => self.shared.changed.wait(&mut orders),
             }
-            self.shared.changed.wait(&mut orders);
         }
         None
     }
@@ -198,10 +253,10 @@ impl Reader {
     }
 }
 
-/// There is no free slot to read ahead with, a limit on temporary files, disk, memory or rights, or a statement has
-/// taken too long.
+/// There is no free slot to read ahead with, a limit on temporary files, disk, memory, sessions or rights, or a
+/// statement has been cancelled.
 fn rules_out_sql(error: &Error) -> bool {
-    matches!(error.sqlstate(), Some("53400" | "53100" | "53200" | "54000" | "42501"))
+    matches!(error.sqlstate(), Some("53400" | "53100" | "53200" | "53300" | "54000" | "42501"))
         || error.transient() == Some(Transient::Cancelled)
 }
 

@@ -3,9 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::FeedSettings;
-use super::bulk::{SMALL_BACKLOG, SPARSE};
+use super::batches::Meter;
+use super::bulk::SMALL_BACKLOG;
 use super::reader::{Reader, refuse_skipping, verbatim};
 use super::streamed::{Sorted, Streamed, StreamedTransactions};
+use super::volume::{SPARSE, Volume};
 use super::wal2json::{self, Translator};
 use crate::model::{Context, Cursor, Error, ErrorKind, Lsn, Result, Stop, Time};
 use crate::postgres::connection::CopyBoth;
@@ -24,10 +26,11 @@ const BACKLOG: u64 = 4 * SMALL_BACKLOG;
 const UNREPORTED: Duration = Duration::from_secs(5);
 
 /// Why a stream has been closed though its feed has not.
-#[derive(PartialEq)]
 pub(super) enum StreamEnd {
     /// It has fallen so far behind that SQL pays.
     Backlog,
+    /// It is so busy that batches pay.
+    Batches,
     /// It must turn to text, or the slot must be moved through SQL.
     Reopen,
 }
@@ -40,8 +43,9 @@ struct Stream {
     translator: Option<Translator>,
     /// Where the last transaction in the reader's block ends.
     committed: Lsn,
-    /// How many messages have come since the stream was last near the server.
-    backlog_messages: u64,
+    /// What had come when the stream was last near the server, or its rows were last too wide for SQL.
+    before_backlog: Volume,
+    meter: Meter,
 }
 
 impl Stream {
@@ -80,7 +84,8 @@ impl Stream {
             streamed,
             translator,
             committed: from,
-            backlog_messages: 0,
+            before_backlog: reader.volume,
+            meter: Meter::start(reader),
         })
     }
 
@@ -137,22 +142,32 @@ impl Stream {
     }
 
     /// A stream with open transactions is kept if it can be, since those would have to come again.
-    fn reason_to_end(&mut self, reader: &Reader, started: Instant) -> Option<StreamEnd> {
+    fn reason_to_end(&mut self, reader: &mut Reader, started: Instant) -> Option<StreamEnd> {
         let orders = reader.orders();
-        if orders.goal.since(reader.read) < BACKLOG {
-            self.backlog_messages = 0;
+        if orders.goal.max(orders.flushed).since(reader.read) < BACKLOG {
+            self.before_backlog = reader.volume;
         }
-        let may_use_sql = reader.bulk_from.is_some_and(|from| from <= Instant::now());
         let must_confirm_by_sql = !orders.may_report && orders.durable > reader.confirmed;
         if orders.text && reader.settings.binary {
             Some(StreamEnd::Reopen)
         } else if !self.streamed.is_empty() {
             None
-        } else if self.backlog_messages >= SPARSE && may_use_sql {
+        } else if self.would_chunks_pay(reader) {
             Some(StreamEnd::Backlog)
+        } else if self.meter.would_batches_pay(reader, orders.batching) {
+            Some(StreamEnd::Batches)
         } else {
             (must_confirm_by_sql && started.elapsed() > UNREPORTED).then_some(StreamEnd::Reopen)
         }
+    }
+
+    fn would_chunks_pay(&mut self, reader: &mut Reader) -> bool {
+        let backlog = reader.volume.since(self.before_backlog);
+        if backlog.messages < SPARSE || reader.bulk_from.is_none_or(|from| from > Instant::now()) {
+            return false;
+        }
+        self.before_backlog = reader.volume;
+        reader.chunk_size.fit(backlog)
     }
 
     fn read_messages(&mut self, reader: &mut Reader) -> Result<StreamEnd> {
@@ -198,8 +213,7 @@ impl Stream {
                 }
                 Payload::Data(message) => match self.streamed.sort(message)? {
                     Sorted::Ordinary => {
-                        self.backlog_messages += 1;
-                        self.committed = commit_end(message)?.unwrap_or(self.committed);
+                        self.committed = reader.volume.count(message)?.unwrap_or(self.committed);
                         if reader.push(&[message]) {
                             self.hand_over(reader)?;
                         }

@@ -103,6 +103,11 @@ impl<'a> Feeder<'a> {
         self.tables.left_out
     }
 
+    /// The writer, and the selected tables that cannot be read.
+    pub fn outcome(&mut self) -> (&mut Writer, &[String]) {
+        (self.writer, &self.tables.left_out)
+    }
+
     pub fn has_outgrown_decimals(&self) -> bool {
         self.writer.has_outgrown_decimals()
     }

@@ -6,7 +6,7 @@ use crate::model::{Control, Error, ErrorKind, Result};
 use crate::physical::{TableOptions, Tables};
 use crate::schema::Subscription;
 use crate::source::physical::PhysicalSource;
-use crate::source::server::previous_selection;
+use crate::source::server::{SubscriptionChoices, previous_selection};
 use crate::sync::request::{ArchiveSource, SyncRequest};
 
 /// What a session takes.
@@ -19,13 +19,14 @@ pub struct Selected {
 
 pub fn select(
     request: &SyncRequest<ArchiveSource>,
+    choices: &SubscriptionChoices,
     lake: Option<&Lake>,
     source: &PhysicalSource,
     resume_point: &ResumePoint,
     control: &Control,
 ) -> Result<Selected> {
     let remembered = lake.map(|lake| &lake.state.metadata);
-    let subscription = subscription(request, remembered, resume_point)?;
+    let subscription = subscription(choices, remembered, resume_point)?;
     let mut options = TableOptions {
         database: request.source.database.clone().or(remembered.map(|metadata| metadata.database.clone())),
         database_oid: remembered
@@ -55,7 +56,7 @@ pub fn select(
 }
 
 fn subscription(
-    request: &SyncRequest<ArchiveSource>,
+    choices: &SubscriptionChoices,
     remembered: Option<&LakeMetadata>,
     resume_point: &ResumePoint,
 ) -> Result<Subscription> {
@@ -63,7 +64,7 @@ fn subscription(
     let mut old = remembered.map_or_else(blank, |metadata| metadata.subscription.clone());
     // Version 0.1.0 stored a slot named "none".
     old.clear_slot();
-    let mut subscription = request.choices.over(&old, || Ok(TableOptions::search_path()))?;
+    let mut subscription = choices.over(&old, || Ok(TableOptions::search_path()))?;
     // Another server may have given the same numbers to other tables and columns.
     if remembered.is_some_and(|metadata| metadata.system_id != resume_point.system) {
         subscription.followed.match_by_name();

@@ -1,6 +1,6 @@
 //! A sync from an archive: one session after another, and the loop within each.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::feeder::Feeder;
 use super::resume_point::ResumePoint;
@@ -16,6 +16,7 @@ use crate::source::physical::PhysicalSource;
 use crate::store::Pin;
 use crate::supervisor::{Backoff, Service, Supervisor, supervise};
 use crate::sync::committer::{Committer, close_writer, end_iceberg_wait};
+use crate::sync::handover::{Handover, Inbox, Request, hand_over, is_request};
 use crate::sync::known_lake::KnownLake;
 use crate::sync::report::SyncReport;
 use crate::sync::request::{ArchiveSource, SyncRequest};
@@ -23,23 +24,27 @@ use crate::sync::startup::apply_settings;
 
 /// A session begins by replaying from a base backup, so it is not tried again at once.
 const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(5));
+/// Between two rounds, a follower wakes this often to look for a request.
+const REQUEST_POLL: Duration = Duration::from_millis(200);
 
 struct ArchiveSync<'a> {
     request: &'a SyncRequest<ArchiveSource>,
     control: &'a Control,
     monitor: Monitor,
     known: KnownLake,
+    inbox: Inbox,
     /// While no writer is open, it shows `verify` that the lake is being synced.
     pin: Option<Pin>,
     report: SyncReport,
 }
 
 /// How a session has ended, if not with an error.
-#[derive(PartialEq)]
 enum SessionEnd {
     Complete,
     /// The archive has come to have a better resume point, or a table must be copied from the start of a session.
     Restart,
+    /// The next session is to carry it out.
+    Request(Box<Request>),
 }
 
 /// Brings a lake up to date with an archive. A follower keeps it so until it is stopped.
@@ -48,11 +53,17 @@ pub fn sync_archive(request: &SyncRequest<ArchiveSource>, control: &Control) -> 
     let mut sync = ArchiveSync {
         request,
         control,
+        inbox: Inbox::new(request, &monitor),
         monitor,
         known: KnownLake::default(),
         pin: None,
         report: SyncReport::default(),
     };
+    match sync.ask_follower()? {
+        Some(Handover::Done(report)) => return Ok(report),
+        Some(Handover::Abandoned(rest)) => sync.inbox.asked = rest,
+        None => {}
+    }
     let outcome = match supervise(&mut sync, &control.stop) {
         Ok(()) => Archive::open(&request.source.store).and_then(|archive| require_newest_base(&archive)),
         // A signal is how following ends.
@@ -73,12 +84,17 @@ impl Service for ArchiveSync<'_> {
     }
 
     fn run_session(&mut self, supervisor: &mut Supervisor) -> Result<()> {
-        while self.session(supervisor)? == SessionEnd::Restart {}
-        Ok(())
+        loop {
+            match (self.session(supervisor)?, &self.known.lake) {
+                (SessionEnd::Complete, _) => return Ok(()),
+                (SessionEnd::Request(request), Some(lake)) => self.inbox.accept(*request, lake)?,
+                _ => {}
+            }
+        }
     }
 
     fn recover(&mut self, error: Error, supervisor: &mut Supervisor) -> Result<()> {
-        if self.known.has_lost_race(&error) {
+        if self.known.has_lost_race(&error) || self.inbox.blame_request(&error) {
             return Ok(());
         }
         if !(self.request.follow && self.known.was_opened() && error.kind() == ErrorKind::Io) {
@@ -96,6 +112,23 @@ impl ArchiveSync<'_> {
         self.monitor.counts().commits > 0 && self.known.holds_anything()
     }
 
+    /// `None` unless this run has a request, and another run has the lake. Nothing else would keep it from fencing that.
+    fn ask_follower(&self) -> Result<Option<Handover>> {
+        let Self { request, control, .. } = *self;
+        let asked = &self.inbox.asked;
+        let Some(lake) = Lake::find(&request.lake)?.filter(|lake| is_request(request, asked, lake)) else {
+            return Ok(None);
+        };
+        let is_other_database =
+            request.source.database.as_ref().is_some_and(|name| *name != lake.state.metadata.database);
+        if is_other_database || lake.writers()? == 0 {
+            return Ok(None);
+        }
+        // It refuses an archive that is not the lake's.
+        ResumePoint::find(Some(&lake), &Archive::open(&request.source.store)?, request.on_gap)?;
+        hand_over(request, asked, &lake, &control.stop, || Ok(lake.writers()? > 0)).map(Some)
+    }
+
     fn session(&mut self, supervisor: &mut Supervisor) -> Result<SessionEnd> {
         let Self { request, control, .. } = *self;
         control.stop.check()?;
@@ -104,7 +137,8 @@ impl ArchiveSync<'_> {
         let resume_point = ResumePoint::find(lake.as_ref(), &archive, request.on_gap)?;
         let source =
             PhysicalSource::Archive { archive: archive.into(), generation: Some(resume_point.generation) };
-        let selected = select(request, lake.as_ref(), &source, &resume_point, control)?;
+        let selected =
+            select(request, &self.inbox.asked.choices, lake.as_ref(), &source, &resume_point, control)?;
         let (mut writer, state_dir) = self.open_writer(lake, &selected, &resume_point)?;
         let from = resume_point.from.lsn;
         let Selected { options, tables, .. } = selected;
@@ -112,9 +146,9 @@ impl ArchiveSync<'_> {
             .or_earlier(|base_backup| source.base_backup_before(base_backup));
 
         let committer = Committer::new(&self.monitor, request.follow, state_dir.path, &control.stop);
-        // Only a run's first commit has to copy what `--resync` names.
-        let resync = if self.monitor.counts().commits == 0 { &request.resync[..] } else { &[] };
-        let mut feeder = Feeder::new(&mut writer, committer, request, resync, control, &resume_point);
+        let resync = self.inbox.asked.resync.clone();
+        let commits_before = self.monitor.counts().commits;
+        let mut feeder = Feeder::new(&mut writer, committer, request, &resync, control, &resume_point);
         let outcome = self.feed(capture, &mut feeder, &resume_point, supervisor);
         self.report.left_out = feeder.into_left_out();
 
@@ -129,6 +163,9 @@ impl ArchiveSync<'_> {
                 Err(error)
             }
         };
+        if self.monitor.counts().commits > commits_before {
+            self.inbox.note_commit();
+        }
         self.report.note_session(&writer);
         self.hold_pin(&writer.lake);
         self.known.lake = Some(writer.lake);
@@ -205,7 +242,7 @@ impl ArchiveSync<'_> {
 
     /// Reads the archive to its end and commits. A follower does that again after each interval.
     fn feed(
-        &self,
+        &mut self,
         mut capture: Capture<'_>,
         feeder: &mut Feeder<'_>,
         resume_point: &ResumePoint,
@@ -246,12 +283,30 @@ impl ArchiveSync<'_> {
             } else if !request.follow {
                 return Ok(SessionEnd::Complete);
             }
+            let (writer, left_out) = feeder.outcome();
+            self.inbox.finish_requests(writer, left_out)?;
             // A session keeps its base backup from expiring, and its temporary files grow with the WAL since.
             if generation.bases.last().is_some_and(|base| base.end > resume_point.newest_base) {
                 return Ok(SessionEnd::Restart);
             }
             drop(archive);
-            control.stop.sleep(request.interval)?;
+            if let Some(request) = self.wait_for_request(&writer.lake)? {
+                return Ok(SessionEnd::Request(request.into()));
+            }
         }
+    }
+
+    /// Waits for one interval at most. The request's choices are checked by the session that carries it out.
+    fn wait_for_request(&mut self, lake: &Lake) -> Result<Option<Request>> {
+        let started = Instant::now();
+        while let Some(rest) = self.request.interval.checked_sub(started.elapsed()) {
+            self.control.stop.sleep(rest.min(REQUEST_POLL))?;
+            if let Some(request) = self.inbox.look()
+                && self.inbox.examine(&request, lake, Ok(lake.state.metadata.subscription.clone()))?
+            {
+                return Ok(Some(request));
+            }
+        }
+        Ok(None)
     }
 }

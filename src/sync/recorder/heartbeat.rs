@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::audience::Audience;
 use super::shared::{InvisibleTransaction, Recorder, RecorderState};
 use crate::model::change::widen_xid;
 use crate::model::{Error, ErrorKind, Lsn, Result};
@@ -11,8 +12,10 @@ use crate::sync::watermarks::Watermarks;
 
 /// Another run takes a follower for dead that has asked nothing for four of these.
 const HEARTBEAT: Duration = Duration::from_secs(1);
-const WITH_READERS: MarkPace = MarkPace { shortest_pause: Duration::from_millis(15), cost_factor: 8 };
+const WITH_READERS: MarkPace = MarkPace { shortest_pause: Duration::from_millis(10), cost_factor: 8 };
 const WITHOUT_READERS: MarkPace = MarkPace { shortest_pause: Duration::from_millis(100), cost_factor: 50 };
+/// While the slot is read in batches, readers are looked for this often.
+const READER_POLL: Duration = Duration::from_millis(20);
 /// A smart shutdown waits for our sessions, and shows only in that new ones are refused. So one is tried this often.
 const SHUTDOWN_POLL: Duration = Duration::from_secs(10);
 
@@ -30,6 +33,9 @@ struct HeartbeatThread<'a> {
     is_standby: bool,
     /// The follower's `--interval`.
     interval: Duration,
+    audience: Audience,
+    /// The WAL that the slot holds, as of the last report.
+    held_bytes: Option<u64>,
     last_beat: Instant,
     /// When the catalog's digest was last read, and about how long that takes.
     last_digest: Instant,
@@ -52,6 +58,8 @@ pub(super) fn run(
         connection,
         watermarks: Watermarks::default(),
         interval,
+        audience: Audience::default(),
+        held_bytes: None,
         last_beat: Instant::now(),
         last_digest: Instant::now(),
         digest_cost: Duration::ZERO,
@@ -61,7 +69,9 @@ pub(super) fn run(
     loop {
         if Instant::now() >= next_report {
             next_report = Instant::now() + HEARTBEAT;
-            report(recorder, monitor, slot.load(&mut thread.connection)?);
+            let slot_load = slot.load(&mut thread.connection)?;
+            thread.held_bytes = slot_load.wal_held_bytes;
+            report(recorder, monitor, slot_load);
         }
         if Instant::now() >= next_shutdown_poll {
             if endpoint.is_shutting_down(&recorder.ending.within(2 * HEARTBEAT)) {
@@ -90,13 +100,15 @@ fn report(recorder: &Recorder, monitor: &Monitor, slot_load: SlotLoad) {
 
 impl HeartbeatThread<'_> {
     /// Returns whether the next beat is to read the catalog's digest.
-    fn wait_for_beat(&self) -> Result<bool> {
+    fn wait_for_beat(&mut self) -> Result<bool> {
         let recorder = self.recorder;
-        let pace = if recorder.journal.folder.held().is_some() { WITH_READERS } else { WITHOUT_READERS };
-        let digest_pause = self.digest_cost * pace.cost_factor;
-        let mut state = recorder.state.lock();
         loop {
             recorder.ending.check()?;
+            let is_in_batches = recorder.feed.is_in_batches();
+            let has_readers = self.audience.look(&recorder.journal.folder, is_in_batches);
+            let pace = if has_readers { WITH_READERS } else { WITHOUT_READERS };
+            let digest_pause = self.digest_cost * pace.cost_factor;
+            let mut state = recorder.state.lock();
             let has_news =
                 state.invisible.front().is_some_and(|first| first.after < recorder.showable(&state));
             let pause = if has_news {
@@ -105,10 +117,13 @@ impl HeartbeatThread<'_> {
                 self.interval.clamp(HEARTBEAT / 4, HEARTBEAT)
             };
             let is_requested = state.progress.is_mark_pending;
-            if is_requested || self.last_beat.elapsed() >= pause {
+            if is_requested || self.last_beat.elapsed() >= pause || self.audience.has_just_arrived() {
                 return Ok(is_marking(&state) && (is_requested || self.last_digest.elapsed() >= digest_pause));
             }
-            recorder.wake_heartbeat.wait_until(&mut state, self.last_beat + pause);
+            let next_beat = self.last_beat + pause;
+            let next_look =
+                if is_in_batches { next_beat.min(Instant::now() + READER_POLL) } else { next_beat };
+            recorder.wake_heartbeat.wait_until(&mut state, next_look);
         }
     }
 
@@ -121,11 +136,13 @@ impl HeartbeatThread<'_> {
         drop(state);
         let heartbeat = self.ask_server(with_digest)?;
         recorder.feed.allow_reports(!heartbeat.would_wait_for_us);
+        recorder.feed.note_flushed(heartbeat.flushed);
+        match self.held_bytes.filter(|_| !self.audience.needs_stream()) {
+            Some(held_bytes) => recorder.feed.allow_batches(self.interval, held_bytes),
+            None => recorder.feed.forbid_batches(),
+        }
 
         let state = &mut *recorder.state.lock();
-        if state.filter.is_some() {
-            recorder.feed.read_to(heartbeat.flushed);
-        }
         self.advance_visible(state, &heartbeat, showable);
         if let Some((stable, digest)) = state.stable.as_ref().zip(heartbeat.catalog) {
             if stable.digest == digest {
@@ -136,6 +153,8 @@ impl HeartbeatThread<'_> {
                 state.progress.has_digest_changed = true;
             }
         }
+        let shown = if is_marking(state) { state.progress.mark.position } else { state.visible.lsn };
+        self.audience.note_beat(heartbeat.flushed, shown);
         // A request that came after this beat had been planned without a digest is for the next one.
         if was_requested && (with_digest || !is_marking(state)) {
             state.progress.is_mark_pending = false;

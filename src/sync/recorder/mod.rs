@@ -4,9 +4,11 @@
 //! - `recording`: starts and ends them.
 //! - `appender`: appends what the feed brings, less what the `column_filter` withholds.
 //! - `heartbeat`: asks the server whether its catalog is still the lake's, and marks the journal if so.
+//!   It knows the journal's `audience`, without which the slot may be read in batches.
 //! - `flusher`: syncs the journal, confirms the slot from it, and trims it.
 
 mod appender;
+mod audience;
 mod column_filter;
 mod flusher;
 mod heartbeat;

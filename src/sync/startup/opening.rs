@@ -4,11 +4,12 @@ use super::first_run::create_lake;
 use super::settings::{apply_settings, read_selected_columns, write_options};
 use crate::journal::Recovered;
 use crate::lake::{Lake, LakeMetadata, StateDir, Writer};
-use crate::model::{Error, ErrorKind, Result, Stop};
+use crate::model::{Error, ErrorKind, Result, Stop, Transient};
 use crate::postgres::{self, Endpoint};
 use crate::schema::SlotName;
 use crate::source::server::{self, checked_choices, other_database, require_slot, same_database};
 use crate::sync::connections::Connections;
+use crate::sync::handover::{Asked, is_request};
 use crate::sync::known_lake::{KnownLake, has_lost_race};
 use crate::sync::recovery::{Continuity, LakeAccess, Remedies, permit_crossing};
 use crate::sync::request::{OnGap, SyncRequest};
@@ -17,6 +18,8 @@ use crate::sync::session::Session;
 /// How a session is to begin.
 pub struct Opening<'a> {
     pub request: &'a SyncRequest,
+    /// What is left to do of its choices, or what a second sync has asked for since.
+    pub asked: &'a Asked,
     pub endpoint: &'a Endpoint,
     pub known: &'a KnownLake,
     pub remedies: Remedies,
@@ -29,9 +32,10 @@ pub struct Opening<'a> {
 
 impl Opening<'_> {
     /// Changes nothing in the source, but for clearing away what a dead first run or a deleted lake has left.
-    pub fn open(&self) -> Result<Session> {
+    /// `kept` are the last session's connections, if they still have the claim on the slot.
+    pub fn open(&self, mut kept: Option<Connections>) -> Result<Session> {
         loop {
-            let (connections, lake) = self.connect()?;
+            let (connections, lake) = self.connect(kept.take())?;
             let last_commit = lake.as_ref().map(|lake| (lake.state.version(), lake.state.writer));
             let opened = match lake {
                 Some(lake) if lake.state.metadata.start.is_some() => self.resume(connections, lake),
@@ -46,7 +50,7 @@ impl Opening<'_> {
     }
 
     /// Returns the lake as it is once its slot has been claimed.
-    fn connect(&self) -> Result<(Connections, Option<Lake>)> {
+    fn connect(&self, kept: Option<Connections>) -> Result<(Connections, Option<Lake>)> {
         let Self { request, stop, .. } = *self;
         let lake = if self.remedies.reattach {
             Some(Lake::open(&request.lake)?)
@@ -64,7 +68,11 @@ impl Opening<'_> {
         self.known.refuse_if_taken_over(&lake)?;
         require_slot(&lake)?;
         let metadata = &lake.state.metadata;
-        let mut connections = Connections::open(self.endpoint, Some(metadata), stop).map_err(|error| {
+        let opened = match kept {
+            Some(kept) => kept.reopen(stop),
+            None => Connections::open(self.endpoint, Some(metadata), stop),
+        };
+        let mut connections = opened.map_err(|error| {
             if request.follow && error.kind() == ErrorKind::Connection {
                 error
             } else {
@@ -76,6 +84,14 @@ impl Opening<'_> {
             && metadata.database == connections.system.database;
         if !may_be_replaced {
             same_database(&lake, &connections.system)?;
+        }
+        let slot = metadata.subscription.slot()?;
+        // There is no need to wait for a follower, which can be handed the request.
+        if is_request(request, self.asked, &lake)
+            && slot.has_heartbeat(&mut connections.ordinary)? == Some(true)
+        {
+            let in_use = Error::refused(format!("the slot {slot} is in use by another pg_arrow"));
+            return Err(in_use.with_transient(Transient::InUse));
         }
         connections.claim_slot(metadata, stop)?;
         // Claiming may have waited for a run that has committed meanwhile.
@@ -132,7 +148,7 @@ impl Opening<'_> {
         let remembered = &lake.state.metadata;
         let connection = &mut connections.ordinary;
         let mut subscription =
-            request.choices.over(&remembered.subscription, || postgres::search_path(connection))?;
+            self.asked.choices.over(&remembered.subscription, || postgres::search_path(connection))?;
         // Another server may have given the same numbers to other tables and columns.
         if other_database(lake, &connections.system).is_some() {
             subscription.followed.match_by_name();
