@@ -15,6 +15,7 @@ use crate::lake::{Gap, SchemaVersion, Writer};
 use crate::model::{
     Context, Control, Description, Error, Lsn, Namespace, Pattern, Result, Stamp, TableName, Transaction,
 };
+use crate::output::LeftOutTable;
 use crate::physical::{Alteration, Consumer, DiskLeaf, DiskTable, History, Row, TableOptions, Tables, View};
 use crate::schema::{Attribute, Leaf, SourceTable, Subscription, Watermark};
 use crate::sync::commit_policy::{ArchiveEnd, BatchSize, CommitPolicy, Demands};
@@ -361,7 +362,11 @@ impl<'a> Feeder<'a> {
 impl Consumer for Feeder<'_> {
     fn note_catalog(&mut self, tables: &Tables) -> Result<()> {
         self.writer.metadata.subscription.remember(&tables.exclusions);
-        self.tables.left_out = tables.unfit.iter().map(|(name, _)| name.to_string()).collect();
+        let is_new = |skipped: &&LeftOutTable| !self.tables.left_out.contains(&skipped.table);
+        tables.skipped.iter().filter(is_new).for_each(LeftOutTable::announce);
+        let unfit = tables.unfit.iter().map(|(name, _)| name.to_string());
+        self.tables.left_out =
+            unfit.chain(tables.skipped.iter().map(|skipped| skipped.table.clone())).collect();
         faults::record_from_files(self.writer, tables, self.policy.follow);
         let describe = |table: &Arc<DiskTable>| (table.name.clone(), tables.catalog.describe(table));
         self.tables.descriptions = tables.tables.iter().map(describe).collect();

@@ -36,6 +36,11 @@ pub fn select(
         rules: subscription.columns.clone(),
         excluded: subscription.excluded.clone(),
         followed: subscription.followed.clone(),
+        held: lake
+            .iter()
+            .flat_map(|lake| &lake.state.tables)
+            .map(|table| table.header.name.clone())
+            .collect(),
         ..TableOptions::default()
     };
     let (_, tables) = source.read(Some(resume_point.from.lsn), &options, false, control)?;

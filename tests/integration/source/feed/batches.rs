@@ -53,7 +53,8 @@ fn it_reads_in_batches_until_a_consumer_comes_and_again_when_that_has_gone() {
         ));
         assert_eq!(lake.status()["sync"]["state"], "following");
 
-        let mut consumer = lake.command("changes", &["-", "--follow", "--format=jsonl", "--from", &written]).spawn();
+        let mut consumer =
+            lake.command("changes", &["-", "--follow", "--format=jsonl", "--from", &written]).spawn();
         db.wait_for(IS_STREAMING);
         let last = db.value("INSERT INTO t (n) VALUES (-7777) RETURNING n");
         consumer.wait_until("it had the row", |consumer| consumer.stdout().contains(&last));
