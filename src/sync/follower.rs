@@ -1,14 +1,16 @@
 //! The engine's loop under `--follow`: with catalog checks while the catalog changes, and by the journal's marks while
-//! it is stable.
+//! it is stable. Its `batch_clock` keeps the interval while the slot is read in batches.
+
+mod batch_clock;
 
 use std::time::{Duration, Instant};
 
-use super::batch_clock::BatchClock;
+use self::batch_clock::BatchClock;
 use super::commit_policy::{CommitReason, Marked, Mode};
 use super::engine::Engine;
-use super::handover::{Inbox, Request};
 use super::recorder::{Progress, Recorder, StableCatalog};
 use super::stability::CatalogState;
+use super::startup::{Inbox, Request};
 use crate::lake::Header;
 use crate::model::Result;
 use crate::monitor::{Activity, Monitor};

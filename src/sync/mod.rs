@@ -7,9 +7,7 @@
 //! - `startup`: opens a session, and sets a new lake up.
 //! - `recovery`: goes on after a crash or a gap.
 //! - `engine`: applies frames from its `message_source`, checks the catalog, and commits.
-//! - `follower`: the engine's loop under `--follow`, which skips the checks while `stability` allows it. Its
-//!   `batch_clock` keeps the interval while the slot is read in batches.
-//! - `handover`: a second sync's requests to a follower.
+//! - `follower`: the engine's loop under `--follow`, which skips the checks while `stability` allows it.
 //! - `recorder`: a follower's threads between the slot and the journal.
 //! - `archive`: the service and the loop of a lake that is fed from an archive.
 //!
@@ -24,7 +22,6 @@
 //! - `faults`, `schema_log`: what is not current, and what each schema change has cost.
 
 mod archive;
-mod batch_clock;
 mod catalog;
 mod commit_policy;
 mod committer;
@@ -34,7 +31,6 @@ mod engine;
 mod expiry;
 mod faults;
 mod follower;
-mod handover;
 mod known_lake;
 mod lake_tables;
 mod message_source;

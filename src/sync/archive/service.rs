@@ -16,11 +16,10 @@ use crate::source::physical::PhysicalSource;
 use crate::store::Pin;
 use crate::supervisor::{Backoff, Service, Supervisor, supervise};
 use crate::sync::committer::{Committer, close_writer, end_iceberg_wait};
-use crate::sync::handover::{Handover, Inbox, Request, hand_over, is_request};
 use crate::sync::known_lake::KnownLake;
 use crate::sync::report::SyncReport;
 use crate::sync::request::{ArchiveSource, SyncRequest};
-use crate::sync::startup::apply_settings;
+use crate::sync::startup::{Handover, Inbox, Request, apply_settings, hand_over, is_request};
 
 /// A session begins by replaying from a base backup, so it is not tried again at once.
 const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(5));

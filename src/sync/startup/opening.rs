@@ -1,6 +1,7 @@
 //! Finds the lake, connects to its database, and claims its slot.
 
 use super::first_run::create_lake;
+use super::handover::{Asked, is_request};
 use super::settings::{apply_settings, read_selected_columns, write_options};
 use crate::journal::Recovered;
 use crate::lake::{Lake, LakeMetadata, StateDir, Writer};
@@ -9,7 +10,6 @@ use crate::postgres::{self, Endpoint};
 use crate::schema::SlotName;
 use crate::source::server::{self, checked_choices, other_database, require_slot, same_database};
 use crate::sync::connections::Connections;
-use crate::sync::handover::{Asked, is_request};
 use crate::sync::known_lake::{KnownLake, has_lost_race};
 use crate::sync::recovery::{Continuity, LakeAccess, Remedies, permit_crossing};
 use crate::sync::request::{OnGap, SyncRequest};

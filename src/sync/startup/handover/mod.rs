@@ -8,6 +8,6 @@ mod inbox;
 mod mailbox;
 mod requester;
 
-pub(super) use inbox::Inbox;
-pub(super) use mailbox::{Asked, Request};
-pub(super) use requester::{Handover, hand_over, is_request};
+pub use inbox::Inbox;
+pub use mailbox::{Asked, Request};
+pub use requester::{Handover, hand_over, is_request};

@@ -7,7 +7,7 @@ use crate::lake::{Lake, LakeMetadata};
 use crate::model::{Error, ErrorKind, Result, Stop, Transient};
 use crate::sync::report::SyncReport;
 use crate::sync::request::SyncRequest;
-use crate::sync::startup::apply_settings;
+use crate::sync::startup::settings::apply_settings;
 
 const FOLDER_POLL: Duration = Duration::from_millis(50);
 const BUCKET_POLL: Duration = Duration::from_millis(500);
