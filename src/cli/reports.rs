@@ -13,6 +13,7 @@ use crate::lake::Lake;
 use crate::model::Result;
 use crate::monitor::Activity;
 use crate::output::Manifest;
+use crate::postgres::TableCost;
 use crate::source::server::{CheckReport, DetachReport};
 use crate::sync::SyncReport;
 
@@ -234,6 +235,19 @@ pub fn print_transactions(lake: &Lake, json: bool) -> Result<()> {
 
 pub fn check(report: &CheckReport) -> String {
     let mut text = String::new();
+    if !report.costs.is_empty() {
+        let row = |cost: &TableCost| {
+            let rows = cost.rows.map(|rows| HumanCount(rows).to_string());
+            vec![cost.table.clone(), rows.unwrap_or_default(), cost.cost.clone()]
+        };
+        text +=
+            &(table(&["table", "rows", "after its first copy"], &[1], report.costs.iter().map(row)) + "\n");
+    }
+    for TableCost { table, sql, .. } in &report.costs {
+        text.extend(
+            sql.as_ref().map(|sql| format!("note: to have all changes of {table} streamed, run: {sql}\n")),
+        );
+    }
     for (level, findings) in [("error", &report.errors), ("warning", &report.warnings)] {
         for finding in findings {
             text += &format!(

@@ -265,7 +265,7 @@ impl PublishedTable<'_> {
             .find(|attribute| !self.sends(attribute) && attribute.generated.as_ref().is_some_and(lacks_input))
         {
             Some(Attribute { column, .. }) => Err(Error::usage(format!(
-                "the generated column {} must be computed from one that is excluded or cast to a number, so it must be excluded too",
+                "the generated column {} must be computed from one that is excluded, or cast to anything but text, so it must be excluded too",
                 column.name
             ))),
             None => Ok(()),

@@ -22,6 +22,11 @@
 //! - `snapshot`, `exported_snapshot`: one consistent view, for this process and for others.
 //! - `scan`: reads tables, views and queries in it, without keeping the application waiting.
 //!
+//! Comparing tables:
+//!
+//! - `moment`: a snapshot with its position, and no slot. `statistics`: the counts of written rows.
+//! - `row_digests`: sums of the rows' hashes. `table_costs`: what `check` says of each table.
+//!
 //! Changes:
 //!
 //! - `publication`, `publish`: read publications, and keep ours listing the right tables. `sent_tables`: what
@@ -54,19 +59,23 @@ mod feed;
 mod generated;
 mod heartbeat;
 mod inheritance;
+mod moment;
 mod obstacles;
 mod own_slots;
 mod provider;
 pub mod publication;
 pub mod publish;
 mod relation_details;
+mod row_digests;
 mod scan;
 mod sent_tables;
 mod setup;
 mod slot;
 mod slot_loss;
 mod snapshot;
+mod statistics;
 mod system;
+mod table_costs;
 mod type_catalog;
 mod wal_sender;
 mod wal_stream;
@@ -81,6 +90,7 @@ pub use exclusion_marker::ExclusionMarker;
 pub use exported_snapshot::ExportedSnapshot;
 pub use feed::{Feed, FeedHandle, FeedSettings, Transport};
 pub use heartbeat::{CatalogDigest, Heartbeat, SlotLoad};
+pub use moment::Moment;
 pub use own_slots::{
     HELD_WAL, SlotRecord, forget_slot, is_our_slot, log_held_wal, memory_file_stem, record_new_slot,
 };
@@ -92,14 +102,17 @@ pub use publish::{
     Publisher, Refusal, Settled, drop_publications, is_streamed, publish_all_tables, publish_unlocked_tables,
     run_ddl,
 };
+pub use row_digests::{DigestRequest, Digests, RowHash};
 pub use scan::{Extent, Pages, Reader, RunLimits, Scan, Setback, TableOutcome, TableScans};
 pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{CreatedSlot, Slot, is_in_use};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};
 pub use snapshot::Snapshot;
+pub use statistics::Statistics;
 pub use system::{
     InvisibleTransactions, ServerIdentity, barrier, is_standby, now, position_if_allowed, would_wait_for_us,
 };
+pub use table_costs::TableCost;
 pub use type_catalog::{VALUE_SETTINGS, resolve_types};
 pub use wal_sender::{SenderIdentity, WalSender};
 pub use wal_stream::{WalMessage, WalStream};

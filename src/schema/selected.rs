@@ -30,6 +30,11 @@ impl SelectedRelation<'_> {
         self.leaves.iter().any(|leaf| leaf.unlogged || leaf.kind != RelationKind::Table)
     }
 
+    /// Whether it is a view, materialized or not.
+    pub fn is_view(&self) -> bool {
+        matches!(self.relation.kind, RelationKind::View | RelationKind::MaterializedView)
+    }
+
     /// Whether all its rows are in unlogged tables.
     pub fn is_unlogged(&self) -> bool {
         !self.leaves.is_empty() && self.leaves.iter().all(|leaf| leaf.unlogged)

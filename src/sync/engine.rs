@@ -8,6 +8,7 @@ use super::commit_policy::{
     BatchSize, Checking, CommitPolicy, CommitReason, CommitState, Demands, Mode, Timers,
 };
 use super::committer::{Batch, Committer};
+use super::compare::{Comparer, Need, Situation};
 use super::lake_tables::LakeTables;
 use super::message_source::MessageSource;
 use super::request::SyncRequest;
@@ -49,6 +50,7 @@ pub(super) struct Engine<'a> {
     pub messages: MessageSource,
     pub tables: LakeTables<'a>,
     snapshots: SnapshotQueue<'a>,
+    comparer: Comparer<'a>,
     catalog: CatalogMemory,
     pub stability: Stability,
     pub policy: CommitPolicy,
@@ -89,6 +91,7 @@ impl<'a> Engine<'a> {
             messages,
             snapshots: SnapshotQueue::new(request, control, start.slot_snapshot, tables.has_position()),
             tables,
+            comparer: Comparer::new(request, control),
             catalog: CatalogMemory::default(),
             stability: Stability::default(),
             policy: CommitPolicy::of(request),
@@ -110,7 +113,9 @@ impl<'a> Engine<'a> {
             let bytes = self.server.goal.since(self.tables.position());
             self.backlog = Some(self.control.progress.begin("catching up", bytes));
         }
-        self.check_catalog()
+        self.check_catalog()?;
+        // The stream is then read only once, up to the comparison's snapshot.
+        self.compare_unless_following()
     }
 
     /// The lake must say that there is a journal before anything is shown or confirmed from it.
@@ -173,6 +178,7 @@ impl<'a> Engine<'a> {
         self.apply_next_frame(self.frame_wait())?;
         self.backlog.take_if(|backlog| backlog.total == 0);
         let has_copier_just_ended = self.poll_copier()?;
+        self.compare_unless_following()?;
 
         let now = Instant::now();
         let checking = Checking {
@@ -197,7 +203,9 @@ impl<'a> Engine<'a> {
 
     /// Whether a run that is at its goal must go on.
     pub fn has_work_under_way(&self) -> bool {
-        self.snapshots.is_copier_running() || self.catalog.awaits_postponed_migration()
+        self.snapshots.is_copier_running()
+            || self.catalog.awaits_postponed_migration()
+            || !self.comparer.is_done()
     }
 
     /// The writer, and the selected tables that cannot be synced.
@@ -264,6 +272,26 @@ impl<'a> Engine<'a> {
         self.policy
             .is_batch_full(BatchSize { changes: applier.changes, transactions: applier.transactions.len() })
             && !self.tables.states.is_any_awaiting_migration()
+    }
+
+    /// Takes the comparison of the tables that need one a step on. Returns what a follower must then do.
+    pub fn advance_comparison(&mut self) -> Result<Option<Need>> {
+        if !self.comparer.has_work() {
+            return Ok(None);
+        }
+        let lake = &self.tables.writer.lake;
+        let situation = Situation {
+            is_settled: !(self.snapshots.is_busy() || self.tables.states.is_any_awaiting_migration()),
+            is_stable: self.stability.is_stable(),
+            shown: self.shown.max(self.tables.committed()),
+            wanted: self.request.follow.then(|| self.committer.wanted_position(lake)).flatten(),
+        };
+        self.comparer.advance(&mut self.tables, &mut self.server, &situation)
+    }
+
+    /// A run that is to end checks and commits at its goal anyway.
+    fn compare_unless_following(&mut self) -> Result<()> {
+        if self.request.follow { Ok(()) } else { self.advance_comparison().map(drop) }
     }
 
     /// Takes in the copier's results, and says whether it has just ended.
@@ -360,6 +388,7 @@ impl<'a> Engine<'a> {
     fn commit(&mut self) -> Result<()> {
         let reached = self.reached();
         let had_news = self.tables.has_news();
+        self.comparer.before_commit(&mut self.tables);
         let wal_bytes = self.uncommitted_wal();
         let is_last =
             !self.request.follow && reached.lsn >= self.server.goal && !self.snapshots.is_copier_running();
@@ -381,11 +410,17 @@ impl<'a> Engine<'a> {
         self.server.watermarks.reach(self.tables.position())
     }
 
+    /// Also writes what comparisons have found, which only a check can show to be still right.
     fn check_catalog(&mut self) -> Result<()> {
-        if !self.catalog_check().run()? {
-            self.stability.note_change();
+        loop {
+            if !self.catalog_check().run()? {
+                self.stability.note_change();
+            }
+            let shown = self.shown.max(self.tables.committed());
+            if !self.comparer.after_check(&mut self.tables, shown)? {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     /// The catalog's digest, if a check would find nothing to do or to say.

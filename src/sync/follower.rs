@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use self::batch_clock::BatchClock;
 use super::commit_policy::{CommitReason, Marked, Mode};
+use super::compare::Need;
 use super::engine::Engine;
 use super::recorder::{Progress, Recorder, StableCatalog};
 use super::stability::CatalogState;
@@ -52,6 +53,7 @@ pub(super) fn follow(
             return follower.drain().map(|()| Some(request));
         }
         follower.pace_batches()?;
+        follower.advance_comparison()?;
         follower.advance_stability()?;
         follower.engine.committer.maintain(follower.engine.tables.writer)?;
         if follower.engine.stability.is_stable() {
@@ -133,6 +135,16 @@ impl Follower<'_, '_> {
         }
         self.recorder.feed.read_to(engine.server.goal);
         Ok(())
+    }
+
+    /// Corrections must not lie before what readers have been given, so they end the catalog's stability.
+    fn advance_comparison(&mut self) -> Result<()> {
+        match self.engine.advance_comparison()? {
+            None => Ok(()),
+            Some(Need::Commit) => self.engine.commit_if_possible(CommitReason::Maintenance),
+            Some(Need::Check) if self.engine.stability.is_stable() => self.commit_at_last_mark(),
+            Some(Need::Check) => self.engine.check_and_commit(CommitReason::CatalogDue).map(drop),
+        }
     }
 
     /// The catalog becomes stable with a check that finds nothing, once the lake is past all that earlier ones found.

@@ -18,6 +18,7 @@
 //! - `committer`: the commit itself, for a slot and for an archive. It also runs `compaction` and `expiry`.
 //! - `catalog`: the check before a commit, and the migrations that it calls for.
 //! - `snapshot`: copies tables beside the stream, and splices the copies into it.
+//! - `compare`: finds the changes that the stream lacks, by comparing tables with the source.
 //! - `server`: the questions that the engine asks the source, with `watermarks` for the source's time.
 //! - `faults`, `schema_log`: what is not current, and what each schema change has cost.
 
@@ -26,6 +27,7 @@ mod catalog;
 mod commit_policy;
 mod committer;
 mod compaction;
+mod compare;
 mod connections;
 mod engine;
 mod expiry;

@@ -32,7 +32,7 @@ fn a_fit_database_passes_and_is_not_touched() {
         check(&db.url(), &["-T", "keyless"]).succeeds().prints(&["1 table"]);
         let report = check(&db.url(), &["--keyless", "full", "--json"]).succeeds().json();
         assert_eq!(report["tables"], Value::from(["public.keyless", "public.t"]));
-        check(&db.url(), &[]).exits_with(3).prints(&["warning", "keyless"]);
+        check(&db.url(), &[]).succeeds().prints(&["keyless", "compared"]);
         assert!(db.slots().is_empty() && db.publications().is_empty());
         assert_eq!(db.value("SELECT relreplident FROM pg_class WHERE relname = 'keyless'"), "d");
     });
@@ -64,10 +64,13 @@ fn missing_rights_and_row_security_are_mended_by_the_advice() {
 }
 
 #[test]
-fn an_unlogged_table_and_a_missing_identity_are_mended_by_the_advice() {
-    let db = Db::new("CREATE UNLOGGED TABLE t (n int)");
-    db.run(&obstacle(&db, &db.url(), &["public.t", "unlogged"]));
-    db.run(&obstacle(&db, &db.url(), &["public.t", "primary key"]));
+fn an_unlogged_partition_is_mended_by_the_advice() {
+    let db = Db::new(
+        "CREATE TABLE t (n int) PARTITION BY LIST (n); CREATE TABLE kept PARTITION OF t DEFAULT;
+         CREATE UNLOGGED TABLE fleeting PARTITION OF t FOR VALUES IN (0)",
+    );
+    let report = check(&db.url(), &["--json"]).exits_with(3).json();
+    db.run(report["errors"][0]["sql"].as_str().unwrap());
     check(&db.url(), &[]).succeeds();
 }
 

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 use crate::service::monitoring::{get, metric};
+use crate::source::compare::{forget_default_keyless, synced_without_comparing};
 
 const TWO: &str = "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0), (2, 0);
                    CREATE TABLE u (id int PRIMARY KEY); INSERT INTO u VALUES (1)";
@@ -47,6 +48,7 @@ fn a_table_that_loses_its_key_is_a_fault_until_it_has_one_again() {
     let db = Db::new(TWO);
     let lake = Lake::new(&db);
     lake.sync_with(&["-t", "t", "-t", "u"]);
+    forget_default_keyless(&lake);
     db.run(LOSE_KEY);
     assert_red(&db, &lake, "left_out", "public.t", &["primary key", "REPLICA IDENTITY FULL"]);
     let verify = |args: &[&str]| pg_arrow(&["verify", &db.url(), lake.path(), "--json"]).args(args).run();
@@ -61,8 +63,8 @@ fn a_table_that_loses_its_key_is_a_fault_until_it_has_one_again() {
 
 #[test]
 fn readers_of_a_lake_name_a_table_that_it_has_never_held() {
-    let db = Db::new(TWO).with("CREATE TABLE \"Log\" (line text)");
-    let lake = Lake::new(&db);
+    let (db, lake) = synced_without_comparing(TWO);
+    db.run("CREATE TABLE \"Log\" (line text)");
     lake.try_sync(&[]).exits_with(3);
     for command in ["export", "changes"] {
         let names_it = |args: &[&str]| {
@@ -77,7 +79,7 @@ fn readers_of_a_lake_name_a_table_that_it_has_never_held() {
 
 #[test]
 fn a_job_that_asks_for_the_changes_of_a_table_that_has_ended_learns_of_it() {
-    let (db, lake) = synced(TWO);
+    let (db, lake) = synced_without_comparing(TWO);
     let start = lake.position();
     db.run("INSERT INTO u VALUES (7)");
     db.run("ALTER TABLE u RENAME TO v");
@@ -97,8 +99,8 @@ fn a_job_that_asks_for_the_changes_of_a_table_that_has_ended_learns_of_it() {
 #[test]
 fn an_omission_is_accepted_by_name_or_with_keyless_skip() {
     for accept in [["-T", "log"], ["--keyless", "skip"], ["--keyless", "log=skip"]] {
-        let db = Db::new(TWO).with("CREATE TABLE log (line text)");
-        let lake = Lake::new(&db);
+        let (db, lake) = synced_without_comparing(TWO);
+        db.run("CREATE TABLE log (line text)");
         lake.try_sync(&[]).exits_with(3).says(&["leaving out public.log"]);
         lake.sync_with(&accept);
         assert_green(&db, &lake);
@@ -106,8 +108,11 @@ fn an_omission_is_accepted_by_name_or_with_keyless_skip() {
 }
 
 #[test]
-fn keyless_skip_does_not_accept_an_unlogged_table() {
-    let db = Db::new(TWO).with("CREATE UNLOGGED TABLE cache (id int PRIMARY KEY)");
+fn keyless_skip_does_not_accept_an_unlogged_partition() {
+    let db = Db::new(TWO).with(
+        "CREATE TABLE cache (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE kept PARTITION OF cache DEFAULT;
+         CREATE UNLOGGED TABLE fleeting PARTITION OF cache FOR VALUES IN (0)",
+    );
     let lake = Lake::new(&db);
     lake.try_sync(&["--keyless=skip"]).exits_with(3);
     assert_red(&db, &lake, "left_out", "public.cache", &["unlogged", "SET LOGGED"]);
@@ -192,7 +197,7 @@ fn a_copy_that_the_server_fails_leaves_its_reason_in_the_lake() {
 
 #[test]
 fn a_follower_is_unhealthy_while_a_table_is_frozen() {
-    let (db, lake) = synced(TWO);
+    let (db, lake) = synced_without_comparing(TWO);
     let mut follower = lake.spawn_sync(&["--follow", "--interval=50ms", "--listen=127.0.0.1:0"]);
     follower.wait_until("it listened", |follower| follower.stderr().contains('\n'));
     let address = follower.stderr().split("http://").nth(1).unwrap().lines().next().unwrap().to_owned();
@@ -247,7 +252,10 @@ async fn the_library_gives_an_error_that_has_the_report() {
 
 #[test]
 fn python_raises_an_error_that_has_the_report() {
-    let db = Db::new(TWO).with("CREATE TABLE log (line text)");
+    let db = Db::new(TWO).with(
+        "CREATE TABLE log (line text) PARTITION BY LIST (line); CREATE TABLE kept PARTITION OF log DEFAULT;
+         CREATE UNLOGGED TABLE fleeting PARTITION OF log FOR VALUES IN ('')",
+    );
     crate::python::case(&db, "faults", "a_fault_is_raised", &[]);
 }
 

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 use crate::slots::{Slot, lines, pick};
+use crate::source::compare::forget_default_keyless;
 
 /// The children differ in schema, columns, order and key, and all have a row 1.
 const FAMILY: &str = "
@@ -87,6 +88,7 @@ fn a_lake_that_keeps_the_children_apart_gives_the_parent_as_it_was() {
     changes(&["-T", "late", "--from", &then]).exits_with(3).says(&["public.early"]);
 
     lake.try_sync(&["-t", "parent"]).exits_with(2).says(&["public.late", "would be lost"]);
+    forget_default_keyless(&lake);
     db.run("CREATE TABLE keyless () INHERITS (parent); INSERT INTO keyless VALUES (6)");
     lake.try_sync(&[]).exits_with(3);
     export(&[]).exits_with(3).says(&["public.keyless"]);
@@ -160,12 +162,13 @@ fn a_child_that_publishing_would_harm_is_not_published() {
     let db = Db::new(FAMILY);
     let lake = Lake::new(&db);
     lake.sync_with(&["-t", "parent"]);
+    forget_default_keyless(&lake);
     db.run("CREATE TABLE keyless () INHERITS (parent); INSERT INTO keyless VALUES (1, 'keyless')");
     db.run("CREATE TABLE odd (own serial PRIMARY KEY) INHERITS (parent); INSERT INTO odd VALUES (1, 'odd'), (1, 'odd')");
     lake.try_sync(&[]).exits_with(3).says(&["its child public.keyless has no primary key"]);
     db.run("UPDATE parent SET v = v || '!'");
-    Lake::new(&db)
-        .try_sync(&["-t", "parent", "-T", "keyless"])
+    pg_arrow(&["changes", &db.url(), "-", "--slot", db.name(), "-t", "parent", "-T", "keyless"])
+        .run()
         .fails_with(&["public.odd", "its parent lacks"]);
 
     lake.sync_with(&["--keyless", "parent=full"]);

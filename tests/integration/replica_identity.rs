@@ -13,7 +13,7 @@ fn postgresql_fails_updates_and_deletes_of_a_published_table_that_has_lost_its_k
         for write in ["UPDATE t SET n = 1", "DELETE FROM t"] {
             assert!(db.try_run(write).stderr.contains("does not have a replica identity"), "{write}");
         }
-        lake.try_sync(&[]).exits_with(3);
+        lake.sync();
         db.run("UPDATE t SET n = 1; DELETE FROM t");
     });
 }

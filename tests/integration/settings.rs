@@ -92,7 +92,7 @@ fn reports_and_log_entries_follow_their_schemas() {
     assert_follows("status", &lake.status());
     assert_follows("log", &lake.commits().into());
     assert_follows("log-transactions", &lake.transactions().into());
-    assert_follows("check", &pg_arrow(&["check", &db.url(), "--json"]).run().exits_with(3).json());
+    assert_follows("check", &pg_arrow(&["check", &db.url(), "--json"]).run().succeeds().json());
     let out = Folder::new();
     assert_follows("manifest", &lake.command("changes", &[out.path(), "--json"]).run().succeeds().json());
     assert_follows(

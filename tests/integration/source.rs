@@ -1,7 +1,7 @@
 //! Every table of a database arrives, and the source comes to no harm.
 
 mod chunks;
-mod compare;
+pub mod compare;
 mod feed;
 mod files;
 mod locks;

@@ -3,7 +3,9 @@
 use crate::lake::Lake;
 use crate::model::{ColumnPattern, Error, Pattern, Result, Selection};
 use crate::postgres::{self, CatalogSnapshot, Connection};
-use crate::schema::{Catalog, Exclusions, KeylessRule, Plugin, PreviousSelection, SlotName, Subscription};
+use crate::schema::{
+    Catalog, Exclusions, Keyless, KeylessRule, Plugin, PreviousSelection, SlotName, Subscription,
+};
 use crate::types::CastRule;
 
 /// The options about tables, columns and the slot that a run was given.
@@ -25,6 +27,7 @@ impl SubscriptionChoices {
         let blank = Subscription {
             publication: self.publication.clone(),
             plugin: self.plugin.unwrap_or_default(),
+            default_keyless: Keyless::Compare,
             ..Subscription::new(slot, postgres::search_path(connection)?)
         };
         let mut subscription = self.rules_over(&blank);

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::choices::SubscriptionChoices;
 use crate::model::{Error, ErrorKind, Result, Stop, Wanted, sql};
-use crate::postgres::{self, CatalogSnapshot, Connection, Endpoint, Provider, SlotRisks};
+use crate::postgres::{self, CatalogSnapshot, Connection, Endpoint, Provider, SlotRisks, TableCost};
 use crate::schema::{Finding, Plugin, Subscription};
 
 /// Whether a database can be synced, and what stands in the way.
@@ -13,6 +13,8 @@ use crate::schema::{Finding, Plugin, Subscription};
 pub struct CheckReport {
     /// The tables that a sync would take.
     pub tables: Vec<String>,
+    /// What keeping each selected table would cost the server.
+    pub costs: Vec<TableCost>,
     /// What stops a sync.
     pub errors: Vec<Finding>,
     /// Tables that a sync would leave out, and harm that someone else's publication does.
@@ -59,6 +61,7 @@ pub fn examine(
         snapshot.check_rules(subscription, None, &connection.endpoint().to_string())?;
         report.examine_publications(&snapshot, subscription);
         report.examine_tables(&snapshot);
+        report.costs = snapshot.table_costs(connection)?;
         report.notes.extend(snapshot.hypertable_notice(subscription));
         Ok(report)
     })

@@ -57,7 +57,8 @@ impl Summarizer {
         let mut leaves = HashMap::new();
         for header in lake.state.tables.iter().map(|table| &table.header) {
             let tags: &[u8] = match &header.source {
-                Some(source) if source.append => b"I",
+                Some(source) if !source.is_streamed() => b"",
+                Some(source) if source.has_only_inserts() => b"I",
                 Some(source) if source.is_plain() => b"IUDT",
                 // Truncating an empty partition makes no row.
                 _ => b"IUD",

@@ -120,7 +120,7 @@ fn a_folder_of_a_lake_or_an_archive_gets_each_change_once_however_often_its_foll
 
 #[test]
 fn a_follower_of_a_lake_reports_a_table_that_the_sync_has_lost() {
-    let (db, lake) = synced(TWO);
+    let (db, lake) = crate::source::compare::synced_without_comparing(TWO);
     db.run("ALTER TABLE b DROP CONSTRAINT b_pkey");
     lake.try_sync(&[]).exits_with(3);
     db.run("INSERT INTO a VALUES (1)");

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::harness::{Db, Fault, Lake, Process, Proxy, assert_delta_rows, assert_same_rows, synced};
+use crate::harness::{Db, Fault, Lake, Process, Proxy, assert_delta_rows, assert_same_rows};
+use crate::source::compare::synced_without_comparing;
 
 fn tables(names: &[&str]) -> String {
     let create = |name| {
@@ -94,7 +95,7 @@ const UPDATES: &str = "UPDATE keyed SET v = 'x'; UPDATE indexed SET v = 'x'; UPD
 
 #[test]
 fn a_table_that_loses_its_identity_is_unpublished_until_it_has_one_again() {
-    let (db, lake) = synced(IDENTITIES);
+    let (db, lake) = synced_without_comparing(IDENTITIES);
     db.run(LOSE);
     assert!(db.try_run(UPDATES).stderr.contains("replica identity"));
     lake.try_sync(&[]).exits_with(3).says(&[
@@ -112,7 +113,7 @@ fn a_table_that_loses_its_identity_is_unpublished_until_it_has_one_again() {
 
 #[test]
 fn a_follower_unpublishes_a_table_that_loses_its_identity() {
-    let (db, lake) = synced(IDENTITIES);
+    let (db, lake) = synced_without_comparing(IDENTITIES);
     let mut follower = lake.spawn_sync(&["--follow", "--interval=100ms"]);
     db.run("INSERT INTO steady VALUES (1)");
     wait_for(&mut follower, "it was following", || !lake.transactions().is_empty());

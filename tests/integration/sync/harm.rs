@@ -2,13 +2,15 @@
 
 use super::ONE_TABLE;
 use crate::harness::*;
+use crate::source::compare::synced_without_comparing;
 
 const KEYLESS: &str =
     "CREATE TABLE events (n int, s text); INSERT INTO events VALUES (1, 'a'), (1, 'a'), (2, NULL)";
 
 #[test]
 fn a_table_without_a_usable_identity_is_refused_by_name_and_left_out_by_pattern() {
-    let db = Db::new(ONE_TABLE).with(
+    let (db, lake) = synced_without_comparing(ONE_TABLE);
+    db.run(
         "CREATE TABLE keyless (id int); CREATE TABLE deferred (id int PRIMARY KEY DEFERRABLE);
          CREATE TABLE nothing (id int PRIMARY KEY); ALTER TABLE nothing REPLICA IDENTITY NOTHING;
          CREATE TABLE dropped (id int PRIMARY KEY); CREATE UNIQUE INDEX gone ON dropped (id);
@@ -17,14 +19,14 @@ fn a_table_without_a_usable_identity_is_refused_by_name_and_left_out_by_pattern(
          CREATE TABLE good PARTITION OF parted (PRIMARY KEY (id)) FOR VALUES IN (0);
          CREATE TABLE bad PARTITION OF parted DEFAULT",
     );
-    let (lake, unfit) = (Lake::new(&db), ["keyless", "deferred", "nothing", "dropped", "parted"]);
+    let unfit = ["keyless", "deferred", "nothing", "dropped", "parted"];
     for table in unfit {
         lake.try_sync(&["-t", "t", "-t", table]).exits_with(1).says(&[
             table,
             "UPDATE",
             "REPLICA IDENTITY FULL",
         ]);
-        assert!(db.slots().is_empty() && db.publications().is_empty() && lake.files().is_empty());
+        assert_eq!(db.column("SELECT tablename FROM pg_publication_tables"), ["t"]);
     }
     lake.try_sync(&["-t", "*"]).exits_with(3).says(&unfit);
     for table in unfit {
@@ -87,7 +89,7 @@ fn a_new_partition_without_an_identity_can_be_written_before_and_after_the_next_
 
 #[test]
 fn a_table_that_loses_its_key_is_unpublished_by_the_next_run() {
-    let (db, lake) = synced(&format!(
+    let (db, lake) = synced_without_comparing(&format!(
         "{ONE_TABLE}; CREATE TABLE loser (id int PRIMARY KEY); INSERT INTO loser VALUES (1)"
     ));
     db.run("ALTER TABLE loser DROP CONSTRAINT loser_pkey; UPDATE t SET n = 1");

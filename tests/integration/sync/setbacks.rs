@@ -38,7 +38,7 @@ fn a_window_of_changes_does_not_pass_a_table_that_awaits_its_first_base() {
 
 #[test]
 fn readers_are_told_of_a_table_that_has_lost_its_key() {
-    let (db, lake) = synced(&format!("{ONE_TABLE}; {OTHER_TABLE}"));
+    let (db, lake) = crate::source::compare::synced_without_comparing(&format!("{ONE_TABLE}; {OTHER_TABLE}"));
     let (start, out) = (lake.position(), Folder::new());
     db.run("ALTER TABLE t DROP CONSTRAINT t_pkey; INSERT INTO t VALUES (3, 0)");
     assert_eq!(lake.try_sync(&["--json"]).exits_with(3).json()["left_out"][0], "public.t");
