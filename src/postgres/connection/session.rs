@@ -167,15 +167,16 @@ impl Connection {
     }
 
     /// Runs `COPY … TO STDOUT`, and lends each CopyData payload to `each`.
-    pub fn copy_out(&mut self, sql: &str, each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        self.copy_out_with_rows(sql, each).map(drop)
+    pub fn copy_out(&mut self, sql: &str, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.copy_out_with_rows(sql, |payload| payload.map_or(Ok(()), &mut each)).map(drop)
     }
 
-    /// As [`Self::copy_out`], and returns the rows of the statements around the `COPY`.
+    /// As [`Self::copy_out`], for any number of `COPY`s among other statements, whose rows it returns. `each` gets
+    /// `None` at the end of each `COPY`.
     pub fn copy_out_with_rows(
         &mut self,
         sql: &str,
-        mut each: impl FnMut(&[u8]) -> Result<()>,
+        mut each: impl FnMut(Option<&[u8]>) -> Result<()>,
     ) -> Result<Vec<Row>> {
         self.send_query(sql)?;
         let mut rows = Vec::new();
@@ -183,9 +184,9 @@ impl Connection {
         self.wire.gather(true);
         let answered = self.answers(Deadline::NEVER, |tag, body| {
             match (tag, progress == CopyProgress::Copying) {
-                (b'd', true) => return each(body),
+                (b'd', true) => return each(Some(body)),
                 (b'H', false) => progress = CopyProgress::Copying,
-                (b'c', true) => progress = CopyProgress::Complete,
+                (b'c', true) => progress = each(None).map(|()| CopyProgress::Complete)?,
                 (b'D', false) => rows.push(message::read(tag, body, Row::parse)?),
                 (_, false) => no_copy(tag)?,
                 (_, true) => return Err(unexpected(tag)),

@@ -12,8 +12,6 @@ pub(super) struct Parcel {
     spool: Spool,
     scratch: Scratch,
     pub bytes: u64,
-    /// Its last message is the last of a `COPY`.
-    pub ends_copy: bool,
 }
 
 impl Default for Parcel {
@@ -22,14 +20,15 @@ impl Default for Parcel {
             spool: Spool::new(2 * PIECE_BYTES as usize),
             scratch: Scratch::new(&std::env::temp_dir()),
             bytes: 0,
-            ends_copy: false,
         }
     }
 }
 
 impl Parcel {
     #[inline]
-    pub fn push(&mut self, message: &[u8]) -> Result<()> {
+    pub fn push(&mut self, message: Option<&[u8]>) -> Result<()> {
+        // The end of a `COPY` is kept as an empty message.
+        let message = message.unwrap_or_default();
         self.bytes += message.len() as u64;
         let pushed = self.spool.push(&mut self.scratch, &[message]);
         pushed.map_err(|error| error.hint("Rows wait there for their consumer. TMPDIR names another folder."))
@@ -37,10 +36,7 @@ impl Parcel {
 
     /// Hands the messages over, and leaves the parcel empty.
     pub fn deliver(&mut self, stop: &Stop, each: Messages<'_>) -> Result<()> {
-        self.spool.read(stop, |message| each(Some(message)))?;
-        if self.ends_copy {
-            each(None)?;
-        }
+        self.spool.read(stop, |message| each(Some(message).filter(|message| !message.is_empty())))?;
         self.clear();
         Ok(())
     }
@@ -49,6 +45,5 @@ impl Parcel {
     pub fn clear(&mut self) {
         self.spool.clear();
         self.bytes = 0;
-        self.ends_copy = false;
     }
 }

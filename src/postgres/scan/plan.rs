@@ -103,10 +103,7 @@ impl<'a> Extent<'a> {
             return vec![whole];
         }
         let count = size.bytes.div_ceil(SCAN_BYTES).min(size.pages).max(1);
-        let edge = |index: u64| size.pages * index / count;
-        let pages =
-            |index: u64| Pages { start: edge(index), end: (index + 1 < count).then(|| edge(index + 1)) };
-        (0..count).map(|index| whole.over(pages(index))).collect()
+        size.divide(Pages { start: 0, end: None }, count).map(|pages| whole.over(pages)).collect()
     }
 }
 

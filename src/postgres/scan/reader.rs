@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::decode::decode;
 use super::guard::{Names, Verdict, guard_without_names};
-use super::pace::{Measure, PIECE_TIMEOUT, Pace};
+use super::pace::{PIECE_TIMEOUT, Pace};
 use super::parcel::{Messages, Parcel};
 use super::setback::{Setback, with_read_hint};
 use super::statement::{Format, Pages, Scan, ScanSource};
@@ -17,6 +17,8 @@ use crate::types::Rows;
 
 /// How often a statement that cannot be made shorter gives way to other sessions, before the read fails.
 const MOST_CANCELLATIONS: u32 = 20;
+/// A round trip up to this costs nothing beside a piece.
+const NEAR: Duration = Duration::from_millis(2);
 /// How often a name may lead nowhere although the guard, a moment later, finds it in place.
 const MOST_MISSES: u32 = 3;
 /// A server process that waits to send notices no timeout of its own. So if we are suspended or cut off in the middle of a
@@ -71,12 +73,19 @@ impl<'a> Reader<'a> {
     ) -> Result<Self> {
         let asked = Instant::now();
         let pid = connection.query_one(&format!("{RELEASE_LOCKS} SELECT pg_backend_pid()"))?.get(0)?;
+        let mut round_trip = asked.elapsed();
+        if round_trip > NEAR {
+            // A new or busy server process is slow to answer once.
+            let asked = Instant::now();
+            connection.execute("")?;
+            round_trip = round_trip.min(asked.elapsed());
+        }
         Ok(Self {
             stop: connection.stop().clone(),
             connection,
             watcher,
             pid,
-            pace: Pace::new(asked.elapsed(), rate.burst()),
+            pace: Pace::new(round_trip, rate.burst()),
             rate,
             can_put_off: false,
             lock_patience,
@@ -120,10 +129,13 @@ impl<'a> Reader<'a> {
             return self.stream(scan, format, each);
         }
         let [mut ready, mut next] = std::mem::take(&mut self.parcels);
-        let mut rest = self.fetch_piece(scan, format, scan.pages, &mut ready)?;
+        let mut rest = match scan.pages.filter(|_| !scan.is_brief) {
+            Some(pages) => self.fetch_pages(scan, format, pages, &mut ready)?,
+            None => self.fetch_brief(scan, format, &mut ready).map(|()| None)?,
+        };
         while let Some(pages) = rest {
             rest = self.beside(
-                |reader| reader.fetch_piece(scan, format, Some(pages), &mut next),
+                |reader| reader.fetch_pages(scan, format, pages, &mut next),
                 |stop| ready.deliver(stop, each),
             )?;
             std::mem::swap(&mut ready, &mut next);
@@ -151,69 +163,56 @@ impl<'a> Reader<'a> {
         outcome
     }
 
-    /// Fills the parcel with the rows of some of `pages`, from their start. Gives the pages that are left.
-    fn fetch_piece(
-        &mut self,
-        scan: &Scan,
-        format: Format,
-        mut pages: Option<Pages>,
-        parcel: &mut Parcel,
-    ) -> Result<Option<Pages>> {
-        let size = scan.size();
+    /// Fills the parcel with the rows of a scan that is one short statement.
+    fn fetch_brief(&mut self, scan: &Scan, format: Format, parcel: &mut Parcel) -> Result<()> {
         let mut retries = Retries::default();
         loop {
-            self.stop.check()?;
-            let (piece, rest) = self.cut(scan, pages);
-            let count = piece.filter(|_| !scan.is_brief).map_or(0, |piece| size.count(piece).max(1));
-            let weight = count * size.page_weight();
-            let is_watched = scan.is_brief || self.pace.needs_watcher();
             let started = Instant::now();
-            match self.try_piece(
-                scan,
-                &scan.copy(&self.names, piece, format),
-                is_watched,
-                parcel,
-                &mut retries,
-            )? {
-                Attempt::Done => {
-                    if !scan.is_brief {
-                        let took = started.elapsed();
-                        self.pace.note_success(Measure {
-                            pages: count,
-                            weight,
-                            received: parcel.bytes,
-                            took,
-                        });
-                    }
-                    self.can_put_off = false;
-                    // The server may have read much more than it has sent.
-                    let read = parcel.bytes.max(count * size.page_bytes);
-                    return self.stop.sleep(self.rate.charge(read, started)).map(|()| rest);
-                }
-                Attempt::Cancelled if scan.is_brief => retries.note_cancellation(scan)?,
-                Attempt::Cancelled => {
-                    if count == 1 {
-                        retries.note_cancellation(scan)?;
-                    }
-                    self.pace.note_cancelled(count, weight);
-                    if rest.is_none() {
-                        pages = pages.map(|pages| self.closed(scan, pages)).transpose()?;
-                    }
-                }
+            let copy = scan.copy(&self.names, scan.pages, format);
+            match self.try_pieces(scan, &[copy], true, parcel, &mut retries)? {
+                Attempt::Done => return self.stop.sleep(self.rate.charge(parcel.bytes, started)),
+                Attempt::Cancelled => retries.note_cancellation(scan)?,
                 Attempt::Again => {}
             }
         }
     }
 
-    /// The next piece of `pages`, and what is left after it.
-    fn cut(&self, scan: &Scan, pages: Option<Pages>) -> (Option<Pages>, Option<Pages>) {
-        let Some(all) = pages.filter(|_| !scan.is_brief) else { return (pages, None) };
-        let left = scan.size().count(all);
-        match self.pace.pages(scan.size().page_weight(), left) {
-            count if count == left => (pages, None),
-            count => {
-                let middle = all.start + count;
-                (Some(Pages { end: Some(middle), ..all }), Some(Pages { start: middle, ..all }))
+    /// Fills the parcel with the rows of some of `pages`, from their start. Gives the pages that are left.
+    fn fetch_pages(
+        &mut self,
+        scan: &Scan,
+        format: Format,
+        mut pages: Pages,
+        parcel: &mut Parcel,
+    ) -> Result<Option<Pages>> {
+        let size = scan.size();
+        let mut retries = Retries::default();
+        loop {
+            let left = size.count(pages);
+            let request = self.pace.request(size.page_weight(), left);
+            let rest =
+                (request.pages < left).then_some(Pages { start: pages.start + request.pages, ..pages });
+            let asked = Pages { end: rest.map(|rest| rest.start).or(pages.end), ..pages };
+            let copy = |piece| scan.copy(&self.names, Some(piece), format);
+            let copies: Vec<String> = size.divide(asked, request.pieces).map(copy).collect();
+            let started = Instant::now();
+            match self.try_pieces(scan, &copies, self.pace.needs_watcher(), parcel, &mut retries)? {
+                Attempt::Done => {
+                    self.pace.note_success(request, parcel.bytes, started.elapsed());
+                    // The server may have read much more than it has sent.
+                    let read = parcel.bytes.max(request.pages * size.page_bytes);
+                    return self.stop.sleep(self.rate.charge(read, started)).map(|()| rest);
+                }
+                Attempt::Cancelled => {
+                    if request.is_least() && self.pace.needs_watcher() {
+                        retries.note_cancellation(scan)?;
+                    }
+                    self.pace.note_cancelled(request);
+                    if asked.end.is_none() {
+                        pages = self.closed(scan, pages)?;
+                    }
+                }
+                Attempt::Again => self.pace.note_interrupted(),
             }
         }
     }
@@ -221,10 +220,7 @@ impl<'a> Reader<'a> {
     /// Gives an end to pages that reach the table's, which may lie far beyond the one that was planned. No row of the
     /// snapshot comes later. If the table has another file by now, the guard of the next piece says so.
     fn closed(&mut self, scan: &Scan, pages: Pages) -> Result<Pages> {
-        let Some(&(oid, _)) = scan.leaf().and_then(|leaf| leaf.files.first()).filter(|_| pages.end.is_none())
-        else {
-            return Ok(pages);
-        };
+        let Some(&(oid, _)) = scan.leaf().and_then(|leaf| leaf.files.first()) else { return Ok(pages) };
         let query = format!("{LOCK_BRIEFLY} SELECT coalesce(pg_relation_size({oid}), 0); {RELEASE_LOCKS}");
         match self.connection.query_one(&query) {
             Err(error) if is_lock_conflict(&error) => self.connection.execute(RELEASE_LOCKS).map(|()| pages),
@@ -235,31 +231,30 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Copies, checks and lets go, in one round trip.
-    fn try_piece(
+    /// Runs each `COPY`, checks it and releases its locks, all in one round trip.
+    fn try_pieces(
         &mut self,
         scan: &Scan,
-        copy: &str,
+        copies: &[String],
         is_watched: bool,
         parcel: &mut Parcel,
         retries: &mut Retries,
     ) -> Result<Attempt> {
+        self.stop.check()?;
         let timeout = if is_watched { 0 } else { PIECE_TIMEOUT.as_millis() };
-        let statements = format!(
-            "{LOCK_BRIEFLY} SET LOCAL statement_timeout = {timeout}; {END_IF_SILENT} {} {copy} {} {RELEASE_LOCKS}",
-            scan.settings,
-            self.names.guard(scan)
-        );
+        let limits = format!("{LOCK_BRIEFLY} SET LOCAL statement_timeout = {timeout}; {END_IF_SILENT}");
+        let guard = self.names.guard(scan);
+        let piece = |copy: &String| format!("{limits} {} {copy} {guard} {RELEASE_LOCKS}", scan.settings);
+        let statements: String = copies.iter().map(piece).collect();
         parcel.clear();
         let started = Instant::now();
         let watch = is_watched.then(|| self.watcher.watch(self.pid));
         let answer = self.connection.copy_out_with_rows(&statements, |message| parcel.push(message));
         let may_be_cancelled = watch.map_or_else(|| started.elapsed() >= PIECE_TIMEOUT, |watch| watch.end());
-        parcel.ends_copy = true;
         self.judge(scan, answer, may_be_cancelled, retries)
     }
 
-    /// Judges statements whose last row is the guard's. If the table is locked, this pauses before the next try.
+    /// Judges statements whose rows are those of their guards. If the table is locked, this pauses before the next try.
     pub(super) fn judge(
         &mut self,
         scan: &Scan,
@@ -269,9 +264,16 @@ impl<'a> Reader<'a> {
     ) -> Result<Attempt> {
         let error = match answer {
             Ok(rows) => {
-                let guard = rows.last().ok_or_else(|| Error::malformed("the server answered with no row"))?;
-                let is_sound = self.names.judge(scan, guard)? == Verdict::Sound;
-                return Ok(if is_sound { Attempt::Done } else { Attempt::Again });
+                if rows.is_empty() {
+                    return Err(Error::malformed("the server answered with no row"));
+                }
+                for guard in &rows {
+                    if self.names.judge(scan, guard)? == Verdict::Renamed {
+                        return Ok(Attempt::Again);
+                    }
+                }
+                self.can_put_off = false;
+                return Ok(Attempt::Done);
             }
             Err(error) => error,
         };

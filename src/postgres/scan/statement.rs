@@ -109,6 +109,15 @@ impl LeafSize {
     pub fn count(self, pages: Pages) -> u64 {
         pages.end.unwrap_or(self.pages).saturating_sub(pages.start)
     }
+
+    /// Cuts `pages` into `parts` of about one size. The last ends as they do.
+    pub fn divide(self, pages: Pages, parts: u64) -> impl Iterator<Item = Pages> {
+        let edge = move |index: u64| pages.start + self.count(pages) * index / parts;
+        (1..=parts).map(move |index| Pages {
+            start: edge(index - 1),
+            end: if index < parts { Some(edge(index)) } else { pages.end },
+        })
+    }
 }
 
 impl Leaf {

@@ -72,10 +72,7 @@ impl Reader<'_> {
             let was_cancelled = watch.end();
             self.can_put_off &= relay.sent.messages == 0;
             match self.judge(scan, answer, was_cancelled, &mut retries)? {
-                Attempt::Done => {
-                    self.can_put_off = false;
-                    return relay.finish();
-                }
+                Attempt::Done => return relay.finish(),
                 Attempt::Cancelled => retries.note_cancellation(scan)?,
                 Attempt::Again => {}
             }
@@ -106,7 +103,7 @@ impl Reader<'_> {
         let select = scan.select(&self.names, None);
         let rows =
             self.connection.query(&format!("{LOCK_BRIEFLY} {settings} ({select}) LIMIT 0; {guard}"))?;
-        if !rows.last().is_some_and(|answer| self.names.is_confirmed_by(scan, answer)) {
+        if !rows.first().is_some_and(|answer| self.names.is_confirmed_by(scan, answer)) {
             return self.connection.execute(RELEASE_LOCKS).map(|()| rows);
         }
         let statements =
@@ -143,11 +140,13 @@ impl<'a> Relay<'a> {
     }
 
     #[inline]
-    fn push(&mut self, message: &[u8], watch: &Watch<'_>) -> Result<()> {
+    fn push(&mut self, message: Option<&[u8]>, watch: &Watch<'_>) -> Result<()> {
+        // The end waits for the guard.
+        let Some(message) = message else { return Ok(()) };
         self.messages += 1;
         self.hasher.write(message);
         if self.messages > self.sent.messages {
-            self.parcel.push(message)?;
+            self.parcel.push(Some(message))?;
         } else if self.messages == self.sent.messages && self.received() != self.sent {
             return Err(self.other_rows());
         }
@@ -195,7 +194,7 @@ impl<'a> Relay<'a> {
             return Err(self.other_rows());
         }
         let pause = self.pay();
-        self.parcel.ends_copy = true;
+        self.parcel.push(None)?;
         self.sender.send(self.parcel).map_err(|_| Error::interrupted())?;
         self.stop.sleep(pause)
     }

@@ -131,6 +131,26 @@ fn the_locks_do_not_grow_with_the_partitions() {
 }
 
 #[test]
+fn far_from_the_server_several_pieces_share_a_round_trip() {
+    let db = Server::builder().setting("log_statement", "all").start().db().with(BIG);
+    let proxy = Proxy::start(&db);
+    proxy.tamper(|message| {
+        if message[0] == b'Z' {
+            std::thread::sleep(Duration::from_millis(150));
+        }
+        Fault::None
+    });
+    let out = Folder::new();
+    let file = out.join("big.parquet");
+    pg_arrow(&["export", &proxy.url(), &file, "-j", "1"]).run().succeeds();
+    let in_place = "count(*) FILTER (id = file_row_number + 1)";
+    let found =
+        duckdb(&format!("SELECT count(*), {in_place} FROM read_parquet('{file}', file_row_number = true)"));
+    assert_eq!(found, [["30000", "30000"]]);
+    assert!(db.server().log().split("statement:").any(|request| request.matches("COPY (").count() > 1));
+}
+
+#[test]
 fn the_rate_holds_for_all_connections_together() {
     let db = Db::new(
         "CREATE TABLE a (id int PRIMARY KEY, pad text); INSERT INTO a SELECT n, repeat('x', 1000) FROM generate_series(1, 250) n;
