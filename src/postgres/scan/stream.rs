@@ -22,7 +22,7 @@ use crate::postgres::snapshot::{LOCK_BRIEFLY, RELEASE_LOCKS};
 /// The consumer and the rate limit are looked at after so many bytes.
 const STRIDE_BYTES: u64 = 256 << 10;
 /// With so much waiting for the consumer, the server is left to wait too.
-const BACKLOG_BYTES: u64 = 256 << 20;
+const BACKLOG_BYTES: u64 = 32 << 20;
 const POLL: Duration = Duration::from_millis(10);
 
 /// The first messages of a result.

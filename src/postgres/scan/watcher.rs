@@ -19,6 +19,9 @@ const POLL: Duration = Duration::from_millis(50);
 const CONNECT_TIME: Duration = Duration::from_millis(500);
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 const ANSWER_LIMIT: Duration = Duration::from_secs(10);
+/// Tells a DBA why this session sits in a transaction and reads nothing.
+const NAME_ITSELF: &str =
+    "SELECT set_config('application_name', 'lock watcher of ' || current_setting('application_name'), true)";
 
 /// Watches the long statements of the connections that read in one snapshot.
 #[derive(Default)]
@@ -87,7 +90,7 @@ impl Watcher {
     fn serve(&self, endpoint: &Endpoint, end: &Stop) -> Result<()> {
         let mut connection = endpoint.connect(end)?;
         // Behind a pooler the transaction keeps a server process, so that no later question waits for one.
-        connection.execute(&format!("{BEGIN_STATEMENTS} {}", local_settings(&connection)))?;
+        connection.execute(&format!("{BEGIN_STATEMENTS} {} {NAME_ITSELF}", local_settings(&connection)))?;
         self.is_connected.store(true, SeqCst);
         loop {
             self.cancel_blockers(&mut connection)?;
