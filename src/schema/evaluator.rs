@@ -35,6 +35,8 @@ pub struct Guesses {
     pub rows: Vec<usize>,
     /// The position by which later changes have replaced all of those rows.
     pub replaced_by: Lsn,
+    /// The table could not be read, so only a new copy will replace them.
+    pub needs_copy: bool,
 }
 
 /// Something that can run PostgreSQL's expressions.

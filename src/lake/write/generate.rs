@@ -41,6 +41,8 @@ pub(super) struct Guessed {
     rows: RoaringBitmap,
     /// A position by which later changes have replaced them all.
     replaced_by: Lsn,
+    /// Some may not be replaced at all.
+    needs_copy: bool,
     /// How many rows of the file have been completed.
     seen: u32,
 }
@@ -55,7 +57,11 @@ impl PendingCommit {
         let file = self.table.file(number)?;
         let from = file.first.0;
         let last = file.last;
-        if !guessed.rows.is_empty() {
+        if guessed.needs_copy {
+            let reason = "it was locked while its generated values were needed";
+            names.iter().for_each(|name| self.table.header.note_hole(from, Some(name), reason));
+            self.resnapshot_reason.get_or_insert_with(|| reason.into());
+        } else if !guessed.rows.is_empty() {
             names.iter().for_each(|name| add_hole(&mut self.table.header, name, from, guessed.replaced_by));
             self.guesses.push((number, guessed));
         }
@@ -125,6 +131,7 @@ impl Generate<'_> {
         let mut guessed = self.guessed.borrow_mut();
         guessed.rows.extend(evaluated.guesses.rows.iter().map(|&row| first_row + row as u32));
         guessed.replaced_by = guessed.replaced_by.max(evaluated.guesses.replaced_by);
+        guessed.needs_copy |= evaluated.guesses.needs_copy;
         let values = evaluated.values;
         let places: UInt32Array = (0..batch.num_rows())
             .map(|row| rows.binary_search(&row).ok().map(|place| place as u32))

@@ -2,9 +2,10 @@
 //!
 //! PostgreSQL's own immutable functions give today what they gave before. Any other function may depend on
 //! settings, or have been replaced. So for those the stored values are read, and only a row version that the
-//! source has lost is computed.
+//! source has lost is computed. If the table stays locked, all are computed, and it must be copied again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
+use std::time::{Duration, Instant};
 
 use arrow_array::cast::AsArray;
 use parking_lot::Mutex;
@@ -13,17 +14,25 @@ use super::given_rows::given_rows;
 use super::session_settings::depend_on_settings;
 use super::stored_values::{IS_RECENT, IS_SAME_VERSION, StoredValues};
 use super::{GeneratedColumn, PLACE};
-use crate::model::{Error, Lsn, Result, Stop};
+use crate::model::{Error, Lsn, Result, Stop, Transient};
 use crate::postgres::scan::select_rows;
+use crate::postgres::snapshot::LOCK_BRIEFLY;
 use crate::postgres::{Connection, Endpoint, now, session};
 use crate::schema::{Evaluate, Evaluated, Evaluation, Evaluator, Guesses};
+use crate::supervisor::Backoff;
 use crate::types::{Column, PgType, Rows};
+
+/// No table is committed while the stored values of a locked one are waited for.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_millis(400));
 
 /// Connects when it is first needed.
 struct ServerEvaluator {
     endpoint: Endpoint,
     stop: Stop,
     connection: Mutex<Option<Connection>>,
+    /// The leaves whose last batch has waited in vain, so that the next need not.
+    locked: Mutex<HashSet<u32>>,
 }
 
 impl Evaluator {
@@ -33,6 +42,7 @@ impl Evaluator {
             endpoint: endpoint.clone(),
             stop: stop.clone(),
             connection: Mutex::new(None),
+            locked: Mutex::default(),
         })
     }
 }
@@ -58,11 +68,24 @@ impl Evaluate for ServerEvaluator {
         let query =
             Query { evaluation, wanted: &wanted, given: given_rows(evaluation, &inputs)?, inputs, stored };
 
-        connection
-            .execute("BEGIN READ ONLY; SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT")?;
-        let evaluated = query.run(connection);
-        let ended = connection.execute("ROLLBACK");
-        evaluated.and_then(|evaluated| ended.map(|()| evaluated))
+        let patience =
+            if self.locked.lock().remove(&evaluation.leaf) { Duration::ZERO } else { LOCK_PATIENCE };
+        let started = Instant::now();
+        let is_locked_out = |error: &Error| error.transient() == Some(Transient::Blocked);
+        let may_wait = |error: &Error, _| is_locked_out(error) && started.elapsed() < patience;
+        match LOCK_BACKOFF.retry(&self.stop, || query.run_in_transaction(connection), may_wait) {
+            Err(error) if is_locked_out(&error) => {
+                self.locked.lock().insert(evaluation.leaf);
+                let values = Query { stored: None, ..query }.run_in_transaction(connection)?.values;
+                let guesses = Guesses {
+                    rows: evaluation.rows.to_vec(),
+                    replaced_by: now(connection)?.0.lsn,
+                    needs_copy: true,
+                };
+                Ok(Evaluated { values, guesses })
+            }
+            evaluated => evaluated,
+        }
     }
 }
 
@@ -79,6 +102,16 @@ struct Query<'a> {
 }
 
 impl Query<'_> {
+    fn run_in_transaction(&self, connection: &mut Connection) -> Result<Evaluated> {
+        let timeout = if self.stored.is_some() { LOCK_BRIEFLY } else { "" };
+        connection.execute(&format!(
+            "BEGIN READ ONLY; SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT; {timeout}"
+        ))?;
+        let evaluated = self.run(connection);
+        let ended = connection.execute("ROLLBACK");
+        evaluated.and_then(|evaluated| ended.map(|()| evaluated))
+    }
+
     fn run(&self, connection: &mut Connection) -> Result<Evaluated> {
         let values = self.select_values(connection)?;
         if values.iter().map(|rows| rows.len).sum::<usize>() != self.evaluation.rows.len() {
@@ -149,6 +182,6 @@ impl Query<'_> {
             guessed.extend(unproven.iter().zip(depend).filter_map(|(&row, depends)| depends.then_some(row)));
         }
         let replaced_by = if guessed.is_empty() { Lsn::default() } else { now(connection)?.0.lsn };
-        Ok(Guesses { rows: guessed, replaced_by })
+        Ok(Guesses { rows: guessed, replaced_by, needs_copy: false })
     }
 }

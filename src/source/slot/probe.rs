@@ -57,7 +57,8 @@ pub(super) fn may_have_had_rows(connection: &mut Connection, heap: &Relation) ->
 /// The answer is yes for a table that is locked, or has just gone.
 fn ask(connection: &mut Connection, question: &str) -> Result<bool> {
     let answer = postgres::read_only(connection, |connection| {
-        connection.execute("SET LOCAL lock_timeout = '2s'")?;
+        // It waits for indexes while it has the table, so it must yield before `deadlock_timeout`.
+        connection.execute("SET LOCAL lock_timeout = '800ms'")?;
         connection.query_one(question)?.flag(0)
     });
     answer.or_else(|error| if error.kind() == ErrorKind::Server { Ok(true) } else { Err(error) })

@@ -84,6 +84,64 @@ fn an_expression_that_has_changed_is_not_recalled_while_its_table_is_locked() {
 }
 
 #[test]
+fn a_locked_table_whose_stored_values_are_needed_is_copied_again_alone() {
+    on_version(versions()[0], || {
+        let db = Db::private(T).with(
+            "CREATE FUNCTION day_of(timestamptz) RETURNS date IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1::date; END';
+             CREATE TABLE g (id int PRIMARY KEY, at timestamptz, day date GENERATED ALWAYS AS (day_of(at)) STORED)",
+        );
+        let lake = Lake::new(&db);
+        lake.sync();
+        db.run("SET TimeZone = 'America/Lima'; INSERT INTO g VALUES (1, '2026-01-01 02:00+00')");
+        let mut migration = db.session();
+        migration.run("BEGIN; LOCK g");
+        let mut follower = lake.spawn_sync(&["--follow", "--interval", "100ms"]);
+        assert_follows_on(&db, &lake, &mut follower);
+        migration.run("COMMIT");
+        follower.wait_until("the table was current", |_| condition(&lake, "g") == "current");
+        follower.stop("TERM").succeeds();
+        assert_same_tables(&db, &lake);
+    });
+}
+
+#[test]
+fn the_tables_of_a_publication_are_those_that_the_server_lists() {
+    on_every_version(|version| {
+        let db = Db::new(T).with(
+            "CREATE SCHEMA s; CREATE TABLE s.plain (id int PRIMARY KEY); CREATE TABLE p (id int PRIMARY KEY) PARTITION BY RANGE (id);
+             CREATE TABLE s.low PARTITION OF p FOR VALUES FROM (0) TO (10) PARTITION BY LIST (id);
+             CREATE TABLE one PARTITION OF s.low FOR VALUES IN (1); CREATE TABLE high PARTITION OF p DEFAULT;
+             INSERT INTO p VALUES (1), (20); INSERT INTO s.plain VALUES (1)",
+        );
+        let by_schema = (version >= 15).then_some("TABLES IN SCHEMA s");
+        for (at, what) in
+            ["ALL TABLES", "TABLE p, one", "TABLE t, one"].into_iter().chain(by_schema).enumerate()
+        {
+            db.run(&format!(
+                "CREATE PUBLICATION p{at} FOR {what} WITH (publish_via_partition_root = {})",
+                at < 2
+            ));
+            let lake = Lake::new(&db);
+            lake.sync_with(&["--publication", &format!("p{at}")]);
+            let published: usize = db
+                .column(&format!(
+                    "SELECT DISTINCT coalesce(leaf.relid, listed)::text FROM pg_publication_tables,
+                     CAST(format('%I.%I', schemaname, tablename) AS regclass) AS listed
+                     LEFT JOIN pg_partition_tree(listed) AS leaf ON isleaf WHERE pubname = 'p{at}'"
+                ))
+                .iter()
+                .map(|leaf| db.query(&format!("TABLE {leaf}")).len())
+                .sum();
+            let status = lake.status();
+            let rows =
+                status["tables"].as_array().unwrap().iter().map(|table| table["rows"].as_u64().unwrap());
+            assert_eq!(rows.sum::<u64>(), published as u64, "{what}");
+            pg_arrow(&["detach", &db.url(), lake.path()]).run().succeeds();
+        }
+    });
+}
+
+#[test]
 fn an_exclusive_lock_holds_no_reader_of_a_slot_back() {
     let db = Db::private(T).with(GENERATED);
     let home = Folder::new();
