@@ -11,7 +11,8 @@ use super::relation_details::RelationDetails;
 use super::{Candidate, Connection, Extent, Publication, read_attributes};
 use crate::model::{Result, TableName, Wanted};
 use crate::schema::{
-    Catalog, Exclusions, Finding, Relation, SelectedRelation, SourceTable, Subscription, shared_child,
+    Catalog, Exclusions, Finding, Relation, RelationKind, SelectedRelation, SourceTable, Subscription,
+    shared_child,
 };
 use crate::types::Column;
 
@@ -59,7 +60,7 @@ impl CatalogSnapshot {
         let their_publication = publications.iter().flatten().find(|_| is_theirs);
 
         let criteria = subscription.criteria();
-        let exclusions = Exclusions::read(connection, &catalog, &criteria)?;
+        let mut exclusions = Exclusions::read(connection, &catalog, &criteria)?;
         let mut chosen = catalog.select(&criteria, &exclusions);
         chosen.retain_mut(|chosen| {
             let sent = |up: &Relation| {
@@ -79,6 +80,12 @@ impl CatalogSnapshot {
             chosen.wanted == Wanted::ByName
                 || (chosen.relation.is_table() && !(is_theirs && chosen.leaves.is_empty()))
         });
+        if chosen
+            .iter()
+            .any(|chosen| matches!(chosen.relation.kind, RelationKind::View | RelationKind::MaterializedView))
+        {
+            exclusions.read_views(connection, &catalog)?;
+        }
         let involved = chosen.iter().flat_map(|chosen| chosen.leaves.iter().chain([&chosen.relation]));
         let involved: BTreeSet<u32> =
             involved.flat_map(|leaf| catalog.lineage(leaf)).map(|up| up.oid).collect();

@@ -188,7 +188,8 @@ impl CatalogCheck<'_, '_> {
         let held = held_names(self.tables);
         let (taken, left_out) = split_taken(snapshot, |name| held.contains(name));
         self.memory.left_out = left_out;
-        self.memory.needs_text |= taken.iter().any(|candidate| candidate.source.needs_text());
+        self.memory.needs_text |=
+            taken.iter().any(|Candidate { source, .. }| source.is_streamed() && source.needs_text());
         for harm in taken.iter().filter_map(|candidate| candidate.harm.as_ref()) {
             self.memory.warn_once(format!("{}: {}\n  {}", harm.subject, harm.problem, harm.way_out()));
         }
