@@ -11,6 +11,7 @@ use super::volume::{Load, Volume};
 use super::{Batching, Orders, stream};
 use crate::model::{Error, ErrorKind, Lsn, Result};
 use crate::postgres::Slot;
+use crate::postgres::system::has_decoding_fixes;
 
 /// With changes needed more often than this, too much would be read again.
 const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
@@ -20,6 +21,9 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(10);
 const SAMPLE_TIME: Duration = Duration::from_secs(1);
 /// How long a busy slot keeps to the protocol after batches have not paid, or were not possible.
 const RETRY_PAUSE: Duration = Duration::from_secs(30);
+/// Each call of a decoding function leaves some memory behind in its session. Old minor releases also register
+/// callbacks anew, and fail after a few calls, so there each batch has its own session.
+const BATCHES_PER_SESSION: u32 = 100;
 /// Keeps most batches out of the server's temporary files.
 const BATCH_SETTINGS: &str = "SET LOCAL work_mem = '32MB';";
 
@@ -67,11 +71,18 @@ pub(super) struct Batches {
     pub due: Instant,
     /// The server's settings have been found to allow them.
     is_allowed: bool,
+    read_in_session: u32,
 }
 
 impl Batches {
     pub fn new(reader: &Reader) -> Self {
-        Self { meter: Meter::start(reader), reread_bytes: 0, due: Instant::now(), is_allowed: false }
+        Self {
+            meter: Meter::start(reader),
+            reread_bytes: 0,
+            due: Instant::now(),
+            is_allowed: false,
+            read_in_session: 0,
+        }
     }
 
     /// Confirms the slot or reads a batch, and says how to go on.
@@ -92,7 +103,7 @@ impl Batches {
             reader.read.since(reader.confirmed) > goal.since(reader.read).max(SMALL_BACKLOG);
         if is_mostly_repeated
             && !bulk.is_ahead()
-            && !(has_slots_to_spare(bulk, reader)? && bulk.go_ahead(reader)?)
+            && !(may_keep_copy(bulk, reader)? && bulk.go_ahead(reader)?)
         {
             return Ok(give_up(reader));
         }
@@ -101,6 +112,11 @@ impl Batches {
             ChunkEnd::TooLarge => return Ok(give_up(reader)),
             _ if reader.read < goal => return Ok(Way::Chunks),
             _ => self.due = Instant::now() + LONGEST_PERIOD,
+        }
+        self.read_in_session += 1;
+        if self.read_in_session >= BATCHES_PER_SESSION || !has_decoding_fixes(bulk.connection(reader)?) {
+            self.read_in_session = 0;
+            *bulk = Bulk::default();
         }
         Ok(match self.meter.take_sample(reader) {
             Some(load) if !load.is_busy() => Way::Stream,
@@ -151,9 +167,10 @@ fn confirm(bulk: &mut Bulk, reader: &mut Reader, orders: Orders) -> Result<()> {
     bulk.confirm(reader, orders.durable)
 }
 
-/// One for a copy of ours that may last, and one for a table's snapshot.
-fn has_slots_to_spare(bulk: &mut Bulk, reader: &Reader) -> Result<bool> {
+/// A copy of the slot lasts as long as its session, and must leave a slot free for a table's snapshot.
+fn may_keep_copy(bulk: &mut Bulk, reader: &Reader) -> Result<bool> {
     let statement =
         "SELECT current_setting('max_replication_slots')::int - count(*) >= 2 FROM pg_replication_slots";
-    bulk.connection(reader)?.query_one(statement)?.flag(0)
+    let connection = bulk.connection(reader)?;
+    Ok(has_decoding_fixes(connection) && connection.query_one(statement)?.flag(0)?)
 }
