@@ -55,7 +55,7 @@ pub fn sync(request: &SyncRequest, control: &Control) -> Result<SyncReport> {
         request,
         control,
         endpoint: request.source.tagged()?,
-        inbox: Inbox::new(request, &monitor),
+        inbox: Inbox::new(request, control, &monitor),
         monitor,
         known: KnownLake::default(),
         to_do: ToDo { reattach: request.reattach, gap: None },
@@ -157,7 +157,7 @@ impl SlotSync<'_> {
         // Between two sessions a follower has only its claim.
         let is_running =
             || slot.has_heartbeat(&mut connection)?.map_or_else(|| slot.is_claimed(&mut connection), Ok);
-        hand_over(request, asked, &lake, &control.stop, is_running).map(Some)
+        hand_over(request, asked, &lake, control, is_running).map(Some)
     }
 
     fn open_session(&mut self, kept: Option<Connections>, deadline: &Stop) -> Result<Session> {

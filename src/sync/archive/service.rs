@@ -52,7 +52,7 @@ pub fn sync_archive(request: &SyncRequest<ArchiveSource>, control: &Control) -> 
     let mut sync = ArchiveSync {
         request,
         control,
-        inbox: Inbox::new(request, &monitor),
+        inbox: Inbox::new(request, control, &monitor),
         monitor,
         known: KnownLake::default(),
         pin: None,
@@ -125,7 +125,7 @@ impl ArchiveSync<'_> {
         }
         // It refuses an archive that is not the lake's.
         ResumePoint::find(Some(&lake), &Archive::open(&request.source.store)?, request.on_gap)?;
-        hand_over(request, asked, &lake, &control.stop, || Ok(lake.writers()? > 0)).map(Some)
+        hand_over(request, asked, &lake, control, || Ok(lake.writers()? > 0)).map(Some)
     }
 
     fn session(&mut self, supervisor: &mut Supervisor) -> Result<SessionEnd> {

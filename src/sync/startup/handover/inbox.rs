@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::mailbox::{Answer, Asked, Mailbox, Request, RunOptions, run_options};
 use crate::lake::{Lake, Writer};
-use crate::model::{Error, ErrorKind, Lsn, Namespace, Result};
+use crate::model::{Control, Error, ErrorKind, Lsn, Namespace, Result};
 use crate::monitor::{Counts, Monitor};
 use crate::schema::Subscription;
 use crate::sync::report::SyncReport;
@@ -36,13 +36,13 @@ struct OpenRequest {
 }
 
 impl Inbox {
-    pub fn new<Source>(request: &SyncRequest<Source>, monitor: &Monitor) -> Self {
+    pub fn new<Source>(request: &SyncRequest<Source>, control: &Control, monitor: &Monitor) -> Self {
         Self {
             asked: Asked::of(request),
             uncommitted: None,
             open: Vec::new(),
             mailbox: Mailbox(request.lake.clone()),
-            run_options: run_options(request),
+            run_options: run_options(request, control),
             monitor: monitor.clone(),
             last_look: None,
         }

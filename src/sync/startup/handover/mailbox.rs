@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::lake::Lake;
-use crate::model::{ColumnPattern, Error, ErrorKind, Pattern, Result, Selection};
+use crate::model::{ColumnPattern, Control, Error, ErrorKind, Pattern, Result, Selection};
 use crate::postgres::Transport;
 use crate::schema::{KeylessRule, Plugin, SlotName};
 use crate::source::server::SubscriptionChoices;
@@ -100,10 +100,11 @@ impl Asked {
     }
 }
 
-pub(super) fn run_options<Source>(request: &SyncRequest<Source>) -> RunOptions {
+pub(super) fn run_options<Source>(request: &SyncRequest<Source>, control: &Control) -> RunOptions {
     let options = [
         ("--strict", request.strict.then(String::new)),
         ("--batch-rows", request.batch_rows.map(|rows| rows.to_string())),
+        ("--max-rate", control.max_rate.bytes_per_second().map(|bytes| bytes.to_string())),
         ("--transport", (request.transport != Transport::Auto).then(String::new)),
     ];
     options.into_iter().filter_map(|(flag, value)| Some((flag.to_owned(), value?))).collect()

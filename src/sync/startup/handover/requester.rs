@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::mailbox::{Answer, Asked, Mailbox, Request, run_options};
 use crate::lake::{Lake, LakeMetadata};
-use crate::model::{Error, ErrorKind, Result, Stop, Transient};
+use crate::model::{Control, Error, ErrorKind, Result, Stop, Transient};
 use crate::sync::report::SyncReport;
 use crate::sync::request::SyncRequest;
 use crate::sync::startup::settings::apply_settings;
@@ -42,18 +42,18 @@ pub fn hand_over<Source>(
     request: &SyncRequest<Source>,
     asked: &Asked,
     lake: &Lake,
-    stop: &Stop,
+    control: &Control,
     is_running: impl FnMut() -> Result<bool>,
 ) -> Result<Handover> {
     refuse_other_changes(request, lake)?;
     let id = getrandom::u64().map_err(Error::refused_from)?;
     let mut requester = Requester {
         mailbox: Mailbox(lake.store.clone()),
-        request: Request { id, asked: asked.clone(), run_options: run_options(request) },
+        request: Request { id, asked: asked.clone(), run_options: run_options(request, control) },
         is_accepted: false,
     };
     tracing::info!("handing the request to the follower of {}", lake.store);
-    let outcome = requester.wait(stop, is_running);
+    let outcome = requester.wait(&control.stop, is_running);
     // What stays is removed by the next follower.
     let _ = requester.mailbox.withdraw(id);
     match outcome {
