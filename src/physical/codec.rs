@@ -94,3 +94,23 @@ impl Read for ZlibStreams {
         Ok(0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    /// pgBackRest compresses each run of a file's blocks by itself.
+    #[test]
+    fn zlib_streams_are_read_one_after_another() {
+        let mut file = tempfile::tempfile().unwrap();
+        for part in ["one", "", "two"] {
+            let mut stream = flate2::write::ZlibEncoder::new(&mut file, flate2::Compression::fast());
+            stream.write_all(part.as_bytes()).unwrap();
+            stream.finish().unwrap();
+        }
+        let unpacked = io::read_to_string(Codec::Zlib.decoder(Extent::whole(file)).unwrap());
+        assert_eq!(unpacked.unwrap(), "onetwo");
+    }
+}

@@ -102,6 +102,12 @@ impl Decimal {
     }
 }
 
+/// The usual Ryu's digits for a finite value, and the power of ten that the last of them counts.
+pub fn shortest_digits(value: f64) -> (u64, i32) {
+    let Decimal { digits, exponent } = Decimal::read(ryu::Buffer::new().format_finite(value));
+    (digits, exponent)
+}
+
 /// PostgreSQL's Ryu differs from the usual one: it passes over a decimal that is halfway to the next float.
 /// So it prints the double nearest to 1e23 as 9.999999999999999e+22.
 fn shortest<F: Float>(value: F) -> Decimal {

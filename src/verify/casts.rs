@@ -16,7 +16,7 @@ pub struct Casts<'a> {
 impl<'a> Casts<'a> {
     pub fn new(columns: &'a [Column]) -> Self {
         let target = |column: &'a Column| match &column.pg_type {
-            PgType::Cast { to, .. } if to.is_number() => Some(&**to),
+            PgType::Cast { to, .. } if to.is_number() || matches!(**to, PgType::Array { .. }) => Some(&**to),
             other => other.has_auto_decimal().then_some(other),
         };
         let any = columns.iter().any(|column| target(column).is_some());
@@ -38,6 +38,11 @@ impl<'a> Casts<'a> {
                     let spelled = str::from_utf8(field).ok().and_then(|text| spell(number, text));
                     self.line.extend_from_slice(spelled.as_ref().map_or(field, String::as_bytes));
                 }
+                // A vector that is cast to a list has the same floats, in other brackets.
+                Some(PgType::Array { element, .. }) if **element == PgType::Float4 => match field {
+                    [b'[', floats @ .., b']'] => self.line.extend([b"{", floats, b"}"].concat()),
+                    list => self.line.extend_from_slice(list),
+                },
                 Some(nested) => match unescape(field) {
                     Some(text) => {
                         self.line.extend(trim_nested(nested, &text));

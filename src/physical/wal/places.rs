@@ -36,8 +36,8 @@ impl WalPlaces {
     /// A folder of segments, a server's folder of Barman, or a stanza's in the archive of pgBackRest.
     pub fn folder(path: &Path) -> Self {
         let folders = if path.join("wals").is_dir() {
-            // The newest segments wait in the other two until Barman's next round.
-            ["wals", "incoming", "streaming"]
+            // The newest segments wait in the last two until Barman's next round.
+            ["", "wals", "incoming", "streaming"]
                 .iter()
                 .map(|name| path.join(name))
                 .filter(|own| own.is_dir())

@@ -7,7 +7,7 @@ use std::io::Write;
 
 use super::words::{array, damaged, items, slice, u32_at};
 use crate::model::{Error, Result};
-use crate::types::hex;
+use crate::types::{float, hex};
 
 const HAS_Z: u8 = 0x01;
 const HAS_M: u8 = 0x02;
@@ -173,15 +173,14 @@ fn print_box(name: &str, corners: [&[[u8; 8]]; 2], out: &mut Vec<u8>) -> Result<
 fn coordinate(value: f64) -> String {
     const PLACES: i32 = 15;
     let sign = if value < 0.0 { "-" } else { "" };
-    let shortest = format!("{:e}", value.abs());
-    let Some((mantissa, exponent)) = shortest.split_once('e') else {
+    if !value.is_finite() {
         return if value.is_nan() { "NaN".into() } else { format!("{sign}Infinity") };
-    };
-    let digits = mantissa.replace('.', "");
-    let exponent: i32 = exponent.parse().unwrap_or_default();
+    }
+    let (digits, last_exponent) = float::shortest_digits(value);
     let is_plain = value == 0.0 || (value.abs() > 1e-8 && value.abs() < 1e15);
-    let shift = PLACES + 1 - digits.len() as i32 + if is_plain { exponent } else { 0 };
-    let digits: u128 = digits.parse().unwrap_or_default();
+    let exponent = if is_plain { 0 } else { last_exponent + digits.ilog10() as i32 };
+    let shift = PLACES + last_exponent - exponent;
+    let digits = u128::from(digits);
     let power = 10_u128.pow(shift.unsigned_abs());
     let scaled = match shift {
         0.. => digits * power,

@@ -48,7 +48,10 @@ pub fn print(value: &Value, type_oid: u32) -> Result<Vec<u8>> {
 fn parse(text: &str, type_oid: u32) -> Option<Value> {
     match type_oid {
         BOOL => parse_bool(&text.to_ascii_lowercase()).map(Value::from),
-        FLOAT4 | FLOAT8 => parse_float(text, type_oid),
+        // C's `strtod` takes hexadecimal too.
+        FLOAT4 | FLOAT8 => {
+            parse_float(text, type_oid).or_else(|| parse_float(&parse_integer(text)?.to_string(), type_oid))
+        }
         NUMERIC => {
             let whole = || parse_integer(text).map(|whole| Decimal::scaled(whole, 0));
             whole().or_else(|| Decimal::parse(text)).map(Value::from)
