@@ -8,7 +8,7 @@ mod migrations;
 mod segments;
 pub mod sources;
 mod swaps;
-mod values;
+pub mod values;
 mod whole_feed;
 mod workload;
 

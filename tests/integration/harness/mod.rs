@@ -48,4 +48,6 @@ pub use scratch::Folder;
 pub use seaweed::Seaweed;
 pub use server::{Server, ServerBuilder};
 pub use spark::{Spark, java_program};
-pub use tools::{on_every_version, on_version, on_versions_from, program, version, versions};
+pub use tools::{
+    barman, on_every_version, on_version, on_versions_from, pgbackrest, program, version, versions,
+};

@@ -96,6 +96,20 @@ impl ServerBuilder {
         self.setting("dynamic_library_path", &format!("$libdir:{}", libraries.display()))
     }
 
+    /// The same for pgvector, and a module `pgvector`.
+    pub fn pgvector(mut self) -> Self {
+        let (installation, home) = Installation::for_pgvector();
+        self.installation = Some(installation);
+        self.setting("dynamic_library_path", &format!("$libdir:{}/lib", home.display()))
+            .setting("extension_control_path", &format!("$system:{}/share", home.display()))
+    }
+
+    /// The same for the version that [`pgbackrest`](super::pgbackrest) knows.
+    pub fn for_pgbackrest(mut self) -> Self {
+        self.installation = Some(Installation::plain(14));
+        self
+    }
+
     /// Runs initdb. Other servers are copies of one cluster, and so share its system identifier.
     pub fn own_identity(mut self) -> Self {
         self.own_identity = true;

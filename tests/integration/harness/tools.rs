@@ -104,6 +104,26 @@ pub fn program(version: u32, name: &str) -> Command {
     Installation::plain(version).program(name)
 }
 
+/// pgBackRest, run as the servers' account. Such a test belongs in a module `pgbackrest`, which
+/// `scripts/test` filters out where there is none.
+pub fn pgbackrest() -> Command {
+    let home = folder().join("pgbackrest");
+    let mut command = clean(&home.join("debian/usr/bin/pgbackrest"));
+    command.env("LD_LIBRARY_PATH", home.join("lib"));
+    as_server_account(command)
+}
+
+/// Barman, with rsync and the programs of this version on its path. Its tests belong in a module `barman`.
+pub fn barman(version: u32) -> Command {
+    let home = folder().join("barman");
+    let first = [folder().join(format!("postgresql-{version}/bin")), home.join("debian/usr/bin")];
+    let path = env::var_os("PATH").unwrap_or_default();
+    let mut command = clean(&home.join("venv/bin/barman"));
+    command.env("PATH", env::join_paths(first.into_iter().chain(env::split_paths(&path))).unwrap());
+    command.env("LD_LIBRARY_PATH", env::join_paths([home.join("lib"), folder().join("lib")]).unwrap());
+    command
+}
+
 /// A PostgreSQL, and the folder of tools that it is in.
 #[derive(Clone)]
 pub(super) struct Installation {
@@ -121,6 +141,13 @@ impl Installation {
         let found = fs::read_dir(folder().join("wal2json")).ok().and_then(|mut found| found.next());
         let found = found.unwrap_or_else(|| panic!("no wal2json: {INSTALL}")).unwrap();
         (Self::plain(found.file_name().to_str().unwrap().parse().unwrap()), found.path().join("lib"))
+    }
+
+    /// The version that there is a pgvector for, and the folder that has its `lib` and `share`.
+    pub fn for_pgvector() -> (Self, PathBuf) {
+        let home = folder().join("pgvector");
+        assert!(home.exists(), "no pgvector: {INSTALL}");
+        (Self::plain(18), home)
     }
 
     pub fn with_postgis() -> Self {

@@ -50,7 +50,7 @@ fn damage_and_what_is_missing_are_named_with_their_place() {
     let (last, xid) = (wal.join(wal.files().last().unwrap()), db.value("SELECT xmin FROM later LIMIT 1"));
     export(&["--at", &format!("xid:{}", xid.parse::<u64>().unwrap() + (7 << 32))])
         .fails_with(&["outside the history"]);
-    spoiled(&last, &|bytes| bytes[..6].copy_from_slice(b"\xFD7zXZ\0"), &["compressed with xz"]);
+    spoiled(&last, &|bytes| bytes[..8].copy_from_slice(b"\xFF\x06\0\0sNaP"), &["compressed with snappy"]);
     export(&[]).succeeds();
     let tars = back_up(&db, &["-Ft"]);
     let path = db.value("SELECT pg_relation_filepath('later')");
@@ -73,7 +73,7 @@ fn tables_whose_rows_the_files_do_not_have_are_refused_by_name() {
     );
     let backup = back_up(&db, &[]);
     let export = |args: &[&str]| pg_arrow(&["export", backup.path(), "-", "--format=csv"]).args(args).run();
-    export(&["-T", "columnar"]).fails_with(&["public.scratch", "unlogged", "-T"]);
+    export(&["-t", "scratch"]).fails_with(&["public.scratch", "unlogged", "-T"]);
     export(&["-T", "scratch"]).fails_with(&["public.columnar", "access method"]);
     export(&["-t", "v"]).fails_with(&["public.v", "not in the database's files"]);
     assert_eq!(export(&["-t", "m"]).succeeds().stdout, "id\n1\n");

@@ -81,7 +81,7 @@ fn a_lake_follows_an_archive_with_no_slot_of_its_own() {
     assert_eq!((all_slots(db), db.publications().len()), (1, 0));
     assert_delta_rows(&lake, "a", &db.rows("SELECT id, n, body FROM a"));
     lake.iceberg("twins").assert_rows(&db.table("twins"));
-    lake.try_sync(&[]).exits_with(3).says(&["public.scratch"]);
+    lake.sync().says(&["public.scratch"]);
     lake.sync_with(&["--resync=new", "-T", "scratch"]).says(&["1 row copied"]);
     assert_same_rows(db, &lake, "new");
     lake.command("verify", &[]).run().succeeds();

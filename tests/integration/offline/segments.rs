@@ -73,8 +73,8 @@ fn a_last_segment_that_is_not_wal_is_an_error() {
     let gzipped = compress("gzip", &wal.join(last));
     let noise: Vec<u8> = (0..1u32 << 20).map(|at| (at * 7 + 5) as u8).collect();
     let forms: [(&[u8], &str); 5] = [
-        (b"BZh91AY&SY and so on", "bzip2"),
-        (b"\xFD7zXZ\0 and so on", "xz"),
+        (b"\xFF\x06\0\0sNaPpY and so on", "snappy"),
+        (b"Salted__ and so on", "encrypted"),
         (&noise, "neither WAL nor compressed"),
         (&[0; 1 << 20], "zeros"),
         (&gzipped[..30], "cut short"),

@@ -36,7 +36,7 @@ fn from_pages(db: &Db, args: &[&str]) -> Vec<(String, RecordBatch)> {
 }
 
 #[track_caller]
-fn assert_same_as_served(db: &Db, args: &[&str]) {
+pub fn assert_same_as_served(db: &Db, args: &[&str]) {
     let (found, expected) = (from_pages(db, args), export(&[&db.url()], args));
     assert!(!expected.is_empty() && found.iter().map(|file| &file.0).eq(expected.iter().map(|file| &file.0)));
     let mut differences = Vec::new();
@@ -130,7 +130,7 @@ fn a_column_that_cannot_be_decoded_is_named_and_can_be_had_as_bytes_or_left_out(
     let db = server.db_with("ENCODING EUC_JP TEMPLATE template0").with("CREATE TABLE words (word text)");
     run(&db).fails_with(&["EUC_JP", "public.words.word"]);
     if server.version() >= 18 {
-        let db = server.db().with("CREATE TABLE sums (id int, next int GENERATED ALWAYS AS (id + 1))");
+        let db = server.db().with("CREATE TABLE sums (id int, next int GENERATED ALWAYS AS (id ^ 2))");
         run(&db).fails_with(&["virtual generated column", "--exclude-column public.sums.next"]);
     }
 }

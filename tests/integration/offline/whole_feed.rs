@@ -89,7 +89,7 @@ fn a_table_that_comes_and_goes_within_the_range_has_its_changes() {
     source.db.run("CREATE UNLOGGED TABLE scratch AS SELECT 1 AS id; DROP TABLE scratch");
     source.catch_up(&[]);
     let all = || pg_arrow(&["changes", source.archive.path(), Folder::new().path()]);
-    all().run().fails_with(&["public.scratch", "unlogged", "-T"]);
+    all().run().succeeds().says(&["public.scratch", "unlogged"]);
 }
 
 #[test]

@@ -158,8 +158,8 @@ fn what_is_not_wal_is_refused_by_name() {
     stats(&folder.write("short", "x")).fails_with(&["short", "not a segment"]);
     stats(&folder.write("old", [&[0x06, 0xD1, 2, 0][..], &[0; 60]].concat()))
         .fails_with(&["D106", "14 to 18"]);
-    folder.write(&format!("{name}.bz2"), "BZh91AY&SY");
-    stats(folder.path()).fails_with(&[name, "bzip2", "Decompress"]);
+    folder.write(&format!("{name}.snappy"), b"\xFF\x06\0\0sNaPpY");
+    stats(folder.path()).fails_with(&[name, "snappy", "Decompress"]);
     let refused = stats("postgres://me:secret@127.0.0.1/db").exits_with(2);
     assert!(!refused.stderr.contains("secret"));
 }
