@@ -18,7 +18,6 @@ from deltalake import DeltaTable
 from measure import Command, Failure, run, say
 
 RATE = 1000
-PGBENCH_RATE = 2000
 SECONDS = 60
 
 # As in oltp.sql: an insert, an update of a recent row, and an update of any.
@@ -99,27 +98,6 @@ def load(bench: Bench, script: str, seconds: int) -> float:
     if rate < 0.97 * RATE:
         raise Failure(f"the server reached only {rate:.0f} of {RATE} transactions a second")
     return rate
-
-
-def seconds(bench: Bench) -> int:
-    """A minute at full size."""
-    return max(10, min(SECONDS, SECONDS * bench.rows // 5_000_000))
-
-
-def prepare_pgbench(bench: Bench) -> None:
-    scale = max(1, bench.rows // 500_000)
-    run([bench.db.programs / "pgbench", "--initialize", "--quiet", f"--scale={scale}", bench.db.url])
-
-
-@contextmanager
-def pgbench(bench: Bench, duration: int) -> Iterator[None]:
-    """Runs its built-in transactions beside the block, and waits for their end."""
-    pace = [f"--rate={PGBENCH_RATE}", f"--time={duration}", "--client=8", "--no-vacuum"]
-    command: Command = [bench.db.programs / "pgbench", *pace, bench.db.url]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        yield
-        report = process.communicate()[0]
-    say(f"  {float(report.split('tps = ')[1].split()[0]):.0f} transactions a second")
 
 
 @contextmanager

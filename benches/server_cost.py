@@ -2,16 +2,42 @@
 
 import os
 import re
+import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from cases import SLOT, Bench, Result, Target
-from following import PGBENCH_RATE, follower, pgbench, prepare_pgbench, seconds
+from following import SECONDS, follower
 from measure import Command, Failure, run, say
+
+PGBENCH_RATE = 2000
 
 # 250 kB of text that compresses tenfold: each piece comes ten times in a row.
 DOCUMENT = "SELECT string_agg(repeat(md5(n::text), 10), '') FROM generate_series(1, 781) AS n"
+
+
+def seconds(bench: Bench) -> int:
+    """A minute at full size."""
+    return max(10, min(SECONDS, SECONDS * bench.rows // 5_000_000))
+
+
+def prepare_pgbench(bench: Bench) -> None:
+    scale = max(4, bench.rows // 500_000)
+    run([bench.db.programs / "pgbench", "--initialize", "--quiet", f"--scale={scale}", bench.db.url])
+
+
+@contextmanager
+def pgbench(bench: Bench, duration: int) -> Iterator[list[float]]:
+    """Runs its built-in transactions beside the block. Afterwards the list has the rate that it reached."""
+    pace = [f"--rate={PGBENCH_RATE}", f"--time={duration}", "--client=8", "--no-vacuum"]
+    command: Command = [bench.db.programs / "pgbench", *pace, bench.db.url]
+    reached: list[float] = []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        yield reached
+        report = process.communicate()[0]
+    reached.append(float(report.split("tps = ")[1].split()[0]))
 
 
 def data_directory(bench: Bench) -> Path:
@@ -32,11 +58,11 @@ def family_cpu(parent: int) -> float:
 
 
 def cpu(bench: Bench) -> Result:
-    """pgbench's own processes are measured in the same run, since two runs differ by more than a follower adds."""
+    """Both parts are from one run, since two runs differ by more than a follower adds."""
     prepare_pgbench(bench)
     postmaster = int((data_directory(bench) / "postmaster.pid").read_text().split()[0])
     backends = "SELECT pid FROM pg_stat_activity WHERE application_name = 'pgbench'"
-    with follower(bench), pgbench(bench, seconds(bench) + 4):
+    with follower(bench), pgbench(bench, seconds(bench) + 4) as reached:
         time.sleep(2)
         clients = [int(pid) for pid in bench.db.sql(backends).split()]
         server_before, own_before = family_cpu(postmaster), sum(map(family_cpu, clients))
@@ -44,8 +70,13 @@ def cpu(bench: Bench) -> Result:
         server, own = family_cpu(postmaster) - server_before, sum(map(family_cpu, clients)) - own_before
     say(f"  {server:.2f} s of the server's CPU, {own:.2f} s of that in pgbench's sessions")
     share = (server - own) / own
-    target = Target("all else on the server under 8% of the application's", f"{share:.1%}", share < 0.08)
-    return Result(f"the server's CPU under a follower, at {PGBENCH_RATE:,} transactions a second", [], [target])
+    targets = [
+        Target("all else on the server under 8% of the application's", f"{share:.1%}", share < 0.08),
+        Target(
+            f"{PGBENCH_RATE:,} transactions a second", f"{reached[0]:,.0f}", reached[0] > 0.95 * PGBENCH_RATE
+        ),
+    ]
+    return Result("the server's CPU under pgbench and a follower", [], targets)
 
 
 def temp_files(bench: Bench) -> Result:

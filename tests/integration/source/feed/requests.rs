@@ -43,6 +43,17 @@ fn a_follower_copies_a_table_again_and_takes_another_selection() {
 }
 
 #[test]
+fn a_request_ends_with_the_tables_that_have_no_key_compared() {
+    let db = Db::new(&format!("{TABLES}; CREATE TABLE log AS SELECT generate_series(1, 3) AS n"));
+    let (db, lake, follower) = followed(db, &[NEVER]);
+    lake.sync_with(&["-t", "t", "-t", "log"]).says(&[HANDED]);
+    db.run("DELETE FROM log WHERE n = 2");
+    lake.sync_with(&["--resync=t"]).says(&[HANDED]);
+    assert_same_rows(&db, &lake, "log");
+    follower.stop("TERM").succeeds();
+}
+
+#[test]
 fn its_own_options_do_not_undo_a_request_when_it_reconnects() {
     let (db, lake, mut follower) = followed(Db::new(TABLES), &["--interval=50ms", "--cast=t.n=text"]);
     lake.sync_with(&["-t", "t", "-t", "u", "--cast=none"]);
