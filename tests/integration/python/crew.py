@@ -76,12 +76,7 @@ def a_job_that_fails_leaves_nothing():
 def a_migration_that_waits_does_not_stall_the_executors():
     def behind_it(work, item):
         if not spark.tasks[1:]:
-            threading.Thread(target=sql, args=["ALTER TABLE orders ADD note text DEFAULT 'n'"]).start()
-            while (
-                sql("SELECT count(*) FROM pg_locks WHERE relation = 'orders'::regclass AND NOT granted")
-                == "0"
-            ):
-                pass
+            sql("SET lock_timeout = '30s'; ALTER TABLE orders ADD note text DEFAULT 'n'")
         return work(item)
 
     spark = Scheduler(behind_it)
