@@ -128,6 +128,7 @@ fn table_status(lake: &Lake, index: usize, iceberg: Option<IcebergVersion>) -> R
         state: condition,
         position,
         lag_seconds: behind_since.map(|since| since.time.seconds_ago()),
+        copy: header.copy.as_ref().map(|copy| copy.progress),
         rows: files.iter().map(|&(_, rows)| u64::from(rows)).sum(),
         files: files.len(),
         bytes: files.iter().map(|(file, _)| file.object.bytes).sum(),

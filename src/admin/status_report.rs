@@ -6,7 +6,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::lake::{Deletes, Fault, Gap, Span};
+use crate::lake::{CopyProgress, Deletes, Fault, Gap, Span};
 use crate::model::{Description, Lsn, Time};
 use crate::monitor::Activity;
 use crate::schema::Watermark;
@@ -104,6 +104,9 @@ pub struct TableStatus {
     pub position: Option<Lsn>,
     /// For a table that is behind: the time since it was last complete, or joined the lake.
     pub lag_seconds: Option<f64>,
+    /// For a table that is behind: how far its copy had come by the last commit. Null until it has begun, and for a
+    /// table that is too small to take long.
+    pub copy: Option<CopyProgress>,
     pub rows: u64,
     /// Its live data files, and their size.
     pub files: usize,

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::listing::Listing;
 use super::logging::printable;
 use crate::admin::{self, CommitReport, CompactReport, StatusReport, TableCondition};
-use crate::lake::Lake;
+use crate::lake::{CopyProgress, Lake};
 use crate::model::Result;
 use crate::monitor::Activity;
 use crate::output::Manifest;
@@ -158,6 +158,10 @@ pub fn status(report: &StatusReport) -> String {
     }
     let rows = report.tables.iter().map(|table| {
         let state = match (table.state, table.position) {
+            (TableCondition::Behind, position) if table.copy.is_some() => {
+                let shown = position.map(|position| format!("behind, at {position}"));
+                shown.into_iter().chain(table.copy.map(copy_progress)).collect::<Vec<_>>().join(", ")
+            }
             (TableCondition::Current, _) => match table.last_compared {
                 Some(time) => {
                     format!(
@@ -195,6 +199,13 @@ pub fn status(report: &StatusReport) -> String {
     text.extend(report.warnings.iter().map(|warning| format!("warning: {warning}\n")));
     text.extend(report.faults.iter().map(|fault| format!("fault: {fault}\n")));
     text
+}
+
+fn copy_progress(copy: CopyProgress) -> String {
+    let percent = (100 * u128::from(copy.bytes) / u128::from(copy.total_bytes.max(1))).min(99);
+    let left =
+        copy.seconds_left.map(|seconds| format!(", {} left", HumanDuration(Duration::from_secs(seconds))));
+    format!("{percent}% copied of {}{}", DecimalBytes(copy.total_bytes), left.unwrap_or_default())
 }
 
 pub fn compact(report: &CompactReport) -> String {

@@ -38,6 +38,9 @@ pub struct SyncOptions {
     /// Keep the backup of --base physical, in LAKE/_pg_arrow/archive
     #[arg(long)]
     pub keep_archive: bool,
+    /// Copy the tables that have a key from this read replica of SOURCE
+    #[arg(long, value_name = "URL")]
+    pub copy_from: Option<String>,
     /// Copy the tables that match again
     #[arg(long, value_name = "PATTERN")]
     pub resync: Vec<Pattern>,
@@ -111,6 +114,7 @@ fields!(SyncOptions {
         database,
         base,
         keep_archive,
+        copy_from,
         resync,
         strict,
         follow,

@@ -89,6 +89,7 @@ fn request<S>(source: S, options: &SyncOptions, stop: &Stop) -> Result<SyncReque
         keep: options.keep,
         batch_rows: options.batch_rows.map(|rows| rows.get() as u64),
         resync: options.resync.clone(),
+        copy_from: options.copy_from.as_ref().map(|url| endpoint(url, &options.password)).transpose()?,
         executors: options.executors.clone(),
         strict: options.strict,
         follow: options.follow,

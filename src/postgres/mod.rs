@@ -21,6 +21,7 @@
 //!
 //! - `snapshot`, `exported_snapshot`: one consistent view, for this process and for others.
 //! - `scan`: reads tables, views and queries in it, without keeping the application waiting.
+//! - `key_lookup`: selects rows by key. `replica`: waits until a read replica has what a snapshot sees.
 //!
 //! Comparing tables:
 //!
@@ -59,6 +60,7 @@ mod feed;
 mod generated;
 mod heartbeat;
 mod inheritance;
+mod key_lookup;
 mod moment;
 mod obstacles;
 mod own_slots;
@@ -66,6 +68,7 @@ mod provider;
 pub mod publication;
 pub mod publish;
 mod relation_details;
+mod replica;
 mod row_digests;
 mod scan;
 mod sent_tables;
@@ -90,6 +93,7 @@ pub use exclusion_marker::ExclusionMarker;
 pub use exported_snapshot::ExportedSnapshot;
 pub use feed::{Feed, FeedHandle, FeedSettings, Transport};
 pub use heartbeat::{CatalogDigest, Heartbeat, SlotLoad};
+pub use key_lookup::KeyLookup;
 pub use moment::Moment;
 pub use own_slots::{
     HELD_WAL, SlotRecord, forget_slot, is_our_slot, log_held_wal, memory_file_stem, record_new_slot,
@@ -102,6 +106,7 @@ pub use publish::{
     Publisher, Refusal, Settled, drop_publications, is_streamed, publish_all_tables, publish_unlocked_tables,
     run_ddl,
 };
+pub use replica::Replica;
 pub use row_digests::{DigestRequest, Digests, RowHash};
 pub use scan::{Extent, Pages, Reader, RunLimits, Scan, Setback, TableOutcome, TableScans};
 pub use setup::{read_only, replication_session, search_path, session};

@@ -98,7 +98,15 @@ const RULES: &[Rule] = &[
     },
     Rule {
         operations: &[Sync],
-        options: &["plugin", "transport", "confirm", "fsync", "journal-limit", "refresh-interval"],
+        options: &[
+            "copy-from",
+            "plugin",
+            "transport",
+            "confirm",
+            "fsync",
+            "journal-limit",
+            "refresh-interval",
+        ],
         kinds: &[Server],
         way_out: None,
     },

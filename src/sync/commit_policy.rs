@@ -46,6 +46,8 @@ pub(super) enum CommitReason {
     MigrationReached,
     /// A copy that had to wait can begin.
     CopyDue,
+    /// A running copy has finished a chunk.
+    ChunkCopied,
     /// The catalog has changed, may have become stable, or has not been read for long.
     CatalogDue,
     /// `--batch-rows`.
@@ -59,7 +61,12 @@ impl CommitReason {
     pub fn is_forced(self) -> bool {
         !matches!(
             self,
-            Self::MigrationReached | Self::CopyDue | Self::CatalogDue | Self::BatchFull | Self::Interval
+            Self::MigrationReached
+                | Self::CopyDue
+                | Self::ChunkCopied
+                | Self::CatalogDue
+                | Self::BatchFull
+                | Self::Interval
         )
     }
 }
@@ -139,6 +146,7 @@ pub(super) struct Checking {
     pub has_copier_just_ended: bool,
     /// Some copies have yet to be spliced in.
     pub has_copies: bool,
+    pub is_chunk_due: bool,
     pub is_copy_due: bool,
     /// A check now may find the catalog stable.
     pub may_become_stable: bool,
@@ -255,6 +263,8 @@ impl CommitPolicy {
             Some(reason)
         } else if is_migration_reached {
             Some(CommitReason::MigrationReached)
+        } else if checking.is_chunk_due {
+            Some(CommitReason::ChunkCopied)
         } else if self.follow && checking.is_copy_due {
             Some(CommitReason::CopyDue)
         } else if checking.may_become_stable
@@ -427,6 +437,16 @@ mod tests {
         assert_eq!(found, [MigrationReached, CopyDue, CatalogDue, CatalogDue].map(Some));
         assert!(found.into_iter().flatten().all(|reason| !reason.is_forced()));
         assert_eq!(reason(rarely, state, state.mode, 60.0), None);
+    }
+
+    #[test]
+    fn a_chunk_is_committed_at_once_even_behind_a_backlog() {
+        let (state, checking) = busy();
+        let mode = Mode::Checking(Checking { is_chunk_due: true, is_catching_up: true, ..checking });
+        assert_eq!(
+            [FOLLOWER, ONE_RUN].map(|policy| reason(policy, state, mode, 0.0)),
+            [Some(ChunkCopied); 2]
+        );
     }
 
     #[test]

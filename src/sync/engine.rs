@@ -188,6 +188,7 @@ impl<'a> Engine<'a> {
             is_copier_running: self.snapshots.is_copier_running(),
             has_copier_just_ended,
             has_copies: self.snapshots.has_copies(),
+            is_chunk_due: self.snapshots.is_chunk_due(self.tables.position(), now),
             is_copy_due: self.snapshots.is_copy_due(now),
             may_become_stable: self.stability.may_become_stable(self.tables.position(), now),
         };
@@ -296,7 +297,7 @@ impl<'a> Engine<'a> {
 
     /// Takes in the copier's results, and says whether it has just ended.
     pub fn poll_copier(&mut self) -> Result<bool> {
-        let Some(end) = self.snapshots.poll(&mut self.tables)? else { return Ok(false) };
+        let Some(end) = self.snapshots.poll(&mut self.tables, &mut self.server)? else { return Ok(false) };
         if end == CopierEnd::Finished {
             self.server.extend_goal_to_now()?;
         }

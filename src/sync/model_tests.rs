@@ -1,8 +1,10 @@
 //! A seeded model of a source, run against the engine's own parts and a real lake, with no server.
 //!
 //! The model writes, adds columns, rewrites tables without sending rows, and creates and drops them. Meanwhile the
-//! stream lags, copies are slow or fail, and the sync is killed. Wherever the lake says that it knows a table, it must
+//! stream lags, copies are slow, fail or come in `chunks`, and the sync is killed. Wherever the lake says that it knows a table, it must
 //! have the model's rows.
+
+mod chunks;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -33,6 +35,7 @@ use crate::types::{Column, PgType, RowsBuilder};
 
 const SEEDS: u64 = 6;
 const STEPS: usize = 150;
+const PAGES: u64 = 2;
 const INT4: u32 = 23;
 const POLICY: CommitPolicy =
     CommitPolicy { follow: false, interval: Duration::from_secs(5), batch_rows: None, journal_limit: 0 };
@@ -77,6 +80,8 @@ struct ModelTable {
     columns: i16,
     rewrites: u32,
     rows: BTreeMap<i32, Row>,
+    /// By key, the page that each row was last written to.
+    pages: BTreeMap<i32, u64>,
 }
 
 impl ModelTable {
@@ -104,6 +109,7 @@ impl ModelTable {
     /// Changes one row, and returns the message that says so.
     fn write(&mut self, rng: &mut Rng) -> Vec<u8> {
         let key = rng.i32(0..8);
+        self.pages.insert(key, rng.u64(..PAGES));
         let row: Row =
             [key].into_iter().chain((1..self.columns).map(|_| rng.i32(0..1000))).map(Some).collect();
         let (tag, marker) = match self.rows.insert(key, row.clone()) {
@@ -174,7 +180,8 @@ impl Source {
     fn create_table(&mut self) {
         let oid = 1000 * self.wal.len() as u32;
         self.transact(|tables, rng| {
-            let mut table = ModelTable { oid, columns: 2, rewrites: 0, rows: BTreeMap::new() };
+            let mut table =
+                ModelTable { oid, columns: 2, rewrites: 0, rows: BTreeMap::new(), pages: BTreeMap::new() };
             // Its first rows are older than its publication, and are never sent.
             (0..3).for_each(|_| drop(table.write(rng)));
             tables.push(table);
@@ -199,6 +206,7 @@ impl Source {
                 }
                 4 | 5 => {
                     table.rewrites += 1;
+                    table.pages.values_mut().for_each(|page| *page = rng.u64(..PAGES));
                     table.rows.values_mut().for_each(|row| row[1] = Some(rng.i32(0..1000)));
                 }
                 _ => return vec![table.relation_message(), table.write(rng), table.write(rng)],
@@ -278,25 +286,8 @@ impl<'a> Session<'a> {
             let found = self.source.now().tables.iter().find(|model| model.reading().name == header.name);
             let Some(model) = found.filter(|_| !is_skipped) else { continue };
             let source = Arc::new(model.reading());
-            let mut rows = RowsBuilder::new(&source.columns());
-            for row in model.rows.values() {
-                for (column, value) in row.iter().enumerate() {
-                    match value {
-                        Some(value) => rows.push_binary(column, &value.to_be_bytes()).unwrap(),
-                        None => rows.push_null(column),
-                    }
-                }
-                rows.end_row();
-            }
-            let schema_version =
-                SchemaVersion::for_snapshot(&header.schema_versions, &source.columns(), position);
-            let run = &self.tables.writer.run;
-            let files =
-                SnapshotFiles::new(run, &header.folder, &schema_version, 1, 1 << 20, &Stop::default());
-            let mut part = files.part(0);
-            part.write(rows.finish().unwrap()).unwrap();
-            let (files, rescued) = part.finish().unwrap().unwrap();
-            for piece in [Piece::Start, Piece::Leaf { oid: model.oid, copy: LeafCopy { files, rescued } }] {
+            let copy = write_rows(self.tables.writer, table, &source, model.rows.values(), position);
+            for piece in [Piece::Start, Piece::Leaf { oid: model.oid, copy }] {
                 self.copies.push(Copied { table, position, source: Arc::clone(&source), piece });
             }
         }
@@ -382,6 +373,34 @@ impl<'a> Session<'a> {
     }
 }
 
+/// Writes rows of a snapshot at `position`.
+fn write_rows<'a>(
+    writer: &Writer,
+    table: usize,
+    source: &SourceTable,
+    model_rows: impl Iterator<Item = &'a Row>,
+    position: Lsn,
+) -> LeafCopy {
+    let mut rows = RowsBuilder::new(&source.columns());
+    for row in model_rows {
+        for (column, value) in row.iter().enumerate() {
+            match value {
+                Some(value) => rows.push_binary(column, &value.to_be_bytes()).unwrap(),
+                None => rows.push_null(column),
+            }
+        }
+        rows.end_row();
+    }
+    let header = &writer.pending_commits[table].table.header;
+    let schema_version = SchemaVersion::for_snapshot(&header.schema_versions, &source.columns(), position);
+    let files =
+        SnapshotFiles::new(&writer.run, &header.folder, &schema_version, 1, 1 << 20, &Stop::default());
+    let mut part = files.part(0);
+    part.write(rows.finish().unwrap()).unwrap();
+    let (files, rescued) = part.finish().unwrap().unwrap();
+    LeafCopy { files, rescued }
+}
+
 fn open_writer(store: &Store, start: Lsn) -> Writer {
     if let Some(lake) = Lake::find(store).unwrap() {
         let metadata = lake.state.metadata.clone();
@@ -456,10 +475,11 @@ fn run_model(seed: u64) -> usize {
         let steps = session.source.rng.usize(10..80).min(steps_left);
         steps_left -= steps;
         for _ in 0..steps {
-            match session.source.rng.u8(0..10) {
+            match session.source.rng.u8(0..13) {
                 0..3 => session.source.do_something(),
                 3..6 => (0..2).for_each(|_| session.apply_transaction()),
-                6 => session.end_copier(true),
+                6 if seed.is_multiple_of(2) => session.end_copier(true),
+                6..10 => session.copy_chunk(),
                 _ => _ = session.tick(),
             }
         }

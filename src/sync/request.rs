@@ -30,6 +30,8 @@ pub struct SyncRequest<Source = Endpoint> {
     pub resync: Vec<Pattern>,
     /// Where the initial snapshots come from, unless from `COPY`.
     pub base: Option<BaseSource>,
+    /// A replica of the source, from which the tables with keys are copied.
+    pub copy_from: Option<Endpoint>,
     /// Other processes that do the scanning.
     pub executors: Option<Arc<Executors>>,
     pub strict: bool,

@@ -16,7 +16,7 @@ use crate::lake::partition::Partition;
 use crate::lake::schema_version::{SchemaVersion, change_batch};
 use crate::lake::stats::{ColumnStats, file_stats};
 use crate::model::{Lsn, Op, Result, Stamp, Stop};
-use crate::output::{Destination, Layout, Part, Sink, Style};
+use crate::output::{Destination, Layout, Part, PartBuffer, Sink, Style};
 use crate::store::{ObjectWriter, Stored};
 use crate::types::Rows;
 
@@ -218,6 +218,11 @@ impl SnapshotFiles {
         SnapshotPart { snapshot: self, part: self.sink.part(index) }
     }
 
+    /// Goes on with a part that has been [suspended](SnapshotPart::suspend).
+    pub fn resume_part(&self, index: usize, buffer: PartBuffer) -> SnapshotPart<'_> {
+        SnapshotPart { snapshot: self, part: self.sink.resume_part(index, buffer) }
+    }
+
     /// Has the open file closed as soon as it holds only whole parts.
     pub fn cut(&self) -> Result<()> {
         self.sink.cut()
@@ -248,6 +253,10 @@ impl SnapshotPart<'_> {
         self.part.write(&change_batch(&self.snapshot.schema, rows.columns, Arc::new(rows.rescued), |_| {
             (Op::Read, stamp)
         })?)
+    }
+
+    pub fn suspend(self) -> PartBuffer {
+        self.part.suspend()
     }
 
     /// Ends the part, and says whether it is the last to finish.

@@ -1,25 +1,25 @@
 //! Runs a job on a thread of its own, so that the slot is drained meanwhile.
 
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, TryRecvError};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use super::backup::BackupCopy;
-use super::job::{Copied, Job, SlotSnapshot};
-use super::scan::scan_tables;
+use super::job::{Copied, Deliver, Job, SlotSnapshot};
+use super::rounds::copy_in_rounds;
+use super::view::View;
 use crate::model::Result;
-use crate::postgres::{self, CatalogSnapshot, Connection, Setback, Snapshot};
-use crate::schema::SlotName;
 
 /// A running job. Dropping it stops the job, and waits for its thread.
 pub struct Copier {
-    job: Arc<Job>,
-    results: Receiver<Copied>,
+    pub job: Arc<Job>,
+    results: Receiver<Vec<Copied>>,
     thread: Option<JoinHandle<Result<()>>>,
 }
 
 impl Copier {
-    /// Without the snapshot of the lake's own slot, the job makes a temporary slot for one.
+    /// Without the snapshot of the lake's own slot, the job makes a temporary slot when it needs one.
     pub fn start(
         mut job: Job,
         slot_snapshot: Option<SlotSnapshot>,
@@ -29,19 +29,25 @@ impl Copier {
         let job = Arc::new(job);
         let running = Arc::clone(&job);
         let (sender, results) = mpsc::channel();
-        // The receiver outlives the thread.
-        let work = move || run(&running, slot_snapshot, backup.as_ref(), &|copied| drop(sender.send(copied)));
+        let work = move || {
+            // The receiver outlives the thread.
+            let deliver = |copied| drop(sender.send(copied));
+            match &backup {
+                Some(backup) => copy_from_backup(&running, slot_snapshot, backup, &deliver),
+                None => copy_in_rounds(&running, slot_snapshot, &deliver),
+            }
+        };
         let thread = std::thread::Builder::new().name("copier".into()).spawn(work)?;
         Ok(Self { job, results, thread: Some(thread) })
     }
 
-    /// Adds what has been copied to `copied`, and gives the job's outcome once it has ended.
-    pub fn poll(&mut self, copied: &mut Vec<Copied>) -> Option<Result<()>> {
+    /// Adds what has been copied to `copied`, and gives the job's outcome if it has ended, or does so within `wait`.
+    pub fn poll(&mut self, copied: &mut Vec<Copied>, wait: Duration) -> Option<Result<()>> {
         loop {
-            match self.results.try_recv() {
-                Ok(result) => copied.push(result),
-                Err(TryRecvError::Empty) => return None,
-                Err(TryRecvError::Disconnected) => return Some(self.join()),
+            match self.results.recv_timeout(wait) {
+                Ok(results) => copied.extend(results),
+                Err(RecvTimeoutError::Timeout) => return None,
+                Err(RecvTimeoutError::Disconnected) => return Some(self.join()),
             }
         }
     }
@@ -64,38 +70,17 @@ impl Drop for Copier {
     }
 }
 
-/// Takes a new snapshot for as long as the tables are altered before they have been read.
-fn run(
+fn copy_from_backup(
     job: &Job,
-    mut slot_snapshot: Option<SlotSnapshot>,
-    backup: Option<&BackupCopy>,
-    send: &(dyn Fn(Copied) + Sync),
+    slot_snapshot: Option<SlotSnapshot>,
+    backup: &BackupCopy,
+    deliver: Deliver<'_>,
 ) -> Result<()> {
     let stop = &job.control.stop;
     let mut connection = job.endpoint.connect(stop)?;
-    let mut attempt = 0;
-    loop {
-        attempt += 1;
-        let SlotSnapshot { exporter, created } =
-            slot_snapshot.take().map_or_else(|| temporary_slot(job, &mut connection), Ok)?;
-        let mut snapshot = Snapshot::adopt(connection, &created.snapshot)?;
-        drop(exporter);
-        let catalog = CatalogSnapshot::read(&mut snapshot.connection, &job.subscription)?;
-        if let Some(backup) = backup {
-            snapshot.end()?;
-            return backup.copy(job, &catalog, created.position, send);
-        }
-        match scan_tables(job, &mut snapshot, &catalog, created.position, send) {
-            Err(error) if Setback::of(&error) == Some(Setback::Changed) && attempt < 20 => {
-                connection = snapshot.end()?
-            }
-            scanned => return scanned.and_then(|()| snapshot.end().map(drop)),
-        }
-    }
-}
-
-fn temporary_slot(job: &Job, connection: &mut Connection) -> Result<SlotSnapshot> {
-    let mut exporter = postgres::replication_session(&job.endpoint, &job.control.stop)?;
-    let created = SlotName::random("pg_arrow_base")?.create(&mut exporter, None, connection)?;
-    Ok(SlotSnapshot { exporter, created })
+    let slot =
+        slot_snapshot.map_or_else(|| SlotSnapshot::temporary(&job.endpoint, &mut connection, stop), Ok)?;
+    let View { snapshot, catalog, position, .. } = View::exact(job, connection, slot)?;
+    snapshot.end()?;
+    backup.copy(job, &catalog, position, &|copied| deliver(vec![copied]))
 }

@@ -3,6 +3,7 @@
 //! They write into a staging folder, under names that no other attempt has. Only what the one reported result of each assignment
 //! names is brought into the lake, so work that is repeated, doubled or lost leaves nothing.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
@@ -11,14 +12,14 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::lake::{NewFile, Run, SchemaVersion, SnapshotFiles};
+use crate::lake::{NewFile, Run, SchemaVersion, SnapshotFiles, WrittenParts};
 use crate::model::{Control, Error, Result, Stop, TableName};
-use crate::postgres::{Endpoint, ExportedSnapshot, Reader, Scan, Snapshot};
+use crate::postgres::{Endpoint, ExportedSnapshot, Reader, Scan, Setback, Snapshot};
 use crate::store::Store;
 use crate::types::{Rows, rescued};
 
-/// An assignment has about this much of the tables at most, which is what a lost executor costs.
-const MOST_BYTES: u64 = 1 << 30;
+/// An assignment has about so many ranges of pages at most, which is what a lost executor costs.
+const MOST_RANGES: u64 = 32;
 
 /// Hands rounds of assignments to the program that drives the executors.
 pub struct Executors {
@@ -48,6 +49,8 @@ pub(super) struct LeafScans {
 struct Task {
     /// Its place among the leaves.
     leaf: usize,
+    /// The place of its first scan among the leaf's.
+    first: usize,
     table: TableName,
     schema_version: SchemaVersion,
     scans: Vec<Scan>,
@@ -60,14 +63,36 @@ struct JobSettings {
     staging_folder: String,
     max_file_bytes: u64,
     strict: bool,
+    lock_patience: Duration,
 }
 
-/// What has been written for some scans.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Written {
-    pub files: Vec<NewFile>,
-    pub rescued: u64,
-    rows: u64,
+/// How a task has ended.
+#[derive(Serialize, Deserialize)]
+enum TaskOutcome {
+    Written { files: Vec<NewFile>, rescued: u64 },
+    Locked,
+    Changed,
+}
+
+/// Where the executors' files go, and how much they read at a time.
+pub(super) struct Staging<'a> {
+    pub run: &'a Arc<Run>,
+    pub max_file_bytes: u64,
+    pub range_bytes: u64,
+}
+
+/// Decides which scans are read, and takes what comes of them. A leaf is named by its place among the leaves.
+pub(super) trait Assigner {
+    /// How long a leaf may stay locked.
+    fn lock_patience(&self) -> Duration;
+
+    /// Once it has said no, it does so for every later scan of the leaf.
+    fn may_start(&self, leaf: usize, part: usize) -> bool;
+
+    fn accept(&self, leaf: usize, written: WrittenParts);
+
+    /// No more of the leaf can be read in this snapshot.
+    fn note_setback(&self, leaf: usize, setback: Setback);
 }
 
 impl Executors {
@@ -91,55 +116,84 @@ impl Executors {
         }
     }
 
-    /// Gives the files of each leaf.
+    /// Has the scans that the `assigner` allows read, and gives it their files in order.
     pub(super) fn copy(
         &self,
-        snapshot: &mut Snapshot,
-        leaves: &[LeafScans],
-        run: &Arc<Run>,
-        max_file_bytes: u64,
+        snapshot: &Snapshot,
+        leaves: &[&LeafScans],
+        assigner: &impl Assigner,
+        staging: &Staging<'_>,
         control: &Control,
-    ) -> Result<Vec<Written>> {
+    ) -> Result<()> {
+        let Staging { run, max_file_bytes, range_bytes } = *staging;
         let settings = JobSettings {
             exported_snapshot: snapshot.lend(self.size, control)?,
             staging_folder: run.open_staging()?,
             max_file_bytes,
             strict: run.write_options.strict,
+            lock_patience: assigner.lock_patience(),
         };
         let total: u64 = leaves.iter().flat_map(|leaf| &leaf.scans).map(|scan| scan.weight).sum();
-        let phase = control.progress.begin("copying", total);
-        let stop = &control.stop;
-        let mut all: Vec<_> = leaves.iter().map(|_| Written::default()).collect();
-        for round in assignments(leaves, total.div_ceil(self.size as u64).min(MOST_BYTES)).chunks(self.size) {
-            let texts = round
-                .iter()
-                .map(|tasks| serde_json::to_string(&(&settings, tasks)).map_err(Error::malformed_from));
-            let results = self.wait_for(texts.collect::<Result<_>>()?, stop)?;
-            let results =
-                results.iter().map(|text| serde_json::from_str(text).map_err(Error::malformed_from));
-            let results: Vec<Vec<Written>> = results.collect::<Result<_>>()?;
-            if !results.iter().map(Vec::len).eq(round.iter().map(Vec::len)) {
-                return Err(Error::malformed("the executors' results are not one for each task"));
+        let bytes = total.div_ceil(self.size as u64).min(MOST_RANGES * range_bytes);
+        for round in assignments(leaves, bytes).chunks_mut(self.size) {
+            for tasks in round.iter_mut() {
+                tasks.retain(|task| assigner.may_start(task.leaf, task.first));
             }
-            for (task, written) in round.iter().flatten().zip(results.into_iter().flatten()) {
-                let Written { mut files, rescued, rows } = written;
-                let folder = &leaves[task.leaf].folder;
-                run.store.spread(|| files.par_iter_mut().try_for_each(|file| file.adopt(run, folder)))?;
-                phase.advance(task.scans.iter().map(|scan| scan.weight).sum(), rows);
-                all[task.leaf].files.append(&mut files);
-                all[task.leaf].rescued += rescued;
+            let round: Vec<&Vec<Task>> = round.iter().filter(|tasks| !tasks.is_empty()).collect();
+            let outcomes = self.run_round(&settings, &round, &control.stop)?;
+            let mut set_back = HashSet::new();
+            for (task, outcome) in round.into_iter().flatten().zip(outcomes) {
+                let setback = match outcome {
+                    _ if set_back.contains(&task.leaf) => continue,
+                    TaskOutcome::Locked => Setback::Locked,
+                    TaskOutcome::Changed => Setback::Changed,
+                    TaskOutcome::Written { mut files, rescued } => {
+                        let folder = &leaves[task.leaf].folder;
+                        run.store
+                            .spread(|| files.par_iter_mut().try_for_each(|file| file.adopt(run, folder)))?;
+                        assigner.accept(
+                            task.leaf,
+                            WrittenParts { parts: task.first + task.scans.len(), files, rescued },
+                        );
+                        continue;
+                    }
+                };
+                set_back.insert(task.leaf);
+                assigner.note_setback(task.leaf, setback);
             }
         }
-        run.store.remove_folder(&settings.staging_folder).map(|()| all)
+        run.store.remove_folder(&settings.staging_folder)
+    }
+
+    /// Gives the outcomes of all tasks, in order.
+    fn run_round(
+        &self,
+        settings: &JobSettings,
+        round: &[&Vec<Task>],
+        stop: &Stop,
+    ) -> Result<Vec<TaskOutcome>> {
+        if round.is_empty() {
+            return Ok(Vec::new());
+        }
+        let texts = round
+            .iter()
+            .map(|tasks| serde_json::to_string(&(settings, tasks)).map_err(Error::malformed_from));
+        let results = self.wait_for(texts.collect::<Result<_>>()?, stop)?;
+        let results = results.iter().map(|text| serde_json::from_str(text).map_err(Error::malformed_from));
+        let results: Vec<Vec<TaskOutcome>> = results.collect::<Result<_>>()?;
+        if !results.iter().map(Vec::len).eq(round.iter().map(|tasks| tasks.len())) {
+            return Err(Error::malformed("the executors' results are not one for each task"));
+        }
+        Ok(results.into_iter().flatten().collect())
     }
 }
 
 /// Packs the scans, in order, into assignments of about `bytes`.
-fn assignments(leaves: &[LeafScans], bytes: u64) -> Vec<Vec<Task>> {
+fn assignments(leaves: &[&LeafScans], bytes: u64) -> Vec<Vec<Task>> {
     let mut all: Vec<Vec<Task>> = Vec::new();
     let mut held = 0;
     for (at, LeafScans { table, schema_version, scans, .. }) in leaves.iter().enumerate() {
-        for scan in scans {
+        for (first, scan) in scans.iter().enumerate() {
             if all.is_empty() || (held > 0 && held + scan.weight / 2 >= bytes) {
                 all.push(Vec::new());
                 held = 0;
@@ -150,6 +204,7 @@ fn assignments(leaves: &[LeafScans], bytes: u64) -> Vec<Vec<Task>> {
                 Some(task) => task.scans.push(scan.clone()),
                 None => all[last].push(Task {
                     leaf: at,
+                    first,
                     table: table.clone(),
                     schema_version: schema_version.clone(),
                     scans: vec![scan.clone()],
@@ -167,7 +222,7 @@ impl Task {
         run: &Arc<Run>,
         reader: &mut Reader<'_>,
         stop: &Stop,
-    ) -> Result<Written> {
+    ) -> Result<TaskOutcome> {
         let files = SnapshotFiles::new(
             run,
             &settings.staging_folder,
@@ -177,19 +232,23 @@ impl Task {
             stop,
         );
         let mut part = files.part(0);
-        let mut rows = 0;
         for scan in &self.scans {
             let write_rows = |some: Rows| {
-                rows += some.len as u64;
                 if settings.strict {
                     rescued::refuse_unless_widened(&some.rescued, &self.schema_version.columns, &self.table)?;
                 }
                 part.write(some)
             };
-            reader.read(scan, write_rows)?;
+            if let Err(error) = reader.read(scan, write_rows) {
+                return match Setback::of(&error) {
+                    Some(Setback::Locked) => Ok(TaskOutcome::Locked),
+                    Some(Setback::Changed) => Ok(TaskOutcome::Changed),
+                    None => Err(error),
+                };
+            }
         }
         let (files, rescued) = part.finish()?.unwrap_or_default();
-        Ok(Written { files, rescued, rows })
+        Ok(TaskOutcome::Written { files, rescued })
     }
 }
 
@@ -205,8 +264,9 @@ pub fn carry_out(assignment: &str, endpoint: Endpoint, lake: &Store, stop: &Stop
         ))
         .hint("The lake must be in a bucket, or at the same path on every host."));
     }
-    let written = settings.exported_snapshot.borrow(endpoint, stop, None, |reader| {
-        tasks.iter().map(|task| task.write(&settings, &run, reader, stop)).collect::<Result<Vec<_>>>()
-    })?;
+    let written =
+        settings.exported_snapshot.borrow(endpoint, stop, Some(settings.lock_patience), |reader| {
+            tasks.iter().map(|task| task.write(&settings, &run, reader, stop)).collect::<Result<Vec<_>>>()
+        })?;
     serde_json::to_string(&written).map_err(Error::malformed_from)
 }

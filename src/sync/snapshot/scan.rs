@@ -1,227 +1,380 @@
-//! Reads a job's tables from the server, in one snapshot.
+//! Reads pages in one snapshot, and delivers them as whole leaves or as chunks.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::executors::LeafScans;
-use super::job::{Copied, Job, LeafCopy, Order, Piece};
-use crate::lake::{SchemaVersion, SnapshotFiles};
-use crate::model::{Control, Lsn, Result};
-use crate::postgres::{CatalogSnapshot, Extent, RunLimits, Scan, Snapshot, TableOutcome, TableScans};
-use crate::schema::SourceTable;
-use crate::types::{Column, Digits, Width, rescued};
+use super::executors::{Assigner, Staging};
+use super::job::{Job, LeafCopy};
+use super::plan::{LeafPlan, plan_leaves, range_bytes};
+use super::sample::widen_decimals;
+use super::table_copy::TableCopy;
+use super::view::{Lifetime, View};
+use crate::lake::{SnapshotFiles, WrittenParts};
+use crate::model::{Error, ErrorKind, Lsn, Phase, Progress, Result, Stop};
+use crate::postgres::{Reader, RunLimits, Setback, TableOutcome, TableScans};
+use crate::types::rescued;
 
-/// About how many rows of a table are read to choose the widths of its numerics, and how many of each scan at least.
-const SAMPLE_ROWS: usize = 8192;
-const LEAST_SAMPLE_ROWS: usize = 32;
+/// A chunk ends after half of `--interval`. It ends sooner while that is over a quarter of the time that its table has
+/// been read for, so that runs which are cut short lose little of their work.
+const SHORTEST_CHUNK: Duration = Duration::from_secs(1);
+const LEAST_CHUNKS: u32 = 4;
+/// How long a leaf may stay locked before it is left to another snapshot. Without a window, that loses what was read.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const LOCK_PATIENCE_WITHOUT_WINDOW: Duration = Duration::from_secs(50);
 
-/// One leaf to copy. By way of a root, a leaf of the stream has several extents on disk.
-struct PlannedLeaf<'a> {
-    order: &'a Order,
-    source: Arc<SourceTable>,
-    oid: u32,
-    extent_count: usize,
+/// Which tables a snapshot reads.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reads {
+    All,
+    /// The others only get their windows, and are read from a replica.
+    WithoutKeys,
 }
 
-/// What a snapshot has of the ordered tables.
+/// What the threads that read in one snapshot share.
+struct PageRound<'r, 'a> {
+    job: &'a Job,
+    tables: Vec<TableRead<'r, 'a>>,
+    leaves: Vec<LeafRead<'r>>,
+    /// The snapshot's position, if it is exact.
+    exact: Option<Lsn>,
+    lifetime: Lifetime,
+    /// Whether other work waits for the snapshot's end, and whether one of its own tables does.
+    is_awaited: &'r (dyn Fn() -> bool + Sync),
+    has_waiting_table: AtomicBool,
+    phase: Arc<Phase>,
+}
+
+struct TableRead<'r, 'a> {
+    copy: Mutex<&'r mut TableCopy<'a>>,
+    /// Counts what this snapshot has to read of it.
+    phase: Arc<Phase>,
+    /// When its first scan began, and when its progress was last due.
+    times: Mutex<Option<(Instant, Instant)>>,
+}
+
+struct LeafRead<'r> {
+    plan: &'r LeafPlan,
+    stop: Stop,
+    state: Mutex<LeafState>,
+}
+
 #[derive(Default)]
-struct Plan<'a> {
-    /// The tables that start afresh, by their place in the lake.
-    whole_tables: BTreeMap<usize, Arc<SourceTable>>,
-    leaves: Vec<PlannedLeaf<'a>>,
-    /// Those of all leaves, in order.
-    extents: Vec<Extent<'a>>,
+struct LeafState {
+    /// How many scans have been started, and how many are in finished files.
+    started: usize,
+    written: usize,
+    /// It has given rows, which without a window only this snapshot can complete.
+    has_rows: bool,
+    /// No more of its scans are started.
+    is_ended: bool,
+    /// For a leaf without a window, its files so far.
+    copy: LeafCopy,
 }
 
-/// `position` and `catalog` are the snapshot's.
-pub fn scan_tables(
-    job: &Job,
-    snapshot: &mut Snapshot,
-    catalog: &CatalogSnapshot,
-    position: Lsn,
-    send: &(dyn Fn(Copied) + Sync),
+/// Goes on until all is read, or until the snapshot's time is over. `is_awaited` says that other work waits for that.
+pub fn read_pages<'a>(
+    job: &'a Job,
+    mut view: View,
+    tables: &mut [TableCopy<'a>],
+    reads: Reads,
+    is_awaited: &(dyn Fn() -> bool + Sync),
 ) -> Result<()> {
-    let mut plan = Plan::new(job, catalog);
-    plan.widen_decimals(job, snapshot)?;
-    for (table, source) in plan.whole_tables {
-        send(Copied { table, position, source, piece: Piece::Start });
-    }
-    let mut scans_by_extent = snapshot.plan(&plan.extents)?.into_iter();
-    let leaf_scans = |leaf: &PlannedLeaf<'_>| LeafScans {
-        table: leaf.order.name.clone(),
-        folder: leaf.order.folder.clone(),
-        schema_version: SchemaVersion::for_snapshot(
-            &leaf.order.schema_versions,
-            &leaf.source.columns(),
-            position,
-        ),
-        scans: scans_by_extent.by_ref().take(leaf.extent_count).flatten().collect(),
+    let has_waiting_table = tables.iter().any(|table| !table.is_done() && table.has_all_pages());
+    let mut tables = tables_to_read(&view, tables, reads);
+    let Some(deliver) = tables.first().map(|table| table.deliver) else {
+        return view.snapshot.end().map(drop);
     };
-    let scans: Vec<LeafScans> = plan.leaves.iter().map(leaf_scans).collect();
-    let finish_leaf = |at: usize, copy: LeafCopy| {
-        let PlannedLeaf { order, source, oid, .. } = &plan.leaves[at];
-        let piece = Piece::Leaf { oid: *oid, copy };
-        send(Copied { table: order.table, position, source: Arc::clone(source), piece });
+    widen_decimals(job, &mut view, &mut tables)?;
+    let plans = plan_leaves(job, &mut view, &mut tables, deliver)?;
+
+    let mut bytes = vec![0; tables.len()];
+    plans.iter().for_each(|plan| bytes[plan.table] += plan.bytes);
+    let table_read = |(copy, &bytes)| TableRead {
+        copy: Mutex::new(copy),
+        phase: Progress::default().begin("", bytes),
+        times: Mutex::default(),
     };
+    let leaf_read = |plan| LeafRead { plan, stop: view.control.stop.child(), state: Mutex::default() };
+    let round = PageRound {
+        job,
+        tables: tables.into_iter().zip(&bytes).map(table_read).collect(),
+        leaves: plans.iter().map(leaf_read).collect(),
+        exact: view.is_exact.then_some(view.position),
+        lifetime: view.lifetime,
+        is_awaited,
+        has_waiting_table: has_waiting_table.into(),
+        phase: job.control.progress.begin("copying", bytes.iter().sum()),
+    };
+    round.begin();
     match &job.executors {
         Some(executors) => {
-            let written = executors.copy(snapshot, &scans, &job.run, job.max_file_bytes, &job.control)?;
-            for (at, written) in written.into_iter().enumerate() {
-                finish_leaf(at, LeafCopy { files: written.files, rescued: written.rescued });
-            }
+            let scans: Vec<_> = plans.iter().map(|plan| &plan.scans).collect();
+            let staging =
+                Staging { run: &job.run, max_file_bytes: job.max_file_bytes, range_bytes: range_bytes(job) };
+            executors.copy(&view.snapshot, &scans, &round, &staging, &job.control)?
         }
-        None => run_scans(job, snapshot, &plan.leaves, &scans, finish_leaf)?,
+        None => round.run(&mut view)?,
     }
-    Ok(())
+    view.snapshot.end().map(drop)
 }
 
-impl<'a> Plan<'a> {
-    fn new(job: &'a Job, catalog: &'a CatalogSnapshot) -> Self {
-        let mut plan = Self::default();
-        for order in &job.orders {
-            // What has gone or changed meanwhile is for the next check to sort out.
-            let Some(candidate) =
-                catalog.candidate(&order.name).filter(|candidate| candidate.unfit.is_none())
-            else {
-                continue;
-            };
-            let source = Arc::new(candidate.source.clone());
-            let columns = Arc::<[Column]>::from(source.columns());
-            let published = candidate.source.leaves.iter().filter(|(_, leaf)| !leaf.membership.is_empty());
-            for (&oid, _) in published.filter(|(oid, _)| order.leaves.contains(oid)) {
-                let before = plan.extents.len();
-                plan.extents.extend(catalog.extents(&candidate.source, oid, &columns));
-                let extent_count = plan.extents.len() - before;
-                plan.leaves.push(PlannedLeaf { order, source: Arc::clone(&source), oid, extent_count });
-            }
-            plan.whole_tables.extend(order.is_whole.then_some((order.table, source)));
+/// Gives each table that has work for this snapshot its reading.
+fn tables_to_read<'r, 'a>(
+    view: &View,
+    tables: &'r mut [TableCopy<'a>],
+    reads: Reads,
+) -> Vec<&'r mut TableCopy<'a>> {
+    let mut chosen = Vec::new();
+    for table in tables {
+        let is_opened = view.is_exact && table.needs_exact_snapshot();
+        let has_work = is_opened || (table.has_unread_pages() && reads == Reads::All);
+        if table.is_done() || !has_work || view.catalog.is_locked(&table.order.name) {
+            continue;
         }
-        plan
+        // What makes a table unfit can depend on the role, which may be another on a replica.
+        let candidate =
+            view.catalog.candidate(&table.order.name).filter(|found| !is_opened || found.unfit.is_none());
+        table.read_anew(candidate.map(|candidate| &candidate.source), view.position);
+        let has_keys = !table.windows.is_empty() || (!table.unopened.is_empty() && table.has_keys());
+        if reads == Reads::WithoutKeys && has_keys {
+            table.open_windows();
+        } else if !table.is_done() {
+            chosen.push(table);
+        }
     }
-
-    /// Widens the decimals of the tables that start afresh, as far as a sample of their rows needs. Finding that out
-    /// from the copy would cost a rewrite, or for text a second copy.
-    fn widen_decimals(&mut self, job: &Job, snapshot: &mut Snapshot) -> Result<()> {
-        let owners =
-            self.leaves.iter().flat_map(|leaf| std::iter::repeat_n(leaf.order.table, leaf.extent_count));
-        let mut extents_by_table: BTreeMap<usize, Vec<&Extent<'_>>> = BTreeMap::new();
-        for (table, extent) in owners.zip(&self.extents) {
-            extents_by_table.entry(table).or_default().push(extent);
-        }
-        for (table, extents) in extents_by_table {
-            let Some(source) = self.whole_tables.get_mut(&table) else { continue };
-            widen_by_sample(source, &extents, snapshot, &job.control)
-                .inspect_err(|error| job.blame(table, error))?;
-        }
-
-        let mut extents = self.extents.iter_mut();
-        for leaf in &mut self.leaves {
-            leaf.source = Arc::clone(self.whole_tables.get(&leaf.order.table).unwrap_or(&leaf.source));
-            let columns = Arc::<[Column]>::from(leaf.source.columns());
-            extents.by_ref().take(leaf.extent_count).for_each(|extent| extent.columns = Arc::clone(&columns));
-        }
-        Ok(())
-    }
+    chosen
 }
 
-fn widen_by_sample(
-    source: &mut Arc<SourceTable>,
-    extents: &[&Extent<'_>],
-    snapshot: &mut Snapshot,
-    control: &Control,
-) -> Result<()> {
-    let is_decimal = |&at: &usize| source.attributes[at].column.pg_type.has_auto_decimal();
-    let places: Vec<usize> = (0..source.attributes.len()).filter(is_decimal).collect();
-    if places.is_empty() {
-        return Ok(());
+impl PageRound<'_, '_> {
+    /// Reports the sizes of the large tables, and delivers the leaves that have nothing to read.
+    fn begin(&self) {
+        for table in self.tables.iter().filter(|table| table.phase.total > range_bytes(self.job)) {
+            let mut copy = table.copy.lock();
+            table.update_progress(&mut copy);
+            copy.report(Vec::new(), None);
+        }
+        for (at, leaf) in self.leaves.iter().enumerate().filter(|(_, leaf)| leaf.plan.scans.scans.is_empty())
+        {
+            self.deliver(
+                at,
+                &mut leaf.state.lock(),
+                WrittenParts { parts: 0, files: Vec::new(), rescued: 0 },
+            );
+        }
     }
-    let as_text = places.iter().map(|&at| source.attributes[at].column.with_width(Width::Text)).collect();
-    for (at, digits) in places.into_iter().zip(sample_digits(snapshot, extents, &as_text, control)?) {
-        let column = &mut Arc::make_mut(source).attributes[at].column;
-        *column = column.with_width(digits.width().max(column.pg_type.width().unwrap_or_default()));
-    }
-    Ok(())
-}
 
-/// Measures each of `columns`, whose numerics are strings, in the first rows of each scan.
-fn sample_digits(
-    snapshot: &mut Snapshot,
-    extents: &[&Extent<'_>],
-    columns: &Arc<[Column]>,
-    control: &Control,
-) -> Result<Vec<Digits>> {
-    let extents: Vec<_> =
-        extents.iter().map(|&extent| Extent { columns: Arc::clone(columns), ..*extent }).collect();
-    let scans = snapshot.plan(&extents)?.concat();
-    let rows = (SAMPLE_ROWS / scans.len().max(1)).max(LEAST_SAMPLE_ROWS);
-    let scans: Vec<Scan> = scans.iter().map(|scan| scan.limited(rows)).collect();
-    let found = Mutex::new(vec![Digits::default(); columns.len()]);
-    let table = TableScans { scans: scans.iter().collect(), stop: control.stop.child() };
-    let alone = Control { jobs: 1, ..control.clone() };
-    let outcomes = snapshot.run(&[table], RunLimits::default(), &alone, |_, at, reader| {
-        reader.read(&scans[at], |rows| {
-            for ((digits, column), array) in found.lock().iter_mut().zip(columns.iter()).zip(&rows.columns) {
-                digits.include(Digits::of(&column.pg_type, array));
-            }
-            Ok(())
-        })
-    })?;
-    outcomes.into_iter().try_for_each(TableOutcome::into_result)?;
-    Ok(found.into_inner())
-}
-
-/// Runs the scans on the job's own connections. `finish_leaf` gets each leaf's place and files as soon as it is whole.
-fn run_scans(
-    job: &Job,
-    snapshot: &mut Snapshot,
-    leaves: &[PlannedLeaf<'_>],
-    scans: &[LeafScans],
-    finish_leaf: impl Fn(usize, LeafCopy) + Sync,
-) -> Result<()> {
-    let stop = &job.control.stop.child();
-    let open_files = |leaf: &LeafScans| {
-        SnapshotFiles::new(
-            &job.run,
-            &leaf.folder,
-            &leaf.schema_version,
-            leaf.scans.len(),
-            job.max_file_bytes,
-            stop,
-        )
-    };
-    let files: Vec<SnapshotFiles> = scans.iter().map(open_files).collect();
-    for at in (0..leaves.len()).filter(|&at| leaves[at].extent_count == 0) {
-        finish_leaf(at, LeafCopy::default());
-    }
-    // For each scan, its leaf and its place among that leaf's scans.
-    let places: Vec<(usize, usize)> = scans
-        .iter()
-        .enumerate()
-        .flat_map(|(at, leaf)| (0..leaf.scans.len()).map(move |part| (at, part)))
-        .collect();
-    let all: Vec<&Scan> = scans.iter().flat_map(|leaf| &leaf.scans).collect();
-    let phase = job.control.progress.begin("copying", all.iter().map(|scan| scan.weight).sum());
-    let tables = [TableScans { scans: all, stop: stop.clone() }];
-    let outcomes = snapshot.run(&tables, RunLimits::default(), &job.control, |_, task, reader| {
-        let scan = tables[0].scans[task];
-        let (at, part) = places[task];
-        let order = leaves[at].order;
-        let mut part = files[at].part(part);
-        let mut share = phase.share(scan.weight);
-        let read = reader.read(scan, |rows| {
-            share.advance(rows.bytes_on_disk(), rows.len as u64);
-            if job.run.write_options.strict {
-                rescued::refuse_unless_widened(&rows.rescued, scan.columns(), &order.name)?;
-            }
-            part.write(rows)
+    /// Runs the scans on the job's own connections.
+    fn run(&self, view: &mut View) -> Result<()> {
+        let Job { run, max_file_bytes, .. } = self.job;
+        let open_files = |LeafRead { plan, stop, .. }: &LeafRead<'_>| {
+            let scans = &plan.scans;
+            SnapshotFiles::new(
+                run,
+                &scans.folder,
+                &scans.schema_version,
+                scans.scans.len(),
+                *max_file_bytes,
+                stop,
+            )
+        };
+        let files: Vec<SnapshotFiles> = self.leaves.iter().map(open_files).collect();
+        let scans: Vec<_> = (self.leaves.iter())
+            .map(|leaf| TableScans { scans: leaf.plan.scans.scans.iter().collect(), stop: leaf.stop.clone() })
+            .collect();
+        let limits = RunLimits { deadline: None, lock_patience: Some(self.lock_patience()) };
+        let failure = Mutex::new(None);
+        let outcomes = view.snapshot.run(&scans, limits, &view.control, |at, part, reader| {
+            self.read_scan(at, part, &files[at], reader).inspect_err(|error| match Setback::of(error) {
+                Some(Setback::Changed) => self.has_waiting_table.store(true, Relaxed),
+                None if error.kind() != ErrorKind::Interrupted => {
+                    failure.lock().get_or_insert_with(|| (at, error.clone()));
+                    view.control.stop.request();
+                }
+                _ => {}
+            })
         });
-        read.inspect_err(|error| job.blame(order.table, error))?;
-        if let Some((files, rescued)) = part.finish()? {
-            finish_leaf(at, LeafCopy { files, rescued });
+
+        // However the snapshot has ended, the ranges that are whole count.
+        for (at, files) in files.into_iter().enumerate() {
+            if self.leaves[at].plan.rests.is_some() && files.cut().is_ok() {
+                self.take_written(at, &files);
+            }
+            files.discard();
+        }
+        if let Some((at, error)) = failure.into_inner() {
+            return Err(self.blame(at, error));
+        }
+        for (at, outcome) in outcomes?.into_iter().enumerate() {
+            if let TableOutcome::Changed(_) = outcome {
+                self.note_setback(at, Setback::Changed);
+            }
         }
         Ok(())
-    })?;
-    outcomes.into_iter().try_for_each(TableOutcome::into_result)
+    }
+
+    fn read_scan(
+        &self,
+        at: usize,
+        part: usize,
+        files: &SnapshotFiles,
+        reader: &mut Reader<'_>,
+    ) -> Result<()> {
+        if !self.may_start(at, part) {
+            return Ok(());
+        }
+        let LeafRead { plan, state, .. } = &self.leaves[at];
+        let table = &self.tables[plan.table];
+        let scan = &plan.scans.scans[part];
+        let mut written = files.part(part);
+        // A scan that is put off has done none of its share.
+        let mut shares = None;
+        let new_shares = || [&self.phase, &table.phase].map(|phase| phase.share(scan.weight));
+        reader.read(scan, |rows| {
+            if shares.is_none() {
+                state.lock().has_rows = true;
+            }
+            let bytes = rows.bytes_on_disk();
+            shares
+                .get_or_insert_with(new_shares)
+                .iter_mut()
+                .for_each(|share| share.advance(bytes, rows.len as u64));
+            if self.job.run.write_options.strict {
+                rescued::refuse_unless_widened(&rows.rescued, scan.columns(), &plan.scans.table)?;
+            }
+            if plan.rests.is_none() {
+                self.report_if_due(table);
+            }
+            written.write(rows)
+        })?;
+        drop(shares.unwrap_or_else(new_shares));
+        written.end()?;
+        if plan.rests.is_some() && table.is_progress_due(self.job.interval) {
+            files.cut()?;
+        }
+        self.take_written(at, files);
+        Ok(())
+    }
+
+    fn take_written(&self, at: usize, files: &SnapshotFiles) {
+        // Under the lock, so that chunks are delivered in order.
+        let mut state = self.leaves[at].state.lock();
+        if let Some(written) = files.take_written().filter(|written| written.parts > state.written) {
+            self.deliver(at, &mut state, written);
+        }
+    }
+
+    fn deliver(&self, at: usize, state: &mut LeafState, written: WrittenParts) {
+        let LeafPlan { table, oid, scans, rests, .. } = self.leaves[at].plan;
+        let WrittenParts { parts, files, rescued } = written;
+        let table = &self.tables[*table];
+        let mut copy = table.copy.lock();
+        state.written = parts;
+        state.copy.files.extend(files);
+        state.copy.rescued += rescued;
+        match rests {
+            Some(rests) => {
+                table.update_progress(&mut copy);
+                let next = rests.get(parts.saturating_sub(1)).copied().flatten();
+                copy.add_pages(*oid, std::mem::take(&mut state.copy), next, self.exact);
+                self.has_waiting_table.fetch_or(copy.has_all_pages(), Relaxed);
+            }
+            None if parts == scans.scans.len() => copy.finish_leaf(*oid, std::mem::take(&mut state.copy)),
+            None => {}
+        }
+    }
+
+    /// For a table that has no chunks to bring its progress.
+    fn report_if_due(&self, table: &TableRead<'_, '_>) {
+        if table.is_progress_due(self.job.interval.max(2 * SHORTEST_CHUNK)) {
+            let mut copy = table.copy.lock();
+            table.update_progress(&mut copy);
+            copy.progress.rows = table.phase.rows();
+            copy.report(Vec::new(), None);
+        }
+    }
+
+    fn blame(&self, at: usize, error: Error) -> Error {
+        // A lost connection or a cancelled snapshot is no table's fault.
+        if error.kind() != ErrorKind::Connection && error.sqlstate() != Some("40001") {
+            self.job.blame(self.tables[self.leaves[at].plan.table].copy.lock().order.table, &error);
+        }
+        error
+    }
+}
+
+impl Assigner for PageRound<'_, '_> {
+    fn lock_patience(&self) -> Duration {
+        let is_bound = |leaf: &LeafRead<'_>| leaf.plan.rests.is_none() && leaf.plan.scans.scans.len() > 1;
+        if self.leaves.iter().any(is_bound) { LOCK_PATIENCE_WITHOUT_WINDOW } else { LOCK_PATIENCE }
+    }
+
+    fn may_start(&self, leaf: usize, part: usize) -> bool {
+        let LeafRead { plan, stop, state } = &self.leaves[leaf];
+        let table = &self.tables[plan.table];
+        let is_cancelled = table.copy.lock().order.is_cancelled.load(Relaxed);
+        let is_over = self.lifetime.is_over(self.has_waiting_table.load(Relaxed) || (self.is_awaited)());
+        let mut state = state.lock();
+        state.is_ended |= is_cancelled || (is_over && (plan.rests.is_some() || !state.has_rows));
+        if state.is_ended {
+            // Later scans may be waiting for this one's turn.
+            if part + 1 < state.started {
+                stop.request();
+            }
+            return false;
+        }
+        state.started = state.started.max(part + 1);
+        table.times.lock().get_or_insert_with(|| (Instant::now(), Instant::now()));
+        true
+    }
+
+    fn accept(&self, leaf: usize, written: WrittenParts) {
+        let LeafRead { plan, state, .. } = &self.leaves[leaf];
+        let table = &self.tables[plan.table];
+        let mut state = state.lock();
+        let bytes = plan.scans.scans[state.written..written.parts].iter().map(|scan| scan.weight).sum();
+        let rows = written.files.iter().map(|file| file.rows()).sum();
+        [&self.phase, &table.phase].iter().for_each(|phase| phase.advance(bytes, rows));
+        state.has_rows = true;
+        if plan.rests.is_none() {
+            self.report_if_due(table);
+        }
+        self.deliver(leaf, &mut state, written);
+    }
+
+    fn note_setback(&self, leaf: usize, setback: Setback) {
+        let LeafRead { plan, state, .. } = &self.leaves[leaf];
+        state.lock().is_ended = true;
+        if setback == Setback::Changed {
+            self.has_waiting_table.store(true, Relaxed);
+            self.tables[plan.table].copy.lock().note_setback(plan.oid);
+        }
+    }
+}
+
+impl TableRead<'_, '_> {
+    /// Says so once each time.
+    fn is_progress_due(&self, interval: Duration) -> bool {
+        let mut times = self.times.lock();
+        let Some((began, last)) = times.as_mut() else { return false };
+        let is_due = last.elapsed() >= (began.elapsed() / LEAST_CHUNKS).max(SHORTEST_CHUNK).min(interval / 2);
+        if is_due {
+            *last = Instant::now();
+        }
+        is_due
+    }
+
+    fn update_progress(&self, copy: &mut TableCopy<'_>) {
+        let progress = &mut copy.progress;
+        let done = self.phase.done();
+        let left = self.phase.total - done;
+        progress.total_bytes = progress.total_bytes.max(self.phase.total);
+        progress.bytes = progress.total_bytes - left;
+        if let Some((began, _)) = self.times.lock().filter(|_| done > 0) {
+            progress.seconds_left =
+                Some((began.elapsed().as_secs_f64() * left as f64 / done as f64).ceil() as u64);
+        }
+    }
 }

@@ -1,36 +1,104 @@
 //! Puts finished copies into the stream. Every change from before a copy is written to the feed first, and the copy's
 //! `T` or `D` rows end what those made. The next catalog check replays the changes after it.
+//!
+//! Chunks are only recorded, for a later job to go on from. The stream has passed all that they see by then, so they hold
+//! nothing that a crash or a failover of the source could take back unnoticed.
 
 use std::sync::Arc;
 
 use super::job::{Copied, LeafCopy, Piece};
-use crate::lake::PendingCommit;
+use crate::lake::{PartialCopy, PendingCommit, Table};
 use crate::model::{Lsn, Result};
 use crate::schema::SourceTable;
 use crate::sync::lake_tables::{LakeTables, ParkedChanges};
 use crate::sync::server::SourceQueries;
 
-/// The `copies` are of one job, and the stream must have reached its position.
+/// A leaf, and the position of a snapshot of it.
+struct LeafAt {
+    oid: u32,
+    position: Lsn,
+}
+
+/// The `copies` are of one job, and the stream must have reached their positions.
 pub fn splice(
     tables: &mut LakeTables<'_>,
     server: &mut dyn SourceQueries,
     copies: Vec<Copied>,
 ) -> Result<()> {
-    let is_start =
-        |copied: &&Copied| matches!(copied.piece, Piece::Start) && tables.states.is_in_copy(copied.table);
-    let starts: Vec<&Copied> = copies.iter().filter(is_start).collect();
-    restart_tables(tables, server, &starts)?;
-    for Copied { table, position, source, piece } in copies {
-        let Piece::Leaf { oid, copy } = piece else { continue };
-        if adopt_leaf(tables, table, oid, &source) {
-            end_early_changes(tables, server, table, oid, position)?;
-            let LeafCopy { files, rescued } = copy;
-            let pending = tables.pending(table);
-            pending.rescued += rescued;
-            pending.add_snapshot(oid, position, files)?;
-        } else {
-            copy.files.into_iter().try_for_each(|file| file.discard(&tables.writer.run))?;
+    let mut starts = Vec::new();
+    for copied in copies {
+        if matches!(copied.piece, Piece::Start) {
+            starts.extend(tables.states.is_in_copy(copied.table).then_some(copied));
+            continue;
         }
+        restart_tables(tables, server, &std::mem::take(&mut starts))?;
+        let Copied { table, position, source, piece } = copied;
+        match piece {
+            Piece::Leaf { oid, copy } => {
+                _ = add_leaf(tables, server, table, &source, LeafAt { oid, position }, copy)?
+            }
+            Piece::Progress { progress, windows, chunk } if tables.states.is_in_copy(table) => {
+                let Table { header, chunks, .. } = &mut tables.pending(table).table;
+                let mut known = header.copy.take().map(|copy| copy.windows).unwrap_or_default();
+                known.extend(windows);
+                header.copy = Some(PartialCopy { source, read_at: position, windows: known, progress });
+                chunks.extend(chunk);
+            }
+            Piece::Progress { chunk, .. } => chunk
+                .into_iter()
+                .flat_map(|chunk| chunk.files)
+                .try_for_each(|file| file.discard(&tables.writer.run))?,
+            Piece::Void { oid, snapshot } if tables.states.is_in_copy(table) => {
+                tables.header_mut(table).close_window(oid);
+                start_from_truncation(tables, server, table, source, LeafAt { oid, position: snapshot })?;
+            }
+            Piece::Void { .. } | Piece::Start => {}
+        }
+    }
+    restart_tables(tables, server, &starts)
+}
+
+/// Says whether the table has taken the leaf, which was copied at that position.
+fn add_leaf(
+    tables: &mut LakeTables<'_>,
+    server: &mut dyn SourceQueries,
+    table: usize,
+    source: &SourceTable,
+    LeafAt { oid, position }: LeafAt,
+    LeafCopy { files, rescued }: LeafCopy,
+) -> Result<bool> {
+    if !adopt_leaf(tables, table, oid, source) {
+        tables.header_mut(table).close_window(oid);
+        return files.into_iter().try_for_each(|file| file.discard(&tables.writer.run)).map(|()| false);
+    }
+    end_early_changes(tables, server, table, oid, position)?;
+    let pending = tables.pending(table);
+    pending.rescued += rescued;
+    pending.add_snapshot(oid, position, files).map(|()| true)
+}
+
+/// A leaf that has been truncated since its snapshot needs none: the stream has all its rows. So a table is copied
+/// even if it is truncated more often than a snapshot can be taken.
+fn start_from_truncation(
+    tables: &mut LakeTables<'_>,
+    server: &mut dyn SourceQueries,
+    table: usize,
+    source: Arc<SourceTable>,
+    snapshot: LeafAt,
+) -> Result<()> {
+    let oid = snapshot.oid;
+    let last = tables.applier.parked.get(&oid).and_then(|parked| parked.last_truncation);
+    let Some(truncation) = last.filter(|&last| last > snapshot.position && !source.append) else {
+        return Ok(());
+    };
+    let position = truncation.previous().record_boundary();
+    if tables.header(table).source.is_none() && source.is_plain() {
+        let start = Copied { table, position, source: Arc::clone(&source), piece: Piece::Start };
+        restart_tables(tables, server, &[start])?;
+    }
+    if add_leaf(tables, server, table, &source, LeafAt { oid, position }, LeafCopy::default())? {
+        let header = tables.header_mut(table);
+        header.unknown_until = header.unknown_until.max(truncation);
     }
     Ok(())
 }
@@ -39,12 +107,12 @@ pub fn splice(
 fn restart_tables(
     tables: &mut LakeTables<'_>,
     server: &mut dyn SourceQueries,
-    starts: &[&Copied],
+    starts: &[Copied],
 ) -> Result<()> {
     for start in starts {
         tables.writer.adopt_widths(&start.source);
     }
-    for &&Copied { table, position, ref source, .. } in starts {
+    for &Copied { table, position, ref source, .. } in starts {
         if !tables.header(table).is_in_first_sync() {
             tables.pending(table).adopt_snapshot_columns(SourceTable::clone(source), position);
             for &leaf in source.leaves.keys().filter(|_| !source.append) {
@@ -53,7 +121,7 @@ fn restart_tables(
         }
     }
     // Two tables that have swapped names have each other's rows, so neither is truncated before this.
-    for &&Copied { table, position, ref source, .. } in starts {
+    for &Copied { table, position, ref source, .. } in starts {
         if !tables.header(table).is_in_first_sync() {
             for leaf in tables.applier.parked_for(table) {
                 forward_up_to(tables, server, table, leaf, position)?;
@@ -82,7 +150,7 @@ fn borrow_rows(tables: &mut LakeTables<'_>, table: usize, leaf: u32, position: L
 }
 
 /// Takes on what the snapshot's catalog said of the leaf. Returns false if the table has changed or no longer needs it.
-fn adopt_leaf(tables: &mut LakeTables<'_>, table: usize, leaf: u32, copied: &Arc<SourceTable>) -> bool {
+fn adopt_leaf(tables: &mut LakeTables<'_>, table: usize, leaf: u32, copied: &SourceTable) -> bool {
     let is_wanted = tables.states.is_in_copy(table) && !tables.header(table).snapshotted.contains_key(&leaf);
     let Some(ours) = tables.header_mut(table).source.as_mut().filter(|_| is_wanted) else { return false };
     let has_same_columns = ours.oid == copied.oid

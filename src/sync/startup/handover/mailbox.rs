@@ -103,6 +103,7 @@ impl Asked {
 pub(super) fn run_options<Source>(request: &SyncRequest<Source>, control: &Control) -> RunOptions {
     let options = [
         ("--strict", request.strict.then(String::new)),
+        ("--copy-from", request.copy_from.as_ref().map(ToString::to_string)),
         ("--batch-rows", request.batch_rows.map(|rows| rows.to_string())),
         ("--max-rate", control.max_rate.bytes_per_second().map(|bytes| bytes.to_string())),
         ("--transport", (request.transport != Transport::Auto).then(String::new)),
