@@ -37,7 +37,9 @@ def keyless(bench: Bench) -> Result:
         raise Failure("the lake differs from the source")
     more = ours.wall - peer.wall
     target = Target("under 0.1 s more than without the table", f"{more:.3f} s more", more < 0.1)
-    return Result(f"`sync` of an unchanged table of {rows:,} rows without a key", [ours, peer, changed], [target])
+    return Result(
+        f"`sync` of an unchanged table of {rows:,} rows without a key", [ours, peer, changed], [target]
+    )
 
 
 CASES: dict[str, Callable[[Bench], Result]] = {"keyless": keyless}

@@ -156,3 +156,15 @@ fn a_table_that_is_attached_while_following_counts_from_its_first_change() {
     let rest = slot.peek(&["--accept-gap", &gap_end(&stopped)]);
     assert!(stopped.stdout.contains(r#""id":12,"#) || pick(&rest, &["id"]) == json!([[12]]));
 }
+
+#[test]
+fn a_table_without_a_key_and_an_unlogged_one_are_kept_by_comparison() {
+    let db =
+        database("CREATE TABLE log (n int); CREATE UNLOGGED TABLE cache (n int); INSERT INTO log VALUES (1)");
+    let lake = Lake::new(&db);
+    lake.sync_with(&[PLUGIN, "-t", "log", "-t", "cache"]);
+    db.run("INSERT INTO log VALUES (2), (3); UPDATE log SET n = 4 WHERE n = 2; DELETE FROM log WHERE n = 1");
+    db.run("INSERT INTO cache VALUES (1)");
+    assert_eq!(lake.sync_with(&["--json"]).json()["rows_copied"], 0);
+    assert_same_tables(&db, &lake);
+}

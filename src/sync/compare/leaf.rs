@@ -180,9 +180,15 @@ impl Source<'_> {
         let scans: Vec<Scan> = leaf.scans.iter().map(query).collect();
         let table = TableScans { scans: scans.iter().collect(), stop: self.control.stop.child() };
         let limits = RunLimits { deadline: None, lock_patience: Some(self.lock_patience) };
-        let outcomes = self
-            .snapshot
-            .run(&[table], limits, self.control, |_, part, reader| reader.read(&scans[part], &each))?;
+        let is_long = scans.len() > 1;
+        let begin_phase =
+            || self.control.progress.begin("comparing", scans.iter().map(|scan| scan.weight).sum());
+        let phase = is_long.then(begin_phase);
+        let outcomes = self.snapshot.run(&[table], limits, self.control, |_, part, reader| {
+            reader.read(&scans[part], &each)?;
+            phase.iter().for_each(|phase| phase.advance(scans[part].weight, 0));
+            Ok(())
+        })?;
         outcomes.into_iter().try_for_each(|outcome| outcome.into_result())
     }
 }

@@ -19,7 +19,9 @@ def a_lake_is_synced_and_gives_its_changes():
     import pyarrow as pa
 
     sql("CREATE TABLE items (id int PRIMARY KEY); CREATE TABLE log (line text) PARTITION BY LIST (line)")
-    sql("CREATE TABLE a PARTITION OF log DEFAULT; CREATE UNLOGGED TABLE b PARTITION OF log FOR VALUES IN ('')")
+    sql(
+        "CREATE TABLE a PARTITION OF log DEFAULT; CREATE UNLOGGED TABLE b PARTITION OF log FOR VALUES IN ('')"
+    )
     try:
         pg_arrow.sync(SERVER, LAKE, keep=timedelta(days=30), partition_by={"orders": "status"}, strict=True)
     except pg_arrow.IncompleteError as error:

@@ -170,12 +170,17 @@ fn check_says_what_each_table_costs_and_its_advice_ends_the_comparing() {
 #[test]
 fn an_older_lake_keeps_its_setting_until_it_is_told_to_compare() {
     let (db, lake) = synced_without_comparing("CREATE TABLE t (id int PRIMARY KEY)");
-    db.run(LOG);
+    db.run(&format!("ALTER PUBLICATION {} SET (publish = 'insert'); {LOG}", db.publications()[1]));
     lake.try_sync(&[]).exits_with(3).says(&["leaving out public.log", "--keyless compare"]);
     lake.sync_with(&["--keyless=compare"]);
-    db.run("DELETE FROM log WHERE n = 1");
-    lake.sync();
-    assert_same_tables(&db, &lake);
+    for sql in [
+        "DELETE FROM log WHERE n = 1",
+        "INSERT INTO log VALUES (3); TRUNCATE log; INSERT INTO log VALUES (4)",
+    ] {
+        db.run(sql);
+        lake.sync();
+        assert_same_tables(&db, &lake);
+    }
 }
 
 #[test]

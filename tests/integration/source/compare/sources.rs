@@ -117,3 +117,30 @@ fn a_slot_with_no_lake_has_nothing_to_compare_with() {
     pg_arrow(&slot).args(&["--keyless=compare"]).run().exits_with(2).says(&["needs a lake"]);
     assert!(db.slots().is_empty());
 }
+
+#[test]
+fn a_first_copy_from_a_backup_leaves_views_and_unlogged_tables_to_the_server() {
+    let db = Db::private(RELATIONS).with("CREATE TABLE log AS SELECT 1 AS n");
+    let tables = ["log", "v", "m", "u"].map(|table| ["-t", table]).concat();
+    let lake = Lake::new(&db);
+    lake.sync_with(&[&tables[..], &["--base=physical"]].concat());
+    db.run("UPDATE log SET n = 2; UPDATE t SET n = 2");
+    lake.sync();
+    lake.dump().assert_is(&Dump::export(&db.url(), &tables));
+}
+
+#[test]
+fn a_role_that_may_read_only_some_columns_compares_those_in_any_encoding() {
+    let db = Server::shared().db_with("ENCODING LATIN1 LOCALE 'C' TEMPLATE template0").with(
+        "CREATE TABLE log (n int, note text, secret text); INSERT INTO log VALUES (1, chr(233), 'x'), (2, 'b', 'y');
+         CREATE PUBLICATION theirs FOR TABLE log WITH (publish = 'insert, truncate')",
+    );
+    let role = db.role("REPLICATION");
+    db.run(&format!("GRANT SELECT (n, note) ON log TO {role}"));
+    let lake = Lake::from_url(&db.url_as(role));
+    lake.sync_with(&["--publication=theirs", "--keyless=compare", "--exclude-column=log.secret"]);
+    let start = lake.position();
+    db.run("UPDATE log SET note = chr(252) WHERE n = 2");
+    lake.sync();
+    assert_eq!(changes(&lake, "log", &start, &["_op", "note"]), json!([["D", "b"], ["I", "ü"]]));
+}
