@@ -153,8 +153,8 @@ impl<'a> Comparer<'a> {
             server.extend_goal(situation.shown)?;
         }
         if !self.request.follow {
-            // Their tables are compared again, so that the corrections lie at their snapshot.
-            self.results.drop_corrections();
+            // The run will end later than this snapshot, and every table must be known where it ends.
+            self.results.start_over();
         }
         Ok(need)
     }

@@ -58,9 +58,10 @@ impl Results {
         self.unchecked.iter().any(Outcome::has_corrections)
     }
 
-    /// Their tables are then due again.
-    pub fn drop_corrections(&mut self) {
-        self.unchecked.retain(|outcome| !outcome.has_corrections());
+    /// Makes every table due again.
+    pub fn start_over(&mut self) {
+        self.unchecked.clear();
+        self.done.clear();
     }
 
     pub fn last_comparison<'a>(&'a self, table: usize, header: &'a Header) -> Option<&'a Comparison> {
