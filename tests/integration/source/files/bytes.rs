@@ -76,15 +76,8 @@ fn such_bytes_reach_a_lake_and_a_slot_and_are_verified() {
     }
     [&streamed, &fed].iter().for_each(|lake| verify(&db.url(), lake));
     verify(stored.path(), &fed);
-    let changes = [
-        "changes",
-        stored.path(),
-        "-",
-        "-t",
-        "words",
-        "--from",
-        &fed.commits()[0]["position"].as_str().unwrap().to_owned(),
-    ];
+    let first = fed.commits()[0]["position"].as_str().unwrap().to_owned();
+    let changes = ["changes", stored.path(), "-", "-t", "words", "--from", &first];
     pg_arrow(&changes).run().fails_with(&["public.words", "id = 9", "--cast public.words.word=bytes"]);
 }
 
