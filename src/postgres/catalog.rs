@@ -4,12 +4,13 @@ use super::{Connection, Row, extensions};
 use crate::model::{Result, TableName};
 use crate::schema::{Catalog, Inheritance, Relation, RelationKind, Storage};
 
+/// The functions see past the snapshot, and give NULL for a table that has been dropped since. No right is lacking then.
 const RELATIONS: &str = "
     SELECT c.oid, n.nspname, c.relname, c.relkind, i.inhparent, i.xmin, n.oid, c.relfilenode, c.reltoastrelid,
            c.relpersistence = 'u',
            EXISTS (SELECT FROM pg_depend d WHERE d.classid = 'pg_class'::regclass AND d.objid = c.oid AND d.deptype = 'e'),
            c.relkind IN ('r', 'm') AND c.relam = 2,
-           coalesce(has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(n.oid, 'USAGE'), false),
+           coalesce(has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(n.oid, 'USAGE'), true),
            pg_has_role(c.relowner, 'USAGE'),
            c.relrowsecurity AND row_security_active(c.oid),
            c.relispopulated,

@@ -83,8 +83,9 @@ impl RelationDetails {
                                        JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum
                                        WHERE adrelid = c.oid AND attgenerated <> ''), '{{}}'),
                 'granted_columns', ARRAY(
-                    SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND NOT has_table_privilege(c.oid, 'SELECT')
-                    AND has_schema_privilege(c.relnamespace, 'USAGE') AND has_column_privilege(c.oid, attnum, 'SELECT')),
+                    SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND NOT attisdropped
+                    AND has_table_privilege(c.oid, 'SELECT') IS NOT TRUE AND has_schema_privilege(c.relnamespace, 'USAGE')
+                    AND has_column_privilege(c.oid, attnum, 'SELECT') IS NOT FALSE),
                 'missing', coalesce(a.missing, '{{}}'), 'born_partition', c.relispartition AND coalesce(a.born, false),
                 'primary_key', {}, 'identity_index', {},
                 'file_origin', CASE WHEN c.reltoastrelid <> 0 OR c.relfilenode IN (0, c.oid) THEN '\"unknown\"'

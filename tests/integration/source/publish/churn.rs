@@ -90,6 +90,18 @@ fn a_table_that_keeps_being_altered_falls_behind_alone_and_catches_up_without_a_
 }
 
 #[test]
+fn a_table_that_is_dropped_while_the_catalog_is_read_is_not_taken_for_a_forbidden_one() {
+    let db = Db::new(T).with("CREATE TABLE work (id int PRIMARY KEY)");
+    let proxy = Proxy::start(&db);
+    let mut session = db.session();
+    // The first query in the snapshot has a column of that name.
+    proxy.pause_at("has_database_privilege", move || session.run("DROP TABLE work"));
+    let lake = Lake::from_url(&proxy.url());
+    lake.sync();
+    assert_same_tables(&db, &lake);
+}
+
+#[test]
 fn a_run_that_is_to_end_leaves_a_table_that_is_younger_than_itself_to_the_next() {
     let (db, lake) = synced(T);
     let proxy = Proxy::start(&db);
