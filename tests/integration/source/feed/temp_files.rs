@@ -3,12 +3,11 @@
 use crate::harness::*;
 
 /// The table that is wide is published and not selected, which spares the test our own work on its rows.
-const TABLES: &str = "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE wide (body text COMPRESSION lz4);
-                      CREATE TABLE sample AS SELECT * FROM wide; ALTER TABLE sample ALTER body SET COMPRESSION lz4;
-                      INSERT INTO sample VALUES (repeat('pg_arrow', 125000));
+const TABLES: &str = "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE wide (body text);
+                      CREATE TABLE sample AS SELECT repeat('pg_arrow', 125000) AS body;
                       CREATE PUBLICATION p FOR TABLE t, wide";
 const CHOICES: [&str; 3] = ["--publication=p", "-t", "t"];
-/// 700 MB, in 3 MB of WAL, between narrow rows.
+/// 700 MB, in 10 MB of WAL, between narrow rows.
 const BACKLOG: &str = "INSERT INTO t SELECT generate_series(1, 1000);
                        DO $$ BEGIN FOR n IN 1..700 LOOP INSERT INTO wide TABLE sample; COMMIT; END LOOP; END $$;
                        INSERT INTO t SELECT generate_series(1001, 2000)";
