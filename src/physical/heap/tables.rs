@@ -210,12 +210,13 @@ impl Tables {
 
     /// The tables that cannot be read, and that a run cannot go on without.
     pub fn obstacles(&self) -> impl Iterator<Item = &(TableName, Error)> {
-        self.unfit.iter().filter(|(name, _)| self.tables.is_empty() || !self.dispensable.contains(name))
+        self.unfit.iter().filter(|(name, _)| !self.dispensable.contains(name))
     }
 
-    /// Fails on the first of the [obstacles](Self::obstacles).
+    /// Fails on the first of the [obstacles](Self::obstacles), or if no table is left without those that are unfit.
     pub fn require_fit(&self) -> Result<()> {
-        self.obstacles().next().map_or(Ok(()), |(_, error)| Err(error.clone()))
+        let first = self.obstacles().next().or(self.unfit.first().filter(|_| self.tables.is_empty()));
+        first.map_or(Ok(()), |(_, error)| Err(error.clone()))
     }
 
     /// The tables and columns that cannot be read, and that a run goes on without.
