@@ -1,7 +1,7 @@
 //! What the copier is given, and what it gives back.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -57,6 +57,8 @@ pub struct Job {
     pub follow: bool,
     /// No more than this of a table's work is lost with the run.
     pub interval: Duration,
+    /// The most bytes in a range of pages, which the copier lowers when it finds reading slow.
+    pub range_limit: AtomicU64,
     pub orders: Vec<Order>,
     pub executors: Option<Arc<Executors>>,
     pub control: Control,

@@ -1,6 +1,7 @@
 //! Decides what one snapshot reads of each table: which are copied whole and which in chunks, and in which ranges.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::executors::LeafScans;
@@ -20,6 +21,8 @@ const LONGEST_LIMITED_RANGE: Duration = Duration::from_millis(250);
 /// What one connection is taken to read in a second, and the least that a range has at that pace.
 const USUAL_RATE: u64 = 32 << 20;
 const LEAST_RANGE_BYTES: u64 = 4 << 20;
+/// The least that a range has where the pace turns out lower.
+const LEAST_SLOW_RANGE_BYTES: u64 = 64 << 10;
 /// One snapshot gets no further than this in a heap, which bounds the plan of a slow copy.
 const MOST_RANGES: u64 = 20_000;
 
@@ -29,6 +32,8 @@ pub struct LeafPlan {
     pub table: usize,
     pub oid: u32,
     pub scans: LeafScans,
+    /// It has a window, or could have one.
+    pub has_key: bool,
     /// For a leaf with a window: the first page that each scan leaves unread.
     pub rests: Option<Vec<Option<HeapPage>>>,
     /// The size on disk of all that is left to read, also past the scans.
@@ -47,7 +52,18 @@ pub fn range_bytes(job: &Job) -> u64 {
     let read_in = |time: Duration, rate: u64| (time.as_secs_f64() * rate as f64) as u64;
     let unlimited = read_in(time.min(LONGEST_RANGE), USUAL_RATE).max(LEAST_RANGE_BYTES);
     let limited = |rate: u64| read_in(time.min(LONGEST_LIMITED_RANGE), rate) / job.control.jobs.max(1) as u64;
-    job.control.max_rate.bytes_per_second().map_or(unlimited, limited).clamp(1, unlimited)
+    job.control
+        .max_rate
+        .bytes_per_second()
+        .map_or(unlimited, limited)
+        .clamp(1, unlimited.min(job.range_limit.load(Relaxed)))
+}
+
+/// The size that ranges should have, if one of `weight` bytes is far too slow: it has given `read` of them in `time`.
+pub fn slower_range_bytes(interval: Duration, weight: u64, read: u64, time: Duration) -> Option<u64> {
+    let limit = (interval / 2).max(LONGEST_RANGE);
+    let fitting = read.min(weight) as f64 * (limit / 2).div_duration_f64(time);
+    Some((fitting as u64).max(LEAST_SLOW_RANGE_BYTES)).filter(|&bytes| time > limit && 2 * bytes < weight)
 }
 
 /// Opens the windows of the large tables with keys, and starts the others. Small tables come first, then the
@@ -65,10 +81,13 @@ pub fn plan_leaves(
         let table = &mut *tables[at];
         let size: u64 = leaves.iter().map(LeafHeaps::bytes).sum();
         let is_large = size > range_bytes;
+        let has_keys = table.has_keys();
         if view.is_exact && table.needs_exact_snapshot() {
-            match !table.windows.is_empty() || (is_large && table.has_keys()) {
-                true => table.open_windows(),
-                false => starts.extend(table.start()),
+            if !table.windows.is_empty() || (is_large && has_keys) {
+                table.open_windows();
+            } else if !is_large {
+                // A large table starts with its first leaf, or any new column before that would void the copy.
+                starts.extend(table.start());
             }
         }
         let Some(reading) = table.reading.clone() else { continue };
@@ -91,7 +110,10 @@ pub fn plan_leaves(
                 scans,
             };
             let rank = is_large.then_some((rests.is_none(), size));
-            plans.push((rank, LeafPlan { table: at, oid, scans, rests, bytes }));
+            plans.push((
+                rank,
+                LeafPlan { table: at, oid, scans, has_key: has_keys || rests.is_some(), rests, bytes },
+            ));
         }
     }
     // Tables that have swapped their names must start together.

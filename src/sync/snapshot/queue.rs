@@ -215,6 +215,7 @@ impl<'a> SnapshotQueue<'a> {
             subscription: writer.metadata.subscription.clone(),
             follow: request.follow,
             interval: request.interval,
+            range_limit: u64::MAX.into(),
             run: writer.run.clone(),
             max_file_bytes: writer.metadata.max_file_bytes,
             orders: copy.orders,

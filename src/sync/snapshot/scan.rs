@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::executors::{Assigner, Staging};
 use super::job::{Job, LeafCopy};
-use super::plan::{LeafPlan, plan_leaves, range_bytes};
+use super::plan::{LeafPlan, plan_leaves, range_bytes, slower_range_bytes};
 use super::sample::widen_decimals;
 use super::table_copy::TableCopy;
 use super::view::{Lifetime, View};
@@ -117,6 +117,10 @@ pub fn read_pages<'a>(
             executors.copy(&view.snapshot, &scans, &round, &staging, &job.control)?
         }
         None => round.run(&mut view)?,
+    }
+    // What has made reading slow may have passed.
+    if view.lifetime.is_over(false) {
+        job.range_limit.store(job.range_limit.load(Relaxed).saturating_mul(2), Relaxed);
     }
     view.snapshot.end().map(drop)
 }
@@ -231,6 +235,8 @@ impl PageRound<'_, '_> {
         let mut written = files.part(part);
         // A scan that is put off has done none of its share.
         let mut shares = None;
+        let started = Instant::now();
+        let mut read = 0;
         let new_shares = || [&self.phase, &table.phase].map(|phase| phase.share(scan.weight));
         reader.read(scan, |rows| {
             if shares.is_none() {
@@ -241,6 +247,10 @@ impl PageRound<'_, '_> {
                 .get_or_insert_with(new_shares)
                 .iter_mut()
                 .for_each(|share| share.advance(bytes, rows.len as u64));
+            read += bytes;
+            if plan.has_key && scan.pages().is_some() {
+                self.watch_pace(scan.weight, read, started.elapsed())?;
+            }
             if self.job.run.write_options.strict {
                 rescued::refuse_unless_widened(&rows.rescued, scan.columns(), &plan.scans.table)?;
             }
@@ -256,6 +266,15 @@ impl PageRound<'_, '_> {
         }
         self.take_written(at, files);
         Ok(())
+    }
+
+    /// Has another snapshot go on with smaller ranges, if one of `weight` bytes is too slow for `--interval`. Unless most
+    /// of that range has been read, it is given up.
+    fn watch_pace(&self, weight: u64, read: u64, time: Duration) -> Result<()> {
+        let Some(bytes) = slower_range_bytes(self.job.interval, weight, read, time) else { return Ok(()) };
+        self.job.range_limit.fetch_min(bytes, Relaxed);
+        self.has_waiting_table.store(true, Relaxed);
+        if 2 * read < weight { Err(Error::interrupted()) } else { Ok(()) }
     }
 
     fn take_written(&self, at: usize, files: &SnapshotFiles) {

@@ -116,10 +116,11 @@ impl<'a> TableCopy<'a> {
         std::mem::take(&mut self.needs_start).then(|| self.copied(Piece::Start)).flatten()
     }
 
-    /// Delivers a leaf that has been read in the last snapshot.
+    /// Delivers a leaf that has been read in the last snapshot, behind the table's `Start` if that has waited for it.
     pub fn finish_leaf(&mut self, oid: u32, copy: LeafCopy) {
         self.unopened.remove(&oid);
-        self.send(Piece::Leaf { oid, copy });
+        let start = self.start();
+        (self.deliver)(start.into_iter().chain(self.copied(Piece::Leaf { oid, copy })).collect());
     }
 
     /// Delivers the progress, with the windows that have moved and the chunk that has moved them.

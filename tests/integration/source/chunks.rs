@@ -115,6 +115,28 @@ fn a_copy_outlives_a_signal_a_lost_connection_a_compaction_and_an_expiry() {
 }
 
 #[test]
+fn a_slow_link_gets_smaller_chunks() {
+    let db =
+        Db::new("CREATE TABLE big (id int PRIMARY KEY); INSERT INTO big SELECT generate_series(1, 100000)");
+    let proxy = Proxy::start(&db);
+    let mut messages = 0u32;
+    proxy.tamper(move |_| {
+        messages += 1;
+        if messages.is_multiple_of(100) {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+        Fault::None
+    });
+    let lake = Lake::from_url(&proxy.url());
+    let mut sync = lake.spawn_sync(&["--interval=1s"]);
+    sync.wait_until("a chunk was committed", |_| rows_in_chunks(&lake, "big") > 0);
+    sync.stop("KILL");
+    proxy.heal();
+    lake.sync().says(&["going on with the copy"]);
+    assert_same_rows(&db, &lake, "big");
+}
+
+#[test]
 fn a_resync_that_is_run_again_goes_on_and_the_old_rows_show_meanwhile() {
     let (db, lake) = synced(BIG);
     let before = db.table("big");

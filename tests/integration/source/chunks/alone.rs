@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::{BIG, SLOW, assert_whole, copy_some, rows_in_chunks, table_status};
+use super::{BIG, ROWS, SLOW, assert_whole, copy_some, rows_in_chunks, rows_read_by, table_status};
 use crate::harness::*;
 
 fn is_current(lake: &Lake, table: &str) -> bool {
@@ -61,6 +61,22 @@ fn a_copy_ends_although_columns_come_and_go_all_the_time() {
             .wait_until("the table was copied", |_| lake.data_files().len() > 1 && is_current(&lake, "big"));
         follower.stop("KILL");
     });
+    lake.sync();
+    assert_whole(&db, &lake, "big");
+}
+
+#[test]
+fn a_large_table_without_a_key_is_copied_once_although_it_gains_a_column() {
+    let db = Db::new(&format!("{BIG}; ALTER TABLE big DROP CONSTRAINT big_pkey, REPLICA IDENTITY FULL"));
+    let lake = Lake::new(&db);
+    let read = rows_read_by(&db, || {
+        let mut sync = lake.spawn_sync(&["--max-rate=150kB", "--interval=300ms"]);
+        sync.wait_until("the copy had begun", |_| !table_status(&lake, "big")["copy"].is_null());
+        db.run("INSERT INTO big VALUES (0, 0, '')");
+        db.run("ALTER TABLE big ADD extra int DEFAULT 3");
+        sync.wait().succeeds();
+    });
+    assert!(read < ROWS + 20, "{read}");
     lake.sync();
     assert_whole(&db, &lake, "big");
 }
