@@ -23,6 +23,8 @@ fn a_large_table_is_read_only_if_it_may_have_changed_and_no_update_is_missed() {
     let settle = || {
         let sessions = format!("SELECT count(*) = 0 FROM pg_stat_activity WHERE datname = '{}'", db.name());
         db.server().admin().wait_for(&sessions);
+        // PostgreSQL 14 serves counts that are up to half a second old, which show nothing.
+        std::thread::sleep(std::time::Duration::from_millis(600));
     };
     assert_eq!(sync(&[]), (false, 0));
     db.run(MARK);
