@@ -1,10 +1,11 @@
 """More tables than the server's lock table has room for, beside an application that must not notice."""
 
+import json
 import subprocess
 from collections.abc import Callable
 
 from cases import Bench, Result, Target
-from measure import Cost, Failure, Runs, measure, say
+from measure import Command, Cost, Failure, Runs, measure, run, say
 
 MOST_TABLES = 15_000
 ROWS_FOR_EACH_TABLE = 100
@@ -34,7 +35,7 @@ def many_tables(bench: Bench) -> Result:
     pace = ["--rate=50", "--time=3600", "--no-vacuum", f"--define=tables={tables}"]
     # A statement that waits for a second fails, and so ends pgbench.
     url = f"{db.url}&options=-clock_timeout%3D1s"
-    commands = {
+    commands: dict[str, Command] = {
         "first `sync`": bench.sync,
         "idle `sync`": bench.sync,
         "`detach`": [bench.binary, "detach", db.url, bench.lake],
@@ -55,8 +56,9 @@ def many_tables(bench: Bench) -> Result:
             application.terminate()
         errors = application.communicate()[1]
 
-    if len(list(bench.lake.glob("public/*/base"))) != tables:
-        raise Failure("the lake lacks some of the tables")
+    status = json.loads(run([bench.binary, "status", bench.lake, "--json"]))
+    if [table["rows"] for table in status["tables"]] != [1] * tables:
+        raise Failure("the lake does not have the row of each table")
     if db.sql("SELECT (SELECT count(*) FROM pg_publication) + count(*) FROM pg_replication_slots") != "0":
         raise Failure("detach has left a slot or a publication")
     found = errors.strip().splitlines()[0] if has_failed else "none"

@@ -11,8 +11,7 @@ use super::relation_details::RelationDetails;
 use super::{Candidate, Connection, Extent, Publication, read_attributes};
 use crate::model::{Result, TableName, Wanted};
 use crate::schema::{
-    Catalog, Exclusions, Finding, Relation, RelationKind, SelectedRelation, SourceTable, Subscription,
-    shared_child,
+    Catalog, Exclusions, Finding, Relation, SelectedRelation, SourceTable, Subscription, shared_child,
 };
 use crate::types::Column;
 
@@ -80,10 +79,7 @@ impl CatalogSnapshot {
             chosen.wanted == Wanted::ByName
                 || (chosen.relation.is_table() && !(is_theirs && chosen.leaves.is_empty()))
         });
-        if chosen
-            .iter()
-            .any(|chosen| matches!(chosen.relation.kind, RelationKind::View | RelationKind::MaterializedView))
-        {
+        if chosen.iter().any(SelectedRelation::is_view) {
             exclusions.read_views(connection, &catalog)?;
         }
         let involved = chosen.iter().flat_map(|chosen| chosen.leaves.iter().chain([&chosen.relation]));
