@@ -265,7 +265,12 @@ impl Snapshot {
     }
 
     /// A scan of `--query`, and the oids of the relations that it reads, directly or through views.
-    pub fn plan_query(&mut self, query: &str) -> Result<(Scan, Vec<u32>)> {
+    /// `cast` gives each column the type that it is read in.
+    pub fn plan_query(
+        &mut self,
+        query: &str,
+        cast: impl Fn(&Column) -> Result<Column>,
+    ) -> Result<(Scan, Vec<u32>)> {
         let query = query.trim_end_matches(|last: char| last == ';' || last.is_whitespace());
         self.release_locks()?;
         let (described, locked) = self.yielding(|connection| {
@@ -296,8 +301,8 @@ impl Snapshot {
         let columns: Arc<[Column]> = names
             .into_iter()
             .zip(types)
-            .map(|(name, (type_name, pg_type))| Column { name, type_name, pg_type })
-            .collect();
+            .map(|(name, (type_name, pg_type))| cast(&Column { name, type_name, pg_type }))
+            .collect::<Result<_>>()?;
         let source = ScanSource::Query { text: query.to_owned(), described };
         Ok((Scan::new("--query", source, columns, user_settings(self.row_security)), relations))
     }

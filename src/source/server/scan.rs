@@ -59,7 +59,8 @@ pub fn plan_scan(
     check_room(&tables.iter().map(|table| &table.selected.relation.name).collect::<Vec<_>>())?;
     for ChosenTable { selected, columns } in &mut tables {
         let kept = column_options.kept(&selected.relation.name, columns)?;
-        *columns = kept.into_iter().map(|at| columns[at].clone()).collect();
+        let cast = |at: usize| column_options.rules.cast_for_reading(&selected.relation.name, &columns[at]);
+        *columns = kept.into_iter().map(cast).collect::<Result<_>>()?;
     }
     let planned = reader.plan_tables(&tables, column_options)?;
     reader.into_plan(planned, left_out)
@@ -118,9 +119,10 @@ impl SnapshotReader {
         column_options: &ColumnOptions,
         place: &str,
     ) -> Result<ScanTable> {
-        let (scan, relations) = self.snapshot.plan_query(query)?;
-        let connection = &mut self.snapshot.connection;
         let name = TableName { schema: String::new(), table: "query".into() };
+        let cast = |column: &Column| column_options.rules.cast_for_reading(&name, column);
+        let (scan, relations) = self.snapshot.plan_query(query, cast)?;
+        let connection = &mut self.snapshot.connection;
         let mut exclusions = Exclusions::read(connection, catalog, criteria)?;
         let columns: Vec<_> = scan.columns().iter().map(|column| (&name, column)).collect();
         criteria.check(catalog, &exclusions, &columns, None, place)?;
