@@ -12,16 +12,22 @@ from pathlib import Path
 
 import archiving
 import cases
+import comparing
 import duck
 import following
 import lakehouse
+import many_tables
 import offline
+import resuming
+import server_cost
+import waits
 import wal
 from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-CASES = cases.CASES | following.CASES | lakehouse.CASES | wal.CASES | archiving.CASES | offline.CASES
+MODULES = (cases, following, lakehouse, wal, archiving, offline, waits, resuming, comparing, many_tables, server_cost)
+CASES = {name: case for module in MODULES for name, case in module.CASES.items()}
 
 
 def parse_options() -> argparse.Namespace:
