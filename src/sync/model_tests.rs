@@ -34,7 +34,7 @@ use crate::store::Store;
 use crate::types::{Column, PgType, RowsBuilder};
 
 const SEEDS: u64 = 6;
-const STEPS: usize = 150;
+const STEPS: usize = 300;
 const PAGES: u64 = 2;
 const INT4: u32 = 23;
 const POLICY: CommitPolicy =
