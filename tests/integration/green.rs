@@ -238,8 +238,8 @@ fn a_sync_from_an_archive_has_the_same_faults() {
 
 #[tokio::test]
 async fn the_library_gives_an_error_that_has_the_report() {
-    let db = Db::new(TWO).with("CREATE TABLE log (line text)");
-    let lake = Lake::new(&db);
+    let (db, lake) = synced_without_comparing(TWO);
+    db.run("CREATE TABLE log (line text)");
     lake.try_sync(&[]).exits_with(3);
     db.run("INSERT INTO u VALUES (2)");
     let error = pg_arrow::sync(db.url(), lake.path()).run().await.unwrap_err();
