@@ -4,6 +4,7 @@
 //! - `commands` dispatches to the file of each command, which returns an `outcome`.
 //! - `reports`, `listing` and `failure` word the results.
 //! - `logging` and the `console` write the log and the progress to standard error.
+//! - `suspension` handles Ctrl-Z.
 
 mod admin;
 mod archive;
@@ -26,6 +27,7 @@ mod restore;
 #[cfg(test)]
 mod schemas;
 mod shutdown;
+mod suspension;
 mod sync;
 mod verify;
 mod wal;
@@ -65,6 +67,7 @@ pub fn run(arguments: Vec<OsString>, program: Option<PathBuf>) -> u8 {
     }
     // A limit on the size of files is then an error like a full disk, not the end of the process.
     let _ = signal_hook::flag::register(SIGXFSZ, Stop::default().flag());
+    let _ = suspension::handle_ctrl_z();
     let console = console::Console::start(&progress, &cli.logging);
     let outcome = commands::run(cli.command, program, &stop, &progress);
     drop(console);

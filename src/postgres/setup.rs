@@ -19,6 +19,10 @@ const SETTINGS: &[(&str, &str)] = &[
     ("synchronize_seqscans", "off"),
     // Without it, each range of pages would cost a scan of the whole table.
     ("enable_tidscan", "on"),
+    // Without it, reading one partition through its root would lock all.
+    ("enable_partition_pruning", "on"),
+    // A constraint that is newer than the snapshot need not hold for its rows.
+    ("constraint_exclusion", "off"),
 ];
 
 fn statements(connection: &Connection, scope: &str, more: &[(&str, &str)]) -> String {

@@ -151,7 +151,7 @@ fn check(condition: &str, how: &str) -> String {
 }
 
 /// A condition on a row of the catalog: that it has been updated or deleted since the snapshot.
-fn is_replaced(row: &str) -> String {
+pub(super) fn is_replaced(row: &str) -> String {
     let oldest = "pg_snapshot_xmin(pg_current_snapshot())::text::int8";
     let distance = format!("(({row}.xmax::text::int8 - {oldest}) & 4294967295)");
     format!(
@@ -206,7 +206,8 @@ fn leaf_checks(leaf: &Leaf) -> Vec<String> {
 }
 
 /// Which relations a view or a query reads is known only by its locks. One that is newer than the snapshot reads as
-/// empty, which is right only for a partition. Citus hides its shards in `pg_class`, but not their columns.
+/// empty, which is right only for a partition, and only if no default partition can have had its rows. Citus hides its
+/// shards in `pg_class`, but not their columns.
 fn locked_relations_check() -> String {
     format!(
         "(SELECT relation::regclass || ' was altered, truncated or replaced'
@@ -219,7 +220,9 @@ fn locked_relations_check() -> String {
                                      <> ARRAY[nspname, relname]::text[]
                                   OR {} OR {} OR {}))
               ELSE (pg_identify_object({PG_CLASS}, relation, 0)).type IN ('table', 'view', 'materialized view', 'foreign table')
-                   AND coalesce(pg_partition_root(relation) = relation, true) END
+                   AND (coalesce(pg_partition_root(relation) = relation, true)
+                        OR EXISTS (SELECT FROM pg_partition_ancestors(relation) JOIN pg_partitioned_table ON partrelid = relid::oid
+                                   WHERE partdefid <> 0)) END
           LIMIT 1)",
         any_replaced("pg_attribute", "attrelid = c.oid AND attnum > 0"),
         any_replaced("pg_rewrite", "ev_class = c.oid"),

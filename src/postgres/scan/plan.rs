@@ -3,18 +3,16 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use super::ancestry::{Ancestry, LockUse};
 use super::setback::with_read_hint;
 use super::statement::{Leaf, LeafSize, Pages, Scan, ScanSource, USER_SETTINGS, UserTypes};
 use crate::model::{Context, Error, Result, UniqueNames, sql};
-use crate::postgres::snapshot::{LOCK_BRIEFLY, RELEASE_LOCKS};
 use crate::postgres::{Connection, Snapshot, resolve_types};
 use crate::schema::{Finding, Relation, RelationKind, Storage, TypeUse};
 use crate::types::{Column, PgType};
 
 /// A scan covers about this much of a table on disk, and becomes about one row group.
 const SCAN_BYTES: u64 = 32 << 20;
-/// How many partitions are locked at a time, for their constraints.
-const BOUNDS_AT_ONCE: usize = 16;
 
 /// The rows of one leaf of a table that are to be read.
 pub struct Extent<'a> {
@@ -28,10 +26,12 @@ pub struct Extent<'a> {
 struct Details {
     /// By leaf.
     sizes: HashMap<u32, LeafSize>,
-    /// The constraint of each partition that is read through its root, with which the server skips the others.
+    /// The condition of each partition that is read through its root, with which the server skips the others.
     bounds: HashMap<u32, String>,
     /// By entry point.
     types: HashMap<u32, UserTypes>,
+    /// By root, for the leaves that are read through it.
+    lock_uses: HashMap<u32, LockUse>,
 }
 
 impl<'a> Extent<'a> {
@@ -76,6 +76,9 @@ impl<'a> Extent<'a> {
         let is_computed =
             leaves.iter().any(|leaf| matches!(leaf.kind, RelationKind::View | RelationKind::Foreign));
         let runs_user_code = is_computed || entry_point.row_security;
+        // A filter can lead the server to a new partition, in place of the default one.
+        let is_routed = is_by_bounds || (self.is_read_through_root() && self.filter.is_some());
+        let lock_use = details.lock_uses.get(&self.root.oid).filter(|_| self.is_read_through_root());
         let source = Leaf {
             root_name: self.root.name.clone(),
             entry_point: entry_point.oid,
@@ -86,10 +89,11 @@ impl<'a> Extent<'a> {
                 Storage::Compressed(companion) => companion.clone(),
                 _ => None,
             },
-            reads_others: runs_user_code || is_by_bounds || leaf.storage.is_elsewhere(),
+            reads_others: runs_user_code || is_routed || leaf.storage.is_elsewhere(),
             is_computed,
             types: details.types.get(&entry_point.oid).cloned().unwrap_or_default(),
             size,
+            lock_use: lock_use.copied().unwrap_or_default(),
         };
         let settings = if runs_user_code { user_settings(row_security) } else { "".into() };
         let whole = Scan {
@@ -142,18 +146,6 @@ fn read_sizes(connection: &mut Connection, extents: &[Extent<'_>]) -> Result<Has
         sizes.insert(row.get(0)?, size);
     }
     Ok(sizes)
-}
-
-/// The server keeps each partition locked whose constraint it has printed, so they are released in between.
-fn read_bounds(connection: &mut Connection, partitions: &[u32]) -> Result<Vec<(u32, Option<String>)>> {
-    let statements = partitions.chunks(BOUNDS_AT_ONCE).map(|some| {
-        format!(
-            "SELECT oid, pg_get_partition_constraintdef(oid) FROM unnest({}) AS oid; {RELEASE_LOCKS} {LOCK_BRIEFLY}",
-            sql::oids(some.iter().copied())
-        )
-    });
-    let rows = connection.query(&statements.collect::<String>())?;
-    rows.iter().map(|row| Ok((row.get(0)?, row.optional(1)?))).collect()
 }
 
 fn read_user_types(connection: &mut Connection, extents: &[Extent<'_>]) -> Result<HashMap<u32, UserTypes>> {
@@ -253,15 +245,13 @@ impl Snapshot {
     fn read_details(&mut self, extents: &[Extent<'_>]) -> Result<Details> {
         let types = read_user_types(&mut self.connection, extents)?;
         let sizes = self.yielding(|connection| read_sizes(connection, extents))?;
-        let partitions =
-            extents.iter().filter(|extent| extent.is_read_through_root() && !extent.is_hidden_child());
-        let partitions: Vec<u32> = partitions.map(|extent| extent.leaf.oid).collect();
-        let mut bounds = HashMap::new();
-        for some in partitions.chunks(64 * BOUNDS_AT_ONCE) {
-            let found = self.yielding(|connection| read_bounds(connection, some))?;
-            bounds.extend(found.into_iter().filter_map(|(oid, bounds)| Some((oid, bounds?))));
-        }
-        Ok(Details { sizes, bounds, types })
+        let hidden = extents.iter().filter(|extent| extent.is_read_through_root());
+        let roots: BTreeSet<u32> = hidden.clone().map(|extent| extent.root.oid).collect();
+        let ancestry = Ancestry::read(&mut self.connection, roots.clone())?;
+        let partitions = hidden.filter(|extent| !extent.is_hidden_child()).map(|extent| extent.leaf.oid);
+        let bounds = ancestry.conditions(self, &partitions.collect::<Vec<_>>())?;
+        let lock_uses = roots.into_iter().map(|root| (root, ancestry.lock_use(root))).collect();
+        Ok(Details { sizes, bounds, types, lock_uses })
     }
 
     /// A scan of `--query`, and the oids of the relations that it reads, directly or through views.

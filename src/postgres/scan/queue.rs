@@ -98,8 +98,8 @@ impl<'a> Queue<'a> {
         }
     }
 
-    /// `is_lead` says that the connection is the snapshot's own, which can read every scan.
-    pub fn next(&mut self, is_lead: bool) -> Next {
+    /// `rank` numbers the connections. The first is the snapshot's own, which can read every scan.
+    pub fn next(&mut self, rank: usize) -> Next {
         if self.limits.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
             for table in std::mem::take(&mut self.open) {
                 if let Some((_, locked)) = self.progress[table].put_off.pop_first() {
@@ -107,7 +107,7 @@ impl<'a> Queue<'a> {
                 }
             }
         }
-        let is_for_us = |scan: &&Scan| is_lead || scan.is_shared();
+        let is_for_us = |scan: &&Scan| rank == 0 || (scan.is_shared() && rank < scan.most_readers());
         let left = |table: usize| &self.tables[table].scans[self.progress[table].next_part()..];
         let is_ready = |&table: &usize| {
             left(table).first().is_some_and(is_for_us) && !self.progress[table].lock_wait.is_pausing()

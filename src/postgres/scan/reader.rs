@@ -9,6 +9,7 @@ use super::pace::{PIECE_TIMEOUT, Pace};
 use super::parcel::{Messages, Parcel};
 use super::setback::{Setback, with_read_hint};
 use super::statement::{Format, Pages, Scan, ScanSource};
+use super::suspension;
 use super::watcher::Watcher;
 use crate::model::{Context, Error, ErrorKind, RateLimit, Result, Stop, Transient};
 use crate::postgres::snapshot::{LOCK_BRIEFLY, LockWait, RELEASE_LOCKS, is_lock_conflict};
@@ -124,8 +125,9 @@ impl<'a> Reader<'a> {
             self.names = Names::of(scan);
             self.pace.begin_table();
         }
+        scan.leaf().map_or(Ok(()), |leaf| leaf.lock_use.check(&scan.label, &leaf.root_name))?;
         self.names.check_columns(scan)?;
-        if scan.pages.is_none() && !scan.is_brief {
+        if scan.is_streamed() {
             return self.stream(scan, format, each);
         }
         let [mut ready, mut next] = std::mem::take(&mut self.parcels);
@@ -247,10 +249,12 @@ impl<'a> Reader<'a> {
         let piece = |copy: &String| format!("{limits} {} {copy} {guard} {RELEASE_LOCKS}", scan.settings);
         let statements: String = copies.iter().map(piece).collect();
         parcel.clear();
+        let running = suspension::put_off();
         let started = Instant::now();
         let watch = is_watched.then(|| self.watcher.watch(self.pid));
         let answer = self.connection.copy_out_with_rows(&statements, |message| parcel.push(message));
         let may_be_cancelled = watch.map_or_else(|| started.elapsed() >= PIECE_TIMEOUT, |watch| watch.end());
+        drop(running);
         self.judge(scan, answer, may_be_cancelled, retries)
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::ancestry::LockUse;
 use super::guard::Names;
 use crate::model::{TableName, sql};
 use crate::postgres::connection::ResultColumn;
@@ -12,7 +13,7 @@ use crate::types::{Column, PgType};
 /// Views and queries mean what they would mean in the user's own session, but print dates as we read them.
 pub(super) const USER_SETTINGS: &str = "SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT;
     SET LOCAL DateStyle TO DEFAULT; SET LOCAL DateStyle = ISO;
-    SET LOCAL max_parallel_workers_per_gather TO DEFAULT;";
+    SET LOCAL max_parallel_workers_per_gather TO DEFAULT; SET LOCAL constraint_exclusion TO DEFAULT;";
 
 /// Some rows of one table, view or query.
 #[derive(Clone, Serialize, Deserialize)]
@@ -74,6 +75,7 @@ pub(super) struct Leaf {
     pub is_computed: bool,
     pub types: UserTypes,
     pub size: LeafSize,
+    pub lock_use: LockUse,
 }
 
 /// The types inside a table's columns that can be altered with no lock on the table.
@@ -200,6 +202,16 @@ impl Scan {
     /// view or a query may read some.
     pub(super) fn is_shared(&self) -> bool {
         self.leaf().is_some_and(|leaf| !leaf.is_computed)
+    }
+
+    /// How many connections may read its table at a time, for the sake of the server's lock table.
+    pub fn most_readers(&self) -> usize {
+        self.leaf().map_or(usize::MAX, |leaf| leaf.lock_use.most_readers())
+    }
+
+    /// Whether it is one statement, however long that takes.
+    pub(super) fn is_streamed(&self) -> bool {
+        self.pages.is_none() && !self.is_brief
     }
 
     /// Whether the select list that we write has the column.

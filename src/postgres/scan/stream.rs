@@ -14,6 +14,7 @@ use super::parcel::{Messages, Parcel};
 use super::reader::{Attempt, Reader, Retries};
 use super::setback::Setback;
 use super::statement::{Format, Scan, ScanSource};
+use super::suspension;
 use super::watcher::Watch;
 use crate::model::{Error, RateLimit, Result, Stop};
 use crate::postgres::Row;
@@ -67,9 +68,11 @@ impl Reader<'_> {
         let mut retries = Retries::default();
         loop {
             self.stop.check()?;
+            let running = suspension::put_off();
             let watch = self.watcher.watch(self.pid);
             let answer = self.try_statement(format, &mut relay, &watch);
             let was_cancelled = watch.end();
+            drop(running);
             self.can_put_off &= relay.sent.messages == 0;
             match self.judge(scan, answer, was_cancelled, &mut retries)? {
                 Attempt::Done => return relay.finish(),

@@ -1,12 +1,14 @@
 //! Cancels a long statement of ours when another session waits for one of its locks.
 //!
-//! The watcher needs a connection of its own, which it opens only once a statement has lasted.
+//! The watcher needs a connection of its own, which it opens once a statement has lasted, or before other readers
+//! could take the last one.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::suspension;
 use crate::model::{Result, Stop};
 use crate::postgres::connection::BEGIN_STATEMENTS;
 use crate::postgres::setup::local_settings;
@@ -15,6 +17,7 @@ use crate::postgres::{Connection, Endpoint};
 /// A statement is left alone for so long, which lets a short one end.
 const GRACE: Duration = Duration::from_millis(150);
 const POLL: Duration = Duration::from_millis(50);
+const TURN_POLL: Duration = Duration::from_millis(2);
 /// How long a statement may wait for its consumer while the watcher has no connection.
 const CONNECT_TIME: Duration = Duration::from_millis(500);
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
@@ -28,8 +31,10 @@ const NAME_ITSELF: &str =
 pub struct Watcher {
     /// Locked while the server is asked, so that no cancellation can reach a connection's next statement.
     statements: Mutex<Vec<Statement>>,
-    ended: Condvar,
+    woken: Condvar,
     is_connected: AtomicBool,
+    /// Other connections wait until the watcher has tried to open its own.
+    is_first: AtomicBool,
 }
 
 struct Statement {
@@ -58,6 +63,21 @@ impl Watcher {
         })
     }
 
+    /// Has the watcher connect at once, since a server or a pooler may have few connections to spare.
+    pub(super) fn connect_first(&self) {
+        let _waiting = self.statements.lock();
+        self.is_first.store(true, SeqCst);
+        self.woken.notify_all();
+    }
+
+    /// Waits for the try that [`Self::connect_first`] has asked for.
+    pub(super) fn await_its_turn(&self, stop: &Stop) -> Result<()> {
+        while self.is_first.load(SeqCst) {
+            stop.sleep(TURN_POLL)?;
+        }
+        Ok(())
+    }
+
     /// Watches the statement that the server process `pid` is about to run.
     pub(super) fn watch(&self, pid: u32) -> Watch<'_> {
         let watch = Watch { watcher: self, pid, since: Instant::now(), cancelled: Stop::default() };
@@ -74,8 +94,9 @@ impl Watcher {
         while self.await_long_statement(end) {
             let outcome = self.serve(endpoint, end);
             self.is_connected.store(false, SeqCst);
+            let was_early = self.is_first.swap(false, SeqCst);
             let Err(error) = outcome else { return };
-            if !end.requested() && !std::mem::replace(&mut has_warned, true) {
+            if !was_early && !end.requested() && !std::mem::replace(&mut has_warned, true) {
                 tracing::warn!(
                     "a migration would have to wait for a long read, which cannot be watched: {}\n  Allow one more connection.",
                     error.message()
@@ -92,6 +113,7 @@ impl Watcher {
         // Behind a pooler the transaction keeps a server process, so that no later question waits for one.
         connection.execute(&format!("{BEGIN_STATEMENTS} {} {NAME_ITSELF}", local_settings(&connection)))?;
         self.is_connected.store(true, SeqCst);
+        self.is_first.store(false, SeqCst);
         loop {
             self.cancel_blockers(&mut connection)?;
             if !self.await_long_statement(end) {
@@ -105,7 +127,10 @@ impl Watcher {
     fn await_long_statement(&self, end: &Stop) -> bool {
         let mut statements = self.statements.lock();
         while !end.requested() {
-            self.ended.wait_for(&mut statements, POLL);
+            if self.is_first.load(SeqCst) {
+                return true;
+            }
+            self.woken.wait_for(&mut statements, POLL);
             if statements.iter().any(Statement::has_lasted) {
                 return !end.requested();
             }
@@ -117,11 +142,16 @@ impl Watcher {
         let statements = self.statements.lock();
         let pids: Vec<String> =
             statements.iter().filter(|own| own.has_lasted()).map(|own| own.pid.to_string()).collect();
+        // A standby's startup process has no blockers, by `pg_blocking_pids`, when it waits to replay a migration.
         let query = format!(
-            "SELECT blocker, pg_cancel_backend(blocker)
-             FROM (SELECT DISTINCT unnest(pg_blocking_pids(pid)) AS blocker FROM pg_locks WHERE NOT granted) AS blockers
-             WHERE blocker = ANY ('{{{}}}'::int4[])",
-            pids.join(",")
+            "WITH locks AS MATERIALIZED (SELECT pid, database, relation, mode, granted FROM pg_locks),
+                  blockers (pid) AS MATERIALIZED (
+                      SELECT unnest(pg_blocking_pids(pid)) FROM locks WHERE NOT granted
+                      UNION SELECT held.pid FROM locks held JOIN locks awaited USING (database, relation)
+                            WHERE held.granted AND NOT awaited.granted AND awaited.mode = 'AccessExclusiveLock')
+             SELECT own, pg_cancel_backend(own) FROM unnest('{{{}}}'::int4[]) AS own WHERE {} OR own IN (TABLE blockers)",
+            pids.join(","),
+            suspension::is_pending()
         );
         for row in connection.query_within(&query, ANSWER_LIMIT)? {
             let pid: u32 = row.get(0)?;
@@ -169,6 +199,6 @@ impl Drop for Ending<'_> {
     fn drop(&mut self) {
         self.end.request();
         let _waiting = self.watcher.statements.lock();
-        self.watcher.ended.notify_all();
+        self.watcher.woken.notify_all();
     }
 }

@@ -43,17 +43,19 @@ impl Snapshot {
     ) -> Result<Vec<TableOutcome>> {
         let queue = Mutex::new(Queue::new(tables, limits));
         let run = Run { tables, limits, control, queue, queue_changed: Condvar::new(), work };
-        let shared = tables.iter().flat_map(|table| &table.scans).filter(|scan| scan.is_shared()).count();
+        let scans = || tables.iter().flat_map(|table| &table.scans);
+        let connections = control.jobs.min(scans().filter(|scan| scan.is_shared()).count());
         let endpoint = self.connection.endpoint().clone();
         let too_late = control.stop.child();
         let id = &self.id;
-        let assist = |watcher: &Watcher| {
-            let joined = endpoint.connect(&too_late).and_then(|mut connection| {
+        let assist = |watcher: &Watcher, rank: usize| {
+            let connected = watcher.await_its_turn(&too_late).and_then(|()| endpoint.connect(&too_late));
+            let joined = connected.and_then(|mut connection| {
                 Snapshot::join(&mut connection, id, SAVEPOINT).map(|()| connection)
             });
             match joined {
                 Ok(mut connection) => {
-                    run.serve(&mut connection, watcher, false).and_then(|()| connection.execute("ROLLBACK"))
+                    run.serve(&mut connection, watcher, rank).and_then(|()| connection.execute("ROLLBACK"))
                 }
                 Err(_) if too_late.requested() => Ok(()),
                 Err(error) => {
@@ -62,11 +64,15 @@ impl Snapshot {
                 }
             }
         };
+        let assist = &assist;
         Watcher::during(&endpoint, &control.stop, |watcher| {
+            if connections > 1 && scans().any(|scan| scan.is_streamed()) {
+                watcher.connect_first();
+            }
             std::thread::scope(|scope| {
                 let others: Vec<_> =
-                    (1..control.jobs.min(shared)).map(|_| scope.spawn(|| assist(watcher))).collect();
-                let own = run.serve(&mut self.connection, watcher, true);
+                    (1..connections).map(|rank| scope.spawn(move || assist(watcher, rank))).collect();
+                let own = run.serve(&mut self.connection, watcher, 0);
                 too_late.request();
                 first_cause(own, others)
             })
@@ -76,12 +82,12 @@ impl Snapshot {
 }
 
 impl<W: Fn(usize, usize, &mut Reader<'_>) -> Result<()>> Run<'_, W> {
-    fn serve(&self, connection: &mut Connection, watcher: &Watcher, is_lead: bool) -> Result<()> {
+    fn serve(&self, connection: &mut Connection, watcher: &Watcher, rank: usize) -> Result<()> {
         let Control { stop, max_rate, .. } = self.control;
         connection.set_stop(stop);
         let mut serve = || {
             let mut reader = Reader::new(connection, watcher, max_rate.clone(), self.limits.lock_patience)?;
-            while let Some(task) = self.next_task(is_lead)? {
+            while let Some(task) = self.next_task(rank)? {
                 self.read(task, &mut reader)?;
                 self.queue_changed.notify_all();
             }
@@ -90,11 +96,11 @@ impl<W: Fn(usize, usize, &mut Reader<'_>) -> Result<()>> Run<'_, W> {
         serve().inspect_err(|_| stop.request())
     }
 
-    fn next_task(&self, is_lead: bool) -> Result<Option<Task>> {
+    fn next_task(&self, rank: usize) -> Result<Option<Task>> {
         let mut queue = self.queue.lock();
         loop {
             self.control.stop.check()?;
-            match queue.next(is_lead) {
+            match queue.next(rank) {
                 Next::Read(task) => return Ok(Some(task)),
                 Next::End => return Ok(None),
                 Next::Wait => _ = self.queue_changed.wait_for(&mut queue, POLL),

@@ -39,6 +39,7 @@ pub struct BorrowingReader {
 
 impl SnapshotReader {
     pub fn lend(self, most_readers: usize, control: &Control) -> Result<LentSnapshot> {
+        let most_readers = self.scans.iter().map(postgres::Scan::most_readers).fold(most_readers, usize::min);
         // No more read at a time than there are splits, so those share the rate limit.
         let exported = self.snapshot.lend(most_readers.min(self.scans.len()).max(1), control)?;
         Ok(LentSnapshot { snapshot: self.snapshot, exported, scans: self.scans, most_readers })

@@ -71,6 +71,92 @@ async fn a_long_query_gives_way_and_then_gives_each_row_once() {
     assert!(found.into_iter().eq(1..=30000));
 }
 
+/// The `v` of [`GATED_VIEW`] sleeps at its last row for as long as this session lasts.
+fn close_gate(db: &Db) -> Session {
+    let mut gate = db.session();
+    gate.run("SELECT pg_advisory_lock(1)");
+    gate
+}
+
+const GATED_VIEW: &str = "CREATE TABLE a AS SELECT generate_series(1, 9) AS id; CREATE TABLE b AS TABLE a; CREATE TABLE c AS TABLE a;
+    CREATE VIEW v AS SELECT id FROM a
+    WHERE pg_sleep(CASE WHEN id < 9 OR pg_try_advisory_xact_lock_shared(1) THEN 0 ELSE 600 END) IS NOT NULL";
+
+fn await_sleep(db: &Db) {
+    db.wait_for(&format!("SELECT count(*) = 1 {OURS} AND wait_event = 'PgSleep'"));
+}
+
+#[test]
+fn a_view_gives_way_to_a_migration_that_a_standby_replays() {
+    let primary = Server::private();
+    let db = primary.db().with(GATED_VIEW);
+    let standby = Server::builder().standby_of(&primary).setting("max_standby_streaming_delay", "-1").start();
+    standby.catch_up_with(&primary);
+    let (replica, expected, out) = (db.on(&standby), db.rows("TABLE v"), Folder::new());
+    let gate = close_gate(&replica);
+    let export = pg_arrow(&["export", &replica.url(), &out.join("v.parquet"), "-t", "v"]).spawn();
+    await_sleep(&replica);
+    drop(gate);
+    db.run("BEGIN; LOCK a; COMMIT");
+    export.wait().succeeds();
+    assert_file_rows(&out.join("v.parquet"), &expected);
+}
+
+#[test]
+fn the_watcher_gets_the_last_connection_of_a_pool() {
+    let db = Db::private(GATED_VIEW);
+    let (pooler, out, mut migration) = (PgBouncer::start(&db, 2), Folder::new(), db.session());
+    let gate = close_gate(&db);
+    // Whoever connects to read these tables stays.
+    migration.run("BEGIN; LOCK b, c");
+    let tables = ["-t", "v", "-t", "b", "-t", "c", "-j", "3"];
+    let export = pg_arrow(&["export", &pooler.url(), out.path()]).args(&tables).spawn();
+    await_sleep(&db);
+    drop(gate);
+    migrate(&db, "ALTER TABLE a ADD note text");
+    migration.run("COMMIT");
+    export.wait().succeeds();
+    assert_file_rows(&out.join("public.v.parquet"), &db.rows("TABLE v"));
+}
+
+#[test]
+fn ctrl_z_leaves_no_table_locked() {
+    let db = Db::private(GATED_VIEW);
+    let (gate, out) = (close_gate(&db), Folder::new());
+    let mut export = pg_arrow(&["export", &db.url(), &out.join("v.parquet"), "-t", "v"]).spawn();
+    await_sleep(&db);
+    export.signal("TSTP");
+    let status = format!("/proc/{}/status", export.pid());
+    wait_until("it had stopped", || std::fs::read_to_string(&status).unwrap().contains("(stopped)"));
+    drop(gate);
+    migrate(&db, "ALTER TABLE a ADD note text");
+    export.signal("CONT");
+    export.wait().succeeds();
+    assert_file_rows(&out.join("v.parquet"), &db.rows("TABLE v"));
+}
+
+#[test]
+fn hash_partitions_that_would_fill_the_lock_table_are_not_read_through_their_root() {
+    let server =
+        Server::builder().setting("max_locks_per_transaction", "10").setting("max_connections", "20");
+    let db = server.start().db();
+    let (role, out) = (db.role(""), Folder::new());
+    for (table, count) in [("few", 30), ("many", 110)] {
+        db.run(&format!(
+            r"CREATE TABLE {table} (id int PRIMARY KEY) PARTITION BY HASH (id); GRANT SELECT ON {table} TO {role};
+              SELECT format('CREATE TABLE {table}%s PARTITION OF {table} FOR VALUES WITH (MODULUS {count}, REMAINDER %1$s)', n)
+              FROM generate_series(0, {count} - 1) n \gexec
+              INSERT INTO {table} SELECT generate_series(1, 20)"
+        ));
+    }
+    let file = out.join("rows.parquet");
+    let export = |url: &str, table: &str| pg_arrow(&["export", url, &file, "-t", table, "-j", "8"]).run();
+    export(&db.url_as(role), "few").succeeds();
+    assert_file_rows(&file, &db.table("few"));
+    export(&db.url_as(role), "many").fails_with(&["through public.many", "221 locks", "room for 200"]);
+    export(&db.url(), "many").succeeds();
+}
+
 #[test]
 fn a_slow_policy_keeps_no_migration_waiting() {
     let db = Db::private(

@@ -107,6 +107,34 @@ fn a_view_a_query_and_a_hidden_partition_start_again_too() {
 }
 
 #[test]
+fn rows_that_move_from_a_default_partition_to_a_new_one_are_not_lost() {
+    let db = Db::private("");
+    let (proxy, out, role) = (Proxy::start(&db), Folder::new(), db.role(""));
+    let (url, file) = (proxy.url().replace("postgres@", &format!("{role}@")), out.join("rows.parquet"));
+    let split = "CREATE TABLE high (LIKE parted); INSERT INTO high SELECT * FROM rest WHERE id < 20;
+                 DELETE FROM rest WHERE id < 20; ALTER TABLE parted ATTACH PARTITION high FOR VALUES FROM (10) TO (20)";
+    let divided = "PARTITION BY LIST (id); CREATE TABLE one PARTITION OF rest FOR VALUES IN (11, 21);
+                   CREATE TABLE others PARTITION OF rest DEFAULT";
+    let moved = "SELECT * FROM parted WHERE id = 11";
+    for (rest, grant, args, query) in [
+        ("", "", ["-t", "parted"], "TABLE parted"),
+        ("", "(id)", ["-t", "parted"], "TABLE parted"),
+        (divided, "", ["-t", "parted"], "TABLE parted"),
+        (divided, "(id)", ["-t", "parted"], "TABLE parted"),
+        ("", "", ["--query", moved], moved),
+    ] {
+        db.run(&format!(
+            "DROP TABLE IF EXISTS parted, mark; CREATE TABLE mark (id int); CREATE TABLE parted (id int) PARTITION BY RANGE (id);
+             CREATE TABLE low PARTITION OF parted FOR VALUES FROM (0) TO (10); CREATE TABLE rest PARTITION OF parted DEFAULT {rest};
+             INSERT INTO parted VALUES (1), (11), (12), (21), (22), (NULL); GRANT SELECT {grant} ON parted TO PUBLIC"
+        ));
+        migrate_at(&proxy, "pg_export_snapshot", &db, split);
+        pg_arrow(&["export", &url, &file]).args(&args).run().succeeds();
+        assert_file_rows(&file, &db.rows(query));
+    }
+}
+
+#[test]
 fn a_table_that_is_truncated_in_every_snapshot_is_left_out_alone() {
     let db = Db::private(TABLES);
     let (proxy, out, mut application) = (Proxy::start(&db), Folder::new(), db.session());
