@@ -275,24 +275,35 @@ impl<'a> Engine<'a> {
             && !self.tables.states.is_any_awaiting_migration()
     }
 
-    /// Takes the comparison of the tables that need one a step on. Returns what a follower must then do.
-    pub fn advance_comparison(&mut self) -> Result<Option<Need>> {
+    /// Whether no copy or migration is about to move the goal.
+    fn is_settled(&self) -> bool {
+        !(self.snapshots.is_busy() || self.tables.states.is_any_awaiting_migration())
+    }
+
+    /// Whether a run that is to end would compare tables now.
+    pub fn owes_comparison(&self) -> bool {
+        !self.comparer.is_done() && self.is_settled()
+    }
+
+    /// Takes the comparison of the tables that need one a step on. Returns what a follower must then do. An `awaited`
+    /// position gets a round out of turn, as that of a `verify` does.
+    pub fn advance_comparison(&mut self, awaited: Option<Lsn>) -> Result<Option<Need>> {
         if !self.comparer.has_work() {
             return Ok(None);
         }
         let lake = &self.tables.writer.lake;
         let situation = Situation {
-            is_settled: !(self.snapshots.is_busy() || self.tables.states.is_any_awaiting_migration()),
+            is_settled: self.is_settled(),
             is_stable: self.stability.is_stable(),
             shown: self.shown.max(self.tables.committed()),
-            wanted: self.request.follow.then(|| self.committer.wanted_position(lake)).flatten(),
+            wanted: self.request.follow.then(|| self.committer.wanted_position(lake)).flatten().max(awaited),
         };
         self.comparer.advance(&mut self.tables, &mut self.server, &situation)
     }
 
     /// A run that is to end checks and commits at its goal anyway.
     fn compare_unless_following(&mut self) -> Result<()> {
-        if self.request.follow { Ok(()) } else { self.advance_comparison().map(drop) }
+        if self.request.follow { Ok(()) } else { self.advance_comparison(None).map(drop) }
     }
 
     /// Takes in the copier's results, and says whether it has just ended.

@@ -13,7 +13,7 @@ use super::recorder::{Progress, Recorder, StableCatalog};
 use super::stability::CatalogState;
 use super::startup::{Inbox, Request};
 use crate::lake::Header;
-use crate::model::Result;
+use crate::model::{Lsn, Result};
 use crate::monitor::{Activity, Monitor};
 use crate::postgres;
 use crate::schema::Watermark;
@@ -27,6 +27,8 @@ const QUIET_PAUSE: Duration = Duration::from_secs(1);
 /// How long a follower goes on after a signal, to take in what had committed before it.
 const DRAIN_TIME: Duration = Duration::from_millis(1500);
 const DRAIN_FRAME_WAIT: Duration = Duration::from_millis(20);
+/// A table that a request's round has missed, as for a lock, gets another after this long, and then ever less often.
+const FIRST_ROUND_PAUSE: Duration = Duration::from_millis(500);
 
 struct Follower<'a, 'session> {
     engine: &'a mut Engine<'session>,
@@ -36,6 +38,15 @@ struct Follower<'a, 'session> {
     batches: BatchClock,
     /// When the interval ended, while its commit waits for a fresh mark.
     due_since: Option<Instant>,
+    awaited_round: Option<AwaitedRound>,
+}
+
+/// A round of comparisons that a request waits for.
+struct AwaitedRound {
+    position: Lsn,
+    asked: Instant,
+    /// Until another is asked for.
+    pause: Duration,
 }
 
 /// Returns after a signal, or with a request that the next session is to carry out.
@@ -45,8 +56,15 @@ pub(super) fn follow(
     monitor: &Monitor,
     inbox: &mut Inbox,
 ) -> Result<Option<Request>> {
-    let mut follower =
-        Follower { engine, recorder, monitor, inbox, batches: BatchClock::default(), due_since: None };
+    let mut follower = Follower {
+        engine,
+        recorder,
+        monitor,
+        inbox,
+        batches: BatchClock::default(),
+        due_since: None,
+        awaited_round: None,
+    };
     while !follower.engine.control.stop.requested() {
         follower.finish_requests()?;
         if let Some(request) = follower.next_request()? {
@@ -137,9 +155,24 @@ impl Follower<'_, '_> {
         Ok(())
     }
 
+    /// The follower's own next round can be a whole interval away, or twenty times as long as the last one took.
+    fn position_to_compare_for_request(&mut self) -> Option<Lsn> {
+        if !(self.inbox.has_open_requests() && self.engine.owes_comparison()) {
+            self.awaited_round = None;
+        } else if self.awaited_round.as_ref().is_none_or(|round| round.asked.elapsed() >= round.pause) {
+            self.awaited_round = Some(AwaitedRound {
+                position: self.engine.tables.position(),
+                asked: Instant::now(),
+                pause: self.awaited_round.as_ref().map_or(FIRST_ROUND_PAUSE, |round| 2 * round.pause),
+            });
+        }
+        self.awaited_round.as_ref().map(|round| round.position)
+    }
+
     /// Corrections must not lie before what readers have been given, so they end the catalog's stability.
     fn advance_comparison(&mut self) -> Result<()> {
-        match self.engine.advance_comparison()? {
+        let awaited = self.position_to_compare_for_request();
+        match self.engine.advance_comparison(awaited)? {
             None => Ok(()),
             Some(Need::Commit) => self.engine.commit_if_possible(CommitReason::Maintenance),
             Some(Need::Check) if self.engine.stability.is_stable() => self.commit_at_last_mark(),
