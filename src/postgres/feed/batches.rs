@@ -9,8 +9,7 @@ use super::bulk::{Bulk, ChunkEnd, SMALL_BACKLOG};
 use super::reader::{Reader, Way};
 use super::volume::{Load, Volume};
 use super::{Batching, Orders, stream};
-use crate::model::{Error, ErrorKind, Lsn, Result};
-use crate::postgres::Slot;
+use crate::model::{Lsn, Result};
 use crate::postgres::system::has_decoding_fixes;
 
 /// With changes needed more often than this, too much would be read again.
@@ -91,7 +90,7 @@ impl Batches {
             return self.begin(bulk, reader);
         }
         let flushed = bulk.flushed(reader)?;
-        let slot = unmoved_slot(bulk, reader)?;
+        let slot = reader.unmoved_slot(bulk.connection(reader)?)?;
         if orders.batching.is_none() {
             return Ok(Way::Chunks);
         } else if orders.durable > reader.confirmed {
@@ -136,6 +135,7 @@ impl Batches {
             reader.batches_from = None;
             return Ok(Way::Stream);
         }
+        reader.has_left_slot_inactive = true;
         Ok(Way::Batches(Self { due: Instant::now() + LONGEST_PERIOD, is_allowed: true, ..self }))
     }
 }
@@ -143,19 +143,6 @@ impl Batches {
 fn give_up(reader: &mut Reader) -> Way {
     reader.batches_from = Some(Instant::now() + RETRY_PAUSE);
     Way::Stream
-}
-
-/// Between two batches nothing keeps another program from the slot, and the server would go on from where that has
-/// left it without a word.
-fn unmoved_slot(bulk: &mut Bulk, reader: &Reader) -> Result<Slot> {
-    let gap = |why: String| Err(Error::new(ErrorKind::Gap, why));
-    match reader.settings.subscription.slot()?.inspect(bulk.connection(reader)?)? {
-        None => gap("it has been dropped".into()),
-        Some(Slot { confirmed, .. }) if confirmed > reader.read.max(reader.confirmed) => {
-            gap(format!("something else has moved it on to {confirmed}"))
-        }
-        Some(slot) => Ok(slot),
-    }
 }
 
 /// The protocol confirms without reading WAL, and the next peek moves the restart position on its way.

@@ -103,6 +103,9 @@ impl Bulk {
         let slot = reader.settings.subscription.slot()?;
         let copy = SlotName::random("pg_arrow_ahead")?;
         connection.execute(&format!("SELECT pg_copy_logical_replication_slot('{slot}', '{copy}', true)"))?;
+        if reader.has_left_slot_inactive {
+            reader.unmoved_slot(connection)?;
+        }
         // Where advancing is not safe, the copy gives those transactions again.
         if reader.read > reader.confirmed && has_decoding_fixes(connection) {
             connection
@@ -136,6 +139,9 @@ impl Bulk {
         let connection = connect(&mut self.connection, reader, decoding.stop)?;
         let before = reader.volume;
         let copied = when_free(|| {
+            if self.ahead.is_none() {
+                reader.check_slot(connection)?;
+            }
             self.temp_files.guard(connection, &decoding, |connection, growing| {
                 copy_messages(connection, &statement, reader, growing)
             })
@@ -177,7 +183,7 @@ impl Bulk {
                 format!("SELECT FROM pg_logical_slot_peek_binary_changes('{slot}', '{durable}', 1{options})")
             }
         };
-        match when_free(|| connection.execute(&statement)) {
+        match when_free(|| reader.check_slot(connection).and_then(|()| connection.execute(&statement))) {
             Err(error) if error.sqlstate() == Some("42501") => stream::confirm(reader, durable)?,
             other => other
                 .context(|| format!("the changes are stored, but the slot {slot} could not be moved on"))?,

@@ -11,6 +11,7 @@ use super::volume::{ChunkSize, Volume};
 use super::{BLOCK_BYTES, FeedHandle, FeedSettings, Orders, QUEUED_BYTES, Transport, wal2json};
 use crate::journal::{Frame, push_record};
 use crate::model::{Error, ErrorKind, Lsn, Result, Stop, Transient, sql};
+use crate::postgres::Slot;
 use crate::postgres::connection::{Connection, Notice};
 use crate::schema::{Plugin, pgoutput};
 
@@ -33,6 +34,8 @@ pub(super) struct Reader {
     pub bulk_from: Option<Instant>,
     /// From when on it may read in batches.
     pub batches_from: Option<Instant>,
+    /// It has read in batches, between which nothing keeps another program from the slot.
+    pub has_left_slot_inactive: bool,
     /// All that the server has sent.
     pub volume: Volume,
     pub chunk_size: ChunkSize,
@@ -63,6 +66,7 @@ impl Reader {
             closing,
             bulk_from: sql_from,
             batches_from: sql_from,
+            has_left_slot_inactive: false,
             volume: Volume::default(),
             chunk_size: ChunkSize::default(),
             shared,
@@ -171,6 +175,30 @@ impl Reader {
 
     pub fn orders(&self) -> Orders {
         *self.shared.orders.lock()
+    }
+
+    /// The server would go on from where another program has left the slot, without a word.
+    pub fn unmoved_slot(&self, connection: &mut Connection) -> Result<Slot> {
+        let gap = |why: String| Err(Error::new(ErrorKind::Gap, why));
+        let delivered = self.read.max(self.confirmed).max(self.orders().durable);
+        match self.settings.subscription.slot()?.inspect(connection)? {
+            None => gap("it has been dropped".into()),
+            Some(Slot { confirmed, .. }) if confirmed > delivered => {
+                gap(format!("something else has moved it on to {confirmed}"))
+            }
+            Some(slot) => Ok(slot),
+        }
+    }
+
+    /// To be called before each attempt to take the slot. A program that has it now can move it before it lets go.
+    pub fn check_slot(&self, connection: &mut Connection) -> Result<()> {
+        if self.has_left_slot_inactive
+            && let Some(process) = self.unmoved_slot(connection)?.user
+        {
+            let in_use = Error::refused(format!("it is in use by server process {process}"));
+            return Err(in_use.with_transient(Transient::InUse));
+        }
+        Ok(())
     }
 
     /// The plugin's options, as names and values. With `streaming`, large transactions come while they are open.

@@ -61,6 +61,7 @@ impl Stream {
             let command = format!("START_REPLICATION SLOT \"{slot}\" LOGICAL {from} ({options})");
             when_free(|| {
                 let mut connection = verbatim(replication_session(endpoint, stop)?)?;
+                reader.check_slot(&mut connection)?;
                 if is_json {
                     connection.execute(setup)?;
                     connection.keep_all_notices();
