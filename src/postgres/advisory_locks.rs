@@ -22,12 +22,17 @@ const READER_PERMIT: u32 = CLAIM + 3;
 /// session of another role.
 const STALLED: &str = "state = 'idle' AND state_change < clock_timestamp() - interval '4 s'";
 
-/// A query for the processes that hold a lock.
-fn holders(class: u32, key: u32) -> String {
+/// A query for the processes that hold a lock in any database.
+fn holders_anywhere(class: u32, key: u32) -> String {
     format!(
-        "SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND classid = '{class}' AND objid = '{key}' AND objsubid = 2
-         AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"
+        "SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND classid = '{class}' AND objid = '{key}' AND objsubid = 2"
     )
+}
+
+/// A query for the processes that hold a lock in this database.
+fn holders(class: u32, key: u32) -> String {
+    let anywhere = holders_anywhere(class, key);
+    format!("{anywhere} AND database = (SELECT oid FROM pg_database WHERE datname = current_database())")
 }
 
 fn lock_shared(connection: &mut Connection, class: u32, key: u32) -> Result<()> {
@@ -91,14 +96,21 @@ impl SlotName {
         crc32fast::hash(self.to_string().as_bytes())
     }
 
+    /// A follower whose idle session has been terminated has no claim until it notices, and between two batches not the
+    /// slot either. So its heartbeat counts too.
     pub(super) fn try_claim(&self, connection: &mut Connection) -> Result<bool> {
-        let lock = format!("SELECT pg_try_advisory_lock({CLAIM}, ({})::int4)", self.key().cast_signed());
+        let lock = format!(
+            "SELECT CASE WHEN EXISTS (SELECT FROM ({}) AS beating, pg_stat_get_activity(beating.pid) WHERE ({STALLED}) IS NOT TRUE)
+                    THEN false ELSE pg_try_advisory_lock({CLAIM}, ({})::int4) END",
+            holders(HEARTBEAT, self.key()),
+            self.key().cast_signed()
+        );
         connection.query_one(&lock)?.flag(0)
     }
 
-    /// Whether some session has claimed the slot.
+    /// Whether some session has claimed the slot, which may be of another database.
     pub fn is_claimed(&self, connection: &mut Connection) -> Result<bool> {
-        Ok(!connection.query(&holders(CLAIM, self.key()))?.is_empty())
+        Ok(!connection.query(&holders_anywhere(CLAIM, self.key()))?.is_empty())
     }
 
     /// Whether the slot's follower still sends heartbeats. `None` if no session of a follower is there to send any.

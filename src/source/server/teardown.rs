@@ -166,7 +166,7 @@ pub fn drop_backup_slot(connection: &mut Connection, metadata: &LakeMetadata) ->
 
 fn which_slot(connection: &mut Connection) -> Result<Error> {
     let rows = connection.query(&format!(
-        "SELECT format('--slot %s  (%s, holding %s of WAL)', slot_name, CASE WHEN active THEN 'in use' ELSE 'idle' END, {HELD_WAL})
+        "SELECT slot_name, active, coalesce({HELD_WAL}, '0 bytes')
          FROM pg_replication_slots WHERE NOT temporary AND (database = current_database() AND plugin IN ('pgoutput', 'wal2json')
                                                            OR database IS NULL AND starts_with(slot_name, 'pg_arrow_')) ORDER BY 1",
     ))?;
@@ -176,5 +176,12 @@ fn which_slot(connection: &mut Connection) -> Result<Error> {
     } else {
         "This database has these, which may be other programs' too:"
     });
-    rows.iter().try_fold(error, |error, row| Ok(error.hint(row.get::<String>(0)?)))
+    rows.iter().try_fold(error, |error, row| {
+        let name: String = row.get(0)?;
+        // A follower that reads in batches leaves its slot inactive between them.
+        let is_in_use =
+            row.flag(1)? || name.parse().map_or(Ok(false), |slot: SlotName| slot.is_claimed(connection))?;
+        let state = if is_in_use { "in use" } else { "idle" };
+        Ok(error.hint(format!("--slot {name}  ({state}, holding {} of WAL)", row.get::<String>(2)?)))
+    })
 }

@@ -137,6 +137,49 @@ fn a_slot_that_another_program_moves_between_two_batches_is_a_gap() {
 }
 
 #[test]
+fn a_slot_that_another_program_moves_while_a_batch_waits_for_it_is_a_gap() {
+    let (db, lake) = on(Server::builder().setting("log_statement", "all"));
+    let _busy = Busy::start(&db);
+    let mut follower = follow(&lake, &["--interval=1h"]);
+    await_log(&mut follower, IN_BATCHES, 1);
+    let (slot, publication) = (&db.slots()[0], &db.publications()[0]);
+    // It confirms nothing before it ends there.
+    let end = db.value("SELECT pg_current_wal_lsn() + 8000000");
+    let mut command = db.client("pg_recvlogical");
+    command.args(["--start", "-f/dev/null", "-F0", "-s0", "-d", db.name(), "-S", slot, "-E", &end]);
+    command.args(["-o", "proto_version=1", "-o", &format!("publication_names={publication}")]);
+    let _other = Process::spawn(&mut command);
+    db.wait_for(
+        "SELECT count(*) = 1 FROM pg_stat_replication WHERE application_name = 'pg_recvlogical' AND state = 'streaming'",
+    );
+    let taken_at = db.lsn();
+    let looks = || db.server().log().matches("active_pid, restart_lsn").count();
+    let looked = looks();
+    // The signal asks for a last batch.
+    follower.signal("TERM");
+    wait_until("the follower had looked at the slot", || looks() > looked);
+    db.run("SELECT pg_logical_emit_message(true, 'padding', repeat('x', 9000000))");
+    follower.wait();
+    assert_eq!(db.value(&format!("SELECT '{}'::pg_lsn < '{taken_at}'", lake.position())), "t");
+}
+
+#[test]
+fn an_inactive_slot_is_still_the_follower_s() {
+    let (db, lake) = on(Server::builder());
+    let _busy = Busy::start(&db);
+    let mut follower = follow(&lake, &["--interval=1h"]);
+    await_log(&mut follower, IN_BATCHES, 1);
+    pg_arrow(&["detach", &db.url()]).run().fails_with(&["(in use, "]);
+    let neighbour = db.server().db().with(TABLE);
+    assert!(!Lake::new(&neighbour).sync().stderr.contains("inactive now"));
+
+    db.run(
+        "SELECT pg_terminate_backend(pid, 5000) FROM pg_locks WHERE locktype = 'advisory' AND mode = 'ExclusiveLock'",
+    );
+    pg_arrow(&["detach", &db.url(), "--slot", &db.slots()[0]]).run().fails_with(&["in use"]);
+}
+
+#[test]
 fn a_short_interval_and_the_transport_keep_it_on_the_protocol() {
     let (db, lake) = on(Server::builder());
     let _busy = Busy::start(&db);
