@@ -236,3 +236,13 @@ fn only_a_live_reader_holds_a_position() {
     drop((early, late));
     assert_eq!(sample.folder.held(), None);
 }
+
+#[test]
+fn a_reader_that_may_not_write_is_noticed_and_holds_no_position() {
+    let sample = Sample::new(7);
+    assert!(!sample.folder.has_readers());
+    let readers = [sample.folder.show_presence().unwrap(), sample.folder.show_presence().unwrap()];
+    assert!(sample.folder.has_readers() && sample.folder.held().is_none() && readers[0].is_in_force());
+    fs::remove_dir(sample.folder.holds_path()).unwrap();
+    assert!(!sample.folder.has_readers() && !readers[0].is_in_force());
+}

@@ -26,7 +26,7 @@ struct Lag {
 impl Audience {
     /// Says whether there are readers.
     pub fn look(&mut self, journal: &JournalFolder, is_in_batches: bool) -> bool {
-        let has_readers = journal.held().is_some();
+        let has_readers = journal.has_readers();
         if has_readers {
             self.last_seen = Some(Instant::now());
         }
