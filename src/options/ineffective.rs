@@ -15,6 +15,9 @@ pub trait CommandOptions: Fields + Clone {
 
     fn find_ineffective(&self, found: &mut Findings<'_>);
 
+    /// For a command that finds some options ineffective only as it runs: all but the `typed` ones are a settings file's.
+    fn note_typed(&mut self, _typed: &Self) {}
+
     fn ineffective(&self) -> Vec<Refusal> {
         let mut found = Findings { options: self, list: Vec::new() };
         self.find_ineffective(&mut found);

@@ -79,6 +79,7 @@ impl SettingsFile {
                 field.clear();
             }
         }
+        options.note_typed(typed);
         Ok(())
     }
 }

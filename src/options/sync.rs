@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use clap::Args;
 
-use super::field::fields;
+use super::field::{Fields, fields};
 use super::ineffective::{CommandOptions, Findings};
 use super::shared::{Parallelism, Password, Report, StateDir, Throttle};
 use super::subscription::SubscriptionOptions;
@@ -101,6 +101,9 @@ pub struct SyncOptions {
     pub listen: Option<Address>,
     #[arg(skip)]
     pub executors: Option<Arc<Executors>>,
+    /// The names of the options on the command line, if a settings file has given others.
+    #[arg(skip)]
+    pub typed: Option<Vec<&'static str>>,
     #[command(flatten)]
     pub parallelism: Parallelism,
     #[command(flatten)]
@@ -135,7 +138,7 @@ fields!(SyncOptions {
         listen
     ],
     groups: [password, subscription, catalog_options, state, parallelism, throttle, report],
-    other: [source, lake, executors],
+    other: [source, lake, executors, typed],
 });
 
 /// The Iceberg REST catalog that is to list a lake's tables.
@@ -174,6 +177,12 @@ fields!(CatalogOptions {
 });
 
 impl SyncOptions {
+    /// The names of the options that are given, and not by a settings file.
+    pub(super) fn stated(&self) -> Vec<&'static str> {
+        let given = || self.names().into_iter().filter(|name| self.is_given(name)).collect();
+        self.typed.clone().unwrap_or_else(given)
+    }
+
     pub(super) fn format_choices(&self) -> FormatChoices {
         let given = self.catalog_options.clone();
         let catalog = CatalogChoices {
@@ -189,6 +198,10 @@ impl SyncOptions {
 }
 
 impl CommandOptions for SyncOptions {
+    fn note_typed(&mut self, typed: &Self) {
+        self.typed = Some(typed.stated());
+    }
+
     fn find_ineffective(&self, found: &mut Findings<'_>) {
         found.check_source(&self.source, Operation::Sync);
         found.check(&["listen", "confirm", "fsync", "journal-limit"], "--follow", || !self.follow);

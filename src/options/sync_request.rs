@@ -105,5 +105,6 @@ fn request<S>(source: S, options: &SyncOptions, stop: &Stop) -> Result<SyncReque
         on_gap: options.on_gap.unwrap_or_default(),
         reattach: options.reattach,
         listen: options.listen.map(|Address(address)| address),
+        stated: options.stated(),
     })
 }

@@ -48,6 +48,8 @@ pub struct SyncRequest<Source = Endpoint> {
     pub reattach: bool,
     /// Where metrics and the health check are served.
     pub listen: Option<SocketAddr>,
+    /// The names of the options that are neither a default nor from a settings file, with `_` between words.
+    pub stated: Vec<&'static str>,
 }
 
 /// An archive that feeds a lake.

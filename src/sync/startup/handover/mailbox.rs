@@ -14,7 +14,7 @@ use crate::schema::{KeylessRule, Plugin, SlotName};
 use crate::source::server::SubscriptionChoices;
 use crate::store::Store;
 use crate::sync::report::SyncReport;
-use crate::sync::request::SyncRequest;
+use crate::sync::request::{OnGap, SyncRequest};
 use crate::types::CastRule;
 
 /// What a run changes about a lake, once.
@@ -101,12 +101,21 @@ impl Asked {
 }
 
 pub(super) fn run_options<Source>(request: &SyncRequest<Source>, control: &Control) -> RunOptions {
+    // These change no result of a request, so a requester's default or settings file is passed over.
+    let if_stated = |name, value| (request.follow || request.stated.contains(&name)).then_some(value);
     let options = [
         ("--strict", request.strict.then(String::new)),
         ("--copy-from", request.copy_from.as_ref().map(ToString::to_string)),
         ("--batch-rows", request.batch_rows.map(|rows| rows.to_string())),
         ("--max-rate", control.max_rate.bytes_per_second().map(|bytes| bytes.to_string())),
         ("--transport", (request.transport != Transport::Auto).then(String::new)),
+        ("--jobs", if_stated("jobs", control.jobs.to_string())),
+        ("--interval", if_stated("interval", request.interval.as_micros().to_string())),
+        (
+            "--refresh-interval",
+            if_stated("refresh_interval", request.refresh_interval.as_micros().to_string()),
+        ),
+        ("--on-gap", if_stated("on_gap", (request.on_gap == OnGap::Resync).to_string())),
     ];
     options.into_iter().filter_map(|(flag, value)| Some((flag.to_owned(), value?))).collect()
 }

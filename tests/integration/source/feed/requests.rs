@@ -45,11 +45,18 @@ fn a_follower_copies_a_table_again_and_takes_another_selection() {
 #[test]
 fn a_request_ends_with_the_tables_that_have_no_key_compared() {
     let db = Db::new(&format!("{TABLES}; CREATE TABLE log AS SELECT generate_series(1, 3) AS n"));
+    db.run("CREATE TABLE notes AS SELECT n, 'a' AS secret FROM log");
     let (db, lake, follower) = followed(db, &[NEVER]);
     lake.sync_with(&["-t", "t", "-t", "log"]).says(&[HANDED]);
     db.run("DELETE FROM log WHERE n = 2");
     lake.sync_with(&["--resync=t"]).says(&[HANDED]);
     assert_same_rows(&db, &lake, "log");
+    // These tables cannot be in the round with which a session begins.
+    lake.sync_with(&["-t", "t", "-t", "log", "-t", "notes"]).says(&[HANDED]);
+    lake.sync_with(&["--resync=notes"]).says(&[HANDED]);
+    db.run("DELETE FROM notes WHERE n = 2");
+    lake.sync_with(&["--exclude-column=notes.secret"]).says(&[HANDED]);
+    assert_delta_rows(&lake, "notes", &db.rows("SELECT n FROM notes"));
     follower.stop("TERM").succeeds();
 }
 
@@ -90,6 +97,20 @@ fn a_bad_request_is_refused_as_a_sync_would_and_leaves_the_follower_alone() {
     lake.try_sync(&["--resync=t", "--keep=1d"]).exits_with(2).says(&["has a follower", "stop it first"]);
     assert!(!follower.stop("TERM").succeeds().stderr.contains(CARRIED_OUT));
     assert_eq!(beside, bad.map(error));
+}
+
+#[test]
+fn an_option_that_the_follower_would_pass_over_is_refused_unless_a_settings_file_has_it() {
+    let (_db, lake, follower) = followed(Db::new(TABLES), &[NEVER, "--jobs=2"]);
+    for option in ["--jobs=3", "--interval=1s", "--refresh-interval=1s", "--on-gap=resync"] {
+        let flag = option.split('=').next().unwrap();
+        lake.try_sync(&["--resync=t", option]).exits_with(2).says(&[flag, "would have no effect"]);
+    }
+    let settings = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(settings.path(), "interval = '1s'").unwrap();
+    lake.sync_with(&["--resync=t", "--jobs=2", "--config", settings.path().to_str().unwrap()])
+        .says(&[HANDED]);
+    follower.stop("TERM").succeeds();
 }
 
 #[test]
