@@ -36,6 +36,11 @@ pub fn retire(
         && !header.is_in_first_sync()
         && !header.schema_versions.is_empty();
     if takes_changes && !has_stream_passed(tables, server, reading, table)? {
+        // It may be back before the wait is over, and its partitions' changes are not kept for a whole copy meanwhile.
+        let header = &mut tables.writer.pending_commits[table].table.header;
+        if header.source.is_none() {
+            tables.states.cancel_copy(table, header);
+        }
         return Ok(());
     }
 

@@ -111,3 +111,24 @@ fn a_follower_takes_a_new_table_in_the_middle_of_a_long_copy() {
     lake.sync();
     assert_whole(&db, &lake, "big");
 }
+
+#[test]
+fn a_table_that_is_renamed_for_a_moment_loses_no_change_from_its_copy() {
+    let db = Db::new(&format!(
+        "{BIG}; ALTER TABLE big RENAME TO part; CREATE TABLE big (LIKE part INCLUDING ALL) PARTITION BY RANGE (id);
+         ALTER TABLE big ATTACH PARTITION part DEFAULT; CREATE TABLE other (word text PRIMARY KEY);
+         CREATE PUBLICATION theirs FOR ALL TABLES"
+    ));
+    let proxy = Proxy::start(&db);
+    let lake = Lake::from_url(&proxy.url());
+    lake.sync_with(&["--publication=theirs", "-t=big", "-t=other"]);
+    copy_some(&lake, "big", &["--resync=big"]).stop("KILL");
+    db.run("UPDATE big SET n = 1 WHERE id = 1");
+    copy_some(&lake, "big", &[]).stop("KILL");
+
+    db.run("INSERT INTO other VALUES ('rename it back'); ALTER TABLE big RENAME TO gone");
+    let mut session = db.session();
+    proxy.pause_at("rename it back", move || session.run("ALTER TABLE gone RENAME TO big"));
+    lake.sync();
+    assert_same_rows(&db, &lake, "big");
+}
