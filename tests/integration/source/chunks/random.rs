@@ -34,6 +34,8 @@ struct Trial {
     lake: Lake,
     db: Db,
     replica: Db,
+    /// Another database of the replica, whose sessions no recovery conflict cancels.
+    replica_admin: Db,
 }
 
 impl Trial {
@@ -78,7 +80,7 @@ impl Trial {
             std::thread::sleep(Duration::from_millis(self.rng.u64(..200)));
             self.step();
         }
-        self.replica.run("SELECT pg_wal_replay_resume()");
+        self.replica_admin.run("SELECT pg_wal_replay_resume()");
         if is_killed {
             sync.signal("KILL");
         }
@@ -94,7 +96,7 @@ impl Trial {
             0 => format!("VACUUM FULL {table}"),
             1 => format!("ALTER TABLE {table} ADD c{} int", self.script.len()),
             2 => format!("ALTER TABLE {table} ADD c{} int DEFAULT 7", self.script.len()),
-            3 => return self.replica.run("SELECT pg_wal_replay_pause()"),
+            3 => return self.replica_admin.run("SELECT pg_wal_replay_pause()"),
             4..7 => {
                 let below = self.rng.u32(..120);
                 self.write(format!("DELETE FROM {table} {some} AND id < {below}"));
@@ -123,7 +125,8 @@ fn try_seed(seed: u64) {
     let standby = Server::builder().setting("max_standby_streaming_delay", "0").standby_of(&primary).start();
     let (diary, lake, replica) = (Diary::open(&db), Lake::new(&db), db.on(&standby));
     standby.catch_up_with(&primary);
-    let mut trial = Trial { rng: Rng::with_seed(seed), diary, script: Vec::new(), lake, db, replica };
+    let (rng, replica_admin) = (Rng::with_seed(seed), standby.admin());
+    let mut trial = Trial { rng, diary, script: Vec::new(), lake, db, replica, replica_admin };
     if let Err(failure) = catch_unwind(AssertUnwindSafe(|| trial.run())) {
         eprintln!("{}\nPG_ARROW_TEST_SEED={seed} runs these statements again.", trial.script.join("\n"));
         resume_unwind(failure);

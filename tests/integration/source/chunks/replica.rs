@@ -22,13 +22,13 @@ fn pages_come_from_a_replica_that_is_waited_for_and_may_cancel_them() {
             replica.url(),
             if replica.url().contains('?') { '&' } else { '?' }
         );
-        replica.run("SELECT pg_wal_replay_pause()");
+        standby.admin().run("SELECT pg_wal_replay_pause()");
 
         let on_primary = rows_read_by(&db, || {
             let mut sync = lake.spawn_sync(&[&SLOW[..], &["--copy-from", &url]].concat());
             sync.wait_until("it waited", |sync| sync.stderr().contains("waiting for the replica"));
             db.run("UPDATE big SET n = 1 WHERE id = 1; INSERT INTO small VALUES (1)");
-            replica.run("SELECT pg_wal_replay_resume()");
+            standby.admin().run("SELECT pg_wal_replay_resume()");
             sync.wait_until("a chunk was committed", |_| {
                 rows_in_chunks(&lake, "big") > 0 || lake.data_files().len() > 8
             });
