@@ -84,7 +84,7 @@ impl Display {
                     ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
                 );
                 self.bar.set_prefix(phase.label.clone());
-                self.bar.set_length(phase.total);
+                self.bar.set_length(phase.earlier + phase.total);
                 self.bar.reset();
                 self.bar.set_draw_target(ProgressDrawTarget::stderr());
             }
@@ -101,10 +101,11 @@ impl Display {
                 elapsed.as_secs_f64() * (phase.total - done) as f64 / done as f64,
             )
             .unwrap_or(Duration::MAX);
-            let _ = write!(text, ", {}%, {} left", done * 100 / phase.total, HumanDuration(left));
+            let percent = (phase.earlier + done) * 100 / (phase.earlier + phase.total);
+            let _ = write!(text, ", {percent}%, {} left", HumanDuration(left));
         }
         if self.terminal {
-            self.bar.set_position(done);
+            self.bar.set_position(phase.earlier + done);
             self.bar.set_message(text);
         } else if elapsed >= PLAIN_EVERY * (self.lines + 1) {
             self.lines += 1;

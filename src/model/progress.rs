@@ -14,6 +14,8 @@ pub struct Phase {
     pub label: String,
     /// The work in all, in the phase's own unit; 0 if it is not known.
     pub total: u64,
+    /// The work that was done before the phase began, which is no part of `total`.
+    pub earlier: u64,
     /// Whether the work is counted in bytes. Such a phase counts no rows.
     pub in_bytes: bool,
     done: AtomicU64,
@@ -22,15 +24,20 @@ pub struct Phase {
 
 impl Progress {
     pub fn begin(&self, label: impl Into<String>, total: u64) -> Arc<Phase> {
-        self.add(label.into(), total, false)
+        self.resume(label, 0, total)
+    }
+
+    /// For the rest of some work, of which `earlier` has been done.
+    pub fn resume(&self, label: impl Into<String>, earlier: u64, total: u64) -> Arc<Phase> {
+        self.add(label.into(), earlier, total, false)
     }
 
     pub fn begin_bytes(&self, label: impl Into<String>, total: u64) -> Arc<Phase> {
-        self.add(label.into(), total, true)
+        self.add(label.into(), 0, total, true)
     }
 
-    fn add(&self, label: String, total: u64, in_bytes: bool) -> Arc<Phase> {
-        let phase = Arc::new(Phase { label, total, in_bytes, done: 0.into(), rows: 0.into() });
+    fn add(&self, label: String, earlier: u64, total: u64, in_bytes: bool) -> Arc<Phase> {
+        let phase = Arc::new(Phase { label, total, earlier, in_bytes, done: 0.into(), rows: 0.into() });
         let mut phases = self.0.lock();
         phases.retain(|phase| phase.strong_count() > 0);
         phases.push(Arc::downgrade(&phase));

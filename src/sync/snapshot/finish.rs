@@ -22,12 +22,12 @@ const BATCH_KEYS: usize = 8192;
 /// The parked changes of the leaves that have had any.
 type ParkedLeaves = BTreeMap<u32, Parked>;
 
-/// Every earlier snapshot of the tables lies before `least`. Returns false if this one has no place among the changes
-/// of some table.
+/// Returns false if the snapshot has no place among the changes of some table, from `least` on. For an ordinary snapshot,
+/// that must lie past all earlier ones.
 pub fn finish_tables(job: &Job, mut view: View, tables: &mut [TableCopy<'_>], least: Lsn) -> Result<bool> {
     let mut ready: Vec<_> =
         tables.iter_mut().filter(|table| !table.is_done() && table.has_all_pages()).collect();
-    ready.retain(|table| !view.catalog.is_locked(&table.order.name));
+    ready.retain(|table| view.can_read(table));
     for table in &mut ready {
         let candidate =
             view.catalog.candidate(&table.order.name).filter(|candidate| candidate.unfit.is_none());

@@ -92,6 +92,11 @@ pub fn read_pages<'a>(
 
     let mut bytes = vec![0; tables.len()];
     plans.iter().for_each(|plan| bytes[plan.table] += plan.bytes);
+    let earlier = |(table, &left): (&&mut TableCopy<'_>, &u64)| match table.chunks.is_empty() {
+        true => 0,
+        false => table.progress.total_bytes.saturating_sub(left),
+    };
+    let earlier_bytes = tables.iter().zip(&bytes).map(earlier).sum();
     let table_read = |(copy, &bytes)| TableRead {
         copy: Mutex::new(copy),
         phase: Progress::default().begin("", bytes),
@@ -106,7 +111,7 @@ pub fn read_pages<'a>(
         lifetime: view.lifetime,
         is_awaited,
         has_waiting_table: has_waiting_table.into(),
-        phase: job.control.progress.begin("copying", bytes.iter().sum()),
+        phase: job.control.progress.resume("copying", earlier_bytes, bytes.iter().sum()),
     };
     round.begin();
     match &job.executors {
@@ -135,7 +140,7 @@ fn tables_to_read<'r, 'a>(
     for table in tables {
         let is_opened = view.is_exact && table.needs_exact_snapshot();
         let has_work = is_opened || (table.has_unread_pages() && reads == Reads::All);
-        if table.is_done() || !has_work || view.catalog.is_locked(&table.order.name) {
+        if table.is_done() || !has_work || !view.can_read(table) {
             continue;
         }
         // What makes a table unfit can depend on the role, which may be another on a replica.

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::job::{Job, SlotSnapshot};
+use super::table_copy::TableCopy;
 use crate::model::{Control, Lsn, Result};
 use crate::postgres::{self, CatalogSnapshot, Connection, Snapshot};
 
@@ -51,6 +52,13 @@ impl View {
         let mut snapshot = Snapshot::begin(connection)?;
         let position = postgres::now(&mut snapshot.connection)?.0.lsn;
         Self::new(job, snapshot, position, false, started)
+    }
+
+    /// A slot is made on the side, so its snapshot can be older than the last that the table was read in.
+    pub fn can_read(&self, table: &TableCopy<'_>) -> bool {
+        let is_outdated =
+            self.is_exact && table.reading.as_ref().is_some_and(|last| last.position > self.position);
+        !is_outdated && !self.catalog.is_locked(&table.order.name)
     }
 
     fn new(
