@@ -32,6 +32,10 @@ struct Family {
     default_partition: u32,
     /// A condition on the key keeps the server from opening the other children.
     is_pruned: bool,
+    /// The names of the key's columns, with an empty one for an expression.
+    key: Vec<String>,
+    /// It is partitioned by ranges of one column.
+    is_plain_range: bool,
 }
 
 /// How many locks one statement takes, and how many the server's lock table is made for.
@@ -67,7 +71,10 @@ impl Ancestry {
                  UNION SELECT inhrelid, inhparent FROM pg_inherits JOIN tree ON inhparent = child WHERE NOT inhdetachpending)
              SELECT child, parent, coalesce(partdefid, 0), coalesce(partstrat <> 'h', false),
                     (SELECT count(*) FROM pg_index WHERE indrelid = child),
-                    current_setting('max_locks_per_transaction')::int8 * current_setting('max_connections')::int8
+                    current_setting('max_locks_per_transaction')::int8 * current_setting('max_connections')::int8,
+                    (SELECT json_agg(coalesce(attname, '')) FROM unnest(partattrs) AS number
+                     LEFT JOIN pg_attribute ON attrelid = partrelid AND attnum = number),
+                    coalesce(partstrat = 'r' AND partnatts = 1, false)
              FROM tree LEFT JOIN pg_partitioned_table ON partrelid = parent WHERE parent <> 0 ORDER BY child",
             sql::oids(roots)
         ))?;
@@ -78,6 +85,8 @@ impl Ancestry {
             family.children.push(child);
             family.default_partition = row.get(2)?;
             family.is_pruned = row.flag(3)?;
+            family.key = row.json::<Option<_>>(6)?.unwrap_or_default();
+            family.is_plain_range = row.flag(7)?;
             ancestry.parents.insert(child, parent);
             ancestry.indexes.insert(child, row.get(4)?);
             ancestry.lock_room = row.get(5)?;
@@ -125,7 +134,12 @@ impl Ancestry {
         let condition =
             |bounds: &Vec<Bound>| bounds.iter().filter_map(&term).collect::<Vec<_>>().join(" AND ");
         let conditions = partitions.iter().copied().zip(bounds.iter().map(condition));
-        Ok(conditions.filter(|(_, condition)| !condition.is_empty()).collect())
+        // The server prunes by nothing inside a CASE.
+        let made_safe = |(partition, condition): (u32, String)| match self.may_be_skipped(partition) {
+            true => (partition, format!("CASE WHEN {condition} THEN true ELSE false END")),
+            false => (partition, condition),
+        };
+        Ok(conditions.filter(|(_, condition)| !condition.is_empty()).map(made_safe).collect())
     }
 
     /// The constraint of a default partition is as of now: it leaves out the rows that have moved to a new partition,
@@ -137,6 +151,19 @@ impl Ancestry {
         }
         let siblings = family.children.iter().filter(|&&child| child != partition);
         self.bounds(parent).into_iter().chain(siblings.map(|&sibling| Bound::Outside(sibling))).collect()
+    }
+
+    /// Whether the server might skip the partition for its own condition. For `a IS NOT NULL AND a IN (…)` it can leave out
+    /// the default partition of a range of `a`, and such a condition comes of a key that two levels share.
+    fn may_be_skipped(&self, partition: u32) -> bool {
+        let levels = std::iter::successors(self.family_of(partition), |&(parent, _)| self.family_of(parent));
+        let levels: Vec<&Family> = levels.map(|(_, family)| family).collect();
+        let clash = |lower: &Family, upper: &Family| {
+            !(lower.is_plain_range && upper.is_plain_range)
+                && lower.key.iter().any(|name| upper.key.contains(name))
+        };
+        self.is_in_default(partition)
+            && (0..levels.len()).any(|at| levels[..at].iter().any(|lower| clash(lower, levels[at])))
     }
 
     /// Whether it is a default partition, or lies under one.
