@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::status_report::{StatusReport, SyncStatus, TableCondition, TableStatus};
 use crate::lake::{Confirm, IcebergVersion, Lake, StateDir};
-use crate::model::{Result, Stop};
+use crate::model::{Result, Stop, Time};
 use crate::monitor::{Activity, FollowerStatus};
 use crate::postgres::{self, Endpoint, ServerIdentity};
 use crate::schema::Watermark;
@@ -106,16 +106,18 @@ fn table_status(lake: &Lake, index: usize, iceberg: Option<IcebergVersion>) -> R
     let state = &lake.state;
     let header = &state.tables[index].header;
     let condition = match &header.halt {
-        None => TableCondition::Current,
+        None if header.comparisons.failure.is_none() => TableCondition::Current,
         Some(halt) if halt.retired => TableCondition::Retired,
-        Some(_) => TableCondition::Behind,
+        _ => TableCondition::Behind,
     };
-    let position = header.last_known(state.position());
+    let failed_at = header.comparisons.failure.as_ref().and(header.compared_position());
+    let position = header.last_known(state.position()).map(|last| failed_at.map_or(last, |at| at.min(last)));
     let mut behind_since = None;
     if condition == TableCondition::Behind {
         let commit = lake.commit_reaching(position.unwrap_or(header.joined))?;
         behind_since = commit.and_then(|(_, commit)| commit.reached).or(state.metadata.start);
     }
+    let late_since = behind_since.map(|since| since.time).or(header.comparisons.overdue_since);
     let files = state.published_files(index);
     let columns = header.schema_versions.last();
     let names = columns.into_iter().flat_map(|version| {
@@ -127,7 +129,7 @@ fn table_status(lake: &Lake, index: usize, iceberg: Option<IcebergVersion>) -> R
         path: header.folder.clone(),
         state: condition,
         position,
-        lag_seconds: behind_since.map(|since| since.time.seconds_ago()),
+        lag_seconds: late_since.map(Time::seconds_ago),
         copy: header.copy.as_ref().map(|copy| copy.progress),
         rows: files.iter().map(|&(_, rows)| u64::from(rows)).sum(),
         files: files.len(),
@@ -193,6 +195,12 @@ fn table_warnings(lake: &Lake) -> Vec<String> {
         if let Some(halt) = &header.halt {
             let condition = if halt.retired { "retired" } else { "behind" };
             warnings.push(format!("{} is {condition}: {}", header.name, halt.reason));
+        } else if let Some(since) = header.comparisons.overdue_since {
+            warnings.push(format!(
+                "the comparison of {} has been overdue since {since}: it is locked or being altered, or a comparison \
+                 takes long",
+                header.name
+            ));
         }
     }
     warnings

@@ -86,7 +86,7 @@ pub enum MaxLag {
 #[serde(rename_all = "snake_case")]
 pub enum TableCondition {
     Current,
-    /// It awaits a snapshot, and shows its last right state if it has one.
+    /// It awaits a snapshot or cannot be compared, and shows its last right state if it has one.
     Behind,
     /// It has left the selection or the source, and keeps its last state.
     Retired,
@@ -102,7 +102,8 @@ pub struct TableStatus {
     pub state: TableCondition,
     /// The last position at which it can be read.
     pub position: Option<Lsn>,
-    /// For a table that is behind: the time since it was last complete, or joined the lake.
+    /// For a table that is behind: the time since it was last complete, or joined the lake. For one that is kept by
+    /// comparison: how long that has been overdue.
     pub lag_seconds: Option<f64>,
     /// For a table that is behind: how far its copy had come by the last commit. Null until it has begun, and for a
     /// table that is too small to take long.

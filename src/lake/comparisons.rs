@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Fault, Header, Lake, Span};
-use crate::model::{Error, Lsn, Result, Time};
+use super::{Fault, Header, Lake, Resolved, Span};
+use crate::model::{Error, Lsn, Point, Result, Time};
 use crate::schema::RowDigest;
 
 /// A header lists this many unknown stretches. Older ones are in the headers of older commits.
@@ -28,6 +28,9 @@ pub struct Comparisons {
     pub has_changed: bool,
     /// Why the last attempt to compare it has failed.
     pub failure: Option<Fault>,
+    /// Since when a follower has been kept from comparing it, by the source's clock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub overdue_since: Option<Time>,
 }
 
 /// The positions between two others.
@@ -46,6 +49,9 @@ pub struct Comparison {
     pub time: Time,
     /// The server as it was at `position`.
     pub server: ServerMoment,
+    /// Until then the server may still count writes that the lake has had by `position`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub late_counts_until: Option<Time>,
     /// By oid.
     pub leaves: BTreeMap<u32, ComparedLeaf>,
 }
@@ -132,11 +138,17 @@ impl Header {
         self.comparisons.last.as_ref().map(|last| last.position).or_else(copied)
     }
 
+    /// It is not behind, and its last comparison has not failed.
+    pub fn can_be_compared(&self) -> bool {
+        self.halt.is_none() && self.comparisons.failure.is_none()
+    }
+
     /// For a table that awaits a whole copy or is retired: what has not been compared so far never will be. `later` is
     /// a comparison that the header does not have yet.
     pub fn end_comparisons(&mut self, later: Option<Comparison>) {
         let last = later.or(self.comparisons.last.take());
         self.comparisons.failure = None;
+        self.comparisons.overdue_since = None;
         let is_in_doubt = self.comparisons.has_changed || !self.is_retired();
         if let Some((last, end)) =
             last.filter(|_| is_in_doubt).zip(self.spans.last().and_then(|span| span.to))
@@ -151,7 +163,7 @@ impl Lake {
     /// are behind, or cannot be compared, do not count.
     pub fn complete_position(&self) -> Lsn {
         let headers = self.state.tables.iter().map(|table| &table.header);
-        let current = headers.filter(|header| header.halt.is_none() && header.comparisons.failure.is_none());
+        let current = headers.filter(|header| header.can_be_compared());
         current.filter_map(Header::compared_position).fold(self.state.position(), Lsn::min)
     }
 
@@ -160,11 +172,32 @@ impl Lake {
         Ok(self.unknown_stretch(header, position, position)?.is_some())
     }
 
-    /// Fails unless comparisons leave the table known from `from` to `to`.
+    /// The position up to which the table has been compared, if that is too early for a point.
     ///
-    /// Past its last comparison, a table that has only ever grown is taken to have done so again. Any other is given
-    /// there only as the lake's latest state.
-    pub fn require_compared(&self, header: &Header, from: Lsn, to: Lsn) -> Result<()> {
+    /// A position at which the lake stands names its rows there, whatever they lack. So does one at which it has
+    /// committed, unless the table has been found changed, so that a reader can come back to what it has read.
+    pub fn compared_short_of(&self, header: &Header, point: Point, at: Resolved) -> Result<Option<Lsn>> {
+        let Some(compared) = header.compared_position().filter(|&compared| compared < at.latest) else {
+            return Ok(None);
+        };
+        let comparisons = &header.comparisons;
+        let is_given = match point {
+            Point::Time(time) => {
+                at.lsn <= compared && comparisons.last.as_ref().is_some_and(|last| time <= last.server.time)
+            }
+            Point::Lsn(lsn) if lsn == self.state.position() => true,
+            Point::Lsn(lsn) if !comparisons.has_changed => {
+                let reached = self.commit_reaching(lsn)?.and_then(|(_, commit)| commit.reached);
+                reached.is_some_and(|reached| reached.lsn == lsn)
+            }
+            Point::Lsn(_) | Point::Xid(_) | Point::BeforeXid(_) => false,
+        };
+        Ok((!is_given).then_some(compared))
+    }
+
+    /// Fails unless comparisons leave the table known at a point.
+    pub fn require_compared(&self, header: &Header, point: Point, at: Resolved) -> Result<()> {
+        let Resolved { lsn: from, latest: to } = at;
         let refusal = || Error::refused(format!("{} is not known at {from}", header.name));
         if let Some(UnknownStretch { after, until }) = self.unknown_stretch(header, from, to)? {
             return Err(refusal()
@@ -173,8 +206,7 @@ impl Lake {
                 ))
                 .hint("Choose one of those two points or one outside them, or leave the table out with -T."));
         }
-        let is_in_doubt = header.comparisons.has_changed && from < self.state.position();
-        match header.compared_position().filter(|&compared| is_in_doubt && compared < to) {
+        match self.compared_short_of(header, point, at)? {
             Some(compared) => Err(refusal()
                 .hint(format!("It is kept by comparison, and has been compared only up to {compared}."))
                 .hint("Sync again, choose a point up to there, or leave the table out with -T.")),

@@ -70,6 +70,7 @@ pub use fault::{CatalogFaults, Fault, FaultKind};
 pub use file_metadata::{DataFile, FileKind};
 pub use formats::{FormatChoices, FormatList, Formats, location};
 pub use header::{Halt, Header, PostponedMigration, Span};
+pub use history::Resolved;
 pub use horizon::Horizon;
 pub use iceberg::{CatalogChoices, Version as IcebergVersion};
 pub use keys::KeyCoder;

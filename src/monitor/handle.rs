@@ -87,6 +87,10 @@ impl Monitor {
         observed.store.get_or_insert_with(|| lake.store.clone());
         observed.status.version = state.version();
         observed.faults.clone_from(&state.metadata.faults);
+        let headers = state.tables.iter().map(|table| &table.header).filter(|header| header.halt.is_none());
+        observed.most_overdue = headers
+            .filter_map(|header| Some((header.comparisons.overdue_since?, header.name.to_string())))
+            .min();
         state.reached().into_iter().for_each(|reached| observed.advance_to(reached));
         if let Some(tables) = &mut observed.tables {
             let metrics = |(at, table): (usize, &Table)| TableMetrics {

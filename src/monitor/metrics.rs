@@ -24,13 +24,17 @@ pub(super) fn answer(path: &str, observed: &Observed) -> Answer {
 fn health(observed: &Observed) -> Answer {
     let status = observed.current_status();
     let standstill = observed.last_advance.map(|last| last.at.elapsed()).unwrap_or_default();
-    let limit = if status.journal_full {
-        STALLED_WITH_FULL_JOURNAL
-    } else {
-        STALLED + observed.interval.unwrap_or_default()
-    };
+    let patience = STALLED + observed.interval.unwrap_or_default();
+    let limit = if status.journal_full { STALLED_WITH_FULL_JOURNAL } else { patience };
     if status.activity.is_working() && standstill > limit {
         let body = format!("stalled: the lake has not moved for {} s\n", standstill.as_secs());
+        return Answer { status: "503 Service Unavailable", body };
+    }
+    if let Some((since, table)) = &observed.most_overdue
+        && status.activity.is_working()
+        && since.seconds_ago() > patience.as_secs_f64()
+    {
+        let body = format!("stalled: the comparison of {table} has been overdue since {since}\n");
         return Answer { status: "503 Service Unavailable", body };
     }
     let trouble = status.trouble.as_ref().map(|trouble| format!(": {trouble}")).unwrap_or_default();
@@ -123,4 +127,20 @@ fn page(observed: &Observed) -> String {
         of_source.filter_map(|fault| Some((label("table", fault.table.as_ref()?), 1))),
     );
     page.0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Time;
+
+    #[test]
+    fn a_comparison_that_is_long_overdue_is_unhealthy() {
+        let mut observed = Observed::default();
+        observed.status.activity = Activity::Following;
+        for (seconds, status) in [(10, "200"), (400, "503")] {
+            observed.most_overdue = Some((Time(Time::now().0 - seconds * 1_000_000), "public.log".into()));
+            assert!(health(&observed).status.starts_with(status));
+        }
+    }
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::status::{Activity, FollowerStatus};
 use crate::lake::{CatalogFaults, Fault};
+use crate::model::Time;
 use crate::schema::Watermark;
 use crate::store::Store;
 
@@ -21,6 +22,8 @@ pub(super) struct Observed {
     pub tables: Option<Vec<TableMetrics>>,
     /// Those of the last commit.
     pub faults: Vec<Fault>,
+    /// The table whose comparison has been overdue for longest, and since when.
+    pub most_overdue: Option<(Time, String)>,
     pub catalog_faults: CatalogFaults,
     pub store: Option<Store>,
 }

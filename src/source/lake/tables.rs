@@ -6,7 +6,7 @@ use std::path::Path;
 use super::children::{self, Child};
 use super::exclusions::is_excluded;
 use crate::apply::Tail;
-use crate::lake::{ApplyDepth, Fault, FaultKind, Halt, Header, Lake, Table};
+use crate::lake::{ApplyDepth, Fault, FaultKind, Halt, Header, Lake, Resolved, Table};
 use crate::model::{
     Error, ErrorKind, Lsn, Namespace, Pattern, Point, Result, Selection, Stop, TableName, Wanted,
 };
@@ -76,7 +76,7 @@ pub struct Readable<'a> {
     left_out: Vec<LeftOutTable>,
     /// The tables that the sync has never taken, or had not yet copied at the position.
     not_synced: Vec<LeftOutTable>,
-    /// The table for whose sake the position is not the lake's.
+    /// The table for whose sake the position is not the lake's, or whose comparison has failed.
     behind: Option<OutputGap>,
 }
 
@@ -86,8 +86,8 @@ struct Demand {
     /// The point lies from `position` to `latest`, with no transaction in between.
     position: Lsn,
     latest: Lsn,
-    /// The caller has named the point.
-    is_point_given: bool,
+    /// The point, if the caller has named one.
+    point: Option<Point>,
     /// The lake's position.
     end: Lsn,
     /// One table is selected, so that nothing would be left without it.
@@ -121,7 +121,7 @@ impl<'a> Readable<'a> {
             purpose,
             position: at.lsn,
             latest: at.latest,
-            is_point_given: point.is_some(),
+            point,
             end,
             is_alone: selected.len() == 1,
         };
@@ -156,8 +156,21 @@ impl<'a> Readable<'a> {
         }
         if let Some(OutputGap { after, until, reason, .. }) = &readable.behind {
             tracing::warn!("reading at {after}, not at the lake's {until}: {reason}");
+        } else if point.is_none() && purpose == Purpose::Rows {
+            readable.note_failed_comparison();
         }
         Ok(readable)
+    }
+
+    /// A table that cannot be compared is given as the lake has it, which must not pass for current.
+    fn note_failed_comparison(&mut self) {
+        let mut given = self.tables.iter().copied().chain(self.children.iter().map(|child| child.table));
+        self.behind = given.find_map(|Table { header, .. }| {
+            let (failure, after) = header.comparisons.failure.as_ref().zip(header.compared_position())?;
+            let reason = format!("{} has been compared only up to {after}: {}", header.name, failure.reason);
+            tracing::warn!("{reason}");
+            Some(OutputGap { after, until: self.position, reason, table: Some(header.name.to_string()) })
+        });
     }
 
     /// The tables whose rows go with those of `parent`.
@@ -213,7 +226,8 @@ impl<'a> Readable<'a> {
 
     /// Whether the lake can give the table. If it should and cannot, the table is left out or this fails.
     fn admit_table(&mut self, table: &Table, wanted: Wanted, demand: &Demand) -> Result<bool> {
-        let &Demand { purpose, position, latest, is_point_given, end, is_alone } = demand;
+        let &Demand { purpose, position, latest, point, end, is_alone } = demand;
+        let is_point_given = point.is_some();
         let header = &table.header;
         let is_named = wanted == Wanted::ByName;
         let has_been_copied = !header.spans.is_empty();
@@ -226,8 +240,8 @@ impl<'a> Readable<'a> {
         let is_gone = header.is_retired() && last.is_none_or(|last| last < position);
         let is_given = header.is_known(position, latest)
             || (purpose != Purpose::Rows && has_been_copied && (is_unborn || is_gone));
-        if is_given && is_point_given && purpose == Purpose::Rows {
-            self.lake.require_compared(header, position, latest)?;
+        if let Some(point) = point.filter(|_| is_given && purpose == Purpose::Rows) {
+            self.lake.require_compared(header, point, Resolved { lsn: position, latest })?;
         }
         let lacks_rows = purpose == Purpose::Rows && !has_been_copied;
         // A job that asks for its changes again and again would get none, and never learn why.

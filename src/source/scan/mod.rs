@@ -68,7 +68,10 @@ impl Source {
                 let selection = &options.selection;
                 let current = match options.point() {
                     None => lake::with_journal(*committed, self.state_dir.as_deref(), selection, stop)?,
-                    point => self.reaching(*committed, [point, None], selection, stop)?,
+                    Some(point) => {
+                        let reaching = self.reaching(*committed, [Some(point), None], selection, stop)?;
+                        lake::await_comparisons(reaching, point, selection, stop)?
+                    }
                 };
                 lake::plan_scan(current, options, check_room).map(Scan::new)
             }

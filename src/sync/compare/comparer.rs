@@ -14,7 +14,7 @@ use super::planner::Planner;
 use super::results::Results;
 use super::round::{Outcome, Round, Settings, Verdict};
 use crate::lake::Comparison;
-use crate::model::{Control, Lsn, Result, Stop};
+use crate::model::{Control, Lsn, Result, Stop, Time};
 use crate::postgres::Connection;
 use crate::sync::lake_tables::LakeTables;
 use crate::sync::request::SyncRequest;
@@ -27,6 +27,8 @@ const STREAM_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a locked table is waited for.
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 const FOLLOWER_LOCK_PATIENCE: Duration = Duration::from_millis(200);
+/// A follower's round that takes longer makes its tables overdue, and the small ones that wait for it.
+const LONG_ROUND: Duration = Duration::from_secs(60);
 /// A follower's commits record this often that a table which only grows has been compared, since that takes its header.
 const RECORD_SECONDS: f64 = 60.0;
 
@@ -38,7 +40,7 @@ pub struct Situation {
     pub is_stable: bool,
     /// Readers may have been given everything up to here, so corrections must lie after it.
     pub shown: Lsn,
-    /// The position that a `verify` waits for.
+    /// The position that a `verify` or a reader of a point waits for.
     pub wanted: Option<Lsn>,
 }
 
@@ -57,7 +59,7 @@ pub struct Comparer<'a> {
     planner: Planner<'a>,
     results: Results,
     pace: Pace,
-    /// The last position for which a `verify` has had a round of its own.
+    /// The last wanted position that has had a round of its own.
     served: Lsn,
     last_transaction: Lsn,
 }
@@ -87,6 +89,15 @@ struct Cost {
 struct Running {
     stop: Stop,
     thread: Option<JoinHandle<Finished>>,
+    /// Taken once it has become overdue.
+    begun: Option<Begun>,
+}
+
+/// When a round began to read, also by the source's clock, and which tables.
+struct Begun {
+    at: Instant,
+    time: Time,
+    tables: Vec<usize>,
 }
 
 struct Finished {
@@ -134,6 +145,7 @@ impl<'a> Comparer<'a> {
         if let Stage::Aligning(aligning) = &mut self.stage {
             aligning.ask_for_stream(position, server)?;
         }
+        self.note_long_round(tables);
         let finished = match std::mem::replace(&mut self.stage, Stage::Idle) {
             Stage::Aligning(aligning) if aligning.round.goal() <= position => self.run(*aligning, tables)?,
             Stage::Running(mut running) if running.has_ended() => running.join(),
@@ -142,7 +154,8 @@ impl<'a> Comparer<'a> {
                 None
             }
         };
-        let need = finished.is_some_and(|finished| self.conclude(finished, tables)).then_some(Need::Commit);
+        let has_records = finished.is_some_and(|finished| self.conclude(finished, tables));
+        let need = (self.results.take_overdue_news() || has_records).then_some(Need::Commit);
         if !self.results.needs_check() {
             return Ok(need);
         }
@@ -161,7 +174,7 @@ impl<'a> Comparer<'a> {
 
     fn begin_if_due(
         &mut self,
-        tables: &LakeTables<'_>,
+        tables: &mut LakeTables<'_>,
         connection: &mut Connection,
         situation: &Situation,
     ) -> Result<()> {
@@ -196,6 +209,16 @@ impl<'a> Comparer<'a> {
         Ok(())
     }
 
+    fn note_long_round(&mut self, tables: &mut LakeTables<'_>) {
+        let Stage::Running(running) = &mut self.stage else { return };
+        let Some(begun) = running.begun.take_if(|begun| begun.at.elapsed() > LONG_ROUND) else { return };
+        let is_small = |&table: &usize| self.planner.size(tables, table) == Size::Small;
+        let waiting: Vec<usize> = self.results.tables().iter().copied().filter(is_small).collect();
+        for table in begun.tables.into_iter().chain(waiting) {
+            self.results.note_overdue(table, Some(begun.time), tables);
+        }
+    }
+
     /// For a round that the stream has reached. Only a follower's reading goes on beside the stream.
     fn run(&mut self, aligned: Aligning, tables: &mut LakeTables<'_>) -> Result<Option<Finished>> {
         let Aligning { mut round, cost, .. } = aligned;
@@ -205,7 +228,7 @@ impl<'a> Comparer<'a> {
             !order.fits(tables.header(order.table))
                 || order.source.leaves.keys().any(|leaf| tables.applier.parked.contains_key(leaf))
         };
-        for order in round.orders.extract_if(.., lacks_rows) {
+        for order in Vec::from_iter(round.orders.extract_if(.., lacks_rows)) {
             self.results.take_outcome(Outcome::unread(order, Verdict::Outdated), tables);
         }
         let lend = |order: &Order| match order.due.is_empty() {
@@ -222,6 +245,11 @@ impl<'a> Comparer<'a> {
             seed: XxHash64::oneshot(0, tables.writer.metadata.id.as_bytes()),
             lock_patience: if self.request.follow { FOLLOWER_LOCK_PATIENCE } else { LOCK_PATIENCE },
         };
+        let begun = Begun {
+            at: started,
+            time: round.observed.moment.now.time,
+            tables: round.orders.iter().map(|order| order.table).collect(),
+        };
         let work = move || {
             let (outcomes, connection) = round.run(rows, &settings);
             Finished { outcomes, connection, cost: Cost { took: cost.took + started.elapsed(), ..cost } }
@@ -230,7 +258,7 @@ impl<'a> Comparer<'a> {
             return Ok(Some(work()));
         }
         let thread = std::thread::Builder::new().name("comparer".into()).spawn(work)?;
-        self.stage = Stage::Running(Running { stop, thread: Some(thread) });
+        self.stage = Stage::Running(Running { stop, thread: Some(thread), begun: Some(begun) });
         Ok(None)
     }
 

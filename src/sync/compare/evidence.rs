@@ -7,6 +7,9 @@ use crate::model::Time;
 use crate::postgres::Statistics;
 use crate::schema::{Compared, SourceTable};
 
+/// A session has reported its counts within this many microseconds, unless it is an idle one of PostgreSQL 14.
+const LONGEST_REPORT: i64 = 12_000_000;
+
 /// What one reading of the server's statistics can show.
 pub struct Evidence {
     pub server: ServerMoment,
@@ -23,6 +26,12 @@ impl Evidence {
             transactions: hash(&statistics.moment.snapshot),
         };
         Self { server, complete_after: statistics.complete_after }
+    }
+
+    /// Until when the counters may take in what has been written by now. `None` if they have it all.
+    pub fn late_counts_until(&self) -> Option<Time> {
+        let has_every_session_reported = self.complete_after == Some(Time(0));
+        (!has_every_session_reported).then_some(Time(self.server.time.0 + LONGEST_REPORT))
     }
 
     /// Whether a stored leaf is sure to have had no change but those that are streamed, since the server was as `then`.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::evidence::{Evidence, counted_leaves};
 use crate::lake::{Comparison, Header, RecentRows};
-use crate::model::Lsn;
+use crate::model::{Lsn, Time};
 use crate::postgres::Statistics;
 use crate::schema::{Compared, SourceTable};
 
@@ -17,8 +17,10 @@ pub struct Order {
     /// Before the round, the lake has had its every change up to here.
     pub since: Lsn,
     pub due: Vec<DueLeaf>,
-    /// A truncation may have removed the traces of an update.
+    /// An update may have left no trace in the rows, since it was undone or truncated away.
     pub may_hide_changes: bool,
+    /// Until when the server may still count the changes that the round finds.
+    pub late_counts_until: Option<Time>,
     /// What is to be recorded. The round fills in its position, and the recent rows of the leaves that are due.
     pub comparison: Comparison,
 }
@@ -52,16 +54,23 @@ impl Order {
         let mut leaves = BTreeMap::new();
         let mut due = Vec::new();
         let mut may_hide_changes = false;
+        let mut is_any_new = false;
+        let mut has_counts_to_take = false;
+        let awaited_counts = last.and_then(|last| last.late_counts_until);
         for (oid, now) in counted_leaves(source, statistics) {
             let seen_through = gap_end.max(*header.snapshotted.get(&oid)?);
             let last = last.filter(|last| last.position >= seen_through);
             let earlier = last.and_then(|last| Some((&last.server, *last.leaves.get(&oid)?)));
+            is_any_new |= earlier.is_none();
             if let Some((then, was)) = earlier {
                 if !is_due && evidence.is_unchanged(then, &was, &now) {
+                    has_counts_to_take |= was.writes != now.writes;
                     leaves.insert(oid, was);
                     continue;
                 }
-                let is_suspect = was.writes < now.writes || header.comparisons.has_changed;
+                let has_counted_writes = was.writes < now.writes;
+                may_hide_changes |= has_counted_writes && awaited_counts.is_none();
+                let is_suspect = has_counted_writes || header.comparisons.has_changed;
                 may_hide_changes |= source.is_streamed()
                     && was.file != now.file
                     && is_suspect
@@ -72,6 +81,11 @@ impl Order {
             leaves.insert(oid, now);
         }
         let time = last.filter(|_| due.len() < leaves.len()).map_or(evidence.server.time, |last| last.time);
+        let late_counts_until = evidence.late_counts_until();
+        let server = evidence.server;
+        let is_awaited =
+            |&until: &Time| has_counts_to_take || (late_counts_until.is_some() && server.time < until);
+        let still_awaited = late_counts_until.filter(|_| is_any_new).or(awaited_counts.filter(is_awaited));
         Some(Self {
             table,
             source: source.clone(),
@@ -79,7 +93,14 @@ impl Order {
             since,
             due,
             may_hide_changes,
-            comparison: Comparison { position: since, time, server: evidence.server, leaves },
+            late_counts_until,
+            comparison: Comparison {
+                position: since,
+                time,
+                server,
+                late_counts_until: still_awaited,
+                leaves,
+            },
         })
     }
 

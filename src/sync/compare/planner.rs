@@ -46,7 +46,7 @@ impl<'a> Planner<'a> {
         &mut self,
         chosen: &[usize],
         is_asked_for: bool,
-        tables: &LakeTables<'_>,
+        tables: &mut LakeTables<'_>,
         results: &mut Results,
         connection: &mut Connection,
     ) -> Result<Round> {
@@ -59,7 +59,8 @@ impl<'a> Planner<'a> {
             let last = results.last_comparison(table, header);
             let is_small = self.size(tables, table) == Size::Small;
             let is_stale = last.is_none_or(|last| self.is_stale(last, &statistics));
-            let is_awaited = is_asked_for || !results.is_done_with(table);
+            let is_overdue = header.comparisons.overdue_since.is_some();
+            let is_awaited = is_asked_for || is_overdue || !results.is_done_with(table);
             if header.source.as_ref().is_some_and(is_computed) && !(is_small || is_stale || is_awaited) {
                 return None;
             }

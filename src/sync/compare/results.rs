@@ -9,7 +9,7 @@ use super::correction::write_corrections;
 use super::order::Order;
 use super::round::{Findings, Outcome, Verdict};
 use crate::lake::{Comparison, Comparisons, Header, PendingCommit};
-use crate::model::{Error, Lsn, Result};
+use crate::model::{Error, Lsn, Result, Time};
 use crate::postgres::Setback;
 use crate::sync::faults;
 use crate::sync::lake_tables::LakeTables;
@@ -31,6 +31,7 @@ pub struct Results {
     unchecked: Vec<Outcome>,
     /// The comparisons that have found nothing, and that their headers do not have yet.
     unrecorded: BTreeMap<usize, Comparison>,
+    has_overdue_news: bool,
 }
 
 impl Results {
@@ -68,8 +69,9 @@ impl Results {
         self.unrecorded.get(&table).or(header.comparisons.last.as_ref())
     }
 
-    pub fn take_outcome(&mut self, outcome: Outcome, tables: &LakeTables<'_>) {
+    pub fn take_outcome(&mut self, outcome: Outcome, tables: &mut LakeTables<'_>) {
         let Outcome { order, verdict, .. } = &outcome;
+        let time = order.comparison.server.time;
         let header = tables.header(order.table);
         let failure = header.comparisons.failure.as_ref();
         match verdict {
@@ -79,20 +81,36 @@ impl Results {
                     && failure.is_none()
                     && order.fits(header) =>
             {
-                self.finish(order.table);
+                self.finish(order.table, tables);
                 self.unrecorded.insert(order.table, outcome.order.comparison);
             }
             // A follower comes back to these in its next round.
-            Verdict::Outdated if self.follow => {}
-            Verdict::Failed(error) if self.follow && Setback::of(error).is_some() => {}
+            Verdict::Outdated if self.follow => self.note_overdue(order.table, Some(time), tables),
+            Verdict::Failed(error) if self.follow && Setback::of(error).is_some() => {
+                self.note_overdue(order.table, Some(time), tables)
+            }
             Verdict::Failed(error) if failure == Some(&faults::failure(&header.name, error)) => {
-                self.finish(order.table)
+                self.finish(order.table, tables)
             }
             _ => self.unchecked.push(outcome),
         }
     }
 
-    fn finish(&mut self, table: usize) {
+    /// Has the table's header say since when its comparison is overdue, or that it is not. An earlier time stays.
+    pub fn note_overdue(&mut self, table: usize, since: Option<Time>, tables: &mut LakeTables<'_>) {
+        if tables.header(table).comparisons.overdue_since.is_some() != since.is_some() {
+            tables.header_mut(table).comparisons.overdue_since = since;
+            self.has_overdue_news = true;
+        }
+    }
+
+    /// Whether any table has become overdue or has ceased to be, since the last call.
+    pub fn take_overdue_news(&mut self) -> bool {
+        std::mem::take(&mut self.has_overdue_news)
+    }
+
+    fn finish(&mut self, table: usize, tables: &mut LakeTables<'_>) {
+        self.note_overdue(table, None, tables);
         self.done.extend(self.tables.binary_search(&table).is_ok().then_some(table));
     }
 
@@ -131,7 +149,10 @@ impl Results {
                     None
                 }
                 Verdict::Failed(error) => Some(error),
-                Verdict::Outdated if self.follow => continue,
+                Verdict::Outdated if self.follow => {
+                    self.note_overdue(table, Some(order.comparison.server.time), tables);
+                    continue;
+                }
                 Verdict::Outdated => {
                     match *self.attempts.entry(table).and_modify(|count| *count += 1).or_insert(1) {
                         // A truncation since the first attempt has ended every row that was there when the run began.
@@ -150,7 +171,7 @@ impl Results {
                     }
                 }
             };
-            self.finish(table);
+            self.finish(table, tables);
             let pending = tables.pending(table);
             needs_check |=
                 self.note_failure(&mut pending.table.header, error) || pending.resnapshot_reason.is_some();
@@ -188,7 +209,7 @@ impl Results {
 
 /// Writes a table's corrections where the stream stands, and records what is not known of its history.
 fn apply(order: Order, findings: Findings, tables: &mut LakeTables<'_>) -> Result<()> {
-    let Order { table, since, may_hide_changes, comparison, .. } = order;
+    let Order { table, since, may_hide_changes, late_counts_until, mut comparison, .. } = order;
     let Findings { has_lost_rows, corrections } = findings;
     let stamp = PendingCommit::stamp_after(&tables.writer.pending_commits, tables.position());
     let pending = tables.pending(table);
@@ -199,7 +220,10 @@ fn apply(order: Order, findings: Findings, tables: &mut LakeTables<'_>) -> Resul
     } else if has_lost_rows || may_hide_changes {
         comparisons.forget(since, comparison.position);
     }
-    comparisons.has_changed |= has_lost_rows || !corrections.is_empty();
+    if has_lost_rows || !corrections.is_empty() {
+        comparisons.has_changed = true;
+        comparison.late_counts_until = late_counts_until;
+    }
     comparisons.last = Some(comparison);
     Ok(())
 }

@@ -113,6 +113,28 @@ fn an_update_that_is_undone_or_truncated_away_still_leaves_its_stretch_unknown()
 }
 
 #[test]
+fn a_row_that_comes_and_goes_between_two_comparisons_leaves_its_stretch_unknown() {
+    let db = Db::private(LOG).with("CREATE UNLOGGED TABLE cache (n int)");
+    let lake = Lake::new(&db);
+    let sync_when_counted = || {
+        let sessions = format!("SELECT count(*) = 0 FROM pg_stat_activity WHERE datname = '{}'", db.name());
+        db.server().admin().wait_for(&sessions);
+        // PostgreSQL 14 serves counts that are up to half a second old.
+        std::thread::sleep(std::time::Duration::from_millis(600));
+        lake.sync_with(&["-t", "*.*", "-t", "cache"]);
+    };
+    sync_when_counted();
+    let (point, _) = mark(
+        &db,
+        "INSERT INTO cache VALUES (1); INSERT INTO log VALUES (3, 'c'); UPDATE log SET n = 4 WHERE n = 3",
+    );
+    db.run("DELETE FROM cache; UPDATE log SET n = 3 WHERE n = 4");
+    sync_when_counted();
+    assert_refused(&lake, "log", &point);
+    assert_refused(&lake, "cache", &point);
+}
+
+#[test]
 fn a_stretch_stays_unknown_after_its_header_has_ceased_to_list_it() {
     let (db, lake) = synced(LOG);
     let mut points = Vec::new();

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{LOG, changes, table_status};
+use super::{LOG, assert_refused, changes, mark, table_status};
 use crate::harness::*;
 use crate::slots::lines;
 
@@ -65,4 +65,43 @@ fn inserts_around_the_snapshots_are_taken_for_no_change_and_history_stays_whole(
     let found = changes(&lake, "log", &start, &["_op", "_xid"]);
     assert!(found.as_array().unwrap().iter().all(|change| change[0] == "I" && change[1] != json!(null)));
     assert_eq!(table_status(&lake, "public.log")["history"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_point_after_the_last_comparison_is_compared_first_or_refused() {
+    let db = Db::private(LOG);
+    let lake = Lake::new(&db);
+    lake.sync();
+    let start = lake.position();
+    // It compares only when it begins and when it is asked to.
+    let follower = lake.spawn_sync(&["--follow", "--interval=1h"]);
+    pg_arrow(&["verify", &db.url(), lake.path()]).run().succeeds();
+    let mut reader = lake.command("changes", &["-", "--follow", "--format=jsonl", "--from", &start]).spawn();
+    let mut streamed_mark = |sql: &str| {
+        let before = reader.stdout().matches("marks").count();
+        let marked = mark(&db, sql);
+        reader.wait_until(sql, |reader| reader.stdout().matches("marks").count() > before);
+        marked
+    };
+    let (inserted, rows) = streamed_mark("INSERT INTO log VALUES (3, 'c')");
+    lake.dump_at(&inserted).assert_is(&rows);
+    let (updated, _) = streamed_mark("UPDATE log SET n = 4 WHERE n = 3");
+    follower.stop("TERM").succeeds();
+    assert_refused(&lake, "log", &updated);
+}
+
+#[test]
+fn a_locked_table_lags_until_it_is_compared() {
+    let db = Db::private(LOG);
+    let lake = Lake::new(&db);
+    lake.sync();
+    let mut migration = db.session();
+    migration.run(r"DELETE FROM log \; COMMIT \; BEGIN \; LOCK TABLE log");
+    let mut follower = lake.spawn_sync(&["--follow", "--interval=50ms"]);
+    let log = || table_status(&lake, "public.log");
+    follower.wait_until("the table lagged", |_| log()["lag_seconds"].is_number());
+    lake.command("status", &[]).run().prints(&["public.log", "overdue"]);
+    migration.run("COMMIT");
+    follower.wait_until("it was compared", |_| log()["lag_seconds"].is_null() && log()["rows"] == 0);
+    follower.stop("TERM").succeeds();
 }

@@ -70,6 +70,9 @@ fn a_view_that_fails_is_a_fault_and_the_rest_is_committed() {
     lake.try_sync(&[]).exits_with(3).says(&["public.inverse", "division by zero"]);
     Dump::export(lake.path(), &["-t", "t"]).assert_is(&db.dump().only(&["public.t"]));
     lake.command("status", &["--max-lag=1h"]).run().exits_with(3);
+    assert_eq!(super::table_status(&lake, "public.inverse")["state"], "behind");
+    let export = lake.command("export", &["-", "--format=csv", "-t", "inverse"]);
+    export.run().exits_with(3).says(&["public.inverse", "compared only up to"]);
     db.run("UPDATE t SET n = 5");
     lake.sync();
     lake.dump().assert_is(&Dump::export(&db.url(), &tables));
