@@ -12,7 +12,7 @@ use crate::journal::{Frame, Scratch, records};
 use crate::lake::{CellMapping, PendingCommit, Writer};
 use crate::model::{Error, Lsn, Result, Stamp, Stop, Transaction};
 use crate::schema::pgoutput::{self, Assembler, Cell, Change, Event, Message, Relation};
-use crate::schema::{Attribute, Exclusions, SourceTable};
+use crate::schema::{Attribute, Exclusions, SentColumn, SourceTable, StreamEvidence};
 
 /// What the changes of all tables together may take in memory before the largest are written.
 const PENDING_BYTES: usize = 64 << 20;
@@ -50,9 +50,11 @@ pub(super) struct Sender {
     route: Option<Arc<Route>>,
 }
 
-/// What the stream has shown of one table since the last commit.
+/// What the stream has shown of one table since the last commit, or since the last before its migration was postponed.
 #[derive(Default)]
 pub struct Seen {
+    /// A postponed migration is judged by all that the stream has shown, so commits do not forget it.
+    pub is_postponed: bool,
     /// A Relation message did not match the table, so all its later changes are parked.
     pub mismatch: bool,
     pub last_applied: Option<Lsn>,
@@ -62,16 +64,6 @@ pub struct Seen {
     is_redescribed: bool,
     /// For each column, the first update that left its TOAST value out.
     pub untouched_toast: BTreeMap<SentColumn, Lsn>,
-}
-
-/// A column, with the type that it had when a change was made.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct SentColumn {
-    pub number: i16,
-    pub type_oid: u32,
-    pub typmod: i32,
-    /// The table had been described once more by then, so it may have been altered in a way that keeps its types.
-    pub is_redescribed: bool,
 }
 
 /// Turns a stream of pgoutput messages into changes of a lake's tables.
@@ -134,7 +126,7 @@ impl Applier {
     pub fn begin_next_commit(&mut self) {
         self.transactions = Vec::new();
         self.changes = 0;
-        self.seen.clear();
+        self.seen.retain(|_, seen| seen.is_postponed);
         self.truncated.clear();
     }
 
@@ -424,6 +416,32 @@ impl Applier {
 }
 
 impl Seen {
+    /// Keeps it past the next commits, and returns what those must store. A postponed migration always counts as a
+    /// mismatch.
+    pub fn postpone(&mut self) -> StreamEvidence {
+        self.is_postponed = true;
+        StreamEvidence {
+            last_applied: self.last_applied,
+            leaned_on_key: self.leaned_on_key,
+            is_redescribed: self.is_redescribed,
+            untouched_toast: self.untouched_toast.clone().into_iter().collect(),
+        }
+    }
+
+    /// What an earlier session had seen when it postponed a migration.
+    pub(super) fn recall(evidence: &StreamEvidence) -> Self {
+        let &StreamEvidence { last_applied, leaned_on_key, is_redescribed, ref untouched_toast } = evidence;
+        let untouched_toast = untouched_toast.iter().copied().collect();
+        Self {
+            is_postponed: true,
+            mismatch: false,
+            last_applied,
+            leaned_on_key,
+            is_redescribed,
+            untouched_toast,
+        }
+    }
+
     /// A large key is no such value, since it comes in the old row. Without the Relation message that it was `sent`
     /// under, the change has the table's present types.
     pub(super) fn note_untouched_toast(

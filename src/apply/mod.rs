@@ -16,7 +16,7 @@ mod route;
 mod tail;
 mod touched;
 
-pub use applier::{Applier, Owners, SentColumn, most_pending_bytes, root_leaves};
+pub use applier::{Applier, Owners, most_pending_bytes, root_leaves};
 pub use forward::Forwarding;
 pub use park::Parked;
 pub use replay::Replay;

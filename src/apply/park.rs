@@ -2,7 +2,7 @@
 
 use hashbrown::hash_map::Entry;
 
-use super::applier::Applier;
+use super::applier::{Applier, Seen};
 use super::route;
 use crate::journal::{Scratch, Spool};
 use crate::lake::{Run, Writer};
@@ -204,11 +204,15 @@ impl Applier {
         Ok(())
     }
 
-    /// Parks again what an earlier session has stored. Under other exclusions, it will be stored anew.
+    /// Parks again what an earlier session has stored. Under other exclusions, it will be stored anew. The evidence
+    /// of postponed migrations comes back with it.
     pub fn load_parked(&mut self, writer: &Writer) -> Result<()> {
         let rules = &writer.metadata.subscription.columns;
         let former_rules = &writer.lake.state.metadata.subscription.columns;
         for (table, pending_commit) in writer.pending_commits.iter().enumerate() {
+            if let Some(postponed) = &pending_commit.table.header.postponed {
+                self.seen.insert(table, Seen::recall(&postponed.evidence));
+            }
             for (&leaf, files) in &pending_commit.table.header.parked {
                 let mut all = Remainder::default();
                 let mut load = |Record { stamp, message, bytes }: Record<'_>| match message {

@@ -11,7 +11,7 @@ use super::partial_copy::PartialCopy;
 use super::partition::Partitioning;
 use super::schema_version::SchemaVersion;
 use crate::model::{Description, Error, Lsn, Result, TableName};
-use crate::schema::SourceTable;
+use crate::schema::{SourceTable, StreamEvidence};
 use crate::store::Stored;
 
 /// A table's name, columns, layout and readable stretches.
@@ -78,6 +78,9 @@ pub struct PostponedMigration {
     pub since: Lsn,
     /// Why the table must be copied, whatever the catalog says next.
     pub copy_reason: Option<String>,
+    /// What the stream has shown after `since`.
+    #[serde(default)]
+    pub evidence: StreamEvidence,
 }
 
 /// A stretch of the change feed in which changes are missing, or lack a value. The table is right again at its end.

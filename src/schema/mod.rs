@@ -6,6 +6,7 @@
 //! - `catalog`: its relations, and how they descend from each other.
 //! - `attribute`, `type_catalog`: their columns, and the columns' types.
 //! - `storage`, `extensions`: where Citus, TimescaleDB or an access method keeps a table's rows.
+//! - `stream_evidence`: what the changes that a table has taken have relied on.
 //! - `source_table`: all that a lake stores about a table that it streams. `diff` compares two readings of
 //!   it.
 //!
@@ -43,6 +44,7 @@ mod selected;
 mod slot_name;
 mod source_table;
 mod storage;
+mod stream_evidence;
 mod subscription;
 mod type_catalog;
 mod watermark;
@@ -65,6 +67,7 @@ pub use selected::{SelectedRelation, shared_child};
 pub use slot_name::{SlotName, own_publication_names};
 pub use source_table::{Compared, FileOrigin, Leaf, SourceTable};
 pub use storage::Storage;
+pub use stream_evidence::{SentColumn, StreamEvidence};
 pub use subscription::{Keyless, KeylessRule, Plugin, Subscription};
 pub use type_catalog::{CompositeField, TypeCatalog, TypeDefinition, TypeUse};
 pub use watermark::Watermark;

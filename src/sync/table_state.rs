@@ -24,7 +24,7 @@ use std::time::{Duration, Instant};
 
 use crate::lake::{Halt, Header, PostponedMigration};
 use crate::model::Lsn;
-use crate::schema::SourceTable;
+use crate::schema::{SourceTable, StreamEvidence};
 
 /// A table that changes again this often while its migration waits, and for this long, is copied instead.
 const MOST_READINGS: u32 = 5;
@@ -258,9 +258,15 @@ impl TableStates {
     }
 
     /// Makes a table whose migration is postponed fit to be committed: it is behind, and keeps its rows.
-    pub fn fall_behind(&self, header: &mut Header, copy_reason: Option<String>, unknown: Unknown) {
+    pub fn fall_behind(
+        &self,
+        header: &mut Header,
+        copy_reason: Option<String>,
+        evidence: StreamEvidence,
+        unknown: Unknown,
+    ) {
         let since = header.postponed.as_ref().map_or(unknown.after, |earlier| earlier.since);
-        header.postponed = Some(PostponedMigration { since, copy_reason });
+        header.postponed = Some(PostponedMigration { since, copy_reason, evidence });
         header.forget(since, unknown.until);
         header.halt = Some(Halt { reason: "it is being altered".into(), retired: false, unfit: false });
     }
@@ -394,8 +400,8 @@ mod tests {
         assert_eq!(states.postpone_overdue_waits(Lsn(200), start + LONGEST_HOLD), [(TABLE, Lsn(300))]);
         assert!(!states.is_any_awaiting_migration());
 
-        states.fall_behind(&mut header, None, unknown(120, 300));
-        states.fall_behind(&mut header, None, unknown(200, 400));
+        states.fall_behind(&mut header, None, StreamEvidence::default(), unknown(120, 300));
+        states.fall_behind(&mut header, None, StreamEvidence::default(), unknown(200, 400));
         states.resume(&mut header);
         assert_eq!(header.last_known(Lsn(500)), Some(Lsn(120)));
         assert_eq!(states.end_postponement(&mut header).map(|postponed| postponed.since), Some(Lsn(120)));

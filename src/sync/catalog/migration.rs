@@ -75,7 +75,7 @@ impl TableMigration<'_, '_> {
         };
         let Applier { seen, parked, .. } = &self.tables.applier;
         let seen = seen.get(&table);
-        // A commit has forgotten what the stream had shown of a postponed migration.
+        // A restart has forgotten whether the stream had shown a mismatch before the migration was postponed.
         let has_mismatch = seen.is_some_and(|seen| seen.mismatch) || header.postponed.is_some();
         let has_parked = old.leaves.keys().chain(new.leaves.keys()).any(|leaf| parked.contains_key(leaf));
         if old == new && !has_parked && !has_mismatch && self.tables.states.waits_until(table).is_none() {
@@ -160,6 +160,7 @@ impl TableMigration<'_, '_> {
         let postponed =
             self.tables.states.end_postponement(&mut self.tables.writer.pending_commits[table].table.header);
         let seen = self.tables.applier.seen.entry(table).or_default();
+        seen.is_postponed = false;
         let had_mismatch = std::mem::take(&mut seen.mismatch) || postponed.is_some();
         let last_applied = seen.last_applied;
         let header = self.tables.header_mut(table);

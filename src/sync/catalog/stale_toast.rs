@@ -3,9 +3,8 @@
 //! An update leaves out the TOAST values that it has not touched, and the lake fills them in from the row before. A
 //! rewrite sends no rows, so after one that row may be stale.
 
-use crate::apply::SentColumn;
 use crate::model::Lsn;
-use crate::schema::{Leaf, SourceTable};
+use crate::schema::{Leaf, SentColumn, SourceTable};
 use crate::sync::lake_tables::LakeTables;
 
 impl LakeTables<'_> {

@@ -56,7 +56,13 @@ pub fn postpone_migrations(tables: &mut LakeTables<'_>, now: Instant) -> bool {
         let header = &mut pending.table.header;
         // A table that awaits a whole copy is behind already.
         if header.source.is_some() {
-            tables.states.fall_behind(header, pending.resnapshot_reason.clone(), Unknown { after, until });
+            let evidence = tables.applier.seen.entry(table).or_default().postpone();
+            tables.states.fall_behind(
+                header,
+                pending.resnapshot_reason.clone(),
+                evidence,
+                Unknown { after, until },
+            );
         }
     }
     !postponed.is_empty()

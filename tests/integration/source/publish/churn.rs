@@ -90,6 +90,33 @@ fn a_table_that_keeps_being_altered_falls_behind_alone_and_catches_up_without_a_
 }
 
 #[test]
+fn a_partition_that_has_lost_its_key_is_copied_again_after_a_postponed_migration() {
+    let db = Db::private(T).with(
+        "CREATE TABLE parts (id int NOT NULL, n int) PARTITION BY RANGE (id);
+         CREATE TABLE low PARTITION OF parts (PRIMARY KEY (id)) FOR VALUES FROM (0) TO (10);
+         CREATE TABLE high PARTITION OF parts (PRIMARY KEY (id)) FOR VALUES FROM (10) TO (20);
+         ALTER TABLE low REPLICA IDENTITY FULL; ALTER TABLE high REPLICA IDENTITY FULL;
+         INSERT INTO parts VALUES (1, 1), (2, 2), (11, 11)",
+    );
+    let proxy = far_away(&db);
+    let lake = Lake::from_url(&proxy.url());
+    lake.sync();
+    db.run(
+        "ALTER TABLE low DROP CONSTRAINT low_pkey; INSERT INTO low VALUES (1, 100); DELETE FROM low WHERE n = 1",
+    );
+    // No column changes, so nothing calls for a copy of the whole table.
+    let migrations = churn(&db, &["ALTER TABLE high DROP CONSTRAINT high_pkey, ADD PRIMARY KEY (id)"]);
+    let mut follower = lake.spawn_sync(&["--follow", "--interval", "100ms"]);
+    (0..2).for_each(|_| assert_follows_on(&db, &lake, &mut follower));
+    assert_eq!(condition(&lake, "parts"), "behind");
+    follower.stop("KILL");
+    calm(&db, migrations);
+    proxy.heal();
+    lake.sync();
+    assert_same_rows(&db, &lake, "parts");
+}
+
+#[test]
 fn a_table_that_is_dropped_while_the_catalog_is_read_is_not_taken_for_a_forbidden_one() {
     let db = Db::new(T).with("CREATE TABLE work (id int PRIMARY KEY)");
     let proxy = Proxy::start(&db);
