@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::steps::{Action, Step};
 use crate::model::TableName;
-use crate::postgres::{Candidate, CatalogSnapshot, Connection, Publication, system};
+use crate::postgres::{Candidate, CatalogSnapshot, Publication};
 use crate::schema::{Relation, RelationKind, Subscription};
 
 /// Whether the table is to be streamed. The right to copy it matters only if it is not `held` yet.
@@ -12,12 +12,13 @@ pub fn is_streamed(candidate: &Candidate, held: impl Fn(&TableName) -> bool) -> 
     candidate.unfit.is_none() && (candidate.forbidden.is_none() || held(&candidate.source.name))
 }
 
-/// Steps with the same action follow each other, so that they can share a transaction.
+/// Steps with the same action follow each other, so that they can share a transaction. With `stops_writers`, no
+/// transaction may be writing to a table while it is published.
 pub(super) fn plan_steps<'a>(
-    connection: &Connection,
     snapshot: &'a CatalogSnapshot,
     subscription: &Subscription,
     held: impl Fn(&TableName) -> bool,
+    stops_writers: bool,
 ) -> Vec<Step<'a>> {
     let streamed: Vec<_> =
         snapshot.candidates.iter().filter(|candidate| is_streamed(candidate, &held)).collect();
@@ -29,9 +30,6 @@ pub(super) fn plan_steps<'a>(
         .iter()
         .flat_map(|candidate| candidate.members.iter().map(|&oid| (oid, place_of(candidate))))
         .collect();
-    // On such a server, no transaction may be writing to a table while it joins a publication that is in use.
-    let stops_writers = !system::has_decoding_fixes(connection)
-        && ours.iter().any(|publication| publication.listed().next().is_some());
 
     let mut steps = Vec::new();
     for (place, publication) in ours.iter().enumerate() {

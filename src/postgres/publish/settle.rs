@@ -6,7 +6,7 @@ use super::ddl::is_locked_out;
 use super::plan::plan_steps;
 use super::steps::{Refusal, StepRunner};
 use crate::model::{Error, ErrorKind, Result, Stop, TableName};
-use crate::postgres::{Candidate, CatalogSnapshot, Connection, setup};
+use crate::postgres::{Candidate, CatalogSnapshot, Connection, setup, system};
 use crate::schema::Subscription;
 use crate::supervisor::Backoff;
 
@@ -43,13 +43,14 @@ impl Publisher {
         is_postponed: impl Fn(&Candidate) -> bool,
         mut before_change: impl FnMut(&mut Connection, &CatalogSnapshot) -> Result<()>,
     ) -> Result<Settled> {
+        let stops_writers = must_stop_writers(connection, subscription)?;
         let mut refusals = Vec::new();
         let mut rounds = 0;
         loop {
             let mut snapshot = read_catalog_snapshot(connection, subscription)?;
             require_publications(&snapshot, subscription)?;
             snapshot.candidates.retain(|candidate| !is_postponed(candidate));
-            let steps = plan_steps(connection, &snapshot, subscription, &is_held);
+            let steps = plan_steps(&snapshot, subscription, &is_held, stops_writers);
             if steps.is_empty() {
                 return Ok(Settled { snapshot, refusals: Vec::new() });
             } else if rounds == MOST_ROUNDS {
@@ -73,7 +74,16 @@ impl Publisher {
     }
 }
 
-/// Whether the publications exist, and list what they should.
+/// A server without the fixes can lose the changes of a transaction that is writing to a table while that joins the
+/// publication of a slot. Creating a slot waits for such transactions.
+fn must_stop_writers(connection: &mut Connection, subscription: &Subscription) -> Result<bool> {
+    if system::has_decoding_fixes(connection) || !subscription.has_own_publications() {
+        return Ok(false);
+    }
+    Ok(subscription.slot()?.inspect(connection)?.is_some())
+}
+
+/// Whether the publications of a slot that is being read exist, and list what they should.
 pub fn is_settled(
     connection: &Connection,
     snapshot: &CatalogSnapshot,
@@ -81,7 +91,7 @@ pub fn is_settled(
     held: impl Fn(&TableName) -> bool,
 ) -> bool {
     require_publications(snapshot, subscription).is_ok()
-        && plan_steps(connection, snapshot, subscription, held).is_empty()
+        && plan_steps(snapshot, subscription, held, !system::has_decoding_fixes(connection)).is_empty()
 }
 
 /// Publishes every table, as must be done before a slot is made. Keeps trying for a while if a table is locked.

@@ -50,10 +50,11 @@ pub(super) struct Outcome<'a> {
     pub refusals: Vec<Refusal>,
 }
 
-/// Runs steps, and remembers when it last waited in vain.
+/// Runs steps, and remembers when and for what it last waited in vain.
 #[derive(Default)]
 pub(super) struct StepRunner {
     next_wait: Option<Instant>,
+    last_waited_for: Option<TableName>,
 }
 
 impl Action<'_> {
@@ -99,6 +100,7 @@ impl StepRunner {
     /// A step that is refused does not stop the others.
     pub fn run<'a>(&mut self, connection: &mut Connection, steps: &[Step<'a>]) -> Result<Outcome<'a>> {
         let mut outcome = Outcome::default();
+        let passed_over = self.take_turn(steps);
         let share_transaction = |a: &Step<'_>, b: &Step<'_>| a.action == b.action && !a.action.is_exclusive();
         for batch in steps.chunk_by(share_transaction).flat_map(|alike| alike.chunks(TABLES_PER_TRANSACTION))
         {
@@ -106,7 +108,12 @@ impl StepRunner {
                 continue;
             }
             for step in batch {
-                match self.run_alone(connection, step, &mut outcome)? {
+                let refused = if self.is_pausing() || passed_over.contains(step.relation) {
+                    outcome.attempt(connection, std::slice::from_ref(step), NO_WAIT)?
+                } else {
+                    self.run_waiting(connection, step, &mut outcome)?
+                };
+                match refused {
                     None => {}
                     Some(error) if is_gone(connection, step.relation, &error)? => outcome.is_outdated = true,
                     Some(error) => outcome.refusals.push(step.refusal(error)),
@@ -116,17 +123,29 @@ impl StepRunner {
         Ok(outcome)
     }
 
+    fn is_pausing(&self) -> bool {
+        self.next_wait.is_some_and(|next_wait| Instant::now() < next_wait)
+    }
+
+    /// The relations that are not waited for in this run, so that one which stays locked does not take every wait. They
+    /// are those up to the last that was waited for, unless none follows it.
+    fn take_turn<'a>(&mut self, steps: &[Step<'a>]) -> HashSet<&'a TableName> {
+        let last = steps.iter().rposition(|step| Some(step.relation) == self.last_waited_for.as_ref());
+        if !self.is_pausing() {
+            self.last_waited_for = None;
+        }
+        let first_to_wait = last.map_or(0, |last| (last + 1) % steps.len());
+        steps[..first_to_wait].iter().map(|step| step.relation).collect()
+    }
+
     /// Returns the server's refusal, if any.
-    fn run_alone<'a>(
+    fn run_waiting<'a>(
         &mut self,
         connection: &mut Connection,
         step: &Step<'a>,
         outcome: &mut Outcome<'a>,
     ) -> Result<Option<Error>> {
         let steps = std::slice::from_ref(step);
-        if self.next_wait.is_some_and(|next_wait| Instant::now() < next_wait) {
-            return outcome.attempt(connection, steps, NO_WAIT);
-        }
         let mut refused = outcome.attempt(connection, steps, LOCK_WAIT)?;
         if refused.as_ref().is_some_and(is_locked_out)
             && !step.action.is_exclusive()
@@ -136,6 +155,7 @@ impl StepRunner {
         }
         if refused.as_ref().is_some_and(is_locked_out) {
             self.next_wait = Some(Instant::now() + PAUSE_BETWEEN_WAITS);
+            self.last_waited_for = Some(step.relation.clone());
         }
         Ok(refused)
     }
