@@ -9,17 +9,42 @@ use crate::types::disk::Encoding;
 /// The most characters that PostgreSQL pads to.
 const MAX_PADDED: usize = 1 << 28;
 
-/// A text, split into its characters.
-type Characters<'a> = [&'a [u8]];
+/// A text that is taken by its characters. It can be very long, so they are never collected.
+#[derive(Clone, Copy)]
+struct Text<'a> {
+    bytes: &'a [u8],
+    encoding: Encoding,
+}
+
+impl<'a> Text<'a> {
+    fn characters(self) -> impl DoubleEndedIterator<Item = &'a [u8]> {
+        self.bytes.chunk_by(move |_, next| self.encoding == Encoding::UTF8 && next & 0xC0 == 0x80)
+    }
+
+    fn length(self) -> usize {
+        self.characters().count()
+    }
+
+    /// The first `count` characters, or all if there are fewer, and the rest.
+    fn split_at(self, count: usize) -> (Self, Self) {
+        let (start, rest) = self.bytes.split_at(self.characters().take(count).map(<[u8]>::len).sum());
+        (Self { bytes: start, ..self }, Self { bytes: rest, ..self })
+    }
+
+    fn split_first(self) -> Option<(&'a [u8], Self)> {
+        let first = self.characters().next()?;
+        Some((first, Self { bytes: &self.bytes[first.len()..], ..self }))
+    }
+}
 
 pub fn find(signature: &Signature<'_>) -> Option<Function> {
     let &Signature { name, inputs, collation, encoding, .. } = signature;
     encoding.require().ok()?;
     // These take the first argument's characters.
-    let of_characters = |code: fn(&Characters<'_>, Arguments<'_>) -> Result<Vec<u8>>| {
-        total(move |args| code(&characters(args.bytes(0)?, encoding), args))
+    let of_characters = |code: fn(Text<'_>, Arguments<'_>) -> Result<Vec<u8>>| {
+        total(move |args| code(Text { bytes: args.bytes(0)?, encoding }, args))
     };
-    let count = move |text: &[u8]| characters(text, encoding).len() as i64;
+    let count = move |bytes: &[u8]| Text { bytes, encoding }.length() as i64;
     Some(match (name, inputs) {
         ("||", &[left, right]) if inputs.contains(&TEXT) && is_printable(left) && is_printable(right) => {
             total(move |args| Ok([print(args.value(0)?, left)?, print(args.value(1)?, right)?].concat()))
@@ -43,12 +68,14 @@ pub fn find(signature: &Signature<'_>) -> Option<Function> {
             total(move |args| casing.apply(args.bytes(0)?, to_upper, encoding))
         }
         ("reverse", [TEXT]) => {
-            of_characters(|text, _| Ok(text.iter().rev().copied().flatten().copied().collect()))
+            of_characters(|text, _| Ok(text.characters().rev().flatten().copied().collect()))
         }
-        ("left", [TEXT, INT4]) => of_characters(|text, args| Ok(text[..kept(text, args.int(1)?)].concat())),
-        ("right", [TEXT, INT4]) => {
-            of_characters(|text, args| Ok(text[text.len() - kept(text, args.int(1)?)..].concat()))
+        ("left", [TEXT, INT4]) => {
+            of_characters(|text, args| Ok(text.split_at(kept(text, args.int(1)?)).0.bytes.to_vec()))
         }
+        ("right", [TEXT, INT4]) => of_characters(|text, args| {
+            Ok(text.split_at(text.length() - kept(text, args.int(1)?)).1.bytes.to_vec())
+        }),
         ("substr" | "substring", [TEXT, INT4] | [TEXT, INT4, INT4]) => of_characters(substring),
         ("btrim" | "ltrim" | "rtrim", [TEXT] | [TEXT, TEXT]) => {
             let ends = [name != "rtrim", name != "ltrim"];
@@ -56,7 +83,7 @@ pub fn find(signature: &Signature<'_>) -> Option<Function> {
         }
         ("lpad" | "rpad", [TEXT, INT4] | [TEXT, INT4, TEXT]) => {
             let is_left = name == "lpad";
-            total(move |args| padded(args, is_left, encoding))
+            total(move |args| padded(Text { bytes: args.bytes(0)?, encoding }, args, is_left))
         }
         _ if collation.is_deterministic => return find_search(signature),
         _ => return None,
@@ -70,33 +97,32 @@ fn find_search(&Signature { name, inputs, encoding, .. }: &Signature<'_>) -> Opt
         ("strpos" | "position", [TEXT, TEXT]) => total(move |args| {
             let text = args.bytes(0)?;
             Ok(position(text, args.bytes(1)?)
-                .map_or(0, |at| characters(&text[..at], encoding).len() as i64 + 1))
+                .map_or(0, |at| Text { bytes: &text[..at], encoding }.length() as i64 + 1))
         }),
-        ("replace", [TEXT, TEXT, TEXT]) => {
-            total(|args| Ok(split(args.bytes(0)?, args.bytes(1)?).join(args.bytes(2)?)))
-        }
+        ("replace", [TEXT, TEXT, TEXT]) => total(|args| {
+            let replacement = args.bytes(2)?;
+            let pieces = split(args.bytes(0)?, args.bytes(1)?).flat_map(|part| [replacement, part]);
+            Ok(pieces.skip(1).flatten().copied().collect::<Vec<u8>>())
+        }),
         ("split_part", [TEXT, TEXT, INT4]) => total(|args| {
-            let parts = split(args.bytes(0)?, args.bytes(1)?);
-            let part = match args.int(2)? {
+            let text = args.bytes(0)?;
+            let separator = args.bytes(1)?;
+            let place = match args.int(2)? {
                 0 => return Err(out_of_range()),
-                number @ 1.. => parts.get(number as usize - 1),
-                number => parts.iter().nth_back(number.unsigned_abs() as usize - 1),
+                number @ 1.. => Some(number as usize - 1),
+                number => split(text, separator).count().checked_sub(number.unsigned_abs() as usize),
             };
-            Ok(part.copied().unwrap_or_default().to_vec())
+            Ok(place.and_then(|place| split(text, separator).nth(place)).unwrap_or_default().to_vec())
         }),
         ("~~" | "!~~", [TEXT | BPCHAR, TEXT]) => {
             let wanted = name == "~~";
             total(move |args| {
-                Ok(is_like(&characters(args.bytes(0)?, encoding), &characters(args.bytes(1)?, encoding))?
-                    == wanted)
+                let pattern = Text { bytes: args.bytes(1)?, encoding };
+                Ok(is_like(Text { bytes: args.bytes(0)?, encoding }, pattern)? == wanted)
             })
         }
         _ => return None,
     })
-}
-
-fn characters(text: &[u8], encoding: Encoding) -> Vec<&[u8]> {
-    text.chunk_by(|_, next| encoding == Encoding::UTF8 && next & 0xC0 == 0x80).collect()
 }
 
 /// A `char(n)` without the spaces that end it.
@@ -105,51 +131,53 @@ pub fn without_padding(text: &[u8]) -> &[u8] {
 }
 
 /// As a `varchar(n)` or a `char(n)`. Only an explicit cast may cut off more than spaces.
-fn fitted(text: &Characters<'_>, args: Arguments<'_>, pads: bool) -> Result<Vec<u8>> {
-    let Ok(length) = usize::try_from(args.int(1)? - 4) else { return Ok(text.concat()) };
-    let (kept, cut) = text.split_at(length.min(text.len()));
-    if !args.flag(2)? && cut.iter().any(|character| *character != b" ") {
+fn fitted(text: Text<'_>, args: Arguments<'_>, pads: bool) -> Result<Vec<u8>> {
+    let Ok(length) = usize::try_from(args.int(1)? - 4) else { return Ok(text.bytes.to_vec()) };
+    let (kept, cut) = text.split_at(length);
+    if !args.flag(2)? && cut.bytes.iter().any(|&byte| byte != b' ') {
         return Err(Error::refused("its value is too long for its type"));
     }
-    Ok([kept.concat(), vec![b' '; if pads { length - kept.len() } else { 0 }]].concat())
+    Ok([kept.bytes, &vec![b' '; if pads { length - kept.length() } else { 0 }]].concat())
 }
 
 /// How many characters `left` and `right` keep. A negative count says how many they drop.
-fn kept(text: &Characters<'_>, count: i64) -> usize {
-    let length = text.len() as i64;
+fn kept(text: Text<'_>, count: i64) -> usize {
+    let length = text.length() as i64;
     (if count < 0 { length + count } else { count }).clamp(0, length) as usize
 }
 
-fn substring(text: &Characters<'_>, args: Arguments<'_>) -> Result<Vec<u8>> {
-    let place = |number: i64| (number - 1).clamp(0, text.len() as i64) as usize;
+fn substring(text: Text<'_>, args: Arguments<'_>) -> Result<Vec<u8>> {
+    let place = |number: i64| (number - 1).max(0) as usize;
     let first = args.int(1)?;
-    let end = match args.int(2).ok() {
-        None => text.len(),
+    let up_to_end = match args.int(2).ok() {
+        None => text,
         Some(..0) => return Err(out_of_range()),
-        Some(count) => place(first + count),
+        Some(count) => text.split_at(place(first + count)).0,
     };
-    Ok(text[place(first)..end].concat())
+    Ok(up_to_end.split_at(place(first)).1.bytes.to_vec())
 }
 
-fn trimmed(text: &[u8], unwanted: &[u8], [at_start, at_end]: [bool; 2], encoding: Encoding) -> Vec<u8> {
-    let text = characters(text, encoding);
-    let unwanted = characters(unwanted, encoding);
-    let start = text.iter().take_while(|character| at_start && unwanted.contains(character)).count();
-    let cut =
-        text[start..].iter().rev().take_while(|character| at_end && unwanted.contains(character)).count();
-    text[start..text.len() - cut].concat()
+fn trimmed(bytes: &[u8], unwanted: &[u8], [at_start, at_end]: [bool; 2], encoding: Encoding) -> Vec<u8> {
+    let unwanted = Text { bytes: unwanted, encoding };
+    let is_unwanted = |character: &[u8]| unwanted.characters().any(|other| other == character);
+    let leading = Text { bytes, encoding }.characters().take_while(|first| at_start && is_unwanted(first));
+    let bytes = &bytes[leading.map(<[u8]>::len).sum::<usize>()..];
+    let trailing = Text { bytes, encoding }.characters().rev().take_while(|last| at_end && is_unwanted(last));
+    bytes[..bytes.len() - trailing.map(<[u8]>::len).sum::<usize>()].to_vec()
 }
 
-fn padded(args: Arguments<'_>, is_left: bool, encoding: Encoding) -> Result<Vec<u8>> {
+fn padded(text: Text<'_>, args: Arguments<'_>, is_left: bool) -> Result<Vec<u8>> {
     let length = args.int(1)?.max(0) as usize;
     if length > MAX_PADDED {
         return Err(out_of_range());
     }
-    let mut text = characters(args.bytes(0)?, encoding);
-    text.truncate(length);
-    let filler = characters(args.bytes(2).unwrap_or(b" "), encoding);
-    let padding = filler.into_iter().cycle().take(length - text.len()).flatten().copied().collect();
-    Ok(if is_left { [padding, text.concat()] } else { [text.concat(), padding] }.concat())
+    let text = text.split_at(length).0;
+    let filler = Text { bytes: args.bytes(2).unwrap_or(b" "), encoding: text.encoding };
+    let missing = length - text.length();
+    let filler_length = filler.length().max(1);
+    let mut padding = filler.bytes.repeat(missing / filler_length);
+    padding.extend(filler.split_at(missing % filler_length).0.bytes);
+    Ok(if is_left { [&padding[..], text.bytes] } else { [text.bytes, &padding[..]] }.concat())
 }
 
 fn position(text: &[u8], wanted: &[u8]) -> Option<usize> {
@@ -157,36 +185,45 @@ fn position(text: &[u8], wanted: &[u8]) -> Option<usize> {
 }
 
 /// An empty separator parts nothing.
-fn split<'a>(mut text: &'a [u8], separator: &[u8]) -> Vec<&'a [u8]> {
-    let mut parts = Vec::new();
-    while let Some(at) = position(text, separator).filter(|_| !separator.is_empty()) {
-        parts.push(&text[..at]);
-        text = &text[at + separator.len()..];
-    }
-    parts.push(text);
-    parts
+fn split<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    let mut rest = Some(text);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let end = position(text, separator).filter(|_| !separator.is_empty());
+        rest = end.map(|end| &text[end + separator.len()..]);
+        Some(&text[..end.unwrap_or(text.len())])
+    })
 }
 
-fn is_like(text: &Characters<'_>, mut pattern: &Characters<'_>) -> Result<bool> {
-    // For each length, whether the pattern so far matches so many characters.
-    let mut matched = vec![false; text.len() + 1];
-    matched[0] = true;
+fn is_like(mut text: Text<'_>, mut pattern: Text<'_>) -> Result<bool> {
+    if pattern.bytes.iter().rev().take_while(|&&byte| byte == b'\\').count() % 2 == 1 {
+        return Err(Error::refused("a LIKE pattern in its expression ends with a backslash"));
+    }
+    // What follows the last `%`, in the text and in the pattern. No earlier `%` need ever take more.
+    let mut after_percent = None;
     loop {
-        let (wanted, rest) = match pattern {
-            [] => return Ok(matched[text.len()]),
-            [b"%", rest @ ..] => {
-                (1..matched.len()).for_each(|length| matched[length] |= matched[length - 1]);
+        let (wanted, rest) = match pattern.split_first() {
+            Some((b"%", rest)) => {
                 pattern = rest;
+                after_percent = Some((text, pattern));
                 continue;
             }
-            [b"\\"] => return Err(Error::refused("a LIKE pattern in its expression ends with a backslash")),
-            [b"_", rest @ ..] => (None, rest),
-            [b"\\", wanted, rest @ ..] | [wanted, rest @ ..] => (Some(wanted), rest),
+            Some((b"_", rest)) => (text.characters().next(), rest),
+            Some((b"\\", rest)) => (rest.characters().next(), rest.split_at(1).1),
+            Some((wanted, rest)) => (Some(wanted), rest),
+            None if text.bytes.is_empty() => return Ok(true),
+            None => (None, pattern),
         };
-        for (at, character) in text.iter().enumerate().rev() {
-            matched[at + 1] = matched[at] && wanted.is_none_or(|wanted| wanted == character);
+        if let Some((_, later)) = text.split_first().filter(|&(first, _)| Some(first) == wanted) {
+            text = later;
+            pattern = rest;
+            continue;
         }
-        matched[0] = false;
+        // The `%` takes one more character.
+        let Some((from, rest)) = after_percent else { return Ok(false) };
+        let Some((_, later)) = from.split_first() else { return Ok(false) };
+        text = later;
         pattern = rest;
+        after_percent = Some((text, pattern));
     }
 }
