@@ -62,19 +62,16 @@ impl CatalogSnapshot {
         let mut exclusions = Exclusions::read(connection, &catalog, &criteria)?;
         let mut chosen = catalog.select(&criteria, &exclusions);
         chosen.retain_mut(|chosen| {
-            let sent = |up: &Relation| {
-                their_publication
-                    .is_some_and(|their_publication| their_publication.sent.contains_key(&up.oid))
-            };
             // An inheritance family that is published only in part keeps its leaves, and is found unfit.
-            let is_family = chosen.has_children() && chosen.leaves.iter().any(|leaf| sent(leaf));
+            let is_family =
+                chosen.has_children() && chosen.leaves.iter().any(|leaf| is_sent(their_publication, leaf));
             // What has no changes in the WAL is in no publication, and is compared or listed as left out.
             let is_in_schema =
                 their_publication.is_some_and(|theirs| theirs.covers_schema(chosen.relation.schema_oid));
             let is_unstreamed = chosen.lacks_wal()
                 && (chosen.wanted == Wanted::ByName || (chosen.relation.unlogged && is_in_schema));
             if is_theirs && !is_family && !is_unstreamed {
-                chosen.leaves.retain(|leaf| catalog.lineage(leaf).any(sent));
+                chosen.leaves.retain(|leaf| catalog.lineage(leaf).any(|up| is_sent(their_publication, up)));
             }
             chosen.wanted == Wanted::ByName
                 || (chosen.relation.is_table() && !(is_theirs && chosen.leaves.is_empty()))
@@ -104,14 +101,12 @@ impl CatalogSnapshot {
 
         let candidate = |(chosen, shared_child): (SelectedRelation<'_>, Option<Finding>)| {
             let attributes = attributes.remove(&chosen.relation.oid).unwrap_or_default();
-            let sent = |up: &&Relation| {
-                their_publication
-                    .is_some_and(|their_publication| their_publication.sent.contains_key(&up.oid))
-            };
             let mut senders: Vec<_> = chosen
                 .leaves
                 .iter()
-                .map(|leaf| catalog.lineage(leaf).filter(sent).last().unwrap_or(leaf))
+                .map(|leaf| {
+                    catalog.lineage(leaf).filter(|up| is_sent(their_publication, up)).last().unwrap_or(leaf)
+                })
                 .collect();
             senders.dedup_by_key(|sender| sender.oid);
             let published = PublishedTable {
@@ -162,6 +157,11 @@ impl CatalogSnapshot {
     ) -> Vec<Extent<'a>> {
         Extent::of_leaf(&self.catalog, source, leaf, columns)
     }
+}
+
+/// Whether someone else's publication sends changes under the relation's name.
+fn is_sent(their_publication: Option<&Publication>, relation: &Relation) -> bool {
+    their_publication.is_some_and(|theirs| theirs.sent.contains_key(&relation.oid))
 }
 
 impl<'a> Extent<'a> {

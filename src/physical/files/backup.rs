@@ -69,12 +69,18 @@ impl Backup {
             _ => None,
         };
         let first = SegmentName::least_with(base_backup.start, base_backup.control.segment_size);
-        let segments = match (archived, archived_wal) {
-            (Some(given), _) => own.with_archived(given, first)?,
-            (None, Some(found)) if Segments::archived(&found, first).has_segments()? => {
-                own.with_archived(&found, first)?
+        let folder = archived.or(archived_wal.as_deref());
+        let places = folder.map_or(Ok(None), |folder| Segments::archived(folder, first))?;
+        let segments = match (places, archived) {
+            (Some(places), _) => own.with_archived(places),
+            (None, None) => own,
+            (None, Some(given)) => {
+                return Err(Error::refused(format!(
+                    "{} has no segment of WAL from the backup's start on",
+                    given.display()
+                ))
+                .hint("Check --wal, or leave it out to read the backup as of its own end."));
             }
-            (None, _) => own,
         };
         let mut backup = Self { base_backup: Arc::new(base_backup), consistent: None, segments };
         let consistent = backup.find_consistency(label.as_ref(), crashed, stop)?;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::model::{Error, Result};
+use crate::model::Result;
 use crate::physical::{SegmentName, WalFile, WalFolder, WalPlaces};
 
 /// Where a backup's WAL segments are.
@@ -18,23 +18,15 @@ impl Segments {
         Self::Listed(WalPlaces { members, shown: place.join("pg_wal"), ..WalPlaces::default() })
     }
 
-    /// The segments in a folder of archived WAL, from `first` on.
-    pub fn archived(folder: &Path, first: SegmentName) -> WalPlaces {
+    /// The segments in a folder of archived WAL, from `first` on. `None` if it has none.
+    pub fn archived(folder: &Path, first: SegmentName) -> Result<Option<WalPlaces>> {
         let inner = folder.join("pg_wal");
-        WalPlaces { first, ..WalPlaces::folder(if inner.is_dir() { &inner } else { folder }) }
+        let places = WalPlaces { first, ..WalPlaces::folder(if inner.is_dir() { &inner } else { folder }) };
+        Ok(places.has_segments()?.then_some(places))
     }
 
-    /// Adds a folder of archived WAL, from the segment `first` on. An archived segment is complete, so it
-    /// takes precedence over the backup's own.
-    pub fn with_archived(self, archived: &Path, first: SegmentName) -> Result<Self> {
-        let mut places = Self::archived(archived, first);
-        if !places.has_segments()? {
-            return Err(Error::refused(format!(
-                "{} has no segment of WAL from the backup's start on",
-                archived.display()
-            ))
-            .hint("Check --wal, or leave it out to read the backup as of its own end."));
-        }
+    /// Adds archived WAL. An archived segment is complete, so it takes precedence over the backup's own.
+    pub fn with_archived(self, mut places: WalPlaces) -> Self {
         match self {
             Self::InPlace(folder) => {
                 places.folders.extend(Some(folder.join("pg_wal")).filter(|own| own.is_dir()))
@@ -44,7 +36,7 @@ impl Segments {
                 places.members = own.members;
             }
         }
-        Ok(Self::Listed(places))
+        Self::Listed(places)
     }
 
     pub fn open(&self) -> Result<WalFolder> {

@@ -11,6 +11,8 @@ use crate::model::{Error, Result};
 use crate::physical::files::manifest::unhex;
 
 const CHECKSUM: (&str, &str) = ("backrest", "backrest-checksum");
+/// Each but the first is also the extension of a stored file.
+const COMPRESSIONS: [&str; 5] = ["none", "bz2", "gz", "lz4", "zst"];
 
 /// A parsed `backup.manifest`.
 pub struct BackupManifest {
@@ -66,6 +68,9 @@ impl BackupManifest {
             return Err(Error::malformed("its checksum is wrong"));
         }
         let compression: String = setting(&lines, ("backup:option", "option-compress-type"))?;
+        if !COMPRESSIONS.contains(&compression.as_str()) {
+            return Err(Error::malformed(format!("its option-compress-type {compression:?} is unknown")));
+        }
         let mut files = HashMap::new();
         for Line { key, value, .. } in lines.iter().filter(|line| line.section == "target:file") {
             let entry: FileEntry = serde_json::from_str(value).map_err(Error::malformed_from)?;
@@ -75,6 +80,11 @@ impl BackupManifest {
             );
         }
         let version: String = setting(&lines, ("backup:db", "db-version"))?;
+        // It becomes part of a path.
+        if !version.split('.').all(|part| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit()))
+        {
+            return Err(Error::malformed(format!("its db-version {version:?} is not a version")));
+        }
         Ok(Self {
             label: setting(&lines, ("backup", "backup-label"))?,
             kind: setting(&lines, ("backup", "backup-type"))?,
