@@ -15,7 +15,7 @@ use super::session_settings::depend_on_settings;
 use super::stored_values::{IS_RECENT, IS_SAME_VERSION, StoredValues};
 use super::{GeneratedColumn, PLACE};
 use crate::model::{Error, Lsn, Result, Stop, Transient};
-use crate::postgres::scan::select_rows;
+use crate::postgres::scan::{Watcher, select_rows};
 use crate::postgres::snapshot::LOCK_BRIEFLY;
 use crate::postgres::{Connection, Endpoint, now, session};
 use crate::schema::{Evaluate, Evaluated, Evaluation, Evaluator, Guesses};
@@ -65,8 +65,14 @@ impl Evaluate for ServerEvaluator {
         for number in stored.iter().flat_map(StoredValues::identifying_columns) {
             inputs.entry(number).or_default();
         }
-        let query =
-            Query { evaluation, wanted: &wanted, given: given_rows(evaluation, &inputs)?, inputs, stored };
+        let query = Query {
+            evaluator: self,
+            evaluation,
+            wanted: &wanted,
+            given: given_rows(evaluation, &inputs)?,
+            inputs,
+            stored,
+        };
 
         let patience =
             if self.locked.lock().remove(&evaluation.leaf) { Duration::ZERO } else { LOCK_PATIENCE };
@@ -91,6 +97,7 @@ impl Evaluate for ServerEvaluator {
 
 /// What the server is asked for one batch.
 struct Query<'a> {
+    evaluator: &'a ServerEvaluator,
     evaluation: &'a Evaluation<'a>,
     wanted: &'a [GeneratedColumn<'a>],
     /// The columns that are passed to the server, by number, each with its collation.
@@ -107,7 +114,12 @@ impl Query<'_> {
         connection.execute(&format!(
             "BEGIN READ ONLY; SET LOCAL search_path TO DEFAULT; SET LOCAL TimeZone TO DEFAULT; {timeout}"
         ))?;
-        let evaluated = self.run(connection);
+        let evaluated = if self.stored.as_ref().is_some_and(StoredValues::scans_table) {
+            let ServerEvaluator { endpoint, stop, .. } = self.evaluator;
+            Watcher::giving_way(endpoint, stop, connection, |connection| self.run(connection))
+        } else {
+            self.run(connection)
+        };
         let ended = connection.execute("ROLLBACK");
         evaluated.and_then(|evaluated| ended.map(|()| evaluated))
     }

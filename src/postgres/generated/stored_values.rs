@@ -82,6 +82,11 @@ impl<'a> StoredValues<'a> {
         }))
     }
 
+    /// Whether a lookup must read the whole table, for want of a key.
+    pub fn scans_table(&self) -> bool {
+        self.key.is_empty()
+    }
+
     /// The numbers of the columns by which a row is found.
     pub fn identifying_columns(&self) -> impl Iterator<Item = i16> {
         self.key.iter().chain(&self.compared).copied()

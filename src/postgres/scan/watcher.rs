@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::suspension;
-use crate::model::{Result, Stop};
+use crate::model::{Error, Result, Stop, Transient};
 use crate::postgres::connection::BEGIN_STATEMENTS;
 use crate::postgres::setup::local_settings;
 use crate::postgres::{Connection, Endpoint};
@@ -76,6 +76,27 @@ impl Watcher {
             stop.sleep(TURN_POLL)?;
         }
         Ok(())
+    }
+
+    /// Runs `work` in the connection's open transaction, and fails with [`Transient::Blocked`] if that had to give way.
+    pub fn giving_way<T>(
+        endpoint: &Endpoint,
+        stop: &Stop,
+        connection: &mut Connection,
+        work: impl FnOnce(&mut Connection) -> Result<T>,
+    ) -> Result<T> {
+        let pid = connection.query_one("SELECT pg_backend_pid()")?.get(0)?;
+        Self::during(endpoint, stop, |watcher| {
+            let _running = suspension::put_off();
+            let watch = watcher.watch(pid);
+            let outcome = work(connection);
+            if watch.end() {
+                return Err(
+                    Error::refused("another session needs the table").with_transient(Transient::Blocked)
+                );
+            }
+            outcome
+        })
     }
 
     /// Watches the statement that the server process `pid` is about to run.
