@@ -1,7 +1,7 @@
 //! Follows an archive as it grows.
 //!
 //! One capture goes on from poll to poll. Its temporary files grow with the WAL, and it keeps its base from expiring,
-//! so another takes over whenever the archive has a newer base, or a generation that continues this one.
+//! so another takes over whenever the archive has a newer base or timeline, or a generation that continues this one.
 
 use std::time::{Duration, Instant};
 
@@ -140,6 +140,7 @@ fn poll(
         let generation = continuation(&latest, own, *position)?;
         let newest_base = generation.bases.iter().rfind(|base| base.end <= *position);
         let is_outdated = generation.number != own.number
+            || generation.history()?.timeline() != own.history()?.timeline()
             || newest_base.is_some_and(|base| base.start > replay.base_backup.start);
         let generation = Some(generation.number);
         let mut files = PhysicalSource::Archive { archive: latest.into(), generation };
