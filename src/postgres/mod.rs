@@ -108,9 +108,7 @@ pub use publish::{
 };
 pub use replica::Replica;
 pub use row_digests::{DigestRequest, Digests, RowHash};
-pub use scan::{
-    Extent, Pages, Reader, RunLimits, Scan, Setback, TableOutcome, TableScans, between_statements,
-};
+pub use scan::{Extent, Reader, Scan, Setback, TableOutcome, TableScans, between_statements};
 pub use setup::{read_only, replication_session, search_path, session};
 pub use slot::{CreatedSlot, Slot, is_in_use};
 pub use slot_loss::{Invalidation, SlotRisks, why_slot_is_missing};

@@ -12,7 +12,7 @@ use super::{ComparisonOutcome, TableComparison};
 use crate::lake::Lake;
 use crate::model::{Control, Error, Lsn, Result, Selection};
 use crate::postgres::{
-    self, Candidate, CatalogSnapshot, Connection, Endpoint, Extent, InvisibleTransactions, RunLimits, Scan,
+    self, Candidate, CatalogSnapshot, Connection, Endpoint, Extent, InvisibleTransactions, Scan,
     ServerIdentity, Setback, Snapshot, TableScans,
 };
 use crate::schema::SlotName;
@@ -278,24 +278,23 @@ impl SourceLines for CopyLines<'_> {
             stop: control.stop.child(),
         };
         let tables: Vec<_> = groups.iter().map(scans_of).collect();
-        let outcomes =
-            self.snapshot.run(&tables, RunLimits::default(), control, |table, place, reader| {
-                let WantedRows { part, rows } = groups[table][place];
-                let read = task(part, &mut |lines| {
-                    let mut places = 0u32..;
-                    reader.read_text(tables[table].scans[place], |line| {
-                        let is_wanted =
-                            rows.is_none_or(|rows| places.next().is_some_and(|at| rows.contains(&at)));
-                        if is_wanted { lines(line) } else { Ok(()) }
-                    })
-                });
-                if read.as_ref().is_err_and(|error| Setback::of(error).is_none())
-                    && !tables[table].stop.requested()
-                {
-                    control.stop.request();
-                }
-                read
-            })?;
+        let outcomes = self.snapshot.run(&tables, None, control, |table, place, reader| {
+            let WantedRows { part, rows } = groups[table][place];
+            let read = task(part, &mut |lines| {
+                let mut places = 0u32..;
+                reader.read_text(tables[table].scans[place], |line| {
+                    let is_wanted =
+                        rows.is_none_or(|rows| places.next().is_some_and(|at| rows.contains(&at)));
+                    if is_wanted { lines(line) } else { Ok(()) }
+                })
+            });
+            if read.as_ref().is_err_and(|error| Setback::of(error).is_none())
+                && !tables[table].stop.requested()
+            {
+                control.stop.request();
+            }
+            read
+        })?;
         for (group, outcome) in groups.iter().zip(outcomes) {
             self.alterations.extend(outcome.into_result().err().map(|error| (pair_of(&group[0]), error)));
         }

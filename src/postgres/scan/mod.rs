@@ -32,9 +32,9 @@ mod workers;
 
 pub(super) use decode::select_rows;
 pub use plan::Extent;
-pub use queue::{RunLimits, TableOutcome, TableScans};
+pub use queue::{TableOutcome, TableScans};
 pub use reader::Reader;
 pub use setback::Setback;
-pub use statement::{Pages, Scan};
+pub use statement::Scan;
 pub use suspension::between_statements;
 pub(super) use watcher::Watcher;

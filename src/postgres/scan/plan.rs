@@ -106,8 +106,8 @@ impl<'a> Extent<'a> {
         if !leaf.heap || leaf.storage.is_elsewhere() || !entry_point.readable || leaves.len() > 1 {
             return vec![whole];
         }
-        let count = size.bytes.div_ceil(SCAN_BYTES).min(size.pages).max(1);
-        size.divide(Pages { start: 0, end: None }, count).map(|pages| whole.over(pages)).collect()
+        let all_pages = whole.over(Pages { start: 0, end: None });
+        all_pages.ranges(SCAN_BYTES).map(|(_, scan)| scan).collect()
     }
 }
 

@@ -1,7 +1,7 @@
 //! Decides which scan a connection reads next, and keeps how each table has fared.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::setback::Setback;
 use super::statement::Scan;
@@ -15,20 +15,9 @@ pub struct TableScans<'a> {
     pub stop: Stop,
 }
 
-/// When a run gives up.
-#[derive(Clone, Copy, Default)]
-pub struct RunLimits {
-    /// No scan is started after this.
-    pub deadline: Option<Instant>,
-    /// How long a table may stay locked. By default, for ever.
-    pub lock_patience: Option<Duration>,
-}
-
 /// How a table's scans have ended.
 pub enum TableOutcome {
     Done,
-    /// The deadline came before its last scan was started. Those that were started are done.
-    OutOfTime,
     /// See [`Setback::Locked`].
     Locked(Error),
     /// See [`Setback::Changed`].
@@ -55,7 +44,7 @@ pub(super) enum Next {
 /// The scans of a run that have yet to be started.
 pub(super) struct Queue<'a> {
     tables: &'a [TableScans<'a>],
-    limits: RunLimits,
+    lock_patience: Option<Duration>,
     progress: Vec<TableProgress>,
     /// The tables that have a scan to start.
     open: BTreeSet<usize>,
@@ -75,7 +64,6 @@ impl TableOutcome {
     pub fn into_result(self) -> Result<()> {
         match self {
             Self::Done => Ok(()),
-            Self::OutOfTime => Err(Error::interrupted()),
             Self::Locked(error) | Self::Changed(error) | Self::Failed(error) => Err(error),
         }
     }
@@ -89,10 +77,10 @@ impl TableProgress {
 }
 
 impl<'a> Queue<'a> {
-    pub fn new(tables: &'a [TableScans<'a>], limits: RunLimits) -> Self {
+    pub fn new(tables: &'a [TableScans<'a>], lock_patience: Option<Duration>) -> Self {
         Self {
             tables,
-            limits,
+            lock_patience,
             progress: tables.iter().map(|_| TableProgress::default()).collect(),
             open: (0..tables.len()).filter(|&table| !tables[table].scans.is_empty()).collect(),
         }
@@ -100,13 +88,6 @@ impl<'a> Queue<'a> {
 
     /// `rank` numbers the connections. The first is the snapshot's own, which can read every scan.
     pub fn next(&mut self, rank: usize) -> Next {
-        if self.limits.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-            for table in std::mem::take(&mut self.open) {
-                if let Some((_, locked)) = self.progress[table].put_off.pop_first() {
-                    self.fail(table, locked);
-                }
-            }
-        }
         let is_for_us = |scan: &&Scan| rank == 0 || (scan.is_shared() && rank < scan.most_readers());
         let left = |table: usize| &self.tables[table].scans[self.progress[table].next_part()..];
         let is_ready = |&table: &usize| {
@@ -134,7 +115,7 @@ impl<'a> Queue<'a> {
     /// Has the task tried again after a pause, unless its table has been locked for too long.
     pub fn put_off(&mut self, Task { table, part }: Task, locked: Error) {
         let progress = &mut self.progress[table];
-        if progress.failure.is_some() || progress.lock_wait.has_lasted(self.limits.lock_patience) {
+        if progress.failure.is_some() || progress.lock_wait.has_lasted(self.lock_patience) {
             return self.fail(table, locked);
         }
         progress.lock_wait.next_pause(&self.tables[table].scans[part].label);
@@ -150,8 +131,7 @@ impl<'a> Queue<'a> {
     }
 
     pub fn into_outcomes(self) -> Vec<TableOutcome> {
-        let outcome = |(progress, table): (TableProgress, &TableScans<'_>)| match progress.failure {
-            None if progress.next_part() < table.scans.len() => TableOutcome::OutOfTime,
+        let outcome = |progress: TableProgress| match progress.failure {
             None => TableOutcome::Done,
             Some(error) => match Setback::of(&error) {
                 Some(Setback::Locked) => TableOutcome::Locked(error),
@@ -159,6 +139,6 @@ impl<'a> Queue<'a> {
                 None => TableOutcome::Failed(error),
             },
         };
-        self.progress.into_iter().zip(self.tables).map(outcome).collect()
+        self.progress.into_iter().map(outcome).collect()
     }
 }

@@ -154,13 +154,20 @@ impl Scan {
         self.pages
     }
 
-    /// How many pages the whole leaf had when it was planned. `None` as for [`pages`](Self::pages).
-    pub fn table_pages(&self) -> Option<u64> {
-        self.pages.map(|_| self.size().pages)
+    /// A scan of the same leaf from page `start` to its end. `None` as for [`pages`](Self::pages).
+    pub fn rest_from(&self, start: u64) -> Option<Self> {
+        self.pages.map(|_| self.over(Pages { start, end: None }))
     }
 
-    /// A scan of other pages of the same leaf. Only for a scan that has [`pages`](Self::pages).
-    pub fn over(&self, pages: Pages) -> Self {
+    /// Cuts its pages into scans of about `bytes` on disk, and gives each with its first page.
+    pub fn ranges(&self, bytes: u64) -> impl Iterator<Item = (u64, Self)> {
+        let size = self.size();
+        let divide =
+            move |pages| size.divide(pages, self.weight.div_ceil(bytes).min(size.count(pages)).max(1));
+        self.pages.into_iter().flat_map(divide).map(|pages| (pages.start, self.over(pages)))
+    }
+
+    pub(super) fn over(&self, pages: Pages) -> Self {
         let size = self.size();
         Self { pages: Some(pages), weight: size.count(pages) * size.page_weight(), ..self.clone() }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::queue::{Next, Queue, RunLimits, TableOutcome, TableScans, Task};
+use super::queue::{Next, Queue, TableOutcome, TableScans, Task};
 use super::reader::Reader;
 use super::setback::Setback;
 use super::watcher::Watcher;
@@ -17,7 +17,7 @@ const POLL: Duration = Duration::from_millis(20);
 /// What the connections of one run share.
 struct Run<'a, W> {
     tables: &'a [TableScans<'a>],
-    limits: RunLimits,
+    lock_patience: Option<Duration>,
     control: &'a Control,
     queue: Mutex<Queue<'a>>,
     queue_changed: Condvar,
@@ -29,7 +29,8 @@ impl Snapshot {
     /// outcome for each table.
     ///
     /// If a table is locked before the reader has given anything of a scan, `work` must return the reader's error. It
-    /// is then called again later, and other tables are read meanwhile. Any other error of `work` ends its table alone.
+    /// is then called again later, and other tables are read meanwhile, for `lock_patience` or else for ever. Any other
+    /// error of `work` ends its table alone.
     /// The run itself fails, and raises `control.stop`, if a connection is lost or the snapshot is.
     ///
     /// The snapshot's own connection can do everything, so the others may connect late or never: a pooler or
@@ -37,12 +38,12 @@ impl Snapshot {
     pub fn run(
         &mut self,
         tables: &[TableScans<'_>],
-        limits: RunLimits,
+        lock_patience: Option<Duration>,
         control: &Control,
         work: impl Fn(usize, usize, &mut Reader<'_>) -> Result<()> + Sync,
     ) -> Result<Vec<TableOutcome>> {
-        let queue = Mutex::new(Queue::new(tables, limits));
-        let run = Run { tables, limits, control, queue, queue_changed: Condvar::new(), work };
+        let queue = Mutex::new(Queue::new(tables, lock_patience));
+        let run = Run { tables, lock_patience, control, queue, queue_changed: Condvar::new(), work };
         let scans = || tables.iter().flat_map(|table| &table.scans);
         let connections = control.jobs.min(scans().filter(|scan| scan.is_shared()).count());
         let endpoint = self.connection.endpoint().clone();
@@ -86,7 +87,7 @@ impl<W: Fn(usize, usize, &mut Reader<'_>) -> Result<()>> Run<'_, W> {
         let Control { stop, max_rate, .. } = self.control;
         connection.set_stop(stop);
         let mut serve = || {
-            let mut reader = Reader::new(connection, watcher, max_rate.clone(), self.limits.lock_patience)?;
+            let mut reader = Reader::new(connection, watcher, max_rate.clone(), self.lock_patience)?;
             while let Some(task) = self.next_task(rank)? {
                 self.read(task, &mut reader)?;
                 self.queue_changed.notify_all();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::model::{Control, Description, Error, Result, Stop, TableName, Wanted};
 use crate::output::LeftOutTable;
 use crate::postgres::{
-    self, Connection, Endpoint, Extent, RunLimits, Snapshot, TableScans, read_attributes, read_descriptions,
+    self, Connection, Endpoint, Extent, Snapshot, TableScans, read_attributes, read_descriptions,
 };
 use crate::schema::{
     Catalog, Criteria, ExclusionMatches, Exclusions, Relation, RelationKind, SelectedRelation, Storage,
@@ -158,7 +158,7 @@ impl SplitReader for SnapshotReader {
             stop: table.stop.clone(),
         };
         let tables: Vec<_> = tables.iter().map(scans_of).collect();
-        let outcomes = self.snapshot.run(&tables, RunLimits::default(), control, |table, part, reader| {
+        let outcomes = self.snapshot.run(&tables, None, control, |table, part, reader| {
             task(table, part, &mut |each| reader.read(tables[table].scans[part], |rows| each(rows.into())))
         })?;
         let failures = outcomes.into_iter().map(|outcome| outcome.into_result().err()).enumerate();

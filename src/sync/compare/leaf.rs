@@ -15,7 +15,7 @@ use super::correction::{Correction, Suspects};
 use super::row_hasher::RowHasher;
 use crate::lake::{LeafRows, RecentRows};
 use crate::model::{Control, Lsn, Result, first_cause};
-use crate::postgres::{DigestRequest, Digests, Moment, RowHash, RunLimits, Scan, Snapshot, TableScans};
+use crate::postgres::{DigestRequest, Digests, Moment, RowHash, Scan, Snapshot, TableScans};
 use crate::schema::RowDigest;
 use crate::source::changes::BatchSpool;
 use crate::types::Rows;
@@ -179,16 +179,16 @@ impl Source<'_> {
     ) -> Result<()> {
         let scans: Vec<Scan> = leaf.scans.iter().map(query).collect();
         let table = TableScans { scans: scans.iter().collect(), stop: self.control.stop.child() };
-        let limits = RunLimits { deadline: None, lock_patience: Some(self.lock_patience) };
         let is_long = scans.len() > 1;
         let begin_phase =
             || self.control.progress.begin("comparing", scans.iter().map(|scan| scan.weight).sum());
         let phase = is_long.then(begin_phase);
-        let outcomes = self.snapshot.run(&[table], limits, self.control, |_, part, reader| {
-            reader.read(&scans[part], &each)?;
-            phase.iter().for_each(|phase| phase.advance(scans[part].weight, 0));
-            Ok(())
-        })?;
+        let outcomes =
+            self.snapshot.run(&[table], Some(self.lock_patience), self.control, |_, part, reader| {
+                reader.read(&scans[part], &each)?;
+                phase.iter().for_each(|phase| phase.advance(scans[part].weight, 0));
+                Ok(())
+            })?;
         outcomes.into_iter().try_for_each(|outcome| outcome.into_result())
     }
 }

@@ -10,7 +10,7 @@ use super::table_copy::TableCopy;
 use super::view::View;
 use crate::lake::HeapPage;
 use crate::model::Result;
-use crate::postgres::{Extent, Pages, Scan};
+use crate::postgres::{Extent, Scan};
 use crate::types::Column;
 
 /// A range of pages takes a quarter of `--interval` or less, so that a chunk can end soon after it is due.
@@ -24,7 +24,7 @@ const LEAST_RANGE_BYTES: u64 = 4 << 20;
 /// The least that a range has where the pace turns out lower.
 const LEAST_SLOW_RANGE_BYTES: u64 = 64 << 10;
 /// One snapshot gets no further than this in a heap, which bounds the plan of a slow copy.
-const MOST_RANGES: u64 = 20_000;
+const MOST_RANGES: usize = 20_000;
 
 /// What is to be read of one leaf.
 pub struct LeafPlan {
@@ -179,7 +179,7 @@ impl LeafHeaps {
         for (heap, planned) in self.heaps.into_iter().filter(|(heap, _)| *heap >= next.heap) {
             let first = if heap == next.heap { next.page } else { 0 };
             let Some(any) = planned.into_iter().next() else { continue };
-            let Some(end) = any.table_pages().filter(|_| any.pages().is_some()) else {
+            let Some(rest) = any.rest_from(first) else {
                 if first > 0 {
                     return None;
                 }
@@ -190,19 +190,15 @@ impl LeafHeaps {
                 }
                 continue;
             };
-            let weight = any.over(Pages { start: first, end: None }).weight;
-            bytes += weight;
-            let pages = end.saturating_sub(first);
-            let count = weight.div_ceil(range_bytes).min(pages).max(1);
-            let edge = |index: u64| first + pages * index / count;
-            for index in (0..count.min(MOST_RANGES)).filter(|_| unplanned.is_none()) {
-                starts.push(HeapPage { heap, page: edge(index) });
-                scans.push(
-                    any.over(Pages { start: edge(index), end: (index + 1 < count).then(|| edge(index + 1)) }),
-                );
+            bytes += rest.weight;
+            if unplanned.is_none() {
+                let mut ranges = rest.ranges(range_bytes).map(|(page, scan)| (HeapPage { heap, page }, scan));
+                for (start, scan) in ranges.by_ref().take(MOST_RANGES) {
+                    starts.push(start);
+                    scans.push(scan);
+                }
+                unplanned = ranges.next().map(|(start, _)| start);
             }
-            unplanned =
-                unplanned.or((count > MOST_RANGES).then(|| HeapPage { heap, page: edge(MOST_RANGES) }));
         }
         let rests = starts.into_iter().skip(1).map(Some).chain([unplanned]).collect();
         Some(Ranges { scans, rests: Some(rests), bytes })

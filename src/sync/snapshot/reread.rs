@@ -18,7 +18,7 @@ use crate::apply::{KeyRange, KeysRead, Parked, TouchedKeys};
 use crate::lake::{ChangePlace, KeyCoder, SchemaVersion, SnapshotFiles, encode_keys};
 use crate::model::{Control, Lsn, Result};
 use crate::output::PartBuffer;
-use crate::postgres::{KeyLookup, RunLimits, Scan, TableOutcome, TableScans};
+use crate::postgres::{KeyLookup, Scan, TableOutcome, TableScans};
 use crate::schema::Attribute;
 use crate::types::{Column, Rows, rescued};
 
@@ -169,8 +169,7 @@ impl Rereader<'_, '_> {
         let part = Mutex::new(chunk.files.resume_part(0, std::mem::take(&mut chunk.buffer)));
         let control = Control { jobs: 1, ..view.control.clone() };
         let tables = [TableScans { scans: scans.iter().collect(), stop: control.stop.child() }];
-        let limits = RunLimits { deadline: None, lock_patience: Some(LOCK_PATIENCE) };
-        let mut outcomes = view.snapshot.run(&tables, limits, &control, |_, at, reader| {
+        let mut outcomes = view.snapshot.run(&tables, Some(LOCK_PATIENCE), &control, |_, at, reader| {
             reader.read(&scans[at], |rows| {
                 // The server's equality can be wider than ours, as for `citext`.
                 let found = encode_keys(coder, &rows, key.iter().copied())?;

@@ -10,7 +10,7 @@ use super::job::Job;
 use super::table_copy::TableCopy;
 use super::view::View;
 use crate::model::Result;
-use crate::postgres::{RunLimits, Scan, TableOutcome, TableScans};
+use crate::postgres::{Scan, TableOutcome, TableScans};
 use crate::types::{Column, Digits, Width};
 
 /// About how many rows of a table are read, and how many of each scan at least.
@@ -43,8 +43,7 @@ pub fn widen_decimals(job: &Job, view: &mut View, tables: &mut [&mut TableCopy<'
         .iter()
         .map(|sample| TableScans { scans: sample.scans.iter().collect(), stop: view.control.stop.child() })
         .collect();
-    let limits = RunLimits { deadline: None, lock_patience: Some(LOCK_PATIENCE) };
-    let outcomes = view.snapshot.run(&scans, limits, &view.control, |at, part, reader| {
+    let outcomes = view.snapshot.run(&scans, Some(LOCK_PATIENCE), &view.control, |at, part, reader| {
         let Sample { columns, scans, digits, .. } = &samples[at];
         reader.read(&scans[part], |rows| {
             for ((digits, column), array) in digits.lock().iter_mut().zip(columns.iter()).zip(&rows.columns) {

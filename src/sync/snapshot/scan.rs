@@ -14,7 +14,7 @@ use super::table_copy::TableCopy;
 use super::view::{Lifetime, View};
 use crate::lake::{SnapshotFiles, WrittenParts};
 use crate::model::{Error, ErrorKind, Lsn, Phase, Progress, Result, Stop};
-use crate::postgres::{Reader, RunLimits, Setback, TableOutcome, TableScans};
+use crate::postgres::{Reader, Setback, TableOutcome, TableScans};
 use crate::types::rescued;
 
 /// A chunk ends after half of `--interval`. It ends sooner while that is over a quarter of the time that its table has
@@ -193,18 +193,18 @@ impl PageRound<'_, '_> {
         let scans: Vec<_> = (self.leaves.iter())
             .map(|leaf| TableScans { scans: leaf.plan.scans.scans.iter().collect(), stop: leaf.stop.clone() })
             .collect();
-        let limits = RunLimits { deadline: None, lock_patience: Some(self.lock_patience()) };
         let failure = Mutex::new(None);
-        let outcomes = view.snapshot.run(&scans, limits, &view.control, |at, part, reader| {
-            self.read_scan(at, part, &files[at], reader).inspect_err(|error| match Setback::of(error) {
-                Some(Setback::Changed) => self.has_waiting_table.store(true, Relaxed),
-                None if error.kind() != ErrorKind::Interrupted => {
-                    failure.lock().get_or_insert_with(|| (at, error.clone()));
-                    view.control.stop.request();
-                }
-                _ => {}
-            })
-        });
+        let outcomes =
+            view.snapshot.run(&scans, Some(self.lock_patience()), &view.control, |at, part, reader| {
+                self.read_scan(at, part, &files[at], reader).inspect_err(|error| match Setback::of(error) {
+                    Some(Setback::Changed) => self.has_waiting_table.store(true, Relaxed),
+                    None if error.kind() != ErrorKind::Interrupted => {
+                        failure.lock().get_or_insert_with(|| (at, error.clone()));
+                        view.control.stop.request();
+                    }
+                    _ => {}
+                })
+            });
 
         // However the snapshot has ended, the ranges that are whole count.
         for (at, files) in files.into_iter().enumerate() {
