@@ -99,7 +99,12 @@ impl<'a> Extent<'a> {
         let whole = Scan {
             conditions,
             weight: size.bytes,
-            ..Scan::new(&leaf.name.to_string(), ScanSource::Leaf(source), Arc::clone(&self.columns), settings)
+            ..Scan::new(
+                &leaf.name.to_string(),
+                ScanSource::Leaf(source.into()),
+                Arc::clone(&self.columns),
+                settings,
+            )
         };
         // A foreign child's rows have no place in a range of pages, nor have those that an extension has
         // moved.

@@ -11,7 +11,7 @@ use super::setback::{Setback, with_read_hint};
 use super::statement::{Format, Pages, Scan, ScanSource};
 use super::suspension;
 use super::watcher::Watcher;
-use crate::model::{Context, Error, ErrorKind, RateLimit, Result, Stop, Transient};
+use crate::model::{Error, ErrorKind, RateLimit, Result, Stop, Transient};
 use crate::postgres::snapshot::{LOCK_BRIEFLY, LockWait, RELEASE_LOCKS, is_lock_conflict};
 use crate::postgres::{Connection, Row};
 use crate::types::Rows;
@@ -297,8 +297,10 @@ impl<'a> Reader<'a> {
         if may_be_cancelled && error.sqlstate() == Some("57014") {
             return Ok(Attempt::Cancelled);
         }
-        let guard = format!("{} {RELEASE_LOCKS}", guard_without_names(scan));
-        let guard = self.connection.query_one(&guard).context(|| format!("cannot read {}", scan.label))?;
+        let guard = self.connection.query_one(&guard_without_names(scan));
+        // Also if the guard has failed, as without the right to use the schema, since other tables are read next.
+        let released = self.connection.execute(RELEASE_LOCKS);
+        let guard = guard.and_then(|guard| released.map(|()| guard)).map_err(failure)?;
         if self.names.judge(scan, &guard)? == Verdict::Renamed {
             return Ok(Attempt::Again);
         }

@@ -47,7 +47,7 @@ pub struct Pages {
 /// What a scan selects from.
 #[derive(Serialize, Deserialize)]
 pub(super) enum ScanSource {
-    Leaf(Leaf),
+    Leaf(Box<Leaf>),
     Query {
         text: String,
         /// The columns that it had in the snapshot.
