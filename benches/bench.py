@@ -26,7 +26,19 @@ from cases import Bench, Result
 from cluster import serve
 from measure import HERE, Failure, run, say
 
-MODULES = (cases, following, lakehouse, wal, archiving, offline, waits, resuming, comparing, many_tables, server_cost)
+MODULES = (
+    cases,
+    following,
+    lakehouse,
+    wal,
+    archiving,
+    offline,
+    waits,
+    resuming,
+    comparing,
+    many_tables,
+    server_cost,
+)
 CASES = {name: case for module in MODULES for name, case in module.CASES.items()}
 
 
