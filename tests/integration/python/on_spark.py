@@ -13,7 +13,8 @@ from pyspark.sql.functions import spark_partition_id
 from support import FOLDER, MORE, SERVER, SESSIONS, raises, run, sql, wait_for
 
 LAKE = MORE[0]
-COPYING = f"{SESSIONS} AND query LIKE '%COPY (%' AND state = 'active'"
+# A reader is active only for a moment at a time, and otherwise idle in its transaction.
+COPYING = f"{SESSIONS} AND query LIKE '%COPY (%' AND state <> 'idle'"
 
 os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="127.0.0.1")
 settings = {
@@ -46,7 +47,7 @@ def kill_one_midway():
     victims = []
 
     def kill():
-        wait_for(f"SELECT count(*) = 2 {COPYING}")
+        wait_for(f"SELECT count(*) >= 2 {COPYING}")
         victims.append(next(executors()))
         os.kill(victims[0], signal.SIGKILL)
 
@@ -73,7 +74,8 @@ def executors_copy_and_read_through_the_loss_of_one():
 
     before, frame = expected(), load(SERVER, connections=2)
     victims = kill_one_midway()
-    assert summary(frame) == before and victims
+    assert summary(frame) == before
+    assert victims
     sql("DELETE FROM orders WHERE id % 3 = 0")
     assert summary(frame) == before
     assert frame.select(spark_partition_id()).distinct().count() == 2
